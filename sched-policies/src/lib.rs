@@ -1,1 +1,37 @@
-//! Scheduling policies.
+//! Scheduling policies for the cool-jazz runtime, and the trait for writing your own.
+//!
+//! A [`Policy`] ranks each message's [`Constraint`] into an [`Urgency`], keeps the ready threads,
+//! and picks the next to run. It is handed the time, and does no I/O.
+//!
+//! | Name | Type | Runs next |
+//! |---|---|---|
+//! | `priority-edf` | [`PriorityEdf`] | The highest priority, and within it the earliest deadline |
+//! | `edf` | [`Edf`] | The earliest deadline |
+//! | `fixed-priority` | [`FixedPriority`] | The highest priority |
+//! | `stride` | [`Stride`] | The thread furthest behind its share |
+//!
+//! Programs reach all of this through `cool_jazz::policy`.
+
+#![forbid(unsafe_code)]
+
+mod builtin;
+mod constraint;
+mod decision;
+#[doc(hidden)]
+pub mod host;
+mod policy;
+mod ready_queue;
+mod thread;
+mod time;
+mod urgency;
+
+pub use builtin::{
+    Edf, FixedPriority, PriorityEdf, Stride, UnknownPolicy, by_name, from_rank, names,
+};
+pub use constraint::Constraint;
+pub use decision::{Cx, Offer, Pick, Refusal, Run, Why};
+pub use policy::Policy;
+pub use ready_queue::ReadyQueue;
+pub use thread::{Profile, Thread, ThreadId};
+pub use time::Time;
+pub use urgency::Urgency;

@@ -1,0 +1,97 @@
+//! The policies that come with the runtime. They use the public trait alone.
+
+/// The methods of a policy whose `ready` field holds threads at their effective urgency.
+macro_rules! queue_by_urgency {
+    () => {
+        fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
+            self.ready.push(thread.id(), thread.urgency(), why);
+        }
+
+        fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+            self.ready.remove(thread.id());
+        }
+
+        fn pick(&mut self, offer: &Offer<'_>, _: &mut Cx<'_>) -> Option<Pick> {
+            self.ready.pop(offer).map(Pick::new)
+        }
+
+        fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+            self.ready.peek(offer)
+        }
+    };
+}
+
+mod edf;
+mod fixed_priority;
+mod priority_edf;
+mod ranking;
+mod stride;
+
+use std::fmt;
+
+pub use edf::Edf;
+pub use fixed_priority::FixedPriority;
+pub use priority_edf::PriorityEdf;
+pub use ranking::from_rank;
+pub use stride::Stride;
+
+use crate::Policy;
+
+type Make = fn() -> Box<dyn Policy>;
+
+const KNOWN: &[(&str, Make)] = &[
+    ("priority-edf", || PriorityEdf::new().into()),
+    ("edf", || Edf::new().into()),
+    ("fixed-priority", || FixedPriority::new().into()),
+    ("stride", || Stride::new().into()),
+];
+
+/// The built-in policy called `name`, with its default settings. Case does not matter, and `_`
+/// may stand for `-`.
+///
+/// # Errors
+/// If there is none. The error lists the known names.
+pub fn by_name(name: &str) -> Result<Box<dyn Policy>, UnknownPolicy> {
+    let wanted = name.trim().replace('_', "-");
+    let known = KNOWN.iter().find(|(known, _)| known.eq_ignore_ascii_case(&wanted));
+    known.map(|(_, make)| make()).ok_or_else(|| UnknownPolicy(name.to_owned()))
+}
+
+/// The names that [`by_name`] knows, the default first.
+pub fn names() -> impl Iterator<Item = &'static str> {
+    KNOWN.iter().map(|(name, _)| *name)
+}
+
+/// No built-in policy has the name given to [`by_name`].
+#[derive(Clone, Debug)]
+pub struct UnknownPolicy(String);
+
+impl fmt::Display for UnknownPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let known = names().collect::<Vec<_>>().join(", ");
+        write!(f, "unknown policy {:?}; the known ones are {known}", self.0)
+    }
+}
+
+impl std::error::Error for UnknownPolicy {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_name_finds_the_policy_of_that_name() {
+        for name in names() {
+            assert_eq!(by_name(name).unwrap().name(), name);
+        }
+        assert_eq!(by_name("Fixed_Priority").unwrap().name(), "fixed-priority");
+    }
+
+    #[test]
+    fn an_unknown_name_lists_the_known_ones() {
+        assert_eq!(
+            by_name("fastest").unwrap_err().to_string(),
+            r#"unknown policy "fastest"; the known ones are priority-edf, edf, fixed-priority, stride"#
+        );
+    }
+}

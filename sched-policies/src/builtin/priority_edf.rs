@@ -1,0 +1,51 @@
+use std::time::Duration;
+
+use crate::{Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Thread, ThreadId, Urgency, Why};
+
+const SLICE: Duration = Duration::from_millis(10);
+
+/// The default: the highest priority runs, and within a priority the earliest deadline.
+///
+/// Threads of equal priority with no deadline take turns, after each run of messages and each
+/// 10 ms slice. A program that sets only deadlines gets [`Edf`](crate::Edf), and priorities
+/// keep one class of work safe from another's overload. Low priorities can starve.
+#[derive(Debug, Default)]
+pub struct PriorityEdf {
+    ready: ReadyQueue,
+}
+
+impl PriorityEdf {
+    /// The policy `priority-edf`.
+    pub fn new() -> PriorityEdf {
+        PriorityEdf::default()
+    }
+}
+
+impl Policy for PriorityEdf {
+    fn name(&self) -> &str {
+        "priority-edf"
+    }
+
+    fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+        Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
+    }
+
+    fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
+        // Taking turns among equal deadlines would only make all of them finish late.
+        let has_deadline = thread.urgency().outranks(thread.urgency().due(None));
+        let why = if why == Why::SliceEnded && has_deadline { Why::Preempted } else { why };
+        self.ready.push(thread.id(), thread.urgency(), why);
+    }
+
+    fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+        self.ready.remove(thread.id());
+    }
+
+    fn pick(&mut self, offer: &Offer<'_>, _: &mut Cx<'_>) -> Option<Pick> {
+        self.ready.pop(offer).map(|thread| Pick::new(thread).slice(SLICE))
+    }
+
+    fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+        self.ready.peek(offer)
+    }
+}

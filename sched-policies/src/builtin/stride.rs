@@ -1,0 +1,172 @@
+use std::time::Duration;
+
+use crate::{
+    Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Thread, ThreadId, Time, Urgency,
+    Why,
+};
+
+/// Passes count this fraction of a nanosecond, so that short runs of heavy threads register.
+const SCALE: i128 = 1 << 20;
+
+/// Stride scheduling: threads share the processors in proportion to their weights.
+///
+/// The thread with the least *pass* runs for a quantum, and its pass grows by the time it ran
+/// divided by its weight. A thread earns no credit while it waits. Nothing starves, but nothing
+/// is urgent either: a thread that wakes waits for a quantum to end. Priorities and deadlines
+/// only order messages and waiting senders.
+#[derive(Debug)]
+pub struct Stride {
+    ready: ReadyQueue,
+    /// By thread index.
+    clients: Vec<Client>,
+    quantum: Duration,
+    /// The pass of a thread that had always received exactly its share.
+    global_pass: i128,
+    /// The sum of the weights of ready and running threads.
+    total_weight: i128,
+    running: i128,
+    /// The time up to which the global pass counts.
+    updated: Time,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Client {
+    /// Relative to the global pass while the thread is not competing.
+    pass: i128,
+    /// The weight that it adds to the total; 0 while it is not competing.
+    weight: i128,
+}
+
+impl Stride {
+    /// The policy `stride`, with a quantum of 1 ms.
+    pub fn new() -> Stride {
+        Stride {
+            ready: ReadyQueue::new(),
+            clients: Vec::new(),
+            quantum: Duration::from_millis(1),
+            global_pass: 0,
+            total_weight: 0,
+            running: 0,
+            updated: Time::ZERO,
+        }
+    }
+
+    /// Sets how long a thread runs before the next is chosen. It is kept between 1 µs and an hour.
+    #[must_use]
+    pub fn quantum(self, quantum: Duration) -> Stride {
+        let quantum = quantum.clamp(Duration::from_micros(1), Duration::from_secs(3600));
+        Stride { quantum, ..self }
+    }
+
+    /// Counts runs that are still going on. Otherwise a thread that wakes beside one that has
+    /// long been running alone would be credited with all of that time.
+    fn update_global_pass(&mut self, now: Time) {
+        if self.running > 0 {
+            self.global_pass += scaled(now - self.updated) * self.running / self.total_weight;
+        }
+        self.updated = now;
+    }
+
+    fn leave(&mut self, thread: ThreadId) {
+        let client = &mut self.clients[thread.index()];
+        if client.weight > 0 {
+            client.pass -= self.global_pass;
+            self.total_weight -= std::mem::take(&mut client.weight);
+        }
+    }
+
+    /// No thread can use more than one processor, so on several a heavy thread can fall behind
+    /// its share for ever while light ones run ahead. Neither may build up without limit.
+    fn bound_drift(&mut self, picked: ThreadId) {
+        let limit = 16 * scaled(self.quantum);
+        let client = &mut self.clients[picked.index()];
+        self.global_pass = self.global_pass.max(client.pass - limit);
+        client.pass = client.pass.max(self.global_pass - limit);
+    }
+}
+
+impl Default for Stride {
+    fn default() -> Stride {
+        Stride::new()
+    }
+}
+
+impl Policy for Stride {
+    fn name(&self) -> &str {
+        "stride"
+    }
+
+    fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+        Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
+    }
+
+    fn admit(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
+        let index = thread.id().index();
+        self.clients.resize(self.clients.len().max(index + 1), Client::default());
+        self.clients[index] = Client { pass: scaled(self.quantum) / weight(thread), weight: 0 };
+        Ok(())
+    }
+
+    fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
+        self.update_global_pass(cx.now());
+        let client = &mut self.clients[thread.id().index()];
+        if client.weight == 0 {
+            *client = Client { pass: self.global_pass + client.pass, weight: weight(thread) };
+            self.total_weight += client.weight;
+        }
+        self.ready.push(thread.id(), order_of(client.pass), why);
+    }
+
+    fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        self.update_global_pass(cx.now());
+        self.ready.remove(thread.id());
+        self.leave(thread.id());
+    }
+
+    fn pick(&mut self, offer: &Offer<'_>, cx: &mut Cx<'_>) -> Option<Pick> {
+        let thread = self.ready.pop(offer)?;
+        self.update_global_pass(cx.now());
+        self.running += 1;
+        if offer.processors() > 1 {
+            self.bound_drift(thread);
+        }
+        Some(Pick::new(thread).slice(self.quantum))
+    }
+
+    fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+        self.ready.peek(offer)
+    }
+
+    fn preempts(&self, _: Thread<'_>, _: Thread<'_>, _: Time) -> bool {
+        false
+    }
+
+    fn changed(&mut self, _: Thread<'_>, _: &mut Cx<'_>) {}
+
+    fn is_timed(&self) -> bool {
+        true
+    }
+
+    fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
+        self.update_global_pass(cx.now());
+        self.running -= 1;
+        let client = &mut self.clients[thread.id().index()];
+        client.pass += scaled(run.duration()) / client.weight;
+        if !run.is_still_ready() {
+            self.leave(thread.id());
+        }
+    }
+}
+
+fn weight(thread: Thread<'_>) -> i128 {
+    thread.profile().weight().max(1).into()
+}
+
+fn scaled(duration: Duration) -> i128 {
+    duration.as_nanos() as i128 * SCALE
+}
+
+/// A pass outgrows 64 bits within hours, so its upper part goes into the level.
+fn order_of(pass: i128) -> Urgency {
+    Urgency::level(-((pass >> 64) as i32)).key(pass as u64)
+}

@@ -1,0 +1,181 @@
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::Time;
+use crate::time::saturating_nanos;
+
+/// How many sends in a row can inherit a field. The limit keeps an old deadline from circling
+/// for ever among threads that answer each other.
+const MAX_HOPS: u8 = 64;
+
+/// What a message asks of the scheduler. Senders set it through the options of a send.
+#[derive(Clone)]
+pub struct Constraint {
+    pub(crate) deadline: Time,
+    pub(crate) release: Time,
+    pub(crate) cost: u64,
+    pub(crate) priority: i32,
+    /// For each inheritable field, one more than the sends that may still inherit it; 0 if unset.
+    pub(crate) life: Life,
+    /// Out of line, so that a message without them stays cheap to copy.
+    pub(crate) notes: Option<Arc<Notes>>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Life {
+    pub(crate) deadline: u8,
+    pub(crate) priority: u8,
+    pub(crate) label: u8,
+    pub(crate) custom: u8,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Notes {
+    pub(crate) label: Option<Arc<str>>,
+    pub(crate) custom: Option<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Constraint {
+    /// When handling should have finished.
+    #[inline]
+    pub fn deadline(&self) -> Option<Time> {
+        (self.deadline != Time::NEVER).then_some(self.deadline)
+    }
+
+    /// When the message joins its mailbox, if it was delayed. A tick's is its place on the grid.
+    #[inline]
+    pub fn release(&self) -> Option<Time> {
+        (self.release != Time::ZERO).then_some(self.release)
+    }
+
+    /// The message's own priority; higher is more urgent. Without one, its thread's applies.
+    #[inline]
+    pub fn priority(&self) -> Option<i32> {
+        (self.life.priority > 0).then_some(self.priority)
+    }
+
+    /// How long the sender expects handling to take.
+    #[inline]
+    pub fn cost(&self) -> Option<Duration> {
+        (self.cost > 0).then(|| Duration::from_nanos(self.cost))
+    }
+
+    /// The name under which traces show the message.
+    pub fn label(&self) -> Option<&str> {
+        self.notes.as_ref().filter(|_| self.life.label > 0)?.label.as_deref()
+    }
+
+    /// The sender's own data, if it is a `T`.
+    pub fn custom<T: Any>(&self) -> Option<&T> {
+        self.notes.as_ref().filter(|_| self.life.custom > 0)?.custom.as_ref()?.downcast_ref()
+    }
+}
+
+/// The runtime's side.
+#[doc(hidden)]
+impl Constraint {
+    pub const NONE: Constraint = Constraint {
+        deadline: Time::NEVER,
+        release: Time::ZERO,
+        cost: 0,
+        priority: 0,
+        life: Life { deadline: 0, priority: 0, label: 0, custom: 0 },
+        notes: None,
+    };
+
+    #[inline]
+    pub fn set_deadline(&mut self, deadline: Time) {
+        (self.deadline, self.life.deadline) = (deadline, MAX_HOPS + 1);
+    }
+
+    #[inline]
+    pub fn set_release(&mut self, release: Time) {
+        self.release = release;
+    }
+
+    #[inline]
+    pub fn set_priority(&mut self, priority: i32) {
+        (self.priority, self.life.priority) = (priority, MAX_HOPS + 1);
+    }
+
+    #[inline]
+    pub fn set_cost(&mut self, cost: Duration) {
+        self.cost = saturating_nanos(cost);
+    }
+
+    pub fn set_label(&mut self, label: Arc<str>) {
+        self.life.label = MAX_HOPS + 1;
+        Arc::make_mut(self.notes.get_or_insert_default()).label = Some(label);
+    }
+
+    pub fn set_custom(&mut self, custom: Arc<dyn Any + Send + Sync>) {
+        self.life.custom = MAX_HOPS + 1;
+        Arc::make_mut(self.notes.get_or_insert_default()).custom = Some(custom);
+    }
+
+    pub fn shared_label(&self) -> Option<Arc<str>> {
+        self.notes.as_ref().filter(|_| self.life.label > 0)?.label.clone()
+    }
+
+    /// Fills the unset fields from the message in hand. It runs no destructor of a user's.
+    #[inline]
+    pub fn inherit(&mut self, from: &Constraint) {
+        if self.life.deadline == 0 && from.life.deadline > 1 {
+            (self.deadline, self.life.deadline) = (from.deadline, from.life.deadline - 1);
+        }
+        if self.life.priority == 0 && from.life.priority > 1 {
+            (self.priority, self.life.priority) = (from.priority, from.life.priority - 1);
+        }
+        if let Some(notes) = &from.notes {
+            self.inherit_notes(notes, from.life);
+        }
+    }
+
+    fn inherit_notes(&mut self, notes: &Arc<Notes>, life: Life) {
+        let label = self.life.label == 0 && life.label > 1;
+        let custom = self.life.custom == 0 && life.custom > 1;
+        match &mut self.notes {
+            _ if !label && !custom => {}
+            None => self.notes = Some(notes.clone()),
+            Some(own) if label => Arc::make_mut(own).label = notes.label.clone(),
+            Some(own) => Arc::make_mut(own).custom = notes.custom.clone(),
+        }
+        if label {
+            self.life.label = life.label - 1;
+        }
+        if custom {
+            self.life.custom = life.custom - 1;
+        }
+    }
+
+    /// Whether dropping this could run a destructor of a user's.
+    #[inline]
+    pub fn has_notes(&self) -> bool {
+        self.notes.is_some()
+    }
+
+    /// This constraint with no deadline, to rank a demoted message by.
+    pub fn without_deadline(&self) -> Constraint {
+        Constraint { deadline: Time::NEVER, ..self.clone() }
+    }
+
+    /// Clears what would change a thread's urgency. The label and the release time stay.
+    pub fn disregard(&mut self) {
+        self.deadline = Time::NEVER;
+        self.life = Life { label: self.life.label, ..Life::default() };
+    }
+}
+
+impl fmt::Debug for Constraint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Constraint")
+            .field("deadline", &self.deadline())
+            .field("release", &self.release())
+            .field("priority", &self.priority())
+            .field("cost", &self.cost())
+            .field("label", &self.label())
+            .finish_non_exhaustive()
+    }
+}

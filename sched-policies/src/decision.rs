@@ -1,0 +1,145 @@
+//! The values that pass between the scheduler and a policy.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::time::saturating_nanos;
+use crate::{ThreadId, Time};
+
+/// Why a thread is being enqueued.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Why {
+    /// It has started, or what it waited for has happened.
+    Woken,
+    /// It lost its processor through no fault of its own.
+    Preempted,
+    /// It used up its slice.
+    SliceEnded,
+    /// It yielded, or has handled a full run of messages.
+    Yielded,
+    /// It was ready already, and its urgency has changed.
+    Changed,
+}
+
+/// The scheduler, as a policy sees it during one call.
+#[derive(Debug)]
+pub struct Cx<'a> {
+    pub(crate) now: Time,
+    pub(crate) alarm: &'a mut Time,
+}
+
+impl Cx<'_> {
+    /// The time. Unless the policy [is timed](crate::Policy::is_timed), it may be stale.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Asks for one call of [`Policy::alarm`](crate::Policy::alarm) at `time`, in place of any
+    /// asked for before. [`Time::NEVER`] cancels it.
+    #[inline]
+    pub fn alarm_at(&mut self, time: Time) {
+        *self.alarm = time;
+    }
+}
+
+/// A processor that is looking for a thread.
+pub struct Offer<'a> {
+    pub(crate) processor: usize,
+    pub(crate) processors: usize,
+    pub(crate) filter: Option<&'a dyn Fn(ThreadId) -> bool>,
+}
+
+impl Offer<'_> {
+    /// Which processor it is, from 0.
+    #[inline]
+    pub fn processor(&self) -> usize {
+        self.processor
+    }
+
+    /// How many processors the runtime has.
+    #[inline]
+    pub fn processors(&self) -> usize {
+        self.processors
+    }
+
+    /// Whether `thread` may run on this processor. A policy must pick only such a thread.
+    #[inline]
+    pub fn suits(&self, thread: ThreadId) -> bool {
+        self.filter.is_none_or(|filter| filter(thread))
+    }
+}
+
+impl fmt::Debug for Offer<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Offer({} of {})", self.processor, self.processors)
+    }
+}
+
+/// A policy's choice of thread.
+#[derive(Clone, Copy, Debug)]
+pub struct Pick {
+    #[doc(hidden)]
+    pub thread: ThreadId,
+    pub(crate) slice: u64,
+}
+
+impl Pick {
+    /// Runs `thread` until it waits, yields or is preempted.
+    #[inline]
+    pub fn new(thread: ThreadId) -> Pick {
+        Pick { thread, slice: u64::MAX }
+    }
+
+    /// Also ends the run after `slice`, if another thread is ready by then.
+    #[inline]
+    #[must_use]
+    pub fn slice(self, slice: Duration) -> Pick {
+        Pick { slice: saturating_nanos(slice).max(1), ..self }
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn slice_nanos(self) -> u64 {
+        self.slice
+    }
+}
+
+/// One stay of a thread on a processor.
+#[derive(Debug)]
+pub struct Run {
+    pub(crate) duration: Duration,
+    pub(crate) is_still_ready: bool,
+}
+
+impl Run {
+    /// How long it lasted.
+    pub fn duration(&self) -> Duration {
+        self.duration
+    }
+
+    /// Whether the thread is about to be enqueued again. If not, it waits or has ended.
+    pub fn is_still_ready(&self) -> bool {
+        self.is_still_ready
+    }
+}
+
+/// Why a policy did not admit a thread.
+#[derive(Clone, Debug)]
+pub struct Refusal(String);
+
+impl Refusal {
+    /// A refusal that the spawner will see as `reason`.
+    pub fn new(reason: impl Into<String>) -> Refusal {
+        Refusal(reason.into())
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Refusal {}

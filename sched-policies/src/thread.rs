@@ -1,0 +1,139 @@
+use std::any::Any;
+use std::fmt;
+
+use crate::host::Record;
+use crate::{Constraint, Urgency};
+
+/// Names a thread within its runtime. An id that has been retired does not match its successor.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ThreadId {
+    index: u32,
+    generation: u32,
+}
+
+impl ThreadId {
+    /// A small number that no other living thread has, for indexing a policy's own tables.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn new(index: u32, generation: u32) -> ThreadId {
+        ThreadId { index, generation }
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn generation(self) -> u32 {
+        self.generation
+    }
+}
+
+impl fmt::Debug for ThreadId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.index, self.generation)
+    }
+}
+
+/// What a policy sees of a thread.
+#[derive(Clone, Copy, Debug)]
+pub struct Thread<'a>(pub(crate) &'a Record);
+
+impl<'a> Thread<'a> {
+    /// Its id.
+    #[inline]
+    pub fn id(self) -> ThreadId {
+        self.0.id
+    }
+
+    /// What it was given when it was spawned.
+    #[inline]
+    pub fn profile(self) -> &'a Profile {
+        &self.0.profile
+    }
+
+    /// Its effective urgency: the highest of the message in hand and all that are queued.
+    #[inline]
+    pub fn urgency(self) -> Urgency {
+        self.0.urgency
+    }
+
+    /// The priority that `constraint` has here: its own, or else this thread's.
+    #[inline]
+    pub fn priority_of(self, constraint: &Constraint) -> i32 {
+        constraint.priority().unwrap_or(self.0.profile.priority)
+    }
+
+    /// Whether the policy holds it: it was enqueued, and not since picked or removed.
+    #[inline]
+    pub fn is_ready(self) -> bool {
+        self.0.is_ready
+    }
+
+    /// How many messages wait in its mailbox.
+    #[inline]
+    pub fn queued(self) -> usize {
+        self.0.queued as usize
+    }
+}
+
+/// What a thread is given, as opposed to what its messages ask for.
+pub struct Profile {
+    priority: i32,
+    weight: u32,
+    /// Boxed twice so that the many threads without it pay for one word.
+    custom: Option<Box<Box<dyn Any + Send + Sync>>>,
+}
+
+impl Profile {
+    /// The priority of messages that have none. Higher is more urgent; the default is 0.
+    #[inline]
+    pub fn priority(&self) -> i32 {
+        self.priority
+    }
+
+    /// Its share of processor time relative to other threads. The default is 1.
+    #[inline]
+    pub fn weight(&self) -> u32 {
+        self.weight
+    }
+
+    /// The spawner's own data, if it is a `T`.
+    pub fn custom<T: Any>(&self) -> Option<&T> {
+        (**self.custom.as_deref()?).downcast_ref()
+    }
+}
+
+/// The runtime's side.
+#[doc(hidden)]
+impl Profile {
+    pub const DEFAULT: Profile = Profile { priority: 0, weight: 1, custom: None };
+
+    pub fn set_priority(&mut self, priority: i32) {
+        self.priority = priority;
+    }
+
+    pub fn set_weight(&mut self, weight: u32) {
+        self.weight = weight;
+    }
+
+    pub fn set_custom(&mut self, custom: Box<dyn Any + Send + Sync>) {
+        self.custom = Some(Box::new(custom));
+    }
+
+    #[inline]
+    pub fn take_custom(&mut self) -> Option<Box<impl Send + use<>>> {
+        self.custom.take()
+    }
+}
+
+impl fmt::Debug for Profile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Profile")
+            .field("priority", &self.priority)
+            .field("weight", &self.weight)
+            .finish_non_exhaustive()
+    }
+}
