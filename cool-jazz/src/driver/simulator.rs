@@ -1,0 +1,105 @@
+//! All processors in virtual time, on one kernel thread.
+//!
+//! Code takes no time, and only [`work`](crate::time::work) keeps a processor. At each instant,
+//! work that ends then ends first. Then timers ring, idle processors take threads, outranked ones
+//! give way, and steps run, until nothing more can happen without the clock moving.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use sched_policies::Time;
+
+use crate::scheduler::{Dispatch, Step};
+use crate::shared::{Locked, Shared, State, World};
+
+pub(crate) struct Simulator {
+    /// The state of a SplitMix64 generator, which orders the processors' steps within an instant.
+    random: u64,
+}
+
+impl Simulator {
+    pub(crate) fn new(seed: u64) -> Simulator {
+        Simulator { random: seed }
+    }
+
+    /// Does one thing that can happen at this instant. False if there is none.
+    pub(crate) fn act(&mut self, shared: &Arc<Shared>) -> bool {
+        let mut locked = shared.lock();
+        locked.ring_timers();
+        if locked.owes() {
+            return true;
+        }
+        let all = 0..locked.processors();
+        let idle = all.clone().find(|&p| locked.running(p).is_none() && locked.wants(p));
+        if idle.is_none()
+            && let Some((p, why)) = locked.victim()
+        {
+            locked.requeue(p, why);
+            run(shared, p, locked.dispatch(p), locked);
+            return true;
+        }
+        let can_step = |&p: &usize| match locked.running(p) {
+            Some(thread) => locked.is_between_messages(thread) || locked.is_woken(thread),
+            None => Some(p) == idle,
+        };
+        let Some(p) = self.choose(all.filter(can_step).collect()) else { return false };
+        let dispatch = match locked.running(p) {
+            Some(thread) if !locked.is_between_messages(thread) => Some(locked.resume(thread)),
+            _ => locked.dispatch(p),
+        };
+        run(shared, p, dispatch, locked);
+        true
+    }
+
+    /// When something next happens.
+    pub(crate) fn next_instant(&self, shared: &Shared) -> Time {
+        let mut locked = shared.lock();
+        let State { scheduler, works, .. } = locked.state();
+        let ends = (0..scheduler.processors()).filter_map(|p| {
+            let work_end = scheduler.now() + works.left(scheduler.running(p)?)?;
+            Some(work_end.min(scheduler.contested_slice_end(p)))
+        });
+        ends.fold(scheduler.next_timer(), Time::min).max(scheduler.now())
+    }
+
+    /// Moves the clock to `to`, which is no later than [`Simulator::next_instant`].
+    pub(crate) fn advance(&mut self, shared: &Arc<Shared>, to: Time) {
+        let World::Simulated(clock) = &shared.world else { return };
+        let elapsed = to - Time::from_nanos(clock.swap(to.as_nanos(), Relaxed));
+        let mut locked = shared.lock();
+        let State { scheduler, works, .. } = locked.state();
+        let mut done = Vec::new();
+        for p in 0..scheduler.processors() {
+            if let Some(wake) = scheduler.running(p).and_then(|thread| works.run(thread, elapsed)) {
+                scheduler.use_wake(wake);
+                done.push(p);
+            }
+        }
+        drop(locked);
+        while let Some(p) = self.choose(done.clone()) {
+            done.retain(|&other| other != p);
+            let mut locked = shared.lock();
+            run(shared, p, locked.running(p).map(|thread| locked.resume(thread)), locked);
+        }
+    }
+
+    fn choose(&mut self, processors: Vec<usize>) -> Option<usize> {
+        self.random = self.random.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.random ^ (self.random >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        let index = (mixed ^ (mixed >> 31)).checked_rem(processors.len() as u64)?;
+        Some(processors[index as usize])
+    }
+}
+
+fn run(shared: &Arc<Shared>, p: usize, dispatch: Option<Dispatch>, locked: Locked<'_>) {
+    drop(locked);
+    let Some(mut dispatch) = dispatch else { return };
+    // The decision is logged before whatever the handler logs.
+    shared.emit_events(&mut Vec::new());
+    let step = super::step(shared, p, &mut dispatch);
+    let mut locked = shared.lock();
+    let is_computing =
+        step == Step::Pending && locked.state().works.left(dispatch.thread).is_some();
+    locked.end_step(p, dispatch, if is_computing { Step::Computing } else { step });
+}

@@ -1,0 +1,79 @@
+use std::any::Any;
+use std::{fmt, io};
+
+use sched_policies::Refusal;
+
+/// Any error that a handler can fail with.
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
+
+/// What handlers and their hooks return.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A runtime, thread, task, input or ticker could not be started.
+#[derive(Debug)]
+pub struct StartError(Box<Cause>);
+
+#[derive(Debug)]
+enum Cause {
+    Invalid(String),
+    Refused(String, Refusal),
+    Closed,
+    ShutDown,
+    System(&'static str, io::Error),
+}
+
+impl StartError {
+    /// Whether the policy did not admit the thread.
+    pub fn is_refused(&self) -> bool {
+        matches!(*self.0, Cause::Refused(..))
+    }
+
+    /// Whether the runtime has shut down, or the port that was needed is closed.
+    pub fn is_closed(&self) -> bool {
+        matches!(*self.0, Cause::Closed | Cause::ShutDown)
+    }
+
+    pub(crate) fn invalid(why: impl Into<String>) -> StartError {
+        StartError(Box::new(Cause::Invalid(why.into())))
+    }
+
+    pub(crate) fn refused(name: Option<&str>, refusal: Refusal) -> StartError {
+        StartError(Box::new(Cause::Refused(describe(name), refusal)))
+    }
+
+    pub(crate) fn closed() -> StartError {
+        StartError(Box::new(Cause::Closed))
+    }
+
+    pub(crate) fn shut_down() -> StartError {
+        StartError(Box::new(Cause::ShutDown))
+    }
+
+    pub(crate) fn system(action: &'static str, error: io::Error) -> StartError {
+        StartError(Box::new(Cause::System(action, error)))
+    }
+}
+
+impl fmt::Display for StartError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &*self.0 {
+            Cause::Invalid(why) => f.write_str(why),
+            Cause::Refused(thread, why) => write!(f, "the policy refused {thread}: {why}"),
+            Cause::Closed => f.write_str("the port is closed"),
+            Cause::ShutDown => f.write_str("the runtime has shut down"),
+            Cause::System(action, error) => write!(f, "cannot {action}: {error}"),
+        }
+    }
+}
+
+impl std::error::Error for StartError {}
+
+/// How messages refer to a thread. The name is quoted, so that it stays text.
+pub(crate) fn describe(name: Option<&str>) -> String {
+    name.map_or_else(|| "an unnamed task".to_owned(), |name| format!("thread {name:?}"))
+}
+
+pub(crate) fn panic_text(payload: &(dyn Any + Send)) -> &str {
+    let formatted = || payload.downcast_ref::<String>().map(String::as_str);
+    payload.downcast_ref::<&str>().copied().or_else(formatted).unwrap_or("(no message)")
+}

@@ -1,0 +1,65 @@
+//! An async runtime for media and other soft real-time work.
+//!
+//! A *thread* is a state machine with a mailbox: its [`Handler`] is called once a message.
+//! Messages go through a [`Port`] and carry a [`Constraint`], such as a deadline, which later
+//! stages inherit. A [`policy`] turns constraints into urgency, and the most urgent thread runs.
+//!
+//! ```
+//! use std::time::Duration;
+//! use cool_jazz::{Context, Flow, Handler, Result, Runtime};
+//!
+//! struct Sum(u64);
+//!
+//! impl Handler for Sum {
+//!     type Message = u64;
+//!
+//!     async fn handle(&mut self, number: u64, _: &mut Context<u64>) -> Result<Flow> {
+//!         self.0 += number;
+//!         Ok(Flow::Continue)
+//!     }
+//! }
+//!
+//! # fn main() -> Result<()> {
+//! let runtime = Runtime::builder().build()?;
+//! let sum = runtime.thread("sum").spawn(Sum(0))?;
+//! runtime.block_on(async {
+//!     sum.port().send(40).deadline(Duration::from_millis(5)).await?;
+//!     sum.port().send(2).await?;
+//!     assert_eq!(sum.join().await?.0, 42);
+//!     Ok(())
+//! })
+//! # }
+//! ```
+//!
+//! The operating system's threads are always called *kernel threads* here.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("cool-jazz runs on 64-bit Linux only");
+
+mod driver;
+mod error;
+pub mod mailbox;
+pub mod port;
+mod runtime;
+mod scheduler;
+mod shared;
+mod sys;
+pub mod task;
+pub mod thread;
+pub mod time;
+mod trace;
+
+/// Scheduling policies: the built-in ones, and the trait for your own.
+pub mod policy {
+    pub use sched_policies::{
+        Cx, Edf, FixedPriority, Offer, Pick, Policy, PriorityEdf, Profile, ReadyQueue, Refusal,
+        Run, Stride, Thread, ThreadId, UnknownPolicy, Urgency, Why, by_name, from_rank, names,
+    };
+}
+
+pub use error::{Error, Result, StartError};
+pub use port::{Port, Reply};
+pub use runtime::{Builder, Handle, Runtime, Simulation, SimulationError};
+pub use sched_policies::Constraint;
+pub use task::{JoinError, JoinHandle, spawn, yield_now};
+pub use thread::{Context, Flow, Handler, Stop, ThreadHandle};

@@ -1,0 +1,151 @@
+use std::fmt;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use sched_policies::ThreadId;
+
+use super::error::CallError;
+use super::inlet::Inlet;
+use super::options::send_options;
+use super::request::Request;
+use super::send::Sending;
+use crate::driver;
+use crate::scheduler::{Answer, WaitId};
+use crate::shared::{Shared, waker};
+
+/// A request and the wait for its answer; see [`Port::call`](crate::Port::call).
+///
+/// # Cancel safety
+/// Dropping it does not withdraw a request that has been delivered. The answer is then dropped.
+#[must_use = "nothing is sent without `.await` or `blocking`"]
+pub struct Call<'a, M, R> {
+    sending: Sending<'a, M>,
+    pending: PendingAnswer<'a>,
+    answer: PhantomData<fn() -> R>,
+}
+
+struct PendingAnswer<'a> {
+    shared: &'a Shared,
+    /// `None` once the answer has been taken.
+    wait: Option<WaitId>,
+    /// The thread that the wait was made to wake.
+    caller: Option<ThreadId>,
+}
+
+impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
+    pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
+        let shared = &inlet.shared;
+        let caller = shared.turn().map(|turn| turn.thread);
+        let wait = Some(shared.lock().begin_call(caller));
+        let pending = PendingAnswer { shared, wait, caller };
+        let message = make(Reply { shared: shared.clone(), wait, answer: PhantomData });
+        let mut sending = Sending::new(inlet, message);
+        sending.request().call = wait;
+        Call { sending, pending, answer: PhantomData }
+    }
+
+    send_options!();
+
+    /// Calls from a plain kernel thread, which sleeps until the answer comes.
+    ///
+    /// # Errors
+    /// If the request is not accepted, or its [`Reply`] is dropped.
+    ///
+    /// # Panics
+    /// Inside a handler, a task or a simulation.
+    #[track_caller]
+    pub fn blocking(self) -> Result<R, CallError<M>> {
+        driver::block_on(self)
+    }
+
+    #[inline]
+    fn request(&mut self) -> &mut Request<'a> {
+        self.sending.request()
+    }
+}
+
+impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
+    type Output = Result<R, CallError<M>>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let PendingAnswer { shared, wait, .. } = self.pending;
+        let caller = self.pending.caller.take();
+        if !self.sending.is_delivered() {
+            ready!(Pin::new(&mut self.sending).poll(cx)).map_err(CallError::Unsent)?;
+            // The wait already wakes the caller, unless it is not polled by the thread that made it
+            // or was answered before it was sent.
+            if caller.is_some()
+                && caller == waker::thread_of(cx.waker(), shared.tag)
+                && self.request().was_unanswered()
+            {
+                return Poll::Pending;
+            }
+        }
+        let wait = wait.expect("a call is not polled after it completes");
+        let wake = shared.wake_for(cx.waker());
+        let answer = shared.lock().poll_answer(wait, wake);
+        let result = match answer {
+            Answer::Awaited => return Poll::Pending,
+            Answer::Given(value) => Ok(*value.downcast().expect("a reply has its call's type")),
+            Answer::Withheld | Answer::Unwanted => Err(CallError::Unanswered),
+        };
+        self.pending.wait = None;
+        Poll::Ready(result)
+    }
+}
+
+impl Drop for PendingAnswer<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(wait) = self.wait {
+            self.shared.lock().abandon_call(wait);
+        }
+    }
+}
+
+impl<M, R> fmt::Debug for Call<'_, M, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Call").field(&self.sending).finish()
+    }
+}
+
+/// Answers one [call](crate::Port::call). It can be kept, or passed on to another thread.
+///
+/// Dropping it fails the call with [`CallError::Unanswered`].
+pub struct Reply<R> {
+    shared: Arc<Shared>,
+    /// `None` once it has been used.
+    wait: Option<WaitId>,
+    answer: PhantomData<fn(R) -> R>,
+}
+
+impl<R: Send + 'static> Reply<R> {
+    /// Gives the answer. It needs no room and never waits. If the caller has gone, it is dropped.
+    pub fn send(mut self, answer: R) {
+        self.give(Answer::Given(Box::new(answer)));
+    }
+}
+
+impl<R> Reply<R> {
+    #[inline]
+    fn give(&mut self, answer: Answer) {
+        if let Some(wait) = self.wait.take() {
+            self.shared.lock().answer(wait, answer);
+        }
+    }
+}
+
+impl<R> Drop for Reply<R> {
+    #[inline]
+    fn drop(&mut self) {
+        self.give(Answer::Withheld);
+    }
+}
+
+impl<R> fmt::Debug for Reply<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Reply")
+    }
+}

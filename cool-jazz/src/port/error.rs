@@ -1,0 +1,91 @@
+use std::fmt;
+
+use parking_lot::Mutex;
+
+/// A message was not accepted. It is in here, to be had back.
+pub struct SendError<M> {
+    refusal: Refusal,
+    /// The lock only makes the error `Sync`, so that `?` works with any message.
+    message: Mutex<M>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Refusal {
+    Full,
+    Closed,
+    NotAdmitted,
+}
+
+impl<M> SendError<M> {
+    pub(super) fn new(refusal: Refusal, message: M) -> SendError<M> {
+        SendError { refusal, message: Mutex::new(message) }
+    }
+
+    /// Whether there was no room, and either the send or the mailbox's rule did not allow waiting.
+    pub fn is_full(&self) -> bool {
+        self.refusal == Refusal::Full
+    }
+
+    /// Whether the port is closed, or its thread has ended.
+    pub fn is_closed(&self) -> bool {
+        self.refusal == Refusal::Closed
+    }
+
+    /// Whether the admission test refused the message.
+    pub fn is_not_admitted(&self) -> bool {
+        self.refusal == Refusal::NotAdmitted
+    }
+
+    /// The message.
+    pub fn into_message(self) -> M {
+        self.message.into_inner()
+    }
+}
+
+impl<M> fmt::Debug for SendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SendError").field(&self.refusal).finish()
+    }
+}
+
+impl<M> fmt::Display for SendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.refusal {
+            Refusal::Full => "the mailbox is full",
+            Refusal::Closed => "the port is closed",
+            Refusal::NotAdmitted => "the admission test refused the message",
+        })
+    }
+}
+
+impl<M> std::error::Error for SendError<M> {}
+
+/// A [call](crate::Port::call) got no answer.
+#[non_exhaustive]
+pub enum CallError<M> {
+    /// The request was not accepted.
+    Unsent(SendError<M>),
+    /// The request was accepted, but its [`Reply`](crate::Reply) was dropped: by the handler, with
+    /// the message, or because the thread ended.
+    Unanswered,
+}
+
+impl<M> fmt::Debug for CallError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            CallError::Unsent(error) => f.debug_tuple("Unsent").field(error).finish(),
+            CallError::Unanswered => f.write_str("Unanswered"),
+        }
+    }
+}
+
+impl<M> fmt::Display for CallError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            CallError::Unsent(error) => error.fmt(f),
+            CallError::Unanswered => f.write_str("the call was dropped without an answer"),
+        }
+    }
+}
+
+impl<M> std::error::Error for CallError<M> {}

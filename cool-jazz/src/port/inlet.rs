@@ -1,0 +1,49 @@
+use std::any::Any;
+use std::sync::Arc;
+
+use crate::mailbox::Arrival;
+use crate::scheduler::InputId;
+use crate::shared::Shared;
+
+pub(crate) type Admit<M> = Box<dyn Fn(&M, &Arrival<'_>) -> bool + Send + Sync>;
+
+/// Turns a message into the thread's own type, and lends that to the callback in an `Option`.
+pub(super) type Convert<M> = Arc<dyn Fn(M, &mut dyn FnMut(&mut dyn Any)) + Send + Sync>;
+
+/// What all clones of a port share. Dropping it closes the input.
+pub(crate) struct Inlet<M> {
+    pub(super) shared: Arc<Shared>,
+    pub(super) input: InputId,
+    /// Its function types also make ports invariant in `M`.
+    pub(super) gate: Option<Box<Gate<M>>>,
+}
+
+/// The user code that a message passes on its way in, outside the scheduler's lock.
+pub(super) struct Gate<M> {
+    pub(super) admit: Option<Admit<M>>,
+    pub(super) convert: Option<Convert<M>>,
+}
+
+impl<M: 'static> Inlet<M> {
+    /// The main input of a thread, which the caller has just opened.
+    pub(crate) fn main(shared: Arc<Shared>, input: InputId, admit: Option<Admit<M>>) -> Inlet<M> {
+        let gate = admit.map(|admit| Box::new(Gate { admit: Some(admit), convert: None }));
+        Inlet { shared, input, gate }
+    }
+
+    pub(super) fn convert(&self) -> Option<&Convert<M>> {
+        self.gate.as_ref()?.convert.as_ref()
+    }
+
+    pub(super) fn converter(&self) -> Convert<M> {
+        let unchanged =
+            || -> Convert<M> { Arc::new(|message, deliver| deliver(&mut Some(message))) };
+        self.convert().cloned().unwrap_or_else(unchanged)
+    }
+}
+
+impl<M> Drop for Inlet<M> {
+    fn drop(&mut self) {
+        self.shared.lock().drop_port(self.input);
+    }
+}

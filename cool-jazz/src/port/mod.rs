@@ -1,0 +1,157 @@
+//! Ports, and the ways of sending through one.
+
+mod call;
+mod error;
+mod inlet;
+mod input;
+mod options;
+mod request;
+mod reserve;
+mod send;
+
+use std::any::Any;
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+pub use self::call::{Call, Reply};
+pub use self::error::{CallError, SendError};
+pub(crate) use self::inlet::{Admit, Inlet};
+pub use self::input::InputBuilder;
+pub use self::reserve::{Permit, Reserve};
+pub use self::send::Sending;
+use crate::time::{Tick, TickerBuilder};
+
+/// Sends messages to one thread, from anywhere: a handler, another runtime or a plain kernel thread.
+///
+/// Ports keep their thread alive. Once the last is dropped, the thread handles what is left in its
+/// mailbox and ends.
+pub struct Port<M>(pub(crate) Arc<Inlet<M>>);
+
+impl<M: Send + 'static> Port<M> {
+    /// Begins to send `message`. Chain options onto the result, and then `.await` it, or call
+    /// [`try_now`](Sending::try_now) or [`blocking`](Sending::blocking).
+    ///
+    /// Sent from a handler to another thread, the message inherits the deadline, priority, label
+    /// and custom data of the message in hand. An option replaces only its own field, and a field
+    /// is inherited through at most 64 sends in a row.
+    #[doc(alias = "try_send", alias = "blocking_send", alias = "tell")]
+    #[inline]
+    pub fn send(&self, message: M) -> Sending<'_, M> {
+        Sending::new(&self.0, message)
+    }
+
+    /// Waits for room before there is a message, so that giving up the wait loses nothing. It takes
+    /// the same options as [`send`](Port::send).
+    pub fn reserve(&self) -> Reserve<'_, M> {
+        Reserve::new(&self.0)
+    }
+
+    /// Sends the message that `make` builds around a [`Reply`], and waits for the answer. It takes
+    /// the same options as [`send`](Port::send).
+    ///
+    /// ```
+    /// # use cool_jazz::{Flow, Reply, Runtime};
+    /// # fn main() -> cool_jazz::Result<()> {
+    /// # let runtime = Runtime::builder().build()?;
+    /// struct Double(u32, Reply<u32>);
+    ///
+    /// let doubler = runtime.thread("double").spawn_fn((), async |_, Double(n, reply), _| {
+    ///     reply.send(2 * n);
+    ///     Ok(Flow::Continue)
+    /// })?;
+    /// assert_eq!(doubler.port().call(|reply| Double(21, reply)).blocking()?, 42);
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[doc(alias = "ask")]
+    pub fn call<R: Send + 'static>(&self, make: impl FnOnce(Reply<R>) -> M) -> Call<'_, M, R> {
+        Call::new(&self.0, make)
+    }
+
+    /// Begins to configure a periodic message, which `make` builds on the receiving thread.
+    ///
+    /// Ticks need no room, pass no admission test and inherit nothing. `make` is called again for a
+    /// tick that a selective receive has passed over.
+    #[doc(alias = "interval", alias = "periodic")]
+    pub fn every<F>(&self, period: Duration, make: F) -> TickerBuilder<'_>
+    where
+        F: Fn(Tick) -> M + Send + Sync + 'static,
+    {
+        let convert = self.0.converter();
+        let make = move |tick, deliver: &mut dyn FnMut(&mut dyn Any)| convert(make(tick), deliver);
+        TickerBuilder::new(&self.0.shared, self.0.input, period, Arc::new(make))
+    }
+
+    /// Begins to configure another way into the same mailbox, for messages of type `N`.
+    ///
+    /// An input has its own room, so one stream cannot crowd out another: a muxer that waits for
+    /// video still gets it when audio has filled up. `map` runs on the sender, once there is room.
+    pub fn input<N, F>(&self, map: F) -> InputBuilder<'_, N, M>
+    where
+        N: Send + 'static,
+        F: Fn(N) -> M + Send + Sync + 'static,
+    {
+        InputBuilder::new(&self.0, map)
+    }
+}
+
+impl<M> Port<M> {
+    /// Makes further and waiting sends fail. The thread handles what it has accepted, waiting for
+    /// release times if need be, and ends.
+    ///
+    /// On a port made by [`input`](Port::input), it closes only that input.
+    pub fn close(&self) {
+        self.0.shared.lock().close_port(self.0.input);
+    }
+
+    /// Whether sends fail because the port was closed or its thread has ended.
+    pub fn is_closed(&self) -> bool {
+        self.0.shared.lock().receiver_of(self.0.input).is_none()
+    }
+
+    /// How many messages accepted through this port or its clones were dropped unhandled: by the
+    /// overflow rule, by expiring, or because the thread ended first.
+    pub fn dropped(&self) -> u64 {
+        self.0.shared.lock().dropped(self.0.input)
+    }
+
+    /// A port that does not keep the thread alive.
+    pub fn downgrade(&self) -> WeakPort<M> {
+        WeakPort(Arc::downgrade(&self.0))
+    }
+}
+
+impl<M> Clone for Port<M> {
+    fn clone(&self) -> Self {
+        Port(self.0.clone())
+    }
+}
+
+impl<M> fmt::Debug for Port<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Port").field(&self.0.input).finish()
+    }
+}
+
+/// A [`Port`] that does not keep its thread alive, for back edges and registries.
+pub struct WeakPort<M>(Weak<Inlet<M>>);
+
+impl<M> WeakPort<M> {
+    /// The port, unless every clone of it has been dropped.
+    pub fn upgrade(&self) -> Option<Port<M>> {
+        self.0.upgrade().map(Port)
+    }
+}
+
+impl<M> Clone for WeakPort<M> {
+    fn clone(&self) -> Self {
+        WeakPort(self.0.clone())
+    }
+}
+
+impl<M> fmt::Debug for WeakPort<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("WeakPort")
+    }
+}

@@ -1,0 +1,61 @@
+/// The options that sends, calls and reservations share. The type has a method `request`.
+macro_rules! send_options {
+    () => {
+        /// Sets when the message should have been handled: a [`Time`](crate::time::Time), or a
+        /// [`Duration`](std::time::Duration) from now. [`Time::NEVER`](crate::time::Time::NEVER)
+        /// removes an inherited deadline.
+        #[inline]
+        pub fn deadline(mut self, deadline: impl Into<$crate::time::When>) -> Self {
+            let request = self.request();
+            request.posting.constraint.set_deadline(deadline.into().on(request.shared));
+            self
+        }
+
+        /// Delays the message until `release`. It takes room meanwhile, but neither lifts its
+        /// thread nor holds up other messages.
+        #[doc(alias = "delay", alias = "send_after")]
+        #[inline]
+        pub fn release(mut self, release: impl Into<$crate::time::When>) -> Self {
+            let request = self.request();
+            request.posting.constraint.set_release(release.into().on(request.shared));
+            self
+        }
+
+        /// Sets the priority. Higher is more urgent; without one, the receiver's own applies.
+        #[inline]
+        pub fn priority(mut self, priority: i32) -> Self {
+            self.request().posting.constraint.set_priority(priority);
+            self
+        }
+
+        /// Tells policies and admission tests how long handling is expected to take.
+        #[inline]
+        pub fn cost(mut self, cost: std::time::Duration) -> Self {
+            self.request().posting.constraint.set_cost(cost);
+            self
+        }
+
+        /// Sets the name under which traces show this message and those that follow from it.
+        pub fn label(mut self, label: impl AsRef<str>) -> Self {
+            self.request().posting.constraint.set_label(label.as_ref().into());
+            self
+        }
+
+        /// Attaches data for a policy of your own; see
+        /// [`Constraint::custom`](crate::Constraint::custom).
+        pub fn custom(mut self, data: impl std::any::Any + Send + Sync) -> Self {
+            self.request().posting.constraint.set_custom(std::sync::Arc::new(data));
+            self
+        }
+
+        /// Makes it a barrier, as for a change of format: it is never dropped to make room and
+        /// never expires, and no message crosses it in either direction.
+        #[inline]
+        pub fn barrier(mut self) -> Self {
+            self.request().posting.is_barrier = true;
+            self
+        }
+    };
+}
+
+pub(super) use send_options;

@@ -1,0 +1,112 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use super::error::{Refusal, SendError};
+use super::inlet::Inlet;
+use super::options::send_options;
+use super::request::Request;
+use crate::driver;
+use crate::shared::current;
+
+/// A wait for room; see [`Port::reserve`](crate::Port::reserve).
+///
+/// # Cancel safety
+/// Dropping it loses nothing but its place among the waiting senders.
+#[must_use = "nothing is reserved without `.await`, `try_now` or `blocking`"]
+pub struct Reserve<'a, M> {
+    /// `None` once the future has completed.
+    permit: Option<Permit<'a, M>>,
+    has_given_way: bool,
+}
+
+impl<'a, M: Send + 'static> Reserve<'a, M> {
+    pub(super) fn new(inlet: &'a Inlet<M>) -> Reserve<'a, M> {
+        Reserve {
+            permit: Some(Permit { inlet, request: Request::new(inlet) }),
+            has_given_way: false,
+        }
+    }
+
+    send_options!();
+
+    /// Reserves without waiting, from anywhere.
+    ///
+    /// # Errors
+    /// If there is no room, or the port is closed.
+    pub fn try_now(mut self) -> Result<Permit<'a, M>, SendError<()>> {
+        match self.attempt(None) {
+            Poll::Ready(result) => result,
+            Poll::Pending => unreachable!("a reservation without a waker does not wait"),
+        }
+    }
+
+    /// Reserves from a plain kernel thread, which sleeps until there is room.
+    ///
+    /// # Errors
+    /// If the port is closed, or the mailbox refuses when full.
+    ///
+    /// # Panics
+    /// Inside a handler, a task or a simulation.
+    #[track_caller]
+    pub fn blocking(self) -> Result<Permit<'a, M>, SendError<()>> {
+        driver::block_on(self)
+    }
+
+    fn request(&mut self) -> &mut Request<'a> {
+        &mut self.permit.as_mut().expect("a reservation is not used after it completes").request
+    }
+
+    fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<Permit<'a, M>, SendError<()>>> {
+        let room = ready!(self.request().poll_room(current::turn(), waker)).map(drop);
+        let permit = self.permit.take().expect("it has just been used");
+        Poll::Ready(room.map(|()| permit).map_err(|refusal| SendError::new(refusal, ())))
+    }
+}
+
+impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
+    type Output = Result<Permit<'a, M>, SendError<()>>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        // A permit's send is no await, so the sender gives way beforehand instead.
+        if !std::mem::replace(&mut self.has_given_way, true) {
+            ready!(self.request().after_posting(Some(cx.waker())));
+        }
+        self.attempt(Some(cx.waker()))
+    }
+}
+
+impl<M> fmt::Debug for Reserve<'_, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Reserve").field(&self.permit).finish()
+    }
+}
+
+/// Room for one message, with the options that it was reserved with. Dropping it frees the room.
+#[must_use = "dropping a permit gives its room back"]
+pub struct Permit<'a, M> {
+    inlet: &'a Inlet<M>,
+    request: Request<'a>,
+}
+
+impl<M: Send + 'static> Permit<'_, M> {
+    /// Sends `message` without waiting.
+    ///
+    /// # Errors
+    /// If the port has closed since, or the message is not admitted.
+    pub fn send(mut self, message: M) -> Result<(), SendError<M>> {
+        if let Some(admit) = self.inlet.gate.as_ref().and_then(|gate| gate.admit.as_ref())
+            && let Err(refusal) = self.request.check(admit, &message)
+        {
+            return Err(SendError::new(refusal, message));
+        }
+        let committed = self.request.commit(self.inlet.convert(), message);
+        committed.map_err(|message| SendError::new(Refusal::Closed, message))
+    }
+}
+
+impl<M> fmt::Debug for Permit<'_, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Permit").field(&self.request.posting.constraint).finish()
+    }
+}

@@ -1,0 +1,125 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use super::error::{Refusal, SendError};
+use super::inlet::{Gate, Inlet};
+use super::options::send_options;
+use super::request::Request;
+use crate::driver;
+use crate::scheduler::Posting;
+use crate::shared::current;
+
+/// A send that has yet to happen; see [`Port::send`](crate::Port::send).
+///
+/// Awaiting it waits for room. If a more urgent thread is then ready, such as the receiver, the
+/// sender gives way to it at this await.
+///
+/// # Cancel safety
+/// Dropping it while it waits for room drops the message undelivered, and
+/// [`timeout`](crate::time::timeout) always tells the two cases apart. A `select!` cannot: it may
+/// drop a send that has delivered and is only giving way. There, or to keep the message, use
+/// [`Port::reserve`](crate::Port::reserve).
+#[must_use = "nothing is sent without `.await`, `try_now` or `blocking`"]
+pub struct Sending<'a, M> {
+    request: Request<'a>,
+    gate: Option<&'a Gate<M>>,
+    /// `None` once it has been delivered or given back.
+    message: Option<M>,
+    is_admitted: bool,
+}
+
+impl<'a, M: Send + 'static> Sending<'a, M> {
+    #[inline]
+    pub(super) fn new(inlet: &'a Inlet<M>, message: M) -> Sending<'a, M> {
+        let (request, gate) = (Request::new(inlet), inlet.gate.as_deref());
+        Sending { request, gate, message: Some(message), is_admitted: false }
+    }
+
+    send_options!();
+
+    /// Sends without waiting, from anywhere.
+    ///
+    /// # Errors
+    /// If there is no room, the port is closed, or the message is not admitted.
+    #[doc(alias = "try_send")]
+    pub fn try_now(mut self) -> Result<(), SendError<M>> {
+        match self.attempt(None) {
+            Poll::Ready(result) => result,
+            Poll::Pending => unreachable!("a send without a waker does not wait"),
+        }
+    }
+
+    /// Sends from a plain kernel thread, which sleeps until there is room.
+    ///
+    /// # Errors
+    /// If the port is closed, the mailbox refuses when full, or the message is not admitted.
+    ///
+    /// # Panics
+    /// Inside a handler, a task or a simulation.
+    #[track_caller]
+    pub fn blocking(self) -> Result<(), SendError<M>> {
+        driver::block_on(self)
+    }
+
+    pub(crate) fn forwarding(mut self, posting: Posting) -> Self {
+        self.request.forward(posting);
+        self
+    }
+
+    #[inline]
+    pub(super) fn request(&mut self) -> &mut Request<'a> {
+        &mut self.request
+    }
+
+    #[inline]
+    pub(super) fn is_delivered(&self) -> bool {
+        self.message.is_none()
+    }
+
+    #[inline]
+    fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
+        let result = ready!(match self.gate {
+            _ if self.message.is_none() => Poll::Ready(Ok(())),
+            None => self.request.poll_send(&mut self.message, waker),
+            Some(gate) => self.pass(gate, waker),
+        });
+        let give_back =
+            |refusal| SendError::new(refusal, self.message.take().expect("it was refused"));
+        Poll::Ready(result.map_err(give_back))
+    }
+
+    #[inline(never)]
+    fn pass(&mut self, gate: &Gate<M>, waker: Option<&Waker>) -> Poll<Result<(), Refusal>> {
+        if let (Some(admit), Some(message), false) = (&gate.admit, &self.message, self.is_admitted)
+        {
+            self.request.check(admit, message)?;
+            self.is_admitted = true;
+        }
+        let Some(convert) = &gate.convert else {
+            return self.request.poll_send(&mut self.message, waker);
+        };
+        drop(ready!(self.request.poll_room(current::turn(), waker))?);
+        self.request
+            .convert_and_post(convert, self.message.take().expect("it has not been posted"));
+        self.request.after_posting(waker).map(Ok)
+    }
+}
+
+impl<M: Send + 'static> Future for Sending<'_, M> {
+    type Output = Result<(), SendError<M>>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.attempt(Some(cx.waker()))
+    }
+}
+
+/// The message is never pinned.
+impl<M> Unpin for Sending<'_, M> {}
+
+impl<M> fmt::Debug for Sending<'_, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Sending").field(&self.request.posting.constraint).finish()
+    }
+}

@@ -1,0 +1,66 @@
+use std::fmt;
+use std::sync::Arc;
+
+use sched_policies::Time;
+
+use crate::error::StartError;
+use crate::shared::{Shared, current};
+use crate::task::{self, JoinHandle, TaskBuilder};
+use crate::thread::ThreadBuilder;
+
+/// Starts threads and tasks on a [`Runtime`](crate::Runtime) or a
+/// [`Simulation`](crate::Simulation). Code that takes a `&Handle` works on both.
+#[derive(Clone)]
+pub struct Handle {
+    pub(crate) shared: Arc<Shared>,
+}
+
+impl Handle {
+    /// The runtime of the calling handler, task or `block_on`, if there is one.
+    pub fn current() -> Option<Handle> {
+        current::with_runtime(|here| here.cloned()).map(|shared| Handle { shared })
+    }
+
+    /// Begins to configure a thread that handles messages of type `M`. Traces and errors use
+    /// `name`, which need not be unique.
+    pub fn thread<M: Send + 'static>(&self, name: impl AsRef<str>) -> ThreadBuilder<M> {
+        ThreadBuilder::new(self.shared.clone(), name.as_ref())
+    }
+
+    /// Begins to configure a task: a plain future with a name and a constraint.
+    pub fn task(&self, name: impl AsRef<str>) -> TaskBuilder {
+        TaskBuilder::new(self.shared.clone(), name.as_ref())
+    }
+
+    /// Starts `future` as a task with no name and no constraint.
+    ///
+    /// # Errors
+    /// If the policy refuses it, or the runtime has shut down.
+    pub fn spawn<F>(&self, future: F) -> Result<JoinHandle<F::Output>, StartError>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        task::spawn_plain(&self.shared, future)
+    }
+
+    /// The time on this runtime's clock.
+    pub fn now(&self) -> Time {
+        self.shared.now()
+    }
+
+    /// How many threads can run at once.
+    pub fn processors(&self) -> usize {
+        self.shared.lock().processors()
+    }
+
+    /// The name of the policy in force, which is the default's once a faulty one is replaced.
+    pub fn policy_name(&self) -> String {
+        self.shared.lock().policy_name().to_owned()
+    }
+}
+
+impl fmt::Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").field("runtime", &self.shared.tag).finish()
+    }
+}

@@ -1,0 +1,301 @@
+//! An input is one way into a mailbox, with room of its own. Each set of port clones has one.
+
+use std::any::Any;
+use std::time::Duration;
+
+use sched_policies::host::RankedQueue;
+use sched_policies::{Constraint, ThreadId};
+
+use super::events::Decision;
+use super::letter::{Letter, LetterId, Payload, Stage};
+use super::pool::Id;
+use super::room::Senders;
+use super::{Owed, Scheduler};
+use crate::mailbox::Overflow;
+
+pub(crate) type InputId = Id<Input>;
+
+#[derive(Clone, Copy)]
+pub(crate) struct InputRules {
+    pub(crate) capacity: u32,
+    pub(crate) overflow: Overflow,
+}
+
+pub(crate) struct Input {
+    /// `None` once the thread has ended.
+    pub(super) thread: Option<ThreadId>,
+    pub(super) capacity: u32,
+    pub(super) overflow: Overflow,
+    pub(super) is_open: bool,
+    /// Room taken by permits and by unreleased, queued and saved letters.
+    pub(super) used: u32,
+    /// Unreleased and queued letters, which the end notice must follow.
+    pub(super) pending: u32,
+    /// The port and the letters that refer to this record.
+    pins: u32,
+    pub(super) dropped: u64,
+    pub(super) extras: Option<Box<InputExtras>>,
+}
+
+/// What an input needs only once it fills up, or by its rules.
+#[derive(Default)]
+pub(super) struct InputExtras {
+    pub(super) senders: Senders,
+    /// The queued letters that overflow may drop, the first to go first.
+    victims: RankedQueue<((u64, u64), u64), LetterId>,
+    end_notice: Option<LetterId>,
+    /// The expected cost of the pending letters. Only an admission test makes it worth keeping.
+    backlog: Option<Duration>,
+}
+
+/// The options of one send.
+pub(crate) struct Posting {
+    pub(crate) constraint: Constraint,
+    pub(crate) is_barrier: bool,
+}
+
+impl Posting {
+    pub(crate) const NONE: Posting = Posting { constraint: Constraint::NONE, is_barrier: false };
+}
+
+impl Input {
+    pub(super) fn extras(&mut self) -> &mut InputExtras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(super) fn drops(&self) -> bool {
+        matches!(self.overflow, Overflow::DropOldest | Overflow::DropLeastUrgent)
+    }
+
+    pub(super) fn first_victim(&self) -> Option<LetterId> {
+        Some(self.extras.as_ref()?.victims.peek()?.1)
+    }
+
+    #[inline]
+    fn backlog(&mut self) -> Option<&mut Duration> {
+        self.extras.as_mut()?.backlog.as_mut()
+    }
+}
+
+impl Scheduler {
+    pub(super) fn add_input(&mut self, thread: ThreadId, rules: InputRules) -> InputId {
+        let id = self.inputs.insert(Input {
+            thread: Some(thread),
+            capacity: rules.capacity,
+            overflow: rules.overflow,
+            is_open: true,
+            used: 0,
+            pending: 0,
+            pins: 1,
+            dropped: 0,
+            extras: None,
+        });
+        let mailbox = &mut self.threads[thread].mailbox;
+        mailbox.open_inputs += 1;
+        match std::mem::replace(&mut mailbox.was_opened, true) {
+            false => mailbox.main = Some(id),
+            true => mailbox.extras().inputs.push(id),
+        }
+        id
+    }
+
+    /// Adds an input to the mailbox that `beside` leads to, unless that is closed.
+    pub(crate) fn open_input(&mut self, beside: InputId, rules: InputRules) -> Option<InputId> {
+        self.receiver_of(beside).map(|thread| self.add_input(thread, rules))
+    }
+
+    /// Keeps the `Option<M>` in `message` for when the new input `id` has ended.
+    pub(crate) fn set_end_notice(&mut self, id: InputId, message: &mut dyn Any) {
+        let Some(thread) = self.inputs[id].thread else { return };
+        let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
+        let letter = Letter::new(thread, Constraint::NONE, Payload::Stored(slot));
+        self.inputs[id].extras().end_notice = Some(self.letters.insert(letter));
+    }
+
+    /// Makes the new input `id` keep its backlog, for an admission test.
+    pub(crate) fn track_backlog(&mut self, id: InputId) {
+        self.inputs[id].extras().backlog = Some(Duration::ZERO);
+    }
+
+    /// How many messages are pending at `id`, and their expected cost.
+    pub(crate) fn load(&mut self, id: InputId) -> (usize, Duration) {
+        let input = &mut self.inputs[id];
+        (input.pending as usize, input.backlog().copied().unwrap_or_default())
+    }
+
+    /// The thread that `id` leads to, while it is open.
+    #[inline]
+    pub(crate) fn receiver_of(&self, id: InputId) -> Option<ThreadId> {
+        let input = &self.inputs[id];
+        input.thread.filter(|_| input.is_open)
+    }
+
+    pub(crate) fn dropped(&self, id: InputId) -> u64 {
+        self.inputs[id].dropped
+    }
+
+    /// Completes a constraint on its way from `sender`, if that is a thread here, to `to`.
+    #[inline]
+    pub(crate) fn inherit(
+        &self,
+        constraint: &mut Constraint,
+        sender: ThreadId,
+        to: Option<ThreadId>,
+    ) {
+        if let Some(hand) = self.threads[sender].hand
+            && to != Some(sender)
+        {
+            constraint.inherit(&self.letters[hand].constraint);
+        }
+    }
+
+    /// Mails the `Option<M>` in `message` through the open input `id`, in room that the caller
+    /// has taken. The constraint is moved out of `posting`.
+    #[inline]
+    pub(crate) fn post(&mut self, id: InputId, message: &mut dyn Any, posting: &mut Posting) {
+        let thread = self.inputs[id].thread.expect("an open input has a thread");
+        let mailbox = &self.threads[thread].mailbox;
+        let slot = self.stores.get(mailbox.store).put(message);
+        let constraint = std::mem::replace(&mut posting.constraint, Constraint::NONE);
+        let mut letter = Letter::new(thread, constraint, Payload::Stored(slot));
+        (letter.input, letter.is_barrier) = (Some(id), posting.is_barrier);
+        if mailbox.ignores_constraints {
+            letter.constraint.disregard();
+        }
+        let letter = self.letters.insert(letter);
+        self.inputs[id].pins += 1;
+        self.add_pending(id, letter);
+        self.mail(letter);
+        if self.inputs[id].drops() {
+            self.shed(id, letter);
+        }
+    }
+
+    /// Counts a message that was converted for an input that closed meanwhile.
+    pub(crate) fn count_lost(&mut self, id: InputId) {
+        self.inputs[id].dropped += 1;
+        if let Some(thread) = self.inputs[id].thread {
+            self.trace(thread, None, Decision::Drop("ended"));
+        }
+    }
+
+    /// A port has been closed. The main one closes the whole mailbox.
+    pub(crate) fn close_port(&mut self, id: InputId) {
+        match self.inputs[id].thread {
+            Some(thread) if self.threads[thread].mailbox.main == Some(id) => {
+                self.close_mailbox(thread);
+            }
+            _ => self.close_input(id),
+        }
+    }
+
+    /// The last port of `id` has been dropped.
+    pub(crate) fn drop_port(&mut self, id: InputId) {
+        self.close_input(id);
+        self.unpin_input(id);
+    }
+
+    pub(super) fn close_input(&mut self, id: InputId) {
+        let Some(thread) = self.receiver_of(id) else { return };
+        self.inputs[id].is_open = false;
+        self.turn_senders_away(id);
+        self.send_end_notice_if_due(id);
+        let mailbox = &mut self.threads[thread].mailbox;
+        mailbox.open_inputs -= 1;
+        if mailbox.open_inputs == 0 {
+            self.close_mailbox(thread);
+        }
+    }
+
+    #[inline]
+    pub(super) fn unpin_input(&mut self, id: InputId) {
+        self.inputs[id].pins -= 1;
+        if self.inputs[id].pins == 0 {
+            self.retire_input(id);
+        }
+    }
+
+    #[inline]
+    pub(super) fn add_pending(&mut self, id: InputId, letter: LetterId) {
+        let input = &mut self.inputs[id];
+        input.pending += 1;
+        if let Some(backlog) = input.backlog() {
+            *backlog += self.letters[letter].constraint.cost().unwrap_or_default();
+        }
+    }
+
+    /// Gives back the room of a letter that has left `stage` to be handled or dropped.
+    #[inline]
+    pub(super) fn leave_room(&mut self, letter: LetterId, stage: Stage) {
+        let Some(id) = self.letters[letter].input else { return };
+        let input = &mut self.inputs[id];
+        input.used -= 1;
+        input.pending -= u32::from(stage != Stage::Saved);
+        if input.extras.is_some() {
+            if let Some(backlog) = input.backlog().filter(|_| stage != Stage::Saved) {
+                *backlog -= self.letters[letter].constraint.cost().unwrap_or_default();
+            }
+            self.call_senders(id);
+            self.send_end_notice_if_due(id);
+        }
+    }
+
+    #[inline]
+    pub(super) fn add_victim(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        let Some(input) = letter.input.map(|input| &mut self.inputs[input]) else { return };
+        if input.drops() && !letter.is_barrier {
+            let (class, key) = letter.urgency.sort_key();
+            let rank = match input.overflow {
+                // Among equals the newest goes, as it would have been served last.
+                Overflow::DropLeastUrgent => ((!class, !key), !letter.serial),
+                _ => ((0, 0), letter.serial),
+            };
+            letter.victim = Some(input.extras().victims.insert(rank, id));
+        }
+    }
+
+    #[inline]
+    pub(super) fn remove_victim(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        if let (Some(place), Some(input)) = (letter.victim.take(), letter.input) {
+            self.inputs[input].extras().victims.remove(place);
+        }
+    }
+
+    /// Drops one letter if `new` has overfilled the input: itself, if no other may go.
+    fn shed(&mut self, id: InputId, new: LetterId) {
+        let input = &self.inputs[id];
+        let own = Some(new).filter(|&new| !self.letters[new].is_barrier);
+        if input.used > input.capacity
+            && let Some(victim) = input.first_victim().or(own)
+        {
+            self.discard(victim, "overflow");
+        }
+    }
+
+    #[inline]
+    fn send_end_notice_if_due(&mut self, id: InputId) {
+        let input = &mut self.inputs[id];
+        if !input.is_open
+            && input.pending == 0
+            && let Some(notice) = input.extras.as_mut().and_then(|e| e.end_notice.take())
+        {
+            self.arrive(notice);
+        }
+    }
+
+    fn retire_input(&mut self, id: InputId) {
+        let input = &mut self.inputs[id];
+        self.owed.extend(input.extras.take().map(|extras| Owed::Drop(extras)));
+        if let Some(thread) = input.thread {
+            let mailbox = &mut self.threads[thread].mailbox;
+            match mailbox.main.take_if(|main| *main == id) {
+                Some(_) => {}
+                None => mailbox.extras().inputs.retain(|&other| other != id),
+            }
+        }
+        self.inputs.release(id);
+    }
+}

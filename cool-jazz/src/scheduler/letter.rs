@@ -1,0 +1,215 @@
+//! A letter is the scheduler's record of one message, from its sending until it is finished.
+
+use sched_policies::host::Place;
+use sched_policies::{Constraint, ThreadId, Time, Urgency};
+
+use super::events::Decision;
+use super::pool::Id;
+use super::tcb::State;
+use super::timers::Timer;
+use super::{InputId, Owed, Scheduler, Slot, TickerId};
+use crate::mailbox::Late;
+
+pub(super) type LetterId = Id<Letter>;
+
+pub(crate) struct Letter {
+    pub(super) constraint: Constraint,
+    pub(super) urgency: Urgency,
+    /// Its order of arrival, which also tells it from a later letter in the same slot.
+    pub(super) serial: u64,
+    pub(super) thread: ThreadId,
+    pub(super) payload: Payload,
+    /// The input in which it takes room. Ticks and end notices need none.
+    pub(super) input: Option<InputId>,
+    pub(super) stage: Stage,
+    pub(super) is_barrier: bool,
+    pub(super) is_demoted: bool,
+    /// A selective receive has looked at it and not taken it.
+    pub(super) is_passed: bool,
+    pub(super) prev: Option<LetterId>,
+    pub(super) next: Option<LetterId>,
+    /// Its places in `Extras::lifts`, in its mailbox's order, in its input's victims, and among
+    /// the timers, for its release or its deadline.
+    pub(super) lift: Option<Place>,
+    pub(super) order: Option<Place>,
+    pub(super) victim: Option<Place>,
+    pub(super) timer: Option<Place>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Payload {
+    /// The thread has the message, or there is none.
+    None,
+    Stored(Slot),
+    /// The message is made on delivery.
+    Tick(TickerId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// In no list: new, on its way between two, or an end notice that is not yet due.
+    Loose,
+    Unreleased,
+    Queued,
+    InHand,
+    Saved,
+    Gone,
+}
+
+impl Letter {
+    #[inline]
+    pub(super) fn new(thread: ThreadId, constraint: Constraint, payload: Payload) -> Letter {
+        Letter {
+            constraint,
+            urgency: Urgency::level(0),
+            serial: 0,
+            thread,
+            payload,
+            input: None,
+            stage: Stage::Loose,
+            is_barrier: false,
+            is_demoted: false,
+            is_passed: false,
+            prev: None,
+            next: None,
+            lift: None,
+            order: None,
+            victim: None,
+            timer: None,
+        }
+    }
+}
+
+impl Scheduler {
+    /// Sends a loose letter to its mailbox, now or at its release time.
+    #[inline]
+    pub(super) fn mail(&mut self, id: LetterId) {
+        match self.letters[id].constraint.release() {
+            // Behind any timer that is due earlier and has yet to ring, to keep release order.
+            Some(at) if at > self.now || self.next_timer() <= at => self.hold_until(id, at),
+            _ => self.arrive(id),
+        }
+    }
+
+    fn hold_until(&mut self, id: LetterId, at: Time) {
+        let timer = self.set_timer(at, Timer::Release(id));
+        let letter = &mut self.letters[id];
+        (letter.stage, letter.timer) = (Stage::Unreleased, Some(timer));
+        let thread = letter.thread;
+        self.link_unreleased(thread, id);
+    }
+
+    /// Puts a loose letter at the back of its mailbox.
+    #[inline]
+    pub(super) fn arrive(&mut self, id: LetterId) {
+        self.letters[id].serial = self.next_serial();
+        self.rank(id);
+        self.link_last(id);
+        let (thread, urgency) = (self.letters[id].thread, self.letters[id].urgency);
+        self.watch_deadline(id);
+        let tcb = &self.threads[thread];
+        // With nothing else in hand or queued, the thread's urgency was only its profile's.
+        if urgency.outranks(tcb.record.urgency) || (tcb.hand.is_none() && tcb.record.queued == 1) {
+            self.set_urgency(thread, urgency);
+        }
+        self.announce_mail(thread);
+    }
+
+    #[inline]
+    pub(super) fn rank(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        let thread = &self.threads[letter.thread].record;
+        letter.urgency = match letter.is_demoted {
+            false => self.policy.rank(thread, &letter.constraint),
+            true => self.policy.rank(thread, &letter.constraint.without_deadline()),
+        };
+    }
+
+    /// Sets a timer for the first instant at which the letter is late, if its thread cares.
+    #[inline]
+    pub(super) fn watch_deadline(&mut self, id: LetterId) {
+        let letter = &self.letters[id];
+        let cares = match self.threads[letter.thread].mailbox.late {
+            Late::Keep => false,
+            Late::Demote => !letter.is_demoted,
+            Late::Expire => !letter.is_barrier && letter.input.is_some(),
+        };
+        if cares && let Some(deadline) = letter.constraint.deadline() {
+            let late = Time::from_nanos(deadline.as_nanos() + 1);
+            self.letters[id].timer = Some(self.set_timer(late, Timer::Late(id)));
+        }
+    }
+
+    /// The timer set by [`Scheduler::watch_deadline`] has rung.
+    pub(super) fn become_late(&mut self, id: LetterId) {
+        let Letter { thread, stage, .. } = self.letters[id];
+        match (self.threads[thread].mailbox.late, stage) {
+            (Late::Expire, Stage::Queued) => self.discard(id, "expired"),
+            (Late::Demote, _) => {
+                self.letters[id].is_demoted = true;
+                self.rank_again(id);
+                self.update_urgency(thread);
+            }
+            _ => {}
+        }
+    }
+
+    /// Drops a message that will not be handled, and counts it.
+    pub(super) fn discard(&mut self, id: LetterId, reason: &'static str) {
+        let Letter { thread, input, .. } = self.letters[id];
+        self.trace(thread, Some(id), Decision::Drop(reason));
+        if let Some(input) = input {
+            self.inputs[input].dropped += 1;
+        }
+        self.retract(id);
+    }
+
+    /// Removes a letter that is not in hand. The caller takes a saved one off its list.
+    pub(super) fn retract(&mut self, id: LetterId) {
+        let Letter { thread, stage, payload, .. } = self.letters[id];
+        match stage {
+            Stage::Queued => self.unlink(id),
+            Stage::Unreleased => self.unlink_unreleased(thread, id),
+            _ => {}
+        }
+        if let Payload::Stored(slot) = payload {
+            let store = self.stores.get(self.threads[thread].mailbox.store);
+            self.owed.push(Owed::Drop(store.take_boxed(slot)));
+        }
+        self.leave_room(id, stage);
+        self.release_letter(id);
+        if self.threads[thread].state != State::Ended {
+            self.update_urgency(thread);
+            self.announce_mail(thread);
+        }
+    }
+
+    #[inline]
+    pub(super) fn release_letter(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        letter.stage = Stage::Gone;
+        if let Some(timer) = letter.timer.take() {
+            self.timers.remove(timer);
+        }
+        if letter.constraint.has_notes() {
+            let constraint = std::mem::replace(&mut letter.constraint, Constraint::NONE);
+            self.owed.push(Owed::DropConstraint(constraint));
+        }
+        if let Some(input) = letter.input {
+            self.unpin_input(input);
+        }
+        self.letters.release(id);
+    }
+
+    /// Asks a new policy for the urgency of every message and thread.
+    pub(super) fn rank_everything_again(&mut self) {
+        let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
+        for thread in threads {
+            let tcb = &self.threads[thread];
+            let queued = std::iter::successors(tcb.mailbox.head, |&id| self.letters[id].next);
+            let letters: Vec<_> = tcb.hand.into_iter().chain(queued).collect();
+            letters.into_iter().for_each(|id| self.rank_again(id));
+            self.update_urgency(thread);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! How threads begin, end and are joined.
+
+use std::sync::Arc;
+use std::task::Poll;
+
+use sched_policies::{Constraint, Profile, ThreadId, Why};
+
+use super::letter::{Letter, Payload, Stage};
+use super::tcb::State;
+use super::{BoxedBody, InputId, InputRules, Order, Owed, Scheduler, Wake};
+use crate::error::StartError;
+use crate::mailbox::Late;
+
+/// A waker packs a thread's id into 48 bits.
+pub(crate) const MAX_THREADS: usize = 1 << 28;
+pub(crate) const MAX_GENERATION: u32 = (1 << 20) - 1;
+
+#[derive(Default)]
+pub(crate) struct MailboxRules {
+    pub(crate) order: Option<Order>,
+    pub(crate) late: Late,
+    pub(crate) ignores_constraints: bool,
+}
+
+/// What is left of a thread that has ended. It has no body if the runtime was shut down first.
+pub(crate) struct Joined {
+    pub(crate) body: Option<BoxedBody>,
+    pub(crate) name: Option<Arc<str>>,
+}
+
+impl Scheduler {
+    /// Creates a thread that has no body yet, with a join handle that the caller owns.
+    #[inline]
+    pub(crate) fn create(
+        &mut self,
+        name: Option<Arc<str>>,
+        profile: Profile,
+    ) -> Result<ThreadId, StartError> {
+        if self.is_shut_down || self.threads.is_full() {
+            self.drop_later(profile);
+            return Err(match self.is_shut_down {
+                true => StartError::shut_down(),
+                false => StartError::invalid(format!("a runtime holds {MAX_THREADS} threads")),
+            });
+        }
+        let id = self.threads.insert(name, profile);
+        match self.policy.admit(&self.threads[id].record, self.now) {
+            Ok(()) => Ok(id),
+            Err(refusal) => {
+                let name = self.threads[id].name.clone();
+                self.vacate(id);
+                Err(StartError::refused(name.as_deref(), refusal))
+            }
+        }
+    }
+
+    /// Gives a new thread a mailbox for messages of type `M`, and returns its main input.
+    pub(crate) fn open_mailbox<M: Send + 'static>(
+        &mut self,
+        id: ThreadId,
+        rules: MailboxRules,
+        main: InputRules,
+    ) -> InputId {
+        let mailbox = &mut self.threads[id].mailbox;
+        mailbox.store = self.stores.id_for::<M>();
+        mailbox.late = rules.late;
+        mailbox.ignores_constraints = rules.ignores_constraints;
+        if rules.order.is_some() {
+            mailbox.extras().order = rules.order;
+        }
+        self.add_input(id, main)
+    }
+
+    /// Makes `constraint` that of a new future, as if it were handling a message.
+    pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint) {
+        let mut letter = Letter::new(id, constraint, Payload::None);
+        letter.urgency = self.policy.rank(&self.threads[id].record, &letter.constraint);
+        letter.stage = Stage::InHand;
+        self.threads[id].hand = Some(self.letters.insert(letter));
+    }
+
+    #[inline]
+    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody) {
+        let tcb = &mut self.threads[id];
+        if tcb.state == State::Unstarted {
+            tcb.body = Some(body);
+            self.update_urgency(id);
+            self.make_ready(id, Why::Woken);
+        } else {
+            self.owed.push(Owed::Bury(body, None));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn poll_join(&mut self, id: ThreadId, wake: Wake) -> Poll<Joined> {
+        let tcb = &mut self.threads[id];
+        if tcb.state == State::Ended {
+            let joined = Joined { body: tcb.body.take(), name: tcb.name.take() };
+            self.discard_wake(wake);
+            self.vacate(id);
+            return Poll::Ready(joined);
+        }
+        let joiner = tcb.joiner;
+        self.threads[id].joiner = Some(self.wait_plainly(joiner, wake));
+        Poll::Pending
+    }
+
+    pub(crate) fn has_ended(&self, id: ThreadId) -> bool {
+        self.threads[id].state == State::Ended
+    }
+
+    /// The join handle is gone. A thread that was never started ends here.
+    pub(crate) fn detach(&mut self, id: ThreadId) {
+        self.threads[id].has_join_handle = false;
+        if let Some(joiner) = self.threads[id].joiner.take() {
+            self.end_wait(joiner);
+        }
+        match self.threads[id].state {
+            State::Unstarted => self.end(id),
+            State::Ended => self.bury(id),
+            _ => {}
+        }
+    }
+
+    /// Refuses new threads, and tells processors to stop after their present step.
+    pub(crate) fn begin_shutdown(&mut self) {
+        self.is_shut_down = true;
+    }
+
+    /// Ends every thread that is not running, without running it again.
+    pub(crate) fn cancel_all(&mut self) {
+        let waiting = self.threads.living().filter(|tcb| tcb.state != State::Running);
+        let ids: Vec<_> = waiting.map(|tcb| tcb.record.id).collect();
+        ids.into_iter().for_each(|id| self.cancel(id));
+        self.ring_abandoned_timers();
+    }
+
+    pub(super) fn cancel(&mut self, id: ThreadId) {
+        if self.threads[id].state == State::Ready {
+            self.withdraw(id);
+        }
+        if let Some(body) = self.threads[id].body.take() {
+            self.owed.push(Owed::Bury(body, None));
+        }
+        self.release_hand(id);
+        self.end(id);
+    }
+
+    /// The names of the threads that wait in the middle of a message.
+    pub(crate) fn waiting_threads(&self) -> Vec<Option<Arc<str>>> {
+        let waiting = self.threads.living().filter(|tcb| tcb.state == State::Waiting);
+        waiting.map(|tcb| tcb.name.clone()).collect()
+    }
+
+    /// Ends a thread that is neither ready nor on a processor, and has nothing in hand.
+    #[inline]
+    pub(super) fn end(&mut self, id: ThreadId) {
+        self.threads[id].state = State::Ended;
+        if self.threads[id].mailbox.was_opened {
+            self.dismantle_mailbox(id);
+        }
+        self.policy.exited(&self.threads[id].record, self.now);
+        if let Some(joiner) = self.threads[id].joiner.take() {
+            self.notify(joiner);
+            self.end_wait(joiner);
+        }
+        if !self.threads[id].has_join_handle {
+            self.bury(id);
+        }
+    }
+
+    fn bury(&mut self, id: ThreadId) {
+        let tcb = &mut self.threads[id];
+        if let Some(body) = tcb.body.take() {
+            self.owed.push(Owed::Bury(body, tcb.name.take()));
+        }
+        self.vacate(id);
+    }
+
+    #[inline]
+    fn vacate(&mut self, id: ThreadId) {
+        if let Some(custom) = self.threads[id].record.profile.take_custom() {
+            self.owed.push(Owed::Drop(custom));
+        }
+        self.threads.release(id);
+    }
+}

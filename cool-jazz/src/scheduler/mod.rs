@@ -1,0 +1,148 @@
+//! The scheduler: a plain state machine behind the runtime's one lock.
+//!
+//! It is told the time and what has happened, and answers what each processor should do. It makes
+//! no system call, reads no clock, and runs no user code but the policy and a mailbox's queue.
+//! Whatever would run user code, such as waking a foreign waker or dropping a message, is put on
+//! the [`Owed`] list, which the caller works off after unlocking.
+//!
+//! Each file adds the methods for one subject to the one [`Scheduler`].
+
+mod delivery;
+mod dispatch;
+mod events;
+mod input;
+mod letter;
+mod life;
+mod mailbox;
+mod order;
+mod owed;
+mod policy;
+mod pool;
+mod room;
+mod store;
+mod tcb;
+mod ticker;
+mod timers;
+mod wait;
+
+use sched_policies::host::RankedQueue;
+use sched_policies::{Policy, Time};
+
+pub(crate) use self::delivery::{Candidate, Parcel};
+pub(crate) use self::dispatch::{Dispatch, Step};
+pub(crate) use self::events::{Decision, Event, EventKinds};
+pub(crate) use self::input::{InputId, InputRules, Posting};
+pub(crate) use self::life::{Joined, MAX_GENERATION, MAX_THREADS, MailboxRules};
+pub use self::order::Ticket;
+pub(crate) use self::order::{AnyQueue, Order};
+pub(crate) use self::owed::Owed;
+use self::pool::Pool;
+pub(crate) use self::room::Room;
+pub(crate) use self::store::{AnyStore, Slot, Store};
+pub(crate) use self::tcb::{Body, BoxedBody};
+pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
+pub(crate) use self::wait::{Answer, WaitId, Wake};
+
+pub(crate) struct Scheduler {
+    /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
+    now: Time,
+    is_time_exact: bool,
+    is_simulated: bool,
+    is_shut_down: bool,
+    /// Orders letters, timers and waiting senders that are otherwise equal.
+    serial: u64,
+    policy: policy::Guarded,
+    processors: Vec<dispatch::Processor>,
+    ready: dispatch::Ready,
+    threads: tcb::Threads,
+    letters: Pool<letter::Letter>,
+    inputs: Pool<input::Input>,
+    waits: Pool<wait::Wait>,
+    tickers: Pool<ticker::Ticker>,
+    stores: store::Stores,
+    timers: RankedQueue<(Time, u64), timers::Timer>,
+    news: News,
+    events: events::Events,
+    owed: Vec<Owed>,
+}
+
+/// What has happened that may concern an idle processor.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct News {
+    /// Ready threads should not wait for the hand-off time, as when a timer made them ready.
+    pub(crate) is_hurried: bool,
+    /// There may be a timer that no processor would notice in time.
+    pub(crate) timer_unattended: bool,
+}
+
+impl Scheduler {
+    pub(crate) fn new(policy: Box<dyn Policy>, processors: usize, is_simulated: bool) -> Scheduler {
+        let mut scheduler = Scheduler {
+            now: Time::ZERO,
+            is_time_exact: false,
+            is_simulated,
+            is_shut_down: false,
+            serial: 0,
+            policy: policy::Guarded::new(policy),
+            processors: (0..processors).map(|_| dispatch::Processor::default()).collect(),
+            ready: dispatch::Ready::default(),
+            threads: tcb::Threads::default(),
+            letters: Pool::default(),
+            inputs: Pool::default(),
+            waits: Pool::default(),
+            tickers: Pool::default(),
+            stores: store::Stores::default(),
+            timers: RankedQueue::default(),
+            news: News::default(),
+            events: events::Events::default(),
+            owed: Vec::new(),
+        };
+        scheduler.review_time_needs();
+        scheduler
+    }
+
+    /// Whether the time must be told before every call, and not only when timers are pending.
+    #[inline]
+    pub(crate) fn needs_exact_time(&self) -> bool {
+        self.is_time_exact
+    }
+
+    /// Tells the time. Timers ring separately, in [`Scheduler::ring_timers`].
+    #[inline]
+    pub(crate) fn set_time(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Time {
+        self.now
+    }
+
+    #[inline]
+    pub(crate) fn is_shut_down(&self) -> bool {
+        self.is_shut_down
+    }
+
+    #[inline]
+    pub(crate) fn take_news(&mut self) -> News {
+        std::mem::take(&mut self.news)
+    }
+
+    pub(crate) fn hurry(&mut self) {
+        self.news.is_hurried = true;
+    }
+
+    pub(crate) fn is_hurried(&self) -> bool {
+        self.news.is_hurried
+    }
+
+    fn review_time_needs(&mut self) {
+        self.is_time_exact = self.is_simulated || self.policy.is_timed() || self.events.is_on();
+    }
+
+    #[inline]
+    fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+}

@@ -1,0 +1,206 @@
+//! Delivery in an order other than arrival.
+//!
+//! The order only ever holds the letters before the first barrier, so nothing can cross one.
+
+use std::any::Any;
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use sched_policies::host::{Place, RankedQueue};
+use sched_policies::{Constraint, ThreadId, Urgency};
+
+use super::letter::{Letter, LetterId, Payload, Stage};
+use super::{Owed, Scheduler};
+use crate::error::{describe, panic_text};
+
+/// Stands for one message in a [`Queue`](crate::mailbox::Queue). Earlier arrivals sort first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    pub(super) serial: u64,
+    pub(super) letter: LetterId,
+}
+
+impl Ord for Ticket {
+    fn cmp(&self, other: &Ticket) -> std::cmp::Ordering {
+        self.serial.cmp(&other.serial)
+    }
+}
+
+impl PartialOrd for Ticket {
+    fn partial_cmp(&self, other: &Ticket) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Hash for Ticket {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.serial.hash(state);
+    }
+}
+
+/// A user's queue, for any type of message. `message` is an `Option<M>`, and absent for a tick.
+pub(crate) trait AnyQueue: Send {
+    fn push(&mut self, ticket: Ticket, message: Option<&dyn Any>, rank: (&Constraint, Urgency));
+    fn peek(&self) -> Option<Ticket>;
+    fn remove(&mut self, ticket: Ticket);
+}
+
+pub(crate) struct Order {
+    /// The letters in the order: by urgency, or by arrival when `custom` sorts them, so that
+    /// there is something to fall back on should it fail.
+    members: RankedQueue<((u64, u64), u64), LetterId>,
+    is_by_urgency: bool,
+    custom: Option<Box<dyn AnyQueue>>,
+}
+
+impl Order {
+    pub(crate) fn by_urgency() -> Order {
+        Order { members: RankedQueue::default(), is_by_urgency: true, custom: None }
+    }
+
+    pub(crate) fn custom(queue: Box<dyn AnyQueue>) -> Order {
+        Order { members: RankedQueue::default(), is_by_urgency: false, custom: Some(queue) }
+    }
+
+    fn insert(&mut self, id: LetterId, letter: &Letter) -> Place {
+        let rank = if self.is_by_urgency { letter.urgency.sort_key() } else { (0, 0) };
+        self.members.insert((rank, letter.serial), id)
+    }
+}
+
+impl Scheduler {
+    /// The letter to deliver next, leaving out those that a selective receive has passed over.
+    #[inline]
+    pub(super) fn front(&mut self, thread: ThreadId) -> Option<LetterId> {
+        let mailbox = &self.threads[thread].mailbox;
+        match &mailbox.extras {
+            None => mailbox.head,
+            Some(extras) if extras.order.is_some() => self.first_in_order(thread),
+            Some(extras) => extras.passed.last().map_or(mailbox.head, |&id| self.letters[id].next),
+        }
+    }
+
+    pub(super) fn ticket(&self, letter: LetterId) -> Ticket {
+        Ticket { letter, serial: self.letters[letter].serial }
+    }
+
+    /// The letter of `ticket`, if it is still in the mailbox of `thread`.
+    pub(super) fn redeem(&self, thread: ThreadId, ticket: Ticket) -> Option<&Letter> {
+        let letter = self.letters.get(ticket.letter)?;
+        (letter.serial == ticket.serial && letter.thread == thread && letter.stage == Stage::Queued)
+            .then_some(letter)
+    }
+
+    pub(super) fn order_arrival(&mut self, id: LetterId) {
+        let Letter { thread, is_barrier, .. } = self.letters[id];
+        let extras = self.threads[thread].mailbox.extras();
+        if extras.order.is_some() {
+            extras.barriers += u32::from(is_barrier);
+            if extras.barriers == 0 {
+                self.enter_order(id);
+            }
+        }
+    }
+
+    pub(super) fn order_departure(&mut self, id: LetterId) {
+        let Letter { thread, is_barrier, .. } = self.letters[id];
+        self.leave_order(id);
+        let extras = self.threads[thread].mailbox.extras();
+        if std::mem::take(&mut self.letters[id].is_passed) {
+            let position = extras.passed.iter().rposition(|&passed| passed == id);
+            extras.passed.remove(position.expect("a passed letter is on the list"));
+        }
+        if is_barrier && extras.order.is_some() {
+            extras.barriers -= 1;
+            self.fill_order(thread);
+        }
+    }
+
+    pub(super) fn order_again(&mut self, id: LetterId) {
+        if self.letters[id].order.is_some() {
+            self.leave_order(id);
+            self.enter_order(id);
+        }
+    }
+
+    /// Empties the order, before letters are put at the front of the list.
+    pub(super) fn clear_order(&mut self, thread: ThreadId) {
+        while let Some((_, id)) = self.order(thread).and_then(|order| order.members.peek()) {
+            self.leave_order(id);
+        }
+    }
+
+    /// Puts the letters before the first barrier into the order, which holds none of them.
+    pub(super) fn fill_order(&mut self, thread: ThreadId) {
+        let mut next = self.threads[thread].mailbox.head;
+        while let Some(id) = next.filter(|&id| !self.letters[id].is_barrier) {
+            self.enter_order(id);
+            next = self.letters[id].next;
+        }
+    }
+
+    pub(super) fn enter_order(&mut self, id: LetterId) {
+        let (ticket, letter) = (self.ticket(id), &mut self.letters[id]);
+        let (thread, mailbox) = (letter.thread, &mut self.threads[letter.thread].mailbox);
+        let store = self.stores.get(mailbox.store);
+        let Some(order) = &mut mailbox.extras().order else { return };
+        letter.order = Some(order.insert(id, letter));
+        let Some(queue) = &mut order.custom else { return };
+        let message = match letter.payload {
+            Payload::Stored(slot) => Some(store.get(slot)),
+            _ => None,
+        };
+        let rank = (&letter.constraint, letter.urgency);
+        let pushed = catch_unwind(AssertUnwindSafe(|| queue.push(ticket, message, rank)));
+        self.survive_queue(thread, pushed);
+    }
+
+    pub(super) fn leave_order(&mut self, id: LetterId) {
+        let Some(place) = self.letters[id].order.take() else { return };
+        let (thread, ticket) = (self.letters[id].thread, self.ticket(id));
+        let order = self.order(thread).expect("a letter with a place in an order has one");
+        order.members.remove(place);
+        if let Some(queue) = &mut order.custom {
+            let removed = catch_unwind(AssertUnwindSafe(|| queue.remove(ticket)));
+            self.survive_queue(thread, removed);
+        }
+    }
+
+    fn first_in_order(&mut self, thread: ThreadId) -> Option<LetterId> {
+        let order = self.order(thread)?;
+        let Some((_, first)) = order.members.peek() else {
+            // Only passed letters are left before the first barrier, if there is one.
+            let mailbox = &mut self.threads[thread].mailbox;
+            let head = mailbox.head.filter(|_| mailbox.extras().barriers > 0);
+            let mut list = std::iter::successors(head, |&id| self.letters[id].next);
+            return list.find(|&id| self.letters[id].is_barrier);
+        };
+        let Some(queue) = &order.custom else { return Some(first) };
+        let peeked = catch_unwind(AssertUnwindSafe(|| queue.peek()));
+        if let Some(ticket) = self.survive_queue(thread, peeked) {
+            let is_member = |t: &Ticket| self.redeem(thread, *t).is_some_and(|l| l.order.is_some());
+            match ticket.filter(is_member) {
+                Some(ticket) => return Some(ticket.letter),
+                None => self.dismiss_queue(thread, "did not offer a ticket that it holds"),
+            }
+        }
+        Some(first)
+    }
+
+    fn order(&mut self, thread: ThreadId) -> Option<&mut Order> {
+        self.threads[thread].mailbox.extras.as_mut()?.order.as_mut()
+    }
+
+    fn survive_queue<R>(&mut self, thread: ThreadId, result: std::thread::Result<R>) -> Option<R> {
+        let fault = |panic: Box<dyn Any + Send>| format!("panicked: {}", panic_text(&*panic));
+        result.map_err(|panic| self.dismiss_queue(thread, &fault(panic))).ok()
+    }
+
+    fn dismiss_queue(&mut self, thread: ThreadId, fault: &str) {
+        let queue = self.order(thread).and_then(|order| order.custom.take());
+        self.drop_later(queue);
+        let thread = describe(self.threads[thread].name.as_deref());
+        let report = format!("the queue of {thread} {fault}; it now delivers in order of arrival");
+        self.owed.push(Owed::Report(report));
+    }
+}

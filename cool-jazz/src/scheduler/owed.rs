@@ -1,0 +1,35 @@
+use std::sync::Arc;
+use std::task::Waker;
+
+use sched_policies::Constraint;
+
+use super::{BoxedBody, Scheduler};
+
+/// Something that runs user code or blocks, and so must wait until the lock is released.
+pub(crate) enum Owed {
+    Wake(Waker),
+    DropWaker(Waker),
+    DropConstraint(Constraint),
+    Drop(Box<dyn Send>),
+    /// The body of a thread that nobody will join, with the thread's name.
+    Bury(BoxedBody, Option<Arc<str>>),
+    /// A fault of a user's policy or queue.
+    Report(String),
+    WakeCollector,
+}
+
+impl Scheduler {
+    #[inline]
+    pub(crate) fn owes(&self) -> bool {
+        !self.owed.is_empty()
+    }
+
+    /// Trades the list for the empty `spare`, so that neither has to allocate.
+    pub(crate) fn swap_owed(&mut self, spare: &mut Vec<Owed>) {
+        std::mem::swap(&mut self.owed, spare);
+    }
+
+    pub(super) fn drop_later(&mut self, value: impl Send + 'static) {
+        self.owed.push(Owed::Drop(Box::new(value)));
+    }
+}

@@ -1,0 +1,100 @@
+use std::marker::PhantomData;
+use std::num::NonZeroU32;
+use std::ops::{Index, IndexMut};
+
+/// Records addressed by small ids. The slot freed last is used first, while it is still in cache.
+///
+/// A released record stays in place until its slot is used again, under the lock. So whoever
+/// releases one must first take out anything whose destructor is a user's.
+pub(super) struct Pool<T> {
+    records: Vec<T>,
+    free: Vec<Id<T>>,
+}
+
+pub(crate) struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
+
+impl<T> Pool<T> {
+    #[inline]
+    pub(super) fn insert(&mut self, record: T) -> Id<T> {
+        match self.free.pop() {
+            Some(id) => {
+                self[id] = record;
+                id
+            }
+            None => self.grow(record),
+        }
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self, id: Id<T>) {
+        self.free.push(id);
+    }
+
+    #[cold]
+    fn grow(&mut self, record: T) -> Id<T> {
+        self.records.push(record);
+        let number = u32::try_from(self.records.len()).ok().and_then(NonZeroU32::new);
+        Id(number.expect("a pool holds fewer than 2^32 records"), PhantomData)
+    }
+
+    pub(super) fn get(&self, id: Id<T>) -> Option<&T> {
+        self.records.get(id.0.get() as usize - 1)
+    }
+
+    /// Every record, the released ones included.
+    pub(super) fn all_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.records.iter_mut()
+    }
+}
+
+impl<T> Default for Pool<T> {
+    fn default() -> Self {
+        Pool { records: Vec::new(), free: Vec::new() }
+    }
+}
+
+impl<T> Index<Id<T>> for Pool<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, id: Id<T>) -> &T {
+        &self.records[id.0.get() as usize - 1]
+    }
+}
+
+impl<T> IndexMut<Id<T>> for Pool<T> {
+    #[inline]
+    fn index_mut(&mut self, id: Id<T>) -> &mut T {
+        &mut self.records[id.0.get() as usize - 1]
+    }
+}
+
+impl<T> Id<T> {
+    /// The same number as an id of another pool, for code that does not know a record's type.
+    #[inline]
+    pub(super) fn cast<U>(self) -> Id<U> {
+        Id(self.0, PhantomData)
+    }
+}
+
+impl<T> Clone for Id<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Id<T> {}
+
+impl<T> PartialEq for Id<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<T> Eq for Id<T> {}
+
+impl<T> std::fmt::Debug for Id<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,73 @@
+//! Where messages lie while they wait. There is one store for each message type, so an idle thread
+//! owns no buffer, and the rest of the scheduler is not generic.
+
+use std::any::{Any, TypeId};
+use std::collections::HashMap;
+
+use super::pool::{Id, Pool};
+
+pub(crate) type Slot = Id<()>;
+pub(super) type StoreId = u32;
+
+const WRONG_TYPE: &str = "a port and its thread agree on the type of message";
+
+pub(crate) struct Store<M>(Pool<Option<M>>);
+
+/// A [`Store`] of any type. Messages pass in and out as `&mut Option<M>`.
+pub(crate) trait AnyStore: Any + Send {
+    fn put(&mut self, message: &mut dyn Any) -> Slot;
+    fn take_into(&mut self, slot: Slot, message: &mut dyn Any);
+    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Send>;
+    fn get(&self, slot: Slot) -> &dyn Any;
+}
+
+impl<M: Send + 'static> Store<M> {
+    #[inline]
+    pub(crate) fn of(store: &mut dyn AnyStore) -> &mut Store<M> {
+        (store as &mut dyn Any).downcast_mut().expect(WRONG_TYPE)
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self, slot: Slot) -> Option<M> {
+        self.0.release(slot.cast());
+        self.0[slot.cast()].take()
+    }
+}
+
+impl<M: Send + 'static> AnyStore for Store<M> {
+    fn put(&mut self, message: &mut dyn Any) -> Slot {
+        self.0.insert(message.downcast_mut::<Option<M>>().expect(WRONG_TYPE).take()).cast()
+    }
+
+    fn take_into(&mut self, slot: Slot, message: &mut dyn Any) {
+        *message.downcast_mut().expect(WRONG_TYPE) = self.take(slot);
+    }
+
+    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Send> {
+        Box::new(self.take(slot))
+    }
+
+    fn get(&self, slot: Slot) -> &dyn Any {
+        &self.0[slot.cast()]
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Stores {
+    stores: Vec<Box<dyn AnyStore>>,
+    by_type: HashMap<TypeId, StoreId>,
+}
+
+impl Stores {
+    pub(super) fn id_for<M: Send + 'static>(&mut self) -> StoreId {
+        *self.by_type.entry(TypeId::of::<M>()).or_insert_with(|| {
+            self.stores.push(Box::new(Store::<M>(Pool::default())));
+            self.stores.len() as StoreId - 1
+        })
+    }
+
+    #[inline]
+    pub(super) fn get(&mut self, id: StoreId) -> &mut dyn AnyStore {
+        &mut *self.stores[id as usize]
+    }
+}

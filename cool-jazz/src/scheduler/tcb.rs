@@ -1,0 +1,141 @@
+//! The table of threads. A spawned future is a thread whose mailbox has no input.
+
+use std::any::Any;
+use std::ops::{Index, IndexMut};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::Waker;
+
+use sched_policies::host::Record;
+use sched_policies::{Profile, ThreadId};
+
+use super::letter::LetterId;
+use super::mailbox::Mailbox;
+use super::{AnyStore, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+
+/// A thread's code and state. The scheduler keeps it between steps, and never runs it.
+pub(crate) trait Body: Send {
+    /// Moves the next message out of its store. This runs under the lock, and runs no user code.
+    fn accept(self: Pin<&mut Self>, store: &mut dyn AnyStore, slot: Slot);
+
+    /// Runs until the thread next waits.
+    fn step(self: Pin<&mut Self>, waker: &Waker) -> Step;
+
+    /// Moves the outcome, if there is one, into an `Option<Result<T, Failure>>`.
+    fn take_outcome(self: Pin<&mut Self>, outcome: &mut dyn Any);
+
+    /// Why the thread failed, if it did and the outcome is still here.
+    fn failure(&self) -> Option<String>;
+}
+
+pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
+
+/// ```text
+/// Unstarted -> Ready <-> Running -> Ended -> Vacant
+///                ^          |
+///                +- Idle <--+    between messages; a message or the mailbox's end wakes it
+///                +- Waiting +    at an await; a waker wakes it
+/// ```
+/// Shutting down moves any state but `Running` to `Ended`.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(super) enum State {
+    Unstarted,
+    Idle,
+    Waiting,
+    Ready,
+    Running,
+    Ended,
+    Vacant,
+}
+
+pub(super) struct Tcb {
+    pub(super) record: Record,
+    pub(super) state: State,
+    /// A waker was called during the present step.
+    pub(super) is_woken: bool,
+    /// Its next step starts a new message, which the dispatch hands it.
+    pub(super) is_between_messages: bool,
+    pub(super) has_join_handle: bool,
+    /// The watch period in which it became ready.
+    pub(super) ready_since: u32,
+    pub(super) hand: Option<LetterId>,
+    pub(super) joiner: Option<WaitId>,
+    /// Absent while a processor runs it.
+    pub(super) body: Option<BoxedBody>,
+    pub(super) mailbox: Mailbox,
+    pub(super) name: Option<Arc<str>>,
+}
+
+#[derive(Default)]
+pub(super) struct Threads {
+    tcbs: Vec<Tcb>,
+    free: Vec<u32>,
+}
+
+impl Threads {
+    #[inline]
+    pub(super) fn insert(&mut self, name: Option<Arc<str>>, profile: Profile) -> ThreadId {
+        let id = match self.free.pop() {
+            Some(index) => {
+                let last = self.tcbs[index as usize].record.id.generation();
+                ThreadId::new(index, if last == MAX_GENERATION { 0 } else { last + 1 })
+            }
+            None => ThreadId::new(self.tcbs.len() as u32, 0),
+        };
+        let tcb = Tcb {
+            record: Record::new(id, profile),
+            state: State::Unstarted,
+            is_woken: false,
+            is_between_messages: false,
+            has_join_handle: true,
+            ready_since: 0,
+            hand: None,
+            joiner: None,
+            body: None,
+            mailbox: Mailbox::default(),
+            name,
+        };
+        match self.tcbs.get_mut(id.index()) {
+            Some(vacant) => *vacant = tcb,
+            None => self.tcbs.push(tcb),
+        }
+        id
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.free.is_empty() && self.tcbs.len() >= MAX_THREADS
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self, id: ThreadId) {
+        self[id].state = State::Vacant;
+        self.free.push(id.index() as u32);
+    }
+
+    /// The thread, unless `id` is stale or invented.
+    #[inline]
+    pub(super) fn get(&self, id: ThreadId) -> Option<&Tcb> {
+        self.tcbs.get(id.index()).filter(|tcb| tcb.record.id == id)
+    }
+
+    pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {
+        self.tcbs.iter().filter(|tcb| !matches!(tcb.state, State::Ended | State::Vacant))
+    }
+}
+
+impl Index<ThreadId> for Threads {
+    type Output = Tcb;
+
+    #[inline]
+    fn index(&self, id: ThreadId) -> &Tcb {
+        &self.tcbs[id.index()]
+    }
+}
+
+impl IndexMut<ThreadId> for Threads {
+    #[inline]
+    fn index_mut(&mut self, id: ThreadId) -> &mut Tcb {
+        &mut self.tcbs[id.index()]
+    }
+}

@@ -1,0 +1,90 @@
+use sched_policies::host::Place;
+use sched_policies::{ThreadId, Time};
+
+use super::letter::LetterId;
+use super::wait::{Purpose, Wait};
+use super::{Scheduler, WaitId, Wake};
+
+#[derive(Clone, Copy)]
+pub(super) enum Timer {
+    Sleep(WaitId),
+    Release(LetterId),
+    Late(LetterId),
+}
+
+impl Scheduler {
+    /// When the next timer, or the policy's alarm, is due.
+    #[inline]
+    pub(crate) fn next_timer(&self) -> Time {
+        match self.timers.is_empty() {
+            true => self.policy.alarm,
+            false => {
+                self.timers.peek().map_or(Time::NEVER, |((at, _), _)| at).min(self.policy.alarm)
+            }
+        }
+    }
+
+    /// Rings all that are due by the time last told, in order.
+    pub(crate) fn ring_timers(&mut self) {
+        let changes = self.changes();
+        while let Some(place) = self.timers.first().filter(|&p| self.timers.get(p).0.0 <= self.now)
+        {
+            match self.timers.remove(place) {
+                Timer::Sleep(wait) => {
+                    self.waits[wait].purpose = Purpose::Timer(None);
+                    self.notify(wait);
+                }
+                Timer::Release(letter) => {
+                    self.letters[letter].timer = None;
+                    self.unlink_unreleased(self.letters[letter].thread, letter);
+                    self.arrive(letter);
+                }
+                Timer::Late(letter) => {
+                    self.letters[letter].timer = None;
+                    self.become_late(letter);
+                }
+            }
+        }
+        if self.policy.alarm <= self.now {
+            self.policy.ring_alarm(self.now);
+            self.ready.note_change();
+        }
+        self.news.is_hurried |= self.changes() != changes;
+    }
+
+    /// Begins a sleep until `at`, or renews the waker of `wait`. `sleeper` is the running thread
+    /// that asks, if one does.
+    pub(crate) fn sleep(
+        &mut self,
+        at: Time,
+        wait: Option<WaitId>,
+        wake: Wake,
+        sleeper: Option<ThreadId>,
+    ) -> WaitId {
+        let id = wait.unwrap_or_else(|| {
+            let id = self.waits.insert(Wait { wake: None, purpose: Purpose::Plain });
+            let news = self.news;
+            self.waits[id].purpose = Purpose::Timer(Some(self.set_timer(at, Timer::Sleep(id))));
+            // A thread's own timer is of no use to it before its step ends, and a dispatch follows.
+            if sleeper.is_some() {
+                self.news = news;
+            }
+            id
+        });
+        self.set_wake(id, wake);
+        id
+    }
+
+    pub(super) fn set_timer(&mut self, at: Time, timer: Timer) -> Place {
+        self.news.timer_unattended = true;
+        let serial = self.next_serial();
+        self.timers.insert((at, serial), timer)
+    }
+
+    /// Wakes every sleeper, since no timer will ring again.
+    pub(super) fn ring_abandoned_timers(&mut self) {
+        let sleeps = self.waits.all_mut().filter(|wait| matches!(wait.purpose, Purpose::Timer(_)));
+        let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
+        wakes.into_iter().for_each(|wake| self.use_wake(wake));
+    }
+}

@@ -1,0 +1,125 @@
+//! The one allocation that holds a thread's future, and later its outcome.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+
+use futures::FutureExt;
+use pin_project::pin_project;
+
+use super::join::Failure;
+use crate::error::Result;
+use crate::scheduler::{AnyStore, Body, BoxedBody, Slot, Step, Store};
+use crate::shared::current;
+
+pub(crate) fn of_task<F>(future: F) -> BoxedBody
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    of_thread::<Infallible, _, _>(future.map(Ok))
+}
+
+/// `future` gets its messages from [`NextMessage`].
+pub(crate) fn of_thread<M, F, T>(future: F) -> BoxedBody
+where
+    M: Send + 'static,
+    F: Future<Output = Result<T>> + Send + 'static,
+    T: Send + 'static,
+{
+    let inbox = Inbox::<M> { message: Cell::new(None), is_asking: Cell::new(false) };
+    Box::pin(Boxed { inbox, stage: Stage::Running(future) })
+}
+
+/// Ends the step to ask for the next message, and is resumed by the dispatch that delivers it, so
+/// that finishing one message and starting the next take the lock once. It gives `None` if the
+/// dispatch had no plain message to hand over.
+pub(crate) struct NextMessage<M>(std::marker::PhantomData<fn() -> M>);
+
+impl<M> NextMessage<M> {
+    pub(crate) fn new() -> NextMessage<M> {
+        NextMessage(std::marker::PhantomData)
+    }
+}
+
+impl<M: 'static> Future for NextMessage<M> {
+    type Output = Option<M>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<M>> {
+        current::with_inbox(|inbox| {
+            let inbox: &Inbox<M> =
+                inbox.and_then(<dyn Any>::downcast_ref).expect("a body polls it");
+            match inbox.is_asking.replace(!inbox.is_asking.get()) {
+                true => Poll::Ready(inbox.message.take()),
+                false => Poll::Pending,
+            }
+        })
+    }
+}
+
+struct Inbox<M> {
+    message: Cell<Option<M>>,
+    is_asking: Cell<bool>,
+}
+
+#[pin_project]
+struct Boxed<M, F, T> {
+    inbox: Inbox<M>,
+    #[pin]
+    stage: Stage<F, T>,
+}
+
+#[pin_project(project = StageProjection)]
+enum Stage<F, T> {
+    Running(#[pin] F),
+    Ended(Option<Result<T, Failure>>),
+}
+
+impl<M, F, T> Body for Boxed<M, F, T>
+where
+    M: Send + 'static,
+    F: Future<Output = Result<T>> + Send,
+    T: Send + 'static,
+{
+    fn accept(self: Pin<&mut Self>, store: &mut dyn AnyStore, slot: Slot) {
+        self.inbox.message.set(Store::<M>::of(store).take(slot));
+    }
+
+    fn step(self: Pin<&mut Self>, waker: &Waker) -> Step {
+        let mut this = self.project();
+        let StageProjection::Running(future) = this.stage.as_mut().project() else {
+            unreachable!("a thread that has ended is not dispatched");
+        };
+        let poll = AssertUnwindSafe(|| future.poll(&mut Context::from_waker(waker)));
+        let outcome = match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
+            Ok(Poll::Pending) if this.inbox.is_asking.get() => return Step::Handled,
+            Ok(Poll::Pending) => return Step::Pending,
+            Ok(Poll::Ready(result)) => result.map_err(Failure::Error),
+            Err(panic) => Err(Failure::panic(panic)),
+        };
+        // The assignment happens even if dropping the future panics.
+        let ending = AssertUnwindSafe(|| this.stage.set(Stage::Ended(Some(outcome))));
+        if let Err(panic) = catch_unwind(ending) {
+            drop(catch_unwind(AssertUnwindSafe(|| {
+                this.stage.set(Stage::Ended(Some(Err(Failure::panic(panic)))));
+            })));
+        }
+        Step::Exited
+    }
+
+    fn take_outcome(self: Pin<&mut Self>, into: &mut dyn Any) {
+        if let StageProjection::Ended(outcome) = self.project().stage.project() {
+            *into.downcast_mut().expect("a join handle has its thread's type") = outcome.take();
+        }
+    }
+
+    fn failure(&self) -> Option<String> {
+        match &self.stage {
+            Stage::Ended(Some(Err(failure))) => Some(failure.to_string()),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,107 @@
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sched_policies::{Constraint, Profile};
+
+use super::{Claim, JoinHandle, body};
+use crate::error::StartError;
+use crate::scheduler::BoxedBody;
+use crate::shared::Shared;
+use crate::thread::check_weight;
+use crate::time::When;
+
+/// Configures a task; see [`Handle::task`](crate::Handle::task).
+///
+/// The task runs as if it were handling one long message with this constraint, and so the
+/// messages that it sends inherit it.
+#[must_use]
+pub struct TaskBuilder {
+    shared: Arc<Shared>,
+    name: Arc<str>,
+    profile: Profile,
+    constraint: Constraint,
+}
+
+impl TaskBuilder {
+    pub(crate) fn new(shared: Arc<Shared>, name: &str) -> TaskBuilder {
+        let (profile, constraint) = (Profile::DEFAULT, Constraint::NONE);
+        TaskBuilder { shared, name: name.into(), profile, constraint }
+    }
+
+    /// Sets when the task should have finished.
+    pub fn deadline(mut self, deadline: impl Into<When>) -> TaskBuilder {
+        self.constraint.set_deadline(deadline.into().on(&self.shared));
+        self
+    }
+
+    /// Sets its priority. Higher is more urgent; the default is 0.
+    pub fn priority(mut self, priority: i32) -> TaskBuilder {
+        self.profile.set_priority(priority);
+        self.constraint.set_priority(priority);
+        self
+    }
+
+    /// Tells the policy how long it is expected to compute.
+    pub fn cost(mut self, cost: Duration) -> TaskBuilder {
+        self.constraint.set_cost(cost);
+        self
+    }
+
+    /// Sets the label that traces show for it.
+    pub fn label(mut self, label: impl AsRef<str>) -> TaskBuilder {
+        self.constraint.set_label(label.as_ref().into());
+        self
+    }
+
+    /// Attaches data for a policy of your own; see [`Constraint::custom`].
+    pub fn custom(mut self, data: impl Any + Send + Sync) -> TaskBuilder {
+        self.constraint.set_custom(Arc::new(data));
+        self
+    }
+
+    /// Sets its share under a proportional policy. The default is 1.
+    pub fn weight(mut self, weight: u32) -> TaskBuilder {
+        self.profile.set_weight(weight);
+        self
+    }
+
+    /// Starts `future`.
+    ///
+    /// # Errors
+    /// If the weight is zero, the policy refuses the task, or the runtime has shut down.
+    pub fn spawn<F>(self, future: F) -> Result<JoinHandle<F::Output>, StartError>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        check_weight(&self.name, &self.profile)?;
+        let (name, constraint) = (Some(self.name), Some(self.constraint));
+        start(&self.shared, name, self.profile, constraint, body::of_task(future))
+            .map(JoinHandle::new)
+    }
+}
+
+impl fmt::Debug for TaskBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+/// On an error the arguments are dropped after the lock, which is a local.
+pub(super) fn start(
+    shared: &Arc<Shared>,
+    name: Option<Arc<str>>,
+    profile: Profile,
+    constraint: Option<Constraint>,
+    body: BoxedBody,
+) -> Result<Claim, StartError> {
+    let mut locked = shared.lock();
+    let id = locked.create(name, profile)?;
+    if let Some(constraint) = constraint {
+        locked.constrain(id, constraint);
+    }
+    locked.start(id, body);
+    drop(locked);
+    Ok(Claim::new(shared.clone(), id))
+}

@@ -1,0 +1,183 @@
+use std::any::Any;
+use std::fmt;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use parking_lot::Mutex;
+use sched_policies::ThreadId;
+
+use crate::driver;
+use crate::error::{Error, describe, panic_text};
+use crate::scheduler::Joined;
+use crate::shared::Shared;
+
+/// A future for the end of a task or a thread: its output or its state, or why it has none.
+///
+/// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic is then
+/// reported through `tracing`, or on standard error if no subscriber listens.
+///
+/// # Cancel safety
+/// Waiting on a `&mut JoinHandle` can be given up and begun again.
+pub struct JoinHandle<T> {
+    claim: Claim,
+    output: PhantomData<fn() -> T>,
+}
+
+impl<T: 'static> JoinHandle<T> {
+    pub(crate) fn new(claim: Claim) -> JoinHandle<T> {
+        JoinHandle { claim, output: PhantomData }
+    }
+
+    /// Whether the thread has ended, so that joining would not wait.
+    pub fn is_finished(&self) -> bool {
+        self.claim.is_spent || self.claim.shared.lock().has_ended(self.claim.thread)
+    }
+
+    /// Joins from a plain kernel thread.
+    ///
+    /// # Errors
+    /// If the thread failed or panicked, or the runtime shut down before it ended.
+    ///
+    /// # Panics
+    /// Inside a handler, a task or a simulation.
+    #[track_caller]
+    pub fn blocking(self) -> Result<T, JoinError> {
+        driver::block_on(self)
+    }
+}
+
+impl<T: 'static> Future for JoinHandle<T> {
+    type Output = Result<T, JoinError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Joined { body, name } = ready!(self.claim.poll(cx.waker()));
+        let mut outcome: Option<Result<T, Failure>> = None;
+        if let Some(mut body) = body {
+            body.as_mut().take_outcome(&mut outcome);
+        }
+        let outcome = outcome.unwrap_or(Err(Failure::Cancelled));
+        Poll::Ready(outcome.map_err(|failure| JoinError(Box::new((name, failure)))))
+    }
+}
+
+impl<T> fmt::Debug for JoinHandle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("JoinHandle").field(&self.claim.thread).finish()
+    }
+}
+
+/// The right to join a thread. It keeps the thread's id from being used again.
+pub(crate) struct Claim {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) thread: ThreadId,
+    is_spent: bool,
+}
+
+impl Claim {
+    pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId) -> Claim {
+        Claim { shared, thread, is_spent: false }
+    }
+
+    fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
+        assert!(!self.is_spent, "a join handle was polled after it had given its result");
+        let wake = self.shared.wake_for(waker);
+        let joined = self.shared.lock().poll_join(self.thread, wake);
+        self.is_spent = joined.is_ready();
+        joined
+    }
+}
+
+impl Drop for Claim {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_spent {
+            self.shared.lock().detach(self.thread);
+        }
+    }
+}
+
+/// Why a thread or a task has no result.
+pub struct JoinError(Box<(Option<Arc<str>>, Failure)>);
+
+pub(super) enum Failure {
+    Error(Error),
+    /// The lock only makes the payload `Sync`.
+    Panic(Box<Mutex<Box<dyn Any + Send>>>),
+    Cancelled,
+}
+
+impl JoinError {
+    /// The name of the thread, if it has one.
+    pub fn name(&self) -> Option<&str> {
+        self.0.0.as_deref()
+    }
+
+    /// The error that its handler or a hook returned, if that is what ended it.
+    pub fn error(&self) -> Option<&(dyn std::error::Error + Send + Sync + 'static)> {
+        match &self.0.1 {
+            Failure::Error(error) => Some(&**error),
+            _ => None,
+        }
+    }
+
+    /// Whether it panicked.
+    pub fn is_panic(&self) -> bool {
+        matches!(self.0.1, Failure::Panic(_))
+    }
+
+    /// Whether the runtime shut down before it ended.
+    pub fn is_cancelled(&self) -> bool {
+        matches!(self.0.1, Failure::Cancelled)
+    }
+
+    /// The error that its handler or a hook returned, or else this error itself.
+    pub fn into_error(self) -> Error {
+        match *self.0 {
+            (_, Failure::Error(error)) => error,
+            other => Box::new(JoinError(Box::new(other))),
+        }
+    }
+
+    /// The payload of its panic, for [`resume_unwind`](std::panic::resume_unwind).
+    ///
+    /// # Errors
+    /// Gives itself back if there was no panic.
+    pub fn into_panic(self) -> Result<Box<dyn Any + Send>, JoinError> {
+        match *self.0 {
+            (_, Failure::Panic(payload)) => Ok(payload.into_inner()),
+            other => Err(JoinError(Box::new(other))),
+        }
+    }
+}
+
+impl Failure {
+    pub(super) fn panic(payload: Box<dyn Any + Send>) -> Failure {
+        Failure::Panic(Box::new(Mutex::new(payload)))
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Failure::Error(error) => write!(f, "failed: {error}"),
+            Failure::Panic(payload) => write!(f, "panicked: {}", panic_text(&**payload.lock())),
+            Failure::Cancelled => f.write_str("was cancelled by the runtime's shutdown"),
+        }
+    }
+}
+
+impl fmt::Display for JoinError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", describe(self.name()), self.0.1)
+    }
+}
+
+impl fmt::Debug for JoinError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "JoinError({self})")
+    }
+}
+
+impl std::error::Error for JoinError {}

@@ -1,0 +1,115 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use sched_policies::{Constraint, ThreadId, Time};
+
+use super::receive::{Receive, ReceiveError};
+use crate::port::{Port, Sending, WeakPort};
+use crate::runtime::Handle;
+use crate::scheduler::Posting;
+use crate::shared::Shared;
+
+/// A handler's view of its own thread: the message in hand, the mailbox and the runtime.
+pub struct Context<M> {
+    pub(super) shared: Arc<Shared>,
+    pub(super) thread: ThreadId,
+    port: WeakPort<M>,
+}
+
+impl<M: Send + 'static> Context<M> {
+    pub(super) fn new(shared: Arc<Shared>, thread: ThreadId, port: WeakPort<M>) -> Context<M> {
+        Context { shared, thread, port }
+    }
+
+    /// The constraint of the message in hand. It is empty if there is none.
+    pub fn constraint(&self) -> Constraint {
+        self.shared.lock().constraint_in_hand(self.thread).cloned().unwrap_or(Constraint::NONE)
+    }
+
+    /// How long ago the deadline of the message in hand passed: zero if it has not, or there is
+    /// none.
+    pub fn lateness(&self) -> Duration {
+        self.constraint().deadline().map_or(Duration::ZERO, |deadline| self.shared.now() - deadline)
+    }
+
+    /// A port to this thread, unless the last one has been dropped. A thread that keeps it in its
+    /// state keeps itself alive; [`Port::downgrade`] avoids that.
+    pub fn port(&self) -> Option<Port<M>> {
+        self.port.upgrade()
+    }
+
+    /// The runtime, for starting more threads.
+    pub fn runtime(&self) -> Handle {
+        Handle { shared: self.shared.clone() }
+    }
+
+    /// Finishes the message in hand, and waits for the next. `None` once the mailbox is closed and
+    /// drained.
+    ///
+    /// # Cancel safety
+    /// No message is lost if it is dropped.
+    pub fn receive(&mut self) -> impl Future<Output = Option<M>> + Send {
+        Receive::new(self, None::<fn(&M) -> bool>).map(Result::ok)
+    }
+
+    /// Finishes the message in hand, and waits for the next one that `wanted` accepts.
+    ///
+    /// The others stay where they are, keep their room and still lift the thread's urgency. If they
+    /// could fill the mailbox, give the wanted ones an [input](Port::input) of their own.
+    ///
+    /// # Errors
+    /// If no such message can come: the mailbox is closed, or a barrier is in the way.
+    ///
+    /// # Cancel safety
+    /// No message is lost if it is dropped.
+    pub fn receive_if(
+        &mut self,
+        wanted: impl FnMut(&M) -> bool + Send,
+    ) -> impl Future<Output = Result<M, ReceiveError>> + Send {
+        Receive::new(self, Some(wanted))
+    }
+
+    /// Puts `message` aside in the save queue called `queue`, with the constraint in hand.
+    ///
+    /// It takes room in the mailbox but does not lift the thread, which now has no message in hand.
+    /// What is still saved when the thread ends is dropped and counted.
+    #[doc(alias = "stash")]
+    pub fn save(&mut self, queue: &'static str, message: M) {
+        let mut message = Some(message);
+        self.shared.lock().save(self.thread, queue, &mut message);
+    }
+
+    /// Moves the messages of the save queue called `queue` to the front of the mailbox, in order
+    /// and with their own constraints. It returns how many there were.
+    #[doc(alias = "unstash")]
+    pub fn replay(&mut self, queue: &'static str) -> usize {
+        self.shared.lock().replay(self.thread, queue)
+    }
+
+    /// Sends `message` in place of the one in hand, for another thread to finish.
+    ///
+    /// Unlike a plain send it keeps the whole constraint, the cost and being a barrier included,
+    /// and once it is delivered this thread is no longer urgent on its behalf.
+    pub fn forward<'p, N: Send + 'static>(
+        &mut self,
+        to: &'p Port<N>,
+        message: N,
+    ) -> Sending<'p, N> {
+        let mut constraint = self.constraint();
+        constraint.set_release(Time::ZERO);
+        let is_barrier = self.shared.lock().is_barrier_in_hand(self.thread);
+        to.send(message).forwarding(Posting { constraint, is_barrier })
+    }
+
+    pub(super) fn close_mailbox(&self) {
+        self.shared.lock().close_mailbox(self.thread);
+    }
+}
+
+impl<M> fmt::Debug for Context<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context").field("thread", &self.thread).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,93 @@
+use super::Context;
+use crate::error::Result;
+
+/// The state and the code of a thread. Implement the methods as `async fn`.
+///
+/// An error from any of them, or a panic, ends this thread only, and reaches whoever joins it.
+pub trait Handler: Send + Sized + 'static {
+    /// What its ports send.
+    type Message: Send + 'static;
+
+    /// Handles one message. The next is not delivered until this has returned, unless it asks for
+    /// it through `cx`.
+    fn handle(
+        &mut self,
+        message: Self::Message,
+        cx: &mut Context<Self::Message>,
+    ) -> impl Future<Output = Result<Flow>> + Send;
+
+    /// Runs before the first message.
+    fn start(
+        &mut self,
+        cx: &mut Context<Self::Message>,
+    ) -> impl Future<Output = Result<()>> + Send {
+        let _ = cx;
+        std::future::ready(Ok(()))
+    }
+
+    /// Runs last, with the mailbox closed. It may send, as to flush a codec, and may
+    /// [receive](Context::receive) messages that would otherwise be dropped.
+    ///
+    /// It does not run after a panic, or when the runtime is dropped.
+    fn stop(
+        &mut self,
+        reason: Stop,
+        cx: &mut Context<Self::Message>,
+    ) -> impl Future<Output = Result<()>> + Send {
+        let _ = (reason, cx);
+        std::future::ready(Ok(()))
+    }
+}
+
+/// What a thread does after a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flow {
+    /// It waits for the next.
+    Continue,
+    /// It ends. Messages still in its mailbox are dropped and counted.
+    Stop,
+}
+
+/// Why a thread is ending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stop {
+    /// It was closed or its last port was dropped, and it has handled every message.
+    Drained,
+    /// Its handler returned [`Flow::Stop`].
+    Stopped,
+    /// Its handler or its start hook returned an error.
+    Failed,
+}
+
+/// An `async |state, message, cx| { ... }` closure whose future is `Send`.
+///
+/// It is implemented for every such closure that borrows nothing from its captures. That is why a
+/// closure handler takes its state as an argument.
+pub trait HandlerFn<'a, S: 'a, M: 'a>: sealed::Callable<'a, S, M> {}
+
+impl<'a, S: 'a, M: 'a, F: sealed::Callable<'a, S, M>> HandlerFn<'a, S, M> for F {}
+
+pub(super) mod sealed {
+    use super::{Context, Flow, Result};
+
+    /// Names a closure's future, which stable Rust cannot do through `AsyncFnMut`.
+    pub trait Callable<'a, S: 'a, M: 'a> {
+        type Future: Future<Output = Result<Flow>> + Send;
+
+        fn invoke(&mut self, state: &'a mut S, message: M, cx: &'a mut Context<M>) -> Self::Future;
+    }
+
+    impl<'a, S: 'a, M: 'a, F, Fut> Callable<'a, S, M> for F
+    where
+        F: FnMut(&'a mut S, M, &'a mut Context<M>) -> Fut,
+        Fut: Future<Output = Result<Flow>> + Send,
+    {
+        type Future = Fut;
+
+        fn invoke(&mut self, state: &'a mut S, message: M, cx: &'a mut Context<M>) -> Fut {
+            self(state, message, cx)
+        }
+    }
+}

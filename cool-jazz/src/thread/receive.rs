@@ -1,0 +1,126 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Poll, Waker};
+
+use super::Context;
+use crate::scheduler::{Candidate, Parcel, Ticket};
+use crate::shared::{Locked, Shared};
+
+/// Why [`Context::receive_if`] can get no message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReceiveError {
+    /// The mailbox is closed, and holds none that is wanted.
+    Closed,
+    /// Only a message that crosses a barrier could be taken.
+    Barrier,
+}
+
+impl fmt::Display for ReceiveError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            ReceiveError::Closed => "the mailbox closed without the wanted message",
+            ReceiveError::Barrier => "a barrier stands before any wanted message",
+        })
+    }
+}
+
+impl std::error::Error for ReceiveError {}
+
+/// Takes the next message that `wanted` accepts, or without it the next of all.
+pub(super) struct Receive<'a, M, P> {
+    cx: &'a Context<M>,
+    wanted: Option<P>,
+    /// Whether the mailbox holds state of this receive.
+    is_open: bool,
+}
+
+impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
+    pub(super) fn new(cx: &'a mut Context<M>, wanted: Option<P>) -> Self {
+        Receive { cx, wanted, is_open: false }
+    }
+
+    fn attempt(&mut self, waker: &Waker) -> Poll<Result<M, ReceiveError>> {
+        let (shared, thread) = (&*self.cx.shared, self.cx.thread);
+        loop {
+            // Declared before the lock, so that they are dropped after it.
+            let (wake, mut message) = (shared.wake_for(waker), None);
+            let mut locked = shared.lock();
+            if !std::mem::replace(&mut self.is_open, true) {
+                locked.finish(thread);
+                if shared.turn().is_some_and(|turn| locked.must_give_way(turn)) {
+                    locked.wake_self(waker);
+                    return Poll::Pending;
+                }
+            }
+            if locked.has_tickers(thread) {
+                locked.tell_time();
+            }
+            let (ticket, parcel) = match locked.examine(thread, &mut message) {
+                Candidate::Letter(ticket, parcel) => (ticket, parcel),
+                Candidate::Barrier => return self.close(locked, Err(ReceiveError::Barrier)),
+                Candidate::End => return self.close(locked, Err(ReceiveError::Closed)),
+                Candidate::Nothing => {
+                    locked.wait_for_mail(thread, wake);
+                    return Poll::Pending;
+                }
+            };
+            let (mut tick, mut is_wanted) = (None, true);
+            if self.wanted.is_some() || matches!(parcel, Parcel::Tick(..)) {
+                drop(locked);
+                let lent = Lent { shared, thread, ticket };
+                if let Parcel::Tick(beat, make) = parcel {
+                    make(beat, &mut |made| message = made.downcast_mut().and_then(Option::take));
+                    tick = Some(beat);
+                }
+                is_wanted = self.wanted.as_mut().zip(message.as_ref()).is_none_or(|(f, m)| f(m));
+                std::mem::forget(lent);
+                locked = shared.lock();
+            }
+            if is_wanted && locked.accept(thread, ticket, tick) {
+                return self.close(locked, Ok(message.expect("an examined letter has a message")));
+            }
+            if !is_wanted && locked.pass_over(thread, ticket, &mut message) {
+                return self.close(locked, Err(ReceiveError::Barrier));
+            }
+        }
+    }
+
+    fn close<T>(&mut self, mut locked: Locked<'_>, result: T) -> Poll<T> {
+        locked.end_receive(self.cx.thread);
+        self.is_open = false;
+        Poll::Ready(result)
+    }
+}
+
+impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
+    type Output = Result<M, ReceiveError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
+        self.attempt(cx.waker())
+    }
+}
+
+/// The predicate is never pinned.
+impl<M, P> Unpin for Receive<'_, M, P> {}
+
+impl<M, P> Drop for Receive<'_, M, P> {
+    fn drop(&mut self) {
+        if self.is_open {
+            self.cx.shared.lock().end_receive(self.cx.thread);
+        }
+    }
+}
+
+/// Accounts for a message that is lost to a panic while user code looks at it.
+struct Lent<'a> {
+    shared: &'a Shared,
+    thread: sched_policies::ThreadId,
+    ticket: Ticket,
+}
+
+impl Drop for Lent<'_> {
+    fn drop(&mut self) {
+        self.shared.lock().forfeit(self.thread, self.ticket);
+    }
+}

@@ -1,0 +1,87 @@
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::{Time, When};
+use crate::scheduler::WaitId;
+use crate::shared::{Shared, current};
+
+/// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
+///
+/// The thread keeps its urgency, and does not handle other messages meanwhile. A sleep made
+/// outside a runtime counts from when it is first polled.
+///
+/// # Panics
+/// If it is first polled outside a runtime, or is polled after its runtime has been dropped.
+pub fn sleep(end: impl Into<When>) -> Sleep {
+    let mut sleep = Sleep { end: end.into(), bound: None, wait: None, has_given_way: false };
+    sleep.bind();
+    sleep
+}
+
+/// The future of [`sleep`].
+#[must_use = "a sleep does nothing unless it is awaited"]
+pub struct Sleep {
+    end: When,
+    bound: Option<(Arc<Shared>, Time)>,
+    wait: Option<WaitId>,
+    has_given_way: bool,
+}
+
+impl Sleep {
+    /// Fixes the runtime and the end, if that is possible and yet to do.
+    pub(super) fn bind(&mut self) {
+        if self.bound.is_none() {
+            let bind = |shared: &Arc<Shared>| (shared.clone(), self.end.on(shared));
+            self.bound = current::with_runtime(|here| here.map(bind));
+        }
+    }
+
+    /// Polls without ever giving way.
+    pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.bind();
+        let Some((shared, end)) = &self.bound else {
+            panic!("a cool-jazz timer was polled outside a cool-jazz runtime");
+        };
+        if shared.now() >= *end {
+            self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
+            return Poll::Ready(());
+        }
+        let (wake, sleeper) = (shared.wake_for(cx.waker()), shared.turn().map(|turn| turn.thread));
+        let mut locked = shared.lock();
+        self.wait = Some(locked.sleep(*end, self.wait, wake, sleeper));
+        let is_abandoned = locked.is_shut_down() && sleeper.is_none();
+        drop(locked);
+        assert!(!is_abandoned, "a cool-jazz timer was polled after its runtime had been dropped");
+        Poll::Pending
+    }
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let is_first = !std::mem::replace(&mut self.has_given_way, true);
+        std::task::ready!(self.poll_end(cx));
+        // A loop of sleeps that are already over must not shut out more urgent work.
+        match &self.bound {
+            Some((shared, _)) if is_first && shared.lock().give_way(cx.waker()) => Poll::Pending,
+            _ => Poll::Ready(()),
+        }
+    }
+}
+
+impl Drop for Sleep {
+    fn drop(&mut self) {
+        if let (Some((shared, _)), Some(wait)) = (&self.bound, self.wait) {
+            shared.lock().end_wait(wait);
+        }
+    }
+}
+
+impl fmt::Debug for Sleep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sleep").field("end", &self.end).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,153 @@
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sched_policies::Constraint;
+
+use super::{Time, When};
+use crate::error::StartError;
+use crate::scheduler::{InputId, MakeTick, TickerId, TickerRules};
+use crate::shared::Shared;
+
+/// One beat of a [`Ticker`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tick {
+    time: Time,
+    skipped: u64,
+}
+
+impl Tick {
+    pub(crate) fn new(time: Time, skipped: u64) -> Tick {
+        Tick { time, skipped }
+    }
+
+    /// Its place on the grid: the start plus a whole number of periods.
+    pub fn time(self) -> Time {
+        self.time
+    }
+
+    /// How many ticks just before it were skipped, because the thread had not got to them.
+    pub fn skipped(self) -> u64 {
+        self.skipped
+    }
+}
+
+/// Configures a periodic message; see [`Port::every`](crate::Port::every).
+#[must_use = "nothing ticks until `start` is called"]
+pub struct TickerBuilder<'a> {
+    shared: &'a Arc<Shared>,
+    input: InputId,
+    first: When,
+    rules: TickerRules,
+}
+
+impl<'a> TickerBuilder<'a> {
+    pub(crate) fn new(
+        shared: &'a Arc<Shared>,
+        input: InputId,
+        period: Duration,
+        make: MakeTick,
+    ) -> TickerBuilder<'a> {
+        let constraint = Constraint::NONE;
+        let rules = TickerRules { period, deadline: period, catches_up: false, constraint, make };
+        TickerBuilder { shared, input, first: period.into(), rules }
+    }
+
+    /// Sets the time of the first tick. The default is one period from the start.
+    pub fn first(self, first: impl Into<When>) -> Self {
+        TickerBuilder { first: first.into(), ..self }
+    }
+
+    /// Sets how long after its time each tick is due. The default is one period.
+    pub fn deadline(mut self, after: Duration) -> Self {
+        self.rules.deadline = after;
+        self
+    }
+
+    /// Sets the priority of each tick. The default is the thread's.
+    pub fn priority(mut self, priority: i32) -> Self {
+        self.rules.constraint.set_priority(priority);
+        self
+    }
+
+    /// Tells the policy how long a tick is expected to take.
+    pub fn cost(mut self, cost: Duration) -> Self {
+        self.rules.constraint.set_cost(cost);
+        self
+    }
+
+    /// Sets the label that traces show for each tick.
+    pub fn label(mut self, label: impl AsRef<str>) -> Self {
+        self.rules.constraint.set_label(label.as_ref().into());
+        self
+    }
+
+    /// Attaches data for a policy of your own; see [`Constraint::custom`].
+    pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
+        self.rules.constraint.set_custom(Arc::new(data));
+        self
+    }
+
+    /// Delivers every tick, however late, each with its own deadline.
+    ///
+    /// By default a thread that has fallen behind gets only the latest tick, because a burst of
+    /// overdue ones would outrank everything else.
+    pub fn catch_up(mut self) -> Self {
+        self.rules.catches_up = true;
+        self
+    }
+
+    /// Starts ticking.
+    ///
+    /// # Errors
+    /// If the period is zero, or the port is closed.
+    pub fn start(self) -> Result<Ticker, StartError> {
+        if self.rules.period.is_zero() {
+            return Err(StartError::invalid("a period must be longer than zero"));
+        }
+        let first = self.first.on(self.shared);
+        let mut locked = self.shared.lock();
+        locked.tell_time();
+        let id =
+            locked.start_ticker(self.input, first, self.rules).ok_or_else(StartError::closed)?;
+        Ok(Ticker { shared: self.shared.clone(), id })
+    }
+}
+
+impl fmt::Debug for TickerBuilder<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TickerBuilder").field("period", &self.rules.period).finish_non_exhaustive()
+    }
+}
+
+/// A periodic message. It ticks until it is stopped or its thread's mailbox closes, whether or not
+/// this handle is kept, and does not keep the thread alive.
+pub struct Ticker {
+    shared: Arc<Shared>,
+    id: TickerId,
+}
+
+impl Ticker {
+    /// Stops it, and withdraws a tick that is queued.
+    pub fn stop(&self) {
+        self.shared.lock().stop_ticker(self.id);
+    }
+
+    /// How many ticks have been skipped before the last one delivered.
+    pub fn skipped(&self) -> u64 {
+        self.shared.lock().skipped_ticks(self.id)
+    }
+}
+
+impl Drop for Ticker {
+    fn drop(&mut self) {
+        self.shared.lock().drop_ticker_handle(self.id);
+    }
+}
+
+impl fmt::Debug for Ticker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ticker").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,63 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use pin_project::pin_project;
+
+use super::{Sleep, When, sleep};
+use crate::shared::current::{self, Turn};
+
+/// Waits for `future`, but no longer than until `end`.
+///
+/// A future that is ready wins even if the time is up. Around a send the result is exact: after
+/// [`Elapsed`] the message has not been delivered.
+///
+/// # Panics
+/// As [`sleep`] does.
+pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
+    Timeout { future: future.into_future(), sleep: sleep(end) }
+}
+
+/// The future of [`timeout`].
+#[pin_project]
+#[derive(Debug)]
+#[must_use = "a timeout does nothing unless it is awaited"]
+pub struct Timeout<F> {
+    #[pin]
+    future: F,
+    sleep: Sleep,
+}
+
+impl<F: Future> Future for Timeout<F> {
+    type Output = Result<F::Output, Elapsed>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        this.sleep.bind();
+        if let Poll::Ready(output) = this.future.as_mut().poll(cx) {
+            return Poll::Ready(Ok(output));
+        }
+        ready!(this.sleep.poll_end(cx));
+        // The future may be pending only because a send has delivered and then given way. One more
+        // poll, in which no new send starts, lets it find that out.
+        let last_poll = current::turn().map(|turn| {
+            current::take_turn(Turn { is_expiring: true, ..turn }, || this.future.poll(cx))
+        });
+        Poll::Ready(match last_poll {
+            Some(Poll::Ready(output)) => Ok(output),
+            _ => Err(Elapsed(())),
+        })
+    }
+}
+
+/// The time of a [`timeout`] ran out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Elapsed(());
+
+impl fmt::Display for Elapsed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the time ran out")
+    }
+}
+
+impl std::error::Error for Elapsed {}

@@ -1,0 +1,80 @@
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use sched_policies::ThreadId;
+
+use crate::driver::WorkId;
+use crate::shared::{Shared, current};
+use crate::sys;
+
+/// How long real work spins between chances to give way.
+const PIECE: Duration = Duration::from_micros(20);
+
+/// Stands for `duration` of computing that can be preempted.
+///
+/// In a [`Simulation`](crate::Simulation) it is the only thing that takes time: it holds a
+/// processor for that long, however often it loses it. In real time it spins.
+pub async fn work(duration: Duration) {
+    match current::with_runtime(|here| here.cloned()) {
+        _ if duration.is_zero() => {}
+        Some(shared) if shared.is_simulated() => match shared.turn() {
+            Some(turn) => simulate(shared, turn.thread, duration).await,
+            None => super::sleep(duration).await,
+        },
+        shared => {
+            let mut left = duration;
+            poll_fn(|cx| spin(shared.as_deref(), &mut left, cx.waker())).await;
+        }
+    }
+}
+
+fn spin(shared: Option<&Shared>, left: &mut Duration, waker: &Waker) -> Poll<()> {
+    while !left.is_zero() {
+        let piece = PIECE.min(*left);
+        let end = sys::now() + piece;
+        while sys::now() < end {
+            std::hint::spin_loop();
+        }
+        *left -= piece;
+        if let Some((shared, turn)) = shared.and_then(|shared| Some((shared, shared.turn()?))) {
+            let mut locked = shared.lock();
+            // A wake may be for a timeout around this very work.
+            if !left.is_zero() && (locked.must_give_way(turn) || locked.is_woken(turn.thread)) {
+                locked.wake_self(waker);
+                return Poll::Pending;
+            }
+        }
+    }
+    Poll::Ready(())
+}
+
+async fn simulate(shared: Arc<Shared>, thread: ThreadId, duration: Duration) {
+    let mut piece = Piece { shared, id: None };
+    poll_fn(|cx| {
+        let mut wake = piece.shared.wake_for(cx.waker());
+        let mut locked = piece.shared.lock();
+        let works = &mut locked.state().works;
+        match piece.id.map(|id| works.wake_of(id)) {
+            None => piece.id = Some(works.add(thread, duration, wake)),
+            Some(Some(old)) => std::mem::swap(old, &mut wake),
+            Some(None) => return Poll::Ready(()),
+        }
+        Poll::Pending
+    })
+    .await;
+}
+
+/// Withdraws simulated work that is cancelled.
+struct Piece {
+    shared: Arc<Shared>,
+    id: Option<WorkId>,
+}
+
+impl Drop for Piece {
+    fn drop(&mut self) {
+        let wake = self.id.and_then(|id| self.shared.lock().state().works.remove(id));
+        drop(wake);
+    }
+}

@@ -1,0 +1,186 @@
+//! Turns the scheduler's decisions into `tracing` events, off the dispatch path.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sched_policies::{Time, Why};
+use tracing::level_filters::LevelFilter;
+use tracing::subscriber::NoSubscriber;
+use tracing::{Dispatch, Level, dispatcher};
+
+use crate::driver::Flag;
+use crate::scheduler::{Decision, Event, EventKinds};
+use crate::shared::Shared;
+
+/// How long the collector lets events gather, so that no processor has to wake it for each.
+const BATCH_TIME: Duration = Duration::from_millis(1);
+
+pub(crate) struct Tracer {
+    /// The subscriber in force where the runtime was built.
+    dispatch: Option<Dispatch>,
+    is_listened_to: AtomicBool,
+    listening: Mutex<Listening>,
+    collector_bell: Flag,
+    is_finished: AtomicBool,
+}
+
+#[derive(Default)]
+struct Listening {
+    kinds: EventKinds,
+    collector: Option<JoinHandle<()>>,
+}
+
+impl Tracer {
+    pub(crate) fn new() -> Tracer {
+        let dispatch = dispatcher::get_default(Dispatch::clone);
+        Tracer {
+            dispatch: Some(dispatch).filter(|dispatch| !dispatch.is::<NoSubscriber>()),
+            is_listened_to: AtomicBool::new(false),
+            listening: Mutex::default(),
+            collector_bell: Flag::default(),
+            is_finished: AtomicBool::new(false),
+        }
+    }
+
+    /// Runs `work` under the runtime's subscriber.
+    pub(crate) fn in_scope<R>(&self, work: impl FnOnce() -> R) -> R {
+        match &self.dispatch {
+            Some(dispatch) => dispatcher::with_default(dispatch, work),
+            None => work(),
+        }
+    }
+
+    /// False if nobody listened at the last review, and nobody can now.
+    #[inline]
+    pub(crate) fn may_have_changed(&self) -> bool {
+        LevelFilter::current() >= Level::DEBUG || self.is_listened_to.load(SeqCst)
+    }
+
+    pub(crate) fn wake_collector(&self) {
+        self.collector_bell.raise();
+    }
+
+    /// Waits until every decision so far has been emitted, and ends the collector.
+    pub(crate) fn finish(&self) {
+        self.is_finished.store(true, SeqCst);
+        self.wake_collector();
+        let collector = self.listening.lock().collector.take();
+        // A subscriber's panic has been reported by the panic hook.
+        drop(collector.map(JoinHandle::join));
+    }
+}
+
+impl Shared {
+    /// Tells the scheduler which decisions the subscriber wants by now.
+    pub(crate) fn review_tracing(self: &Arc<Self>) {
+        let tracer = &self.tracer;
+        let Some(mut listening) =
+            tracer.may_have_changed().then(|| tracer.listening.try_lock()).flatten()
+        else {
+            return;
+        };
+        let kinds = wanted_kinds();
+        if kinds == listening.kinds || tracer.is_finished.load(SeqCst) {
+            return;
+        }
+        if listening.collector.is_none() && !self.is_simulated() {
+            let shared = self.clone();
+            let builder = std::thread::Builder::new().name("jazz-trace".into());
+            // If this fails, the next review tries again.
+            let Ok(collector) = builder.spawn(move || shared.collect()) else { return };
+            listening.collector = Some(collector);
+        }
+        listening.kinds = kinds;
+        tracer.is_listened_to.store(kinds != EventKinds::default(), SeqCst);
+        self.lock().listen_to(kinds);
+    }
+
+    /// Emits the queued decisions, using the empty `buffer`. False if there were none.
+    pub(crate) fn emit_events(&self, buffer: &mut Vec<Event>) -> bool {
+        let lost = self.lock().swap_events(buffer);
+        let had_any = !buffer.is_empty();
+        buffer.drain(..).for_each(emit);
+        if lost > 0 {
+            tracing::warn!(target: "cool_jazz::lost", count = lost, "lost");
+        }
+        had_any
+    }
+
+    fn collect(&self) {
+        let mut buffer = Vec::new();
+        self.tracer.in_scope(|| {
+            while !self.tracer.is_finished.load(SeqCst) {
+                self.lock().await_events();
+                if !self.emit_events(&mut buffer) {
+                    self.tracer.collector_bell.wait(Time::NEVER);
+                }
+                std::thread::sleep(BATCH_TIME);
+            }
+            self.emit_events(&mut buffer);
+        });
+    }
+}
+
+/// Tells of a fault that has no caller to go to. It is never silent.
+pub(crate) fn report(fault: &str) {
+    if tracing::event_enabled!(target: "cool_jazz", Level::ERROR) {
+        tracing::error!(target: "cool_jazz", "{fault}");
+    } else {
+        // With standard error closed there is nowhere left to say it.
+        let _ = writeln!(std::io::stderr(), "cool-jazz: {fault}");
+    }
+}
+
+fn wanted_kinds() -> EventKinds {
+    EventKinds {
+        ready: tracing::event_enabled!(target: "cool_jazz::ready", Level::DEBUG),
+        dispatch: tracing::event_enabled!(target: "cool_jazz::dispatch", Level::DEBUG),
+        finish: tracing::event_enabled!(target: "cool_jazz::finish", Level::DEBUG),
+        miss: tracing::event_enabled!(target: "cool_jazz::miss", Level::DEBUG),
+        drop: tracing::event_enabled!(target: "cool_jazz::drop", Level::DEBUG),
+    }
+}
+
+fn emit(event: Event) {
+    macro_rules! emit {
+        ($kind:literal $(, $field:ident = $value:expr)*) => {
+            tracing::debug!(
+                target: concat!("cool_jazz::", $kind),
+                thread = event.name.as_deref().unwrap_or("task"),
+                $($field = $value,)*
+                at_ns = event.at.as_nanos(),
+                deadline_ns = event.deadline.map(Time::as_nanos),
+                priority = event.priority,
+                label = event.label.as_deref(),
+                urgency = ?event.urgency,
+                id = ?event.thread,
+                $kind
+            )
+        };
+    }
+    let late_ns = event.deadline.map(|deadline| (event.at - deadline).as_nanos() as u64);
+    match event.decision {
+        Decision::Ready(why) => emit!("ready", reason = reason_text(why)),
+        Decision::Dispatch { processor, reason } => {
+            emit!("dispatch", reason = reason, processor = processor);
+        }
+        Decision::Finish => emit!("finish"),
+        Decision::Miss => emit!("miss", late_ns = late_ns),
+        Decision::Drop(reason) => emit!("drop", reason = reason, count = 1u64),
+        Decision::Skip(count) => emit!("drop", reason = "skipped", count = count),
+    }
+}
+
+fn reason_text(why: Why) -> &'static str {
+    match why {
+        Why::Preempted => "preempted",
+        Why::SliceEnded => "slice-ended",
+        Why::Yielded => "yielded",
+        Why::Changed => "changed",
+        _ => "woken",
+    }
+}
