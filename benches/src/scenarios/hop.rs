@@ -1,0 +1,162 @@
+//! Ping-pong of a number. Ping serves the lap's number, and pong returns it with one added.
+
+use std::thread;
+
+use crate::measure::Laps;
+use crate::runtimes::{CAPACITY, Executor, Runtime, Smol, Tokio};
+use crate::scenario::{Entry, Sample, Scenario, Target};
+
+pub(super) static HOP: Scenario = Scenario {
+    name: "hop",
+    about: "half a round trip of a number between two threads",
+    unit: "ns",
+    entries: &[
+        Entry::new(Runtime::Tokio, tasks::<Tokio>),
+        Entry::new(Runtime::Smol, tasks::<Smol>),
+        Entry::new(Runtime::Actix, on_actix::run).only_on(1),
+        Entry::new(Runtime::Kameo, on_kameo::run),
+        Entry::new(Runtime::Threads, threads),
+    ],
+    targets: &[Target::Times(1.0, Runtime::Tokio)],
+};
+
+const HOPS_A_LAP: u64 = 2;
+
+/// Checks the ball that came back, and gives the next to serve. A ball of 1 opens the game.
+fn next_ball(laps: &mut Laps, returned: u64) -> Option<u64> {
+    assert_eq!(returned, laps.current() + 1);
+    laps.next()
+}
+
+fn tasks<E: Executor>(processors: usize) -> Sample {
+    E::drive(processors, async {
+        let (to_pong, mut at_pong) = E::channel::<u64>();
+        let (to_ping, mut at_ping) = E::channel();
+        E::spawn_detached(async move {
+            while let Some(ball) = E::receive(&mut at_pong).await {
+                E::send(&to_ping, ball + 1).await.unwrap();
+            }
+        });
+        let mut laps = Laps::start();
+        while let Some(ball) = laps.next() {
+            E::send(&to_pong, ball).await.unwrap();
+            assert_eq!(E::receive(&mut at_ping).await, Some(ball + 1));
+        }
+        laps.nanos_each(HOPS_A_LAP)
+    })
+}
+
+fn threads(_processors: usize) -> Sample {
+    let (to_pong, at_pong) = crossbeam_channel::bounded::<u64>(CAPACITY);
+    let (to_ping, at_ping) = crossbeam_channel::bounded(CAPACITY);
+    thread::spawn(move || at_pong.iter().for_each(|ball| to_ping.send(ball + 1).unwrap()));
+    let mut laps = Laps::start();
+    while let Some(ball) = laps.next() {
+        to_pong.send(ball).unwrap();
+        assert_eq!(at_ping.recv(), Ok(ball + 1));
+    }
+    laps.nanos_each(HOPS_A_LAP)
+}
+
+mod on_actix {
+    use actix::{Actor, Addr, AsyncContext, Context, Handler};
+    use tokio::sync::mpsc;
+
+    use super::{HOPS_A_LAP, Laps, Sample, next_ball};
+    use crate::runtimes::actix::{Number, drive};
+
+    pub(super) fn run(_processors: usize) -> Sample {
+        drive(async {
+            let (done, mut result) = mpsc::unbounded_channel();
+            let ping = Ping::create(|cx| Ping {
+                pong: Pong(cx.address()).start(),
+                laps: Laps::start(),
+                done,
+            });
+            ping.do_send(Number(1));
+            result.recv().await.unwrap()
+        })
+    }
+
+    struct Ping {
+        pong: Addr<Pong>,
+        laps: Laps,
+        done: mpsc::UnboundedSender<Sample>,
+    }
+
+    impl Actor for Ping {
+        type Context = Context<Self>;
+    }
+
+    impl Handler<Number> for Ping {
+        type Result = ();
+
+        fn handle(&mut self, Number(ball): Number, _: &mut Context<Self>) {
+            match next_ball(&mut self.laps, ball) {
+                Some(ball) => self.pong.do_send(Number(ball)),
+                None => self.done.send(self.laps.nanos_each(HOPS_A_LAP)).unwrap(),
+            }
+        }
+    }
+
+    struct Pong(Addr<Ping>);
+
+    impl Actor for Pong {
+        type Context = Context<Self>;
+    }
+
+    impl Handler<Number> for Pong {
+        type Result = ();
+
+        fn handle(&mut self, Number(ball): Number, _: &mut Context<Self>) {
+            self.0.do_send(Number(ball + 1));
+        }
+    }
+}
+
+mod on_kameo {
+    use kameo::actor::{ActorRef, Spawn};
+    use kameo::message::{Context, Message};
+
+    use super::{Executor, HOPS_A_LAP, Laps, Sample, Tokio, next_ball};
+
+    pub(super) fn run(processors: usize) -> Sample {
+        Tokio::drive(processors, async {
+            let prepared = Ping::prepare();
+            let address = prepared.actor_ref().clone();
+            let pong = Pong::spawn(Pong(address.clone()));
+            let ping = prepared.spawn(Ping { pong, laps: Laps::start() });
+            address.tell(1).await.unwrap();
+            let (ping, _) = ping.await.unwrap().unwrap();
+            ping.laps.nanos_each(HOPS_A_LAP)
+        })
+    }
+
+    #[derive(kameo::Actor)]
+    struct Ping {
+        pong: ActorRef<Pong>,
+        laps: Laps,
+    }
+
+    impl Message<u64> for Ping {
+        type Reply = ();
+
+        async fn handle(&mut self, ball: u64, cx: &mut Context<Self, ()>) {
+            match next_ball(&mut self.laps, ball) {
+                Some(ball) => self.pong.tell(ball).await.unwrap(),
+                None => cx.stop(),
+            }
+        }
+    }
+
+    #[derive(kameo::Actor)]
+    struct Pong(ActorRef<Ping>);
+
+    impl Message<u64> for Pong {
+        type Reply = ();
+
+        async fn handle(&mut self, ball: u64, _: &mut Context<Self, ()>) {
+            self.0.tell(ball + 1).await.unwrap();
+        }
+    }
+}

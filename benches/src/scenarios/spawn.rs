@@ -1,0 +1,48 @@
+//! Spawning a future and awaiting its result, one at a time.
+
+use std::thread;
+
+use crate::measure::Laps;
+use crate::runtimes::{self, Executor, Runtime, Smol, Tokio};
+use crate::scenario::{Entry, Sample, Scenario, Target};
+
+pub(super) static SPAWN: Scenario = Scenario {
+    name: "spawn",
+    about: "spawning a future and awaiting its result",
+    unit: "ns",
+    entries: &[
+        Entry::new(Runtime::Tokio, tasks::<Tokio>),
+        Entry::new(Runtime::Smol, tasks::<Smol>),
+        Entry::new(Runtime::Actix, on_actix).only_on(1),
+        Entry::new(Runtime::Threads, threads),
+    ],
+    targets: &[Target::Times(1.0, Runtime::Tokio)],
+};
+
+fn tasks<E: Executor>(processors: usize) -> Sample {
+    E::drive(processors, async {
+        let mut laps = Laps::start();
+        while let Some(number) = laps.next() {
+            assert_eq!(E::join(E::spawn(async move { number + 1 })).await, number + 1);
+        }
+        laps.nanos_each(1)
+    })
+}
+
+fn on_actix(_processors: usize) -> Sample {
+    runtimes::actix::drive(async {
+        let mut laps = Laps::start();
+        while let Some(number) = laps.next() {
+            assert_eq!(actix::spawn(async move { number + 1 }).await.unwrap(), number + 1);
+        }
+        laps.nanos_each(1)
+    })
+}
+
+fn threads(_processors: usize) -> Sample {
+    let mut laps = Laps::start();
+    while let Some(number) = laps.next() {
+        assert_eq!(thread::spawn(move || number + 1).join().unwrap(), number + 1);
+    }
+    laps.nanos_each(1)
+}
