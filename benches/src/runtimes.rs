@@ -2,6 +2,7 @@
 
 pub(crate) mod actix;
 mod executor;
+pub(crate) mod jazz;
 mod smol;
 mod tokio;
 

@@ -19,5 +19,6 @@ pub(crate) static ALL: &[&Scenario] = &[
     &spawn::SPAWN,
     &tree::TREE,
     &idle::IDLE,
+    &idle::IDLE_MILLION,
     &timer::TIMER,
 ];

@@ -11,6 +11,7 @@ pub(super) static CALL: Scenario = Scenario {
     about: "a request and its reply",
     unit: "ns",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz::run),
         Entry::new(Runtime::Tokio, tasks::<Tokio>),
         Entry::new(Runtime::Smol, tasks::<Smol>),
         Entry::new(Runtime::Actix, on_actix::run).only_on(1),
@@ -50,6 +51,38 @@ fn threads(_processors: usize) -> Sample {
         assert_eq!(answers.recv(), Ok(number + 1));
     }
     laps.nanos_each(1)
+}
+
+mod on_jazz {
+    use cool_jazz::{Context, Flow, Handler, Reply, Result};
+
+    use super::{Laps, Sample};
+    use crate::runtimes::jazz::{drive, start};
+
+    pub(super) fn run(processors: usize) -> Sample {
+        drive(processors, async {
+            let (server, _) = start("server", Server);
+            let mut laps = Laps::start();
+            while let Some(number) = laps.next() {
+                assert_eq!(server.call(|reply| Request(number, reply)).await.unwrap(), number + 1);
+            }
+            laps.nanos_each(1)
+        })
+    }
+
+    struct Request(u64, Reply<u64>);
+
+    struct Server;
+
+    impl Handler for Server {
+        type Message = Request;
+
+        async fn handle(&mut self, request: Request, _: &mut Context<Request>) -> Result<Flow> {
+            let Request(number, reply) = request;
+            reply.send(number + 1);
+            Ok(Flow::Continue)
+        }
+    }
 }
 
 mod on_actix {

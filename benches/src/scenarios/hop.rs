@@ -11,6 +11,7 @@ pub(super) static HOP: Scenario = Scenario {
     about: "half a round trip of a number between two threads",
     unit: "ns",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz::run),
         Entry::new(Runtime::Tokio, tasks::<Tokio>),
         Entry::new(Runtime::Smol, tasks::<Smol>),
         Entry::new(Runtime::Actix, on_actix::run).only_on(1),
@@ -56,6 +57,49 @@ fn threads(_processors: usize) -> Sample {
         assert_eq!(at_ping.recv(), Ok(ball + 1));
     }
     laps.nanos_each(HOPS_A_LAP)
+}
+
+mod on_jazz {
+    use cool_jazz::{Context, Flow, Handler, Port, Result};
+
+    use super::{HOPS_A_LAP, Laps, Sample, next_ball};
+    use crate::runtimes::jazz::{current, drive, start};
+
+    pub(super) fn run(processors: usize) -> Sample {
+        drive(processors, async {
+            let ping = current().thread("ping").prepare().unwrap();
+            let (pong, _) = start("pong", Pong(ping.port()));
+            let ping = ping.spawn(Ping { pong, laps: Laps::start() });
+            ping.port().send(1).await.unwrap();
+            ping.join().await.unwrap().laps.nanos_each(HOPS_A_LAP)
+        })
+    }
+
+    struct Ping {
+        pong: Port<u64>,
+        laps: Laps,
+    }
+
+    impl Handler for Ping {
+        type Message = u64;
+
+        async fn handle(&mut self, ball: u64, _: &mut Context<u64>) -> Result<Flow> {
+            let Some(ball) = next_ball(&mut self.laps, ball) else { return Ok(Flow::Stop) };
+            self.pong.send(ball).await?;
+            Ok(Flow::Continue)
+        }
+    }
+
+    struct Pong(Port<u64>);
+
+    impl Handler for Pong {
+        type Message = u64;
+
+        async fn handle(&mut self, ball: u64, _: &mut Context<u64>) -> Result<Flow> {
+            self.0.send(ball + 1).await?;
+            Ok(Flow::Continue)
+        }
+    }
 }
 
 mod on_actix {

@@ -16,6 +16,7 @@ pub(super) static IDLE: Scenario = Scenario {
     about: "the memory of each of 200,000 waiting threads (of 2,000 kernel threads)",
     unit: "bytes",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz::run::<THREADS>),
         Entry::new(Runtime::Tokio, tasks::<Tokio>),
         Entry::new(Runtime::Smol, tasks::<Smol>),
         Entry::new(Runtime::Actix, on_actix::run).only_on(1),
@@ -23,6 +24,13 @@ pub(super) static IDLE: Scenario = Scenario {
         Entry::new(Runtime::Threads, threads),
     ],
     targets: &[Target::AtMost(512.0)],
+};
+
+pub(super) static IDLE_MILLION: Scenario = Scenario {
+    name: "idle-million",
+    about: "the memory of each of a million waiting threads, which then all handle a message",
+    entries: &[Entry::new(Runtime::CoolJazz, on_jazz::run::<1_000_000>)],
+    ..IDLE
 };
 
 const THREADS: u64 = 200_000;
@@ -94,6 +102,34 @@ fn threads(_processors: usize) -> Sample {
     };
     let sleep = |pause| async move { thread::sleep(pause) };
     smol::future::block_on(measure(KERNEL_THREADS, spawn, |port, n| port.send(n).unwrap(), sleep))
+}
+
+mod on_jazz {
+    use cool_jazz::{Context, Flow, Handler, Port, Result, time};
+
+    use super::{Sample, measure, received, started};
+    use crate::runtimes::jazz::{drive, start};
+
+    pub(super) fn run<const THREADS: u64>(processors: usize) -> Sample {
+        let send = |port: &Port<u64>, number| port.send(number).try_now().unwrap();
+        drive(processors, measure(THREADS, || start("idle", Idle).0, send, time::sleep))
+    }
+
+    struct Idle;
+
+    impl Handler for Idle {
+        type Message = u64;
+
+        async fn start(&mut self, _: &mut Context<u64>) -> Result<()> {
+            started();
+            Ok(())
+        }
+
+        async fn handle(&mut self, number: u64, _: &mut Context<u64>) -> Result<Flow> {
+            received(number);
+            Ok(Flow::Continue)
+        }
+    }
 }
 
 mod on_actix {

@@ -20,7 +20,10 @@ pub(super) static PIPELINE_DEADLINES: Scenario = Scenario {
     name: "pipeline-deadlines",
     about: "the pipeline with a deadline on each message, beside tokio's without",
     unit: "ns",
-    entries: &[Entry::new(Runtime::Tokio, tasks::<Tokio, 1>)],
+    entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz::with_deadlines),
+        Entry::new(Runtime::Tokio, tasks::<Tokio, 1>),
+    ],
     targets: &[Target::Times(1.3, Runtime::Tokio)],
 };
 
@@ -32,8 +35,9 @@ pub(super) static WIDE: Scenario = Scenario {
     targets: &[],
 };
 
-const fn entries<const WIDTH: u64>() -> [Entry; 5] {
+const fn entries<const WIDTH: u64>() -> [Entry; 6] {
     [
+        Entry::new(Runtime::CoolJazz, on_jazz::run::<WIDTH>),
         Entry::new(Runtime::Tokio, tasks::<Tokio, WIDTH>),
         Entry::new(Runtime::Smol, tasks::<Smol, WIDTH>),
         Entry::new(Runtime::Actix, on_actix::run::<WIDTH>),
@@ -119,6 +123,85 @@ fn threads<const WIDTH: u64>(_processors: usize) -> Sample {
     let start = Instant::now();
     let sinks: Vec<_> = (0..WIDTH).map(pipeline).collect();
     finish(start, sinks.into_iter().map(|sink| sink.join().unwrap()))
+}
+
+mod on_jazz {
+    use std::time::Duration;
+
+    use cool_jazz::time::{self, Time};
+    use cool_jazz::{Context, Flow, Handler, JoinHandle, Port, Result};
+
+    use super::{Instant, STAGES, Sample, Tally, finish, numbers};
+    use crate::runtimes::jazz::{drive, start};
+
+    pub(super) fn run<const WIDTH: u64>(processors: usize) -> Sample {
+        drive(processors, time_pipelines(WIDTH, None))
+    }
+
+    pub(super) fn with_deadlines(processors: usize) -> Sample {
+        // Far enough ahead that no message is late.
+        let first = time::now() + Duration::from_secs(60);
+        drive(processors, time_pipelines(1, Some(first)))
+    }
+
+    async fn time_pipelines(width: u64, first_deadline: Option<Time>) -> Sample {
+        let began = Instant::now();
+        let mut tallies = Vec::new();
+        for sink in (0..width).map(|_| pipeline(width, first_deadline)).collect::<Vec<_>>() {
+            tallies.push(sink.await.unwrap().tally);
+        }
+        finish(began, tallies)
+    }
+
+    fn pipeline(width: u64, first_deadline: Option<Time>) -> JoinHandle<Sink> {
+        let (mut next, sink) = start("sink", Sink { tally: Tally::default(), first_deadline });
+        for _ in 0..STAGES {
+            (next, _) = start("stage", Stage(next));
+        }
+        let source = async move {
+            for number in numbers(width) {
+                match deadline(first_deadline, number) {
+                    Some(deadline) => next.send(number).deadline(deadline).await.unwrap(),
+                    None => next.send(number).await.unwrap(),
+                }
+            }
+        };
+        cool_jazz::spawn(source).unwrap();
+        sink
+    }
+
+    fn deadline(first: Option<Time>, number: u64) -> Option<Time> {
+        first.map(|first| first + Duration::from_micros(number))
+    }
+
+    struct Stage(Port<u64>);
+
+    impl Handler for Stage {
+        type Message = u64;
+
+        async fn handle(&mut self, number: u64, _: &mut Context<u64>) -> Result<Flow> {
+            self.0.send(number + 1).await?;
+            Ok(Flow::Continue)
+        }
+    }
+
+    struct Sink {
+        tally: Tally,
+        first_deadline: Option<Time>,
+    }
+
+    impl Handler for Sink {
+        type Message = u64;
+
+        async fn handle(&mut self, number: u64, cx: &mut Context<u64>) -> Result<Flow> {
+            // Asking for every message's constraint would be work that the peers do not do.
+            if self.tally.0.is_multiple_of(1024) {
+                assert_eq!(cx.constraint().deadline(), deadline(self.first_deadline, self.tally.0));
+            }
+            self.tally.count(number);
+            Ok(Flow::Continue)
+        }
+    }
 }
 
 mod on_actix {

@@ -11,6 +11,7 @@ pub(super) static SPAWN: Scenario = Scenario {
     about: "spawning a future and awaiting its result",
     unit: "ns",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz),
         Entry::new(Runtime::Tokio, tasks::<Tokio>),
         Entry::new(Runtime::Smol, tasks::<Smol>),
         Entry::new(Runtime::Actix, on_actix).only_on(1),
@@ -18,6 +19,17 @@ pub(super) static SPAWN: Scenario = Scenario {
     ],
     targets: &[Target::Times(1.0, Runtime::Tokio)],
 };
+
+fn on_jazz(processors: usize) -> Sample {
+    runtimes::jazz::drive(processors, async {
+        let mut laps = Laps::start();
+        while let Some(number) = laps.next() {
+            let task = cool_jazz::spawn(async move { number + 1 }).unwrap();
+            assert_eq!(task.await.unwrap(), number + 1);
+        }
+        laps.nanos_each(1)
+    })
+}
 
 fn tasks<E: Executor>(processors: usize) -> Sample {
     E::drive(processors, async {

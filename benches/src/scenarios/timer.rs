@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::measure::Releases;
-use crate::runtimes::{Executor, Runtime, Smol, Tokio, under_fifo};
+use crate::runtimes::{Executor, Runtime, Smol, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static TIMER: Scenario = Scenario {
@@ -11,6 +11,7 @@ pub(super) static TIMER: Scenario = Scenario {
     about: "the median lateness of 1,000 releases 1 ms apart",
     unit: "µs",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz),
         Entry::new(Runtime::Tokio, tasks::<Tokio>),
         Entry::new(Runtime::Smol, tasks::<Smol>),
         Entry::new(Runtime::Threads, |_| finish(start().sleep_through())),
@@ -26,6 +27,10 @@ fn start() -> Releases {
 fn finish(releases: Releases) -> Sample {
     let cpu_percent = releases.cpu_percent();
     releases.lateness(500).with("cpu_percent", cpu_percent)
+}
+
+fn on_jazz(processors: usize) -> Sample {
+    finish(jazz::drive(processors, async { start().await_all(cool_jazz::time::sleep).await }))
 }
 
 fn tasks<E: Executor>(processors: usize) -> Sample {

@@ -13,6 +13,7 @@ pub(super) static TREE: Scenario = Scenario {
     about: "a task of a recursive sum over 100,000 leaves",
     unit: "ns",
     entries: &[
+        Entry::new(Runtime::CoolJazz, |n| runtimes::jazz::drive(n, time(on_jazz))),
         Entry::new(Runtime::Tokio, |processors| Tokio::drive(processors, time(task::<Tokio>))),
         Entry::new(Runtime::Smol, |processors| Smol::drive(processors, time(task::<Smol>))),
         Entry::new(Runtime::Actix, |_| runtimes::actix::drive(time(on_actix))).only_on(1),
@@ -54,6 +55,10 @@ async fn time<Sum: Future<Output = u64>>(sum: impl FnOnce(Node) -> Sum) -> Sampl
     let start = Instant::now();
     assert_eq!(sum(Node { first_leaf: 0, leaves: LEAVES }).await, LEAVES * (LEAVES - 1) / 2);
     nanos_each(start.elapsed(), NODES)
+}
+
+fn on_jazz(node: Node) -> impl Future<Output = u64> + Send {
+    node.sum(|child| cool_jazz::spawn(on_jazz(child)).unwrap(), |task| task.map(Result::unwrap))
 }
 
 fn task<E: Executor>(node: Node) -> impl Future<Output = u64> + Send {
