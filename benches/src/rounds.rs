@@ -90,7 +90,11 @@ pub(crate) fn run(
             return;
         }
         let all = !timed || spent + cost(true) * rounds_left as u32 + cost(false) <= PLANNED;
-        for row in rows.iter_mut().filter(|row| row.ending.is_none() && (all || row.essential)) {
+        let mut round: Vec<_> =
+            rows.iter_mut().filter(|row| row.ending.is_none() && (all || row.essential)).collect();
+        // On a slow machine even the first round may be cut off.
+        round.sort_by_key(|row| !row.essential);
+        for row in round {
             let left = if timed { CUT_OFF.saturating_sub(spent) } else { Duration::MAX };
             let outcome;
             (outcome, row.latest_took) = repeat(row, left.min(STARVED_AFTER));
@@ -172,6 +176,8 @@ mod tests {
             (Outcome::Starved, limit)
         });
         assert_eq!(spent, CUT_OFF);
-        assert_eq!(rows.iter().filter(|row| row.ending.is_some()).count(), 3);
+        let starved: Vec<_> =
+            rows.iter().filter(|row| row.ending.is_some()).map(Row::to_string).collect();
+        assert_eq!(starved, ["cool-jazz on 1", "tokio on 1", "cool-jazz on 2"]);
     }
 }
