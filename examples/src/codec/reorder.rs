@@ -1,0 +1,80 @@
+//! The queue that turns decoding order into presentation order.
+
+use std::time::Duration;
+
+use crate::media::Picture;
+
+/// No valid stream holds back more pictures than this.
+const MAX_HELD: usize = 16;
+
+/// A picture's place by the stream's own numbering: a count of restarts, then its order count.
+type Number = (u64, i32);
+
+pub(super) struct Reorder {
+    /// In presentation order.
+    held: Vec<(Picture, Number)>,
+    hidden_reordering: usize,
+}
+
+impl Reorder {
+    pub(super) fn new(hidden_reordering: usize) -> Self {
+        Self { held: Vec::new(), hidden_reordering }
+    }
+
+    pub(super) fn push(&mut self, picture: Picture, number: Number) {
+        self.held.push((picture, number));
+        self.held.sort_by_key(|(picture, _)| picture.pts);
+        if self.hidden_reordering > 0 {
+            // The times are right, but on the wrong pictures.
+            let times: Vec<_> = self.held.iter().map(|(picture, _)| picture.pts).collect();
+            self.held.sort_by_key(|&(_, number)| number);
+            self.held.iter_mut().zip(times).for_each(|((picture, _), pts)| picture.pts = pts);
+        }
+    }
+
+    /// Takes the pictures that nothing still to come can precede.
+    pub(super) fn take_settled(&mut self, next_dts: Option<Duration>) -> Vec<Picture> {
+        let all_but = |count| self.held.len().saturating_sub(count);
+        let count = next_dts.map_or(self.held.len(), |dts| {
+            let due = self.held.partition_point(|(picture, _)| picture.pts <= dts);
+            due.min(all_but(self.hidden_reordering)).max(all_but(MAX_HELD))
+        });
+        self.held.drain(..count).map(|(picture, _)| picture).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rusty_h264_common::YuvFrame;
+
+    use super::*;
+
+    /// Feeds pictures as (number, pts), a second apart. Gives the same pairs, as each step frees them.
+    fn steps(hidden_reordering: usize, pictures: &[(u8, u64)]) -> Vec<Vec<(u8, u64)>> {
+        let mut queue = Reorder::new(hidden_reordering);
+        let step = |(count, &(number, pts)): (usize, &(u8, u64))| {
+            let planes = YuvFrame { y: vec![number], ..YuvFrame::black(2, 2) };
+            queue.push(Picture { pts: Duration::from_secs(pts), planes }, (0, number.into()));
+            let next_dts = (count < pictures.len()).then(|| Duration::from_secs(count as u64));
+            queue.take_settled(next_dts).iter().map(|p| (p.planes.y[0], p.pts.as_secs())).collect()
+        };
+        (1..).zip(pictures).map(step).collect()
+    }
+
+    #[test]
+    fn a_picture_leaves_as_soon_as_its_place_is_certain() {
+        let expected = [vec![(0, 1)], vec![], vec![(1, 2)], vec![(2, 3), (3, 4)]];
+        assert_eq!(steps(0, &[(0, 1), (3, 4), (1, 2), (2, 3)]), expected);
+    }
+
+    #[test]
+    fn times_in_decoding_order_move_to_the_right_pictures() {
+        let expected = [vec![], vec![(0, 0)], vec![(1, 1)], vec![(2, 2), (3, 3)]];
+        assert_eq!(steps(1, &[(0, 0), (3, 1), (1, 2), (2, 3)]), expected);
+    }
+
+    #[test]
+    fn wrong_times_cannot_fill_memory() {
+        assert_eq!(steps(0, &[(0, 1000); 100]).last().unwrap().len(), MAX_HELD + 1);
+    }
+}

@@ -1,0 +1,25 @@
+//! Writes blocks to the sound device. A missed deadline is a buffer that has run dry.
+
+use cool_jazz::{Context, Flow, Handler, Result};
+
+use super::{go_on_if, since_release};
+use crate::media::Block;
+use crate::output::sound::Speaker;
+use crate::report::AudioReport;
+
+pub(crate) struct Play {
+    pub(crate) speaker: Speaker,
+    pub(crate) report: AudioReport,
+}
+
+impl Handler for Play {
+    type Message = Block;
+
+    async fn handle(&mut self, block: Block, cx: &mut Context<Block>) -> Result<Flow> {
+        self.report.blocks += 1;
+        if let Some(late) = since_release(cx) {
+            self.report.lateness.record(late);
+        }
+        Ok(go_on_if(self.speaker.write(block, cx.lateness())))
+    }
+}

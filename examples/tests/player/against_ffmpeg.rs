@@ -1,0 +1,81 @@
+//! Files that ffmpeg makes on the spot, compared with its own decoding.
+
+use std::process::Command;
+
+use crate::support::{Run, Scratch, assert_same_sound, framemd5};
+
+fn ffmpeg(scratch: &Scratch, arguments: &str) {
+    let mut command = Command::new("ffmpeg");
+    command.args(["-nostdin", "-v", "error", "-y"]).args(arguments.split(' '));
+    let run = Run::of(command.current_dir(scratch.path("")));
+    assert_eq!(run.code, Some(0), "ffmpeg {arguments}: {}", run.stderr);
+}
+
+fn assert_same_pictures(scratch: &Scratch, recipe: &str) {
+    ffmpeg(scratch, &format!("{recipe} made.mp4"));
+    ffmpeg(scratch, "-i made.mp4 -an -fps_mode passthrough -f framemd5 made.md5");
+    scratch.play("made.mp4 --headless --fast --json --dump-video out.y4m").report();
+    assert_eq!(scratch.checksums("out.y4m"), framemd5(&scratch.path("made.md5")), "{recipe}");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn layouts_and_edit_lists_play_as_in_ffmpeg() {
+    let scratch = Scratch::new();
+    for recipe in [
+        "-i clip.mp4 -c copy -movflags faststart",
+        "-i clip.mp4 -c copy -f mov",
+        "-i clip.mp4 -c copy -use_editlist 0",
+        "-i clip.mp4 -c copy -movflags negative_cts_offsets",
+        "-ss 0.3 -i clip.mp4 -c copy",
+        "-ss 0.62 -i clip.mp4 -t 0.2 -c copy",
+        "-i clip.mp4 -itsoffset 0.5 -i clip.mp4 -map 0:v -map 1:a -c copy",
+        "-i clip.mp4 -c copy -movflags frag_keyframe",
+        "-i clip.mp4 -c copy -movflags frag_keyframe+empty_moov+omit_tfhd_offset",
+        "-i clip.mp4 -c copy -movflags frag_keyframe+default_base_moof+negative_cts_offsets",
+        "-ss 0.3 -i clip.mp4 -c copy -movflags frag_keyframe+empty_moov+delay_moov",
+        "-i clip.mp4 -c:v copy -ar 44100 -ac 1 -aac_pns 0",
+    ] {
+        println!("{recipe}");
+        assert_same_pictures(&scratch, recipe);
+        ffmpeg(&scratch, "-i made.mp4 made.wav");
+        scratch.play("made.mp4 --headless --fast --json --dump-audio out.wav").report();
+        assert_same_sound(&scratch.path("out.wav"), &scratch.path("made.wav"));
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn coding_tools_decode_as_in_ffmpeg() {
+    let scratch = Scratch::new();
+    ffmpeg(&scratch, "-i clip.mp4 -c:v copy raw.h264");
+    ffmpeg(&scratch, "-i clip.mp4 -x264-params open-gop=1:keyint=8:b-adapt=0 open.mp4");
+    for recipe in [
+        "-f lavfi -i testsrc2=size=1280x720:duration=1 -pix_fmt yuv420p",
+        "-i clip.mp4 -profile:v baseline",
+        "-i clip.mp4 -x264-params bframes=16:b-adapt=0:slices=2",
+        "-i clip.mp4 -pix_fmt yuvj420p -vf setsar=4/3",
+        "-i clip.mp4 -vf select=gt(random(0)\\,0.4) -fps_mode vfr",
+        "-ss 0.4 -i open.mp4 -c copy",
+        "-i raw.h264 -c copy",
+    ] {
+        assert_same_pictures(&scratch, recipe);
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn unsupported_files_are_refused_by_name() {
+    let scratch = Scratch::new();
+    for (recipe, cause) in [
+        ("-an -pix_fmt yuv444p", "non-4:2:0 chroma"),
+        ("-an -pix_fmt yuv420p10le", "bit depth"),
+        ("-an -flags +ildct", "interlace"),
+        ("-an -c:v libx265", "HEVC"),
+        ("-vn -ac 6", "mono or stereo"),
+        ("-c copy -f matroska", "not an MP4 file"),
+    ] {
+        ffmpeg(&scratch, &format!("-i clip.mp4 {recipe} made.mp4"));
+        scratch.play("made.mp4").assert_fails_with(cause);
+    }
+}

@@ -1,0 +1,127 @@
+//! Whatever cannot be played or written gets one line and exit status 1.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use crate::support::Scratch;
+
+fn position(bytes: &[u8], label: &[u8; 4]) -> usize {
+    bytes.windows(4).position(|window| window == label).unwrap()
+}
+
+#[test]
+fn what_is_no_mp4_file_is_named() {
+    let scratch = Scratch::new();
+    scratch.write("empty.mp4", b"");
+    scratch.write("text.mp4", b"This is no video.");
+    scratch.write("tiny.mp4", b"ab");
+    fs::create_dir(scratch.path("folder")).unwrap();
+    for (file, cause) in [
+        ("missing.mp4", "missing.mp4: No such file"),
+        ("two\nlines\x1b.mp4", r"two\nlines\u{1b}.mp4: No such file"),
+        ("empty.mp4", "empty.mp4: the file is empty"),
+        ("text.mp4", "text.mp4: not an MP4 file"),
+        ("tiny.mp4", "tiny.mp4: not an MP4 file"),
+        ("folder", "folder: is a directory"),
+        ("/dev/null", "is not a regular file"),
+    ] {
+        scratch.play(file).assert_fails_with(cause);
+    }
+}
+
+#[test]
+fn a_truncated_file_is_refused_before_it_plays() {
+    let scratch = Scratch::new();
+    for name in ["clip.mp4", "fragmented.mp4"] {
+        let bytes = scratch.read(name);
+        for length in [10, 100, 1000, bytes.len() / 2, bytes.len() - 500] {
+            scratch.write("cut.mp4", &bytes[..length]);
+            scratch.play("cut.mp4").assert_fails_with("truncated");
+        }
+    }
+}
+
+#[test]
+fn with_no_playable_track_both_reasons_are_given() {
+    let scratch = Scratch::new();
+    scratch.relabel("clip.mp4", b"avc1", b"hvc1");
+    scratch.relabel("clip.mp4", b"mp4a", b"Opus");
+    scratch
+        .play("clip.mp4")
+        .assert_fails_with("HEVC is not supported, only H.264), no sound (Opus");
+}
+
+#[test]
+fn corrupt_media_ends_the_run_with_its_error() {
+    let scratch = Scratch::new();
+    let mut bytes = scratch.read("clip.mp4");
+    let end = position(&bytes, b"moov") - 4;
+    bytes[end / 2..end].fill(0xff);
+    scratch.write("bad.mp4", &bytes);
+    scratch.relabel("bad.mp4", b"soun", b"text");
+    for flags in ["--fast --processors 1", "--fast --processors 2", "--json"] {
+        let run = scratch.play(&format!("bad.mp4 --headless {flags}"));
+        assert_eq!(run.code, Some(1));
+        assert!(run.stderr.lines().last().unwrap().contains("video"), "{}", run.stderr);
+    }
+}
+
+#[test]
+fn no_damage_to_the_index_causes_a_panic_or_a_hang() {
+    let scratch = Scratch::new();
+    for name in ["clip.mp4", "fragmented.mp4"] {
+        let original = scratch.read(name);
+        let start = position(&original, b"moov");
+        for (count, at) in (start..original.len() - 4).step_by(13).take(150).enumerate() {
+            let mut bytes = original.clone();
+            bytes[at..at + 4].fill([0, 0xff][count % 2]);
+            scratch.write("bad.mp4", &bytes);
+            let run = scratch.play("bad.mp4 --headless --fast");
+            let is_orderly = matches!(run.code, Some(0 | 1)) && !run.stderr.contains("panicked");
+            assert!(is_orderly, "{name} at {at}: {:?} {}", run.code, run.stderr);
+        }
+    }
+}
+
+#[test]
+fn a_dump_never_overwrites_the_input_or_the_other_dump() {
+    let scratch = Scratch::new();
+    let original = scratch.read("clip.mp4");
+    symlink("clip.mp4", scratch.path("soft")).unwrap();
+    fs::hard_link(scratch.path("clip.mp4"), scratch.path("hard")).unwrap();
+    for flag in ["--dump-video", "--dump-audio"] {
+        for name in ["clip.mp4", "./clip.mp4", "soft", "hard"] {
+            let run = scratch.play(&format!("clip.mp4 {flag} {name}"));
+            run.assert_fails_with("would overwrite clip.mp4");
+        }
+    }
+    assert_eq!(scratch.read("clip.mp4"), original);
+    let run = scratch.play("clip.mp4 --dump-video out --dump-audio ./out");
+    run.assert_fails_with("would overwrite out");
+}
+
+#[test]
+fn a_dump_that_cannot_be_written_ends_the_run() {
+    let scratch = Scratch::new();
+    for flag in ["--dump-video", "--dump-audio"] {
+        let run = scratch.play(&format!("clip.mp4 {flag} nowhere/out"));
+        run.assert_fails_with("cannot write nowhere/out: No such file");
+        for pace in ["--fast", "--json"] {
+            let run = scratch.play(&format!("clip.mp4 --headless {pace} {flag} /dev/full"));
+            run.assert_fails_with("cannot write /dev/full: No space left");
+        }
+    }
+}
+
+#[test]
+fn a_dump_of_a_missing_track_is_refused() {
+    let scratch = Scratch::new();
+    scratch.relabel("clip.mp4", b"avc1", b"hvc1");
+    scratch.play("clip.mp4 --dump-video out.y4m").assert_fails_with("HEVC is not supported");
+    assert!(!scratch.path("out.y4m").exists());
+}
+
+#[test]
+fn an_unknown_policy_lists_the_known_ones() {
+    Scratch::new().play("clip.mp4 --policy lottery").assert_fails_with("fixed-priority");
+}

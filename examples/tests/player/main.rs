@@ -1,0 +1,6 @@
+//! Runs the `player` command as a user would, with no window and no sound device.
+
+mod against_ffmpeg;
+mod bad_input;
+mod playing;
+mod support;

@@ -1,0 +1,91 @@
+//! Files that play.
+
+use crate::support::{Run, Scratch, assert_same_sound, fixture, framemd5};
+
+const DUMPS: &str = "--dump-video out.y4m --dump-audio out.wav --json";
+
+fn assert_dumps_are_right(scratch: &Scratch) {
+    assert_eq!(scratch.checksums("out.y4m"), framemd5(&fixture("clip.framemd5")));
+    assert_same_sound(&scratch.path("out.wav"), &fixture("clip.wav"));
+}
+
+#[test]
+fn every_policy_gives_ffmpegs_pictures_and_sound() {
+    for policy in ["priority-edf", "edf", "fixed-priority", "stride"] {
+        for processors in [1, 2] {
+            let scratch = Scratch::new();
+            let flags = format!("--policy {policy} --processors {processors}");
+            let run = scratch.play(&format!("clip.mp4 --headless --fast {flags} {DUMPS}"));
+            let report = run.report();
+            assert_eq!(run.stderr, "");
+            assert_eq!(
+                (&report["policy"], &report["processors"]),
+                (&policy.into(), &processors.into())
+            );
+            assert_eq!(report["video"]["presented"], 25);
+            assert_eq!(report["video"]["dropped"], 0);
+            assert_dumps_are_right(&scratch);
+        }
+    }
+}
+
+#[test]
+fn a_fragmented_file_gives_the_same_pictures() {
+    let scratch = Scratch::new();
+    scratch.play(&format!("fragmented.mp4 --headless --fast {DUMPS}")).report();
+    assert_eq!(scratch.checksums("out.y4m"), framemd5(&fixture("clip.framemd5")));
+    assert!(scratch.read("out.y4m").starts_with(b"YUV4MPEG2 W120 H68 F25:1 Ip A1:1 C420"));
+}
+
+#[test]
+fn without_devices_it_says_so_and_plays_on() {
+    let scratch = Scratch::new();
+    let run = scratch.play(&format!("clip.mp4 {DUMPS}"));
+    let count = |name| run.report()["video"][name].as_u64().unwrap();
+    assert_eq!(count("presented") + count("dropped"), 25);
+    assert_dumps_are_right(&scratch);
+    let lines: Vec<_> = run.stderr.lines().collect();
+    assert!(
+        matches!(lines[..], [a, b] if a.contains("no window") && b.contains("no sound device")),
+        "{lines:?}"
+    );
+}
+
+#[test]
+fn with_no_file_it_makes_a_clip_that_moves_and_sounds() {
+    let scratch = Scratch::new();
+    let report = scratch.play(&format!("--headless --fast {DUMPS}")).report();
+    assert_eq!(report["video"]["presented"], 120);
+    assert!(scratch.checksums("out.y4m").windows(2).all(|pair| pair[0] != pair[1]));
+    let mut wav = hound::WavReader::open(scratch.path("out.wav")).unwrap();
+    assert_eq!(wav.duration(), 4 * 48_000);
+    assert!(wav.samples::<i16>().any(|sample| sample.unwrap() > 3000));
+}
+
+#[test]
+fn one_track_plays_when_the_other_cannot() {
+    for (from, to, notice, frames, has_sound) in [
+        (b"avc1", b"hvc1", "without video: HEVC is not supported", 0, true),
+        (b"mp4a", b"ac-3", "without sound: AC-3 is not supported", 25, false),
+        (b"vide", b"text", "without video: the file has none", 0, true),
+        (b"soun", b"text", "without sound: the file has none", 25, false),
+    ] {
+        let scratch = Scratch::new();
+        scratch.relabel("clip.mp4", from, to);
+        let run = scratch.play("clip.mp4 --headless --fast --json");
+        assert_eq!(run.report()["video"]["presented"], frames);
+        assert_eq!(run.report()["audio"]["blocks"] != 0, has_sound);
+        assert!(run.stderr.contains(notice) && run.stderr.lines().count() == 1, "{}", run.stderr);
+    }
+}
+
+#[test]
+fn rust_log_shows_decisions_on_stderr() {
+    let scratch = Scratch::new();
+    let run = Run::of(
+        scratch.command("clip.mp4 --headless --fast --json").env("RUST_LOG", "cool_jazz=debug"),
+    );
+    run.report();
+    let is_decision = |line: &str| line.contains("dispatch") && line.contains("decode-video");
+    assert!(run.stderr.lines().any(is_decision), "{}", run.stderr);
+}
