@@ -34,7 +34,7 @@ const PRESENT: i32 = 2;
 const SOUND: i32 = 1;
 const PICTURES: i32 = 0;
 
-/// Pictures take megabytes, so their mailboxes are short.
+/// Pictures take megabytes, so the mailboxes on their way are short.
 const FEW: usize = 2;
 /// Enough frames to cover the lead at 30 a second, with B-frames.
 const FRAMES_AHEAD: usize = 10;
@@ -67,7 +67,7 @@ impl Pipeline {
         let scale = self.start(thread, Scale { scaler, viewport, playout, present })?;
         let thread = self.thread("dump-video", PICTURES).capacity(FEW);
         let dump = dump.map(|dump| self.start(thread, dump)).transpose()?;
-        let thread = self.thread("decode-video", PICTURES).capacity(FRAMES_AHEAD);
+        let thread = self.thread("decode-video", PICTURES).capacity(FEW);
         let decode = self.start(thread, DecodeVideo { decoder, playout, scale, dump })?;
         self.read(self.thread("read-video", PICTURES), packets, decode)
     }

@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use cool_jazz::time::{self, Time};
 use futures::channel::oneshot;
 use minifb::{Key, ScaleMode, WindowOptions};
 
@@ -39,8 +40,8 @@ impl Viewport {
     }
 }
 
-/// A frame, and where to say that the window has taken it.
-type Handover = (Frame, oneshot::Sender<()>);
+/// A frame, and where to say when the window took it.
+type Handover = (Frame, oneshot::Sender<Time>);
 
 pub(crate) struct Window {
     frames: mpsc::Sender<Handover>,
@@ -70,10 +71,11 @@ impl Window {
         }
     }
 
-    /// Waits until the window starts to draw the frame. Returns false if it has been closed.
-    pub(crate) async fn show(&self, frame: Frame) -> bool {
+    /// Gives the time when the window starts to draw the frame, or `None` if it has been closed.
+    pub(crate) async fn show(&self, frame: Frame) -> Option<Time> {
         let (taken, handover) = oneshot::channel();
-        self.frames.send((frame, taken)).is_ok() && handover.await.is_ok()
+        self.frames.send((frame, taken)).ok()?;
+        handover.await.ok()
     }
 
     pub(crate) fn close(self) -> Result<()> {
@@ -83,8 +85,8 @@ impl Window {
 }
 
 fn create(title: &str, size: Size) -> Result<minifb::Window> {
-    // Stretching covers the few frames that were scaled before a resize.
-    let scale_mode = ScaleMode::AspectRatioStretch;
+    // Frames come scaled to fit.
+    let scale_mode = ScaleMode::Center;
     let options = WindowOptions { resize: true, scale_mode, ..WindowOptions::default() };
     let mut window =
         minifb::Window::new(title, size.width as usize, size.height as usize, options)?;
@@ -98,7 +100,7 @@ fn run(mut window: minifb::Window, inbox: &Receiver<Handover>, viewport: &Viewpo
     while window.is_open() && !window.is_key_down(Key::Escape) && !window.is_key_down(Key::Q) {
         match inbox.recv_timeout(EVENT_PERIOD) {
             Ok((frame, taken)) => {
-                let _ = taken.send(());
+                let _ = taken.send(time::now());
                 showing = Some(frame);
             }
             Err(RecvTimeoutError::Timeout) => {}

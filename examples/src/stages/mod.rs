@@ -8,16 +8,9 @@ pub(crate) mod present;
 pub(crate) mod read;
 pub(crate) mod scale;
 
-use std::time::Duration;
-
-use cool_jazz::{Context, Flow, time};
+use cool_jazz::Flow;
 
 /// A stage stops quietly once the next has ended, so that only the cause is reported.
 fn go_on_if(next_is_open: bool) -> Flow {
     if next_is_open { Flow::Continue } else { Flow::Stop }
-}
-
-/// How long ago the message in hand was released, if it had a release time.
-fn since_release<M: Send + 'static>(cx: &Context<M>) -> Option<Duration> {
-    cx.constraint().release().map(|release| time::now() - release)
 }

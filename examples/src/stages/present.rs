@@ -5,7 +5,6 @@ use std::time::Duration;
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Context, Flow, Handler, Result};
 
-use super::since_release;
 use crate::media::Frame;
 use crate::output::window::Window;
 use crate::report::{LATE, VideoReport};
@@ -31,20 +30,21 @@ impl Handler for Present {
     type Message = Frame;
 
     async fn handle(&mut self, frame: Frame, cx: &mut Context<Frame>) -> Result<Flow> {
-        let is_stale = since_release(cx).is_some_and(|late| late > STALE);
-        if is_stale && time::now() - self.last_shown < LONGEST_STILL {
+        // There is no release time when playback is not paced.
+        let (due, now) = (cx.constraint().release(), time::now());
+        if due.is_some_and(|due| now - due > STALE) && now - self.last_shown < LONGEST_STILL {
             self.report.dropped += 1;
             return Ok(Flow::Continue);
         }
-        if let Some(window) = &self.window
-            && !window.show(frame).await
-        {
-            return Ok(Flow::Stop);
-        }
+        let shown = match &self.window {
+            Some(window) => window.show(frame).await,
+            None => Some(now),
+        };
+        let Some(shown) = shown else { return Ok(Flow::Stop) };
 
-        self.last_shown = time::now();
+        self.last_shown = shown;
         self.report.presented += 1;
-        if let Some(late) = since_release(cx) {
+        if let Some(late) = due.map(|due| shown - due) {
             self.report.late += u64::from(late > LATE);
             self.report.lateness.record(late);
         }

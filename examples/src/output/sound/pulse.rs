@@ -5,7 +5,7 @@ use std::io::BufReader;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use pulseaudio::protocol::stream::{BufferAttr, StreamFlags};
 use pulseaudio::protocol::{self, ChannelMap, Command, CommandReply, SampleFormat, SampleSpec};
 
@@ -58,7 +58,7 @@ impl Pulse {
 
     fn listen(&mut self) -> Result<Command> {
         let message = protocol::read_command_message(&mut self.socket, self.version);
-        match message.context("PulseAudio does not answer")?.1 {
+        match message.map_err(|why| anyhow!("PulseAudio does not answer: {why}"))?.1 {
             Command::PlaybackStreamKilled(_) => bail!("PulseAudio ended the stream"),
             Command::Error(error) => bail!("PulseAudio reports {error:?}"),
             other => Ok(other),
