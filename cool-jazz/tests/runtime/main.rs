@@ -4,15 +4,22 @@
 //! and bound no time from above.
 
 mod admission;
+mod auto_traits;
 mod calls;
+mod decisions;
 mod inheritance;
 mod inputs;
 mod lateness;
 mod life;
 mod orders;
 mod overflow;
+mod policies;
+mod random;
+mod real_time;
 mod receiving;
 mod scheduling;
 mod sending;
+mod shutdown;
+mod simulation;
 mod support;
 mod timers;

@@ -150,6 +150,7 @@ impl Log {
 }
 
 /// Stamps each message with its deadline and priority, as in `frame(d10,p2)@3`.
+#[derive(Debug)]
 pub(crate) struct Inspector(pub(crate) Log);
 
 impl Handler for Inspector {
