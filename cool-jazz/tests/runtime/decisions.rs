@@ -204,6 +204,24 @@ fn a_real_runtime_emits_every_decision_before_it_is_dropped() -> Outcome {
 }
 
 #[test]
+fn a_running_runtime_notices_a_change_of_filter() -> Outcome {
+    let _second_subscriber = listen("off", |_, _| {});
+    let (filter, knob) = tracing_subscriber::reload::Layer::new(LevelFilter::OFF);
+    let (heard, has_heard) = mpsc::channel();
+    let listener = Listener(move |_: &Event<'_>, _| heard.send(()).unwrap_or(()));
+    let subscriber = tracing_subscriber::registry().with(listener).with(filter);
+    let _guard = tracing::subscriber::set_default(subscriber);
+    let runtime = real(1);
+    runtime.spawn(async {})?.blocking()?;
+    assert!(has_heard.try_recv().is_err());
+    knob.reload(LevelFilter::DEBUG)?;
+    while has_heard.try_recv().is_err() {
+        runtime.spawn(async {})?.blocking()?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_stuck_subscriber_delays_nobody_and_its_losses_are_counted() -> Outcome {
     const MESSAGES: u64 = 70_000;
     let ((stuck, is_stuck), (free, freed)) = (mpsc::channel(), mpsc::channel::<()>());

@@ -6,6 +6,7 @@ use cool_jazz::mailbox::{Entry, Queue, Ticket};
 use cool_jazz::thread::ThreadBuilder;
 use cool_jazz::{Flow, Port};
 
+use crate::decisions::capture;
 use crate::support::*;
 
 type Name = &'static str;
@@ -119,8 +120,10 @@ fn a_faulty_queue_gives_way_to_arrival_order_and_loses_nothing() {
         (Fault::PanicsInRemove, "a1 d1 c1 b1"),
         (Fault::OffersAnOldTicket, "a1 d1 c1 b1"),
     ] {
+        let (reports, _guard) = capture("cool_jazz=error", &["message"]);
         let queue = Alphabetical { fault: Some(fault), ..Alphabetical::default() };
         assert_eq!(delivery(|thread| thread.queue(queue), "d1 c1 a1 b1"), expected, "{fault:?}");
+        assert_eq!(reports.take().matches(r#"the queue of thread "t""#).count(), 1, "{fault:?}");
     }
 }
 
