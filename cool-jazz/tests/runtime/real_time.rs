@@ -146,8 +146,8 @@ fn chain(runtime: &Handle) -> Result<Port<(u64, Reply<u64>)>> {
     })
 }
 
-/// Every caller waits for each answer, so the runtime keeps falling idle and nothing comes later
-/// to make up for a lost wake-up.
+/// Every caller waits for each answer, so the runtime keeps falling idle. The callers first race,
+/// and then one goes on alone, with nobody to make up for a lost wake-up.
 #[test]
 fn no_wake_up_is_lost_among_foreign_senders_timers_and_idle_processors() -> Outcome {
     const CALLS: u64 = 250;
@@ -173,6 +173,11 @@ fn no_wake_up_is_lost_among_foreign_senders_timers_and_idle_processors() -> Outc
             }
         });
         task.blocking()?;
+        for pause in (0..60).map(|n| us(5 * n)) {
+            runtime.block_on(sleep(pause));
+            port.call(|reply| (0, reply)).release(pause).blocking()?;
+            port.call(|reply| (1, reply)).blocking()?;
+        }
     }
     Ok(())
 }
