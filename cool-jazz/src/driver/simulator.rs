@@ -42,7 +42,10 @@ impl Simulator {
             Some(thread) => locked.is_between_messages(thread) || locked.is_woken(thread),
             None => Some(p) == idle,
         };
-        let Some(p) = self.choose(all.filter(can_step).collect()) else { return false };
+        let Some(p) = self.choose(all.filter(can_step).collect()) else {
+            locked.note_idle_processors();
+            return false;
+        };
         let dispatch = match locked.running(p) {
             Some(thread) if !locked.is_between_messages(thread) => Some(locked.resume(thread)),
             _ => locked.dispatch(p),

@@ -193,6 +193,7 @@ impl Scheduler {
             self.fill_order(thread);
         }
         self.update_urgency(thread);
+        letters.iter().for_each(|&id| self.act_if_late(id));
         letters.len()
     }
 

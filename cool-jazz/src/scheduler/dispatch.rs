@@ -371,6 +371,12 @@ impl Scheduler {
         None
     }
 
+    /// Notes that the processors with no thread have found nothing to do.
+    pub(crate) fn note_idle_processors(&mut self) {
+        let empty = self.processors.iter_mut().filter(|it| it.running.is_none());
+        empty.for_each(|processor| processor.vacated = "idle");
+    }
+
     #[cold]
     fn note_declined(&mut self, p: usize) {
         self.processors[p].declined = self.ready.chances;

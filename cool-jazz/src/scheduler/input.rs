@@ -200,6 +200,7 @@ impl Scheduler {
         let Some(thread) = self.receiver_of(id) else { return };
         self.inputs[id].is_open = false;
         self.turn_senders_away(id);
+        self.discard_unreleasable(thread);
         self.send_end_notice_if_due(id);
         let mailbox = &mut self.threads[thread].mailbox;
         mailbox.open_inputs -= 1;
@@ -267,7 +268,9 @@ impl Scheduler {
     /// Drops one letter if `new` has overfilled the input: itself, if no other may go.
     fn shed(&mut self, id: InputId, new: LetterId) {
         let input = &self.inputs[id];
-        let own = Some(new).filter(|&new| !self.letters[new].is_barrier);
+        let own = Some(new).filter(|&new| {
+            !self.letters[new].is_barrier && self.letters[new].stage != Stage::Gone
+        });
         if input.used > input.capacity
             && let Some(victim) = input.first_victim().or(own)
         {

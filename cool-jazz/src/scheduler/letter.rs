@@ -113,6 +113,18 @@ impl Scheduler {
             self.set_urgency(thread, urgency);
         }
         self.announce_mail(thread);
+        self.act_if_late(id);
+    }
+
+    /// Applies the lateness rule at once to a letter that has joined its mailbox late.
+    #[inline]
+    pub(super) fn act_if_late(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        let is_late = letter.constraint.deadline().is_some_and(|due| due < self.now);
+        if let Some(timer) = letter.timer.take_if(|_| is_late) {
+            self.timers.remove(timer);
+            self.become_late(id);
+        }
     }
 
     #[inline]

@@ -200,7 +200,6 @@ impl Scheduler {
             inputs.into_iter().for_each(|input| self.close_input(input));
         }
         main.into_iter().for_each(|input| self.close_input(input));
-        self.discard_unreleasable(thread);
         self.announce_mail(thread);
     }
 
@@ -228,11 +227,12 @@ impl Scheduler {
     }
 
     /// Messages that are never to be released would keep a closed mailbox from draining.
-    fn discard_unreleasable(&mut self, thread: ThreadId) {
+    pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
         let mut next = self.threads[thread].mailbox.extras.as_ref().and_then(|e| e.unreleased);
         while let Some(id) = next {
             next = self.letters[id].next;
-            if self.letters[id].constraint.release() == Some(Time::NEVER) {
+            let is_shut = self.letters[id].input.is_some_and(|input| !self.inputs[input].is_open);
+            if is_shut && self.letters[id].constraint.release() == Some(Time::NEVER) {
                 self.discard(id, "ended");
             }
         }

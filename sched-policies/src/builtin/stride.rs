@@ -80,7 +80,8 @@ impl Stride {
     fn bound_drift(&mut self, picked: ThreadId) {
         let limit = 16 * scaled(self.quantum);
         let client = &mut self.clients[picked.index()];
-        self.global_pass = self.global_pass.max(client.pass - limit);
+        let stride = scaled(self.quantum) / client.weight;
+        self.global_pass = self.global_pass.max(client.pass - 2 * stride);
         client.pass = client.pass.max(self.global_pass - limit);
     }
 }
@@ -114,7 +115,7 @@ impl Policy for Stride {
             *client = Client { pass: self.global_pass + client.pass, weight: weight(thread) };
             self.total_weight += client.weight;
         }
-        self.ready.push(thread.id(), order_of(client.pass), why);
+        self.ready.push(thread.id(), order_of(client.pass - client.weight), why);
     }
 
     fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
