@@ -63,3 +63,16 @@ pub use runtime::{Builder, Handle, Runtime, Simulation, SimulationError};
 pub use sched_policies::Constraint;
 pub use task::{JoinError, JoinHandle, spawn, yield_now};
 pub use thread::{Context, Flow, Handler, Stop, ThreadHandle};
+
+/// Compiles and runs the snippets of the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../docs/guide.md")]
+    struct Guide;
+    #[doc = include_str!("../../docs/policies.md")]
+    struct Policies;
+    #[doc = include_str!("../../docs/tracing.md")]
+    struct Tracing;
+    #[doc = include_str!("../tests/compile_fail.md")]
+    struct CompileFail;
+}
