@@ -43,6 +43,8 @@ pub mod port;
 mod runtime;
 mod scheduler;
 mod shared;
+#[allow(dead_code, unused_imports)]
+mod stack;
 mod sys;
 pub mod task;
 pub mod thread;

@@ -1,0 +1,65 @@
+//! Stacks for coroutines, and the process-wide pool of idle ones.
+
+use std::io::{self, ErrorKind};
+use std::sync::LazyLock;
+
+use crossbeam_queue::ArrayQueue;
+
+use super::mapping::Mapping;
+
+/// Leaves room for a panic to print its backtrace.
+const SMALLEST: usize = 64 << 10;
+const LARGEST: usize = 1 << 30;
+/// Sizes from 64 KiB to 8 MiB are pooled.
+const POOLED_SIZES: usize = 8;
+pub(super) const IDLE_PER_SIZE: usize = 64;
+/// The memory that an idle stack keeps, so that a shallow body causes no page fault.
+pub(super) const KEPT_RESIDENT: usize = 16 << 10;
+
+static IDLE: LazyLock<[ArrayQueue<Mapping>; POOLED_SIZES]> =
+    LazyLock::new(|| std::array::from_fn(|_| ArrayQueue::new(IDLE_PER_SIZE)));
+
+/// A guarded stack. Dropping it returns it to the pool, or unmaps it if the pool is full.
+pub(crate) struct Stack(Option<Mapping>);
+
+impl Stack {
+    /// A stack of `size` bytes, rounded up to a power of two and to at least 64 KiB.
+    ///
+    /// # Errors
+    ///
+    /// If `size` is over 1 GiB, or the process is short of mappings or memory. The text says which.
+    pub(crate) fn new(size: usize) -> io::Result<Stack> {
+        if size > LARGEST {
+            let message =
+                format!("a stack of {size} bytes is too large: the most is {} GiB", LARGEST >> 30);
+            return Err(io::Error::new(ErrorKind::InvalidInput, message));
+        }
+        let size = size.max(SMALLEST).next_power_of_two();
+        let mapping = match idle(size).and_then(ArrayQueue::pop) {
+            Some(mapping) => mapping,
+            None => Mapping::new(size)?,
+        };
+        Ok(Stack(Some(mapping)))
+    }
+
+    pub(super) fn mapping(&self) -> &Mapping {
+        self.0.as_ref().expect("only `drop` takes the mapping")
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if let Some(mut mapping) = self.0.take()
+            && let Some(idle) = idle(mapping.usable().len())
+            && !idle.is_full()
+            && mapping.trim(KEPT_RESIDENT).is_ok()
+        {
+            // If the pool has filled meanwhile, this unmaps the stack.
+            drop(idle.push(mapping));
+        }
+    }
+}
+
+fn idle(size: usize) -> Option<&'static ArrayQueue<Mapping>> {
+    IDLE.get((size / SMALLEST).ilog2() as usize)
+}
