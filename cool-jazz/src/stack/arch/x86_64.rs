@@ -55,7 +55,7 @@ pub(in super::super) unsafe fn switch(from: *mut Registers, to: *const Registers
 /// The outermost frame of a coroutine. Its unwind table names the resumer as its caller.
 ///
 /// It is only ever jumped to, with rbp at the resumer's registers (A3). Callees keep rbp, so an
-/// unwinder has it again on reaching this frame. The resumer's own table tells where r12 to r15 are.
+/// unwinder has it again on reaching this frame. The resumer's own table locates r12 to r15.
 #[unsafe(naked)]
 pub(super) extern "C" fn root() -> ! {
     naked_asm!(
