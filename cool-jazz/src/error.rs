@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::sync::Arc;
 use std::{fmt, io};
 
 use sched_policies::Refusal;
@@ -71,6 +72,17 @@ impl std::error::Error for StartError {}
 /// How messages refer to a thread. The name is quoted, so that it stays text.
 pub(crate) fn describe(name: Option<&str>) -> String {
     name.map_or_else(|| "an unnamed task".to_owned(), |name| format!("thread {name:?}"))
+}
+
+/// Describes the first few of `names`, and counts the rest.
+pub(crate) fn list_threads(names: &[Option<Arc<str>>]) -> String {
+    const MOST_NAMED: usize = 8;
+    let mut parts: Vec<_> =
+        names.iter().take(MOST_NAMED).map(|it| describe(it.as_deref())).collect();
+    if names.len() > MOST_NAMED {
+        parts.push(format!("{} more", names.len() - MOST_NAMED));
+    }
+    parts.join(", ")
 }
 
 pub(crate) fn panic_text(payload: &(dyn Any + Send)) -> &str {

@@ -36,14 +36,16 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("cool-jazz runs on 64-bit Linux only");
 
+mod blocking;
 mod driver;
 mod error;
 pub mod mailbox;
 pub mod port;
+pub mod preemption;
 mod runtime;
 mod scheduler;
+pub mod section;
 mod shared;
-#[allow(dead_code, unused_imports)]
 mod stack;
 mod sys;
 pub mod task;
@@ -59,22 +61,13 @@ pub mod policy {
     };
 }
 
+pub use blocking::blocking;
 pub use error::{Error, Result, StartError};
 pub use port::{Port, Reply};
-pub use runtime::{Builder, Handle, Runtime, Simulation, SimulationError};
+pub use runtime::{
+    Builder, Grant, Handle, Runtime, ShutdownError, Simulation, SimulationError, Status,
+};
 pub use sched_policies::Constraint;
+pub use section::section;
 pub use task::{JoinError, JoinHandle, spawn, yield_now};
-pub use thread::{Context, Flow, Handler, Stop, ThreadHandle};
-
-/// Compiles and runs the snippets of the manual.
-#[cfg(doctest)]
-mod manual {
-    #[doc = include_str!("../../docs/guide.md")]
-    struct Guide;
-    #[doc = include_str!("../../docs/policies.md")]
-    struct Policies;
-    #[doc = include_str!("../../docs/tracing.md")]
-    struct Tracing;
-    #[doc = include_str!("../tests/compile_fail.md")]
-    struct CompileFail;
-}
+pub use thread::{Context, Flow, Handler, LocalHandler, Stop, ThreadHandle};

@@ -15,6 +15,7 @@ use tracing::{Dispatch, Level, dispatcher};
 use crate::driver::Flag;
 use crate::scheduler::{Decision, Event, EventKinds};
 use crate::shared::Shared;
+use crate::sys;
 
 /// How long the collector lets events gather, so that no processor has to wake it for each.
 const BATCH_TIME: Duration = Duration::from_millis(1);
@@ -64,13 +65,20 @@ impl Tracer {
         self.collector_bell.raise();
     }
 
-    /// Waits until every decision so far has been emitted, and ends the collector.
-    pub(crate) fn finish(&self) {
+    /// Ends the collector, and waits no longer than `until` for it to emit every decision so far.
+    pub(crate) fn finish(&self, until: Time) {
         self.is_finished.store(true, SeqCst);
         self.wake_collector();
         let collector = self.listening.lock().collector.take();
+        let Some(collector) = collector else { return };
+        while until != Time::NEVER && !collector.is_finished() {
+            if sys::now() >= until {
+                return;
+            }
+            std::thread::sleep(BATCH_TIME);
+        }
         // A subscriber's panic has been reported by the panic hook.
-        drop(collector.map(JoinHandle::join));
+        drop(collector.join());
     }
 }
 
@@ -139,6 +147,7 @@ fn wanted_kinds() -> EventKinds {
     EventKinds {
         ready: tracing::event_enabled!(target: "cool_jazz::ready", Level::DEBUG),
         dispatch: tracing::event_enabled!(target: "cool_jazz::dispatch", Level::DEBUG),
+        block: tracing::event_enabled!(target: "cool_jazz::block", Level::DEBUG),
         finish: tracing::event_enabled!(target: "cool_jazz::finish", Level::DEBUG),
         miss: tracing::event_enabled!(target: "cool_jazz::miss", Level::DEBUG),
         drop: tracing::event_enabled!(target: "cool_jazz::drop", Level::DEBUG),
@@ -167,6 +176,9 @@ fn emit(event: Event) {
         Decision::Ready(why) => emit!("ready", reason = reason_text(why)),
         Decision::Dispatch { processor, reason } => {
             emit!("dispatch", reason = reason, processor = processor);
+        }
+        Decision::Block { is_declared } => {
+            emit!("block", reason = if is_declared { "declared" } else { "undeclared" });
         }
         Decision::Finish => emit!("finish"),
         Decision::Miss => emit!("miss", late_ns = late_ns),

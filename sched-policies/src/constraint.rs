@@ -85,6 +85,14 @@ impl Constraint {
         notes: None,
     };
 
+    /// Empties a constraint that has no notes.
+    #[inline]
+    pub fn clear(&mut self) {
+        debug_assert!(!self.has_notes());
+        (self.deadline, self.release, self.cost) = (Time::NEVER, Time::ZERO, 0);
+        self.life = Life::default();
+    }
+
     #[inline]
     pub fn set_deadline(&mut self, deadline: Time) {
         (self.deadline, self.life.deadline) = (deadline, MAX_HOPS + 1);

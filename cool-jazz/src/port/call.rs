@@ -11,9 +11,9 @@ use super::inlet::Inlet;
 use super::options::send_options;
 use super::request::Request;
 use super::send::Sending;
-use crate::driver;
+use crate::blocking::wait_for;
 use crate::scheduler::{Answer, WaitId};
-use crate::shared::{Shared, waker};
+use crate::shared::Shared;
 
 /// A request and the wait for its answer; see [`Port::call`](crate::Port::call).
 ///
@@ -37,7 +37,7 @@ struct PendingAnswer<'a> {
 impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
         let shared = &inlet.shared;
-        let caller = shared.turn().map(|turn| turn.thread);
+        let caller = shared.turn();
         let wait = Some(shared.lock().begin_call(caller));
         let pending = PendingAnswer { shared, wait, caller };
         let message = make(Reply { shared: shared.clone(), wait, answer: PhantomData });
@@ -48,16 +48,16 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
 
     send_options!();
 
-    /// Calls from a plain kernel thread, which sleeps until the answer comes.
+    /// Calls from [synchronous code](fn@crate::blocking#blocking-forms), which waits for the answer.
     ///
     /// # Errors
     /// If the request is not accepted, or its [`Reply`] is dropped.
     ///
     /// # Panics
-    /// Inside a handler, a task or a simulation.
+    /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(self) -> Result<R, CallError<M>> {
-        driver::block_on(self)
+        wait_for(self).unwrap_or(Err(CallError::Unanswered))
     }
 
     #[inline]
@@ -77,7 +77,7 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
             // The wait already wakes the caller, unless it is not polled by the thread that made it
             // or was answered before it was sent.
             if caller.is_some()
-                && caller == waker::thread_of(cx.waker(), shared.tag)
+                && caller == shared.thread_of(cx.waker())
                 && self.request().was_unanswered()
             {
                 return Poll::Pending;

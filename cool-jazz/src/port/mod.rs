@@ -138,6 +138,10 @@ impl<M> fmt::Debug for Port<M> {
 pub struct WeakPort<M>(Weak<Inlet<M>>);
 
 impl<M> WeakPort<M> {
+    pub(crate) fn dangling() -> WeakPort<M> {
+        WeakPort(Weak::new())
+    }
+
     /// The port, unless every clone of it has been dropped.
     pub fn upgrade(&self) -> Option<Port<M>> {
         self.0.upgrade().map(Port)

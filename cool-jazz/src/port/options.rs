@@ -7,7 +7,8 @@ macro_rules! send_options {
         #[inline]
         pub fn deadline(mut self, deadline: impl Into<$crate::time::When>) -> Self {
             let request = self.request();
-            request.posting.constraint.set_deadline(deadline.into().on(request.shared));
+            let deadline = deadline.into().on(request.shared);
+            request.options().set_deadline(deadline);
             self
         }
 
@@ -17,34 +18,35 @@ macro_rules! send_options {
         #[inline]
         pub fn release(mut self, release: impl Into<$crate::time::When>) -> Self {
             let request = self.request();
-            request.posting.constraint.set_release(release.into().on(request.shared));
+            let release = release.into().on(request.shared);
+            request.options().set_release(release);
             self
         }
 
         /// Sets the priority. Higher is more urgent; without one, the receiver's own applies.
         #[inline]
         pub fn priority(mut self, priority: i32) -> Self {
-            self.request().posting.constraint.set_priority(priority);
+            self.request().options().set_priority(priority);
             self
         }
 
         /// Tells policies and admission tests how long handling is expected to take.
         #[inline]
         pub fn cost(mut self, cost: std::time::Duration) -> Self {
-            self.request().posting.constraint.set_cost(cost);
+            self.request().options().set_cost(cost);
             self
         }
 
         /// Sets the name under which traces show this message and those that follow from it.
         pub fn label(mut self, label: impl AsRef<str>) -> Self {
-            self.request().posting.constraint.set_label(label.as_ref().into());
+            self.request().options().set_label(label.as_ref().into());
             self
         }
 
         /// Attaches data for a policy of your own; see
         /// [`Constraint::custom`](crate::Constraint::custom).
         pub fn custom(mut self, data: impl std::any::Any + Send + Sync) -> Self {
-            self.request().posting.constraint.set_custom(std::sync::Arc::new(data));
+            self.request().options().set_custom(std::sync::Arc::new(data));
             self
         }
 

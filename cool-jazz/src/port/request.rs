@@ -3,12 +3,13 @@
 use std::any::Any;
 use std::task::{Poll, Waker};
 
+use sched_policies::{Constraint, ThreadId};
+
 use super::error::Refusal;
 use super::inlet::{Admit, Convert, Inlet};
 use crate::mailbox::Arrival;
 use crate::scheduler::{InputId, Posting, Room, WaitId};
-use crate::shared::current::{self, Turn};
-use crate::shared::{Locked, Shared};
+use crate::shared::{Address, Locked, Shared, current};
 
 /// One message's way into one input. Dropping it gives up its wait or its room.
 pub(super) struct Request<'a> {
@@ -40,6 +41,12 @@ impl<'a> Request<'a> {
         }
     }
 
+    #[inline]
+    pub(super) fn options(&mut self) -> &mut Constraint {
+        self.posting.has_options = true;
+        &mut self.posting.constraint
+    }
+
     pub(super) fn forward(&mut self, posting: Posting) {
         (self.posting, self.is_complete, self.is_forward) = (posting, true, true);
     }
@@ -57,32 +64,45 @@ impl<'a> Request<'a> {
         message: &mut dyn Any,
         waker: Option<&Waker>,
     ) -> Poll<Result<(), Refusal>> {
-        let turn = current::turn();
-        let mut locked = std::task::ready!(self.poll_room(turn, waker))?;
-        self.post(&mut locked, message);
-        match (turn, waker) {
-            (Some(turn), Some(waker)) if turn.tag == self.shared.tag && !self.is_forward => {
-                if locked.must_give_way(turn) {
-                    locked.wake_self(waker);
-                    return Poll::Pending;
-                }
-                Poll::Ready(Ok(()))
-            }
-            _ => {
-                drop(locked);
-                self.after_posting(waker).map(Ok)
+        // The common case: a thread of this runtime, whose first attempt finds room.
+        if let Some(sender) = self.shared.turn()
+            && !self.is_complete
+            && !current::is_expiring()
+        {
+            let mut locked = self.shared.lock();
+            if self.wait.is_none() && locked.take_free_room(self.input) {
+                self.post(&mut locked, message, Some(sender));
+                return match waker {
+                    Some(waker) if locked.must_give_way(sender) => {
+                        locked.wake_self(waker);
+                        Poll::Pending
+                    }
+                    _ => Poll::Ready(Ok(())),
+                };
             }
         }
+        self.poll_send_slowly(message, waker)
+    }
+
+    #[inline(never)]
+    fn poll_send_slowly(
+        &mut self,
+        message: &mut dyn Any,
+        waker: Option<&Waker>,
+    ) -> Poll<Result<(), Refusal>> {
+        let mut locked = std::task::ready!(self.poll_room(current::turn(), waker))?;
+        self.post(&mut locked, message, None);
+        drop(locked);
+        self.after_posting(waker).map(Ok)
     }
 
     /// Takes room, and keeps the lock.
-    #[inline]
     pub(super) fn poll_room(
         &mut self,
-        turn: Option<Turn>,
+        turn: Option<Address>,
         waker: Option<&Waker>,
     ) -> Poll<Result<Locked<'a>, Refusal>> {
-        if let (Some(Turn { is_expiring: true, .. }), Some(waker)) = (turn, waker) {
+        if let (true, Some(waker)) = (current::is_expiring(), waker) {
             waker.wake_by_ref();
             return Poll::Pending;
         }
@@ -128,7 +148,7 @@ impl<'a> Request<'a> {
         let mut locked = self.shared.lock();
         let is_open = locked.receiver_of(self.input).is_some();
         if is_open && convert.is_none() {
-            self.post(&mut locked, &mut message);
+            self.post(&mut locked, &mut message, None);
         }
         drop(locked);
         if let (true, Some(convert)) = (is_open, convert) {
@@ -142,7 +162,7 @@ impl<'a> Request<'a> {
         convert(message, &mut |converted| {
             let mut locked = self.shared.lock();
             match locked.receiver_of(self.input) {
-                Some(_) => self.post(&mut locked, converted),
+                Some(_) => self.post(&mut locked, converted, None),
                 None => locked.count_lost(self.input),
             }
         });
@@ -154,7 +174,7 @@ impl<'a> Request<'a> {
             let (Some(home), Some(turn)) = (home, current::turn()) else { return Poll::Ready(()) };
             let mut locked = home.lock();
             if self.is_forward {
-                locked.hand_over(turn.thread);
+                locked.hand_over(turn.thread());
             }
             match waker.is_some_and(|waker| locked.give_way(waker)) {
                 true => Poll::Pending,
@@ -163,31 +183,31 @@ impl<'a> Request<'a> {
         })
     }
 
-    #[inline]
-    fn post(&mut self, locked: &mut Locked<'_>, message: &mut dyn Any) {
-        if self.posting.constraint.release().is_some() {
+    /// The constraint inherits from `sender`, if it is not complete.
+    #[inline(always)]
+    fn post(&mut self, locked: &mut Locked<'_>, message: &mut dyn Any, sender: Option<ThreadId>) {
+        if locked.is_time_needed_to_post(self.input, &self.posting) {
             locked.tell_time();
         }
-        locked.post(self.input, message, &mut self.posting);
+        locked.post(self.input, message, &mut self.posting, sender);
         self.has_room = false;
         self.call = self.call.filter(|&call| locked.is_unanswered(call));
     }
 
     /// Locks the receiver's scheduler, with the constraint complete.
-    #[inline]
-    fn lock(&mut self, turn: Option<Turn>) -> Locked<'a> {
-        let sender = turn.filter(|_| !std::mem::replace(&mut self.is_complete, true));
-        let constraint = &mut self.posting.constraint;
-        if let Some(sender) = sender.filter(|sender| sender.tag != self.shared.tag) {
+    fn lock(&mut self, turn: Option<Address>) -> Locked<'a> {
+        let (shared, input) = (self.shared, self.input);
+        let Some(sender) = turn.filter(|_| !std::mem::replace(&mut self.is_complete, true)) else {
+            return shared.lock();
+        };
+        if sender.within(shared.tag).is_none() {
             current::with_runtime(|home| {
-                home.inspect(|home| home.lock().inherit(constraint, sender.thread, None));
+                home.inspect(|home| home.lock().inherit(self.options(), sender.thread(), None));
             });
-            return self.shared.lock();
+            return shared.lock();
         }
-        let locked = self.shared.lock();
-        if let Some(sender) = sender {
-            locked.inherit(constraint, sender.thread, locked.receiver_of(self.input));
-        }
+        let locked = shared.lock();
+        locked.inherit(self.options(), sender.thread(), locked.receiver_of(input));
         locked
     }
 

@@ -6,7 +6,7 @@ use super::error::{Refusal, SendError};
 use super::inlet::Inlet;
 use super::options::send_options;
 use super::request::Request;
-use crate::driver;
+use crate::blocking::wait_for;
 use crate::shared::current;
 
 /// A wait for room; see [`Port::reserve`](crate::Port::reserve).
@@ -41,16 +41,16 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
         }
     }
 
-    /// Reserves from a plain kernel thread, which sleeps until there is room.
+    /// Reserves from [synchronous code](fn@crate::blocking#blocking-forms), which waits for room.
     ///
     /// # Errors
     /// If the port is closed, or the mailbox refuses when full.
     ///
     /// # Panics
-    /// Inside a handler, a task or a simulation.
+    /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(self) -> Result<Permit<'a, M>, SendError<()>> {
-        driver::block_on(self)
+        wait_for(self).unwrap_or_else(|_| Err(SendError::new(Refusal::Closed, ())))
     }
 
     fn request(&mut self) -> &mut Request<'a> {

@@ -6,7 +6,7 @@ use super::error::{Refusal, SendError};
 use super::inlet::{Gate, Inlet};
 use super::options::send_options;
 use super::request::Request;
-use crate::driver;
+use crate::blocking::wait_for;
 use crate::scheduler::Posting;
 use crate::shared::current;
 
@@ -50,16 +50,20 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         }
     }
 
-    /// Sends from a plain kernel thread, which sleeps until there is room.
+    /// Sends from [synchronous code](fn@crate::blocking#blocking-forms), which waits for room.
     ///
     /// # Errors
     /// If the port is closed, the mailbox refuses when full, or the message is not admitted.
     ///
     /// # Panics
-    /// Inside a handler, a task or a simulation.
+    /// Inside a simulation, except in a section.
     #[track_caller]
-    pub fn blocking(self) -> Result<(), SendError<M>> {
-        driver::block_on(self)
+    pub fn blocking(mut self) -> Result<(), SendError<M>> {
+        wait_for(&mut self).unwrap_or_else(|_| {
+            self.message
+                .take()
+                .map_or(Ok(()), |message| Err(SendError::new(Refusal::Closed, message)))
+        })
     }
 
     pub(crate) fn forwarding(mut self, posting: Posting) -> Self {

@@ -1,31 +1,51 @@
-use std::sync::atomic::AtomicU64;
+use std::fmt;
 use std::time::Duration;
 
 use sched_policies::{Policy, PriorityEdf};
 
-use super::{Handle, Runtime, Simulation};
-use crate::driver::{Bells, Idle, MAX_PROCESSORS};
+use super::{Grant, Handle, Runtime, Simulation};
+use crate::driver::real::{MAX_PROCESSORS, Settings, staff};
+use crate::driver::{Crew, Roster, Stage};
 use crate::error::StartError;
 use crate::scheduler::Scheduler;
 use crate::shared::{Shared, World};
+use crate::sys::kernel_thread::Cpus;
+use crate::sys::{self, signal};
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
 const MOST_BY_DEFAULT: usize = 8;
 const MAX_SIMULATED_PROCESSORS: usize = 1 << 16;
+const MAX_KERNEL_THREADS: usize = 1 << 16;
 
-/// Configures a [`Runtime`] or a [`Simulation`].
-#[derive(Debug)]
+/// Configures a [`Runtime`] or a [`Simulation`]. A simulation ignores what concerns the system.
 #[must_use]
 pub struct Builder {
     policy: Box<dyn Policy>,
     processors: Option<usize>,
     hand_off: Duration,
+    is_preemptive: bool,
+    locks_memory: bool,
+    settings: Settings,
 }
 
 impl Builder {
     pub(super) fn new() -> Builder {
-        let hand_off = Duration::from_micros(100);
-        Builder { policy: PriorityEdf::new().into(), processors: None, hand_off }
+        Builder {
+            policy: PriorityEdf::new().into(),
+            processors: None,
+            hand_off: Duration::from_micros(100),
+            is_preemptive: true,
+            locks_memory: false,
+            settings: Settings {
+                signal: Some(libc::SIGURG),
+                most_workers: 256,
+                most_homes: 1024,
+                cpus: Vec::new(),
+                allowed_cpus: None,
+                kernel_priority: None,
+                on_start: None,
+            },
+        }
     }
 
     /// Sets the policy, given by value or from [`by_name`](crate::policy::by_name). The default
@@ -36,7 +56,7 @@ impl Builder {
 
     /// Sets how many threads can run at once: up to 64, or 65,536 in simulation.
     ///
-    /// The default is the number of CPUs that the process may use, but at most eight. In
+    /// The default is what the process's CPU affinity and cgroup quota allow, but at most eight. In
     /// simulation it is one.
     pub fn processors(self, processors: usize) -> Builder {
         Builder { processors: Some(processors), ..self }
@@ -50,21 +70,91 @@ impl Builder {
         Builder { hand_off, ..self }
     }
 
-    /// Starts a runtime in real time.
+    /// With `false`, no signal is used, and a handler gives up its processor only when it awaits or
+    /// blocks. The default is `true`.
+    pub fn preemption(self, is_on: bool) -> Builder {
+        Builder { is_preemptive: is_on, ..self }
+    }
+
+    /// Sets the signal that preempts. The default is `SIGURG`, which debuggers pass on silently.
+    ///
+    /// The runtime's handler stays installed for the life of the process. Any instance of the
+    /// signal that is not the runtime's goes to the handler that was there before.
+    pub fn signal(mut self, signal: i32) -> Builder {
+        self.settings.signal = Some(signal);
+        self
+    }
+
+    /// Caps the kernel threads that run handlers. The default is 256.
+    ///
+    /// Each preempted or blocked handler ties one up, and slices may use only half of them. At the
+    /// cap, handlers keep their processors until they await, and the runtime says so once.
+    pub fn max_activations(mut self, most: usize) -> Builder {
+        self.settings.most_workers = most.min(MAX_KERNEL_THREADS);
+        self
+    }
+
+    /// Caps the kernel threads for sections and bound threads. The default is 1,024.
+    pub fn max_homes(mut self, most: usize) -> Builder {
+        self.settings.most_homes = most.min(MAX_KERNEL_THREADS);
+        self
+    }
+
+    /// Runs `hook` on each of the runtime's activations and homes as it starts.
+    pub fn on_activation_start(mut self, hook: impl Fn() + Send + Sync + 'static) -> Builder {
+        self.settings.on_start = Some(Box::new(hook));
+        self
+    }
+
+    /// Pins the processors to `cpus`, in turn. By default nothing is pinned, because codecs size
+    /// their pools from the affinity mask, and whatever a handler starts inherits it.
+    pub fn pin(mut self, cpus: impl IntoIterator<Item = usize>) -> Builder {
+        self.settings.cpus = cpus.into_iter().take(MAX_PROCESSORS).collect();
+        self
+    }
+
+    /// Keeps the whole process's memory from being paged out, for the rest of its life. The default
+    /// is `false`. Later mappings then count against `RLIMIT_MEMLOCK`.
+    pub fn lock_memory(self, locks_memory: bool) -> Builder {
+        Builder { locks_memory, ..self }
+    }
+
+    /// Runs the processors at a real-time priority of the kernel, from 1 to 99, ahead of other
+    /// programs. Kernel threads and programs that a handler starts do not inherit it.
+    ///
+    /// It needs privilege, and a handler that computes without end then starves the machine.
+    pub fn kernel_priority(mut self, priority: u8) -> Builder {
+        self.settings.kernel_priority = Some(priority);
+        self
+    }
+
+    /// Starts a runtime in real time. If the system refuses preemption timers, pinning, locked
+    /// memory or a priority, it goes on without; [`Runtime::status`] tells.
     ///
     /// # Errors
-    /// If the number of processors is out of range, or the system refuses a kernel thread or a
-    /// descriptor.
-    pub fn build(self) -> Result<Runtime, StartError> {
+    /// If a setting is out of range, or the system refuses a descriptor or the first kernel threads.
+    pub fn build(mut self) -> Result<Runtime, StartError> {
         let available = || std::thread::available_parallelism().map_or(1, usize::from);
-        let processors = self.processors.unwrap_or_else(|| available().min(MOST_BY_DEFAULT));
-        check_processors(processors, MAX_PROCESSORS)?;
-        let bells =
-            Bells::new(processors).map_err(|e| StartError::system("open the reactor", e))?;
-        let scheduler = Scheduler::new(self.policy, processors, false);
+        let most_by_default = MOST_BY_DEFAULT.min(self.settings.most_workers.max(1));
+        let processors = self.processors.unwrap_or_else(|| available().min(most_by_default));
+        self.settings.signal = self.settings.signal.filter(|_| self.is_preemptive);
+        self.settings.allowed_cpus = Cpus::allowed();
+        check_processors(processors, Some(self.settings.most_workers))?;
+        check_settings(&self.settings)?;
+        let crew =
+            Crew::new(self.settings).map_err(|e| StartError::system("open the reactor", e))?;
+        let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
         let shared =
-            Shared::new(scheduler, Idle::new(processors, self.hand_off), World::Real(bells))?;
-        Runtime::start(Handle { shared }, processors)
+            Shared::new(scheduler, Roster::new(processors, self.hand_off), World::Real(crew))?;
+        shared.review_tracing();
+        let handle = Handle { shared: shared.clone() };
+        let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
+        shared.crew().map_or(Ok(()), |crew| staff::start(&shared, crew, processors))?;
+        if self.locks_memory {
+            runtime.locked_memory =
+                Grant::of(true, sys::lock_memory().err().map(|e| e.to_string()));
+        }
+        Ok(runtime)
     }
 
     /// Makes a runtime on a virtual clock. The same `seed` gives the same run.
@@ -73,19 +163,50 @@ impl Builder {
     /// If the number of processors is out of range.
     pub fn simulate(self, seed: u64) -> Result<Simulation, StartError> {
         let processors = self.processors.unwrap_or(1);
-        check_processors(processors, MAX_SIMULATED_PROCESSORS)?;
-        let scheduler = Scheduler::new(self.policy, processors, true);
-        let world = World::Simulated(AtomicU64::new(0));
-        let shared = Shared::new(scheduler, Idle::new(0, Duration::ZERO), world)?;
+        check_processors(processors, None)?;
+        let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
+        let world = World::Simulated(Stage::new(self.settings.most_homes));
+        let shared = Shared::new(scheduler, Roster::new(0, Duration::ZERO), world)?;
         Ok(Simulation::new(Handle { shared }, seed))
     }
 }
 
-fn check_processors(processors: usize, most: usize) -> Result<(), StartError> {
-    match (1..=most).contains(&processors) {
-        true => Ok(()),
-        false => Err(StartError::invalid(format!(
-            "the number of processors must be from 1 to {most}, not {processors}"
-        ))),
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("policy", &self.policy)
+            .field("processors", &self.processors)
+            .finish_non_exhaustive()
     }
+}
+
+/// `activations` is the cap of a real runtime.
+pub(super) fn check_processors(
+    processors: usize,
+    activations: Option<usize>,
+) -> Result<(), StartError> {
+    let most = activations.map_or(MAX_SIMULATED_PROCESSORS, |_| MAX_PROCESSORS);
+    Err(StartError::invalid(match activations {
+        _ if !(1..=most).contains(&processors) => {
+            format!("the number of processors must be from 1 to {most}, not {processors}")
+        }
+        Some(cap) if cap < processors => {
+            format!("{processors} processors need as many activations, but the cap is {cap}")
+        }
+        _ => return Ok(()),
+    }))
+}
+
+fn check_settings(settings: &Settings) -> Result<(), StartError> {
+    Err(StartError::invalid(match (settings.signal, settings.kernel_priority) {
+        (Some(signal), _) if !signal::is_usable(signal) => {
+            format!(
+                "signal {signal} cannot be used to preempt: take SIGURG, SIGUSR2 or a real-time signal"
+            )
+        }
+        (_, Some(priority)) if !(1..=99).contains(&priority) => {
+            format!("a kernel priority must be from 1 to 99, not {priority}")
+        }
+        _ => return Ok(()),
+    }))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use sched_policies::Time;
 
 use crate::error::StartError;
-use crate::shared::{Shared, current};
+use crate::shared::{Shared, State, current};
 use crate::task::{self, JoinHandle, TaskBuilder};
 use crate::thread::ThreadBuilder;
 
@@ -51,6 +51,25 @@ impl Handle {
     /// How many threads can run at once.
     pub fn processors(&self) -> usize {
         self.shared.lock().processors()
+    }
+
+    /// Changes how many threads can run at once. Threads on processors that go are preempted, or
+    /// leave at their next await if they cannot be.
+    ///
+    /// # Errors
+    /// If the number is out of range; see [`Builder::processors`](crate::Builder::processors).
+    pub fn set_processors(&self, processors: usize) -> Result<(), StartError> {
+        let crew = self.shared.crew();
+        super::builder::check_processors(processors, crew.map(|crew| crew.settings.most_workers))?;
+        let mut locked = self.shared.lock();
+        locked.tell_time();
+        let State { scheduler, roster, .. } = locked.state();
+        match crew {
+            _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
+            Some(crew) => roster.resize(scheduler, crew, processors),
+            None => scheduler.set_processors(processors),
+        }
+        Ok(())
     }
 
     /// The name of the policy in force, which is the default's once a faulty one is replaced.

@@ -3,28 +3,34 @@
 mod builder;
 mod handle;
 mod simulation;
+mod status;
 
+use std::fmt;
 use std::ops::Deref;
-use std::thread::JoinHandle;
+use std::sync::Arc;
+
+use sched_policies::Time;
 
 pub use self::builder::Builder;
 pub use self::handle::Handle;
 pub use self::simulation::{Simulation, SimulationError};
-use crate::driver;
-use crate::error::StartError;
+pub use self::status::{Grant, Status};
+use crate::blocking::{self, blocking};
+use crate::driver::real::staff;
+use crate::error::list_threads;
 use crate::shared::current;
+use crate::time::When;
 
 /// Processors that run threads in real time, under one policy.
 ///
 /// Threads and tasks are started through the [`Handle`] that it dereferences to.
 ///
-/// Dropping it waits for each processor's present step, and then drops every thread with its
-/// messages, without stop hooks. Join threads first if they must drain. Afterwards sends and
-/// spawns fail, and wakers do nothing.
+/// Dropping it is a [`shutdown`](Runtime::shutdown) with no time limit.
 #[derive(Debug)]
 pub struct Runtime {
     handle: Handle,
-    processors: Vec<JoinHandle<()>>,
+    locked_memory: Grant,
+    is_shut_down: bool,
 }
 
 impl Runtime {
@@ -42,8 +48,9 @@ impl Runtime {
     /// Inside a handler, a task or a simulation.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        driver::assert_may_block();
-        current::enter(&self.handle.shared, || driver::block_on(future))
+        blocking::assert_not_simulating();
+        assert!(current::turn().is_none(), "cannot block inside a handler or a task: use `.await`");
+        current::enter(&self.handle.shared, || blocking::sleep_on(future))
     }
 
     /// A handle to keep. It does not keep the runtime running.
@@ -51,18 +58,44 @@ impl Runtime {
         self.handle.clone()
     }
 
-    fn start(handle: Handle, processors: usize) -> Result<Runtime, StartError> {
-        handle.shared.review_tracing();
-        let mut runtime = Runtime { handle, processors: Vec::new() };
-        for index in 0..processors {
-            let shared = runtime.handle.shared.clone();
-            let builder = std::thread::Builder::new().name(format!("jazz-{index}"));
-            let started = builder.spawn(move || driver::processor::run(&shared, index));
-            runtime
-                .processors
-                .push(started.map_err(|e| StartError::system("start a processor", e))?);
-        }
-        Ok(runtime)
+    /// What the system has granted this runtime, and how its kernel threads are faring.
+    pub fn status(&self) -> Status {
+        Status::of(
+            self.handle.shared.crew().expect("a runtime is real"),
+            self.locked_memory.clone(),
+        )
+    }
+
+    /// Ends every thread, and waits for that until `limit`.
+    ///
+    /// Handlers run on to their next await, the preempted ones too, and are dropped there with
+    /// their messages and without stop hooks: join threads first if they must drain. Sections are
+    /// told to stop, so their waits fail. Afterwards sends and spawns fail, and wakers do nothing.
+    ///
+    /// # Errors
+    /// If time runs out. The error names the threads that are left. They keep their kernel threads
+    /// and stacks, and are dropped if they ever get to an await.
+    pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
+        self.stop(limit.into().on(&self.handle.shared))
+    }
+
+    fn stop(&mut self, until: Time) -> Result<(), ShutdownError> {
+        let shared = &self.handle.shared;
+        let (Some(crew), false) = (shared.crew(), std::mem::replace(&mut self.is_shut_down, true))
+        else {
+            return Ok(());
+        };
+        let is_own_step = shared.turn().is_some();
+        blocking(|| {
+            if !staff::stop(shared, crew, until) {
+                shared.tracer.finish(Time::ZERO);
+                return Err(ShutdownError(shared.lock().living_threads()));
+            }
+            // Destructors still see the runtime, so that what they send or spawn fails with an error.
+            current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
+            shared.tracer.finish(until);
+            Ok(())
+        })
     }
 }
 
@@ -76,15 +109,29 @@ impl Deref for Runtime {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
-        let shared = &self.handle.shared;
-        driver::processor::stop_all(shared);
-        // A handler that drops its own runtime cannot wait for itself.
-        let here = std::thread::current().id();
-        for processor in self.processors.drain(..).filter(|it| it.thread().id() != here) {
-            // A processor panics only on a broken internal rule, which the panic hook has reported.
-            drop(processor.join());
-        }
-        driver::cancel_all(shared);
-        shared.tracer.finish();
+        // Without a limit it cannot run out of time.
+        let _ = self.stop(Time::NEVER);
     }
 }
+
+/// A [shutdown](Runtime::shutdown) ran out of time.
+#[derive(Clone, Debug)]
+pub struct ShutdownError(Vec<Option<Arc<str>>>);
+
+impl ShutdownError {
+    /// The names of the threads that had not ended. A task without a name gives `None`.
+    pub fn threads(&self) -> impl Iterator<Item = Option<&str>> {
+        self.0.iter().map(Option::as_deref)
+    }
+}
+
+impl fmt::Display for ShutdownError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.is_empty() {
+            true => f.write_str("the shutdown ran out of time while destructors were running"),
+            false => write!(f, "the shutdown ran out of time; left: {}", list_threads(&self.0)),
+        }
+    }
+}
+
+impl std::error::Error for ShutdownError {}

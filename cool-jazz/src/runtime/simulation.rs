@@ -8,14 +8,10 @@ use std::task::{Context, Poll, Waker};
 use sched_policies::Time;
 
 use super::Handle;
-use crate::driver::simulator::Simulator;
-use crate::driver::{self, Flag};
-use crate::error::describe;
-use crate::shared::current;
+use crate::driver::{Flag, Simulator};
+use crate::error::list_threads;
+use crate::shared::{World, current};
 use crate::time::When;
-
-/// How many waiting threads an error names.
-const MOST_NAMED: usize = 8;
 
 /// The real scheduler and your real handlers on a virtual clock, for exact and repeatable tests.
 ///
@@ -134,14 +130,9 @@ impl Simulation {
 
     fn stalled(&self) -> SimulationError {
         let waiting = self.handle.shared.lock().waiting_threads();
-        let mut names: Vec<_> =
-            waiting.iter().take(MOST_NAMED).map(|it| describe(it.as_deref())).collect();
-        if waiting.len() > MOST_NAMED {
-            names.push(format!("{} more", waiting.len() - MOST_NAMED));
-        }
-        let who = match names.is_empty() {
+        let who = match waiting.is_empty() {
             true => "every thread waits for a message; is a port still held?".to_owned(),
-            false => format!("still waiting: {}", names.join(", ")),
+            false => format!("still waiting: {}", list_threads(&waiting)),
         };
         let text = format!("the simulation stalled at {:?}: {who}", self.now());
         SimulationError { is_stalled: true, text }
@@ -159,11 +150,12 @@ impl Deref for Simulation {
 impl Drop for Simulation {
     fn drop(&mut self) {
         let shared = &self.handle.shared;
-        let mut locked = shared.lock();
-        locked.begin_shutdown();
-        (0..locked.processors()).for_each(|p| locked.requeue(p, sched_policies::Why::Preempted));
-        drop(locked);
-        driver::cancel_all(shared);
+        shared.lock().begin_shutdown();
+        if let World::Simulated(stage) = &shared.world {
+            stage.close_homes();
+        }
+        // Destructors still see the runtime, so that what they send or spawn fails with an error.
+        current::enter(shared, || shared.lock().cancel_all(|_| true));
         shared.tracer.in_scope(|| shared.emit_events(&mut Vec::new()));
     }
 }

@@ -61,7 +61,8 @@ impl Scheduler {
                 self.stores.get(self.threads[thread].mailbox.store).take_into(slot, message);
                 Parcel::Message
             }
-            Payload::None => unreachable!("a thread examines one letter at a time"),
+            // A predicate that receives in its turn finds its own letter.
+            Payload::None => return Candidate::Nothing,
         };
         self.leave_order(id);
         Candidate::Letter(self.ticket(id), parcel)
@@ -150,15 +151,14 @@ impl Scheduler {
 
     /// Puts the `Option<M>` in `message` aside, with the constraint in hand.
     pub(crate) fn save(&mut self, thread: ThreadId, queue: &'static str, message: &mut dyn Any) {
-        let fresh = Letter::new(thread, Constraint::NONE, Payload::None);
-        let id = self.threads[thread].hand.take().unwrap_or_else(|| self.letters.insert(fresh));
-        let serial = self.next_serial();
+        let id = self.threads[thread].hand.take().unwrap_or_else(|| {
+            let id = self.new_letter(thread, Payload::None);
+            self.letters[id].serial = self.next_serial();
+            id
+        });
         let (letter, mailbox) = (&mut self.letters[id], &mut self.threads[thread].mailbox);
         letter.payload = Payload::Stored(self.stores.get(mailbox.store).put(message));
         letter.stage = Stage::Saved;
-        if letter.serial == 0 {
-            letter.serial = serial;
-        }
         if let Some(timer) = letter.timer.take() {
             self.timers.remove(timer);
         }

@@ -17,6 +17,9 @@ pub(crate) enum Decision {
         processor: usize,
         reason: &'static str,
     },
+    Block {
+        is_declared: bool,
+    },
     Finish,
     Miss,
     Drop(&'static str),
@@ -29,6 +32,7 @@ pub(crate) enum Decision {
 pub(crate) struct EventKinds {
     pub(crate) ready: bool,
     pub(crate) dispatch: bool,
+    pub(crate) block: bool,
     pub(crate) finish: bool,
     pub(crate) miss: bool,
     pub(crate) drop: bool,
@@ -91,6 +95,7 @@ impl Scheduler {
         let is_wanted = match decision {
             Decision::Ready(_) => events.kinds.ready,
             Decision::Dispatch { .. } => events.kinds.dispatch,
+            Decision::Block { .. } => events.kinds.block,
             Decision::Finish => events.kinds.finish,
             Decision::Miss => events.kinds.miss,
             Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,

@@ -7,11 +7,11 @@ use sched_policies::host::RankedQueue;
 use sched_policies::{Constraint, ThreadId};
 
 use super::events::Decision;
-use super::letter::{Letter, LetterId, Payload, Stage};
+use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
 use super::{Owed, Scheduler};
-use crate::mailbox::Overflow;
+use crate::mailbox::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
 
@@ -52,10 +52,13 @@ pub(super) struct InputExtras {
 pub(crate) struct Posting {
     pub(crate) constraint: Constraint,
     pub(crate) is_barrier: bool,
+    /// If not, the constraint is empty and need not be copied.
+    pub(crate) has_options: bool,
 }
 
 impl Posting {
-    pub(crate) const NONE: Posting = Posting { constraint: Constraint::NONE, is_barrier: false };
+    pub(crate) const NONE: Posting =
+        Posting { constraint: Constraint::NONE, is_barrier: false, has_options: false };
 }
 
 impl Input {
@@ -109,8 +112,8 @@ impl Scheduler {
     pub(crate) fn set_end_notice(&mut self, id: InputId, message: &mut dyn Any) {
         let Some(thread) = self.inputs[id].thread else { return };
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
-        let letter = Letter::new(thread, Constraint::NONE, Payload::Stored(slot));
-        self.inputs[id].extras().end_notice = Some(self.letters.insert(letter));
+        let notice = self.new_letter(thread, Payload::Stored(slot));
+        self.inputs[id].extras().end_notice = Some(notice);
     }
 
     /// Makes the new input `id` keep its backlog, for an admission test.
@@ -151,25 +154,45 @@ impl Scheduler {
     }
 
     /// Mails the `Option<M>` in `message` through the open input `id`, in room that the caller
-    /// has taken. The constraint is moved out of `posting`.
+    /// has taken. The constraint is moved out of `posting`, and inherits from `sender`.
     #[inline]
-    pub(crate) fn post(&mut self, id: InputId, message: &mut dyn Any, posting: &mut Posting) {
+    pub(crate) fn post(
+        &mut self,
+        id: InputId,
+        message: &mut dyn Any,
+        posting: &mut Posting,
+        sender: Option<ThreadId>,
+    ) {
         let thread = self.inputs[id].thread.expect("an open input has a thread");
         let mailbox = &self.threads[thread].mailbox;
+        let ignores_constraints = mailbox.ignores_constraints;
         let slot = self.stores.get(mailbox.store).put(message);
-        let constraint = std::mem::replace(&mut posting.constraint, Constraint::NONE);
-        let mut letter = Letter::new(thread, constraint, Payload::Stored(slot));
-        (letter.input, letter.is_barrier) = (Some(id), posting.is_barrier);
-        if mailbox.ignores_constraints {
-            letter.constraint.disregard();
+        let letter = self.new_letter(thread, Payload::Stored(slot));
+        let new = &mut self.letters[letter];
+        (new.input, new.is_barrier) = (Some(id), posting.is_barrier);
+        if posting.has_options {
+            std::mem::swap(&mut new.constraint, &mut posting.constraint);
         }
-        let letter = self.letters.insert(letter);
+        if let Some(hand) = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].hand) {
+            let [new, hand] = self.letters.pair(letter, hand);
+            new.constraint.inherit(&hand.constraint);
+        }
+        if ignores_constraints {
+            self.letters[letter].constraint.disregard();
+        }
         self.inputs[id].pins += 1;
         self.add_pending(id, letter);
         self.mail(letter);
         if self.inputs[id].drops() {
             self.shed(id, letter);
         }
+    }
+
+    /// Whether posting at `id` needs the time: for a release, or to tell whether it is late.
+    #[inline]
+    pub(crate) fn is_time_needed_to_post(&self, id: InputId, posting: &Posting) -> bool {
+        let minds_lateness = |thread| self.threads[thread].mailbox.late != Late::Keep;
+        posting.constraint.release().is_some() || self.inputs[id].thread.is_some_and(minds_lateness)
     }
 
     /// Counts a message that was converted for an input that closed meanwhile.
@@ -200,7 +223,7 @@ impl Scheduler {
         let Some(thread) = self.receiver_of(id) else { return };
         self.inputs[id].is_open = false;
         self.turn_senders_away(id);
-        self.discard_unreleasable(thread);
+        self.discard_unreleasable(thread, id);
         self.send_end_notice_if_due(id);
         let mailbox = &mut self.threads[thread].mailbox;
         mailbox.open_inputs -= 1;
@@ -268,9 +291,8 @@ impl Scheduler {
     /// Drops one letter if `new` has overfilled the input: itself, if no other may go.
     fn shed(&mut self, id: InputId, new: LetterId) {
         let input = &self.inputs[id];
-        let own = Some(new).filter(|&new| {
-            !self.letters[new].is_barrier && self.letters[new].stage != Stage::Gone
-        });
+        let own = Some(new)
+            .filter(|&new| !self.letters[new].is_barrier && self.letters[new].stage != Stage::Gone);
         if input.used > input.capacity
             && let Some(victim) = input.first_victim().or(own)
         {

@@ -57,14 +57,13 @@ pub(super) enum Stage {
 }
 
 impl Letter {
-    #[inline]
-    pub(super) fn new(thread: ThreadId, constraint: Constraint, payload: Payload) -> Letter {
+    fn blank(thread: ThreadId) -> Letter {
         Letter {
-            constraint,
+            constraint: Constraint::NONE,
             urgency: Urgency::level(0),
             serial: 0,
             thread,
-            payload,
+            payload: Payload::None,
             input: None,
             stage: Stage::Loose,
             is_barrier: false,
@@ -81,6 +80,18 @@ impl Letter {
 }
 
 impl Scheduler {
+    /// A loose letter with no constraint. It is filled in place, which is much quicker than a copy.
+    #[inline]
+    pub(super) fn new_letter(&mut self, thread: ThreadId, payload: Payload) -> LetterId {
+        let id = self.letters.reuse(|| Letter::blank(thread));
+        // A letter is in no list or queue when it is released, so its links need no resetting.
+        let letter = &mut self.letters[id];
+        (letter.thread, letter.payload, letter.stage) = (thread, payload, Stage::Loose);
+        (letter.input, letter.is_barrier, letter.is_demoted) = (None, false, false);
+        letter.constraint.clear();
+        id
+    }
+
     /// Sends a loose letter to its mailbox, now or at its release time.
     #[inline]
     pub(super) fn mail(&mut self, id: LetterId) {
@@ -92,6 +103,8 @@ impl Scheduler {
     }
 
     fn hold_until(&mut self, id: LetterId, at: Time) {
+        // Its urgency decides whether the timer may interrupt a handler.
+        self.rank(id);
         let timer = self.set_timer(at, Timer::Release(id));
         let letter = &mut self.letters[id];
         (letter.stage, letter.timer) = (Stage::Unreleased, Some(timer));
@@ -113,7 +126,9 @@ impl Scheduler {
             self.set_urgency(thread, urgency);
         }
         self.announce_mail(thread);
-        self.act_if_late(id);
+        if self.letters[id].timer.is_some() {
+            self.act_if_late(id);
+        }
     }
 
     /// Applies the lateness rule at once to a letter that has joined its mailbox late.
@@ -202,6 +217,7 @@ impl Scheduler {
         letter.stage = Stage::Gone;
         if let Some(timer) = letter.timer.take() {
             self.timers.remove(timer);
+            self.ready.needs_review = true;
         }
         if letter.constraint.has_notes() {
             let constraint = std::mem::replace(&mut letter.constraint, Constraint::NONE);

@@ -5,9 +5,9 @@ use std::task::Poll;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why};
 
-use super::letter::{Letter, Payload, Stage};
-use super::tcb::State;
-use super::{BoxedBody, InputId, InputRules, Order, Owed, Scheduler, Wake};
+use super::letter::{Payload, Stage};
+use super::tcb::{State, Tcb};
+use super::{BoxedBody, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
 use crate::error::StartError;
 use crate::mailbox::Late;
 
@@ -20,6 +20,18 @@ pub(crate) struct MailboxRules {
     pub(crate) order: Option<Order>,
     pub(crate) late: Late,
     pub(crate) ignores_constraints: bool,
+}
+
+/// What a thread is given that is the scheduler's business, and not the policy's.
+#[derive(Clone, Copy)]
+pub(crate) struct Traits {
+    /// A bit for each processor that it may use. None means all.
+    pub(crate) affinity: u64,
+    pub(crate) is_preemptible: bool,
+}
+
+impl Traits {
+    pub(crate) const DEFAULT: Traits = Traits { affinity: 0, is_preemptible: true };
 }
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.
@@ -35,6 +47,7 @@ impl Scheduler {
         &mut self,
         name: Option<Arc<str>>,
         profile: Profile,
+        traits: Traits,
     ) -> Result<ThreadId, StartError> {
         if self.is_shut_down || self.threads.is_full() {
             self.drop_later(profile);
@@ -45,7 +58,13 @@ impl Scheduler {
         }
         let id = self.threads.insert(name, profile);
         match self.policy.admit(&self.threads[id].record, self.now) {
-            Ok(()) => Ok(id),
+            Ok(()) => {
+                let tcb = &mut self.threads[id];
+                tcb.is_preemptible = traits.is_preemptible && self.is_preemptive;
+                tcb.affinity = traits.affinity;
+                self.threads_with_affinity += usize::from(traits.affinity != 0);
+                Ok(id)
+            }
             Err(refusal) => {
                 let name = self.threads[id].name.clone();
                 self.vacate(id);
@@ -71,19 +90,28 @@ impl Scheduler {
         self.add_input(id, main)
     }
 
+    /// Copies the priority and the weight of `id` into `profile`, and gives its name.
+    pub(crate) fn pass_on_identity(&self, id: ThreadId, profile: &mut Profile) -> Option<Arc<str>> {
+        let tcb = &self.threads[id];
+        profile.set_priority(tcb.record.profile.priority());
+        profile.set_weight(tcb.record.profile.weight());
+        tcb.name.clone()
+    }
+
     /// Makes `constraint` that of a new future, as if it were handling a message.
     pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint) {
-        let mut letter = Letter::new(id, constraint, Payload::None);
-        letter.urgency = self.policy.rank(&self.threads[id].record, &letter.constraint);
-        letter.stage = Stage::InHand;
-        self.threads[id].hand = Some(self.letters.insert(letter));
+        let hand = self.new_letter(id, Payload::None);
+        (self.letters[hand].constraint, self.letters[hand].stage) = (constraint, Stage::InHand);
+        self.rank(hand);
+        self.threads[id].hand = Some(hand);
     }
 
     #[inline]
-    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody) {
+    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody, home: Option<Host>) {
         let tcb = &mut self.threads[id];
-        if tcb.state == State::Unstarted {
+        if tcb.state == State::Unstarted && !self.is_shut_down {
             tcb.body = Some(body);
+            home.into_iter().for_each(|home| self.settle(id, home));
             self.update_urgency(id);
             self.make_ready(id, Why::Woken);
         } else {
@@ -116,7 +144,7 @@ impl Scheduler {
             self.end_wait(joiner);
         }
         match self.threads[id].state {
-            State::Unstarted => self.end(id),
+            State::Unstarted => self.cancel(id),
             State::Ended => self.bury(id),
             _ => {}
         }
@@ -127,17 +155,23 @@ impl Scheduler {
         self.is_shut_down = true;
     }
 
-    /// Ends every thread that is not running, without running it again.
-    pub(crate) fn cancel_all(&mut self) {
-        let waiting = self.threads.living().filter(|tcb| tcb.state != State::Running);
-        let ids: Vec<_> = waiting.map(|tcb| tcb.record.id).collect();
+    /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.
+    pub(crate) fn cancel_all(&mut self, is_empty: impl Fn(Host) -> bool) {
+        let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.host.is_none_or(&is_empty);
+        let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
         ids.into_iter().for_each(|id| self.cancel(id));
         self.ring_abandoned_timers();
     }
 
-    pub(super) fn cancel(&mut self, id: ThreadId) {
-        if self.threads[id].state == State::Ready {
-            self.withdraw(id);
+    /// The names of the threads that have not ended.
+    pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
+        self.threads.living().map(|tcb| tcb.name.clone()).collect()
+    }
+
+    fn cancel(&mut self, id: ThreadId) {
+        match self.threads[id].state {
+            State::Ready | State::Running => self.put_down(id, State::Waiting, Why::Yielded),
+            _ => self.unhold(id),
         }
         if let Some(body) = self.threads[id].body.take() {
             self.owed.push(Owed::Bury(body, None));
@@ -156,6 +190,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
         self.threads[id].state = State::Ended;
+        self.threads_with_affinity -= usize::from(self.threads[id].affinity != 0);
         if self.threads[id].mailbox.was_opened {
             self.dismantle_mailbox(id);
         }

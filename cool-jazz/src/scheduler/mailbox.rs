@@ -82,11 +82,14 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(super) fn most_urgent_queued(&self, tcb: &Tcb) -> Option<Urgency> {
-        let head = self.letters[tcb.mailbox.head?].urgency;
-        let lift = tcb.mailbox.extras.as_ref().and_then(|extras| extras.lifts.peek());
-        let lift = lift.map(|(_, id)| self.letters[id].urgency);
-        Some(lift.filter(|lift| lift.outranks(head)).unwrap_or(head))
+    pub(super) fn most_urgent_queued(&self, tcb: &Tcb, head: LetterId) -> Urgency {
+        let head = self.letters[head].urgency;
+        match tcb.mailbox.extras.as_ref().and_then(|extras| extras.lifts.peek()) {
+            Some((_, lift)) if self.letters[lift].urgency.outranks(head) => {
+                self.letters[lift].urgency
+            }
+            _ => head,
+        }
     }
 
     #[inline]
@@ -226,13 +229,13 @@ impl Scheduler {
         }
     }
 
-    /// Messages that are never to be released would keep a closed mailbox from draining.
-    pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
+    /// Messages that are never to be released would keep a closed input from ending.
+    pub(super) fn discard_unreleasable(&mut self, thread: ThreadId, input: InputId) {
         let mut next = self.threads[thread].mailbox.extras.as_ref().and_then(|e| e.unreleased);
         while let Some(id) = next {
             next = self.letters[id].next;
-            let is_shut = self.letters[id].input.is_some_and(|input| !self.inputs[input].is_open);
-            if is_shut && self.letters[id].constraint.release() == Some(Time::NEVER) {
+            let letter = &self.letters[id];
+            if letter.input == Some(input) && letter.constraint.release() == Some(Time::NEVER) {
                 self.discard(id, "ended");
             }
         }

@@ -10,6 +10,7 @@
 mod delivery;
 mod dispatch;
 mod events;
+mod home;
 mod input;
 mod letter;
 mod life;
@@ -18,6 +19,9 @@ mod order;
 mod owed;
 mod policy;
 mod pool;
+mod preemption;
+mod processor;
+mod ready;
 mod room;
 mod store;
 mod tcb;
@@ -26,13 +30,14 @@ mod timers;
 mod wait;
 
 use sched_policies::host::RankedQueue;
-use sched_policies::{Policy, Time};
+use sched_policies::{Policy, ThreadId, Time};
 
 pub(crate) use self::delivery::{Candidate, Parcel};
-pub(crate) use self::dispatch::{Dispatch, Step};
+pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};
+pub(crate) use self::home::Host;
 pub(crate) use self::input::{InputId, InputRules, Posting};
-pub(crate) use self::life::{Joined, MAX_GENERATION, MAX_THREADS, MailboxRules};
+pub(crate) use self::life::{Joined, MAX_GENERATION, MAX_THREADS, MailboxRules, Traits};
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, Order};
 pub(crate) use self::owed::Owed;
@@ -52,8 +57,14 @@ pub(crate) struct Scheduler {
     /// Orders letters, timers and waiting senders that are otherwise equal.
     serial: u64,
     policy: policy::Guarded,
-    processors: Vec<dispatch::Processor>,
-    ready: dispatch::Ready,
+    processors: Vec<processor::Processor>,
+    active: usize,
+    is_preemptive: bool,
+    ready: ready::Ready,
+    threads_with_affinity: usize,
+    blocked: Vec<ThreadId>,
+    /// By host.
+    homes: Vec<home::Home>,
     threads: tcb::Threads,
     letters: Pool<letter::Letter>,
     inputs: Pool<input::Input>,
@@ -76,7 +87,12 @@ pub(crate) struct News {
 }
 
 impl Scheduler {
-    pub(crate) fn new(policy: Box<dyn Policy>, processors: usize, is_simulated: bool) -> Scheduler {
+    pub(crate) fn new(
+        policy: Box<dyn Policy>,
+        processors: usize,
+        is_preemptive: bool,
+        is_simulated: bool,
+    ) -> Scheduler {
         let mut scheduler = Scheduler {
             now: Time::ZERO,
             is_time_exact: false,
@@ -84,8 +100,13 @@ impl Scheduler {
             is_shut_down: false,
             serial: 0,
             policy: policy::Guarded::new(policy),
-            processors: (0..processors).map(|_| dispatch::Processor::default()).collect(),
-            ready: dispatch::Ready::default(),
+            processors: Vec::new(),
+            active: 0,
+            is_preemptive,
+            ready: ready::Ready::default(),
+            threads_with_affinity: 0,
+            blocked: Vec::new(),
+            homes: Vec::new(),
             threads: tcb::Threads::default(),
             letters: Pool::default(),
             inputs: Pool::default(),
@@ -97,6 +118,7 @@ impl Scheduler {
             events: events::Events::default(),
             owed: Vec::new(),
         };
+        scheduler.set_processors(processors);
         scheduler.review_time_needs();
         scheduler
     }
@@ -124,12 +146,18 @@ impl Scheduler {
     }
 
     #[inline]
+    pub(crate) fn has_affinities(&self) -> bool {
+        self.threads_with_affinity > 0
+    }
+
+    #[inline]
     pub(crate) fn take_news(&mut self) -> News {
         std::mem::take(&mut self.news)
     }
 
     pub(crate) fn hurry(&mut self) {
         self.news.is_hurried = true;
+        self.ready.needs_review = true;
     }
 
     pub(crate) fn is_hurried(&self) -> bool {

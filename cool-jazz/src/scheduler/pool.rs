@@ -25,6 +25,12 @@ impl<T> Pool<T> {
         }
     }
 
+    /// A slot with whatever record it last held, for the caller to fill in place.
+    #[inline]
+    pub(super) fn reuse(&mut self, fresh: impl FnOnce() -> T) -> Id<T> {
+        self.free.pop().unwrap_or_else(|| self.grow(fresh()))
+    }
+
     #[inline]
     pub(super) fn release(&mut self, id: Id<T>) {
         self.free.push(id);
@@ -35,6 +41,12 @@ impl<T> Pool<T> {
         self.records.push(record);
         let number = u32::try_from(self.records.len()).ok().and_then(NonZeroU32::new);
         Id(number.expect("a pool holds fewer than 2^32 records"), PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn pair(&mut self, a: Id<T>, b: Id<T>) -> [&mut T; 2] {
+        let indices = [a, b].map(|id| id.0.get() as usize - 1);
+        self.records.get_disjoint_mut(indices).expect("the two records differ")
     }
 
     pub(super) fn get(&self, id: Id<T>) -> Option<&T> {

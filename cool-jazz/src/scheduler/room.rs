@@ -49,14 +49,20 @@ impl Scheduler {
         posting: &Posting,
         wait: &mut Option<WaitId>,
     ) -> Room {
+        match wait.is_none() && self.take_free_room(id) {
+            true => Room::Taken,
+            false => self.contend_for_room(id, posting, wait),
+        }
+    }
+
+    /// Takes room at `id` if there is some that no other sender has been called to.
+    #[inline]
+    pub(crate) fn take_free_room(&mut self, id: InputId) -> bool {
         let input = &mut self.inputs[id];
         let called = input.extras.as_ref().map_or(0, |extras| extras.senders.called.len());
-        if wait.is_none() && input.is_open && input.used as usize + called < input.capacity as usize
-        {
-            input.used += 1;
-            return Room::Taken;
-        }
-        self.contend_for_room(id, posting, wait)
+        let is_free = input.is_open && input.used as usize + called < input.capacity as usize;
+        input.used += u32::from(is_free);
+        is_free
     }
 
     fn contend_for_room(

@@ -6,12 +6,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Waker;
 
-use sched_policies::host::Record;
+use sched_policies::host::{Place, Record};
 use sched_policies::{Profile, ThreadId};
 
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
-use super::{AnyStore, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+use super::{Among, AnyStore, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
 pub(crate) trait Body: Send {
@@ -35,8 +35,11 @@ pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
 ///                ^          |
 ///                +- Idle <--+    between messages; a message or the mailbox's end wakes it
 ///                +- Waiting +    at an await; a waker wakes it
+///                +- Blocked +    in the kernel, in the middle of a step
+///                +- Held <--+    runnable, but another thread has its home
 /// ```
-/// Shutting down moves any state but `Running` to `Ended`.
+/// A thread that is preempted in the middle of a step is `Ready`. Shutting down moves any thread
+/// that is not in the middle of a step to `Ended`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub(super) enum State {
     Unstarted,
@@ -44,6 +47,8 @@ pub(super) enum State {
     Waiting,
     Ready,
     Running,
+    Blocked,
+    Held,
     Ended,
     Vacant,
 }
@@ -56,11 +61,23 @@ pub(super) struct Tcb {
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
+    /// A kernel thread has its body, whether or not it still has a processor.
+    pub(super) is_mid_step: bool,
+    pub(super) is_preemptible: bool,
+    /// `host` is for life, and not only until a stopped step has ended.
+    pub(super) has_home: bool,
+    pub(super) host: Option<Host>,
+    pub(super) held_at: Option<Place>,
+    /// Where it runs, while it is `Running`.
+    pub(super) processor: u16,
+    /// A bit for each processor that it may use. None means all.
+    pub(super) affinity: u64,
+    /// The nanoseconds of its slice that a preemption left unused, or 0.
+    pub(super) slice_left: u32,
     /// The watch period in which it became ready.
     pub(super) ready_since: u32,
     pub(super) hand: Option<LetterId>,
     pub(super) joiner: Option<WaitId>,
-    /// Absent while a processor runs it.
     pub(super) body: Option<BoxedBody>,
     pub(super) mailbox: Mailbox,
     pub(super) name: Option<Arc<str>>,
@@ -88,6 +105,14 @@ impl Threads {
             is_woken: false,
             is_between_messages: false,
             has_join_handle: true,
+            is_mid_step: false,
+            is_preemptible: true,
+            has_home: false,
+            host: None,
+            held_at: None,
+            processor: 0,
+            affinity: 0,
+            slice_left: 0,
             ready_since: 0,
             hand: None,
             joiner: None,
@@ -117,6 +142,15 @@ impl Threads {
     #[inline]
     pub(super) fn get(&self, id: ThreadId) -> Option<&Tcb> {
         self.tcbs.get(id.index()).filter(|tcb| tcb.record.id == id)
+    }
+
+    /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
+    pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, among: Among) -> bool {
+        self.get(id).is_some_and(|tcb| {
+            let is_free = tcb.affinity == 0 || tcb.affinity.trailing_zeros() as usize >= active;
+            let is_allowed = is_free || tcb.affinity.checked_shr(p as u32).unwrap_or(0) & 1 == 1;
+            is_allowed && (among == Among::All || tcb.host.is_some())
+        })
     }
 
     pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use sched_policies::{Constraint, ThreadId, Time};
 
-use super::letter::{Letter, LetterId, Payload};
+use super::letter::{LetterId, Payload};
 use super::pool::Id;
 use super::{InputId, Scheduler};
 use crate::time::Tick;
@@ -112,8 +112,8 @@ impl Scheduler {
     }
 
     fn mail_tick(&mut self, id: TickerId, thread: ThreadId, at: Time, rules: TickerRules) {
-        let letter = Letter::new(thread, rules.constraint.clone(), Payload::Tick(id));
-        let letter = self.letters.insert(letter);
+        let letter = self.new_letter(thread, Payload::Tick(id));
+        self.letters[letter].constraint = rules.constraint.clone();
         self.move_tick(letter, at, &rules);
         self.tickers[id].active = Some((rules, letter));
         self.mail(letter);

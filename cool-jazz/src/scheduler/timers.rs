@@ -24,14 +24,27 @@ impl Scheduler {
         }
     }
 
+    #[inline]
+    pub(super) fn has_timers(&self) -> bool {
+        !self.timers.is_empty() || self.policy.alarm != Time::NEVER
+    }
+
+    /// Has the driver check that some processor will notice the next timer.
+    #[inline]
+    pub(crate) fn attend_timers(&mut self) {
+        self.news.timer_unattended = true;
+        self.ready.needs_review = true;
+    }
+
     /// Rings all that are due by the time last told, in order.
     pub(crate) fn ring_timers(&mut self) {
         let changes = self.changes();
         while let Some(place) = self.timers.first().filter(|&p| self.timers.get(p).0.0 <= self.now)
         {
+            self.ready.needs_review = true;
             match self.timers.remove(place) {
                 Timer::Sleep(wait) => {
-                    self.waits[wait].purpose = Purpose::Timer(None);
+                    self.waits[wait].purpose = Purpose::Timer(None, None);
                     self.notify(wait);
                 }
                 Timer::Release(letter) => {
@@ -64,26 +77,32 @@ impl Scheduler {
         let id = wait.unwrap_or_else(|| {
             let id = self.waits.insert(Wait { wake: None, purpose: Purpose::Plain });
             let news = self.news;
-            self.waits[id].purpose = Purpose::Timer(Some(self.set_timer(at, Timer::Sleep(id))));
+            self.waits[id].purpose =
+                Purpose::Timer(Some(self.set_timer(at, Timer::Sleep(id))), None);
             // A thread's own timer is of no use to it before its step ends, and a dispatch follows.
-            if sleeper.is_some() {
+            if matches!(wake, Wake::Thread(_)) {
                 self.news = news;
             }
             id
         });
+        if let Purpose::Timer(_, known) = &mut self.waits[id].purpose
+            && std::mem::replace(known, sleeper) != sleeper
+        {
+            self.ready.needs_review = true;
+        }
         self.set_wake(id, wake);
         id
     }
 
     pub(super) fn set_timer(&mut self, at: Time, timer: Timer) -> Place {
-        self.news.timer_unattended = true;
+        self.attend_timers();
         let serial = self.next_serial();
         self.timers.insert((at, serial), timer)
     }
 
     /// Wakes every sleeper, since no timer will ring again.
     pub(super) fn ring_abandoned_timers(&mut self) {
-        let sleeps = self.waits.all_mut().filter(|wait| matches!(wait.purpose, Purpose::Timer(_)));
+        let sleeps = self.waits.all_mut().filter(|wait| matches!(wait.purpose, Purpose::Timer(..)));
         let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
         wakes.into_iter().for_each(|wake| self.use_wake(wake));
     }

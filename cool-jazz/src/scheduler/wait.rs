@@ -27,8 +27,8 @@ pub(crate) struct Wait {
 pub(super) enum Purpose {
     /// A join or a receive. The thread waited for holds the id.
     Plain,
-    /// A sleep, and its timer until that rings.
-    Timer(Option<Place>),
+    /// A sleep: its timer until that rings, and the thread that it is part of, if any.
+    Timer(Option<Place>, Option<ThreadId>),
     Room {
         input: InputId,
         standing: Standing,
@@ -44,6 +44,15 @@ pub(crate) enum Answer {
     Withheld,
     /// The caller has gone.
     Unwanted,
+}
+
+impl Wait {
+    pub(super) fn sleeper(&self) -> Option<ThreadId> {
+        match self.purpose {
+            Purpose::Timer(_, sleeper) => sleeper,
+            _ => None,
+        }
+    }
 }
 
 impl Scheduler {
@@ -94,7 +103,10 @@ impl Scheduler {
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match purpose {
-            Purpose::Timer(Some(place)) => drop(self.timers.remove(place)),
+            Purpose::Timer(Some(place), _) => {
+                self.timers.remove(place);
+                self.ready.needs_review = true;
+            }
             Purpose::Room { input, standing } => self.remove_sender(input, standing),
             Purpose::Reply(Answer::Given(value)) => self.owed.push(Owed::Drop(value)),
             _ => {}

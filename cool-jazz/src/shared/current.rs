@@ -1,7 +1,8 @@
 //! What this kernel thread is doing for a runtime.
 //!
-//! C1. A pointer in `RUNTIME` or `INBOX` was made from a reference that a call further up this
-//!     stack still holds. That call restores the earlier value before it returns or unwinds.
+//! C1. A pointer in `RUNTIME`, `INBOX` or `ACTIVATION` was made from a reference that a call
+//!     further up this stack still holds. That call restores the earlier value before it returns
+//!     or unwinds. A section never suspends inside such a call.
 //! C2. A reference made from such a pointer is only lent to a closure, which cannot keep it.
 
 #![allow(unsafe_code)]
@@ -12,36 +13,21 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::thread::LocalKey;
 
-use sched_policies::ThreadId;
-
 use super::Shared;
-use super::waker::Tag;
-
-/// One step of a thread on a processor.
-#[derive(Clone, Copy)]
-pub(crate) struct Turn {
-    pub(crate) thread: ThreadId,
-    pub(crate) processor: usize,
-    pub(crate) tag: Tag,
-    /// A timeout has expired and is polling its future for the last time.
-    pub(crate) is_expiring: bool,
-}
+use super::waker::Address;
+use crate::driver::Me;
 
 thread_local! {
     static RUNTIME: Cell<Option<NonNull<Arc<Shared>>>> = const { Cell::new(None) };
-    static PROCESSOR_OF: Cell<Option<Tag>> = const { Cell::new(None) };
-    static TURN: Cell<Option<Turn>> = const { Cell::new(None) };
+    static ACTIVATION: Cell<Option<NonNull<Me>>> = const { Cell::new(None) };
+    static TURN: Cell<Option<Address>> = const { Cell::new(None) };
     static INBOX: Cell<Option<NonNull<dyn Any>>> = const { Cell::new(None) };
+    static IS_EXPIRING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Runs `work` with `shared` as the current runtime, outside any of its threads.
 pub(crate) fn enter<R>(shared: &Arc<Shared>, work: impl FnOnce() -> R) -> R {
     scoped(&RUNTIME, Some(NonNull::from(shared)), || scoped(&TURN, None, work))
-}
-
-/// Runs `work` as a processor of `shared`.
-pub(crate) fn serve<R>(shared: &Arc<Shared>, work: impl FnOnce() -> R) -> R {
-    scoped(&PROCESSOR_OF, Some(shared.tag), || enter(shared, work))
 }
 
 #[inline]
@@ -50,19 +36,43 @@ pub(crate) fn with_runtime<R>(work: impl FnOnce(Option<&Arc<Shared>>) -> R) -> R
     work(RUNTIME.get().map(|shared| unsafe { shared.as_ref() }))
 }
 
-#[inline]
-pub(crate) fn is_processor_of(tag: Tag) -> bool {
-    PROCESSOR_OF.get() == Some(tag)
+/// Runs `work` as the activation `me`.
+pub(crate) fn serve<R>(me: &Me, work: impl FnOnce() -> R) -> R {
+    scoped(&ACTIVATION, Some(NonNull::from(me)), || enter(&me.shared, work))
 }
 
+/// A signal handler may call it.
 #[inline]
-pub(crate) fn take_turn<R>(turn: Turn, work: impl FnOnce() -> R) -> R {
-    scoped(&TURN, Some(turn), work)
+pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&Me>) -> R) -> R {
+    // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.
+    work(ACTIVATION.get().map(|me| unsafe { me.as_ref() }))
 }
 
+/// Runs `work` as a step of `thread`.
 #[inline]
-pub(crate) fn turn() -> Option<Turn> {
+pub(crate) fn take_turn<R>(thread: Address, work: impl FnOnce() -> R) -> R {
+    scoped(&TURN, Some(thread), work)
+}
+
+/// The thread whose step this is.
+#[inline]
+pub(crate) fn turn() -> Option<Address> {
     TURN.get()
+}
+
+/// Runs `work` as the last poll of a future whose timeout has expired.
+pub(crate) fn expiring<R>(work: impl FnOnce() -> R) -> R {
+    scoped(&IS_EXPIRING, true, work)
+}
+
+/// Returns what it was.
+pub(crate) fn set_expiring(is_expiring: bool) -> bool {
+    IS_EXPIRING.replace(is_expiring)
+}
+
+#[inline]
+pub(crate) fn is_expiring() -> bool {
+    IS_EXPIRING.get()
 }
 
 /// Lends a thread's inbox to the future that `work` polls.
@@ -77,12 +87,12 @@ pub(crate) fn with_inbox<R>(work: impl FnOnce(Option<&dyn Any>) -> R) -> R {
     work(INBOX.get().map(|inbox| unsafe { inbox.as_ref() }))
 }
 
-#[inline]
+#[inline(always)]
 fn scoped<T: Copy, R>(key: &'static LocalKey<Cell<T>>, value: T, work: impl FnOnce() -> R) -> R {
     struct Restore<T: Copy + 'static>(&'static LocalKey<Cell<T>>, T);
 
     impl<T: Copy> Drop for Restore<T> {
-        #[inline]
+        #[inline(always)]
         fn drop(&mut self) {
             self.0.set(self.1);
         }

@@ -3,57 +3,83 @@
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{MutexGuard, PoisonError, TryLockError};
 use std::task::Waker;
 
-use super::current::{self, Turn};
-use super::{Shared, State, World, waker};
+use sched_policies::ThreadId;
+
+use super::{Shared, State};
+use crate::driver::critical;
 use crate::error::describe;
 use crate::scheduler::{Owed, Scheduler};
+use crate::sys::Guard;
 use crate::trace;
-
-/// The lock is held for tens of nanoseconds, and sleeping on it costs microseconds. The pauses
-/// double, so that a holder with more to do keeps the scheduler's data in its cache.
-const PAUSES: [u32; 12] = [1, 2, 4, 8, 16, 32, 64, 64, 64, 64, 64, 64];
 
 thread_local! {
     static SPARE_OWED: Cell<Vec<Owed>> = const { Cell::new(Vec::new()) };
 }
 
-/// The locked scheduler. Dropping it wakes the processors that are needed, and settles whatever
-/// the scheduler [owes](Owed).
+/// The locked scheduler, during which the holder is not preempted. Dropping it wakes or interrupts
+/// the processors that need it, and settles whatever the scheduler [owes](Owed).
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     /// `None` only while this is being dropped.
-    guard: Option<MutexGuard<'a, State>>,
+    guard: Option<Guard<'a, State>>,
 }
 
 impl Shared {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lock(&self) -> Locked<'_> {
-        let guard = self.state.try_lock().unwrap_or_else(|error| {
-            drop(error);
-            self.lock_slowly()
-        });
-        let mut locked = Locked { shared: self, guard: Some(guard) };
-        if locked.needs_exact_time() {
-            locked.tell_time();
+        critical::enter();
+        let mut guard = self.state.lock();
+        if guard.scheduler.needs_exact_time() {
+            self.tell_time(&mut guard.scheduler);
         }
-        locked
+        Locked { shared: self, guard: Some(guard) }
     }
 
-    /// Poisoning is ignored: only a panic that is unwinding elsewhere on the stack can cause it.
-    #[cold]
-    fn lock_slowly(&self) -> MutexGuard<'_, State> {
-        for pauses in PAUSES {
-            (0..pauses).for_each(|_| std::hint::spin_loop());
-            match self.state.try_lock() {
-                Ok(guard) => return guard,
-                Err(TryLockError::Poisoned(poisoned)) => return poisoned.into_inner(),
-                Err(TryLockError::WouldBlock) => {}
-            }
+    #[inline(never)]
+    fn tell_time(&self, scheduler: &mut Scheduler) {
+        scheduler.set_time(self.now());
+    }
+
+    #[inline(never)]
+    fn catch_up(&self, scheduler: &mut Scheduler, p: usize) {
+        // A simulation rings its timers itself.
+        if !self.is_simulated() {
+            scheduler.set_time(self.now());
+            scheduler.note_reading(p);
+            scheduler.ring_timers();
         }
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline(never)]
+    fn release_with_duties(&self, mut guard: Guard<'_, State>) {
+        let State { scheduler, roster, .. } = &mut *guard;
+        if let Some(crew) = self.crew() {
+            roster.review(scheduler, crew);
+        }
+        scheduler.mark_reviewed();
+        if roster.has_duties() || scheduler.owes() {
+            return self.release_and_settle(guard);
+        }
+        drop(guard);
+        critical::leave();
+    }
+
+    #[inline(never)]
+    fn release_and_settle(&self, mut guard: Guard<'_, State>) {
+        let (duties, mut owed) = (guard.roster.take_duties(), Vec::new());
+        if guard.scheduler.owes() {
+            owed = SPARE_OWED.try_with(Cell::take).unwrap_or_default();
+            guard.scheduler.swap_owed(&mut owed);
+        }
+        drop(guard);
+        self.crew().inspect(|crew| duties.perform(crew));
+        critical::leave();
+        if !owed.is_empty() {
+            self.settle(&mut owed);
+            let _ = SPARE_OWED.try_with(|spare| spare.set(owed));
+        }
     }
 
     /// Runs what the scheduler owes. A panic in one destructor or waker spares the rest.
@@ -80,39 +106,37 @@ impl Shared {
 }
 
 impl Locked<'_> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn state(&mut self) -> &mut State {
         self.guard.as_mut().expect("the lock is held")
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn tell_time(&mut self) {
-        let now = self.shared.now();
-        self.set_time(now);
+        self.shared.tell_time(self);
     }
 
-    /// Brings timers and the slice up to date before a decision on processor `p`. A simulation
-    /// rings its timers itself.
-    #[inline]
+    /// Brings the time and the timers up to date, if a decision on processor `p` needs that.
+    #[inline(always)]
     pub(crate) fn catch_up(&mut self, p: usize) {
-        if self.wants_time(p) && !self.shared.is_simulated() {
-            self.tell_time();
-            self.start_slice(p);
-            self.ring_timers();
+        if self.wants_time(p) {
+            self.shared.catch_up(self, p);
         }
     }
 
-    /// Whether the thread whose turn it is should let another run at this await.
-    #[inline]
-    pub(crate) fn must_give_way(&mut self, turn: Turn) -> bool {
-        self.catch_up(turn.processor);
-        self.checkpoint(turn.processor)
+    /// Whether `thread`, whose step this is, should let another run at this await. It should if it
+    /// has lost its processor.
+    #[inline(always)]
+    pub(crate) fn must_give_way(&mut self, thread: ThreadId) -> bool {
+        let Some(p) = self.processor_of(thread) else { return true };
+        self.catch_up(p);
+        self.checkpoint(thread, p)
     }
 
     /// Unlocks and wakes `waker`, for a future that is about to return `Pending` to give way.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wake_self(mut self, waker: &Waker) {
-        match waker::thread_of(waker, self.shared.tag) {
+        match self.shared.thread_of(waker) {
             Some(thread) => self.wake(thread),
             None => {
                 drop(self);
@@ -122,43 +146,25 @@ impl Locked<'_> {
     }
 
     /// Unlocks. If it returns true, the calling future must return `Pending` to give way.
-    #[inline]
     #[must_use]
     pub(crate) fn give_way(mut self, waker: &Waker) -> bool {
-        let must = self.shared.turn().is_some_and(|turn| self.must_give_way(turn));
+        let must = self.shared.turn().is_some_and(|thread| self.must_give_way(thread));
         if must {
             self.wake_self(waker);
         }
         must
     }
-
-    #[inline(never)]
-    fn release_with_duties(&mut self) {
-        let Some(mut guard) = self.guard.take() else { return };
-        let State { scheduler, idle, .. } = &mut *guard;
-        let roused = idle.rouse_if_needed(scheduler, || current::is_processor_of(self.shared.tag));
-        let mut owed = Vec::new();
-        if scheduler.owes() {
-            owed = SPARE_OWED.try_with(Cell::take).unwrap_or_default();
-            scheduler.swap_owed(&mut owed);
-        }
-        drop(guard);
-        if let (Some(roused), World::Real(bells)) = (roused, &self.shared.world) {
-            bells.ring(roused);
-        }
-        if !owed.is_empty() {
-            self.shared.settle(&mut owed);
-            let _ = SPARE_OWED.try_with(|spare| spare.set(owed));
-        }
-    }
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let state = self.state();
-        if state.scheduler.owes() || state.idle.has_sleepers() {
-            self.release_with_duties();
+        let Some(guard) = self.guard.take() else { return };
+        if guard.scheduler.needs_review() || guard.scheduler.owes() {
+            self.shared.release_with_duties(guard);
+        } else {
+            drop(guard);
+            critical::leave();
         }
     }
 }
@@ -166,14 +172,14 @@ impl Drop for Locked<'_> {
 impl Deref for Locked<'_> {
     type Target = Scheduler;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &Scheduler {
         &self.guard.as_ref().expect("the lock is held").scheduler
     }
 }
 
 impl DerefMut for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut Scheduler {
         &mut self.state().scheduler
     }

@@ -1,26 +1,25 @@
-//! What a runtime's handles, ports and processors share: the scheduler behind its one lock.
+//! What a runtime's handles, ports and kernel threads share: the scheduler behind its one lock.
 
 pub(crate) mod current;
 mod locked;
-pub(crate) mod waker;
+mod waker;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::Waker;
 
-use sched_policies::Time;
+use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::locked::Locked;
-use crate::driver::{Bells, Idle, Works};
+pub(crate) use self::waker::Address;
+use crate::driver::{Crew, Roster, Stage, Works};
 use crate::error::StartError;
 use crate::scheduler::{Scheduler, Wake};
-use crate::sys;
+use crate::sys::{self, Lock};
 use crate::trace::Tracer;
 
 pub(crate) struct Shared {
-    /// The standard mutex is a plain futex. parking_lot's would share a table with users' locks.
-    state: Mutex<State>,
-    /// Tells this runtime from the other living ones.
+    /// Not parking_lot's, whose table is shared with locks that a parked handler may be inside.
+    state: Lock<State>,
     pub(crate) tag: waker::Tag,
     pub(crate) world: World,
     pub(crate) tracer: Tracer,
@@ -28,23 +27,22 @@ pub(crate) struct Shared {
 
 pub(crate) struct State {
     pub(crate) scheduler: Scheduler,
-    pub(crate) idle: Idle,
+    pub(crate) roster: Roster,
     pub(crate) works: Works,
 }
 
 pub(crate) enum World {
-    Real(Bells),
-    /// The virtual time, in nanoseconds.
-    Simulated(AtomicU64),
+    Real(Crew),
+    Simulated(Stage),
 }
 
 impl Shared {
     pub(crate) fn new(
         scheduler: Scheduler,
-        idle: Idle,
+        roster: Roster,
         world: World,
     ) -> Result<Arc<Shared>, StartError> {
-        let state = Mutex::new(State { scheduler, idle, works: Works::default() });
+        let state = Lock::new(State { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
         waker::register(|tag| Shared { state, tag, world, tracer })
     }
@@ -53,28 +51,39 @@ impl Shared {
     pub(crate) fn now(&self) -> Time {
         match &self.world {
             World::Real(_) => sys::now(),
-            World::Simulated(nanos) => Time::from_nanos(nanos.load(Relaxed)),
+            World::Simulated(stage) => stage.now(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn crew(&self) -> Option<&Crew> {
+        match &self.world {
+            World::Real(crew) => Some(crew),
+            World::Simulated(_) => None,
         }
     }
 
     #[inline]
     pub(crate) fn is_simulated(&self) -> bool {
-        matches!(self.world, World::Simulated(_))
+        self.crew().is_none()
     }
 
-    /// The step that the caller is in, if it is one of this runtime's.
+    /// The thread whose step the caller is in, if it is one of this runtime's.
     #[inline]
-    pub(crate) fn turn(&self) -> Option<current::Turn> {
-        current::turn().filter(|turn| turn.tag == self.tag)
+    pub(crate) fn turn(&self) -> Option<ThreadId> {
+        current::turn()?.within(self.tag)
+    }
+
+    /// The thread that `waker` wakes, if it is one of this runtime's.
+    #[inline]
+    pub(crate) fn thread_of(&self, waker: &Waker) -> Option<ThreadId> {
+        Address::of(waker)?.within(self.tag)
     }
 
     /// What the scheduler keeps in place of `waker`. Cloning a foreign waker runs foreign code,
     /// so this comes before locking, and an unused result is dropped after unlocking.
     #[inline]
     pub(crate) fn wake_for(&self, waker: &Waker) -> Wake {
-        match waker::thread_of(waker, self.tag) {
-            Some(thread) => Wake::Thread(thread),
-            None => Wake::Foreign(waker.clone()),
-        }
+        self.thread_of(waker).map_or_else(|| Wake::Foreign(waker.clone()), Wake::Thread)
     }
 }

@@ -1,15 +1,22 @@
 //! The Linux calls that the standard library does not offer.
 //!
-//! L1. Every pointer passed to the kernel is to a live value of the type that the call expects,
-//!     or is null where the call allows that.
+//! L1. Every pointer passed to the kernel is to a live value of the type and size that the call
+//!     expects, or is null where the call allows that.
+//! L2. The C structures used here are plain data, for which all zeroes are a valid value.
 
 #![allow(unsafe_code)]
+
+pub(crate) mod kernel_thread;
+mod lock;
+pub(crate) mod signal;
 
 use std::sync::atomic::AtomicU32;
 
 use sched_policies::Time;
 
-/// The system's monotonic clock.
+pub(crate) use self::lock::{Guard, Lock};
+
+/// The system's monotonic clock. A signal handler may call it.
 #[inline]
 pub(crate) fn now() -> Time {
     Time::ZERO + cool_jazz_io_reactor::now()
@@ -17,10 +24,7 @@ pub(crate) fn now() -> Time {
 
 /// Sleeps while `word` holds `value`, until woken or until `until`. It may return early.
 pub(crate) fn futex_wait(word: &AtomicU32, value: u32, until: Time) {
-    let time = libc::timespec {
-        tv_sec: (until.as_nanos() / 1_000_000_000) as _,
-        tv_nsec: (until.as_nanos() % 1_000_000_000) as _,
-    };
+    let time = timespec(until.as_nanos());
     let time = if until == Time::NEVER { std::ptr::null() } else { &raw const time };
     // Unlike a plain wait, this form takes an absolute time.
     let operation = libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG;
@@ -28,14 +32,35 @@ pub(crate) fn futex_wait(word: &AtomicU32, value: u32, until: Time) {
     unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, time, 0usize, !0u32) };
 }
 
+/// Wakes one kernel thread that sleeps on `word`.
 pub(crate) fn futex_wake(word: &AtomicU32) {
     let operation = libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
     // SAFETY: L1.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, i32::MAX) };
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 1) };
 }
 
-/// Stops the kernel from delaying this kernel thread's timeouts, by 50 µs, to merge them.
-pub(crate) fn remove_timer_slack() {
+/// Keeps all memory of the process, present and future, in RAM once it has been touched.
+pub(crate) fn lock_memory() -> std::io::Result<()> {
     // SAFETY: L1; the call takes no pointer.
-    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
+    check(
+        unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_FUTURE | libc::MCL_ONFAULT) }.into(),
+    )
+}
+
+/// Runs `work`, and leaves `errno` as it was.
+pub(crate) fn keeping_errno<R>(work: impl FnOnce() -> R) -> R {
+    // SAFETY: L1; the C library gives the address of this kernel thread's own `errno`.
+    let errno = unsafe { *libc::__errno_location() };
+    let result = work();
+    // SAFETY: as above.
+    unsafe { *libc::__errno_location() = errno };
+    result
+}
+
+fn timespec(nanos: u64) -> libc::timespec {
+    libc::timespec { tv_sec: (nanos / 1_000_000_000) as _, tv_nsec: (nanos % 1_000_000_000) as _ }
+}
+
+fn check(result: libc::c_long) -> std::io::Result<()> {
+    if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
 }

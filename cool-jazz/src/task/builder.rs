@@ -7,9 +7,9 @@ use sched_policies::{Constraint, Profile};
 
 use super::{Claim, JoinHandle, body};
 use crate::error::StartError;
-use crate::scheduler::BoxedBody;
+use crate::scheduler::{BoxedBody, Traits};
 use crate::shared::Shared;
-use crate::thread::check_weight;
+use crate::thread::Given;
 use crate::time::When;
 
 /// Configures a task; see [`Handle::task`](crate::Handle::task).
@@ -20,14 +20,13 @@ use crate::time::When;
 pub struct TaskBuilder {
     shared: Arc<Shared>,
     name: Arc<str>,
-    profile: Profile,
+    given: Given,
     constraint: Constraint,
 }
 
 impl TaskBuilder {
     pub(crate) fn new(shared: Arc<Shared>, name: &str) -> TaskBuilder {
-        let (profile, constraint) = (Profile::DEFAULT, Constraint::NONE);
-        TaskBuilder { shared, name: name.into(), profile, constraint }
+        TaskBuilder { shared, name: name.into(), given: Given::new(), constraint: Constraint::NONE }
     }
 
     /// Sets when the task should have finished.
@@ -38,7 +37,7 @@ impl TaskBuilder {
 
     /// Sets its priority. Higher is more urgent; the default is 0.
     pub fn priority(mut self, priority: i32) -> TaskBuilder {
-        self.profile.set_priority(priority);
+        self.given.profile.set_priority(priority);
         self.constraint.set_priority(priority);
         self
     }
@@ -63,22 +62,35 @@ impl TaskBuilder {
 
     /// Sets its share under a proportional policy. The default is 1.
     pub fn weight(mut self, weight: u32) -> TaskBuilder {
-        self.profile.set_weight(weight);
+        self.given.profile.set_weight(weight);
+        self
+    }
+
+    /// Confines it to some processors, as [`ThreadBuilder::affinity`] does.
+    ///
+    /// [`ThreadBuilder::affinity`]: crate::thread::ThreadBuilder::affinity
+    pub fn affinity(mut self, processors: impl IntoIterator<Item = usize>) -> TaskBuilder {
+        self.given.set_affinity(processors);
+        self
+    }
+
+    /// With `false`, it gives up its processor only at an await. The default is `true`.
+    pub fn preemptible(mut self, is_preemptible: bool) -> TaskBuilder {
+        self.given.traits.is_preemptible = is_preemptible;
         self
     }
 
     /// Starts `future`.
     ///
     /// # Errors
-    /// If the weight is zero, the policy refuses the task, or the runtime has shut down.
+    /// If the weight or the affinity is invalid, the policy refuses the task, or the runtime has shut down.
     pub fn spawn<F>(self, future: F) -> Result<JoinHandle<F::Output>, StartError>
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        check_weight(&self.name, &self.profile)?;
+        let given = self.given.checked(&self.name)?;
         let (name, constraint) = (Some(self.name), Some(self.constraint));
-        start(&self.shared, name, self.profile, constraint, body::of_task(future))
-            .map(JoinHandle::new)
+        start(&self.shared, name, given, constraint, body::of_task(future)).map(JoinHandle::new)
     }
 }
 
@@ -89,19 +101,20 @@ impl fmt::Debug for TaskBuilder {
 }
 
 /// On an error the arguments are dropped after the lock, which is a local.
+#[inline]
 pub(super) fn start(
     shared: &Arc<Shared>,
     name: Option<Arc<str>>,
-    profile: Profile,
+    (profile, traits): (Profile, Traits),
     constraint: Option<Constraint>,
     body: BoxedBody,
 ) -> Result<Claim, StartError> {
     let mut locked = shared.lock();
-    let id = locked.create(name, profile)?;
+    let id = locked.create(name, profile, traits)?;
     if let Some(constraint) = constraint {
         locked.constrain(id, constraint);
     }
-    locked.start(id, body);
+    locked.start(id, body, None);
     drop(locked);
     Ok(Claim::new(shared.clone(), id))
 }

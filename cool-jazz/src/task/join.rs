@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
-use crate::driver;
+use crate::blocking::wait_for;
 use crate::error::{Error, describe, panic_text};
 use crate::scheduler::Joined;
 use crate::shared::Shared;
@@ -35,16 +35,16 @@ impl<T: 'static> JoinHandle<T> {
         self.claim.is_spent || self.claim.shared.lock().has_ended(self.claim.thread)
     }
 
-    /// Joins from a plain kernel thread.
+    /// Joins from [synchronous code](fn@crate::blocking#blocking-forms).
     ///
     /// # Errors
     /// If the thread failed or panicked, or the runtime shut down before it ended.
     ///
     /// # Panics
-    /// Inside a handler, a task or a simulation.
+    /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(self) -> Result<T, JoinError> {
-        driver::block_on(self)
+        wait_for(self).unwrap_or_else(|_| Err(JoinError(Box::new((None, Failure::Cancelled)))))
     }
 }
 

@@ -14,6 +14,7 @@ pub use self::builder::TaskBuilder;
 pub(crate) use self::join::Claim;
 pub use self::join::{JoinError, JoinHandle};
 use crate::error::StartError;
+use crate::scheduler::Traits;
 use crate::shared::{Shared, current};
 
 /// Starts `future` as a task on the current runtime. It inherits no constraint; to give it one,
@@ -52,5 +53,6 @@ pub(crate) fn spawn_plain<F>(
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    builder::start(shared, None, Profile::DEFAULT, None, body::of_task(future)).map(JoinHandle::new)
+    builder::start(shared, None, (Profile::DEFAULT, Traits::DEFAULT), None, body::of_task(future))
+        .map(JoinHandle::new)
 }

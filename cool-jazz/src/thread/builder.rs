@@ -2,13 +2,12 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use sched_policies::Profile;
-
-use super::{Context, Flow, Handler, HandlerFn, ThreadHandle, Unstarted};
+use super::{Context, Flow, Given, Handler, HandlerFn, LocalHandler, ThreadHandle, Unstarted};
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue};
 use crate::port::{Admit, Inlet, Port};
 use crate::scheduler::{InputRules, MailboxRules, Order};
+use crate::section::{self, Home, Lodging, Section};
 use crate::shared::Shared;
 use crate::task::Claim;
 
@@ -17,7 +16,9 @@ use crate::task::Claim;
 pub struct ThreadBuilder<M> {
     shared: Arc<Shared>,
     name: Arc<str>,
-    profile: Profile,
+    given: Given,
+    stack_size: usize,
+    home: Option<Home>,
     mailbox: MailboxRules,
     input: InputRules,
     admit: Option<Admit<M>>,
@@ -28,7 +29,9 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         ThreadBuilder {
             shared,
             name: name.into(),
-            profile: Profile::DEFAULT,
+            given: Given::new(),
+            stack_size: section::DEFAULT_STACK_SIZE,
+            home: None,
             mailbox: MailboxRules::default(),
             input: InputRules::DEFAULT,
             admit: None,
@@ -37,19 +40,46 @@ impl<M: Send + 'static> ThreadBuilder<M> {
 
     /// Sets the priority of messages that have none. Higher is more urgent; the default is 0.
     pub fn priority(mut self, priority: i32) -> Self {
-        self.profile.set_priority(priority);
+        self.given.profile.set_priority(priority);
         self
     }
 
     /// Sets its share under a proportional policy. The default is 1.
     pub fn weight(mut self, weight: u32) -> Self {
-        self.profile.set_weight(weight);
+        self.given.profile.set_weight(weight);
         self
     }
 
-    /// Attaches data for a policy of your own; see [`Profile::custom`].
+    /// Attaches data for a policy of your own; see [`Profile::custom`](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
-        self.profile.set_custom(Box::new(data));
+        self.given.profile.set_custom(Box::new(data));
+        self
+    }
+
+    /// Confines it to the processors with these numbers, from 0 to 63. While the runtime has none
+    /// of them, it runs anywhere. See [`Builder::pin`](crate::Builder::pin) for tying those to CPUs.
+    pub fn affinity(mut self, processors: impl IntoIterator<Item = usize>) -> Self {
+        self.given.set_affinity(processors);
+        self
+    }
+
+    /// With `false`, it gives up its processor only at an await, or when it blocks. The default is
+    /// `true`; [`preemption::hold`](crate::preemption::hold) turns it off for a stretch.
+    pub fn preemptible(mut self, is_preemptible: bool) -> Self {
+        self.given.traits.is_preemptible = is_preemptible;
+        self
+    }
+
+    /// Sets the size of a [section's](ThreadBuilder::spawn_section) stack. The default is 256 KiB,
+    /// of which only what is touched takes memory. An overflow ends the process.
+    pub fn stack_size(mut self, bytes: usize) -> Self {
+        self.stack_size = bytes;
+        self
+    }
+
+    /// Puts a [section](ThreadBuilder::spawn_section) on a pool. By default it has a home to itself.
+    pub fn home(mut self, pool: &Home) -> Self {
+        self.home = Some(pool.clone());
         self
     }
 
@@ -109,7 +139,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// Starts the thread with `handler`.
     ///
     /// # Errors
-    /// If the capacity or the weight is zero, the policy refuses the thread, or the runtime has
+    /// If the capacity, the weight or the affinity is invalid, the policy refuses the thread, or the runtime has
     /// shut down.
     pub fn spawn<H: Handler<Message = M>>(
         self,
@@ -146,35 +176,57 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         Ok(self.prepare()?.spawn_fn(state, handler))
     }
 
+    /// Starts a *section*: a thread whose body is synchronous code that waits without returning.
+    /// See the [`section`](mod@crate::section) module.
+    ///
+    /// # Errors
+    /// As for [`spawn`](ThreadBuilder::spawn), or if no stack or no home can be had.
+    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
+    where
+        T: Send + 'static,
+        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
+    {
+        self.prepare()?.spawn_section(body)
+    }
+
+    /// Starts a *bound* thread: one that stays on a kernel thread of its own, so that its handler
+    /// need not be `Send`. `build` makes the handler there, and it is dropped there too.
+    ///
+    /// # Errors
+    /// As for [`spawn`](ThreadBuilder::spawn), or if no home can be had. An error from `build`
+    /// goes to whoever joins the thread.
+    pub fn spawn_bound<H, F>(self, build: F) -> Result<ThreadHandle<M, ()>, StartError>
+    where
+        H: LocalHandler<Message = M>,
+        F: FnOnce() -> Result<H> + Send + 'static,
+    {
+        self.prepare()?.spawn_bound(build)
+    }
+
     /// Makes the mailbox now and leaves the handler for later, so that threads can be given each
     /// other's ports.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn).
     pub fn prepare(self) -> Result<Unstarted<M>, StartError> {
-        check_weight(&self.name, &self.profile)?;
+        let (profile, traits) = self.given.checked(&self.name)?;
         let rules = self.input.checked()?;
+        let lodging =
+            Lodging { name: self.name.clone(), stack_size: self.stack_size, home: self.home };
         let mut locked = self.shared.lock();
-        let thread = locked.create(Some(self.name), self.profile)?;
+        let thread = locked.create(Some(self.name), profile, traits)?;
         let input = locked.open_mailbox::<M>(thread, self.mailbox, rules);
         if self.admit.is_some() {
             locked.track_backlog(input);
         }
         drop(locked);
         let port = Port(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
-        Ok(Unstarted::new(port, Claim::new(self.shared, thread)))
+        Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))
     }
 }
 
 impl<M> fmt::Debug for ThreadBuilder<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ThreadBuilder").field("name", &self.name).finish_non_exhaustive()
-    }
-}
-
-pub(crate) fn check_weight(name: &str, profile: &Profile) -> Result<(), StartError> {
-    match profile.weight() {
-        0 => Err(StartError::invalid(format!("the weight of thread {name:?} must be at least 1"))),
-        _ => Ok(()),
     }
 }

@@ -13,13 +13,13 @@ use crate::shared::Shared;
 
 /// A handler's view of its own thread: the message in hand, the mailbox and the runtime.
 pub struct Context<M> {
-    pub(super) shared: Arc<Shared>,
-    pub(super) thread: ThreadId,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) thread: ThreadId,
     port: WeakPort<M>,
 }
 
 impl<M: Send + 'static> Context<M> {
-    pub(super) fn new(shared: Arc<Shared>, thread: ThreadId, port: WeakPort<M>) -> Context<M> {
+    pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId, port: WeakPort<M>) -> Context<M> {
         Context { shared, thread, port }
     }
 
@@ -85,7 +85,9 @@ impl<M: Send + 'static> Context<M> {
     /// and with their own constraints. It returns how many there were.
     #[doc(alias = "unstash")]
     pub fn replay(&mut self, queue: &'static str) -> usize {
-        self.shared.lock().replay(self.thread, queue)
+        let mut locked = self.shared.lock();
+        locked.tell_time();
+        locked.replay(self.thread, queue)
     }
 
     /// Sends `message` in place of the one in hand, for another thread to finish.
@@ -100,7 +102,12 @@ impl<M: Send + 'static> Context<M> {
         let mut constraint = self.constraint();
         constraint.set_release(Time::ZERO);
         let is_barrier = self.shared.lock().is_barrier_in_hand(self.thread);
-        to.send(message).forwarding(Posting { constraint, is_barrier })
+        to.send(message).forwarding(Posting { constraint, is_barrier, has_options: true })
+    }
+
+    /// Another view of the same thread, for a reader that a decoder keeps.
+    pub(crate) fn duplicate(&self) -> Context<M> {
+        Context::new(self.shared.clone(), self.thread, self.port.clone())
     }
 
     pub(super) fn close_mailbox(&self) {

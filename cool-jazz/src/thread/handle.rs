@@ -1,9 +1,12 @@
 use std::fmt;
 
 use super::life::{self, Closure};
-use super::{Context, Flow, Handler, HandlerFn};
-use crate::error::Result;
+use super::{Context, Flow, Handler, HandlerFn, LocalHandler};
+use crate::driver::Lease;
+use crate::error::{Result, StartError};
 use crate::port::Port;
+use crate::scheduler::{BoxedBody, Host};
+use crate::section::{Lodging, Section};
 use crate::task::{Claim, JoinHandle};
 
 /// A started thread's first port and its join handle. `S` is the state that joining gives back.
@@ -49,11 +52,12 @@ impl<M, S> fmt::Debug for ThreadHandle<M, S> {
 pub struct Unstarted<M> {
     port: Port<M>,
     claim: Claim,
+    lodging: Lodging,
 }
 
 impl<M: Send + 'static> Unstarted<M> {
-    pub(super) fn new(port: Port<M>, claim: Claim) -> Unstarted<M> {
-        Unstarted { port, claim }
+    pub(super) fn new(port: Port<M>, claim: Claim, lodging: Lodging) -> Unstarted<M> {
+        Unstarted { port, claim, lodging }
     }
 
     /// A port to the thread.
@@ -63,7 +67,8 @@ impl<M: Send + 'static> Unstarted<M> {
 
     /// Starts the thread with `handler`. If the runtime has shut down, joining says so.
     pub fn spawn<H: Handler<Message = M>>(self, handler: H) -> ThreadHandle<M, H> {
-        self.start(handler, |handler| handler)
+        let body = life::body(handler, self.context(), |handler| handler);
+        self.start(body, None)
     }
 
     /// Starts the thread with a closure, as [`ThreadBuilder::spawn_fn`] does.
@@ -75,18 +80,48 @@ impl<M: Send + 'static> Unstarted<M> {
         F: AsyncFnMut(&mut S, M, &mut Context<M>) -> Result<Flow>,
         F: for<'a> HandlerFn<'a, S, M> + Send + 'static,
     {
-        self.start(Closure::new(state, handler), |closure| closure.state)
+        let body =
+            life::body(Closure::new(state, handler), self.context(), |closure| closure.state);
+        self.start(body, None)
     }
 
-    fn start<H: Handler<Message = M>, S: Send + 'static>(
-        self,
-        handler: H,
-        into_state: impl FnOnce(H) -> S + Send + 'static,
-    ) -> ThreadHandle<M, S> {
-        let Claim { shared, thread, .. } = &self.claim;
-        let cx = Context::new(shared.clone(), *thread, self.port.downgrade());
-        let body = life::body(handler, cx, into_state);
-        shared.lock().start(*thread, body);
+    /// Starts the thread as a section, as [`ThreadBuilder::spawn_section`] does.
+    ///
+    /// [`ThreadBuilder::spawn_section`]: super::ThreadBuilder::spawn_section
+    ///
+    /// # Errors
+    /// If no stack or no home can be had.
+    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
+    where
+        T: Send + 'static,
+        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
+    {
+        let (body, home) = self.lodging.house(self.context(), None, body)?;
+        Ok(self.start(body, Some(home)))
+    }
+
+    /// Starts the thread as a bound one, as [`ThreadBuilder::spawn_bound`] does.
+    ///
+    /// [`ThreadBuilder::spawn_bound`]: super::ThreadBuilder::spawn_bound
+    ///
+    /// # Errors
+    /// If no home can be had.
+    pub fn spawn_bound<H, F>(self, build: F) -> Result<ThreadHandle<M, ()>, StartError>
+    where
+        H: LocalHandler<Message = M>,
+        F: FnOnce() -> Result<H> + Send + 'static,
+    {
+        let lease = Lease::open(&self.claim.shared)?;
+        let (home, body) = (lease.host, life::bound_body(build, self.context(), lease));
+        Ok(self.start(body, Some(home)))
+    }
+
+    fn context(&self) -> Context<M> {
+        Context::new(self.claim.shared.clone(), self.claim.thread, self.port.downgrade())
+    }
+
+    fn start<S: 'static>(self, body: BoxedBody, home: Option<Host>) -> ThreadHandle<M, S> {
+        self.claim.shared.lock().start(self.claim.thread, body, home);
         ThreadHandle { port: self.port, join: JoinHandle::new(self.claim) }
     }
 }

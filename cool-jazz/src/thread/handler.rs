@@ -39,6 +39,36 @@ pub trait Handler: Send + Sized + 'static {
     }
 }
 
+/// The twin of [`Handler`] for a [bound](super::ThreadBuilder::spawn_bound) thread, whose state and
+/// futures need not be `Send`.
+pub trait LocalHandler: Sized + 'static {
+    /// What its ports send.
+    type Message: Send + 'static;
+
+    /// See [`Handler::handle`].
+    fn handle(
+        &mut self,
+        message: Self::Message,
+        cx: &mut Context<Self::Message>,
+    ) -> impl Future<Output = Result<Flow>>;
+
+    /// See [`Handler::start`].
+    fn start(&mut self, cx: &mut Context<Self::Message>) -> impl Future<Output = Result<()>> {
+        let _ = cx;
+        std::future::ready(Ok(()))
+    }
+
+    /// See [`Handler::stop`].
+    fn stop(
+        &mut self,
+        reason: Stop,
+        cx: &mut Context<Self::Message>,
+    ) -> impl Future<Output = Result<()>> {
+        let _ = (reason, cx);
+        std::future::ready(Ok(()))
+    }
+}
+
 /// What a thread does after a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

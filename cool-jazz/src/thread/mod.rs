@@ -2,14 +2,15 @@
 
 mod builder;
 mod context;
+mod given;
 mod handle;
 mod handler;
 mod life;
 mod receive;
 
 pub use self::builder::ThreadBuilder;
-pub(crate) use self::builder::check_weight;
 pub use self::context::Context;
+pub(crate) use self::given::Given;
 pub use self::handle::{ThreadHandle, Unstarted};
-pub use self::handler::{Flow, Handler, HandlerFn, Stop};
+pub use self::handler::{Flow, Handler, HandlerFn, LocalHandler, Stop};
 pub use self::receive::ReceiveError;

@@ -48,7 +48,7 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             let mut locked = shared.lock();
             if !std::mem::replace(&mut self.is_open, true) {
                 locked.finish(thread);
-                if shared.turn().is_some_and(|turn| locked.must_give_way(turn)) {
+                if shared.turn().is_some_and(|thread| locked.must_give_way(thread)) {
                     locked.wake_self(waker);
                     return Poll::Pending;
                 }

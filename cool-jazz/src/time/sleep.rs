@@ -48,7 +48,7 @@ impl Sleep {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
             return Poll::Ready(());
         }
-        let (wake, sleeper) = (shared.wake_for(cx.waker()), shared.turn().map(|turn| turn.thread));
+        let (wake, sleeper) = (shared.wake_for(cx.waker()), shared.turn());
         let mut locked = shared.lock();
         self.wait = Some(locked.sleep(*end, self.wait, wake, sleeper));
         let is_abandoned = locked.is_shut_down() && sleeper.is_none();

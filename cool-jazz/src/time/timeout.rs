@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use pin_project::pin_project;
 
 use super::{Sleep, When, sleep};
-use crate::shared::current::{self, Turn};
+use crate::shared::current;
 
 /// Waits for `future`, but no longer than until `end`.
 ///
@@ -13,7 +13,7 @@ use crate::shared::current::{self, Turn};
 /// [`Elapsed`] the message has not been delivered.
 ///
 /// # Panics
-/// As [`sleep`] does.
+/// As [`sleep()`] does.
 pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
     Timeout { future: future.into_future(), sleep: sleep(end) }
 }
@@ -40,9 +40,7 @@ impl<F: Future> Future for Timeout<F> {
         ready!(this.sleep.poll_end(cx));
         // The future may be pending only because a send has delivered and then given way. One more
         // poll, in which no new send starts, lets it find that out.
-        let last_poll = current::turn().map(|turn| {
-            current::take_turn(Turn { is_expiring: true, ..turn }, || this.future.poll(cx))
-        });
+        let last_poll = current::turn().map(|_| current::expiring(|| this.future.poll(cx)));
         Poll::Ready(match last_poll {
             Some(Poll::Ready(output)) => Ok(output),
             _ => Err(Elapsed(())),

@@ -12,7 +12,7 @@ use crate::sys;
 /// How long real work spins between chances to give way.
 const PIECE: Duration = Duration::from_micros(20);
 
-/// Stands for `duration` of computing that can be preempted.
+/// Stands for `duration` of computing that can be preempted, unless preemption is off.
 ///
 /// In a [`Simulation`](crate::Simulation) it is the only thing that takes time: it holds a
 /// processor for that long, however often it loses it. In real time it spins.
@@ -20,7 +20,7 @@ pub async fn work(duration: Duration) {
     match current::with_runtime(|here| here.cloned()) {
         _ if duration.is_zero() => {}
         Some(shared) if shared.is_simulated() => match shared.turn() {
-            Some(turn) => simulate(shared, turn.thread, duration).await,
+            Some(thread) => simulate(shared, thread, duration).await,
             None => super::sleep(duration).await,
         },
         shared => {
@@ -38,10 +38,13 @@ fn spin(shared: Option<&Shared>, left: &mut Duration, waker: &Waker) -> Poll<()>
             std::hint::spin_loop();
         }
         *left -= piece;
-        if let Some((shared, turn)) = shared.and_then(|shared| Some((shared, shared.turn()?))) {
+        if let Some((shared, thread)) = shared.and_then(|shared| Some((shared, shared.turn()?))) {
             let mut locked = shared.lock();
             // A wake may be for a timeout around this very work.
-            if !left.is_zero() && (locked.must_give_way(turn) || locked.is_woken(turn.thread)) {
+            if !left.is_zero()
+                && locked.is_preemptible(thread)
+                && (locked.must_give_way(thread) || locked.is_woken(thread))
+            {
                 locked.wake_self(waker);
                 return Poll::Pending;
             }

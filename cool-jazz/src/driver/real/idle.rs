@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use super::bells::Bed;
 use crate::scheduler::Scheduler;
 use crate::sys;
 
@@ -18,11 +17,23 @@ use crate::sys;
 pub(crate) const MAX_PROCESSORS: usize = 64;
 
 /// Steps shorter than this, on average, gain nothing from a second processor.
-pub(super) const SHORT_STEP: Duration = Duration::from_nanos(400);
+const SHORT_STEP: Duration = Duration::from_nanos(400);
 
-pub(crate) struct Idle {
+/// How many steps a processor takes between looks at whether it is doing any good.
+const WINDOW: u64 = 128;
+
+/// Where an idle processor's holder sleeps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bed {
+    /// Only one at a time can.
+    Reactor,
+    Futex,
+}
+
+pub(super) struct Idle {
     hand_off: Duration,
-    sleepers: Vec<Sleeper>,
+    sleepers: [Sleeper; MAX_PROCESSORS],
+    windows: [Window; MAX_PROCESSORS],
     sleeping: u64,
     /// Those whose bell has been rung, and that have yet to take the lock.
     roused: u64,
@@ -50,6 +61,13 @@ struct Look {
     changes: u64,
 }
 
+#[derive(Clone, Copy)]
+struct Window {
+    start: Time,
+    own_steps: u64,
+    all_steps: u64,
+}
+
 /// What a processor that has woken should do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Advice {
@@ -59,10 +77,11 @@ pub(super) enum Advice {
 }
 
 impl Idle {
-    pub(crate) fn new(processors: usize, hand_off: Duration) -> Idle {
+    pub(super) fn new(hand_off: Duration) -> Idle {
         Idle {
             hand_off,
-            sleepers: vec![Sleeper { bed: Bed::Reactor, until: Time::NEVER }; processors],
+            sleepers: [Sleeper { bed: Bed::Futex, until: Time::NEVER }; MAX_PROCESSORS],
+            windows: [Window { start: Time::ZERO, own_steps: 0, all_steps: 0 }; MAX_PROCESSORS],
             sleeping: 0,
             roused: 0,
             summoned: 0,
@@ -75,22 +94,22 @@ impl Idle {
     }
 
     #[inline]
-    pub(crate) fn has_sleepers(&self) -> bool {
+    pub(super) fn has_sleepers(&self) -> bool {
         self.sleeping | self.roused != 0
     }
 
     /// Whether short work is ever left to one processor.
-    pub(super) fn holds_back(&self) -> bool {
+    fn holds_back(&self) -> bool {
         !self.hand_off.is_zero()
     }
 
     /// Decides, as the lock is released, whose bell to ring. That one rouses the next in turn.
     #[inline]
-    pub(crate) fn rouse_if_needed(
+    pub(super) fn rouse_if_needed(
         &mut self,
         scheduler: &mut Scheduler,
         is_on_processor: impl FnOnce() -> bool,
-    ) -> Option<Bed> {
+    ) -> Option<usize> {
         let news = scheduler.take_news();
         let changes = scheduler.changes();
         let is_changed = std::mem::replace(&mut self.seen_changes, changes) != changes;
@@ -111,9 +130,27 @@ impl Idle {
         None
     }
 
-    /// Rouses every sleeper, for the shutdown.
-    pub(crate) fn rouse_all(&mut self) -> Vec<Bed> {
-        members(self.sleeping).map(|p| self.rouse(p)).collect()
+    pub(super) fn bed(&self, p: usize) -> Bed {
+        self.sleepers[p].bed
+    }
+
+    /// If true, the caller rings its bell.
+    pub(super) fn rouse_if_sleeping(&mut self, p: usize) -> bool {
+        self.sleeping & 1 << p != 0 && self.rouse(p) == p
+    }
+
+    /// Notes that `p` has been left with a spare that is asleep already.
+    pub(super) fn lie_in(&mut self, p: usize) {
+        self.sleepers[p] = Sleeper { bed: Bed::Futex, until: Time::NEVER };
+        self.sleeping |= 1 << p;
+    }
+
+    /// An idle processor that has work to find, and whose holder can do without it unwoken.
+    pub(super) fn withdraw(&mut self, scheduler: &Scheduler) -> Option<usize> {
+        let mut idle = members(self.sleeping | self.roused);
+        let p = idle.find(|&p| self.bed(p) == Bed::Futex && scheduler.wants(p))?;
+        self.forget(p);
+        Some(p)
     }
 
     /// Notes that `p` goes to sleep, and tells it where and until when.
@@ -125,7 +162,7 @@ impl Idle {
     ) -> (Bed, Time) {
         let next_timer = scheduler.next_timer();
         let mut until = if next_timer < self.first_waking { next_timer } else { Time::NEVER };
-        let mut bed = Bed::Futex(p);
+        let mut bed = Bed::Futex;
         if watch && self.watching == 0 {
             let now = sys::now();
             self.begin_look(scheduler, now);
@@ -142,18 +179,19 @@ impl Idle {
         (bed, until)
     }
 
-    /// Notes that `p` is awake. The scheduler has been told the time, and its timers have rung.
+    /// Notes that `p` is awake, if it was not. The scheduler has been told the time, and its timers have rung.
     pub(super) fn get_up(&mut self, p: usize, scheduler: &mut Scheduler) -> Advice {
+        if (self.sleeping | self.roused) & 1 << p == 0 {
+            return Advice::Join;
+        }
         let was_summoned = self.summoned & 1 << p != 0;
-        self.is_reactor_taken &= self.sleepers[p].bed != Bed::Reactor;
-        self.remove_sleeper(p);
-        self.roused &= !(1 << p);
-        self.summoned &= !(1 << p);
+        self.forget(p);
+        self.begin_window(p, scheduler);
         if was_summoned {
             scheduler.hurry();
         }
         let is_anyone_busy = (0..scheduler.processors()).any(|p| scheduler.running(p).is_some());
-        if scheduler.is_hurried() || !is_anyone_busy {
+        if scheduler.is_hurried() || !is_anyone_busy || p >= scheduler.processors() {
             return Advice::Join;
         }
         let period = scheduler.now() - self.last_look.at;
@@ -168,7 +206,42 @@ impl Idle {
         }
     }
 
-    fn summon(&mut self, scheduler: &Scheduler) -> Option<Bed> {
+    #[inline]
+    pub(super) fn is_window_over(&self, p: usize, scheduler: &Scheduler) -> bool {
+        scheduler.steps(p) - self.windows[p].own_steps >= WINDOW
+    }
+
+    /// Ends the window of `p`, and tells whether it has only been fighting another for the lock.
+    pub(super) fn should_step_down(&mut self, p: usize, scheduler: &mut Scheduler) -> bool {
+        let is_other_running = |other| other != p && scheduler.running(other).is_some();
+        let has_rival = self.holds_back() && (0..scheduler.processors()).any(is_other_running);
+        if has_rival {
+            scheduler.set_time(sys::now());
+        }
+        let old = self.windows[p];
+        self.begin_window(p, scheduler);
+        let new = self.windows[p];
+        let own_steps = new.own_steps - old.own_steps;
+        let is_short = new.start - old.start < SHORT_STEP * own_steps.min(u32::MAX.into()) as u32;
+        has_rival
+            && is_short
+            && new.all_steps - old.all_steps - own_steps >= WINDOW / 16
+            && !scheduler.has_affinities()
+    }
+
+    fn begin_window(&mut self, p: usize, scheduler: &Scheduler) {
+        let (own_steps, all_steps) = (scheduler.steps(p), total_steps(scheduler));
+        self.windows[p] = Window { start: scheduler.now(), own_steps, all_steps };
+    }
+
+    fn forget(&mut self, p: usize) {
+        self.is_reactor_taken &= self.sleepers[p].bed != Bed::Reactor;
+        self.remove_sleeper(p);
+        self.roused &= !(1 << p);
+        self.summoned &= !(1 << p);
+    }
+
+    fn summon(&mut self, scheduler: &Scheduler) -> Option<usize> {
         self.summoned = self.roused;
         if self.roused.count_ones() >= scheduler.ready_count() {
             return None;
@@ -178,10 +251,10 @@ impl Idle {
         Some(self.rouse(p))
     }
 
-    fn rouse(&mut self, p: usize) -> Bed {
+    fn rouse(&mut self, p: usize) -> usize {
         self.remove_sleeper(p);
         self.roused |= 1 << p;
-        self.sleepers[p].bed
+        p
     }
 
     fn remove_sleeper(&mut self, p: usize) {
@@ -197,11 +270,11 @@ impl Idle {
     }
 }
 
-pub(super) fn total_steps(scheduler: &Scheduler) -> u64 {
-    (0..scheduler.processors()).map(|p| scheduler.steps(p)).sum()
+fn total_steps(scheduler: &Scheduler) -> u64 {
+    (0..scheduler.known_processors()).map(|p| scheduler.steps(p)).sum()
 }
 
-fn members(mut set: u64) -> impl Iterator<Item = usize> {
+pub(super) fn members(mut set: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let first = (set != 0).then(|| set.trailing_zeros() as usize);
         set &= set.wrapping_sub(1);

@@ -5,11 +5,10 @@
 //! give way, and steps run, until nothing more can happen without the clock moving.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use sched_policies::Time;
+use sched_policies::{ThreadId, Time};
 
-use crate::scheduler::{Dispatch, Step};
+use crate::scheduler::{Among, BoxedBody, Step};
 use crate::shared::{Locked, Shared, State, World};
 
 pub(crate) struct Simulator {
@@ -29,13 +28,13 @@ impl Simulator {
         if locked.owes() {
             return true;
         }
-        let all = 0..locked.processors();
+        let all = 0..locked.known_processors();
         let idle = all.clone().find(|&p| locked.running(p).is_none() && locked.wants(p));
         if idle.is_none()
             && let Some((p, why)) = locked.victim()
         {
             locked.requeue(p, why);
-            run(shared, p, locked.dispatch(p), locked);
+            run(shared, dispatch(&mut locked, p), locked);
             return true;
         }
         let can_step = |&p: &usize| match locked.running(p) {
@@ -46,11 +45,13 @@ impl Simulator {
             locked.note_idle_processors();
             return false;
         };
-        let dispatch = match locked.running(p) {
-            Some(thread) if !locked.is_between_messages(thread) => Some(locked.resume(thread)),
-            _ => locked.dispatch(p),
+        let step = match locked.running(p) {
+            Some(thread) if !locked.is_between_messages(thread) => {
+                Some((thread, locked.resume(thread)))
+            }
+            _ => dispatch(&mut locked, p),
         };
-        run(shared, p, dispatch, locked);
+        run(shared, step, locked);
         true
     }
 
@@ -58,7 +59,7 @@ impl Simulator {
     pub(crate) fn next_instant(&self, shared: &Shared) -> Time {
         let mut locked = shared.lock();
         let State { scheduler, works, .. } = locked.state();
-        let ends = (0..scheduler.processors()).filter_map(|p| {
+        let ends = (0..scheduler.known_processors()).filter_map(|p| {
             let work_end = scheduler.now() + works.left(scheduler.running(p)?)?;
             Some(work_end.min(scheduler.contested_slice_end(p)))
         });
@@ -67,12 +68,13 @@ impl Simulator {
 
     /// Moves the clock to `to`, which is no later than [`Simulator::next_instant`].
     pub(crate) fn advance(&mut self, shared: &Arc<Shared>, to: Time) {
-        let World::Simulated(clock) = &shared.world else { return };
-        let elapsed = to - Time::from_nanos(clock.swap(to.as_nanos(), Relaxed));
+        let World::Simulated(stage) = &shared.world else { return };
+        let elapsed = to - stage.now();
+        stage.set_time(to);
         let mut locked = shared.lock();
         let State { scheduler, works, .. } = locked.state();
         let mut done = Vec::new();
-        for p in 0..scheduler.processors() {
+        for p in 0..scheduler.known_processors() {
             if let Some(wake) = scheduler.running(p).and_then(|thread| works.run(thread, elapsed)) {
                 scheduler.use_wake(wake);
                 done.push(p);
@@ -82,7 +84,7 @@ impl Simulator {
         while let Some(p) = self.choose(done.clone()) {
             done.retain(|&other| other != p);
             let mut locked = shared.lock();
-            run(shared, p, locked.running(p).map(|thread| locked.resume(thread)), locked);
+            run(shared, locked.running(p).map(|thread| (thread, locked.resume(thread))), locked);
         }
     }
 
@@ -95,14 +97,24 @@ impl Simulator {
     }
 }
 
-fn run(shared: &Arc<Shared>, p: usize, dispatch: Option<Dispatch>, locked: Locked<'_>) {
+fn dispatch(locked: &mut Locked<'_>, p: usize) -> Option<(ThreadId, BoxedBody)> {
+    locked.choose(p, Among::All).map(|thread| (thread, locked.begin_step(p, thread)))
+}
+
+fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked<'_>) {
+    let Some((thread, mut body)) = step else { return };
+    let home = locked.host(thread);
     drop(locked);
-    let Some(mut dispatch) = dispatch else { return };
     // The decision is logged before whatever the handler logs.
     shared.emit_events(&mut Vec::new());
-    let step = super::step(shared, p, &mut dispatch);
+    let (body, step) = match (home, &shared.world) {
+        (Some(home), World::Simulated(stage)) => stage.step_at(home, thread, body),
+        _ => {
+            let step = crate::driver::step(shared, thread, &mut body);
+            (body, step)
+        }
+    };
     let mut locked = shared.lock();
-    let is_computing =
-        step == Step::Pending && locked.state().works.left(dispatch.thread).is_some();
-    locked.end_step(p, dispatch, if is_computing { Step::Computing } else { step });
+    let is_computing = step == Step::Pending && locked.state().works.left(thread).is_some();
+    locked.end_step(thread, body, if is_computing { Step::Computing } else { step }, true);
 }

@@ -1,0 +1,78 @@
+//! Synchronous code that waits.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use sched_policies::Time;
+
+use crate::driver::{Flag, real};
+use crate::section::{self, Stopped};
+use crate::shared::current;
+
+/// Runs a call that may block, in place, while the processor goes to other work.
+///
+/// The closure may borrow. It gets no preemption signal, and so sees no `EINTR`. Afterwards the
+/// thread waits for a processor under the policy. The closure runs outside the policy, so it is for
+/// waiting; plain computing needs no declaring, as it is preempted.
+///
+/// A blocking call that is not declared is noticed too, but later: at once if a more urgent thread
+/// needs the processor, and otherwise within about 4 ms.
+///
+/// In a simulation it takes no virtual time. Outside a runtime's threads it only calls the closure.
+///
+/// ```
+/// # fn main() -> cool_jazz::Result<()> {
+/// # let runtime = cool_jazz::Runtime::builder().build()?;
+/// let task = runtime.spawn(async {
+///     let path = String::from("/proc/self/comm");
+///     cool_jazz::blocking(|| std::fs::read_to_string(&path))
+/// })?;
+/// assert!(!task.blocking()??.is_empty());
+/// # Ok(())
+/// # }
+/// ```
+///
+/// # Blocking forms
+/// Sends, calls, reservations and joins have a method `blocking`, which suits wherever it is:
+///
+/// | In | It waits by |
+/// |---|---|
+/// | A plain kernel thread | Sleeping |
+/// | A handler or a task | Sleeping, inside this function |
+/// | A [section](mod@crate::section) | Suspending. Once that is told to stop it fails, as if the other side had ended. |
+pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
+    real::blocking::run(call)
+}
+
+/// Waits for `future` in the way that suits the caller.
+///
+/// # Panics
+/// Where waiting would stop the very simulation that has to end the wait.
+#[track_caller]
+pub(crate) fn wait_for<F: Future>(future: F) -> Result<F::Output, Stopped> {
+    if section::is_inside() {
+        return section::suspend_on(future);
+    }
+    assert_not_simulating();
+    Ok(sleep_on(future))
+}
+
+#[track_caller]
+pub(crate) fn assert_not_simulating() {
+    let is_simulating = current::with_runtime(|here| here.is_some_and(|it| it.is_simulated()));
+    assert!(!is_simulating, "cannot block inside a simulation: use `.await`, or a section");
+}
+
+/// Waits for `future` by putting this kernel thread to sleep.
+pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
+    let flag = Arc::new(Flag::default());
+    let waker = Waker::from(flag.clone());
+    let mut future = pin!(future);
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return output;
+        }
+        blocking(|| while !flag.wait(Time::NEVER) {});
+    }
+}

@@ -1,0 +1,185 @@
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use cool_jazz_io_reactor::{Interrupter, Reactor};
+use parking_lot::Mutex;
+use sched_policies::Time;
+
+use super::MAX_PROCESSORS;
+use super::activation::Activation;
+use super::staff::Staff;
+use crate::driver::Flag;
+use crate::scheduler::Host;
+use crate::sys::kernel_thread::Cpus;
+
+/// With fewer spares than this left, the watchdog is woken to make more.
+const FEW_SPARES: usize = 2;
+
+pub(crate) struct Settings {
+    /// `None` if preemption is off.
+    pub(crate) signal: Option<i32>,
+    /// The cap on activations that are not homes.
+    pub(crate) most_workers: usize,
+    pub(crate) most_homes: usize,
+    /// The CPUs that processors are pinned to, in turn.
+    pub(crate) cpus: Vec<usize>,
+    /// The CPUs of whoever built the runtime.
+    pub(crate) allowed_cpus: Option<Cpus>,
+    pub(crate) kernel_priority: Option<u8>,
+    pub(crate) on_start: Option<Box<dyn Fn() + Send + Sync>>,
+}
+
+/// A runtime's activations. Apart from `staff` and `reactor` it has no locks, so that a signal
+/// handler can find out what to do, and find a spare.
+pub(crate) struct Crew {
+    pub(crate) settings: Settings,
+    /// By host: first the workers, which run any thread, and then the homes.
+    activations: Box<[OnceLock<Arc<Activation>>]>,
+    /// A bit for each spare worker.
+    spares: Box<[AtomicU64]>,
+    spare_count: AtomicUsize,
+    /// Workers that have started or are starting.
+    pub(crate) workers: AtomicUsize,
+    lanes: Box<[Lane]>,
+    pub(super) watchdog_bell: Flag,
+    is_stopping: AtomicBool,
+    pub(crate) counts: Counts,
+    pub(crate) staff: Staff,
+    pub(super) reactor: Mutex<Reactor>,
+    interrupter: Interrupter,
+}
+
+/// What the scheduler has published for one processor.
+#[repr(align(64))]
+pub(super) struct Lane {
+    /// When its holder must give it up, if still in the same step.
+    due: AtomicU64,
+    /// The kernel thread that last took it.
+    pub(super) holder: AtomicI32,
+}
+
+#[derive(Default)]
+pub(crate) struct Counts {
+    pub(crate) preemptions: AtomicU64,
+    pub(crate) undeclared_blocks: AtomicU64,
+    pub(crate) shortages: AtomicU64,
+    pub(crate) failed_starts: AtomicU64,
+}
+
+impl Lane {
+    #[inline]
+    pub(super) fn due(&self) -> Time {
+        Time::from_nanos(self.due.load(SeqCst))
+    }
+
+    /// Whoever moves it earlier for another kernel thread needs a fence before reading its timer.
+    #[inline]
+    pub(super) fn set_due(&self, due: Time) {
+        self.due.store(due.as_nanos(), Relaxed);
+    }
+}
+
+impl Crew {
+    pub(crate) fn new(settings: Settings) -> io::Result<Crew> {
+        let (reactor, interrupter) = Reactor::new()?;
+        let lane = |_| Lane { due: u64::MAX.into(), holder: 0.into() };
+        let hosts = settings.most_workers + settings.most_homes;
+        Ok(Crew {
+            activations: (0..hosts).map(|_| OnceLock::new()).collect(),
+            spares: (0..settings.most_workers.div_ceil(64)).map(|_| 0.into()).collect(),
+            spare_count: 0.into(),
+            workers: 0.into(),
+            lanes: (0..MAX_PROCESSORS).map(lane).collect(),
+            watchdog_bell: Flag::default(),
+            is_stopping: false.into(),
+            counts: Counts::default(),
+            staff: Staff::default(),
+            reactor: Mutex::new(reactor),
+            interrupter,
+            settings,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn activation(&self, host: Host) -> &Activation {
+        self.activations[host.index()].get().expect("a host has been started")
+    }
+
+    /// The record for `host`, which a later kernel thread uses again.
+    pub(super) fn activation_for(&self, host: Host) -> Arc<Activation> {
+        let new = || Arc::new(Activation::new(host, host.index() >= self.settings.most_workers));
+        self.activations[host.index()].get_or_init(new).clone()
+    }
+
+    #[inline]
+    pub(super) fn lane(&self, p: usize) -> &Lane {
+        &self.lanes[p]
+    }
+
+    pub(super) fn pinned_cpu(&self, p: usize) -> Option<usize> {
+        let cpus = &self.settings.cpus;
+        cpus.get(p.checked_rem(cpus.len())?).copied()
+    }
+
+    pub(crate) fn spare_count(&self) -> usize {
+        self.spare_count.load(Relaxed)
+    }
+
+    pub(super) fn add_spare(&self, worker: &Activation) {
+        let index = worker.host.index();
+        self.spare_count.fetch_add(1, Relaxed);
+        self.spares[index / 64].fetch_or(1 << (index % 64), SeqCst);
+    }
+
+    /// Takes the first spare, so that the last ones stay unused and retire.
+    pub(super) fn take_spare(&self) -> Option<&Activation> {
+        let spare = self.spares.iter().enumerate().find_map(|(index, word)| {
+            let without_first = |bits: u64| (bits != 0).then(|| bits & (bits - 1));
+            let bits = word.fetch_update(SeqCst, SeqCst, without_first).ok()?;
+            self.spare_count.fetch_sub(1, Relaxed);
+            Some(self.activation(Host::new(index * 64 + bits.trailing_zeros() as usize)))
+        });
+        if spare.is_none() {
+            self.counts.shortages.fetch_add(1, Relaxed);
+        }
+        let can_grow = self.workers.load(Relaxed) < self.settings.most_workers;
+        if spare.is_none() || (can_grow && self.spare_count() < FEW_SPARES) {
+            self.watchdog_bell.raise();
+        }
+        spare
+    }
+
+    /// False if somebody has taken `worker` first.
+    pub(super) fn remove_spare(&self, worker: &Activation) -> bool {
+        let (word, bit) = (&self.spares[worker.host.index() / 64], 1 << (worker.host.index() % 64));
+        let was_spare = word.fetch_and(!bit, SeqCst) & bit != 0;
+        self.spare_count.fetch_sub(was_spare.into(), Relaxed);
+        was_spare
+    }
+
+    /// Slices may tie up only half of the workers beyond one a processor, so that urgent work still
+    /// finds a spare.
+    #[inline]
+    pub(super) fn can_afford_slices(&self, processors: usize) -> bool {
+        let busy = self.workers.load(Relaxed).saturating_sub(self.spare_count());
+        2 * busy < self.settings.most_workers + processors
+    }
+
+    pub(super) fn interrupt_reactor(&self) {
+        self.interrupter.interrupt().expect("the reactor's descriptors stay open");
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.is_stopping.load(SeqCst)
+    }
+
+    /// Wakes every kernel thread, to finish its step and end.
+    pub(super) fn stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+        self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.bell.raise());
+        self.interrupt_reactor();
+        self.watchdog_bell.raise();
+    }
+}

@@ -1,0 +1,34 @@
+//! The driver for real time: scheduler activations on a stock kernel.
+//!
+//! A *processor* is a token, and an *activation* is a kernel thread that starts or resumes a step
+//! only while it holds one. A thread that cannot move, because it is stopped in the middle of a
+//! step or has a home, is run by passing the processor to its activation.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `activation` | One kernel thread's state, as others and its signal handler see it |
+//! | `crew` | All activations, the spares, and what each processor must do by when; no locks |
+//! | `roster` | Who holds each processor, and handing one over; under the scheduler's lock |
+//! | `idle` | When idle processors are woken |
+//! | `duties` | The system calls that a decision needs, made after unlocking |
+//! | `processor` | An activation's loop |
+//! | `upcall` | The signal handler |
+//! | `blocking` | Declared blocking calls |
+//! | `watchdog` | Undeclared ones, and making spares |
+//! | `staff` | Starting and ending kernel threads |
+
+mod activation;
+pub(crate) mod blocking;
+mod crew;
+mod duties;
+mod idle;
+mod processor;
+mod roster;
+pub(crate) mod staff;
+pub(super) mod upcall;
+mod watchdog;
+
+pub(crate) use self::activation::Me;
+pub(crate) use self::crew::{Crew, Settings};
+pub(crate) use self::idle::MAX_PROCESSORS;
+pub(crate) use self::roster::Roster;

@@ -1,0 +1,163 @@
+//! The loop of an activation: run what the scheduler chooses while it holds a processor, and rest
+//! while it does not.
+
+use std::time::Duration;
+
+use sched_policies::{ThreadId, Time, Why};
+
+use super::activation::{Activation, Standing};
+use super::idle::{Advice, Bed};
+use super::{Crew, Me, staff};
+use crate::driver::{self, critical};
+use crate::scheduler::{Among, Host};
+use crate::shared::{Locked, Shared, State};
+use crate::sys;
+
+/// How long a spare that is not needed stays.
+const RETIREMENT: Duration = Duration::from_secs(5);
+
+struct Loop<'a> {
+    me: &'a Me,
+    shared: &'a Shared,
+    crew: &'a Crew,
+    activation: &'a Activation,
+    /// The host of the threads that it can run.
+    home: Option<Host>,
+}
+
+/// Serves until the runtime shuts down, or this activation is no longer needed.
+pub(super) fn run(me: &Me) {
+    let activation = &*me.activation;
+    let home = activation.is_home.then_some(activation.host);
+    Loop { me, shared: &me.shared, crew: me.crew(), activation, home }.run();
+}
+
+impl<'a> Loop<'a> {
+    fn run(&self) {
+        // A home can be given a processor as soon as it exists.
+        if self.home.is_none() {
+            self.stand_by(self.shared.lock());
+        }
+        while self.rest() {
+            let locked = self.shared.lock();
+            if locked.is_shut_down() {
+                return;
+            }
+            if let Standing::Holds(p) = self.activation.standing() {
+                self.take_up(p, locked);
+            }
+        }
+    }
+
+    /// Waits for a processor or for the shutdown. False if it should end instead.
+    fn rest(&self) -> bool {
+        let mut retire_at = None;
+        loop {
+            match self.activation.standing() {
+                Standing::Holds(p) => {
+                    self.me.take_place(p);
+                    return true;
+                }
+                _ if self.crew.is_stopping() => return true,
+                Standing::Spare if self.activation.is_dismissed() => return false,
+                Standing::Spare if self.home.is_none() => {
+                    let until = retire_at.get_or_insert_with(|| sys::now() + RETIREMENT);
+                    if !self.activation.bell.wait(*until) && sys::now() >= *until {
+                        if staff::retire(self.shared, self.crew, self.activation) {
+                            return false;
+                        }
+                        *until = Time::NEVER;
+                    }
+                }
+                _ => drop(self.activation.bell.wait(Time::NEVER)),
+            }
+        }
+    }
+
+    /// Finds out why it has `p`, and works with it unless it should go on idling.
+    fn take_up(&self, p: usize, mut locked: Locked<'a>) {
+        locked.tell_time();
+        locked.ring_timers();
+        let State { scheduler, roster, .. } = locked.state();
+        roster.take_over(scheduler, self.crew, p, self.activation.host);
+        match roster.idle.get_up(p, scheduler) {
+            Advice::Join => self.work(p, locked),
+            advice => self.sleep(p, locked, advice),
+        }
+    }
+
+    /// Runs steps for as long as it has a processor and there are any that it can run.
+    fn work(&self, mut p: usize, mut locked: Locked<'a>) {
+        loop {
+            locked.catch_up(p);
+            let chosen = locked.choose(p, Among::All);
+            let Some(thread) = chosen.filter(|&thread| locked.host(thread) == self.home) else {
+                return self.leave(p, chosen, locked);
+            };
+            let mut body = locked.begin_step(p, thread);
+            let is_preemptible = locked.is_preemptible(thread);
+            drop(locked);
+            let step =
+                critical::expose(is_preemptible, || driver::step(self.shared, thread, &mut body));
+            locked = self.shared.lock();
+            // It may have lost its processor meanwhile, or have been given another.
+            let Standing::Holds(held) = self.activation.standing() else {
+                locked.end_step(thread, body, step, false);
+                self.stand_by(locked);
+                return self.activation.cancel_signal_on_return();
+            };
+            p = held;
+            locked.end_step(thread, body, step, true);
+            if locked.is_shut_down() {
+                return;
+            }
+            let State { scheduler, roster, .. } = locked.state();
+            // A home must not unlock before it has chosen, or it could be given a second processor.
+            if roster.idle.is_window_over(p, scheduler) && self.home.is_none() {
+                if roster.idle.should_step_down(p, scheduler) {
+                    locked.requeue(p, Why::Preempted);
+                    return self.sleep(p, locked, Advice::Watch);
+                }
+                if self.shared.tracer.may_have_changed() {
+                    drop(locked);
+                    return self.me.shared.review_tracing();
+                }
+            }
+        }
+    }
+
+    /// Idles with `p`, or passes it to whoever can run the thread chosen for it.
+    #[inline(never)]
+    fn leave(&self, p: usize, chosen: Option<ThreadId>, mut locked: Locked<'a>) {
+        if chosen.is_none() && self.home.is_none() && p < locked.processors() {
+            // Destructors come first, as they often make work: a dropped port ends the next thread.
+            if !locked.owes() {
+                self.sleep(p, locked, Advice::Sleep);
+            }
+            return;
+        }
+        let State { scheduler, roster, .. } = locked.state();
+        roster.pass_on(scheduler, self.crew, (p, chosen), true);
+        self.stand_by(locked);
+    }
+
+    fn sleep(&self, p: usize, mut locked: Locked<'a>, advice: Advice) {
+        let State { scheduler, roster, .. } = locked.state();
+        let (bed, until) = roster.idle.lie_down(p, scheduler, advice == Advice::Watch);
+        roster.disarm(scheduler, self.crew, self.activation);
+        drop(locked);
+        match bed {
+            Bed::Futex => drop(self.activation.bell.wait(until)),
+            Bed::Reactor => {
+                let until = (until != Time::NEVER).then(|| until - Time::ZERO);
+                self.crew.reactor.lock().wait(until).expect("the reactor's descriptors stay open");
+            }
+        }
+        self.me.shared.review_tracing();
+    }
+
+    fn stand_by(&self, mut locked: Locked<'a>) {
+        let State { scheduler, roster, .. } = locked.state();
+        roster.stand_by(scheduler, self.crew, self.activation);
+    }
+}

@@ -1,0 +1,9 @@
+//! The driver for virtual time.
+
+mod simulator;
+mod stage;
+mod works;
+
+pub(crate) use self::simulator::Simulator;
+pub(crate) use self::stage::Stage;
+pub(crate) use self::works::{WorkId, Works};

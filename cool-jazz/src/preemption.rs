@@ -1,0 +1,35 @@
+//! Turning preemption off for a stretch.
+//!
+//! To turn it off for a thread's life or for a whole runtime, see
+//! [`ThreadBuilder::preemptible`](crate::thread::ThreadBuilder::preemptible) and
+//! [`Builder::preemption`](crate::Builder::preemption).
+
+use std::marker::PhantomData;
+
+use crate::driver::critical;
+
+/// Keeps the calling thread from being preempted until the guard is dropped or the thread awaits.
+/// A request made meanwhile is honoured on dropping the guard. Guards nest.
+///
+/// It is no mutual exclusion: other processors go on, and a thread that blocks still loses its own.
+///
+/// ```
+/// let hold = cool_jazz::preemption::hold();
+/// // A few lines that hold a lock which urgent threads need.
+/// drop(hold);
+/// ```
+pub fn hold() -> Hold {
+    critical::set_shields(critical::shields().saturating_add(1));
+    Hold(PhantomData)
+}
+
+/// The guard of [`hold`]. It is not `Send`, so a handler cannot keep it across an await.
+#[derive(Debug)]
+#[must_use = "preemption is on again as soon as this is dropped"]
+pub struct Hold(PhantomData<*const ()>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        critical::set_shields(critical::shields().saturating_sub(1));
+    }
+}

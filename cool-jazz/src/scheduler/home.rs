@@ -1,0 +1,108 @@
+//! Threads that live on one kernel thread.
+//!
+//! A home runs one step at a time, so the policy is shown only one of its threads at a time, the
+//! *tenant*. The others are held here, most urgent first.
+
+use std::num::NonZeroU32;
+
+use sched_policies::host::RankedQueue;
+use sched_policies::{ThreadId, Why};
+
+use super::Scheduler;
+use super::tcb::State;
+
+/// How many awaits a tenant may pass without waiting before the others at its home get a turn.
+const AWAITS_A_TURN: u64 = 64;
+
+/// A kernel thread of the driver's. The scheduler only remembers which.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Host(NonZeroU32);
+
+impl Host {
+    pub(crate) fn new(index: usize) -> Host {
+        Host(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Home {
+    tenant: Option<ThreadId>,
+    held: RankedQueue<((u64, u64), u64), ThreadId>,
+}
+
+impl Scheduler {
+    /// Makes `host` the home of a thread that has yet to start.
+    pub(super) fn settle(&mut self, id: ThreadId, host: Host) {
+        self.homes.resize_with(self.homes.len().max(host.index() + 1), Home::default);
+        let tcb = &mut self.threads[id];
+        (tcb.host, tcb.has_home) = (Some(host), true);
+    }
+
+    /// Makes the runnable thread `id` the tenant, or else holds it and returns false.
+    pub(super) fn claim_home(&mut self, id: ThreadId, why: Why) -> bool {
+        if let Some(tenant) = self.home_of(id).tenant.filter(|&tenant| tenant != id) {
+            let (other, urgency) = (&self.threads[tenant], self.threads[id].record.urgency);
+            let is_ahead = urgency.outranks(other.record.urgency)
+                || (why == Why::Preempted && urgency == other.record.urgency);
+            if other.state != State::Ready || other.is_mid_step || !is_ahead {
+                let turn = self.next_serial();
+                self.hold(id, turn);
+                return false;
+            }
+            self.withdraw(tenant);
+            self.hold(tenant, 0);
+        }
+        self.home_of(id).tenant = Some(id);
+        true
+    }
+
+    /// The thread's step is over, so its host is free for others.
+    pub(super) fn leave_host(&mut self, id: ThreadId) {
+        if !self.threads[id].has_home {
+            self.threads[id].host = None;
+        } else if self.home_of(id).tenant == Some(id) {
+            let home = self.home_of(id);
+            home.tenant = home.held.pop();
+            if let Some(next) = home.tenant {
+                self.threads[next].held_at = None;
+                self.enqueue(next, Why::Woken);
+            }
+        }
+    }
+
+    /// The urgency of the held thread `id` has changed.
+    pub(super) fn move_at_home(&mut self, id: ThreadId) {
+        self.unhold(id);
+        self.make_ready(id, Why::Changed);
+    }
+
+    pub(super) fn unhold(&mut self, id: ThreadId) {
+        if let Some(place) = self.threads[id].held_at.take() {
+            self.home_of(id).held.remove(place);
+        }
+    }
+
+    /// Why the tenant `id`, at an await on `p`, should let another thread have its home.
+    pub(super) fn reason_to_leave_home(&mut self, id: ThreadId, p: usize) -> Option<Why> {
+        let ((first, _), _) = self.home_of(id).held.peek()?;
+        let own = self.threads[id].record.urgency.sort_key();
+        let is_turn_over = self.processors[p].steps.is_multiple_of(AWAITS_A_TURN);
+        (first < own || (first == own && is_turn_over)).then_some(Why::Yielded)
+    }
+
+    fn hold(&mut self, id: ThreadId, turn: u64) {
+        let rank = (self.threads[id].record.urgency.sort_key(), turn);
+        let place = self.home_of(id).held.insert(rank, id);
+        let tcb = &mut self.threads[id];
+        (tcb.state, tcb.held_at) = (State::Held, Some(place));
+    }
+
+    fn home_of(&mut self, id: ThreadId) -> &mut Home {
+        &mut self.homes[self.threads[id].host.expect("the thread has a home").index()]
+    }
+}

@@ -1,0 +1,199 @@
+//! Taking a processor from a thread in the middle of a step: when, from whom, and what follows.
+
+use sched_policies::{ThreadId, Time, Why};
+
+use super::events::Decision;
+use super::tcb::State;
+use super::timers::Timer;
+use super::{Host, Scheduler};
+use crate::mailbox::Late;
+
+/// After this many timers that concern nobody, the next is assumed to, which bounds the search.
+const MOST_TIMERS_SEARCHED: u32 = 32;
+
+impl Scheduler {
+    /// When some thread first waits for a processor, were none to become free.
+    #[inline]
+    pub(crate) fn work_waits_from(&self) -> Time {
+        if self.ready.count > 0 { Time::ZERO } else { self.next_timer() }
+    }
+
+    /// Tells `publish` when each processor must be taken from its thread, unless the step has ended
+    /// by then. It is only ever for a thread that could preempt it, an alarm, or a slice.
+    #[inline]
+    pub(crate) fn plan_interruptions(
+        &mut self,
+        with_slices: bool,
+        mut publish: impl FnMut(usize, Time),
+    ) {
+        let waits_from = self.work_waits_from();
+        let victim = self.outranked();
+        let weakest = if self.has_timers() { self.weakest(|_, _| true) } else { None };
+        for p in 0..self.processors.len() {
+            let mut due = Time::NEVER;
+            if victim == Some(p) {
+                due = Time::ZERO;
+            } else if self.can_interrupt(p) {
+                if with_slices {
+                    due = self.processors[p].slice_end.max(waits_from);
+                }
+                if weakest == Some(p) || (weakest.is_some() && self.threads_with_affinity > 0) {
+                    due = due.min(self.first_threat(p));
+                }
+            }
+            publish(p, due);
+        }
+    }
+
+    /// The processor whose thread should give way now, and why.
+    pub(crate) fn victim(&mut self) -> Option<(usize, Why)> {
+        let p = self.weakest(|this, p| this.reason_to_give_way(p).is_some())?;
+        Some((p, self.reason_to_give_way(p)?))
+    }
+
+    /// When the thread on `p` must next give way for the end of its slice.
+    pub(crate) fn contested_slice_end(&self, p: usize) -> Time {
+        let is_contested = self.can_interrupt(p) && self.best_ready(p).is_some();
+        if is_contested { self.processors[p].slice_end } else { Time::NEVER }
+    }
+
+    pub(crate) fn is_preemptible(&self, id: ThreadId) -> bool {
+        self.threads[id].is_preemptible
+    }
+
+    /// The thread that is in the middle of a step on `p`.
+    pub(crate) fn stepping(&self, p: usize) -> Option<ThreadId> {
+        self.processors[p].running.filter(|&id| self.threads[id].is_mid_step)
+    }
+
+    pub(crate) fn is_mid_step(&self, id: ThreadId) -> bool {
+        self.threads[id].is_mid_step
+    }
+
+    /// The step on `p` has been stopped, and can go on at `host`.
+    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, host: Host) {
+        let why = self.reason_to_give_way(p).unwrap_or(Why::Preempted);
+        self.threads[id].host = Some(host);
+        self.put_down(id, State::Ready, why);
+    }
+
+    /// The step of `id` waits in the kernel at `host`, and needs no processor until it is back.
+    pub(crate) fn block(&mut self, id: ThreadId, host: Host, is_declared: bool) {
+        self.threads[id].host = Some(host);
+        self.put_down(id, State::Blocked, Why::Yielded);
+        self.blocked.push(id);
+        self.attend_timers();
+        self.trace(id, self.threads[id].hand, Decision::Block { is_declared });
+    }
+
+    pub(crate) fn unblock(&mut self, id: ThreadId) {
+        if self.threads[id].state == State::Blocked {
+            self.put_down(id, State::Ready, Why::Woken);
+        }
+    }
+
+    /// Unblocks the threads whose hosts pass `is_back`.
+    pub(crate) fn unblock_where(&mut self, is_back: impl Fn(Host) -> bool) {
+        let is_back = |this: &Self, id: ThreadId| this.threads[id].host.is_some_and(&is_back);
+        while let Some(&id) = self.blocked.iter().find(|&&id| is_back(self, id)) {
+            self.unblock(id);
+        }
+    }
+
+    /// The stopped step of `id`, which was chosen for `p`, goes on.
+    pub(crate) fn continue_step(&mut self, p: usize, id: ThreadId) {
+        self.processors[p].steps += 1;
+        self.note_dispatch(p, id);
+    }
+
+    /// Takes a thread that has lost its processor from where it waits for another.
+    pub(super) fn recall(&mut self, id: ThreadId) {
+        match self.threads[id].state {
+            State::Ready => self.withdraw(id),
+            _ => self.blocked.retain(|&other| other != id),
+        }
+        // No dispatch follows, which would have seen to the timers that the step has set.
+        self.attend_timers();
+    }
+
+    #[inline]
+    fn can_interrupt(&self, p: usize) -> bool {
+        self.processors[p].running.is_some_and(|id| self.threads[id].is_preemptible)
+    }
+
+    #[inline]
+    fn outranked(&mut self) -> Option<usize> {
+        let changes = self.ready.changes;
+        // One that has been told to give way at an await is about to do so by itself.
+        let is_settled = |p: &super::processor::Processor| p.unchallenged == changes;
+        if self.processors.iter().all(is_settled)
+            || self
+                .processors
+                .iter()
+                .any(|p| p.verdict == Some(Why::Preempted) && p.running.is_some())
+        {
+            return None;
+        }
+        self.weakest(|this, p| {
+            let is_outranked = this.reason_to_give_way(p) == Some(Why::Preempted);
+            is_outranked && (p >= this.active || !this.has_idle_taker(p))
+        })
+    }
+
+    /// Whether an idle processor may take the thread that challenges `p`.
+    fn has_idle_taker(&self, p: usize) -> bool {
+        let Some(challenger) = self.best_ready(p) else { return false };
+        let suits = |q| self.threads.suits(challenger.id, q, self.active, super::Among::All);
+        (0..self.active).any(|q| self.running(q).is_none() && suits(q))
+    }
+
+    /// Of the processors that can be interrupted and pass `test`, the one whose thread the policy
+    /// would have the others preempt.
+    fn weakest(&mut self, mut test: impl FnMut(&mut Self, usize) -> bool) -> Option<usize> {
+        let mut weakest: Option<(usize, ThreadId)> = None;
+        for p in 0..self.processors.len() {
+            let Some(id) = self.processors[p].running else { continue };
+            if !self.can_interrupt(p) || !test(self, p) {
+                continue;
+            }
+            let record = |id: ThreadId| &self.threads[id].record;
+            let is_weaker = |(_, other)| self.policy.preempts(record(other), record(id), self.now);
+            if p >= self.active || weakest.is_none_or(is_weaker) {
+                weakest = Some((p, id));
+            }
+        }
+        weakest.map(|(p, _)| p)
+    }
+
+    /// The first timer that could have the thread on `p` preempted.
+    fn first_threat(&mut self, p: usize) -> Time {
+        let Some(running) = self.processors[p].running else { return Time::NEVER };
+        let Scheduler { timers, threads, letters, waits, policy, ready, .. } = self;
+        let mut searched = 0;
+        let first = timers.first_where(|(at, _), timer| {
+            searched += 1;
+            let (id, urgency) = match timer {
+                _ if searched > MOST_TIMERS_SEARCHED => return true,
+                Timer::Release(letter) => (letters[letter].thread, letters[letter].urgency),
+                Timer::Sleep(wait) => match waits[wait].sleeper().map(|id| threads.get(id)) {
+                    Some(Some(tcb)) => (tcb.record.id, tcb.record.urgency),
+                    Some(None) => return false,
+                    // Nothing is known of a sleeper outside the runtime, and it must be woken.
+                    None => return true,
+                },
+                Timer::Late(letter) => {
+                    let tcb = &threads[letters[letter].thread];
+                    let may_fall = tcb.state == State::Running && tcb.mailbox.late != Late::Keep;
+                    return may_fall && ready.count > 0;
+                }
+            };
+            // The policy is shown the thread as it will be then.
+            let present = std::mem::replace(&mut threads[id].record.urgency, urgency);
+            let is_threat =
+                id != running && policy.preempts(&threads[id].record, &threads[running].record, at);
+            threads[id].record.urgency = present;
+            is_threat
+        });
+        first.map_or(Time::NEVER, |place| self.timers.get(place).0.0).min(self.policy.alarm)
+    }
+}

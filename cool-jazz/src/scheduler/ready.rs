@@ -1,0 +1,152 @@
+//! How threads become ready, and what their urgency is.
+
+use sched_policies::{Constraint, ThreadId, Urgency, Why};
+
+use super::Scheduler;
+use super::events::Decision;
+use super::tcb::State;
+
+/// What the scheduler knows about the threads that the policy holds.
+#[derive(Default)]
+pub(super) struct Ready {
+    pub(super) count: u32,
+    /// Grows whenever a running thread may have become outranked.
+    pub(super) changes: u64,
+    /// Grows whenever the policy may have changed its mind about leaving a processor idle.
+    pub(super) chances: u64,
+    /// Something has happened that may change which processors should be woken or interrupted.
+    pub(super) needs_review: bool,
+    period: u32,
+    /// How many have been ready since before this watch period began.
+    stale: u32,
+}
+
+impl Ready {
+    #[inline]
+    pub(super) fn note_change(&mut self) {
+        self.changes += 1;
+        self.note_chance();
+    }
+
+    #[inline]
+    pub(super) fn note_chance(&mut self) {
+        self.chances += 1;
+        self.needs_review = true;
+    }
+}
+
+impl Scheduler {
+    /// A waker of `id` has been called. The id may be stale.
+    #[inline]
+    pub(crate) fn wake(&mut self, id: ThreadId) {
+        match self.threads.get(id).map(|tcb| tcb.state) {
+            Some(State::Waiting) => self.make_ready(id, Why::Woken),
+            // Any step that starts later clears this, and will see what the wake was for.
+            Some(_) => self.threads[id].is_woken = true,
+            None => {}
+        }
+    }
+
+    #[inline]
+    pub(crate) fn ready_count(&self) -> u32 {
+        self.ready.count
+    }
+
+    /// A number that grows whenever a thread becomes ready or changes its urgency.
+    #[inline]
+    pub(crate) fn changes(&self) -> u64 {
+        self.ready.changes
+    }
+
+    /// Whether processors may need waking or interrupting since [`Scheduler::mark_reviewed`].
+    #[inline]
+    pub(crate) fn needs_review(&self) -> bool {
+        self.ready.needs_review
+    }
+
+    #[inline]
+    pub(crate) fn ask_for_review(&mut self) {
+        self.ready.needs_review = true;
+    }
+
+    #[inline]
+    pub(crate) fn mark_reviewed(&mut self) {
+        self.ready.needs_review = false;
+    }
+
+    pub(crate) fn begin_watch_period(&mut self) {
+        self.ready.period = self.ready.period.wrapping_add(1);
+        self.ready.stale = self.ready.count;
+    }
+
+    /// Whether a thread has been ready since before the watch period began.
+    pub(crate) fn has_stale_threads(&self) -> bool {
+        self.ready.stale > 0
+    }
+
+    #[inline]
+    pub(super) fn make_ready(&mut self, id: ThreadId, why: Why) {
+        if !self.threads[id].has_home || self.claim_home(id, why) {
+            self.enqueue(id, why);
+        }
+    }
+
+    #[inline]
+    pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
+        let tcb = &mut self.threads[id];
+        (tcb.state, tcb.record.is_ready, tcb.ready_since) = (State::Ready, true, self.ready.period);
+        self.ready.count += 1;
+        self.ready.note_change();
+        self.policy.enqueue(&tcb.record, why, self.now);
+        self.trace(id, None, Decision::Ready(why));
+    }
+
+    /// Takes the ready thread `id` from the policy without running it.
+    pub(super) fn withdraw(&mut self, id: ThreadId) {
+        self.policy.remove(&self.threads[id].record, self.now);
+        self.leave_ready(id, State::Waiting);
+        self.ready.note_change();
+    }
+
+    #[inline]
+    pub(super) fn leave_ready(&mut self, id: ThreadId, state: State) {
+        let tcb = &mut self.threads[id];
+        (tcb.state, tcb.record.is_ready) = (state, false);
+        self.ready.count -= 1;
+        self.ready.stale -= u32::from(tcb.ready_since != self.ready.period);
+    }
+
+    /// Derives the effective urgency of `id` afresh.
+    #[inline]
+    pub(super) fn update_urgency(&mut self, id: ThreadId) {
+        let tcb = &self.threads[id];
+        let urgency = match (tcb.hand, tcb.mailbox.head) {
+            (None, None) => self.policy.rank(&tcb.record, &Constraint::NONE),
+            (Some(hand), None) => self.letters[hand].urgency,
+            (None, Some(head)) => self.most_urgent_queued(tcb, head),
+            (Some(hand), Some(head)) => {
+                let (own, queued) =
+                    (self.letters[hand].urgency, self.most_urgent_queued(tcb, head));
+                if queued.outranks(own) { queued } else { own }
+            }
+        };
+        self.set_urgency(id, urgency);
+    }
+
+    #[inline]
+    pub(super) fn set_urgency(&mut self, id: ThreadId, urgency: Urgency) {
+        let tcb = &mut self.threads[id];
+        if tcb.record.urgency != urgency {
+            tcb.record.urgency = urgency;
+            self.ready.note_change();
+            match tcb.state {
+                State::Ready => {
+                    self.policy.changed(&tcb.record, self.now);
+                    self.trace(id, None, Decision::Ready(Why::Changed));
+                }
+                State::Held => self.move_at_home(id),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A section as a future: polling it resumes its coroutine, and a wait suspends that.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+
+use super::Stopped;
+use crate::driver::critical;
+use crate::shared::{Address, current};
+use crate::stack::{self, Coroutine, Resumed, Stack};
+
+thread_local! {
+    static RUNNING: Cell<Option<Running>> = const { Cell::new(None) };
+}
+
+/// The section whose stack this kernel thread is on.
+#[derive(Clone, Copy)]
+struct Running {
+    /// `None` while it is being run to its end outside any step.
+    address: Option<Address>,
+    is_stopped: bool,
+    shares_home: bool,
+}
+
+pub(super) struct Plan {
+    pub(super) name: Arc<str>,
+    pub(super) stack: Stack,
+    pub(super) shares_home: bool,
+    /// Raised, with a wake, to tell it to stop.
+    pub(super) stop: Option<Arc<AtomicBool>>,
+}
+
+pub(super) struct Body<T> {
+    coroutine: Coroutine,
+    output: Rc<Cell<Option<T>>>,
+    is_suspended: bool,
+    shares_home: bool,
+    stop: Option<Arc<AtomicBool>>,
+}
+
+impl<T: 'static> Body<T> {
+    pub(super) fn new(plan: Plan, code: impl FnOnce() -> T + 'static) -> Body<T> {
+        let output = Rc::new(Cell::new(None));
+        let slot = output.clone();
+        let coroutine = Coroutine::new(plan.stack, plan.name, move || slot.set(Some(code())));
+        Body {
+            coroutine,
+            output,
+            is_suspended: false,
+            shares_home: plan.shares_home,
+            stop: plan.stop,
+        }
+    }
+}
+
+impl<T> Body<T> {
+    fn resume(&mut self, is_stopped: bool) {
+        struct Restore(Option<Running>);
+
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                RUNNING.set(self.0);
+            }
+        }
+
+        let running =
+            Running { address: current::turn(), is_stopped, shares_home: self.shares_home };
+        let _restore = Restore(RUNNING.replace(Some(running)));
+        // A panic in the section comes out of `resume`, and leaves it finished.
+        self.is_suspended = false;
+        self.is_suspended = matches!(self.coroutine.resume(), Resumed::Suspended);
+    }
+}
+
+impl<T> Future for Body<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
+        let is_stopped = self.stop.as_ref().is_some_and(|stop| stop.load(Ordering::Acquire));
+        self.resume(is_stopped);
+        self.output.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl<T> Drop for Body<T> {
+    /// Lets a suspended section run to its end, as its waits now fail without suspending.
+    fn drop(&mut self) {
+        if self.is_suspended {
+            // The panic hook has reported it, and nobody is left to join the section.
+            drop(catch_unwind(AssertUnwindSafe(|| self.resume(true))));
+        }
+    }
+}
+
+/// Whether the caller is a section itself, and not a runtime or a thread nested inside one.
+pub(crate) fn is_inside() -> bool {
+    RUNNING.get().is_some_and(|running| running.address == current::turn())
+}
+
+/// Suspends the calling section until `future` is ready.
+pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
+    let mut future = pin!(future);
+    let mut has_polled = false;
+    loop {
+        let Some(Running { address: Some(address), is_stopped, shares_home }) = RUNNING.get()
+        else {
+            return Err(Stopped(()));
+        };
+        // A send that has delivered and then given way must still find that out.
+        let is_cut_short = is_stopped || (shares_home && std::thread::panicking());
+        let waker = address.waker();
+        let mut poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
+        if is_stopped && !has_polled {
+            return Err(Stopped(()));
+        } else if is_cut_short && has_polled {
+            return match current::expiring(poll) {
+                Poll::Ready(output) => Ok(output),
+                Poll::Pending => Err(Stopped(())),
+            };
+        } else if let Poll::Ready(output) = poll() {
+            return Ok(output);
+        }
+        has_polled = true;
+        if !is_cut_short {
+            // These belong to the section, and not to whatever its home runs next.
+            let (shields, was_expiring) = (critical::shields(), current::set_expiring(false));
+            stack::suspend();
+            critical::set_shields(shields);
+            current::set_expiring(was_expiring);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+// Only to declare `Home::pool`, whose caller upholds what it says.
+#![allow(unsafe_code)]
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::Section;
+use super::body::{Body, Plan};
+use crate::driver::Lease;
+use crate::driver::residents::Resident;
+use crate::error::{Result, StartError};
+use crate::runtime::Handle;
+use crate::scheduler::{BoxedBody, Host};
+use crate::stack::Stack;
+use crate::task::body;
+use crate::thread::Context;
+
+/// A few kernel threads that many sections share; see
+/// [`ThreadBuilder::home`](crate::thread::ThreadBuilder::home).
+///
+/// Sections on one home switch in nanoseconds and never preempt each other, so one that computes
+/// or blocks holds up the rest. A `std` mutex held across a wait deadlocks there, as it does across
+/// an `.await`. The homes end once this handle and their sections are gone.
+#[derive(Clone)]
+pub struct Home(Arc<[Arc<Lease>]>);
+
+impl Home {
+    /// Starts `homes` homes on `runtime`. Each new section goes to the one with the fewest.
+    ///
+    /// # Safety
+    /// Sections on one home interleave on one kernel thread, which safe code may assume never
+    /// happens. No section on this pool may wait while it is inside a call that has lent something
+    /// on its stack through a thread-local, as scoped thread-locals and most executors do.
+    ///
+    /// # Errors
+    /// If `homes` is zero, or that many cannot be had.
+    pub unsafe fn pool(runtime: &Handle, homes: usize) -> Result<Home, StartError> {
+        if homes == 0 {
+            return Err(StartError::invalid("a pool needs at least one home"));
+        }
+        (0..homes).map(|_| Lease::open(&runtime.shared)).collect::<Result<_, _>>().map(Home)
+    }
+}
+
+impl fmt::Debug for Home {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Home").field("homes", &self.0.len()).finish()
+    }
+}
+
+/// Where a section is to live.
+pub(crate) struct Lodging {
+    pub(crate) name: Arc<str>,
+    pub(crate) stack_size: usize,
+    pub(crate) home: Option<Home>,
+}
+
+impl Lodging {
+    /// Finds a stack and a home for the section of `cx`, and makes its body.
+    pub(crate) fn house<M: Send + 'static, T: Send + 'static>(
+        &self,
+        cx: Context<M>,
+        stop: Option<Arc<AtomicBool>>,
+        code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
+    ) -> Result<(BoxedBody, Host), StartError> {
+        let stack =
+            Stack::new(self.stack_size).map_err(|e| StartError::system("get a stack", e))?;
+        let emptiest = |pool: &Home| pool.0.iter().min_by_key(|it| Arc::strong_count(it)).cloned();
+        let lease =
+            self.home.as_ref().and_then(emptiest).map_or_else(|| Lease::open(&cx.shared), Ok)?;
+        if !Arc::ptr_eq(&lease.shared, &cx.shared) {
+            return Err(StartError::invalid("the pool belongs to another runtime"));
+        }
+        let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some(), stop };
+        let (host, build) =
+            (lease.host, move || Body::new(plan, move || code(&mut Section { cx })));
+        Ok((body::of_thread::<M, _, _>(Resident::new(lease, build)), host))
+    }
+}

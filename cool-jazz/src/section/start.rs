@@ -1,0 +1,85 @@
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use sched_policies::{Constraint, Profile};
+
+use super::{DEFAULT_STACK_SIZE, Lodging, Section};
+use crate::error::{Result, StartError};
+use crate::port::WeakPort;
+use crate::scheduler::Traits;
+use crate::shared::{Address, Shared, current};
+use crate::task::{Claim, JoinHandle};
+use crate::thread::Context;
+
+/// Runs synchronous `code` as a [section](self) on a home of its own, and waits for its result.
+///
+/// The section has the caller's name and priority, and the constraint of the message in hand. It
+/// has no messages. If `code` needs to borrow and waits only in the kernel, use
+/// [`blocking`](fn@crate::blocking) instead.
+///
+/// ```
+/// # use std::time::Duration;
+/// # fn main() -> cool_jazz::Result<()> {
+/// # let runtime = cool_jazz::Runtime::builder().build()?;
+/// let answer = runtime.block_on(cool_jazz::section(|s| {
+///     s.wait(cool_jazz::time::sleep(Duration::from_millis(1)))?;
+///     Ok(42)
+/// }))?;
+/// assert_eq!(answer, 42);
+/// # Ok(())
+/// # }
+/// ```
+///
+/// # Errors
+/// The error of `code`, a [`JoinError`](crate::JoinError) if it panics, or a [`StartError`].
+///
+/// # Cancel safety
+/// Dropping the future tells the section to stop, and does not wait for it.
+pub async fn section<T, F>(code: F) -> Result<T>
+where
+    T: Send + 'static,
+    F: FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
+{
+    let shared = current::with_runtime(|here| here.cloned());
+    let shared = shared.ok_or_else(|| StartError::invalid("there is no current runtime"))?;
+    let (join, _stopper) = start(shared, code)?;
+    join.await.map_err(|error| error.into_error())?
+}
+
+/// The error of `code` travels as a value, so that one which was only told to stop is not reported.
+fn start<T: Send + 'static>(
+    shared: Arc<Shared>,
+    code: impl FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
+) -> Result<(JoinHandle<Result<T>>, Stopper), StartError> {
+    let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
+    let mut locked = shared.lock();
+    if let Some(caller) = shared.turn() {
+        name = locked.pass_on_identity(caller, &mut profile);
+        locked.inherit(&mut constraint, caller, None);
+    }
+    let name = name.unwrap_or_else(|| "section".into());
+    let thread = locked.create(Some(name.clone()), profile, Traits::DEFAULT)?;
+    locked.constrain(thread, constraint);
+    locked.close_mailbox(thread);
+    drop(locked);
+    let claim = Claim::new(shared.clone(), thread);
+    let stopper = Stopper { stop: Arc::default(), section: Address::new(shared.tag, thread) };
+    let lodging = Lodging { name, stack_size: DEFAULT_STACK_SIZE, home: None };
+    let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
+    let (body, home) = lodging.house(cx, Some(stopper.stop.clone()), move |s| Ok(code(s)))?;
+    shared.lock().start(thread, body, Some(home));
+    Ok((JoinHandle::new(claim), stopper))
+}
+
+struct Stopper {
+    stop: Arc<AtomicBool>,
+    section: Address,
+}
+
+impl Drop for Stopper {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Release);
+        self.section.waker().wake();
+    }
+}

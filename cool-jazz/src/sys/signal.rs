@@ -1,0 +1,171 @@
+//! The preemption signal, and the timers that raise it.
+//!
+//! G1. The kernel passes a handler installed with `SA_SIGINFO` a valid `siginfo_t` and
+//!     `ucontext_t`, which live until it returns.
+//! G2. A handler that was installed before ours is called as its own flags say.
+
+use std::ffi::{c_int, c_void};
+use std::io;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use sched_policies::Time;
+
+use super::kernel_thread::Tid;
+use super::{check, timespec};
+
+/// What our timers send with the signal, to tell it from any other use of the same number.
+const MARK: usize = 0x6a61_7a7a;
+
+/// What is called on a timer's signal, with whether it broke into a blocking system call.
+pub(crate) type Upcall = fn(bool);
+
+struct Installed {
+    upcall: Upcall,
+    previous: libc::sigaction,
+}
+
+static INSTALLED: [OnceLock<Installed>; 65] = [const { OnceLock::new() }; 65];
+
+/// Whether a handler for `signal` can do no harm: it reports no fault and controls no job.
+pub(crate) fn is_usable(signal: c_int) -> bool {
+    use libc::{SIGALRM, SIGIO, SIGPROF, SIGURG, SIGUSR1, SIGUSR2, SIGVTALRM, SIGWINCH};
+    [SIGURG, SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGWINCH, SIGIO].contains(&signal)
+        || (libc::SIGRTMIN()..=libc::SIGRTMAX().min(64)).contains(&signal)
+}
+
+/// Handles the [usable](is_usable) `signal` for the rest of the process's life. What does not come
+/// from our timers goes to the handler that was there before, if there was one.
+pub(crate) fn install(signal: c_int, upcall: Upcall) -> io::Result<()> {
+    let mut is_first = false;
+    INSTALLED[signal as usize].get_or_init(|| {
+        is_first = true;
+        Installed { upcall, previous: action_of(signal) }
+    });
+    let present = action_of(signal).sa_sigaction;
+    if present == handler as *const () as usize {
+        return Ok(());
+    }
+    let previous = INSTALLED[signal as usize].get().map(|it| it.previous.sa_sigaction);
+    if !is_first && previous != Some(present) {
+        return Err(io::Error::other("the program has put a handler of its own on the signal"));
+    }
+    // SAFETY: L2.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    action.sa_sigaction = handler as *const () as usize;
+    // On the alternate stack, so that a nearly full stack needs no room for the signal's frame.
+    action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | libc::SA_ONSTACK;
+    // SAFETY: L1, and `handler` has the signature that `SA_SIGINFO` promises.
+    check(unsafe { libc::sigaction(signal, &action, std::ptr::null_mut()) }.into())
+}
+
+/// Lets `signal` reach the caller, whatever mask it has inherited.
+pub(crate) fn unblock(signal: c_int) {
+    // SAFETY: L1 and L2.
+    unsafe {
+        let mut set: libc::sigset_t = std::mem::zeroed();
+        libc::sigaddset(&mut set, signal);
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, std::ptr::null_mut());
+    }
+}
+
+/// Names a POSIX timer that signals one kernel thread. A signal handler may set it. Setting one
+/// that has been deleted fails harmlessly.
+#[derive(Clone, Copy)]
+pub(crate) struct Timer(pub(crate) c_int);
+
+impl Timer {
+    pub(crate) fn on_monotonic_clock(signal: c_int, target: Tid) -> io::Result<Timer> {
+        Timer::new(libc::CLOCK_MONOTONIC, signal, target)
+    }
+
+    /// A timer on the CPU time of the caller, which stands still while that waits in the kernel.
+    pub(crate) fn on_cpu_clock(signal: c_int, target: Tid) -> io::Result<Timer> {
+        Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, signal, target)
+    }
+
+    /// Rings once at `at`, which may have passed, or never.
+    pub(crate) fn ring_at(self, at: Time) {
+        self.set(libc::TIMER_ABSTIME, if at == Time::NEVER { 0 } else { at.as_nanos().max(1) });
+    }
+
+    pub(crate) fn ring_after(self, duration: Duration) {
+        self.set(0, duration.as_nanos() as u64);
+    }
+
+    pub(crate) fn delete(self) {
+        // SAFETY: L1; the call takes no pointer.
+        unsafe { libc::syscall(libc::SYS_timer_delete, self.0) };
+    }
+
+    fn new(clock: libc::clockid_t, signal: c_int, target: Tid) -> io::Result<Timer> {
+        // SAFETY: L2.
+        let (mut event, mut id): (libc::sigevent, c_int) = (unsafe { std::mem::zeroed() }, 0);
+        (event.sigev_notify, event.sigev_notify_thread_id) = (libc::SIGEV_THREAD_ID, target);
+        event.sigev_signo = signal;
+        event.sigev_value.sival_ptr = std::ptr::without_provenance_mut(MARK);
+        // SAFETY: L1.
+        check(unsafe { libc::syscall(libc::SYS_timer_create, clock, &event, &mut id) })?;
+        Ok(Timer(id))
+    }
+
+    fn set(self, flags: c_int, nanos: u64) {
+        let spec = libc::itimerspec { it_interval: timespec(0), it_value: timespec(nanos) };
+        // SAFETY: L1.
+        unsafe { libc::syscall(libc::SYS_timer_settime, self.0, flags, &spec, 0usize) };
+    }
+}
+
+fn action_of(signal: c_int) -> libc::sigaction {
+    // SAFETY: L1 and L2.
+    unsafe {
+        let mut action = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action);
+        action
+    }
+}
+
+extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
+    let Some(installed) = INSTALLED.get(signal as usize).and_then(OnceLock::get) else { return };
+    // SAFETY: G1; a signal with that code carries a value.
+    if unsafe { (*info).si_code == libc::SI_TIMER && (*info).si_value().sival_ptr.addr() == MARK } {
+        // SAFETY: G1.
+        let is_waiting =
+            broke_into_wait(unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext });
+        return super::keeping_errno(|| (installed.upcall)(is_waiting));
+    }
+    type Plain = extern "C" fn(c_int);
+    type Informed = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
+    match installed.previous.sa_sigaction {
+        libc::SIG_DFL | libc::SIG_IGN => {}
+        previous if installed.previous.sa_flags & libc::SA_SIGINFO != 0 => {
+            // SAFETY: G2.
+            (unsafe { std::mem::transmute::<usize, Informed>(previous) })(signal, info, context);
+        }
+        // SAFETY: G2.
+        previous => (unsafe { std::mem::transmute::<usize, Plain>(previous) })(signal),
+    }
+}
+
+/// `syscall` leaves the address after it in RCX. To restart the call the kernel steps back over
+/// its two bytes, and otherwise it fails it with `EINTR`.
+#[cfg(target_arch = "x86_64")]
+fn broke_into_wait(machine: &libc::mcontext_t) -> bool {
+    let register = |number: c_int| machine.gregs[number as usize];
+    let (next, after_call) = (register(libc::REG_RIP), register(libc::REG_RCX));
+    after_call == next.wrapping_add(2)
+        || (after_call == next && register(libc::REG_RAX) == -i64::from(libc::EINTR))
+}
+
+/// No register tells here, so this reads the code: the next instruction is `svc #0` if the call is
+/// to be restarted, and the last one was if it has failed with `EINTR`.
+#[cfg(target_arch = "aarch64")]
+fn broke_into_wait(machine: &libc::mcontext_t) -> bool {
+    const SVC: u32 = 0xd400_0001;
+    // SAFETY: G1; the address is in the page of the instruction that was about to run.
+    let is_call =
+        |at: u64| unsafe { std::ptr::with_exposed_provenance::<u32>(at as usize).read() } == SVC;
+    let has_failed = machine.regs[0] as i64 == -i64::from(libc::EINTR);
+    is_call(machine.pc)
+        || (has_failed && !machine.pc.is_multiple_of(4096) && is_call(machine.pc - 4))
+}

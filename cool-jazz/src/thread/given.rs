@@ -1,0 +1,33 @@
+use sched_policies::Profile;
+
+use crate::error::StartError;
+use crate::scheduler::Traits;
+
+/// What the builders of threads and of tasks both collect.
+pub(crate) struct Given {
+    pub(crate) profile: Profile,
+    pub(crate) traits: Traits,
+    is_affinity_valid: bool,
+}
+
+impl Given {
+    pub(crate) fn new() -> Given {
+        Given { profile: Profile::DEFAULT, traits: Traits::DEFAULT, is_affinity_valid: true }
+    }
+
+    pub(crate) fn set_affinity(&mut self, processors: impl IntoIterator<Item = usize>) {
+        let add = |set: u64, p: usize| Some(set | 1u64.checked_shl(p.try_into().ok()?)?);
+        self.traits.affinity = processors.into_iter().try_fold(0, add).unwrap_or(0);
+        self.is_affinity_valid = self.traits.affinity != 0;
+    }
+
+    pub(crate) fn checked(self, name: &str) -> Result<(Profile, Traits), StartError> {
+        let invalid =
+            |what, rule| StartError::invalid(format!("the {what} of thread {name:?} must {rule}"));
+        match (self.profile.weight(), self.is_affinity_valid) {
+            (0, _) => Err(invalid("weight", "be at least 1")),
+            (_, false) => Err(invalid("affinity", "be one or more processors from 0 to 63")),
+            _ => Ok((self.profile, self.traits)),
+        }
+    }
+}
