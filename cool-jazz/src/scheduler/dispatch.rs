@@ -71,6 +71,8 @@ impl Scheduler {
     pub(crate) fn end_step(&mut self, id: ThreadId, body: BoxedBody, step: Step, may_stay: bool) {
         let tcb = &mut self.threads[id];
         (tcb.body, tcb.is_mid_step) = (Some(body), false);
+        // Between steps it can run anywhere again.
+        tcb.host = tcb.host.filter(|_| tcb.has_home);
         let mut why = Why::Yielded;
         if tcb.state == State::Running {
             why = self.processors[usize::from(tcb.processor)].verdict.take().unwrap_or(why);
@@ -177,8 +179,8 @@ impl Scheduler {
         }
         let tcb = &mut self.threads[id];
         tcb.state = next;
-        if tcb.host.is_some() && !tcb.is_mid_step {
-            self.leave_host(id);
+        if tcb.has_home && !tcb.is_mid_step {
+            self.leave_home(id);
         }
         if next == State::Ready {
             self.make_ready(id, why);

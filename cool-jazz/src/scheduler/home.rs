@@ -61,11 +61,9 @@ impl Scheduler {
         true
     }
 
-    /// The thread's step is over, so its host is free for others.
-    pub(super) fn leave_host(&mut self, id: ThreadId) {
-        if !self.threads[id].has_home {
-            self.threads[id].host = None;
-        } else if self.home_of(id).tenant == Some(id) {
+    /// The thread's step is over, so its home is free for others.
+    pub(super) fn leave_home(&mut self, id: ThreadId) {
+        if self.home_of(id).tenant == Some(id) {
             let home = self.home_of(id);
             home.tenant = home.held.pop();
             if let Some(next) = home.tenant {

@@ -236,11 +236,9 @@ fn a_message_takes_its_constraint_to_another_runtime() -> Outcome {
 }
 
 #[test]
-fn blocking_inside_a_task_panics_and_says_what_to_do() -> Outcome {
+fn a_blocking_join_inside_a_task_passes_the_only_processor_on() -> Outcome {
     let runtime = real(1);
-    let port = runtime.worker(runtime.thread("t"), 0);
-    let task = runtime.task("blocker").spawn(async move { port.send("a").blocking() })?;
-    let error = task.blocking().unwrap_err();
-    assert!(error.is_panic() && error.to_string().ends_with("use `.await` instead"), "{error}");
+    let task = runtime.spawn(async { cool_jazz::spawn(async { 7 }).unwrap().blocking() })?;
+    assert_eq!(task.blocking()??, 7);
     Ok(())
 }

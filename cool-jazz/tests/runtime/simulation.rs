@@ -79,7 +79,7 @@ fn a_stall_is_an_error_that_names_who_waits() -> Outcome {
 }
 
 #[test]
-#[should_panic = "cannot block inside a handler, a task or a simulation"]
+#[should_panic = "cannot block inside a simulation"]
 fn blocking_inside_a_simulation_panics_instead_of_hanging() {
     let sim = sim();
     let task = sim.spawn(async {}).unwrap();

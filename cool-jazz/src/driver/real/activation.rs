@@ -242,10 +242,14 @@ impl Me {
     pub(super) fn take_place(&self, p: usize) {
         let (crew, activation) = (self.crew(), &*self.activation);
         crew.lane(p).holder.store(activation.tid(), Relaxed);
-        if let Some(cpu) = crew.pinned_cpu(p) {
-            activation.confine(cpu);
-        } else if activation.cpu.load(SeqCst) != NO_CPU {
-            activation.cpu.store(NO_CPU, SeqCst);
+        match crew.pinned_cpu(p) {
+            Some(cpu) => activation.confine(cpu),
+            None => self.restore_cpus(),
+        }
+    }
+
+    pub(super) fn restore_cpus(&self) {
+        if self.activation.cpu.swap(NO_CPU, SeqCst) != NO_CPU {
             // It fails only if all of those CPUs have been taken from the process.
             let _ = self.cpus.map(|cpus| cpus.confine(CALLER));
         }

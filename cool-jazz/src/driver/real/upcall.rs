@@ -113,7 +113,7 @@ fn park(me: &Me, lost: Option<usize>) {
             Standing::Holds(p) => return me.take_place(p),
             // The giver takes no lock before it completes the promise.
             Standing::Promised(_) => drop(activation.bell.wait(Time::NEVER)),
-            _ => {
+            Standing::Parked => {
                 let now = sys::now();
                 let mut is_needed = now >= loan_at || crew.is_stopping();
                 if now >= start + look_after {
@@ -129,6 +129,8 @@ fn park(me: &Me, lost: Option<usize>) {
                     return activation.loan_end.store(end, Relaxed);
                 }
             }
+            // The watchdog has taken the processor again before this woke up to it.
+            _ => return me.restore_cpus(),
         }
     }
 }
