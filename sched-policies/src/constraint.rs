@@ -93,6 +93,20 @@ impl Constraint {
         self.life = Life::default();
     }
 
+    /// Moves `other` into an empty constraint. Field by field, because a sender has just written
+    /// them that way, and a wider load would have to wait for those stores.
+    #[inline]
+    pub fn take_from(&mut self, other: &mut Constraint) {
+        (self.deadline, self.life.deadline) = (other.deadline, other.life.deadline);
+        if other.release != Time::ZERO
+            || other.cost > 0
+            || other.life.priority > 0
+            || other.has_notes()
+        {
+            std::mem::swap(self, other);
+        }
+    }
+
     #[inline]
     pub fn set_deadline(&mut self, deadline: Time) {
         (self.deadline, self.life.deadline) = (deadline, MAX_HOPS + 1);
@@ -141,6 +155,7 @@ impl Constraint {
         }
     }
 
+    #[cold]
     fn inherit_notes(&mut self, notes: &Arc<Notes>, life: Life) {
         let label = self.life.label == 0 && life.label > 1;
         let custom = self.life.custom == 0 && life.custom > 1;

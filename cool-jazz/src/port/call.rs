@@ -35,10 +35,11 @@ struct PendingAnswer<'a> {
 }
 
 impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
+    #[inline(always)]
     pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
         let shared = &inlet.shared;
         let caller = shared.turn();
-        let wait = Some(shared.lock().begin_call(caller));
+        let wait = Some(begin(shared, caller));
         let pending = PendingAnswer { shared, wait, caller };
         let message = make(Reply { shared: shared.clone(), wait, answer: PhantomData });
         let mut sending = Sending::new(inlet, message);
@@ -84,8 +85,11 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
             }
         }
         let wait = wait.expect("a call is not polled after it completes");
-        let wake = shared.wake_for(cx.waker());
-        let answer = shared.lock().poll_answer(wait, wake);
+        let mut answer = shared.lock().take_answer(wait);
+        if let Answer::Awaited = answer {
+            let wake = shared.wake_for(cx.waker());
+            answer = shared.lock().poll_answer(wait, wake);
+        }
         let result = match answer {
             Answer::Awaited => return Poll::Pending,
             Answer::Given(value) => Ok(*value.downcast().expect("a reply has its call's type")),
@@ -94,6 +98,10 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
         self.pending.wait = None;
         Poll::Ready(result)
     }
+}
+
+fn begin(shared: &Shared, caller: Option<ThreadId>) -> WaitId {
+    shared.lock().begin_call(caller)
 }
 
 impl Drop for PendingAnswer<'_> {
@@ -123,6 +131,7 @@ pub struct Reply<R> {
 
 impl<R: Send + 'static> Reply<R> {
     /// Gives the answer. It needs no room and never waits. If the caller has gone, it is dropped.
+    #[inline]
     pub fn send(mut self, answer: R) {
         self.give(Answer::Given(Box::new(answer)));
     }

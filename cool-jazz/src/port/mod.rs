@@ -65,6 +65,7 @@ impl<M: Send + 'static> Port<M> {
     /// # }
     /// ```
     #[doc(alias = "ask")]
+    #[inline(always)]
     pub fn call<R: Send + 'static>(&self, make: impl FnOnce(Reply<R>) -> M) -> Call<'_, M, R> {
         Call::new(&self.0, make)
     }

@@ -197,7 +197,7 @@ impl Scheduler {
         letters.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_hand(&mut self, thread: ThreadId) {
         if let Some(id) = self.threads[thread].hand {
             if self.events.is_on() {

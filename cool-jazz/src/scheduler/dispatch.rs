@@ -67,7 +67,7 @@ impl Scheduler {
     }
 
     /// Takes back a thread. If it has more messages and `may_stay`, it stays on its processor.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_step(&mut self, id: ThreadId, body: BoxedBody, step: Step, may_stay: bool) {
         let tcb = &mut self.threads[id];
         (tcb.body, tcb.is_mid_step) = (Some(body), false);
@@ -106,7 +106,7 @@ impl Scheduler {
     }
 
     /// Whether `id`, at an await, should let another thread run.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn checkpoint(&mut self, id: ThreadId, p: usize) -> bool {
         let mut verdict = self.reason_to_give_way(p);
         if self.threads[id].has_home && verdict.is_none() {
@@ -199,16 +199,22 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn reason_to_give_way(&mut self, p: usize) -> Option<Why> {
         let processor = &self.processors[p];
-        if processor.unchallenged != self.ready.changes {
-            if self.is_challenged(p) {
-                return Some(Why::Preempted);
-            }
-            self.processors[p].unchallenged = self.ready.changes;
+        let is_settled =
+            processor.unchallenged == self.ready.changes && self.now < processor.slice_end;
+        if is_settled { None } else { self.judge(p) }
+    }
+
+    #[inline(never)]
+    fn judge(&mut self, p: usize) -> Option<Why> {
+        if self.processors[p].unchallenged != self.ready.changes && self.is_challenged(p) {
+            return Some(Why::Preempted);
         }
-        let is_over = self.now >= self.processors[p].slice_end && self.ready.count > 0;
+        let processor = &mut self.processors[p];
+        processor.unchallenged = self.ready.changes;
+        let is_over = self.now >= processor.slice_end && self.ready.count > 0;
         (is_over && self.best_ready(p).is_some()).then_some(Why::SliceEnded)
     }
 

@@ -44,6 +44,7 @@ impl Scheduler {
     }
 
     /// Makes the runnable thread `id` the tenant, or else holds it and returns false.
+    #[inline(never)]
     pub(super) fn claim_home(&mut self, id: ThreadId, why: Why) -> bool {
         if let Some(tenant) = self.home_of(id).tenant.filter(|&tenant| tenant != id) {
             let (other, urgency) = (&self.threads[tenant], self.threads[id].record.urgency);
@@ -62,6 +63,7 @@ impl Scheduler {
     }
 
     /// The thread's step is over, so its home is free for others.
+    #[inline(never)]
     pub(super) fn leave_home(&mut self, id: ThreadId) {
         if self.home_of(id).tenant == Some(id) {
             let home = self.home_of(id);
@@ -86,6 +88,7 @@ impl Scheduler {
     }
 
     /// Why the tenant `id`, at an await on `p`, should let another thread have its home.
+    #[inline(never)]
     pub(super) fn reason_to_leave_home(&mut self, id: ThreadId, p: usize) -> Option<Why> {
         let ((first, _), _) = self.home_of(id).held.peek()?;
         let own = self.threads[id].record.urgency.sort_key();

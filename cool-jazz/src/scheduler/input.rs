@@ -163,27 +163,33 @@ impl Scheduler {
         posting: &mut Posting,
         sender: Option<ThreadId>,
     ) {
-        let thread = self.inputs[id].thread.expect("an open input has a thread");
+        let input = &mut self.inputs[id];
+        let thread = input.thread.expect("an open input has a thread");
+        (input.pins, input.pending) = (input.pins + 1, input.pending + 1);
+        let drops = input.drops();
+        if let Some(backlog) = input.backlog() {
+            *backlog += posting.constraint.cost().unwrap_or_default();
+        }
+        let hand = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].hand);
         let mailbox = &self.threads[thread].mailbox;
         let ignores_constraints = mailbox.ignores_constraints;
         let slot = self.stores.get(mailbox.store).put(message);
         let letter = self.new_letter(thread, Payload::Stored(slot));
         let new = &mut self.letters[letter];
         (new.input, new.is_barrier) = (Some(id), posting.is_barrier);
+        new.may_be_shed = drops && !posting.is_barrier;
         if posting.has_options {
-            std::mem::swap(&mut new.constraint, &mut posting.constraint);
+            new.constraint.take_from(&mut posting.constraint);
         }
-        if let Some(hand) = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].hand) {
+        if let Some(hand) = hand {
             let [new, hand] = self.letters.pair(letter, hand);
             new.constraint.inherit(&hand.constraint);
         }
         if ignores_constraints {
             self.letters[letter].constraint.disregard();
         }
-        self.inputs[id].pins += 1;
-        self.add_pending(id, letter);
         self.mail(letter);
-        if self.inputs[id].drops() {
+        if drops {
             self.shed(id, letter);
         }
     }
@@ -240,7 +246,6 @@ impl Scheduler {
         }
     }
 
-    #[inline]
     pub(super) fn add_pending(&mut self, id: InputId, letter: LetterId) {
         let input = &mut self.inputs[id];
         input.pending += 1;
@@ -256,20 +261,21 @@ impl Scheduler {
         let input = &mut self.inputs[id];
         input.used -= 1;
         input.pending -= u32::from(stage != Stage::Saved);
-        if input.extras.is_some() {
-            if let Some(backlog) = input.backlog().filter(|_| stage != Stage::Saved) {
-                *backlog -= self.letters[letter].constraint.cost().unwrap_or_default();
-            }
-            self.call_senders(id);
+        let Some(extras) = &mut input.extras else { return };
+        if let Some(backlog) = extras.backlog.as_mut().filter(|_| stage != Stage::Saved) {
+            *backlog -= self.letters[letter].constraint.cost().unwrap_or_default();
+        }
+        if !input.is_open {
             self.send_end_notice_if_due(id);
+        } else if extras.senders.is_anyone_waiting() {
+            self.call_senders(id);
         }
     }
 
-    #[inline]
     pub(super) fn add_victim(&mut self, id: LetterId) {
         let letter = &mut self.letters[id];
         let Some(input) = letter.input.map(|input| &mut self.inputs[input]) else { return };
-        if input.drops() && !letter.is_barrier {
+        if letter.may_be_shed {
             let (class, key) = letter.urgency.sort_key();
             let rank = match input.overflow {
                 // Among equals the newest goes, as it would have been served last.
@@ -280,7 +286,6 @@ impl Scheduler {
         }
     }
 
-    #[inline]
     pub(super) fn remove_victim(&mut self, id: LetterId) {
         let letter = &mut self.letters[id];
         if let (Some(place), Some(input)) = (letter.victim.take(), letter.input) {
@@ -289,6 +294,7 @@ impl Scheduler {
     }
 
     /// Drops one letter if `new` has overfilled the input: itself, if no other may go.
+    #[inline(never)]
     fn shed(&mut self, id: InputId, new: LetterId) {
         let input = &self.inputs[id];
         let own = Some(new)
@@ -300,7 +306,7 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn send_end_notice_if_due(&mut self, id: InputId) {
         let input = &mut self.inputs[id];
         if !input.is_open
@@ -311,6 +317,7 @@ impl Scheduler {
         }
     }
 
+    #[cold]
     fn retire_input(&mut self, id: InputId) {
         let input = &mut self.inputs[id];
         self.owed.extend(input.extras.take().map(|extras| Owed::Drop(extras)));

@@ -1,7 +1,7 @@
 //! A letter is the scheduler's record of one message, from its sending until it is finished.
 
 use sched_policies::host::Place;
-use sched_policies::{Constraint, ThreadId, Time, Urgency};
+use sched_policies::{Constraint, ThreadId, Time, Urgency, Why};
 
 use super::events::Decision;
 use super::pool::Id;
@@ -23,6 +23,8 @@ pub(crate) struct Letter {
     pub(super) input: Option<InputId>,
     pub(super) stage: Stage,
     pub(super) is_barrier: bool,
+    /// Its input drops messages to make room, and it is no barrier.
+    pub(super) may_be_shed: bool,
     pub(super) is_demoted: bool,
     /// A selective receive has looked at it and not taken it.
     pub(super) is_passed: bool,
@@ -67,6 +69,7 @@ impl Letter {
             input: None,
             stage: Stage::Loose,
             is_barrier: false,
+            may_be_shed: false,
             is_demoted: false,
             is_passed: false,
             prev: None,
@@ -87,13 +90,14 @@ impl Scheduler {
         // A letter is in no list or queue when it is released, so its links need no resetting.
         let letter = &mut self.letters[id];
         (letter.thread, letter.payload, letter.stage) = (thread, payload, Stage::Loose);
-        (letter.input, letter.is_barrier, letter.is_demoted) = (None, false, false);
+        letter.input = None;
+        (letter.is_barrier, letter.may_be_shed, letter.is_demoted) = (false, false, false);
         letter.constraint.clear();
         id
     }
 
     /// Sends a loose letter to its mailbox, now or at its release time.
-    #[inline]
+    #[inline(always)]
     pub(super) fn mail(&mut self, id: LetterId) {
         match self.letters[id].constraint.release() {
             // Behind any timer that is due earlier and has yet to ring, to keep release order.
@@ -102,6 +106,7 @@ impl Scheduler {
         }
     }
 
+    #[inline(never)]
     fn hold_until(&mut self, id: LetterId, at: Time) {
         // Its urgency decides whether the timer may interrupt a handler.
         self.rank(id);
@@ -113,22 +118,49 @@ impl Scheduler {
     }
 
     /// Puts a loose letter at the back of its mailbox.
-    #[inline]
+    #[inline(always)]
     pub(super) fn arrive(&mut self, id: LetterId) {
-        self.letters[id].serial = self.next_serial();
-        self.rank(id);
-        self.link_last(id);
-        let (thread, urgency) = (self.letters[id].thread, self.letters[id].urgency);
-        self.watch_deadline(id);
-        let tcb = &self.threads[thread];
+        self.serial += 1;
+        let letter = &mut self.letters[id];
+        let (thread, may_be_shed) = (letter.thread, letter.may_be_shed);
+        let tcb = &mut self.threads[thread];
+        let urgency = self.policy.rank(&tcb.record, &letter.constraint);
+        let prev = tcb.mailbox.tail.replace(id);
+        (letter.serial, letter.urgency) = (self.serial, urgency);
+        (letter.stage, letter.prev, letter.next) = (Stage::Queued, prev, None);
+        tcb.record.queued += 1;
+        let mut is_lift = false;
+        match prev.map(|prev| &mut self.letters[prev]) {
+            None => tcb.mailbox.head = Some(id),
+            Some(prev) => (prev.next, is_lift) = (Some(id), urgency.outranks(prev.urgency)),
+        }
         // With nothing else in hand or queued, the thread's urgency was only its profile's.
-        if urgency.outranks(tcb.record.urgency) || (tcb.hand.is_none() && tcb.record.queued == 1) {
+        let sets_urgency =
+            urgency.outranks(tcb.record.urgency) || (tcb.hand.is_none() && prev.is_none());
+        let is_plain = tcb.mailbox.extras.is_none() && tcb.mailbox.late == Late::Keep;
+        if is_lift || may_be_shed || !is_plain {
+            self.arrive_under_rules(id, sets_urgency);
+        } else if tcb.state == State::Idle {
+            tcb.record.urgency = urgency;
+            self.make_ready(thread, Why::Woken);
+        } else if sets_urgency {
+            self.set_urgency(thread, urgency);
+        }
+    }
+
+    /// The rest of an arrival, for a letter that is more than the next in a list.
+    #[inline(never)]
+    fn arrive_under_rules(&mut self, id: LetterId, sets_urgency: bool) {
+        let Letter { thread, urgency, .. } = self.letters[id];
+        self.lift_if_needed(id);
+        self.add_victim(id);
+        self.order_arrival(id);
+        self.watch_deadline(id);
+        if sets_urgency {
             self.set_urgency(thread, urgency);
         }
         self.announce_mail(thread);
-        if self.letters[id].timer.is_some() {
-            self.act_if_late(id);
-        }
+        self.act_if_late(id);
     }
 
     /// Applies the lateness rule at once to a letter that has joined its mailbox late.
@@ -153,7 +185,6 @@ impl Scheduler {
     }
 
     /// Sets a timer for the first instant at which the letter is late, if its thread cares.
-    #[inline]
     pub(super) fn watch_deadline(&mut self, id: LetterId) {
         let letter = &self.letters[id];
         let cares = match self.threads[letter.thread].mailbox.late {
@@ -215,6 +246,19 @@ impl Scheduler {
     pub(super) fn release_letter(&mut self, id: LetterId) {
         let letter = &mut self.letters[id];
         letter.stage = Stage::Gone;
+        let input = letter.input;
+        if letter.timer.is_some() || letter.constraint.has_notes() {
+            self.strip_letter(id);
+        }
+        if let Some(input) = input {
+            self.unpin_input(input);
+        }
+        self.letters.release(id);
+    }
+
+    #[inline(never)]
+    fn strip_letter(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
         if let Some(timer) = letter.timer.take() {
             self.timers.remove(timer);
             self.ready.needs_review = true;
@@ -223,10 +267,6 @@ impl Scheduler {
             let constraint = std::mem::replace(&mut letter.constraint, Constraint::NONE);
             self.owed.push(Owed::DropConstraint(constraint));
         }
-        if let Some(input) = letter.input {
-            self.unpin_input(input);
-        }
-        self.letters.release(id);
     }
 
     /// Asks a new policy for the urgency of every message and thread.

@@ -66,7 +66,6 @@ impl Scheduler {
     }
 
     /// Wakes the thread if it waits for mail and has some.
-    #[inline]
     pub(super) fn announce_mail(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
         if tcb.state == State::Idle {
@@ -92,27 +91,6 @@ impl Scheduler {
         }
     }
 
-    #[inline]
-    pub(super) fn link_last(&mut self, id: LetterId) {
-        let tcb = &mut self.threads[self.letters[id].thread];
-        let prev = tcb.mailbox.tail.replace(id);
-        tcb.record.queued += 1;
-        let is_plain = tcb.mailbox.extras.is_none();
-        let letter = &mut self.letters[id];
-        (letter.stage, letter.prev, letter.next) = (Stage::Queued, prev, None);
-        match prev {
-            None => tcb.mailbox.head = Some(id),
-            Some(prev) => {
-                self.letters[prev].next = Some(id);
-                self.lift_if_needed(id);
-            }
-        }
-        self.add_victim(id);
-        if !is_plain {
-            self.order_arrival(id);
-        }
-    }
-
     /// Puts a loose letter at the front. The caller rebuilds the mailbox's order.
     pub(super) fn link_first(&mut self, id: LetterId) {
         let tcb = &mut self.threads[self.letters[id].thread];
@@ -130,11 +108,11 @@ impl Scheduler {
         self.add_victim(id);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unlink(&mut self, id: LetterId) {
         let letter = &mut self.letters[id];
         letter.stage = Stage::Loose;
-        let Letter { thread, prev, next, .. } = *letter;
+        let Letter { thread, prev, next, may_be_shed, .. } = *letter;
         let tcb = &mut self.threads[thread];
         tcb.record.queued -= 1;
         match prev {
@@ -145,13 +123,17 @@ impl Scheduler {
             None => tcb.mailbox.tail = prev,
             Some(next) => self.letters[next].prev = prev,
         }
-        if tcb.mailbox.extras.is_some() {
-            self.remove_lift(id);
-            self.order_departure(id);
+        if prev.is_some() || may_be_shed || tcb.mailbox.extras.is_some() {
+            self.depart_under_rules(id);
         }
-        if let (Some(_), Some(next)) = (prev, next) {
-            self.lift_if_needed(next);
-        }
+    }
+
+    /// The rest of a departure, for a letter that was more than the first in a list.
+    #[inline(never)]
+    fn depart_under_rules(&mut self, id: LetterId) {
+        self.remove_lift(id);
+        self.order_departure(id);
+        self.letters[id].next.into_iter().for_each(|next| self.lift_if_needed(next));
         self.remove_victim(id);
     }
 
@@ -241,8 +223,7 @@ impl Scheduler {
         }
     }
 
-    #[inline]
-    fn lift_if_needed(&mut self, id: LetterId) {
+    pub(super) fn lift_if_needed(&mut self, id: LetterId) {
         let Letter { thread, urgency, prev, lift, .. } = self.letters[id];
         if lift.is_none() && prev.is_some_and(|prev| urgency.outranks(self.letters[prev].urgency)) {
             let lifts = &mut self.threads[thread].mailbox.extras().lifts;

@@ -93,8 +93,8 @@ impl Scheduler {
 
     pub(super) fn order_arrival(&mut self, id: LetterId) {
         let Letter { thread, is_barrier, .. } = self.letters[id];
-        let extras = self.threads[thread].mailbox.extras();
-        if extras.order.is_some() {
+        let extras = self.threads[thread].mailbox.extras.as_mut();
+        if let Some(extras) = extras.filter(|extras| extras.order.is_some()) {
             extras.barriers += u32::from(is_barrier);
             if extras.barriers == 0 {
                 self.enter_order(id);
@@ -105,7 +105,7 @@ impl Scheduler {
     pub(super) fn order_departure(&mut self, id: LetterId) {
         let Letter { thread, is_barrier, .. } = self.letters[id];
         self.leave_order(id);
-        let extras = self.threads[thread].mailbox.extras();
+        let Some(extras) = &mut self.threads[thread].mailbox.extras else { return };
         if std::mem::take(&mut self.letters[id].is_passed) {
             let position = extras.passed.iter().rposition(|&passed| passed == id);
             extras.passed.remove(position.expect("a passed letter is on the list"));
@@ -166,6 +166,7 @@ impl Scheduler {
         }
     }
 
+    #[inline(never)]
     fn first_in_order(&mut self, thread: ThreadId) -> Option<LetterId> {
         let order = self.order(thread)?;
         let Some((_, first)) = order.members.peek() else {

@@ -3,6 +3,7 @@
 use sched_policies::{ThreadId, Time, Why};
 
 use super::events::Decision;
+use super::processor::Processor;
 use super::tcb::State;
 use super::timers::Timer;
 use super::{Host, Scheduler};
@@ -20,7 +21,6 @@ impl Scheduler {
 
     /// Tells `publish` when each processor must be taken from its thread, unless the step has ended
     /// by then. It is only ever for a thread that could preempt it, an alarm, or a slice.
-    #[inline]
     pub(crate) fn plan_interruptions(
         &mut self,
         with_slices: bool,
@@ -41,8 +41,25 @@ impl Scheduler {
                     due = due.min(self.first_threat(p));
                 }
             }
+            self.processors[p].planned = due;
             publish(p, due);
         }
+    }
+
+    /// No processor is to be interrupted.
+    pub(crate) fn forget_plan(&mut self) {
+        self.processors.iter_mut().for_each(|processor| processor.planned = Time::NEVER);
+    }
+
+    /// Whether a plan made a few short steps ago will still do. It was for a slice that has since
+    /// given way to a later one, so at worst one slice ends a little early.
+    #[inline]
+    pub(crate) fn is_plan_good(&self) -> bool {
+        let is_covered = |p: &Processor| {
+            let is_unchallenged = p.unchallenged == self.ready.changes || p.verdict.is_some();
+            is_unchallenged && self.now < p.planned && p.planned <= p.slice_end
+        };
+        !self.has_timers() && self.processors.iter().all(is_covered)
     }
 
     /// The processor whose thread should give way now, and why.
@@ -107,6 +124,7 @@ impl Scheduler {
     }
 
     /// Takes a thread that has lost its processor from where it waits for another.
+    #[cold]
     pub(super) fn recall(&mut self, id: ThreadId) {
         match self.threads[id].state {
             State::Ready => self.withdraw(id),
@@ -125,7 +143,7 @@ impl Scheduler {
     fn outranked(&mut self) -> Option<usize> {
         let changes = self.ready.changes;
         // One that has been told to give way at an await is about to do so by itself.
-        let is_settled = |p: &super::processor::Processor| p.unchallenged == changes;
+        let is_settled = |p: &Processor| p.unchallenged == changes;
         if self.processors.iter().all(is_settled)
             || self
                 .processors

@@ -84,7 +84,7 @@ impl Scheduler {
         self.ready.stale > 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn make_ready(&mut self, id: ThreadId, why: Why) {
         if !self.threads[id].has_home || self.claim_home(id, why) {
             self.enqueue(id, why);

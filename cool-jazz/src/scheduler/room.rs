@@ -20,6 +20,13 @@ pub(super) struct Senders {
     called: RankedQueue<Reverse<Rank>, WaitId>,
 }
 
+impl Senders {
+    #[inline]
+    pub(super) fn is_anyone_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+}
+
 /// Where a sender stands at its input.
 #[derive(Clone, Copy)]
 pub(super) enum Standing {
@@ -118,7 +125,7 @@ impl Scheduler {
     }
 
     /// Calls as many senders as there is room for.
-    #[inline]
+    #[inline(never)]
     pub(super) fn call_senders(&mut self, id: InputId) {
         loop {
             let input = &mut self.inputs[id];

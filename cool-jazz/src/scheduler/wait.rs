@@ -73,12 +73,19 @@ impl Scheduler {
     }
 
     /// Anything but [`Answer::Awaited`] ends the call.
-    #[inline]
     pub(crate) fn poll_answer(&mut self, id: WaitId, wake: Wake) -> Answer {
-        let answer = std::mem::replace(self.answer_mut(id), Answer::Awaited);
         self.set_wake(id, wake);
-        if !matches!(answer, Answer::Awaited) {
-            self.end_wait(id);
+        self.take_answer(id)
+    }
+
+    /// As [`Scheduler::poll_answer`], without renewing the waker.
+    #[inline]
+    pub(crate) fn take_answer(&mut self, id: WaitId) -> Answer {
+        let answer = std::mem::replace(self.answer_mut(id), Answer::Awaited);
+        match (&answer, &self.waits[id].wake) {
+            (Answer::Awaited, _) => {}
+            (_, None) => self.waits.release(id),
+            (_, Some(_)) => self.end_wait(id),
         }
         answer
     }

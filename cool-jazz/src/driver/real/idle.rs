@@ -241,6 +241,7 @@ impl Idle {
         self.summoned &= !(1 << p);
     }
 
+    #[inline(never)]
     fn summon(&mut self, scheduler: &Scheduler) -> Option<usize> {
         self.summoned = self.roused;
         if self.roused.count_ones() >= scheduler.ready_count() {
@@ -251,6 +252,7 @@ impl Idle {
         Some(self.rouse(p))
     }
 
+    #[inline(never)]
     fn rouse(&mut self, p: usize) -> usize {
         self.remove_sleeper(p);
         self.roused |= 1 << p;
@@ -264,6 +266,7 @@ impl Idle {
         self.first_waking = wakings.min().unwrap_or(Time::NEVER);
     }
 
+    #[inline(never)]
     fn begin_look(&mut self, scheduler: &mut Scheduler, at: Time) {
         scheduler.begin_watch_period();
         self.last_look = Look { at, steps: total_steps(scheduler), changes: scheduler.changes() };

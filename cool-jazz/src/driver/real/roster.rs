@@ -57,23 +57,26 @@ impl Roster {
     /// Decides, as the lock is released, which processors to wake or interrupt.
     #[inline]
     pub(crate) fn review(&mut self, scheduler: &mut Scheduler, crew: &Crew) {
-        let mut waits_from = scheduler.work_waits_from();
+        let mut is_crowded = true;
         if self.idle.has_sleepers() {
             let is_on_processor = || own_holding(crew).is_some();
             if let Some(p) = self.idle.rouse_if_needed(scheduler, is_on_processor) {
                 self.ring(p, crew);
             }
             // The idle processor will take whatever comes, unless it may not.
-            if !scheduler.has_affinities() {
-                waits_from = Time::NEVER;
+            is_crowded = scheduler.has_affinities();
+        }
+        let waits_from = if is_crowded { scheduler.work_waits_from() } else { Time::NEVER };
+        if waits_from != Time::NEVER {
+            self.has_work_waited |= waits_from == Time::ZERO;
+            if waits_from < self.watchdog_rests_until {
+                self.wake_watchdog(crew);
             }
         }
-        let is_shrinking = || scheduler.processors() < scheduler.known_processors();
-        if waits_from != Time::NEVER || is_shrinking() {
-            self.plan(scheduler, crew, waits_from);
-        } else if self.published != 0 {
-            members(std::mem::take(&mut self.published))
-                .for_each(|p| crew.lane(p).set_due(Time::NEVER));
+        let is_shrinking = scheduler.processors() < scheduler.known_processors();
+        let is_needed = waits_from != Time::NEVER || is_shrinking;
+        if (is_needed || self.published != 0) && !scheduler.is_plan_good() {
+            self.plan(scheduler, crew, is_needed);
         }
     }
 
@@ -94,6 +97,7 @@ impl Roster {
         taker: Host,
     ) {
         let giver = self.holders[p].replace(taker).filter(|&giver| giver != taker);
+        scheduler.forget_plan();
         scheduler.ask_for_review();
         // The giver may have ended its step on a loan, and then there is nothing to tell.
         let (Some(giver), Some(thread)) = (giver, scheduler.stepping(p)) else { return };
@@ -127,6 +131,8 @@ impl Roster {
         is_leaving: bool,
     ) {
         self.holders[p] = None;
+        // The taker's timer is not set for it.
+        scheduler.forget_plan();
         scheduler.attend_timers();
         if p >= scheduler.processors() {
             return;
@@ -217,9 +223,10 @@ impl Roster {
             }
         }
         self.place_orphans(scheduler, crew);
-        self.duties.push(Duty::WakeWatchdog, crew);
+        self.wake_watchdog(crew);
     }
 
+    #[inline(never)]
     fn ring(&mut self, p: usize, crew: &Crew) {
         let duty = match (self.idle.bed(p), self.holders[p]) {
             (Bed::Futex, Some(holder)) => Duty::Ring(holder),
@@ -228,17 +235,22 @@ impl Roster {
         self.duties.push(duty, crew);
     }
 
+    #[cold]
+    fn wake_watchdog(&mut self, crew: &Crew) {
+        self.watchdog_rests_until = Time::ZERO;
+        self.duties.push(Duty::WakeWatchdog, crew);
+    }
+
     /// Publishes when each processor is due to be taken, and sees that a signal comes by then.
-    #[inline]
-    fn plan(&mut self, scheduler: &mut Scheduler, crew: &Crew, waits_from: Time) {
-        self.has_work_waited |= waits_from == Time::ZERO;
-        if waits_from < self.watchdog_rests_until {
-            self.watchdog_rests_until = Time::ZERO;
-            self.duties.push(Duty::WakeWatchdog, crew);
-        }
-        if crew.settings.signal.is_some() {
+    #[inline(never)]
+    fn plan(&mut self, scheduler: &mut Scheduler, crew: &Crew, is_needed: bool) {
+        if is_needed && crew.settings.signal.is_some() {
             let with_slices = crew.can_afford_slices(scheduler.processors());
             scheduler.plan_interruptions(with_slices, |p, due| self.publish(crew, p, due));
+        } else {
+            scheduler.forget_plan();
+            members(std::mem::take(&mut self.published))
+                .for_each(|p| crew.lane(p).set_due(Time::NEVER));
         }
     }
 
