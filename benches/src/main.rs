@@ -4,6 +4,7 @@
 //! process: this program again, with `--once`.
 
 mod kernel;
+mod load;
 mod measure;
 mod repeat;
 mod report;

@@ -10,6 +10,10 @@ pub(crate) fn nanos_each(elapsed: Duration, count: u64) -> Sample {
     Sample::new(elapsed.as_nanos() as f64 / count as f64)
 }
 
+pub(crate) fn sleep_until(time: Instant) {
+    thread::sleep(time.saturating_duration_since(Instant::now()));
+}
+
 /// Times an operation by repeating it for a fixed time, so that slow and fast runtimes take
 /// equally long to measure.
 pub(crate) struct Laps {
@@ -86,7 +90,7 @@ impl Releases {
     /// Sees every release from this kernel thread.
     pub(crate) fn sleep_through(mut self) -> Self {
         while let Some(release) = self.next() {
-            thread::sleep(release.saturating_duration_since(Instant::now()));
+            sleep_until(release);
             self.seen();
         }
         self

@@ -78,6 +78,13 @@ fn verdict(target: Target, unit: &str, rows: &[Row], processors: usize) -> Strin
             let found = both.map(|(ours, theirs)| (ours / theirs, ours <= limit * theirs));
             (format!("at most {limit} times {peer}"), found)
         }
+        Target::Below(peer) => {
+            let both = ours.zip(value_of(rows, peer, processors));
+            (format!("below {peer}"), both.map(|(ours, theirs)| (ours, ours < theirs)))
+        }
+        Target::AtLeast(limit) => {
+            (format!("at least {limit} {unit}"), ours.map(|ours| (ours, ours >= limit)))
+        }
         Target::AtMost(limit) => {
             (format!("at most {limit} {unit}"), ours.map(|ours| (ours, ours <= limit)))
         }
@@ -156,6 +163,14 @@ mod tests {
 
 ";
         assert_eq!(String::from_utf8(out).unwrap(), expected);
+    }
+
+    #[test]
+    fn targets_can_be_floors_or_strict() {
+        let on_one = |target| verdict(target, "ns", &rows(), 1);
+        assert_eq!(on_one(Target::AtLeast(60.0)), "at least 60 ns: held at 60.0");
+        assert_eq!(on_one(Target::AtLeast(61.0)), "at least 61 ns: MISSED at 60.0");
+        assert_eq!(on_one(Target::Below(CoolJazz)), "below cool-jazz: MISSED at 60.0");
     }
 
     #[test]

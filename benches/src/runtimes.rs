@@ -17,6 +17,8 @@ use crate::kernel;
 
 /// The capacity of every mailbox and channel.
 pub(crate) const CAPACITY: usize = 64;
+/// The nice value of the background load in a `nice` row.
+pub(crate) const NICE: i32 = 19;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Runtime {
@@ -32,8 +34,12 @@ pub(crate) enum Runtime {
     Kameo,
     /// Kernel threads and crossbeam's channels, which spin briefly before they sleep
     Threads,
+    /// Kernel threads, the background load at nice 19
+    Nice,
     /// Kernel threads, the urgent one under SCHED_FIFO
     Fifo,
+    /// Bare coroutines
+    Corosensei,
 }
 
 impl Runtime {

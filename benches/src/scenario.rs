@@ -45,11 +45,15 @@ pub(crate) enum Target {
     Times(f64, Runtime),
     /// At most this, in the scenario's unit.
     AtMost(f64),
+    /// At least this, in the scenario's unit.
+    AtLeast(f64),
+    /// Less than the peer's value.
+    Below(Runtime),
 }
 
 impl Target {
     pub(crate) fn peer(self) -> Option<Runtime> {
-        if let Self::Times(_, peer) = self { Some(peer) } else { None }
+        if let Self::Times(_, peer) | Self::Below(peer) = self { Some(peer) } else { None }
     }
 }
 

@@ -3,8 +3,15 @@
 mod call;
 mod hop;
 mod idle;
+mod latency;
+mod misses;
+mod offload;
 mod pipeline;
+mod preempt_cost;
+mod section_hop;
 mod spawn;
+mod speedup;
+mod switch;
 mod timer;
 mod tree;
 
@@ -21,4 +28,12 @@ pub(crate) static ALL: &[&Scenario] = &[
     &idle::IDLE,
     &idle::IDLE_MILLION,
     &timer::TIMER,
+    &latency::LATENCY,
+    &latency::BLOCKING,
+    &misses::MISSES,
+    &preempt_cost::PREEMPT_COST,
+    &offload::OFFLOAD,
+    &switch::SWITCH,
+    &section_hop::SECTION_HOP,
+    &speedup::SPEEDUP,
 ];

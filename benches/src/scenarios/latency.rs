@@ -1,0 +1,60 @@
+//! The lateness of an urgent job beside two handlers a processor that compute, or that block.
+
+use std::thread;
+use std::time::Duration;
+
+use crate::load::{Load, STRETCH, compute};
+use crate::measure::Releases;
+use crate::runtimes::{Executor, NICE, Runtime, Tokio, under_fifo};
+use crate::scenario::{Entry, Sample, Scenario, Target};
+
+pub(super) static LATENCY: Scenario = Scenario {
+    name: "latency",
+    about: "the p99 lateness of 1,000 releases 2 ms apart, beside handlers that compute",
+    unit: "µs",
+    entries: &entries::<false>(),
+    targets: TARGETS,
+};
+
+pub(super) static BLOCKING: Scenario = Scenario {
+    name: "blocking",
+    about: "the p99 lateness of 1,000 releases 2 ms apart, beside handlers that block undeclared",
+    unit: "µs",
+    entries: &entries::<true>(),
+    targets: TARGETS,
+};
+
+const TARGETS: &[Target] =
+    &[Target::Times(0.02, Runtime::Tokio), Target::Times(3.0, Runtime::Fifo)];
+
+const fn entries<const BLOCKS: bool>() -> [Entry; 4] {
+    [
+        Entry::new(Runtime::Tokio, |processors| {
+            let urgent = async { start().await_all(Tokio::sleep_until).await };
+            p99(load(BLOCKS, processors).on_tokio(processors, urgent))
+        }),
+        Entry::new(Runtime::Threads, |n| p99(load(BLOCKS, n).on_threads(0, sleep_through))),
+        Entry::new(Runtime::Nice, |n| p99(load(BLOCKS, n).on_threads(NICE, sleep_through))),
+        Entry::new(Runtime::Fifo, |n| {
+            p99(load(BLOCKS, n).on_threads(0, || under_fifo(sleep_through)))
+        }),
+    ]
+}
+
+fn load(blocks: bool, processors: usize) -> Load {
+    let step =
+        if blocks { || thread::sleep(Duration::from_millis(20)) } else { || compute(STRETCH) };
+    Load { handlers: 2 * processors, step }
+}
+
+fn start() -> Releases {
+    Releases::start(1000, Duration::from_millis(2))
+}
+
+fn sleep_through() -> Releases {
+    start().sleep_through()
+}
+
+fn p99(releases: Releases) -> Sample {
+    releases.lateness(990)
+}
