@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use crate::kernel;
-use crate::runtimes::{Executor, Tokio};
+use crate::runtimes::{Executor, Tokio, jazz};
 
 /// How long a computing handler goes between yields.
 pub(crate) const STRETCH: Duration = Duration::from_millis(10);
@@ -21,6 +21,26 @@ pub(crate) struct Load {
 }
 
 impl Load {
+    /// The load and `driver` are equally urgent, so that joining a thread does not lift it.
+    pub(crate) fn on_jazz<T: Send + 'static>(
+        self,
+        processors: usize,
+        driver: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        checked(jazz::drive(processors, async move {
+            for _ in 0..self.handlers {
+                let handler = jazz::current().task("load").spawn(async move {
+                    loop {
+                        self.take_step();
+                        cool_jazz::yield_now().await;
+                    }
+                });
+                handler.unwrap();
+            }
+            driver.await
+        }))
+    }
+
     pub(crate) fn on_tokio<T: Send + 'static>(
         self,
         processors: usize,

@@ -35,5 +35,6 @@ pub(crate) static ALL: &[&Scenario] = &[
     &offload::OFFLOAD,
     &switch::SWITCH,
     &section_hop::SECTION_HOP,
+    &section_hop::SECTION_HOP_OWN,
     &speedup::SPEEDUP,
 ];

@@ -19,3 +19,10 @@ pub(crate) fn current() -> Handle {
 pub(crate) fn start<H: Handler>(name: &str, handler: H) -> (Port<H::Message>, JoinHandle<H>) {
     current().thread(name).spawn(handler).unwrap().split()
 }
+
+/// Runs `job` as a task that outranks those with default settings.
+pub(crate) async fn urgently<T: Send + 'static>(
+    job: impl Future<Output = T> + Send + 'static,
+) -> T {
+    current().task("urgent").priority(1).spawn(job).unwrap().await.unwrap()
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::load::{Load, STRETCH, compute};
 use crate::measure::Releases;
-use crate::runtimes::{Executor, NICE, Runtime, Tokio, under_fifo};
+use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static LATENCY: Scenario = Scenario {
@@ -27,8 +27,12 @@ pub(super) static BLOCKING: Scenario = Scenario {
 const TARGETS: &[Target] =
     &[Target::Times(0.02, Runtime::Tokio), Target::Times(3.0, Runtime::Fifo)];
 
-const fn entries<const BLOCKS: bool>() -> [Entry; 4] {
+const fn entries<const BLOCKS: bool>() -> [Entry; 5] {
     [
+        Entry::new(Runtime::CoolJazz, |processors| {
+            let urgent = async { start().await_all(cool_jazz::time::sleep).await };
+            p99(load(BLOCKS, processors).on_jazz(processors, jazz::urgently(urgent)))
+        }),
         Entry::new(Runtime::Tokio, |processors| {
             let urgent = async { start().await_all(Tokio::sleep_until).await };
             p99(load(BLOCKS, processors).on_tokio(processors, urgent))

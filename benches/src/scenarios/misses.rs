@@ -4,9 +4,11 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use cool_jazz::{Context, Flow, Handler};
+
 use crate::load::{Load, STRETCH, compute};
 use crate::measure::sleep_until;
-use crate::runtimes::{Executor, NICE, Runtime, Tokio};
+use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static MISSES: Scenario = Scenario {
@@ -14,6 +16,7 @@ pub(super) static MISSES: Scenario = Scenario {
     about: "the deadlines that six periodic jobs miss beside a computing thread",
     unit: "percent",
     entries: &[
+        Entry::new(Runtime::CoolJazz, on_jazz).only_on(1),
         Entry::new(Runtime::Tokio, on_tokio).only_on(1),
         Entry::new(Runtime::Threads, |_| threads(0)).only_on(1),
         Entry::new(Runtime::Nice, |_| threads(NICE)).only_on(1),
@@ -66,6 +69,31 @@ fn percent_missed(finished: &[Periodic]) -> Sample {
     let missed: u32 = finished.iter().map(|periodic| periodic.missed).sum();
     let jobs: u32 = PERIODS_MS.iter().map(|millis| SPAN_MS / millis).sum();
     Sample::new(100.0 * f64::from(missed) / f64::from(jobs))
+}
+
+impl Handler for Periodic {
+    type Message = ();
+
+    async fn handle(&mut self, (): (), _: &mut Context<()>) -> cool_jazz::Result<Flow> {
+        self.run_job();
+        Ok(if self.left > 0 { Flow::Continue } else { Flow::Stop })
+    }
+}
+
+fn on_jazz(processors: usize) -> Sample {
+    let start = |periodic: Periodic| {
+        let Periodic { release, period, .. } = periodic;
+        let (port, join) = jazz::start("periodic", periodic);
+        port.every(period, |_| ()).first(release).catch_up().start().unwrap();
+        async move {
+            // A ticker does not keep its thread alive.
+            let _port = port;
+            join.await.unwrap()
+        }
+    };
+    percent_missed(&LOAD.on_jazz(processors, async move {
+        futures::future::join_all(Periodic::all().map(start)).await
+    }))
 }
 
 fn on_tokio(processors: usize) -> Sample {

@@ -1,7 +1,7 @@
 //! The declared form of a blocking call, on a closure that does nothing but add one.
 
 use crate::measure::Laps;
-use crate::runtimes::{Executor, Runtime, Smol, Tokio};
+use crate::runtimes::{Executor, Runtime, Smol, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static OFFLOAD: Scenario = Scenario {
@@ -9,6 +9,9 @@ pub(super) static OFFLOAD: Scenario = Scenario {
     about: "a declared blocking call that returns at once",
     unit: "ns",
     entries: &[
+        Entry::new(Runtime::CoolJazz, |processors| {
+            jazz::drive(processors, time(async |number| cool_jazz::blocking(|| number + 1)))
+        }),
         Entry::new(Runtime::Tokio, |processors| {
             let add_one = |number| Tokio::join(tokio::task::spawn_blocking(move || number + 1));
             Tokio::drive(processors, time(add_one))

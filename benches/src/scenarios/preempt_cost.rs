@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use crate::load::{Load, STRETCH, sum_to};
 use crate::measure::sleep_until;
-use crate::runtimes::{Executor, NICE, Runtime, Tokio, under_fifo};
+use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static PREEMPT_COST: Scenario = Scenario {
@@ -17,7 +17,10 @@ pub(super) static PREEMPT_COST: Scenario = Scenario {
     about: "the work that computing handlers lose to 1,000 urgent jobs a second",
     unit: "percent",
     entries: &[
-        Entry::new(Runtime::Tokio, |n| lost(|| load(n).on_tokio(n, await_all()))),
+        Entry::new(Runtime::CoolJazz, |n| {
+            lost(|| load(n).on_jazz(n, jazz::urgently(await_all(cool_jazz::time::sleep))))
+        }),
+        Entry::new(Runtime::Tokio, |n| lost(|| load(n).on_tokio(n, await_all(Tokio::sleep_until)))),
         Entry::new(Runtime::Threads, |n| lost(|| load(n).on_threads(0, sleep_through))),
         Entry::new(Runtime::Nice, |n| lost(|| load(n).on_threads(NICE, sleep_through))),
         Entry::new(Runtime::Fifo, |n| lost(|| load(n).on_threads(0, || under_fifo(sleep_through)))),
@@ -48,9 +51,9 @@ fn sleep_through() {
     releases().for_each(sleep_until);
 }
 
-async fn await_all() {
+async fn await_all<F: Future>(sleep_until: impl Fn(Instant) -> F) {
     for release in releases() {
-        Tokio::sleep_until(release).await;
+        sleep_until(release).await;
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::kernel;
 use crate::load::sum_to;
-use crate::runtimes::{Executor, Runtime, Tokio};
+use crate::runtimes::{Executor, Runtime, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static SPEEDUP: Scenario = Scenario {
@@ -13,6 +13,7 @@ pub(super) static SPEEDUP: Scenario = Scenario {
     about: "the time of four computing threads on one processor over that on two; higher is better",
     unit: "times",
     entries: &[
+        Entry::new(Runtime::CoolJazz, |processors| speedup(processors, on_jazz)).only_on(2),
         Entry::new(Runtime::Tokio, |processors| speedup(processors, on_tokio)).only_on(2),
         Entry::new(Runtime::Threads, |processors| speedup(processors, threads)).only_on(2),
     ],
@@ -33,6 +34,16 @@ fn speedup(processors: usize, time_on: fn(usize) -> Duration) -> Sample {
         time_on(1)
     });
     Sample::new(on_one.join().unwrap().div_duration_f64(time_on(processors)))
+}
+
+fn on_jazz(processors: usize) -> Duration {
+    jazz::drive(processors, async {
+        let start = Instant::now();
+        for task in [(); THREADS].map(|()| jazz::current().spawn(async { work() }).unwrap()) {
+            task.await.unwrap();
+        }
+        start.elapsed()
+    })
 }
 
 fn on_tokio(processors: usize) -> Duration {
