@@ -46,9 +46,9 @@ impl Scheduler {
         }
     }
 
-    /// No processor is to be interrupted.
+    /// The last plan is no longer in force.
     pub(crate) fn forget_plan(&mut self) {
-        self.processors.iter_mut().for_each(|processor| processor.planned = Time::NEVER);
+        self.processors.iter_mut().for_each(|processor| processor.planned = Time::ZERO);
     }
 
     /// Whether a plan made a few short steps ago will still do. It was for a slice that has since

@@ -25,7 +25,7 @@ pub(super) struct Processor {
     pub(super) messages_in_run: u32,
     pub(super) since: Time,
     pub(super) slice_end: Time,
-    /// When it is to be interrupted, as planned since the time was last read.
+    /// When it is to be interrupted, as planned since the time was last read. Zero if unknown.
     pub(super) planned: Time,
     /// The step at which the time is next wanted, and when and how many steps ago it last was.
     next_reading: u64,
@@ -45,7 +45,7 @@ impl Default for Processor {
             messages_in_run: 0,
             since: Time::ZERO,
             slice_end: Time::NEVER,
-            planned: Time::NEVER,
+            planned: Time::ZERO,
             next_reading: 0,
             last_reading: Time::ZERO,
             steps_a_reading: 1,
@@ -106,7 +106,7 @@ impl Scheduler {
             processor.steps_a_reading =
                 if is_long { 1 } else { MOST_STEPS_A_READING.min(2 * steps) };
             processor.next_reading = processor.steps + processor.steps_a_reading;
-            (processor.last_reading, processor.planned) = (self.now, Time::NEVER);
+            (processor.last_reading, processor.planned) = (self.now, Time::ZERO);
         }
     }
 }
