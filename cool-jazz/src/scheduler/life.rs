@@ -137,6 +137,19 @@ impl Scheduler {
         self.threads[id].state == State::Ended
     }
 
+    /// Makes the waits of the section `id` fail. The id may be stale.
+    pub(crate) fn tell_to_stop(&mut self, id: ThreadId) {
+        if self.threads.get(id).is_some() {
+            self.threads[id].is_told_to_stop = true;
+            self.wake(id);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_told_to_stop(&self, id: ThreadId) -> bool {
+        self.is_shut_down || self.threads[id].is_told_to_stop
+    }
+
     /// The join handle is gone. A thread that was never started ends here.
     pub(crate) fn detach(&mut self, id: ThreadId) {
         self.threads[id].has_join_handle = false;

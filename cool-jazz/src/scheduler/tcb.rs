@@ -61,6 +61,7 @@ pub(super) struct Tcb {
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
+    pub(super) is_told_to_stop: bool,
     /// A kernel thread has its body, whether or not it still has a processor.
     pub(super) is_mid_step: bool,
     pub(super) is_preemptible: bool,
@@ -105,6 +106,7 @@ impl Threads {
             is_woken: false,
             is_between_messages: false,
             has_join_handle: true,
+            is_told_to_stop: false,
             is_mid_step: false,
             is_preemptible: true,
             has_home: false,

@@ -5,7 +5,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 
 use super::Stopped;
@@ -22,7 +21,6 @@ thread_local! {
 struct Running {
     /// `None` while it is being run to its end outside any step.
     address: Option<Address>,
-    is_stopped: bool,
     shares_home: bool,
 }
 
@@ -30,8 +28,6 @@ pub(super) struct Plan {
     pub(super) name: Arc<str>,
     pub(super) stack: Stack,
     pub(super) shares_home: bool,
-    /// Raised, with a wake, to tell it to stop.
-    pub(super) stop: Option<Arc<AtomicBool>>,
 }
 
 pub(super) struct Body<T> {
@@ -39,7 +35,6 @@ pub(super) struct Body<T> {
     output: Rc<Cell<Option<T>>>,
     is_suspended: bool,
     shares_home: bool,
-    stop: Option<Arc<AtomicBool>>,
 }
 
 impl<T: 'static> Body<T> {
@@ -47,18 +42,12 @@ impl<T: 'static> Body<T> {
         let output = Rc::new(Cell::new(None));
         let slot = output.clone();
         let coroutine = Coroutine::new(plan.stack, plan.name, move || slot.set(Some(code())));
-        Body {
-            coroutine,
-            output,
-            is_suspended: false,
-            shares_home: plan.shares_home,
-            stop: plan.stop,
-        }
+        Body { coroutine, output, is_suspended: false, shares_home: plan.shares_home }
     }
 }
 
 impl<T> Body<T> {
-    fn resume(&mut self, is_stopped: bool) {
+    fn resume(&mut self) {
         struct Restore(Option<Running>);
 
         impl Drop for Restore {
@@ -67,8 +56,7 @@ impl<T> Body<T> {
             }
         }
 
-        let running =
-            Running { address: current::turn(), is_stopped, shares_home: self.shares_home };
+        let running = Running { address: current::turn(), shares_home: self.shares_home };
         let _restore = Restore(RUNNING.replace(Some(running)));
         // A panic in the section comes out of `resume`, and leaves it finished.
         self.is_suspended = false;
@@ -80,8 +68,7 @@ impl<T> Future for Body<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
-        let is_stopped = self.stop.as_ref().is_some_and(|stop| stop.load(Ordering::Acquire));
-        self.resume(is_stopped);
+        self.resume();
         self.output.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
@@ -91,7 +78,7 @@ impl<T> Drop for Body<T> {
     fn drop(&mut self) {
         if self.is_suspended {
             // The panic hook has reported it, and nobody is left to join the section.
-            drop(catch_unwind(AssertUnwindSafe(|| self.resume(true))));
+            drop(catch_unwind(AssertUnwindSafe(|| self.resume())));
         }
     }
 }
@@ -106,10 +93,12 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
     let mut future = pin!(future);
     let mut has_polled = false;
     loop {
-        let Some(Running { address: Some(address), is_stopped, shares_home }) = RUNNING.get()
-        else {
+        let Some(Running { address: Some(address), shares_home }) = RUNNING.get() else {
             return Err(Stopped(()));
         };
+        let is_stopped = current::with_runtime(|here| {
+            here.is_none_or(|shared| shared.lock().is_told_to_stop(address.thread()))
+        });
         // A send that has delivered and then given way must still find that out.
         let is_cut_short = is_stopped || (shares_home && std::thread::panicking());
         let waker = address.waker();

@@ -3,7 +3,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::Section;
 use super::body::{Body, Plan};
@@ -61,7 +60,6 @@ impl Lodging {
     pub(crate) fn house<M: Send + 'static, T: Send + 'static>(
         &self,
         cx: Context<M>,
-        stop: Option<Arc<AtomicBool>>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     ) -> Result<(BoxedBody, Host), StartError> {
         let stack =
@@ -72,7 +70,7 @@ impl Lodging {
         if !Arc::ptr_eq(&lease.shared, &cx.shared) {
             return Err(StartError::invalid("the pool belongs to another runtime"));
         }
-        let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some(), stop };
+        let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some() };
         let (host, build) =
             (lease.host, move || Body::new(plan, move || code(&mut Section { cx })));
         Ok((body::of_thread::<M, _, _>(Resident::new(lease, build)), host))

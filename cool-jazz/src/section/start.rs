@@ -1,14 +1,13 @@
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use sched_policies::{Constraint, Profile};
+use sched_policies::{Constraint, Profile, ThreadId};
 
 use super::{DEFAULT_STACK_SIZE, Lodging, Section};
 use crate::error::{Result, StartError};
 use crate::port::WeakPort;
 use crate::scheduler::Traits;
-use crate::shared::{Address, Shared, current};
+use crate::shared::{Shared, current};
 use crate::task::{Claim, JoinHandle};
 use crate::thread::Context;
 
@@ -64,22 +63,18 @@ fn start<T: Send + 'static>(
     locked.close_mailbox(thread);
     drop(locked);
     let claim = Claim::new(shared.clone(), thread);
-    let stopper = Stopper { stop: Arc::default(), section: Address::new(shared.tag, thread) };
+    let stopper = Stopper(shared.clone(), thread);
     let lodging = Lodging { name, stack_size: DEFAULT_STACK_SIZE, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
-    let (body, home) = lodging.house(cx, Some(stopper.stop.clone()), move |s| Ok(code(s)))?;
+    let (body, home) = lodging.house(cx, move |s| Ok(code(s)))?;
     shared.lock().start(thread, body, Some(home));
     Ok((JoinHandle::new(claim), stopper))
 }
 
-struct Stopper {
-    stop: Arc<AtomicBool>,
-    section: Address,
-}
+struct Stopper(Arc<Shared>, ThreadId);
 
 impl Drop for Stopper {
     fn drop(&mut self) {
-        self.stop.store(true, Ordering::Release);
-        self.section.waker().wake();
+        self.0.lock().tell_to_stop(self.1);
     }
 }

@@ -96,7 +96,7 @@ impl<M: Send + 'static> Unstarted<M> {
         T: Send + 'static,
         F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     {
-        let (body, home) = self.lodging.house(self.context(), None, body)?;
+        let (body, home) = self.lodging.house(self.context(), body)?;
         Ok(self.start(body, Some(home)))
     }
 

@@ -122,6 +122,14 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
 }
 
 pub(in crate::driver) fn start_home(shared: &Arc<Shared>, crew: &Crew) -> Result<Host, StartError> {
+    // A home whose last thread has ended still counts until its kernel thread has.
+    let own = current::with_activation(|me| me.map(|me| me.activation.host.index()));
+    let is_leaving =
+        |&index: &usize| Some(index) != own && crew.activation(Host::new(index)).is_dismissed();
+    crew.staff.wait(Time::NEVER, |book| {
+        let mut homes = book.in_use.range(crew.settings.most_workers..);
+        book.homes(crew) < crew.settings.most_homes || !homes.any(is_leaving)
+    });
     match start_activation(shared, crew, true) {
         Ok(Some(host)) => {
             crew.staff.wait(Time::NEVER, |book| !book.starting.contains(&host.index()));
