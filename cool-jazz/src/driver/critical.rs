@@ -71,10 +71,12 @@ pub(super) fn expose<R>(is_preemptible: bool, step: impl FnOnce() -> R) -> R {
     result
 }
 
+#[inline]
 pub(crate) fn shields() -> u32 {
     CRITICAL.with(|it| it.shields.load(Relaxed))
 }
 
+#[inline]
 pub(crate) fn set_shields(shields: u32) {
     compiler_fence(SeqCst);
     CRITICAL.with(|it| it.shields.store(shields, Relaxed));

@@ -61,6 +61,7 @@ pub(super) fn evict_all() {
     }
 }
 
+#[inline]
 fn take(slot: usize) -> Option<Box<dyn Any>> {
     RESIDENTS.with_borrow_mut(|table| {
         table.free.push(slot);
@@ -68,6 +69,7 @@ fn take(slot: usize) -> Option<Box<dyn Any>> {
     })
 }
 
+#[inline]
 fn put(resident: Box<dyn Any>) -> usize {
     RESIDENTS.with_borrow_mut(|table| {
         let slot = table.free.pop().unwrap_or_else(|| {

@@ -5,12 +5,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use super::Stopped;
 use crate::driver::critical;
 use crate::shared::{Address, current};
 use crate::stack::{self, Coroutine, Resumed, Stack};
+use crate::task::body::NextMessage;
+use crate::thread;
 
 thread_local! {
     static RUNNING: Cell<Option<Running>> = const { Cell::new(None) };
@@ -47,6 +49,7 @@ impl<T: 'static> Body<T> {
 }
 
 impl<T> Body<T> {
+    #[inline(always)]
     fn resume(&mut self) {
         struct Restore(Option<Running>);
 
@@ -84,6 +87,7 @@ impl<T> Drop for Body<T> {
 }
 
 /// Whether the caller is a section itself, and not a runtime or a thread nested inside one.
+#[inline]
 pub(crate) fn is_inside() -> bool {
     RUNNING.get().is_some_and(|running| running.address == current::turn())
 }
@@ -115,11 +119,37 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
         }
         has_polled = true;
         if !is_cut_short {
-            // These belong to the section, and not to whatever its home runs next.
-            let (shields, was_expiring) = (critical::shields(), current::set_expiring(false));
-            stack::suspend();
-            critical::set_shields(shields);
-            current::set_expiring(was_expiring);
+            suspend();
         }
     }
+}
+
+/// The next message of the section of `cx`. Like a handler, the section ends its step to ask, and
+/// the dispatch that resumes it hands the message over under the same lock.
+#[inline]
+pub(super) fn receive<M: Send + 'static>(
+    cx: &mut thread::Context<M>,
+) -> Result<Option<M>, Stopped> {
+    let is_in_step = || is_inside() && cx.shared.turn() == Some(cx.thread);
+    let ask =
+        || Pin::new(&mut NextMessage::<M>::new()).poll(&mut Context::from_waker(Waker::noop()));
+    if is_in_step() && !std::thread::panicking() && ask().is_pending() {
+        suspend();
+        // At the shutdown it is resumed outside any step.
+        if is_in_step()
+            && let Poll::Ready(Some(message)) = ask()
+        {
+            return Ok(Some(message));
+        }
+    }
+    super::wait(cx.receive())
+}
+
+#[inline(always)]
+fn suspend() {
+    // These belong to the section, and not to whatever its home runs next.
+    let (shields, was_expiring) = (critical::shields(), current::set_expiring(false));
+    stack::suspend();
+    critical::set_shields(shields);
+    current::set_expiring(was_expiring);
 }

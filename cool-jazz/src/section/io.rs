@@ -125,12 +125,14 @@ impl<M: AsRef<[u8]> + Send + 'static> Read for Mail<M> {
             if let Some(mut unread) = unread.filter(|unread| !unread.is_empty()) {
                 return Read::read(&mut unread, buffer).inspect(|count| self.read += count);
             }
-            // Told to stop, it runs outside any step, and that is the error to give.
-            wait(std::future::ready(()))?;
             if self.cx.shared.turn() != Some(self.cx.thread) {
+                // Told to stop, it runs outside any step, and that is the error to give.
+                if super::is_inside() {
+                    wait(std::future::ready(()))?;
+                }
                 return Err(io::Error::other("a mailbox can only be read by its own section"));
             }
-            (self.message, self.read) = (wait(self.cx.receive())?, 0);
+            (self.message, self.read) = (super::body::receive(&mut self.cx)?, 0);
             if self.message.is_none() {
                 break;
             }

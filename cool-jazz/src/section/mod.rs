@@ -66,7 +66,7 @@ impl<M: Send + 'static> Section<M> {
     /// If the section has been told to stop.
     #[track_caller]
     pub fn receive(&mut self) -> Result<Option<M>, Stopped> {
-        wait(self.cx.receive())
+        body::receive(&mut self.cx)
     }
 
     /// What a handler would get as `cx`. Its futures can be given to the function [`wait`].

@@ -66,6 +66,7 @@ pub(crate) fn expiring<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Returns what it was.
+#[inline]
 pub(crate) fn set_expiring(is_expiring: bool) -> bool {
     IS_EXPIRING.replace(is_expiring)
 }

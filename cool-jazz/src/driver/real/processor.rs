@@ -34,10 +34,6 @@ pub(super) fn run(me: &Me) {
 
 impl<'a> Loop<'a> {
     fn run(&self) {
-        // A home can be given a processor as soon as it exists.
-        if self.home.is_none() {
-            self.stand_by(self.shared.lock());
-        }
         while self.rest() {
             let locked = self.shared.lock();
             if locked.is_shut_down() {

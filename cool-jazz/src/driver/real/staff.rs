@@ -15,7 +15,7 @@ use crate::driver::home::no_more_homes;
 use crate::driver::{critical, residents};
 use crate::error::StartError;
 use crate::scheduler::Host;
-use crate::shared::{Shared, current};
+use crate::shared::{Shared, State, current};
 use crate::stack::SignalStack;
 use crate::sys::kernel_thread::{self, Cpus};
 use crate::sys::{self, signal};
@@ -92,6 +92,7 @@ pub(crate) fn start(
         start_activation(shared, crew, false)
             .map_err(|e| StartError::system("start a processor", e))?;
     }
+    crew.staff.wait(Time::NEVER, |book| book.starting.is_empty());
     let (mut book, for_watchdog) = (crew.staff.book(), shared.clone());
     let started = book.spawn("jazz-watchdog".into(), move || be_watchdog(&for_watchdog));
     started.map_err(|error| StartError::system("start the watchdog", error))?;
@@ -195,6 +196,12 @@ fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
     let mut me = Me { shared, activation, cpus: None };
     let refusals = set_up(&mut me, signal_stack.as_ref().err());
     let (crew, host) = (me.crew(), me.activation.host);
+    // A home is given a processor only when one of its threads is chosen.
+    if !me.activation.is_home {
+        let mut locked = me.shared.lock();
+        let State { scheduler, roster, .. } = locked.state();
+        roster.stand_by(scheduler, crew, &me.activation);
+    }
     crew.staff.amend(|book| {
         book.starting.remove(&host.index());
         let all = &mut book.refusals;

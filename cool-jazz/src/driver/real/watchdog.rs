@@ -64,14 +64,15 @@ impl Watchdog<'_> {
         let is_back =
             |host| matches!(crew.activation(host).standing(), Standing::Parked | Standing::OnLoan);
         scheduler.unblock_where(is_back);
-        roster.place_orphans(scheduler, crew);
         let (now, processors) = (scheduler.now(), scheduler.processors());
-        let is_crowded = !roster.idle.has_sleepers() || scheduler.has_affinities();
-        let waits_from = if is_crowded { scheduler.work_waits_from() } else { Time::NEVER };
         let is_time = now >= self.next_look;
         if is_time {
             self.next_look = now + PERIOD;
+            // Not in every round, because failing to find a spare causes another.
+            roster.place_orphans(scheduler, crew);
         }
+        let is_crowded = !roster.idle.has_sleepers() || scheduler.has_affinities();
+        let waits_from = if is_crowded { scheduler.work_waits_from() } else { Time::NEVER };
         let has_work_waited = roster.has_work_waited || waits_from <= now || roster.has_orphans();
         roster.has_work_waited &= !is_time;
         roster.watchdog_rests_until = if has_work_waited { Time::ZERO } else { waits_from };
