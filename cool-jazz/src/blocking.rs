@@ -19,6 +19,9 @@ use crate::shared::current;
 /// A blocking call that is not declared is noticed too, but later: at once if a more urgent thread
 /// needs the processor, and otherwise within about 4 ms.
 ///
+/// A section that [waits](crate::section::wait) inside the closure comes back with a processor, and
+/// the rest of the closure counts as undeclared.
+///
 /// In a simulation it takes no virtual time. Outside a runtime's threads it only calls the closure.
 ///
 /// ```

@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -83,6 +84,14 @@ pub(crate) fn list_threads(names: &[Option<Arc<str>>]) -> String {
         parts.push(format!("{} more", names.len() - MOST_NAMED));
     }
     parts.join(", ")
+}
+
+/// Runs user code whose panic has nobody to go to. The panic hook reports it.
+pub(crate) fn contain(code: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(code)) {
+        // Even dropping the payload may panic.
+        std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
+    }
 }
 
 pub(crate) fn panic_text(payload: &(dyn Any + Send)) -> &str {

@@ -13,6 +13,7 @@ use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Level, dispatcher};
 
 use crate::driver::Flag;
+use crate::error::contain;
 use crate::scheduler::{Decision, Event, EventKinds};
 use crate::shared::Shared;
 use crate::sys;
@@ -91,7 +92,8 @@ impl Shared {
         else {
             return;
         };
-        let kinds = wanted_kinds();
+        let mut kinds = listening.kinds;
+        contain(|| kinds = wanted_kinds());
         if kinds == listening.kinds || tracer.is_finished.load(SeqCst) {
             return;
         }

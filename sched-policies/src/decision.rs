@@ -83,20 +83,30 @@ pub struct Pick {
     #[doc(hidden)]
     pub thread: ThreadId,
     pub(crate) slice: u64,
+    #[doc(hidden)]
+    pub is_among_equals: bool,
 }
 
 impl Pick {
     /// Runs `thread` until it waits, yields or is preempted.
     #[inline]
     pub fn new(thread: ThreadId) -> Pick {
-        Pick { thread, slice: u64::MAX }
+        Pick { thread, slice: u64::MAX, is_among_equals: false }
     }
 
     /// Also ends the run after `slice`, if another thread is ready by then.
     #[inline]
     #[must_use]
     pub fn slice(self, slice: Duration) -> Pick {
-        Pick { slice: saturating_nanos(slice).max(1), ..self }
+        Pick { slice: saturating_nanos(slice).max(1), is_among_equals: false, ..self }
+    }
+
+    /// As [`slice`](Pick::slice), but only for a ready thread of the same urgency. It spares the
+    /// thread an interruption after which it would be picked again.
+    #[inline]
+    #[must_use]
+    pub fn slice_among_equals(self, slice: Duration) -> Pick {
+        Pick { is_among_equals: true, ..self.slice(slice) }
     }
 
     #[doc(hidden)]

@@ -7,7 +7,8 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
 
-use super::real::upcall;
+use super::real::{Me, upcall};
+use crate::shared::current;
 
 /// The shield of a thread that is never preempted. No number of stray guards wears it down.
 const FOR_LIFE: u32 = 1 << 30;
@@ -24,13 +25,6 @@ thread_local! {
     static CRITICAL: Critical = const {
         Critical { depth: AtomicU32::new(0), shields: AtomicU32::new(0), is_pending: AtomicBool::new(false) }
     };
-}
-
-/// Why a signal was put off.
-#[derive(PartialEq, Eq)]
-pub(super) enum Deferred {
-    ByRuntime,
-    ByThread,
 }
 
 #[inline(always)]
@@ -62,7 +56,8 @@ pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
 
 /// Runs a thread's step from an activation's loop, all the rest of which is critical.
 #[inline(always)]
-pub(super) fn expose<R>(is_preemptible: bool, step: impl FnOnce() -> R) -> R {
+pub(super) fn expose<R>(me: &Me, is_preemptible: bool, step: impl FnOnce() -> R) -> R {
+    me.publish_shield(!is_preemptible);
     CRITICAL.with(|it| it.shields.store(if is_preemptible { 0 } else { FOR_LIFE }, Relaxed));
     leave();
     let result = step();
@@ -80,19 +75,18 @@ pub(crate) fn shields() -> u32 {
 pub(crate) fn set_shields(shields: u32) {
     compiler_fence(SeqCst);
     CRITICAL.with(|it| it.shields.store(shields, Relaxed));
+    current::with_activation(|me| me.inspect(|me| me.publish_shield(shields > 0)).is_some());
     answer_if_pending();
 }
 
-/// Notes a signal that cannot be answered here.
-pub(super) fn defer() -> Option<Deferred> {
+/// Notes a signal, and returns true, if it cannot be answered here.
+pub(super) fn defer() -> bool {
     CRITICAL.with(|it| {
-        let deferred = match (it.depth.load(Relaxed), it.shields.load(Relaxed)) {
-            (0, 0) => return None,
-            (_, 0) => Deferred::ByRuntime,
-            _ => Deferred::ByThread,
-        };
-        it.is_pending.store(true, Relaxed);
-        Some(deferred)
+        let is_deferred = it.depth.load(Relaxed) | it.shields.load(Relaxed) != 0;
+        if is_deferred {
+            it.is_pending.store(true, Relaxed);
+        }
+        is_deferred
     })
 }
 

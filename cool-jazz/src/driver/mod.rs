@@ -15,6 +15,7 @@ pub(crate) use self::flag::Flag;
 pub(crate) use self::home::Lease;
 pub(crate) use self::real::{Crew, Me, Roster};
 pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
+use crate::error::contain;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
 
@@ -23,5 +24,21 @@ use crate::shared::{Address, Shared, current};
 fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
     let address = Address::new(shared.tag, thread);
     let waker = ManuallyDrop::new(address.waker());
-    current::take_turn(address, || body.as_mut().step(&waker))
+    current::take_turn(address, || {
+        let step = body.as_mut().step(&waker);
+        if step == Step::Exited {
+            wind_up(shared, thread, body);
+        }
+        step
+    })
+}
+
+/// Drops what a thread leaves behind within its last step, where a destructor that computes or
+/// blocks is preempted or relieved like any other code of its.
+#[inline(never)]
+fn wind_up(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
+    let unjoined = shared.lock().wind_up(thread);
+    if let Some(name) = unjoined {
+        contain(|| body.as_mut().abandon(name.as_deref()));
+    }
 }

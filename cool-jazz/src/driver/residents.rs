@@ -3,12 +3,12 @@
 
 use std::any::Any;
 use std::cell::RefCell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::Lease;
+use crate::error::contain;
 
 thread_local! {
     static RESIDENTS: RefCell<Table> = const { RefCell::new(Table { slots: Vec::new(), free: Vec::new() }) };
@@ -56,8 +56,7 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
 /// Drops the futures that are left when their home ends.
 pub(super) fn evict_all() {
     for resident in RESIDENTS.with_borrow_mut(|table| std::mem::take(&mut table.slots)) {
-        // The panic hook has reported it, and the others are still to be dropped.
-        drop(catch_unwind(AssertUnwindSafe(|| drop(resident))));
+        contain(|| drop(resident));
     }
 }
 

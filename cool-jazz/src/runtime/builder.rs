@@ -79,7 +79,8 @@ impl Builder {
     /// Sets the signal that preempts. The default is `SIGURG`, which debuggers pass on silently.
     ///
     /// The runtime's handler stays installed for the life of the process. Any instance of the
-    /// signal that is not the runtime's goes to the handler that was there before.
+    /// signal that is not the runtime's goes to the handler that was there before, or else is ignored,
+    /// even if it would have ended the process.
     pub fn signal(mut self, signal: i32) -> Builder {
         self.settings.signal = Some(signal);
         self

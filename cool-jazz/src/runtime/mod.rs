@@ -49,7 +49,10 @@ impl Runtime {
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
         blocking::assert_not_simulating();
-        assert!(current::turn().is_none(), "cannot block inside a handler or a task: use `.await`");
+        assert!(
+            current::turn().is_none(),
+            "cannot block inside a handler or a task: use `.await` or `section::wait`"
+        );
         current::enter(&self.handle.shared, || blocking::sleep_on(future))
     }
 

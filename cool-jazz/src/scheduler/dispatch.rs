@@ -1,6 +1,6 @@
 //! Which thread each processor runs.
 
-use sched_policies::{Offer, ThreadId, Time, Why, host};
+use sched_policies::{Offer, Pick, ThreadId, Time, Why, host};
 
 use super::events::Decision;
 use super::tcb::State;
@@ -91,10 +91,7 @@ impl Scheduler {
                     State::Idle
                 }
             }
-            Step::Exited => {
-                self.finish_hand(id);
-                State::Ended
-            }
+            Step::Exited => State::Ended,
             _ if tcb.is_woken => State::Ready,
             Step::Pending => State::Waiting,
             Step::Computing => return,
@@ -214,8 +211,17 @@ impl Scheduler {
         }
         let processor = &mut self.processors[p];
         processor.unchallenged = self.ready.changes;
-        let is_over = self.now >= processor.slice_end && self.ready.count > 0;
-        (is_over && self.best_ready(p).is_some()).then_some(Why::SliceEnded)
+        (self.now >= processor.slice_end && self.is_slice_contested(p)).then_some(Why::SliceEnded)
+    }
+
+    /// Whether the thread on `p` has to give way once its slice is over.
+    pub(super) fn is_slice_contested(&self, p: usize) -> bool {
+        let processor = &self.processors[p];
+        let Some(running) = processor.running.filter(|_| self.ready.count > 0) else {
+            return false;
+        };
+        let is_equal = |best: &host::Record| best.urgency == self.threads[running].record.urgency;
+        self.best_ready(p).is_some_and(|best| !processor.is_slice_among_equals || is_equal(best))
     }
 
     #[inline]
@@ -265,7 +271,7 @@ impl Scheduler {
             } else if !offer.suits(id) {
                 self.policy.blame("picked a thread that does not suit the offer");
             } else {
-                self.seat(p, id, pick.slice_nanos());
+                self.seat(p, pick);
                 return Some(id);
             }
         }
@@ -292,7 +298,8 @@ impl Scheduler {
     }
 
     #[inline]
-    fn seat(&mut self, p: usize, id: ThreadId, slice_nanos: u64) {
+    fn seat(&mut self, p: usize, pick: Pick) {
+        let (id, slice_nanos) = (pick.thread, pick.slice_nanos());
         self.leave_ready(id, State::Running);
         let tcb = &mut self.threads[id];
         tcb.processor = p as u16;
@@ -304,7 +311,7 @@ impl Scheduler {
         let processor = &mut self.processors[p];
         (processor.running, processor.verdict) = (Some(id), None);
         (processor.unchallenged, processor.messages_in_run) = (self.ready.changes, 0);
-        processor.since = self.now;
+        (processor.since, processor.is_slice_among_equals) = (self.now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(self.now.as_nanos().saturating_add(slice_nanos));
     }
 }

@@ -90,12 +90,16 @@ impl Scheduler {
         self.add_input(id, main)
     }
 
-    /// Copies the priority and the weight of `id` into `profile`, and gives its name.
-    pub(crate) fn pass_on_identity(&self, id: ThreadId, profile: &mut Profile) -> Option<Arc<str>> {
+    /// Copies the priority and the weight of `id` into `profile`, and gives the rest.
+    pub(crate) fn pass_on_identity(
+        &self,
+        id: ThreadId,
+        profile: &mut Profile,
+    ) -> (Option<Arc<str>>, Traits) {
         let tcb = &self.threads[id];
         profile.set_priority(tcb.record.profile.priority());
         profile.set_weight(tcb.record.profile.weight());
-        tcb.name.clone()
+        (tcb.name.clone(), Traits { affinity: tcb.affinity, is_preemptible: tcb.is_preemptible })
     }
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
@@ -135,6 +139,18 @@ impl Scheduler {
 
     pub(crate) fn has_ended(&self, id: ThreadId) -> bool {
         self.threads[id].state == State::Ended
+    }
+
+    /// Empties the mailbox of a thread whose body has returned. If nobody can join it, this gives
+    /// its name.
+    #[inline]
+    pub(crate) fn wind_up(&mut self, id: ThreadId) -> Option<Option<Arc<str>>> {
+        self.finish_hand(id);
+        if self.threads[id].mailbox.was_opened {
+            self.dismantle_mailbox(id);
+        }
+        let tcb = &self.threads[id];
+        (!tcb.has_join_handle).then(|| tcb.name.clone())
     }
 
     /// Makes the waits of the section `id` fail. The id may be stale.

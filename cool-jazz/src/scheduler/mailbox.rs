@@ -201,6 +201,7 @@ impl Scheduler {
             self.discard(id, "ended");
         }
         let mailbox = &mut self.threads[thread].mailbox;
+        mailbox.was_opened = false;
         let (main, extras) = (mailbox.main.take(), mailbox.extras.take());
         for &input in main.iter().chain(extras.iter().flat_map(|extras| &extras.inputs)) {
             self.inputs[input].thread = None;

@@ -34,11 +34,15 @@ impl Scheduler {
             if victim == Some(p) {
                 due = Time::ZERO;
             } else if self.can_interrupt(p) {
-                if with_slices {
-                    due = self.processors[p].slice_end.max(waits_from);
+                let processor = &self.processors[p];
+                // Among short steps it is cheaper to assume a contest than to keep asking.
+                let is_any_contest =
+                    !processor.is_slice_among_equals || processor.has_short_steps();
+                if with_slices && (is_any_contest || self.is_slice_contested(p)) {
+                    due = processor.slice_end.max(waits_from);
                 }
                 if weakest == Some(p) || (weakest.is_some() && self.threads_with_affinity > 0) {
-                    due = due.min(self.first_threat(p));
+                    due = due.min(self.first_threat(p, with_slices));
                 }
             }
             self.processors[p].planned = due;
@@ -70,7 +74,7 @@ impl Scheduler {
 
     /// When the thread on `p` must next give way for the end of its slice.
     pub(crate) fn contested_slice_end(&self, p: usize) -> Time {
-        let is_contested = self.can_interrupt(p) && self.best_ready(p).is_some();
+        let is_contested = self.can_interrupt(p) && self.is_slice_contested(p);
         if is_contested { self.processors[p].slice_end } else { Time::NEVER }
     }
 
@@ -183,11 +187,11 @@ impl Scheduler {
         weakest.map(|(p, _)| p)
     }
 
-    /// The first timer that could have the thread on `p` preempted.
-    fn first_threat(&mut self, p: usize) -> Time {
+    /// When a timer could first have the thread on `p` preempted, or its slice ended.
+    fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
         let Some(running) = self.processors[p].running else { return Time::NEVER };
         let Scheduler { timers, threads, letters, waits, policy, ready, .. } = self;
-        let mut searched = 0;
+        let (mut searched, mut first_equal) = (0, Time::NEVER);
         let first = timers.first_where(|(at, _), timer| {
             searched += 1;
             let (id, urgency) = match timer {
@@ -205,6 +209,9 @@ impl Scheduler {
                     return may_fall && ready.count > 0;
                 }
             };
+            if with_slices && id != running && urgency == threads[running].record.urgency {
+                first_equal = first_equal.min(at);
+            }
             // The policy is shown the thread as it will be then.
             let present = std::mem::replace(&mut threads[id].record.urgency, urgency);
             let is_threat =
@@ -212,6 +219,7 @@ impl Scheduler {
             threads[id].record.urgency = present;
             is_threat
         });
-        first.map_or(Time::NEVER, |place| self.timers.get(place).0.0).min(self.policy.alarm)
+        let first = first.map_or(Time::NEVER, |place| self.timers.get(place).0.0);
+        first.min(self.policy.alarm).min(first_equal.max(self.processors[p].slice_end))
     }
 }

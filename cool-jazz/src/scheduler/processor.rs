@@ -25,6 +25,7 @@ pub(super) struct Processor {
     pub(super) messages_in_run: u32,
     pub(super) since: Time,
     pub(super) slice_end: Time,
+    pub(super) is_slice_among_equals: bool,
     /// When it is to be interrupted, as planned since the time was last read. Zero if unknown.
     pub(super) planned: Time,
     /// The step at which the time is next wanted, and when and how many steps ago it last was.
@@ -45,11 +46,18 @@ impl Default for Processor {
             messages_in_run: 0,
             since: Time::ZERO,
             slice_end: Time::NEVER,
+            is_slice_among_equals: false,
             planned: Time::ZERO,
             next_reading: 0,
             last_reading: Time::ZERO,
             steps_a_reading: 1,
         }
+    }
+}
+
+impl Processor {
+    pub(super) fn has_short_steps(&self) -> bool {
+        self.steps_a_reading == MOST_STEPS_A_READING
     }
 }
 

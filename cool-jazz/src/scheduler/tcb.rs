@@ -24,8 +24,8 @@ pub(crate) trait Body: Send {
     /// Moves the outcome, if there is one, into an `Option<Result<T, Failure>>`.
     fn take_outcome(self: Pin<&mut Self>, outcome: &mut dyn Any);
 
-    /// Why the thread failed, if it did and the outcome is still here.
-    fn failure(&self) -> Option<String>;
+    /// Drops the outcome, if there is one, and reports it if it is a failure.
+    fn abandon(self: Pin<&mut Self>, name: Option<&str>);
 }
 
 pub(crate) type BoxedBody = Pin<Box<dyn Body>>;

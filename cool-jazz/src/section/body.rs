@@ -1,14 +1,16 @@
 //! A section as a future: polling it resumes its coroutine, and a wait suspends that.
 
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use sched_policies::ThreadId;
+
 use super::Stopped;
 use crate::driver::critical;
+use crate::error::contain;
 use crate::shared::{Address, current};
 use crate::stack::{self, Coroutine, Resumed, Stack};
 use crate::task::body::NextMessage;
@@ -33,7 +35,8 @@ pub(super) struct Plan {
 }
 
 pub(super) struct Body<T> {
-    coroutine: Coroutine,
+    /// `None` only while this is being dropped.
+    coroutine: Option<Coroutine>,
     output: Rc<Cell<Option<T>>>,
     is_suspended: bool,
     shares_home: bool,
@@ -43,7 +46,7 @@ impl<T: 'static> Body<T> {
     pub(super) fn new(plan: Plan, code: impl FnOnce() -> T + 'static) -> Body<T> {
         let output = Rc::new(Cell::new(None));
         let slot = output.clone();
-        let coroutine = Coroutine::new(plan.stack, plan.name, move || slot.set(Some(code())));
+        let coroutine = Some(Coroutine::new(plan.stack, plan.name, move || slot.set(Some(code()))));
         Body { coroutine, output, is_suspended: false, shares_home: plan.shares_home }
     }
 }
@@ -63,7 +66,8 @@ impl<T> Body<T> {
         let _restore = Restore(RUNNING.replace(Some(running)));
         // A panic in the section comes out of `resume`, and leaves it finished.
         self.is_suspended = false;
-        self.is_suspended = matches!(self.coroutine.resume(), Resumed::Suspended);
+        self.is_suspended =
+            matches!(self.coroutine.as_mut().map(Coroutine::resume), Some(Resumed::Suspended));
     }
 }
 
@@ -80,9 +84,10 @@ impl<T> Drop for Body<T> {
     /// Lets a suspended section run to its end, as its waits now fail without suspending.
     fn drop(&mut self) {
         if self.is_suspended {
-            // The panic hook has reported it, and nobody is left to join the section.
-            drop(catch_unwind(AssertUnwindSafe(|| self.resume())));
+            contain(|| self.resume());
         }
+        // The stack goes back to a queue on which others would spin.
+        critical::run(|| self.coroutine = None);
     }
 }
 
@@ -95,16 +100,21 @@ pub(crate) fn is_inside() -> bool {
 /// Suspends the calling section until `future` is ready.
 pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
     let mut future = pin!(future);
-    let mut has_polled = false;
+    let (mut has_polled, mut has_given_way) = (false, false);
     loop {
         let Some(Running { address: Some(address), shares_home }) = RUNNING.get() else {
             return Err(Stopped(()));
         };
-        let is_stopped = current::with_runtime(|here| {
-            here.is_none_or(|shared| shared.lock().is_told_to_stop(address.thread()))
-        });
+        let is_pinned_down = shares_home && std::thread::panicking();
+        let (is_stopped, gives_way) =
+            check_in(address.thread(), !has_polled && !has_given_way && !is_pinned_down);
+        if gives_way {
+            has_given_way = true;
+            suspend();
+            continue;
+        }
         // A send that has delivered and then given way must still find that out.
-        let is_cut_short = is_stopped || (shares_home && std::thread::panicking());
+        let is_cut_short = is_stopped || is_pinned_down;
         let waker = address.waker();
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
         if is_stopped && !has_polled {
@@ -122,6 +132,20 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
             suspend();
         }
     }
+}
+
+/// Tells whether the section is to stop, and whether it must first suspend to let another thread
+/// run. Every wait is such a chance, even one that is ready at once.
+fn check_in(thread: ThreadId, may_give_way: bool) -> (bool, bool) {
+    current::with_runtime(|here| {
+        let Some(mut locked) = here.map(|shared| shared.lock()) else { return (true, false) };
+        let is_stopped = locked.is_told_to_stop(thread);
+        let gives_way = may_give_way && !is_stopped && locked.must_give_way(thread);
+        if gives_way {
+            locked.wake(thread);
+        }
+        (is_stopped, gives_way)
+    })
 }
 
 /// The next message of the section of `cx`. Like a handler, the section ends its step to ask, and

@@ -6,14 +6,16 @@ use std::sync::Arc;
 
 use super::Section;
 use super::body::{Body, Plan};
-use crate::driver::Lease;
 use crate::driver::residents::Resident;
+use crate::driver::{Lease, critical};
 use crate::error::{Result, StartError};
 use crate::runtime::Handle;
 use crate::scheduler::{BoxedBody, Host};
 use crate::stack::Stack;
 use crate::task::body;
 use crate::thread::Context;
+
+const DEFAULT_STACK_SIZE: usize = 256 << 10;
 
 /// A few kernel threads that many sections share; see
 /// [`ThreadBuilder::home`](crate::thread::ThreadBuilder::home).
@@ -51,19 +53,30 @@ impl fmt::Debug for Home {
 /// Where a section is to live.
 pub(crate) struct Lodging {
     pub(crate) name: Arc<str>,
-    pub(crate) stack_size: usize,
+    pub(crate) stack_size: Option<usize>,
     pub(crate) home: Option<Home>,
 }
 
 impl Lodging {
+    /// Refuses a stack size or a pool for a thread that is no section.
+    pub(crate) fn check_unused(&self) -> Result<(), StartError> {
+        match self.stack_size.is_some() || self.home.is_some() {
+            true => Err(StartError::invalid(format!(
+                "thread {:?} was given a stack size or a home, which only `spawn_section` uses",
+                self.name
+            ))),
+            false => Ok(()),
+        }
+    }
+
     /// Finds a stack and a home for the section of `cx`, and makes its body.
     pub(crate) fn house<M: Send + 'static, T: Send + 'static>(
         &self,
         cx: Context<M>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     ) -> Result<(BoxedBody, Host), StartError> {
-        let stack =
-            Stack::new(self.stack_size).map_err(|e| StartError::system("get a stack", e))?;
+        let stack = critical::run(|| Stack::new(self.stack_size.unwrap_or(DEFAULT_STACK_SIZE)))
+            .map_err(|e| StartError::system("get a stack", e))?;
         let emptiest = |pool: &Home| pool.0.iter().min_by_key(|it| Arc::strong_count(it)).cloned();
         let lease =
             self.home.as_ref().and_then(emptiest).map_or_else(|| Lease::open(&cx.shared), Ok)?;

@@ -39,8 +39,6 @@ pub use self::io::{Reader, Writer};
 pub use self::start::section;
 use crate::thread::Context;
 
-pub(crate) const DEFAULT_STACK_SIZE: usize = 256 << 10;
-
 /// A section's view of its own thread, whose mailbox holds messages of type `M`.
 ///
 /// To send or call, use the [blocking forms](fn@crate::blocking#blocking-forms), as in

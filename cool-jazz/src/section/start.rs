@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use sched_policies::{Constraint, Profile, ThreadId};
 
-use super::{DEFAULT_STACK_SIZE, Lodging, Section};
+use super::{Lodging, Section};
 use crate::error::{Result, StartError};
 use crate::port::WeakPort;
 use crate::scheduler::Traits;
@@ -13,8 +13,9 @@ use crate::thread::Context;
 
 /// Runs synchronous `code` as a [section](self) on a home of its own, and waits for its result.
 ///
-/// The section has the caller's name and priority, and the constraint of the message in hand. It
-/// has no messages. If `code` needs to borrow and waits only in the kernel, use
+/// The section has the caller's name, priority, weight and affinity, and the constraint of the
+/// message in hand. It has no messages; for those, a pool or a larger stack, see
+/// [`spawn_section`](crate::thread::ThreadBuilder::spawn_section). If `code` needs to borrow and waits only in the kernel, use
 /// [`blocking`](fn@crate::blocking) instead.
 ///
 /// ```
@@ -52,19 +53,19 @@ fn start<T: Send + 'static>(
     code: impl FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
 ) -> Result<(JoinHandle<Result<T>>, Stopper), StartError> {
     let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
-    let mut locked = shared.lock();
+    let (mut traits, mut locked) = (Traits::DEFAULT, shared.lock());
     if let Some(caller) = shared.turn() {
-        name = locked.pass_on_identity(caller, &mut profile);
+        (name, traits) = locked.pass_on_identity(caller, &mut profile);
         locked.inherit(&mut constraint, caller, None);
     }
     let name = name.unwrap_or_else(|| "section".into());
-    let thread = locked.create(Some(name.clone()), profile, Traits::DEFAULT)?;
+    let thread = locked.create(Some(name.clone()), profile, traits)?;
     locked.constrain(thread, constraint);
     locked.close_mailbox(thread);
     drop(locked);
     let claim = Claim::new(shared.clone(), thread);
     let stopper = Stopper(shared.clone(), thread);
-    let lodging = Lodging { name, stack_size: DEFAULT_STACK_SIZE, home: None };
+    let lodging = Lodging { name, stack_size: None, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
     let (body, home) = lodging.house(cx, move |s| Ok(code(s)))?;
     shared.lock().start(thread, body, Some(home));

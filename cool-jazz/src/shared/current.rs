@@ -2,7 +2,8 @@
 //!
 //! C1. A pointer in `RUNTIME`, `INBOX` or `ACTIVATION` was made from a reference that a call
 //!     further up this stack still holds. That call restores the earlier value before it returns
-//!     or unwinds. A section never suspends inside such a call.
+//!     or unwinds. A section never suspends inside such a call, and one that is suspended inside
+//!     a closure of C2 runs to its end before its home leaves these scopes, or never runs again.
 //! C2. A reference made from such a pointer is only lent to a closure, which cannot keep it.
 
 #![allow(unsafe_code)]

@@ -2,14 +2,13 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
 use sched_policies::ThreadId;
 
 use super::{Shared, State};
 use crate::driver::critical;
-use crate::error::describe;
+use crate::error::contain;
 use crate::scheduler::{Owed, Scheduler};
 use crate::sys::Guard;
 use crate::trace;
@@ -85,22 +84,15 @@ impl Shared {
     /// Runs what the scheduler owes. A panic in one destructor or waker spares the rest.
     fn settle(&self, owed: &mut Vec<Owed>) {
         for item in owed.drain(..) {
-            let settled = catch_unwind(AssertUnwindSafe(|| match item {
+            contain(|| match item {
                 Owed::Wake(waker) => waker.wake(),
                 Owed::DropWaker(waker) => drop(waker),
                 Owed::DropConstraint(constraint) => drop(constraint),
                 Owed::Drop(value) => drop(value),
-                Owed::Bury(body, name) => {
-                    if let Some(failure) = body.failure() {
-                        let thread = describe(name.as_deref());
-                        trace::report(&format!("{thread} {failure}, and nobody joined it"));
-                    }
-                }
+                Owed::Bury(mut body, name) => body.as_mut().abandon(name.as_deref()),
                 Owed::Report(fault) => trace::report(&fault),
                 Owed::WakeCollector => self.tracer.wake_collector(),
-            }));
-            // The panic hook has reported it.
-            drop(settled);
+            });
         }
     }
 }

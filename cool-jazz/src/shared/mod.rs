@@ -31,6 +31,7 @@ pub(crate) struct State {
     pub(crate) works: Works,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is one for each runtime")]
 pub(crate) enum World {
     Real(Crew),
     Simulated(Stage),

@@ -11,9 +11,10 @@ use futures::FutureExt;
 use pin_project::pin_project;
 
 use super::join::Failure;
-use crate::error::Result;
+use crate::error::{Result, contain, describe};
 use crate::scheduler::{AnyStore, Body, BoxedBody, Slot, Step, Store};
 use crate::shared::current;
+use crate::trace;
 
 pub(crate) fn of_task<F>(future: F) -> BoxedBody
 where
@@ -103,9 +104,7 @@ where
         // The assignment happens even if dropping the future panics.
         let ending = AssertUnwindSafe(|| this.stage.set(Stage::Ended(Some(outcome))));
         if let Err(panic) = catch_unwind(ending) {
-            drop(catch_unwind(AssertUnwindSafe(|| {
-                this.stage.set(Stage::Ended(Some(Err(Failure::panic(panic)))));
-            })));
+            contain(|| this.stage.set(Stage::Ended(Some(Err(Failure::panic(panic))))));
         }
         Step::Exited
     }
@@ -116,10 +115,11 @@ where
         }
     }
 
-    fn failure(&self) -> Option<String> {
-        match &self.stage {
-            Stage::Ended(Some(Err(failure))) => Some(failure.to_string()),
-            _ => None,
+    fn abandon(self: Pin<&mut Self>, name: Option<&str>) {
+        if let StageProjection::Ended(outcome) = self.project().stage.project()
+            && let Some(Err(failure)) = outcome.take()
+        {
+            trace::report(&format!("{} {failure}, and nobody joined it", describe(name)));
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue};
 use crate::port::{Admit, Inlet, Port};
 use crate::scheduler::{InputRules, MailboxRules, Order};
-use crate::section::{self, Home, Lodging, Section};
+use crate::section::{Home, Lodging, Section};
 use crate::shared::Shared;
 use crate::task::Claim;
 
@@ -17,7 +17,7 @@ pub struct ThreadBuilder<M> {
     shared: Arc<Shared>,
     name: Arc<str>,
     given: Given,
-    stack_size: usize,
+    stack_size: Option<usize>,
     home: Option<Home>,
     mailbox: MailboxRules,
     input: InputRules,
@@ -30,7 +30,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
             shared,
             name: name.into(),
             given: Given::new(),
-            stack_size: section::DEFAULT_STACK_SIZE,
+            stack_size: None,
             home: None,
             mailbox: MailboxRules::default(),
             input: InputRules::DEFAULT,
@@ -70,10 +70,10 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         self
     }
 
-    /// Sets the size of a [section's](ThreadBuilder::spawn_section) stack. The default is 256 KiB,
-    /// of which only what is touched takes memory. An overflow ends the process.
+    /// Sets the size of a [section's](ThreadBuilder::spawn_section) stack. It is rounded up to a
+    /// power of two, from 64 KiB. The default is 256 KiB, of which only what is touched takes memory. An overflow ends the process.
     pub fn stack_size(mut self, bytes: usize) -> Self {
-        self.stack_size = bytes;
+        self.stack_size = Some(bytes);
         self
     }
 
@@ -145,7 +145,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         self,
         handler: H,
     ) -> Result<ThreadHandle<M, H>, StartError> {
-        Ok(self.prepare()?.spawn(handler))
+        Ok(self.prepare()?.checked()?.spawn(handler))
     }
 
     /// Starts the thread with a closure, which is lent `state` for each message. It cannot borrow
@@ -173,7 +173,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         F: AsyncFnMut(&mut S, M, &mut Context<M>) -> Result<Flow>,
         F: for<'a> HandlerFn<'a, S, M> + Send + 'static,
     {
-        Ok(self.prepare()?.spawn_fn(state, handler))
+        Ok(self.prepare()?.checked()?.spawn_fn(state, handler))
     }
 
     /// Starts a *section*: a thread whose body is synchronous code that waits without returning.

@@ -66,7 +66,12 @@ impl<M: Send + 'static> Unstarted<M> {
     }
 
     /// Starts the thread with `handler`. If the runtime has shut down, joining says so.
+    ///
+    /// # Panics
+    /// If it was given a stack size or a home, which are for sections.
+    #[track_caller]
     pub fn spawn<H: Handler<Message = M>>(self, handler: H) -> ThreadHandle<M, H> {
+        self.assert_plain();
         let body = life::body(handler, self.context(), |handler| handler);
         self.start(body, None)
     }
@@ -74,12 +79,14 @@ impl<M: Send + 'static> Unstarted<M> {
     /// Starts the thread with a closure, as [`ThreadBuilder::spawn_fn`] does.
     ///
     /// [`ThreadBuilder::spawn_fn`]: super::ThreadBuilder::spawn_fn
+    #[track_caller]
     pub fn spawn_fn<S, F>(self, state: S, handler: F) -> ThreadHandle<M, S>
     where
         S: Send + 'static,
         F: AsyncFnMut(&mut S, M, &mut Context<M>) -> Result<Flow>,
         F: for<'a> HandlerFn<'a, S, M> + Send + 'static,
     {
+        self.assert_plain();
         let body =
             life::body(Closure::new(state, handler), self.context(), |closure| closure.state);
         self.start(body, None)
@@ -111,9 +118,21 @@ impl<M: Send + 'static> Unstarted<M> {
         H: LocalHandler<Message = M>,
         F: FnOnce() -> Result<H> + Send + 'static,
     {
+        self.lodging.check_unused()?;
         let lease = Lease::open(&self.claim.shared)?;
         let (home, body) = (lease.host, life::bound_body(build, self.context(), lease));
         Ok(self.start(body, Some(home)))
+    }
+
+    pub(super) fn checked(self) -> Result<Unstarted<M>, StartError> {
+        self.lodging.check_unused().map(|()| self)
+    }
+
+    #[track_caller]
+    fn assert_plain(&self) {
+        if let Err(error) = self.lodging.check_unused() {
+            panic!("{error}");
+        }
     }
 
     fn context(&self) -> Context<M> {

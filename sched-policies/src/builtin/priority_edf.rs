@@ -42,7 +42,7 @@ impl Policy for PriorityEdf {
     }
 
     fn pick(&mut self, offer: &Offer<'_>, _: &mut Cx<'_>) -> Option<Pick> {
-        self.ready.pop(offer).map(|thread| Pick::new(thread).slice(SLICE))
+        self.ready.pop(offer).map(|thread| Pick::new(thread).slice_among_equals(SLICE))
     }
 
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {

@@ -62,8 +62,8 @@ pub(crate) struct Activation {
     /// The one CPU that it has been confined to.
     cpu: AtomicUsize,
     has_choice_of_cpus: AtomicBool,
-    /// It has put a signal off because its thread has turned preemption off.
-    pub(super) is_shielded: AtomicBool,
+    /// Its thread has turned preemption off, so the watchdog must not take it for overdue.
+    is_shielded: AtomicBool,
     is_dismissed: AtomicBool,
 }
 
@@ -143,6 +143,10 @@ impl Activation {
         for timer in [&self.timer, &self.cpu_timer] {
             existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(Timer::delete);
         }
+    }
+
+    pub(super) fn is_interruptible(&self) -> bool {
+        !self.is_shielded.load(Relaxed) && self.timer.load(Relaxed) != NO_TIMER
     }
 
     pub(super) fn tid(&self) -> Tid {
@@ -248,8 +252,18 @@ impl Me {
         }
     }
 
+    /// Whether [`Me::take_place`] has nothing to undo.
+    pub(super) fn is_in_place(&self) -> bool {
+        self.activation.cpu.load(SeqCst) == NO_CPU || !self.crew().settings.cpus.is_empty()
+    }
+
+    pub(in crate::driver) fn publish_shield(&self, is_shielded: bool) {
+        self.activation.is_shielded.store(is_shielded, Relaxed);
+    }
+
     pub(super) fn restore_cpus(&self) {
-        if self.activation.cpu.swap(NO_CPU, SeqCst) != NO_CPU {
+        if !self.is_in_place() {
+            self.activation.cpu.store(NO_CPU, SeqCst);
             // It fails only if all of those CPUs have been taken from the process.
             let _ = self.cpus.map(|cpus| cpus.confine(CALLER));
         }

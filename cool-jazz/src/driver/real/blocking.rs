@@ -1,6 +1,7 @@
 //! A declared blocking call passes the processor on before it starts, and gets no signal.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
 
 use sched_policies::ThreadId;
 
@@ -39,7 +40,8 @@ impl<'a> Blocked<'a> {
         if may_ring {
             // Whoever decided to set the timer before now must not do so after it is cleared.
             while activation.arming.load(SeqCst) > 0 {
-                std::thread::yield_now();
+                // Yielding would not let a kernel thread of lower priority run.
+                std::thread::sleep(Duration::from_micros(20));
             }
             activation.set_timer();
         }

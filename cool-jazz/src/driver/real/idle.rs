@@ -115,9 +115,10 @@ impl Idle {
         let is_changed = std::mem::replace(&mut self.seen_changes, changes) != changes;
         if scheduler.ready_count() > 0 {
             if news.is_hurried || (is_changed && (!is_on_processor() || !self.holds_back())) {
-                return self.summon(scheduler);
-            }
-            if self.watching | self.roused == 0
+                if let Some(p) = self.summon(scheduler) {
+                    return Some(p);
+                }
+            } else if self.watching | self.roused == 0
                 && let Some(p) = members(self.sleeping).find(|&p| scheduler.wants(p))
             {
                 self.begin_look(scheduler, sys::now());

@@ -39,7 +39,10 @@ impl<'a> Loop<'a> {
             if locked.is_shut_down() {
                 return;
             }
-            if let Standing::Holds(p) = self.activation.standing() {
+            // It may have lost one processor and been given another since it rested.
+            if let Standing::Holds(p) = self.activation.standing()
+                && self.me.is_in_place()
+            {
                 self.take_up(p, locked);
             }
         }
@@ -93,8 +96,9 @@ impl<'a> Loop<'a> {
             let mut body = locked.begin_step(p, thread);
             let is_preemptible = locked.is_preemptible(thread);
             drop(locked);
-            let step =
-                critical::expose(is_preemptible, || driver::step(self.shared, thread, &mut body));
+            let step = critical::expose(self.me, is_preemptible, || {
+                driver::step(self.shared, thread, &mut body)
+            });
             locked = self.shared.lock();
             // It may have lost its processor meanwhile, or have been given another.
             let Standing::Holds(held) = self.activation.standing() else {
@@ -102,7 +106,10 @@ impl<'a> Loop<'a> {
                 self.stand_by(locked);
                 return self.activation.cancel_signal_on_return();
             };
-            p = held;
+            if held != p {
+                p = held;
+                self.me.take_place(p);
+            }
             locked.end_step(thread, body, step, true);
             if locked.is_shut_down() {
                 return;

@@ -13,7 +13,7 @@ use super::activation::Activation;
 use super::{Crew, Me, processor, upcall, watchdog};
 use crate::driver::home::no_more_homes;
 use crate::driver::{critical, residents};
-use crate::error::StartError;
+use crate::error::{StartError, contain};
 use crate::scheduler::Host;
 use crate::shared::{Shared, State, current};
 use crate::stack::SignalStack;
@@ -212,11 +212,15 @@ fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
     let _leaving = Leaving(crew, Some(&me.activation));
     me.shared.tracer.in_scope(|| {
         current::serve(&me, || {
-            processor::run(&me);
+            // Unwinding would lose a processor, and free what a suspended section still borrows.
+            if catch_unwind(AssertUnwindSafe(|| processor::run(&me))).is_err() {
+                std::process::abort();
+            }
             me.activation.delete_timers();
             residents::evict_all();
-            if crew.is_stopping() {
-                me.shared.lock().cancel_all(|home| home == host);
+            let mut locked = me.shared.lock();
+            if locked.is_shut_down() {
+                locked.cancel_all(|home| home == host);
             }
         });
     });
@@ -234,8 +238,7 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
     refusals.kernel_priority =
         settings.kernel_priority.and_then(|it| text(kernel_thread::set_real_time_priority(it)));
     if let Some(hook) = &settings.on_start {
-        // The panic hook has reported it, and the runtime needs this activation all the same.
-        drop(catch_unwind(AssertUnwindSafe(hook)));
+        contain(hook);
     }
     me.cpus = Cpus::allowed();
     me.activation.adopt_caller(me.cpus.as_ref());

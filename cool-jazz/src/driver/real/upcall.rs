@@ -15,7 +15,7 @@ use sched_policies::Time;
 
 use super::Me;
 use super::activation::Standing;
-use crate::driver::critical::{self, Deferred};
+use crate::driver::critical;
 use crate::shared::current;
 use crate::sys::{self, kernel_thread};
 
@@ -35,9 +35,8 @@ pub(super) fn on_signal(is_waiting: bool) {
     current::with_activation(|me| {
         let Some(me) = me else { return };
         me.activation.forget_timer();
-        match critical::defer() {
-            Some(by) => me.activation.is_shielded.store(by == Deferred::ByThread, Relaxed),
-            None => answer(me, is_waiting),
+        if !critical::defer() {
+            answer(me, is_waiting);
         }
     });
 }
@@ -50,13 +49,26 @@ pub(in crate::driver) fn answer_late() {
 }
 
 /// Returns once the step may go on: with a processor, on a loan, or back into its blocking call.
-pub(super) fn answer(me: &Me, mut is_waiting: bool) {
+pub(super) fn answer(me: &Me, is_waiting: bool) {
+    await_leave_to_run(me, is_waiting);
+    // A processor may have come back, with a CPU chosen for it, before this ever parked.
+    match me.activation.standing() {
+        Standing::Holds(p) => me.take_place(p),
+        _ => me.restore_cpus(),
+    }
+}
+
+fn await_leave_to_run(me: &Me, mut is_waiting: bool) {
     let (crew, activation) = (me.crew(), &*me.activation);
-    activation.is_shielded.store(false, Relaxed);
     let mut lost = None;
-    while !crew.is_stopping() {
+    loop {
         let now = sys::now();
         match activation.standing() {
+            Standing::Promised(_) => {
+                park(me, lost);
+                is_waiting = false;
+            }
+            _ if crew.is_stopping() => return,
             Standing::Holds(p) if crew.lane(p).due() > now => {
                 return activation.arm(crew.lane(p).due());
             }
@@ -75,7 +87,7 @@ pub(super) fn answer(me: &Me, mut is_waiting: bool) {
                 end if end > now => return activation.arm(end),
                 _ => drop(activation.change(Standing::OnLoan, Standing::Parked)),
             },
-            Standing::Parked | Standing::Promised(_) => {
+            Standing::Parked => {
                 park(me, lost);
                 is_waiting = false;
             }
@@ -110,7 +122,6 @@ fn park(me: &Me, lost: Option<usize>) {
     let mut look_after = if lost.is_some() { FIRST_LOOK } else { Duration::MAX };
     loop {
         match activation.standing() {
-            Standing::Holds(p) => return me.take_place(p),
             // The giver takes no lock before it completes the promise.
             Standing::Promised(_) => drop(activation.bell.wait(Time::NEVER)),
             Standing::Parked => {
@@ -129,8 +140,7 @@ fn park(me: &Me, lost: Option<usize>) {
                     return activation.loan_end.store(end, Relaxed);
                 }
             }
-            // The watchdog has taken the processor again before this woke up to it.
-            _ => return me.restore_cpus(),
+            _ => return,
         }
     }
 }

@@ -68,6 +68,9 @@ impl Watchdog<'_> {
         let is_time = now >= self.next_look;
         if is_time {
             self.next_look = now + PERIOD;
+            if roster.has_orphans() {
+                scheduler.ring_timers();
+            }
             // Not in every round, because failing to find a spare causes another.
             roster.place_orphans(scheduler, crew);
         }
@@ -102,7 +105,7 @@ impl Watchdog<'_> {
         let holder = locked.state().roster.holder(p)?;
         // Without a spare it has answered, and could do nothing.
         let could_answer =
-            !self.crew.activation(holder).is_shielded.load(Relaxed) && self.crew.spare_count() > 0;
+            self.crew.activation(holder).is_interruptible() && self.crew.spare_count() > 0;
         Some(Suspect { holder, steps, is_overdue: self.overdue_since[p] < now && could_answer })
     }
 

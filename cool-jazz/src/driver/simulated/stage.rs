@@ -10,7 +10,7 @@ use sched_policies::{ThreadId, Time};
 
 use crate::driver::home::no_more_homes;
 use crate::driver::residents;
-use crate::error::StartError;
+use crate::error::{StartError, contain};
 use crate::scheduler::{BoxedBody, Host, Step};
 use crate::shared::{Shared, current};
 use crate::stack::SignalStack;
@@ -95,10 +95,13 @@ fn serve(shared: &Arc<Shared>, errands: &mpsc::Receiver<Errand>) {
     let _signal_stack = SignalStack::install();
     shared.tracer.in_scope(|| {
         current::enter(shared, || {
-            for (thread, mut body, reply) in errands {
-                let step = crate::driver::step(shared, thread, &mut body);
-                drop(reply.send((body, step)));
-            }
+            // Suspended sections may borrow from this scope, so they must end inside it.
+            contain(|| {
+                for (thread, mut body, reply) in errands {
+                    let step = crate::driver::step(shared, thread, &mut body);
+                    drop(reply.send((body, step)));
+                }
+            });
             residents::evict_all();
         });
     });
