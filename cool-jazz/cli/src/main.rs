@@ -1,6 +1,7 @@
 //! The `jazz` command.
 
 mod json;
+mod latency;
 mod report;
 mod simulate;
 mod task_set;
@@ -14,6 +15,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser};
 use cool_jazz::policy::{self, UnknownPolicy};
 
+use crate::latency::Latency;
 use crate::task_set::{MAX_PROCESSORS, TaskSet};
 
 /// Tools for the cool-jazz runtime.
@@ -22,6 +24,8 @@ use crate::task_set::{MAX_PROCESSORS, TaskSet};
 enum Command {
     /// Run a periodic task set on the runtime's scheduler, with a virtual clock
     Simulate(Simulate),
+    /// Measure how soon an urgent message starts on this machine, and say what would improve it
+    Latency(Latency),
 }
 
 #[derive(Args)]
@@ -48,8 +52,11 @@ fn known_policy(name: &str) -> Result<String, UnknownPolicy> {
 }
 
 fn main() -> ExitCode {
-    let Command::Simulate(command) = Command::parse();
-    match command.run() {
+    let result = match Command::parse() {
+        Command::Simulate(command) => command.run(),
+        Command::Latency(command) => command.run(),
+    };
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(why) => {
             // If this cannot be written either, the exit code is all that is left to say.

@@ -1,0 +1,86 @@
+//! `jazz latency`: how soon an urgent message starts on this machine.
+
+mod advice;
+mod distribution;
+mod kernel;
+mod load;
+mod machine;
+mod report;
+mod trial;
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::TypedValueParser;
+use cool_jazz::Runtime;
+use serde::Serialize;
+
+use self::load::Load;
+use self::machine::{Counters, Machine};
+use self::trial::Trial;
+
+#[derive(Args)]
+pub(crate) struct Latency {
+    /// The number of processors [default: the runtime's own choice]
+    #[arg(long, value_name = "N")]
+    processors: Option<NonZeroUsize>,
+
+    /// How long to measure in all, from 0.1 to 3600
+    #[arg(long, value_name = "S", default_value = "10", allow_negative_numbers = true)]
+    #[arg(value_parser = str::parse::<f64>.try_map(duration))]
+    seconds: Duration,
+
+    /// Turn preemption off, for comparison
+    #[arg(long)]
+    cooperative: bool,
+
+    /// Print JSON in place of the histograms
+    #[arg(long)]
+    json: bool,
+}
+
+/// All that a run found out.
+#[derive(Serialize)]
+struct Evidence {
+    processors: usize,
+    machine: Machine,
+    loads: Vec<Trial>,
+}
+
+impl Latency {
+    pub(crate) fn run(self) -> Result<(), String> {
+        if kernel::is_real_time() {
+            let why = "the load would inherit this process's real-time priority and starve the \
+                       machine: run it under `chrt --other 0`";
+            return Err(why.to_owned());
+        }
+        let evidence = self.measure().map_err(|error| error.to_string())?;
+        let advice = advice::from(&evidence);
+        let write = if self.json { report::json } else { report::text };
+        crate::print(|out| write(out, &evidence, &advice))
+    }
+
+    fn measure(&self) -> cool_jazz::Result<Evidence> {
+        let (root, cpus) = (Path::new("/"), kernel::allowed_cpus()?);
+        let before = Counters::read(root, &cpus);
+        let (mut processors, mut loads) = (self.processors.map(NonZeroUsize::get), Vec::new());
+        for load in Load::ALL {
+            let builder = Runtime::builder().preemption(!self.cooperative);
+            let runtime = match processors {
+                Some(processors) => builder.processors(processors).build()?,
+                None => builder.build()?,
+            };
+            processors = Some(runtime.processors());
+            loads.push(Trial::run(runtime, load, self.seconds / Load::ALL.len() as u32)?);
+        }
+        let machine = Machine::survey(root, &cpus, &before, kernel::may_be_real_time());
+        Ok(Evidence { processors: processors.expect("there is a load"), machine, loads })
+    }
+}
+
+fn duration(seconds: f64) -> Result<Duration, &'static str> {
+    let is_in_range = (0.1..=3600.0).contains(&seconds);
+    is_in_range.then(|| Duration::from_secs_f64(seconds)).ok_or("it must be from 0.1 to 3600")
+}
