@@ -1,0 +1,131 @@
+//! What a handler and the programs that it starts can notice of preemption.
+
+use std::hint::black_box;
+use std::io::{self, ErrorKind, Read, Write};
+use std::process::Command;
+use std::sync::mpsc;
+use std::time::Instant;
+
+use cool_jazz::blocking;
+
+use crate::child::in_child;
+use crate::hog::*;
+use crate::support::*;
+use crate::system;
+
+/// Repeats `round` in a handler that is preempted every 200 µs. It is given a function that makes a
+/// request of the urgent handler, which runs that at its next tick.
+fn under_constant_preemption(
+    rounds: u32,
+    mut round: impl FnMut(&dyn Fn(Request)) + Send + 'static,
+) -> Outcome {
+    let runtime = start(strict(1));
+    let (ask, requests) = mpsc::channel::<Request>();
+    let _ticker = tick(&runtime, 1, move || requests.try_iter().for_each(|request| request()));
+    let lax = runtime.spawn(async move {
+        for _ in 0..rounds {
+            // After a blocking call, only a handler that is back under the policy is signalled.
+            cool_jazz::yield_now().await;
+            round(&|request| ask.send(request).unwrap());
+        }
+    })?;
+    Ok(lax.blocking()?)
+}
+
+type Request = Box<dyn FnOnce() + Send>;
+
+fn spin_until_preempted(ask: &dyn Fn(Request)) {
+    let (flag, handled) = Flag::pair();
+    ask(Box::new(move || flag.set()));
+    handled.spin();
+}
+
+#[test]
+fn an_interrupted_read_restarts() -> Outcome {
+    under_constant_preemption(50, |ask| {
+        let (mut reader, mut writer) = io::pipe().unwrap();
+        ask(Box::new(move || writer.write_all(b"x").unwrap()));
+        assert_eq!(reader.read(&mut [0; 2]).unwrap(), 1);
+    })
+}
+
+#[test]
+fn poll_and_nanosleep_finish_or_give_eintr_and_a_std_sleep_is_never_short() -> Outcome {
+    under_constant_preemption(30, |_| {
+        let (reader, _writer) = io::pipe().unwrap();
+        let calls: [&dyn Fn() -> io::Result<()>; 3] = [
+            &|| system::poll(&reader, 1).map(|is_ready| assert!(!is_ready)),
+            &|| system::nanosleep(ms(1)),
+            &|| {
+                std::thread::sleep(ms(1));
+                Ok(())
+            },
+        ];
+        for call in calls {
+            let start = Instant::now();
+            match call() {
+                Ok(()) => assert!(start.elapsed() >= ms(1)),
+                Err(error) => assert_eq!(error.kind(), ErrorKind::Interrupted),
+            }
+        }
+    })
+}
+
+#[test]
+fn a_declared_call_never_gives_eintr() -> Outcome {
+    under_constant_preemption(50, |ask| {
+        let (reader, _writer) = io::pipe().unwrap();
+        spin_until_preempted(ask);
+        assert!(!blocking(|| system::poll(&reader, 1)).unwrap());
+        blocking(|| system::nanosleep(ms(1))).unwrap();
+    })
+}
+
+#[test]
+fn errno_survives_preemption_and_the_return_from_a_declared_call() -> Outcome {
+    under_constant_preemption(50, |ask| {
+        let fail = || assert!(std::fs::metadata("/proc/self/stat/none").is_err());
+        let (flag, handled) = Flag::pair();
+        ask(Box::new(move || flag.set()));
+        fail();
+        handled.spin();
+        assert_eq!(io::Error::last_os_error().kind(), ErrorKind::NotADirectory);
+        assert!(std::fs::metadata("").is_err());
+        blocking(fail);
+        assert_eq!(io::Error::last_os_error().kind(), ErrorKind::NotADirectory);
+    })
+}
+
+#[test]
+fn a_handler_keeps_its_kernel_thread_and_its_cpus() -> Outcome {
+    let cpus = system::cpus();
+    under_constant_preemption(50, move |ask| {
+        let (tid, for_urgent) = (system::tid(), cpus.clone());
+        let (tell, told) = mpsc::channel();
+        ask(Box::new(move || tell.send(system::cpus() == for_urgent).unwrap()));
+        spin_until_preempted(ask);
+        assert_eq!((system::tid(), &system::cpus()), (tid, &cpus));
+        assert_eq!(told.try_recv(), Ok(true));
+    })
+}
+
+#[test]
+fn a_large_process_starts_programs_that_have_no_signal_blocked_and_all_of_its_cpus() {
+    in_child(|| {
+        let _ballast = black_box(vec![1_u8; 128 << 20]);
+        let names = ["SigBlk", "Cpus_allowed_list"];
+        let expected = names.map(|name| system::status_of(system::tid(), name));
+        under_constant_preemption(5, move |ask| {
+            for is_forked in [false, true] {
+                spin_until_preempted(ask);
+                let mut command = Command::new("cat");
+                if is_forked {
+                    system::force_fork(&mut command);
+                }
+                let output = command.arg("/proc/self/status").output().unwrap();
+                let status = String::from_utf8(output.stdout).unwrap();
+                assert_eq!(names.map(|name| system::field(&status, name)), expected);
+            }
+        })
+    });
+}
