@@ -1,6 +1,7 @@
 //! A video player whose stages are cool-jazz handlers. Start reading at [`pipeline`] and [`stages`].
 
 mod codec;
+mod load;
 mod media;
 mod options;
 mod output;
@@ -16,12 +17,14 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use cool_jazz::{Runtime, policy};
+use cool_jazz::{Grant, Runtime, policy};
 use futures::channel::oneshot;
 use tracing_subscriber::EnvFilter;
 
+use crate::load::Load;
 use crate::options::Options;
 use crate::pipeline::Pipeline;
+use crate::report::Report;
 
 fn main() -> ExitCode {
     match run(&Options::parse()) {
@@ -44,10 +47,10 @@ fn run(options: &Options) -> Result<()> {
     if let Some(processors) = options.processors {
         builder = builder.processors(processors);
     }
-    let runtime = builder.build()?;
+    let runtime = builder.preemption(!options.cooperative).build()?;
 
     let (close, closed) = oneshot::channel();
-    let (video, audio) = setup::open(options, move || _ = close.send(()))?;
+    let (video, audio) = setup::open(&runtime, options, move || _ = close.send(()))?;
     let quit = async {
         // With no window, the sender is dropped unused.
         if closed.await.is_err() {
@@ -55,10 +58,17 @@ fn run(options: &Options) -> Result<()> {
         }
     };
 
+    if let Grant::Refused(why) = runtime.status().preemption {
+        say(&format!("no preemption: {why}"));
+    }
+    let load = Load::start(&runtime, options.load)?;
     let mut pipeline = Pipeline::new(runtime.handle(), options.fast);
     video.map(|video| pipeline.add_video(video)).transpose()?;
     audio.map(|audio| pipeline.add_audio(audio)).transpose()?;
     let report = runtime.block_on(pipeline.finish(quit))?;
+    let status = runtime.status();
+    let preemptions = (status.preemption == Grant::Granted).then_some(status.preemptions);
+    let report = Report { preemptions, load: load.finish(), ..report };
     // This writes the last of the log, which should come before the report.
     drop(runtime);
 

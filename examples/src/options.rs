@@ -19,6 +19,14 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N")]
     pub(crate) processors: Option<usize>,
 
+    /// Add N threads with no deadline, which compute for 50 ms at a time without awaiting.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub(crate) load: u16,
+
+    /// Turn preemption off, so that a handler gives way only where it awaits or blocks.
+    #[arg(long)]
+    pub(crate) cooperative: bool,
+
     /// Open no window and no sound device.
     #[arg(long)]
     pub(crate) headless: bool,

@@ -1,7 +1,7 @@
 //! Starts the stages, connects them, and waits for their end.
 //!
 //! ```text
-//! read-video -> decode-video -> scale -> present
+//! read-video -> decode-video -> scale -> present -> window
 //!                    `-> dump-video
 //! read-audio -> decode-audio -> play
 //!                    `-> dump-audio
@@ -30,9 +30,10 @@ use crate::stages::scale::Scale;
 
 /// Priorities, for the policies that use them. Under overload, sound is the last to suffer.
 const PLAY: i32 = 3;
-const PRESENT: i32 = 2;
+pub(crate) const PRESENT: i32 = 2;
 const SOUND: i32 = 1;
 const PICTURES: i32 = 0;
+pub(crate) const LOAD: i32 = -1;
 
 /// Pictures take megabytes, so the mailboxes on their way are short.
 const FEW: usize = 2;
@@ -95,8 +96,7 @@ impl Pipeline {
         };
         let audio = async {
             let Some(play) = play else { return Ok(AudioReport::default()) };
-            let Play { speaker, report } = join(play).await?;
-            Ok(AudioReport { underruns: speaker.finish()?, ..report })
+            Ok(join(play).await?.report)
         };
         // All are joined at once, because an error in one track must not wait for the other.
         let all = pin!(try_join3(video, audio, try_join_all(ends)));
@@ -108,14 +108,14 @@ impl Pipeline {
             }
         };
         if let Some(window) = present.window {
-            window.close()?;
+            window.close().await?;
         }
         let (policy, processors) = (runtime.policy_name(), runtime.processors());
-        Ok(Report { policy, processors, video: present.report, audio })
+        Ok(Report { policy, processors, video: present.report, audio, ..Report::default() })
     }
 
     fn thread<M: Send + 'static>(&self, name: &str, priority: i32) -> ThreadBuilder<M> {
-        self.runtime.thread(name).priority(priority).weight(1 << priority)
+        thread(&self.runtime, name, priority)
     }
 
     /// Joining drops the stage and its ports, which lets the next stage drain and end.
@@ -142,7 +142,16 @@ impl Pipeline {
     }
 }
 
-async fn join<S: 'static>(stage: JoinHandle<S>) -> Result<S> {
+/// Begins a thread whose weight, for the policies that use one, is far above the load's 1.
+pub(crate) fn thread<M: Send + 'static>(
+    runtime: &Handle,
+    name: &str,
+    priority: i32,
+) -> ThreadBuilder<M> {
+    runtime.thread(name).priority(priority).weight(16 << priority)
+}
+
+pub(crate) async fn join<S: 'static>(stage: JoinHandle<S>) -> Result<S> {
     stage.await.map_err(|failure| anyhow::Error::from_boxed(failure.into_error()))
 }
 

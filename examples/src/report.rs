@@ -16,8 +16,11 @@ const PERCENTILES: [(&str, u64); 4] = [("p50", 50), ("p90", 90), ("p99", 99), ("
 pub(crate) struct Report {
     pub(crate) policy: String,
     pub(crate) processors: usize,
+    /// How often a handler was stopped between awaits. `None` if preemption is off.
+    pub(crate) preemptions: Option<u64>,
     pub(crate) video: VideoReport,
     pub(crate) audio: AudioReport,
+    pub(crate) load: LoadReport,
 }
 
 #[derive(Default, Serialize)]
@@ -37,6 +40,13 @@ pub(crate) struct AudioReport {
     /// From the time when the device had room for each block until it was written.
     #[serde(rename = "lateness_us")]
     pub(crate) lateness: Lateness,
+}
+
+#[derive(Default, Serialize)]
+pub(crate) struct LoadReport {
+    pub(crate) threads: usize,
+    /// The CPU time that they got, all together.
+    pub(crate) computed_ms: u64,
 }
 
 /// Counts by microseconds, rounded up to three digits so that a long run takes no more memory.
@@ -74,15 +84,20 @@ impl Serialize for Lateness {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { policy, processors, video, audio } = self;
+        let Self { policy, processors, preemptions, video, audio, load } = self;
         let VideoReport { presented, late, dropped, .. } = video;
-        writeln!(
-            f,
-            "{policy} on {processors} processor{}",
-            if *processors == 1 { "" } else { "s" }
-        )?;
+        let preemptions = preemptions.map_or("cooperative".to_owned(), |n| count(n, "preemption"));
+        writeln!(f, "{policy} on {}, {preemptions}", count(*processors as u64, "processor"))?;
         writeln!(f, "video  {presented} presented, {late} late, {dropped} dropped")?;
         write!(f, "audio  {} blocks, {} underruns", audio.blocks, audio.underruns)?;
+        if load.threads > 0 {
+            let seconds = load.computed_ms as f64 / 1000.0;
+            write!(
+                f,
+                "\nload   {} computed for {seconds:.2} s",
+                count(load.threads as u64, "thread")
+            )?;
+        }
 
         let mut rows = vec![("video", &video.lateness), ("audio", &audio.lateness)];
         rows.retain(|(_, lateness)| !lateness.0.is_empty());
@@ -98,6 +113,10 @@ impl fmt::Display for Report {
         }
         Ok(())
     }
+}
+
+fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]
@@ -116,7 +135,7 @@ mod tests {
     #[test]
     fn the_table_has_a_row_for_each_track_that_was_paced() {
         let expected = "\
-edf on 2 processors
+edf on 2 processors, cooperative
 video  100 presented, 1 late, 3 dropped
 audio  0 blocks, 0 underruns
 
@@ -126,10 +145,20 @@ video             0.50     0.90     0.99    12.40";
     }
 
     #[test]
+    fn the_table_shows_preemptions_and_the_load() {
+        let load = LoadReport { threads: 8, computed_ms: 12_340 };
+        let text = Report { preemptions: Some(1), load, ..report() }.to_string();
+        assert!(text.starts_with("edf on 2 processors, 1 preemption\n"), "{text}");
+        assert!(text.contains("underruns\nload   8 threads computed for 12.34 s\n\n"), "{text}");
+    }
+
+    #[test]
     fn the_json_always_has_every_field() {
         let expected = serde_json::json!({
             "policy": "edf",
             "processors": 2,
+            "preemptions": null,
+            "load": {"threads": 0, "computed_ms": 0},
             "video": {
                 "presented": 100, "late": 1, "dropped": 3,
                 "lateness_us": {"p50": 500, "p90": 900, "p99": 990, "max": 12_400},

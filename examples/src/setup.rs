@@ -5,14 +5,16 @@ use std::io::BufWriter;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use cool_jazz::Handle;
 
 use crate::codec::pixels::Scaler;
 use crate::codec::{audio, h264};
 use crate::media::{AudioFormat, Packet, VideoFormat};
 use crate::options::Options;
 use crate::output::dump::{self, Wav, Y4m};
-use crate::output::sound::{DeviceThread, Simulated, Speaker};
+use crate::output::sound::{self, Simulated, Speaker};
 use crate::output::window::{Viewport, Window};
+use crate::pipeline::{self, PRESENT};
 use crate::say;
 use crate::source::{Clip, Packets, Track, demo, mp4};
 use crate::stages::dump::{Dump, cannot_write};
@@ -35,6 +37,7 @@ pub(crate) struct Audio {
 
 /// Opens the clip, the dumps and the devices. `on_close` is called if the user closes the window.
 pub(crate) fn open(
+    runtime: &Handle,
     options: &Options,
     on_close: impl FnOnce() + Send + 'static,
 ) -> Result<(Option<Video>, Option<Audio>)> {
@@ -63,13 +66,15 @@ pub(crate) fn open(
     notice.inspect(|notice| say(notice));
     if let Some(video) = video.as_mut().filter(|_| !options.headless) {
         let name = input.and_then(Path::file_name).unwrap_or("cool-jazz".as_ref());
-        let window = Window::open(name.display().to_string(), video.viewport.clone(), on_close);
+        let (thread, title) =
+            (pipeline::thread(runtime, "window", PRESENT), name.display().to_string());
+        let window = Window::open(thread, title, video.viewport.clone(), on_close);
         video.window = window.inspect_err(|why| say(&format!("no window: {why}"))).ok();
     }
     if let (Some(audio), Some(format)) = (&mut audio, &audio_format)
         && !(options.headless || options.fast)
     {
-        match DeviceThread::open(format) {
+        match sound::open(format) {
             Ok(device) => audio.speaker = Speaker::Real(device),
             Err(why) => say(&format!("no sound device, so one is simulated ({why})")),
         }

@@ -1,17 +1,17 @@
-//! The window. It cannot move between kernel threads, so it has one of its own.
+//! The window. It cannot move between kernel threads, so it is the state of a bound thread.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
+use cool_jazz::thread::ThreadBuilder;
 use cool_jazz::time::{self, Time};
-use futures::channel::oneshot;
+use cool_jazz::{Context, Flow, JoinHandle, LocalHandler, Port, Reply, Stop, blocking};
 use minifb::{Key, ScaleMode, WindowOptions};
 
 use crate::media::{Frame, Size};
+use crate::pipeline::join;
 
 /// A window opens at the size of its video, or at this if that is larger.
 const MAX_OPENING_SIZE: Size = Size { width: 1280, height: 720 };
@@ -40,47 +40,106 @@ impl Viewport {
     }
 }
 
-/// A frame, and where to say when the window took it.
-type Handover = (Frame, oneshot::Sender<Time>);
+pub(crate) enum Request {
+    /// Answered once the window is open.
+    Greet(Reply<()>),
+    /// Answered with the time when drawing starts.
+    Show(Frame, Reply<Time>),
+    Refresh,
+}
 
+/// The way to the window's thread.
 pub(crate) struct Window {
-    frames: mpsc::Sender<Handover>,
-    thread: JoinHandle<Result<()>>,
+    port: Port<Request>,
+    end: JoinHandle<()>,
 }
 
 impl Window {
     /// Opens a window, which calls `on_close` when it goes away.
     pub(crate) fn open(
+        thread: ThreadBuilder<Request>,
         title: String,
         viewport: Viewport,
         on_close: impl FnOnce() + Send + 'static,
     ) -> Result<Self> {
-        let (frames, inbox) = mpsc::channel();
-        let (opened, outcome) = mpsc::channel();
-        let thread = thread::Builder::new().name("window".to_owned()).spawn(move || {
-            let window = create(&title, viewport.size())?;
-            opened.send(())?;
-            let result = run(window, &inbox, &viewport);
-            on_close();
-            result
-        })?;
-        let window = Self { frames, thread };
-        match outcome.recv() {
-            Ok(()) => Ok(window),
-            Err(_) => Err(window.close().err().unwrap_or_else(|| anyhow!("it closed at once"))),
+        let build = move || {
+            let window = blocking(|| create(&title, viewport.size()))?;
+            let on_close = Some(on_close);
+            Ok(Screen { window, viewport, showing: None, last_drawn: Time::ZERO, on_close })
+        };
+        let (port, end) = thread.spawn_bound(build)?.split();
+        if port.call(Request::Greet).blocking().is_err() {
+            end.blocking().map_err(|failure| anyhow!(failure.into_error()))?;
+            bail!("it closed at once");
         }
+        port.every(EVENT_PERIOD, |_| Request::Refresh).start()?;
+        Ok(Self { port, end })
     }
 
     /// Gives the time when the window starts to draw the frame, or `None` if it has been closed.
     pub(crate) async fn show(&self, frame: Frame) -> Option<Time> {
-        let (taken, handover) = oneshot::channel();
-        self.frames.send((frame, taken)).ok()?;
-        handover.await.ok()
+        self.port.call(|taken| Request::Show(frame, taken)).await.ok()
     }
 
-    pub(crate) fn close(self) -> Result<()> {
-        drop(self.frames);
-        self.thread.join().map_err(|_| anyhow!("the window's thread panicked"))?
+    pub(crate) async fn close(self) -> Result<()> {
+        drop(self.port);
+        join(self.end).await
+    }
+}
+
+struct Screen<F> {
+    window: minifb::Window,
+    viewport: Viewport,
+    showing: Option<Frame>,
+    last_drawn: Time,
+    on_close: Option<F>,
+}
+
+impl<F: FnOnce() + 'static> LocalHandler for Screen<F> {
+    type Message = Request;
+
+    async fn handle(
+        &mut self,
+        request: Request,
+        _: &mut Context<Request>,
+    ) -> cool_jazz::Result<Flow> {
+        match request {
+            Request::Greet(greeting) => greeting.send(()),
+            Request::Show(frame, taken) => {
+                taken.send(time::now());
+                self.showing = Some(frame);
+                self.draw()?;
+            }
+            Request::Refresh if time::now() - self.last_drawn < EVENT_PERIOD => {}
+            Request::Refresh => self.draw()?,
+        }
+        let is_quit = [Key::Escape, Key::Q].into_iter().any(|key| self.window.is_key_down(key));
+        Ok(if is_quit || !self.window.is_open() { Flow::Stop } else { Flow::Continue })
+    }
+
+    async fn stop(&mut self, _: Stop, _: &mut Context<Request>) -> cool_jazz::Result<()> {
+        self.on_close.take().into_iter().for_each(|on_close| on_close());
+        Ok(())
+    }
+}
+
+impl<F> Screen<F> {
+    /// Also takes in keys and resizing.
+    fn draw(&mut self) -> Result<(), minifb::Error> {
+        self.last_drawn = time::now();
+        // A picture is larger than the socket's buffer, so this waits for the X server.
+        blocking(|| match &self.showing {
+            Some(Frame { size, pixels, .. }) => {
+                self.window.update_with_buffer(pixels, size.width as usize, size.height as usize)
+            }
+            None => {
+                self.window.update();
+                Ok(())
+            }
+        })?;
+        let (width, height) = self.window.get_size();
+        self.viewport.set(Size { width: width as u32, height: height as u32 });
+        Ok(())
     }
 }
 
@@ -93,27 +152,4 @@ fn create(title: &str, size: Size) -> Result<minifb::Window> {
     // Pacing is the scheduler's job.
     window.set_target_fps(0);
     Ok(window)
-}
-
-fn run(mut window: minifb::Window, inbox: &Receiver<Handover>, viewport: &Viewport) -> Result<()> {
-    let mut showing = None;
-    while window.is_open() && !window.is_key_down(Key::Escape) && !window.is_key_down(Key::Q) {
-        match inbox.recv_timeout(EVENT_PERIOD) {
-            Ok((frame, taken)) => {
-                let _ = taken.send(time::now());
-                showing = Some(frame);
-            }
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => break,
-        }
-        match &showing {
-            Some(Frame { size, pixels, .. }) => {
-                window.update_with_buffer(pixels, size.width as usize, size.height as usize)?;
-            }
-            None => window.update(),
-        }
-        let (width, height) = window.get_size();
-        viewport.set(Size { width: width as u32, height: height as u32 });
-    }
-    Ok(())
 }

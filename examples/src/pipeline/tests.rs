@@ -8,6 +8,7 @@ use cool_jazz::time::{self, Time};
 use cool_jazz::{Runtime, Simulation, policy};
 
 use super::*;
+use crate::output::sound::{Device, Speaker};
 use crate::source::{Clip, mp4};
 
 const MS: Duration = Duration::from_millis(1);
@@ -122,6 +123,28 @@ fn an_error_in_one_track_ends_the_run_at_once() {
 
     assert_eq!(play(&simulation, clip).err().unwrap().to_string(), "the disk is gone");
     assert_eq!(simulation.now(), Time::ZERO + 256 * MS);
+}
+
+#[test]
+fn a_sound_device_that_fails_ends_the_run() {
+    struct Unplugged;
+
+    impl Device for Unplugged {
+        fn write(&mut self, _: &[i16]) -> Result<()> {
+            Err(anyhow!("it is unplugged"))
+        }
+
+        fn drain(&mut self) -> Result<u64> {
+            panic!("a failed device would only be waited for in vain")
+        }
+    }
+
+    let simulation = simulation("priority-edf", 2);
+    let mut pipeline = Pipeline::new(simulation.handle(), false);
+    let audio = Audio::new(clip().audio.unwrap()).unwrap();
+    pipeline.add_audio(Audio { speaker: Speaker::Real(Box::new(Unplugged)), ..audio }).unwrap();
+    let error = simulation.block_on(pipeline.finish(pending())).unwrap().err().unwrap();
+    assert_eq!(format!("{error:#}"), "the sound device failed: it is unplugged");
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! Writes blocks to the sound device. A missed deadline is a buffer that has run dry.
 
-use cool_jazz::{Context, Flow, Handler, Result, time};
+use anyhow::Context as _;
+use cool_jazz::{Context, Flow, Handler, Result, Stop, time};
 
-use super::go_on_if;
 use crate::media::Block;
 use crate::output::sound::Speaker;
 use crate::report::AudioReport;
+
+const FAILED: &str = "the sound device failed";
 
 pub(crate) struct Play {
     pub(crate) speaker: Speaker,
@@ -20,6 +22,14 @@ impl Handler for Play {
         if let Some(fits) = cx.constraint().release() {
             self.report.lateness.record(time::now() - fits);
         }
-        Ok(go_on_if(self.speaker.write(block, cx.lateness())))
+        self.speaker.write(&block, cx.lateness()).context(FAILED)?;
+        Ok(Flow::Continue)
+    }
+
+    async fn stop(&mut self, reason: Stop, _: &mut Context<Block>) -> Result<()> {
+        if reason == Stop::Drained {
+            self.report.underruns = self.speaker.drain().context(FAILED)?;
+        }
+        Ok(())
     }
 }

@@ -80,6 +80,26 @@ fn one_track_plays_when_the_other_cannot() {
 }
 
 #[test]
+fn a_load_gets_its_work_done_and_is_preempted_for_the_clip() {
+    let scratch = Scratch::new();
+    let report =
+        scratch.play(&format!("clip.mp4 --headless --processors 1 --load 3 {DUMPS}")).report();
+    assert_dumps_are_right(&scratch);
+    assert_eq!(report["load"]["threads"], 3);
+    assert!(report["load"]["computed_ms"].as_u64() > Some(0), "{report}");
+    assert!(report["preemptions"].as_u64() > Some(0), "{report}");
+}
+
+#[test]
+fn without_preemption_a_burst_of_the_load_outlasts_the_sound_buffer() {
+    let run =
+        Scratch::new().play("clip.mp4 --headless --processors 1 --load 3 --cooperative --json");
+    let report = run.report();
+    assert!(report["preemptions"].is_null(), "{report}");
+    assert!(report["audio"]["underruns"].as_u64() > Some(0), "{report}");
+}
+
+#[test]
 fn rust_log_shows_decisions_on_stderr() {
     let scratch = Scratch::new();
     let run = Run::of(

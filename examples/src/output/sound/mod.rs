@@ -1,4 +1,4 @@
-//! Sound output: a real device on a kernel thread of its own, or a simulated one.
+//! Sound output: a real device, whose calls block, or a simulated one.
 
 mod alsa;
 mod device;
@@ -8,13 +8,14 @@ mod simulated;
 use std::time::Duration;
 
 use anyhow::Result;
+use cool_jazz::blocking;
 
-pub(crate) use self::device::DeviceThread;
+pub(crate) use self::device::{Device, open};
 pub(crate) use self::simulated::Simulated;
 use crate::media::Block;
 
 pub(crate) enum Speaker {
-    Real(DeviceThread),
+    Real(Box<dyn Device>),
     Simulated(Simulated),
 }
 
@@ -27,21 +28,21 @@ impl Speaker {
         }
     }
 
-    /// Queues a block whose time came `late` ago. Returns false if the device has failed.
-    pub(crate) fn write(&mut self, block: Block, late: Duration) -> bool {
+    /// Writes a block whose time came `late` ago.
+    pub(crate) fn write(&mut self, block: &Block, late: Duration) -> Result<()> {
         match self {
-            Self::Real(thread) => thread.write(block, late),
-            Self::Simulated(device) => {
-                device.write(block.duration, late);
-                true
-            }
+            // Stale sound would delay all that follows it. The device counts the underrun.
+            Self::Real(_) if late >= block.duration => {}
+            Self::Real(device) => blocking(|| device.write(&block.samples))?,
+            Self::Simulated(device) => device.write(block.duration, late),
         }
+        Ok(())
     }
 
     /// Waits for the last of the sound, and gives the number of underruns.
-    pub(crate) fn finish(self) -> Result<u64> {
+    pub(crate) fn drain(&mut self) -> Result<u64> {
         match self {
-            Self::Real(thread) => thread.finish(),
+            Self::Real(device) => blocking(|| device.drain()),
             Self::Simulated(device) => Ok(device.underruns()),
         }
     }
