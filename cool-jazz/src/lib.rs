@@ -40,6 +40,8 @@ mod blocking;
 mod driver;
 mod error;
 pub mod mailbox;
+#[cfg(doctest)]
+mod manual;
 pub mod port;
 pub mod preemption;
 mod runtime;

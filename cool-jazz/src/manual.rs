@@ -1,0 +1,16 @@
+//! Compiles and runs the snippets of the manual.
+
+#[doc = include_str!("../../README.md")]
+struct Readme;
+#[doc = include_str!("../../docs/guide.md")]
+struct Guide;
+#[doc = include_str!("../../docs/preemption.md")]
+struct Preemption;
+#[doc = include_str!("../../docs/sections.md")]
+struct Sections;
+#[doc = include_str!("../../docs/policies.md")]
+struct Policies;
+#[doc = include_str!("../../docs/tracing.md")]
+struct Tracing;
+#[doc = include_str!("../tests/compile_fail.md")]
+struct CompileFail;
