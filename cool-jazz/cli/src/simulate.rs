@@ -1,61 +1,55 @@
-//! Runs a task set on the runtime's simulation: a thread and a periodic message for each task.
+//! `jazz simulate`: a task set on the runtime's scheduler, with a virtual clock.
 
-use std::sync::mpsc::{self, Receiver};
-use std::time::Duration;
+use std::path::PathBuf;
 
-use cool_jazz::time::{self, Time};
-use cool_jazz::{Context, Flow, Handle, Handler, Port, Result, Runtime, policy};
+use clap::Args;
+use clap::builder::RangedU64ValueParser;
+use cool_jazz::policy::{self, UnknownPolicy};
 
-use crate::report::Outcome;
-use crate::task_set::{Task, TaskSet};
+use crate::task_set::{MAX_PROCESSORS, TaskSet};
+use crate::{json, print, report, workload};
 
-/// Fixed, so that ties are broken the same way in every run.
-const SEED: u64 = 0;
+#[derive(Args)]
+pub(crate) struct Simulate {
+    /// The task set, in JSON
+    file: PathBuf,
 
-pub(crate) fn run(set: &TaskSet) -> Result<Vec<Outcome<'_>>> {
-    let builder = Runtime::builder().policy(policy::by_name(&set.policy)?);
-    let simulation = builder.processors(set.processors).simulate(SEED)?;
-    let threads: Vec<_> =
-        set.tasks.iter().map(|task| start(&simulation, task)).collect::<Result<_>>()?;
-    simulation.run_until(at(set.horizon))?;
-    let outcomes = set
-        .tasks
-        .iter()
-        .zip(&threads)
-        .map(|(task, (_port, finishes))| Outcome { task, finishes: finishes.try_iter().collect() });
-    Ok(outcomes.collect())
+    /// The policy, in place of the file's: priority-edf, edf, fixed-priority or stride
+    #[arg(long, value_name = "P", value_parser = known_policy)]
+    policy: Option<String>,
+
+    /// The number of processors, in place of the file's
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::from(1..=MAX_PROCESSORS as u64))]
+    processors: Option<usize>,
+
+    /// Print every finish time as JSON in place of the table
+    #[arg(long)]
+    json: bool,
 }
 
-/// Gives the port, which keeps the thread alive, and the finish times of its jobs. They do not
-/// come from joining, as the thread may be in the middle of a job at the horizon.
-fn start(runtime: &Handle, task: &Task) -> Result<(Port<()>, Receiver<u64>)> {
-    let (finished, finishes) = mpsc::channel();
-    let jobs = Jobs { cost: Duration::from_micros(task.cost), finished };
-    let thread = runtime.thread(&task.name).priority(task.priority).weight(task.weight);
-    let port = thread.spawn(jobs)?.port();
-    port.every(Duration::from_micros(task.period), |_| ())
-        .first(at(task.offset))
-        .deadline(Duration::from_micros(task.deadline))
-        .catch_up()
-        .start()?;
-    Ok((port, finishes))
-}
-
-fn at(micros: u64) -> Time {
-    Time::ZERO + Duration::from_micros(micros)
-}
-
-struct Jobs {
-    cost: Duration,
-    finished: mpsc::Sender<u64>,
-}
-
-impl Handler for Jobs {
-    type Message = ();
-
-    async fn handle(&mut self, (): (), _: &mut Context<()>) -> Result<Flow> {
-        time::work(self.cost).await;
-        self.finished.send(time::now().as_nanos() / 1000)?;
-        Ok(Flow::Continue)
+impl Simulate {
+    pub(crate) fn run(self) -> Result<(), String> {
+        let in_file = |why| format!("{}: {why}", self.file.display());
+        let text = json::read_text(&self.file).map_err(in_file)?;
+        let mut set = TaskSet::parse(&text).map_err(in_file)?;
+        set.policy = match self.policy {
+            Some(policy) => policy,
+            None => known_policy(&set.policy).map_err(|error| in_file(error.to_string()))?,
+        };
+        set.processors = self.processors.unwrap_or(set.processors);
+        set.check_size().map_err(in_file)?;
+        let outcomes = workload::run(&set).map_err(|error| in_file(error.to_string()))?;
+        print(|out| {
+            if self.json {
+                report::json(out, &outcomes)
+            } else {
+                report::table(out, &set, &outcomes)
+            }
+        })
     }
+}
+
+fn known_policy(name: &str) -> Result<String, UnknownPolicy> {
+    policy::by_name(name).map(|policy| policy.name().to_owned())
 }
