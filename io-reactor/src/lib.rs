@@ -1,15 +1,25 @@
-//! Where an idle processor of the cool-jazz runtime waits: a mio poll whose timeout is exact.
+//! Sockets, pipes, signals and any other descriptor, for async code.
 //!
-//! The reactor knows nothing of threads or policies, and works under any executor.
+//! It is the I/O of the cool-jazz runtime, whose processors poll for their own threads. It also
+//! works under any other executor: there, the first wait starts one kernel thread that polls for
+//! the whole process.
 //!
 //! ```
-//! use std::time::Duration;
-//! use cool_jazz_io_reactor::{Reactor, now};
+//! use cool_jazz_io_reactor::net::{TcpListener, TcpStream};
+//! use futures::{AsyncReadExt, AsyncWriteExt};
 //!
-//! let (mut reactor, _interrupter) = Reactor::new()?;
-//! let until = now() + Duration::from_micros(200);
-//! reactor.wait(Some(until))?;
-//! assert!(now() >= until);
+//! futures::executor::block_on(async {
+//!     let listener = TcpListener::bind("127.0.0.1:0").await?;
+//!     let mut client = TcpStream::connect(listener.local_addr()?).await?;
+//!     let (mut server, _) = listener.accept().await?;
+//!     client.write_all(b"hello").await?;
+//!     client.close().await?;
+//!
+//!     let mut text = String::new();
+//!     server.read_to_string(&mut text).await?;
+//!     assert_eq!(text, "hello");
+//!     Ok::<(), std::io::Error>(())
+//! })?;
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
@@ -17,7 +27,16 @@
 compile_error!("cool-jazz runs on Linux only");
 
 mod clock;
+mod descriptor;
+#[doc(hidden)]
+pub mod host;
+pub mod net;
 mod reactor;
+mod readiness;
+mod signal;
+mod sys;
 
 pub use clock::now;
+pub use descriptor::{Async, pipe};
 pub use reactor::{Interrupter, Reactor};
+pub use signal::{Signal, Signals};

@@ -1,0 +1,106 @@
+//! How a runtime polls for its own threads. It is not API: `cool-jazz` pins this crate's version.
+
+mod reactor;
+mod table;
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::task::Waker;
+
+pub(crate) use self::reactor::Registration;
+pub use self::reactor::{Harvest, Reactor};
+
+static HOOKS: OnceLock<Hooks> = OnceLock::new();
+
+/// What a runtime does for this crate. Each may be called on any kernel thread.
+pub struct Hooks {
+    /// From here until the matching `leave_critical` the caller must not be preempted.
+    pub enter_critical: fn(),
+    /// Ends what `enter_critical` began.
+    pub leave_critical: fn(),
+    /// The caller is about to wait for a descriptor. Gives the reactor that polls for it, if any.
+    pub reactor_of_caller: fn() -> Option<io::Result<Reactor>>,
+    /// Runs a call that may block.
+    pub blocking: fn(&mut dyn FnMut()),
+}
+
+/// Sets the hooks of the process, unless it has some.
+pub fn install(hooks: Hooks) {
+    HOOKS.get_or_init(|| hooks);
+}
+
+pub(crate) fn reactor_of_caller() -> io::Result<Reactor> {
+    HOOKS.get().and_then(|hooks| (hooks.reactor_of_caller)()).unwrap_or_else(common_reactor)
+}
+
+pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
+    let Some(hooks) = HOOKS.get() else { return call() };
+    let (mut call, mut result) = (Some(call), None);
+    (hooks.blocking)(&mut || result = call.take().map(|call| call()));
+    result.expect("the hook makes the call once")
+}
+
+/// The reactor for callers that no runtime polls for.
+fn common_reactor() -> io::Result<Reactor> {
+    static COMMON: Lock<Option<Reactor>> = Lock::new(None);
+    let mut common = COMMON.lock();
+    if let Some(reactor) = &*common {
+        return Ok(reactor.clone());
+    }
+    let reactor = Reactor::new()?;
+    let polled = reactor.clone();
+    std::thread::Builder::new().name("io-reactor".into()).spawn(move || poll_for_ever(&polled))?;
+    Ok(common.insert(reactor).clone())
+}
+
+fn poll_for_ever(reactor: &Reactor) {
+    let mut harvest = Harvest::default();
+    loop {
+        reactor.wait(&mut harvest);
+        // The panic hook reports a waker that panics, and the others must still be called.
+        let wake = |waker: Waker| drop(std::panic::catch_unwind(|| waker.wake()));
+        harvest.wakers.drain(..).for_each(wake);
+    }
+}
+
+/// A lock whose holder is never preempted, since whoever polls needs it. No waker is cloned,
+/// called or dropped under it.
+#[derive(Default)]
+pub(crate) struct Lock<T>(Mutex<T>);
+
+/// The fields are dropped in this order.
+pub(crate) struct Guard<'a, T>(MutexGuard<'a, T>, #[expect(dead_code)] Critical);
+
+struct Critical(Option<&'static Hooks>);
+
+impl<T> Lock<T> {
+    const fn new(value: T) -> Lock<T> {
+        Lock(Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> Guard<'_, T> {
+        let critical = Critical(HOOKS.get().inspect(|hooks| (hooks.enter_critical)()));
+        Guard(self.0.lock().unwrap_or_else(PoisonError::into_inner), critical)
+    }
+}
+
+impl Drop for Critical {
+    fn drop(&mut self) {
+        self.0.inspect(|hooks| (hooks.leave_critical)());
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}

@@ -1,0 +1,219 @@
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::Waker;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Interest, Poll, Token};
+
+use super::Lock;
+use super::table::Table;
+use crate::clock::Alarm;
+use crate::readiness::Readiness;
+use crate::sys;
+
+const ALARM: Token = Token(usize::MAX);
+const INTERRUPT: Token = Token(usize::MAX - 1);
+
+/// It bounds how long a poller is away from more urgent work.
+const MOST_EVENTS: usize = 256;
+
+/// Turns the readiness of descriptors into wakers to call. Any number of kernel threads may poll.
+#[derive(Clone)]
+pub struct Reactor(Arc<Core>);
+
+struct Core {
+    poll: Poll,
+    table: Lock<Table<Arc<Readiness>>>,
+    interrupter: mio::Waker,
+    alarm: Alarm,
+    /// When the alarm rings, in nanoseconds, if it has yet to.
+    armed: AtomicU64,
+    is_closed: AtomicBool,
+}
+
+/// What a poll has found.
+#[derive(Default)]
+pub struct Harvest {
+    /// For the poller to call.
+    pub wakers: Vec<Waker>,
+    /// The alarm or an interrupt came, perhaps meant for another poller.
+    pub has_rung: bool,
+}
+
+/// A descriptor's place in a reactor. It must be dropped before the descriptor is closed.
+pub(crate) struct Registration {
+    pub(crate) reactor: Reactor,
+    fd: RawFd,
+    token: Token,
+    interest: Interest,
+}
+
+impl Reactor {
+    /// # Errors
+    /// If the process cannot open three more descriptors.
+    pub fn new() -> io::Result<Reactor> {
+        let (poll, alarm) = (Poll::new()?, Alarm::new()?);
+        poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)?;
+        let interrupter = mio::Waker::new(poll.registry(), INTERRUPT)?;
+        let (table, armed, is_closed) = (Lock::default(), u64::MAX.into(), false.into());
+        Ok(Reactor(Arc::new(Core { poll, table, interrupter, alarm, armed, is_closed })))
+    }
+
+    /// Gathers what is ready now.
+    pub fn poll(&self, harvest: &mut Harvest) {
+        self.gather(harvest, false);
+    }
+
+    /// Sleeps until there is something to gather. Signals do not end it.
+    pub fn wait(&self, harvest: &mut Harvest) {
+        self.gather(harvest, !self.0.is_closed.load(SeqCst));
+        if self.0.is_closed.load(SeqCst) {
+            self.interrupt();
+        }
+    }
+
+    /// Ends one wait at `at` on the monotonic clock, or sooner. The alarm is only ever moved
+    /// earlier, which saves a system call for each timeout that is renewed. One caller at a time.
+    pub fn ring_by(&self, at: Duration) {
+        let nanos = at.as_nanos().try_into().unwrap_or(u64::MAX);
+        if nanos < self.0.armed.load(SeqCst) {
+            self.0.armed.store(nanos, SeqCst);
+            self.0.alarm.set(Some(at)).expect("the reactor's descriptors stay open");
+        }
+    }
+
+    /// Ends one wait, or else the next.
+    pub fn interrupt(&self) {
+        self.0.interrupter.wake().expect("the reactor's descriptors stay open");
+    }
+
+    /// Ends every wait, now and later.
+    pub fn close(&self) {
+        self.0.is_closed.store(true, SeqCst);
+        self.interrupt();
+    }
+
+    /// Gathers every waiter, so that those who outlive the pollers turn to another reactor.
+    pub fn evict(&self, harvest: &mut Harvest) {
+        let all: Vec<_> = self.0.table.lock().values().cloned().collect();
+        let both = (libc::EPOLLIN | libc::EPOLLOUT) as u32;
+        all.iter().for_each(|readiness| readiness.note(both, &mut harvest.wakers));
+    }
+
+    pub(crate) fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    /// If `fd` is ready already, the next poll says so.
+    pub(crate) fn register(
+        &self,
+        fd: RawFd,
+        interest: Interest,
+        readiness: Arc<Readiness>,
+    ) -> io::Result<Registration> {
+        let token = self.0.table.lock().insert(readiness);
+        match self.0.poll.registry().register(&mut SourceFd(&fd), token, interest) {
+            Ok(()) => Ok(Registration { reactor: self.clone(), fd, token, interest }),
+            Err(error) => {
+                self.0.table.lock().remove(token);
+                Err(io::Error::new(error.kind(), format!("cannot poll descriptor {fd}: {error}")))
+            }
+        }
+    }
+
+    fn gather(&self, harvest: &mut Harvest, may_sleep: bool) {
+        let mut buffer = [MaybeUninit::uninit(); MOST_EVENTS];
+        let events = loop {
+            match sys::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                events => break events.expect("the reactor's descriptors stay open"),
+            }
+        };
+        for event in events {
+            match Token(event.u64 as usize) {
+                ALARM => {
+                    self.0.armed.store(u64::MAX, SeqCst);
+                    harvest.has_rung = true;
+                }
+                INTERRUPT => harvest.has_rung = true,
+                token => {
+                    // The table is locked under a descriptor's lock, so never around one.
+                    let readiness = self.0.table.lock().get(token).cloned();
+                    readiness.inspect(|it| it.note(event.events, &mut harvest.wakers));
+                }
+            }
+        }
+    }
+}
+
+impl Registration {
+    /// Adds `interest`. None is asked for before it is needed, as its events would wake pollers.
+    pub(crate) fn extend(&mut self, interest: Interest) -> io::Result<()> {
+        let both = self.interest | interest;
+        if both != self.interest {
+            self.reactor.0.poll.registry().reregister(&mut SourceFd(&self.fd), self.token, both)?;
+            self.interest = both;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        let core = &self.reactor.0;
+        // Closing alone would leave it registered while a duplicate is open. It fails only if the
+        // wrapped object has closed the descriptor itself.
+        let _ = core.poll.registry().deregister(&mut SourceFd(&self.fd));
+        core.table.lock().remove(self.token);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::now;
+
+    #[test]
+    fn the_alarm_is_never_early_and_rings_again_for_a_time_that_has_passed() {
+        let reactor = Reactor::new().unwrap();
+        for micros in [0, 0, 1, 50, 300] {
+            let (mut harvest, at) = (Harvest::default(), now() + Duration::from_micros(micros));
+            reactor.ring_by(Duration::MAX);
+            reactor.ring_by(at);
+            reactor.ring_by(at + Duration::from_secs(3600));
+            reactor.wait(&mut harvest);
+            assert!(harvest.has_rung && now() >= at);
+        }
+    }
+
+    #[test]
+    fn an_interrupt_is_kept_for_one_poll() {
+        let reactor = Reactor::new().unwrap();
+        reactor.interrupt();
+        for expected in [true, false] {
+            let mut harvest = Harvest::default();
+            reactor.poll(&mut harvest);
+            assert_eq!(harvest.has_rung, expected);
+        }
+    }
+
+    #[test]
+    fn closing_ends_every_wait() {
+        let reactor = Reactor::new().unwrap();
+        let (ended, ends) = std::sync::mpsc::channel();
+        for _ in 0..4 {
+            let (reactor, ended) = (reactor.clone(), ended.clone());
+            std::thread::spawn(move || {
+                reactor.wait(&mut Harvest::default());
+                ended.send(())
+            });
+        }
+        reactor.close();
+        (0..4).for_each(|_| ends.recv_timeout(Duration::from_secs(60)).unwrap());
+    }
+}

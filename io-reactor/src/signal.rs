@@ -1,0 +1,129 @@
+use std::io::{self, PipeReader};
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures::{AsyncRead, Stream};
+use signal_hook_registry::SigId;
+
+use crate::{Async, sys};
+
+/// A signal of the operating system.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Signal(i32);
+
+impl Signal {
+    /// `SIGINT`, which Ctrl-C sends.
+    #[doc(alias = "ctrl_c")]
+    pub const INTERRUPT: Signal = Signal(libc::SIGINT);
+    /// `SIGTERM`, with which service managers ask a program to end.
+    pub const TERMINATE: Signal = Signal(libc::SIGTERM);
+    /// `SIGHUP`: the terminal has gone, or settings should be read again.
+    pub const HANGUP: Signal = Signal(libc::SIGHUP);
+    /// `SIGCHLD`: a child process has ended or stopped.
+    pub const CHILD: Signal = Signal(libc::SIGCHLD);
+    /// `SIGUSR1`.
+    pub const USER1: Signal = Signal(libc::SIGUSR1);
+    /// `SIGUSR2`.
+    pub const USER2: Signal = Signal(libc::SIGUSR2);
+
+    /// The signal with this number.
+    pub const fn from_raw(number: i32) -> Signal {
+        Signal(number)
+    }
+
+    /// Its number.
+    pub const fn as_raw(self) -> i32 {
+        self.0
+    }
+
+    fn check(self) -> io::Result<()> {
+        let why = match self.0 {
+            libc::SIGKILL | libc::SIGSTOP => "it cannot be caught",
+            libc::SIGILL | libc::SIGFPE | libc::SIGSEGV | libc::SIGBUS => "it reports a fault",
+            libc::SIGURG => "cool-jazz preempts with it",
+            number if (1..=libc::SIGRTMAX()).contains(&number) => return Ok(()),
+            _ => "there is no such signal",
+        };
+        let text = format!("cannot listen for signal {}: {why}", self.0);
+        Err(io::Error::new(io::ErrorKind::InvalidInput, text))
+    }
+}
+
+/// An endless stream of the signals that reach the process. Every stream gets each of its signals,
+/// but the kernel may merge equal ones that come close together.
+///
+/// Listening takes away a signal's default action for the rest of the process's life, so Ctrl-C no
+/// longer ends it. A handler that was installed earlier is still called.
+///
+/// ```no_run
+/// use cool_jazz_io_reactor::{Signal, Signals};
+///
+/// # futures::executor::block_on(async {
+/// Signals::new([Signal::INTERRUPT, Signal::TERMINATE])?.recv().await?;
+/// # Ok::<(), std::io::Error>(())
+/// # }).unwrap();
+/// ```
+#[derive(Debug)]
+pub struct Signals {
+    actions: Vec<SigId>,
+    pipe: Async<PipeReader>,
+}
+
+impl Signals {
+    /// Listens from now on.
+    ///
+    /// # Errors
+    /// For no signals, or for one that does not exist, cannot be caught, reports a fault or is
+    /// `SIGURG`. If the process cannot open two more descriptors.
+    pub fn new(signals: impl IntoIterator<Item = Signal>) -> io::Result<Signals> {
+        let mut signals: Vec<_> = signals.into_iter().collect();
+        signals.sort_unstable_by_key(|signal| signal.0);
+        signals.dedup();
+        signals.iter().try_for_each(|signal| signal.check())?;
+        if signals.is_empty() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "no signal to listen for"));
+        }
+        let (reader, writer) = io::pipe()?;
+        sys::set_nonblocking(writer.as_fd())?;
+        let writer = Arc::new(writer);
+        let mut stream = Signals { actions: Vec::new(), pipe: Async::new(reader)? };
+        for signal in signals {
+            stream.actions.push(sys::forward_signal(signal.0, writer.clone())?);
+        }
+        Ok(stream)
+    }
+
+    /// Waits for the next signal.
+    ///
+    /// # Errors
+    /// If the kernel refuses to poll one more descriptor.
+    ///
+    /// # Cancel safety
+    /// Dropping it loses no signal.
+    pub async fn recv(&mut self) -> io::Result<Signal> {
+        std::future::poll_fn(|cx| self.poll_recv(cx)).await
+    }
+
+    fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Signal>> {
+        let mut number = [0];
+        Pin::new(&mut self.pipe).poll_read(cx, &mut number).map_ok(|_| Signal(number[0].into()))
+    }
+}
+
+impl Stream for Signals {
+    type Item = io::Result<Signal>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.poll_recv(cx).map(Some)
+    }
+}
+
+impl Drop for Signals {
+    fn drop(&mut self) {
+        for &action in &self.actions {
+            signal_hook_registry::unregister(action);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The Linux calls that neither mio nor the standard library offers.
+//!
+//! Y1. Every pointer passed to the kernel is to a live value of the type and size that the call
+//!     expects.
+//! Y2. A signal's action makes one `write`, which is async-signal-safe, and cannot panic.
+
+#![allow(unsafe_code)]
+
+use std::io::{self, PipeWriter, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use libc::{c_int, epoll_event};
+use signal_hook_registry::SigId;
+
+/// Unlike mio's poll, this can be called by several kernel threads at once. The kernel gives an
+/// event to the one that began to wait last.
+pub(crate) fn epoll_wait<'a>(
+    epoll: &mio::Poll,
+    events: &'a mut [MaybeUninit<epoll_event>],
+    may_sleep: bool,
+) -> io::Result<&'a [epoll_event]> {
+    let (buffer, room) = (events.as_mut_ptr().cast::<epoll_event>(), events.len() as c_int);
+    let timeout = if may_sleep { -1 } else { 0 };
+    // SAFETY: Y1.
+    let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), buffer, room, timeout) })?;
+    // SAFETY: Y1; the kernel has filled in that many.
+    Ok(unsafe { std::slice::from_raw_parts(buffer, count as usize) })
+}
+
+pub(crate) fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
+    let mut is_on: c_int = 1;
+    // SAFETY: Y1.
+    check(unsafe { libc::ioctl(fd.as_raw_fd(), libc::FIONBIO, &mut is_on) }).map(drop)
+}
+
+/// Lets as many connections queue as the system allows. One that finds no room waits a second.
+pub(crate) fn lengthen_backlog(listener: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: Y1; the call takes no pointer.
+    check(unsafe { libc::listen(listener.as_raw_fd(), c_int::MAX) }).map(drop)
+}
+
+/// Writes the number of `signal` to `pipe`, which must not block, whenever that arrives.
+pub(crate) fn forward_signal(signal: c_int, pipe: Arc<PipeWriter>) -> io::Result<SigId> {
+    // A full pipe holds thousands of unread signals, among which this one may be merged.
+    let action = move || drop((&*pipe).write(&[signal as u8]));
+    // SAFETY: Y2.
+    unsafe { signal_hook_registry::register(signal, action) }
+}
+
+fn check(result: c_int) -> io::Result<c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}

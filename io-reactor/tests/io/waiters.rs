@@ -1,0 +1,73 @@
+use std::pin::pin;
+use std::sync::Arc;
+
+use cool_jazz_io_reactor::net::{UnixDatagram, UnixStream};
+use futures::{AsyncReadExt, AsyncWriteExt};
+
+use crate::support::*;
+
+#[test]
+fn every_waiter_is_woken_and_none_before_its_event() {
+    run(async {
+        let (sender, socket) = UnixDatagram::pair()?;
+        let receive = || Box::pin(async { socket.recv(&mut [0]).await });
+        let mut receives: Vec<_> = (0..200).map(|_| receive()).collect();
+        let probes: Vec<_> = receives.iter_mut().map(Probe::left_by).collect();
+        assert!(!probes.iter().any(|probe| probe.is_woken()));
+        sender.send(b"x").await?;
+        probes.iter().for_each(|probe| probe.wait());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_wait_keeps_only_its_latest_waker_and_none_once_it_is_dropped() {
+    run(async {
+        let (_sender, socket) = UnixDatagram::pair()?;
+        let mut buffer = [0];
+        let second = {
+            let mut receive = pin!(socket.recv(&mut buffer));
+            let (first, second) = (Probe::left_by(&mut receive), Probe::left_by(&mut receive));
+            assert_eq!([&first, &second].map(Arc::strong_count), [1, 2]);
+            second
+        };
+        assert_eq!(Arc::strong_count(&second), 1);
+        Ok(())
+    });
+}
+
+#[test]
+fn abandoned_reads_do_not_pile_up_and_none_is_forgotten_unwoken() {
+    run(async {
+        let (mut sender, mut stream) = UnixStream::pair()?;
+        let probes: Vec<_> =
+            (0..1000).map(|_| Probe::left_by(&mut stream.read(&mut [0]))).collect();
+        assert!(probes.iter().filter(|probe| Arc::strong_count(probe) > 1).count() <= 32);
+        sender.write_all(b"x").await?;
+        probes.iter().for_each(|probe| probe.wait());
+        Ok(())
+    });
+}
+
+#[test]
+fn no_edge_is_lost_between_two_kernel_threads() {
+    run(async {
+        let (mut near, mut far) = tcp_pair().await?;
+        let echo = std::thread::spawn(move || {
+            futures::executor::block_on(async {
+                let mut buffer = [0; 8];
+                while let length @ 1.. = far.read(&mut buffer).await.unwrap() {
+                    far.write_all(&buffer[..length]).await.unwrap();
+                }
+            });
+        });
+        for round in (0..=255).cycle().take(2000) {
+            let mut buffer = [0; 8];
+            near.write_all(&[round]).await?;
+            assert_eq!((near.read(&mut buffer).await?, buffer[0]), (1, round));
+        }
+        drop(near);
+        echo.join().unwrap();
+        Ok(())
+    });
+}
