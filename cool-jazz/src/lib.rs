@@ -39,6 +39,7 @@ compile_error!("cool-jazz runs on 64-bit Linux only");
 mod blocking;
 mod driver;
 mod error;
+pub mod io;
 pub mod mailbox;
 #[cfg(doctest)]
 mod manual;
@@ -48,6 +49,7 @@ mod runtime;
 mod scheduler;
 pub mod section;
 mod shared;
+pub mod source;
 mod stack;
 mod sys;
 pub mod task;
@@ -64,6 +66,8 @@ pub mod policy {
 }
 
 pub use blocking::blocking;
+#[doc(inline)]
+pub use cool_jazz_io_reactor::net;
 pub use error::{Error, Result, StartError};
 pub use port::{Port, Reply};
 pub use runtime::{

@@ -1,6 +1,7 @@
 //! What makes the scheduler go: kernel threads in real time, or one loop in virtual time.
 
 pub(crate) mod critical;
+pub(crate) mod descriptors;
 mod flag;
 mod home;
 pub(crate) mod real;

@@ -43,6 +43,7 @@ impl Shared {
         roster: Roster,
         world: World,
     ) -> Result<Arc<Shared>, StartError> {
+        crate::driver::descriptors::install_hooks();
         let state = Lock::new(State { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
         waker::register(|tag| Shared { state, tag, world, tracer })

@@ -1,0 +1,14 @@
+//! What the runtime does for the reactor's crate.
+
+use cool_jazz_io_reactor::host::{self, Hooks};
+
+use super::critical;
+
+pub(crate) fn install_hooks() {
+    host::install(Hooks {
+        enter_critical: critical::enter,
+        leave_critical: critical::leave,
+        reactor_of_caller: || None,
+        blocking: |call| crate::blocking(call),
+    });
+}

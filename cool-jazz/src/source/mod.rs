@@ -1,0 +1,148 @@
+//! Sources turn events into messages: datagrams, connections, signals, or the items of any stream.
+//!
+//! A source is a task, so it reads at the urgency that it is started with. Each message inherits
+//! that task's constraint, and takes whatever options you compute from its event. While the mailbox
+//! is full, the source holds one event and reads no more.
+//!
+//! ```
+//! use std::time::Duration;
+//! use cool_jazz::net::UdpSocket;
+//! use cool_jazz::{Flow, Runtime, source};
+//!
+//! # fn main() -> cool_jazz::Result<()> {
+//! let runtime = Runtime::builder().build()?;
+//! let decode = runtime.thread("decode").spawn_fn(Vec::new(), async |seen, packet, _| {
+//!     *seen = packet;
+//!     Ok(Flow::Stop)
+//! })?;
+//!
+//! let socket = runtime.block_on(UdpSocket::bind("127.0.0.1:0"))?;
+//! let address = socket.local_addr()?;
+//! let task = runtime.task("receive").priority(1);
+//! let receive = source::datagrams(socket).start(task, decode.port(), |(packet, _from), port| {
+//!     // The first byte says how many milliseconds are left. An empty packet is skipped.
+//!     let left = Duration::from_millis(u64::from(*packet.first()?));
+//!     Some(port.send(packet).deadline(left))
+//! })?;
+//!
+//! std::net::UdpSocket::bind("127.0.0.1:0")?.send_to(&[20, 7], address)?;
+//! assert_eq!(decode.join().blocking()?, [20, 7]);
+//! receive.stop().blocking()??;
+//! # Ok(())
+//! # }
+//! ```
+
+mod events;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fmt, io};
+
+use futures::future::{AbortHandle, abortable};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt};
+
+pub use self::events::{connections, datagrams, signals, unix_connections, unix_datagrams};
+use crate::port::Sending;
+use crate::task::TaskBuilder;
+use crate::{JoinHandle, Port, StartError};
+
+/// Events of type `E` that are not being read yet.
+#[must_use = "nothing is read until `start` is called"]
+pub struct Source<E>(BoxStream<'static, io::Result<E>>);
+
+/// The items of `stream`. The source ends when that does.
+pub fn stream<S: Stream<Item: Send> + Send + 'static>(stream: S) -> Source<S::Item> {
+    Source(stream.map(Ok).boxed())
+}
+
+impl<E: Send + 'static> Source<E> {
+    /// Starts reading, as `task`. For each event `send` begins a send to `port`, with its options,
+    /// or gives `None` to skip it.
+    ///
+    /// The source keeps `port`, and so its thread, until it ends: when it is stopped, the port is
+    /// closed, there are no more events, or reading fails for good.
+    ///
+    /// # Errors
+    /// If the task cannot be [spawned](TaskBuilder::spawn).
+    pub fn start<M, F>(
+        self,
+        task: TaskBuilder,
+        port: Port<M>,
+        send: F,
+    ) -> Result<SourceHandle, StartError>
+    where
+        M: Send + 'static,
+        F: for<'a> FnMut(E, &'a Port<M>) -> Option<Sending<'a, M>> + Send + 'static,
+    {
+        let refused = Arc::new(AtomicU64::new(0));
+        let (feeding, stop) = abortable(self.feed(port, send, refused.clone()));
+        let end = task.spawn(async {
+            let outcome = feeding.await.unwrap_or(Ok(()));
+            // Nobody may be left to join.
+            outcome.inspect_err(|error| tracing::warn!(%error, "a source has failed"))
+        })?;
+        Ok(SourceHandle { end, stop, refused })
+    }
+
+    async fn feed<M: Send + 'static>(
+        mut self,
+        port: Port<M>,
+        mut send: impl for<'a> FnMut(E, &'a Port<M>) -> Option<Sending<'a, M>>,
+        refused: Arc<AtomicU64>,
+    ) -> io::Result<()> {
+        // A stop is seen only between polls, and events may be ready for ever.
+        for count in 1u64.. {
+            let Some(event) = self.0.next().await.transpose()? else { break };
+            if let Some(sending) = send(event, &port) {
+                match sending.await {
+                    Ok(()) => {}
+                    Err(error) if error.is_closed() => break,
+                    Err(_) => drop(refused.fetch_add(1, Relaxed)),
+                }
+            }
+            if count.is_multiple_of(RUN_LENGTH) {
+                crate::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How many events a source reads before its equals get a turn.
+const RUN_LENGTH: u64 = 64;
+
+impl<E> fmt::Debug for Source<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Source")
+    }
+}
+
+/// A source that has been started. Dropping the handle lets it run on.
+#[derive(Debug)]
+pub struct SourceHandle {
+    end: JoinHandle<io::Result<()>>,
+    stop: AbortHandle,
+    refused: Arc<AtomicU64>,
+}
+
+impl SourceHandle {
+    /// Tells it to stop, and [joins](SourceHandle::join) it. An event that waits for room is dropped.
+    pub fn stop(self) -> JoinHandle<io::Result<()>> {
+        self.stop.abort();
+        self.end
+    }
+
+    /// A future for its end, with the error that caused that, if any. By then it has dropped its
+    /// socket and its port.
+    pub fn join(self) -> JoinHandle<io::Result<()>> {
+        self.end
+    }
+
+    /// How many events it has dropped because the mailbox
+    /// [refuses when full](crate::mailbox::Overflow::Refuse), or did not admit them.
+    pub fn refused(&self) -> u64 {
+        self.refused.load(Relaxed)
+    }
+}
