@@ -73,7 +73,7 @@ pub use port::{Port, Reply};
 pub use runtime::{
     Builder, Grant, Handle, Runtime, ShutdownError, Simulation, SimulationError, Status,
 };
-pub use sched_policies::Constraint;
+pub use sched_policies::{Constraint, analysis};
 pub use section::section;
 pub use task::{JoinError, JoinHandle, spawn, yield_now};
 pub use thread::{Context, Flow, Handler, LocalHandler, Stop, ThreadHandle};

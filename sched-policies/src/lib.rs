@@ -14,6 +14,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod analysis;
 mod builtin;
 mod constraint;
 mod decision;
