@@ -1,12 +1,8 @@
 //! The `jazz` command.
 
-mod json;
 mod latency;
-mod report;
-mod simulate;
-mod task_set;
+mod tasks;
 mod text;
-mod workload;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -14,21 +10,28 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::latency::Latency;
-use crate::simulate::Simulate;
+use crate::tasks::{Analyze, Run, Simulate};
 
 /// Tools for the cool-jazz runtime.
 #[derive(Parser)]
 #[command(name = "jazz", version)]
 enum Command {
+    /// Work out whether a periodic task set keeps its deadlines, however its tasks are phased
+    #[command(alias = "analyse")]
+    Analyze(Analyze),
     /// Run a periodic task set on the runtime's scheduler, with a virtual clock
     Simulate(Simulate),
+    /// Run a periodic task set on real processors, beside what the simulation predicts
+    Run(Run),
     /// Measure how soon an urgent message starts on this machine, and say what would improve it
     Latency(Latency),
 }
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Analyze(command) => command.run(),
         Command::Simulate(command) => command.run(),
+        Command::Run(command) => command.run(),
         Command::Latency(command) => command.run(),
     };
     match result {

@@ -51,11 +51,7 @@ struct Evidence {
 
 impl Latency {
     pub(crate) fn run(self) -> Result<(), String> {
-        if kernel::is_real_time() {
-            let why = "the load would inherit this process's real-time priority and starve the \
-                       machine: run it under `chrt --other 0`";
-            return Err(why.to_owned());
-        }
+        refuse_real_time()?;
         let evidence = self.measure().map_err(|error| error.to_string())?;
         let advice = advice::from(&evidence);
         let write = if self.json { report::json } else { report::text };
@@ -78,6 +74,13 @@ impl Latency {
         let machine = Machine::survey(root, &cpus, &before, kernel::may_be_real_time());
         Ok(Evidence { processors: processors.expect("there is a load"), machine, loads })
     }
+}
+
+/// For commands that keep processors busy.
+pub(crate) fn refuse_real_time() -> Result<(), String> {
+    let why = "the load would inherit this process's real-time priority and starve the machine: \
+               run it under `chrt --other 0`";
+    if kernel::is_real_time() { Err(why.to_owned()) } else { Ok(()) }
 }
 
 fn duration(seconds: f64) -> Result<Duration, &'static str> {

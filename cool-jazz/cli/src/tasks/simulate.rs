@@ -1,0 +1,95 @@
+//! `jazz simulate`: a task set on the runtime's scheduler, with a virtual clock.
+
+use std::io::Write;
+use std::time::Duration;
+
+use clap::Args;
+use cool_jazz::time::Time;
+use serde::Serialize;
+
+use super::outcome::Outcome;
+use super::progress::Progress;
+use super::set::TaskSet;
+use super::table::Table;
+use super::workload::{self, Work, Workload};
+use super::{Named, Source, compare, print_json, units};
+
+/// Fixed, so that ties are broken the same way in every run.
+const SEED: u64 = 0;
+/// The run pauses this often, to show progress.
+const STAGES: u64 = 1000;
+
+#[derive(Args)]
+pub(crate) struct Simulate {
+    #[command(flatten)]
+    source: Source,
+
+    /// When the run ends, as in 500ms, in place of the file's
+    #[arg(long, value_name = "TIME", value_parser = units::horizon)]
+    horizon: Option<u64>,
+
+    /// Run it under every policy, and put the results side by side
+    #[arg(long, conflicts_with = "policy")]
+    compare: bool,
+}
+
+impl Simulate {
+    pub(crate) fn run(self) -> Result<(), String> {
+        let mut set = self.source.load()?;
+        set.horizon = self.horizon.or(set.horizon);
+        if self.compare {
+            return compare::run(&self.source, &set);
+        }
+        workload::check_size(&set).map_err(|why| self.source.blame(why))?;
+        let outcomes = simulate(&set, &mut Progress::start());
+        let outcomes = outcomes.map_err(|error| self.source.blame(error))?;
+        if self.source.json { json(&outcomes) } else { table(&set, &outcomes) }
+    }
+}
+
+pub(super) fn simulate<'a>(
+    set: &'a TaskSet,
+    progress: &mut Progress,
+) -> cool_jazz::Result<Vec<Outcome<'a>>> {
+    let simulation = workload::builder(set)?.simulate(SEED)?;
+    let mut workload = Workload::spawn(&simulation, set, Work::Simulated)?;
+    workload.start(Time::ZERO)?;
+    let (doing, horizon) = (format!("simulating {}", set.policy), set.horizon());
+    for stage in 1..=STAGES {
+        simulation.run_until(Time::ZERO + Duration::from_micros(horizon * stage / STAGES))?;
+        progress.show(&doing, stage, STAGES);
+    }
+    Ok(workload.outcomes())
+}
+
+fn json(outcomes: &[Outcome<'_>]) -> Result<(), String> {
+    #[derive(Serialize)]
+    struct Jobs<'a> {
+        finish_us: &'a [u64],
+        missed: usize,
+    }
+
+    let tasks = outcomes
+        .iter()
+        .map(|it| (&*it.task.name, Jobs { finish_us: &it.finishes, missed: it.finished_late() }));
+    print_json(&Named(vec![("tasks", Named(tasks.collect()))]))
+}
+
+fn table(set: &TaskSet, outcomes: &[Outcome<'_>]) -> Result<(), String> {
+    let mut table =
+        Table::new(&["task", "released", "finished", "missed", "worst response µs", "deadline µs"]);
+    for outcome in outcomes {
+        let counts = [outcome.finishes.len(), outcome.finished_late()].map(|it| it as u64);
+        let counts = [outcome.released()].into_iter().chain(counts).map(Some);
+        let times = [outcome.responses().max(), Some(outcome.task.deadline)];
+        table.row(&outcome.task.name, counts.chain(times));
+    }
+    let (setting, horizon, load) = (set.setting(), set.horizon(), set.utilisation());
+    crate::print(|out| {
+        write!(out, "{setting} for {horizon} µs, utilisation {load:.2}\n\n{table}")?;
+        match outcomes.iter().map(Outcome::overdue).sum::<u64>() {
+            0 => Ok(()),
+            overdue => writeln!(out, "\nunfinished and overdue at the horizon: {overdue}"),
+        }
+    })
+}
