@@ -31,12 +31,10 @@ mod descriptor;
 #[doc(hidden)]
 pub mod host;
 pub mod net;
-mod reactor;
 mod readiness;
 mod signal;
 mod sys;
 
 pub use clock::now;
 pub use descriptor::{Async, pipe};
-pub use reactor::{Interrupter, Reactor};
 pub use signal::{Signal, Signals};

@@ -129,7 +129,7 @@ impl Watch {
         ticket: Option<&mut Ticket<'_>>,
     ) -> io::Result<bool> {
         // Wakers run foreign code, so they are declared before the guard, and dropped after it.
-        let (reactor, waker) = (host::reactor_of_caller()?, waker.clone());
+        let (reactor, waker) = (host::reactor_of_caller(waker)?, waker.clone());
         let mut state = self.0.state.lock();
         if self.0.edges[direction as usize].count.load(Relaxed) != count {
             return Ok(false);
@@ -185,6 +185,14 @@ impl Readiness {
         }
         let woken = state.waiters.extract_if(.., |waiter| is_ready[waiter.direction as usize]);
         wakers.extend(woken.map(|waiter| waiter.waker));
+    }
+
+    /// Leaves `reactor` unless somebody waits there. The next wait registers it again.
+    pub(crate) fn mute_if_unheard(&self, reactor: &Reactor) {
+        let mut state = self.state.lock();
+        if !state.waiters.iter().any(|waiter| waiter.reactor == reactor.id()) {
+            state.registrations.retain(|it| it.reactor.id() != reactor.id());
+        }
     }
 }
 

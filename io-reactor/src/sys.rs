@@ -1,17 +1,19 @@
 //! The Linux calls that neither mio nor the standard library offers.
 //!
 //! Y1. Every pointer passed to the kernel is to a live value of the type and size that the call
-//!     expects.
+//!     expects, or is null where the call allows that.
 //! Y2. A signal's action makes one `write`, which is async-signal-safe, and cannot panic.
 
 #![allow(unsafe_code)]
 
 use std::io::{self, PipeWriter, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::ptr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use libc::{c_int, epoll_event};
+use libc::{POLLIN, c_int, epoll_event, pollfd};
 use signal_hook_registry::SigId;
 
 /// Unlike mio's poll, this can be called by several kernel threads at once. The kernel gives an
@@ -27,6 +29,24 @@ pub(crate) fn epoll_wait<'a>(
     let count = check(unsafe { libc::epoll_wait(epoll.as_raw_fd(), buffer, room, timeout) })?;
     // SAFETY: Y1; the kernel has filled in that many.
     Ok(unsafe { std::slice::from_raw_parts(buffer, count as usize) })
+}
+
+/// Sleeps until one of `fds` is readable, and tells which are. A signal or `timeout` ends it too.
+pub(crate) fn await_readable<const N: usize>(
+    fds: [Option<RawFd>; N],
+    timeout: Option<Duration>,
+) -> [bool; N] {
+    // The kernel skips a negative descriptor.
+    let entry = |fd: Option<RawFd>| pollfd { fd: fd.unwrap_or(-1), events: POLLIN, revents: 0 };
+    let mut entries = fds.map(entry);
+    let timeout = timeout.map(|it| libc::timespec {
+        tv_sec: it.as_secs().try_into().unwrap_or(i64::MAX),
+        tv_nsec: it.subsec_nanos().into(),
+    });
+    let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: Y1. If it fails, no entry is marked.
+    unsafe { libc::ppoll(entries.as_mut_ptr(), N as libc::nfds_t, timeout, ptr::null()) };
+    entries.map(|entry| entry.revents != 0)
 }
 
 pub(crate) fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {

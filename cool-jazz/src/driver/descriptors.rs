@@ -2,13 +2,13 @@
 
 use cool_jazz_io_reactor::host::{self, Hooks};
 
-use super::critical;
+use super::{critical, real};
 
 pub(crate) fn install_hooks() {
     host::install(Hooks {
         enter_critical: critical::enter,
         leave_critical: critical::leave,
-        reactor_of_caller: || None,
+        reactor_of_caller: real::lookout::reactor_of_caller,
         blocking: |call| crate::blocking(call),
     });
 }

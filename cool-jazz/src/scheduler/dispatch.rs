@@ -179,6 +179,9 @@ impl Scheduler {
         if tcb.has_home && !tcb.is_mid_step {
             self.leave_home(id);
         }
+        if self.threads[id].is_listener {
+            self.review_listener(id);
+        }
         if next == State::Ready {
             self.make_ready(id, why);
         }

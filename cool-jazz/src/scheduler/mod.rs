@@ -14,6 +14,7 @@ mod home;
 mod input;
 mod letter;
 mod life;
+mod listeners;
 mod mailbox;
 mod order;
 mod owed;
@@ -38,6 +39,7 @@ pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::home::Host;
 pub(crate) use self::input::{InputId, InputRules, Posting};
 pub(crate) use self::life::{Joined, MAX_GENERATION, MAX_THREADS, MailboxRules, Traits};
+pub(crate) use self::listeners::Tier;
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, Order};
 pub(crate) use self::owed::Owed;
@@ -72,6 +74,7 @@ pub(crate) struct Scheduler {
     tickers: Pool<ticker::Ticker>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::Timer>,
+    listeners: listeners::Listeners,
     news: News,
     events: events::Events,
     owed: Vec<Owed>,
@@ -114,6 +117,7 @@ impl Scheduler {
             tickers: Pool::default(),
             stores: store::Stores::default(),
             timers: RankedQueue::default(),
+            listeners: listeners::Listeners::default(),
             news: News::default(),
             events: events::Events::default(),
             owed: Vec::new(),

@@ -139,6 +139,10 @@ impl Scheduler {
         if tcb.record.urgency != urgency {
             tcb.record.urgency = urgency;
             self.ready.note_change();
+            if tcb.is_listener {
+                self.rank_listener_again(id);
+            }
+            let tcb = &self.threads[id];
             match tcb.state {
                 State::Ready => {
                     self.policy.changed(&tcb.record, self.now);

@@ -65,6 +65,8 @@ pub(super) struct Tcb {
     /// A kernel thread has its body, whether or not it still has a processor.
     pub(super) is_mid_step: bool,
     pub(super) is_preemptible: bool,
+    /// It may be waiting for a descriptor.
+    pub(super) is_listener: bool,
     /// `host` is for life, and not only until a stopped step has ended.
     pub(super) has_home: bool,
     pub(super) host: Option<Host>,
@@ -109,6 +111,7 @@ impl Threads {
             is_told_to_stop: false,
             is_mid_step: false,
             is_preemptible: true,
+            is_listener: false,
             has_home: false,
             host: None,
             held_at: None,

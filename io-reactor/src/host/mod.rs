@@ -1,5 +1,7 @@
 //! How a runtime polls for its own threads. It is not API: `cool-jazz` pins this crate's version.
 
+mod bell;
+mod lookout;
 mod reactor;
 mod table;
 
@@ -8,6 +10,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Waker;
 
+pub use self::lookout::{Lookout, Scope};
 pub(crate) use self::reactor::Registration;
 pub use self::reactor::{Harvest, Reactor};
 
@@ -19,8 +22,8 @@ pub struct Hooks {
     pub enter_critical: fn(),
     /// Ends what `enter_critical` began.
     pub leave_critical: fn(),
-    /// The caller is about to wait for a descriptor. Gives the reactor that polls for it, if any.
-    pub reactor_of_caller: fn() -> Option<io::Result<Reactor>>,
+    /// The caller is about to wait with this waker. Gives the reactor that polls for it, if any.
+    pub reactor_of_caller: fn(&Waker) -> Option<io::Result<Reactor>>,
     /// Runs a call that may block.
     pub blocking: fn(&mut dyn FnMut()),
 }
@@ -30,8 +33,8 @@ pub fn install(hooks: Hooks) {
     HOOKS.get_or_init(|| hooks);
 }
 
-pub(crate) fn reactor_of_caller() -> io::Result<Reactor> {
-    HOOKS.get().and_then(|hooks| (hooks.reactor_of_caller)()).unwrap_or_else(common_reactor)
+pub(crate) fn reactor_of_caller(waker: &Waker) -> io::Result<Reactor> {
+    HOOKS.get().and_then(|hooks| (hooks.reactor_of_caller)(waker)).unwrap_or_else(common_reactor)
 }
 
 pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {

@@ -2,8 +2,6 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -11,13 +9,14 @@ use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 
 use super::Lock;
+use super::bell::Bell;
 use super::table::Table;
-use crate::clock::Alarm;
 use crate::readiness::Readiness;
 use crate::sys;
 
-const ALARM: Token = Token(usize::MAX);
+const BELL: Token = Token(usize::MAX);
 const INTERRUPT: Token = Token(usize::MAX - 1);
+const NESTED: Token = Token(usize::MAX - 2);
 
 /// It bounds how long a poller is away from more urgent work.
 const MOST_EVENTS: usize = 256;
@@ -30,10 +29,8 @@ struct Core {
     poll: Poll,
     table: Lock<Table<Arc<Readiness>>>,
     interrupter: mio::Waker,
-    alarm: Alarm,
-    /// When the alarm rings, in nanoseconds, if it has yet to.
-    armed: AtomicU64,
-    is_closed: AtomicBool,
+    bell: Bell,
+    nested: Lock<Option<Reactor>>,
 }
 
 /// What a poll has found.
@@ -41,8 +38,16 @@ struct Core {
 pub struct Harvest {
     /// For the poller to call.
     pub wakers: Vec<Waker>,
-    /// The alarm or an interrupt came, perhaps meant for another poller.
+    /// The bell or an interrupt came, perhaps meant for another poller.
     pub has_rung: bool,
+}
+
+/// What becomes of a descriptor that has an event and no waiter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unheard {
+    Keep,
+    /// It has no more events until somebody waits, so a flood costs its poller only two.
+    Mute,
 }
 
 /// A descriptor's place in a reactor. It must be dropped before the descriptor is closed.
@@ -57,34 +62,26 @@ impl Reactor {
     /// # Errors
     /// If the process cannot open three more descriptors.
     pub fn new() -> io::Result<Reactor> {
-        let (poll, alarm) = (Poll::new()?, Alarm::new()?);
-        poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)?;
+        let (poll, bell) = (Poll::new()?, Bell::new()?);
+        poll.registry().register(&mut SourceFd(&bell.as_raw_fd()), BELL, Interest::READABLE)?;
         let interrupter = mio::Waker::new(poll.registry(), INTERRUPT)?;
-        let (table, armed, is_closed) = (Lock::default(), u64::MAX.into(), false.into());
-        Ok(Reactor(Arc::new(Core { poll, table, interrupter, alarm, armed, is_closed })))
+        let (table, nested) = Default::default();
+        Ok(Reactor(Arc::new(Core { poll, table, interrupter, bell, nested })))
     }
 
     /// Gathers what is ready now.
     pub fn poll(&self, harvest: &mut Harvest) {
-        self.gather(harvest, false);
+        self.gather(harvest, false, Unheard::Keep);
     }
 
     /// Sleeps until there is something to gather. Signals do not end it.
     pub fn wait(&self, harvest: &mut Harvest) {
-        self.gather(harvest, !self.0.is_closed.load(SeqCst));
-        if self.0.is_closed.load(SeqCst) {
-            self.interrupt();
-        }
+        self.gather(harvest, true, Unheard::Keep);
     }
 
-    /// Ends one wait at `at` on the monotonic clock, or sooner. The alarm is only ever moved
-    /// earlier, which saves a system call for each timeout that is renewed. One caller at a time.
+    /// Ends one wait at `at` on the monotonic clock, or sooner.
     pub fn ring_by(&self, at: Duration) {
-        let nanos = at.as_nanos().try_into().unwrap_or(u64::MAX);
-        if nanos < self.0.armed.load(SeqCst) {
-            self.0.armed.store(nanos, SeqCst);
-            self.0.alarm.set(Some(at)).expect("the reactor's descriptors stay open");
-        }
+        self.0.bell.ring_by(at);
     }
 
     /// Ends one wait, or else the next.
@@ -92,17 +89,28 @@ impl Reactor {
         self.0.interrupter.wake().expect("the reactor's descriptors stay open");
     }
 
-    /// Ends every wait, now and later.
-    pub fn close(&self) {
-        self.0.is_closed.store(true, SeqCst);
-        self.interrupt();
-    }
-
     /// Gathers every waiter, so that those who outlive the pollers turn to another reactor.
     pub fn evict(&self, harvest: &mut Harvest) {
         let all: Vec<_> = self.0.table.lock().values().cloned().collect();
         let both = (libc::EPOLLIN | libc::EPOLLOUT) as u32;
         all.iter().for_each(|readiness| readiness.note(both, &mut harvest.wakers));
+        self.nested().inspect(|nested| nested.evict(harvest));
+    }
+
+    /// Has polling this reactor gather from `inner` too, in place of any earlier one.
+    pub(super) fn nest(&self, inner: &Reactor) -> io::Result<()> {
+        let mut source = SourceFd(&inner.epoll_fd());
+        self.0.poll.registry().register(&mut source, NESTED, Interest::READABLE)?;
+        *self.0.nested.lock() = Some(inner.clone());
+        Ok(())
+    }
+
+    fn nested(&self) -> Option<Reactor> {
+        self.0.nested.lock().clone()
+    }
+
+    pub(super) fn epoll_fd(&self) -> RawFd {
+        self.0.poll.as_raw_fd()
     }
 
     pub(crate) fn id(&self) -> usize {
@@ -126,7 +134,8 @@ impl Reactor {
         }
     }
 
-    fn gather(&self, harvest: &mut Harvest, may_sleep: bool) {
+    /// True if there may be more.
+    pub(super) fn gather(&self, harvest: &mut Harvest, may_sleep: bool, unheard: Unheard) -> bool {
         let mut buffer = [MaybeUninit::uninit(); MOST_EVENTS];
         let events = loop {
             match sys::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
@@ -136,18 +145,27 @@ impl Reactor {
         };
         for event in events {
             match Token(event.u64 as usize) {
-                ALARM => {
-                    self.0.armed.store(u64::MAX, SeqCst);
+                BELL => {
+                    self.0.bell.forget();
                     harvest.has_rung = true;
                 }
                 INTERRUPT => harvest.has_rung = true,
+                // What it leaves behind would cause no further event.
+                NESTED => {
+                    while self.nested().is_some_and(|it| it.gather(harvest, false, unheard)) {}
+                }
                 token => {
                     // The table is locked under a descriptor's lock, so never around one.
                     let readiness = self.0.table.lock().get(token).cloned();
-                    readiness.inspect(|it| it.note(event.events, &mut harvest.wakers));
+                    let Some(readiness) = readiness else { continue };
+                    if unheard == Unheard::Mute {
+                        readiness.mute_if_unheard(self);
+                    }
+                    readiness.note(event.events, &mut harvest.wakers);
                 }
             }
         }
+        events.len() == MOST_EVENTS
     }
 }
 
@@ -200,20 +218,5 @@ mod tests {
             reactor.poll(&mut harvest);
             assert_eq!(harvest.has_rung, expected);
         }
-    }
-
-    #[test]
-    fn closing_ends_every_wait() {
-        let reactor = Reactor::new().unwrap();
-        let (ended, ends) = std::sync::mpsc::channel();
-        for _ in 0..4 {
-            let (reactor, ended) = (reactor.clone(), ended.clone());
-            std::thread::spawn(move || {
-                reactor.wait(&mut Harvest::default());
-                ended.send(())
-            });
-        }
-        reactor.close();
-        (0..4).for_each(|_| ends.recv_timeout(Duration::from_secs(60)).unwrap());
     }
 }

@@ -3,8 +3,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use cool_jazz_io_reactor::{Interrupter, Reactor};
-use parking_lot::Mutex;
+use cool_jazz_io_reactor::host::{Lookout, Reactor};
 use sched_policies::Time;
 
 use super::MAX_PROCESSORS;
@@ -31,7 +30,7 @@ pub(crate) struct Settings {
     pub(crate) on_start: Option<Box<dyn Fn() + Send + Sync>>,
 }
 
-/// A runtime's activations. Apart from `staff` and `reactor` it has no locks, so that a signal
+/// A runtime's activations. Apart from `staff` and the I/O it has no locks, so that a signal
 /// handler can find out what to do, and find a spare.
 pub(crate) struct Crew {
     pub(crate) settings: Settings,
@@ -47,8 +46,8 @@ pub(crate) struct Crew {
     is_stopping: AtomicBool,
     pub(crate) counts: Counts,
     pub(crate) staff: Staff,
-    pub(super) reactor: Mutex<Reactor>,
-    interrupter: Interrupter,
+    pub(super) reactor: Reactor,
+    pub(super) lookout: OnceLock<Lookout>,
 }
 
 /// What the scheduler has published for one processor.
@@ -83,7 +82,6 @@ impl Lane {
 
 impl Crew {
     pub(crate) fn new(settings: Settings) -> io::Result<Crew> {
-        let (reactor, interrupter) = Reactor::new()?;
         let lane = |_| Lane { due: u64::MAX.into(), holder: 0.into() };
         let hosts = settings.most_workers + settings.most_homes;
         Ok(Crew {
@@ -96,8 +94,8 @@ impl Crew {
             is_stopping: false.into(),
             counts: Counts::default(),
             staff: Staff::default(),
-            reactor: Mutex::new(reactor),
-            interrupter,
+            reactor: Reactor::new()?,
+            lookout: OnceLock::new(),
             settings,
         })
     }
@@ -167,8 +165,8 @@ impl Crew {
         2 * busy < self.settings.most_workers + processors
     }
 
-    pub(super) fn interrupt_reactor(&self) {
-        self.interrupter.interrupt().expect("the reactor's descriptors stay open");
+    pub(super) fn ring_lookout(&self, by: Time) {
+        self.lookout.get().inspect(|lookout| lookout.ring_by(by - Time::ZERO));
     }
 
     pub(super) fn is_stopping(&self) -> bool {
@@ -179,7 +177,8 @@ impl Crew {
     pub(super) fn stop(&self) {
         self.is_stopping.store(true, SeqCst);
         self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.bell.raise());
-        self.interrupt_reactor();
+        self.reactor.interrupt();
+        self.ring_lookout(Time::ZERO);
         self.watchdog_bell.raise();
     }
 }

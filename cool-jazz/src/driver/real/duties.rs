@@ -1,5 +1,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
+use sched_policies::Time;
+
 use super::Crew;
 use super::activation::Standing;
 use crate::scheduler::Host;
@@ -17,6 +19,7 @@ pub(super) enum Duty {
     },
     Ring(Host),
     InterruptReactor,
+    RingLookout(Time),
     WakeWatchdog,
 }
 
@@ -71,7 +74,8 @@ impl Duty {
                 taker.bell.raise();
             }
             Duty::Ring(host) => crew.activation(host).bell.raise(),
-            Duty::InterruptReactor => crew.interrupt_reactor(),
+            Duty::InterruptReactor => crew.reactor.interrupt(),
+            Duty::RingLookout(by) => crew.ring_lookout(by),
             Duty::WakeWatchdog => crew.watchdog_bell.raise(),
         }
     }

@@ -98,6 +98,19 @@ impl Idle {
         self.sleeping | self.roused != 0
     }
 
+    /// How many are asleep, and have not been roused.
+    pub(super) fn sleepers(&self) -> usize {
+        self.sleeping.count_ones() as usize
+    }
+
+    pub(super) fn is_reactor_taken(&self) -> bool {
+        self.is_reactor_taken
+    }
+
+    pub(super) fn hand_off(&self) -> Duration {
+        self.hand_off
+    }
+
     /// Whether short work is ever left to one processor.
     fn holds_back(&self) -> bool {
         !self.hand_off.is_zero()

@@ -15,6 +15,8 @@
 //! | `upcall` | The signal handler |
 //! | `blocking` | Declared blocking calls |
 //! | `watchdog` | Undeclared ones, and making spares |
+//! | `polling` | Who polls for I/O, and when; under the scheduler's lock |
+//! | `lookout` | Polling while no processor does |
 //! | `staff` | Starting and ending kernel threads |
 
 mod activation;
@@ -22,6 +24,8 @@ pub(crate) mod blocking;
 mod crew;
 mod duties;
 mod idle;
+pub(super) mod lookout;
+mod polling;
 mod processor;
 mod roster;
 pub(crate) mod staff;

@@ -1,13 +1,15 @@
 //! The loop of an activation: run what the scheduler chooses while it holds a processor, and rest
 //! while it does not.
 
+use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
+use cool_jazz_io_reactor::host::{Harvest, Scope};
 use sched_policies::{ThreadId, Time, Why};
 
 use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
-use super::{Crew, Me, staff};
+use super::{Crew, Me, lookout, staff};
 use crate::driver::{self, critical};
 use crate::scheduler::{Among, Host};
 use crate::shared::{Locked, Shared, State};
@@ -23,19 +25,31 @@ struct Loop<'a> {
     activation: &'a Activation,
     /// The host of the threads that it can run.
     home: Option<Host>,
+    /// What its last poll has found. It is delivered on next taking the lock.
+    harvest: RefCell<Harvest>,
+    has_polled: Cell<bool>,
 }
 
 /// Serves until the runtime shuts down, or this activation is no longer needed.
 pub(super) fn run(me: &Me) {
     let activation = &*me.activation;
     let home = activation.is_home.then_some(activation.host);
-    Loop { me, shared: &me.shared, crew: me.crew(), activation, home }.run();
+    let (harvest, has_polled) = Default::default();
+    Loop { me, shared: &me.shared, crew: me.crew(), activation, home, harvest, has_polled }.run();
 }
 
 impl<'a> Loop<'a> {
     fn run(&self) {
         while self.rest() {
-            let locked = self.shared.lock();
+            let mut locked = self.shared.lock();
+            if self.has_polled.take() {
+                lookout::deliver(
+                    self.shared,
+                    &mut locked,
+                    &mut self.harvest.borrow_mut(),
+                    Scope::All,
+                );
+            }
             if locked.is_shut_down() {
                 return;
             }
@@ -126,6 +140,11 @@ impl<'a> Loop<'a> {
                     return self.me.shared.review_tracing();
                 }
             }
+            if roster.polling.is_due(p, scheduler, &roster.idle) && self.home.is_none() {
+                drop(locked);
+                self.has_polled.set(true);
+                return self.crew.reactor.poll(&mut self.harvest.borrow_mut());
+            }
         }
     }
 
@@ -151,12 +170,20 @@ impl<'a> Loop<'a> {
         drop(locked);
         match bed {
             Bed::Futex => drop(self.activation.bell.wait(until)),
-            Bed::Reactor => {
-                let until = (until != Time::NEVER).then(|| until - Time::ZERO);
-                self.crew.reactor.lock().wait(until).expect("the reactor's descriptors stay open");
-            }
+            Bed::Reactor => self.sleep_in_reactor(until),
         }
         self.me.shared.review_tracing();
+    }
+
+    fn sleep_in_reactor(&self, until: Time) {
+        let (reactor, mut harvest) = (&self.crew.reactor, self.harvest.borrow_mut());
+        if until != Time::NEVER {
+            reactor.ring_by(until - Time::ZERO);
+        }
+        reactor.wait(&mut harvest);
+        // If it has rung, then for this sleeper.
+        harvest.has_rung = false;
+        self.has_polled.set(true);
     }
 
     fn stand_by(&self, mut locked: Locked<'a>) {

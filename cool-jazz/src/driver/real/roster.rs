@@ -7,6 +7,7 @@ use sched_policies::{ThreadId, Time, Why};
 use super::activation::{Activation, Standing};
 use super::duties::{Duties, Duty};
 use super::idle::{Bed, Idle, members};
+use super::polling::Polling;
 use super::{Crew, MAX_PROCESSORS};
 use crate::scheduler::{Among, Host, Scheduler};
 use crate::shared::current;
@@ -19,13 +20,14 @@ const GRACE: Duration = Duration::from_micros(50);
 /// Which activation holds each processor. It lives under the scheduler's lock.
 pub(crate) struct Roster {
     pub(super) idle: Idle,
+    pub(super) polling: Polling,
     /// A signal handler passes a processor on without the lock, and the taker then corrects this.
     holders: [Option<Host>; MAX_PROCESSORS],
     /// The processors that no activation could be found for.
     orphans: u64,
     /// The processors whose lanes say anything but "never".
     published: u64,
-    duties: Duties,
+    pub(super) duties: Duties,
     /// The watchdog must be woken if work waits before this time.
     pub(super) watchdog_rests_until: Time,
     /// Work has waited for a processor since the watchdog last looked.
@@ -36,6 +38,7 @@ impl Roster {
     pub(crate) fn new(processors: usize, hand_off: Duration) -> Roster {
         Roster {
             idle: Idle::new(hand_off),
+            polling: Polling::new(),
             holders: [None; MAX_PROCESSORS],
             orphans: (0..processors).fold(0, |set, p| set | 1 << p),
             published: 0,
@@ -65,6 +68,11 @@ impl Roster {
             }
             // The idle processor will take whatever comes, unless it may not.
             is_crowded = scheduler.has_affinities();
+        }
+        if scheduler.has_listeners()
+            && let Some(by) = self.polling.review(scheduler, &self.idle)
+        {
+            self.duties.push(Duty::RingLookout(by), crew);
         }
         let waits_from = if is_crowded { scheduler.work_waits_from() } else { Time::NEVER };
         if waits_from != Time::NEVER {

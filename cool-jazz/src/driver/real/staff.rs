@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
+use cool_jazz_io_reactor::host::Lookout;
 use sched_policies::Time;
 
 use super::activation::Activation;
-use super::{Crew, Me, processor, upcall, watchdog};
+use super::{Crew, Me, lookout, processor, upcall, watchdog};
 use crate::driver::home::no_more_homes;
 use crate::driver::{critical, residents};
 use crate::error::{StartError, contain};
@@ -34,7 +35,8 @@ pub(crate) struct Book {
     /// The hosts that have a kernel thread, and those of them that are not yet set up.
     in_use: BTreeSet<usize>,
     starting: BTreeSet<usize>,
-    has_watchdog: bool,
+    /// The watchdog and the lookout, as far as they are running.
+    aides: usize,
     kernel_threads: Vec<JoinHandle<()>>,
     pub(crate) refusals: Refusals,
 }
@@ -94,9 +96,9 @@ pub(crate) fn start(
     }
     crew.staff.wait(Time::NEVER, |book| book.starting.is_empty());
     let (mut book, for_watchdog) = (crew.staff.book(), shared.clone());
-    let started = book.spawn("jazz-watchdog".into(), move || be_watchdog(&for_watchdog));
+    let started = book.spawn("jazz-watchdog".into(), move || be_aide(&for_watchdog, watchdog::run));
     started.map_err(|error| StartError::system("start the watchdog", error))?;
-    book.has_watchdog = true;
+    book.aides += 1;
     drop(book);
     // The watchdog tries again for any that cannot be made now.
     let _ = make_spares(shared, crew, processors);
@@ -112,14 +114,29 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
     let (mut book, here) = (crew.staff.book(), std::thread::current().id());
     let own = book.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
     drop(book);
-    let is_empty = |book: &Book| book.in_use.len() + usize::from(book.has_watchdog) <= own;
+    let is_empty = |book: &Book| book.in_use.len() + book.aides <= own;
     let is_done = crew.staff.wait(until, is_empty);
     let kernel_threads = std::mem::take(&mut crew.staff.book().kernel_threads);
     for kernel_thread in kernel_threads.into_iter().filter(|_| is_done) {
         // One panics only on a broken internal rule, which the panic hook has reported.
         drop(kernel_thread.join());
     }
+    lookout::evict(crew);
     is_done
+}
+
+/// Starts the lookout, unless that has been done or the runtime has shut down.
+pub(super) fn start_lookout(shared: &Arc<Shared>, crew: &Crew) -> io::Result<()> {
+    critical::run(|| {
+        let mut book = crew.staff.book();
+        if crew.lookout.get().is_none() && !crew.is_stopping() {
+            let (post, shared) = (Lookout::new(&crew.reactor)?, shared.clone());
+            book.spawn("jazz-lookout".into(), move || be_aide(&shared, lookout::run))?;
+            book.aides += 1;
+            crew.lookout.get_or_init(|| post);
+        }
+        Ok(())
+    })
 }
 
 pub(in crate::driver) fn start_home(shared: &Arc<Shared>, crew: &Crew) -> Result<Host, StartError> {
@@ -261,9 +278,13 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
     refusals
 }
 
-fn be_watchdog(shared: &Arc<Shared>) {
+fn be_aide(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &Crew)) {
     let Some(crew) = shared.crew() else { return };
     let _leaving = Leaving(crew, None);
+    // It may have been started by a handler on a pinned processor.
+    if let Some(cpus) = &crew.settings.allowed_cpus {
+        let _ = cpus.confine(kernel_thread::CALLER);
+    }
     // It must be able to run while the processors compute.
     let above =
         crew.settings.kernel_priority.map(|priority| [priority.saturating_add(1), priority]);
@@ -271,16 +292,16 @@ fn be_watchdog(shared: &Arc<Shared>) {
     if !priorities.any(|priority| kernel_thread::set_real_time_priority(priority).is_ok()) {
         kernel_thread::ask_for_short_slices();
     }
-    shared.tracer.in_scope(|| current::enter(shared, || watchdog::run(shared, crew)));
+    shared.tracer.in_scope(|| current::enter(shared, || run(shared, crew)));
 }
 
-/// Strikes an activation or the watchdog from the book, however its kernel thread ends.
+/// Strikes an activation or an aide from the book, however its kernel thread ends.
 struct Leaving<'a>(&'a Crew, Option<&'a Activation>);
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
         self.0.staff.amend(|book| match self.1 {
-            None => book.has_watchdog = false,
+            None => book.aides -= 1,
             Some(activation) => {
                 book.in_use.remove(&activation.host.index());
                 self.0.workers.fetch_sub(usize::from(!activation.is_home), Relaxed);

@@ -1,0 +1,83 @@
+//! The I/O upcall: a kernel thread that waits for descriptors while no processor does. It only
+//! makes threads ready, and the scheduler then has a handler preempted as for any other wake.
+//!
+//! A runtime starts it when one of its threads first waits for a descriptor.
+
+use std::io;
+use std::sync::Arc;
+use std::task::Waker;
+
+use cool_jazz_io_reactor::host::{Harvest, Reactor, Scope};
+use sched_policies::Time;
+
+use super::duties::Duty;
+use super::{Crew, staff};
+use crate::error::contain;
+use crate::scheduler::{Tier, Wake};
+use crate::shared::{Locked, Shared, State, current};
+
+/// The reactor that polls for the caller, if that is a thread of a real runtime.
+pub(in crate::driver) fn reactor_of_caller(waker: &Waker) -> Option<io::Result<Reactor>> {
+    current::with_runtime(|shared| {
+        let (shared, crew, thread) = (shared?, shared?.crew()?, shared?.turn()?);
+        if crew.lookout.get().is_none()
+            && let Err(error) = staff::start_lookout(shared, crew)
+        {
+            let text = format!("cannot start polling for I/O: {error}");
+            return Some(Err(io::Error::new(error.kind(), text)));
+        }
+        let lookout = crew.lookout.get().filter(|_| !crew.is_stopping())?;
+        let tier = shared.lock().listen(thread, shared.thread_of(waker) == Some(thread));
+        Some(Ok(if tier == Tier::Urgent { lookout.urgent() } else { &crew.reactor }.clone()))
+    })
+}
+
+pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
+    let lookout = crew.lookout.wait();
+    let (mut harvest, mut gathered) = (Harvest::default(), Scope::Nothing);
+    loop {
+        let mut locked = shared.lock();
+        deliver(shared, &mut locked, &mut harvest, gathered);
+        if locked.is_shut_down() {
+            return;
+        }
+        let State { scheduler, roster, .. } = locked.state();
+        let (scope, until) = roster.polling.look(scheduler, &roster.idle);
+        drop(locked);
+        let until = (until != Time::NEVER).then(|| until - Time::ZERO);
+        gathered = lookout.wait(scope, until, &mut harvest);
+    }
+}
+
+/// Tells the scheduler what a poll of the descriptors in `gathered` has found.
+pub(super) fn deliver(
+    shared: &Shared,
+    locked: &mut Locked<'_>,
+    harvest: &mut Harvest,
+    gathered: Scope,
+) {
+    locked.tell_time();
+    let State { scheduler, roster, .. } = locked.state();
+    if gathered == Scope::All {
+        roster.polling.note_poll(scheduler.now());
+    }
+    // It may have been meant for the processor that sleeps in the reactor.
+    if std::mem::take(&mut harvest.has_rung) && roster.idle.is_reactor_taken() {
+        shared.crew().inspect(|crew| roster.duties.push(Duty::InterruptReactor, crew));
+    }
+    let changes = scheduler.changes();
+    for waker in harvest.wakers.drain(..) {
+        scheduler.use_wake(shared.thread_of(&waker).map_or(Wake::Foreign(waker), Wake::Thread));
+    }
+    if scheduler.changes() != changes {
+        scheduler.hurry();
+    }
+    scheduler.ask_for_review();
+}
+
+/// Wakes whoever still waits after the shutdown, to turn to another reactor.
+pub(super) fn evict(crew: &Crew) {
+    let mut harvest = Harvest::default();
+    crew.reactor.evict(&mut harvest);
+    harvest.wakers.into_iter().for_each(|waker| contain(|| waker.wake()));
+}
