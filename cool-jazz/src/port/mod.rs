@@ -8,6 +8,7 @@ mod options;
 mod request;
 mod reserve;
 mod send;
+mod sink;
 
 use std::any::Any;
 use std::fmt;
@@ -20,6 +21,7 @@ pub(crate) use self::inlet::{Admit, Inlet};
 pub use self::input::InputBuilder;
 pub use self::reserve::{Permit, Reserve};
 pub use self::send::Sending;
+pub use self::sink::PortSink;
 use crate::time::{Tick, TickerBuilder};
 
 /// Sends messages to one thread, from anywhere: a handler, another runtime or a plain kernel thread.

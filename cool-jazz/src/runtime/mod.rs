@@ -3,6 +3,7 @@
 mod builder;
 mod handle;
 mod simulation;
+mod spawn;
 mod status;
 
 use std::fmt;
