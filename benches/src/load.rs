@@ -46,17 +46,19 @@ impl Load {
         processors: usize,
         urgent: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        checked(Tokio::drive(processors, async move {
-            for _ in 0..self.handlers {
-                tokio::spawn(async move {
-                    loop {
-                        self.take_step();
-                        tokio::task::yield_now().await;
-                    }
-                });
-            }
-            urgent.await
-        }))
+        Tokio::drive(processors, self.beside_on_tokio(urgent))
+    }
+
+    pub(crate) async fn beside_on_tokio<T>(self, urgent: impl Future<Output = T>) -> T {
+        for _ in 0..self.handlers {
+            tokio::spawn(async move {
+                loop {
+                    self.take_step();
+                    tokio::task::yield_now().await;
+                }
+            });
+        }
+        checked(urgent.await)
     }
 
     /// Runs the load on kernel threads with this nice value, and `urgent` on the caller's.

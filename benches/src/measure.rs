@@ -102,16 +102,21 @@ impl Releases {
     }
 
     /// Lateness in microseconds, with the quantile `per_mille` as the value.
-    pub(crate) fn lateness(mut self, per_mille: usize) -> Sample {
+    pub(crate) fn lateness(self, per_mille: usize) -> Sample {
         assert_eq!(self.lateness.len(), self.count, "every release is seen");
-        self.lateness.sort_unstable();
-        let micros = |per_mille| quantile(&self.lateness, per_mille).as_nanos() as f64 / 1e3;
-        Sample::new(micros(per_mille))
-            .with("p50", micros(500))
-            .with("p99", micros(990))
-            .with("p999", micros(999))
-            .with("max", micros(1000))
+        delays(self.lateness, per_mille)
     }
+}
+
+/// Quantiles in microseconds, with `per_mille` as the value.
+pub(crate) fn delays(mut delays: Vec<Duration>, per_mille: usize) -> Sample {
+    delays.sort_unstable();
+    let micros = |per_mille| quantile(&delays, per_mille).as_nanos() as f64 / 1e3;
+    Sample::new(micros(per_mille))
+        .with("p50", micros(500))
+        .with("p99", micros(990))
+        .with("p999", micros(999))
+        .with("max", micros(1000))
 }
 
 /// The least of the figures that at least `per_mille` of them do not exceed.

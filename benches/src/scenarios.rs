@@ -1,8 +1,10 @@
 //! The scenarios. To add one, write its file and list it here.
 
 mod call;
+mod echo;
 mod hop;
 mod idle;
+mod io_latency;
 mod latency;
 mod misses;
 mod offload;
@@ -37,4 +39,7 @@ pub(crate) static ALL: &[&Scenario] = &[
     &section_hop::SECTION_HOP,
     &section_hop::SECTION_HOP_OWN,
     &speedup::SPEEDUP,
+    &io_latency::IO_LATENCY,
+    &echo::ECHO1,
+    &echo::ECHO64,
 ];

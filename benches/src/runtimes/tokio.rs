@@ -9,6 +9,31 @@ use super::{CAPACITY, Executor};
 
 pub(crate) struct Tokio;
 
+impl Tokio {
+    /// As [`Executor::drive`], with the I/O driver, which the other scenarios need not pay for.
+    pub(crate) fn drive_with_io<T: Send + 'static>(
+        processors: usize,
+        driver: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        run(builder(processors).enable_io(), driver)
+    }
+}
+
+fn builder(processors: usize) -> Builder {
+    let mut builder =
+        if processors == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.worker_threads(processors);
+    builder
+}
+
+fn run<T: Send + 'static>(
+    builder: &mut Builder,
+    driver: impl Future<Output = T> + Send + 'static,
+) -> T {
+    let runtime = builder.build().unwrap();
+    runtime.block_on(runtime.spawn(driver)).unwrap()
+}
+
 impl Executor for Tokio {
     type Task<T: Send + 'static> = tokio::task::JoinHandle<T>;
     type Sender<T: Send + 'static> = mpsc::Sender<T>;
@@ -19,13 +44,7 @@ impl Executor for Tokio {
         processors: usize,
         driver: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        let mut builder = if processors == 1 {
-            Builder::new_current_thread()
-        } else {
-            Builder::new_multi_thread()
-        };
-        let runtime = builder.worker_threads(processors).enable_time().build().unwrap();
-        runtime.block_on(runtime.spawn(driver)).unwrap()
+        run(builder(processors).enable_time(), driver)
     }
 
     fn spawn<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> Self::Task<T> {

@@ -100,3 +100,6 @@ fn need(scheduler: &Scheduler, idle: &Idle) -> Scope {
         Scope::Nothing
     }
 }
+
+#[cfg(test)]
+mod tests;

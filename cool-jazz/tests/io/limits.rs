@@ -1,0 +1,89 @@
+//! Many descriptors, and none to spare. These change the process's limit, so they run in children.
+
+use std::fs::File;
+use std::process::Stdio;
+
+use cool_jazz::net::{TcpListener, TcpStream};
+use cool_jazz::{Flow, Runtime, source};
+use futures::future::try_join_all;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::child::{child, has_passed, in_child};
+use crate::sockets::*;
+use crate::support::*;
+
+fn allow_descriptors(most: u64) -> std::io::Result<()> {
+    let limit = Rlimit { current: Some(most), ..getrlimit(Resource::Nofile) };
+    Ok(setrlimit(Resource::Nofile, limit)?)
+}
+
+fn use_up_descriptors() -> Vec<File> {
+    allow_descriptors(64).unwrap();
+    std::iter::from_fn(|| File::open("/dev/null").ok()).collect()
+}
+
+#[test]
+#[ignore = "needs a hard limit of over 10,000 descriptors"]
+fn ten_thousand_connections_hold() -> Outcome {
+    const ADDRESS: &str = "COOL_JAZZ_TEST_ADDRESS";
+    const CONNECTIONS: u64 = 10_000;
+    allow_descriptors(CONNECTIONS + 500)?;
+    let mut clients = child(|| {
+        let (runtime, mut streams) = (real(2), Vec::new());
+        for _ in 0..CONNECTIONS {
+            streams.push(runtime.block_on(TcpStream::connect(std::env::var(ADDRESS)?))?);
+        }
+        let client = |(mut stream, number)| {
+            runtime.spawn(async move {
+                for round in 0..5 {
+                    round_trip(&mut stream, round * CONNECTIONS + number).await.unwrap();
+                }
+                // None is closed until all are done.
+                stream
+            })
+        };
+        let tasks = streams.into_iter().zip(0..).map(client).collect::<Result<Vec<_>, _>>()?;
+        assert_eq!(runtime.block_on(try_join_all(tasks))?.len() as u64, CONNECTIONS);
+        Ok(())
+    });
+    let runtime = Runtime::builder().processors(2).build()?;
+    clients.env(ADDRESS, tcp_echo_server(&runtime)?.to_string()).stdout(Stdio::null());
+    assert!(has_passed(clients.status()?));
+    Ok(())
+}
+
+#[test]
+fn a_first_wait_with_no_descriptor_to_spare_fails_by_name_and_a_later_one_works() {
+    in_child(|| {
+        let (runtime, (socket, peer)) = (real(1), udp_pair()?);
+        let hoard = use_up_descriptors();
+        let task = runtime.spawn(async { (socket.recv(&mut [0]).await, socket) })?;
+        let (outcome, socket) = task.blocking()?;
+        let error = outcome.unwrap_err().to_string();
+        assert!(error.starts_with("cannot start polling for I/O: Too many open files"), "{error}");
+        drop(hoard);
+        until_it_waits(runtime.task("echo"), echo_datagrams(socket))?;
+        check_echo(&peer, 3)
+    });
+}
+
+#[test]
+fn a_connection_is_accepted_once_there_are_descriptors_again() {
+    in_child(|| {
+        let runtime = real(1);
+        let first = runtime.thread("first").spawn_fn(None, async |first, from, _| {
+            *first = Some(from);
+            Ok(Flow::Stop)
+        })?;
+        let listener = runtime.block_on(TcpListener::bind(LOOPBACK))?;
+        let client = std::net::TcpStream::connect(listener.local_addr()?)?;
+        let (hoard, task) = (use_up_descriptors(), runtime.task("accept"));
+        source::connections(listener).start(task, first.port(), |it, to| Some(to.send(it.1)))?;
+        runtime.task("after").priority(-1).spawn(async {})?.blocking()?;
+        let first = first.join();
+        assert!(!first.is_finished());
+        drop(hoard);
+        assert_eq!(first.blocking()?, Some(client.local_addr()?));
+        Ok(())
+    });
+}

@@ -1,0 +1,181 @@
+use std::io::{Read, Write};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+
+use cool_jazz::io::{AsyncWriteExt, Signal};
+use cool_jazz::mailbox::Overflow;
+use cool_jazz::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
+use cool_jazz::{Flow, Handle, Port, Result, source, time};
+use futures::{FutureExt, StreamExt, stream};
+
+use crate::child::in_child;
+use crate::hog::{Hog, start, strict};
+use crate::sockets::*;
+use crate::support::*;
+use crate::system;
+
+/// A thread that passes its messages on to the test.
+fn collector<M: Send + 'static>(runtime: &Handle) -> Result<(Port<M>, mpsc::Receiver<M>)> {
+    let (sender, receiver) = mpsc::channel();
+    let thread = runtime.thread("collector").spawn_fn(sender, async |sender, message, _| {
+        Ok(if sender.send(message).is_ok() { Flow::Continue } else { Flow::Stop })
+    })?;
+    Ok((thread.port(), receiver))
+}
+
+#[test]
+fn a_message_has_the_options_computed_from_its_event_and_inherits_the_rest() -> Outcome {
+    let sim = sim();
+    let port = sim.thread("inspector").spawn(Inspector(sim.log.clone()))?.port();
+    let events = source::stream(stream::iter([("a", 10), ("skipped", 0), ("b", 20)]));
+    let source = events.start(sim.task("source").priority(3), port, |(name, due), port| {
+        (due > 0).then(|| port.send(name).deadline(at(due)))
+    })?;
+    assert_eq!(sim.run(), "a(d10,p3)@0 b(d20,p3)@0");
+    Ok(sim.block_on(source.join())???)
+}
+
+#[test]
+fn a_source_reads_at_its_own_urgency_and_not_at_that_of_its_messages() -> Outcome {
+    for (priority, expected) in [(2, "event@2 busy@11"), (0, "busy@10 event@11")] {
+        let sim = sim();
+        let events = source::stream(stream::once(async { time::sleep(at(1)).await }));
+        let (task, port) = (sim.task("source").priority(priority), sim.worker(sim.thread("w"), 1));
+        events.start(task, port, |(), port| Some(port.send("event").priority(9)))?;
+        sim.task("busy").priority(1).spawn(sim.job("busy", 10))?;
+        assert_eq!(sim.run(), expected);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_full_mailbox_stops_the_reading_and_loses_nothing() -> Outcome {
+    let (sim, read) = (sim(), Arc::new(AtomicU32::new(0)));
+    let count = read.clone();
+    let events = stream::iter(1..=6).inspect(move |_| _ = count.fetch_add(1, SeqCst));
+    let port = sim.worker(sim.thread("slow").capacity(2), 10);
+    source::stream(events)
+        .start(sim.task("source").priority(1), port, |n, to| Some(to.send(n).priority(0)))?;
+    // One in hand, two queued, and one that waits for room.
+    assert_eq!((sim.run_to(5), read.load(SeqCst)), (String::new(), 4));
+    assert_eq!(sim.run(), "1@10 2@20 3@30 4@40 5@50 6@60");
+    Ok(())
+}
+
+#[test]
+fn refusals_are_counted_and_a_closed_port_ends_the_source() -> Outcome {
+    let sim = sim();
+    let port = sim.worker(sim.thread("slow").capacity(1).overflow(Overflow::Refuse), 10);
+    let ticks = stream::iter(0..).then(async |n| time::sleep(at(n)).map(|()| n).await);
+    let task = sim.task("source").priority(1);
+    let source =
+        source::stream(ticks).start(task, port.clone(), |n, to| Some(to.send(n).priority(0)))?;
+    sim.run_to(5);
+    assert_eq!(source.refused(), 4);
+    port.close();
+    assert_eq!(sim.run(), "0@10 1@20");
+    Ok(sim.block_on(source.join())???)
+}
+
+#[test]
+fn a_source_whose_events_are_always_ready_can_be_stopped() -> Outcome {
+    let runtime = real(1);
+    let (port, events) = collector(&runtime)?;
+    let mut is_first = true;
+    let source =
+        source::stream(stream::repeat(())).start(runtime.task("s"), port, move |(), to| {
+            std::mem::take(&mut is_first).then(|| to.send(()))
+        })?;
+    events.recv()?;
+    Ok(source.stop().blocking()??)
+}
+
+#[test]
+fn an_urgent_datagram_source_preempts_and_survives_an_unheard_send() -> Outcome {
+    let (runtime, (socket, peer)) = (start(strict(1)), udp_pair()?);
+    let (socket, (port, packets)) = (Arc::new(socket), collector(&runtime)?);
+    let task = runtime.task("source").priority(1);
+    source::datagrams(socket.clone()).start(task, port, |packet, to| Some(to.send(packet)))?;
+    let _hog = Hog::at(&runtime, 0);
+    peer.connect(peer.local_addr()?)?;
+    runtime.block_on(socket.send(b"unheard"))?;
+    peer.connect(socket.local_addr()?)?;
+    for bytes in [vec![1], vec![], vec![7; 60_000]] {
+        peer.send(&bytes)?;
+        assert_eq!(packets.recv()?, (bytes, peer.local_addr()?));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_socket_source_restarts_a_thousand_times_on_reused_descriptors() -> Outcome {
+    let runtime = real(2);
+    let (port, packets) = collector(&runtime)?;
+    let (peer, mut duplicates) = (std::net::UdpSocket::bind(LOOPBACK)?, Vec::new());
+    for round in 0..1000_u32 {
+        let socket = std::net::UdpSocket::bind(LOOPBACK)?;
+        let address = socket.local_addr()?;
+        // A duplicate would keep the registration of a socket that was only closed.
+        if round % 50 == 0 {
+            duplicates.push(socket.try_clone()?);
+        }
+        let task = runtime.task("source").priority((round % 2) as i32);
+        let datagrams = source::datagrams(UdpSocket::from_std(socket)?);
+        let source = datagrams.start(task, port.clone(), |(bytes, _), to| Some(to.send(bytes)))?;
+        for _ in 0..2 {
+            peer.send_to(&round.to_le_bytes(), address)?;
+            assert_eq!(packets.recv()?, round.to_le_bytes());
+        }
+        source.stop().blocking()??;
+    }
+    Ok(())
+}
+
+#[test]
+fn connections_become_messages() -> Outcome {
+    let (runtime, folder) = (real(1), tempfile::tempdir()?);
+    let greeter = runtime.thread("greeter").spawn_fn((), async |_, mut stream: TcpStream, _| {
+        stream.write_all(b"hello").await?;
+        Ok(Flow::Continue)
+    })?;
+    let listener = runtime.block_on(TcpListener::bind(LOOPBACK))?;
+    let (address, task) = (listener.local_addr()?, runtime.task("tcp"));
+    source::connections(listener).start(task, greeter.port(), |(it, _), to| Some(to.send(it)))?;
+    for _ in 0..3 {
+        assert_eq!(std::io::read_to_string(std::net::TcpStream::connect(address)?)?, "hello");
+    }
+
+    let (path, (port, streams)) =
+        (folder.path().join("socket"), collector::<UnixStream>(&runtime)?);
+    let connections = source::unix_connections(UnixListener::bind(&path)?);
+    connections.start(runtime.task("unix"), port, |(stream, _), to| Some(to.send(stream)))?;
+    std::os::unix::net::UnixStream::connect(path)?.write_all(b"hi")?;
+    assert_eq!(streams.recv()?.into_std().read(&mut [0; 8])?, 2);
+    Ok(())
+}
+
+#[test]
+fn unix_datagrams_become_messages() -> Outcome {
+    let (runtime, (sender, socket)) = (real(1), UnixDatagram::pair()?);
+    let (port, packets) = collector(&runtime)?;
+    source::unix_datagrams(socket).start(runtime.task("s"), port, |it, to| Some(to.send(it.0)))?;
+    runtime.block_on(sender.send(b"hi"))?;
+    assert_eq!(packets.recv()?, b"hi");
+    Ok(())
+}
+
+#[test]
+fn ctrl_c_reaches_an_urgent_thread_while_a_handler_computes() {
+    in_child(|| {
+        let runtime = start(strict(1));
+        let (port, signals) = collector(&runtime)?;
+        let source = source::signals([Signal::INTERRUPT, Signal::TERMINATE])?;
+        source.start(runtime.task("signals").priority(1), port, |it, to| Some(to.send(it)))?;
+        let hog = Hog::at(&runtime, 0);
+        for (tid, signal) in [(hog.tid, Signal::INTERRUPT), (system::tid(), Signal::TERMINATE)] {
+            system::send_signal(tid, signal.as_raw());
+            assert_eq!(signals.recv()?, signal);
+        }
+        Ok(())
+    });
+}
