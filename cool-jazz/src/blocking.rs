@@ -1,5 +1,6 @@
 //! Synchronous code that waits.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -9,6 +10,12 @@ use sched_policies::Time;
 use crate::driver::{Flag, real};
 use crate::section::{self, Stopped};
 use crate::shared::current;
+use crate::sys;
+
+thread_local! {
+    /// How timers work on a kernel thread that has no runtime.
+    static ALARM: Cell<Option<Time>> = const { Cell::new(None) };
+}
 
 /// Runs a call that may block, in place, while the processor goes to other work.
 ///
@@ -37,7 +44,7 @@ use crate::shared::current;
 /// ```
 ///
 /// # Blocking forms
-/// Sends, calls, reservations and joins have a method `blocking`, which suits wherever it is:
+/// Sends, calls, reservations, joins and the waits of [`sync`](crate::sync) have a method `blocking`, which suits wherever it is:
 ///
 /// | In | It waits by |
 /// |---|---|
@@ -73,9 +80,26 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
     let waker = Waker::from(flag.clone());
     let mut future = pin!(future);
     loop {
+        let alarm = Alarm(ALARM.replace(Some(Time::NEVER)));
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return output;
         }
-        blocking(|| while !flag.wait(Time::NEVER) {});
+        let until = ALARM.get().unwrap_or(Time::NEVER);
+        drop(alarm);
+        blocking(|| while !flag.wait(until) && sys::now() < until {});
+    }
+}
+
+/// Has the [`sleep_on`] that is polling the caller poll again at `at`. False if there is none.
+pub(crate) fn wake_at(at: Time) -> bool {
+    ALARM.get().inspect(|&until| ALARM.set(Some(until.min(at)))).is_some()
+}
+
+/// Restores the alarm of an outer [`sleep_on`].
+struct Alarm(Option<Time>);
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        ALARM.set(self.0);
     }
 }

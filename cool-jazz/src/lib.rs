@@ -51,6 +51,7 @@ pub mod section;
 mod shared;
 pub mod source;
 mod stack;
+pub mod sync;
 mod sys;
 pub mod task;
 pub mod thread;
@@ -75,5 +76,5 @@ pub use runtime::{
 };
 pub use sched_policies::{Constraint, analysis};
 pub use section::section;
-pub use task::{JoinError, JoinHandle, spawn, yield_now};
+pub use task::{JoinError, JoinHandle, scope, spawn, yield_now};
 pub use thread::{Context, Flow, Handler, LocalHandler, Stop, ThreadHandle};

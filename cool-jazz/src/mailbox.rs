@@ -19,8 +19,8 @@ use crate::scheduler::{AnyQueue, InputRules};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Overflow {
-    /// The sender waits. Room goes to the most urgent message first, and among equals to the one
-    /// that has waited longest. An urgent send evicts nothing.
+    /// The sender waits. Room goes to the most urgent sender or message first, and among equals to
+    /// the one that has waited longest. An urgent send evicts nothing.
     #[default]
     Wait,
     /// The send fails at once, and gives the message back.
@@ -42,6 +42,35 @@ pub enum Late {
     Demote,
     /// It is dropped and counted, unless it is in hand, a barrier or a tick.
     Expire,
+    /// If it is in hand, the thread is [terminated](crate::thread::Control::terminate). Otherwise it
+    /// expires.
+    Terminate,
+}
+
+/// Why a message that was accepted is not handled; see
+/// [`ThreadBuilder::on_undelivered`](crate::thread::ThreadBuilder::on_undelivered).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Undelivered {
+    /// The [overflow rule](Overflow) dropped it.
+    Overflow,
+    /// Its deadline passed.
+    Expired,
+    /// A [flush](crate::Port::flush) removed it.
+    Flushed,
+    /// The thread ended first.
+    Ended,
+}
+
+impl Undelivered {
+    pub(crate) fn text(self) -> &'static str {
+        match self {
+            Undelivered::Overflow => "overflow",
+            Undelivered::Expired => "expired",
+            Undelivered::Flushed => "flushed",
+            Undelivered::Ended => "ended",
+        }
+    }
 }
 
 /// What an admission test knows, besides the message.

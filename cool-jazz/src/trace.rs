@@ -150,6 +150,8 @@ fn wanted_kinds() -> EventKinds {
         ready: tracing::event_enabled!(target: "cool_jazz::ready", Level::DEBUG),
         dispatch: tracing::event_enabled!(target: "cool_jazz::dispatch", Level::DEBUG),
         block: tracing::event_enabled!(target: "cool_jazz::block", Level::DEBUG),
+        wait: tracing::event_enabled!(target: "cool_jazz::wait", Level::DEBUG),
+        inherit: tracing::event_enabled!(target: "cool_jazz::inherit", Level::DEBUG),
         finish: tracing::event_enabled!(target: "cool_jazz::finish", Level::DEBUG),
         miss: tracing::event_enabled!(target: "cool_jazz::miss", Level::DEBUG),
         drop: tracing::event_enabled!(target: "cool_jazz::drop", Level::DEBUG),
@@ -182,6 +184,13 @@ fn emit(event: Event) {
         Decision::Block { is_declared } => {
             emit!("block", reason = if is_declared { "declared" } else { "undeclared" });
         }
+        Decision::Wait { on, resource, holder } => {
+            let holder = holder.map(tracing::field::debug);
+            emit!("wait", reason = on.text(), resource = resource, holder = holder);
+        }
+        Decision::WaitEnded { resource } => emit!("wait", reason = "ended", resource = resource),
+        Decision::Hold { resource } => emit!("wait", reason = "holds", resource = resource),
+        Decision::Inherit { from } => emit!("inherit", from = from.map(tracing::field::debug)),
         Decision::Finish => emit!("finish"),
         Decision::Miss => emit!("miss", late_ns = late_ns),
         Decision::Drop(reason) => emit!("drop", reason = reason, count = 1u64),

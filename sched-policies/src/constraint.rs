@@ -10,7 +10,8 @@ use crate::time::saturating_nanos;
 /// for ever among threads that answer each other.
 const MAX_HOPS: u8 = 64;
 
-/// What a message asks of the scheduler. Senders set it through the options of a send.
+/// What a message asks of the scheduler. Senders set it through the options of a send; a scope is
+/// given one that is built here.
 #[derive(Clone)]
 pub struct Constraint {
     pub(crate) deadline: Time,
@@ -38,6 +39,46 @@ pub(crate) struct Notes {
 }
 
 impl Constraint {
+    /// A constraint that asks for nothing.
+    pub const fn new() -> Constraint {
+        Constraint::NONE
+    }
+
+    /// Sets the [deadline](Constraint::deadline). [`Time::NEVER`] keeps one from being inherited.
+    #[must_use]
+    pub fn with_deadline(mut self, deadline: Time) -> Constraint {
+        self.set_deadline(deadline);
+        self
+    }
+
+    /// Sets the [priority](Constraint::priority).
+    #[must_use]
+    pub fn with_priority(mut self, priority: i32) -> Constraint {
+        self.set_priority(priority);
+        self
+    }
+
+    /// Sets the expected [cost](Constraint::cost).
+    #[must_use]
+    pub fn with_cost(mut self, cost: Duration) -> Constraint {
+        self.set_cost(cost);
+        self
+    }
+
+    /// Sets the [label](Constraint::label).
+    #[must_use]
+    pub fn with_label(mut self, label: impl AsRef<str>) -> Constraint {
+        self.set_label(label.as_ref().into());
+        self
+    }
+
+    /// Attaches [data](Constraint::custom) for a policy of your own.
+    #[must_use]
+    pub fn with_custom(mut self, data: impl Any + Send + Sync) -> Constraint {
+        self.set_custom(Arc::new(data));
+        self
+    }
+
     /// When handling should have finished.
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
@@ -188,6 +229,12 @@ impl Constraint {
     pub fn disregard(&mut self) {
         self.deadline = Time::NEVER;
         self.life = Life { label: self.life.label, ..Life::default() };
+    }
+}
+
+impl Default for Constraint {
+    fn default() -> Constraint {
+        Constraint::new()
     }
 }
 

@@ -1,3 +1,5 @@
+use std::any::Any;
+
 use crate::{Constraint, Cx, Offer, Pick, Refusal, Run, Thread, ThreadId, Time, Urgency, Why};
 
 /// Decides which thread runs.
@@ -11,7 +13,8 @@ use crate::{Constraint, Cx, Offer, Pick, Refusal, Run, Thread, ThreadId, Time, U
 /// [`ReadyQueue`](crate::ReadyQueue) does most of the bookkeeping.
 pub trait Policy: Send + 'static {
     /// The urgency of a message with `constraint` at `thread`. It is asked when the message
-    /// arrives, and with an empty constraint for a thread that has no message.
+    /// arrives, again if the thread's profile changes, and with an empty constraint for a thread
+    /// that has no message.
     fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency;
 
     /// `thread` is ready. Keep it until it is picked or removed.
@@ -41,7 +44,8 @@ pub trait Policy: Send + 'static {
         ready.urgency().outranks(running.urgency())
     }
 
-    /// The urgency of `thread`, which is ready, has changed. By default it is enqueued afresh.
+    /// The urgency, the weight or the profile of `thread`, which is ready, has changed. By default
+    /// it is enqueued afresh.
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
         self.remove(thread, cx);
         self.enqueue(thread, Why::Changed, cx);
@@ -51,6 +55,17 @@ pub trait Policy: Send + 'static {
     /// clock reading for each decision. It is asked once. The default is `false`.
     fn is_timed(&self) -> bool {
         false
+    }
+
+    /// Whether the policy shares time by [`Thread::weight`], so that a thread that waits should lend
+    /// its weight to the one that it waits for. It is asked once. The default is `false`.
+    fn is_proportional(&self) -> bool {
+        false
+    }
+
+    /// The application has passed `note` to `Handle::tell_policy`.
+    fn told(&mut self, note: &dyn Any, cx: &mut Cx<'_>) {
+        let _ = (note, cx);
     }
 
     /// `thread` has left its processor. Only a [timed](Policy::is_timed) policy is told.

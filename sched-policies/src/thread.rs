@@ -1,5 +1,6 @@
 use std::any::Any;
 use std::fmt;
+use std::sync::Arc;
 
 use crate::host::Record;
 use crate::{Constraint, Urgency};
@@ -48,16 +49,30 @@ impl<'a> Thread<'a> {
         self.0.id
     }
 
-    /// What it was given when it was spawned.
+    /// What it has been given.
     #[inline]
     pub fn profile(self) -> &'a Profile {
         &self.0.profile
     }
 
-    /// Its effective urgency: the highest of the message in hand and all that are queued.
+    /// Its effective urgency: the highest of the message in hand, all that are queued, and the
+    /// threads that wait for it, directly or through others.
     #[inline]
     pub fn urgency(self) -> Urgency {
         self.0.urgency
+    }
+
+    /// The waiting thread that lent it its present urgency, if one did.
+    #[inline]
+    pub fn donor(self) -> Option<ThreadId> {
+        (self.0.donor != self.0.id).then_some(self.0.donor)
+    }
+
+    /// Its own weight, and under a [proportional](crate::Policy::is_proportional) policy that of
+    /// the threads that wait for it, directly or through others.
+    #[inline]
+    pub fn weight(self) -> u32 {
+        self.0.profile.weight.saturating_add(self.0.lent_weight)
     }
 
     /// The priority that `constraint` has here: its own, or else this thread's.
@@ -84,7 +99,7 @@ pub struct Profile {
     priority: i32,
     weight: u32,
     /// Boxed twice so that the many threads without it pay for one word.
-    custom: Option<Box<Box<dyn Any + Send + Sync>>>,
+    custom: Option<Box<Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Profile {
@@ -119,8 +134,12 @@ impl Profile {
         self.weight = weight;
     }
 
-    pub fn set_custom(&mut self, custom: Box<dyn Any + Send + Sync>) {
+    pub fn set_custom(&mut self, custom: Arc<dyn Any + Send + Sync>) {
         self.custom = Some(Box::new(custom));
+    }
+
+    pub fn duplicate(&self) -> Profile {
+        Profile { custom: self.custom.clone(), ..*self }
     }
 
     #[inline]

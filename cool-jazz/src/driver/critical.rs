@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
 
 use super::real::{Me, upcall};
 use crate::shared::current;
+use crate::sys;
 
 /// The shield of a thread that is never preempted. No number of stray guards wears it down.
 const FOR_LIFE: u32 = 1 << 30;
@@ -40,10 +41,12 @@ pub(crate) fn leave() {
     answer_if_pending();
 }
 
+#[inline(always)]
 pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
     struct Leave;
 
     impl Drop for Leave {
+        #[inline(always)]
         fn drop(&mut self) {
             leave();
         }
@@ -52,6 +55,21 @@ pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
     enter();
     let _leave = Leave;
     work()
+}
+
+/// A lock whose holder is never preempted, so that nobody waits for it for long.
+pub(crate) struct Lock<T>(sys::Lock<T>);
+
+impl<T> Lock<T> {
+    pub(crate) const fn new(value: T) -> Lock<T> {
+        Lock(sys::Lock::new(value))
+    }
+
+    /// `work` must be brief, and run no user code.
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        run(|| work(&mut self.0.lock()))
+    }
 }
 
 /// Runs a thread's step from an activation's loop, all the rest of which is critical.

@@ -5,6 +5,7 @@ pub(crate) mod descriptors;
 mod flag;
 mod home;
 pub(crate) mod real;
+mod relay;
 pub(crate) mod residents;
 mod simulated;
 
@@ -15,6 +16,7 @@ use sched_policies::ThreadId;
 pub(crate) use self::flag::Flag;
 pub(crate) use self::home::Lease;
 pub(crate) use self::real::{Crew, Me, Roster};
+pub(crate) use self::relay::{Relay, Relayed};
 pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
 use crate::error::contain;
 use crate::scheduler::{BoxedBody, Step};
@@ -38,6 +40,12 @@ fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
 /// blocks is preempted or relieved like any other code of its.
 #[inline(never)]
 fn wind_up(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
+    let mut failure = None;
+    contain(|| failure = body.failure());
+    if let Some(cause) = failure {
+        let fate = shared.lock().fate(thread);
+        fate.record(cause);
+    }
     let unjoined = shared.lock().wind_up(thread);
     if let Some(name) = unjoined {
         contain(|| body.as_mut().abandon(name.as_deref()));

@@ -24,12 +24,13 @@ struct Table {
 pub(crate) struct Resident<B> {
     build: Option<B>,
     slot: Option<usize>,
+    home: Option<std::thread::ThreadId>,
     _lease: Arc<Lease>,
 }
 
 impl<B> Resident<B> {
     pub(crate) fn new(lease: Arc<Lease>, build: B) -> Resident<B> {
-        Resident { build: Some(build), slot: None, _lease: lease }
+        Resident { build: Some(build), slot: None, home: None, _lease: lease }
     }
 }
 
@@ -41,7 +42,10 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let mut resident = match (self.build.take(), self.slot.take()) {
-            (Some(build), _) => Box::new(Box::pin(build())),
+            (Some(build), _) => {
+                self.home = Some(std::thread::current().id());
+                Box::new(Box::pin(build()))
+            }
             (None, slot) => slot.and_then(take).expect("a resident is polled at its home"),
         };
         let future: &mut Pin<Box<F>> = resident.downcast_mut().expect("a slot keeps its type");
@@ -50,6 +54,13 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
             self.slot = Some(put(resident));
         }
         poll
+    }
+}
+
+impl<B> Drop for Resident<B> {
+    /// A thread is terminated at home. Dropped anywhere else, it leaves its future to [`evict_all`].
+    fn drop(&mut self) {
+        drop(self.slot.filter(|_| self.home == Some(std::thread::current().id())).and_then(take));
     }
 }
 

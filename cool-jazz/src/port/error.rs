@@ -14,6 +14,7 @@ pub(super) enum Refusal {
     Full,
     Closed,
     NotAdmitted,
+    SelfCall,
 }
 
 impl<M> SendError<M> {
@@ -36,6 +37,11 @@ impl<M> SendError<M> {
         self.refusal == Refusal::NotAdmitted
     }
 
+    /// Whether it was a [call](crate::Port::call) from a thread to itself, which it could never answer.
+    pub fn is_self_call(&self) -> bool {
+        self.refusal == Refusal::SelfCall
+    }
+
     /// The message.
     pub fn into_message(self) -> M {
         self.message.into_inner()
@@ -54,6 +60,7 @@ impl<M> fmt::Display for SendError<M> {
             Refusal::Full => "the mailbox is full",
             Refusal::Closed => "the port is closed",
             Refusal::NotAdmitted => "the admission test refused the message",
+            Refusal::SelfCall => "a thread has called itself, and would wait for its own reply",
         })
     }
 }

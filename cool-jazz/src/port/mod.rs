@@ -2,6 +2,7 @@
 
 mod call;
 mod error;
+mod flush;
 mod inlet;
 mod input;
 mod options;
@@ -50,7 +51,8 @@ impl<M: Send + 'static> Port<M> {
     }
 
     /// Sends the message that `make` builds around a [`Reply`], and waits for the answer. It takes
-    /// the same options as [`send`](Port::send).
+    /// the same options as [`send`](Port::send). The receiver runs at least as urgently as the caller
+    /// until it answers or [forwards](crate::Context::forward) the request.
     ///
     /// ```
     /// # use cool_jazz::{Flow, Reply, Runtime};
@@ -70,6 +72,22 @@ impl<M: Send + 'static> Port<M> {
     #[inline(always)]
     pub fn call<R: Send + 'static>(&self, make: impl FnOnce(Reply<R>) -> M) -> Call<'_, M, R> {
         Call::new(&self.0, make)
+    }
+
+    /// Removes the messages that `unwanted` accepts, as for a seek, and tells how many there were.
+    ///
+    /// It covers queued, saved and unreleased messages of every input, but no barrier, tick or end
+    /// notice. A send that is waiting for room is tested once it gets some, and if unwanted succeeds
+    /// without delivering. All count as [dropped](Port::dropped).
+    ///
+    /// The receiver gets no message while `unwanted` runs, so that should be quick.
+    ///
+    /// # Panics
+    /// On a port made by [`input`](Port::input), whose messages no longer have its type.
+    #[track_caller]
+    pub fn flush(&self, unwanted: impl Fn(&M) -> bool + Send + Sync + 'static) -> usize {
+        assert!(self.0.convert().is_none(), "flush through the thread's own port, not an input's");
+        flush::flush(&self.0, unwanted)
     }
 
     /// Begins to configure a periodic message, which `make` builds on the receiving thread.
@@ -114,7 +132,7 @@ impl<M> Port<M> {
     }
 
     /// How many messages accepted through this port or its clones were dropped unhandled: by the
-    /// overflow rule, by expiring, or because the thread ended first.
+    /// overflow rule, by expiring, by a flush, or because the thread ended first.
     pub fn dropped(&self) -> u64 {
         self.0.shared.lock().dropped(self.0.input)
     }

@@ -57,6 +57,15 @@ macro_rules! send_options {
             self.request().posting.is_barrier = true;
             self
         }
+
+        /// Sends it past both order and capacity, as for a seek or a pause: it needs no room, and is
+        /// delivered before all that is queued but [barriers](Self::barrier) and what they follow.
+        /// It is a barrier itself, so such messages keep their order. A release time is ignored.
+        #[inline]
+        pub fn overtake(mut self) -> Self {
+            self.request().posting.passage = $crate::scheduler::Passage::Overtaking;
+            self.barrier()
+        }
     };
 }
 

@@ -7,8 +7,9 @@ use sched_policies::{Constraint, ThreadId};
 
 use super::error::Refusal;
 use super::inlet::{Admit, Convert, Inlet};
-use crate::mailbox::Arrival;
-use crate::scheduler::{InputId, Posting, Room, WaitId};
+use crate::error::contain;
+use crate::mailbox::{Arrival, Undelivered};
+use crate::scheduler::{Filter, InputId, Posting, Room, WaitId};
 use crate::shared::{Address, Locked, Shared, current};
 
 /// One message's way into one input. Dropping it gives up its wait or its room.
@@ -17,8 +18,12 @@ pub(super) struct Request<'a> {
     pub(super) posting: Posting,
     /// The call that it is the request of. Posting clears it if that has been answered.
     pub(super) call: Option<WaitId>,
+    /// The message has been counted as dropped, and the sender is to drop it.
+    pub(super) is_lost: bool,
     input: InputId,
     wait: Option<WaitId>,
+    /// The flushes that happened while it waited for room.
+    flushes: Option<Box<[Filter]>>,
     has_room: bool,
     /// The constraint has inherited all that it will.
     is_complete: bool,
@@ -33,8 +38,10 @@ impl<'a> Request<'a> {
             shared: &inlet.shared,
             posting: Posting::NONE,
             call: None,
+            is_lost: false,
             input: inlet.input,
             wait: None,
+            flushes: None,
             has_room: false,
             is_complete: false,
             is_forward: false,
@@ -70,7 +77,10 @@ impl<'a> Request<'a> {
             && !current::is_expiring()
         {
             let mut locked = self.shared.lock();
-            if self.wait.is_none() && locked.take_free_room(self.input) {
+            if self.wait.is_none()
+                && !self.is_self_call(&locked, Some(sender))
+                && locked.take_free_room(self.input)
+            {
                 self.post(&mut locked, message, Some(sender));
                 return match waker {
                     Some(waker) if locked.must_give_way(sender) => {
@@ -91,8 +101,13 @@ impl<'a> Request<'a> {
         waker: Option<&Waker>,
     ) -> Poll<Result<(), Refusal>> {
         let mut locked = std::task::ready!(self.poll_room(current::turn(), waker))?;
-        self.post(&mut locked, message, None);
-        drop(locked);
+        if self.flushes.is_some() {
+            drop(locked);
+            self.post_unless_flushed(message);
+        } else {
+            self.post(&mut locked, message, None);
+            drop(locked);
+        }
         self.after_posting(waker).map(Ok)
     }
 
@@ -108,7 +123,12 @@ impl<'a> Request<'a> {
         }
         let wake = waker.map(|waker| self.shared.wake_for(waker));
         let mut locked = self.lock(turn);
-        let room = locked.take_room(self.input, &self.posting, &mut self.wait);
+        let sender = turn.and_then(|turn| turn.within(self.shared.tag));
+        if self.is_self_call(&locked, sender) {
+            return Poll::Ready(Err(Refusal::SelfCall));
+        }
+        let way = (self.input, sender);
+        let room = locked.take_room(way, &self.posting, &mut self.wait, &mut self.flushes);
         let refusal = match (room, wake) {
             (Room::Taken, wake) => {
                 wake.into_iter().for_each(|wake| locked.discard_wake(wake));
@@ -116,7 +136,7 @@ impl<'a> Request<'a> {
                 return Poll::Ready(Ok(locked));
             }
             (Room::Full, Some(wake)) => {
-                self.wait = Some(locked.wait_for_room(self.input, &self.posting, self.wait, wake));
+                self.wait = Some(locked.wait_for_room(way, &self.posting, self.wait, wake));
                 return Poll::Pending;
             }
             (room, wake) => {
@@ -144,6 +164,8 @@ impl<'a> Request<'a> {
         convert: Option<&Convert<M>>,
         message: M,
     ) -> Result<(), M> {
+        // A message made after its room was taken is newer than any flush.
+        self.flushes = None;
         let mut message = Some(message);
         let mut locked = self.shared.lock();
         let is_open = locked.receiver_of(self.input).is_some();
@@ -157,15 +179,25 @@ impl<'a> Request<'a> {
         message.map_or(Ok(()), Err)
     }
 
-    /// A converted message cannot go back, so if the port closes meanwhile it counts as dropped.
     pub(super) fn convert_and_post<M>(&mut self, convert: &Convert<M>, message: M) {
-        convert(message, &mut |converted| {
-            let mut locked = self.shared.lock();
-            match locked.receiver_of(self.input) {
-                Some(_) => self.post(&mut locked, converted, None),
-                None => locked.count_lost(self.input),
-            }
-        });
+        convert(message, &mut |converted| self.post_unless_flushed(converted));
+    }
+
+    /// Posts in room that was taken earlier. If the port has closed since, the message counts as
+    /// dropped, because a converted one cannot go back.
+    fn post_unless_flushed(&mut self, message: &mut dyn Any) {
+        let is_flushed = self.flushes.take().iter().flatten().any(|unwanted| unwanted(message));
+        let mut locked = self.shared.lock();
+        let why = match locked.receiver_of(self.input) {
+            _ if is_flushed => Undelivered::Flushed,
+            Some(_) => return self.post(&mut locked, message, None),
+            None => Undelivered::Ended,
+        };
+        let hook = locked.count_lost(self.input, why);
+        locked.return_room(self.input);
+        (self.has_room, self.call, self.is_lost) = (false, None, true);
+        drop(locked);
+        hook.inspect(|hook| contain(|| hook(message, why)));
     }
 
     /// Tells the sender's own runtime about a send, and gives way if that says so.
@@ -189,9 +221,17 @@ impl<'a> Request<'a> {
         if locked.is_time_needed_to_post(self.input, &self.posting) {
             locked.tell_time();
         }
-        locked.post(self.input, message, &mut self.posting, sender);
+        let letter = locked.post(self.input, message, &mut self.posting, sender);
         self.has_room = false;
-        self.call = self.call.filter(|&call| locked.is_unanswered(call));
+        self.call = self.call.filter(|&call| locked.note_request(call, self.shared.turn(), letter));
+        if let Some(forwarder) = self.is_forward.then(|| self.shared.turn()).flatten() {
+            locked.forward_request(forwarder, letter);
+        }
+    }
+
+    #[inline(always)]
+    fn is_self_call(&self, locked: &Locked<'_>, sender: Option<ThreadId>) -> bool {
+        self.call.is_some() && sender.is_some() && locked.receiver_of(self.input) == sender
     }
 
     /// Locks the receiver's scheduler, with the constraint complete.

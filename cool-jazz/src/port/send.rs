@@ -7,7 +7,7 @@ use super::inlet::{Gate, Inlet};
 use super::options::send_options;
 use super::request::Request;
 use crate::blocking::wait_for;
-use crate::scheduler::Posting;
+use crate::scheduler::{Passage, Posting};
 use crate::shared::current;
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
@@ -66,6 +66,12 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         })
     }
 
+    /// Lets it in even if there is no room, without making it a barrier.
+    pub(crate) fn assured(mut self) -> Self {
+        (self.request.posting.passage, self.is_admitted) = (Passage::Assured, true);
+        self
+    }
+
     pub(crate) fn forwarding(mut self, posting: Posting) -> Self {
         self.request.forward(posting);
         self
@@ -85,12 +91,21 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
         let result = ready!(match self.gate {
             _ if self.message.is_none() => Poll::Ready(Ok(())),
-            None => self.request.poll_send(&mut self.message, waker),
+            None => self.poll_send(waker),
             Some(gate) => self.pass(gate, waker),
         });
         let give_back =
             |refusal| SendError::new(refusal, self.message.take().expect("it was refused"));
         Poll::Ready(result.map_err(give_back))
+    }
+
+    #[inline(always)]
+    fn poll_send(&mut self, waker: Option<&Waker>) -> Poll<Result<(), Refusal>> {
+        let poll = self.request.poll_send(&mut self.message, waker);
+        if self.request.is_lost {
+            self.message = None;
+        }
+        poll
     }
 
     #[inline(never)]
@@ -101,7 +116,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
             self.is_admitted = true;
         }
         let Some(convert) = &gate.convert else {
-            return self.request.poll_send(&mut self.message, waker);
+            return self.poll_send(waker);
         };
         drop(ready!(self.request.poll_room(current::turn(), waker))?);
         self.request

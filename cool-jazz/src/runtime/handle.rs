@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -70,6 +71,13 @@ impl Handle {
             None => scheduler.set_processors(processors),
         }
         Ok(())
+    }
+
+    /// Passes `note` to the policy's [`told`](crate::policy::Policy::told).
+    pub fn tell_policy(&self, note: &dyn Any) {
+        let mut locked = self.shared.lock();
+        locked.tell_time();
+        locked.tell_policy(note);
     }
 
     /// The name of the policy in force, which is the default's once a faulty one is replaced.

@@ -1,6 +1,7 @@
 //! Runtimes, real and simulated.
 
 mod builder;
+mod drain;
 mod handle;
 mod simulation;
 mod spawn;
@@ -26,7 +27,8 @@ use crate::time::When;
 ///
 /// Threads and tasks are started through the [`Handle`] that it dereferences to.
 ///
-/// Dropping it is a [`shutdown`](Runtime::shutdown) with no time limit.
+/// Dropping it does not drain, as [`shutdown`](Runtime::shutdown) does. It waits for each handler to
+/// get to its next await, protected or not, and aborts it there.
 #[derive(Debug)]
 pub struct Runtime {
     handle: Handle,
@@ -70,17 +72,25 @@ impl Runtime {
         )
     }
 
-    /// Ends every thread, and waits for that until `limit`.
+    /// Drains every mailbox, terminates what is left, and returns by `limit`.
     ///
-    /// Handlers run on to their next await, the preempted ones too, and are dropped there with
-    /// their messages and without stop hooks: join threads first if they must drain. Sections are
-    /// told to stop, so their waits fail. Afterwards sends and spawns fail, and wakers do nothing.
+    /// 1. Tickers stop, and suspended threads go on.
+    /// 2. Once no message is under way, or after a quarter of the time, mailboxes are closed one by
+    ///    one. The newest goes first, so a pipeline drains from its source, stop hooks included.
+    ///    Those not reached after about half of the time are closed together.
+    /// 3. Once those threads have ended, or shortly before `limit`, tasks and all that remain are
+    ///    [terminated](crate::thread::Control::terminate).
+    ///
+    /// Afterwards sends and spawns fail, and wakers do nothing.
     ///
     /// # Errors
     /// If time runs out. The error names the threads that are left. They keep their kernel threads
     /// and stacks, and are dropped if they ever get to an await.
     pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
-        self.stop(limit.into().on(&self.handle.shared))
+        let until = limit.into().on(&self.handle.shared);
+        let left = blocking(|| drain::run(&self.handle, until));
+        let stopped = self.stop(until);
+        if left.is_empty() { stopped } else { Err(ShutdownError(left)) }
     }
 
     fn stop(&mut self, until: Time) -> Result<(), ShutdownError> {

@@ -55,8 +55,8 @@ impl Simulation {
     /// woken.
     ///
     /// # Errors
-    /// If nothing more can happen and `future` still waits, or if the policy is faulty. The
-    /// simulation does not wait for other kernel threads.
+    /// If nothing more can happen and `future` still waits, if threads deadlock, or if the policy
+    /// is faulty. The simulation does not wait for other kernel threads.
     ///
     /// # Panics
     /// If this simulation is running already.
@@ -77,7 +77,7 @@ impl Simulation {
     /// can happen, and leaves the clock there.
     ///
     /// # Errors
-    /// If the policy is faulty.
+    /// If threads deadlock, or the policy is faulty.
     ///
     /// # Panics
     /// If this simulation is running already.
@@ -112,6 +112,14 @@ impl Simulation {
                 None => {}
             }
             let next = simulator.next_instant(shared);
+            let mut locked = shared.lock();
+            let deadlock =
+                if next == Time::NEVER { locked.find_cycle() } else { locked.review_cycles() };
+            drop(locked);
+            if let Some(cycle) = deadlock {
+                let text = format!("the simulation deadlocked at {:?} in {cycle}", shared.now());
+                return Err(SimulationError { is_stalled: true, text });
+            }
             if next > end || next == Time::NEVER {
                 if end != Time::NEVER && end > shared.now() {
                     simulator.advance(shared, end);
@@ -166,7 +174,7 @@ impl fmt::Debug for Simulation {
     }
 }
 
-/// A [`Simulation`] could not go on: it stalled, or its policy is faulty.
+/// A [`Simulation`] could not go on: it stalled or deadlocked, or its policy is faulty.
 #[derive(Clone, Debug)]
 pub struct SimulationError {
     is_stalled: bool,
@@ -174,7 +182,8 @@ pub struct SimulationError {
 }
 
 impl SimulationError {
-    /// Whether nothing more could happen, while the future given to `block_on` still waited.
+    /// Whether threads deadlocked, or nothing more could happen while the future given to `block_on`
+    /// still waited.
     pub fn is_stalled(&self) -> bool {
         self.is_stalled
     }

@@ -3,11 +3,12 @@
 use std::any::Any;
 use std::pin::Pin;
 
-use sched_policies::{Constraint, ThreadId};
+use sched_policies::{Constraint, ThreadId, Time};
 
 use super::events::Decision;
 use super::letter::{Letter, LetterId, Payload, Stage};
-use super::{Body, MakeTick, Scheduler, Ticket, Wake};
+use super::{Body, MakeTick, Passage, Posting, Scheduler, Ticket, Wake};
+use crate::mailbox::Undelivered;
 use crate::time::Tick;
 
 /// What a receive inside a handler finds next.
@@ -62,7 +63,7 @@ impl Scheduler {
                 Parcel::Message
             }
             // A predicate that receives in its turn finds its own letter.
-            Payload::None => return Candidate::Nothing,
+            Payload::None | Payload::Flushing => return Candidate::Nothing,
         };
         self.leave_order(id);
         Candidate::Letter(self.ticket(id), parcel)
@@ -104,7 +105,7 @@ impl Scheduler {
     pub(crate) fn forfeit(&mut self, thread: ThreadId, ticket: Ticket) {
         match self.redeem(thread, ticket).map(|letter| letter.payload) {
             Some(Payload::Tick(ticker)) => self.stop_ticker(ticker),
-            Some(_) => self.discard(ticket.letter, "ended"),
+            Some(_) => self.discard(ticket.letter, Undelivered::Ended),
             None => {}
         }
     }
@@ -130,11 +131,18 @@ impl Scheduler {
 
     #[inline]
     pub(crate) fn constraint_in_hand(&self, thread: ThreadId) -> Option<&Constraint> {
-        self.threads[thread].hand.map(|id| &self.letters[id].constraint)
+        self.threads[thread].at_work_on().map(|id| &self.letters[id].constraint)
     }
 
-    pub(crate) fn is_barrier_in_hand(&self, thread: ThreadId) -> bool {
-        self.threads[thread].hand.is_some_and(|id| self.letters[id].is_barrier)
+    /// The options that send a message on in place of the one in hand.
+    pub(crate) fn forwarding(&self, thread: ThreadId) -> Posting {
+        let Some(letter) = self.threads[thread].hand.map(|id| &self.letters[id]) else {
+            return Posting::NONE;
+        };
+        let mut constraint = letter.constraint.clone();
+        constraint.set_release(Time::ZERO);
+        let passage = if letter.has_overtaken { Passage::Overtaking } else { Passage::Usual };
+        Posting { constraint, is_barrier: letter.is_barrier, passage, has_options: true }
     }
 
     /// The thread is done with the message in hand, and goes on running.
@@ -182,7 +190,7 @@ impl Scheduler {
         self.clear_order(thread);
         for &id in letters.iter().rev() {
             self.rank(id);
-            self.link_first(id);
+            self.link_after(None, id);
             self.watch_deadline(id);
             let Letter { input, is_barrier, .. } = self.letters[id];
             input.into_iter().for_each(|input| self.add_pending(input, id));
@@ -197,15 +205,37 @@ impl Scheduler {
         letters.len()
     }
 
+    /// Moves every save queue back to the mailbox, the oldest first.
+    pub(crate) fn replay_all(&mut self, thread: ThreadId) {
+        while let Some(extras) = &self.threads[thread].mailbox.extras
+            && let Some(&(queue, _)) = extras.saved.last()
+        {
+            self.replay(thread, queue);
+        }
+    }
+
+    /// Takes a letter off its save queue, if it is on one.
+    pub(super) fn unsave(&mut self, id: LetterId) {
+        if self.letters[id].stage == Stage::Saved {
+            let saved = &mut self.threads[self.letters[id].thread].mailbox.extras().saved;
+            saved.iter_mut().for_each(|(_, letters)| letters.retain(|&other| other != id));
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn trace_finish(&mut self, thread: ThreadId, id: LetterId) {
+        if self.events.is_on() {
+            self.trace(thread, Some(id), Decision::Finish);
+            if self.letters[id].constraint.deadline().is_some_and(|due| self.now > due) {
+                self.trace(thread, Some(id), Decision::Miss);
+            }
+        }
+    }
+
     #[inline(always)]
     pub(super) fn finish_hand(&mut self, thread: ThreadId) {
         if let Some(id) = self.threads[thread].hand {
-            if self.events.is_on() {
-                self.trace(thread, Some(id), Decision::Finish);
-                if self.letters[id].constraint.deadline().is_some_and(|due| self.now > due) {
-                    self.trace(thread, Some(id), Decision::Miss);
-                }
-            }
+            self.trace_finish(thread, id);
             self.release_hand(thread);
         }
     }

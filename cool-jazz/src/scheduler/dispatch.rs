@@ -3,6 +3,7 @@
 use sched_policies::{Offer, Pick, ThreadId, Time, Why, host};
 
 use super::events::Decision;
+use super::lending::Link;
 use super::tcb::State;
 use super::{BoxedBody, Host, Scheduler};
 
@@ -50,7 +51,8 @@ impl Scheduler {
         let mut body = self.resume(id);
         let processor = &mut self.processors[p];
         processor.steps += 1;
-        if std::mem::take(&mut self.threads[id].is_between_messages) {
+        let tcb = &mut self.threads[id];
+        if std::mem::take(&mut tcb.is_between_messages) && !tcb.must_stop() {
             processor.messages_in_run = processor.messages_in_run.saturating_add(1);
             self.deliver_to_body(id, body.as_mut());
         }
@@ -63,7 +65,11 @@ impl Scheduler {
     pub(crate) fn resume(&mut self, id: ThreadId) -> BoxedBody {
         let tcb = &mut self.threads[id];
         (tcb.is_woken, tcb.is_mid_step) = (false, true);
-        tcb.body.take().expect("a thread between steps has its body")
+        let mut body = tcb.body.take().expect("a thread between steps has its body");
+        if tcb.must_stop() {
+            body.as_mut().terminate();
+        }
+        body
     }
 
     /// Takes back a thread. If it has more messages and `may_stay`, it stays on its processor.
@@ -88,7 +94,13 @@ impl Scheduler {
                     }
                     State::Ready
                 } else {
-                    State::Idle
+                    let tcb = &self.threads[id];
+                    let next = if tcb.must_stop() { State::Ready } else { State::Idle };
+                    // Nobody looks at the urgency of an idle thread, unless waits lead through it.
+                    if tcb.link != Link::None || next == State::Ready {
+                        self.update_urgency(id);
+                    }
+                    next
                 }
             }
             Step::Exited => State::Ended,
@@ -106,8 +118,13 @@ impl Scheduler {
     #[inline(always)]
     pub(crate) fn checkpoint(&mut self, id: ThreadId, p: usize) -> bool {
         let mut verdict = self.reason_to_give_way(p);
-        if self.threads[id].has_home && verdict.is_none() {
-            verdict = self.reason_to_leave_home(id, p);
+        let tcb = &self.threads[id];
+        if (tcb.has_home | tcb.is_told_to_stop) && verdict.is_none() {
+            verdict = match (tcb.must_stop(), tcb.has_home) {
+                (true, _) => Some(Why::Preempted),
+                (false, true) => self.reason_to_leave_home(id, p),
+                (false, false) => None,
+            };
         }
         let processor = &mut self.processors[p];
         processor.steps += 1;
@@ -231,7 +248,9 @@ impl Scheduler {
     fn is_challenged(&self, p: usize) -> bool {
         let Some(running) = self.processors[p].running else { return false };
         let preempts = |best| self.policy.preempts(best, &self.threads[running].record, self.now);
-        p >= self.active || (self.ready.count > 0 && self.best_ready(p).is_some_and(preempts))
+        p >= self.active
+            || (self.may_have_misplaced && self.is_misplaced(p))
+            || (self.ready.count > 0 && self.best_ready(p).is_some_and(preempts))
     }
 
     #[inline]

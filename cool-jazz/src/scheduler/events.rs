@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
 use super::letter::LetterId;
-use super::{Owed, Scheduler};
+use super::{Owed, Scheduler, WaitKind};
 
 /// Decisions beyond this many are counted as lost, so a slow subscriber costs bounded memory.
 const CAPACITY: usize = 1 << 16;
@@ -20,6 +20,24 @@ pub(crate) enum Decision {
     Block {
         is_declared: bool,
     },
+    /// A wait for another thread has begun. `resource` tells it from the others, and for a lock is
+    /// the same for all its waiters and holders.
+    Wait {
+        on: WaitKind,
+        resource: u32,
+        holder: Option<ThreadId>,
+    },
+    WaitEnded {
+        resource: u32,
+    },
+    /// It holds a lock that is waited for.
+    Hold {
+        resource: u32,
+    },
+    /// Its urgency is now that of this thread, or is its own again.
+    Inherit {
+        from: Option<ThreadId>,
+    },
     Finish,
     Miss,
     Drop(&'static str),
@@ -33,6 +51,8 @@ pub(crate) struct EventKinds {
     pub(crate) ready: bool,
     pub(crate) dispatch: bool,
     pub(crate) block: bool,
+    pub(crate) wait: bool,
+    pub(crate) inherit: bool,
     pub(crate) finish: bool,
     pub(crate) miss: bool,
     pub(crate) drop: bool,
@@ -96,6 +116,10 @@ impl Scheduler {
             Decision::Ready(_) => events.kinds.ready,
             Decision::Dispatch { .. } => events.kinds.dispatch,
             Decision::Block { .. } => events.kinds.block,
+            Decision::Wait { .. } | Decision::WaitEnded { .. } | Decision::Hold { .. } => {
+                events.kinds.wait
+            }
+            Decision::Inherit { .. } => events.kinds.inherit,
             Decision::Finish => events.kinds.finish,
             Decision::Miss => events.kinds.miss,
             Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,

@@ -1,7 +1,7 @@
 //! Threads that live on one kernel thread.
 //!
 //! A home runs one step at a time, so the policy is shown only one of its threads at a time, the
-//! *tenant*. The others are held here, most urgent first.
+//! *tenant*. The others are held here, most urgent first, and lend the tenant their urgency.
 
 use std::num::NonZeroU32;
 
@@ -9,6 +9,7 @@ use sched_policies::host::RankedQueue;
 use sched_policies::{ThreadId, Why};
 
 use super::Scheduler;
+use super::graph::{EdgeId, WaitKind};
 use super::tcb::State;
 
 /// How many awaits a tenant may pass without waiting before the others at its home get a turn.
@@ -33,6 +34,8 @@ impl Host {
 pub(super) struct Home {
     tenant: Option<ThreadId>,
     held: RankedQueue<((u64, u64), u64), ThreadId>,
+    /// An edge to the tenant from each that has been first of the held and had something to lend.
+    lifts: Vec<(ThreadId, EdgeId)>,
 }
 
 impl Scheduler {
@@ -50,13 +53,16 @@ impl Scheduler {
             let (other, urgency) = (&self.threads[tenant], self.threads[id].record.urgency);
             let is_ahead = urgency.outranks(other.record.urgency)
                 || (why == Why::Preempted && urgency == other.record.urgency);
-            if other.state != State::Ready || other.is_mid_step || !is_ahead {
+            if !other.record.is_ready || other.is_mid_step || !is_ahead {
                 let turn = self.next_serial();
                 self.hold(id, turn);
+                self.lift_tenant(id);
                 return false;
             }
             self.withdraw(tenant);
             self.hold(tenant, 0);
+            self.home_of(id).tenant = Some(id);
+            self.end_lifts(id);
         }
         self.home_of(id).tenant = Some(id);
         true
@@ -72,10 +78,19 @@ impl Scheduler {
                 self.threads[next].held_at = None;
                 self.enqueue(next, Why::Woken);
             }
+            self.end_lifts(id);
         }
     }
 
-    /// The urgency of the held thread `id` has changed.
+    /// The urgency of `id`, which has a home, has changed.
+    #[inline(never)]
+    pub(super) fn review_home(&mut self, id: ThreadId) {
+        match self.threads[id].held_at {
+            Some(_) => self.move_at_home(id),
+            None => self.lift_tenant(id),
+        }
+    }
+
     pub(super) fn move_at_home(&mut self, id: ThreadId) {
         self.unhold(id);
         self.make_ready(id, Why::Changed);
@@ -93,7 +108,38 @@ impl Scheduler {
         let ((first, _), _) = self.home_of(id).held.peek()?;
         let own = self.threads[id].record.urgency.sort_key();
         let is_turn_over = self.processors[p].steps.is_multiple_of(AWAITS_A_TURN);
-        (first < own || (first == own && is_turn_over)).then_some(Why::Yielded)
+        // A tenant that is as urgent as the first only by its loan is less so.
+        let is_outranked = |this: &mut Self| {
+            !this.home_of(id).lifts.is_empty() && first < this.own_urgency(id).sort_key()
+        };
+        (first < own || (first == own && (is_turn_over || is_outranked(self))))
+            .then_some(Why::Yielded)
+    }
+
+    /// Has the first of the threads held at the home of `id` lend to the tenant, if that matters.
+    #[inline]
+    fn lift_tenant(&mut self, id: ThreadId) {
+        let home = self.home_of(id);
+        let (Some(tenant), Some(((key, _), first))) = (home.tenant, home.held.peek()) else {
+            return;
+        };
+        let matters = key < self.threads[tenant].record.urgency.sort_key()
+            || (self.policy.is_proportional() && self.home_of(id).lifts.is_empty());
+        if matters && self.home_of(id).lifts.iter().all(|&(lender, _)| lender != first) {
+            let edge = self.link_threads(first, tenant, WaitKind::Home);
+            self.home_of(id).lifts.push((first, edge));
+            self.publish();
+        }
+    }
+
+    /// The home of `id` has a new tenant, or none.
+    #[inline]
+    fn end_lifts(&mut self, id: ThreadId) {
+        if !self.home_of(id).lifts.is_empty() {
+            let lifts = std::mem::take(&mut self.home_of(id).lifts);
+            lifts.into_iter().for_each(|(_, edge)| self.cut(edge));
+            self.lift_tenant(id);
+        }
     }
 
     fn hold(&mut self, id: ThreadId, turn: u64) {

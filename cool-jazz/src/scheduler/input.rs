@@ -7,11 +7,12 @@ use sched_policies::host::RankedQueue;
 use sched_policies::{Constraint, ThreadId};
 
 use super::events::Decision;
+use super::flush::PendingFlush;
 use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
-use super::{Owed, Scheduler};
-use crate::mailbox::{Late, Overflow};
+use super::{Hook, Owed, Scheduler};
+use crate::mailbox::{Late, Overflow, Undelivered};
 
 pub(crate) type InputId = Id<Input>;
 
@@ -41,6 +42,7 @@ pub(crate) struct Input {
 #[derive(Default)]
 pub(super) struct InputExtras {
     pub(super) senders: Senders,
+    pub(super) flushes: Vec<PendingFlush>,
     /// The queued letters that overflow may drop, the first to go first.
     victims: RankedQueue<((u64, u64), u64), LetterId>,
     end_notice: Option<LetterId>,
@@ -52,13 +54,28 @@ pub(super) struct InputExtras {
 pub(crate) struct Posting {
     pub(crate) constraint: Constraint,
     pub(crate) is_barrier: bool,
+    pub(crate) passage: Passage,
     /// If not, the constraint is empty and need not be copied.
     pub(crate) has_options: bool,
 }
 
+/// How a message gets into its mailbox.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Passage {
+    Usual,
+    /// It gets in even if there is no room, and is not dropped to make some.
+    Assured,
+    /// As `Assured`, and to the front. It is a barrier.
+    Overtaking,
+}
+
 impl Posting {
-    pub(crate) const NONE: Posting =
-        Posting { constraint: Constraint::NONE, is_barrier: false, has_options: false };
+    pub(crate) const NONE: Posting = Posting {
+        constraint: Constraint::NONE,
+        is_barrier: false,
+        passage: Passage::Usual,
+        has_options: false,
+    };
 }
 
 impl Input {
@@ -146,7 +163,7 @@ impl Scheduler {
         sender: ThreadId,
         to: Option<ThreadId>,
     ) {
-        if let Some(hand) = self.threads[sender].hand
+        if let Some(hand) = self.threads[sender].at_work_on()
             && to != Some(sender)
         {
             constraint.inherit(&self.letters[hand].constraint);
@@ -162,15 +179,15 @@ impl Scheduler {
         message: &mut dyn Any,
         posting: &mut Posting,
         sender: Option<ThreadId>,
-    ) {
+    ) -> LetterId {
         let input = &mut self.inputs[id];
         let thread = input.thread.expect("an open input has a thread");
         (input.pins, input.pending) = (input.pins + 1, input.pending + 1);
-        let drops = input.drops();
+        let drops = input.drops() && posting.passage == Passage::Usual;
         if let Some(backlog) = input.backlog() {
             *backlog += posting.constraint.cost().unwrap_or_default();
         }
-        let hand = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].hand);
+        let hand = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].at_work_on());
         let mailbox = &self.threads[thread].mailbox;
         let ignores_constraints = mailbox.ignores_constraints;
         let slot = self.stores.get(mailbox.store).put(message);
@@ -188,10 +205,14 @@ impl Scheduler {
         if ignores_constraints {
             self.letters[letter].constraint.disregard();
         }
-        self.mail(letter);
+        match posting.passage {
+            Passage::Overtaking => self.overtake(letter),
+            _ => self.mail(letter),
+        }
         if drops {
             self.shed(id, letter);
         }
+        letter
     }
 
     /// Whether posting at `id` needs the time: for a release, or to tell whether it is late.
@@ -201,12 +222,12 @@ impl Scheduler {
         posting.constraint.release().is_some() || self.inputs[id].thread.is_some_and(minds_lateness)
     }
 
-    /// Counts a message that was converted for an input that closed meanwhile.
-    pub(crate) fn count_lost(&mut self, id: InputId) {
+    /// Counts a message that is dropped on its way in, and gives the hook that is to have it.
+    pub(crate) fn count_lost(&mut self, id: InputId, why: Undelivered) -> Option<Hook> {
         self.inputs[id].dropped += 1;
-        if let Some(thread) = self.inputs[id].thread {
-            self.trace(thread, None, Decision::Drop("ended"));
-        }
+        let thread = self.inputs[id].thread?;
+        self.trace(thread, None, Decision::Drop(why.text()));
+        self.threads[thread].mailbox.hook()
     }
 
     /// A port has been closed. The main one closes the whole mailbox.
@@ -302,7 +323,7 @@ impl Scheduler {
         if input.used > input.capacity
             && let Some(victim) = input.first_victim().or(own)
         {
-            self.discard(victim, "overflow");
+            self.discard(victim, Undelivered::Overflow);
         }
     }
 

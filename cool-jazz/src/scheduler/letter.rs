@@ -4,13 +4,14 @@ use sched_policies::host::Place;
 use sched_policies::{Constraint, ThreadId, Time, Urgency, Why};
 
 use super::events::Decision;
+use super::lending::Link;
 use super::pool::Id;
 use super::tcb::State;
 use super::timers::Timer;
-use super::{InputId, Owed, Scheduler, Slot, TickerId};
-use crate::mailbox::Late;
+use super::{InputId, Owed, Scheduler, Slot, TickerId, WaitId};
+use crate::mailbox::{Late, Undelivered};
 
-pub(super) type LetterId = Id<Letter>;
+pub(crate) type LetterId = Id<Letter>;
 
 pub(crate) struct Letter {
     pub(super) constraint: Constraint,
@@ -21,10 +22,13 @@ pub(crate) struct Letter {
     pub(super) payload: Payload,
     /// The input in which it takes room. Ticks and end notices need none.
     pub(super) input: Option<InputId>,
+    /// The call that it is the request of, if that call names it in turn.
+    pub(super) call: Option<WaitId>,
     pub(super) stage: Stage,
     pub(super) is_barrier: bool,
     /// Its input drops messages to make room, and it is no barrier.
     pub(super) may_be_shed: bool,
+    pub(super) has_overtaken: bool,
     pub(super) is_demoted: bool,
     /// A selective receive has looked at it and not taken it.
     pub(super) is_passed: bool,
@@ -43,6 +47,8 @@ pub(super) enum Payload {
     /// The thread has the message, or there is none.
     None,
     Stored(Slot),
+    /// A flush has the message.
+    Flushing,
     /// The message is made on delivery.
     Tick(TickerId),
 }
@@ -59,6 +65,10 @@ pub(super) enum Stage {
 }
 
 impl Letter {
+    fn may_expire(&self) -> bool {
+        !self.is_barrier && self.input.is_some()
+    }
+
     fn blank(thread: ThreadId) -> Letter {
         Letter {
             constraint: Constraint::NONE,
@@ -67,9 +77,11 @@ impl Letter {
             thread,
             payload: Payload::None,
             input: None,
+            call: None,
             stage: Stage::Loose,
             is_barrier: false,
             may_be_shed: false,
+            has_overtaken: false,
             is_demoted: false,
             is_passed: false,
             prev: None,
@@ -90,7 +102,7 @@ impl Scheduler {
         // A letter is in no list or queue when it is released, so its links need no resetting.
         let letter = &mut self.letters[id];
         (letter.thread, letter.payload, letter.stage) = (thread, payload, Stage::Loose);
-        letter.input = None;
+        (letter.input, letter.has_overtaken) = (None, false);
         (letter.is_barrier, letter.may_be_shed, letter.is_demoted) = (false, false, false);
         letter.constraint.clear();
         id
@@ -138,8 +150,9 @@ impl Scheduler {
         let sets_urgency =
             urgency.outranks(tcb.record.urgency) || (tcb.hand.is_none() && prev.is_none());
         let is_plain = tcb.mailbox.extras.is_none() && tcb.mailbox.late == Late::Keep;
-        if is_lift || may_be_shed || !is_plain {
-            self.arrive_under_rules(id, sets_urgency);
+        let is_linked = tcb.link != Link::None;
+        if is_lift || may_be_shed || !is_plain || is_linked {
+            self.arrive_under_rules(id, sets_urgency || is_linked);
         } else if tcb.state == State::Idle {
             tcb.record.urgency = urgency;
             self.make_ready(thread, Why::Woken);
@@ -150,14 +163,14 @@ impl Scheduler {
 
     /// The rest of an arrival, for a letter that is more than the next in a list.
     #[inline(never)]
-    fn arrive_under_rules(&mut self, id: LetterId, sets_urgency: bool) {
-        let Letter { thread, urgency, .. } = self.letters[id];
+    fn arrive_under_rules(&mut self, id: LetterId, may_set_urgency: bool) {
+        let thread = self.letters[id].thread;
         self.lift_if_needed(id);
         self.add_victim(id);
         self.order_arrival(id);
         self.watch_deadline(id);
-        if sets_urgency {
-            self.set_urgency(thread, urgency);
+        if may_set_urgency {
+            self.update_urgency(thread);
         }
         self.announce_mail(thread);
         self.act_if_late(id);
@@ -190,7 +203,8 @@ impl Scheduler {
         let cares = match self.threads[letter.thread].mailbox.late {
             Late::Keep => false,
             Late::Demote => !letter.is_demoted,
-            Late::Expire => !letter.is_barrier && letter.input.is_some(),
+            Late::Expire => letter.may_expire(),
+            Late::Terminate => true,
         };
         if cares && let Some(deadline) = letter.constraint.deadline() {
             let late = Time::from_nanos(deadline.as_nanos() + 1);
@@ -202,7 +216,13 @@ impl Scheduler {
     pub(super) fn become_late(&mut self, id: LetterId) {
         let Letter { thread, stage, .. } = self.letters[id];
         match (self.threads[thread].mailbox.late, stage) {
-            (Late::Expire, Stage::Queued) => self.discard(id, "expired"),
+            (Late::Expire | Late::Terminate, Stage::Queued) if self.letters[id].may_expire() => {
+                self.discard(id, Undelivered::Expired);
+            }
+            (Late::Terminate, Stage::InHand) => {
+                self.trace(thread, Some(id), Decision::Miss);
+                self.terminate(thread);
+            }
             (Late::Demote, _) => {
                 self.letters[id].is_demoted = true;
                 self.rank_again(id);
@@ -213,11 +233,17 @@ impl Scheduler {
     }
 
     /// Drops a message that will not be handled, and counts it.
-    pub(super) fn discard(&mut self, id: LetterId, reason: &'static str) {
-        let Letter { thread, input, .. } = self.letters[id];
-        self.trace(thread, Some(id), Decision::Drop(reason));
+    pub(super) fn discard(&mut self, id: LetterId, why: Undelivered) {
+        let Letter { thread, input, payload, .. } = self.letters[id];
+        self.trace(thread, Some(id), Decision::Drop(why.text()));
         if let Some(input) = input {
             self.inputs[input].dropped += 1;
+        }
+        let mailbox = &self.threads[thread].mailbox;
+        if let (Payload::Stored(slot), Some(hook)) = (payload, mailbox.hook()) {
+            let message = self.stores.get(mailbox.store).take_boxed(slot);
+            self.owed.push(Owed::Undelivered(hook, message, why));
+            self.letters[id].payload = Payload::None;
         }
         self.retract(id);
     }
@@ -234,6 +260,7 @@ impl Scheduler {
             let store = self.stores.get(self.threads[thread].mailbox.store);
             self.owed.push(Owed::Drop(store.take_boxed(slot)));
         }
+        self.letters[id].payload = Payload::None;
         self.leave_room(id, stage);
         self.release_letter(id);
         if self.threads[thread].state != State::Ended {
@@ -269,15 +296,15 @@ impl Scheduler {
         }
     }
 
-    /// Asks a new policy for the urgency of every message and thread.
-    pub(super) fn rank_everything_again(&mut self) {
-        let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
-        for thread in threads {
-            let tcb = &self.threads[thread];
-            let queued = std::iter::successors(tcb.mailbox.head, |&id| self.letters[id].next);
-            let letters: Vec<_> = tcb.hand.into_iter().chain(queued).collect();
-            letters.into_iter().for_each(|id| self.rank_again(id));
-            self.update_urgency(thread);
-        }
+    /// Asks the policy afresh for the urgency of `thread` and of all its messages.
+    pub(super) fn rank_thread_again(&mut self, thread: ThreadId) {
+        let tcb = &self.threads[thread];
+        let list = |first| std::iter::successors(first, |&id: &LetterId| self.letters[id].next);
+        let unreleased = tcb.mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
+        let letters: Vec<_> =
+            tcb.hand.into_iter().chain(list(tcb.mailbox.head)).chain(list(unreleased)).collect();
+        letters.into_iter().for_each(|id| self.rank_again(id));
+        self.update_urgency(thread);
+        self.rank_scopes_again(thread);
     }
 }

@@ -5,11 +5,14 @@ use std::task::Poll;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why};
 
+use super::graph::WaitKind;
+use super::lending::Link;
 use super::letter::{Payload, Stage};
 use super::tcb::{State, Tcb};
-use super::{BoxedBody, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
+use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
 use crate::error::StartError;
 use crate::mailbox::Late;
+use crate::task::Fate;
 
 /// A waker packs a thread's id into 48 bits.
 pub(crate) const MAX_THREADS: usize = 1 << 28;
@@ -20,6 +23,7 @@ pub(crate) struct MailboxRules {
     pub(crate) order: Option<Order>,
     pub(crate) late: Late,
     pub(crate) ignores_constraints: bool,
+    pub(crate) on_undelivered: Option<Hook>,
 }
 
 /// What a thread is given that is the scheduler's business, and not the policy's.
@@ -80,12 +84,15 @@ impl Scheduler {
         rules: MailboxRules,
         main: InputRules,
     ) -> InputId {
+        self.births = self.births.wrapping_add(1);
         let mailbox = &mut self.threads[id].mailbox;
+        mailbox.birth = self.births;
         mailbox.store = self.stores.id_for::<M>();
         mailbox.late = rules.late;
         mailbox.ignores_constraints = rules.ignores_constraints;
-        if rules.order.is_some() {
-            mailbox.extras().order = rules.order;
+        if rules.order.is_some() || rules.on_undelivered.is_some() {
+            let extras = mailbox.extras();
+            (extras.order, extras.on_undelivered) = (rules.order, rules.on_undelivered);
         }
         self.add_input(id, main)
     }
@@ -103,11 +110,12 @@ impl Scheduler {
     }
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
-    pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint) {
+    pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
         let hand = self.new_letter(id, Payload::None);
         (self.letters[hand].constraint, self.letters[hand].stage) = (constraint, Stage::InHand);
         self.rank(hand);
-        self.threads[id].hand = Some(hand);
+        (self.threads[id].hand, self.threads[id].mailbox.late) = (Some(hand), late);
+        self.watch_deadline(hand);
     }
 
     #[inline]
@@ -124,7 +132,12 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(crate) fn poll_join(&mut self, id: ThreadId, wake: Wake) -> Poll<Joined> {
+    pub(crate) fn poll_join(
+        &mut self,
+        id: ThreadId,
+        joiner: Option<ThreadId>,
+        wake: Wake,
+    ) -> Poll<Joined> {
         let tcb = &mut self.threads[id];
         if tcb.state == State::Ended {
             let joined = Joined { body: tcb.body.take(), name: tcb.name.take() };
@@ -132,8 +145,13 @@ impl Scheduler {
             self.vacate(id);
             return Poll::Ready(joined);
         }
-        let joiner = tcb.joiner;
-        self.threads[id].joiner = Some(self.wait_plainly(joiner, wake));
+        let wait = tcb.joiner;
+        let wait = self.wait_plainly(wait, wake);
+        self.threads[id].joiner = Some(wait);
+        match joiner {
+            Some(joiner) => self.lend(wait, joiner, id, WaitKind::Join),
+            None => self.end_loan(wait),
+        }
         Poll::Pending
     }
 
@@ -153,17 +171,13 @@ impl Scheduler {
         (!tcb.has_join_handle).then(|| tcb.name.clone())
     }
 
-    /// Makes the waits of the section `id` fail. The id may be stale.
-    pub(crate) fn tell_to_stop(&mut self, id: ThreadId) {
-        if self.threads.get(id).is_some() {
-            self.threads[id].is_told_to_stop = true;
-            self.wake(id);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn is_told_to_stop(&self, id: ThreadId) -> bool {
-        self.is_shut_down || self.threads[id].is_told_to_stop
+    /// Where the end of `id` is recorded. The id is not stale.
+    pub(crate) fn fate(&mut self, id: ThreadId) -> Arc<Fate> {
+        let tcb = &mut self.threads[id];
+        tcb.has_fate = true;
+        let (has_ended, is_cancelled) = (tcb.state == State::Ended, tcb.body.is_none());
+        let new = || Fate::new(tcb.name.clone(), has_ended, has_ended && is_cancelled);
+        self.fates.entry(id).or_insert_with(|| Arc::new(new())).clone()
     }
 
     /// The join handle is gone. A thread that was never started ends here.
@@ -179,6 +193,37 @@ impl Scheduler {
         }
     }
 
+    /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain.
+    /// It gives the threads that have one, the newest last.
+    pub(crate) fn begin_draining(&mut self) -> Vec<ThreadId> {
+        let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
+        for &id in &all {
+            self.unsuspend(id);
+            self.stop_tickers(id);
+        }
+        all.retain(|&id| self.threads[id].mailbox.was_opened);
+        all.retain(|&id| self.threads[id].state != State::Unstarted);
+        all.sort_by_key(|&id| self.threads[id].mailbox.birth);
+        all
+    }
+
+    /// Whether `id` has a message in hand or on its way to it. The id may be stale.
+    pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
+        self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
+            let unreleased = tcb.mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
+            tcb.hand.or(tcb.mailbox.head).or(unreleased).is_some()
+                || !matches!(tcb.state, State::Idle | State::Waiting)
+        })
+    }
+
+    /// Terminates every thread, and gives those that have started.
+    pub(crate) fn terminate_all(&mut self) -> Vec<ThreadId> {
+        let started = self.threads.living().filter(|tcb| tcb.state != State::Unstarted);
+        let started: Vec<_> = started.map(|tcb| tcb.record.id).collect();
+        started.iter().for_each(|&id| self.terminate(id));
+        started
+    }
+
     /// Refuses new threads, and tells processors to stop after their present step.
     pub(crate) fn begin_shutdown(&mut self) {
         self.is_shut_down = true;
@@ -190,6 +235,10 @@ impl Scheduler {
         let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
         ids.into_iter().for_each(|id| self.cancel(id));
         self.ring_abandoned_timers();
+    }
+
+    pub(crate) fn name_of(&self, id: ThreadId) -> Option<Arc<str>> {
+        self.threads[id].name.clone()
     }
 
     /// The names of the threads that have not ended.
@@ -206,6 +255,7 @@ impl Scheduler {
             self.owed.push(Owed::Bury(body, None));
         }
         self.release_hand(id);
+        self.fates.get(&id).inspect(|fate| fate.cancel());
         self.end(id);
     }
 
@@ -228,6 +278,12 @@ impl Scheduler {
             self.notify(joiner);
             self.end_wait(joiner);
         }
+        if self.threads[id].link != Link::None {
+            self.leave_graph(id);
+        }
+        if self.threads[id].has_fate {
+            self.owed.extend(self.fates.get(&id).cloned().map(Owed::Seal));
+        }
         if !self.threads[id].has_join_handle {
             self.bury(id);
         }
@@ -245,6 +301,10 @@ impl Scheduler {
     fn vacate(&mut self, id: ThreadId) {
         if let Some(custom) = self.threads[id].record.profile.take_custom() {
             self.owed.push(Owed::Drop(custom));
+        }
+        if self.threads[id].has_fate {
+            let fate = self.fates.remove(&id);
+            self.drop_later(fate);
         }
         self.threads.release(id);
     }

@@ -4,6 +4,9 @@
 //! all before it, so the most urgent is the head or a lift. Streams of equal or later and later
 //! deadlines have no lifts, and cost O(1) a message.
 
+use std::any::Any;
+use std::sync::Arc;
+
 use sched_policies::host::RankedQueue;
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
@@ -11,7 +14,10 @@ use super::letter::{Letter, LetterId, Stage};
 use super::store::StoreId;
 use super::tcb::{State, Tcb};
 use super::{InputId, Order, Scheduler, TickerId, WaitId};
-use crate::mailbox::Late;
+use crate::mailbox::{Late, Undelivered};
+
+/// Takes the message out of the `Option<M>` that it is given.
+pub(crate) type Hook = Arc<dyn Fn(&mut dyn Any, Undelivered) + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
@@ -20,6 +26,8 @@ pub(super) struct Mailbox {
     pub(super) store: StoreId,
     pub(super) main: Option<InputId>,
     pub(super) open_inputs: u32,
+    /// Tells which of two mailboxes is the newer.
+    pub(super) birth: u32,
     pub(super) was_opened: bool,
     pub(super) is_closed: bool,
     pub(super) ignores_constraints: bool,
@@ -35,7 +43,7 @@ pub(super) struct Extras {
     /// Barriers in the list, counted only where there is an order.
     pub(super) barriers: u32,
     /// The first of a list, in no order, of letters whose release time is to come.
-    unreleased: Option<LetterId>,
+    pub(super) unreleased: Option<LetterId>,
     pub(super) passed: Vec<LetterId>,
     pub(super) saved: Vec<(&'static str, Vec<LetterId>)>,
     /// The inputs other than the main one.
@@ -43,11 +51,16 @@ pub(super) struct Extras {
     pub(super) tickers: Vec<TickerId>,
     /// A receive inside a handler.
     pub(super) receiver: Option<WaitId>,
+    pub(super) on_undelivered: Option<Hook>,
 }
 
 impl Mailbox {
     pub(super) fn extras(&mut self) -> &mut Extras {
         self.extras.get_or_insert_default()
+    }
+
+    pub(super) fn hook(&self) -> Option<Hook> {
+        self.extras.as_ref()?.on_undelivered.clone()
     }
 
     /// Whether no more letters can join the list.
@@ -60,7 +73,7 @@ impl Mailbox {
 impl Scheduler {
     /// Whether a thread between messages has anything to do, if only to stop.
     #[inline]
-    pub(super) fn has_mail(&self, thread: ThreadId) -> bool {
+    pub(crate) fn has_mail(&self, thread: ThreadId) -> bool {
         let mailbox = &self.threads[thread].mailbox;
         mailbox.head.is_some() || mailbox.is_exhausted()
     }
@@ -91,13 +104,16 @@ impl Scheduler {
         }
     }
 
-    /// Puts a loose letter at the front. The caller rebuilds the mailbox's order.
-    pub(super) fn link_first(&mut self, id: LetterId) {
+    /// Puts a loose letter behind `prev`, or at the front. The caller rebuilds the mailbox's order.
+    pub(super) fn link_after(&mut self, prev: Option<LetterId>, id: LetterId) {
         let tcb = &mut self.threads[self.letters[id].thread];
-        let next = tcb.mailbox.head.replace(id);
+        let next = match prev {
+            None => tcb.mailbox.head.replace(id),
+            Some(prev) => self.letters[prev].next.replace(id),
+        };
         tcb.record.queued += 1;
         let letter = &mut self.letters[id];
-        (letter.stage, letter.prev, letter.next) = (Stage::Queued, None, next);
+        (letter.stage, letter.prev, letter.next) = (Stage::Queued, prev, next);
         match next {
             None => tcb.mailbox.tail = Some(id),
             Some(next) => {
@@ -105,6 +121,7 @@ impl Scheduler {
                 self.lift_if_needed(next);
             }
         }
+        self.lift_if_needed(id);
         self.add_victim(id);
     }
 
@@ -179,9 +196,8 @@ impl Scheduler {
             return;
         }
         let main = mailbox.main;
-        if let Some(extras) = &mailbox.extras {
-            let (inputs, tickers) = (extras.inputs.clone(), extras.tickers.clone());
-            tickers.into_iter().for_each(|ticker| self.stop_ticker(ticker));
+        if let Some(inputs) = mailbox.extras.as_ref().map(|extras| extras.inputs.clone()) {
+            self.stop_tickers(thread);
             inputs.into_iter().for_each(|input| self.close_input(input));
         }
         main.into_iter().for_each(|input| self.close_input(input));
@@ -193,12 +209,14 @@ impl Scheduler {
         self.close_mailbox(thread);
         let extras = self.threads[thread].mailbox.extras.as_mut();
         let saved = extras.map(|extras| std::mem::take(&mut extras.saved)).unwrap_or_default();
-        saved.into_iter().flat_map(|(_, letters)| letters).for_each(|id| self.discard(id, "ended"));
+        for id in saved.into_iter().flat_map(|(_, letters)| letters) {
+            self.discard(id, Undelivered::Ended);
+        }
         loop {
             let mailbox = &self.threads[thread].mailbox;
             let unreleased = mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
             let Some(id) = unreleased.or(mailbox.head) else { break };
-            self.discard(id, "ended");
+            self.discard(id, Undelivered::Ended);
         }
         let mailbox = &mut self.threads[thread].mailbox;
         mailbox.was_opened = false;
@@ -219,7 +237,7 @@ impl Scheduler {
             next = self.letters[id].next;
             let letter = &self.letters[id];
             if letter.input == Some(input) && letter.constraint.release() == Some(Time::NEVER) {
-                self.discard(id, "ended");
+                self.discard(id, Undelivered::Ended);
             }
         }
     }

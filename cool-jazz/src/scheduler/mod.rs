@@ -7,14 +7,20 @@
 //!
 //! Each file adds the methods for one subject to the one [`Scheduler`].
 
+mod control;
+mod cycles;
 mod delivery;
 mod dispatch;
 mod events;
+mod flush;
+mod graph;
 mod home;
 mod input;
+mod lending;
 mod letter;
 mod life;
 mod listeners;
+mod locks;
 mod mailbox;
 mod order;
 mod owed;
@@ -24,11 +30,15 @@ mod preemption;
 mod processor;
 mod ready;
 mod room;
+mod scope;
 mod store;
 mod tcb;
 mod ticker;
 mod timers;
 mod wait;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use sched_policies::host::RankedQueue;
 use sched_policies::{Policy, ThreadId, Time};
@@ -36,19 +46,25 @@ use sched_policies::{Policy, ThreadId, Time};
 pub(crate) use self::delivery::{Candidate, Parcel};
 pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};
+pub(crate) use self::flush::Filter;
+pub(crate) use self::graph::{EdgeId, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
-pub(crate) use self::input::{InputId, InputRules, Posting};
+pub(crate) use self::input::{InputId, InputRules, Passage, Posting};
+pub(crate) use self::letter::LetterId;
 pub(crate) use self::life::{Joined, MAX_GENERATION, MAX_THREADS, MailboxRules, Traits};
 pub(crate) use self::listeners::Tier;
+pub(crate) use self::mailbox::Hook;
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, Order};
 pub(crate) use self::owed::Owed;
 use self::pool::Pool;
 pub(crate) use self::room::Room;
+pub(crate) use self::scope::{OpenScope, OuterScope};
 pub(crate) use self::store::{AnyStore, Slot, Store};
 pub(crate) use self::tcb::{Body, BoxedBody};
 pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
 pub(crate) use self::wait::{Answer, WaitId, Wake};
+use crate::task::Fate;
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
@@ -58,12 +74,15 @@ pub(crate) struct Scheduler {
     is_shut_down: bool,
     /// Orders letters, timers and waiting senders that are otherwise equal.
     serial: u64,
+    births: u32,
     policy: policy::Guarded,
     processors: Vec<processor::Processor>,
     active: usize,
     is_preemptive: bool,
     ready: ready::Ready,
     threads_with_affinity: usize,
+    /// A running thread may have been suspended, or barred from its processor.
+    may_have_misplaced: bool,
     blocked: Vec<ThreadId>,
     /// By host.
     homes: Vec<home::Home>,
@@ -71,6 +90,10 @@ pub(crate) struct Scheduler {
     letters: Pool<letter::Letter>,
     inputs: Pool<input::Input>,
     waits: Pool<wait::Wait>,
+    graph: graph::Graph,
+    is_review_planned: bool,
+    /// Of the threads that have failed, or that somebody may ask about.
+    fates: BTreeMap<ThreadId, Arc<Fate>>,
     tickers: Pool<ticker::Ticker>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::Timer>,
@@ -102,18 +125,23 @@ impl Scheduler {
             is_simulated,
             is_shut_down: false,
             serial: 0,
+            births: 0,
             policy: policy::Guarded::new(policy),
             processors: Vec::new(),
             active: 0,
             is_preemptive,
             ready: ready::Ready::default(),
             threads_with_affinity: 0,
+            may_have_misplaced: false,
             blocked: Vec::new(),
             homes: Vec::new(),
             threads: tcb::Threads::default(),
             letters: Pool::default(),
             inputs: Pool::default(),
             waits: Pool::default(),
+            graph: graph::Graph::default(),
+            is_review_planned: false,
+            fates: BTreeMap::new(),
             tickers: Pool::default(),
             stores: store::Stores::default(),
             timers: RankedQueue::default(),

@@ -75,6 +75,9 @@ impl Scheduler {
         let mailbox = &self.threads[thread].mailbox;
         match &mailbox.extras {
             None => mailbox.head,
+            Some(_) if mailbox.head.is_some_and(|head| self.letters[head].has_overtaken) => {
+                mailbox.head
+            }
             Some(extras) if extras.order.is_some() => self.first_in_order(thread),
             Some(extras) => extras.passed.last().map_or(mailbox.head, |&id| self.letters[id].next),
         }

@@ -1,9 +1,12 @@
+use std::any::Any;
 use std::sync::Arc;
 use std::task::Waker;
 
 use sched_policies::Constraint;
 
-use super::{BoxedBody, Scheduler};
+use super::{BoxedBody, Hook, Scheduler};
+use crate::mailbox::Undelivered;
+use crate::task::Fate;
 
 /// Something that runs user code or blocks, and so must wait until the lock is released.
 pub(crate) enum Owed {
@@ -13,7 +16,11 @@ pub(crate) enum Owed {
     Drop(Box<dyn Send>),
     /// The body of a thread that nobody will join, with the thread's name.
     Bury(BoxedBody, Option<Arc<str>>),
-    /// A fault of a user's policy or queue.
+    /// An `Option<M>` for the hook of its mailbox.
+    Undelivered(Hook, Box<dyn Any + Send>, Undelivered),
+    /// A thread has ended, and its watchers are to be told.
+    Seal(Arc<Fate>),
+    /// A wait cycle, or a fault of a user's policy or queue.
     Report(String),
     WakeCollector,
 }

@@ -17,6 +17,7 @@ pub(super) struct Guarded {
     policy: Box<dyn Policy>,
     name: String,
     is_timed: bool,
+    is_proportional: bool,
     pub(super) alarm: Time,
     fault: OnceCell<String>,
 }
@@ -24,7 +25,13 @@ pub(super) struct Guarded {
 impl Guarded {
     pub(super) fn new(policy: Box<dyn Policy>) -> Guarded {
         let (name, is_timed) = (policy.name().to_owned(), policy.is_timed());
-        Guarded { policy, name, is_timed, alarm: Time::NEVER, fault: OnceCell::new() }
+        let (is_proportional, fault) = (policy.is_proportional(), OnceCell::new());
+        Guarded { policy, name, is_timed, is_proportional, alarm: Time::NEVER, fault }
+    }
+
+    #[inline]
+    pub(super) fn is_proportional(&self) -> bool {
+        self.is_proportional
     }
 
     #[inline]
@@ -122,6 +129,12 @@ impl Scheduler {
         &self.policy.name
     }
 
+    pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {
+        self.policy.tell(self.now, |policy, cx| policy.told(note, cx));
+        self.ready.note_change();
+        self.attend_timers();
+    }
+
     /// What the policy did wrong. A simulation fails on it, where a runtime replaces the policy.
     pub(crate) fn policy_fault(&self) -> Option<&str> {
         self.policy.fault.get().map(String::as_str)
@@ -135,7 +148,8 @@ impl Scheduler {
         self.owed.push(Owed::Report(format!("{fault}; {:?} takes over", self.policy.name)));
         self.drop_later(faulty.policy);
         self.review_time_needs();
-        self.rank_everything_again();
+        let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
+        threads.into_iter().for_each(|thread| self.rank_thread_again(thread));
         let ready = self.threads.living().filter(|tcb| tcb.state == State::Ready);
         for tcb in ready {
             self.policy.remove(&tcb.record, self.now);

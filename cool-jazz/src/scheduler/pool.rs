@@ -25,6 +25,11 @@ impl<T> Pool<T> {
         }
     }
 
+    /// The id that the next record will get.
+    pub(super) fn next_id(&self) -> Id<T> {
+        self.free.last().copied().unwrap_or_else(|| Self::id_of(self.records.len() + 1))
+    }
+
     /// A slot with whatever record it last held, for the caller to fill in place.
     #[inline]
     pub(super) fn reuse(&mut self, fresh: impl FnOnce() -> T) -> Id<T> {
@@ -39,7 +44,11 @@ impl<T> Pool<T> {
     #[cold]
     fn grow(&mut self, record: T) -> Id<T> {
         self.records.push(record);
-        let number = u32::try_from(self.records.len()).ok().and_then(NonZeroU32::new);
+        Self::id_of(self.records.len())
+    }
+
+    fn id_of(number: usize) -> Id<T> {
+        let number = u32::try_from(number).ok().and_then(NonZeroU32::new);
         Id(number.expect("a pool holds fewer than 2^32 records"), PhantomData)
     }
 
@@ -82,6 +91,14 @@ impl<T> IndexMut<Id<T>> for Pool<T> {
 }
 
 impl<T> Id<T> {
+    pub(super) fn numbered(number: u32) -> Option<Id<T>> {
+        Some(Id(NonZeroU32::new(number)?, PhantomData))
+    }
+
+    pub(super) fn number(self) -> u32 {
+        self.0.get()
+    }
+
     /// The same number as an id of another pool, for code that does not know a record's type.
     #[inline]
     pub(super) fn cast<U>(self) -> Id<U> {

@@ -3,6 +3,7 @@
 use sched_policies::{ThreadId, Time, Why};
 
 use super::events::Decision;
+use super::lending::Link;
 use super::processor::Processor;
 use super::tcb::State;
 use super::timers::Timer;
@@ -158,7 +159,7 @@ impl Scheduler {
         }
         self.weakest(|this, p| {
             let is_outranked = this.reason_to_give_way(p) == Some(Why::Preempted);
-            is_outranked && (p >= this.active || !this.has_idle_taker(p))
+            is_outranked && (p >= this.active || this.is_misplaced(p) || !this.has_idle_taker(p))
         })
     }
 
@@ -196,7 +197,13 @@ impl Scheduler {
             searched += 1;
             let (id, urgency) = match timer {
                 _ if searched > MOST_TIMERS_SEARCHED => return true,
-                Timer::Release(letter) => (letters[letter].thread, letters[letter].urgency),
+                Timer::Cycles => return false,
+                Timer::Release(letter) => {
+                    let (id, urgency) = (letters[letter].thread, letters[letter].urgency);
+                    let lent = threads[id].record.urgency;
+                    let is_lifted = threads[id].link != Link::None && lent.outranks(urgency);
+                    (id, if is_lifted { lent } else { urgency })
+                }
                 Timer::Sleep(wait) => match waits[wait].sleeper().map(|id| threads.get(id)) {
                     Some(Some(tcb)) => (tcb.record.id, tcb.record.urgency),
                     Some(None) => return false,
@@ -205,8 +212,11 @@ impl Scheduler {
                 },
                 Timer::Late(letter) => {
                     let tcb = &threads[letters[letter].thread];
-                    let may_fall = tcb.state == State::Running && tcb.mailbox.late != Late::Keep;
-                    return may_fall && ready.count > 0;
+                    if tcb.mailbox.late != Late::Terminate || tcb.state != State::Waiting {
+                        let may_fall = tcb.state == State::Running || tcb.link != Link::None;
+                        return may_fall && ready.count > 0;
+                    }
+                    (tcb.record.id, tcb.record.urgency)
                 }
             };
             if with_slices && id != running && urgency == threads[running].record.urgency {

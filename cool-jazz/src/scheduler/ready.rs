@@ -4,6 +4,7 @@ use sched_policies::{Constraint, ThreadId, Urgency, Why};
 
 use super::Scheduler;
 use super::events::Decision;
+use super::lending::Link;
 use super::tcb::State;
 
 /// What the scheduler knows about the threads that the policy holds.
@@ -86,9 +87,21 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn make_ready(&mut self, id: ThreadId, why: Why) {
-        if !self.threads[id].has_home || self.claim_home(id, why) {
+        let tcb = &self.threads[id];
+        if !(tcb.has_home | tcb.is_suspended) || self.may_compete(id, why) {
             self.enqueue(id, why);
         }
+    }
+
+    /// Sets the runnable thread `id` aside, and returns false, if the policy is not to see it.
+    #[inline(never)]
+    fn may_compete(&mut self, id: ThreadId, why: Why) -> bool {
+        let tcb = &mut self.threads[id];
+        if tcb.is_suspended {
+            tcb.state = State::Suspended;
+            return false;
+        }
+        self.claim_home(id, why)
     }
 
     #[inline]
@@ -119,8 +132,14 @@ impl Scheduler {
     /// Derives the effective urgency of `id` afresh.
     #[inline]
     pub(super) fn update_urgency(&mut self, id: ThreadId) {
+        self.set_urgency(id, self.own_urgency(id));
+    }
+
+    /// The highest urgency among the messages of `id`.
+    #[inline]
+    pub(super) fn own_urgency(&self, id: ThreadId) -> Urgency {
         let tcb = &self.threads[id];
-        let urgency = match (tcb.hand, tcb.mailbox.head) {
+        match (tcb.hand, tcb.mailbox.head) {
             (None, None) => self.policy.rank(&tcb.record, &Constraint::NONE),
             (Some(hand), None) => self.letters[hand].urgency,
             (None, Some(head)) => self.most_urgent_queued(tcb, head),
@@ -129,28 +148,34 @@ impl Scheduler {
                     (self.letters[hand].urgency, self.most_urgent_queued(tcb, head));
                 if queued.outranks(own) { queued } else { own }
             }
-        };
-        self.set_urgency(id, urgency);
+        }
     }
 
     #[inline]
-    pub(super) fn set_urgency(&mut self, id: ThreadId, urgency: Urgency) {
+    pub(super) fn set_urgency(&mut self, id: ThreadId, own: Urgency) {
         let tcb = &mut self.threads[id];
-        if tcb.record.urgency != urgency {
-            tcb.record.urgency = urgency;
-            self.ready.note_change();
-            if tcb.is_listener {
-                self.rank_listener_again(id);
-            }
-            let tcb = &self.threads[id];
-            match tcb.state {
-                State::Ready => {
-                    self.policy.changed(&tcb.record, self.now);
-                    self.trace(id, None, Decision::Ready(Why::Changed));
-                }
-                State::Held => self.move_at_home(id),
-                _ => {}
-            }
+        if tcb.link != Link::None {
+            self.set_linked_urgency(id, own);
+        } else if tcb.record.urgency != own {
+            tcb.record.urgency = own;
+            self.note_standing(id);
+        }
+    }
+
+    /// Follows up a change in what the policy sees of `id`.
+    #[inline]
+    pub(super) fn note_standing(&mut self, id: ThreadId) {
+        self.ready.note_change();
+        if self.threads[id].is_listener {
+            self.rank_listener_again(id);
+        }
+        let tcb = &self.threads[id];
+        if tcb.record.is_ready {
+            self.policy.changed(&tcb.record, self.now);
+            self.trace(id, None, Decision::Ready(Why::Changed));
+        }
+        if self.threads[id].has_home {
+            self.review_home(id);
         }
     }
 }

@@ -3,16 +3,20 @@
 //! When room frees up, the first waiting sender is *called*: woken to come and take it. Until it
 //! does, a more urgent newcomer may take that room instead. Otherwise all of it could be promised
 //! to senders too lax to run, while an urgent one waits at an empty mailbox.
+//!
+//! A sender is as urgent as its thread or its message, whichever is more, and lends that to the
+//! receiver until it is called.
 
 use std::cmp::Reverse;
 
 use sched_policies::host::{Place, RankedQueue};
+use sched_policies::{ThreadId, Urgency};
 
+use super::graph::{EdgeId, Party, Rank, WaitKind};
+use super::lending::Link;
 use super::wait::{Purpose, Wait};
-use super::{InputId, Posting, Scheduler, WaitId, Wake};
+use super::{Filter, InputId, Passage, Posting, Scheduler, WaitId, Wake};
 use crate::mailbox::Overflow;
-
-type Rank = ((u64, u64), u64);
 
 #[derive(Default)]
 pub(super) struct Senders {
@@ -25,11 +29,28 @@ impl Senders {
     pub(super) fn is_anyone_waiting(&self) -> bool {
         !self.waiting.is_empty()
     }
+
+    pub(super) fn len(&self) -> usize {
+        self.waiting.len() + self.called.len()
+    }
+}
+
+/// A send that waits for room.
+#[derive(Clone, Copy)]
+pub(super) struct Sender {
+    input: InputId,
+    standing: Standing,
+    thread: Option<ThreadId>,
+    serial: u64,
+    message: Urgency,
+    /// The message asks for something, and so lends by an edge of its own.
+    is_constrained: bool,
+    lift: Option<EdgeId>,
 }
 
 /// Where a sender stands at its input.
 #[derive(Clone, Copy)]
-pub(super) enum Standing {
+enum Standing {
     Waiting(Place),
     Called(Place),
     TurnedAway,
@@ -48,18 +69,27 @@ pub(crate) enum Room {
 }
 
 impl Scheduler {
-    /// Tries to take room at `id`. A sender that has been waiting passes its `wait`.
+    /// Tries to take room at `id` for `sender`, if that is a thread here. One that has been waiting
+    /// passes its `wait`, and is given the `flushes` that its message has to pass.
     #[inline]
     pub(crate) fn take_room(
         &mut self,
-        id: InputId,
+        (id, sender): (InputId, Option<ThreadId>),
         posting: &Posting,
         wait: &mut Option<WaitId>,
+        flushes: &mut Option<Box<[Filter]>>,
     ) -> Room {
-        match wait.is_none() && self.take_free_room(id) {
-            true => Room::Taken,
-            false => self.contend_for_room(id, posting, wait),
+        if wait.is_none() && self.take_free_room(id) {
+            return Room::Taken;
         }
+        let room = self.contend_for_room((id, sender), posting, *wait);
+        if let Some(wait) = wait.take_if(|_| !matches!(room, Room::Full)) {
+            let serial = self.sender(wait).serial;
+            let since = self.flushes_since(id, serial);
+            *flushes = (!since.is_empty()).then(|| since.into());
+            self.end_wait(wait);
+        }
+        room
     }
 
     /// Takes room at `id` if there is some that no other sender has been called to.
@@ -74,26 +104,24 @@ impl Scheduler {
 
     fn contend_for_room(
         &mut self,
-        id: InputId,
+        (id, sender): (InputId, Option<ThreadId>),
         posting: &Posting,
-        wait: &mut Option<WaitId>,
+        wait: Option<WaitId>,
     ) -> Room {
         let input = &self.inputs[id];
         let may_shed = input.drops() && (!posting.is_barrier || input.first_victim().is_some());
-        let room = match wait.map(|wait| self.standing(wait)) {
-            _ if !input.is_open => Room::Closed,
+        let (is_open, overflow) = (input.is_open, input.overflow);
+        let room = match wait.map(|wait| self.sender(wait).standing) {
+            _ if !is_open => Room::Closed,
             Some(Standing::Called(_)) => Room::Taken,
-            _ if may_shed => Room::Taken,
-            Some(_) => return Room::Full,
-            None if input.overflow == Overflow::Refuse => Room::Refused,
-            None if self.displace_called_sender(id, posting) => Room::Taken,
+            _ if may_shed || posting.passage != Passage::Usual => Room::Taken,
+            Some(_) => Room::Full,
+            None if overflow == Overflow::Refuse => Room::Refused,
+            None if self.displace_called_sender(id, posting, sender) => Room::Taken,
             None => Room::Full,
         };
         if let Room::Taken = room {
             self.inputs[id].used += 1;
-        }
-        if let Some(wait) = wait.take() {
-            self.end_wait(wait);
         }
         room
     }
@@ -101,7 +129,7 @@ impl Scheduler {
     /// Joins the senders that wait at `id` after [`Room::Full`], or renews the waker of `wait`.
     pub(crate) fn wait_for_room(
         &mut self,
-        id: InputId,
+        (input, thread): (InputId, Option<ThreadId>),
         posting: &Posting,
         wait: Option<WaitId>,
         wake: Wake,
@@ -110,11 +138,21 @@ impl Scheduler {
             self.set_wake(wait, wake);
             return wait;
         }
-        let rank = (self.sender_rank(id, posting), self.next_serial());
-        let purpose = Purpose::Room { input: id, standing: Standing::TurnedAway };
-        let wait = self.waits.insert(Wait { wake: Some(wake), purpose });
-        let place = self.inputs[id].extras().senders.waiting.insert(rank, wait);
-        self.set_standing(wait, Standing::Waiting(place));
+        let constraint = &posting.constraint;
+        let asks = constraint.deadline().is_some()
+            || constraint.priority().is_some()
+            || constraint.has_notes();
+        let sender = Sender {
+            input,
+            standing: Standing::TurnedAway,
+            thread,
+            serial: self.next_serial(),
+            message: self.rank_at(input, posting),
+            is_constrained: asks && constraint.release().is_none(),
+            lift: None,
+        };
+        let wait = self.waits.insert(Wait::new(Some(wake), Purpose::Room(sender)));
+        self.line_up(wait);
         wait
     }
 
@@ -135,7 +173,7 @@ impl Scheduler {
             let (rank, wait) = senders.waiting.get(first);
             senders.waiting.remove(first);
             let place = senders.called.insert(Reverse(rank), wait);
-            self.set_standing(wait, Standing::Called(place));
+            self.stop_waiting(wait, Standing::Called(place));
             self.notify(wait);
         }
     }
@@ -145,19 +183,43 @@ impl Scheduler {
         while let Some(senders) = self.inputs[id].extras.as_mut().map(|e| &mut e.senders)
             && let Some(wait) = senders.waiting.pop().or_else(|| senders.called.pop())
         {
-            self.set_standing(wait, Standing::TurnedAway);
+            self.stop_waiting(wait, Standing::TurnedAway);
             self.notify(wait);
         }
     }
 
-    /// A sender has stopped waiting at `id`. Room that it was called to goes to the next.
-    pub(super) fn remove_sender(&mut self, id: InputId, standing: Standing) {
+    /// A sender has stopped waiting. Room that it was called to goes to the next.
+    pub(super) fn remove_sender(&mut self, wait: WaitId) {
+        let Sender { input, standing, serial, .. } = *self.sender(wait);
         match standing {
-            Standing::Waiting(place) => self.inputs[id].extras().senders.waiting.remove(place),
-            Standing::Called(place) => self.inputs[id].extras().senders.called.remove(place),
+            Standing::Waiting(place) => self.inputs[input].extras().senders.waiting.remove(place),
+            Standing::Called(place) => self.inputs[input].extras().senders.called.remove(place),
             Standing::TurnedAway => return,
         };
-        self.call_senders(id);
+        self.stop_waiting(wait, Standing::TurnedAway);
+        self.excuse_from_flushes(input, serial);
+        self.call_senders(input);
+    }
+
+    /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
+    pub(super) fn move_among_senders(&mut self, thread: ThreadId) {
+        let mut position = 0;
+        while let Link::Node(node) = self.threads[thread].link
+            && let Some(&edge) = self.graph.nodes[node].outbound.get(position)
+        {
+            position += 1;
+            let edge = &self.graph.edges[edge];
+            let Some(wait) = edge.wait.filter(|_| edge.kind == WaitKind::Room) else { continue };
+            if let Sender { input, standing: Standing::Waiting(place), .. } = *self.sender(wait) {
+                self.inputs[input].extras().senders.waiting.remove(place);
+                let rank = self.take_place(wait);
+                // Room that a less urgent sender has been called to goes to this one instead.
+                if self.uncall_sender_if(input, |called| rank.0 < called.0) {
+                    self.call_senders(input);
+                    position = 0;
+                }
+            }
+        }
     }
 
     /// Sends a called sender back to wait, if a saved message has taken its room again.
@@ -165,42 +227,81 @@ impl Scheduler {
         let input = &self.inputs[id];
         let called = input.extras.as_ref().map_or(0, |extras| extras.senders.called.len());
         if input.used as usize + called > input.capacity as usize {
-            self.uncall_sender_if(id, |_, _| true);
+            self.uncall_sender_if(id, |_| true);
         }
     }
 
-    fn displace_called_sender(&mut self, id: InputId, posting: &Posting) -> bool {
-        self.uncall_sender_if(id, |this, rank| this.sender_rank(id, posting) < rank.0)
+    fn displace_called_sender(
+        &mut self,
+        id: InputId,
+        posting: &Posting,
+        sender: Option<ThreadId>,
+    ) -> bool {
+        let has_called =
+            self.inputs[id].extras.as_ref().is_some_and(|e| !e.senders.called.is_empty());
+        has_called && {
+            let key = self.sender_key(self.rank_at(id, posting), sender);
+            self.uncall_sender_if(id, |called| key < called.0)
+        }
     }
 
     /// Sends the least urgent of the called senders back to wait, if its rank passes `test`.
-    fn uncall_sender_if(&mut self, id: InputId, test: impl FnOnce(&Self, Rank) -> bool) -> bool {
+    fn uncall_sender_if(&mut self, id: InputId, test: impl Fn(Rank) -> bool) -> bool {
         let called = self.inputs[id].extras.as_ref().and_then(|e| e.senders.called.peek());
-        let Some((Reverse(rank), wait)) = called.filter(|(rank, _)| test(self, rank.0)) else {
+        let Some((Reverse(rank), wait)) = called else { return false };
+        // Its thread may have become more urgent since it was called.
+        let Sender { message, thread, .. } = *self.sender(wait);
+        if !test((self.sender_key(message, thread).min(rank.0), rank.1)) {
             return false;
-        };
-        let senders = &mut self.inputs[id].extras().senders;
-        senders.called.pop();
-        let place = senders.waiting.insert(rank, wait);
-        self.set_standing(wait, Standing::Waiting(place));
+        }
+        self.inputs[id].extras().senders.called.pop();
+        self.line_up(wait);
         true
     }
 
-    fn sender_rank(&self, id: InputId, posting: &Posting) -> (u64, u64) {
-        let thread = self.inputs[id].thread.expect("an open input has a thread");
-        self.policy.rank(&self.threads[thread].record, &posting.constraint).sort_key()
-    }
-
-    fn standing(&self, wait: WaitId) -> Standing {
-        match self.waits[wait].purpose {
-            Purpose::Room { standing, .. } => standing,
-            _ => unreachable!("a sender's wait is for room"),
+    /// Puts a sender among the waiting ones, and has it lend to the receiver.
+    fn line_up(&mut self, wait: WaitId) {
+        self.take_place(wait);
+        let Sender { input, thread, message, is_constrained, .. } = *self.sender(wait);
+        let receiver = self.inputs[input].thread.expect("an open input has a thread");
+        if is_constrained && !self.threads[receiver].mailbox.ignores_constraints {
+            self.sender(wait).lift = Some(self.lift(receiver, Party::Nobody, message));
         }
+        if let Some(thread) = thread.filter(|&thread| self.is_living(thread)) {
+            self.lend(wait, thread, receiver, WaitKind::Room);
+        }
+        self.publish();
     }
 
-    fn set_standing(&mut self, wait: WaitId, new: Standing) {
-        if let Purpose::Room { standing, .. } = &mut self.waits[wait].purpose {
-            *standing = new;
+    fn take_place(&mut self, wait: WaitId) -> Rank {
+        let Sender { input, thread, message, serial, .. } = *self.sender(wait);
+        let rank = (self.sender_key(message, thread), serial);
+        let place = self.inputs[input].extras().senders.waiting.insert(rank, wait);
+        self.sender(wait).standing = Standing::Waiting(place);
+        rank
+    }
+
+    fn stop_waiting(&mut self, wait: WaitId, standing: Standing) {
+        self.sender(wait).standing = standing;
+        let lift = self.sender(wait).lift.take();
+        self.end_loan(wait);
+        lift.into_iter().for_each(|lift| self.cut(lift));
+    }
+
+    fn rank_at(&self, id: InputId, posting: &Posting) -> Urgency {
+        let thread = self.inputs[id].thread.expect("an open input has a thread");
+        self.policy.rank(&self.threads[thread].record, &posting.constraint)
+    }
+
+    fn sender_key(&self, message: Urgency, thread: Option<ThreadId>) -> (u64, u64) {
+        let own = thread.and_then(|thread| self.urgency_of(thread));
+        message.sort_key().min(own.unwrap_or(message).sort_key())
+    }
+
+    fn sender(&mut self, wait: WaitId) -> &mut Sender {
+        match &mut self.waits[wait].purpose {
+            Purpose::Room(sender) => sender,
+            _ => unreachable!("a sender's wait is for room"),
         }
     }
 }

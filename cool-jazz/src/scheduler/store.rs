@@ -17,7 +17,7 @@ pub(crate) struct Store<M>(Pool<Option<M>>);
 pub(crate) trait AnyStore: Any + Send {
     fn put(&mut self, message: &mut dyn Any) -> Slot;
     fn take_into(&mut self, slot: Slot, message: &mut dyn Any);
-    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Send>;
+    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Any + Send>;
     fn get(&self, slot: Slot) -> &dyn Any;
 }
 
@@ -43,7 +43,7 @@ impl<M: Send + 'static> AnyStore for Store<M> {
         *message.downcast_mut().expect(WRONG_TYPE) = self.take(slot);
     }
 
-    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Send> {
+    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Any + Send> {
         Box::new(self.take(slot))
     }
 

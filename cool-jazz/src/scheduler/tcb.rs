@@ -9,20 +9,28 @@ use std::task::Waker;
 use sched_policies::host::{Place, Record};
 use sched_policies::{Profile, ThreadId};
 
+use super::lending::Link;
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
 use super::{Among, AnyStore, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+use crate::task::Cause;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
 pub(crate) trait Body: Send {
     /// Moves the next message out of its store. This runs under the lock, and runs no user code.
     fn accept(self: Pin<&mut Self>, store: &mut dyn AnyStore, slot: Slot);
 
+    /// Has its steps from now on end the thread. This runs under the lock, and runs no user code.
+    fn terminate(self: Pin<&mut Self>);
+
     /// Runs until the thread next waits.
     fn step(self: Pin<&mut Self>, waker: &Waker) -> Step;
 
     /// Moves the outcome, if there is one, into an `Option<Result<T, Failure>>`.
     fn take_outcome(self: Pin<&mut Self>, outcome: &mut dyn Any);
+
+    /// How the thread has ended, unless it has finished its work.
+    fn failure(&self) -> Option<Cause>;
 
     /// Drops the outcome, if there is one, and reports it if it is a failure.
     fn abandon(self: Pin<&mut Self>, name: Option<&str>);
@@ -37,6 +45,7 @@ pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
 ///                +- Waiting +    at an await; a waker wakes it
 ///                +- Blocked +    in the kernel, in the middle of a step
 ///                +- Held <--+    runnable, but another thread has its home
+///                +- Suspended +  runnable, but not to be run
 /// ```
 /// A thread that is preempted in the middle of a step is `Ready`. Shutting down moves any thread
 /// that is not in the middle of a step to `Ended`.
@@ -49,6 +58,7 @@ pub(super) enum State {
     Running,
     Blocked,
     Held,
+    Suspended,
     Ended,
     Vacant,
 }
@@ -61,7 +71,11 @@ pub(super) struct Tcb {
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
+    pub(super) has_fate: bool,
     pub(super) is_told_to_stop: bool,
+    /// How many stretches it is in that are unsafe to terminate.
+    pub(super) protections: u32,
+    pub(super) is_suspended: bool,
     /// A kernel thread has its body, whether or not it still has a processor.
     pub(super) is_mid_step: bool,
     pub(super) is_preemptible: bool,
@@ -80,10 +94,26 @@ pub(super) struct Tcb {
     /// The watch period in which it became ready.
     pub(super) ready_since: u32,
     pub(super) hand: Option<LetterId>,
+    /// The scope whose future it is polling.
+    pub(super) scope: Option<LetterId>,
+    pub(super) link: Link,
     pub(super) joiner: Option<WaitId>,
     pub(super) body: Option<BoxedBody>,
     pub(super) mailbox: Mailbox,
     pub(super) name: Option<Arc<str>>,
+}
+
+impl Tcb {
+    #[inline]
+    pub(super) fn must_stop(&self) -> bool {
+        self.is_told_to_stop && self.protections == 0
+    }
+
+    /// The letter whose constraint it is working under.
+    #[inline]
+    pub(super) fn at_work_on(&self) -> Option<LetterId> {
+        self.scope.or(self.hand)
+    }
 }
 
 #[derive(Default)]
@@ -108,7 +138,10 @@ impl Threads {
             is_woken: false,
             is_between_messages: false,
             has_join_handle: true,
+            has_fate: false,
             is_told_to_stop: false,
+            protections: 0,
+            is_suspended: false,
             is_mid_step: false,
             is_preemptible: true,
             is_listener: false,
@@ -120,6 +153,8 @@ impl Threads {
             slice_left: 0,
             ready_since: 0,
             hand: None,
+            scope: None,
+            link: Link::None,
             joiner: None,
             body: None,
             mailbox: Mailbox::default(),

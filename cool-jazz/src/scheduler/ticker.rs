@@ -62,6 +62,11 @@ impl Scheduler {
         }
     }
 
+    pub(super) fn stop_tickers(&mut self, thread: ThreadId) {
+        let tickers = self.threads[thread].mailbox.extras.as_ref().map(|it| it.tickers.clone());
+        tickers.into_iter().flatten().for_each(|ticker| self.stop_ticker(ticker));
+    }
+
     pub(crate) fn drop_ticker_handle(&mut self, id: TickerId) {
         self.tickers[id].has_handle = false;
         if self.tickers[id].active.is_none() {

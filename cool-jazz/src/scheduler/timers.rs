@@ -10,6 +10,8 @@ pub(super) enum Timer {
     Sleep(WaitId),
     Release(LetterId),
     Late(LetterId),
+    /// It is time to look at the wait cycles.
+    Cycles,
 }
 
 impl Scheduler {
@@ -56,6 +58,7 @@ impl Scheduler {
                     self.letters[letter].timer = None;
                     self.become_late(letter);
                 }
+                Timer::Cycles => drop(self.review_cycles()),
             }
         }
         if self.policy.alarm <= self.now {
@@ -75,7 +78,7 @@ impl Scheduler {
         sleeper: Option<ThreadId>,
     ) -> WaitId {
         let id = wait.unwrap_or_else(|| {
-            let id = self.waits.insert(Wait { wake: None, purpose: Purpose::Plain });
+            let id = self.waits.insert(Wait::new(None, Purpose::Plain));
             let news = self.news;
             self.waits[id].purpose =
                 Purpose::Timer(Some(self.set_timer(at, Timer::Sleep(id))), None);

@@ -6,9 +6,12 @@ use std::task::Waker;
 use sched_policies::ThreadId;
 use sched_policies::host::Place;
 
+use super::graph::WaitKind;
+use super::lending::Loan;
+use super::letter::LetterId;
 use super::pool::Id;
-use super::room::Standing;
-use super::{InputId, Owed, Scheduler};
+use super::room::Sender;
+use super::{Owed, Scheduler};
 
 pub(crate) type WaitId = Id<Wait>;
 
@@ -22,6 +25,7 @@ pub(crate) struct Wait {
     /// Taken when it is used.
     pub(super) wake: Option<Wake>,
     pub(super) purpose: Purpose,
+    pub(super) loan: Option<Loan>,
 }
 
 pub(super) enum Purpose {
@@ -29,12 +33,10 @@ pub(super) enum Purpose {
     Plain,
     /// A sleep: its timer until that rings, and the thread that it is part of, if any.
     Timer(Option<Place>, Option<ThreadId>),
-    Room {
-        input: InputId,
-        standing: Standing,
-    },
-    /// A call. The caller and the reply both hold the id, and the last to let go frees it.
-    Reply(Answer),
+    Room(Sender),
+    /// A call, with its request once that is posted. The caller and the reply both hold the id, and
+    /// the last to let go frees it.
+    Reply(Answer, Option<LetterId>),
 }
 
 pub(crate) enum Answer {
@@ -47,6 +49,11 @@ pub(crate) enum Answer {
 }
 
 impl Wait {
+    #[inline]
+    pub(super) fn new(wake: Option<Wake>, purpose: Purpose) -> Wait {
+        Wait { wake, purpose, loan: None }
+    }
+
     pub(super) fn sleeper(&self) -> Option<ThreadId> {
         match self.purpose {
             Purpose::Timer(_, sleeper) => sleeper,
@@ -59,8 +66,39 @@ impl Scheduler {
     /// Begins a call. It ends by [`Scheduler::poll_answer`] or [`Scheduler::abandon_call`].
     #[inline]
     pub(crate) fn begin_call(&mut self, caller: Option<ThreadId>) -> WaitId {
-        let purpose = Purpose::Reply(Answer::Awaited);
-        self.waits.insert(Wait { wake: caller.map(Wake::Thread), purpose })
+        self.waits
+            .insert(Wait::new(caller.map(Wake::Thread), Purpose::Reply(Answer::Awaited, None)))
+    }
+
+    /// The request of `call` has been posted as `letter`, so its caller waits for that thread.
+    /// False if the call has been answered already.
+    #[inline]
+    pub(crate) fn note_request(
+        &mut self,
+        call: WaitId,
+        caller: Option<ThreadId>,
+        letter: LetterId,
+    ) -> bool {
+        let Purpose::Reply(Answer::Awaited, request) = &mut self.waits[call].purpose else {
+            return false;
+        };
+        if let Some(caller) = caller {
+            (*request, self.letters[letter].call) = (Some(letter), Some(call));
+            self.lend(call, caller, self.letters[letter].thread, WaitKind::Call);
+        }
+        true
+    }
+
+    /// If the message in the hand of `thread` is a request, it has been forwarded as `letter`.
+    pub(crate) fn forward_request(&mut self, thread: ThreadId, letter: LetterId) {
+        let Some(hand) = self.threads[thread].hand else { return };
+        let Some(call) = self.letters[hand].call else { return };
+        // The call may be over, and its id in use again.
+        if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } = self.waits[call]
+            && request == Some(hand)
+        {
+            self.note_request(call, Some(loan.from), letter);
+        }
     }
 
     /// Answers a call, or withholds the answer.
@@ -68,7 +106,10 @@ impl Scheduler {
     pub(crate) fn answer(&mut self, id: WaitId, answer: Answer) {
         match std::mem::replace(self.answer_mut(id), answer) {
             Answer::Unwanted => self.end_wait(id),
-            _ => self.notify(id),
+            _ => {
+                self.end_loan(id);
+                self.notify(id);
+            }
         }
     }
 
@@ -90,12 +131,8 @@ impl Scheduler {
         answer
     }
 
-    #[inline]
-    pub(crate) fn is_unanswered(&self, id: WaitId) -> bool {
-        matches!(self.waits[id].purpose, Purpose::Reply(Answer::Awaited))
-    }
-
     pub(crate) fn abandon_call(&mut self, id: WaitId) {
+        self.end_loan(id);
         match self.answer_mut(id) {
             answer @ Answer::Awaited => *answer = Answer::Unwanted,
             _ => self.end_wait(id),
@@ -104,6 +141,10 @@ impl Scheduler {
 
     #[inline]
     pub(crate) fn end_wait(&mut self, id: WaitId) {
+        if let Purpose::Room(_) = self.waits[id].purpose {
+            self.remove_sender(id);
+        }
+        self.end_loan(id);
         let wait = &mut self.waits[id];
         let (wake, purpose) =
             (wait.wake.take(), std::mem::replace(&mut wait.purpose, Purpose::Plain));
@@ -114,8 +155,7 @@ impl Scheduler {
                 self.timers.remove(place);
                 self.ready.needs_review = true;
             }
-            Purpose::Room { input, standing } => self.remove_sender(input, standing),
-            Purpose::Reply(Answer::Given(value)) => self.owed.push(Owed::Drop(value)),
+            Purpose::Reply(Answer::Given(value), _) => self.owed.push(Owed::Drop(value)),
             _ => {}
         }
     }
@@ -138,8 +178,7 @@ impl Scheduler {
     /// Begins a plain wait, or renews the waker of `wait`.
     #[inline]
     pub(super) fn wait_plainly(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
-        let id =
-            wait.unwrap_or_else(|| self.waits.insert(Wait { wake: None, purpose: Purpose::Plain }));
+        let id = wait.unwrap_or_else(|| self.waits.insert(Wait::new(None, Purpose::Plain)));
         self.set_wake(id, wake);
         id
     }
@@ -161,7 +200,7 @@ impl Scheduler {
     #[inline]
     fn answer_mut(&mut self, id: WaitId) -> &mut Answer {
         match &mut self.waits[id].purpose {
-            Purpose::Reply(answer) => answer,
+            Purpose::Reply(answer, _) => answer,
             _ => unreachable!("a call's wait is for a reply"),
         }
     }

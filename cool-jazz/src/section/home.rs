@@ -86,6 +86,6 @@ impl Lodging {
         let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some() };
         let (host, build) =
             (lease.host, move || Body::new(plan, move || code(&mut Section { cx })));
-        Ok((body::of_thread::<M, _, _>(Resident::new(lease, build)), host))
+        Ok((body::of_section::<M, _, _>(Resident::new(lease, build)), host))
     }
 }

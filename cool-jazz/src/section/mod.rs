@@ -22,8 +22,8 @@
 //! A suspended stack never moves, so a section stays on one kernel thread, its *home*. By default
 //! it has that to itself; a [`Home::pool`] shares a few among many.
 //!
-//! Nothing is unwound by force. A section is *told to stop* when its runtime shuts down, or when
-//! the future of [`section`] is dropped. From then on its waits fail with [`Stopped`].
+//! Nothing is unwound by force. A section is *told to stop* when it is terminated, when its runtime shuts
+//! down, or when the future of [`section`] is dropped. From then on its waits fail with [`Stopped`].
 
 mod body;
 mod home;

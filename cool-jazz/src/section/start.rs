@@ -5,6 +5,7 @@ use sched_policies::{Constraint, Profile, ThreadId};
 
 use super::{Lodging, Section};
 use crate::error::{Result, StartError};
+use crate::mailbox::Late;
 use crate::port::WeakPort;
 use crate::scheduler::Traits;
 use crate::shared::{Shared, current};
@@ -60,7 +61,7 @@ fn start<T: Send + 'static>(
     }
     let name = name.unwrap_or_else(|| "section".into());
     let thread = locked.create(Some(name.clone()), profile, traits)?;
-    locked.constrain(thread, constraint);
+    locked.constrain(thread, constraint, Late::Keep);
     locked.close_mailbox(thread);
     drop(locked);
     let claim = Claim::new(shared.clone(), thread);
@@ -76,6 +77,6 @@ struct Stopper(Arc<Shared>, ThreadId);
 
 impl Drop for Stopper {
     fn drop(&mut self) {
-        self.0.lock().tell_to_stop(self.1);
+        self.0.lock().terminate(self.1);
     }
 }

@@ -55,6 +55,11 @@ pub(crate) fn take_turn<R>(thread: Address, work: impl FnOnce() -> R) -> R {
     scoped(&TURN, Some(thread), work)
 }
 
+/// Runs `work` as if it were part of no thread's step.
+pub(crate) fn outside_turn<R>(work: impl FnOnce() -> R) -> R {
+    scoped(&TURN, None, work)
+}
+
 /// The thread whose step this is.
 #[inline]
 pub(crate) fn turn() -> Option<Address> {

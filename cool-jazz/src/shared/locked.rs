@@ -82,7 +82,7 @@ impl Shared {
     }
 
     /// Runs what the scheduler owes. A panic in one destructor or waker spares the rest.
-    fn settle(&self, owed: &mut Vec<Owed>) {
+    pub(crate) fn settle(&self, owed: &mut Vec<Owed>) {
         for item in owed.drain(..) {
             contain(|| match item {
                 Owed::Wake(waker) => waker.wake(),
@@ -90,6 +90,8 @@ impl Shared {
                 Owed::DropConstraint(constraint) => drop(constraint),
                 Owed::Drop(value) => drop(value),
                 Owed::Bury(mut body, name) => body.as_mut().abandon(name.as_deref()),
+                Owed::Undelivered(hook, mut message, why) => hook(&mut *message, why),
+                Owed::Seal(fate) => fate.seal(),
                 Owed::Report(fault) => trace::report(&fault),
                 Owed::WakeCollector => self.tracer.wake_collector(),
             });

@@ -7,6 +7,7 @@ mod waker;
 use std::sync::Arc;
 use std::task::Waker;
 
+use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::locked::Locked;
@@ -23,6 +24,8 @@ pub(crate) struct Shared {
     pub(crate) tag: waker::Tag,
     pub(crate) world: World,
     pub(crate) tracer: Tracer,
+    /// Held by a flush, while it has a mailbox's messages on loan.
+    pub(crate) flushing: ReentrantMutex<()>,
 }
 
 pub(crate) struct State {
@@ -46,7 +49,13 @@ impl Shared {
         crate::driver::descriptors::install_hooks();
         let state = Lock::new(State { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
-        waker::register(|tag| Shared { state, tag, world, tracer })
+        waker::register(|tag| Shared {
+            state,
+            tag,
+            world,
+            tracer,
+            flushing: ReentrantMutex::new(()),
+        })
     }
 
     #[inline]

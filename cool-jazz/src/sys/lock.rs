@@ -31,8 +31,12 @@ unsafe impl<T: Send> Sync for Lock<T> {}
 pub(crate) struct Guard<'a, T>(&'a Lock<T>, PhantomData<&'a mut T>);
 
 impl<T> Lock<T> {
-    pub(crate) fn new(value: T) -> Lock<T> {
-        Lock { is_locked: 0.into(), sleepers: 0.into(), value: value.into() }
+    pub(crate) const fn new(value: T) -> Lock<T> {
+        Lock {
+            is_locked: AtomicU32::new(0),
+            sleepers: AtomicU32::new(0),
+            value: UnsafeCell::new(value),
+        }
     }
 
     #[inline(always)]

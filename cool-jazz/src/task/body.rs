@@ -10,6 +10,7 @@ use std::task::{Context, Poll, Waker};
 use futures::FutureExt;
 use pin_project::pin_project;
 
+use super::Cause;
 use super::join::Failure;
 use crate::error::{Result, contain, describe};
 use crate::scheduler::{AnyStore, Body, BoxedBody, Slot, Step, Store};
@@ -30,8 +31,17 @@ where
     F: Future<Output = Result<T>> + Send + 'static,
     T: Send + 'static,
 {
-    let inbox = Inbox::<M> { message: Cell::new(None), is_asking: Cell::new(false) };
-    Box::pin(Boxed { inbox, stage: Stage::Running(future) })
+    Box::pin(Boxed { inbox: Inbox::<M>::new(Ending::ByDrop), stage: Stage::Running(future) })
+}
+
+/// As [`of_thread`], for a future that must return by itself when it is terminated.
+pub(crate) fn of_section<M, F, T>(future: F) -> BoxedBody
+where
+    M: Send + 'static,
+    F: Future<Output = Result<T>> + Send + 'static,
+    T: Send + 'static,
+{
+    Box::pin(Boxed { inbox: Inbox::<M>::new(Ending::ByItself), stage: Stage::Running(future) })
 }
 
 /// Ends the step to ask for the next message, and is resumed by the dispatch that delivers it, so
@@ -64,6 +74,26 @@ impl<M: 'static> Future for NextMessage<M> {
 struct Inbox<M> {
     message: Cell<Option<M>>,
     is_asking: Cell<bool>,
+    // These two are here because they fit in its padding.
+    is_terminated: bool,
+    ending: Ending,
+}
+
+#[derive(PartialEq, Eq)]
+enum Ending {
+    ByDrop,
+    ByItself,
+}
+
+impl<M> Inbox<M> {
+    fn new(ending: Ending) -> Inbox<M> {
+        Inbox {
+            message: Cell::new(None),
+            is_asking: Cell::new(false),
+            is_terminated: false,
+            ending,
+        }
+    }
 }
 
 #[pin_project]
@@ -89,17 +119,26 @@ where
         self.inbox.message.set(Store::<M>::of(store).take(slot));
     }
 
+    fn terminate(self: Pin<&mut Self>) {
+        self.project().inbox.is_terminated = true;
+    }
+
     fn step(self: Pin<&mut Self>, waker: &Waker) -> Step {
         let mut this = self.project();
         let StageProjection::Running(future) = this.stage.as_mut().project() else {
             unreachable!("a thread that has ended is not dispatched");
         };
         let poll = AssertUnwindSafe(|| future.poll(&mut Context::from_waker(waker)));
-        let outcome = match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
-            Ok(Poll::Pending) if this.inbox.is_asking.get() => return Step::Handled,
-            Ok(Poll::Pending) => return Step::Pending,
-            Ok(Poll::Ready(result)) => result.map_err(Failure::Error),
-            Err(panic) => Err(Failure::panic(panic)),
+        let is_terminated = this.inbox.is_terminated;
+        let outcome = if is_terminated && this.inbox.ending == Ending::ByDrop {
+            Err(Failure::Cancelled)
+        } else {
+            match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
+                Ok(Poll::Pending) if this.inbox.is_asking.get() => return Step::Handled,
+                Ok(Poll::Pending) => return Step::Pending,
+                Ok(Poll::Ready(result)) => result.map_err(Failure::error),
+                Err(panic) => Err(Failure::panic(panic)),
+            }
         };
         // The assignment happens even if dropping the future panics.
         let ending = AssertUnwindSafe(|| this.stage.set(Stage::Ended(Some(outcome))));
@@ -115,9 +154,17 @@ where
         }
     }
 
+    fn failure(&self) -> Option<Cause> {
+        match &self.stage {
+            Stage::Ended(Some(Err(failure))) => Some(failure.cause()),
+            _ => None,
+        }
+    }
+
     fn abandon(self: Pin<&mut Self>, name: Option<&str>) {
         if let StageProjection::Ended(outcome) = self.project().stage.project()
             && let Some(Err(failure)) = outcome.take()
+            && !matches!(failure, Failure::Cancelled)
         {
             trace::report(&format!("{} {failure}, and nobody joined it", describe(name)));
         }

@@ -7,6 +7,7 @@ use sched_policies::{Constraint, Profile};
 
 use super::{Claim, JoinHandle, body};
 use crate::error::StartError;
+use crate::mailbox::Late;
 use crate::scheduler::{BoxedBody, Traits};
 use crate::shared::Shared;
 use crate::thread::Given;
@@ -22,16 +23,30 @@ pub struct TaskBuilder {
     name: Arc<str>,
     given: Given,
     constraint: Constraint,
+    late: Late,
 }
 
 impl TaskBuilder {
     pub(crate) fn new(shared: Arc<Shared>, name: &str) -> TaskBuilder {
-        TaskBuilder { shared, name: name.into(), given: Given::new(), constraint: Constraint::NONE }
+        TaskBuilder {
+            shared,
+            name: name.into(),
+            given: Given::new(),
+            constraint: Constraint::NONE,
+            late: Late::Keep,
+        }
     }
 
     /// Sets when the task should have finished.
     pub fn deadline(mut self, deadline: impl Into<When>) -> TaskBuilder {
         self.constraint.set_deadline(deadline.into().on(&self.shared));
+        self
+    }
+
+    /// Sets what becomes of it once its deadline has passed: it can be demoted or terminated. By
+    /// default it keeps its urgency, as it does with [`Late::Expire`].
+    pub fn late(mut self, late: Late) -> TaskBuilder {
+        self.late = late;
         self
     }
 
@@ -89,7 +104,7 @@ impl TaskBuilder {
         F: Future<Output: Send + 'static> + Send + 'static,
     {
         let given = self.given.checked(&self.name)?;
-        let (name, constraint) = (Some(self.name), Some(self.constraint));
+        let (name, constraint) = (Some(self.name), Some((self.constraint, self.late)));
         start(&self.shared, name, given, constraint, body::of_task(future)).map(JoinHandle::new)
     }
 }
@@ -106,13 +121,13 @@ pub(super) fn start(
     shared: &Arc<Shared>,
     name: Option<Arc<str>>,
     (profile, traits): (Profile, Traits),
-    constraint: Option<Constraint>,
+    constraint: Option<(Constraint, Late)>,
     body: BoxedBody,
 ) -> Result<Claim, StartError> {
     let mut locked = shared.lock();
     let id = locked.create(name, profile, traits)?;
-    if let Some(constraint) = constraint {
-        locked.constrain(id, constraint);
+    if let Some((constraint, late)) = constraint {
+        locked.constrain(id, constraint, late);
     }
     locked.start(id, body, None);
     drop(locked);

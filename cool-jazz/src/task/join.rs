@@ -8,15 +8,19 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
+use super::{Cause, Fate};
 use crate::blocking::wait_for;
 use crate::error::{Error, describe, panic_text};
 use crate::scheduler::Joined;
-use crate::shared::Shared;
+use crate::section::Stopped;
+use crate::shared::{Shared, current};
+use crate::thread::Control;
 
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
 ///
 /// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic is then
-/// reported through `tracing`, or on standard error if no subscriber listens.
+/// reported through `tracing`, or on standard error if no subscriber listens. The thread runs at least
+/// as urgently as one that waits for it.
 ///
 /// # Cancel safety
 /// Waiting on a `&mut JoinHandle` can be given up and begun again.
@@ -35,10 +39,20 @@ impl<T: 'static> JoinHandle<T> {
         self.claim.is_spent || self.claim.shared.lock().has_ended(self.claim.thread)
     }
 
+    /// A handle for terminating, suspending, changing and watching the thread. Once this one has given
+    /// its result, that stands for a thread that has finished.
+    pub fn control(&self) -> Control {
+        let Claim { shared, thread, is_spent } = &self.claim;
+        match is_spent {
+            true => Control::with_fate(shared, *thread, Arc::new(Fate::new(None, true, false))),
+            false => Control::of(shared, *thread),
+        }
+    }
+
     /// Joins from [synchronous code](fn@crate::blocking#blocking-forms).
     ///
     /// # Errors
-    /// If the thread failed or panicked, or the runtime shut down before it ended.
+    /// If the thread failed, panicked or was cancelled.
     ///
     /// # Panics
     /// Inside a simulation, except in a section.
@@ -83,7 +97,7 @@ impl Claim {
     fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
         assert!(!self.is_spent, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
-        let joined = self.shared.lock().poll_join(self.thread, wake);
+        let joined = self.shared.lock().poll_join(self.thread, self.shared.turn(), wake);
         self.is_spent = joined.is_ready();
         joined
     }
@@ -127,7 +141,7 @@ impl JoinError {
         matches!(self.0.1, Failure::Panic(_))
     }
 
-    /// Whether the runtime shut down before it ended.
+    /// Whether it was [terminated](Control::terminate), or the runtime shut down before it ended.
     pub fn is_cancelled(&self) -> bool {
         matches!(self.0.1, Failure::Cancelled)
     }
@@ -153,6 +167,27 @@ impl JoinError {
 }
 
 impl Failure {
+    /// A section that passes on the error with which it was told to stop has only been cancelled.
+    #[cold]
+    pub(super) fn error(error: Error) -> Failure {
+        let is_told = |shared: &Arc<Shared>| Some(shared.lock().is_told_to_stop(shared.turn()?));
+        let is_told = current::with_runtime(|here| here.and_then(is_told)) == Some(true);
+        let is_stop = |error: &(dyn std::error::Error + 'static)| error.is::<Stopped>();
+        let inner = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
+        match is_told && (is_stop(&*error) || inner.is_some_and(|inner| is_stop(inner))) {
+            true => Failure::Cancelled,
+            false => Failure::Error(error),
+        }
+    }
+
+    pub(super) fn cause(&self) -> Cause {
+        match self {
+            Failure::Error(error) => Cause::Error(error.to_string().into()),
+            Failure::Panic(payload) => Cause::Panic(panic_text(&**payload.lock()).into()),
+            Failure::Cancelled => Cause::Cancelled,
+        }
+    }
+
     pub(super) fn panic(payload: Box<dyn Any + Send>) -> Failure {
         Failure::Panic(Box::new(Mutex::new(payload)))
     }
@@ -160,11 +195,7 @@ impl Failure {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Failure::Error(error) => write!(f, "failed: {error}"),
-            Failure::Panic(payload) => write!(f, "panicked: {}", panic_text(&**payload.lock())),
-            Failure::Cancelled => f.write_str("was cancelled by the runtime's shutdown"),
-        }
+        self.cause().fmt(f)
     }
 }
 

@@ -2,7 +2,9 @@
 
 pub(crate) mod body;
 mod builder;
+pub(crate) mod fate;
 mod join;
+mod scope;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -11,8 +13,10 @@ use std::task::Poll;
 use sched_policies::Profile;
 
 pub use self::builder::TaskBuilder;
+pub(crate) use self::fate::{Cause, Fate};
 pub(crate) use self::join::Claim;
 pub use self::join::{JoinError, JoinHandle};
+pub use self::scope::{Scope, scope};
 use crate::error::StartError;
 use crate::scheduler::Traits;
 use crate::shared::{Shared, current};

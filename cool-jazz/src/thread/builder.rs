@@ -2,9 +2,11 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Context, Flow, Given, Handler, HandlerFn, LocalHandler, ThreadHandle, Unstarted};
+use super::{
+    Context, Flow, Given, Handler, HandlerFn, LocalHandler, Restart, ThreadHandle, Unstarted, pool,
+};
 use crate::error::{Result, StartError};
-use crate::mailbox::{self, Arrival, Late, Overflow, Queue};
+use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
 use crate::port::{Admit, Inlet, Port};
 use crate::scheduler::{InputRules, MailboxRules, Order};
 use crate::section::{Home, Lodging, Section};
@@ -52,7 +54,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
 
     /// Attaches data for a policy of your own; see [`Profile::custom`](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
-        self.given.profile.set_custom(Box::new(data));
+        self.given.profile.set_custom(Arc::new(data));
         self
     }
 
@@ -136,6 +138,18 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         self
     }
 
+    /// Gives `hook` each message that was accepted and will not be handled, with the reason.
+    ///
+    /// It runs on whichever kernel thread drops the message, outside the policy, so it should be
+    /// quick: count, log, or [`try_now`](crate::port::Sending::try_now) to another port.
+    #[doc(alias = "dead_letters")]
+    pub fn on_undelivered(mut self, hook: impl Fn(M, Undelivered) + Send + Sync + 'static) -> Self {
+        self.mailbox.on_undelivered = Some(Arc::new(move |message, why| {
+            message.downcast_mut().and_then(Option::take).into_iter().for_each(|it| hook(it, why));
+        }));
+        self
+    }
+
     /// Starts the thread with `handler`.
     ///
     /// # Errors
@@ -174,6 +188,54 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         F: for<'a> HandlerFn<'a, S, M> + Send + 'static,
     {
         Ok(self.prepare()?.checked()?.spawn_fn(state, handler))
+    }
+
+    /// Starts the thread with a handler from `factory`, and replaces that by a new one whenever it
+    /// fails or panics, as far as `restart` allows. Each such failure is reported.
+    ///
+    /// The ports, the queued messages and the saved ones are kept. The message in hand is not tried
+    /// again. Once no restart is left the thread ends with the last failure, like any other.
+    ///
+    /// # Errors
+    /// As for [`spawn`](ThreadBuilder::spawn). An error from `factory` counts as a failure.
+    pub fn spawn_supervised<H, F>(
+        self,
+        restart: Restart,
+        factory: F,
+    ) -> Result<ThreadHandle<M, H>, StartError>
+    where
+        H: Handler<Message = M>,
+        F: FnMut() -> Result<H> + Send + 'static,
+    {
+        Ok(self.prepare()?.checked()?.spawn_supervised(restart, factory))
+    }
+
+    /// Starts `workers` handlers from `factory` behind one port and one mailbox. Each message goes
+    /// to a free one, and the busy ones run at least as urgently as any message that waits. A
+    /// barrier is handled while no other message is.
+    ///
+    /// Each worker is [supervised](ThreadBuilder::spawn_supervised) under `restart`. Once one stops
+    /// or fails for good, the others finish what they have and the pool ends.
+    ///
+    /// # Errors
+    /// As for [`spawn`](ThreadBuilder::spawn), if `workers` is zero, or with [`Late::Terminate`].
+    pub fn spawn_pool<H, F>(
+        self,
+        workers: usize,
+        restart: Restart,
+        factory: F,
+    ) -> Result<ThreadHandle<M, Vec<H>>, StartError>
+    where
+        H: Handler<Message = M>,
+        F: Fn() -> Result<H> + Send + Sync + 'static,
+    {
+        if workers == 0 || self.mailbox.late == Late::Terminate {
+            let rule = if workers == 0 { "needs a worker" } else { "cannot use `Late::Terminate`" };
+            return Err(StartError::invalid(format!("the pool {:?} {rule}", self.name)));
+        }
+        // The workers come first, so that a shutdown drains them after the pool's mailbox.
+        let workers = (0..workers).map(|n| self.worker(n).prepare()).collect::<Result<_, _>>()?;
+        Ok(pool::start(self.prepare()?.checked()?, workers, restart, factory))
     }
 
     /// Starts a *section*: a thread whose body is synchronous code that waits without returning.
@@ -222,6 +284,15 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         drop(locked);
         let port = Port(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))
+    }
+
+    /// A worker of the pool that this configures. It never drops a message that it has been given.
+    fn worker(&self, number: usize) -> ThreadBuilder<M> {
+        let name = format!("{}/{number}", self.name);
+        let mut worker = ThreadBuilder::new(self.shared.clone(), &name).capacity(usize::MAX);
+        worker.given = self.given.duplicate();
+        worker.mailbox.on_undelivered = self.mailbox.on_undelivered.clone();
+        worker.late(if self.mailbox.late == Late::Demote { Late::Demote } else { Late::Keep })
     }
 }
 

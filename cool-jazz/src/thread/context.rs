@@ -3,24 +3,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use sched_policies::{Constraint, ThreadId, Time};
+use sched_policies::{Constraint, ThreadId};
 
+use super::Control;
+use super::pool::Desk;
 use super::receive::{Receive, ReceiveError};
 use crate::port::{Port, Sending, WeakPort};
 use crate::runtime::Handle;
-use crate::scheduler::Posting;
 use crate::shared::Shared;
 
 /// A handler's view of its own thread: the message in hand, the mailbox and the runtime.
 pub struct Context<M> {
     pub(crate) shared: Arc<Shared>,
     pub(crate) thread: ThreadId,
-    port: WeakPort<M>,
+    pub(super) port: WeakPort<M>,
+    /// Where a pool's worker asks for its next message.
+    pub(super) desk: Option<Arc<Desk>>,
 }
 
 impl<M: Send + 'static> Context<M> {
     pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId, port: WeakPort<M>) -> Context<M> {
-        Context { shared, thread, port }
+        Context { shared, thread, port, desk: None }
     }
 
     /// The constraint of the message in hand. It is empty if there is none.
@@ -38,6 +41,11 @@ impl<M: Send + 'static> Context<M> {
     /// state keeps itself alive; [`Port::downgrade`] avoids that.
     pub fn port(&self) -> Option<Port<M>> {
         self.port.upgrade()
+    }
+
+    /// A handle for changing this thread's priority and the like, or for others to watch it.
+    pub fn control(&self) -> Control {
+        Control::of(&self.shared, self.thread)
     }
 
     /// The runtime, for starting more threads.
@@ -93,16 +101,15 @@ impl<M: Send + 'static> Context<M> {
     /// Sends `message` in place of the one in hand, for another thread to finish.
     ///
     /// Unlike a plain send it keeps the whole constraint, the cost and being a barrier included,
-    /// and once it is delivered this thread is no longer urgent on its behalf.
+    /// and once it is delivered this thread is no longer urgent on its behalf. A caller that waits for
+    /// the answer then lends its urgency to the new receiver.
     pub fn forward<'p, N: Send + 'static>(
         &mut self,
         to: &'p Port<N>,
         message: N,
     ) -> Sending<'p, N> {
-        let mut constraint = self.constraint();
-        constraint.set_release(Time::ZERO);
-        let is_barrier = self.shared.lock().is_barrier_in_hand(self.thread);
-        to.send(message).forwarding(Posting { constraint, is_barrier, has_options: true })
+        let posting = self.shared.lock().forwarding(self.thread);
+        to.send(message).forwarding(posting)
     }
 
     /// Another view of the same thread, for a reader that a decoder keeps.

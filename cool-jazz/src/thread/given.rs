@@ -15,9 +15,12 @@ impl Given {
         Given { profile: Profile::DEFAULT, traits: Traits::DEFAULT, is_affinity_valid: true }
     }
 
+    pub(crate) fn duplicate(&self) -> Given {
+        Given { profile: self.profile.duplicate(), ..*self }
+    }
+
     pub(crate) fn set_affinity(&mut self, processors: impl IntoIterator<Item = usize>) {
-        let add = |set: u64, p: usize| Some(set | 1u64.checked_shl(p.try_into().ok()?)?);
-        self.traits.affinity = processors.into_iter().try_fold(0, add).unwrap_or(0);
+        self.traits.affinity = mask(processors).unwrap_or(0);
         self.is_affinity_valid = self.traits.affinity != 0;
     }
 
@@ -30,4 +33,10 @@ impl Given {
             _ => Ok((self.profile, self.traits)),
         }
     }
+}
+
+/// `None` if a processor is out of range.
+pub(super) fn mask(processors: impl IntoIterator<Item = usize>) -> Option<u64> {
+    let add = |set: u64, p: usize| Some(set | 1u64.checked_shl(p.try_into().ok()?)?);
+    processors.into_iter().try_fold(0, add)
 }

@@ -1,13 +1,14 @@
 use std::fmt;
+use std::sync::Arc;
 
 use super::life::{self, Closure};
-use super::{Context, Flow, Handler, HandlerFn, LocalHandler};
+use super::{Context, Control, Flow, Handler, HandlerFn, LocalHandler, Restart, supervision};
 use crate::driver::Lease;
 use crate::error::{Result, StartError};
 use crate::port::Port;
 use crate::scheduler::{BoxedBody, Host};
 use crate::section::{Lodging, Section};
-use crate::task::{Claim, JoinHandle};
+use crate::task::{Claim, JoinHandle, body};
 
 /// A started thread's first port and its join handle. `S` is the state that joining gives back.
 ///
@@ -18,10 +19,15 @@ pub struct ThreadHandle<M, S> {
     join: JoinHandle<S>,
 }
 
-impl<M, S> ThreadHandle<M, S> {
+impl<M, S: 'static> ThreadHandle<M, S> {
     /// A port to the thread.
     pub fn port(&self) -> Port<M> {
         self.port.clone()
+    }
+
+    /// A handle for terminating, suspending, changing and watching the thread.
+    pub fn control(&self) -> Control {
+        self.join.control()
     }
 
     /// Drops the port in here, and gives the future for the thread's end.
@@ -92,6 +98,20 @@ impl<M: Send + 'static> Unstarted<M> {
         self.start(body, None)
     }
 
+    /// Starts the thread under supervision, as [`ThreadBuilder::spawn_supervised`] does.
+    ///
+    /// [`ThreadBuilder::spawn_supervised`]: super::ThreadBuilder::spawn_supervised
+    #[track_caller]
+    pub fn spawn_supervised<H, F>(self, restart: Restart, factory: F) -> ThreadHandle<M, H>
+    where
+        H: Handler<Message = M>,
+        F: FnMut() -> Result<H> + Send + 'static,
+    {
+        self.assert_plain();
+        let life = supervision::supervise(self.name(), restart, factory, self.context());
+        self.start(body::of_thread::<M, _, _>(life), None)
+    }
+
     /// Starts the thread as a section, as [`ThreadBuilder::spawn_section`] does.
     ///
     /// [`ThreadBuilder::spawn_section`]: super::ThreadBuilder::spawn_section
@@ -135,11 +155,19 @@ impl<M: Send + 'static> Unstarted<M> {
         }
     }
 
-    fn context(&self) -> Context<M> {
+    pub(super) fn name(&self) -> Arc<str> {
+        self.lodging.name.clone()
+    }
+
+    pub(super) fn context(&self) -> Context<M> {
         Context::new(self.claim.shared.clone(), self.claim.thread, self.port.downgrade())
     }
 
-    fn start<S: 'static>(self, body: BoxedBody, home: Option<Host>) -> ThreadHandle<M, S> {
+    pub(super) fn start<S: 'static>(
+        self,
+        body: BoxedBody,
+        home: Option<Host>,
+    ) -> ThreadHandle<M, S> {
         self.claim.shared.lock().start(self.claim.thread, body, home);
         ThreadHandle { port: self.port, join: JoinHandle::new(self.claim) }
     }

@@ -28,7 +28,7 @@ pub trait Handler: Send + Sized + 'static {
     /// Runs last, with the mailbox closed. It may send, as to flush a codec, and may
     /// [receive](Context::receive) messages that would otherwise be dropped.
     ///
-    /// It does not run after a panic, or when the runtime is dropped.
+    /// It does not run after a panic, or in place of [`abort`](Handler::abort).
     fn stop(
         &mut self,
         reason: Stop,
@@ -37,6 +37,11 @@ pub trait Handler: Send + Sized + 'static {
         let _ = (reason, cx);
         std::future::ready(Ok(()))
     }
+
+    /// Runs once if the handler is given up without finishing its stop hook: because the thread is
+    /// [terminated](super::Control::terminate), the runtime is dropped, or a supervisor replaces it
+    /// after an error. Whatever it was awaiting has been dropped. It does not run after a panic.
+    fn abort(&mut self) {}
 }
 
 /// The twin of [`Handler`] for a [bound](super::ThreadBuilder::spawn_bound) thread, whose state and
@@ -67,6 +72,9 @@ pub trait LocalHandler: Sized + 'static {
         let _ = (reason, cx);
         std::future::ready(Ok(()))
     }
+
+    /// See [`Handler::abort`]. It does not run if the handler was never built.
+    fn abort(&mut self) {}
 }
 
 /// What a thread does after a message.

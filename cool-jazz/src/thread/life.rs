@@ -8,44 +8,88 @@ use crate::driver::Lease;
 use crate::driver::residents::Resident;
 use crate::error::Result;
 use crate::scheduler::BoxedBody;
-use crate::task::body::{self, NextMessage};
+use crate::task::body;
 
-/// Calls a handler of either trait from its start to its stop, which generics cannot do while only
-/// one of them is `Send`. It goes into an async block, which uses its captures in place.
-macro_rules! live {
-    ($handler:ident, $cx:ident) => {{
-        let served = 'serve: {
-            if let Err(error) = $handler.start(&mut $cx).await {
+/// Calls a handler of either trait from its start to its last message, which generics cannot do while
+/// only one of them is `Send`. It goes into an async block, which uses its captures in place.
+macro_rules! serve {
+    ($tenure:ident, $cx:ident) => {
+        'serve: {
+            if let Err(error) = $tenure.handler().start(&mut $cx).await {
                 break 'serve Err(error);
             }
             loop {
-                let mut next = NextMessage::new().await;
+                let mut next = None;
+                if $cx.desk.is_none() {
+                    next = $crate::task::body::NextMessage::new().await;
+                }
                 if next.is_none() {
                     next = $cx.receive().await;
                 }
                 let Some(message) = next else { break Ok(Stop::Drained) };
-                match $handler.handle(message, &mut $cx).await {
+                match $tenure.handler().handle(message, &mut $cx).await {
                     Ok(Flow::Continue) => {}
                     Ok(Flow::Stop) => break Ok(Stop::Stopped),
                     Err(error) => break Err(error),
                 }
             }
-        };
+        }
+    };
+}
+
+/// Runs the stop hook after [`serve`], and gives the handler or the first error.
+macro_rules! retire {
+    ($tenure:ident, $cx:ident, $served:expr) => {{
+        let served: Result<Stop> = $served;
         $cx.close_mailbox();
-        let stopped = $handler.stop(*served.as_ref().unwrap_or(&Stop::Failed), &mut $cx).await;
-        served.and(stopped)
+        let reason = *served.as_ref().unwrap_or(&Stop::Failed);
+        let stopped = $tenure.handler().stop(reason, &mut $cx).await;
+        let handler = $tenure.end();
+        served.and(stopped).map(|()| handler)
     }};
+}
+
+pub(super) use {retire, serve};
+
+/// Owns a handler, and aborts it if it is dropped before its time.
+pub(super) struct Tenure<H, A: FnMut(&mut H)> {
+    handler: Option<H>,
+    abort: A,
+}
+
+impl<H, A: FnMut(&mut H)> Tenure<H, A> {
+    pub(super) fn new(handler: H, abort: A) -> Tenure<H, A> {
+        Tenure { handler: Some(handler), abort }
+    }
+
+    #[inline]
+    pub(super) fn handler(&mut self) -> &mut H {
+        self.handler.as_mut().expect("the tenure has not ended")
+    }
+
+    pub(super) fn end(&mut self) -> H {
+        self.handler.take().expect("a tenure ends once")
+    }
+}
+
+impl<H, A: FnMut(&mut H)> Drop for Tenure<H, A> {
+    fn drop(&mut self) {
+        if let Some(handler) = self.handler.as_mut().filter(|_| !std::thread::panicking()) {
+            (self.abort)(handler);
+        }
+    }
 }
 
 /// `into_state` picks what a joiner gets of the handler.
 pub(super) fn body<H: Handler, S: Send + 'static>(
-    mut handler: H,
+    handler: H,
     mut cx: Context<H::Message>,
     into_state: impl FnOnce(H) -> S + Send + 'static,
 ) -> BoxedBody {
-    body::of_thread::<H::Message, _, _>(
-        async move { live!(handler, cx).map(|()| into_state(handler)) },
-    )
+    let mut tenure = Tenure::new(handler, H::abort);
+    body::of_thread::<H::Message, _, _>(async move {
+        retire!(tenure, cx, serve!(tenure, cx)).map(into_state)
+    })
 }
 
 pub(super) fn bound_body<H: LocalHandler>(
@@ -54,8 +98,8 @@ pub(super) fn bound_body<H: LocalHandler>(
     home: Arc<Lease>,
 ) -> BoxedBody {
     body::of_thread::<H::Message, _, _>(Resident::new(home, move || async move {
-        let mut handler = build()?;
-        live!(handler, cx)
+        let mut tenure = Tenure::new(build()?, H::abort);
+        retire!(tenure, cx, serve!(tenure, cx)).map(drop)
     }))
 }
 

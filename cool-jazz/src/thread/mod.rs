@@ -2,15 +2,21 @@
 
 mod builder;
 mod context;
+mod control;
 mod given;
 mod handle;
 mod handler;
 mod life;
+mod pool;
 mod receive;
+mod supervision;
 
 pub use self::builder::ThreadBuilder;
 pub use self::context::Context;
+pub use self::control::{Control, Protection, protect};
 pub(crate) use self::given::Given;
 pub use self::handle::{ThreadHandle, Unstarted};
 pub use self::handler::{Flow, Handler, HandlerFn, LocalHandler, Stop};
 pub use self::receive::ReceiveError;
+pub use self::supervision::Restart;
+pub use crate::task::fate::Exit;

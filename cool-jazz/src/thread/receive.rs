@@ -62,9 +62,12 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 Candidate::End => return self.close(locked, Err(ReceiveError::Closed)),
                 Candidate::Nothing => {
                     locked.wait_for_mail(thread, wake);
+                    drop(locked);
+                    self.cx.desk.as_deref().inspect(|desk| desk.ask_for_work());
                     return Poll::Pending;
                 }
             };
+            self.cx.desk.as_deref().inspect(|desk| desk.note_work());
             let (mut tick, mut is_wanted) = (None, true);
             if self.wanted.is_some() || matches!(parcel, Parcel::Tick(..)) {
                 drop(locked);

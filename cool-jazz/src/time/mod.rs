@@ -40,13 +40,18 @@ enum Moment {
 impl When {
     #[inline]
     pub(crate) fn on(self, shared: &Shared) -> Time {
+        self.by(|| shared.now())
+    }
+
+    #[inline]
+    fn by(self, now: impl FnOnce() -> Time) -> Time {
         match self.0 {
             Moment::At(time) => time,
-            Moment::After(duration) => shared.now() + duration,
+            Moment::After(duration) => now() + duration,
             Moment::Real(instant) => {
                 // Reading this clock first can only make the result later, never early.
                 let real = Instant::now();
-                shared.now() + instant.duration_since(real) - real.duration_since(instant)
+                now() + instant.duration_since(real) - real.duration_since(instant)
             }
         }
     }

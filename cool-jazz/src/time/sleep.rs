@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use super::{Time, When};
 use crate::scheduler::WaitId;
 use crate::shared::{Shared, current};
+use crate::{blocking, sys};
 
 /// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
 ///
@@ -13,7 +14,8 @@ use crate::shared::{Shared, current};
 /// outside a runtime counts from when it is first polled.
 ///
 /// # Panics
-/// If it is first polled outside a runtime, or is polled after its runtime has been dropped.
+/// If it is polled outside both a runtime and the [blocking forms](fn@crate::blocking#blocking-forms),
+/// or after its runtime has been dropped.
 pub fn sleep(end: impl Into<When>) -> Sleep {
     let mut sleep = Sleep { end: end.into(), bound: None, wait: None, has_given_way: false };
     sleep.bind();
@@ -42,7 +44,13 @@ impl Sleep {
     pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.bind();
         let Some((shared, end)) = &self.bound else {
-            panic!("a cool-jazz timer was polled outside a cool-jazz runtime");
+            let end = self.end.by(sys::now);
+            self.end = end.into();
+            assert!(
+                blocking::wake_at(end),
+                "a cool-jazz timer was polled outside a cool-jazz runtime"
+            );
+            return if sys::now() >= end { Poll::Ready(()) } else { Poll::Pending };
         };
         if shared.now() >= *end {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));

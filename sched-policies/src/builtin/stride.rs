@@ -13,7 +13,7 @@ const SCALE: i128 = 1 << 20;
 /// The thread with the least *pass* runs for a quantum, and its pass grows by the time it ran
 /// divided by its weight. A thread earns no credit while it waits. Nothing starves, but nothing
 /// is urgent either: a thread that wakes waits for a quantum to end. Priorities and deadlines
-/// only order messages and waiting senders.
+/// only order messages and waiters. A thread that waits for another lends it its weight.
 #[derive(Debug)]
 pub struct Stride {
     ready: ReadyQueue,
@@ -33,8 +33,9 @@ pub struct Stride {
 struct Client {
     /// Relative to the global pass while the thread is not competing.
     pass: i128,
-    /// The weight that it adds to the total; 0 while it is not competing.
+    /// The weight that its pass is reckoned by, and that it adds to the total while it competes.
     weight: i128,
+    is_competing: bool,
 }
 
 impl Stride {
@@ -69,10 +70,23 @@ impl Stride {
 
     fn leave(&mut self, thread: ThreadId) {
         let client = &mut self.clients[thread.index()];
-        if client.weight > 0 {
+        if std::mem::take(&mut client.is_competing) {
             client.pass -= self.global_pass;
-            self.total_weight -= std::mem::take(&mut client.weight);
+            self.total_weight -= client.weight;
         }
+    }
+
+    /// Has `thread` compete with its present weight. What is left of its stride shrinks as its
+    /// weight grows, so that a loan takes effect at once.
+    fn join(&mut self, thread: Thread<'_>) -> Urgency {
+        self.leave(thread.id());
+        let (client, weight) = (&mut self.clients[thread.id().index()], weight(thread));
+        if client.weight != weight {
+            client.pass = client.pass * client.weight / weight;
+        }
+        *client = Client { pass: self.global_pass + client.pass, weight, is_competing: true };
+        self.total_weight += weight;
+        order_of(client.pass - weight)
     }
 
     /// No thread can use more than one processor, so on several a heavy thread can fall behind
@@ -104,18 +118,15 @@ impl Policy for Stride {
     fn admit(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
         let index = thread.id().index();
         self.clients.resize(self.clients.len().max(index + 1), Client::default());
-        self.clients[index] = Client { pass: scaled(self.quantum) / weight(thread), weight: 0 };
+        let (pass, weight) = (scaled(self.quantum) / weight(thread), weight(thread));
+        self.clients[index] = Client { pass, weight, is_competing: false };
         Ok(())
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
         self.update_global_pass(cx.now());
-        let client = &mut self.clients[thread.id().index()];
-        if client.weight == 0 {
-            *client = Client { pass: self.global_pass + client.pass, weight: weight(thread) };
-            self.total_weight += client.weight;
-        }
-        self.ready.push(thread.id(), order_of(client.pass - client.weight), why);
+        let order = self.join(thread);
+        self.ready.push(thread.id(), order, why);
     }
 
     fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
@@ -142,7 +153,15 @@ impl Policy for Stride {
         false
     }
 
-    fn changed(&mut self, _: Thread<'_>, _: &mut Cx<'_>) {}
+    fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        if self.clients[thread.id().index()].weight != weight(thread) {
+            self.enqueue(thread, Why::Changed, cx);
+        }
+    }
+
+    fn is_proportional(&self) -> bool {
+        true
+    }
 
     fn is_timed(&self) -> bool {
         true
@@ -160,7 +179,7 @@ impl Policy for Stride {
 }
 
 fn weight(thread: Thread<'_>) -> i128 {
-    thread.profile().weight().max(1).into()
+    thread.weight().max(1).into()
 }
 
 fn scaled(duration: Duration) -> i128 {

@@ -18,13 +18,23 @@ pub struct Record {
     pub profile: Profile,
     pub urgency: Urgency,
     pub queued: u32,
+    pub lent_weight: u32,
+    /// Its own id if there is none.
+    pub(crate) donor: ThreadId,
     pub is_ready: bool,
 }
 
 impl Record {
     #[inline]
     pub fn new(id: ThreadId, profile: Profile) -> Record {
-        Record { id, profile, urgency: Urgency::level(0), queued: 0, is_ready: false }
+        let urgency = Urgency::level(0);
+        Record { id, profile, urgency, queued: 0, lent_weight: 0, donor: id, is_ready: false }
+    }
+
+    pub fn replace_donor(&mut self, donor: Option<ThreadId>) -> Option<ThreadId> {
+        let old = self.view().donor();
+        self.donor = donor.unwrap_or(self.id);
+        old
     }
 
     #[inline]

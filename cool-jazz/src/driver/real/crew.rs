@@ -9,7 +9,7 @@ use sched_policies::Time;
 use super::MAX_PROCESSORS;
 use super::activation::Activation;
 use super::staff::Staff;
-use crate::driver::Flag;
+use crate::driver::{Flag, Relay};
 use crate::scheduler::Host;
 use crate::sys::kernel_thread::Cpus;
 
@@ -43,6 +43,7 @@ pub(crate) struct Crew {
     pub(crate) workers: AtomicUsize,
     lanes: Box<[Lane]>,
     pub(super) watchdog_bell: Flag,
+    pub(crate) relay: Relay,
     is_stopping: AtomicBool,
     pub(crate) counts: Counts,
     pub(crate) staff: Staff,
@@ -91,6 +92,7 @@ impl Crew {
             workers: 0.into(),
             lanes: (0..MAX_PROCESSORS).map(lane).collect(),
             watchdog_bell: Flag::default(),
+            relay: Relay::new(),
             is_stopping: false.into(),
             counts: Counts::default(),
             staff: Staff::default(),
@@ -163,6 +165,12 @@ impl Crew {
     pub(super) fn can_afford_slices(&self, processors: usize) -> bool {
         let busy = self.workers.load(Relaxed).saturating_sub(self.spare_count());
         2 * busy < self.settings.most_workers + processors
+    }
+
+    /// Has the watchdog run the relay. A signal handler may call it.
+    pub(crate) fn ring_relay(&self) {
+        self.relay.mark();
+        self.watchdog_bell.raise();
     }
 
     pub(super) fn ring_lookout(&self, by: Time) {

@@ -81,8 +81,7 @@ impl Roster {
                 self.wake_watchdog(crew);
             }
         }
-        let is_shrinking = scheduler.processors() < scheduler.known_processors();
-        let is_needed = waits_from != Time::NEVER || is_shrinking;
+        let is_needed = scheduler.must_clear_a_processor() || waits_from != Time::NEVER;
         if (is_needed || self.published != 0) && !scheduler.is_plan_good() {
             self.plan(scheduler, crew, is_needed);
         }

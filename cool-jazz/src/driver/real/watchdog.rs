@@ -1,6 +1,6 @@
 //! A kernel thread for what no activation can do for itself. It makes spares, takes the processor
 //! from a holder that is asleep or does not answer its signal, and tells the scheduler when such a
-//! one is back. It sleeps for as long as no work waits for a processor.
+//! one is back. It also runs the relay. It sleeps for as long as no work waits for a processor.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -49,6 +49,7 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
         has_reported_cap: false,
     };
     while !crew.is_stopping() {
+        crew.relay.run();
         let until = watchdog.round();
         crew.watchdog_bell.wait(until);
     }

@@ -1,0 +1,120 @@
+//! What can be done to a thread from outside: terminating it, suspending it, changing its profile.
+//! Unless it says otherwise, each method takes a thread that has not ended.
+
+use sched_policies::{Profile, ThreadId, Why};
+
+use super::tcb::State;
+use super::{Among, Scheduler};
+
+impl Scheduler {
+    /// The id may be stale.
+    pub(crate) fn is_living(&self, id: ThreadId) -> bool {
+        self.threads.get(id).is_some_and(|tcb| !matches!(tcb.state, State::Ended | State::Vacant))
+    }
+
+    /// Has `id` end at its next await outside a protected stretch. The id may be stale.
+    pub(crate) fn terminate(&mut self, id: ThreadId) {
+        if self.is_living(id) {
+            self.threads[id].is_told_to_stop = true;
+            self.unsuspend(id);
+            self.rouse_to_stop(id);
+        }
+    }
+
+    /// Whether the waits of the section `id` are to fail.
+    #[inline]
+    pub(crate) fn is_told_to_stop(&self, id: ThreadId) -> bool {
+        self.is_shut_down || self.threads[id].must_stop()
+    }
+
+    pub(crate) fn protect(&mut self, id: ThreadId) {
+        self.threads[id].protections += 1;
+    }
+
+    /// The id may be stale.
+    pub(crate) fn unprotect(&mut self, id: ThreadId) {
+        if self.is_living(id) {
+            self.threads[id].protections -= 1;
+            self.rouse_to_stop(id);
+        }
+    }
+
+    pub(crate) fn suspend(&mut self, id: ThreadId) {
+        let tcb = &mut self.threads[id];
+        if tcb.is_told_to_stop || std::mem::replace(&mut tcb.is_suspended, true) {
+            return;
+        }
+        match tcb.state {
+            State::Running => self.evict(),
+            State::Ready => self.put_down(id, State::Ready, Why::Changed),
+            State::Held => self.move_at_home(id),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn unsuspend(&mut self, id: ThreadId) {
+        let tcb = &mut self.threads[id];
+        if std::mem::take(&mut tcb.is_suspended) && tcb.state == State::Suspended {
+            self.make_ready(id, Why::Woken);
+        }
+    }
+
+    /// `change` must not drop the profile's custom data.
+    pub(crate) fn change_profile(&mut self, id: ThreadId, change: impl FnOnce(&mut Profile)) {
+        let tcb = &mut self.threads[id];
+        let priority = tcb.record.profile.priority();
+        change(&mut tcb.record.profile);
+        // A task's priority is also that of the message it seems to handle, for others to inherit.
+        let new = tcb.record.profile.priority();
+        if let Some(hand) = tcb.hand.filter(|_| !tcb.mailbox.was_opened && new != priority) {
+            self.letters[hand].constraint.set_priority(new);
+        }
+        let urgency = tcb.record.urgency;
+        self.update_weight(id);
+        self.rank_thread_again(id);
+        if self.threads[id].record.urgency == urgency {
+            self.note_standing(id);
+        }
+    }
+
+    pub(crate) fn set_affinity(&mut self, id: ThreadId, affinity: u64) {
+        let old = std::mem::replace(&mut self.threads[id].affinity, affinity);
+        self.threads_with_affinity += usize::from(affinity != 0);
+        self.threads_with_affinity -= usize::from(old != 0);
+        self.hurry();
+        self.evict();
+    }
+
+    /// Whether some processor has to be taken from its thread even if no other wants it.
+    #[inline]
+    pub(crate) fn must_clear_a_processor(&mut self) -> bool {
+        if self.may_have_misplaced {
+            self.may_have_misplaced = (0..self.processors.len()).any(|p| self.is_misplaced(p));
+        }
+        self.may_have_misplaced || self.active < self.processors.len()
+    }
+
+    /// Whether the thread on `p` may no longer be there.
+    #[cold]
+    pub(super) fn is_misplaced(&self, p: usize) -> bool {
+        self.processors[p].running.is_some_and(|id| {
+            self.threads[id].is_suspended || !self.threads.suits(id, p, self.active, Among::All)
+        })
+    }
+
+    fn evict(&mut self) {
+        self.may_have_misplaced = true;
+        self.ready.note_change();
+    }
+
+    fn rouse_to_stop(&mut self, id: ThreadId) {
+        match self.threads[id].state {
+            _ if !self.threads[id].must_stop() => {}
+            State::Idle => {
+                self.update_urgency(id);
+                self.make_ready(id, Why::Woken);
+            }
+            _ => self.wake(id),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! A scope is a letter without a message, which lifts its thread for as long as it is open and is
+//! what the thread's sends inherit from while it is entered.
+
+use sched_policies::{Constraint, ThreadId};
+
+use super::Scheduler;
+use super::graph::{EdgeId, Party};
+use super::lending::Link;
+use super::letter::{LetterId, Payload, Stage};
+
+#[derive(Clone, Copy)]
+pub(crate) struct OpenScope {
+    pub(crate) thread: ThreadId,
+    letter: LetterId,
+    edge: EdgeId,
+}
+
+/// The scope that a thread was in before it entered another.
+pub(crate) struct OuterScope(Option<LetterId>);
+
+impl Scheduler {
+    /// The fields that `constraint` lacks come from what the running `thread` is at.
+    pub(crate) fn open_scope(&mut self, thread: ThreadId, mut constraint: Constraint) -> OpenScope {
+        self.inherit(&mut constraint, thread, None);
+        let letter = self.new_letter(thread, Payload::None);
+        (self.letters[letter].constraint, self.letters[letter].stage) = (constraint, Stage::InHand);
+        self.rank(letter);
+        let edge = self.lift(thread, Party::Scope(letter), self.letters[letter].urgency);
+        self.publish();
+        OpenScope { thread, letter, edge }
+    }
+
+    pub(crate) fn enter_scope(&mut self, scope: OpenScope) -> OuterScope {
+        OuterScope(self.threads[scope.thread].scope.replace(scope.letter))
+    }
+
+    pub(crate) fn leave_scope(&mut self, scope: OpenScope, outer: &OuterScope) {
+        self.threads[scope.thread].scope = outer.0;
+    }
+
+    /// The thread may have ended, unless the scope `is_finished`.
+    pub(crate) fn close_scope(&mut self, scope: OpenScope, is_finished: bool) {
+        if is_finished {
+            self.trace_finish(scope.thread, scope.letter);
+        }
+        self.cut(scope.edge);
+        self.release_letter(scope.letter);
+    }
+
+    pub(super) fn rank_scopes_again(&mut self, thread: ThreadId) {
+        let Link::Node(node) = self.threads[thread].link else { return };
+        let mut sources = Vec::new();
+        self.graph.nodes[node].inbound.first_where(|_, edge| {
+            sources.push(self.graph.edges[edge].from);
+            false
+        });
+        for source in sources {
+            if let Party::Scope(letter) = self.graph.nodes[source].party {
+                self.rank(letter);
+                self.graph.set_own(source, Some(self.letters[letter].urgency));
+            }
+        }
+        self.publish();
+    }
+}

@@ -1,0 +1,61 @@
+use std::fmt;
+use std::future::poll_fn;
+
+use super::gate::{Gate, Kind};
+use super::{MutexGuard, Wait};
+
+/// Lets threads wait for a condition on the value of a [`Mutex`](super::Mutex). The two make a
+/// monitor.
+///
+/// Waiters lend to nobody, as nobody is known to notify them, until they wait for the mutex again.
+pub struct Condvar(Gate);
+
+impl Condvar {
+    /// One that nobody waits at.
+    #[track_caller]
+    pub const fn new() -> Condvar {
+        Condvar(Gate::new(Kind::Signal("condition variable"), 0))
+    }
+
+    /// Unlocks, waits to be notified, and locks again. No notification is missed in between, but the
+    /// condition may no longer hold, so wait in a loop.
+    ///
+    /// If the wait is dropped or times out, the mutex stays unlocked, and a notification that it had
+    /// been given goes to another waiter.
+    pub fn wait<'a, T: ?Sized>(
+        &self,
+        guard: MutexGuard<'a, T>,
+    ) -> Wait<impl Future<Output = MutexGuard<'a, T>>> {
+        Wait(async move {
+            let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
+            drop(guard);
+            poll_fn(|cx| notice.poll_granted(cx.waker())).await;
+            let guard = MutexGuard(mutex.write().await);
+            self.0.consume(notice.await);
+            guard
+        })
+    }
+
+    /// Wakes the most urgent waiter, if there is any.
+    pub fn notify_one(&self) {
+        self.0.post(1);
+    }
+
+    /// Wakes all waiters.
+    pub fn notify_all(&self) {
+        self.0.open();
+    }
+}
+
+impl Default for Condvar {
+    #[track_caller]
+    fn default() -> Condvar {
+        Condvar::new()
+    }
+}
+
+impl fmt::Debug for Condvar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Condvar")
+    }
+}

@@ -1,0 +1,263 @@
+//! Who gets a gate's permits when there are not enough.
+//!
+//! They are granted to the most urgent waiter, who is woken to come and take them. Until it does, a
+//! more urgent newcomer takes them instead. Otherwise an urgent thread that unlocks and locks again
+//! would wait for a lax one each time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use sched_policies::Urgency;
+
+use super::gate::{Claim, Holding, Identity, Kind, Permits};
+use super::mirror::{Chores, Member, Mirrors};
+use crate::scheduler::Rank;
+use crate::shared::{Address, current};
+
+/// Orders waiters that are equally urgent, and names each.
+pub(super) type Turn = u64;
+
+/// That of a waiter outside any runtime.
+const STRANGER: Urgency = Urgency::level(0);
+
+pub(super) struct Crowd {
+    kind: Kind,
+    last_turn: Turn,
+    waiters: BTreeMap<Turn, Waiter>,
+    /// The grants that have yet to be taken, by the turn of their waiters.
+    grants: BTreeMap<Turn, Holding>,
+    /// The waiters outside any runtime: first the others, then the readers.
+    strangers: [BTreeSet<Turn>; 2],
+    mirrors: Mirrors,
+}
+
+struct Waiter {
+    claim: Claim,
+    member: Option<Member>,
+    /// Taken when it is used.
+    waker: Option<Waker>,
+    /// A grant that everybody got, and that nobody else therefore needs.
+    is_let_through: bool,
+}
+
+impl Crowd {
+    pub(super) fn new(identity: Identity) -> Crowd {
+        let what = match identity.kind {
+            Kind::Mutex => "mutex",
+            Kind::RwLock => "read-write lock",
+            Kind::Semaphore => "semaphore",
+            Kind::Signal(what) => what,
+        };
+        let at = identity.made_at;
+        let name: Arc<str> = match identity.name {
+            Some(name) => format!("{what} {name:?}").into(),
+            None => format!("the {what} made at {}:{}", at.file(), at.line()).into(),
+        };
+        Crowd {
+            kind: identity.kind,
+            last_turn: 0,
+            waiters: BTreeMap::new(),
+            grants: BTreeMap::new(),
+            strangers: Default::default(),
+            mirrors: Mirrors::new(name, identity.kind),
+        }
+    }
+
+    #[inline]
+    pub(super) fn waiting(&self) -> usize {
+        self.waiters.len() - self.grants.len()
+    }
+
+    #[inline]
+    pub(super) fn is_anyone_waiting(&self) -> bool {
+        self.waiting() > 0
+    }
+
+    /// Adds the caller to the waiters. It may be granted its claim at once.
+    pub(super) fn join(
+        &mut self,
+        claim: Claim,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) -> Turn {
+        self.last_turn += 1;
+        let (turn, member) = (self.last_turn, Member::current());
+        // A reader leaves a writer its turn, and a signal is for those who waited when it came.
+        if !claim.is_read && !matches!(self.kind, Kind::Signal(_)) {
+            self.revoke_outranked(member.as_ref(), claim, permits, chores);
+        }
+        self.waiters.insert(turn, Waiter { claim, member, waker: None, is_let_through: false });
+        self.enlist(turn, permits, chores);
+        self.admit(permits, chores);
+        turn
+    }
+
+    /// Ready once `turn` has a grant.
+    pub(super) fn poll(
+        &mut self,
+        turn: Turn,
+        waker: Waker,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) -> Poll<()> {
+        let old = self.waiter(turn).waker.replace(waker);
+        chores.discard(old);
+        // The future may have been moved to another thread.
+        if self.waiter(turn).member.as_ref().map(Member::address) != current::turn() {
+            let grant = self.grants.remove(&turn);
+            match &grant {
+                Some(grant) => self.unseat(grant, permits, chores),
+                None => self.delist(turn, chores),
+            }
+            let old = std::mem::replace(&mut self.waiter(turn).member, Member::current());
+            chores.discard_member(old);
+            match grant {
+                Some(grant) => {
+                    let grant = self.seat(grant.permits, current::turn(), permits, chores);
+                    self.grants.insert(turn, grant);
+                }
+                None => self.enlist(turn, permits, chores),
+            }
+        }
+        if !self.grants.contains_key(&turn) {
+            return Poll::Pending;
+        }
+        chores.discard(self.waiter(turn).waker.take());
+        Poll::Ready(())
+    }
+
+    /// Follows a ready [`Crowd::poll`], under the same lock.
+    pub(super) fn take_grant(&mut self, turn: Turn) -> Holding {
+        self.waiters.remove(&turn);
+        self.grants.remove(&turn).expect("it has been granted")
+    }
+
+    pub(super) fn cancel(&mut self, turn: Turn, permits: &mut Permits, chores: &mut Chores) {
+        match self.grants.remove(&turn) {
+            Some(grant) if self.waiter(turn).is_let_through => {
+                self.unseat(&Holding { permits: 0, ..grant }, permits, chores);
+            }
+            Some(grant) => self.unseat(&grant, permits, chores),
+            None => self.delist(turn, chores),
+        }
+        let waiter = self.waiters.remove(&turn).expect("a waiter is cancelled once");
+        chores.discard(waiter.waker);
+        chores.discard_member(waiter.member);
+        self.admit(permits, chores);
+    }
+
+    pub(super) fn release(
+        &mut self,
+        holding: &Holding,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) {
+        self.unseat(holding, permits, chores);
+        // After a writer come the readers that are ahead of the next writer, and no others until that
+        // has had its turn. So no stream of readers can starve it.
+        if holding.permits > 1 {
+            while let Some(reader) = self.first(true, chores)
+                && self.first(false, chores).is_none_or(|writer| reader < writer)
+            {
+                self.grant(reader.1, permits, chores);
+            }
+        }
+        self.admit(permits, chores);
+    }
+
+    /// Grants as many claims as there are permits for.
+    pub(super) fn admit(&mut self, permits: &mut Permits, chores: &mut Chores) {
+        while permits.available > 0
+            && let Some((_, turn)) = self.first(false, chores).or_else(|| self.first(true, chores))
+            && self.waiter(turn).claim.permits <= permits.available
+        {
+            self.grant(turn, permits, chores);
+        }
+        if let Kind::Signal(_) = self.kind {
+            permits.available = 0;
+        }
+    }
+
+    /// Grants every waiter at a signal its claim.
+    pub(super) fn open(&mut self, permits: &mut Permits, chores: &mut Chores) {
+        while let Some((_, turn)) = self.first(false, chores) {
+            (permits.available, self.waiter(turn).is_let_through) = (1, true);
+            self.grant(turn, permits, chores);
+        }
+    }
+
+    pub(super) fn seat(
+        &mut self,
+        count: usize,
+        holder: Option<Address>,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) -> Holding {
+        let holder = holder.filter(|_| !matches!(self.kind, Kind::Signal(_)));
+        let holding = permits.take(count, holder);
+        holder.inspect(|&holder| self.mirrors.add_holder(holding.seat, holder, chores));
+        holding
+    }
+
+    pub(super) fn unseat(&mut self, holding: &Holding, permits: &mut Permits, chores: &mut Chores) {
+        permits.give_back(holding);
+        self.mirrors.remove_holder(holding.seat, chores);
+    }
+
+    fn grant(&mut self, turn: Turn, permits: &mut Permits, chores: &mut Chores) {
+        self.delist(turn, chores);
+        let waiter = self.waiter(turn);
+        chores.wake(waiter.waker.take());
+        let (count, holder) = (waiter.claim.permits, waiter.member.as_ref().map(Member::address));
+        let holding = self.seat(count, holder, permits, chores);
+        self.grants.insert(turn, holding);
+    }
+
+    /// Takes back grants from less urgent waiters, the last first, until `claim` could be met.
+    fn revoke_outranked(
+        &mut self,
+        newcomer: Option<&Member>,
+        claim: Claim,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) {
+        let key = |member: Option<&Member>| {
+            member.and_then(Member::urgency).unwrap_or(STRANGER).sort_key()
+        };
+        while permits.available < claim.permits {
+            let ranks =
+                self.grants.keys().map(|turn| (key(self.waiters[turn].member.as_ref()), *turn));
+            let Some((_, turn)) = ranks.max().filter(|(last, _)| key(newcomer) < *last) else {
+                return;
+            };
+            let grant = self.grants.remove(&turn).expect("it has just been found");
+            self.unseat(&grant, permits, chores);
+            self.enlist(turn, permits, chores);
+        }
+    }
+
+    fn first(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {
+        let stranger = self.strangers[usize::from(is_read)].first();
+        let stranger = stranger.map(|&turn| (STRANGER.sort_key(), turn));
+        stranger.into_iter().chain(self.mirrors.first(is_read, chores)).min()
+    }
+
+    fn enlist(&mut self, turn: Turn, permits: &Permits, chores: &mut Chores) {
+        let Waiter { claim, member, .. } = &self.waiters[&turn];
+        match member {
+            Some(member) => self.mirrors.add_waiter((turn, claim.is_read), member, permits, chores),
+            None => drop(self.strangers[usize::from(claim.is_read)].insert(turn)),
+        }
+    }
+
+    fn delist(&mut self, turn: Turn, chores: &mut Chores) {
+        if !self.strangers.iter_mut().any(|line| line.remove(&turn)) {
+            self.mirrors.remove_waiter(turn, chores);
+        }
+    }
+
+    fn waiter(&mut self, turn: Turn) -> &mut Waiter {
+        self.waiters.get_mut(&turn).expect("a turn stands until it is taken or cancelled")
+    }
+}

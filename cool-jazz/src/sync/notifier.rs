@@ -1,0 +1,81 @@
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Wait;
+use super::gate::{Claim, Gate, Kind};
+use crate::driver::Relayed;
+use crate::runtime::Handle;
+use crate::shared::Shared;
+use crate::sys;
+
+/// Wakes a thread from where nothing else may be called, such as a sound card's callback or a signal
+/// handler. Clones are the same notifier.
+///
+/// ```
+/// # fn main() -> cool_jazz::Result<()> {
+/// # let runtime = cool_jazz::Runtime::builder().build()?;
+/// let hungry = cool_jazz::sync::Notifier::new(&runtime);
+/// let for_callback = hungry.clone();
+/// let feeder = runtime.task("feed").priority(9).spawn(async move { hungry.notified().await })?;
+/// for_callback.notify();
+/// feeder.blocking()?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Notifier(Arc<Bell>);
+
+struct Bell {
+    shared: Arc<Shared>,
+    is_rung: AtomicBool,
+    gate: Gate,
+}
+
+impl Notifier {
+    /// One whose notifications `runtime` passes on, for as long as that runs.
+    #[track_caller]
+    pub fn new(runtime: &Handle) -> Notifier {
+        let gate = Gate::new(Kind::Semaphore, 0);
+        let bell = Arc::new(Bell { shared: runtime.shared.clone(), is_rung: false.into(), gate });
+        runtime.shared.crew().inspect(|crew| crew.relay.add(&bell));
+        Notifier(bell)
+    }
+
+    /// Ends the most urgent wait, or else the next to begin. Notifications that nobody has waited
+    /// for yet count as one.
+    ///
+    /// It never locks, waits or allocates, and is async-signal-safe, except in a simulation. Dropping
+    /// the last clone is not.
+    pub fn notify(&self) {
+        if !self.0.is_rung.swap(true, SeqCst) {
+            match self.0.shared.crew() {
+                Some(crew) => sys::keeping_errno(|| crew.ring_relay()),
+                None => self.0.catch_up(),
+            }
+        }
+    }
+
+    /// Waits for a notification.
+    pub fn notified(&self) -> Wait<impl Future<Output = ()>> {
+        Wait(async {
+            self.0.catch_up();
+            self.0.gate.consume(self.0.gate.enter(Claim::ONE).await);
+        })
+    }
+}
+
+impl Relayed for Bell {
+    fn catch_up(&self) {
+        if self.is_rung.swap(false, SeqCst) {
+            self.gate.post(1);
+        }
+    }
+}
+
+impl fmt::Debug for Notifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Notifier")
+    }
+}

@@ -1,0 +1,89 @@
+use std::fmt;
+
+use futures::FutureExt;
+
+use super::Wait;
+use super::cell::{Guarded, Joint, Sole, stand_for_value};
+use super::gate::Kind;
+
+/// A lock for many readers or one writer. Every holder runs at least as urgently as all who wait.
+///
+/// Readers cannot starve a writer: once one waits, new readers wait for it, however urgent they are.
+/// When it is done, the readers that are ahead of the next writer enter together. So a thread that
+/// reads twice at once can deadlock, which is reported.
+pub struct RwLock<T: ?Sized>(Guarded<T>);
+
+/// Shared access to the value of an [`RwLock`]. It may be kept across an await.
+#[must_use = "the lock is released as soon as this is dropped"]
+pub struct ReadGuard<'a, T: ?Sized>(Joint<'a, T>);
+
+/// Sole access to the value of an [`RwLock`]. It may be kept across an await.
+#[must_use = "the lock is released as soon as this is dropped"]
+pub struct WriteGuard<'a, T: ?Sized>(Sole<'a, T>);
+
+stand_for_value!(ReadGuard);
+stand_for_value!(mut WriteGuard);
+
+impl<T> RwLock<T> {
+    /// An unlocked lock. Reports name it by the place of this call.
+    #[track_caller]
+    pub const fn new(value: T) -> RwLock<T> {
+        RwLock(Guarded::new(Kind::RwLock, value))
+    }
+
+    /// Sets its name in reports and traces.
+    #[must_use]
+    pub const fn named(mut self, name: &'static str) -> RwLock<T> {
+        self.0.set_name(name);
+        self
+    }
+
+    /// The value.
+    pub fn into_inner(self) -> T {
+        self.0.into_inner()
+    }
+}
+
+impl<T: ?Sized + Sync> RwLock<T> {
+    /// Waits until no writer holds the lock or is ahead.
+    #[inline]
+    pub fn read(&self) -> Wait<impl Future<Output = ReadGuard<'_, T>>> {
+        Wait(self.0.read().map(ReadGuard))
+    }
+
+    /// Reads if that needs no waiting.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        self.0.try_read().map(ReadGuard)
+    }
+}
+
+impl<T: ?Sized> RwLock<T> {
+    /// Waits until nobody else holds the lock.
+    #[inline]
+    pub fn write(&self) -> Wait<impl Future<Output = WriteGuard<'_, T>>> {
+        Wait(self.0.write().map(WriteGuard))
+    }
+
+    /// Writes if that needs no waiting.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        self.0.try_write().map(WriteGuard)
+    }
+
+    /// The value, which nobody else can have while the lock is borrowed uniquely.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut()
+    }
+}
+
+impl<T: Default> Default for RwLock<T> {
+    #[track_caller]
+    fn default() -> RwLock<T> {
+        RwLock::new(T::default())
+    }
+}
+
+impl<T: ?Sized> fmt::Debug for RwLock<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RwLock").finish_non_exhaustive()
+    }
+}

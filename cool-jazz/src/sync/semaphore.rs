@@ -1,0 +1,107 @@
+use std::fmt;
+use std::sync::Arc;
+
+use futures::FutureExt;
+use sched_policies::ThreadId;
+
+use super::Wait;
+use super::gate::{Claim, Gate, Holding, Kind};
+use crate::shared::{Address, Shared, current};
+
+/// A count of permits, for a limited resource or for signalling. Clones share the count.
+///
+/// Every holder of a [`Permit`] runs at least as urgently as those who wait for one.
+/// [`wait`](Semaphore::wait) and [`post`](Semaphore::post), the classic P and V, have no holder.
+#[derive(Clone)]
+pub struct Semaphore(Arc<Gate>);
+
+/// One permit of a [`Semaphore`], which goes back when this is dropped.
+#[must_use = "the permit goes back as soon as this is dropped"]
+pub struct Permit {
+    gate: Arc<Gate>,
+    holding: Holding,
+}
+
+impl Semaphore {
+    /// A semaphore with `permits`, of which it keeps at most `usize::MAX / 2`. Reports name it by the
+    /// place of this call.
+    #[track_caller]
+    pub fn new(permits: usize) -> Semaphore {
+        Semaphore(Arc::new(Gate::new(Kind::Semaphore, permits.min(MOST))))
+    }
+
+    /// Sets its name in reports and traces.
+    ///
+    /// # Panics
+    /// If it has a clone or a permit is out.
+    #[must_use]
+    #[track_caller]
+    pub fn named(mut self, name: &'static str) -> Semaphore {
+        let gate = Arc::get_mut(&mut self.0).expect("a semaphore is named before it is shared");
+        gate.identity.name = Some(name);
+        self
+    }
+
+    /// Waits for a permit.
+    pub fn acquire(&self) -> Wait<impl Future<Output = Permit>> {
+        Wait(self.0.enter(Claim::ONE).map(|holding| self.permit(holding)))
+    }
+
+    /// Takes a permit if that needs no waiting.
+    pub fn try_acquire(&self) -> Option<Permit> {
+        self.0.try_enter(Claim::ONE).map(|holding| self.permit(holding))
+    }
+
+    /// P: waits for a permit, and uses it up.
+    pub fn wait(&self) -> Wait<impl Future<Output = ()>> {
+        Wait(self.0.enter(Claim::ONE).map(|holding| self.0.consume(holding)))
+    }
+
+    /// V: adds a permit. It never waits.
+    #[doc(alias = "signal", alias = "add_permits")]
+    pub fn post(&self) {
+        self.0.post(MOST);
+    }
+
+    /// How many permits could be had now.
+    pub fn available(&self) -> usize {
+        self.0.available()
+    }
+
+    /// Has waiters lend to `thread` as if it held a permit, because it will post one.
+    pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> Permit {
+        self.permit(self.0.seat(Some(Address::new(shared.tag, thread)), None))
+    }
+
+    fn permit(&self, holding: Holding) -> Permit {
+        Permit { gate: self.0.clone(), holding }
+    }
+}
+
+const MOST: usize = usize::MAX / 2;
+
+impl Permit {
+    /// Makes the calling thread the holder that waiters lend to. Until then that is the thread that
+    /// acquired the permit, wherever it has been sent.
+    pub fn adopt(&mut self) {
+        self.holding = self.gate.seat(current::turn(), Some(&self.holding));
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.gate.leave(&self.holding);
+    }
+}
+
+impl fmt::Debug for Semaphore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Semaphore").field("available", &self.available()).finish()
+    }
+}
+
+impl fmt::Debug for Permit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Permit")
+    }
+}

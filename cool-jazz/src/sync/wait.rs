@@ -1,0 +1,51 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use pin_project::pin_project;
+
+use crate::blocking::wait_for;
+use crate::section::Stopped;
+use crate::time::{self, Timeout, When};
+
+/// A wait for a lock or a signal.
+///
+/// # Cancel safety
+/// Dropping it loses only its place. Whatever it had been granted goes to the next waiter.
+#[pin_project]
+#[must_use = "nothing is waited for without `.await` or `blocking`"]
+pub struct Wait<F>(#[pin] pub(super) F);
+
+impl<F: Future> Wait<F> {
+    /// Gives up at `end`, as [`time::timeout`] does.
+    pub fn timeout(self, end: impl Into<When>) -> Wait<Timeout<F>> {
+        Wait(time::timeout(end, self.0))
+    }
+
+    /// Waits from [synchronous code](fn@crate::blocking#blocking-forms).
+    ///
+    /// # Errors
+    /// Only in a section that has been told to stop.
+    ///
+    /// # Panics
+    /// Inside a simulation, except in a section.
+    #[track_caller]
+    pub fn blocking(self) -> Result<F::Output, Stopped> {
+        wait_for(self.0)
+    }
+}
+
+impl<F: Future> Future for Wait<F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        self.project().0.poll(cx)
+    }
+}
+
+impl<F> fmt::Debug for Wait<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Wait")
+    }
+}

@@ -1,0 +1,183 @@
+//! A pool is a thread that forwards each message to a worker that has asked for one.
+//!
+//! It takes a message from its mailbox only once it has a worker for it, so that mailbox's rules
+//! apply until the last moment. Meanwhile it waits at a semaphore that all the workers hold, which
+//! lends them the urgency of what is queued.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::Poll;
+
+use sched_policies::ThreadId;
+
+use super::{Context, Control, Handler, Restart, ThreadHandle, Unstarted, supervision};
+use crate::driver::critical::Lock;
+use crate::error::Result;
+use crate::port::Port;
+use crate::shared::Shared;
+use crate::sync::{Permit, Semaphore};
+use crate::task::{JoinHandle, body};
+
+struct Office {
+    shared: Arc<Shared>,
+    dispatcher: ThreadId,
+    /// The workers that have asked for work, with a signal for each.
+    askers: Lock<Vec<usize>>,
+    signals: Semaphore,
+    has_lost_a_worker: AtomicBool,
+}
+
+/// One worker's place in its pool. Dropping it ends the pool.
+pub(super) struct Desk {
+    office: Arc<Office>,
+    number: usize,
+    has_asked: AtomicBool,
+    _stake: Permit,
+}
+
+impl Desk {
+    /// The worker has found nothing to receive.
+    pub(super) fn ask_for_work(&self) {
+        if !self.has_asked.swap(true, SeqCst) {
+            self.office.askers.with(|askers| askers.push(self.number));
+            self.office.signals.post();
+        }
+    }
+
+    /// The worker has found a message.
+    pub(super) fn note_work(&self) {
+        self.has_asked.store(false, SeqCst);
+    }
+}
+
+impl Drop for Desk {
+    fn drop(&mut self) {
+        let office = &self.office;
+        office.has_lost_a_worker.store(true, SeqCst);
+        office.signals.post();
+        let mut locked = office.shared.lock();
+        if locked.is_living(office.dispatcher) {
+            locked.close_mailbox(office.dispatcher);
+        }
+    }
+}
+
+/// Terminates the workers that are left if the dispatcher is.
+struct Foreman(Vec<Control>);
+
+impl Drop for Foreman {
+    fn drop(&mut self) {
+        self.0.iter().for_each(Control::terminate);
+    }
+}
+
+pub(super) fn start<H: Handler>(
+    pool: Unstarted<H::Message>,
+    workers: Vec<Unstarted<H::Message>>,
+    restart: Restart,
+    factory: impl Fn() -> Result<H> + Send + Sync + 'static,
+) -> ThreadHandle<H::Message, Vec<H>> {
+    let (cx, factory) = (pool.context(), Arc::new(factory));
+    let office = Arc::new(Office {
+        shared: cx.shared.clone(),
+        dispatcher: cx.thread,
+        askers: Lock::new(Vec::new()),
+        signals: Semaphore::new(0).named("free worker"),
+        has_lost_a_worker: AtomicBool::new(false),
+    });
+    cx.control()
+        .fate
+        .workers
+        .get_or_init(|| workers.iter().map(|it| it.context().thread).collect());
+    let hire = |(number, worker): (usize, Unstarted<H::Message>)| {
+        let (mut own, factory) = (worker.context(), factory.clone());
+        let _stake = office.signals.stake(&own.shared, own.thread);
+        let desk = Desk { office: office.clone(), number, has_asked: false.into(), _stake };
+        (own.port, own.desk) = (cx.port.clone(), Some(Arc::new(desk)));
+        let life = supervision::supervise(worker.name(), restart, move || factory(), own);
+        worker.start(body::of_thread::<H::Message, _, _>(life), None).split()
+    };
+    let (ports, ends): (_, Vec<JoinHandle<H>>) = workers.into_iter().enumerate().map(hire).unzip();
+    let foreman = Foreman(ends.iter().map(JoinHandle::control).collect());
+    let mut dispatcher = Dispatcher { _foreman: foreman, ports, free: Vec::new(), office, cx };
+    let life = async move {
+        dispatcher.run().await;
+        dispatcher.ports.clear();
+        let mut states = Vec::new();
+        for end in ends {
+            states.push(end.await);
+        }
+        states.into_iter().collect::<Result<Vec<H>, _>>().map_err(|failure| {
+            match failure.into_panic() {
+                Ok(panic) => std::panic::resume_unwind(panic),
+                Err(failure) => failure.into_error(),
+            }
+        })
+    };
+    pool.start(body::of_thread::<H::Message, _, _>(life), None)
+}
+
+struct Dispatcher<M> {
+    /// Before the ports, whose drop would have the workers stop in good order.
+    _foreman: Foreman,
+    ports: Vec<Port<M>>,
+    free: Vec<usize>,
+    office: Arc<Office>,
+    cx: Context<M>,
+}
+
+impl<M: Send + 'static> Dispatcher<M> {
+    /// Returns once the mailbox has drained, or a worker has ended.
+    async fn run(&mut self) -> Option<()> {
+        loop {
+            self.await_mail().await;
+            self.await_free(1).await?;
+            let message = self.cx.receive().await?;
+            let is_barrier = self.cx.shared.lock().forwarding(self.cx.thread).is_barrier;
+            let needed = if is_barrier { self.ports.len() } else { 1 };
+            let refused = match self.await_free(needed).await.and_then(|()| self.free.pop()) {
+                None => Some(message),
+                Some(worker) => {
+                    let sent = self.cx.forward(&self.ports[worker], message).try_now();
+                    sent.err().map(|error| error.into_message())
+                }
+            };
+            if let Some(message) = refused {
+                // What is saved when a thread ends counts as undelivered.
+                self.cx.save("refused", message);
+                return None;
+            }
+            if is_barrier {
+                self.await_free(needed).await?;
+            }
+        }
+    }
+
+    /// Without mail it has no urgency to lend.
+    async fn await_mail(&self) {
+        let (shared, thread) = (&self.cx.shared, self.cx.thread);
+        poll_fn(|cx| {
+            let (wake, mut locked) = (shared.wake_for(cx.waker()), shared.lock());
+            if locked.has_mail(thread) {
+                return Poll::Ready(());
+            }
+            locked.wait_for_mail(thread, wake);
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// `None` if a worker has ended.
+    async fn await_free(&mut self, count: usize) -> Option<()> {
+        while !self.office.has_lost_a_worker.load(SeqCst) {
+            if self.free.len() >= count {
+                return Some(());
+            }
+            self.office.signals.wait().await;
+            self.free.extend(self.office.askers.with(Vec::pop));
+        }
+        None
+    }
+}

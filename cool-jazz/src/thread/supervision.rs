@@ -1,0 +1,110 @@
+//! A supervised thread replaces its own handler, so its mailbox and ports are simply kept.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use sched_policies::Time;
+
+use super::life::{Tenure, retire, serve};
+use super::{Context, Flow, Handler, Stop};
+use crate::error::{Result, contain, describe, panic_text};
+use crate::{time, trace};
+
+/// How often, and how soon, a [supervised](super::ThreadBuilder::spawn_supervised) handler is
+/// replaced.
+///
+/// ```
+/// # use std::time::Duration;
+/// # let (ms, secs) = (Duration::from_millis, Duration::from_secs);
+/// // Up to five times a minute, after 10, 20, 40, 80 and 100 ms.
+/// cool_jazz::thread::Restart::times(5).within(secs(60)).back_off(ms(10), ms(100));
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Restart {
+    limit: usize,
+    window: Duration,
+    first_pause: Duration,
+    longest_pause: Duration,
+}
+
+impl Restart {
+    /// The first failure ends the thread.
+    pub const NEVER: Restart = Restart::times(0);
+
+    /// At most `limit` times in the thread's life, each at once.
+    pub const fn times(limit: usize) -> Restart {
+        let none = Duration::ZERO;
+        Restart { limit, window: Duration::MAX, first_pause: none, longest_pause: none }
+    }
+
+    /// Forgets a restart once `window` has passed, for both the limit and the back-off.
+    #[must_use]
+    pub const fn within(self, window: Duration) -> Restart {
+        Restart { window, ..self }
+    }
+
+    /// Pauses for `first` before the first restart, and twice as long before each further one, up
+    /// to `longest`. Messages queue meanwhile.
+    #[must_use]
+    pub const fn back_off(self, first: Duration, longest: Duration) -> Restart {
+        Restart { first_pause: first, longest_pause: longest, ..self }
+    }
+
+    /// The pause before a restart after those at the times in `past`, if one is allowed.
+    fn allow(&self, past: &mut VecDeque<Time>, now: Time) -> Option<Duration> {
+        while past.front().is_some_and(|&then| now - then >= self.window) {
+            past.pop_front();
+        }
+        let doubled = self.first_pause.saturating_mul(1 << past.len().min(31));
+        past.push_back(now);
+        (past.len() <= self.limit).then(|| doubled.min(self.longest_pause))
+    }
+}
+
+pub(super) async fn supervise<H: Handler>(
+    name: Arc<str>,
+    restart: Restart,
+    mut factory: impl FnMut() -> Result<H> + Send,
+    mut cx: Context<H::Message>,
+) -> Result<H> {
+    let mut past = VecDeque::new();
+    loop {
+        let mut instance = None;
+        let attempt = async {
+            let tenure = instance.insert(Tenure::new(factory()?, H::abort));
+            serve!(tenure, cx)
+        };
+        let served = AssertUnwindSafe(attempt).catch_unwind().await;
+        let has_failed = !matches!(served, Ok(Ok(_)));
+        let pause = has_failed.then(|| restart.allow(&mut past, cx.shared.now())).flatten();
+        let Some(pause) = pause else {
+            let served = served.unwrap_or_else(|panic| resume_unwind(panic));
+            let Some(mut tenure) = instance else {
+                return Err(served.expect_err("only a failed factory leaves no handler"));
+            };
+            return retire!(tenure, cx, served);
+        };
+        let what = match served {
+            Ok(served) => format!("failed: {}", served.expect_err("it has failed")),
+            Err(panic) => {
+                let what = format!("panicked: {}", panic_text(&*panic));
+                contain(|| drop((panic, instance.as_mut().map(Tenure::end))));
+                what
+            }
+        };
+        contain(|| drop(instance));
+        trace::report(&format!("{} {what}, and is restarted", describe(Some(&name))));
+        start_afresh(&cx);
+        time::sleep(pause).await;
+    }
+}
+
+fn start_afresh<M>(cx: &Context<M>) {
+    let mut locked = cx.shared.lock();
+    locked.tell_time();
+    locked.finish(cx.thread);
+    locked.replay_all(cx.thread);
+}
