@@ -45,6 +45,8 @@ pub mod mailbox;
 mod manual;
 pub mod port;
 pub mod preemption;
+#[cfg(test)]
+mod property;
 mod runtime;
 mod scheduler;
 pub mod section;

@@ -61,6 +61,11 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
         wait_for(self).unwrap_or(Err(CallError::Unanswered))
     }
 
+    #[cfg(test)]
+    pub(crate) fn is_delivered(&self) -> bool {
+        self.sending.is_delivered()
+    }
+
     #[inline]
     fn request(&mut self) -> &mut Request<'a> {
         self.sending.request()

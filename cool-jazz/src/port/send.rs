@@ -83,7 +83,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     }
 
     #[inline]
-    pub(super) fn is_delivered(&self) -> bool {
+    pub(crate) fn is_delivered(&self) -> bool {
         self.message.is_none()
     }
 

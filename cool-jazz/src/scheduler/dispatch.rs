@@ -182,6 +182,7 @@ impl Scheduler {
                 let left = processor.slice_end.as_nanos().saturating_sub(self.now.as_nanos());
                 tcb.slice_left = u32::try_from(left).unwrap_or(0);
                 why = if left == 0 { Why::SliceEnded } else { why };
+                why = if processor.lender.is_some() { Why::Yielded } else { why };
             }
             self.ready.note_chance();
             if self.policy.is_timed() {
@@ -230,7 +231,7 @@ impl Scheduler {
             return Some(Why::Preempted);
         }
         let processor = &mut self.processors[p];
-        processor.unchallenged = self.ready.changes;
+        (processor.unchallenged, processor.lender) = (self.ready.changes, None);
         (self.now >= processor.slice_end && self.is_slice_contested(p)).then_some(Why::SliceEnded)
     }
 
@@ -249,6 +250,7 @@ impl Scheduler {
         let Some(running) = self.processors[p].running else { return false };
         let preempts = |best| self.policy.preempts(best, &self.threads[running].record, self.now);
         p >= self.active
+            || self.is_lender_waiting(p)
             || (self.may_have_misplaced && self.is_misplaced(p))
             || (self.ready.count > 0 && self.best_ready(p).is_some_and(preempts))
     }
@@ -331,7 +333,7 @@ impl Scheduler {
         };
         self.ready.needs_review = true;
         let processor = &mut self.processors[p];
-        (processor.running, processor.verdict) = (Some(id), None);
+        (processor.running, processor.verdict, processor.lender) = (Some(id), None, None);
         (processor.unchallenged, processor.messages_in_run) = (self.ready.changes, 0);
         (processor.since, processor.is_slice_among_equals) = (self.now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(self.now.as_nanos().saturating_add(slice_nanos));

@@ -234,6 +234,25 @@ impl Graph {
         lenders.filter(|&at| at != id).filter_map(|at| self.nodes[at].thread()).last()
     }
 
+    /// The threads that `id` reaches and whose urgency is the same as its, but not their own.
+    pub(super) fn borrowers(&mut self, id: NodeId) -> Vec<ThreadId> {
+        let (walk, urgency, mut found) = (self.begin_walk(), self.nodes[id].urgency, Vec::new());
+        self.nodes[id].mark = (walk, None);
+        self.pending.push_back(id);
+        while let Some(at) = self.pending.pop_front() {
+            for position in 0..self.nodes[at].outbound.len() {
+                let to = self.edges[self.nodes[at].outbound[position]].to;
+                let node = &mut self.nodes[to];
+                if node.mark.0 != walk && node.urgency == urgency && node.own != urgency {
+                    node.mark = (walk, None);
+                    found.extend(node.thread());
+                    self.pending.push_back(to);
+                }
+            }
+        }
+        found
+    }
+
     /// The cycle that `id` is on, along edges that pass `test`, beginning with itself.
     pub(super) fn cycle(
         &mut self,

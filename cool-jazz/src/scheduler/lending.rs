@@ -4,10 +4,11 @@
 //! for, and neither has anything to do with a third. Such a wait stays *dormant*, as a mark on the
 //! two threads, and becomes an edge only if something happens to either.
 
-use sched_policies::{ThreadId, Urgency};
+use sched_policies::{ThreadId, Urgency, Why};
 
 use super::events::Decision;
 use super::graph::{EdgeId, NodeId, Party, WaitKind};
+use super::tcb::State;
 use super::{Scheduler, WaitId};
 
 /// A thread's part in the wait graph.
@@ -95,6 +96,27 @@ impl Scheduler {
             self.graph.set_own(node, Some(own));
             self.publish();
         }
+    }
+
+    /// `lender` has been woken, perhaps by a timeout that ends its loan. Those who are its equals only
+    /// by that loan must let it find out.
+    #[inline(never)]
+    pub(super) fn put_ahead_of_borrowers(&mut self, lender: ThreadId, node: NodeId) {
+        for id in self.graph.borrowers(node) {
+            let tcb = &self.threads[id];
+            match tcb.state {
+                State::Ready => self.put_down(id, State::Ready, Why::Yielded),
+                State::Running => self.processors[usize::from(tcb.processor)].lender = Some(lender),
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether the thread on `p` stands in the way of a lender that has been woken.
+    #[inline]
+    pub(super) fn is_lender_waiting(&self, p: usize) -> bool {
+        let lender = self.processors[p].lender.and_then(|lender| self.threads.get(lender));
+        lender.is_some_and(|lender| lender.record.is_ready)
     }
 
     /// The weight in the profile of `id` has changed.

@@ -7,6 +7,8 @@
 //!
 //! Each file adds the methods for one subject to the one [`Scheduler`].
 
+#[cfg(test)]
+mod audit;
 mod control;
 mod cycles;
 mod delivery;
@@ -43,6 +45,8 @@ use std::sync::Arc;
 use sched_policies::host::RankedQueue;
 use sched_policies::{Policy, ThreadId, Time};
 
+#[cfg(test)]
+pub(crate) use self::audit::Facts;
 pub(crate) use self::delivery::{Candidate, Parcel};
 pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};

@@ -62,6 +62,11 @@ impl<T> Pool<T> {
         self.records.get(id.0.get() as usize - 1)
     }
 
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.records.len() == self.free.len()
+    }
+
     /// Every record, the released ones included.
     pub(super) fn all_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.records.iter_mut()

@@ -42,7 +42,8 @@ impl Scheduler {
                 if with_slices && (is_any_contest || self.is_slice_contested(p)) {
                     due = processor.slice_end.max(waits_from);
                 }
-                if weakest == Some(p) || (weakest.is_some() && self.threads_with_affinity > 0) {
+                let is_exposed = self.threads_with_affinity > 0 || self.is_borrowing(p);
+                if weakest == Some(p) || (weakest.is_some() && is_exposed) {
                     due = due.min(self.first_threat(p, with_slices));
                 }
             }
@@ -144,6 +145,10 @@ impl Scheduler {
         self.processors[p].running.is_some_and(|id| self.threads[id].is_preemptible)
     }
 
+    fn is_borrowing(&self, p: usize) -> bool {
+        self.running(p).is_some_and(|id| self.threads[id].record.view().donor().is_some())
+    }
+
     #[inline]
     fn outranked(&mut self) -> Option<usize> {
         let changes = self.ready.changes;
@@ -191,6 +196,7 @@ impl Scheduler {
     /// When a timer could first have the thread on `p` preempted, or its slice ended.
     fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
         let Some(running) = self.processors[p].running else { return Time::NEVER };
+        let is_borrowing = self.is_borrowing(p);
         let Scheduler { timers, threads, letters, waits, policy, ready, .. } = self;
         let (mut searched, mut first_equal) = (0, Time::NEVER);
         let first = timers.first_where(|(at, _), timer| {
@@ -219,7 +225,11 @@ impl Scheduler {
                     (tcb.record.id, tcb.record.urgency)
                 }
             };
-            if with_slices && id != running && urgency == threads[running].record.urgency {
+            let is_equal = id != running && urgency == threads[running].record.urgency;
+            if is_equal && is_borrowing && threads[id].link != Link::None {
+                return true;
+            }
+            if with_slices && is_equal {
                 first_equal = first_equal.min(at);
             }
             // The policy is shown the thread as it will be then.

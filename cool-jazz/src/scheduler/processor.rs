@@ -16,6 +16,8 @@ pub(super) struct Processor {
     pub(super) reason: &'static str,
     /// Why the running thread was told to give way, if it was.
     pub(super) verdict: Option<Why>,
+    /// A thread that has lent the running one its urgency, and has been woken since.
+    pub(super) lender: Option<ThreadId>,
     /// The `Ready::changes` at which the running thread was last found not to be outranked.
     pub(super) unchallenged: u64,
     /// The `Ready::chances` at which the policy last left it idle while threads were ready.
@@ -40,6 +42,7 @@ impl Default for Processor {
             running: None,
             reason: "idle",
             verdict: None,
+            lender: None,
             unchallenged: 0,
             declined: 0,
             steps: 0,

@@ -41,7 +41,12 @@ impl Scheduler {
     #[inline]
     pub(crate) fn wake(&mut self, id: ThreadId) {
         match self.threads.get(id).map(|tcb| tcb.state) {
-            Some(State::Waiting) => self.make_ready(id, Why::Woken),
+            Some(State::Waiting) => {
+                self.make_ready(id, Why::Woken);
+                if let Link::Node(node) = self.threads[id].link {
+                    self.put_ahead_of_borrowers(id, node);
+                }
+            }
             // Any step that starts later clears this, and will see what the wake was for.
             Some(_) => self.threads[id].is_woken = true,
             None => {}

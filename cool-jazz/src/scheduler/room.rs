@@ -231,6 +231,22 @@ impl Scheduler {
         }
     }
 
+    /// The thread of each sender that waits at `id`, and the urgency that its message asks for.
+    #[cfg(test)]
+    pub(super) fn waiting_senders(&self, id: InputId) -> Vec<(Option<ThreadId>, Option<Urgency>)> {
+        let mut all = Vec::new();
+        let waiting = self.inputs[id].extras.as_ref().map(|extras| &extras.senders.waiting);
+        waiting.and_then(|waiting| {
+            waiting.first_where(|_, wait| {
+                if let Purpose::Room(sender) = self.waits[wait].purpose {
+                    all.push((sender.thread, sender.is_constrained.then_some(sender.message)));
+                }
+                false
+            })
+        });
+        all
+    }
+
     fn displace_called_sender(
         &mut self,
         id: InputId,

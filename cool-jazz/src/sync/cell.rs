@@ -54,6 +54,11 @@ impl<T: ?Sized> Guarded<T> {
         self.gate.identity.name = Some(name);
     }
 
+    #[cfg(test)]
+    pub(super) fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
     pub(super) fn get_mut(&mut self) -> &mut T {
         self.value.get_mut()
     }

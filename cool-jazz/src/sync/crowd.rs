@@ -74,6 +74,12 @@ impl Crowd {
         self.waiting() > 0
     }
 
+    #[cfg(test)]
+    pub(super) fn waiting_threads(&self) -> Vec<Address> {
+        let waiting = self.waiters.iter().filter(|(turn, _)| !self.grants.contains_key(turn));
+        waiting.filter_map(|(_, waiter)| waiter.member.as_ref().map(Member::address)).collect()
+    }
+
     /// Adds the caller to the waiters. It may be granted its claim at once.
     pub(super) fn join(
         &mut self,

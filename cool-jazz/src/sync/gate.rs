@@ -204,7 +204,10 @@ impl Gate {
     }
 
     #[inline(never)]
-    fn with_crowd<R>(&self, work: impl FnOnce(&mut Crowd, &mut Permits, &mut Chores) -> R) -> R {
+    pub(super) fn with_crowd<R>(
+        &self,
+        work: impl FnOnce(&mut Crowd, &mut Permits, &mut Chores) -> R,
+    ) -> R {
         let mut chores = Chores::new();
         self.state.with(|State { permits, crowd }| {
             let crowd = crowd.get_or_insert_with(|| Box::new(Crowd::new(self.identity)));

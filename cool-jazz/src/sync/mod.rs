@@ -26,6 +26,8 @@
 //! thread waits as one of priority 0 with no deadline, and neither lends nor inherits. Nothing is
 //! poisoned by a panic.
 
+#[cfg(test)]
+mod audit;
 mod barrier;
 mod cell;
 mod condvar;

@@ -9,7 +9,7 @@ use super::gate::Kind;
 /// A lock whose holder runs at least as urgently as the threads that wait for it.
 ///
 /// It is not reentrant: locking it again is a wait cycle, and is reported.
-pub struct Mutex<T: ?Sized>(Guarded<T>);
+pub struct Mutex<T: ?Sized>(pub(super) Guarded<T>);
 
 /// Access to the value of a [`Mutex`]. It may be kept across an await.
 ///

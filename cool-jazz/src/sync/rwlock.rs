@@ -11,7 +11,7 @@ use super::gate::Kind;
 /// Readers cannot starve a writer: once one waits, new readers wait for it, however urgent they are.
 /// When it is done, the readers that are ahead of the next writer enter together. So a thread that
 /// reads twice at once can deadlock, which is reported.
-pub struct RwLock<T: ?Sized>(Guarded<T>);
+pub struct RwLock<T: ?Sized>(pub(super) Guarded<T>);
 
 /// Shared access to the value of an [`RwLock`]. It may be kept across an await.
 #[must_use = "the lock is released as soon as this is dropped"]

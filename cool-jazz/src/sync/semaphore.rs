@@ -13,7 +13,7 @@ use crate::shared::{Address, Shared, current};
 /// Every holder of a [`Permit`] runs at least as urgently as those who wait for one.
 /// [`wait`](Semaphore::wait) and [`post`](Semaphore::post), the classic P and V, have no holder.
 #[derive(Clone)]
-pub struct Semaphore(Arc<Gate>);
+pub struct Semaphore(pub(super) Arc<Gate>);
 
 /// One permit of a [`Semaphore`], which goes back when this is dropped.
 #[must_use = "the permit goes back as soon as this is dropped"]

@@ -112,6 +112,11 @@ impl Control {
         });
     }
 
+    #[cfg(test)]
+    pub(crate) fn id(&self) -> ThreadId {
+        self.thread
+    }
+
     fn apply(&self, mut action: impl FnMut(&mut Scheduler, ThreadId)) {
         // Ids are used again in the end.
         if self.fate.is_sealed() {

@@ -63,7 +63,7 @@ fn an_urgent_sender_gets_room_before_lax_ones_that_have_waited_longer() -> Outco
     }
     let urgent = sim.sender(&port, "urgent");
     sim.task("urgent").deadline(at(9)).spawn(time::sleep(ms(1) / 2).then(|()| urgent))?;
-    assert_eq!(sim.run(), "queued@1 lax1@2 urgent@3 lax2@4 lax3@5");
+    assert_eq!(sim.run(), "queued@1 urgent@2 lax1@3 lax2@4 lax3@5");
     assert_eq!(port.dropped(), 0);
     Ok(())
 }

@@ -142,10 +142,7 @@ fn whoever_waits_on_a_runtime_hears_of_its_shutdown() -> Outcome {
         assert!(send.join().unwrap().unwrap_err().is_closed());
     });
     assert_eq!(port.dropped(), 1);
-    assert_eq!(
-        join.blocking().unwrap_err().to_string(),
-        r#"thread "stuck" was cancelled by the runtime's shutdown"#
-    );
+    assert_eq!(join.blocking().unwrap_err().to_string(), r#"thread "stuck" was cancelled"#);
     assert!(spinner.blocking().is_err_and(|error| error.is_cancelled()));
     let never_ran = unstarted.spawn(Inspector(Log::default())).join();
     assert!(never_ran.blocking().is_err_and(|error| error.is_cancelled()));

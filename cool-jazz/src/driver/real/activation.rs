@@ -27,6 +27,7 @@ const COMPUTING_AGAIN: Duration = Duration::from_micros(50);
 /// Adrift   -> Parked    computes again
 /// Parked  <-> OnLoan    takes a short turn, on its own timeout
 /// Parked   -> Promised, OnLoan -> Holds    its thread is chosen
+/// Promised -> Holds     by the giver, or by a parked one that has waited too long for that
 /// any in a step -> Blocking -> OnLoan      around a declared blocking call
 /// ```
 /// A step that ends without a processor leaves its activation `Spare`.

@@ -66,11 +66,13 @@ impl Duty {
             Duty::HandOver { to, p, is_leaving } => {
                 let taker = crew.activation(to);
                 match crew.pinned_cpu(p) {
+                    // It has not waited any longer.
+                    _ if taker.standing() != Standing::Promised(p) => return,
                     Some(cpu) => taker.confine(cpu),
                     None if is_leaving => taker.draw_here(),
                     None => {}
                 }
-                taker.set(Standing::Holds(p));
+                let _ = taker.change(Standing::Promised(p), Standing::Holds(p));
                 taker.bell.raise();
             }
             Duty::Ring(host) => crew.activation(host).bell.raise(),

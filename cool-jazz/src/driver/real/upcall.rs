@@ -120,10 +120,16 @@ fn park(me: &Me, lost: Option<usize>) {
     let start = sys::now();
     let loan_at = start + LOAN_PERIOD * busy.div_ceil(FEW_PARKED).max(1) as u32;
     let mut look_after = if lost.is_some() { FIRST_LOOK } else { Duration::MAX };
+    let mut promise_end = None;
     loop {
         match activation.standing() {
-            // The giver takes no lock before it completes the promise.
-            Standing::Promised(_) => drop(activation.bell.wait(Time::NEVER)),
+            // The giver may be waiting for a lock that this handler holds.
+            Standing::Promised(p) => {
+                let until = *promise_end.get_or_insert_with(|| sys::now() + LOAN_PERIOD);
+                if !activation.bell.wait(until) && sys::now() >= until {
+                    let _ = activation.change(Standing::Promised(p), Standing::Holds(p));
+                }
+            }
             Standing::Parked => {
                 let now = sys::now();
                 let mut is_needed = now >= loan_at || crew.is_stopping();

@@ -1,0 +1,71 @@
+//! Random programs in simulation, with the scheduler audited after every step.
+//!
+//! `PROPERTY_SEEDS=100000` runs more of them.
+
+mod ledger;
+mod program;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sched_policies::Time;
+
+use self::program::{Dice, World};
+use crate::driver::Simulator;
+use crate::shared::current;
+use crate::{Runtime, policy};
+
+const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
+/// By then a program has ended or is stuck.
+const END: Duration = Duration::from_secs(2);
+
+#[test]
+fn urgencies_follow_the_wait_graph_and_every_message_is_accounted_for() {
+    let seeds = std::env::var("PROPERTY_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
+    let (mut audits, mut loans) = (0, 0);
+    for seed in 0..seeds {
+        let counts = std::panic::catch_unwind(|| run(seed));
+        let counts = counts.unwrap_or_else(|_| panic!("seed {seed} failed"));
+        (audits, loans) = (audits + counts.0, loans + counts.1);
+    }
+    assert!(loans > audits / 2, "the programs seldom wait: {loans} waits in {audits} audits");
+}
+
+/// Gives the number of audits, and of the waits that they saw.
+fn run(seed: u64) -> (usize, usize) {
+    let mut dice = Dice(seed);
+    let builder = Runtime::builder().processors(1 + dice.below(4));
+    let builder = builder.policy(policy::by_name(POLICIES[dice.below(POLICIES.len())]).unwrap());
+    let simulation = builder.simulate(seed).unwrap();
+    let (shared, world) = (simulation.shared.clone(), World::start(&simulation, &mut dice));
+    let (mut simulator, mut counts) = (Simulator::new(seed), (0, 0));
+    let mut audit = |is_settled| {
+        let facts = world.facts();
+        counts = (counts.0 + 1, counts.1 + facts.waits.len());
+        shared.lock().audit(facts, is_settled);
+    };
+    current::enter(&shared, || {
+        for is_last in [false, true] {
+            loop {
+                while simulator.act(&shared) {
+                    audit(false);
+                }
+                audit(true);
+                shared.lock().review_cycles();
+                match simulator.next_instant(&shared) {
+                    next if next > Time::ZERO + END => break,
+                    next => simulator.advance(&shared, next),
+                }
+                audit(false);
+            }
+            let left = shared.lock().terminate_all();
+            assert!(!is_last || left.is_empty(), "{left:?} have outlived their termination");
+        }
+    });
+    assert!(shared.lock().has_no_waits(), "the wait graph has leaked");
+    world.assert_unlocked();
+    let ledger = Arc::clone(&world.ledger);
+    drop((simulation, world));
+    ledger.assert_balanced();
+    counts
+}

@@ -1,0 +1,217 @@
+//! Threads that do things at random.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, join, select};
+use sched_policies::{Constraint, ThreadId};
+
+use super::ledger::{Entry, Ledger, Line};
+use crate::mailbox::{Late, Overflow};
+use crate::scheduler::Facts;
+use crate::shared::current;
+use crate::sync::{Mutex, RwLock, Semaphore};
+use crate::thread::{self, Control};
+use crate::{Flow, Handle, Port, Reply, scope, time};
+
+const THREADS: usize = 5;
+/// How deeply actions nest, across messages too.
+const DEPTH: u8 = 5;
+
+/// A SplitMix64 generator.
+pub(super) struct Dice(pub(super) u64);
+
+impl Dice {
+    pub(super) fn below(&mut self, limit: usize) -> usize {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        (mixed ^ (mixed >> 31)) as usize % limit
+    }
+
+    fn fork(&mut self) -> Dice {
+        Dice(self.below(usize::MAX) as u64)
+    }
+
+    fn time(&mut self) -> Duration {
+        Duration::from_millis(self.below(8) as u64)
+    }
+
+    fn priority(&mut self) -> i32 {
+        self.below(6) as i32
+    }
+}
+
+struct Message {
+    number: usize,
+    dice: Dice,
+    depth: u8,
+    reply: Option<(Reply<()>, Line)>,
+}
+
+pub(super) struct World {
+    pub(super) ledger: Arc<Ledger>,
+    mutexes: [Mutex<()>; 2],
+    table: RwLock<()>,
+    slots: Semaphore,
+    threads: OnceLock<Vec<(Port<Message>, Control, ThreadId)>>,
+}
+
+impl World {
+    pub(super) fn start(runtime: &Handle, dice: &mut Dice) -> Arc<World> {
+        let (mutexes, table, slots) = (Default::default(), RwLock::new(()), Semaphore::new(2));
+        let ledger = Arc::default();
+        let world = Arc::new(World { ledger, mutexes, table, slots, threads: OnceLock::new() });
+        let threads = (0..THREADS).map(|_| world.start_thread(runtime, dice)).collect();
+        world.threads.get_or_init(|| threads);
+        for _ in 0..6 {
+            let task = runtime.task("client").priority(dice.priority()).deadline(dice.time() * 9);
+            let actions: Vec<_> = (0..4).map(|_| world.act(dice.fork(), DEPTH)).collect();
+            let client = task.spawn(async {
+                for action in actions {
+                    action.await;
+                }
+            });
+            client.unwrap();
+        }
+        world
+    }
+
+    pub(super) fn facts(&self) -> Facts {
+        let mut facts = self.ledger.facts();
+        facts.waits.extend(self.mutexes.iter().flat_map(Mutex::waits));
+        facts.waits.extend(self.table.waits().into_iter().chain(self.slots.waits()));
+        facts
+    }
+
+    pub(super) fn assert_unlocked(&self) {
+        assert!(self.mutexes.iter().all(|mutex| mutex.try_lock().is_some()));
+        assert!(self.table.try_write().is_some() && self.slots.available() == 2);
+    }
+
+    fn start_thread(
+        self: &Arc<Self>,
+        runtime: &Handle,
+        dice: &mut Dice,
+    ) -> (Port<Message>, Control, ThreadId) {
+        let overflow = [Overflow::Wait, Overflow::Wait, Overflow::Wait, Overflow::DropLeastUrgent];
+        let thread = runtime.thread("server").priority(dice.priority()).capacity(1 + dice.below(2));
+        let thread = thread.overflow(overflow[dice.below(4)]);
+        let thread = thread.late([Late::Keep, Late::Keep, Late::Expire][dice.below(3)]);
+        let thread = if dice.below(3) == 0 { thread.by_urgency() } else { thread };
+        let ledger = self.ledger.clone();
+        let thread =
+            thread.on_undelivered(move |message: Message, _| ledger.settle(message.number));
+        let thread = thread.spawn_fn(self.clone(), async |world, message, _| {
+            world.ledger.settle(message.number);
+            world.act(message.dice, message.depth).await;
+            message.reply.into_iter().for_each(|(reply, _line)| reply.send(()));
+            Ok(Flow::Continue)
+        });
+        let thread = thread.unwrap();
+        (thread.port(), thread.control(), thread.control().id())
+    }
+
+    fn act(self: &Arc<Self>, mut dice: Dice, depth: u8) -> BoxFuture<'static, ()> {
+        let world = self.clone();
+        let action = async move {
+            let Some(depth) = depth.checked_sub(1) else { return time::work(dice.time()).await };
+            let [first, second] = [(); 2].map(|()| world.act(dice.fork(), depth));
+            let (port, control, _) = &world.threads.get().unwrap()[dice.below(THREADS)];
+            match dice.below(44) {
+                0..4 => time::work(dice.time()).then(|()| first).await,
+                4..6 => time::sleep(dice.time()).then(|()| first).await,
+                6..10 => holding(world.mutexes[dice.below(2)].lock().await, first).await,
+                10..13 => holding(world.table.read().await, first).await,
+                13..14 => holding(world.table.write().await, first).await,
+                14..16 => holding(world.slots.acquire().await, first).await,
+                16..21 => world.send(&mut dice, depth).then(|()| first).await,
+                21..26 => world.call(&mut dice, depth).await,
+                26..32 => drop(time::timeout(dice.time() * 3, first).await),
+                32..34 => drop(select(first, second).await),
+                34..36 => drop(join(first, second).await),
+                36..38 => world.spawn_and_join(&mut dice, first).await,
+                38..40 => world.in_scope(&mut dice, first).await,
+                40 => holding(thread::protect(), time::work(dice.time())).await,
+                41 => drop(port.flush(|message| message.number % 2 == 0)),
+                42 => control.set_priority(dice.priority()),
+                _ if dice.below(2) == 0 => control.terminate(),
+                _ => {
+                    control.suspend();
+                    time::sleep(dice.time()).await;
+                    control.resume();
+                }
+            }
+        };
+        action.boxed()
+    }
+
+    async fn send(&self, dice: &mut Dice, depth: u8) {
+        let (port, ..) = &self.threads.get().unwrap()[dice.below(THREADS)];
+        let number = self.ledger.number();
+        let sending = port.send(Message { number, dice: dice.fork(), depth, reply: None });
+        let mut sending = match dice.below(8) {
+            0 | 1 => sending.priority(dice.priority()),
+            2 | 3 => sending.deadline(dice.time()),
+            4 => sending.release(dice.time()),
+            5 => sending.overtake(),
+            _ => sending,
+        };
+        let sent = poll_fn(|cx| {
+            let poll = Pin::new(&mut sending).poll(cx).map_err(drop);
+            if sending.is_delivered() && poll != Err(()).into() {
+                self.ledger.accept(number);
+            }
+            poll
+        });
+        let _ = sent.await;
+    }
+
+    async fn call(&self, dice: &mut Dice, depth: u8) {
+        let (port, _, callee) = &self.threads.get().unwrap()[dice.below(THREADS)];
+        let (number, line) = (self.ledger.number(), self.ledger.write(Entry::Blank));
+        let request = |reply| Message {
+            number,
+            dice: dice.fork(),
+            depth,
+            reply: Some((reply, line.clone())),
+        };
+        let mut call = port.call(request);
+        let answered = poll_fn(|cx| {
+            let poll = Pin::new(&mut call).poll(cx);
+            let is_refused =
+                matches!(poll, std::task::Poll::Ready(Err(crate::port::CallError::Unsent(_))));
+            if call.is_delivered() && !is_refused {
+                self.ledger.accept(number);
+                line.amend(Entry::Waits(me(), *callee));
+            }
+            poll.map(drop)
+        });
+        answered.await;
+    }
+
+    async fn spawn_and_join(&self, dice: &mut Dice, action: BoxFuture<'static, ()>) {
+        let task = Handle::current().unwrap().task("child").priority(dice.priority());
+        let late = if dice.below(2) == 0 { Late::Terminate } else { Late::Keep };
+        let child = task.deadline(dice.time() * 4).late(late).spawn(action).unwrap();
+        holding(self.ledger.write(Entry::Waits(me(), child.control().id())), child.map(drop)).await;
+    }
+
+    async fn in_scope(&self, dice: &mut Dice, action: BoxFuture<'static, ()>) {
+        let constraint = Constraint::new().with_priority(dice.priority());
+        let constraint = constraint.with_deadline(time::now() + dice.time());
+        let line = self.ledger.write(Entry::Scope(me(), constraint.clone()));
+        holding(line, scope(constraint, action)).await;
+    }
+}
+
+async fn holding<G>(_guard: G, action: impl Future<Output = ()>) {
+    action.await;
+}
+
+fn me() -> ThreadId {
+    current::turn().unwrap().thread()
+}

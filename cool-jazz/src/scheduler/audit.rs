@@ -1,0 +1,71 @@
+//! What the rules say, worked out the slow way and without the wait graph, for tests.
+
+use std::collections::BTreeMap;
+
+use sched_policies::{Constraint, ThreadId, Urgency};
+
+use super::Scheduler;
+use super::tcb::{State, Tcb};
+
+/// What only the threads' own code knows.
+#[derive(Default)]
+pub(crate) struct Facts {
+    /// Who waits for whom at locks, in calls and in joins.
+    pub(crate) waits: Vec<(ThreadId, ThreadId)>,
+    pub(crate) scopes: Vec<(ThreadId, Constraint)>,
+}
+
+impl Scheduler {
+    /// Checks every effective urgency, and if `is_settled` that the right threads run.
+    pub(crate) fn audit(&self, Facts { mut waits, scopes }: Facts, is_settled: bool) {
+        let mut urgencies: BTreeMap<_, _> =
+            self.threads.living().map(|tcb| (tcb.record.id, self.scan_messages(tcb))).collect();
+        let mut raise = |id, by: Urgency| {
+            let urgency = urgencies.get_mut(&id).filter(|urgency| by.outranks(**urgency));
+            urgency.into_iter().for_each(|urgency| *urgency = by);
+        };
+        for (id, constraint) in &scopes {
+            raise(*id, self.policy.rank(&self.threads[*id].record, constraint));
+        }
+        for tcb in self.threads.living() {
+            let senders = tcb.mailbox.main.map(|input| self.waiting_senders(input));
+            for (sender, message) in senders.into_iter().flatten() {
+                waits.extend(sender.map(|sender| (sender, tcb.record.id)));
+                message.into_iter().for_each(|message| raise(tcb.record.id, message));
+            }
+        }
+        while let Some((to, by)) = waits.iter().find_map(|(from, to)| {
+            let by = *urgencies.get(from)?;
+            by.outranks(*urgencies.get(to)?).then_some((*to, by))
+        }) {
+            urgencies.insert(to, by);
+        }
+        // The urgency of an idle thread is not kept up unless somebody waits for it.
+        let is_seen = |tcb: &&Tcb| {
+            let is_waited_for = waits.iter().any(|&(_, to)| to == tcb.record.id);
+            tcb.state != State::Unstarted && (tcb.state != State::Idle || is_waited_for)
+        };
+        for tcb in self.threads.living().filter(is_seen) {
+            let (id, name) = (tcb.record.id, &tcb.name);
+            assert_eq!(tcb.record.urgency, urgencies[&id], "of {id:?} {name:?}, by {waits:?}");
+        }
+        for ready in self.threads.living().filter(|tcb| is_settled && tcb.state == State::Ready) {
+            for p in 0..self.active {
+                let running = self.running(p).expect("no processor idles while a thread is ready");
+                assert!(!urgencies[&ready.record.id].outranks(urgencies[&running]));
+            }
+        }
+    }
+
+    pub(crate) fn has_no_waits(&self) -> bool {
+        self.graph.nodes.is_empty() && self.graph.edges.is_empty() && self.waits.is_empty()
+    }
+
+    fn scan_messages(&self, tcb: &Tcb) -> Urgency {
+        let queued = std::iter::successors(tcb.mailbox.head, |&id| self.letters[id].next);
+        let constraints = tcb.hand.into_iter().chain(queued).map(|id| &self.letters[id].constraint);
+        let urgencies = constraints.map(|constraint| self.policy.rank(&tcb.record, constraint));
+        let most = urgencies.min_by_key(|urgency| urgency.sort_key());
+        most.unwrap_or_else(|| self.policy.rank(&tcb.record, &Constraint::NONE))
+    }
+}

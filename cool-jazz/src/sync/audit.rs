@@ -1,0 +1,34 @@
+//! Who waits for whom at a lock, as the lock itself knows it, for tests.
+
+use sched_policies::ThreadId;
+
+use super::gate::Gate;
+use super::{Mutex, RwLock, Semaphore};
+
+type Waits = Vec<(ThreadId, ThreadId)>;
+
+fn waits(gate: &Gate) -> Waits {
+    gate.with_crowd(|crowd, permits, _| {
+        let holders =
+            |waiter: ThreadId| permits.holders().map(move |(_, it)| (waiter, it.thread()));
+        crowd.waiting_threads().into_iter().flat_map(|waiter| holders(waiter.thread())).collect()
+    })
+}
+
+impl<T> Mutex<T> {
+    pub(crate) fn waits(&self) -> Waits {
+        waits(self.0.gate())
+    }
+}
+
+impl<T> RwLock<T> {
+    pub(crate) fn waits(&self) -> Waits {
+        waits(self.0.gate())
+    }
+}
+
+impl Semaphore {
+    pub(crate) fn waits(&self) -> Waits {
+        waits(&self.0)
+    }
+}

@@ -1,0 +1,84 @@
+//! A shutdown drains, then terminates.
+
+use std::sync::mpsc;
+use std::time::Duration;
+
+use cool_jazz::thread::{self, Restart};
+use cool_jazz::{Context, Flow, Handler, Port, Result, Runtime, Stop, time};
+
+use crate::stage::*;
+use crate::support::*;
+
+const AMPLE: Duration = Duration::from_secs(50);
+
+/// Holds one message back, as a codec does, until it stops.
+struct Delay(Option<Order>, Port<Order>);
+
+impl Handler for Delay {
+    type Message = Order;
+
+    async fn handle(&mut self, order: Order, _: &mut Context<Order>) -> Result<Flow> {
+        time::sleep(ms(1)).await;
+        if let Some(held) = self.0.replace(order) {
+            self.1.send(held).await?;
+        }
+        Ok(Flow::Continue)
+    }
+
+    async fn stop(&mut self, _: Stop, _: &mut Context<Order>) -> Result<()> {
+        Ok(self.1.send(self.0.take().unwrap()).await?)
+    }
+}
+
+#[test]
+fn a_pipeline_drains_from_its_source_though_its_ports_are_held() -> Outcome {
+    let (_watchdog, log) = (watchdog(), Log::default());
+    let runtime = Runtime::builder().processors(2).build()?;
+    let sink = log.clone();
+    let pool = runtime
+        .thread("sink")
+        .spawn_pool(2, Restart::NEVER, move || Ok(Stage { log: sink.clone(), cost: 0 }))?;
+    let middle = runtime.thread("middle").capacity(1).spawn(Delay(None, pool.port()))?;
+    let source = runtime.thread("source").spawn(Delay(None, middle.port()))?;
+    send_all(&source.port(), &["m"; 10]);
+    middle.control().suspend();
+    let endless = runtime.spawn(std::future::pending::<()>())?;
+    runtime.shutdown(AMPLE)?;
+    let log = log.take();
+    assert_eq!((log.matches("m@").count(), log.matches("Drained").count()), (10, 2), "{log}");
+    assert!(source.join().blocking().is_ok() && endless.blocking().unwrap_err().is_cancelled());
+    Ok(())
+}
+
+#[test]
+fn a_ticking_thread_stops() -> Outcome {
+    let (_watchdog, log, runtime) = (watchdog(), Log::default(), Runtime::builder().build()?);
+    let port = runtime.thread("stage").spawn(Stage { log: log.clone(), cost: 1 })?.port();
+    let _ticker = port.every(ms(1), |_| "tick").start()?;
+    runtime.shutdown(AMPLE)?;
+    assert!(log.take().ends_with("Drained"));
+    Ok(())
+}
+
+#[test]
+fn what_cannot_drain_is_terminated_and_what_cannot_end_is_named() -> Outcome {
+    let (_watchdog, runtime) = (watchdog(), Runtime::builder().build()?);
+    let ((lost, undelivered), (entered, has_entered)) = (mpsc::channel(), mpsc::channel());
+    let stuck = runtime.thread("stuck").on_undelivered(move |order, _| lost.send(order).unwrap());
+    let stuck = stuck.spawn_fn(entered.clone(), async |entered, _, _| {
+        entered.send(())?;
+        std::future::pending().await
+    })?;
+    send_all(&stuck.port(), &["in-hand", "queued"]);
+    runtime.task("protected").spawn(async move {
+        let _whole = thread::protect();
+        entered.send(()).unwrap();
+        std::future::pending::<()>().await;
+    })?;
+    has_entered.iter().take(2).for_each(drop);
+    let error = runtime.shutdown(ms(200)).unwrap_err();
+    assert!(error.threads().any(|name| name == Some("protected")), "{error}");
+    assert_eq!(undelivered.recv()?, "queued");
+    assert!(stuck.join().blocking().unwrap_err().is_cancelled());
+    Ok(())
+}

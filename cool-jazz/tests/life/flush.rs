@@ -1,0 +1,91 @@
+//! What a seek needs.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use cool_jazz::mailbox::Overflow;
+
+use crate::stage::*;
+use crate::support::*;
+
+#[test]
+fn a_flush_takes_queued_saved_unreleased_and_waiting_messages_but_no_barrier() -> Outcome {
+    let sim = sim();
+    let port = sim.logging(sim.thread("stage")).capacity(5).spawn(sim.stage(2))?.port();
+    send_all(&port, &["save", "in-hand", "queued", "keep"]);
+    sim.run_to(3);
+    port.send("barrier").barrier().try_now()?;
+    port.send("unreleased").release(at(50)).try_now()?;
+    sim.spawn(sim.sender(&port, "waiting"))?;
+    sim.spawn(sim.sender(&port, "keep-waiting"))?;
+    sim.set_processors(2)?;
+    sim.run_to(3);
+    assert_eq!(port.flush(|order| !order.starts_with("keep")), 3);
+    assert_eq!(sim.log.take(), "saved:Flushed queued:Flushed unreleased:Flushed");
+    send_all(&port, &["new"]);
+    assert_eq!(sim.run(), "waiting:Flushed in-hand@4 keep@6 barrier@8 new@10 keep-waiting@12");
+    assert_eq!(port.dropped(), 4);
+    Ok(())
+}
+
+#[test]
+fn a_predicate_that_panics_loses_no_message() -> Outcome {
+    let sim = sim();
+    let port = sim.thread("stage").spawn(sim.stage(1))?.port();
+    send_all(&port, &["a", "b"]);
+    let flush = AssertUnwindSafe(|| port.flush(|_| std::panic::resume_unwind(Box::new(()))));
+    assert!(catch_unwind(flush).is_err());
+    assert_eq!(sim.run(), "a@1 b@2");
+    Ok(())
+}
+
+#[test]
+fn an_overtaking_message_passes_order_and_capacity_but_not_another() -> Outcome {
+    for overflow in [Overflow::Wait, Overflow::Refuse, Overflow::DropOldest] {
+        let sim = sim();
+        let port = sim
+            .thread("stage")
+            .capacity(2)
+            .overflow(overflow)
+            .by_urgency()
+            .spawn(sim.stage(1))?
+            .port();
+        port.send("lax").try_now()?;
+        port.send("urgent").priority(9).try_now()?;
+        port.send("seek").overtake().try_now()?;
+        port.send("play").overtake().try_now()?;
+        assert_eq!(sim.run(), "seek@1 play@2 urgent@3 lax@4", "{overflow:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_hook_gets_what_overflows() -> Outcome {
+    let sim = sim();
+    let thread = sim.logging(sim.thread("stage")).capacity(1).overflow(Overflow::DropOldest);
+    let port = thread.spawn(sim.stage(1))?.port();
+    send_all(&port, &["a", "b"]);
+    assert_eq!(sim.run(), "a:Overflow b@1");
+    Ok(())
+}
+
+#[test]
+fn flushes_from_two_kernel_threads_and_deliveries_account_for_every_message() -> Outcome {
+    let runtime = real(2);
+    let thread = runtime.logging(runtime.thread("stage")).capacity(8).spawn(runtime.stage(0))?;
+    let churn = |port: cool_jazz::Port<Order>| {
+        for round in 0..2_000 {
+            port.send("m").blocking().unwrap();
+            if round % 5 == 0 {
+                port.flush(|_| true);
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        [thread.port(), thread.port()].map(|it| drop(scope.spawn(move || churn(it))))
+    });
+    thread.join().blocking()?;
+    let log = runtime.log.clone();
+    drop(runtime);
+    assert_eq!(log.take().matches('m').count(), 4_000);
+    Ok(())
+}

@@ -1,0 +1,13 @@
+//! Ending, changing, restarting and pooling threads, through the public API.
+
+mod control;
+mod destructors;
+mod draining;
+mod flush;
+mod pools;
+mod stage;
+mod supervision;
+#[allow(dead_code, reason = "it is shared with other test programs")]
+#[path = "../runtime/support.rs"]
+mod support;
+mod termination;

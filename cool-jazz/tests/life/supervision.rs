@@ -1,0 +1,83 @@
+use cool_jazz::thread::Restart;
+
+use crate::stage::*;
+use crate::support::*;
+
+#[test]
+fn the_messages_after_a_panic_reach_the_new_instance_through_the_old_port() -> Outcome {
+    let sim = sim();
+    let (stages, log) = (sim.stages(1), sim.log.clone());
+    let factory = move || stages().inspect(|_| log.note("new"));
+    let thread = sim.logging(sim.thread("stage")).spawn_supervised(Restart::times(1), factory)?;
+    send_all(&thread.port(), &["1", "panic", "3", "4", "5"]);
+    sim.block_on(thread.join())??;
+    assert_eq!(sim.log.take(), "new 1@1 new 3@3 4@4 5@5 Drained");
+    Ok(())
+}
+
+#[test]
+fn with_no_restart_left_they_are_undelivered() -> Outcome {
+    let sim = sim();
+    let thread =
+        sim.logging(sim.thread("stage")).spawn_supervised(Restart::NEVER, sim.stages(1))?;
+    send_all(&thread.port(), &["1", "panic", "3", "4", "5"]);
+    assert!(sim.block_on(thread.join())?.unwrap_err().is_panic());
+    assert_eq!(sim.log.take(), "1@1 3:Ended 4:Ended 5:Ended");
+    Ok(())
+}
+
+#[test]
+fn pauses_double_up_to_the_longest_and_only_the_last_instance_stops() -> Outcome {
+    let sim = sim();
+    let restart = Restart::times(3).back_off(ms(10), ms(25));
+    let thread = sim.thread("stage").spawn_supervised(restart, sim.stages(0))?;
+    send_all(&thread.port(), &["fail", "a", "fail", "b", "fail", "c", "fail"]);
+    let error = sim.block_on(thread.join())?.unwrap_err();
+    assert_eq!(error.to_string(), "thread \"stage\" failed: on order");
+    assert_eq!(sim.log.take(), "abort a@10 abort b@30 abort c@55 Failed");
+    Ok(())
+}
+
+#[test]
+fn restarts_are_forgotten_after_the_window() -> Outcome {
+    let sim = sim();
+    let thread =
+        sim.thread("stage").spawn_supervised(Restart::times(1).within(ms(10)), sim.stages(0))?;
+    for release in [0, 10, 19] {
+        thread.port().send("fail").release(at(release)).try_now()?;
+    }
+    assert!(sim.block_on(thread.join())?.is_err());
+    assert_eq!(sim.log.take(), "abort abort Failed");
+    Ok(())
+}
+
+#[test]
+fn saved_messages_go_to_the_new_instance_first() -> Outcome {
+    let sim = sim();
+    let port = sim.thread("stage").spawn_supervised(Restart::times(1), sim.stages(0))?.port();
+    send_all(&port, &["save", "panic", "next"]);
+    assert_eq!(sim.run(), "saved@0 next@0");
+    Ok(())
+}
+
+#[test]
+fn a_failing_factory_is_tried_again_and_its_last_error_is_the_threads() -> Outcome {
+    let (sim, mut tries) = (sim(), 0);
+    let thread = sim.thread("stage").spawn_supervised(Restart::times(2), move || {
+        tries += 1;
+        Err::<Stage, _>(format!("try {tries}").into())
+    })?;
+    assert_eq!(sim.block_on(thread.join())?.unwrap_err().into_error().to_string(), "try 3");
+    Ok(())
+}
+
+#[test]
+fn termination_is_not_a_failure_to_restart_from() -> Outcome {
+    let sim = sim();
+    let thread = sim.thread("stage").spawn_supervised(Restart::times(9), sim.stages(0))?;
+    sim.run();
+    thread.control().terminate();
+    assert!(sim.block_on(thread.join())?.unwrap_err().is_cancelled());
+    assert_eq!(sim.log.take(), "abort");
+    Ok(())
+}
