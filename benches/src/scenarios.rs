@@ -4,9 +4,11 @@ mod call;
 mod echo;
 mod hop;
 mod idle;
+mod inversion;
 mod io_latency;
 mod latency;
 mod misses;
+mod mutex;
 mod offload;
 mod pipeline;
 mod preempt_cost;
@@ -34,6 +36,9 @@ pub(crate) static ALL: &[&Scenario] = &[
     &latency::BLOCKING,
     &misses::MISSES,
     &preempt_cost::PREEMPT_COST,
+    &inversion::INVERSION,
+    &mutex::MUTEX,
+    &mutex::MUTEX_CONTENDED,
     &offload::OFFLOAD,
     &switch::SWITCH,
     &section_hop::SECTION_HOP,

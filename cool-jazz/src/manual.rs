@@ -4,6 +4,10 @@
 struct Readme;
 #[doc = include_str!("../../docs/guide.md")]
 struct Guide;
+#[doc = include_str!("../../docs/life-cycle.md")]
+struct LifeCycle;
+#[doc = include_str!("../../docs/sync.md")]
+struct Locks;
 #[doc = include_str!("../../docs/preemption.md")]
 struct Preemption;
 #[doc = include_str!("../../docs/sections.md")]
