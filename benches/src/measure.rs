@@ -104,14 +104,14 @@ impl Releases {
     /// Lateness in microseconds, with the quantile `per_mille` as the value.
     pub(crate) fn lateness(self, per_mille: usize) -> Sample {
         assert_eq!(self.lateness.len(), self.count, "every release is seen");
-        micros(self.lateness, per_mille)
+        delays(self.lateness, per_mille)
     }
 }
 
-/// The quantiles of `times` in microseconds, with the quantile `per_mille` as the value.
-pub(crate) fn micros(mut times: Vec<Duration>, per_mille: usize) -> Sample {
-    times.sort_unstable();
-    let micros = |per_mille| quantile(&times, per_mille).as_nanos() as f64 / 1e3;
+/// Quantiles in microseconds, with `per_mille` as the value.
+pub(crate) fn delays(mut delays: Vec<Duration>, per_mille: usize) -> Sample {
+    delays.sort_unstable();
+    let micros = |per_mille| quantile(&delays, per_mille).as_nanos() as f64 / 1e3;
     Sample::new(micros(per_mille))
         .with("p50", micros(500))
         .with("p99", micros(990))

@@ -87,7 +87,7 @@ async fn confer(runtime: Handle, pool: Option<Home>, calls: Vec<Vec<Packet>>) ->
             decoder.send(packet).deadline(begins + SLOT).await?;
         }
         present.retain(|(_, packets)| packets.len() > 0);
-        begins = begins + SLOT;
+        begins += SLOT;
     }
     try_join_all(ends).await?;
     Ok(mixer.join().await?)

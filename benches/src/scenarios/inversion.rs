@@ -10,7 +10,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::load::{Load, STRETCH, compute};
-use crate::measure::micros;
+use crate::measure::delays;
 use crate::runtimes::{NICE, Runtime, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -60,7 +60,7 @@ impl Waits {
 
     fn p99(self) -> Sample {
         let rounds = self.waits.len();
-        micros(self.waits, 990).with("rounds", rounds as f64)
+        delays(self.waits, 990).with("rounds", rounds as f64)
     }
 }
 
