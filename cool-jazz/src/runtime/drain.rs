@@ -16,8 +16,8 @@ const LONGEST_LULL: Duration = Duration::from_secs(1);
 const LONGEST_RESERVE: Duration = Duration::from_millis(100);
 const LOOK: Duration = Duration::from_micros(200);
 
-/// Returns the names of the threads that have not ended by `until`.
-pub(super) fn run(runtime: &Handle, until: Time) -> Vec<Option<Arc<str>>> {
+/// False if a thread is still in a protected stretch at `until`.
+pub(super) fn run(runtime: &Handle, until: Time) -> bool {
     let (shared, start) = (&runtime.shared, runtime.now());
     let quarter = (until - start) / 4;
     let others = |all: Vec<_>| all.into_iter().filter(|&id| Some(id) != shared.turn()).collect();
@@ -32,10 +32,16 @@ pub(super) fn run(runtime: &Handle, until: Time) -> Vec<Option<Arc<str>>> {
         wait(start + quarter * 2, || closer.is_finished());
     }
     mailboxes.iter().for_each(|&id| drop(close(shared, id)));
-    await_ends(shared, mailboxes, start + (quarter * 4 - quarter.min(LONGEST_RESERVE)));
+    let reserve = quarter.min(LONGEST_RESERVE);
+    await_ends(shared, mailboxes, start + (quarter * 4 - reserve));
     let all = others(shared.lock().terminate_all());
-    let (left, locked) = (await_ends(shared, all, until), shared.lock());
-    left.into_iter().filter(|&id| locked.is_living(id)).map(|id| locked.name_of(id)).collect()
+    // The policy may starve some. Stopping the runtime ends those, but would ignore a protection.
+    let mut left = await_ends(shared, all, until.min(sys::now() + reserve / 2));
+    wait(until, || {
+        let locked = shared.lock();
+        left.retain(|&id| locked.is_living(id));
+        !left.iter().any(|&id| locked.is_protected(id))
+    })
 }
 
 async fn close_in_turn(shared: Arc<Shared>, mailboxes: Vec<ThreadId>) {
@@ -68,8 +74,13 @@ fn await_ends(shared: &Shared, mut threads: Vec<ThreadId>, until: Time) -> Vec<T
     threads
 }
 
-fn wait(until: Time, mut is_done: impl FnMut() -> bool) {
-    while !is_done() && sys::now() < until {
+/// False if `until` came first.
+fn wait(until: Time, mut is_done: impl FnMut() -> bool) -> bool {
+    while !is_done() {
+        if sys::now() >= until {
+            return false;
+        }
         std::thread::sleep(LOOK.min(until - sys::now()));
     }
+    true
 }

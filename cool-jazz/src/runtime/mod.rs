@@ -88,9 +88,10 @@ impl Runtime {
     /// and stacks, and are dropped if they ever get to an await.
     pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
         let until = limit.into().on(&self.handle.shared);
-        let left = blocking(|| drain::run(&self.handle, until));
+        let is_done = blocking(|| drain::run(&self.handle, until));
+        let living = (!is_done).then(|| self.handle.shared.lock().living_threads());
         let stopped = self.stop(until);
-        if left.is_empty() { stopped } else { Err(ShutdownError(left)) }
+        living.map_or(stopped, |living| Err(ShutdownError(living)))
     }
 
     fn stop(&mut self, until: Time) -> Result<(), ShutdownError> {

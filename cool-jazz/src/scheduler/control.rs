@@ -27,6 +27,11 @@ impl Scheduler {
         self.is_shut_down || self.threads[id].must_stop()
     }
 
+    /// The id may be stale.
+    pub(crate) fn is_protected(&self, id: ThreadId) -> bool {
+        self.is_living(id) && self.threads[id].protections > 0
+    }
+
     pub(crate) fn protect(&mut self, id: ThreadId) {
         self.threads[id].protections += 1;
     }

@@ -237,10 +237,6 @@ impl Scheduler {
         self.ring_abandoned_timers();
     }
 
-    pub(crate) fn name_of(&self, id: ThreadId) -> Option<Arc<str>> {
-        self.threads[id].name.clone()
-    }
-
     /// The names of the threads that have not ended.
     pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
         self.threads.living().map(|tcb| tcb.name.clone()).collect()
