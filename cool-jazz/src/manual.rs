@@ -12,6 +12,8 @@ struct Locks;
 struct Preemption;
 #[doc = include_str!("../../docs/sections.md")]
 struct Sections;
+#[doc = include_str!("../../docs/io.md")]
+struct Io;
 #[doc = include_str!("../../docs/policies.md")]
 struct Policies;
 #[doc = include_str!("../../docs/tracing.md")]

@@ -3,7 +3,7 @@
 //! ```sh
 //! cargo run --release --example http_server
 //! curl -H 'deadline-ms: 9000' localhost:8080/work/5000 &   # computes for five seconds
-//! curl -H 'deadline-ms: 20' localhost:8080/work/5          # preempts that
+//! curl -H 'deadline-ms: 20' localhost:8080/work/5          # preempts, if no processor is free
 //! ```
 //!
 //! Connections are served at a higher priority than requests, so a request is parsed, and its

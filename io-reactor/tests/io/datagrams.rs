@@ -56,6 +56,28 @@ fn unix_datagrams_go_by_path() {
 }
 
 #[test]
+fn an_unconnected_unix_sender_gets_through_once_there_is_room() {
+    run(async {
+        let folder = tempfile::tempdir()?;
+        let path = folder.path().join("socket");
+        let (sender, receiver) = (UnixDatagram::unbound()?, UnixDatagram::bind(&path)?);
+        let mut queued = 0;
+        while sender.send_to(b"early", &path).now_or_never().transpose()?.is_some() {
+            queued += 1;
+        }
+        let drain = std::thread::spawn(move || {
+            // The sender should be waiting by then, but need not be.
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            let receive = |_| futures::executor::block_on(receiver.recv(&mut [0; 8])).unwrap();
+            (0..=queued).map(receive).collect::<Vec<_>>().pop()
+        });
+        sender.send_to(b"late", &path).await?;
+        assert_eq!(drain.join().unwrap(), Some(4));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_unix_sender_waits_for_room() {
     run(async {
         let (a, b) = UnixDatagram::pair()?;

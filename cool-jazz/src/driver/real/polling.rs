@@ -14,7 +14,7 @@ use super::idle::Idle;
 use crate::scheduler::{Scheduler, Tier};
 
 /// How often a processor that always has work polls between steps.
-const BETWEEN_STEPS: Duration = Duration::from_micros(200);
+const BETWEEN_STEPS: Duration = Duration::from_micros(500);
 
 /// How long events that could preempt nobody go unnoticed while every processor is in a step.
 const PATIENCE: Duration = Duration::from_millis(4);
