@@ -43,6 +43,7 @@ pub mod io;
 pub mod mailbox;
 #[cfg(doctest)]
 mod manual;
+pub mod policy;
 pub mod port;
 pub mod preemption;
 #[cfg(test)]
@@ -59,14 +60,6 @@ pub mod task;
 pub mod thread;
 pub mod time;
 mod trace;
-
-/// Scheduling policies: the built-in ones, and the trait for your own.
-pub mod policy {
-    pub use sched_policies::{
-        Cx, Edf, FixedPriority, Offer, Pick, Policy, PriorityEdf, Profile, ReadyQueue, Refusal,
-        Run, Stride, Thread, ThreadId, UnknownPolicy, Urgency, Why, by_name, from_rank, names,
-    };
-}
 
 pub use blocking::blocking;
 #[doc(inline)]

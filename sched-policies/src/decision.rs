@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::time::saturating_nanos;
-use crate::{ThreadId, Time};
+use crate::{Thread, ThreadId, Time};
 
 /// Why a thread is being enqueued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,9 +129,29 @@ impl Run {
         self.duration
     }
 
-    /// Whether the thread is about to be enqueued again. If not, it waits or has ended.
+    /// Whether the thread could go on. It is then enqueued again, unless it is suspended or another
+    /// thread has its home.
     pub fn is_still_ready(&self) -> bool {
         self.is_still_ready
+    }
+}
+
+/// The circumstances in which a thread is spawned.
+#[derive(Debug)]
+pub struct Spawn<'a> {
+    pub(crate) parent: Option<Thread<'a>>,
+    pub(crate) processors: usize,
+}
+
+impl<'a> Spawn<'a> {
+    /// The thread that spawns it, if that is one of this runtime's.
+    pub fn parent(&self) -> Option<Thread<'a>> {
+        self.parent
+    }
+
+    /// How many processors the runtime has.
+    pub fn processors(&self) -> usize {
+        self.processors
     }
 }
 

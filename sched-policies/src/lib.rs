@@ -9,6 +9,14 @@
 //! | `edf` | [`Edf`] | The earliest deadline |
 //! | `fixed-priority` | [`FixedPriority`] | The highest priority |
 //! | `stride` | [`Stride`] | The thread furthest behind its share |
+//! | `fifo` | [`Fifo`] | The thread that has been ready longest, until it waits |
+//! | `round-robin` | [`RoundRobin`] | The same, for a quantum |
+//! | `lottery` | [`Lottery`] | A thread drawn at random, by weight |
+//! | `cbs` | [`Cbs`] | The reservation with budget left whose period ends first |
+//! | `classes` | [`Classes`] | Real-time threads, then system ones, then those that compute least |
+//! | `real-rate` | [`RealRate`] | As `stride`, with shares that grow as mailboxes fill |
+//!
+//! [`analysis`] tells beforehand whether periodic work will keep its deadlines.
 //!
 //! Programs reach all of this through `cool_jazz::policy`.
 
@@ -27,10 +35,11 @@ mod time;
 mod urgency;
 
 pub use builtin::{
-    Edf, FixedPriority, PriorityEdf, Stride, UnknownPolicy, by_name, from_rank, names,
+    Cbs, Class, Classes, Edf, Feedback, Fifo, FixedPriority, InClass, Lottery, PriorityEdf,
+    RealRate, Reservation, RoundRobin, Stride, UnknownPolicy, by_name, from_rank, names,
 };
 pub use constraint::Constraint;
-pub use decision::{Cx, Offer, Pick, Refusal, Run, Why};
+pub use decision::{Cx, Offer, Pick, Refusal, Run, Spawn, Why};
 pub use policy::Policy;
 pub use ready_queue::ReadyQueue;
 pub use thread::{Profile, Thread, ThreadId};

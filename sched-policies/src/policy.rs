@@ -1,6 +1,8 @@
 use std::any::Any;
 
-use crate::{Constraint, Cx, Offer, Pick, Refusal, Run, Thread, ThreadId, Time, Urgency, Why};
+use crate::{
+    Constraint, Cx, Offer, Pick, Refusal, Run, Spawn, Thread, ThreadId, Time, Urgency, Why,
+};
 
 /// Decides which thread runs.
 ///
@@ -82,8 +84,13 @@ pub trait Policy: Send + 'static {
     ///
     /// # Errors
     /// A refusal fails the spawn.
-    fn admit(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) -> Result<(), Refusal> {
-        let _ = (thread, cx);
+    fn admit(
+        &mut self,
+        thread: Thread<'_>,
+        spawn: &Spawn<'_>,
+        cx: &mut Cx<'_>,
+    ) -> Result<(), Refusal> {
+        let _ = (thread, spawn, cx);
         Ok(())
     }
 

@@ -40,22 +40,28 @@ impl ReadyQueue {
         }
     }
 
+    /// The first thread, wherever it may run.
+    #[inline]
+    pub fn first(&self) -> Option<ThreadId> {
+        self.queue.peek().map(|(_, thread)| thread)
+    }
+
     /// The first thread that suits `offer`.
     #[inline]
     pub fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        self.first(offer).map(|place| self.queue.get(place).1)
+        self.place_for(offer).map(|place| self.queue.get(place).1)
     }
 
     /// Takes out the first thread that suits `offer`.
     #[inline]
     pub fn pop(&mut self, offer: &Offer<'_>) -> Option<ThreadId> {
-        let thread = self.queue.remove(self.first(offer)?);
+        let thread = self.queue.remove(self.place_for(offer)?);
         self.places[thread.index()] = None;
         Some(thread)
     }
 
     #[inline]
-    fn first(&self, offer: &Offer<'_>) -> Option<Place> {
+    fn place_for(&self, offer: &Offer<'_>) -> Option<Place> {
         match offer.filter {
             None => self.queue.first(),
             Some(suits) => self.queue.first_where(|_, thread| suits(thread)),

@@ -92,6 +92,12 @@ impl<'a> Thread<'a> {
     pub fn queued(self) -> usize {
         self.0.queued as usize
     }
+
+    /// How many messages its mailbox has room for, at its largest input. A task has none.
+    #[inline]
+    pub fn capacity(self) -> usize {
+        self.0.capacity as usize
+    }
 }
 
 /// What a thread is given, as opposed to what its messages ask for.

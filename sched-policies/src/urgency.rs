@@ -47,6 +47,12 @@ impl Urgency {
         self.key(deadline.unwrap_or(Time::NEVER).as_nanos())
     }
 
+    /// The band, the level and the key.
+    #[inline]
+    pub const fn parts(self) -> (u8, i32, u64) {
+        ((!self.class >> 32) as u8, (!self.class as u32 ^ (1 << 31)).cast_signed(), self.key)
+    }
+
     /// Whether this is strictly more urgent than `other`.
     #[inline]
     pub fn outranks(self, other: Urgency) -> bool {
@@ -68,9 +74,9 @@ impl Urgency {
 
 impl std::fmt::Debug for Urgency {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (band, level) = ((!self.class >> 32) as u8, (!self.class as u32 ^ (1 << 31)) as i32);
+        let (band, level, key) = self.parts();
         match self.has_key() {
-            true => write!(f, "{band}/{level}/{}", self.key),
+            true => write!(f, "{band}/{level}/{key}"),
             false => write!(f, "{band}/{level}/-"),
         }
     }

@@ -111,7 +111,9 @@ impl Scheduler {
             dropped: 0,
             extras: None,
         });
-        let mailbox = &mut self.threads[thread].mailbox;
+        let tcb = &mut self.threads[thread];
+        tcb.record.capacity = tcb.record.capacity.max(rules.capacity);
+        let mailbox = &mut tcb.mailbox;
         mailbox.open_inputs += 1;
         match std::mem::replace(&mut mailbox.was_opened, true) {
             false => mailbox.main = Some(id),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::task::Poll;
 
-use sched_policies::{Constraint, Profile, ThreadId, Why};
+use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 
 use super::graph::WaitKind;
 use super::lending::Link;
@@ -47,8 +47,9 @@ pub(crate) struct Joined {
 impl Scheduler {
     /// Creates a thread that has no body yet, with a join handle that the caller owns.
     #[inline]
-    pub(crate) fn create(
+    pub(crate) fn create_child(
         &mut self,
+        parent: Option<ThreadId>,
         name: Option<Arc<str>>,
         profile: Profile,
         traits: Traits,
@@ -61,7 +62,8 @@ impl Scheduler {
             });
         }
         let id = self.threads.insert(name, profile);
-        match self.policy.admit(&self.threads[id].record, self.now) {
+        let spawn = host::spawn(parent.map(|parent| &self.threads[parent].record), self.active);
+        match self.policy.admit(&self.threads[id].record, &spawn, self.now) {
             Ok(()) => {
                 let tcb = &mut self.threads[id];
                 tcb.is_preemptible = traits.is_preemptible && self.is_preemptive;

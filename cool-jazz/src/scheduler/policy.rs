@@ -5,7 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use sched_policies::host::{self, Record};
 use sched_policies::{
-    Constraint, Cx, Offer, Pick, Policy, PriorityEdf, Refusal, Run, ThreadId, Time, Urgency, Why,
+    Constraint, Cx, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency,
+    Why,
 };
 
 use super::tcb::State;
@@ -92,8 +93,13 @@ impl Guarded {
     }
 
     #[inline]
-    pub(super) fn admit(&mut self, thread: &Record, now: Time) -> Result<(), Refusal> {
-        self.tell(now, |policy, cx| policy.admit(thread.view(), cx)).unwrap_or(Ok(()))
+    pub(super) fn admit(
+        &mut self,
+        thread: &Record,
+        spawn: &Spawn<'_>,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        self.tell(now, |policy, cx| policy.admit(thread.view(), spawn, cx)).unwrap_or(Ok(()))
     }
 
     #[inline]

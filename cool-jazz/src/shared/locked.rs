@@ -2,14 +2,15 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::task::Waker;
 
-use sched_policies::ThreadId;
+use sched_policies::{Profile, ThreadId};
 
 use super::{Shared, State};
 use crate::driver::critical;
-use crate::error::contain;
-use crate::scheduler::{Owed, Scheduler};
+use crate::error::{StartError, contain};
+use crate::scheduler::{Owed, Scheduler, Traits};
 use crate::sys::Guard;
 use crate::trace;
 
@@ -108,6 +109,18 @@ impl Locked<'_> {
     #[inline(always)]
     pub(crate) fn tell_time(&mut self) {
         self.shared.tell_time(self);
+    }
+
+    /// Creates a thread as a child of the one whose step this is, if any.
+    #[inline(always)]
+    pub(crate) fn create(
+        &mut self,
+        name: Option<Arc<str>>,
+        profile: Profile,
+        traits: Traits,
+    ) -> Result<ThreadId, StartError> {
+        let parent = self.shared.turn();
+        self.create_child(parent, name, profile, traits)
     }
 
     /// Brings the time and the timers up to date, if a decision on processor `p` needs that.

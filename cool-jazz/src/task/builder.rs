@@ -69,9 +69,12 @@ impl TaskBuilder {
         self
     }
 
-    /// Attaches data for a policy of your own; see [`Constraint::custom`].
+    /// Attaches data for the policy, both to its [constraint](Constraint::custom) and to its
+    /// [profile](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> TaskBuilder {
-        self.constraint.set_custom(Arc::new(data));
+        let data = Arc::new(data);
+        self.given.profile.set_custom(data.clone());
+        self.constraint.set_custom(data);
         self
     }
 

@@ -149,7 +149,12 @@ impl Policy for Probe {
         Urgency::level(0)
     }
 
-    fn admit(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
+    fn admit(
+        &mut self,
+        thread: Thread<'_>,
+        _: &policy::Spawn<'_>,
+        _: &mut Cx<'_>,
+    ) -> Result<(), Refusal> {
         self.enter("admit", thread.id().index().to_string());
         if thread.profile().weight() > 9 { Err(Refusal::new("too heavy")) } else { Ok(()) }
     }

@@ -21,21 +21,66 @@ macro_rules! queue_by_urgency {
     };
 }
 
+/// All but `pick` of a policy whose `ready` field holds threads in the order that they came.
+macro_rules! queue_by_arrival {
+    () => {
+        fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+            super::by_priority_and_deadline(thread, constraint)
+        }
+
+        fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
+            self.ready.push(thread.id(), Urgency::level(0), why);
+        }
+
+        fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+            self.ready.remove(thread.id());
+        }
+
+        fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+            self.ready.peek(offer)
+        }
+
+        fn preempts(&self, _: Thread<'_>, _: Thread<'_>, _: Time) -> bool {
+            false
+        }
+
+        fn changed(&mut self, _: Thread<'_>, _: &mut Cx<'_>) {}
+    };
+}
+
+mod cbs;
+mod class;
+mod classes;
 mod edf;
+mod fifo;
 mod fixed_priority;
+mod lottery;
 mod priority_edf;
 mod ranking;
+mod real_rate;
+mod reservation;
+mod round_robin;
 mod stride;
+mod tickets;
 
 use std::fmt;
+use std::time::Duration;
 
+pub use cbs::Cbs;
+pub use class::{Class, Feedback, InClass};
+pub use classes::Classes;
 pub use edf::Edf;
+pub use fifo::Fifo;
 pub use fixed_priority::FixedPriority;
+pub use lottery::Lottery;
 pub use priority_edf::PriorityEdf;
 pub use ranking::from_rank;
+pub use real_rate::RealRate;
+pub use reservation::Reservation;
+pub use round_robin::RoundRobin;
 pub use stride::Stride;
 
-use crate::Policy;
+use crate::{Constraint, Policy, Thread, ThreadId, Urgency};
 
 type Make = fn() -> Box<dyn Policy>;
 
@@ -44,6 +89,12 @@ const KNOWN: &[(&str, Make)] = &[
     ("edf", || Edf::new().into()),
     ("fixed-priority", || FixedPriority::new().into()),
     ("stride", || Stride::new().into()),
+    ("fifo", || Fifo::new().into()),
+    ("round-robin", || RoundRobin::new().into()),
+    ("lottery", || Lottery::new().into()),
+    ("cbs", || Cbs::new().into()),
+    ("classes", || Classes::new().into()),
+    ("real-rate", || RealRate::new().into()),
 ];
 
 /// The built-in policy called `name`, with its default settings. Case does not matter, and `_`
@@ -75,6 +126,22 @@ impl fmt::Display for UnknownPolicy {
 
 impl std::error::Error for UnknownPolicy {}
 
+/// The order of messages and waiters that users expect, whatever decides who runs.
+#[inline]
+fn by_priority_and_deadline(thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+    Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
+}
+
+fn sane(quantum: Duration) -> Duration {
+    quantum.clamp(Duration::from_micros(1), Duration::from_secs(3600))
+}
+
+/// The entry of `thread` in a table by thread index, which grows to hold it.
+fn slot<T: Default>(table: &mut Vec<T>, thread: ThreadId) -> &mut T {
+    table.resize_with(table.len().max(thread.index() + 1), T::default);
+    &mut table[thread.index()]
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -91,7 +158,8 @@ mod tests {
     fn an_unknown_name_lists_the_known_ones() {
         assert_eq!(
             by_name("fastest").unwrap_err().to_string(),
-            r#"unknown policy "fastest"; the known ones are priority-edf, edf, fixed-priority, stride"#
+            "unknown policy \"fastest\"; the known ones are priority-edf, edf, fixed-priority, \
+             stride, fifo, round-robin, lottery, cbs, classes, real-rate"
         );
     }
 }

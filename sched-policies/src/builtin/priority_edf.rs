@@ -27,7 +27,7 @@ impl Policy for PriorityEdf {
     }
 
     fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
-        Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
+        super::by_priority_and_deadline(thread, constraint)
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {

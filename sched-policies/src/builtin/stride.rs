@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use crate::{
-    Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Thread, ThreadId, Time, Urgency,
-    Why,
+    Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
+    Urgency, Why,
 };
 
 /// Passes count this fraction of a nanosecond, so that short runs of heavy threads register.
@@ -20,6 +20,7 @@ pub struct Stride {
     /// By thread index.
     clients: Vec<Client>,
     quantum: Duration,
+    weigh: fn(Thread<'_>) -> u32,
     /// The pass of a thread that had always received exactly its share.
     global_pass: i128,
     /// The sum of the weights of ready and running threads.
@@ -41,7 +42,13 @@ struct Client {
 impl Stride {
     /// The policy `stride`, with a quantum of 1 ms.
     pub fn new() -> Stride {
+        Stride::weighing(|thread| thread.weight())
+    }
+
+    /// A thread is weighed whenever it is queued.
+    pub(super) fn weighing(weigh: fn(Thread<'_>) -> u32) -> Stride {
         Stride {
+            weigh,
             ready: ReadyQueue::new(),
             clients: Vec::new(),
             quantum: Duration::from_millis(1),
@@ -55,8 +62,11 @@ impl Stride {
     /// Sets how long a thread runs before the next is chosen. It is kept between 1 µs and an hour.
     #[must_use]
     pub fn quantum(self, quantum: Duration) -> Stride {
-        let quantum = quantum.clamp(Duration::from_micros(1), Duration::from_secs(3600));
-        Stride { quantum, ..self }
+        Stride { quantum: super::sane(quantum), ..self }
+    }
+
+    fn weight(&self, thread: Thread<'_>) -> i128 {
+        (self.weigh)(thread).max(1).into()
     }
 
     /// Counts runs that are still going on. Otherwise a thread that wakes beside one that has
@@ -80,7 +90,7 @@ impl Stride {
     /// weight grows, so that a loan takes effect at once.
     fn join(&mut self, thread: Thread<'_>) -> Urgency {
         self.leave(thread.id());
-        let (client, weight) = (&mut self.clients[thread.id().index()], weight(thread));
+        let (weight, client) = (self.weight(thread), &mut self.clients[thread.id().index()]);
         if client.weight != weight {
             client.pass = client.pass * client.weight / weight;
         }
@@ -112,14 +122,13 @@ impl Policy for Stride {
     }
 
     fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
-        Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
+        super::by_priority_and_deadline(thread, constraint)
     }
 
-    fn admit(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
-        let index = thread.id().index();
-        self.clients.resize(self.clients.len().max(index + 1), Client::default());
-        let (pass, weight) = (scaled(self.quantum) / weight(thread), weight(thread));
-        self.clients[index] = Client { pass, weight, is_competing: false };
+    fn admit(&mut self, thread: Thread<'_>, _: &Spawn<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
+        let weight = self.weight(thread);
+        let client = Client { pass: scaled(self.quantum) / weight, weight, is_competing: false };
+        *super::slot(&mut self.clients, thread.id()) = client;
         Ok(())
     }
 
@@ -154,7 +163,7 @@ impl Policy for Stride {
     }
 
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
-        if self.clients[thread.id().index()].weight != weight(thread) {
+        if self.clients[thread.id().index()].weight != self.weight(thread) {
             self.enqueue(thread, Why::Changed, cx);
         }
     }
@@ -172,14 +181,9 @@ impl Policy for Stride {
         self.running -= 1;
         let client = &mut self.clients[thread.id().index()];
         client.pass += scaled(run.duration()) / client.weight;
-        if !run.is_still_ready() {
-            self.leave(thread.id());
-        }
+        // Even one that could go on may be suspended, or wait for its home, and must earn no credit.
+        self.leave(thread.id());
     }
-}
-
-fn weight(thread: Thread<'_>) -> i128 {
-    thread.weight().max(1).into()
 }
 
 fn scaled(duration: Duration) -> i128 {

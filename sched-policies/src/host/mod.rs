@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub use ranked_queue::{Place, RankedQueue};
 
-use crate::{Cx, Offer, Profile, Run, Thread, ThreadId, Time, Urgency};
+use crate::{Cx, Offer, Profile, Run, Spawn, Thread, ThreadId, Time, Urgency};
 
 /// The part of a thread's state that policies can see.
 #[derive(Debug)]
@@ -18,6 +18,7 @@ pub struct Record {
     pub profile: Profile,
     pub urgency: Urgency,
     pub queued: u32,
+    pub capacity: u32,
     pub lent_weight: u32,
     /// Its own id if there is none.
     pub(crate) donor: ThreadId,
@@ -28,7 +29,16 @@ impl Record {
     #[inline]
     pub fn new(id: ThreadId, profile: Profile) -> Record {
         let urgency = Urgency::level(0);
-        Record { id, profile, urgency, queued: 0, lent_weight: 0, donor: id, is_ready: false }
+        Record {
+            id,
+            profile,
+            urgency,
+            queued: 0,
+            capacity: 0,
+            lent_weight: 0,
+            donor: id,
+            is_ready: false,
+        }
     }
 
     pub fn replace_donor(&mut self, donor: Option<ThreadId>) -> Option<ThreadId> {
@@ -41,6 +51,11 @@ impl Record {
     pub fn view(&self) -> Thread<'_> {
         Thread(self)
     }
+}
+
+/// A copy of `thread`, as it is while the policy does not hold it.
+pub fn snapshot(Thread(record): Thread<'_>) -> Record {
+    Record { profile: record.profile.duplicate(), is_ready: false, ..*record }
 }
 
 #[inline]
@@ -60,4 +75,9 @@ pub fn offer(
 #[inline]
 pub fn run(duration: Duration, is_still_ready: bool) -> Run {
     Run { duration, is_still_ready }
+}
+
+#[inline]
+pub fn spawn(parent: Option<&Record>, processors: usize) -> Spawn<'_> {
+    Spawn { parent: parent.map(Record::view), processors }
 }

@@ -1,0 +1,44 @@
+//! `fifo` and `round-robin`.
+
+use cool_jazz::policy::{Fifo, RoundRobin};
+use cool_jazz::yield_now;
+
+use crate::support::*;
+use crate::under;
+
+#[test]
+fn fifo_lets_nothing_preempt_or_overtake() -> Outcome {
+    let sim = under(Fifo::new(), 1);
+    sim.spawn(sim.job("long", 50))?;
+    let lifted = sim.spawn(sim.job("second", 1))?;
+    sim.spawn(sim.job("third", 1))?;
+    sim.run_to(1);
+    sim.task("urgent").priority(9).deadline(ms(1)).spawn(sim.job("urgent", 1))?;
+    lifted.control().set_priority(5);
+    assert_eq!(sim.run(), "long@50 second@51 third@52 urgent@53");
+    Ok(())
+}
+
+#[test]
+fn fifo_puts_a_thread_that_yields_at_the_back() -> Outcome {
+    let sim = under(Fifo::new(), 1);
+    let job = sim.job("polite", 1);
+    sim.spawn(async {
+        yield_now().await;
+        job.await;
+    })?;
+    sim.spawn(sim.job("other", 1))?;
+    assert_eq!(sim.run(), "other@1 polite@2");
+    Ok(())
+}
+
+/// The example of Silberschatz, Galvin and Gagne.
+#[test]
+fn round_robin_gives_each_a_quantum_in_turn() -> Outcome {
+    let sim = under(RoundRobin::new().quantum(ms(4)), 1);
+    for (name, cost, priority) in [("p1", 24, 0), ("p2", 3, 1), ("p3", 3, 2)] {
+        sim.task(name).priority(priority).spawn(sim.job(name, cost))?;
+    }
+    assert_eq!(sim.run(), "p2@7 p3@10 p1@30");
+    Ok(())
+}

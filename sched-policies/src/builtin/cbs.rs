@@ -1,0 +1,248 @@
+use std::time::Duration;
+
+use super::reservation::{Ledger, Reservation, Server};
+use crate::{
+    Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
+    Urgency, Why,
+};
+
+const SLICE: Duration = Duration::from_millis(10);
+
+// The bands of the ready queue.
+const FUNDED: u8 = 2;
+const UNRESERVED: u8 = 1;
+const THROTTLED: Urgency = Urgency::level(0);
+/// For a running thread whose standing has to be reckoned afresh: any other takes its processor.
+const OUTDATED: Urgency = Urgency::level(-1);
+
+/// Constant bandwidth servers: a thread with a [`Reservation`] gets its budget in every period,
+/// whatever the others do. A spawn that would break that promise is refused.
+///
+/// Threads with budget left run first, by the end of their period. Threads with no reservation come
+/// next, as under [`PriorityEdf`](crate::PriorityEdf). A thread that has spent its budget comes last
+/// until its period ends, so its overrun takes only time that nobody else wants. A thread that a
+/// reserved one waits for, and lends its urgency to, may spend the waiter's budget.
+///
+/// It suits work whose cost cannot be trusted. Budgets have to be chosen, a job that outgrows its
+/// budget may wait most of a period, and several processors cannot be reserved in full.
+#[derive(Debug)]
+pub struct Cbs {
+    ready: ReadyQueue,
+    /// The ready threads that wait for a budget, by when it comes.
+    renewals: ReadyQueue,
+    ledger: Ledger,
+    /// These two by thread index.
+    servers: Vec<Option<Server>>,
+    clients: Vec<Option<Client>>,
+}
+
+/// A thread as it was last queued.
+#[derive(Clone, Copy, Debug)]
+struct Client {
+    urgency: Urgency,
+    lender: Option<ThreadId>,
+    order: Urgency,
+    /// Whose budget it runs on.
+    payer: Option<ThreadId>,
+    renewal: Time,
+    /// While it runs: when its budget is spent.
+    funded_until: Option<Time>,
+}
+
+impl Cbs {
+    /// The policy `cbs`.
+    pub fn new() -> Cbs {
+        let (ready, renewals) = (ReadyQueue::new(), ReadyQueue::new());
+        Cbs { ready, renewals, ledger: Ledger::new(1.0), servers: Vec::new(), clients: Vec::new() }
+    }
+
+    /// Sets the fraction of each processor that can be reserved, from 0 to 1. The default is 1, which
+    /// may leave nothing for other threads, or for the cost of switching.
+    #[must_use]
+    pub fn limit(self, fraction: f64) -> Cbs {
+        Cbs { ledger: Ledger::new(fraction), ..self }
+    }
+
+    fn server(&self, owner: Option<ThreadId>) -> Option<Server> {
+        self.servers.get(owner?.index())?.filter(|server| Some(server.owner) == owner)
+    }
+
+    fn lender(&self, thread: Thread<'_>) -> Option<ThreadId> {
+        self.server(thread.donor()).map(|server| server.owner)
+    }
+
+    /// The servers that `id` may run on, as they stand at `now`.
+    fn funds(&self, id: ThreadId, lender: Option<ThreadId>, why: Why, now: Time) -> Funds {
+        [Some(id), lender].map(|it| self.server(it).map(|it| it.at(now, why == Why::Woken)))
+    }
+
+    fn place(
+        &mut self,
+        id: ThreadId,
+        urgency: Urgency,
+        lender: Option<ThreadId>,
+        why: Why,
+        now: Time,
+    ) {
+        let funds = self.funds(id, lender, why, now);
+        funds.iter().flatten().for_each(|it| self.servers[it.owner.index()] = Some(*it));
+        let client = Client::new(urgency, funds);
+        self.clients[id.index()] = Some(client);
+        self.ready.push(id, client.order, why);
+        match client.renewal {
+            Time::NEVER => self.renewals.remove(id),
+            at => self.renewals.push(id, Urgency::level(0).due(Some(at)), why),
+        }
+    }
+
+    fn next_renewal(&self) -> Option<(ThreadId, Client)> {
+        self.renewals.first().and_then(|id| Some((id, self.clients[id.index()]?)))
+    }
+
+    fn set_alarm(&self, cx: &mut Cx<'_>) {
+        cx.alarm_at(self.next_renewal().map_or(Time::NEVER, |(_, client)| client.renewal));
+    }
+
+    fn order_at(&self, thread: Thread<'_>, at: Time) -> Urgency {
+        let (id, lender) = (thread.id(), self.lender(thread));
+        match self.clients[id.index()] {
+            Some(client) if thread.is_ready() => client.order,
+            Some(client @ Client { funded_until: Some(until), .. }) => match client.payer {
+                _ if client.lender != lender || until <= at => OUTDATED,
+                None if client.order != THROTTLED => thread.urgency().band(UNRESERVED),
+                _ => client.order,
+            },
+            // One that wakes with no budget must be queued all the same, or no alarm would renew it.
+            _ => {
+                let woken =
+                    |at| Client::new(thread.urgency(), self.funds(id, lender, Why::Woken, at));
+                match woken(at) {
+                    Client { payer: None, renewal, .. } if renewal != Time::NEVER => {
+                        woken(renewal).order
+                    }
+                    client => client.order,
+                }
+            }
+        }
+    }
+}
+
+/// A thread's own server, and its lender's.
+type Funds = [Option<Server>; 2];
+
+impl Client {
+    fn new(urgency: Urgency, funds @ [own, lent]: Funds) -> Client {
+        let earliest = |is_spent: bool| {
+            let servers = funds.into_iter().flatten().filter(|it| it.left.is_zero() == is_spent);
+            servers.min_by_key(|server| server.deadline)
+        };
+        let (payer, spent) = (earliest(false), earliest(true));
+        let order = match (payer, own) {
+            (Some(payer), _) => Urgency::level(0).band(FUNDED).due(Some(payer.deadline)),
+            (None, Some(_)) => THROTTLED,
+            (None, None) => urgency.band(UNRESERVED),
+        };
+        Client {
+            urgency,
+            lender: lent.map(|server| server.owner),
+            order,
+            payer: payer.map(|server| server.owner),
+            renewal: spent.map_or(Time::NEVER, |server| server.deadline),
+            funded_until: None,
+        }
+    }
+}
+
+impl Default for Cbs {
+    fn default() -> Cbs {
+        Cbs::new()
+    }
+}
+
+impl Policy for Cbs {
+    fn name(&self) -> &str {
+        "cbs"
+    }
+
+    fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+        let band = if self.server(Some(thread.id())).is_some() { FUNDED } else { UNRESERVED };
+        super::by_priority_and_deadline(thread, constraint).band(band)
+    }
+
+    fn admit(
+        &mut self,
+        thread: Thread<'_>,
+        spawn: &Spawn<'_>,
+        cx: &mut Cx<'_>,
+    ) -> Result<(), Refusal> {
+        let id = thread.id();
+        let admit = |wish: &Reservation| self.ledger.admit(id, *wish, spawn.processors(), cx.now());
+        *super::slot(&mut self.servers, id) = thread.profile().custom().map(admit).transpose()?;
+        *super::slot(&mut self.clients, id) = None;
+        Ok(())
+    }
+
+    fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
+        self.place(thread.id(), thread.urgency(), self.lender(thread), why, cx.now());
+        self.set_alarm(cx);
+    }
+
+    fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        self.ready.remove(thread.id());
+        self.renewals.remove(thread.id());
+        self.set_alarm(cx);
+    }
+
+    fn pick(&mut self, offer: &Offer<'_>, cx: &mut Cx<'_>) -> Option<Pick> {
+        let (id, now) = (self.ready.pop(offer)?, cx.now());
+        self.renewals.remove(id);
+        self.set_alarm(cx);
+        let payer = self.server(self.clients[id.index()]?.payer);
+        let client = self.clients[id.index()].as_mut()?;
+        client.funded_until = Some(payer.map_or(Time::NEVER, |payer| now + payer.left));
+        Some(match payer {
+            Some(payer) => {
+                self.servers[payer.owner.index()] =
+                    Some(Server { users: payer.users + 1, ..payer });
+                Pick::new(id).slice(payer.left.min(client.renewal - now))
+            }
+            None if client.renewal == Time::NEVER => Pick::new(id).slice_among_equals(SLICE),
+            None => Pick::new(id).slice(SLICE.min(client.renewal - now)),
+        })
+    }
+
+    fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+        self.ready.peek(offer)
+    }
+
+    fn preempts(&self, ready: Thread<'_>, running: Thread<'_>, at: Time) -> bool {
+        self.order_at(ready, at).outranks(self.order_at(running, at))
+    }
+
+    fn is_timed(&self) -> bool {
+        true
+    }
+
+    fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
+        let payer = self.clients[thread.id().index()].take().and_then(|client| client.payer);
+        if let Some(payer) = self.server(payer) {
+            // It outlasts its slice only while nobody else wants the processor, and that is free.
+            let left = payer.left.saturating_sub(run.duration());
+            self.servers[payer.owner.index()] =
+                Some(Server { left, users: payer.users - 1, ..payer });
+        }
+    }
+
+    fn alarm(&mut self, cx: &mut Cx<'_>) {
+        while let Some((id, client)) = self.next_renewal().filter(|it| it.1.renewal <= cx.now()) {
+            self.place(id, client.urgency, client.lender, Why::Changed, cx.now());
+        }
+        self.set_alarm(cx);
+    }
+
+    fn exited(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        if let Some(server) = self.servers[thread.id().index()].take() {
+            self.ledger.release(server, cx.now());
+        }
+    }
+}
