@@ -11,7 +11,7 @@ pub(crate) struct Options {
     /// The file to play. Without one, a short clip is made and played.
     pub(crate) file: Option<PathBuf>,
 
-    /// The scheduling policy: priority-edf, edf, fixed-priority or stride.
+    /// The scheduling policy, such as priority-edf, edf, fixed-priority or stride.
     #[arg(long, value_name = "P", default_value = "priority-edf")]
     pub(crate) policy: String,
 

@@ -9,7 +9,9 @@ use serde::{Serialize, Serializer};
 
 use super::set::{Task, TaskSet};
 use super::table::Table;
+use super::workload::{self, Work, Workload};
 use super::{Named, Source, print_json};
+use crate::text::printable;
 
 #[derive(Args)]
 pub(crate) struct Analyze {
@@ -47,6 +49,7 @@ struct Bound {
 }
 
 const ANY: &str = "any";
+const ADMISSION: &str = "admission";
 
 impl Analyze {
     pub(crate) fn run(self) -> Result<(), String> {
@@ -70,6 +73,9 @@ impl<'a> Report<'a> {
             test.verdict = doubt(test.verdict);
         }
 
+        tests.extend((policy == "cbs").then(|| admission(set)));
+        let is_admitted = tests.iter().any(|test| test.name == ADMISSION && test.detail.is_none());
+
         let own = || tests.iter().filter(|test| [policy, ANY].contains(&test.policy));
         let verdict = [Verdict::Unschedulable, Verdict::Schedulable]
             .into_iter()
@@ -77,12 +83,14 @@ impl<'a> Report<'a> {
             .unwrap_or(Verdict::Unknown);
         let bound = |(task, response): (&'a Task, &Response)| {
             let time = response.time().map(|time| time.as_nanos().div_ceil(1000) as u64);
-            let bound = match verdict {
-                Verdict::Schedulable => {
-                    let window = task.deadline - task.jitter;
-                    Bound { response_us: Some(time.map_or(window, |it| it.min(window))), verdict }
+            let bound = if verdict == Verdict::Schedulable || (is_admitted && is_covered(task)) {
+                let window = task.deadline - task.jitter;
+                Bound {
+                    response_us: Some(time.map_or(window, |it| it.min(window))),
+                    verdict: Verdict::Schedulable,
                 }
-                _ => Bound { response_us: time, verdict: doubt(response.verdict()) },
+            } else {
+                Bound { response_us: time, verdict: doubt(response.verdict()) }
             };
             (&*task.name, bound)
         };
@@ -122,6 +130,11 @@ impl<'a> Report<'a> {
             }
             let conclusion = match self.verdict {
                 Verdict::Schedulable => "no job can miss its deadline",
+                Verdict::Unschedulable
+                    if self.tests.iter().any(|it| it.name == ADMISSION && it.detail.is_some()) =>
+                {
+                    "it is refused"
+                }
                 Verdict::Unschedulable => "in the worst case a job misses its deadline",
                 _ => "no test proves or refutes it; `jazz simulate` shows what these offsets give",
             };
@@ -160,6 +173,23 @@ fn tests(set: &TaskSet, tasks: &[analysis::Task], responses: &[Response]) -> Vec
         tests.push(test("density bound", if is_edf { policy } else { "edf" }, verdict));
     }
     tests
+}
+
+/// Asks `cbs` itself, which keeps its promise to every task that it admits.
+fn admission(set: &TaskSet) -> Test {
+    let spawn = || Workload::spawn(&*workload::builder(set)?.simulate(0)?, set, Work::Simulated);
+    let detail = spawn().err().map(|refusal| printable(&refusal.to_string()));
+    let verdict = match detail {
+        Some(_) => Verdict::Unschedulable,
+        None if set.tasks.iter().all(is_covered) => Verdict::Schedulable,
+        None => Verdict::Unknown,
+    };
+    Test { name: ADMISSION, policy: "cbs", verdict, detail }
+}
+
+/// Whether its reservation alone gets each job done in time.
+fn is_covered(task: &Task) -> bool {
+    task.cost <= task.budget && task.blocking == 0 && task.jitter == 0
 }
 
 fn demand(policy: &'static str, demand: Demand) -> Test {

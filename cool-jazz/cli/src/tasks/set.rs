@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use cool_jazz::policy::InClass;
+
 use super::document::{Mistake, Node};
 use super::fields::Fields;
 use super::units::MAX_MICROS;
@@ -33,6 +35,8 @@ pub(super) struct Task {
     pub(super) jitter: u64,
     priority: Option<i32>,
     pub(super) weight: u32,
+    pub(super) budget: u64,
+    pub(super) class: InClass,
 }
 
 impl TaskSet {
@@ -124,19 +128,22 @@ fn read_tasks(nodes: &[Node]) -> Result<Vec<Task>, Mistake> {
 
 impl Task {
     fn read(name: &str, fields: &Fields<'_>) -> Result<Self, Mistake> {
-        let times = ["period", "cost", "deadline", "offset", "blocking", "jitter"];
-        fields.allow(&["name", "priority", "weight"], &times)?;
+        let times = ["period", "cost", "deadline", "offset", "budget", "blocking", "jitter"];
+        fields.allow(&["name", "priority", "weight", "class"], &times)?;
         let period = fields.span("period")?.ok_or_else(|| fields.missing("period"))?;
+        let cost = fields.span("cost")?.ok_or_else(|| fields.missing("cost"))?;
         Ok(Self {
             name: name.to_owned(),
             period,
-            cost: fields.span("cost")?.ok_or_else(|| fields.missing("cost"))?,
+            cost,
             deadline: fields.time("deadline")?.unwrap_or(period),
             offset: fields.time("offset")?.unwrap_or(0),
             blocking: fields.time("blocking")?.unwrap_or(0),
             jitter: fields.time("jitter")?.unwrap_or(0),
             priority: fields.whole("priority", i32::MIN..=i32::MAX)?,
             weight: fields.whole("weight", 1..=u32::MAX)?.unwrap_or(1),
+            budget: fields.span("budget")?.unwrap_or(cost),
+            class: fields.text("class", class)?.unwrap_or(InClass::TIME_SHARING),
         })
     }
 
@@ -147,6 +154,15 @@ impl Task {
 
     pub(super) fn release(&self, job: u64) -> u64 {
         self.offset + job * self.period
+    }
+}
+
+fn class(name: &str) -> Result<InClass, String> {
+    match &*name.trim().to_lowercase().replace('_', "-") {
+        "real-time" => Ok(InClass::REAL_TIME),
+        "system" => Ok(InClass::SYSTEM),
+        "time-sharing" => Ok(InClass::TIME_SHARING),
+        _ => Err(format!("must be real-time, system or time-sharing, not \"{name}\"")),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
+use cool_jazz::policy::Reservation;
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Builder, Context, Flow, Handle, Handler, Port, Result, Runtime, policy};
 use rustix::time::{ClockId, clock_gettime};
@@ -43,12 +44,12 @@ pub(super) fn check_size(set: &TaskSet) -> Result<(), String> {
     if jobs > MAX_STEPS {
         return too_many(format!("{jobs} jobs are released"));
     }
-    let slices_of = |task: &Task| {
-        let work = (jobs_of(task) * u128::from(task.cost)).min(horizon.into());
-        shortest_slice(&set.policy).map_or(0, |slice| work / u128::from(slice))
-    };
-    let slices: u128 = set.tasks.iter().map(slices_of).sum();
-    let shortest = shortest_slice(&set.policy).unwrap_or(u64::MAX);
+    let sliced = set.tasks.iter().filter_map(|task| Some((task, shortest_slice(set, task)?)));
+    let (mut slices, mut shortest) = (0, u64::MAX);
+    for (task, slice) in sliced {
+        slices += (jobs_of(task) * u128::from(task.cost)).min(horizon.into()) / u128::from(slice);
+        shortest = shortest.min(slice);
+    }
     let slices = slices.min(u128::from(horizon / shortest) * set.processors as u128);
     if slices > MAX_STEPS {
         return too_many(format!("{} cuts the work into {slices} slices", set.policy));
@@ -57,10 +58,11 @@ pub(super) fn check_size(set: &TaskSet) -> Result<(), String> {
 }
 
 /// In microseconds.
-fn shortest_slice(policy: &str) -> Option<u64> {
-    match policy {
+fn shortest_slice(set: &TaskSet, task: &Task) -> Option<u64> {
+    match &*set.policy {
         "edf" | "fixed-priority" | "fifo" => None,
         "priority-edf" | "round-robin" => Some(10_000),
+        "cbs" => Some(task.budget.min(10_000)),
         _ => Some(1_000),
     }
 }
@@ -71,6 +73,12 @@ impl<'a> Workload<'a> {
             let (finished, finishes) = mpsc::channel();
             let jobs = Jobs { cost: Duration::from_micros(task.cost), work, finished };
             let thread = runtime.thread(&task.name).priority(priority).weight(task.weight);
+            let [budget, window] =
+                [task.budget, task.period.min(task.deadline)].map(Duration::from_micros);
+            let thread = match &*set.policy {
+                "cbs" => thread.custom(Reservation::new(budget, window)),
+                _ => thread.custom(task.class),
+            };
             Ok((thread.spawn(jobs)?.port(), finishes))
         };
         let threads = set.tasks.iter().zip(set.priorities()).map(spawn).collect::<Result<_>>()?;

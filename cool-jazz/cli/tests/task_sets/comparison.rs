@@ -36,3 +36,25 @@ fn a_task_that_starves_has_missed() {
     let table = printed(simulate(set.to_string(), &[]));
     assert!(table.ends_with("unfinished and overdue at the horizon: 3\n"), "{table}");
 }
+
+#[test]
+fn budgets_and_classes_shield_a_task_from_an_overrun() {
+    let set = r#"horizon = "1s"
+        tasks = [
+            {name = "audio", period = "5ms", cost = "2ms", class = "real-time"},
+            {name = "video", period = "10ms", cost = "9ms", budget = "6ms"},
+        ]"#;
+    let comparison = report("simulate", set, &["--compare"]);
+    let missed = |policy: &str| &comparison["policies"][policy]["tasks"]["audio"]["missed"];
+    assert_eq!(["cbs", "classes"].map(missed), [0, 0]);
+    assert_ne!(missed("edf"), 0);
+    let analysis = report("analyze", set, &["--policy", "cbs"]);
+    assert_eq!(analysis["tasks"]["audio"]["verdict"], "schedulable");
+    assert_eq!(analysis["verdict"], "unschedulable");
+
+    let table = printed(simulate(set.replace("6ms", "7ms"), &["--compare"]));
+    assert!(
+        table.contains("cbs: the policy refused thread \"video\": 7ms in 10ms is 70.0%"),
+        "{table}"
+    );
+}

@@ -185,6 +185,7 @@ fn a_bad_key_of_a_task_is_named() {
         ("offset_us", json!(-1), "`offset_us` must not be negative"),
         ("priority", json!(1_u64 << 31), "`priority` must be from"),
         ("weight", json!(0), "`weight` must be from 1 to"),
+        ("class", json!("first"), "`class` must be real-time, system or time-sharing"),
         ("name", json!(""), "`name` is empty"),
         ("name", json!("a"), "two tasks are named \"a\""),
         ("\u{1b}[2J\n", json!(1), r"unknown key `\u{1b}[2J\n`"),

@@ -38,7 +38,9 @@ fn random_set(dice: &mut Dice, policy: &str) -> Value {
         };
         let offset = if has_offsets { dice.below(period / 250) * 250 } else { 0 };
         json!({"period_us": period, "cost_us": cost, "deadline_us": deadline, "offset_us": offset,
-               "priority": dice.below(levels), "weight": 1 + dice.below(4)})
+               "priority": dice.below(levels), "weight": 1 + dice.below(4),
+               "budget_us": if dice.below(8) == 0 { cost / 2 } else { cost },
+               "class": (["real-time", "system", "time-sharing"][dice.below(3) as usize])})
     };
     let tasks: Vec<_> = (0..count).map(task).collect();
     json!({"policy": policy, "processors": processors, "horizon_us": 3 * HYPERPERIOD, "tasks": tasks})
@@ -85,7 +87,7 @@ fn check(text: &str) -> Option<(Verdict, bool)> {
 #[test]
 fn no_set_that_passes_misses_and_the_exact_tests_are_exact() {
     for policy in cool_jazz::policy::names() {
-        let has_own_test = matches!(policy, "edf" | "fixed-priority" | "priority-edf");
+        let has_own_test = matches!(policy, "edf" | "fixed-priority" | "priority-edf" | "cbs");
         let (sets, mut dice) = (if has_own_test { 400 } else { 100 }, Dice(5));
         let mut seen = BTreeMap::new();
         for _ in 0..sets {
