@@ -12,7 +12,9 @@ mod mutex;
 mod offload;
 mod pipeline;
 mod preempt_cost;
+mod scale;
 mod section_hop;
+mod shares;
 mod spawn;
 mod speedup;
 mod switch;
@@ -47,4 +49,6 @@ pub(crate) static ALL: &[&Scenario] = &[
     &io_latency::IO_LATENCY,
     &echo::ECHO1,
     &echo::ECHO64,
+    &shares::SHARES,
+    &scale::SCALE,
 ];
