@@ -16,6 +16,8 @@ struct Sections;
 struct Io;
 #[doc = include_str!("../../docs/policies.md")]
 struct Policies;
+#[doc = include_str!("../../docs/writing-a-policy.md")]
+struct WritingAPolicy;
 #[doc = include_str!("../../docs/tracing.md")]
 struct Tracing;
 #[doc = include_str!("../tests/compile_fail.md")]
