@@ -1,7 +1,6 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use sched_policies::ThreadId;
@@ -9,6 +8,7 @@ use sched_policies::ThreadId;
 use super::error::CallError;
 use super::inlet::Inlet;
 use super::options::send_options;
+use super::reply::Reply;
 use super::request::Request;
 use super::send::Sending;
 use crate::blocking::wait_for;
@@ -39,11 +39,11 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
         let shared = &inlet.shared;
         let caller = shared.turn();
-        let wait = Some(begin(shared, caller));
-        let pending = PendingAnswer { shared, wait, caller };
-        let message = make(Reply { shared: shared.clone(), wait, answer: PhantomData });
+        let wait = begin(shared, caller);
+        let pending = PendingAnswer { shared, wait: Some(wait), caller };
+        let message = make(Reply::to_call(shared.clone(), wait));
         let mut sending = Sending::new(inlet, message);
-        sending.request().call = wait;
+        sending.request().call = Some(wait);
         Call { sending, pending, answer: PhantomData }
     }
 
@@ -121,45 +121,5 @@ impl Drop for PendingAnswer<'_> {
 impl<M, R> fmt::Debug for Call<'_, M, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Call").field(&self.sending).finish()
-    }
-}
-
-/// Answers one [call](crate::Port::call). It can be kept, or passed on to another thread.
-///
-/// Dropping it fails the call with [`CallError::Unanswered`].
-pub struct Reply<R> {
-    shared: Arc<Shared>,
-    /// `None` once it has been used.
-    wait: Option<WaitId>,
-    answer: PhantomData<fn(R) -> R>,
-}
-
-impl<R: Send + 'static> Reply<R> {
-    /// Gives the answer. It needs no room and never waits. If the caller has gone, it is dropped.
-    #[inline]
-    pub fn send(mut self, answer: R) {
-        self.give(Answer::Given(Box::new(answer)));
-    }
-}
-
-impl<R> Reply<R> {
-    #[inline]
-    fn give(&mut self, answer: Answer) {
-        if let Some(wait) = self.wait.take() {
-            self.shared.lock().answer(wait, answer);
-        }
-    }
-}
-
-impl<R> Drop for Reply<R> {
-    #[inline]
-    fn drop(&mut self) {
-        self.give(Answer::Withheld);
-    }
-}
-
-impl<R> fmt::Debug for Reply<R> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Reply")
     }
 }

@@ -50,6 +50,14 @@ macro_rules! send_options {
             self
         }
 
+        /// Leaves out the sender's own constraint, so that the message has only these options. It
+        /// suits a thread that passes on the messages of others.
+        #[inline]
+        pub fn inherit_nothing(mut self) -> Self {
+            self.request().inherit_nothing();
+            self
+        }
+
         /// Makes it a barrier, as for a change of format: it is never dropped to make room and
         /// never expires, and no message crosses it in either direction.
         #[inline]

@@ -54,6 +54,11 @@ impl<'a> Request<'a> {
         &mut self.posting.constraint
     }
 
+    #[inline]
+    pub(super) fn inherit_nothing(&mut self) {
+        self.is_complete = true;
+    }
+
     pub(super) fn forward(&mut self, posting: Posting) {
         (self.posting, self.is_complete, self.is_forward) = (posting, true, true);
     }

@@ -145,6 +145,10 @@ impl Scheduler {
         Posting { constraint, is_barrier: letter.is_barrier, passage, has_options: true }
     }
 
+    pub(crate) fn is_barrier_in_hand(&self, thread: ThreadId) -> bool {
+        self.threads[thread].hand.is_some_and(|id| self.letters[id].is_barrier)
+    }
+
     /// The thread is done with the message in hand, and goes on running.
     pub(crate) fn finish(&mut self, thread: ThreadId) {
         self.finish_hand(thread);

@@ -31,6 +31,11 @@ impl<M: Send + 'static> Context<M> {
         self.shared.lock().constraint_in_hand(self.thread).cloned().unwrap_or(Constraint::NONE)
     }
 
+    /// Whether the message in hand was sent as a [barrier](Sending::barrier).
+    pub fn is_barrier(&self) -> bool {
+        self.shared.lock().is_barrier_in_hand(self.thread)
+    }
+
     /// How long ago the deadline of the message in hand passed: zero if it has not, or there is
     /// none.
     pub fn lateness(&self) -> Duration {

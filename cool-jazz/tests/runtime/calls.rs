@@ -153,3 +153,28 @@ fn a_forwarded_barrier_is_still_one() -> Outcome {
     assert_eq!(sim.run(), "format()@0 urgent(p1)@0");
     Ok(())
 }
+
+#[test]
+fn a_reply_that_was_taken_outlives_what_is_left_of_it() -> Outcome {
+    let sim = sim();
+    let thread = sim.thread("taker").spawn_fn((), async |_, (number, reply): Request, _| {
+        let taken = reply.take();
+        reply.take().send(0);
+        drop(reply);
+        time::sleep(ms(1)).await;
+        taken.send(number);
+        Ok(Flow::Continue)
+    })?;
+    assert_eq!(sim.block_on(thread.port().call(|reply| (7, reply)))??, 7);
+    Ok(())
+}
+
+#[test]
+fn a_reply_made_of_a_function_tells_it_the_answer_or_that_there_is_none() {
+    let (sender, answers) = std::sync::mpsc::channel();
+    let reply =
+        |sender: std::sync::mpsc::Sender<_>| Reply::from_fn(move |it| sender.send(it).unwrap());
+    reply(sender.clone()).send(1);
+    drop(reply(sender));
+    assert_eq!(Vec::from_iter(answers), [Some(1), None]);
+}

@@ -133,3 +133,17 @@ fn a_deadline_takes_a_message_down_a_pipeline_ahead_of_lax_work() -> Outcome {
     assert_eq!(sim.run(), "a@3 b@6 lax@10 c@13");
     Ok(())
 }
+
+#[test]
+fn a_send_that_inherits_nothing_has_only_its_options() -> Outcome {
+    let sim = sim();
+    let sink = sim.thread("sink").spawn(Inspector(sim.log.clone()))?.port();
+    let relay = sim.thread("relay").spawn_fn(sink, async |sink, _, _| {
+        sink.send("bare").inherit_nothing().await?;
+        sink.reserve().priority(1).inherit_nothing().await?.send("permit")?;
+        Ok(Flow::Continue)
+    })?;
+    send_in_full(&relay.port())?;
+    assert_eq!(sim.run(), "bare()@1 permit(p1)@1");
+    Ok(())
+}
