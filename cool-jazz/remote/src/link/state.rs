@@ -1,0 +1,192 @@
+//! What a link's threads share: its imports, its connections, and a route for each pair of them.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Poll, Waker};
+
+use cool_jazz::Handle;
+use futures::future::AbortHandle;
+
+use crate::config::Config;
+use crate::error::Error;
+use crate::lock::Lock;
+use crate::reply::Caller;
+use crate::terms::Rank;
+use crate::wire::frame::Frame;
+use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Wire};
+
+pub(super) struct Shared {
+    pub(super) runtime: Handle,
+    pub(super) config: Config,
+    pub(super) state: Lock<State>,
+    dialer: AbortHandle,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// By channel, which is the same on every connection.
+    pub(super) imports: BTreeMap<u64, Import>,
+    pub(super) hosts: BTreeMap<u64, Host>,
+    pub(super) last_error: Option<Error>,
+    pub(super) lost: u64,
+    /// The `Link` has been dropped.
+    pub(super) is_released: bool,
+    last_id: u64,
+    waiters: Vec<Waker>,
+}
+
+pub(super) struct Import {
+    pub(super) name: String,
+    pub(super) type_name: String,
+    /// Whether some route is open, for the port's admission test.
+    pub(super) is_up: Arc<AtomicBool>,
+    pub(super) close: Option<Box<dyn FnOnce() + Send>>,
+    /// Its thread, while that waits for credit.
+    pub(super) sender: Option<Waker>,
+}
+
+/// A connection to a server.
+pub(super) struct Host {
+    pub(super) wire: Arc<Wire>,
+    pub(super) routes: BTreeMap<u64, Route>,
+    pub(super) calls: BTreeMap<u64, Call>,
+    pub(super) next_call: u64,
+}
+
+pub(super) struct Call {
+    pub(super) caller: Box<dyn Caller>,
+    pub(super) rank: Rank,
+}
+
+#[derive(Default)]
+pub(super) struct Route {
+    /// `None` until the server has answered the first `Open`.
+    pub(super) verdict: Option<Result<(), Error>>,
+    /// What has been sent and not credited.
+    pub(super) messages: u32,
+    pub(super) bytes: u64,
+}
+
+impl Shared {
+    pub(super) fn new(runtime: Handle, config: Config, dialer: AbortHandle) -> Arc<Shared> {
+        Arc::new(Shared { runtime, config, state: Lock::default(), dialer })
+    }
+
+    /// Changes imports, hosts or routes, and then does all that follows from it.
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut guard = self.state.lock();
+        let result = change(&mut guard);
+        let is_over = guard.is_over();
+        let State { imports, hosts, waiters, .. } = &mut *guard;
+        let mut waiters = std::mem::take(waiters);
+        for (&channel, import) in imports {
+            let is_up = hosts.values().any(|host| host.open_route(channel).is_some());
+            import.is_up.store(is_up, Ordering::Relaxed);
+            waiters.extend(import.sender.take());
+        }
+        let wires: Vec<_> =
+            hosts.values().map(|host| (host.wire.clone(), is_over && host.is_idle())).collect();
+        drop(guard);
+
+        for (wire, is_finished) in wires {
+            if is_finished { wire.end(Ending::Dismissed) } else { wire.flush() }
+        }
+        if is_over {
+            self.dialer.abort();
+        }
+        waiters.into_iter().for_each(Waker::wake);
+        result
+    }
+
+    /// Waits for a [change](Shared::change) after which `outcome` has one.
+    pub(super) async fn wait<T>(&self, mut outcome: impl FnMut(&State) -> Option<T>) -> T {
+        poll_fn(|cx| {
+            let mut state = self.state.lock();
+            if let Some(outcome) = outcome(&state) {
+                return Poll::Ready(outcome);
+            }
+            if !state.waiters.iter().any(|waiter| waiter.will_wake(cx.waker())) {
+                state.waiters.push(cx.waker().clone());
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    pub(super) fn report(&self, what: &str, error: Error) {
+        tracing::warn!(%error, "{what}");
+        self.state.lock().last_error = Some(error);
+    }
+}
+
+impl State {
+    pub(super) fn add_import(&mut self, import: Import) -> u64 {
+        self.last_id += 1;
+        self.hosts.values_mut().for_each(|host| host.open(self.last_id, &import));
+        self.imports.insert(self.last_id, import);
+        self.last_id
+    }
+
+    /// Its routes stay until each server has confirmed.
+    pub(super) fn remove_import(&mut self, channel: u64) -> Option<Import> {
+        self.hosts.values().for_each(|host| host.wire.push(&Frame::Close { channel }));
+        self.imports.remove(&channel)
+    }
+
+    pub(super) fn add_host(&mut self, wire: Arc<Wire>) -> u64 {
+        let mut host = Host { wire, routes: BTreeMap::new(), calls: BTreeMap::new(), next_call: 0 };
+        self.imports.iter().for_each(|(&channel, import)| host.open(channel, import));
+        self.last_id += 1;
+        self.hosts.insert(self.last_id, host);
+        self.last_id
+    }
+
+    pub(super) fn take_closers(&mut self) -> Vec<Box<dyn FnOnce() + Send>> {
+        self.imports.values_mut().filter_map(|import| import.close.take()).collect()
+    }
+
+    /// Success once any server has opened `channel`, and failure once none can.
+    pub(super) fn verdict(&self, channel: u64) -> Option<Result<(), Error>> {
+        if self.hosts.values().any(|host| host.open_route(channel).is_some()) {
+            return Some(Ok(()));
+        }
+        let verdicts = self.hosts.values().map(|host| host.routes.get(&channel)?.verdict.clone());
+        let refusal = verdicts.collect::<Option<Vec<_>>>()?.pop();
+        Some(refusal.unwrap_or_else(|| {
+            let cause = self.last_error.as_ref().map(|error| format!(": {error}"));
+            Err(Error::connection(format_args!("the link is down{}", cause.unwrap_or_default())))
+        }))
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        !self.hosts.is_empty() && self.imports.values().all(|it| it.is_up.load(Ordering::Relaxed))
+    }
+
+    /// Whether nothing more can be sent.
+    pub(super) fn is_over(&self) -> bool {
+        self.is_released && self.imports.is_empty()
+    }
+}
+
+impl Host {
+    pub(super) fn open(&mut self, channel: u64, import: &Import) {
+        self.routes.entry(channel).or_default();
+        self.wire.push(&Frame::Open { channel, name: &import.name, type_name: &import.type_name });
+    }
+
+    pub(super) fn open_route(&self, channel: u64) -> Option<&Route> {
+        self.routes.get(&channel).filter(|route| matches!(route.verdict, Some(Ok(()))))
+    }
+
+    fn is_idle(&self) -> bool {
+        self.routes.is_empty() && self.calls.is_empty()
+    }
+}
+
+impl Route {
+    pub(super) fn has_credit(&self) -> bool {
+        self.messages < CREDIT_MESSAGES && self.bytes < CREDIT_BYTES
+    }
+}

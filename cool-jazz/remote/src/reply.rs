@@ -1,0 +1,195 @@
+//! Lets a [`Reply`] travel in a message: mark it `#[serde(with = "cool_jazz_remote::reply")]`.
+//!
+//! ```
+//! #[derive(serde::Serialize, serde::Deserialize)]
+//! enum Counter {
+//!     Add(u32),
+//!     Get(#[serde(with = "cool_jazz_remote::reply")] cool_jazz::Reply<u32>),
+//! }
+//! ```
+//!
+//! The reply stays with the sender's link, and the receiver gets one that leads back to it. The type
+//! still works with local ports. A message can hold up to 64 replies, and an answer none.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::thread::LocalKey;
+
+use cool_jazz::Reply;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+
+use crate::error::Error;
+use crate::payload;
+use crate::terms::Rank;
+use crate::wire::Wire;
+use crate::wire::frame::{Calls, Frame};
+
+// Serde hands its hooks no context. Neither encoding nor decoding awaits, and a preempted handler
+// keeps its kernel thread.
+thread_local! {
+    static LEAVING: RefCell<Option<Vec<Box<dyn Caller>>>> = const { RefCell::new(None) };
+    static ARRIVING: RefCell<Option<Arriving>> = const { RefCell::new(None) };
+}
+
+const OUT_OF_PLACE: &str = "a reply can travel only in a message to a remote port";
+
+/// Takes the reply out of a message that a link is sending, and writes its number.
+///
+/// # Errors
+/// Anywhere else, in which case the reply is left as it was.
+pub fn serialize<R, S>(reply: &Reply<R>, serializer: S) -> Result<S::Ok, S::Error>
+where
+    R: DeserializeOwned + Send + 'static,
+    S: Serializer,
+{
+    let index = LEAVING.with_borrow_mut(|callers| {
+        let callers = callers.as_mut().ok_or(OUT_OF_PLACE)?;
+        if callers.len() == usize::from(Calls::MOST) {
+            return Err("a message can hold at most 64 replies");
+        }
+        callers.push(Box::new(reply.take()));
+        Ok(callers.len() as u8 - 1)
+    });
+    serializer.serialize_u8(index.map_err(ser::Error::custom)?)
+}
+
+/// Makes a reply that answers over the connection on which a server got the message.
+///
+/// # Errors
+/// Anywhere else, or if the message holds no such reply.
+pub fn deserialize<'de, R, D>(deserializer: D) -> Result<Reply<R>, D::Error>
+where
+    R: Serialize + Send + 'static,
+    D: Deserializer<'de>,
+{
+    let index = u8::deserialize(deserializer)?;
+    let way = ARRIVING.with_borrow_mut(|arriving| {
+        let arriving = arriving.as_mut().ok_or(OUT_OF_PLACE)?;
+        let call = arriving.calls.ids().nth(index.into());
+        let call = call.filter(|_| arriving.claimed & 1 << index == 0);
+        let call = call.ok_or("the message holds no such reply")?;
+        arriving.claimed |= 1 << index;
+        Ok::<_, &str>(WayBack { wire: arriving.wire.clone(), call, rank: arriving.rank })
+    });
+    let way = way.map_err(de::Error::custom)?;
+    Ok(Reply::from_fn(move |answer| way.answer(answer)))
+}
+
+/// Whoever waits at a link for an answer. Dropping it fails the call.
+pub(crate) trait Caller: Send {
+    /// On an error the caller still waits, so that the cause can be recorded first.
+    fn answer(&mut self, bytes: &[u8]) -> Result<(), Error>;
+}
+
+impl<R: DeserializeOwned + Send + 'static> Caller for Reply<R> {
+    fn answer(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        let answer = payload::decode(bytes)?;
+        self.take().send(answer);
+        Ok(())
+    }
+}
+
+/// Encodes `message`, and gives the replies that were taken from it, even on an error.
+pub(crate) fn encode<M: Serialize>(
+    message: &M,
+    bytes: &mut Vec<u8>,
+) -> (Result<(), Error>, Vec<Box<dyn Caller>>) {
+    within(&LEAVING, Vec::new(), || payload::encode(message, bytes))
+}
+
+/// Decodes a message that came over `wire` with `calls`. Those that it has no reply for are failed.
+pub(crate) fn decode<M: DeserializeOwned>(
+    bytes: &[u8],
+    wire: &Arc<Wire>,
+    calls: Calls,
+    rank: Rank,
+) -> Result<M, Error> {
+    let arriving = Arriving { wire: wire.clone(), calls, rank, claimed: 0 };
+    let (message, arrived) = within(&ARRIVING, arriving, || payload::decode(bytes));
+    let message = message?;
+    for (_, call) in calls.ids().enumerate().filter(|(index, _)| arrived.claimed & 1 << index == 0)
+    {
+        wire.send(&Frame::Unanswered { call, reason: None });
+    }
+    Ok(message)
+}
+
+/// The calls of the message that is being decoded.
+struct Arriving {
+    wire: Arc<Wire>,
+    calls: Calls,
+    rank: Rank,
+    /// A bit for each call that has a reply.
+    claimed: u64,
+}
+
+struct WayBack {
+    wire: Arc<Wire>,
+    call: u64,
+    rank: Rank,
+}
+
+impl WayBack {
+    fn answer<R: Serialize>(self, answer: Option<R>) {
+        let mut unanswered = Unanswered { way: Some(&self), why: None };
+        let Some(answer) = answer else { return };
+        let mut bytes = Vec::with_capacity(128);
+        let encoded = payload::encode(&answer, &mut bytes);
+        match encoded.and_then(|()| self.wire.check_size("an answer", bytes.len())) {
+            Ok(()) => {
+                unanswered.way = None;
+                self.wire.answer(self.call, self.rank, bytes);
+            }
+            Err(error) => {
+                tracing::warn!(peer = self.wire.peer(), %error, "an answer was dropped");
+                unanswered.why = Some(error);
+            }
+        }
+    }
+
+    /// Gives the call back if its message is still being decoded, as an untagged enum tries several
+    /// variants.
+    fn unclaim(&self) -> bool {
+        let unclaim = |arriving: &RefCell<Option<Arriving>>| {
+            let mut arriving = arriving.borrow_mut();
+            let arriving = arriving.as_mut().filter(|it| Arc::ptr_eq(&it.wire, &self.wire))?;
+            arriving.claimed &= !(1 << arriving.calls.ids().position(|call| call == self.call)?);
+            Some(())
+        };
+        ARRIVING.try_with(unclaim).is_ok_and(|found| found.is_some())
+    }
+}
+
+/// Fails a call when it is dropped, even by a panic in the answer's `Serialize`.
+struct Unanswered<'a> {
+    way: Option<&'a WayBack>,
+    why: Option<Error>,
+}
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        if let Some(way) = self.way.filter(|way| !way.unclaim()) {
+            let reason = self.why.as_ref().map(Error::reason);
+            way.wire.send(&Frame::Unanswered { call: way.call, reason });
+        }
+    }
+}
+
+/// Runs `code` with `context` in `slot`, and gives the context back.
+fn within<C, T>(
+    slot: &'static LocalKey<RefCell<Option<C>>>,
+    context: C,
+    code: impl FnOnce() -> T,
+) -> (T, C) {
+    struct Restore<C: 'static>(&'static LocalKey<RefCell<Option<C>>>, Option<C>);
+
+    impl<C> Drop for Restore<C> {
+        fn drop(&mut self) {
+            self.0.replace(self.1.take());
+        }
+    }
+
+    let _restore = Restore(slot, slot.replace(Some(context)));
+    (code(), slot.take().expect("a nested use restores the context"))
+}

@@ -1,0 +1,43 @@
+use std::io;
+
+use cool_jazz::net::{TcpListener, TcpStream};
+use futures::stream;
+
+use super::{Connection, Listener, Transport, cannot};
+
+/// A TCP address. What it carries can be read and changed on the way, so beyond a trusted network
+/// wrap it in `Tls`.
+#[derive(Clone, Debug)]
+pub struct Tcp(String);
+
+impl Tcp {
+    /// `address` is a host and a port, such as `127.0.0.1:7000`. A name is looked up anew for each
+    /// connection.
+    pub fn new(address: impl ToString) -> Tcp {
+        Tcp(address.to_string())
+    }
+}
+
+impl Transport for Tcp {
+    async fn connect(&self) -> io::Result<Connection> {
+        let stream = TcpStream::connect(self.0.as_str()).await;
+        prompt(stream.map_err(cannot("connect to", &self.0))?, &self.0)
+    }
+
+    async fn listen(&self) -> io::Result<Listener> {
+        let listener = TcpListener::bind(self.0.as_str()).await;
+        let listener = listener.map_err(cannot("listen on", &self.0))?;
+        let address = listener.local_addr()?;
+        let incoming = stream::unfold(listener, async |listener| {
+            let accepted = listener.accept().await;
+            Some((accepted.and_then(|(stream, peer)| prompt(stream, peer)), listener))
+        });
+        Ok(Listener::new(incoming, address))
+    }
+}
+
+/// Frames are gathered before they are written, so the kernel must not wait for more.
+fn prompt(stream: TcpStream, peer: impl std::fmt::Display) -> io::Result<Connection> {
+    stream.set_nodelay(true)?;
+    Ok(Connection::new(stream, peer))
+}

@@ -1,0 +1,125 @@
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::{fmt, io};
+
+use futures::future::TryMaybeDone;
+use futures::{AsyncRead, AsyncWrite, TryStreamExt};
+use futures_rustls::rustls::pki_types::ServerName;
+use futures_rustls::rustls::{ClientConfig, ServerConfig};
+use futures_rustls::server::TlsStream;
+use futures_rustls::{Accept, TlsAcceptor, TlsConnector};
+
+use super::{Connection, Listener, Transport, cannot};
+
+/// Another transport, encrypted by [`rustls`](super::rustls). The token is still proven, inside.
+///
+/// This crate enables no cryptography provider: depend on `rustls` with the one that you want.
+#[derive(Clone)]
+pub struct Tls<T> {
+    inner: T,
+    side: Side,
+}
+
+#[derive(Clone)]
+enum Side {
+    Client(TlsConnector, String),
+    Server(TlsAcceptor),
+}
+
+impl<T: Transport> Tls<T> {
+    /// For a link. The server's certificate must be valid for `name`, a DNS name or an IP address.
+    pub fn client(inner: T, name: &str, config: impl Into<Arc<ClientConfig>>) -> Tls<T> {
+        Tls { inner, side: Side::Client(config.into().into(), name.to_owned()) }
+    }
+
+    /// For a server.
+    pub fn server(inner: T, config: impl Into<Arc<ServerConfig>>) -> Tls<T> {
+        Tls { inner, side: Side::Server(config.into().into()) }
+    }
+}
+
+impl<T: Transport> Transport for Tls<T> {
+    async fn connect(&self) -> io::Result<Connection> {
+        let Side::Client(connector, name) = &self.side else {
+            return Err(invalid("a link needs `Tls::client`"));
+        };
+        let server = ServerName::try_from(name.clone())
+            .map_err(|_| invalid(format!("{name:?} is neither a DNS name nor an IP address")))?;
+        let plain = self.inner.connect().await?;
+        let peer = plain.peer().to_owned();
+        let stream = connector.connect(server, plain).await;
+        Ok(Connection::new(stream.map_err(cannot("start TLS with", &peer))?, peer))
+    }
+
+    async fn listen(&self) -> io::Result<Listener> {
+        let Side::Server(acceptor) = self.side.clone() else {
+            return Err(invalid("a server needs `Tls::server`"));
+        };
+        let plain = self.inner.listen().await?;
+        let address = plain.address().to_owned();
+        let incoming = plain.map_ok(move |plain| {
+            let peer = plain.peer().to_owned();
+            Connection::new(Accepted(TryMaybeDone::Future(acceptor.accept(plain))), peer)
+        });
+        Ok(Listener::new(incoming, address))
+    }
+
+    fn spread(&self) -> usize {
+        self.inner.spread()
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Tls<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Tls").field(&self.inner).finish()
+    }
+}
+
+fn invalid(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, why.into())
+}
+
+/// Shakes hands on first use, so that a slow client does not hold up the listener.
+struct Accepted(TryMaybeDone<Accept<Connection>>);
+
+impl Accepted {
+    fn stream(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<Pin<&mut TlsStream<Connection>>>> {
+        if let TryMaybeDone::Future(_) = self.0 {
+            ready!(Pin::new(&mut self.0).poll(cx))?;
+        }
+        let stream = Pin::new(&mut self.0).output_mut();
+        Poll::Ready(stream.map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into()))
+    }
+}
+
+impl AsyncRead for Accepted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        room: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.stream(cx))?.poll_read(cx, room)
+    }
+}
+
+impl AsyncWrite for Accepted {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.stream(cx))?.poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.stream(cx))?.poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.stream(cx))?.poll_close(cx)
+    }
+}

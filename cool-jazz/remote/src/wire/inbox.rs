@@ -1,0 +1,84 @@
+//! Bytes that have been read, on their way to being frames and whole messages.
+
+use std::borrow::Cow;
+
+use super::frame::{Frame, HEADER, MAX_BODY};
+use crate::error::Error;
+
+/// An idle or unproven connection holds no more.
+const FIRST_SIZE: usize = 1 << 10;
+const FULL_SIZE: usize = 4 * (HEADER + MAX_BODY);
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+}
+
+impl Inbox {
+    /// Where to read to. It is not empty, provided that every whole frame has been taken.
+    pub(super) fn room(&mut self) -> &mut [u8] {
+        let was_filled = self.end == self.buffer.len();
+        self.buffer.copy_within(self.start..self.end, 0);
+        (self.start, self.end) = (0, self.end - self.start);
+        if was_filled {
+            self.buffer.resize((4 * self.buffer.len()).clamp(FIRST_SIZE, FULL_SIZE), 0);
+        }
+        &mut self.buffer[self.end..]
+    }
+
+    /// Notes a read into the room.
+    ///
+    /// # Errors
+    /// If it was the end of the stream.
+    pub(super) fn fill(&mut self, count: usize) -> Result<(), Error> {
+        self.end += count;
+        match (count, self.end - self.start) {
+            (1.., _) => Ok(()),
+            (0, 0) => Err(Error::connection("the peer closed the connection")),
+            (0, left) => Err(Error::protocol(format_args!(
+                "a frame is truncated: the connection ended after {left} bytes of it"
+            ))),
+        }
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Frame<'_>>, Error> {
+        let Some((frame, size)) = Frame::parse(&self.buffer[self.start..self.end])? else {
+            return Ok(None);
+        };
+        self.start += size;
+        Ok(Some(frame))
+    }
+}
+
+/// The parts of one message or answer so far.
+#[derive(Default)]
+pub(crate) struct Parts(Vec<u8>);
+
+impl Parts {
+    pub(crate) fn add(&mut self, bytes: &[u8], limit: u32) -> Result<(), Error> {
+        self.check(bytes, limit)?;
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// The whole, which is borrowed if it came in one frame.
+    pub(crate) fn finish<'a>(
+        &mut self,
+        last: &'a [u8],
+        limit: u32,
+    ) -> Result<Cow<'a, [u8]>, Error> {
+        if self.0.is_empty() {
+            return self.check(last, limit).map(|()| Cow::Borrowed(last));
+        }
+        self.add(last, limit).map(|()| Cow::Owned(std::mem::take(&mut self.0)))
+    }
+
+    fn check(&self, more: &[u8], limit: u32) -> Result<(), Error> {
+        match self.0.len() + more.len() {
+            size if size <= limit as usize => Ok(()),
+            size => Err(Error::too_large("a message", size, limit as usize)),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The task that reads a connection, and notices when its peer has gone.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use cool_jazz::Handle;
+use cool_jazz::time::{self, Sleep, Time};
+use futures::{AsyncWrite, FutureExt};
+
+use super::frame::{Frame, PART};
+use super::handshake::Proven;
+use super::inbox::Inbox;
+use super::{Ending, Outbox, Wire};
+use crate::config::Config;
+use crate::error::Error;
+
+/// How many beats make up the patience. Counting them, and not time, spares the peer the blame when
+/// it is this process that stood still.
+const BEATS: u32 = 4;
+/// How many reads and writes a reader does before its equals get a turn.
+const ROUNDS: usize = 16;
+
+/// What differs between the link's end and the server's. The reader flushes after each call.
+pub(crate) trait Role: Send + 'static {
+    fn receive(&mut self, frame: Frame<'_>) -> Result<(), Error>;
+
+    /// Called a few times in each span of patience.
+    fn beat(&mut self);
+
+    /// Called once, even if the task panics or never runs.
+    fn end(&mut self, ending: &Ending);
+}
+
+/// Starts the reader of `proven`, in the role that `cast` makes.
+pub(crate) fn start<R: Role>(
+    runtime: &Handle,
+    config: &Config,
+    proven: Proven,
+    cast: impl FnOnce(&Arc<Wire>) -> R,
+) -> Result<(), Error> {
+    let wire = Arc::new(Wire::new(proven.connection, config.window, proven.peer_max_message));
+    let task = runtime.task(format!("remote {}", wire.peer));
+    // The deadline serves policies that know no priorities.
+    let task = task.priority(config.priority.unwrap_or(config.max_priority)).deadline(Time::ZERO);
+    let reader = Reader {
+        role: cast(&wire),
+        wire,
+        inbox: proven.inbox,
+        patience: config.patience,
+        unreported: 0,
+        silent_beats: 0,
+        stuck_beats: 0,
+        is_working: false,
+    };
+    task.spawn(reader.run())?;
+    Ok(())
+}
+
+struct Reader<R: Role> {
+    role: R,
+    wire: Arc<Wire>,
+    inbox: Inbox,
+    patience: Duration,
+    /// What has been read since the last `Read` frame.
+    unreported: usize,
+    silent_beats: u32,
+    stuck_beats: u32,
+    /// It stays set if a panic cuts the work short.
+    is_working: bool,
+}
+
+impl<R: Role> Reader<R> {
+    async fn run(mut self) {
+        let mut beat = time::sleep(self.patience / BEATS);
+        poll_fn(|cx| {
+            self.wire.reader.get_or_init(|| cx.waker().clone());
+            self.is_working = true;
+            let outcome = self.work(cx, &mut beat);
+            self.is_working = false;
+            match outcome {
+                Ok(()) if !self.wire.is_ended() => return Poll::Pending,
+                Ok(()) => {}
+                Err(error) => drop(self.wire.ending.set(Ending::Failed(error))),
+            }
+            Poll::Ready(())
+        })
+        .await;
+    }
+
+    fn work(&mut self, cx: &mut Context<'_>, beat: &mut Sleep) -> Result<(), Error> {
+        for _ in 0..ROUNDS {
+            self.take_frames()?;
+            if self.wire.is_ended() {
+                return Ok(());
+            }
+            if !self.exchange(cx)? && !self.beat_if_due(cx, beat)? {
+                return Ok(());
+            }
+        }
+        cx.waker().wake_by_ref();
+        self.beat_if_due(cx, beat).map(drop)
+    }
+
+    fn beat_if_due(&mut self, cx: &mut Context<'_>, beat: &mut Sleep) -> Result<bool, Error> {
+        if beat.poll_unpin(cx).is_pending() {
+            return Ok(false);
+        }
+        *beat = time::sleep(self.patience / BEATS);
+        self.beat().map(|()| true)
+    }
+
+    /// Writes and reads once. Returns whether there may be more to do.
+    fn exchange(&mut self, cx: &mut Context<'_>) -> Result<bool, Error> {
+        let mut done = Vec::new();
+        let (written, read) = {
+            let mut stream = self.wire.stream.lock();
+            let stream = stream.as_mut().expect("only the reader takes the stream");
+            (self.wire.write(stream, cx, &mut done), stream.poll_read(cx, self.inbox.room()))
+        };
+        done.into_iter().for_each(Waker::wake);
+        if let Poll::Ready(count) = read {
+            self.silent_beats = 0;
+            return self.inbox.fill(count?).map(|()| true);
+        }
+        Ok(written == Poll::Ready(true))
+    }
+
+    fn take_frames(&mut self) -> Result<(), Error> {
+        let mut is_asked = false;
+        while !self.wire.is_ended()
+            && let Some(frame) = self.inbox.next()?
+        {
+            self.unreported += frame.load();
+            match frame {
+                Frame::Ping => is_asked = true,
+                Frame::Read { bytes } => {
+                    self.wire.with_outbox(|outbox| outbox.note_read(bytes)).transpose()?;
+                }
+                Frame::Goodbye { reason: Some(reason) } => return Err(reason.into()),
+                Frame::Goodbye { reason: None } => drop(self.wire.ending.set(Ending::Left)),
+                frame => self.role.receive(frame)?,
+            }
+        }
+        if is_asked || self.unreported >= PART {
+            self.wire.push(&Frame::Read { bytes: std::mem::take(&mut self.unreported) as u32 });
+        }
+        Ok(())
+    }
+
+    fn beat(&mut self) -> Result<(), Error> {
+        let is_blocked = self.wire.stream.lock().as_ref().is_some_and(|it| !it.batch.is_empty());
+        let is_stuck = self.wire.with_outbox(|outbox| {
+            outbox.pay();
+            outbox.is_stuck(is_blocked)
+        });
+        self.stuck_beats = if is_stuck == Some(true) { self.stuck_beats + 1 } else { 0 };
+        self.silent_beats += 1;
+        let patience = self.patience;
+        if self.silent_beats > BEATS {
+            return Err(Error::connection(format_args!("the peer was silent for {patience:?}")));
+        }
+        if self.stuck_beats > BEATS {
+            return Err(Error::connection(format_args!("the peer read nothing for {patience:?}")));
+        }
+        if self.silent_beats > 1 {
+            self.wire.push(&Frame::Ping);
+        }
+        self.role.beat();
+        Ok(())
+    }
+}
+
+impl<R: Role> Drop for Reader<R> {
+    fn drop(&mut self) {
+        let ending = self.wire.ending.get_or_init(|| match self.is_working {
+            true => Ending::Failed(Error::connection("the connection's task panicked")),
+            false => Ending::Dismissed,
+        });
+        let reason = if let Ending::Failed(error) = ending { Some(error.reason()) } else { None };
+        self.wire.push(&Frame::Goodbye { reason });
+
+        // The goodbye goes out only if that takes no waiting.
+        let stream = self.wire.stream.lock().take();
+        if let Some(mut stream) = stream {
+            let cx = &mut Context::from_waker(Waker::noop());
+            self.wire.with_outbox(|outbox| stream.batch.append(outbox.framed()));
+            let _ = stream.poll_drain(cx);
+            let _ = Pin::new(&mut stream.connection).poll_close(cx);
+        }
+        let outbox = self.wire.outbox.lock().take();
+        self.role.end(ending);
+        outbox.into_iter().flat_map(Outbox::into_senders).for_each(Waker::wake);
+    }
+}

@@ -1,0 +1,133 @@
+//! What travels with a message, and the caps on it.
+
+use std::time::Duration;
+
+use cool_jazz::time::{self, Time};
+use cool_jazz::{Flow, Handle, Port, Result};
+use cool_jazz_remote::transport::Memory;
+use cool_jazz_remote::{Link, Server};
+use serde_bytes::ByteBuf;
+
+use crate::shaped::Shaped;
+use crate::support::*;
+
+/// Describes each message's constraint, with the milliseconds that remain.
+fn inspector(runtime: &Handle) -> Result<(Log<String>, Port<ByteBuf>)> {
+    let log = Log::new();
+    let thread =
+        runtime.thread("inspector").spawn_fn(log.clone(), async |log, _: ByteBuf, cx| {
+            let it = cx.constraint();
+            let millis = |time: Time| (time.as_nanos() / 1_000_000) as i64;
+            let parts = [
+                it.deadline().map(|due| format!("in {}", millis(due) - millis(time::now()))),
+                it.priority().map(|priority| format!("priority {priority}")),
+                it.cost().map(|cost| format!("cost {cost:?}")),
+                it.label().map(|label| format!("{label:?}")),
+                cx.is_barrier().then(|| "barrier".to_owned()),
+            ];
+            log.note(parts.into_iter().flatten().collect::<Vec<_>>().join(", "));
+            Ok(Flow::Continue)
+        })?;
+    Ok((log, thread.port()))
+}
+
+#[test]
+fn a_constraint_arrives_as_it_was_sent_and_gains_nothing() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let (log, port) = inspector(&here())?;
+        let port = pair.across("inspector", port).await?;
+        time::sleep(ms(100)).await;
+        // A large message takes another way through the server.
+        for size in [1, 100_000] {
+            let send = || port.send(noise(size));
+            send().deadline(ms(7)).priority(-3).cost(ms(2)).label("a\nb").barrier().await?;
+            send().await?;
+            send().deadline(time::now() - ms(5)).await?;
+            send().deadline(Duration::MAX).priority(i32::MAX).await?;
+            let all = r#"in 7, priority -3, cost 2ms, "a\nb", barrier"#;
+            assert_eq!(log.take(4).await, [all, "", "in -5", "priority 2147483647"]);
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_link_made_by_an_urgent_task_does_not_pass_its_urgency_on() -> Outcome {
+    simulate(async {
+        let pair = here().task("urgent").priority(9).label("mine").spawn(Pair::new())?.await??;
+        let (log, port) = inspector(&here())?;
+        let port = pair.across("inspector", port).await?;
+        port.send(noise(1)).await?;
+        let inherits = here().task("sender").priority(4).deadline(ms(9));
+        inherits.spawn(async move { port.send(noise(1)).await })?.await??;
+        assert_eq!(log.take(2).await, ["", "in 9, priority 4"]);
+        Ok(())
+    })
+}
+
+#[test]
+fn the_clocks_need_not_agree() -> Outcome {
+    let (ahead, behind, memory) = (simulation(), simulation(), Memory::new());
+    ahead.run_until(Duration::from_secs(86_400))?;
+    let (log, port) = inspector(&behind)?;
+    let server = Server::new(&behind, config())?;
+    server.export("inspector", port)?;
+    behind.block_on(server.listen(memory.clone()))??;
+    ahead.spawn(async {
+        let link = Link::connect(&here(), memory, config()).await?;
+        link.import("inspector").await?.send(noise(1)).deadline(ms(20)).await?;
+        Outcome::Ok(())
+    })?;
+    for sim in [&ahead, &behind].repeat(10) {
+        sim.run_until(Duration::ZERO)?;
+    }
+    assert_eq!(log.len(), 1);
+    assert_eq!(behind.block_on(log.take(1))?, ["in 20"]);
+    Ok(())
+}
+
+#[test]
+fn the_time_of_a_long_transfer_is_taken_off() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let (log, port) = inspector(&here())?;
+        let port = pair.across("inspector", port).await?;
+        port.send(noise(1_000_000)).deadline(ms(1500)).await?;
+        let left: u32 = log.take(1).await[0].strip_prefix("in ").unwrap().parse()?;
+        // It takes a second, of which a window's worth is spent after the deadline has left.
+        assert!((500..660).contains(&left), "{left}");
+        Ok(())
+    })
+}
+
+#[test]
+fn a_server_caps_what_a_peer_claims() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Memory::new(), config().max_priority(2).min_deadline(ms(10))).await?;
+        let (log, port) = inspector(&here())?;
+        let port = pair.across("inspector", port).await?;
+        port.send(noise(1)).priority(99).deadline(Time::ZERO).await?;
+        port.send(noise(100_000)).priority(99).deadline(ms(1)).await?;
+        port.send(noise(1)).priority(1).deadline(ms(30)).await?;
+        let capped = "in 10, priority 2";
+        assert_eq!(log.take(3).await, [capped, capped, "in 30, priority 1"]);
+        Ok(())
+    })
+}
+
+#[test]
+fn an_urgent_call_preempts_work_unless_that_is_above_the_cap() -> Outcome {
+    for (config, took) in [(config(), 0), (config().max_priority(4), 100)] {
+        simulate(async {
+            let pair = Pair::over(Memory::new(), config).await?;
+            here().task("hog").priority(5).spawn(time::work(ms(101)))?;
+            time::sleep(ms(1)).await;
+            let start = time::now();
+            pair.service.call(|reply| Request::Double(1, reply)).priority(6).await?;
+            assert_eq!(time::now() - start, ms(took));
+            Ok(())
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,217 @@
+//! Lost peers, wrong tokens, and messages that cannot be delivered.
+
+use cool_jazz::port::CallError;
+use cool_jazz::{Flow, Reply, time};
+use cool_jazz_remote::transport::{Memory, Transport};
+use cool_jazz_remote::{Config, ErrorKind, Link};
+use futures::future::join;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::shaped::Shaped;
+use crate::support::*;
+
+#[test]
+fn a_broken_connection_fails_calls_at_once_and_is_made_again() -> Outcome {
+    simulate(async {
+        let memory = Memory::new();
+        let pair = Pair::over(memory.clone(), config()).await?;
+        let start = time::now();
+        let cut = async {
+            time::sleep(ms(5)).await;
+            memory.cut();
+        };
+        let (call, ()) = join(pair.service.call(Request::Keep), cut).await;
+        assert!(matches!(call, Err(CallError::Unanswered)));
+        assert_eq!(time::now() - start, ms(5));
+        assert_error(pair.link.last_error(), ErrorKind::Connection, "closed the connection");
+        let call = pair.service.call(Request::Keep).await;
+        assert!(matches!(call, Err(CallError::Unsent(error)) if error.is_not_admitted()));
+
+        pair.link.ready().await;
+        assert_eq!(time::now() - start, ms(15));
+        exercise(&pair.service).await
+    })
+}
+
+#[test]
+fn a_silent_peer_is_given_up_after_the_patience_and_an_idle_one_is_not() -> Outcome {
+    simulate(async {
+        let line = Shaped::default();
+        let pair = Pair::over(line.clone(), config().patience(ms(400))).await?;
+        time::sleep(ms(10_000)).await;
+        exercise(&pair.service).await?;
+        assert!(pair.link.last_error().is_none());
+
+        line.set_dead(true);
+        let start = time::now();
+        assert!(matches!(pair.service.call(Request::Keep).await, Err(CallError::Unanswered)));
+        assert!((ms(400)..=ms(500)).contains(&(time::now() - start)));
+        assert_error(pair.link.last_error(), ErrorKind::Connection, "silent for 400ms");
+        time::sleep(ms(1000)).await;
+        assert_error(pair.link.last_error(), ErrorKind::Connection, "no server answered in 400ms");
+
+        line.set_dead(false);
+        pair.link.ready().await;
+        exercise(&pair.service).await
+    })
+}
+
+#[test]
+fn ports_outlive_their_server_and_reach_the_next() -> Outcome {
+    simulate(async {
+        let memory = Memory::new();
+        let Pair { server, link, service } = Pair::over(memory.clone(), config()).await?;
+        server.close().await;
+        time::sleep(ms(1)).await;
+        assert_error(link.last_error(), ErrorKind::Connection, "the server has stopped");
+        assert_error(link.import::<u8>("x").await.err(), ErrorKind::Connection, "the link is down");
+        time::sleep(ms(60_000)).await;
+
+        let (server, start) = (serve(&here(), config())?, time::now());
+        server.listen(memory).await?;
+        link.ready().await;
+        assert!(time::now() - start <= ms(1000));
+        exercise(&service).await
+    })
+}
+
+#[test]
+fn a_closed_export_refuses_sends_until_the_name_is_exported_again() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let (_, first) = Log::<usize>::of(here().thread("first"), ms(0))?;
+        let port = pair.across("log", first.clone()).await?;
+        first.close();
+        port.send(1).await?;
+        time::sleep(ms(1)).await;
+        assert!(port.send(2).await.unwrap_err().is_not_admitted());
+        assert_error(pair.link.last_error(), ErrorKind::NoSuchPort, "\"log\"");
+
+        let (log, second) = Log::<usize>::of(here().thread("second"), ms(0))?;
+        pair.server.export("log", second)?;
+        pair.link.ready().await;
+        port.send(3).await?;
+        assert_eq!((log.take(1).await, pair.link.lost()), (vec![3], 1));
+        Ok(())
+    })
+}
+
+#[test]
+fn across_cuts_no_message_comes_twice_or_out_of_order_or_goes_uncounted() -> Outcome {
+    for seed in 0..20 {
+        simulate(async {
+            let (memory, mut random) = (Memory::new(), fastrand::Rng::with_seed(seed));
+            let pair = Pair::over(memory.clone(), config()).await?;
+            let (log, port) = Log::of(here().thread("log").capacity(2), ms(seed % 2))?;
+            let port = pair.across("log", port).await?;
+            let mut accepted = 0;
+            while accepted < 300 {
+                let size = if random.u8(..30) == 0 { 40_000 } else { 1 };
+                match port.send((accepted, noise(size))).await {
+                    Ok(()) => accepted += 1,
+                    Err(_) => pair.link.ready().await,
+                }
+                match random.u8(..60) {
+                    0 => memory.cut(),
+                    1..10 => time::sleep(ms(1)).await,
+                    _ => {}
+                }
+            }
+            let lost = pair.link.close().await;
+            time::sleep(ms(100)).await;
+            let numbers: Vec<u64> = log.take(1).await.into_iter().map(|it| it.0).collect();
+            assert!(numbers.is_sorted_by(|a, b| a < b), "{numbers:?}");
+            assert!(numbers.len() as u64 + lost >= accepted, "{} + {lost}", numbers.len());
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_wrong_token_is_named_at_both_ends() -> Outcome {
+    simulate(async {
+        let memory = Memory::new();
+        let pair = Pair::over(memory.clone(), config()).await?;
+        let _mute = memory.connect().await?;
+        let link = Link::connect(&here(), memory, Config::new("a guess")).await;
+        assert_error(link.err(), ErrorKind::Token, "the tokens differ");
+        assert_error(pair.server.last_error(), ErrorKind::Token, "the tokens differ");
+        time::sleep(ms(3001)).await;
+        assert_error(pair.server.last_error(), ErrorKind::Connection, "no proof came within 3s");
+        assert_eq!(pair.server.peers(), 1);
+        exercise(&pair.service).await
+    })
+}
+
+#[test]
+fn an_oversized_message_or_answer_costs_only_itself() -> Outcome {
+    simulate(async {
+        let memory = Memory::new();
+        let pair = Pair::over(memory.clone(), config().max_message(2000)).await?;
+        let link = Link::connect(&here(), memory, config().max_message(1000)).await?;
+        let service = link.import("service").await?;
+        for (size, text) in [
+            (3000, "a message of 3011 bytes is over the limit of 2000"),
+            (1500, "an answer of 1503 bytes is over the limit of 1000"),
+        ] {
+            let call = service.call(|reply| Request::Echo(noise(size), reply)).await;
+            assert!(matches!(call, Err(CallError::Unanswered)));
+            assert_error(link.last_error(), ErrorKind::TooLarge, text);
+        }
+        assert_eq!(service.call(|reply| Request::Echo(noise(9), reply)).await?, noise(9));
+        assert!(pair.server.last_error().is_none());
+        Ok(())
+    })
+}
+
+#[test]
+fn types_that_only_share_a_name_cost_that_connection() -> Outcome {
+    #[derive(Serialize)]
+    enum Request {
+        Double(String, #[serde(with = "cool_jazz_remote::reply")] Reply<u64>),
+        Echo(serde_bytes::ByteBuf, #[serde(with = "cool_jazz_remote::reply")] Reply<bool>),
+    }
+    for size in [1, 100_000] {
+        simulate(async {
+            let memory = Memory::new();
+            let pair = Pair::over(memory.clone(), config()).await?;
+            let link = Link::connect(&here(), memory, config()).await?;
+            let port = link.import::<Request>("service").await?;
+            assert!(port.call(|reply| Request::Double("x".repeat(size), reply)).await.is_err());
+            for error in [link.last_error(), pair.server.last_error()] {
+                assert_error(error, ErrorKind::Type, "cannot decode a `Request`");
+            }
+            link.ready().await;
+            assert!(port.call(|reply| Request::Echo(noise(size), reply)).await.is_err());
+            assert_error(link.last_error(), ErrorKind::Type, "cannot decode a `bool`");
+            assert!(pair.link.last_error().is_none());
+            exercise(&pair.service).await
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_panic_in_decoding_costs_that_connection() -> Outcome {
+    #[derive(Serialize)]
+    struct Bomb(serde_bytes::ByteBuf);
+
+    impl<'de> Deserialize<'de> for Bomb {
+        fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Bomb, D::Error> {
+            panic!("on purpose");
+        }
+    }
+    for size in [1, 100_000] {
+        simulate(async {
+            let pair = Pair::new().await?;
+            let thread = here().thread("x").spawn_fn((), async |_, _: Bomb, _| Ok(Flow::Continue));
+            pair.across("bomb", thread?.port()).await?.send(Bomb(noise(size))).await?;
+            time::sleep(ms(1)).await;
+            assert_error(pair.link.last_error(), ErrorKind::Connection, "panicked");
+            pair.link.ready().await;
+            exercise(&pair.service).await
+        })?;
+    }
+    Ok(())
+}

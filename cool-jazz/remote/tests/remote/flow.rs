@@ -1,0 +1,116 @@
+//! Back-pressure, and urgent messages beside bulk.
+
+use cool_jazz::mailbox::Overflow;
+use cool_jazz::port::CallError;
+use cool_jazz::time;
+use serde_bytes::ByteBuf;
+
+use crate::shaped::Shaped;
+use crate::support::*;
+
+#[test]
+fn a_full_mailbox_stops_its_sender_and_no_other_port() -> Outcome {
+    // The receiver's 4, the credit, the one that waits for credit, and the local 2.
+    for (size, accepted) in [(10, 4 + 32 + 1 + 2), (600_000, 4 + 2 + 1 + 2)] {
+        simulate(async {
+            let pair = Pair::new().await?;
+            let stalled = here().thread::<(usize, ByteBuf)>("stalled").capacity(4).prepare()?;
+            pair.server.export("stalled", stalled.port())?;
+            let port = pair.link.import_with("stalled", here().thread("out").capacity(2)).await?;
+            let mut count = 0;
+            while time::timeout(ms(10_000), port.send((count, noise(size)))).await.is_ok() {
+                count += 1;
+            }
+            assert_eq!(count, accepted);
+            assert!(port.send((0, noise(0))).try_now().unwrap_err().is_full());
+            exercise(&pair.service).await?;
+
+            let log = Log::new();
+            stalled.spawn_fn(log.clone(), async |log, (number, _), _| {
+                log.note(number);
+                Ok(cool_jazz::Flow::Continue)
+            });
+            assert_eq!(log.take(count).await, Vec::from_iter(0..count));
+            assert_eq!(pair.link.lost(), 0);
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_long_stream_never_waits_for_a_probe() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let (log, port) = Log::<usize>::of(here().thread("log").capacity(1), ms(0))?;
+        let (port, start) = (pair.across("log", port).await?, time::now());
+        for number in 0..3000 {
+            port.send(number).await?;
+        }
+        assert_eq!(time::now(), start);
+        assert_eq!(log.take(3000).await, Vec::from_iter(0..3000));
+        Ok(())
+    })
+}
+
+#[test]
+fn what_the_receiver_turns_away_is_counted_and_fails_its_call() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let full = here().thread("full").capacity(1).overflow(Overflow::Refuse).prepare()?;
+        let strict = here().thread("strict").admit(|_, _| false).prepare()?;
+        full.port().send(Request::Ignore(cool_jazz::Reply::from_fn(drop))).await?;
+        for (name, port) in [("full", full.port()), ("strict", strict.port())] {
+            let call = pair.across(name, port).await?.call(Request::Keep).await;
+            assert!(matches!(call, Err(CallError::Unanswered)));
+        }
+        assert_eq!(pair.link.close().await, 2);
+        Ok(())
+    })
+}
+
+#[test]
+fn an_urgent_call_passes_bulk_in_both_directions() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config().window(32 << 10)).await?;
+        let bulk = pair.link.import::<Request>("service").await?;
+        let sent = noise(2_000_000);
+        let echo = async move { bulk.call(|reply| Request::Echo(sent, reply)).await };
+        let (echo, start) = (here().spawn(echo)?, time::now());
+        // The line carries the request for two seconds, and then the answer.
+        for moment in [500, 1500, 2500, 3500] {
+            time::sleep(start + ms(moment)).await;
+            pair.service.call(|reply| Request::Double(1, reply)).deadline(ms(50)).await?;
+            let took = time::now() - (start + ms(moment));
+            assert!(took < ms(50), "{took:?}");
+        }
+        assert!(echo.await?? == noise(2_000_000));
+        assert!((ms(4000)..ms(4100)).contains(&(time::now() - start)));
+        Ok(())
+    })
+}
+
+#[test]
+fn the_more_urgent_of_two_transfers_gets_the_line() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let (log, port) = Log::<ByteBuf>::of(here().thread("log"), ms(0))?;
+        let (lax, urgent) = (pair.across("a", port.clone()).await?, pair.across("b", port).await?);
+        lax.send(noise(500_000)).await?;
+        time::sleep(ms(10)).await;
+        urgent.send(noise(900_000)).priority(1).await?;
+        let sizes: Vec<_> = log.take(2).await.iter().map(|bytes| bytes.len()).collect();
+        assert_eq!(sizes, [900_000, 500_000]);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_transfer_may_outlast_the_patience() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config().patience(ms(200))).await?;
+        exercise(&pair.service).await?;
+        assert!(pair.link.last_error().is_none() && pair.server.last_error().is_none());
+        Ok(())
+    })
+}

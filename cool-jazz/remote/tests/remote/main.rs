@@ -1,0 +1,14 @@
+//! Remote ports through the public API: order and time in a simulation, the rest on loopback.
+
+mod constraints;
+mod failures;
+#[cfg(feature = "nats")]
+mod fleet;
+mod flow;
+mod messages;
+mod process;
+mod shaped;
+mod sockets;
+mod support;
+#[cfg(feature = "tls")]
+mod tls;

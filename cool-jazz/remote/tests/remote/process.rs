@@ -1,0 +1,49 @@
+//! Processes that a test starts, and kills.
+
+use std::io::{self, BufRead, BufReader};
+use std::process::{self, Child, Command, Stdio};
+use std::{env, thread};
+
+use cool_jazz::{Result, Runtime};
+use cool_jazz_remote::transport::Transport;
+
+use crate::support::{patient, serve};
+
+const ADDRESS: &str = "COOL_JAZZ_TEST_WORKER";
+const READY: &str = "the worker listens on ";
+
+/// Dropping it sends `SIGKILL`.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+/// Runs the calling test again as a worker, and gives the address that it got.
+pub(crate) fn start_worker(address: &str) -> Result<(Process, String)> {
+    let mut command = Command::new(env::current_exe()?);
+    command.args([
+        thread::current().name().unwrap(),
+        "--exact",
+        "--include-ignored",
+        "--nocapture",
+    ]);
+    command.env(ADDRESS, address).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut worker = Process(command.spawn()?);
+    let lines = BufReader::new(worker.0.stdout.take().unwrap()).lines();
+    let address = lines.map_while(Result::ok).find_map(|it| Some(it.split_once(READY)?.1.into()));
+    Ok((worker, address.ok_or("the worker did not start")?))
+}
+
+/// In a worker, serves until the test has gone, and does not return.
+pub(crate) fn be_worker_if_asked<T: Transport>(transport: impl FnOnce(String) -> T) {
+    let Ok(address) = env::var(ADDRESS) else { return };
+    let runtime = Runtime::builder().processors(1).build().unwrap();
+    let server = serve(&runtime, patient()).unwrap();
+    println!("{READY}{}", runtime.block_on(server.listen(transport(address))).unwrap());
+    let _ = io::read_to_string(io::stdin());
+    process::exit(0);
+}

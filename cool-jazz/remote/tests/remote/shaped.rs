@@ -1,0 +1,84 @@
+//! A transport of the tests' own: a slow line that can also go dead without a word.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use cool_jazz::time::{self, Sleep};
+use cool_jazz_remote::transport::{Connection, Listener, Memory, Transport};
+use futures::{AsyncRead, AsyncWrite, FutureExt, TryStreamExt};
+
+/// It carries a thousand bytes a millisecond each way.
+#[derive(Clone, Default)]
+pub(crate) struct Shaped {
+    memory: Memory,
+    is_dead: Arc<AtomicBool>,
+}
+
+impl Shaped {
+    pub(crate) fn set_dead(&self, is_dead: bool) {
+        self.is_dead.store(is_dead, Ordering::Relaxed);
+    }
+
+    fn shape(&self, inner: Connection) -> Connection {
+        Connection::new(Line { inner, is_dead: self.is_dead.clone(), busy: None }, "line")
+    }
+}
+
+impl Transport for Shaped {
+    async fn connect(&self) -> io::Result<Connection> {
+        Ok(self.shape(self.memory.connect().await?))
+    }
+
+    async fn listen(&self) -> io::Result<Listener> {
+        let this = self.clone();
+        Ok(Listener::new(self.memory.listen().await?.map_ok(move |it| this.shape(it)), "line"))
+    }
+}
+
+struct Line {
+    inner: Connection,
+    is_dead: Arc<AtomicBool>,
+    busy: Option<Sleep>,
+}
+
+impl AsyncRead for Line {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        room: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        if self.is_dead.load(Ordering::Relaxed) {
+            return Poll::Pending;
+        }
+        if let Some(busy) = &mut self.busy {
+            ready!(busy.poll_unpin(cx));
+            self.busy = None;
+        }
+        let most = room.len().min(1000);
+        let count = ready!(Pin::new(&mut self.inner).poll_read(cx, &mut room[..most]))?;
+        self.busy = Some(time::sleep(Duration::from_micros(count as u64)));
+        Poll::Ready(Ok(count))
+    }
+}
+
+impl AsyncWrite for Line {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_close(cx)
+    }
+}
