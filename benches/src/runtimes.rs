@@ -40,6 +40,8 @@ pub(crate) enum Runtime {
     Fifo,
     /// Bare coroutines
     Corosensei,
+    /// Blocking reads and writes on a bare socket
+    Tcp,
 }
 
 impl Runtime {

@@ -12,6 +12,7 @@ mod mutex;
 mod offload;
 mod pipeline;
 mod preempt_cost;
+mod remote_call;
 mod scale;
 mod section_hop;
 mod shares;
@@ -51,4 +52,5 @@ pub(crate) static ALL: &[&Scenario] = &[
     &echo::ECHO64,
     &shares::SHARES,
     &scale::SCALE,
+    &remote_call::REMOTE_CALL,
 ];
