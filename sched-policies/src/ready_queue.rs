@@ -1,13 +1,17 @@
 use crate::host::{Place, RankedQueue};
 use crate::{Offer, ThreadId, Urgency, Why};
 
+type Rank = ((u64, u64), i64);
+
 /// Ready threads, most urgent first, for a policy to build on.
 ///
 /// Equals take turns, except that a preempted thread goes back in front of them. Each operation
 /// costs O(log n) or better, plus the threads passed over because they do not suit an offer.
 #[derive(Debug, Default)]
 pub struct ReadyQueue {
-    queue: RankedQueue<((u64, u64), i64), ThreadId>,
+    /// It ranks before all in `queue`. A thread that is woken and then runs gets no further.
+    front: Option<(Rank, ThreadId)>,
+    queue: RankedQueue<Rank, ThreadId>,
     /// By thread index.
     places: Vec<Option<Place>>,
     arrivals: i64,
@@ -23,18 +27,19 @@ impl ReadyQueue {
     /// order that a policy keeps, such as a virtual time, fits in [`Urgency::key`].
     #[inline]
     pub fn push(&mut self, thread: ThreadId, urgency: Urgency, why: Why) {
-        if self.places.len() <= thread.index() {
-            self.places.resize(thread.index() + 1, None);
-        }
-        self.remove(thread);
         self.arrivals += 1;
         let turn = if why == Why::Preempted { -self.arrivals } else { self.arrivals };
-        self.places[thread.index()] = Some(self.queue.insert((urgency.sort_key(), turn), thread));
+        let entry = ((urgency.sort_key(), turn), thread);
+        match self.front.is_none() && self.queue.is_empty() {
+            true => self.front = Some(entry),
+            false => self.push_among_others(entry),
+        }
     }
 
     /// Takes `thread` out, if it is there.
     #[inline]
     pub fn remove(&mut self, thread: ThreadId) {
+        self.front.take_if(|(_, front)| front.index() == thread.index());
         if let Some(place) = self.places.get_mut(thread.index()).and_then(Option::take) {
             self.queue.remove(place);
         }
@@ -43,18 +48,47 @@ impl ReadyQueue {
     /// The first thread, wherever it may run.
     #[inline]
     pub fn first(&self) -> Option<ThreadId> {
-        self.queue.peek().map(|(_, thread)| thread)
+        self.front.or_else(|| self.queue.peek()).map(|(_, thread)| thread)
     }
 
     /// The first thread that suits `offer`.
     #[inline]
     pub fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        self.place_for(offer).map(|place| self.queue.get(place).1)
+        let front = self.front.map(|(_, thread)| thread).filter(|&thread| offer.suits(thread));
+        front.or_else(|| self.place_for(offer).map(|place| self.queue.get(place).1))
     }
 
     /// Takes out the first thread that suits `offer`.
     #[inline]
     pub fn pop(&mut self, offer: &Offer<'_>) -> Option<ThreadId> {
+        match self.front.take_if(|_| offer.filter.is_none()) {
+            Some((_, thread)) => Some(thread),
+            None => self.pop_among_others(offer),
+        }
+    }
+
+    #[inline(never)]
+    fn push_among_others(&mut self, mut entry: (Rank, ThreadId)) {
+        self.remove(entry.1);
+        match &mut self.front {
+            Some(front) if entry.0 < front.0 => std::mem::swap(front, &mut entry),
+            None if self.queue.peek().is_none_or(|(first, _)| entry.0 < first) => {
+                return self.front = Some(entry);
+            }
+            _ => {}
+        }
+        let (rank, thread) = entry;
+        if self.places.len() <= thread.index() {
+            self.places.resize(thread.index() + 1, None);
+        }
+        self.places[thread.index()] = Some(self.queue.insert(rank, thread));
+    }
+
+    #[inline(never)]
+    fn pop_among_others(&mut self, offer: &Offer<'_>) -> Option<ThreadId> {
+        if let Some((_, thread)) = self.front.take_if(|(_, thread)| offer.suits(*thread)) {
+            return Some(thread);
+        }
         let thread = self.queue.remove(self.place_for(offer)?);
         self.places[thread.index()] = None;
         Some(thread)

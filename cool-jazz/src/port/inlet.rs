@@ -2,7 +2,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use crate::mailbox::Arrival;
-use crate::scheduler::InputId;
+use crate::scheduler::{InputId, StoreId};
 use crate::shared::Shared;
 
 pub(crate) type Admit<M> = Box<dyn Fn(&M, &Arrival<'_>) -> bool + Send + Sync>;
@@ -14,6 +14,8 @@ pub(super) type Convert<M> = Arc<dyn Fn(M, &mut dyn FnMut(&mut dyn Any)) + Send 
 pub(crate) struct Inlet<M> {
     pub(super) shared: Arc<Shared>,
     pub(super) input: InputId,
+    /// That of its mailbox, whose type is `M` unless the gate converts.
+    pub(super) store: StoreId,
     /// Its function types also make ports invariant in `M`.
     pub(super) gate: Option<Box<Gate<M>>>,
 }
@@ -26,9 +28,13 @@ pub(super) struct Gate<M> {
 
 impl<M: 'static> Inlet<M> {
     /// The main input of a thread, which the caller has just opened.
-    pub(crate) fn main(shared: Arc<Shared>, input: InputId, admit: Option<Admit<M>>) -> Inlet<M> {
+    pub(crate) fn main(
+        shared: Arc<Shared>,
+        (input, store): (InputId, StoreId),
+        admit: Option<Admit<M>>,
+    ) -> Inlet<M> {
         let gate = admit.map(|admit| Box::new(Gate { admit: Some(admit), convert: None }));
-        Inlet { shared, input, gate }
+        Inlet { shared, input, store, gate }
     }
 
     pub(super) fn convert(&self) -> Option<&Convert<M>> {

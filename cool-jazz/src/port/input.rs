@@ -75,7 +75,8 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
             None => open(None),
         }
         let input = input.ok_or_else(StartError::closed)?;
-        Ok(Port(Arc::new(Inlet { shared: shared.clone(), input, gate: Some(Box::new(self.gate)) })))
+        let (store, gate) = (self.beside.store, Some(Box::new(self.gate)));
+        Ok(Port(Arc::new(Inlet { shared: shared.clone(), input, store, gate })))
     }
 }
 

@@ -19,7 +19,8 @@ macro_rules! send_options {
         pub fn release(mut self, release: impl Into<$crate::time::When>) -> Self {
             let request = self.request();
             let release = release.into().on(request.shared);
-            request.options().set_release(release);
+            request.terms().constraint.set_release(release);
+            request.terms().has_options = true;
             self
         }
 
@@ -62,7 +63,7 @@ macro_rules! send_options {
         /// never expires, and no message crosses it in either direction.
         #[inline]
         pub fn barrier(mut self) -> Self {
-            self.request().posting.is_barrier = true;
+            self.request().terms().is_barrier = true;
             self
         }
 
@@ -71,7 +72,7 @@ macro_rules! send_options {
         /// It is a barrier itself, so such messages keep their order. A release time is ignored.
         #[inline]
         pub fn overtake(mut self) -> Self {
-            self.request().posting.passage = $crate::scheduler::Passage::Overtaking;
+            self.request().terms().passage = $crate::scheduler::Passage::Overtaking;
             self.barrier()
         }
     };

@@ -1,6 +1,7 @@
 //! The steps of a send that do not depend on the type of message.
 
 use std::any::Any;
+use std::mem::ManuallyDrop;
 use std::task::{Poll, Waker};
 
 use sched_policies::{Constraint, ThreadId};
@@ -9,21 +10,25 @@ use super::error::Refusal;
 use super::inlet::{Admit, Convert, Inlet};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
-use crate::scheduler::{Filter, InputId, Posting, Room, WaitId};
+use crate::scheduler::{Filter, InputId, Posting, Room, Scheduler, Slot, StoreId, WaitId};
 use crate::shared::{Address, Locked, Shared, current};
 
 /// One message's way into one input. Dropping it gives up its wait or its room.
 pub(super) struct Request<'a> {
     pub(super) shared: &'a Shared,
-    pub(super) posting: Posting,
+    /// What has a destructor is dropped by hand, so that a plain send costs one test.
+    pub(super) posting: ManuallyDrop<Posting>,
     /// The call that it is the request of. Posting clears it if that has been answered.
     pub(super) call: Option<WaitId>,
     /// The message has been counted as dropped, and the sender is to drop it.
     pub(super) is_lost: bool,
     input: InputId,
+    store: StoreId,
     wait: Option<WaitId>,
     /// The flushes that happened while it waited for room.
-    flushes: Option<Box<[Filter]>>,
+    flushes: ManuallyDrop<Option<Box<[Filter]>>>,
+    /// It cannot go express, and may have something to give up or to drop.
+    is_involved: bool,
     has_room: bool,
     /// The constraint has inherited all that it will.
     is_complete: bool,
@@ -36,12 +41,14 @@ impl<'a> Request<'a> {
     pub(super) fn new<M>(inlet: &'a Inlet<M>) -> Request<'a> {
         Request {
             shared: &inlet.shared,
-            posting: Posting::NONE,
+            posting: ManuallyDrop::new(Posting::NONE),
             call: None,
             is_lost: false,
             input: inlet.input,
+            store: inlet.store,
             wait: None,
-            flushes: None,
+            flushes: ManuallyDrop::new(None),
+            is_involved: inlet.gate.is_some(),
             has_room: false,
             is_complete: false,
             is_forward: false,
@@ -54,13 +61,21 @@ impl<'a> Request<'a> {
         &mut self.posting.constraint
     }
 
+    /// For an option that the express way knows nothing of.
+    #[inline]
+    pub(super) fn terms(&mut self) -> &mut Posting {
+        self.is_involved = true;
+        &mut self.posting
+    }
+
     #[inline]
     pub(super) fn inherit_nothing(&mut self) {
-        self.is_complete = true;
+        (self.is_complete, self.is_involved) = (true, true);
     }
 
     pub(super) fn forward(&mut self, posting: Posting) {
-        (self.posting, self.is_complete, self.is_forward) = (posting, true, true);
+        (*self.posting, self.is_forward) = (posting, true);
+        self.inherit_nothing();
     }
 
     /// Whether its call still awaited the answer when it was posted.
@@ -69,38 +84,52 @@ impl<'a> Request<'a> {
         self.call.is_some() && !self.has_room
     }
 
-    /// Takes room and posts the `Option<M>` in `message`, under one lock. Without a waker it does
-    /// not wait. `Pending` with the message gone means that the sender is giving way.
-    pub(super) fn poll_send(
+    /// The common case: a thread of this runtime, whose first attempt finds room. It is `None` if
+    /// nothing has been done, and otherwise as [`Request::poll_send`].
+    #[inline(always)]
+    pub(super) fn send_express<M: Send + 'static>(
         &mut self,
-        message: &mut dyn Any,
+        message: &mut Option<M>,
         waker: Option<&Waker>,
-    ) -> Poll<Result<(), Refusal>> {
-        // The common case: a thread of this runtime, whose first attempt finds room.
-        if let Some(sender) = self.shared.turn()
-            && !self.is_complete
-            && !current::is_expiring()
-        {
-            let mut locked = self.shared.lock();
-            if self.wait.is_none()
-                && !self.is_self_call(&locked, Some(sender))
-                && locked.take_free_room(self.input)
-            {
-                self.post(&mut locked, message, Some(sender));
-                return match waker {
-                    Some(waker) if locked.must_give_way(sender) => {
-                        locked.wake_self(waker);
-                        Poll::Pending
-                    }
-                    _ => Poll::Ready(Ok(())),
-                };
+    ) -> Option<Poll<()>> {
+        let sender = self.shared.turn().filter(|_| !self.is_involved && !current::is_expiring())?;
+        let mut locked = self.shared.lock();
+        let slot = locked.store(self.store).insert(message.take());
+        match self.post_express(&mut locked, sender, slot) {
+            Some(true) => {
+                locked.unlock();
+                Some(Poll::Ready(()))
+            }
+            Some(false) => Some(give_way_if_due(locked, sender, waker)),
+            None => {
+                *message = locked.store(self.store).take(slot);
+                None
             }
         }
-        self.poll_send_slowly(message, waker)
     }
 
+    /// If it has posted, this tells whether the sender has also passed its checkpoint.
     #[inline(never)]
-    fn poll_send_slowly(
+    fn post_express(
+        &mut self,
+        scheduler: &mut Scheduler,
+        sender: ThreadId,
+        slot: Slot,
+    ) -> Option<bool> {
+        let (letter, has_passed) =
+            scheduler.post_express((self.input, sender), slot, &mut self.posting)?;
+        if let Some(call) = self.call
+            && !scheduler.note_request(call, Some(sender), letter)
+        {
+            self.call = None;
+        }
+        Some(has_passed)
+    }
+
+    /// Takes room and posts the `Option<M>` in `message`, under one lock. Without a waker it does
+    /// not wait. `Pending` with the message gone means that the sender is giving way.
+    #[inline(never)]
+    pub(super) fn poll_send(
         &mut self,
         message: &mut dyn Any,
         waker: Option<&Waker>,
@@ -110,7 +139,7 @@ impl<'a> Request<'a> {
             drop(locked);
             self.post_unless_flushed(message);
         } else {
-            self.post(&mut locked, message, None);
+            self.post(&mut locked, message);
             drop(locked);
         }
         self.after_posting(waker).map(Ok)
@@ -170,12 +199,12 @@ impl<'a> Request<'a> {
         message: M,
     ) -> Result<(), M> {
         // A message made after its room was taken is newer than any flush.
-        self.flushes = None;
+        *self.flushes = None;
         let mut message = Some(message);
         let mut locked = self.shared.lock();
         let is_open = locked.receiver_of(self.input).is_some();
         if is_open && convert.is_none() {
-            self.post(&mut locked, &mut message, None);
+            self.post(&mut locked, &mut message);
         }
         drop(locked);
         if let (true, Some(convert)) = (is_open, convert) {
@@ -195,7 +224,7 @@ impl<'a> Request<'a> {
         let mut locked = self.shared.lock();
         let why = match locked.receiver_of(self.input) {
             _ if is_flushed => Undelivered::Flushed,
-            Some(_) => return self.post(&mut locked, message, None),
+            Some(_) => return self.post(&mut locked, message),
             None => Undelivered::Ended,
         };
         let hook = locked.count_lost(self.input, why);
@@ -220,13 +249,11 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// The constraint inherits from `sender`, if it is not complete.
-    #[inline(always)]
-    fn post(&mut self, locked: &mut Locked<'_>, message: &mut dyn Any, sender: Option<ThreadId>) {
+    fn post(&mut self, locked: &mut Locked<'_>, message: &mut dyn Any) {
         if locked.is_time_needed_to_post(self.input, &self.posting) {
             locked.tell_time();
         }
-        let letter = locked.post(self.input, message, &mut self.posting, sender);
+        let letter = locked.post(self.input, message, &mut self.posting);
         self.has_room = false;
         self.call = self.call.filter(|&call| locked.note_request(call, self.shared.turn(), letter));
         if let Some(forwarder) = self.is_forward.then(|| self.shared.turn()).flatten() {
@@ -242,6 +269,7 @@ impl<'a> Request<'a> {
     /// Locks the receiver's scheduler, with the constraint complete.
     fn lock(&mut self, turn: Option<Address>) -> Locked<'a> {
         let (shared, input) = (self.shared, self.input);
+        self.is_involved = true;
         let Some(sender) = turn.filter(|_| !std::mem::replace(&mut self.is_complete, true)) else {
             return shared.lock();
         };
@@ -256,21 +284,35 @@ impl<'a> Request<'a> {
         locked
     }
 
-    #[cold]
-    fn withdraw(&mut self) {
-        let mut locked = self.shared.lock();
-        self.wait.into_iter().for_each(|wait| locked.end_wait(wait));
-        if self.has_room {
-            locked.return_room(self.input);
+    #[inline(never)]
+    fn tidy_up(&mut self) {
+        if self.wait.is_some() || self.has_room {
+            let mut locked = self.shared.lock();
+            self.wait.into_iter().for_each(|wait| locked.end_wait(wait));
+            if self.has_room {
+                locked.return_room(self.input);
+            }
         }
+        (*self.posting, *self.flushes) = (Posting::NONE, None);
+    }
+}
+
+#[inline(never)]
+fn give_way_if_due(mut locked: Locked<'_>, sender: ThreadId, waker: Option<&Waker>) -> Poll<()> {
+    match waker {
+        Some(waker) if locked.must_give_way(sender) => {
+            locked.wake_self(waker);
+            Poll::Pending
+        }
+        _ => Poll::Ready(()),
     }
 }
 
 impl Drop for Request<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if self.wait.is_some() || self.has_room {
-            self.withdraw();
+        if self.is_involved || self.posting.constraint.has_notes() {
+            self.tidy_up();
         }
     }
 }

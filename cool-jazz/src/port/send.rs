@@ -68,7 +68,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     /// Lets it in even if there is no room, without making it a barrier.
     pub(crate) fn assured(mut self) -> Self {
-        (self.request.posting.passage, self.is_admitted) = (Passage::Assured, true);
+        (self.request.terms().passage, self.is_admitted) = (Passage::Assured, true);
         self
     }
 
@@ -87,8 +87,18 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         self.message.is_none()
     }
 
-    #[inline]
+    #[inline(always)]
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
+        if self.message.is_some()
+            && let Some(poll) = self.request.send_express(&mut self.message, waker)
+        {
+            return poll.map(Ok);
+        }
+        self.attempt_in_full(waker)
+    }
+
+    #[inline(never)]
+    fn attempt_in_full(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
         let result = ready!(match self.gate {
             _ if self.message.is_none() => Poll::Ready(Ok(())),
             None => self.poll_send(waker),
@@ -128,7 +138,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 impl<M: Send + 'static> Future for Sending<'_, M> {
     type Output = Result<(), SendError<M>>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.attempt(Some(cx.waker()))
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::Scheduler;
+use super::lending::Link;
 use super::tcb::{State, Tcb};
 
 /// What only the threads' own code knows.
@@ -40,10 +41,10 @@ impl Scheduler {
         }) {
             urgencies.insert(to, by);
         }
-        // The urgency of an idle thread is not kept up unless somebody waits for it.
+        // Nothing depends on the urgency of an idle thread, unless it has a node.
         let is_seen = |tcb: &&Tcb| {
-            let is_waited_for = waits.iter().any(|&(_, to)| to == tcb.record.id);
-            tcb.state != State::Unstarted && (tcb.state != State::Idle || is_waited_for)
+            tcb.state != State::Unstarted
+                && (tcb.state != State::Idle || matches!(tcb.link, Link::Node(_)))
         };
         for tcb in self.threads.living().filter(is_seen) {
             let (id, name) = (tcb.record.id, &tcb.name);

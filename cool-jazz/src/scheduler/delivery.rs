@@ -164,7 +164,7 @@ impl Scheduler {
     /// Puts the `Option<M>` in `message` aside, with the constraint in hand.
     pub(crate) fn save(&mut self, thread: ThreadId, queue: &'static str, message: &mut dyn Any) {
         let id = self.threads[thread].hand.take().unwrap_or_else(|| {
-            let id = self.new_letter(thread, Payload::None);
+            let id = self.new_letter(thread, Payload::None, None);
             self.letters[id].serial = self.next_serial();
             id
         });
@@ -244,15 +244,15 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn release_hand(&mut self, thread: ThreadId) {
         if let Some(id) = self.threads[thread].hand.take() {
             self.release_letter(id);
         }
     }
 
-    #[inline]
-    fn take_in_hand(&mut self, thread: ThreadId, id: LetterId) {
+    #[inline(always)]
+    pub(super) fn take_in_hand(&mut self, thread: ThreadId, id: LetterId) {
         self.unlink(id);
         let letter = &mut self.letters[id];
         (letter.stage, letter.payload) = (Stage::InHand, Payload::None);

@@ -1,14 +1,14 @@
 //! Which thread each processor runs.
 
-use sched_policies::{Offer, Pick, ThreadId, Time, Why, host};
+use sched_policies::{Offer, ThreadId, Time, Why, host};
 
 use super::events::Decision;
 use super::lending::Link;
 use super::tcb::State;
-use super::{BoxedBody, Host, Scheduler};
+use super::{BoxedBody, Dispatch, Host, Scheduler};
 
 /// How many messages a thread may handle in a row before its equals get a turn.
-const RUN_LENGTH: u32 = 64;
+pub(super) const RUN_LENGTH: u32 = 64;
 
 /// How a thread's step ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +39,10 @@ impl Scheduler {
             match self.reason_to_give_way(p) {
                 Some(why) => self.requeue(p, why),
                 None if is_run_over && self.ready.count > 0 => self.requeue(p, Why::Yielded),
-                None => return Some(id),
+                None => {
+                    self.processors[p].messages_in_run %= RUN_LENGTH;
+                    return Some(id);
+                }
             }
         }
         self.pick(p, among)
@@ -47,7 +50,7 @@ impl Scheduler {
 
     /// Starts a step of the thread chosen for `p`. The body goes back by [`Scheduler::end_step`].
     #[inline]
-    pub(crate) fn begin_step(&mut self, p: usize, id: ThreadId) -> BoxedBody {
+    pub(crate) fn begin_step(&mut self, p: usize, id: ThreadId) -> Dispatch {
         let mut body = self.resume(id);
         let processor = &mut self.processors[p];
         processor.steps += 1;
@@ -57,7 +60,9 @@ impl Scheduler {
             self.deliver_to_body(id, body.as_mut());
         }
         self.note_dispatch(p, id);
-        body
+        let tcb = &self.threads[id];
+        let (is_preemptible, has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
+        Dispatch { thread: id, body, is_preemptible, has_more }
     }
 
     /// Starts a step with no decision behind it, as after [`Step::Computing`].
@@ -94,13 +99,7 @@ impl Scheduler {
                     }
                     State::Ready
                 } else {
-                    let tcb = &self.threads[id];
-                    let next = if tcb.must_stop() { State::Ready } else { State::Idle };
-                    // Nobody looks at the urgency of an idle thread, unless waits lead through it.
-                    if tcb.link != Link::None || next == State::Ready {
-                        self.update_urgency(id);
-                    }
-                    next
+                    return self.rest(id, why);
                 }
             }
             Step::Exited => State::Ended,
@@ -111,6 +110,22 @@ impl Scheduler {
         self.put_down(id, next, why);
         if next == State::Ended {
             self.end(id);
+        }
+    }
+
+    /// `id` has finished its last message.
+    #[inline(always)]
+    fn rest(&mut self, id: ThreadId, why: Why) {
+        let tcb = &self.threads[id];
+        if tcb.must_stop() {
+            self.update_urgency(id);
+            return self.put_down(id, State::Ready, why);
+        }
+        let is_linked = matches!(tcb.link, Link::Node(_));
+        self.put_down(id, State::Idle, why);
+        // Nobody looks at the urgency of an idle thread, unless loans lead through it.
+        if is_linked {
+            self.update_urgency(id);
         }
     }
 
@@ -165,7 +180,6 @@ impl Scheduler {
     }
 
     /// Takes `id` off its processor, or out of wherever it went on losing it, into state `next`.
-    #[inline]
     pub(super) fn put_down(&mut self, id: ThreadId, next: State, mut why: Why) {
         let tcb = &mut self.threads[id];
         if tcb.state == State::Running {
@@ -184,7 +198,10 @@ impl Scheduler {
                 why = if left == 0 { Why::SliceEnded } else { why };
                 why = if processor.lender.is_some() { Why::Yielded } else { why };
             }
-            self.ready.note_chance();
+            match self.ready.calm == Some(tcb.processor as u8) {
+                true => self.ready.chances += 1,
+                false => self.ready.note_chance(),
+            }
             if self.policy.is_timed() {
                 let run = host::run(self.now - processor.since, next == State::Ready);
                 self.policy.ran(&tcb.record, &run, self.now);
@@ -219,10 +236,11 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn reason_to_give_way(&mut self, p: usize) -> Option<Why> {
-        let processor = &self.processors[p];
-        let is_settled =
-            processor.unchallenged == self.ready.changes && self.now < processor.slice_end;
-        if is_settled { None } else { self.judge(p) }
+        if self.processors[p].is_settled(self.ready.changes, self.now) {
+            None
+        } else {
+            self.judge(p)
+        }
     }
 
     #[inline(never)]
@@ -295,7 +313,12 @@ impl Scheduler {
             } else if !offer.suits(id) {
                 self.policy.blame("picked a thread that does not suit the offer");
             } else {
-                self.seat(p, pick);
+                self.ready.seat(
+                    (p, &mut self.processors[p]),
+                    &mut self.threads[id],
+                    pick,
+                    self.now,
+                );
                 return Some(id);
             }
         }
@@ -319,23 +342,5 @@ impl Scheduler {
         {
             self.policy.blame("left ready threads stranded, with no alarm set");
         }
-    }
-
-    #[inline]
-    fn seat(&mut self, p: usize, pick: Pick) {
-        let (id, slice_nanos) = (pick.thread, pick.slice_nanos());
-        self.leave_ready(id, State::Running);
-        let tcb = &mut self.threads[id];
-        tcb.processor = p as u16;
-        let slice_nanos = match std::mem::take(&mut tcb.slice_left) {
-            0 => slice_nanos,
-            left => slice_nanos.min(left.into()),
-        };
-        self.ready.needs_review = true;
-        let processor = &mut self.processors[p];
-        (processor.running, processor.verdict, processor.lender) = (Some(id), None, None);
-        (processor.unchallenged, processor.messages_in_run) = (self.ready.changes, 0);
-        (processor.since, processor.is_slice_among_equals) = (self.now, pick.is_among_equals);
-        processor.slice_end = Time::from_nanos(self.now.as_nanos().saturating_add(slice_nanos));
     }
 }

@@ -11,7 +11,7 @@ use super::flush::PendingFlush;
 use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
-use super::{Hook, Owed, Scheduler};
+use super::{Hook, Owed, Scheduler, StoreId};
 use crate::mailbox::{Late, Overflow, Undelivered};
 
 pub(crate) type InputId = Id<Input>;
@@ -28,6 +28,8 @@ pub(crate) struct Input {
     pub(super) capacity: u32,
     pub(super) overflow: Overflow,
     pub(super) is_open: bool,
+    /// Neither it nor its mailbox has a rule about the messages that it accepts.
+    pub(super) is_plain: bool,
     /// Room taken by permits and by unreleased, queued and saved letters.
     pub(super) used: u32,
     /// Unreleased and queued letters, which the end notice must follow.
@@ -88,6 +90,39 @@ impl Input {
         matches!(self.overflow, Overflow::DropOldest | Overflow::DropLeastUrgent)
     }
 
+    /// Takes room if there is some that no other sender has been called to.
+    #[inline(always)]
+    pub(super) fn take_free_room(&mut self) -> bool {
+        let called = self.extras.as_ref().map_or(0, |extras| extras.senders.called());
+        let is_free = self.is_open && self.used as usize + called < self.capacity as usize;
+        self.used += u32::from(is_free);
+        is_free
+    }
+
+    /// Counts a new letter, in room that has been taken.
+    #[inline(always)]
+    pub(super) fn admit_letter(&mut self) {
+        (self.pins, self.pending) = (self.pins + 1, self.pending + 1);
+    }
+
+    /// Gives back the room of a letter that has left `stage`. If false, the caller has to
+    /// [follow that up](Scheduler::follow_leaving).
+    #[inline(always)]
+    pub(super) fn leave_room(&mut self, stage: Stage) -> bool {
+        self.used -= 1;
+        self.pending -= u32::from(stage != Stage::Saved);
+        self.extras.as_ref().is_none_or(|extras| {
+            self.is_open && extras.backlog.is_none() && !extras.senders.is_anyone_waiting()
+        })
+    }
+
+    /// One of its letters has been finished, and the next has [left its room](Input::leave_room).
+    #[inline(always)]
+    pub(super) fn pass_hand_on(&mut self) -> bool {
+        self.pins -= 1;
+        self.leave_room(Stage::Queued)
+    }
+
     pub(super) fn first_victim(&self) -> Option<LetterId> {
         Some(self.extras.as_ref()?.victims.peek()?.1)
     }
@@ -100,7 +135,11 @@ impl Input {
 
 impl Scheduler {
     pub(super) fn add_input(&mut self, thread: ThreadId, rules: InputRules) -> InputId {
+        let mailbox = &self.threads[thread].mailbox;
         let id = self.inputs.insert(Input {
+            is_plain: matches!(rules.overflow, Overflow::Wait | Overflow::Refuse)
+                && mailbox.late == Late::Keep
+                && !mailbox.ignores_constraints,
             thread: Some(thread),
             capacity: rules.capacity,
             overflow: rules.overflow,
@@ -131,7 +170,7 @@ impl Scheduler {
     pub(crate) fn set_end_notice(&mut self, id: InputId, message: &mut dyn Any) {
         let Some(thread) = self.inputs[id].thread else { return };
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
-        let notice = self.new_letter(thread, Payload::Stored(slot));
+        let notice = self.new_letter(thread, Payload::Stored(slot), None);
         self.inputs[id].extras().end_notice = Some(notice);
     }
 
@@ -151,6 +190,11 @@ impl Scheduler {
     pub(crate) fn receiver_of(&self, id: InputId) -> Option<ThreadId> {
         let input = &self.inputs[id];
         input.thread.filter(|_| input.is_open)
+    }
+
+    /// Where the messages of the open input `id` are kept.
+    pub(crate) fn store_of(&self, id: InputId) -> StoreId {
+        self.inputs[id].thread.map_or(0, |thread| self.threads[thread].mailbox.store)
     }
 
     pub(crate) fn dropped(&self, id: InputId) -> u64 {
@@ -173,36 +217,29 @@ impl Scheduler {
     }
 
     /// Mails the `Option<M>` in `message` through the open input `id`, in room that the caller
-    /// has taken. The constraint is moved out of `posting`, and inherits from `sender`.
-    #[inline]
+    /// has taken. The constraint is moved out of `posting`.
     pub(crate) fn post(
         &mut self,
         id: InputId,
         message: &mut dyn Any,
         posting: &mut Posting,
-        sender: Option<ThreadId>,
     ) -> LetterId {
         let input = &mut self.inputs[id];
         let thread = input.thread.expect("an open input has a thread");
-        (input.pins, input.pending) = (input.pins + 1, input.pending + 1);
+        input.admit_letter();
         let drops = input.drops() && posting.passage == Passage::Usual;
         if let Some(backlog) = input.backlog() {
             *backlog += posting.constraint.cost().unwrap_or_default();
         }
-        let hand = sender.filter(|&it| it != thread).and_then(|it| self.threads[it].at_work_on());
         let mailbox = &self.threads[thread].mailbox;
         let ignores_constraints = mailbox.ignores_constraints;
         let slot = self.stores.get(mailbox.store).put(message);
-        let letter = self.new_letter(thread, Payload::Stored(slot));
+        let letter = self.new_letter(thread, Payload::Stored(slot), Some(id));
         let new = &mut self.letters[letter];
-        (new.input, new.is_barrier) = (Some(id), posting.is_barrier);
+        new.is_barrier = posting.is_barrier;
         new.may_be_shed = drops && !posting.is_barrier;
         if posting.has_options {
             new.constraint.take_from(&mut posting.constraint);
-        }
-        if let Some(hand) = hand {
-            let [new, hand] = self.letters.pair(letter, hand);
-            new.constraint.inherit(&hand.constraint);
         }
         if ignores_constraints {
             self.letters[letter].constraint.disregard();
@@ -261,7 +298,7 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unpin_input(&mut self, id: InputId) {
         self.inputs[id].pins -= 1;
         if self.inputs[id].pins == 0 {
@@ -278,12 +315,18 @@ impl Scheduler {
     }
 
     /// Gives back the room of a letter that has left `stage` to be handled or dropped.
-    #[inline]
+    #[inline(always)]
     pub(super) fn leave_room(&mut self, letter: LetterId, stage: Stage) {
-        let Some(id) = self.letters[letter].input else { return };
+        if let Some(id) =
+            self.letters[letter].input.filter(|&id| !self.inputs[id].leave_room(stage))
+        {
+            self.follow_leaving(id, letter, stage);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn follow_leaving(&mut self, id: InputId, letter: LetterId, stage: Stage) {
         let input = &mut self.inputs[id];
-        input.used -= 1;
-        input.pending -= u32::from(stage != Stage::Saved);
         let Some(extras) = &mut input.extras else { return };
         if let Some(backlog) = extras.backlog.as_mut().filter(|_| stage != Stage::Saved) {
             *backlog -= self.letters[letter].constraint.cost().unwrap_or_default();

@@ -87,15 +87,24 @@ impl Scheduler {
         self.publish();
     }
 
+    /// Whether `id` has a dormant link that would still lend nothing, were its urgency `own`.
+    #[inline]
+    pub(super) fn stays_dormant(&self, id: ThreadId, own: Urgency) -> bool {
+        let Link::Dormant(wait) = self.threads[id].link else { return false };
+        let urgency = |other| if other == id { own } else { self.threads[other].record.urgency };
+        // A sender's place in line follows its urgency only through an edge.
+        self.waits[wait].loan.is_some_and(|Loan { from, to, kind, .. }| {
+            !urgency(from).outranks(urgency(to))
+                && (kind != WaitKind::Room || urgency(from) == self.threads[from].record.urgency)
+        })
+    }
+
     /// The own urgency of `id`, which has a link, is now `own`.
     #[inline(never)]
     pub(super) fn set_linked_urgency(&mut self, id: ThreadId, own: Urgency) {
-        let tcb = &self.threads[id];
-        if matches!(tcb.link, Link::Node(_)) || own != tcb.record.urgency {
-            let node = self.node_of(id);
-            self.graph.set_own(node, Some(own));
-            self.publish();
-        }
+        let node = self.node_of(id);
+        self.graph.set_own(node, Some(own));
+        self.publish();
     }
 
     /// `lender` has been woken, perhaps by a timeout that ends its loan. Those who are its equals only

@@ -5,8 +5,8 @@ use sched_policies::{Constraint, ThreadId, Time, Urgency, Why};
 
 use super::events::Decision;
 use super::lending::Link;
-use super::pool::Id;
-use super::tcb::State;
+use super::pool::{Id, Pool};
+use super::tcb::{State, Tcb};
 use super::timers::Timer;
 use super::{InputId, Owed, Scheduler, Slot, TickerId, WaitId};
 use crate::mailbox::{Late, Undelivered};
@@ -69,6 +69,40 @@ impl Letter {
         !self.is_barrier && self.input.is_some()
     }
 
+    /// Whether releasing it needs no more than freeing its slot.
+    #[inline(always)]
+    pub(super) fn is_bare(&self) -> bool {
+        self.timer.is_none() && !self.constraint.has_notes()
+    }
+
+    /// A letter is in no list or queue when it is released, so its links need no resetting.
+    #[inline(always)]
+    pub(super) fn reset(&mut self, thread: ThreadId, payload: Payload, input: Option<InputId>) {
+        (self.thread, self.payload, self.stage, self.input) =
+            (thread, payload, Stage::Loose, input);
+        (self.is_barrier, self.has_overtaken) = (false, false);
+        (self.may_be_shed, self.is_demoted) = (false, false);
+        self.constraint.clear();
+    }
+
+    /// Makes it, as `id`, the last in the mailbox of `tcb`. It gives the one that was, which is yet to
+    /// be [linked](Pool::link_behind).
+    #[inline(always)]
+    pub(super) fn append(
+        &mut self,
+        id: LetterId,
+        tcb: &mut Tcb,
+        rank: (Urgency, u64),
+    ) -> Option<LetterId> {
+        (self.urgency, self.serial) = rank;
+        (self.stage, self.prev, self.next) = (Stage::Queued, tcb.mailbox.tail.replace(id), None);
+        tcb.record.queued += 1;
+        if self.prev.is_none() {
+            tcb.mailbox.head = Some(id);
+        }
+        self.prev
+    }
+
     fn blank(thread: ThreadId) -> Letter {
         Letter {
             constraint: Constraint::NONE,
@@ -94,17 +128,34 @@ impl Letter {
     }
 }
 
+impl Pool<Letter> {
+    /// Tells whether `id`, with `urgency`, outranks `prev`.
+    #[inline(always)]
+    pub(super) fn link_behind(
+        &mut self,
+        prev: Option<LetterId>,
+        id: LetterId,
+        urgency: Urgency,
+    ) -> bool {
+        prev.is_some_and(|prev| {
+            let prev = &mut self[prev];
+            prev.next = Some(id);
+            urgency.outranks(prev.urgency)
+        })
+    }
+}
+
 impl Scheduler {
     /// A loose letter with no constraint. It is filled in place, which is much quicker than a copy.
-    #[inline]
-    pub(super) fn new_letter(&mut self, thread: ThreadId, payload: Payload) -> LetterId {
+    #[inline(always)]
+    pub(super) fn new_letter(
+        &mut self,
+        thread: ThreadId,
+        payload: Payload,
+        input: Option<InputId>,
+    ) -> LetterId {
         let id = self.letters.reuse(|| Letter::blank(thread));
-        // A letter is in no list or queue when it is released, so its links need no resetting.
-        let letter = &mut self.letters[id];
-        (letter.thread, letter.payload, letter.stage) = (thread, payload, Stage::Loose);
-        (letter.input, letter.has_overtaken) = (None, false);
-        (letter.is_barrier, letter.may_be_shed, letter.is_demoted) = (false, false, false);
-        letter.constraint.clear();
+        self.letters[id].reset(thread, payload, input);
         id
     }
 
@@ -130,29 +181,31 @@ impl Scheduler {
     }
 
     /// Puts a loose letter at the back of its mailbox.
-    #[inline(always)]
     pub(super) fn arrive(&mut self, id: LetterId) {
-        self.serial += 1;
-        let letter = &mut self.letters[id];
-        let (thread, may_be_shed) = (letter.thread, letter.may_be_shed);
-        let tcb = &mut self.threads[thread];
+        let (serial, letter) = (self.next_serial(), &mut self.letters[id]);
+        let tcb = &mut self.threads[letter.thread];
         let urgency = self.policy.rank(&tcb.record, &letter.constraint);
-        let prev = tcb.mailbox.tail.replace(id);
-        (letter.serial, letter.urgency) = (self.serial, urgency);
-        (letter.stage, letter.prev, letter.next) = (Stage::Queued, prev, None);
-        tcb.record.queued += 1;
-        let mut is_lift = false;
-        match prev.map(|prev| &mut self.letters[prev]) {
-            None => tcb.mailbox.head = Some(id),
-            Some(prev) => (prev.next, is_lift) = (Some(id), urgency.outranks(prev.urgency)),
-        }
+        let prev = letter.append(id, tcb, (urgency, serial));
+        let is_lift = self.letters.link_behind(prev, id, urgency);
+        self.follow_arrival(id, is_lift);
+    }
+
+    /// Does what follows from a letter's being at the back of its mailbox.
+    #[inline(never)]
+    pub(super) fn follow_arrival(&mut self, id: LetterId, is_lift: bool) {
+        let Letter { thread, urgency, prev, may_be_shed, .. } = self.letters[id];
+        let tcb = &mut self.threads[thread];
         // With nothing else in hand or queued, the thread's urgency was only its profile's.
         let sets_urgency =
             urgency.outranks(tcb.record.urgency) || (tcb.hand.is_none() && prev.is_none());
         let is_plain = tcb.mailbox.extras.is_none() && tcb.mailbox.late == Late::Keep;
-        let is_linked = tcb.link != Link::None;
-        if is_lift || may_be_shed || !is_plain || is_linked {
-            self.arrive_under_rules(id, sets_urgency || is_linked);
+        let moves_loans = match tcb.link {
+            Link::None => false,
+            Link::Dormant(_) => sets_urgency && urgency != tcb.record.urgency,
+            Link::Node(_) => is_lift || prev.is_none(),
+        };
+        if is_lift || may_be_shed || !is_plain || moves_loans {
+            self.arrive_under_rules(id, sets_urgency || moves_loans);
         } else if tcb.state == State::Idle {
             tcb.record.urgency = urgency;
             self.make_ready(thread, Why::Woken);
@@ -269,12 +322,12 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn release_letter(&mut self, id: LetterId) {
         let letter = &mut self.letters[id];
         letter.stage = Stage::Gone;
         let input = letter.input;
-        if letter.timer.is_some() || letter.constraint.has_notes() {
+        if !letter.is_bare() {
             self.strip_letter(id);
         }
         if let Some(input) = input {

@@ -113,7 +113,7 @@ impl Scheduler {
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
     pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
-        let hand = self.new_letter(id, Payload::None);
+        let hand = self.new_letter(id, Payload::None, None);
         (self.letters[hand].constraint, self.letters[hand].stage) = (constraint, Stage::InHand);
         self.rank(hand);
         (self.threads[id].hand, self.threads[id].mailbox.late) = (Some(hand), late);
@@ -229,6 +229,7 @@ impl Scheduler {
     /// Refuses new threads, and tells processors to stop after their present step.
     pub(crate) fn begin_shutdown(&mut self) {
         self.is_shut_down = true;
+        self.end_calm();
     }
 
     /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.

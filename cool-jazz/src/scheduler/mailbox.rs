@@ -63,6 +63,12 @@ impl Mailbox {
         self.extras.as_ref()?.on_undelivered.clone()
     }
 
+    /// Whether its first letter is the next, and its most urgent.
+    #[inline(always)]
+    pub(super) fn is_a_plain_list(&self) -> bool {
+        self.extras.as_ref().is_none_or(|extras| extras.order.is_none() && extras.lifts.is_empty())
+    }
+
     /// Whether no more letters can join the list.
     #[inline]
     pub(super) fn is_exhausted(&self) -> bool {

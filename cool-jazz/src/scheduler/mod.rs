@@ -9,11 +9,13 @@
 
 #[cfg(test)]
 mod audit;
+mod calm;
 mod control;
 mod cycles;
 mod delivery;
 mod dispatch;
 mod events;
+mod express;
 mod flush;
 mod graph;
 mod home;
@@ -50,6 +52,7 @@ pub(crate) use self::audit::Facts;
 pub(crate) use self::delivery::{Candidate, Parcel};
 pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};
+pub(crate) use self::express::{Dispatch, Switch};
 pub(crate) use self::flush::Filter;
 pub(crate) use self::graph::{EdgeId, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
@@ -64,7 +67,7 @@ pub(crate) use self::owed::Owed;
 use self::pool::Pool;
 pub(crate) use self::room::Room;
 pub(crate) use self::scope::{OpenScope, OuterScope};
-pub(crate) use self::store::{AnyStore, Slot, Store};
+pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
 pub(crate) use self::tcb::{Body, BoxedBody};
 pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
 pub(crate) use self::wait::{Answer, WaitId, Wake};
@@ -201,6 +204,7 @@ impl Scheduler {
     }
 
     fn review_time_needs(&mut self) {
+        self.end_calm();
         self.is_time_exact = self.is_simulated || self.policy.is_timed() || self.events.is_on();
     }
 

@@ -36,6 +36,29 @@ impl<T> Pool<T> {
         self.free.pop().unwrap_or_else(|| self.grow(fresh()))
     }
 
+    #[inline(always)]
+    pub(super) fn has_spare(&self) -> bool {
+        !self.free.is_empty()
+    }
+
+    /// As [`Pool::reuse`], once [`Pool::has_spare`] has said yes.
+    #[inline(always)]
+    pub(super) fn take_spare(&mut self) -> Id<T> {
+        self.free.pop().expect("there is a spare slot")
+    }
+
+    /// One record to change, and perhaps another to read.
+    #[inline(always)]
+    pub(super) fn with_other(&mut self, id: Id<T>, other: Option<Id<T>>) -> (&mut T, Option<&T>) {
+        match other {
+            None => (&mut self[id], None),
+            Some(other) => {
+                let [record, other] = self.pair(id, other);
+                (record, Some(other))
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn release(&mut self, id: Id<T>) {
         self.free.push(id);

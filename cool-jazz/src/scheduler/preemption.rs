@@ -61,11 +61,13 @@ impl Scheduler {
     /// given way to a later one, so at worst one slice ends a little early.
     #[inline]
     pub(crate) fn is_plan_good(&self) -> bool {
+        let next_timer = self.next_timer();
         let is_covered = |p: &Processor| {
             let is_unchallenged = p.unchallenged == self.ready.changes || p.verdict.is_some();
-            is_unchallenged && self.now < p.planned && p.planned <= p.slice_end
+            let is_for_no_timer = p.planned < next_timer || next_timer == Time::NEVER;
+            is_unchallenged && is_for_no_timer && self.now < p.planned && p.planned <= p.slice_end
         };
-        !self.has_timers() && self.processors.iter().all(is_covered)
+        self.processors.iter().all(is_covered)
     }
 
     /// The processor whose thread should give way now, and why.

@@ -59,6 +59,18 @@ impl Default for Processor {
 }
 
 impl Processor {
+    /// Whether its thread is known to be neither outranked nor at the end of its slice.
+    #[inline(always)]
+    pub(super) fn is_settled(&self, changes: u64, now: Time) -> bool {
+        self.unchallenged == changes && now < self.slice_end
+    }
+
+    #[inline(always)]
+    pub(super) fn is_reading_due(&self) -> bool {
+        self.steps >= self.next_reading
+    }
+
+    #[inline(always)]
     pub(super) fn has_short_steps(&self) -> bool {
         self.steps_a_reading == MOST_STEPS_A_READING
     }
@@ -102,22 +114,24 @@ impl Scheduler {
 
     /// Whether a decision on `p` needs the time. Slices alone need it only roughly, so the shorter
     /// the steps, the rarer the readings. That keeps the clock off the path of short messages.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wants_time(&self, p: usize) -> bool {
-        let processor = &self.processors[p];
-        processor.steps >= processor.next_reading || self.has_timers()
+        self.processors[p].is_reading_due() || (self.has_timers() && self.ready.calm.is_none())
     }
 
     /// The time has been told because [`Scheduler::wants_time`].
     pub(crate) fn note_reading(&mut self, p: usize) {
         let processor = &mut self.processors[p];
-        if processor.steps >= processor.next_reading {
+        if processor.is_reading_due() {
             let steps = processor.steps_a_reading;
             let is_long = self.now - processor.last_reading > LONG_STEP * steps as u32;
             processor.steps_a_reading =
                 if is_long { 1 } else { MOST_STEPS_A_READING.min(2 * steps) };
             processor.next_reading = processor.steps + processor.steps_a_reading;
             (processor.last_reading, processor.planned) = (self.now, Time::ZERO);
+            // Among short steps the review is what begins the next calm.
+            self.ready.needs_review |= processor.has_short_steps();
+            self.end_calm();
         }
     }
 }

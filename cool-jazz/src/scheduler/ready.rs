@@ -1,11 +1,12 @@
 //! How threads become ready, and what their urgency is.
 
-use sched_policies::{Constraint, ThreadId, Urgency, Why};
+use sched_policies::{Constraint, Pick, ThreadId, Time, Urgency, Why};
 
 use super::Scheduler;
 use super::events::Decision;
 use super::lending::Link;
-use super::tcb::State;
+use super::processor::Processor;
+use super::tcb::{State, Tcb};
 
 /// What the scheduler knows about the threads that the policy holds.
 #[derive(Default)]
@@ -17,6 +18,8 @@ pub(super) struct Ready {
     pub(super) chances: u64,
     /// Something has happened that may change which processors should be woken or interrupted.
     pub(super) needs_review: bool,
+    /// The processor for which there is a calm; see `calm`.
+    pub(super) calm: Option<u8>,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
@@ -32,7 +35,38 @@ impl Ready {
     #[inline]
     pub(super) fn note_chance(&mut self) {
         self.chances += 1;
-        self.needs_review = true;
+        (self.needs_review, self.calm) = (true, None);
+    }
+
+    #[inline(always)]
+    fn leave(&mut self, tcb: &mut Tcb, state: State) {
+        (tcb.state, tcb.record.is_ready) = (state, false);
+        self.count -= 1;
+        self.stale -= u32::from(tcb.ready_since != self.period);
+    }
+
+    /// Puts the thread that the policy has picked on processor `p`.
+    #[inline(always)]
+    pub(super) fn seat(
+        &mut self,
+        (p, processor): (usize, &mut Processor),
+        tcb: &mut Tcb,
+        pick: Pick,
+        now: Time,
+    ) {
+        self.leave(tcb, State::Running);
+        tcb.processor = p as u16;
+        let slice_nanos = match std::mem::take(&mut tcb.slice_left) {
+            0 => pick.slice_nanos(),
+            left => pick.slice_nanos().min(left.into()),
+        };
+        (processor.running, processor.verdict, processor.lender) = (Some(pick.thread), None, None);
+        (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
+        (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
+        processor.slice_end = Time::from_nanos(now.as_nanos().saturating_add(slice_nanos));
+        if self.calm != Some(p as u8) || processor.slice_end < processor.planned {
+            (self.needs_review, self.calm) = (true, None);
+        }
     }
 }
 
@@ -90,7 +124,7 @@ impl Scheduler {
         self.ready.stale > 0
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn make_ready(&mut self, id: ThreadId, why: Why) {
         let tcb = &self.threads[id];
         if !(tcb.has_home | tcb.is_suspended) || self.may_compete(id, why) {
@@ -109,29 +143,23 @@ impl Scheduler {
         self.claim_home(id, why)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
         let tcb = &mut self.threads[id];
         (tcb.state, tcb.record.is_ready, tcb.ready_since) = (State::Ready, true, self.ready.period);
         self.ready.count += 1;
-        self.ready.note_change();
         self.policy.enqueue(&tcb.record, why, self.now);
+        if !self.keeps_calm(id) {
+            self.ready.note_change();
+        }
         self.trace(id, None, Decision::Ready(why));
     }
 
     /// Takes the ready thread `id` from the policy without running it.
     pub(super) fn withdraw(&mut self, id: ThreadId) {
         self.policy.remove(&self.threads[id].record, self.now);
-        self.leave_ready(id, State::Waiting);
+        self.ready.leave(&mut self.threads[id], State::Waiting);
         self.ready.note_change();
-    }
-
-    #[inline]
-    pub(super) fn leave_ready(&mut self, id: ThreadId, state: State) {
-        let tcb = &mut self.threads[id];
-        (tcb.state, tcb.record.is_ready) = (state, false);
-        self.ready.count -= 1;
-        self.ready.stale -= u32::from(tcb.ready_since != self.ready.period);
     }
 
     /// Derives the effective urgency of `id` afresh.
@@ -158,10 +186,12 @@ impl Scheduler {
 
     #[inline]
     pub(super) fn set_urgency(&mut self, id: ThreadId, own: Urgency) {
+        let tcb = &self.threads[id];
+        if tcb.link != Link::None && !self.stays_dormant(id, own) {
+            return self.set_linked_urgency(id, own);
+        }
         let tcb = &mut self.threads[id];
-        if tcb.link != Link::None {
-            self.set_linked_urgency(id, own);
-        } else if tcb.record.urgency != own {
+        if tcb.record.urgency != own {
             tcb.record.urgency = own;
             self.note_standing(id);
         }
@@ -170,7 +200,10 @@ impl Scheduler {
     /// Follows up a change in what the policy sees of `id`.
     #[inline]
     pub(super) fn note_standing(&mut self, id: ThreadId) {
-        self.ready.note_change();
+        // Nothing is decided by the urgency of an idle thread until it is ready.
+        if self.threads[id].state != State::Idle {
+            self.ready.note_change();
+        }
         if self.threads[id].is_listener {
             self.rank_listener_again(id);
         }

@@ -30,6 +30,11 @@ impl Senders {
         !self.waiting.is_empty()
     }
 
+    #[inline]
+    pub(super) fn called(&self) -> usize {
+        self.called.len()
+    }
+
     pub(super) fn len(&self) -> usize {
         self.waiting.len() + self.called.len()
     }
@@ -79,7 +84,7 @@ impl Scheduler {
         wait: &mut Option<WaitId>,
         flushes: &mut Option<Box<[Filter]>>,
     ) -> Room {
-        if wait.is_none() && self.take_free_room(id) {
+        if wait.is_none() && self.inputs[id].take_free_room() {
             return Room::Taken;
         }
         let room = self.contend_for_room((id, sender), posting, *wait);
@@ -90,16 +95,6 @@ impl Scheduler {
             self.end_wait(wait);
         }
         room
-    }
-
-    /// Takes room at `id` if there is some that no other sender has been called to.
-    #[inline]
-    pub(crate) fn take_free_room(&mut self, id: InputId) -> bool {
-        let input = &mut self.inputs[id];
-        let called = input.extras.as_ref().map_or(0, |extras| extras.senders.called.len());
-        let is_free = input.is_open && input.used as usize + called < input.capacity as usize;
-        input.used += u32::from(is_free);
-        is_free
     }
 
     fn contend_for_room(

@@ -22,7 +22,7 @@ impl Scheduler {
     /// The fields that `constraint` lacks come from what the running `thread` is at.
     pub(crate) fn open_scope(&mut self, thread: ThreadId, mut constraint: Constraint) -> OpenScope {
         self.inherit(&mut constraint, thread, None);
-        let letter = self.new_letter(thread, Payload::None);
+        let letter = self.new_letter(thread, Payload::None, None);
         (self.letters[letter].constraint, self.letters[letter].stage) = (constraint, Stage::InHand);
         self.rank(letter);
         let edge = self.lift(thread, Party::Scope(letter), self.letters[letter].urgency);

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use super::pool::{Id, Pool};
 
 pub(crate) type Slot = Id<()>;
-pub(super) type StoreId = u32;
+pub(crate) type StoreId = u32;
 
 const WRONG_TYPE: &str = "a port and its thread agree on the type of message";
 
@@ -27,7 +27,15 @@ impl<M: Send + 'static> Store<M> {
         (store as &mut dyn Any).downcast_mut().expect(WRONG_TYPE)
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, message: Option<M>) -> Slot {
+        let id = self.0.reuse(|| None);
+        // The slot is empty, so there is nothing to drop.
+        std::mem::forget(std::mem::replace(&mut self.0[id], message));
+        id.cast()
+    }
+
+    #[inline(always)]
     pub(crate) fn take(&mut self, slot: Slot) -> Option<M> {
         self.0.release(slot.cast());
         self.0[slot.cast()].take()
@@ -36,7 +44,7 @@ impl<M: Send + 'static> Store<M> {
 
 impl<M: Send + 'static> AnyStore for Store<M> {
     fn put(&mut self, message: &mut dyn Any) -> Slot {
-        self.0.insert(message.downcast_mut::<Option<M>>().expect(WRONG_TYPE).take()).cast()
+        self.insert(message.downcast_mut::<Option<M>>().expect(WRONG_TYPE).take())
     }
 
     fn take_into(&mut self, slot: Slot, message: &mut dyn Any) {

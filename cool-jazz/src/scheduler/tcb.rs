@@ -184,6 +184,17 @@ impl Threads {
         self.tcbs.get(id.index()).filter(|tcb| tcb.record.id == id)
     }
 
+    #[inline(always)]
+    pub(super) fn get_mut(&mut self, id: ThreadId) -> Option<&mut Tcb> {
+        self.tcbs.get_mut(id.index()).filter(|tcb| tcb.record.id == id)
+    }
+
+    /// `None` if the two are the same.
+    #[inline(always)]
+    pub(super) fn pair(&mut self, a: ThreadId, b: ThreadId) -> Option<[&mut Tcb; 2]> {
+        self.tcbs.get_disjoint_mut([a.index(), b.index()]).ok()
+    }
+
     /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
     pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, among: Among) -> bool {
         self.get(id).is_some_and(|tcb| {

@@ -117,7 +117,7 @@ impl Scheduler {
     }
 
     fn mail_tick(&mut self, id: TickerId, thread: ThreadId, at: Time, rules: TickerRules) {
-        let letter = self.new_letter(thread, Payload::Tick(id));
+        let letter = self.new_letter(thread, Payload::Tick(id), None);
         self.letters[letter].constraint = rules.constraint.clone();
         self.move_tick(letter, at, &rules);
         self.tickers[id].active = Some((rules, letter));

@@ -35,7 +35,7 @@ impl Scheduler {
     #[inline]
     pub(crate) fn attend_timers(&mut self) {
         self.news.timer_unattended = true;
-        self.ready.needs_review = true;
+        (self.ready.needs_review, self.ready.calm) = (true, None);
     }
 
     /// Rings all that are due by the time last told, in order.

@@ -23,6 +23,7 @@ thread_local! {
     static ACTIVATION: Cell<Option<NonNull<Me>>> = const { Cell::new(None) };
     static TURN: Cell<Option<Address>> = const { Cell::new(None) };
     static INBOX: Cell<Option<NonNull<dyn Any>>> = const { Cell::new(None) };
+    static HAS_MORE: Cell<bool> = const { Cell::new(false) };
     static IS_EXPIRING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -47,6 +48,23 @@ pub(crate) fn serve<R>(me: &Me, work: impl FnOnce() -> R) -> R {
 pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&Me>) -> R) -> R {
     // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.
     work(ACTIVATION.get().map(|me| unsafe { me.as_ref() }))
+}
+
+/// Tells this activation from every other, and is 0 on any other kernel thread.
+#[inline(always)]
+pub(crate) fn activation_number() -> usize {
+    ACTIVATION.get().map_or(0, |me| me.addr().get())
+}
+
+/// A hint that the running thread has another message, so that it is worth asking for in this step.
+#[inline(always)]
+pub(crate) fn has_more() -> bool {
+    HAS_MORE.get()
+}
+
+#[inline(always)]
+pub(crate) fn set_has_more(has_more: bool) {
+    HAS_MORE.set(has_more);
 }
 
 /// Runs `work` as a step of `thread`.

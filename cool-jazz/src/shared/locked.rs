@@ -1,13 +1,14 @@
 //! The scheduler's lock, and what is done on releasing it.
 
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::task::Waker;
 
 use sched_policies::{Profile, ThreadId};
 
-use super::{Shared, State};
+use super::{Shared, State, current};
 use crate::driver::critical;
 use crate::error::{StartError, contain};
 use crate::scheduler::{Owed, Scheduler, Traits};
@@ -31,6 +32,9 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         critical::enter();
         let mut guard = self.state.lock();
+        if guard.roster.calm_keeper != current::activation_number() {
+            guard.scheduler.end_calm();
+        }
         if guard.scheduler.needs_exact_time() {
             self.tell_time(&mut guard.scheduler);
         }
@@ -50,6 +54,15 @@ impl Shared {
             scheduler.note_reading(p);
             scheduler.ring_timers();
         }
+    }
+
+    #[inline(always)]
+    fn release(&self, guard: Guard<'_, State>) {
+        if guard.scheduler.needs_review() || guard.scheduler.owes() {
+            return self.release_with_duties(guard);
+        }
+        drop(guard);
+        critical::leave();
     }
 
     #[inline(never)]
@@ -104,6 +117,15 @@ impl Locked<'_> {
     #[inline(always)]
     pub(crate) fn state(&mut self) -> &mut State {
         self.guard.as_mut().expect("the lock is held")
+    }
+
+    /// As dropping it, but always inlined.
+    #[inline(always)]
+    pub(crate) fn unlock(self) {
+        let mut this = ManuallyDrop::new(self);
+        if let Some(guard) = this.guard.take() {
+            this.shared.release(guard);
+        }
     }
 
     #[inline(always)]
@@ -164,15 +186,9 @@ impl Locked<'_> {
 }
 
 impl Drop for Locked<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
-        let Some(guard) = self.guard.take() else { return };
-        if guard.scheduler.needs_review() || guard.scheduler.owes() {
-            self.shared.release_with_duties(guard);
-        } else {
-            drop(guard);
-            critical::leave();
-        }
+        self.guard.take().into_iter().for_each(|guard| self.shared.release(guard));
     }
 }
 

@@ -281,6 +281,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         if self.admit.is_some() {
             locked.track_backlog(input);
         }
+        let input = (input, locked.store_of(input));
         drop(locked);
         let port = Port(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))

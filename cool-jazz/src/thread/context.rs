@@ -10,7 +10,8 @@ use super::pool::Desk;
 use super::receive::{Receive, ReceiveError};
 use crate::port::{Port, Sending, WeakPort};
 use crate::runtime::Handle;
-use crate::shared::Shared;
+use crate::scheduler::{Scheduler, Slot, StoreId};
+use crate::shared::{Shared, current};
 
 /// A handler's view of its own thread: the message in hand, the mailbox and the runtime.
 pub struct Context<M> {
@@ -117,6 +118,20 @@ impl<M: Send + 'static> Context<M> {
         to.send(message).forwarding(posting)
     }
 
+    /// Finishes the message in hand and gives the next, if that needs no decision.
+    #[inline(always)]
+    pub(crate) fn next_express(&self) -> Option<M> {
+        if !current::has_more() {
+            return None;
+        }
+        let mut locked = self.shared.lock();
+        let (store, slot, has_more) = next_express(&mut locked, self.thread)?;
+        let message = locked.store(store).take(slot);
+        current::set_has_more(has_more);
+        locked.unlock();
+        message
+    }
+
     /// Another view of the same thread, for a reader that a decoder keeps.
     pub(crate) fn duplicate(&self) -> Context<M> {
         Context::new(self.shared.clone(), self.thread, self.port.clone())
@@ -125,6 +140,12 @@ impl<M: Send + 'static> Context<M> {
     pub(super) fn close_mailbox(&self) {
         self.shared.lock().close_mailbox(self.thread);
     }
+}
+
+/// One copy serves every type of message.
+#[inline(never)]
+fn next_express(scheduler: &mut Scheduler, thread: ThreadId) -> Option<(StoreId, Slot, bool)> {
+    scheduler.next_express(thread)
 }
 
 impl<M> fmt::Debug for Context<M> {

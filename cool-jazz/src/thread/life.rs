@@ -21,7 +21,10 @@ macro_rules! serve {
             loop {
                 let mut next = None;
                 if $cx.desk.is_none() {
-                    next = $crate::task::body::NextMessage::new().await;
+                    next = $cx.next_express();
+                    if next.is_none() {
+                        next = $crate::task::body::NextMessage::new().await;
+                    }
                 }
                 if next.is_none() {
                     next = $cx.receive().await;

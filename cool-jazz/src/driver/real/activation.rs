@@ -159,6 +159,11 @@ impl Activation {
         Standing::decode(self.standing.load(SeqCst))
     }
 
+    #[inline]
+    pub(super) fn holds(&self, p: usize) -> bool {
+        self.standing() == Standing::Holds(p)
+    }
+
     pub(super) fn set(&self, standing: Standing) -> Standing {
         Standing::decode(self.standing.swap(standing.encode(), SeqCst))
     }

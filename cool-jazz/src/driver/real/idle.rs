@@ -111,6 +111,13 @@ impl Idle {
         self.hand_off
     }
 
+    /// When the watcher next looks. If there is one, work that a handler makes ready needs nobody woken.
+    #[inline]
+    pub(super) fn next_look(&self) -> Option<Time> {
+        let is_watched = self.holds_back() && self.watching | self.roused != 0;
+        is_watched.then(|| self.last_look.at + self.hand_off)
+    }
+
     /// Whether short work is ever left to one processor.
     fn holds_back(&self) -> bool {
         !self.hand_off.is_zero()

@@ -11,8 +11,8 @@ use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
 use super::{Crew, Me, lookout, staff};
 use crate::driver::{self, critical};
-use crate::scheduler::{Among, Host};
-use crate::shared::{Locked, Shared, State};
+use crate::scheduler::{Among, Dispatch, Host, Switch};
+use crate::shared::{Locked, Shared, State, current};
 use crate::sys;
 
 /// How long a spare that is not needed stays.
@@ -107,13 +107,26 @@ impl<'a> Loop<'a> {
             let Some(thread) = chosen.filter(|&thread| locked.host(thread) == self.home) else {
                 return self.leave(p, chosen, locked);
             };
-            let mut body = locked.begin_step(p, thread);
-            let is_preemptible = locked.is_preemptible(thread);
-            drop(locked);
-            let step = critical::expose(self.me, is_preemptible, || {
-                driver::step(self.shared, thread, &mut body)
-            });
-            locked = self.shared.lock();
+            let mut dispatch = locked.begin_step(p, thread);
+            let unended = loop {
+                let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
+                current::set_has_more(has_more);
+                locked.unlock();
+                let step = critical::expose(self.me, is_preemptible, || {
+                    driver::step(self.shared, thread, &mut body)
+                });
+                locked = self.shared.lock();
+                let switch = match self.activation.holds(p) {
+                    true => locked.switch_express(p, thread, body, step),
+                    false => Switch::Declined(body),
+                };
+                match switch {
+                    Switch::Begun(next) => dispatch = next,
+                    Switch::Ended => break None,
+                    Switch::Declined(body) => break Some((thread, body, step)),
+                }
+            };
+            let Some((thread, body, step)) = unended else { continue };
             // It may have lost its processor meanwhile, or have been given another.
             let Standing::Holds(held) = self.activation.standing() else {
                 locked.end_step(thread, body, step, false);

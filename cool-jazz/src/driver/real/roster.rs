@@ -32,6 +32,8 @@ pub(crate) struct Roster {
     pub(super) watchdog_rests_until: Time,
     /// Work has waited for a processor since the watchdog last looked.
     pub(super) has_work_waited: bool,
+    /// The kernel thread that can lock the scheduler without ending its calm.
+    pub(crate) calm_keeper: usize,
 }
 
 impl Roster {
@@ -45,6 +47,7 @@ impl Roster {
             duties: Duties::default(),
             watchdog_rests_until: Time::ZERO,
             has_work_waited: false,
+            calm_keeper: 0,
         }
     }
 
@@ -84,6 +87,19 @@ impl Roster {
         let is_needed = scheduler.must_clear_a_processor() || waits_from != Time::NEVER;
         if (is_needed || self.published != 0) && !scheduler.is_plan_good() {
             self.plan(scheduler, crew, is_needed);
+        }
+        scheduler.end_calm();
+        let is_planned = || waits_from == Time::ZERO && scheduler.known_processors() == 1;
+        let looks_at = match is_crowded {
+            false => self.idle.next_look(),
+            true if crew.settings.signal.is_none() => is_planned().then_some(Time::NEVER),
+            true => (is_planned() && scheduler.is_plan_good()).then(|| crew.lane(0).due()),
+        };
+        if let Some(looks_at) = looks_at
+            && let Some(p) = own_holding(crew)
+        {
+            scheduler.begin_calm(p, looks_at);
+            self.calm_keeper = current::activation_number();
         }
     }
 

@@ -98,7 +98,7 @@ impl Simulator {
 }
 
 fn dispatch(locked: &mut Locked<'_>, p: usize) -> Option<(ThreadId, BoxedBody)> {
-    locked.choose(p, Among::All).map(|thread| (thread, locked.begin_step(p, thread)))
+    locked.choose(p, Among::All).map(|thread| (thread, locked.begin_step(p, thread).body))
 }
 
 fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked<'_>) {

@@ -1,0 +1,210 @@
+//! Short cuts for the commonest cases: a send, the next message, and a switch of thread. Each either
+//! does just what the general way would, or declines and changes nothing.
+//!
+//! They look each record up once, and leave every rule to the general way.
+
+use sched_policies::{ThreadId, Time, Why, host};
+
+use super::dispatch::RUN_LENGTH;
+use super::lending::Link;
+use super::letter::{Letter, LetterId, Payload, Stage};
+use super::pool::Pool;
+use super::tcb::{State, Tcb};
+use super::{BoxedBody, InputId, Posting, Scheduler, Slot, Step, Store, StoreId};
+
+/// A step that has been begun.
+pub(crate) struct Dispatch {
+    pub(crate) thread: ThreadId,
+    pub(crate) body: BoxedBody,
+    pub(crate) is_preemptible: bool,
+    /// Another message is queued behind the one that it has been given.
+    pub(crate) has_more: bool,
+}
+
+/// How far [`Scheduler::switch_express`] has got.
+pub(crate) enum Switch {
+    Declined(BoxedBody),
+    /// The step has been ended, and the processor is yet to [choose](Scheduler::choose).
+    Ended,
+    Begun(Dispatch),
+}
+
+impl Scheduler {
+    #[inline(always)]
+    pub(crate) fn store<M: Send + 'static>(&mut self, id: StoreId) -> &mut Store<M> {
+        Store::of(self.stores.get(id))
+    }
+
+    /// Takes room and [posts](Scheduler::post) the message in `slot`, which inherits from `sender`.
+    /// It also tells whether that has passed its [checkpoint](Scheduler::checkpoint).
+    #[inline(always)]
+    pub(crate) fn post_express(
+        &mut self,
+        (id, sender): (InputId, ThreadId),
+        slot: Slot,
+        posting: &mut Posting,
+    ) -> Option<(LetterId, bool)> {
+        let input = &mut self.inputs[id];
+        let thread = input.thread.filter(|_| input.is_plain)?;
+        let [from, to] = self.threads.pair(sender, thread)?;
+        let (hand, may_pass) = (from.at_work_on(), !(from.has_home | from.is_told_to_stop));
+        if self.events.is_on() || !self.letters.has_spare() || !input.take_free_room() {
+            return None;
+        }
+        input.admit_letter();
+        let new = self.letters.take_spare();
+        let (letter, hand) = self.letters.with_other(new, hand);
+        letter.reset(thread, Payload::Stored(slot), Some(id));
+        if posting.has_options {
+            letter.constraint.take_from(&mut posting.constraint);
+        }
+        hand.inspect(|hand| letter.constraint.inherit(&hand.constraint));
+        self.serial += 1;
+        let urgency = self.policy.rank(&to.record, &letter.constraint);
+        let prev = letter.append(new, to, (urgency, self.serial));
+        let is_lift = self.letters.link_behind(prev, new, urgency);
+        if prev.is_none() || is_lift || to.mailbox.extras.is_some() {
+            let moves_no_loan = match to.link {
+                Link::None => true,
+                Link::Dormant(_) => to.record.urgency == urgency,
+                Link::Node(_) => false,
+            };
+            if to.state == State::Idle && moves_no_loan && to.mailbox.extras.is_none() {
+                to.record.urgency = urgency;
+                self.make_ready(thread, Why::Woken);
+            } else {
+                self.follow_arrival(new, is_lift);
+            }
+        }
+        Some((new, may_pass && self.take_calm_step().is_some()))
+    }
+
+    /// Finishes the message in hand and takes the next, within the step of `id`. It also tells whether
+    /// there is yet another.
+    #[inline(always)]
+    pub(crate) fn next_express(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
+        let processor = &mut self.processors[usize::from(self.ready.calm?)];
+        let tcb = &mut self.threads[id];
+        let (hand, head) = (tcb.hand?, tcb.mailbox.head?);
+        let [done, next] = self.letters.pair(hand, head);
+        let (slot, input) = (plain_slot(tcb, next)?, next.input?);
+        // The driver has things to see to after a run of messages, and whenever the time is read.
+        if processor.is_reading_due()
+            || processor.messages_in_run >= RUN_LENGTH
+            || tcb.is_told_to_stop
+            || next.urgency != done.urgency
+            || next.input != done.input
+            || !done.is_bare()
+        {
+            return None;
+        }
+        processor.steps += 1;
+        processor.messages_in_run += 1;
+        done.stage = Stage::Gone;
+        let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.letters));
+        self.letters.release(hand);
+        if !self.inputs[input].pass_hand_on() {
+            self.follow_leaving(input, head, Stage::Queued);
+        }
+        Some((store, slot, has_more))
+    }
+
+    /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
+    #[inline(always)]
+    pub(crate) fn switch_express(
+        &mut self,
+        p: usize,
+        id: ThreadId,
+        body: BoxedBody,
+        step: Step,
+    ) -> Switch {
+        let (processor, tcb) = (&mut self.processors[p], &mut self.threads[id]);
+        let next = match step {
+            Step::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => State::Idle,
+            Step::Pending if !tcb.is_woken => State::Waiting,
+            _ => return Switch::Declined(body),
+        };
+        if self.ready.calm != Some(p as u8)
+            || processor.is_reading_due()
+            || tcb.has_home | tcb.is_listener | tcb.is_told_to_stop
+            || self.ready.count == 0
+        {
+            return Switch::Declined(body);
+        }
+        std::mem::forget(tcb.body.replace(body));
+        (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, None);
+        (processor.running, processor.reason) = (None, "vacated");
+        self.ready.chances += 1;
+        if next == State::Idle {
+            let is_linked = matches!(tcb.link, Link::Node(_));
+            tcb.is_between_messages = true;
+            tcb.hand.take().into_iter().for_each(|hand| self.release_letter(hand));
+            if is_linked {
+                self.update_urgency(id);
+            }
+        }
+        self.dispatch_express(p).map_or(Switch::Ended, Switch::Begun)
+    }
+
+    /// Whatever it has picked it has seated, so [`Scheduler::choose`] can go on from there.
+    #[inline(always)]
+    fn dispatch_express(&mut self, p: usize) -> Option<Dispatch> {
+        let pick = self.policy.pick(&host::offer(p, self.active, None), self.now)?;
+        let thread = pick.thread;
+        let Some(tcb) = self.threads.get_mut(thread).filter(|tcb| tcb.record.is_ready) else {
+            self.policy.blame("picked a thread that is not ready");
+            return None;
+        };
+        let processor = &mut self.processors[p];
+        self.ready.seat((p, processor), tcb, pick, self.now);
+        if tcb.host.is_some() | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
+            return None;
+        }
+        let mut delivery = None;
+        if tcb.is_between_messages {
+            let head = tcb.mailbox.head?;
+            let letter = &self.letters[head];
+            delivery = Some((head, plain_slot(tcb, letter)?, letter.input?));
+        }
+        let mut body = tcb.body.take()?;
+        (tcb.is_woken, tcb.is_mid_step, tcb.is_between_messages) = (false, true, false);
+        (processor.steps, processor.reason) = (processor.steps + 1, "continued");
+        let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
+        if let Some((head, slot, input)) = delivery {
+            processor.messages_in_run = 1;
+            has_more = take_head(tcb, head, &mut self.letters);
+            body.as_mut().accept(self.stores.get(tcb.mailbox.store), slot);
+            if !self.inputs[input].leave_room(Stage::Queued) {
+                self.follow_leaving(input, head, Stage::Queued);
+            }
+        }
+        Some(Dispatch { thread, body, is_preemptible, has_more })
+    }
+}
+
+/// The message of `head`, if taking that needs no more than unlinking it.
+#[inline(always)]
+fn plain_slot(tcb: &Tcb, head: &Letter) -> Option<Slot> {
+    match head.payload {
+        Payload::Stored(slot)
+            if !head.may_be_shed && head.timer.is_none() && tcb.mailbox.is_a_plain_list() =>
+        {
+            Some(slot)
+        }
+        _ => None,
+    }
+}
+
+/// Tells whether another letter follows.
+#[inline(always)]
+fn take_head(tcb: &mut Tcb, head: LetterId, letters: &mut Pool<Letter>) -> bool {
+    let letter = &mut letters[head];
+    (letter.stage, letter.payload) = (Stage::InHand, Payload::None);
+    (tcb.hand, tcb.mailbox.head) = (Some(head), letter.next);
+    tcb.record.queued -= 1;
+    match letter.next {
+        None => tcb.mailbox.tail = None,
+        Some(next) => letters[next].prev = None,
+    }
+    tcb.mailbox.head.is_some()
+}
