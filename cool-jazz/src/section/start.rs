@@ -12,7 +12,7 @@ use crate::shared::{Shared, current};
 use crate::task::{Claim, JoinHandle};
 use crate::thread::Context;
 
-/// Runs synchronous `code` as a [section](self) on a home of its own, and waits for its result.
+/// Runs synchronous `code` as a [section](mod@crate::section) on a home of its own, and waits for its result.
 ///
 /// The section has the caller's name, priority, weight and affinity, and the constraint of the
 /// message in hand. It has no messages; for those, a pool or a larger stack, see
