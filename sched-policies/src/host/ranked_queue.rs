@@ -1,5 +1,6 @@
 //! The priority queue behind ready queues, timers, mailboxes and waiting senders.
 
+use std::hint::select_unpredictable;
 use std::num::NonZeroU32;
 
 /// Children of a heap node. Four halve the depth, and so the cache misses, of a binary heap.
@@ -166,10 +167,9 @@ impl<K: Ord + Copy, V: Copy> RankedQueue<K, V> {
 
     fn remove_from_heap(&mut self, position: usize) {
         let last = self.heap.pop().expect("a node marked as in the heap is there");
-        match self.heap.get(position) {
-            None => {}
-            Some(removed) if last.0 < removed.0 => self.sift_up(position, last),
-            Some(_) => self.sift_down(position, last),
+        if position < self.heap.len() {
+            let leaf = self.sink(position);
+            self.sift_up(leaf, last);
         }
     }
 
@@ -181,17 +181,20 @@ impl<K: Ord + Copy, V: Copy> RankedQueue<K, V> {
         self.put(hole, entry);
     }
 
-    fn sift_down(&mut self, mut hole: usize, entry: (K, u32)) {
-        loop {
-            let children = hole * ARITY + 1..self.heap.len().min((hole + 1) * ARITY + 1);
-            match children.min_by_key(|&child| self.heap[child].0) {
-                Some(child) if self.heap[child].0 < entry.0 => {
-                    self.put(hole, self.heap[child]);
-                    hole = child;
-                }
-                _ => return self.put(hole, entry),
-            }
+    /// Fills `hole` from below, and gives the leaf that is empty then. The entry that is to go there
+    /// was a leaf itself, so comparing it on the way down would seldom pay.
+    fn sink(&mut self, mut hole: usize) -> usize {
+        while let Some(&[a, b, c, d, ..]) = self.heap.get(hole * ARITY + 1..) {
+            let keys = [a.0, b.0, c.0, d.0];
+            let lesser = |x: usize, y: usize| select_unpredictable(keys[y] < keys[x], y, x);
+            let least = hole * ARITY + 1 + lesser(lesser(0, 1), lesser(2, 3));
+            self.put(hole, self.heap[least]);
+            hole = least;
         }
+        let few = hole * ARITY + 1..self.heap.len();
+        let Some(least) = few.min_by_key(|&child| self.heap[child].0) else { return hole };
+        self.put(hole, self.heap[least]);
+        least
     }
 
     fn put(&mut self, position: usize, entry: (K, u32)) {
