@@ -52,7 +52,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         self
     }
 
-    /// Attaches data for a policy of your own; see [`Profile::custom`](crate::policy::Profile::custom).
+    /// Attaches data for the policy: a [`Reservation`](crate::policy::Reservation), an
+    /// [`InClass`](crate::policy::InClass), or [your own](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
         self.given.profile.set_custom(Arc::new(data));
         self
