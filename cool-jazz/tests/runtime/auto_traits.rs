@@ -4,11 +4,17 @@ use std::cell::Cell;
 use std::error::Error;
 
 use cool_jazz::port::{Call, CallError, Permit, Reserve, SendError, Sending, WeakPort};
-use cool_jazz::thread::{ReceiveError, ThreadBuilder, Unstarted};
+use cool_jazz::sync::{
+    self, Barrier, Closed, Condvar, Mutex, MutexGuard, Notifier, ReadGuard, RwLock, Semaphore,
+    WriteGuard, oneshot, watch,
+};
+use cool_jazz::thread::{
+    Control, Exit, Protection, ReceiveError, Restart, ThreadBuilder, Unstarted,
+};
 use cool_jazz::time::{Elapsed, Sleep, Ticker, Timeout};
 use cool_jazz::{
-    Builder, Constraint, Context, Handle, JoinError, JoinHandle, Port, Reply, Runtime, Simulation,
-    SimulationError, StartError, ThreadHandle,
+    Builder, Constraint, Context, Handle, JoinError, JoinHandle, Port, Reply, Runtime,
+    ShutdownError, Simulation, SimulationError, StartError, ThreadHandle,
 };
 
 /// A message that is `Send` but neither `Sync` nor `Unpin` nor `Debug`.
@@ -31,16 +37,24 @@ const _: () = {
     is_shared::<JoinHandle<Message>>();
     is_shared::<ThreadHandle<Message, Message>>();
     is_shared::<Unstarted<Message>>();
+    is_shared::<(Control, Exit, Protection, Restart)>();
+    is_shared::<(Mutex<Message>, RwLock<Message>)>();
+    is_shared::<(MutexGuard<'_, u8>, ReadGuard<'_, u8>, WriteGuard<'_, u8>)>();
+    is_shared::<(Semaphore, sync::Permit, Condvar, Barrier, Notifier)>();
+    is_shared::<(oneshot::Sender<Message>, oneshot::Receiver<Message>)>();
+    is_shared::<(watch::Sender<u8>, watch::Receiver<u8>)>();
 
     is_send::<Builder>();
     is_send::<Simulation>();
     is_send::<ThreadBuilder<Message>>();
     is_send::<Permit<'_, Message>>();
+    is_send::<(MutexGuard<'_, Message>, WriteGuard<'_, Message>)>();
 
     is_movable_future::<Sending<'_, Message>>();
     is_movable_future::<Reserve<'_, Message>>();
     is_movable_future::<Call<'_, Message, Message>>();
     is_movable_future::<JoinHandle<Message>>();
+    is_movable_future::<oneshot::Receiver<Message>>();
     is_movable_future::<Sleep>();
     is_movable_future::<Timeout<Sleep>>();
 
@@ -50,5 +64,24 @@ const _: () = {
     is_error::<StartError>();
     is_error::<ReceiveError>();
     is_error::<Elapsed>();
+    is_error::<Closed>();
+    is_error::<ShutdownError>();
     is_error::<SimulationError>();
 };
+
+/// The compiler finds it hardest to prove a future `Send` where its types hide lifetimes.
+type _Callback = Box<dyn Fn(&str) + Send + Sync>;
+
+fn _every_wait_can_be_spawned(
+    (mutex, table): (&'static Mutex<_Callback>, &'static RwLock<dyn Fn() + Send + Sync>),
+    (condvar, barrier, slots, notifier): (Condvar, Barrier, Semaphore, Notifier),
+    (mut once, mut latest): (oneshot::Receiver<_Callback>, watch::Receiver<&'static str>),
+) {
+    let _ = cool_jazz::spawn(cool_jazz::scope(Constraint::new(), async move {
+        let _held =
+            (condvar.wait(mutex.lock().await).await, table.read().await, table.write().await);
+        let _again = mutex.lock().timeout(std::time::Duration::ZERO).await;
+        let _signals = (barrier.wait().await, slots.acquire().await, slots.wait().await);
+        let _values = (once.receive().await, latest.changed().await, notifier.notified().await);
+    }));
+}
