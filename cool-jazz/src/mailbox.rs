@@ -159,7 +159,8 @@ impl<'a, M> Entry<'a, M> {
         self.ticket
     }
 
-    /// The message. A tick has none yet, as it is made on delivery.
+    /// The message. A tick has none yet, as it is made on delivery, and one is missing while a
+    /// [flush](crate::Port::flush) looks at it.
     pub fn message(&self) -> Option<&'a M> {
         self.message
     }

@@ -3,6 +3,7 @@
 
 use sched_policies::{Profile, ThreadId, Why};
 
+use super::lending::Link;
 use super::tcb::State;
 use super::{Among, Scheduler};
 
@@ -59,8 +60,17 @@ impl Scheduler {
 
     pub(crate) fn unsuspend(&mut self, id: ThreadId) {
         let tcb = &mut self.threads[id];
-        if std::mem::take(&mut tcb.is_suspended) && tcb.state == State::Suspended {
+        if !std::mem::take(&mut tcb.is_suspended) {
+            return;
+        }
+        if tcb.state == State::Suspended {
             self.make_ready(id, Why::Woken);
+        }
+        // It may have been passed over for room.
+        if self.threads[id].link != Link::None {
+            self.node_of(id);
+            self.publish();
+            self.move_among_senders(id);
         }
     }
 

@@ -86,7 +86,7 @@ impl Scheduler {
             let Edge { from, to, .. } = self.graph.edges[edge];
             let node = &self.graph.nodes[from];
             node.thread().is_none_or(|id| {
-                self.threads[id].state == State::Waiting
+                matches!(self.threads[id].state, State::Waiting | State::Blocked)
                     && node.outbound.iter().all(|&other| self.graph.edges[other].to == to)
             })
         };
@@ -96,7 +96,15 @@ impl Scheduler {
             Timer::Late(letter) => is_members(self.letters[letter].thread),
             Timer::Release(_) | Timer::Cycles => false,
         };
-        cycle.iter().all(waits_only_here) && self.timers.first_where(may_break_it).is_none()
+        cycle.iter().all(|edge| waits_only_here(edge) && !self.may_lead_elsewhere(*edge))
+            && self.timers.first_where(may_break_it).is_none()
+    }
+
+    /// Permits and replies are often sent on to other threads, of which the graph knows nothing.
+    fn may_lead_elsewhere(&self, edge: EdgeId) -> bool {
+        let Edge { from, kind, wait, .. } = self.graph.edges[edge];
+        matches!(self.graph.nodes[from].party, Party::Lock { is_any_enough: true, .. })
+            || (kind == WaitKind::Call && wait.is_some_and(|call| self.is_reply_deferred(call)))
     }
 
     fn describe_cycle(&self, cycle: &[EdgeId]) -> String {

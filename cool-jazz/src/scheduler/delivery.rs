@@ -108,6 +108,8 @@ impl Scheduler {
             Some(_) => self.discard(ticket.letter, Undelivered::Ended),
             None => {}
         }
+        let examined = std::mem::take(self.examined(thread));
+        self.drop_later(examined);
     }
 
     pub(crate) fn wait_for_mail(&mut self, thread: ThreadId, wake: Wake) {
@@ -166,6 +168,7 @@ impl Scheduler {
         let id = self.threads[thread].hand.take().unwrap_or_else(|| {
             let id = self.new_letter(thread, Payload::None, None);
             self.letters[id].serial = self.next_serial();
+            self.letters[id].input = self.pin_main_input(thread);
             id
         });
         let (letter, mailbox) = (&mut self.letters[id], &mut self.threads[thread].mailbox);
@@ -215,14 +218,6 @@ impl Scheduler {
             && let Some(&(queue, _)) = extras.saved.last()
         {
             self.replay(thread, queue);
-        }
-    }
-
-    /// Takes a letter off its save queue, if it is on one.
-    pub(super) fn unsave(&mut self, id: LetterId) {
-        if self.letters[id].stage == Stage::Saved {
-            let saved = &mut self.threads[self.letters[id].thread].mailbox.extras().saved;
-            saved.iter_mut().for_each(|(_, letters)| letters.retain(|&other| other != id));
         }
     }
 

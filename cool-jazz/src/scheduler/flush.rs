@@ -3,8 +3,10 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::letter::{Letter, LetterId, Payload};
-use super::{Hook, InputId, Scheduler};
+use sched_policies::ThreadId;
+
+use super::letter::{Letter, LetterId, Payload, Stage};
+use super::{Hook, InputId, Scheduler, Ticket};
 use crate::mailbox::Undelivered;
 
 /// Tells whether the `Option<M>` that it is given is to be flushed.
@@ -15,6 +17,13 @@ pub(super) struct PendingFlush {
     filter: Filter,
     serial: u64,
     senders: usize,
+}
+
+/// What has befallen the message that a selective receive is looking at.
+#[derive(Default)]
+pub(super) struct Examined {
+    missed_flushes: Vec<Filter>,
+    pub(super) dropped_for: Option<Undelivered>,
 }
 
 impl Scheduler {
@@ -43,7 +52,8 @@ impl Scheduler {
     }
 
     /// Lends out every message behind `input` that may be dropped, and marks the senders that wait.
-    /// The messages go back by [`Scheduler::return_flushed`], before another flush begins.
+    /// The messages go back by [`Scheduler::return_flushed`], before another flush begins, and
+    /// [`Scheduler::end_flush`] follows under the same lock.
     pub(crate) fn begin_flush<M: 'static>(
         &mut self,
         input: InputId,
@@ -64,13 +74,16 @@ impl Scheduler {
         let mut lent = Vec::new();
         for id in letters {
             let letter = &mut self.letters[id];
-            if let (Payload::Stored(slot), false) = (letter.payload, letter.is_barrier)
-                && letter.input.is_some()
-            {
-                letter.payload = Payload::Flushing;
-                let mut message = None;
-                self.stores.get(store).take_into(slot, &mut message);
-                lent.push((id, message));
+            match letter.payload {
+                _ if letter.is_barrier || letter.input.is_none() => {}
+                Payload::Stored(slot) => {
+                    letter.payload = Payload::Flushing;
+                    let mut message = None;
+                    self.stores.get(store).take_into(slot, &mut message);
+                    lent.push((id, message));
+                }
+                Payload::None => self.examined(thread).missed_flushes.push(filter.clone()),
+                Payload::Flushing | Payload::Tick(_) => {}
             }
         }
         lent
@@ -83,11 +96,40 @@ impl Scheduler {
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
         self.letters[id].payload = Payload::Stored(slot);
         if is_flushed {
-            self.unsave(id);
             self.discard(id, Undelivered::Flushed);
         } else {
             self.announce_mail(thread);
         }
+    }
+
+    /// Takes the letters that have been flushed off the save queues behind `input`.
+    pub(crate) fn end_flush(&mut self, input: InputId) {
+        let Some(thread) = self.inputs[input].thread else { return };
+        let saved = self.threads[thread].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
+        saved.for_each(|(_, ids)| ids.retain(|&id| self.letters[id].stage == Stage::Saved));
+    }
+
+    /// A flush that `thread` has yet to apply to the message that it is examining.
+    pub(crate) fn take_missed_flush(&mut self, thread: ThreadId) -> Option<Filter> {
+        self.threads[thread].mailbox.extras.as_mut()?.examined.missed_flushes.pop()
+    }
+
+    /// Drops the letter of an examined message, unless that has been done.
+    pub(crate) fn flush_examined(&mut self, thread: ThreadId, ticket: Ticket) {
+        if self.redeem(thread, ticket).is_some() {
+            self.discard(ticket.letter, Undelivered::Flushed);
+        }
+    }
+
+    /// The hook that is to have the examined message, if its letter has been dropped, and why.
+    pub(crate) fn take_examined_loss(&mut self, thread: ThreadId) -> Option<(Hook, Undelivered)> {
+        let mailbox = &mut self.threads[thread].mailbox;
+        let why = mailbox.extras.as_mut()?.examined.dropped_for.take()?;
+        Some((mailbox.hook()?, why))
+    }
+
+    pub(super) fn examined(&mut self, thread: ThreadId) -> &mut Examined {
+        &mut self.threads[thread].mailbox.extras().examined
     }
 
     /// The flushes that a sender who began to wait at `serial` has to apply to its message.

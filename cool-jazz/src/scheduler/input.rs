@@ -298,6 +298,11 @@ impl Scheduler {
         }
     }
 
+    /// The input for a letter that has come through none.
+    pub(super) fn pin_main_input(&mut self, thread: ThreadId) -> Option<InputId> {
+        self.threads[thread].mailbox.main.inspect(|&main| self.inputs[main].pins += 1)
+    }
+
     #[inline(always)]
     pub(super) fn unpin_input(&mut self, id: InputId) {
         self.inputs[id].pins -= 1;

@@ -82,6 +82,7 @@ impl Letter {
             (thread, payload, Stage::Loose, input);
         (self.is_barrier, self.has_overtaken) = (false, false);
         (self.may_be_shed, self.is_demoted) = (false, false);
+        self.call = None;
         self.constraint.clear();
     }
 
@@ -297,6 +298,8 @@ impl Scheduler {
             let message = self.stores.get(mailbox.store).take_boxed(slot);
             self.owed.push(Owed::Undelivered(hook, message, why));
             self.letters[id].payload = Payload::None;
+        } else if let Payload::None = payload {
+            self.examined(thread).dropped_for = Some(why);
         }
         self.retract(id);
     }

@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
-use sched_policies::{ThreadId, Urgency};
+use sched_policies::ThreadId;
+use sched_policies::host::{Place, RankedQueue};
 
 use super::Scheduler;
 use super::events::Decision;
-use super::graph::{EdgeId, NodeId, Party, Rank, WaitKind};
+use super::graph::{EdgeId, NO_URGENCY, NodeId, Party, Rank, WaitKind};
 
 impl Scheduler {
     /// With `is_any_enough`, a waiter needs only one of the holders to let go.
@@ -46,9 +47,25 @@ impl Scheduler {
         Some(edge)
     }
 
-    /// The rank of the most urgent waiter, which ends with its turn.
+    /// The rank of the waiter to be served next, which ends with its turn.
     pub(crate) fn first_at_lock(&self, lock: NodeId) -> Option<Rank> {
-        Some(self.graph.nodes[lock].inbound.peek()?.0)
+        let waiters = &self.graph.nodes[lock].inbound;
+        let thread = |edge| self.graph.nodes[self.graph.edges[edge].from].thread();
+        Some(self.next_to_serve(waiters, thread)?.1)
+    }
+
+    /// The first in `line` and its rank. Suspended threads come last, and with no urgency, as they
+    /// would only keep what they are given from the others.
+    pub(super) fn next_to_serve<W: Copy>(
+        &self,
+        line: &RankedQueue<Rank, W>,
+        thread: impl Fn(W) -> Option<ThreadId>,
+    ) -> Option<(Place, Rank)> {
+        match line.first_where(|_, waiter| !thread(waiter).is_some_and(|it| self.is_suspended(it)))
+        {
+            Some(place) => Some((place, line.get(place).0)),
+            None => line.first().map(|place| (place, (NO_URGENCY, line.get(place).0.1))),
+        }
     }
 
     /// How reports name the lock that a [`Decision`] gives as its resource, while that is open.
@@ -60,9 +77,15 @@ impl Scheduler {
         }
     }
 
+    /// The first part of the rank that `id` has among waiters. The id may be stale.
+    pub(crate) fn waiter_key(&self, id: ThreadId) -> (u64, u64) {
+        let awake = self.threads.get(id).filter(|tcb| !tcb.is_suspended);
+        awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key())
+    }
+
     /// The id may be stale.
-    pub(crate) fn urgency_of(&self, id: ThreadId) -> Option<Urgency> {
-        Some(self.threads.get(id)?.record.urgency)
+    pub(super) fn is_suspended(&self, id: ThreadId) -> bool {
+        self.threads.get(id).is_some_and(|tcb| tcb.is_suspended)
     }
 
     fn living_node(&mut self, id: ThreadId) -> Option<NodeId> {

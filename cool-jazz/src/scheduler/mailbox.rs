@@ -10,6 +10,7 @@ use std::sync::Arc;
 use sched_policies::host::RankedQueue;
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
+use super::flush::Examined;
 use super::letter::{Letter, LetterId, Stage};
 use super::store::StoreId;
 use super::tcb::{State, Tcb};
@@ -45,6 +46,7 @@ pub(super) struct Extras {
     /// The first of a list, in no order, of letters whose release time is to come.
     pub(super) unreleased: Option<LetterId>,
     pub(super) passed: Vec<LetterId>,
+    pub(super) examined: Examined,
     pub(super) saved: Vec<(&'static str, Vec<LetterId>)>,
     /// The inputs other than the main one.
     pub(super) inputs: Vec<InputId>,

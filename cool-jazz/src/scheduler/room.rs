@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Urgency};
 
-use super::graph::{EdgeId, Party, Rank, WaitKind};
+use super::graph::{EdgeId, NO_URGENCY, Party, Rank, WaitKind};
 use super::lending::Link;
 use super::wait::{Purpose, Wait};
 use super::{Filter, InputId, Passage, Posting, Scheduler, WaitId, Wake};
@@ -161,12 +161,18 @@ impl Scheduler {
     #[inline(never)]
     pub(super) fn call_senders(&mut self, id: InputId) {
         loop {
-            let input = &mut self.inputs[id];
-            let Some(senders) = input.extras.as_mut().map(|e| &mut e.senders) else { return };
-            let has_room = input.used as usize + senders.called.len() < input.capacity as usize;
-            let Some(first) = senders.waiting.first().filter(|_| has_room) else { return };
-            let (rank, wait) = senders.waiting.get(first);
-            senders.waiting.remove(first);
+            let input = &self.inputs[id];
+            let Some(senders) = input.extras.as_ref().map(|e| &e.senders) else { return };
+            if input.used as usize + senders.called.len() >= input.capacity as usize {
+                return;
+            }
+            let thread = |wait| match self.waits[wait].purpose {
+                Purpose::Room(Sender { thread, .. }) => thread,
+                _ => None,
+            };
+            let Some((first, rank)) = self.next_to_serve(&senders.waiting, thread) else { return };
+            let senders = &mut self.inputs[id].extras().senders;
+            let wait = senders.waiting.remove(first);
             let place = senders.called.insert(Reverse(rank), wait);
             self.stop_waiting(wait, Standing::Called(place));
             self.notify(wait);
@@ -209,7 +215,9 @@ impl Scheduler {
                 self.inputs[input].extras().senders.waiting.remove(place);
                 let rank = self.take_place(wait);
                 // Room that a less urgent sender has been called to goes to this one instead.
-                if self.uncall_sender_if(input, |called| rank.0 < called.0) {
+                if !self.is_suspended(thread)
+                    && self.uncall_sender_if(input, |called| rank.0 < called.0)
+                {
                     self.call_senders(input);
                     position = 0;
                 }
@@ -262,7 +270,10 @@ impl Scheduler {
         let Some((Reverse(rank), wait)) = called else { return false };
         // Its thread may have become more urgent since it was called.
         let Sender { message, thread, .. } = *self.sender(wait);
-        if !test((self.sender_key(message, thread).min(rank.0), rank.1)) {
+        let is_suspended = thread.is_some_and(|thread| self.is_suspended(thread));
+        let key =
+            if is_suspended { NO_URGENCY } else { self.sender_key(message, thread).min(rank.0) };
+        if !test((key, rank.1)) {
             return false;
         }
         self.inputs[id].extras().senders.called.pop();
@@ -305,7 +316,7 @@ impl Scheduler {
     }
 
     fn sender_key(&self, message: Urgency, thread: Option<ThreadId>) -> (u64, u64) {
-        let own = thread.and_then(|thread| self.urgency_of(thread));
+        let own = thread.and_then(|thread| self.threads.get(thread)).map(|tcb| tcb.record.urgency);
         message.sort_key().min(own.unwrap_or(message).sort_key())
     }
 

@@ -8,7 +8,7 @@ use sched_policies::host::Place;
 
 use super::graph::WaitKind;
 use super::lending::Loan;
-use super::letter::LetterId;
+use super::letter::{LetterId, Stage};
 use super::pool::Id;
 use super::room::Sender;
 use super::{Owed, Scheduler};
@@ -99,6 +99,12 @@ impl Scheduler {
         {
             self.note_request(call, Some(loan.from), letter);
         }
+    }
+
+    /// Whether the request of `call` has been handled, and its reply kept for later.
+    pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
+        let Purpose::Reply(_, Some(request)) = self.waits[call].purpose else { return false };
+        self.letters[request].call != Some(call) || self.letters[request].stage == Stage::Gone
     }
 
     /// Answers a call, or withholds the answer.

@@ -4,7 +4,7 @@
 //! more urgent newcomer takes them instead. Otherwise an urgent thread that unlocks and locks again
 //! would wait for a lax one each time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -163,23 +163,24 @@ impl Crowd {
         // After a writer come the readers that are ahead of the next writer, and no others until that
         // has had its turn. So no stream of readers can starve it.
         if holding.permits > 1 {
-            while let Some(reader) = self.first(true, chores)
-                && self.first(false, chores).is_none_or(|writer| reader < writer)
-            {
-                self.grant(reader.1, permits, chores);
-            }
+            let writer = self.first(false, chores);
+            self.grant_each(permits, chores, |crowd, chores| {
+                let reader = crowd.first(true, chores)?;
+                writer.is_none_or(|writer| reader < writer).then_some(reader.1)
+            });
         }
         self.admit(permits, chores);
     }
 
     /// Grants as many claims as there are permits for.
     pub(super) fn admit(&mut self, permits: &mut Permits, chores: &mut Chores) {
-        while permits.available > 0
-            && let Some((_, turn)) = self.first(false, chores).or_else(|| self.first(true, chores))
-            && self.waiter(turn).claim.permits <= permits.available
-        {
-            self.grant(turn, permits, chores);
-        }
+        let mut left = permits.available;
+        self.grant_each(permits, chores, |crowd, chores| {
+            let mut first = |is_read| crowd.first(is_read, chores);
+            let (_, turn) = (left > 0).then(|| first(false).or_else(|| first(true)))??;
+            left = left.checked_sub(crowd.waiter(turn).claim.permits)?;
+            Some(turn)
+        });
         if let Kind::Signal(_) = self.kind {
             permits.available = 0;
         }
@@ -187,10 +188,12 @@ impl Crowd {
 
     /// Grants every waiter at a signal its claim.
     pub(super) fn open(&mut self, permits: &mut Permits, chores: &mut Chores) {
-        while let Some((_, turn)) = self.first(false, chores) {
-            (permits.available, self.waiter(turn).is_let_through) = (1, true);
-            self.grant(turn, permits, chores);
-        }
+        permits.available = self.waiting();
+        self.grant_each(permits, chores, |crowd, chores| {
+            let (_, turn) = crowd.first(false, chores)?;
+            crowd.waiter(turn).is_let_through = true;
+            Some(turn)
+        });
     }
 
     pub(super) fn seat(
@@ -211,13 +214,26 @@ impl Crowd {
         self.mirrors.remove_holder(holding.seat, chores);
     }
 
-    fn grant(&mut self, turn: Turn, permits: &mut Permits, chores: &mut Chores) {
-        self.delist(turn, chores);
-        let waiter = self.waiter(turn);
-        chores.wake(waiter.waker.take());
-        let (count, holder) = (waiter.claim.permits, waiter.member.as_ref().map(Member::address));
-        let holding = self.seat(count, holder, permits, chores);
-        self.grants.insert(turn, holding);
+    /// Grants the claims of the waiters that `next` names. All leave the line before any is seated,
+    /// since each that leaves may change the urgency of every holder.
+    fn grant_each(
+        &mut self,
+        permits: &mut Permits,
+        chores: &mut Chores,
+        mut next: impl FnMut(&mut Crowd, &mut Chores) -> Option<Turn>,
+    ) {
+        let mut turns = Vec::new();
+        while let Some(turn) = next(self, chores) {
+            self.delist(turn, chores);
+            turns.push(turn);
+        }
+        for turn in turns {
+            let Waiter { claim, member, waker, .. } = self.waiter(turn);
+            chores.wake(waker.take());
+            let (count, holder) = (claim.permits, member.as_ref().map(Member::address));
+            let holding = self.seat(count, holder, permits, chores);
+            self.grants.insert(turn, holding);
+        }
     }
 
     /// Takes back grants from less urgent waiters, the last first, until `claim` could be met.
@@ -228,19 +244,21 @@ impl Crowd {
         permits: &mut Permits,
         chores: &mut Chores,
     ) {
-        let key = |member: Option<&Member>| {
-            member.and_then(Member::urgency).unwrap_or(STRANGER).sort_key()
-        };
-        while permits.available < claim.permits {
-            let ranks =
-                self.grants.keys().map(|turn| (key(self.waiters[turn].member.as_ref()), *turn));
-            let Some((_, turn)) = ranks.max().filter(|(last, _)| key(newcomer) < *last) else {
-                return;
-            };
+        if self.grants.is_empty() {
+            return;
+        }
+        let key = |member: Option<&Member>| member.map_or(STRANGER.sort_key(), Member::key);
+        let ranks = self.grants.keys().map(|turn| (key(self.waiters[turn].member.as_ref()), *turn));
+        let (mut ranks, own) = (BinaryHeap::from_iter(ranks), key(newcomer));
+        let mut revoked = Vec::new();
+        while permits.available < claim.permits
+            && let Some((_, turn)) = ranks.pop().filter(|(last, _)| own < *last)
+        {
             let grant = self.grants.remove(&turn).expect("it has just been found");
             self.unseat(&grant, permits, chores);
-            self.enlist(turn, permits, chores);
+            revoked.push(turn);
         }
+        revoked.into_iter().rev().for_each(|turn| self.enlist(turn, permits, chores));
     }
 
     fn first(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::Waker;
 
-use sched_policies::{ThreadId, Urgency};
+use sched_policies::ThreadId;
 
 use super::crowd::Turn;
 use super::gate::{Kind, Permits};
@@ -33,8 +33,9 @@ impl Member {
         Address::new(self.shared.tag, self.thread)
     }
 
-    pub(super) fn urgency(&self) -> Option<Urgency> {
-        self.shared.lock().urgency_of(self.thread)
+    /// Sorts the most urgent first.
+    pub(super) fn key(&self) -> (u64, u64) {
+        self.shared.lock().waiter_key(self.thread)
     }
 }
 

@@ -45,7 +45,10 @@ impl Control {
     }
 
     /// Keeps the thread from running until [`resume`](Control::resume). If it is running, it is
-    /// preempted. Its mailbox still takes messages, and it keeps any lock that it holds.
+    /// preempted, and like any preempted thread still gets short loans of CPU until its next await.
+    ///
+    /// Its mailbox still takes messages, and it keeps any lock that it holds. Where it waits for a
+    /// lock or for room, the others go first.
     #[doc(alias = "pause")]
     pub fn suspend(&self) {
         self.apply(Scheduler::suspend);

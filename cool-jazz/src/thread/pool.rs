@@ -101,7 +101,8 @@ pub(super) fn start<H: Handler>(
     };
     let (ports, ends): (_, Vec<JoinHandle<H>>) = workers.into_iter().enumerate().map(hire).unzip();
     let foreman = Foreman(ends.iter().map(JoinHandle::control).collect());
-    let mut dispatcher = Dispatcher { _foreman: foreman, ports, free: Vec::new(), office, cx };
+    let mut dispatcher =
+        Dispatcher { _foreman: foreman, ports, free: Vec::new(), held: None, office, cx };
     let life = async move {
         dispatcher.run().await;
         dispatcher.ports.clear();
@@ -119,11 +120,13 @@ pub(super) fn start<H: Handler>(
     pool.start(body::of_thread::<H::Message, _, _>(life), None)
 }
 
-struct Dispatcher<M> {
+struct Dispatcher<M: Send + 'static> {
     /// Before the ports, whose drop would have the workers stop in good order.
     _foreman: Foreman,
     ports: Vec<Port<M>>,
     free: Vec<usize>,
+    /// The message that it has taken, until a worker has it.
+    held: Option<M>,
     office: Arc<Office>,
     cx: Context<M>,
 }
@@ -134,19 +137,13 @@ impl<M: Send + 'static> Dispatcher<M> {
         loop {
             self.await_mail().await;
             self.await_free(1).await?;
-            let message = self.cx.receive().await?;
+            self.held = Some(self.cx.receive().await?);
             let is_barrier = self.cx.shared.lock().forwarding(self.cx.thread).is_barrier;
             let needed = if is_barrier { self.ports.len() } else { 1 };
-            let refused = match self.await_free(needed).await.and_then(|()| self.free.pop()) {
-                None => Some(message),
-                Some(worker) => {
-                    let sent = self.cx.forward(&self.ports[worker], message).try_now();
-                    sent.err().map(|error| error.into_message())
-                }
-            };
-            if let Some(message) = refused {
-                // What is saved when a thread ends counts as undelivered.
-                self.cx.save("refused", message);
+            self.await_free(needed).await?;
+            let worker = &self.ports[self.free.pop()?];
+            if let Err(refusal) = self.cx.forward(worker, self.held.take()?).try_now() {
+                self.held = Some(refusal.into_message());
                 return None;
             }
             if is_barrier {
@@ -156,7 +153,7 @@ impl<M: Send + 'static> Dispatcher<M> {
     }
 
     /// Without mail it has no urgency to lend.
-    async fn await_mail(&self) {
+    async fn await_mail(&mut self) {
         let (shared, thread) = (&self.cx.shared, self.cx.thread);
         poll_fn(|cx| {
             let (wake, mut locked) = (shared.wake_for(cx.waker()), shared.lock());
@@ -179,5 +176,15 @@ impl<M: Send + 'static> Dispatcher<M> {
             self.free.extend(self.office.askers.with(Vec::pop));
         }
         None
+    }
+}
+
+impl<M: Send + 'static> Drop for Dispatcher<M> {
+    fn drop(&mut self) {
+        // What is saved when a thread ends counts as undelivered. Outside its step it has ended.
+        let is_in_step = self.cx.shared.turn() == Some(self.cx.thread);
+        if let Some(message) = self.held.take().filter(|_| is_in_step) {
+            self.cx.save("refused", message);
+        }
     }
 }

@@ -1,8 +1,10 @@
+use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Poll, Waker};
 
 use super::Context;
+use crate::error::contain;
 use crate::scheduler::{Candidate, Parcel, Ticket};
 use crate::shared::{Locked, Shared};
 
@@ -77,8 +79,12 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                     tick = Some(beat);
                 }
                 is_wanted = self.wanted.as_mut().zip(message.as_ref()).is_none_or(|(f, m)| f(m));
-                std::mem::forget(lent);
-                locked = shared.lock();
+                locked = lent.take_back(&message);
+                if let Some((hook, why)) = locked.take_examined_loss(thread) {
+                    drop(locked);
+                    contain(|| hook(&mut message, why));
+                    continue;
+                }
             }
             if is_wanted && locked.accept(thread, ticket, tick) {
                 return self.close(locked, Ok(message.expect("an examined letter has a message")));
@@ -120,6 +126,24 @@ struct Lent<'a> {
     shared: &'a Shared,
     thread: sched_policies::ThreadId,
     ticket: Ticket,
+}
+
+impl<'a> Lent<'a> {
+    /// Applies the flushes that have happened meanwhile to the `Option<M>` in `message`, and locks.
+    fn take_back(self, message: &dyn Any) -> Locked<'a> {
+        let mut locked = self.shared.lock();
+        while let Some(unwanted) = locked.take_missed_flush(self.thread) {
+            drop(locked);
+            let is_flushed = unwanted(message);
+            drop(unwanted);
+            locked = self.shared.lock();
+            if is_flushed {
+                locked.flush_examined(self.thread, self.ticket);
+            }
+        }
+        std::mem::forget(self);
+        locked
+    }
 }
 
 impl Drop for Lent<'_> {

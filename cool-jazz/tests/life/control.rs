@@ -139,3 +139,24 @@ fn a_watcher_hears_of_every_kind_of_end_even_with_a_full_mailbox_or_afterwards()
     );
     Ok(())
 }
+
+#[test]
+fn a_sender_that_is_suspended_keeps_no_room_from_the_others() -> Outcome {
+    let sim = sim();
+    let port = sim.worker(sim.thread("stage").capacity(1), 2);
+    port.send("queued").release(at(2)).try_now()?;
+    let start = |name| sim.task(name).priority(1).spawn(sim.sender(&port, name));
+    let (first, second) = (start("first")?.control(), start("second")?.control());
+    sim.spawn(sim.sender(&port, "waiter"))?;
+    sim.run_to(1);
+    first.suspend();
+    second.suspend();
+    assert_eq!(sim.run_to(10), "queued@4 waiter@6");
+    port.send("newcomer").try_now()?;
+    assert_eq!(sim.run_to(20), "newcomer@12");
+    second.resume();
+    assert_eq!(sim.run_to(30), "second@22");
+    first.resume();
+    assert_eq!(sim.run(), "first@32");
+    Ok(())
+}

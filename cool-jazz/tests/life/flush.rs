@@ -89,3 +89,69 @@ fn flushes_from_two_kernel_threads_and_deliveries_account_for_every_message() ->
     assert_eq!(log.take().matches('m').count(), 4_000);
     Ok(())
 }
+
+#[test]
+fn the_hook_of_one_flush_does_not_hold_up_another() -> Outcome {
+    let sim = sim();
+    let other = sim.logging(sim.thread("other")).spawn(sim.stage(0))?.port();
+    send_all(&other, &["b"]);
+    let thread = sim.thread("stage").on_undelivered(move |_, _| {
+        std::thread::scope(|scope| drop(scope.spawn(|| other.flush(|_| true))));
+    });
+    let port = thread.spawn(sim.stage(0))?.port();
+    send_all(&port, &["a"]);
+    assert_eq!((port.flush(|_| true), sim.log.take().as_str()), (1, "b:Flushed"));
+    Ok(())
+}
+
+/// A cost for each pair of messages would outlast the watchdog.
+#[test]
+fn a_long_save_queue_is_flushed_in_one_pass() -> Outcome {
+    const SAVED: usize = 200_000;
+    let sim = sim();
+    let thread = sim.thread("hoard").capacity(usize::MAX);
+    let thread = thread.spawn_fn(0, async |replayed, number: usize, cx| {
+        if number == 0 {
+            (1..=SAVED).for_each(|number| cx.save("later", number));
+            assert_eq!(cx.port().unwrap().flush(|&number| number != 7), SAVED - 1);
+            *replayed = cx.replay("later");
+        }
+        Ok(cool_jazz::Flow::Continue)
+    })?;
+    thread.port().send(0).try_now()?;
+    sim.run();
+    assert_eq!(sim.block_on(thread.join())??, 1);
+    Ok(())
+}
+
+/// The predicate stands for another kernel thread that comes at the same moment.
+fn during_a_selective_receive(meddle: fn(&cool_jazz::Port<Order>)) -> cool_jazz::Result<String> {
+    let sim = sim();
+    let thread = sim.logging(sim.thread("stage")).capacity(2).overflow(Overflow::DropOldest);
+    let thread =
+        thread.spawn_fn((sim.log.clone(), Some(meddle)), async |(log, meddle), order, cx| {
+            log.note(order);
+            if let (Some(meddle), Some(port)) = (meddle.take(), cx.port()) {
+                send_all(&port, &["examined", "wanted"]);
+                let wanted = cx.receive_if(|&order| {
+                    (order == "examined").then(|| meddle(&port));
+                    order == "wanted"
+                });
+                log.note(wanted.await?);
+            }
+            Ok(cool_jazz::Flow::Continue)
+        })?;
+    send_all(&thread.port(), &["start"]);
+    Ok(format!("{} {}", sim.run(), thread.port().dropped()))
+}
+
+#[test]
+fn a_message_that_a_selective_receive_is_looking_at_does_not_escape() -> Outcome {
+    let log = during_a_selective_receive(|port| _ = port.flush(|&order| order == "examined"))?;
+    assert_eq!(log, "start examined:Flushed wanted 1");
+    let log = during_a_selective_receive(|port| _ = port.flush(|_| false))?;
+    assert_eq!(log, "start wanted examined 0");
+    let log = during_a_selective_receive(|port| send_all(port, &["last"]))?;
+    assert_eq!(log, "start examined:Overflow wanted last 1");
+    Ok(())
+}

@@ -105,3 +105,16 @@ fn every_message_is_handled_once_on_real_processors() -> Outcome {
     assert_eq!(runtime.log.take().matches("m@").count(), 2_000);
     Ok(())
 }
+
+#[test]
+fn a_barrier_that_waits_for_the_workers_is_undelivered_if_the_pool_is_terminated() -> Outcome {
+    let sim = wide();
+    let pool = sim.logging(sim.thread("pool")).spawn_pool(2, Restart::NEVER, sim.stages(4))?;
+    send_all(&pool.port(), &["a"]);
+    pool.port().send("barrier").barrier().try_now()?;
+    sim.run_to(1);
+    pool.control().terminate();
+    assert_eq!(sorted(&sim.run()), "abort abort barrier:Ended");
+    assert_eq!(pool.port().dropped(), 1);
+    Ok(())
+}

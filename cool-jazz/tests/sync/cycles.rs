@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cool_jazz::port::CallError;
-use cool_jazz::sync::{Mutex, RwLock};
+use cool_jazz::sync::{Mutex, RwLock, Semaphore};
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Flow, Port, Reply, Simulation};
 use futures::FutureExt;
@@ -141,4 +141,55 @@ fn a_cycle_does_not_keep_the_urgency_of_a_waiter_that_has_gone() {
     sim.ranked(("high", 4, 3), async move { drop(b.lock().timeout(at(5)).await) });
     sim.ranked(("medium", 2, 3), work(20));
     assert_eq!(sim.run(), "high@5 medium@25 x@32 y@32");
+}
+
+#[test]
+fn waiting_for_a_permit_that_one_has_sent_away_is_no_deadlock() {
+    let (sim, slots) = (sim(), Semaphore::new(1));
+    sim.ranked(("acceptor", 0, 0), async move {
+        for _ in 0..3 {
+            let permit = slots.acquire().await;
+            cool_jazz::spawn(time::sleep(ms(400)).map(|()| drop(permit))).unwrap();
+        }
+    });
+    // Cycles are looked at whenever the clock moves.
+    sim.ranked(("bystander", 0, 300), async {});
+    assert_eq!(sim.run(), "bystander@300 acceptor@800");
+}
+
+#[test]
+fn waiting_for_a_permit_that_one_has_kept_is() {
+    let (sim, slots) = (sim(), Semaphore::new(1).named("slots"));
+    sim.ranked(("x", 0, 0), async move { drop((slots.acquire().await, slots.acquire().await)) });
+    assert_eq!(
+        cycle(&sim),
+        "thread \"x\" waits for semaphore \"slots\", which is held by thread \"x\""
+    );
+}
+
+#[test]
+fn waiting_for_a_caller_whose_reply_one_has_sent_away_is_no_deadlock() -> Outcome {
+    let (sim, lock) = (sim(), mutex("lock"));
+    let state = (lock.clone(), sim.log.clone());
+    let server = sim.thread("server").spawn_fn(
+        state,
+        async |(lock, log), reply: Option<Reply<()>>, _| {
+            match reply {
+                Some(reply) => {
+                    drop(cool_jazz::spawn(time::sleep(ms(400)).map(|()| reply.send(()))))
+                }
+                None => hold(lock, 0).map(|()| log.stamp("server")).await,
+            }
+            Ok(Flow::Continue)
+        },
+    )?;
+    let port = server.port();
+    port.send(None).release(at(1)).try_now()?;
+    sim.ranked(("caller", 0, 0), async move {
+        let _guard = lock.lock().await;
+        port.call(Some).await.unwrap();
+    });
+    sim.ranked(("bystander", 0, 300), async {});
+    assert_eq!(sim.run(), "bystander@300 caller@400 server@400");
+    Ok(())
 }

@@ -231,3 +231,32 @@ fn a_lifted_section_takes_its_shared_home_from_a_neighbour() -> Outcome {
     assert_eq!(sim.run(), "low@8 high@8 medium@37");
     Ok(())
 }
+
+#[test]
+fn forwarding_a_later_message_leaves_the_loan_of_a_caller_whose_reply_is_kept() -> Outcome {
+    enum Order {
+        Keep(Reply<()>),
+        Pass,
+        Answer,
+    }
+
+    let sim = sim();
+    let state = (sim.worker(sim.thread("back"), 0), None);
+    let front = sim.thread("front").spawn_fn(state, async |(back, kept), order, cx| {
+        match order {
+            Order::Keep(reply) => *kept = Some(reply),
+            Order::Pass => cx.forward(back, "passed").await?,
+            Order::Answer => kept.take().unwrap().send(()),
+        }
+        Ok(Flow::Continue)
+    })?;
+    let port = front.port();
+    sim.ranked(("high", 4, 0), async move { port.call(Order::Keep).await.unwrap() });
+    sim.ranked(("medium", 2, 2), work(30));
+    sim.run_to(1);
+    front.port().send(Order::Pass).try_now()?;
+    assert_eq!(sim.run_to(3), "passed@1");
+    front.port().send(Order::Answer).try_now()?;
+    assert_eq!(sim.run(), "high@3 medium@32");
+    Ok(())
+}

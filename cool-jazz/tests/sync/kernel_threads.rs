@@ -196,6 +196,17 @@ fn a_deadlock_is_reported_in_real_time() -> Outcome {
     })?;
     let expected =
         "thread \"greedy\" waits for mutex \"twice\", which is held by thread \"greedy\"";
-    assert!(reports.iter().any(|line| String::from_utf8_lossy(&line).contains(expected)));
-    Ok(())
+    let is_reported = |text| reports.iter().any(|it| String::from_utf8_lossy(&it).contains(text));
+    assert!(is_reported(expected));
+
+    // One that blocks is never at an await, so its guard is left where it can be taken away.
+    static BLOCKED: Mutex<()> = Mutex::new(()).named("blocked");
+    let (guards, guard) = mpsc::channel();
+    let blocker = runtime.task("blocker").spawn(async move {
+        guards.send(BLOCKED.lock().blocking().unwrap()).unwrap();
+        drop(BLOCKED.lock().blocking());
+    })?;
+    assert!(is_reported("thread \"blocker\" waits for mutex \"blocked\""));
+    drop(guard);
+    Ok(blocker.blocking()?)
 }

@@ -159,3 +159,42 @@ fn a_semaphore_lets_in_as_many_as_it_has_permits() {
     assert_eq!(sim.run(), "a@5 b@6 d@10 c@11");
     assert_eq!(slots.available(), 2);
 }
+
+/// A cost for each pair of readers would outlast the watchdog.
+#[test]
+fn a_crowd_of_readers_is_let_in_and_sent_back_in_one_pass() -> Outcome {
+    const READERS: i32 = 20_000;
+    let (sim, table) = (sim(), Arc::new(RwLock::new(0)));
+    let written = table.clone();
+    sim.task("writer").priority(READERS).spawn(async move {
+        for _ in 0..2 {
+            let mut value = written.write().await;
+            time::sleep(ms(1)).await;
+            *value += 1;
+        }
+    })?;
+    let reader = |priority| {
+        let table = table.clone();
+        sim.task("reader").priority(priority).spawn(async move { *table.read().await })
+    };
+    let readers: Vec<_> = (0..READERS).map(reader).collect::<Result<_, _>>()?;
+    sim.run();
+    for reader in readers {
+        assert_eq!(sim.block_on(reader)??, 2);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_waiter_that_is_suspended_holds_up_neither_the_other_waiters_nor_newcomers() {
+    let (sim, lock) = (sim(), mutex("lock"));
+    sim.ranked(("holder", 0, 0), sleep_with(&lock, 5));
+    let paused = sim.ranked(("paused", 3, 1), hold(&lock, 1)).control();
+    sim.ranked(("waiter", 1, 2), hold(&lock, 1));
+    sim.ranked(("newcomer", 1, 8), hold(&lock, 1));
+    sim.run_to(3);
+    paused.suspend();
+    assert_eq!(sim.run_to(20), "holder@5 waiter@6 newcomer@9");
+    paused.resume();
+    assert_eq!(sim.run(), "paused@21");
+}
