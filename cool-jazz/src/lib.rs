@@ -43,6 +43,8 @@ pub mod io;
 pub mod mailbox;
 #[cfg(doctest)]
 mod manual;
+#[cfg(test)]
+mod models;
 pub mod policy;
 pub mod port;
 pub mod preemption;

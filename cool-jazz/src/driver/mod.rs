@@ -2,7 +2,6 @@
 
 pub(crate) mod critical;
 pub(crate) mod descriptors;
-mod flag;
 mod home;
 pub(crate) mod real;
 mod relay;
@@ -13,7 +12,6 @@ use std::mem::ManuallyDrop;
 
 use sched_policies::ThreadId;
 
-pub(crate) use self::flag::Flag;
 pub(crate) use self::home::Lease;
 pub(crate) use self::real::{Crew, Me, Roster};
 pub(crate) use self::relay::{Relay, Relayed};
@@ -21,6 +19,7 @@ pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
 use crate::error::contain;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
+pub(crate) use crate::sys::Flag;
 
 /// Runs one step of a thread, with the scheduler unlocked.
 #[inline(always)]

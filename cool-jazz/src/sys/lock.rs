@@ -7,12 +7,15 @@
 //! K1. Only the kernel thread that changed `is_locked` from 0 to 1 has a `Guard`, and only a guard
 //!     reaches the value. The change acquires what the last guard's drop released.
 
+#![allow(unsafe_code)]
+
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
+
+use super::{AtomicU32, futex_wait, futex_wake, now};
 
 /// The lock is held for tens of nanoseconds, and sleeping on it costs microseconds. The pauses
 /// grow, so that a holder with more to do keeps the scheduler's data in its cache.
@@ -62,7 +65,7 @@ impl<T> Lock<T> {
                 }
             }
             self.sleepers.fetch_add(1, SeqCst);
-            super::futex_wait(&self.is_locked, 1, super::now() + LONGEST_SLEEP);
+            futex_wait(&self.is_locked, 1, now() + LONGEST_SLEEP);
             // A waker takes the count. After a timeout it stays, and costs one needless wake.
         }
     }
@@ -70,7 +73,7 @@ impl<T> Lock<T> {
     #[cold]
     fn wake_sleeper(&self) {
         if self.sleepers.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1)).is_ok() {
-            super::futex_wake(&self.is_locked);
+            futex_wake(&self.is_locked);
         }
     }
 }
@@ -100,30 +103,5 @@ impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: K1, and the guard is borrowed uniquely.
         unsafe { &mut *self.0.value.get() }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_update_is_lost_among_more_kernel_threads_than_cpus() {
-        let lock = Lock::new(0u64);
-        std::thread::scope(|scope| {
-            for _ in 0..8 {
-                scope.spawn(|| {
-                    for round in 0..20_000 {
-                        let mut count = lock.lock();
-                        let seen = *count;
-                        if round % 1_000 == 0 {
-                            std::thread::yield_now();
-                        }
-                        *count = seen + 1;
-                    }
-                });
-            }
-        });
-        assert_eq!(*lock.lock(), 160_000);
     }
 }

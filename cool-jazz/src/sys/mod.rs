@@ -6,14 +6,17 @@
 
 #![allow(unsafe_code)]
 
+mod flag;
 pub(crate) mod kernel_thread;
 mod lock;
 pub(crate) mod signal;
 
+// `flag` and `lock` take this from here, so that the models can give them another.
 use std::sync::atomic::AtomicU32;
 
 use sched_policies::Time;
 
+pub(crate) use self::flag::Flag;
 pub(crate) use self::lock::{Guard, Lock};
 
 /// The system's monotonic clock. A signal handler may call it.
@@ -63,4 +66,29 @@ fn timespec(nanos: u64) -> libc::timespec {
 
 fn check(result: libc::c_long) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_update_is_lost_among_more_kernel_threads_than_cpus() {
+        let lock = Lock::new(0u64);
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    for round in 0..20_000 {
+                        let mut count = lock.lock();
+                        let seen = *count;
+                        if round % 1_000 == 0 {
+                            std::thread::yield_now();
+                        }
+                        *count = seen + 1;
+                    }
+                });
+            }
+        });
+        assert_eq!(*lock.lock(), 160_000);
+    }
 }

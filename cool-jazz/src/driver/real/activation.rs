@@ -6,6 +6,9 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use super::Crew;
+use super::standing::AtomicStanding;
+pub(super) use super::standing::Standing;
+use super::wish::Wish;
 use crate::driver::Flag;
 use crate::scheduler::Host;
 use crate::shared::Shared;
@@ -18,31 +21,6 @@ const NO_CPU: usize = usize::MAX;
 /// The kernel checks CPU timers only at its own tick, so this merely has to be short.
 const COMPUTING_AGAIN: Duration = Duration::from_micros(50);
 
-/// ```text
-/// Spare    -> Holds     taken by a signal handler, or left to idle with a processor
-/// Spare    -> Promised -> Holds    chosen under the lock, and then woken
-/// Holds    -> Spare     passes its processor on, between steps
-/// Holds    -> Parked    preempted, by its own signal handler
-/// Holds    -> Adrift    found waiting in the kernel, by its signal handler or the watchdog
-/// Adrift   -> Parked    computes again
-/// Parked  <-> OnLoan    takes a short turn, on its own timeout
-/// Parked   -> Promised, OnLoan -> Holds    its thread is chosen
-/// Promised -> Holds     by the giver, or by a parked one that has waited too long for that
-/// any in a step -> Blocking -> OnLoan      around a declared blocking call
-/// ```
-/// A step that ends without a processor leaves its activation `Spare`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
-    Holds(usize),
-    /// The giver has yet to choose the CPU on which it wakes, so it must not run user code.
-    Promised(usize),
-    Spare,
-    Parked,
-    OnLoan,
-    Adrift,
-    Blocking,
-}
-
 /// One of the runtime's kernel threads. Every method is safe to call from a signal handler.
 #[repr(align(128))]
 pub(crate) struct Activation {
@@ -50,11 +28,10 @@ pub(crate) struct Activation {
     /// It runs only the threads that live there.
     pub(super) is_home: bool,
     pub(super) bell: Flag,
-    standing: AtomicU32,
+    pub(super) standing: AtomicStanding,
     tid: AtomicI32,
     timer: AtomicI32,
-    /// When `timer` is to ring. It is only ever moved earlier: too early costs a signal.
-    armed: AtomicU64,
+    wish: Wish,
     /// How many kernel threads are about to set `timer`.
     pub(super) arming: AtomicU32,
     cpu_timer: AtomicI32,
@@ -76,44 +53,16 @@ pub(crate) struct Me {
     pub(super) cpus: Option<Cpus>,
 }
 
-impl Standing {
-    #[inline]
-    fn encode(self) -> u32 {
-        match self {
-            Standing::Holds(p) => p as u32,
-            Standing::Promised(p) => 0x100 | p as u32,
-            Standing::Spare => 0x200,
-            Standing::Parked => 0x201,
-            Standing::OnLoan => 0x202,
-            Standing::Adrift => 0x203,
-            Standing::Blocking => 0x204,
-        }
-    }
-
-    #[inline]
-    fn decode(word: u32) -> Standing {
-        match word {
-            0..0x100 => Standing::Holds(word as usize),
-            0x100..0x200 => Standing::Promised(word as usize & 0xff),
-            0x200 => Standing::Spare,
-            0x201 => Standing::Parked,
-            0x202 => Standing::OnLoan,
-            0x203 => Standing::Adrift,
-            _ => Standing::Blocking,
-        }
-    }
-}
-
 impl Activation {
     pub(super) fn new(host: Host, is_home: bool) -> Activation {
         Activation {
             host,
             is_home,
             bell: Flag::default(),
-            standing: Standing::Spare.encode().into(),
+            standing: AtomicStanding::new(Standing::Spare),
             tid: 0.into(),
             timer: NO_TIMER.into(),
-            armed: u64::MAX.into(),
+            wish: Wish::none(),
             arming: 0.into(),
             cpu_timer: NO_TIMER.into(),
             is_cpu_timer_set: false.into(),
@@ -129,7 +78,7 @@ impl Activation {
     pub(super) fn adopt_caller(&self, cpus: Option<&Cpus>) {
         self.tid.store(kernel_thread::tid(), SeqCst);
         self.cpu.store(NO_CPU, SeqCst);
-        self.armed.store(u64::MAX, SeqCst);
+        self.wish.forget();
         self.is_dismissed.store(false, SeqCst);
         self.has_choice_of_cpus.store(cpus.is_some_and(|cpus| cpus.count() > 1), SeqCst);
     }
@@ -156,7 +105,7 @@ impl Activation {
 
     #[inline]
     pub(super) fn standing(&self) -> Standing {
-        Standing::decode(self.standing.load(SeqCst))
+        self.standing.get()
     }
 
     #[inline]
@@ -165,38 +114,30 @@ impl Activation {
     }
 
     pub(super) fn set(&self, standing: Standing) -> Standing {
-        Standing::decode(self.standing.swap(standing.encode(), SeqCst))
+        self.standing.set(standing)
     }
 
     /// False if somebody else has changed its standing first.
     #[must_use]
     pub(super) fn change(&self, from: Standing, to: Standing) -> bool {
-        self.standing.compare_exchange(from.encode(), to.encode(), SeqCst, SeqCst).is_ok()
+        self.standing.change(from, to)
     }
 
     /// Notes that the timer must ring by `at`. If true, the caller owes [`Activation::set_timer`].
     #[inline]
     #[must_use]
     pub(super) fn want_timer(&self, at: Time) -> bool {
-        at.as_nanos() < self.armed.load(SeqCst)
-            && at.as_nanos() < self.armed.fetch_min(at.as_nanos(), SeqCst)
+        self.wish.want(at)
     }
 
     /// Notes that the timer has rung or need not. If true, it may still be set.
     pub(super) fn forget_timer(&self) -> bool {
-        self.armed.swap(u64::MAX, SeqCst) != u64::MAX
+        self.wish.forget()
     }
 
-    /// Any kernel thread may set the timer, because whichever is last sets it to the latest wish.
+    /// Any kernel thread may call it.
     pub(super) fn set_timer(&self) {
-        let Some(timer) = existing(self.timer.load(SeqCst)) else { return };
-        let mut wish = self.armed.load(SeqCst);
-        loop {
-            timer.ring_at(Time::from_nanos(wish));
-            if std::mem::replace(&mut wish, self.armed.load(SeqCst)) == wish {
-                break;
-            }
-        }
+        existing(self.timer.load(SeqCst)).inspect(|timer| self.wish.fulfil(|at| timer.ring_at(at)));
     }
 
     pub(super) fn arm(&self, at: Time) {

@@ -9,6 +9,7 @@ use sched_policies::Time;
 use super::MAX_PROCESSORS;
 use super::activation::Activation;
 use super::staff::Staff;
+use super::wish::Due;
 use crate::driver::{Flag, Relay};
 use crate::scheduler::Host;
 use crate::sys::kernel_thread::Cpus;
@@ -54,8 +55,7 @@ pub(crate) struct Crew {
 /// What the scheduler has published for one processor.
 #[repr(align(64))]
 pub(super) struct Lane {
-    /// When its holder must give it up, if still in the same step.
-    due: AtomicU64,
+    pub(super) due: Due,
     /// The kernel thread that last took it.
     pub(super) holder: AtomicI32,
 }
@@ -71,19 +71,13 @@ pub(crate) struct Counts {
 impl Lane {
     #[inline]
     pub(super) fn due(&self) -> Time {
-        Time::from_nanos(self.due.load(SeqCst))
-    }
-
-    /// Whoever moves it earlier for another kernel thread needs a fence before reading its timer.
-    #[inline]
-    pub(super) fn set_due(&self, due: Time) {
-        self.due.store(due.as_nanos(), Relaxed);
+        self.due.get()
     }
 }
 
 impl Crew {
     pub(crate) fn new(settings: Settings) -> io::Result<Crew> {
-        let lane = |_| Lane { due: u64::MAX.into(), holder: 0.into() };
+        let lane = |_| Lane { due: Due::never(), holder: 0.into() };
         let hosts = settings.most_workers + settings.most_homes;
         Ok(Crew {
             activations: (0..hosts).map(|_| OnceLock::new()).collect(),

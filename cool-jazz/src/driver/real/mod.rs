@@ -7,6 +7,8 @@
 //! | File | Job |
 //! |---|---|
 //! | `activation` | One kernel thread's state, as others and its signal handler see it |
+//! | `standing` | Whether it holds a processor |
+//! | `wish` | When a processor is due, and when its holder's timer is to ring |
 //! | `crew` | All activations, the spares, and what each processor must do by when; no locks |
 //! | `roster` | Who holds each processor, and handing one over; under the scheduler's lock |
 //! | `idle` | When idle processors are woken |
@@ -29,8 +31,13 @@ mod polling;
 mod processor;
 mod roster;
 pub(crate) mod staff;
+mod standing;
 pub(super) mod upcall;
 mod watchdog;
+mod wish;
+
+// `standing` and `wish` take these from here, so that the models can give them others.
+use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 pub(crate) use self::activation::Me;
 pub(crate) use self::crew::{Crew, Settings};

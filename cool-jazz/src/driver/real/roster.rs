@@ -1,5 +1,4 @@
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::fence;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use sched_policies::{ThreadId, Time, Why};
@@ -180,12 +179,8 @@ impl Roster {
         if scheduler.is_mid_step(thread) {
             scheduler.continue_step(p, thread);
         }
-        // One that is on a loan is running user code, which must not see its CPUs change.
-        while !taker.change(Standing::OnLoan, Standing::Holds(p)) {
-            let standing = taker.standing();
-            if standing != Standing::OnLoan && taker.change(standing, Standing::Promised(p)) {
-                return self.duties.push(Duty::HandOver { to: taker.host, p, is_leaving }, crew);
-            }
+        if taker.standing.offer(p) {
+            self.duties.push(Duty::HandOver { to: taker.host, p, is_leaving }, crew);
         }
     }
 
@@ -273,7 +268,7 @@ impl Roster {
         } else {
             scheduler.forget_plan();
             members(std::mem::take(&mut self.published))
-                .for_each(|p| crew.lane(p).set_due(Time::NEVER));
+                .for_each(|p| crew.lane(p).due.set(Time::NEVER));
         }
     }
 
@@ -282,17 +277,16 @@ impl Roster {
         let lane = crew.lane(p);
         if due == Time::NEVER {
             self.published &= !(1 << p);
-            return lane.set_due(due);
+            return lane.due.set(due);
         }
         let is_own = own_holding(crew) == Some(p);
         if due == Time::ZERO && is_own {
             due = lane.due().min(sys::now() + GRACE);
         }
         self.published |= 1 << p;
-        lane.set_due(due);
-        if !is_own {
-            // Pairs with the signal handler, which forgets its timer and then reads the lane.
-            fence(SeqCst);
+        match is_own {
+            true => lane.due.set(due),
+            false => lane.due.announce(due),
         }
         let Some(holder) = self.holders[p].map(|host| crew.activation(host)) else { return };
         let is_holder = matches!(holder.standing(), Standing::Holds(_) | Standing::Promised(_));

@@ -1,10 +1,10 @@
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::Wake;
 
 use sched_policies::Time;
 
-use crate::sys;
+use super::{AtomicU32, futex_wait, futex_wake};
 
 const LOWERED: u32 = 0;
 const RAISED: u32 = 1;
@@ -22,14 +22,14 @@ impl Flag {
 
     pub(crate) fn raise(&self) {
         if self.0.swap(RAISED, Ordering::Release) == AWAITED {
-            sys::futex_wake(&self.0);
+            futex_wake(&self.0);
         }
     }
 
     /// Sleeps until the flag is raised or `until` comes, and lowers it. It may return early.
     pub(crate) fn wait(&self, until: Time) -> bool {
         if self.0.compare_exchange(LOWERED, AWAITED, Ordering::Relaxed, Ordering::Relaxed).is_ok() {
-            sys::futex_wait(&self.0, AWAITED, until);
+            futex_wait(&self.0, AWAITED, until);
         }
         self.lower()
     }
