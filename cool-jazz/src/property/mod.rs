@@ -16,6 +16,8 @@ use crate::shared::current;
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
+/// Those that do what few others do: this one waits for an idle thread.
+const RARE_SEEDS: [u64; 1] = [1286];
 /// By then a program has ended or is stuck.
 const END: Duration = Duration::from_secs(2);
 
@@ -23,7 +25,7 @@ const END: Duration = Duration::from_secs(2);
 fn urgencies_follow_the_wait_graph_and_every_message_is_accounted_for() {
     let seeds = std::env::var("PROPERTY_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
     let (mut audits, mut loans) = (0, 0);
-    for seed in 0..seeds {
+    for seed in (0..seeds).chain(RARE_SEEDS) {
         let counts = std::panic::catch_unwind(|| run(seed));
         let counts = counts.unwrap_or_else(|_| panic!("seed {seed} failed"));
         (audits, loans) = (audits + counts.0, loans + counts.1);

@@ -38,6 +38,8 @@ impl Scheduler {
             && self.waits[wait].loan.is_none()
             && !waiter.record.urgency.outranks(other.record.urgency)
             && from != to
+            // The urgency of an idle thread may be stale.
+            && other.state != State::Idle
             && !(self.policy.is_proportional() || self.events.is_on());
         if !is_idle {
             return self.lend_in_earnest(wait, Loan { from, to, kind, edge: None });
