@@ -47,6 +47,8 @@ fn a_constraint_arrives_as_it_was_sent_and_gains_nothing() -> Outcome {
             send().deadline(Duration::MAX).priority(i32::MAX).await?;
             let all = r#"in 7, priority -3, cost 2ms, "a\nb", barrier"#;
             assert_eq!(log.take(4).await, [all, "", "in -5", "priority 2147483647"]);
+            send().overtake().await?;
+            assert_eq!(log.take(1).await, ["barrier"]);
         }
         Ok(())
     })

@@ -1,7 +1,7 @@
 //! Exports, imports, sends and calls.
 
 use cool_jazz::port::CallError;
-use cool_jazz::{Flow, Reply, time};
+use cool_jazz::{Flow, Reply, Runtime, policy, time};
 use cool_jazz_remote::transport::Memory;
 use cool_jazz_remote::{Config, ErrorKind, Link, Server};
 use futures::future::join_all;
@@ -172,5 +172,25 @@ fn a_connection_lasts_as_long_as_its_last_port_and_leaves_no_thread() -> Outcome
     })??;
     let end = sim.block_on(std::future::pending::<()>()).unwrap_err().to_string();
     assert!(!end.contains("still waiting"), "{end}");
+    Ok(())
+}
+
+#[test]
+fn a_link_works_beside_endless_work_under_every_policy() -> Outcome {
+    let _watchdog = watchdog();
+    for name in policy::names() {
+        let sim = Runtime::builder().processors(2).policy(policy::by_name(name)?).simulate(1)?;
+        sim.spawn(time::work(ms(1_000_000)))?;
+        let test = async {
+            let pair = Pair::new().await?;
+            exercise(&pair.service).await?;
+            time::sleep(ms(10_000)).await;
+            assert!(pair.link.last_error().is_none(), "{name}");
+            assert_eq!(pair.link.close().await, 0, "{name}");
+            Outcome::Ok(())
+        };
+        let outcome = sim.block_on(async { time::timeout(ms(20_000), test).await? })?;
+        outcome.map_err(|error| format!("{name}: {error}"))?;
+    }
     Ok(())
 }
