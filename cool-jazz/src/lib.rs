@@ -58,6 +58,7 @@ pub mod source;
 mod stack;
 pub mod sync;
 mod sys;
+mod tagged;
 pub mod task;
 pub mod thread;
 pub mod time;

@@ -41,6 +41,7 @@ pub trait Policy: Send + 'static {
 
     /// Whether `ready` should take the processor from `running` at time `at`. By default, it
     /// should if it outranks it.
+    #[inline]
     fn preempts(&self, ready: Thread<'_>, running: Thread<'_>, at: Time) -> bool {
         let _ = at;
         ready.urgency().outranks(running.urgency())

@@ -45,7 +45,7 @@ fn wind_up(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
         let fate = shared.lock().fate(thread);
         fate.record(cause);
     }
-    let unjoined = shared.lock().wind_up(thread);
+    let unjoined = shared.locking(|scheduler| scheduler.wind_up(thread));
     if let Some(name) = unjoined {
         contain(|| body.as_mut().abandon(name.as_deref()));
     }

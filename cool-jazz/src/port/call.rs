@@ -1,7 +1,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use sched_policies::ThreadId;
 
@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::request::Request;
 use super::send::Sending;
 use crate::blocking::wait_for;
-use crate::scheduler::{Answer, WaitId};
+use crate::scheduler::{Answer, Scheduler, WaitId};
 use crate::shared::Shared;
 
 /// A request and the wait for its answer; see [`Port::call`](crate::Port::call).
@@ -39,7 +39,7 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
         let shared = &inlet.shared;
         let caller = shared.turn();
-        let wait = begin(shared, caller);
+        let wait = shared.locking(|scheduler| scheduler.begin_call(caller));
         let pending = PendingAnswer { shared, wait: Some(wait), caller };
         let message = make(Reply::to_call(shared.clone(), wait));
         let mut sending = Sending::new(inlet, message);
@@ -75,9 +75,9 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
 impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
     type Output = Result<R, CallError<M>>;
 
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let PendingAnswer { shared, wait, .. } = self.pending;
-        let caller = self.pending.caller.take();
+        let (shared, caller) = (self.pending.shared, self.pending.caller.take());
         if !self.sending.is_delivered() {
             ready!(Pin::new(&mut self.sending).poll(cx)).map_err(CallError::Unsent)?;
             // The wait already wakes the caller, unless it is not polled by the thread that made it
@@ -89,24 +89,38 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
                 return Poll::Pending;
             }
         }
-        let wait = wait.expect("a call is not polled after it completes");
-        let mut answer = shared.lock().take_answer(wait);
-        if let Answer::Awaited = answer {
-            let wake = shared.wake_for(cx.waker());
-            answer = shared.lock().poll_answer(wait, wake);
+        let wait = self.pending.wait.expect("a call is not polled after it completes");
+        let mut answer = shared.locking(|scheduler| {
+            let answer = scheduler.take_answer(wait);
+            collect(scheduler, answer)
+        });
+        if answer.is_pending() {
+            answer = await_answer(shared, wait, cx.waker());
         }
-        let result = match answer {
-            Answer::Awaited => return Poll::Pending,
-            Answer::Given(value) => Ok(*value.downcast().expect("a reply has its call's type")),
-            Answer::Withheld | Answer::Unwanted => Err(CallError::Unanswered),
-        };
+        let answer = ready!(answer);
         self.pending.wait = None;
-        Poll::Ready(result)
+        Poll::Ready(answer.ok_or(CallError::Unanswered))
     }
 }
 
-fn begin(shared: &Shared, caller: Option<ThreadId>) -> WaitId {
-    shared.lock().begin_call(caller)
+#[inline(never)]
+fn await_answer<R: Send + 'static>(
+    shared: &Shared,
+    wait: WaitId,
+    waker: &Waker,
+) -> Poll<Option<R>> {
+    let (wake, mut locked) = (shared.wake_for(waker), shared.lock());
+    let answer = locked.poll_answer(wait, wake);
+    collect(&mut locked, answer)
+}
+
+#[inline(always)]
+fn collect<R: Send + 'static>(scheduler: &mut Scheduler, answer: Answer) -> Poll<Option<R>> {
+    match answer {
+        Answer::Awaited => Poll::Pending,
+        Answer::Given(store, slot) => Poll::Ready(scheduler.store(store).take(slot)),
+        Answer::Withheld | Answer::Unwanted => Poll::Ready(None),
+    }
 }
 
 impl Drop for PendingAnswer<'_> {

@@ -38,10 +38,10 @@ impl<R: Send + 'static> Reply<R> {
     #[inline]
     pub fn send(mut self, answer: R) {
         match self.to.get_mut().take() {
-            Some(Asker::Call(shared, wait)) => {
-                let answer = Answer::Given(Box::new(answer));
-                shared.lock().answer(wait, answer);
-            }
+            Some(Asker::Call(shared, wait)) => shared.locking(|scheduler| {
+                let answer = scheduler.keep_answer(answer);
+                scheduler.answer(wait, answer);
+            }),
             Some(Asker::Function(answered)) => answered(Some(answer)),
             None => {}
         }

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use sched_policies::{Policy, PriorityEdf};
+use sched_policies::Policy;
 
 use super::{Grant, Handle, Runtime, Simulation};
 use crate::driver::real::{MAX_PROCESSORS, Settings, staff};
@@ -20,7 +20,8 @@ const MAX_KERNEL_THREADS: usize = 1 << 16;
 /// Configures a [`Runtime`] or a [`Simulation`]. A simulation ignores what concerns the system.
 #[must_use]
 pub struct Builder {
-    policy: Box<dyn Policy>,
+    /// `None` for the default.
+    policy: Option<Box<dyn Policy>>,
     processors: Option<usize>,
     hand_off: Duration,
     is_preemptive: bool,
@@ -31,7 +32,7 @@ pub struct Builder {
 impl Builder {
     pub(super) fn new() -> Builder {
         Builder {
-            policy: PriorityEdf::new().into(),
+            policy: None,
             processors: None,
             hand_off: Duration::from_micros(100),
             is_preemptive: true,
@@ -51,7 +52,7 @@ impl Builder {
     /// Sets the policy, given by value or from [`by_name`](crate::policy::by_name). The default
     /// is [`PriorityEdf`].
     pub fn policy(self, policy: impl Into<Box<dyn Policy>>) -> Builder {
-        Builder { policy: policy.into(), ..self }
+        Builder { policy: Some(policy.into()), ..self }
     }
 
     /// Sets how many threads can run at once: up to 64, or 65,536 in simulation.

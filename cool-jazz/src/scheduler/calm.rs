@@ -6,9 +6,37 @@
 //! thread has locked the scheduler, and its thread is not outranked. Anything else ends it, as does
 //! reading the time.
 
-use sched_policies::{ThreadId, Time};
+use sched_policies::Time;
 
 use super::Scheduler;
+use super::policy::Guarded;
+use super::processor::Processor;
+use super::ready::Ready;
+use super::tcb::Tcb;
+
+impl Ready {
+    /// Notes that a thread has become ready, beside the one that runs on the calm processor.
+    #[inline(always)]
+    pub(super) fn note_arrival(
+        &mut self,
+        (ready, running): (&Tcb, Option<&Tcb>),
+        policy: &Guarded,
+        processors: &mut [Processor],
+        now: Time,
+    ) {
+        let Some(p) = self.calm else { return self.note_change() };
+        let preempts = match running {
+            Some(running) => policy.preempts(&ready.record, &running.record, now),
+            None => false,
+        };
+        if preempts || policy.alarm != Time::NEVER {
+            return self.note_change();
+        }
+        self.changes += 1;
+        self.chances += 1;
+        processors[usize::from(p)].unchallenged = self.changes;
+    }
+}
 
 impl Scheduler {
     /// The driver has provided for `p` until the time is next read, and somebody will look at the
@@ -29,22 +57,6 @@ impl Scheduler {
     #[inline(always)]
     pub(crate) fn end_calm(&mut self) {
         self.ready.calm = None;
-    }
-
-    /// Counts the change, and returns true, if `id` has become ready without ending the calm.
-    #[inline(always)]
-    pub(super) fn keeps_calm(&mut self, id: ThreadId) -> bool {
-        let Some(p) = self.ready.calm else { return false };
-        let (processor, threads) = (&mut self.processors[usize::from(p)], &self.threads);
-        if let Some(running) = processor.running
-            && self.policy.preempts(&threads[id].record, &threads[running].record, self.now)
-        {
-            return false;
-        }
-        self.ready.changes += 1;
-        self.ready.chances += 1;
-        processor.unchallenged = self.ready.changes;
-        self.policy.alarm == Time::NEVER
     }
 
     /// Counts a step, unless there is no calm or it is time to read the clock.

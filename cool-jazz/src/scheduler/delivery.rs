@@ -38,7 +38,7 @@ impl Scheduler {
         {
             // The thread's urgency already counts this letter, so taking it changes nothing.
             self.take_in_hand(thread, id);
-            body.accept(self.stores.get(self.threads[thread].mailbox.store), slot);
+            body.accept(self.stores.tagged(self.threads[thread].mailbox.store), slot);
         }
     }
 

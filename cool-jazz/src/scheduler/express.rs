@@ -32,7 +32,7 @@ pub(crate) enum Switch {
 impl Scheduler {
     #[inline(always)]
     pub(crate) fn store<M: Send + 'static>(&mut self, id: StoreId) -> &mut Store<M> {
-        Store::of(self.stores.get(id))
+        Store::of(self.stores.tagged(id))
     }
 
     /// Takes room and [posts](Scheduler::post) the message in `slot`, which inherits from `sender`.
@@ -47,13 +47,14 @@ impl Scheduler {
         let input = &mut self.inputs[id];
         let thread = input.thread.filter(|_| input.is_plain)?;
         let [from, to] = self.threads.pair(sender, thread)?;
-        let (hand, may_pass) = (from.at_work_on(), !(from.has_home | from.is_told_to_stop));
-        if self.events.is_on() || !self.letters.has_spare() || !input.take_free_room() {
+        if self.events.is_on() || !input.has_free_room() {
             return None;
         }
+        let new = self.letters.take_spare()?;
+        input.used += 1;
         input.admit_letter();
-        let new = self.letters.take_spare();
-        let (letter, hand) = self.letters.with_other(new, hand);
+        let may_pass = !(from.has_home | from.is_told_to_stop);
+        let (letter, hand) = self.letters.with_other(new, from.at_work_on());
         letter.reset(thread, Payload::Stored(slot), Some(id));
         if posting.has_options {
             letter.constraint.take_from(&mut posting.constraint);
@@ -69,9 +70,16 @@ impl Scheduler {
                 Link::Dormant(_) => to.record.urgency == urgency,
                 Link::Node(_) => false,
             };
-            if to.state == State::Idle && moves_no_loan && to.mailbox.extras.is_none() {
+            let is_plain = to.mailbox.extras.is_none() && !(to.has_home | to.is_suspended);
+            if to.state == State::Idle && moves_no_loan && is_plain {
                 to.record.urgency = urgency;
-                self.make_ready(thread, Why::Woken);
+                self.ready.enter(to, Why::Woken, &mut self.policy, self.now);
+                self.ready.note_arrival(
+                    (to, Some(from)),
+                    &self.policy,
+                    &mut self.processors,
+                    self.now,
+                );
             } else {
                 self.follow_arrival(new, is_lift);
             }
@@ -122,12 +130,12 @@ impl Scheduler {
         let next = match step {
             Step::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => State::Idle,
             Step::Pending if !tcb.is_woken => State::Waiting,
+            Step::Exited => State::Ended,
             _ => return Switch::Declined(body),
         };
         if self.ready.calm != Some(p as u8)
             || processor.is_reading_due()
             || tcb.has_home | tcb.is_listener | tcb.is_told_to_stop
-            || self.ready.count == 0
         {
             return Switch::Declined(body);
         }
@@ -142,6 +150,11 @@ impl Scheduler {
             if is_linked {
                 self.update_urgency(id);
             }
+        } else if next == State::Ended {
+            self.end(id);
+        }
+        if self.ready.count == 0 || self.ready.calm.is_none() {
+            return Switch::Ended;
         }
         self.dispatch_express(p).map_or(Switch::Ended, Switch::Begun)
     }
@@ -173,7 +186,7 @@ impl Scheduler {
         if let Some((head, slot, input)) = delivery {
             processor.messages_in_run = 1;
             has_more = take_head(tcb, head, &mut self.letters);
-            body.as_mut().accept(self.stores.get(tcb.mailbox.store), slot);
+            body.as_mut().accept(self.stores.tagged(tcb.mailbox.store), slot);
             if !self.inputs[input].leave_room(Stage::Queued) {
                 self.follow_leaving(input, head, Stage::Queued);
             }

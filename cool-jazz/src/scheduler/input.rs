@@ -22,22 +22,24 @@ pub(crate) struct InputRules {
     pub(crate) overflow: Overflow,
 }
 
+/// The counts are kept apart, or the compiler updates them in overlapping pairs, which stalls.
+#[repr(C)]
 pub(crate) struct Input {
+    pub(super) extras: Option<Box<InputExtras>>,
+    pub(super) dropped: u64,
+    /// Room taken by permits and by unreleased, queued and saved letters.
+    pub(super) used: u32,
+    pub(super) capacity: u32,
+    /// Unreleased and queued letters, which the end notice must follow.
+    pub(super) pending: u32,
     /// `None` once the thread has ended.
     pub(super) thread: Option<ThreadId>,
-    pub(super) capacity: u32,
+    /// The port and the letters that refer to this record.
+    pins: u32,
     pub(super) overflow: Overflow,
     pub(super) is_open: bool,
     /// Neither it nor its mailbox has a rule about the messages that it accepts.
     pub(super) is_plain: bool,
-    /// Room taken by permits and by unreleased, queued and saved letters.
-    pub(super) used: u32,
-    /// Unreleased and queued letters, which the end notice must follow.
-    pub(super) pending: u32,
-    /// The port and the letters that refer to this record.
-    pins: u32,
-    pub(super) dropped: u64,
-    pub(super) extras: Option<Box<InputExtras>>,
 }
 
 /// What an input needs only once it fills up, or by its rules.
@@ -90,13 +92,11 @@ impl Input {
         matches!(self.overflow, Overflow::DropOldest | Overflow::DropLeastUrgent)
     }
 
-    /// Takes room if there is some that no other sender has been called to.
+    /// Whether it has room that no other sender has been called to.
     #[inline(always)]
-    pub(super) fn take_free_room(&mut self) -> bool {
+    pub(super) fn has_free_room(&self) -> bool {
         let called = self.extras.as_ref().map_or(0, |extras| extras.senders.called());
-        let is_free = self.is_open && self.used as usize + called < self.capacity as usize;
-        self.used += u32::from(is_free);
-        is_free
+        self.is_open && self.used as usize + called < self.capacity as usize
     }
 
     /// Counts a new letter, in room that has been taken.

@@ -31,7 +31,7 @@ pub(super) struct Loan {
 
 impl Scheduler {
     /// Notes that by `wait`, `from` waits for `to`, in place of whatever was noted before.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lend(&mut self, wait: WaitId, from: ThreadId, to: ThreadId, kind: WaitKind) {
         let (waiter, other) = (&self.threads[from], &self.threads[to]);
         let is_idle = (waiter.link, other.link) == (Link::None, Link::None)
@@ -49,7 +49,7 @@ impl Scheduler {
         self.threads[to].link = Link::Dormant(wait);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn end_loan(&mut self, wait: WaitId) {
         match self.waits[wait].loan.take() {
             None => {}

@@ -121,7 +121,7 @@ pub(crate) struct News {
 
 impl Scheduler {
     pub(crate) fn new(
-        policy: Box<dyn Policy>,
+        policy: Option<Box<dyn Policy>>,
         processors: usize,
         is_preemptive: bool,
         is_simulated: bool,

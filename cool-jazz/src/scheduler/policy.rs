@@ -5,8 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use sched_policies::host::{self, Record};
 use sched_policies::{
-    Constraint, Cx, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency,
-    Why,
+    Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency, Why,
 };
 
 use super::tcb::State;
@@ -15,7 +14,7 @@ use crate::error::panic_text;
 
 /// A policy whose panics are caught. Its first fault is noted, and the next dispatch replaces it.
 pub(super) struct Guarded {
-    policy: Box<dyn Policy>,
+    policy: Kept,
     name: String,
     is_timed: bool,
     is_proportional: bool,
@@ -23,10 +22,46 @@ pub(super) struct Guarded {
     fault: OnceCell<String>,
 }
 
+/// The default is called through the same trait, but statically, which saves a fifth of a hop.
+enum Kept {
+    Default(PriorityEdf),
+    Given(Box<dyn Policy>),
+}
+
+/// Calls a method of the policy. `None` if that panics.
+macro_rules! ask {
+    ($guarded:expr, $($call:tt)*) => {
+        match &$guarded.policy {
+            Kept::Default(policy) => Some(policy.$($call)*),
+            Kept::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+                .map_err(|panic| $guarded.blame_panic(panic))
+                .ok(),
+        }
+    };
+}
+
+/// As [`ask`], for a method that takes `&mut self` and a `Cx`.
+macro_rules! tell {
+    ($guarded:expr, $now:expr, |$cx:ident| $($call:tt)*) => {{
+        let $cx = &mut host::cx($now, &mut $guarded.alarm);
+        match &mut $guarded.policy {
+            Kept::Default(policy) => Some(policy.$($call)*),
+            Kept::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+                .map_err(|panic| $guarded.blame_panic(panic))
+                .ok(),
+        }
+    }};
+}
+
 impl Guarded {
-    pub(super) fn new(policy: Box<dyn Policy>) -> Guarded {
-        let (name, is_timed) = (policy.name().to_owned(), policy.is_timed());
-        let (is_proportional, fault) = (policy.is_proportional(), OnceCell::new());
+    pub(super) fn new(policy: Option<Box<dyn Policy>>) -> Guarded {
+        let policy = policy.map_or_else(|| Kept::Default(PriorityEdf::new()), Kept::Given);
+        let asked: &dyn Policy = match &policy {
+            Kept::Default(policy) => policy,
+            Kept::Given(policy) => &**policy,
+        };
+        let (name, is_timed) = (asked.name().to_owned(), asked.is_timed());
+        let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());
         Guarded { policy, name, is_timed, is_proportional, alarm: Time::NEVER, fault }
     }
 
@@ -50,46 +85,46 @@ impl Guarded {
         self.fault.get_or_init(|| format!("policy {:?} {fault}", self.name));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn rank(&self, thread: &Record, constraint: &Constraint) -> Urgency {
-        self.ask(|policy| policy.rank(thread.view(), constraint)).unwrap_or(Urgency::level(0))
+        ask!(self, rank(thread.view(), constraint)).unwrap_or(Urgency::level(0))
     }
 
     #[inline]
     pub(super) fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        self.ask(|policy| policy.peek(offer))?
+        ask!(self, peek(offer))?
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn preempts(&self, ready: &Record, running: &Record, at: Time) -> bool {
-        self.ask(|policy| policy.preempts(ready.view(), running.view(), at)).unwrap_or(false)
+        ask!(self, preempts(ready.view(), running.view(), at)).unwrap_or(false)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn enqueue(&mut self, thread: &Record, why: Why, now: Time) {
-        self.tell(now, |policy, cx| policy.enqueue(thread.view(), why, cx));
+        tell!(self, now, |cx| enqueue(thread.view(), why, cx));
     }
 
     pub(super) fn remove(&mut self, thread: &Record, now: Time) {
-        self.tell(now, |policy, cx| policy.remove(thread.view(), cx));
+        tell!(self, now, |cx| remove(thread.view(), cx));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn pick(&mut self, offer: &Offer<'_>, now: Time) -> Option<Pick> {
-        self.tell(now, |policy, cx| policy.pick(offer, cx))?
+        tell!(self, now, |cx| pick(offer, cx))?
     }
 
     pub(super) fn changed(&mut self, thread: &Record, now: Time) {
-        self.tell(now, |policy, cx| policy.changed(thread.view(), cx));
+        tell!(self, now, |cx| changed(thread.view(), cx));
     }
 
     pub(super) fn ran(&mut self, thread: &Record, run: &Run, now: Time) {
-        self.tell(now, |policy, cx| policy.ran(thread.view(), run, cx));
+        tell!(self, now, |cx| ran(thread.view(), run, cx));
     }
 
     pub(super) fn ring_alarm(&mut self, now: Time) {
         self.alarm = Time::NEVER;
-        self.tell(now, |policy, cx| policy.alarm(cx));
+        tell!(self, now, |cx| alarm(cx));
     }
 
     #[inline]
@@ -99,29 +134,12 @@ impl Guarded {
         spawn: &Spawn<'_>,
         now: Time,
     ) -> Result<(), Refusal> {
-        self.tell(now, |policy, cx| policy.admit(thread.view(), spawn, cx)).unwrap_or(Ok(()))
+        tell!(self, now, |cx| admit(thread.view(), spawn, cx)).unwrap_or(Ok(()))
     }
 
     #[inline]
     pub(super) fn exited(&mut self, thread: &Record, now: Time) {
-        self.tell(now, |policy, cx| policy.exited(thread.view(), cx));
-    }
-
-    #[inline]
-    fn ask<R>(&self, call: impl FnOnce(&dyn Policy) -> R) -> Option<R> {
-        let answer = catch_unwind(AssertUnwindSafe(|| call(&*self.policy)));
-        answer.map_err(|panic| self.blame_panic(panic)).ok()
-    }
-
-    #[inline]
-    fn tell<R>(
-        &mut self,
-        now: Time,
-        call: impl FnOnce(&mut dyn Policy, &mut Cx<'_>) -> R,
-    ) -> Option<R> {
-        let (policy, mut cx) = (&mut *self.policy, host::cx(now, &mut self.alarm));
-        let answer = catch_unwind(AssertUnwindSafe(|| call(policy, &mut cx)));
-        answer.map_err(|panic| self.blame_panic(panic)).ok()
+        tell!(self, now, |cx| exited(thread.view(), cx));
     }
 
     #[cold]
@@ -136,7 +154,7 @@ impl Scheduler {
     }
 
     pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {
-        self.policy.tell(self.now, |policy, cx| policy.told(note, cx));
+        tell!(self.policy, self.now, |cx| told(note, cx));
         self.ready.note_change();
         self.attend_timers();
     }
@@ -149,7 +167,7 @@ impl Scheduler {
     /// Hands every thread over to the default policy.
     #[cold]
     pub(super) fn replace_faulty_policy(&mut self) {
-        let faulty = std::mem::replace(&mut self.policy, Guarded::new(PriorityEdf::new().into()));
+        let faulty = std::mem::replace(&mut self.policy, Guarded::new(None));
         let fault = faulty.fault.into_inner().unwrap_or_default();
         self.owed.push(Owed::Report(format!("{fault}; {:?} takes over", self.policy.name)));
         self.drop_later(faulty.policy);

@@ -36,15 +36,10 @@ impl<T> Pool<T> {
         self.free.pop().unwrap_or_else(|| self.grow(fresh()))
     }
 
+    /// As [`Pool::reuse`], unless the pool would have to grow.
     #[inline(always)]
-    pub(super) fn has_spare(&self) -> bool {
-        !self.free.is_empty()
-    }
-
-    /// As [`Pool::reuse`], once [`Pool::has_spare`] has said yes.
-    #[inline(always)]
-    pub(super) fn take_spare(&mut self) -> Id<T> {
-        self.free.pop().expect("there is a spare slot")
+    pub(super) fn take_spare(&mut self) -> Option<Id<T>> {
+        self.free.pop()
     }
 
     /// One record to change, and perhaps another to read.

@@ -5,6 +5,7 @@ use sched_policies::{Constraint, Pick, ThreadId, Time, Urgency, Why};
 use super::Scheduler;
 use super::events::Decision;
 use super::lending::Link;
+use super::policy::Guarded;
 use super::processor::Processor;
 use super::tcb::{State, Tcb};
 
@@ -36,6 +37,14 @@ impl Ready {
     pub(super) fn note_chance(&mut self) {
         self.chances += 1;
         (self.needs_review, self.calm) = (true, None);
+    }
+
+    /// Gives a thread to the policy. The caller [notes that](Ready::note_arrival).
+    #[inline(always)]
+    pub(super) fn enter(&mut self, tcb: &mut Tcb, why: Why, policy: &mut Guarded, now: Time) {
+        (tcb.state, tcb.record.is_ready, tcb.ready_since) = (State::Ready, true, self.period);
+        self.count += 1;
+        policy.enqueue(&tcb.record, why, now);
     }
 
     #[inline(always)]
@@ -72,11 +81,11 @@ impl Ready {
 
 impl Scheduler {
     /// A waker of `id` has been called. The id may be stale.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn wake(&mut self, id: ThreadId) {
         match self.threads.get(id).map(|tcb| tcb.state) {
             Some(State::Waiting) => {
-                self.make_ready(id, Why::Woken);
+                self.make_ready_inline(id, Why::Woken);
                 if let Link::Node(node) = self.threads[id].link {
                     self.put_ahead_of_borrowers(id, node);
                 }
@@ -126,6 +135,11 @@ impl Scheduler {
 
     #[inline(never)]
     pub(super) fn make_ready(&mut self, id: ThreadId, why: Why) {
+        self.make_ready_inline(id, why);
+    }
+
+    #[inline(always)]
+    fn make_ready_inline(&mut self, id: ThreadId, why: Why) {
         let tcb = &self.threads[id];
         if !(tcb.has_home | tcb.is_suspended) || self.may_compete(id, why) {
             self.enqueue(id, why);
@@ -145,13 +159,10 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
-        let tcb = &mut self.threads[id];
-        (tcb.state, tcb.record.is_ready, tcb.ready_since) = (State::Ready, true, self.ready.period);
-        self.ready.count += 1;
-        self.policy.enqueue(&tcb.record, why, self.now);
-        if !self.keeps_calm(id) {
-            self.ready.note_change();
-        }
+        self.ready.enter(&mut self.threads[id], why, &mut self.policy, self.now);
+        let running = self.ready.calm.and_then(|p| self.processors[usize::from(p)].running);
+        let threads = (&self.threads[id], running.map(|running| &self.threads[running]));
+        self.ready.note_arrival(threads, &self.policy, &mut self.processors, self.now);
         self.trace(id, None, Decision::Ready(why));
     }
 

@@ -84,7 +84,8 @@ impl Scheduler {
         wait: &mut Option<WaitId>,
         flushes: &mut Option<Box<[Filter]>>,
     ) -> Room {
-        if wait.is_none() && self.inputs[id].take_free_room() {
+        if wait.is_none() && self.inputs[id].has_free_room() {
+            self.inputs[id].used += 1;
             return Room::Taken;
         }
         let room = self.contend_for_room((id, sender), posting, *wait);

@@ -1,10 +1,12 @@
-//! Where messages lie while they wait. There is one store for each message type, so an idle thread
+//! Where messages and answers lie while they wait. There is one store for each message type, so an idle thread
 //! owns no buffer, and the rest of the scheduler is not generic.
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
 
 use super::pool::{Id, Pool};
+use crate::tagged::TaggedStore;
 
 pub(crate) type Slot = Id<()>;
 pub(crate) type StoreId = u32;
@@ -22,9 +24,9 @@ pub(crate) trait AnyStore: Any + Send {
 }
 
 impl<M: Send + 'static> Store<M> {
-    #[inline]
-    pub(crate) fn of(store: &mut dyn AnyStore) -> &mut Store<M> {
-        (store as &mut dyn Any).downcast_mut().expect(WRONG_TYPE)
+    #[inline(always)]
+    pub(crate) fn of(store: &mut TaggedStore) -> &mut Store<M> {
+        store.downcast().expect(WRONG_TYPE)
     }
 
     #[inline(always)]
@@ -62,20 +64,53 @@ impl<M: Send + 'static> AnyStore for Store<M> {
 
 #[derive(Default)]
 pub(super) struct Stores {
-    stores: Vec<Box<dyn AnyStore>>,
-    by_type: HashMap<TypeId, StoreId>,
+    stores: Vec<TaggedStore>,
+    by_type: HashMap<TypeId, StoreId, BuildHasherDefault<Unhashed>>,
 }
 
 impl Stores {
+    #[inline]
     pub(super) fn id_for<M: Send + 'static>(&mut self) -> StoreId {
-        *self.by_type.entry(TypeId::of::<M>()).or_insert_with(|| {
-            self.stores.push(Box::new(Store::<M>(Pool::default())));
-            self.stores.len() as StoreId - 1
-        })
+        match self.by_type.get(&TypeId::of::<M>()) {
+            Some(&id) => id,
+            None => self.add(TypeId::of::<M>(), TaggedStore::new(Store::<M>(Pool::default()))),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn tagged(&mut self, id: StoreId) -> &mut TaggedStore {
+        &mut self.stores[id as usize]
     }
 
     #[inline]
     pub(super) fn get(&mut self, id: StoreId) -> &mut dyn AnyStore {
-        &mut *self.stores[id as usize]
+        self.tagged(id).erased()
+    }
+
+    #[cold]
+    fn add(&mut self, type_id: TypeId, store: TaggedStore) -> StoreId {
+        self.by_type.insert(type_id, self.stores.len() as StoreId);
+        self.stores.push(store);
+        self.stores.len() as StoreId - 1
+    }
+}
+
+/// A type's id is a hash already.
+#[derive(Default)]
+struct Unhashed(u64);
+
+impl Hasher for Unhashed {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.0 = self.0.rotate_left(8) ^ u64::from(byte));
+    }
+
+    #[inline]
+    fn write_u64(&mut self, hash: u64) {
+        self.0 ^= hash;
+    }
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
     }
 }

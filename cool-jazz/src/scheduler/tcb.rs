@@ -12,13 +12,14 @@ use sched_policies::{Profile, ThreadId};
 use super::lending::Link;
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
-use super::{Among, AnyStore, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+use crate::tagged::TaggedStore;
 use crate::task::Cause;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
 pub(crate) trait Body: Send {
     /// Moves the next message out of its store. This runs under the lock, and runs no user code.
-    fn accept(self: Pin<&mut Self>, store: &mut dyn AnyStore, slot: Slot);
+    fn accept(self: Pin<&mut Self>, store: &mut TaggedStore, slot: Slot);
 
     /// Has its steps from now on end the thread. This runs under the lock, and runs no user code.
     fn terminate(self: Pin<&mut Self>);

@@ -1,6 +1,5 @@
 //! A wait is the scheduler's record of a pending future: whom to wake, and for what.
 
-use std::any::Any;
 use std::task::Waker;
 
 use sched_policies::ThreadId;
@@ -11,7 +10,7 @@ use super::lending::Loan;
 use super::letter::{LetterId, Stage};
 use super::pool::Id;
 use super::room::Sender;
-use super::{Owed, Scheduler};
+use super::{Owed, Scheduler, Slot, StoreId};
 
 pub(crate) type WaitId = Id<Wait>;
 
@@ -39,9 +38,10 @@ pub(super) enum Purpose {
     Reply(Answer, Option<LetterId>),
 }
 
+#[derive(Clone, Copy)]
 pub(crate) enum Answer {
     Awaited,
-    Given(Box<dyn Any + Send>),
+    Given(StoreId, Slot),
     /// The reply was dropped.
     Withheld,
     /// The caller has gone.
@@ -64,15 +64,24 @@ impl Wait {
 
 impl Scheduler {
     /// Begins a call. It ends by [`Scheduler::poll_answer`] or [`Scheduler::abandon_call`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin_call(&mut self, caller: Option<ThreadId>) -> WaitId {
-        self.waits
-            .insert(Wait::new(caller.map(Wake::Thread), Purpose::Reply(Answer::Awaited, None)))
+        self.begin_wait(caller.map(Wake::Thread), Purpose::Reply(Answer::Awaited, None))
+    }
+
+    /// A wait that has been released has no waker and no loan, so it is filled in place.
+    #[inline(always)]
+    fn begin_wait(&mut self, wake: Option<Wake>, purpose: Purpose) -> WaitId {
+        let id = self.waits.reuse(|| Wait::new(None, Purpose::Plain));
+        let wait = &mut self.waits[id];
+        std::mem::forget(std::mem::replace(&mut wait.wake, wake));
+        wait.purpose = purpose;
+        id
     }
 
     /// The request of `call` has been posted as `letter`, so its caller waits for that thread.
     /// False if the call has been answered already.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_request(
         &mut self,
         call: WaitId,
@@ -107,16 +116,19 @@ impl Scheduler {
         self.letters[request].call != Some(call) || self.letters[request].stage == Stage::Gone
     }
 
+    #[inline(always)]
+    pub(crate) fn keep_answer<R: Send + 'static>(&mut self, answer: R) -> Answer {
+        let store = self.stores.id_for::<R>();
+        Answer::Given(store, self.store(store).insert(Some(answer)))
+    }
+
     /// Answers a call, or withholds the answer.
-    #[inline]
     pub(crate) fn answer(&mut self, id: WaitId, answer: Answer) {
-        match std::mem::replace(self.answer_mut(id), answer) {
-            Answer::Unwanted => self.end_wait(id),
-            _ => {
-                self.end_loan(id);
-                self.notify(id);
-            }
+        if let Answer::Unwanted = std::mem::replace(self.answer_mut(id), answer) {
+            return self.end_wait(id);
         }
+        self.end_loan(id);
+        self.notify(id);
     }
 
     /// Anything but [`Answer::Awaited`] ends the call.
@@ -126,7 +138,7 @@ impl Scheduler {
     }
 
     /// As [`Scheduler::poll_answer`], without renewing the waker.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_answer(&mut self, id: WaitId) -> Answer {
         let answer = std::mem::replace(self.answer_mut(id), Answer::Awaited);
         match (&answer, &self.waits[id].wake) {
@@ -161,12 +173,14 @@ impl Scheduler {
                 self.timers.remove(place);
                 self.ready.needs_review = true;
             }
-            Purpose::Reply(Answer::Given(value), _) => self.owed.push(Owed::Drop(value)),
+            Purpose::Reply(Answer::Given(store, slot), _) => {
+                self.owed.push(Owed::Drop(self.stores.get(store).take_boxed(slot)));
+            }
             _ => {}
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn use_wake(&mut self, wake: Wake) {
         match wake {
             Wake::Thread(id) => self.wake(id),
@@ -182,9 +196,9 @@ impl Scheduler {
     }
 
     /// Begins a plain wait, or renews the waker of `wait`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn wait_plainly(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
-        let id = wait.unwrap_or_else(|| self.waits.insert(Wait::new(None, Purpose::Plain)));
+        let Some(id) = wait else { return self.begin_wait(Some(wake), Purpose::Plain) };
         self.set_wake(id, wake);
         id
     }
@@ -196,7 +210,7 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn notify(&mut self, id: WaitId) {
         if let Some(wake) = self.waits[id].wake.take() {
             self.use_wake(wake);

@@ -155,8 +155,8 @@ pub(super) fn receive<M: Send + 'static>(
     cx: &mut thread::Context<M>,
 ) -> Result<Option<M>, Stopped> {
     let is_in_step = || is_inside() && cx.shared.turn() == Some(cx.thread);
-    let ask =
-        || Pin::new(&mut NextMessage::<M>::new()).poll(&mut Context::from_waker(Waker::noop()));
+    let mut next = NextMessage::<M>::new();
+    let mut ask = || Pin::new(&mut next).poll(&mut Context::from_waker(Waker::noop()));
     if is_in_step() && !std::thread::panicking() && ask().is_pending() {
         suspend();
         // At the shutdown it is resumed outside any step.

@@ -41,6 +41,15 @@ impl Shared {
         Locked { shared: self, guard: Some(guard) }
     }
 
+    /// Runs `work` with the scheduler locked. Unlike dropping a [`Locked`], it is always inlined.
+    #[inline(always)]
+    pub(crate) fn locking<R>(&self, work: impl FnOnce(&mut Scheduler) -> R) -> R {
+        let mut locked = self.lock();
+        let result = work(&mut locked);
+        locked.unlock();
+        result
+    }
+
     #[inline(never)]
     fn tell_time(&self, scheduler: &mut Scheduler) {
         scheduler.set_time(self.now());

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::convert::Infallible;
+use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
@@ -13,9 +14,15 @@ use pin_project::pin_project;
 use super::Cause;
 use super::join::Failure;
 use crate::error::{Result, contain, describe};
-use crate::scheduler::{AnyStore, Body, BoxedBody, Slot, Step, Store};
+use crate::scheduler::{Body, BoxedBody, Slot, Step, Store};
 use crate::shared::current;
+use crate::tagged::TaggedStore;
 use crate::trace;
+
+thread_local! {
+    /// The step that is ending has asked for the next message.
+    static IS_ASKING: Cell<bool> = const { Cell::new(false) };
+}
 
 pub(crate) fn of_task<F>(future: F) -> BoxedBody
 where
@@ -47,33 +54,36 @@ where
 /// Ends the step to ask for the next message, and is resumed by the dispatch that delivers it, so
 /// that finishing one message and starting the next take the lock once. It gives `None` if the
 /// dispatch had no plain message to hand over.
-pub(crate) struct NextMessage<M>(std::marker::PhantomData<fn() -> M>);
+pub(crate) struct NextMessage<M> {
+    has_asked: bool,
+    message: PhantomData<fn() -> M>,
+}
 
 impl<M> NextMessage<M> {
     pub(crate) fn new() -> NextMessage<M> {
-        NextMessage(std::marker::PhantomData)
+        NextMessage { has_asked: false, message: PhantomData }
     }
 }
 
 impl<M: 'static> Future for NextMessage<M> {
     type Output = Option<M>;
 
-    #[inline]
-    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<M>> {
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<M>> {
+        if !std::mem::replace(&mut self.has_asked, true) {
+            IS_ASKING.set(true);
+            return Poll::Pending;
+        }
         current::with_inbox(|inbox| {
             let inbox: &Inbox<M> =
                 inbox.and_then(<dyn Any>::downcast_ref).expect("a body polls it");
-            match inbox.is_asking.replace(!inbox.is_asking.get()) {
-                true => Poll::Ready(inbox.message.take()),
-                false => Poll::Pending,
-            }
+            Poll::Ready(inbox.message.take())
         })
     }
 }
 
 struct Inbox<M> {
     message: Cell<Option<M>>,
-    is_asking: Cell<bool>,
     // These two are here because they fit in its padding.
     is_terminated: bool,
     ending: Ending,
@@ -87,12 +97,7 @@ enum Ending {
 
 impl<M> Inbox<M> {
     fn new(ending: Ending) -> Inbox<M> {
-        Inbox {
-            message: Cell::new(None),
-            is_asking: Cell::new(false),
-            is_terminated: false,
-            ending,
-        }
+        Inbox { message: Cell::new(None), is_terminated: false, ending }
     }
 }
 
@@ -115,8 +120,9 @@ where
     F: Future<Output = Result<T>> + Send,
     T: Send + 'static,
 {
-    fn accept(self: Pin<&mut Self>, store: &mut dyn AnyStore, slot: Slot) {
-        self.inbox.message.set(Store::<M>::of(store).take(slot));
+    fn accept(self: Pin<&mut Self>, store: &mut TaggedStore, slot: Slot) {
+        // The last message has been taken, so there is nothing to drop.
+        std::mem::forget(self.inbox.message.replace(Store::<M>::of(store).take(slot)));
     }
 
     fn terminate(self: Pin<&mut Self>) {
@@ -134,7 +140,7 @@ where
             Err(Failure::Cancelled)
         } else {
             match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
-                Ok(Poll::Pending) if this.inbox.is_asking.get() => return Step::Handled,
+                Ok(Poll::Pending) if IS_ASKING.replace(false) => return Step::Handled,
                 Ok(Poll::Pending) => return Step::Pending,
                 Ok(Poll::Ready(result)) => result.map_err(Failure::error),
                 Err(panic) => Err(Failure::panic(panic)),

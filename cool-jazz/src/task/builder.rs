@@ -133,6 +133,6 @@ pub(super) fn start(
         locked.constrain(id, constraint, late);
     }
     locked.start(id, body, None);
-    drop(locked);
+    locked.unlock();
     Ok(Claim::new(shared.clone(), id))
 }

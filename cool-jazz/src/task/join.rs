@@ -97,7 +97,7 @@ impl Claim {
     fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
         assert!(!self.is_spent, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
-        let joined = self.shared.lock().poll_join(self.thread, self.shared.turn(), wake);
+        let joined = self.shared.locking(|it| it.poll_join(self.thread, self.shared.turn(), wake));
         self.is_spent = joined.is_ready();
         joined
     }

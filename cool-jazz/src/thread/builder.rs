@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
@@ -30,7 +31,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     pub(crate) fn new(shared: Arc<Shared>, name: &str) -> ThreadBuilder<M> {
         ThreadBuilder {
             shared,
-            name: name.into(),
+            name: shared_name(name),
             given: Given::new(),
             stack_size: None,
             home: None,
@@ -296,6 +297,17 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         worker.mailbox.on_undelivered = self.mailbox.on_undelivered.clone();
         worker.late(if self.mailbox.late == Late::Demote { Late::Demote } else { Late::Keep })
     }
+}
+
+/// Threads that are started in a row often have the same name, and can then share it.
+fn shared_name(name: &str) -> Arc<str> {
+    thread_local! {
+        static LAST: Cell<Option<Arc<str>>> = const { Cell::new(None) };
+    }
+    let last = LAST.try_with(Cell::take).ok().flatten();
+    let name = last.filter(|last| **last == *name).unwrap_or_else(|| name.into());
+    let _ = LAST.try_with(|last| last.set(Some(name.clone())));
+    name
 }
 
 impl<M> fmt::Debug for ThreadBuilder<M> {

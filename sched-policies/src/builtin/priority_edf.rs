@@ -26,10 +26,12 @@ impl Policy for PriorityEdf {
         "priority-edf"
     }
 
+    #[inline]
     fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
         super::by_priority_and_deadline(thread, constraint)
     }
 
+    #[inline]
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
         // Taking turns among equal deadlines would only make all of them finish late.
         let has_deadline = thread.urgency().outranks(thread.urgency().due(None));
@@ -41,10 +43,12 @@ impl Policy for PriorityEdf {
         self.ready.remove(thread.id());
     }
 
+    #[inline]
     fn pick(&mut self, offer: &Offer<'_>, _: &mut Cx<'_>) -> Option<Pick> {
         self.ready.pop(offer).map(|thread| Pick::new(thread).slice_among_equals(SLICE))
     }
 
+    #[inline]
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
         self.ready.peek(offer)
     }

@@ -3,7 +3,8 @@
 //! Waking a kernel thread costs as much as a hundred messages, and two processors that pass short
 //! messages through one lock are slower than one. So work that a handler makes ready is first left
 //! to its own processor, while one idle processor *watches*: it looks once a hand-off time, and
-//! joins if steps are long or a thread has waited a whole period. Work made ready by a timer or a
+//! joins if steps are long or a thread has waited a whole period. While joining keeps proving futile,
+//! it waits for more periods. Work made ready by a timer or a
 //! foreign kernel thread wakes a processor at once.
 
 use std::time::Duration;
@@ -21,6 +22,9 @@ const SHORT_STEP: Duration = Duration::from_nanos(400);
 
 /// How many steps a processor takes between looks at whether it is doing any good.
 const WINDOW: u64 = 128;
+
+/// The most looks that a watcher lets pass because joining has not helped.
+const MOST_PATIENCE: u32 = 16;
 
 /// Where an idle processor's holder sleeps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +50,11 @@ pub(super) struct Idle {
     first_waking: Time,
     seen_changes: u64,
     last_look: Look,
+    /// How long a step took just before the watcher joined for the sake of threads that had waited.
+    step_alone: Option<Duration>,
+    /// How many looks it lets pass before it does that again, and how many it has.
+    patience: u32,
+    looks_passed: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -90,6 +99,9 @@ impl Idle {
             first_waking: Time::NEVER,
             seen_changes: 0,
             last_look: Look { at: Time::ZERO, steps: 0, changes: 0 },
+            step_alone: None,
+            patience: 0,
+            looks_passed: 0,
         }
     }
 
@@ -211,6 +223,7 @@ impl Idle {
         if was_summoned {
             scheduler.hurry();
         }
+        self.step_alone = None;
         let is_anyone_busy = (0..scheduler.processors()).any(|p| scheduler.running(p).is_some());
         if scheduler.is_hurried() || !is_anyone_busy || p >= scheduler.processors() {
             return Advice::Join;
@@ -218,7 +231,13 @@ impl Idle {
         let period = scheduler.now() - self.last_look.at;
         let steps = (total_steps(scheduler) - self.last_look.steps).min(u32::MAX.into()) as u32;
         let is_starving = period >= self.hand_off && scheduler.has_stale_threads();
-        if scheduler.wants(p) && (is_starving || SHORT_STEP * steps < period) {
+        if !is_starving {
+            self.patience = 0;
+        }
+        self.looks_passed += 1;
+        let are_long = SHORT_STEP * steps < period;
+        if scheduler.wants(p) && (are_long || (is_starving && self.looks_passed > self.patience)) {
+            (self.step_alone, self.looks_passed) = ((!are_long).then(|| period / steps.max(1)), 0);
             Advice::Join
         } else if scheduler.changes() != self.last_look.changes || scheduler.wants(p) {
             Advice::Watch
@@ -243,11 +262,20 @@ impl Idle {
         self.begin_window(p, scheduler);
         let new = self.windows[p];
         let own_steps = new.own_steps - old.own_steps;
-        let is_short = new.start - old.start < SHORT_STEP * own_steps.min(u32::MAX.into()) as u32;
-        has_rival
-            && is_short
-            && new.all_steps - old.all_steps - own_steps >= WINDOW / 16
-            && !scheduler.has_affinities()
+        let (time, all_steps) = (new.start - old.start, new.all_steps - old.all_steps);
+        let is_under = |step: Duration, steps: u64| time < step * steps.min(u32::MAX.into()) as u32;
+        // Fighting for the lock makes short steps longer.
+        let is_worse_than_alone =
+            |alone| is_under(4 * SHORT_STEP, own_steps) && !is_under(alone, all_steps);
+        let is_futile = has_rival
+            && (is_under(SHORT_STEP, own_steps)
+                || self.step_alone.is_some_and(is_worse_than_alone))
+            && all_steps - own_steps >= WINDOW / 16
+            && !scheduler.has_affinities();
+        if is_futile {
+            self.patience = MOST_PATIENCE.min(2 * self.patience + 1);
+        }
+        is_futile
     }
 
     fn begin_window(&mut self, p: usize, scheduler: &Scheduler) {

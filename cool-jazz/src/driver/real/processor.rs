@@ -18,6 +18,9 @@ use crate::sys;
 /// How long a spare that is not needed stays.
 const RETIREMENT: Duration = Duration::from_secs(5);
 
+/// After this many, the loop sees to its other duties.
+const MOST_EXPRESS_SWITCHES: u32 = 128;
+
 struct Loop<'a> {
     me: &'a Me,
     shared: &'a Shared,
@@ -108,6 +111,7 @@ impl<'a> Loop<'a> {
                 return self.leave(p, chosen, locked);
             };
             let mut dispatch = locked.begin_step(p, thread);
+            let mut switches = 0..MOST_EXPRESS_SWITCHES;
             let unended = loop {
                 let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
                 current::set_has_more(has_more);
@@ -116,7 +120,7 @@ impl<'a> Loop<'a> {
                     driver::step(self.shared, thread, &mut body)
                 });
                 locked = self.shared.lock();
-                let switch = match self.activation.holds(p) {
+                let switch = match self.activation.holds(p) && switches.next().is_some() {
                     true => locked.switch_express(p, thread, body, step),
                     false => Switch::Declined(body),
                 };
