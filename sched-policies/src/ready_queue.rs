@@ -29,10 +29,9 @@ impl ReadyQueue {
     pub fn push(&mut self, thread: ThreadId, urgency: Urgency, why: Why) {
         self.arrivals += 1;
         let turn = if why == Why::Preempted { -self.arrivals } else { self.arrivals };
-        let entry = ((urgency.sort_key(), turn), thread);
         match self.front.is_none() && self.queue.is_empty() {
-            true => self.front = Some(entry),
-            false => self.push_among_others(entry),
+            true => self.front = Some(((urgency.sort_key(), turn), thread)),
+            false => self.push_among_others(thread, urgency, turn),
         }
     }
 
@@ -68,8 +67,9 @@ impl ReadyQueue {
     }
 
     #[inline(never)]
-    fn push_among_others(&mut self, mut entry: (Rank, ThreadId)) {
-        self.remove(entry.1);
+    fn push_among_others(&mut self, thread: ThreadId, urgency: Urgency, turn: i64) {
+        let mut entry = ((urgency.sort_key(), turn), thread);
+        self.remove(thread);
         match &mut self.front {
             Some(front) if entry.0 < front.0 => std::mem::swap(front, &mut entry),
             None if self.queue.peek().is_none_or(|(first, _)| entry.0 < first) => {

@@ -123,10 +123,16 @@ impl Scheduler {
     }
 
     /// Answers a call, or withholds the answer.
+    #[inline(always)]
     pub(crate) fn answer(&mut self, id: WaitId, answer: Answer) {
-        if let Answer::Unwanted = std::mem::replace(self.answer_mut(id), answer) {
-            return self.end_wait(id);
+        match std::mem::replace(self.answer_mut(id), answer) {
+            Answer::Unwanted => self.end_wait(id),
+            _ => self.wake_caller(id),
         }
+    }
+
+    #[inline(never)]
+    fn wake_caller(&mut self, id: WaitId) {
         self.end_loan(id);
         self.notify(id);
     }

@@ -31,7 +31,7 @@ impl Policy for PriorityEdf {
         super::by_priority_and_deadline(thread, constraint)
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
         // Taking turns among equal deadlines would only make all of them finish late.
         let has_deadline = thread.urgency().outranks(thread.urgency().due(None));
