@@ -9,7 +9,7 @@ use std::task::{Poll, Waker};
 
 use loom::sync::atomic::AtomicBool;
 use loom::sync::{Condvar, Mutex, MutexGuard};
-use sched_policies::{PriorityEdf, Profile, ThreadId};
+use sched_policies::{Profile, ThreadId};
 
 use super::{outcomes, spawn};
 use crate::scheduler::{Among, Owed, Scheduler, Traits, Wake};
@@ -49,8 +49,7 @@ fn create(scheduler: &mut Scheduler) -> ThreadId {
 impl Machine {
     /// Its one task ends once the first `needed` events have happened.
     fn new(processors: usize, needed: usize) -> Arc<Machine> {
-        let mut scheduler =
-            Scheduler::new(Box::new(PriorityEdf::default()), processors, true, true);
+        let mut scheduler = Scheduler::new(None, processors, true, true);
         let task = create(&mut scheduler);
         let (events, drops) = (Arc::<[AtomicBool; 2]>::default(), Arc::<AtomicU32>::default());
         let (seen, counted) = (events.clone(), Counted(drops.clone()));
