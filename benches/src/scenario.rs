@@ -52,6 +52,14 @@ pub(crate) enum Target {
 }
 
 impl Target {
+    /// What a message should cost.
+    pub(crate) const CHEAPEST: &[Target] = &[
+        Target::Times(0.7, Runtime::Tokio),
+        Target::Below(Runtime::Smol),
+        Target::Below(Runtime::Actix),
+        Target::Below(Runtime::Kameo),
+    ];
+
     pub(crate) fn peer(self) -> Option<Runtime> {
         if let Self::Times(_, peer) | Self::Below(peer) = self { Some(peer) } else { None }
     }

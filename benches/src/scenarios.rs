@@ -10,6 +10,7 @@ mod latency;
 mod misses;
 mod mutex;
 mod offload;
+mod parallel;
 mod pipeline;
 mod preempt_cost;
 mod remote_call;
@@ -47,6 +48,7 @@ pub(crate) static ALL: &[&Scenario] = &[
     &section_hop::SECTION_HOP,
     &section_hop::SECTION_HOP_OWN,
     &speedup::SPEEDUP,
+    &parallel::PARALLEL,
     &io_latency::IO_LATENCY,
     &echo::ECHO1,
     &echo::ECHO64,

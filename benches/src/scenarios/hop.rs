@@ -18,7 +18,7 @@ pub(super) static HOP: Scenario = Scenario {
         Entry::new(Runtime::Kameo, on_kameo::run),
         Entry::new(Runtime::Threads, threads),
     ],
-    targets: &[Target::Times(1.0, Runtime::Tokio)],
+    targets: Target::CHEAPEST,
 };
 
 const HOPS_A_LAP: u64 = 2;

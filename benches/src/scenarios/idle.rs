@@ -23,7 +23,7 @@ pub(super) static IDLE: Scenario = Scenario {
         Entry::new(Runtime::Kameo, on_kameo::run),
         Entry::new(Runtime::Threads, threads),
     ],
-    targets: &[Target::AtMost(512.0)],
+    targets: &[Target::AtMost(320.0)],
 };
 
 pub(super) static IDLE_MILLION: Scenario = Scenario {

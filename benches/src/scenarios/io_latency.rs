@@ -34,7 +34,7 @@ pub(super) static IO_LATENCY: Scenario = Scenario {
             load(n).on_threads(0, || under_fifo(move || receive(socket))).p99()
         }),
     ],
-    targets: &[Target::Times(0.02, Runtime::Tokio)],
+    targets: &[Target::Times(0.02, Runtime::Tokio), Target::Times(2.0, Runtime::Fifo)],
 };
 
 fn load(processors: usize) -> Load {

@@ -25,7 +25,7 @@ pub(super) static BLOCKING: Scenario = Scenario {
 };
 
 const TARGETS: &[Target] =
-    &[Target::Times(0.02, Runtime::Tokio), Target::Times(3.0, Runtime::Fifo)];
+    &[Target::Times(0.02, Runtime::Tokio), Target::Times(2.0, Runtime::Fifo)];
 
 const fn entries<const BLOCKS: bool>() -> [Entry; 5] {
     [

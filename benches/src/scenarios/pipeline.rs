@@ -13,7 +13,7 @@ pub(super) static PIPELINE: Scenario = Scenario {
     about: "a message through a source, 8 stages and a sink",
     unit: "ns",
     entries: &entries::<1>(),
-    targets: &[Target::Times(1.0, Runtime::Tokio)],
+    targets: Target::CHEAPEST,
 };
 
 pub(super) static PIPELINE_DEADLINES: Scenario = Scenario {
@@ -24,7 +24,7 @@ pub(super) static PIPELINE_DEADLINES: Scenario = Scenario {
         Entry::new(Runtime::CoolJazz, on_jazz::with_deadlines),
         Entry::new(Runtime::Tokio, tasks::<Tokio, 1>),
     ],
-    targets: &[Target::Times(1.3, Runtime::Tokio)],
+    targets: &[Target::Times(1.0, Runtime::Tokio)],
 };
 
 pub(super) static WIDE: Scenario = Scenario {
@@ -32,7 +32,7 @@ pub(super) static WIDE: Scenario = Scenario {
     about: "a message through one of 32 pipelines that run at once",
     unit: "ns",
     entries: &entries::<32>(),
-    targets: &[],
+    targets: &[Target::Times(1.5, Runtime::Tokio)],
 };
 
 const fn entries<const WIDTH: u64>() -> [Entry; 6] {

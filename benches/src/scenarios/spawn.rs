@@ -17,7 +17,7 @@ pub(super) static SPAWN: Scenario = Scenario {
         Entry::new(Runtime::Actix, on_actix).only_on(1),
         Entry::new(Runtime::Threads, threads),
     ],
-    targets: &[Target::Times(1.0, Runtime::Tokio)],
+    targets: &[Target::Times(0.8, Runtime::Tokio)],
 };
 
 fn on_jazz(processors: usize) -> Sample {

@@ -27,7 +27,7 @@ fn work() {
     assert_eq!(sum_to(LAST), LAST * (LAST + 1) / 2);
 }
 
-fn speedup(processors: usize, time_on: fn(usize) -> Duration) -> Sample {
+pub(super) fn speedup(processors: usize, time_on: fn(usize) -> Duration) -> Sample {
     // On a kernel thread of its own, so that the narrower confinement ends with it.
     let on_one = thread::spawn(move || {
         kernel::confine(1).unwrap();

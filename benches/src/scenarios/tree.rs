@@ -6,7 +6,7 @@ use futures::FutureExt;
 
 use crate::measure::nanos_each;
 use crate::runtimes::{self, Executor, Runtime, Smol, Tokio};
-use crate::scenario::{Entry, Sample, Scenario};
+use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static TREE: Scenario = Scenario {
     name: "tree",
@@ -18,7 +18,7 @@ pub(super) static TREE: Scenario = Scenario {
         Entry::new(Runtime::Smol, |processors| Smol::drive(processors, time(task::<Smol>))),
         Entry::new(Runtime::Actix, |_| runtimes::actix::drive(time(on_actix))).only_on(1),
     ],
-    targets: &[],
+    targets: &[Target::Times(0.8, Runtime::Tokio)],
 };
 
 const LEAVES: u64 = 100_000;

@@ -135,6 +135,10 @@ impl Activation {
         self.wish.forget()
     }
 
+    pub(super) fn timer_wish(&self) -> Time {
+        self.wish.get()
+    }
+
     /// Any kernel thread may call it.
     pub(super) fn set_timer(&self) {
         existing(self.timer.load(SeqCst)).inspect(|timer| self.wish.fulfil(|at| timer.ring_at(at)));

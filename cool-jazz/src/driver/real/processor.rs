@@ -183,7 +183,11 @@ impl<'a> Loop<'a> {
     fn sleep(&self, p: usize, mut locked: Locked<'a>, advice: Advice) {
         let State { scheduler, roster, .. } = locked.state();
         let (bed, until) = roster.idle.lie_down(p, scheduler, advice == Advice::Watch);
-        roster.disarm(scheduler, self.crew, self.activation);
+        // Work that comes in quick bursts would set the timer for a slice, and clear it, in each.
+        match self.activation.timer_wish() < scheduler.next_timer() {
+            true => scheduler.ask_for_review(),
+            false => roster.disarm(scheduler, self.crew, self.activation),
+        }
         drop(locked);
         match bed {
             Bed::Futex => drop(self.activation.bell.wait(until)),

@@ -43,6 +43,10 @@ impl Wish {
         Wish(AtomicU64::new(u64::MAX))
     }
 
+    pub(super) fn get(&self) -> Time {
+        Time::from_nanos(self.0.load(SeqCst))
+    }
+
     /// Notes that the timer must ring by `at`. If true, the caller owes [`Wish::fulfil`].
     #[inline]
     #[must_use]
