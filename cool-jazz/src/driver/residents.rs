@@ -41,17 +41,18 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let mut resident = match (self.build.take(), self.slot.take()) {
-            (Some(build), _) => {
-                self.home = Some(std::thread::current().id());
-                Box::new(Box::pin(build()))
-            }
-            (None, slot) => slot.and_then(take).expect("a resident is polled at its home"),
-        };
+        if let Some(build) = self.build.take() {
+            self.home = Some(std::thread::current().id());
+            self.slot = Some(add(Box::new(Box::pin(build()))));
+        }
+        const AT_HOME: &str = "a resident is polled at its home";
+        let slot = self.slot.expect(AT_HOME);
+        // It is out of the table meanwhile, so a panic drops it.
+        let mut resident = exchange(slot, None).expect(AT_HOME);
         let future: &mut Pin<Box<F>> = resident.downcast_mut().expect("a slot keeps its type");
         let poll = future.as_mut().poll(cx);
         if poll.is_pending() {
-            self.slot = Some(put(resident));
+            exchange(slot, Some(resident));
         }
         poll
     }
@@ -60,7 +61,7 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
 impl<B> Drop for Resident<B> {
     /// A thread is terminated at home. Dropped anywhere else, it leaves its future to [`evict_all`].
     fn drop(&mut self) {
-        drop(self.slot.filter(|_| self.home == Some(std::thread::current().id())).and_then(take));
+        drop(self.slot.filter(|_| self.home == Some(std::thread::current().id())).and_then(remove));
     }
 }
 
@@ -71,22 +72,23 @@ pub(super) fn evict_all() {
     }
 }
 
-#[inline]
-fn take(slot: usize) -> Option<Box<dyn Any>> {
-    RESIDENTS.with_borrow_mut(|table| {
-        table.free.push(slot);
-        table.slots.get_mut(slot)?.take()
-    })
+#[inline(always)]
+fn exchange(slot: usize, resident: Option<Box<dyn Any>>) -> Option<Box<dyn Any>> {
+    RESIDENTS.with_borrow_mut(|table| std::mem::replace(table.slots.get_mut(slot)?, resident))
 }
 
-#[inline]
-fn put(resident: Box<dyn Any>) -> usize {
-    RESIDENTS.with_borrow_mut(|table| {
-        let slot = table.free.pop().unwrap_or_else(|| {
+fn remove(slot: usize) -> Option<Box<dyn Any>> {
+    RESIDENTS.with_borrow_mut(|table| table.free.push(slot));
+    exchange(slot, None)
+}
+
+fn add(resident: Box<dyn Any>) -> usize {
+    let slot = RESIDENTS.with_borrow_mut(|table| {
+        table.free.pop().unwrap_or_else(|| {
             table.slots.push(None);
             table.slots.len() - 1
-        });
-        table.slots[slot] = Some(resident);
-        slot
-    })
+        })
+    });
+    exchange(slot, Some(resident));
+    slot
 }

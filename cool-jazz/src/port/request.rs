@@ -85,12 +85,12 @@ impl<'a> Request<'a> {
     }
 
     /// The common case: a thread of this runtime, whose first attempt finds room. It is `None` if
-    /// nothing has been done, and otherwise as [`Request::poll_send`].
+    /// nothing has been done. If the sender may have to give way, `check` decides that.
     #[inline(always)]
     pub(super) fn send_express<M: Send + 'static>(
         &mut self,
         message: &mut Option<M>,
-        waker: Option<&Waker>,
+        check: impl FnOnce(Locked<'a>, ThreadId) -> Poll<()>,
     ) -> Option<Poll<()>> {
         let sender = self.shared.turn().filter(|_| !self.is_involved && !current::is_expiring())?;
         let mut locked = self.shared.lock();
@@ -100,7 +100,7 @@ impl<'a> Request<'a> {
                 locked.unlock();
                 Some(Poll::Ready(()))
             }
-            Some(false) => Some(give_way_if_due(locked, sender, waker)),
+            Some(false) => Some(check(locked, sender)),
             None => {
                 *message = locked.store(self.store).take(slot);
                 None
@@ -298,7 +298,11 @@ impl<'a> Request<'a> {
 }
 
 #[inline(never)]
-fn give_way_if_due(mut locked: Locked<'_>, sender: ThreadId, waker: Option<&Waker>) -> Poll<()> {
+pub(super) fn give_way_if_due(
+    mut locked: Locked<'_>,
+    sender: ThreadId,
+    waker: Option<&Waker>,
+) -> Poll<()> {
     match waker {
         Some(waker) if locked.must_give_way(sender) => {
             locked.wake_self(waker);

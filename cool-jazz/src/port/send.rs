@@ -5,10 +5,11 @@ use std::task::{Context, Poll, Waker, ready};
 use super::error::{Refusal, SendError};
 use super::inlet::{Gate, Inlet};
 use super::options::send_options;
-use super::request::Request;
+use super::request::{Request, give_way_if_due};
 use crate::blocking::wait_for;
 use crate::scheduler::{Passage, Posting};
-use crate::shared::current;
+use crate::section;
+use crate::shared::{Locked, current};
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
 ///
@@ -59,6 +60,14 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(mut self) -> Result<(), SendError<M>> {
+        // If the section has to give way, the wait finds that out.
+        if section::is_inside()
+            && self.message.is_some()
+            && self.request.send_express(&mut self.message, |_, _| Poll::Pending)
+                == Some(Poll::Ready(()))
+        {
+            return Ok(());
+        }
         wait_for(&mut self).unwrap_or_else(|_| {
             self.message
                 .take()
@@ -89,8 +98,9 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     #[inline(always)]
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
+        let check = |locked: Locked<'a>, sender| give_way_if_due(locked, sender, waker);
         if self.message.is_some()
-            && let Some(poll) = self.request.send_express(&mut self.message, waker)
+            && let Some(poll) = self.request.send_express(&mut self.message, check)
         {
             return poll.map(Ok);
         }

@@ -25,11 +25,12 @@ impl Ready {
         now: Time,
     ) {
         let Some(p) = self.calm else { return self.note_change() };
-        let preempts = match running {
+        let needs_review = match running {
+            Some(_) if !self.may_wait_in_calm => true,
             Some(running) => policy.preempts(&ready.record, &running.record, now),
             None => false,
         };
-        if preempts || policy.alarm != Time::NEVER {
+        if needs_review || policy.alarm != Time::NEVER {
             return self.note_change();
         }
         self.changes += 1;
@@ -39,18 +40,20 @@ impl Ready {
 }
 
 impl Scheduler {
-    /// The driver has provided for `p` until the time is next read, and somebody will look at the
-    /// timers by `looks_at`.
+    /// The driver has provided for `p` until the time is next read. Somebody will look at the timers
+    /// and at the threads that wait for it by `looks_at`; without that, the calm lasts until one waits.
     #[inline]
-    pub(crate) fn begin_calm(&mut self, p: usize, looks_at: Time) {
+    pub(crate) fn begin_calm(&mut self, p: usize, looks_at: Option<Time>) {
         let processor = &self.processors[p];
         let is_plain = !(self.has_listeners() || self.has_affinities())
             && (!self.has_timers()
-                || (self.next_timer() > looks_at && processor.has_short_steps()))
+                || (looks_at.is_some_and(|at| self.next_timer() > at)
+                    && processor.has_short_steps()))
             && !(self.is_time_exact || self.is_shut_down || self.events.is_on())
             && !self.policy.is_faulty()
             && self.policy.alarm == Time::NEVER
             && processor.is_settled(self.ready.changes, self.now);
+        self.ready.may_wait_in_calm = looks_at.is_some();
         self.ready.calm = is_plain.then_some(p as u8);
     }
 
@@ -59,10 +62,11 @@ impl Scheduler {
         self.ready.calm = None;
     }
 
-    /// Counts a step, unless there is no calm or it is time to read the clock.
+    /// Counts a step on the calm processor, unless there is no calm or it is time to read the clock.
     #[inline(always)]
-    pub(super) fn take_calm_step(&mut self) -> Option<()> {
-        let processor = &mut self.processors[usize::from(self.ready.calm?)];
-        (!processor.is_reading_due()).then(|| processor.steps += 1)
+    pub(super) fn take_calm_step(&mut self) -> Option<usize> {
+        let p = usize::from(self.ready.calm?);
+        let processor = &mut self.processors[p];
+        (!processor.is_reading_due()).then(|| processor.steps += 1).map(|()| p)
     }
 }

@@ -10,7 +10,7 @@ use super::lending::Link;
 use super::letter::{Letter, LetterId, Payload, Stage};
 use super::pool::Pool;
 use super::tcb::{State, Tcb};
-use super::{BoxedBody, InputId, Posting, Scheduler, Slot, Step, Store, StoreId};
+use super::{BoxedBody, Host, InputId, Posting, Scheduler, Slot, Step, Store, StoreId};
 
 /// A step that has been begun.
 pub(crate) struct Dispatch {
@@ -47,13 +47,14 @@ impl Scheduler {
         let input = &mut self.inputs[id];
         let thread = input.thread.filter(|_| input.is_plain)?;
         let [from, to] = self.threads.pair(sender, thread)?;
-        if self.events.is_on() || !input.has_free_room() {
+        if self.events.is_on() | self.is_shut_down | from.is_told_to_stop || !input.has_free_room()
+        {
             return None;
         }
         let new = self.letters.take_spare()?;
         input.used += 1;
         input.admit_letter();
-        let may_pass = !(from.has_home | from.is_told_to_stop);
+        let has_home = from.has_home;
         let (letter, hand) = self.letters.with_other(new, from.at_work_on());
         letter.reset(thread, Payload::Stored(slot), Some(id));
         if posting.has_options {
@@ -70,8 +71,12 @@ impl Scheduler {
                 Link::Dormant(_) => to.record.urgency == urgency,
                 Link::Node(_) => false,
             };
-            let is_plain = to.mailbox.extras.is_none() && !(to.has_home | to.is_suspended);
-            if to.state == State::Idle && moves_no_loan && is_plain {
+            if to.state != State::Idle || !moves_no_loan || to.mailbox.extras.is_some() {
+                self.follow_arrival(new, is_lift);
+            } else if to.has_home | to.is_suspended {
+                to.record.urgency = urgency;
+                self.make_ready(thread, Why::Woken);
+            } else {
                 to.record.urgency = urgency;
                 self.ready.enter(to, Why::Woken, &mut self.policy, self.now);
                 self.ready.note_arrival(
@@ -80,11 +85,13 @@ impl Scheduler {
                     &mut self.processors,
                     self.now,
                 );
-            } else {
-                self.follow_arrival(new, is_lift);
             }
         }
-        Some((new, may_pass && self.take_calm_step().is_some()))
+        let step = self.take_calm_step();
+        Some((
+            new,
+            step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none()),
+        ))
     }
 
     /// Finishes the message in hand and takes the next, within the step of `id`. It also tells whether
@@ -135,12 +142,13 @@ impl Scheduler {
         };
         if self.ready.calm != Some(p as u8)
             || processor.is_reading_due()
-            || tcb.has_home | tcb.is_listener | tcb.is_told_to_stop
+            || tcb.is_listener | tcb.is_told_to_stop
         {
             return Switch::Declined(body);
         }
         std::mem::forget(tcb.body.replace(body));
-        (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, None);
+        let home = tcb.host.filter(|_| tcb.has_home);
+        (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, home);
         (processor.running, processor.reason) = (None, "vacated");
         self.ready.chances += 1;
         if next == State::Idle {
@@ -150,18 +158,22 @@ impl Scheduler {
             if is_linked {
                 self.update_urgency(id);
             }
-        } else if next == State::Ended {
+        }
+        if home.is_some() {
+            self.leave_home(id);
+        }
+        if next == State::Ended {
             self.end(id);
         }
         if self.ready.count == 0 || self.ready.calm.is_none() {
             return Switch::Ended;
         }
-        self.dispatch_express(p).map_or(Switch::Ended, Switch::Begun)
+        self.dispatch_express(p, home).map_or(Switch::Ended, Switch::Begun)
     }
 
     /// Whatever it has picked it has seated, so [`Scheduler::choose`] can go on from there.
     #[inline(always)]
-    fn dispatch_express(&mut self, p: usize) -> Option<Dispatch> {
+    fn dispatch_express(&mut self, p: usize, home: Option<Host>) -> Option<Dispatch> {
         let pick = self.policy.pick(&host::offer(p, self.active, None), self.now)?;
         let thread = pick.thread;
         let Some(tcb) = self.threads.get_mut(thread).filter(|tcb| tcb.record.is_ready) else {
@@ -170,7 +182,7 @@ impl Scheduler {
         };
         let processor = &mut self.processors[p];
         self.ready.seat((p, processor), tcb, pick, self.now);
-        if tcb.host.is_some() | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
+        if (tcb.host != home) | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
             return None;
         }
         let mut delivery = None;

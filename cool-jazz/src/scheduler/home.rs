@@ -55,8 +55,11 @@ impl Scheduler {
                 || (why == Why::Preempted && urgency == other.record.urgency);
             if !other.record.is_ready || other.is_mid_step || !is_ahead {
                 let turn = self.next_serial();
+                let may_lift = urgency.outranks(self.threads[tenant].record.urgency);
                 self.hold(id, turn);
-                self.lift_tenant(id);
+                if may_lift || self.policy.is_proportional() {
+                    self.lift_tenant(id);
+                }
                 return false;
             }
             self.withdraw(tenant);
@@ -71,14 +74,17 @@ impl Scheduler {
     /// The thread's step is over, so its home is free for others.
     #[inline(never)]
     pub(super) fn leave_home(&mut self, id: ThreadId) {
-        if self.home_of(id).tenant == Some(id) {
-            let home = self.home_of(id);
+        let home = self.home_of(id);
+        if home.tenant == Some(id) {
             home.tenant = home.held.pop();
+            let has_lifts = !home.lifts.is_empty();
             if let Some(next) = home.tenant {
                 self.threads[next].held_at = None;
                 self.enqueue(next, Why::Woken);
             }
-            self.end_lifts(id);
+            if has_lifts {
+                self.end_lifts(id);
+            }
         }
     }
 
@@ -142,6 +148,7 @@ impl Scheduler {
         }
     }
 
+    #[inline(always)]
     fn hold(&mut self, id: ThreadId, turn: u64) {
         let rank = (self.threads[id].record.urgency.sort_key(), turn);
         let place = self.home_of(id).held.insert(rank, id);
@@ -149,6 +156,7 @@ impl Scheduler {
         (tcb.state, tcb.held_at) = (State::Held, Some(place));
     }
 
+    #[inline(always)]
     fn home_of(&mut self, id: ThreadId) -> &mut Home {
         &mut self.homes[self.threads[id].host.expect("the thread has a home").index()]
     }

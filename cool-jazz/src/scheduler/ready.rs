@@ -21,6 +21,7 @@ pub(super) struct Ready {
     pub(super) needs_review: bool,
     /// The processor for which there is a calm; see `calm`.
     pub(super) calm: Option<u8>,
+    pub(super) may_wait_in_calm: bool,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
@@ -73,7 +74,9 @@ impl Ready {
         (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
         (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(now.as_nanos().saturating_add(slice_nanos));
-        if self.calm != Some(p as u8) || processor.slice_end < processor.planned {
+        let is_unforeseen =
+            processor.slice_end < processor.planned || (self.count > 0 && !self.may_wait_in_calm);
+        if self.calm != Some(p as u8) || is_unforeseen {
             (self.needs_review, self.calm) = (true, None);
         }
     }

@@ -157,7 +157,11 @@ pub(super) fn receive<M: Send + 'static>(
     let is_in_step = || is_inside() && cx.shared.turn() == Some(cx.thread);
     let mut next = NextMessage::<M>::new();
     let mut ask = || Pin::new(&mut next).poll(&mut Context::from_waker(Waker::noop()));
-    if is_in_step() && !std::thread::panicking() && ask().is_pending() {
+    let may_ask = is_in_step() && !std::thread::panicking();
+    if let Some(message) = may_ask.then(|| cx.next_express()).flatten() {
+        return Ok(Some(message));
+    }
+    if may_ask && ask().is_pending() {
         suspend();
         // At the shutdown it is resumed outside any step.
         if is_in_step()

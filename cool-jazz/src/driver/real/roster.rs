@@ -94,7 +94,7 @@ impl Roster {
             true if crew.settings.signal.is_none() => is_planned().then_some(Time::NEVER),
             true => (is_planned() && scheduler.is_plan_good()).then(|| crew.lane(0).due()),
         };
-        if let Some(looks_at) = looks_at
+        if (looks_at.is_some() || (is_crowded && waits_from == Time::NEVER))
             && let Some(p) = own_holding(crew)
         {
             scheduler.begin_calm(p, looks_at);
