@@ -51,8 +51,7 @@ impl Wish {
     #[inline]
     #[must_use]
     pub(super) fn want(&self, at: Time) -> bool {
-        at.as_nanos() < self.0.load(SeqCst)
-            && at.as_nanos() < self.0.fetch_min(at.as_nanos(), SeqCst)
+        at < self.get() && at.as_nanos() < self.0.fetch_min(at.as_nanos(), SeqCst)
     }
 
     /// Notes that the timer has rung or need not. If true, it may still be set.
