@@ -227,7 +227,11 @@ impl Scheduler {
                     (tcb.record.id, tcb.record.urgency)
                 }
             };
-            let is_equal = id != running && urgency == threads[running].record.urgency;
+            // It needs no other processor while it has one, and there is a new plan when it leaves that.
+            if threads[id].state == State::Running {
+                return false;
+            }
+            let is_equal = urgency == threads[running].record.urgency;
             if is_equal && is_borrowing && threads[id].link != Link::None {
                 return true;
             }
@@ -236,8 +240,7 @@ impl Scheduler {
             }
             // The policy is shown the thread as it will be then.
             let present = std::mem::replace(&mut threads[id].record.urgency, urgency);
-            let is_threat =
-                id != running && policy.preempts(&threads[id].record, &threads[running].record, at);
+            let is_threat = policy.preempts(&threads[id].record, &threads[running].record, at);
             threads[id].record.urgency = present;
             is_threat
         });
