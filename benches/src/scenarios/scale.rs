@@ -26,7 +26,9 @@ pub(super) static SCALE: Scenario = Scenario {
 
 const FEW: u64 = 100;
 const MANY: u64 = 100_000;
-const SPAN: Duration = Duration::from_millis(150);
+/// The median of a few, so that one stall does not decide the worst policy.
+const WINDOWS: usize = 5;
+const WINDOW: Duration = Duration::from_millis(20);
 
 /// Only one handler runs at a time, so it needs no atomic addition.
 static DISPATCHES: AtomicU64 = AtomicU64::new(0);
@@ -55,15 +57,18 @@ fn nanos_a_dispatch(policy: &str, processors: usize, threads: u64) -> f64 {
         ports.iter().for_each(|port| port.send(()).deadline(start).try_now().unwrap());
     });
     starter.unwrap().blocking().unwrap();
-    let warmed_up = DISPATCHES.load(Relaxed) + 2 * threads.max(10_000);
+    let warmed_up = DISPATCHES.load(Relaxed) + threads.max(10_000) * 3 / 2;
     while DISPATCHES.load(Relaxed) < warmed_up {
-        thread::sleep(SPAN / 10);
+        thread::sleep(WINDOW / 2);
     }
-    let (before, since) = (DISPATCHES.load(Relaxed), Instant::now());
-    thread::sleep(SPAN);
-    let (dispatches, elapsed) = (DISPATCHES.load(Relaxed) - before, since.elapsed());
-    assert!(dispatches > 0 && runtime.policy_name() == policy);
-    elapsed.as_nanos() as f64 / dispatches as f64
+    let mut nanos = [(); WINDOWS].map(|()| {
+        let (before, since) = (DISPATCHES.load(Relaxed), Instant::now());
+        thread::sleep(WINDOW);
+        since.elapsed().as_nanos() as f64 / (DISPATCHES.load(Relaxed) - before) as f64
+    });
+    nanos.sort_by(f64::total_cmp);
+    assert!(nanos[WINDOWS / 2].is_finite() && runtime.policy_name() == policy);
+    nanos[WINDOWS / 2]
 }
 
 struct Looper {

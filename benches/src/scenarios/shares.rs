@@ -27,7 +27,7 @@ const WEIGHTS: [u32; 3] = [3, 2, 1];
 /// Linux weighs these 1024, 655 and 335.
 const NICE: [i32; 3] = [0, 2, 5];
 const WARM_UP: Duration = Duration::from_millis(100);
-const SPAN: Duration = Duration::from_secs(2);
+const SPAN: Duration = Duration::from_secs(5);
 
 static DONE: [AtomicU64; 3] = [const { AtomicU64::new(0) }; 3];
 
