@@ -62,7 +62,7 @@ mod tagged;
 pub mod task;
 pub mod thread;
 pub mod time;
-mod trace;
+pub mod trace;
 
 pub use blocking::blocking;
 #[doc(inline)]

@@ -20,6 +20,7 @@ use crate::error::contain;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
 pub(crate) use crate::sys::Flag;
+use crate::trace;
 
 /// Runs one step of a thread, with the scheduler unlocked.
 #[inline(always)]
@@ -33,6 +34,15 @@ fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
         }
         step
     })
+}
+
+/// As [`step`], in the span of the message in hand if the runtime follows spans.
+#[inline(always)]
+fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
+    match shared.tracer.follows_spans() {
+        false => step(shared, thread, body),
+        true => trace::in_span(shared, thread, || step(shared, thread, body)),
+    }
 }
 
 /// Drops what a thread leaves behind within its last step, where a destructor that computes or

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::mem::ManuallyDrop;
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use sched_policies::{Constraint, ThreadId};
@@ -12,6 +13,7 @@ use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
 use crate::scheduler::{Filter, InputId, Posting, Room, Scheduler, Slot, StoreId, WaitId};
 use crate::shared::{Address, Locked, Shared, current};
+use crate::trace::Carried;
 
 /// One message's way into one input. Dropping it gives up its wait or its room.
 pub(super) struct Request<'a> {
@@ -134,12 +136,13 @@ impl<'a> Request<'a> {
         message: &mut dyn Any,
         waker: Option<&Waker>,
     ) -> Poll<Result<(), Refusal>> {
+        let mut span = Carried::capture(self.shared);
         let mut locked = std::task::ready!(self.poll_room(current::turn(), waker))?;
         if self.flushes.is_some() {
             drop(locked);
             self.post_unless_flushed(message);
         } else {
-            self.post(&mut locked, message);
+            self.post(&mut locked, message, &mut span);
             drop(locked);
         }
         self.after_posting(waker).map(Ok)
@@ -200,11 +203,11 @@ impl<'a> Request<'a> {
     ) -> Result<(), M> {
         // A message made after its room was taken is newer than any flush.
         *self.flushes = None;
-        let mut message = Some(message);
+        let (mut message, mut span) = (Some(message), Carried::capture(self.shared));
         let mut locked = self.shared.lock();
         let is_open = locked.receiver_of(self.input).is_some();
         if is_open && convert.is_none() {
-            self.post(&mut locked, &mut message);
+            self.post(&mut locked, &mut message, &mut span);
         }
         drop(locked);
         if let (true, Some(convert)) = (is_open, convert) {
@@ -221,10 +224,11 @@ impl<'a> Request<'a> {
     /// dropped, because a converted one cannot go back.
     fn post_unless_flushed(&mut self, message: &mut dyn Any) {
         let is_flushed = self.flushes.take().iter().flatten().any(|unwanted| unwanted(message));
+        let mut span = Carried::capture(self.shared);
         let mut locked = self.shared.lock();
         let why = match locked.receiver_of(self.input) {
             _ if is_flushed => Undelivered::Flushed,
-            Some(_) => return self.post(&mut locked, message),
+            Some(_) => return self.post(&mut locked, message, &mut span),
             None => Undelivered::Ended,
         };
         let hook = locked.count_lost(self.input, why);
@@ -249,10 +253,16 @@ impl<'a> Request<'a> {
         })
     }
 
-    fn post(&mut self, locked: &mut Locked<'_>, message: &mut dyn Any) {
+    fn post(
+        &mut self,
+        locked: &mut Locked<'_>,
+        message: &mut dyn Any,
+        span: &mut Option<Arc<Carried>>,
+    ) {
         if locked.is_time_needed_to_post(self.input, &self.posting) {
             locked.tell_time();
         }
+        locked.note_origin(self.shared.turn(), span);
         let letter = locked.post(self.input, message, &mut self.posting);
         self.has_room = false;
         self.call = self.call.filter(|&call| locked.note_request(call, self.shared.turn(), letter));

@@ -26,6 +26,8 @@ pub struct Builder {
     hand_off: Duration,
     is_preemptive: bool,
     locks_memory: bool,
+    keeps_stats: bool,
+    follows_spans: bool,
     settings: Settings,
 }
 
@@ -37,6 +39,8 @@ impl Builder {
             hand_off: Duration::from_micros(100),
             is_preemptive: true,
             locks_memory: false,
+            keeps_stats: false,
+            follows_spans: false,
             settings: Settings {
                 signal: Some(libc::SIGURG),
                 most_workers: 256,
@@ -130,6 +134,18 @@ impl Builder {
         self
     }
 
+    /// Keeps counters and histograms for [`Handle::stats`], which takes a reading of the clock for
+    /// each decision. The default is `false`.
+    pub fn stats(self, keeps_stats: bool) -> Builder {
+        Builder { keeps_stats, ..self }
+    }
+
+    /// Has each message that is sent to this runtime handled inside the `tracing` span that it was
+    /// sent from. The default is `false`.
+    pub fn spans(self, follows_spans: bool) -> Builder {
+        Builder { follows_spans, ..self }
+    }
+
     /// Starts a runtime in real time. If the system refuses preemption timers, pinning, locked
     /// memory or a priority, it goes on without; [`Runtime::status`] tells.
     ///
@@ -148,6 +164,7 @@ impl Builder {
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
         let shared =
             Shared::new(scheduler, Roster::new(processors, self.hand_off), World::Real(crew))?;
+        shared.observe(self.keeps_stats, self.follows_spans);
         shared.review_tracing();
         let handle = Handle { shared: shared.clone() };
         let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
@@ -169,6 +186,7 @@ impl Builder {
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
         let world = World::Simulated(Stage::new(self.settings.most_homes));
         let shared = Shared::new(scheduler, Roster::new(0, Duration::ZERO), world)?;
+        shared.observe(self.keeps_stats, self.follows_spans);
         Ok(Simulation::new(Handle { shared }, seed))
     }
 }

@@ -76,6 +76,7 @@ impl Scheduler {
         if let (Payload::Tick(ticker), Some(tick)) = (payload, tick) {
             self.advance_ticker(ticker, tick);
         }
+        self.trace_hand(thread, Decision::Take);
         self.update_urgency(thread);
         true
     }
@@ -159,6 +160,7 @@ impl Scheduler {
 
     /// The message in hand has been passed on to another thread, which will finish it.
     pub(crate) fn hand_over(&mut self, thread: ThreadId) {
+        self.trace_hand(thread, Decision::Forward);
         self.release_hand(thread);
         self.update_urgency(thread);
     }
@@ -171,6 +173,7 @@ impl Scheduler {
             self.letters[id].input = self.pin_main_input(thread);
             id
         });
+        self.trace(thread, Some(id), Decision::Save);
         let (letter, mailbox) = (&mut self.letters[id], &mut self.threads[thread].mailbox);
         letter.payload = Payload::Stored(self.stores.get(mailbox.store).put(message));
         letter.stage = Stage::Saved;

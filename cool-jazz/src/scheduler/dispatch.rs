@@ -219,6 +219,8 @@ impl Scheduler {
         }
         if next == State::Ready {
             self.make_ready(id, why);
+        } else {
+            self.trace(id, None, Decision::Pause);
         }
     }
 

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
+use super::graph::Edge;
 use super::letter::LetterId;
-use super::{Owed, Scheduler, WaitKind};
+use super::observe::Observers;
+use super::tcb::{State, Tcb};
+use super::{EdgeId, Owed, Scheduler, WaitId, WaitKind};
 
 /// Decisions beyond this many are counted as lost, so a slow subscriber costs bounded memory.
 const CAPACITY: usize = 1 << 16;
@@ -28,6 +31,7 @@ pub(crate) enum Decision {
         holder: Option<ThreadId>,
     },
     WaitEnded {
+        on: WaitKind,
         resource: u32,
     },
     /// It holds a lock that is waited for.
@@ -43,6 +47,26 @@ pub(crate) enum Decision {
     Drop(&'static str),
     /// Ticks that were passed over.
     Skip(u64),
+    // The rest are for the observers, and mean what their namesakes in a trace do.
+    Start,
+    End,
+    Pause,
+    Rerank,
+    Send,
+    Release,
+    Take,
+    Forward,
+    Save,
+    Withdraw,
+    Enter,
+    LetGo {
+        resource: u32,
+    },
+    Alarm {
+        due: Time,
+    },
+    Stall,
+    Delay,
 }
 
 /// Which kinds of decision anybody listens to.
@@ -71,7 +95,10 @@ pub(crate) struct Event {
 
 #[derive(Default)]
 pub(super) struct Events {
+    /// A subscriber listens, or there are observers.
     is_on: bool,
+    is_listened_to: bool,
+    pub(super) observers: Option<Box<Observers>>,
     kinds: EventKinds,
     queue: Vec<Event>,
     lost: u64,
@@ -87,7 +114,12 @@ impl Events {
 
 impl Scheduler {
     pub(crate) fn listen_to(&mut self, kinds: EventKinds) {
-        (self.events.kinds, self.events.is_on) = (kinds, kinds != EventKinds::default());
+        (self.events.kinds, self.events.is_listened_to) = (kinds, kinds != EventKinds::default());
+        self.review_listeners();
+    }
+
+    pub(super) fn review_listeners(&mut self) {
+        self.events.is_on = self.events.is_listened_to || self.events.observers.is_some();
         self.review_time_needs();
     }
 
@@ -102,15 +134,115 @@ impl Scheduler {
         self.events.is_collector_waiting = true;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn trace(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+        if !self.events.is_on {
+            return;
+        }
+        // Each decision of a hop has code of its own, which makes recording it far cheaper.
+        match (decision, letter) {
+            (Decision::Send, Some(letter)) => {
+                self.apart(move |it| it.record_inline(thread, Some(letter), Decision::Send));
+            }
+            (Decision::Ready(why), None) => {
+                self.apart(move |it| it.record_inline(thread, None, Decision::Ready(why)));
+            }
+            (Decision::Dispatch { processor, reason }, _) => self.apart(move |it| {
+                it.record_inline(thread, letter, Decision::Dispatch { processor, reason });
+            }),
+            (Decision::Finish, Some(letter)) => {
+                self.apart(move |it| it.record_inline(thread, Some(letter), Decision::Finish));
+            }
+            (Decision::Pause, None) => {
+                self.apart(move |it| it.record_inline(thread, None, Decision::Pause));
+            }
+            _ => self.record(thread, letter, decision),
+        }
+    }
+
+    #[inline]
+    pub(super) fn trace_letter(&mut self, letter: LetterId, decision: Decision) {
         if self.events.is_on {
-            self.record(thread, letter, decision);
+            self.record(self.letters[letter].thread, Some(letter), decision);
+        }
+    }
+
+    /// Tells what becomes of the message in hand, if there is one.
+    #[inline]
+    pub(super) fn trace_hand(&mut self, thread: ThreadId, decision: Decision) {
+        if self.events.is_on && self.threads[thread].hand.is_some() {
+            self.record(thread, self.threads[thread].hand, decision);
+        }
+    }
+
+    /// A task's constraint is told as a message that it is sent and takes as it starts.
+    #[inline]
+    pub(super) fn trace_start(&mut self, thread: ThreadId) {
+        if self.events.is_on {
+            self.record(thread, None, Decision::Start);
+            self.trace_hand(thread, Decision::Send);
+            self.trace_hand(thread, Decision::Take);
+        }
+    }
+
+    /// A task with no constraint has no message to finish as it returns, but finishes all the same.
+    #[inline]
+    pub(super) fn trace_return(&mut self, thread: ThreadId) {
+        let is_plain_task = |tcb: &Tcb| tcb.hand.is_none() && !tcb.mailbox.was_opened;
+        if self.events.is_on && is_plain_task(&self.threads[thread]) {
+            self.record(thread, None, Decision::Finish);
+        }
+    }
+
+    #[inline]
+    pub(super) fn trace_alarm(&mut self, sleep: WaitId, due: Time) {
+        let is_waiting =
+            |&id: &ThreadId| self.threads.get(id).is_some_and(|tcb| tcb.state == State::Waiting);
+        if self.events.is_on
+            && let Some(sleeper) = self.waits[sleep].sleeper().filter(is_waiting)
+        {
+            self.record(sleeper, None, Decision::Alarm { due });
+        }
+    }
+
+    /// The edge `id` of the wait graph is about to go.
+    #[inline]
+    pub(super) fn trace_cut(&mut self, id: EdgeId) {
+        let Edge { from, to, kind: on, .. } = self.graph.edges[id];
+        match [from, to].map(|node| self.graph.nodes[node].thread()) {
+            [Some(waiter), _] => {
+                let resource = if on == WaitKind::Lock { to.number() } else { id.number() };
+                self.trace(waiter, self.threads[waiter].hand, Decision::WaitEnded { on, resource });
+            }
+            [None, Some(holder)] if on == WaitKind::Lock => {
+                self.trace(holder, None, Decision::LetGo { resource: from.number() });
+            }
+            _ => {}
         }
     }
 
     #[cold]
+    #[inline(never)]
+    fn apart(&mut self, record: impl FnOnce(&mut Self)) {
+        record(self);
+    }
+
+    #[cold]
+    #[inline(never)]
     fn record(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+        self.record_inline(thread, letter, decision);
+    }
+
+    #[inline(always)]
+    fn record_inline(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+        if self.events.is_listened_to {
+            self.queue_event(thread, letter, decision);
+        }
+        self.observe(thread, letter, decision);
+    }
+
+    #[inline(never)]
+    fn queue_event(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
         let events = &mut self.events;
         let is_wanted = match decision {
             Decision::Ready(_) => events.kinds.ready,
@@ -123,6 +255,7 @@ impl Scheduler {
             Decision::Finish => events.kinds.finish,
             Decision::Miss => events.kinds.miss,
             Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,
+            _ => false,
         };
         if !is_wanted {
             return;

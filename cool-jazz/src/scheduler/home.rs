@@ -154,6 +154,7 @@ impl Scheduler {
         let place = self.home_of(id).held.insert(rank, id);
         let tcb = &mut self.threads[id];
         (tcb.state, tcb.held_at) = (State::Held, Some(place));
+        self.trace(id, None, super::Decision::Pause);
     }
 
     #[inline(always)]

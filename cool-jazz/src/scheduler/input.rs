@@ -244,6 +244,7 @@ impl Scheduler {
         if ignores_constraints {
             self.letters[letter].constraint.disregard();
         }
+        self.trace(thread, Some(letter), Decision::Send);
         match posting.passage {
             Passage::Overtaking => self.overtake(letter),
             _ => self.mail(letter),
@@ -384,6 +385,7 @@ impl Scheduler {
             && input.pending == 0
             && let Some(notice) = input.extras.as_mut().and_then(|e| e.end_notice.take())
         {
+            self.trace_letter(notice, Decision::Send);
             self.arrive(notice);
         }
     }

@@ -24,7 +24,7 @@ pub(super) enum Link {
 pub(super) struct Loan {
     pub(super) from: ThreadId,
     pub(super) to: ThreadId,
-    kind: WaitKind,
+    pub(super) kind: WaitKind,
     /// `None` while it is dormant.
     edge: Option<EdgeId>,
 }
@@ -80,11 +80,7 @@ impl Scheduler {
 
     #[inline(never)]
     pub(crate) fn cut(&mut self, id: EdgeId) {
-        let edge = &self.graph.edges[id];
-        if let Some(waiter) = self.graph.nodes[edge.from].thread() {
-            let resource = if edge.kind == WaitKind::Lock { edge.to.number() } else { id.number() };
-            self.trace(waiter, self.threads[waiter].hand, Decision::WaitEnded { resource });
-        }
+        self.trace_cut(id);
         self.graph.unlink(id);
         self.publish();
     }

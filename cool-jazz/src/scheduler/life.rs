@@ -5,6 +5,7 @@ use std::task::Poll;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 
+use super::events::Decision;
 use super::graph::WaitKind;
 use super::lending::Link;
 use super::letter::{Payload, Stage};
@@ -126,6 +127,7 @@ impl Scheduler {
         if tcb.state == State::Unstarted && !self.is_shut_down {
             tcb.body = Some(body);
             home.into_iter().for_each(|home| self.settle(id, home));
+            self.trace_start(id);
             self.update_urgency(id);
             self.make_ready(id, Why::Woken);
         } else {
@@ -165,6 +167,7 @@ impl Scheduler {
     /// its name.
     #[inline]
     pub(crate) fn wind_up(&mut self, id: ThreadId) -> Option<Option<Arc<str>>> {
+        self.trace_return(id);
         self.finish_hand(id);
         if self.threads[id].mailbox.was_opened {
             self.dismantle_mailbox(id);
@@ -253,6 +256,7 @@ impl Scheduler {
         if let Some(body) = self.threads[id].body.take() {
             self.owed.push(Owed::Bury(body, None));
         }
+        self.trace_hand(id, Decision::Withdraw);
         self.release_hand(id);
         self.fates.get(&id).inspect(|fate| fate.cancel());
         self.end(id);
@@ -272,6 +276,7 @@ impl Scheduler {
         if self.threads[id].mailbox.was_opened {
             self.dismantle_mailbox(id);
         }
+        self.trace(id, None, Decision::End);
         self.policy.exited(&self.threads[id].record, self.now);
         if let Some(joiner) = self.threads[id].joiner.take() {
             self.notify(joiner);

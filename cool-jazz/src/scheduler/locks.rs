@@ -69,7 +69,6 @@ impl Scheduler {
     }
 
     /// How reports name the lock that a [`Decision`] gives as its resource, while that is open.
-    #[expect(dead_code, reason = "for the recorder")]
     pub(super) fn lock_name(&self, resource: u32) -> Option<&Arc<str>> {
         match &self.graph.nodes.get(NodeId::numbered(resource)?)?.party {
             Party::Lock { name, .. } => Some(name),

@@ -155,6 +155,7 @@ impl Scheduler {
         let tcb = &mut self.threads[id];
         if tcb.is_suspended {
             tcb.state = State::Suspended;
+            self.trace(id, None, Decision::Pause);
             return false;
         }
         self.claim_home(id, why)
@@ -225,6 +226,8 @@ impl Scheduler {
         if tcb.record.is_ready {
             self.policy.changed(&tcb.record, self.now);
             self.trace(id, None, Decision::Ready(Why::Changed));
+        } else {
+            self.trace(id, None, Decision::Rerank);
         }
         if self.threads[id].has_home {
             self.review_home(id);

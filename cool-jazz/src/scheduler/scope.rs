@@ -4,6 +4,7 @@
 use sched_policies::{Constraint, ThreadId};
 
 use super::Scheduler;
+use super::events::Decision;
 use super::graph::{EdgeId, Party};
 use super::lending::Link;
 use super::letter::{LetterId, Payload, Stage};
@@ -25,6 +26,7 @@ impl Scheduler {
         let letter = self.new_letter(thread, Payload::None, None);
         (self.letters[letter].constraint, self.letters[letter].stage) = (constraint, Stage::InHand);
         self.rank(letter);
+        self.trace_letter(letter, Decision::Enter);
         let edge = self.lift(thread, Party::Scope(letter), self.letters[letter].urgency);
         self.publish();
         OpenScope { thread, letter, edge }
@@ -42,6 +44,8 @@ impl Scheduler {
     pub(crate) fn close_scope(&mut self, scope: OpenScope, is_finished: bool) {
         if is_finished {
             self.trace_finish(scope.thread, scope.letter);
+        } else if self.is_living(scope.thread) {
+            self.trace_letter(scope.letter, Decision::Withdraw);
         }
         self.cut(scope.edge);
         self.release_letter(scope.letter);

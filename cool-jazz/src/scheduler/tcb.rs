@@ -205,6 +205,10 @@ impl Threads {
         })
     }
 
+    pub(super) fn in_slot(&self, slot: usize) -> Option<&Tcb> {
+        self.tcbs.get(slot)
+    }
+
     pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {
         self.tcbs.iter().filter(|tcb| !matches!(tcb.state, State::Ended | State::Vacant))
     }

@@ -55,6 +55,7 @@ impl Scheduler {
         let Some((rules, letter)) = self.tickers[id].active.take() else { return };
         let thread = self.letters[letter].thread;
         self.threads[thread].mailbox.extras().tickers.retain(|&other| other != id);
+        self.trace(thread, Some(letter), super::Decision::Withdraw);
         self.retract(letter);
         self.drop_later(rules);
         if !self.tickers[id].has_handle {
@@ -107,6 +108,7 @@ impl Scheduler {
             if let Some(timer) = self.letters[letter].timer.take() {
                 self.timers.remove(timer);
             }
+            self.trace_letter(letter, super::Decision::Send);
             self.rank(letter);
             self.watch_deadline(letter);
         }
@@ -121,6 +123,7 @@ impl Scheduler {
         self.letters[letter].constraint = rules.constraint.clone();
         self.move_tick(letter, at, &rules);
         self.tickers[id].active = Some((rules, letter));
+        self.trace_letter(letter, super::Decision::Send);
         self.mail(letter);
     }
 

@@ -44,14 +44,17 @@ impl Scheduler {
         while let Some(place) = self.timers.first().filter(|&p| self.timers.get(p).0.0 <= self.now)
         {
             self.ready.needs_review = true;
+            let (due, _) = self.timers.get(place).0;
             match self.timers.remove(place) {
                 Timer::Sleep(wait) => {
+                    self.trace_alarm(wait, due);
                     self.waits[wait].purpose = Purpose::Timer(None, None);
                     self.notify(wait);
                 }
                 Timer::Release(letter) => {
                     self.letters[letter].timer = None;
                     self.unlink_unreleased(self.letters[letter].thread, letter);
+                    self.trace_letter(letter, super::Decision::Release);
                     self.arrive(letter);
                 }
                 Timer::Late(letter) => {

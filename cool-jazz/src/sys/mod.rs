@@ -10,6 +10,7 @@ mod flag;
 pub(crate) mod kernel_thread;
 mod lock;
 pub(crate) mod signal;
+pub(crate) mod usage;
 
 // `flag` and `lock` take this from here, so that the models can give them another.
 use std::sync::atomic::AtomicU32;

@@ -106,7 +106,11 @@ impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
     type Output = Result<M, ReceiveError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
-        self.attempt(cx.waker())
+        let (poll, Context { shared, thread, .. }) = (self.attempt(cx.waker()), self.cx);
+        if shared.tracer.follows_spans() && shared.turn() == Some(*thread) {
+            crate::trace::switch_span(shared, *thread);
+        }
+        poll
     }
 }
 

@@ -11,9 +11,10 @@ use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
 use super::{Crew, Me, lookout, staff};
 use crate::driver::{self, critical};
-use crate::scheduler::{Among, Dispatch, Host, Switch};
+use crate::scheduler::{Among, Dispatch, Host, Step, Switch};
 use crate::shared::{Locked, Shared, State, current};
 use crate::sys;
+use crate::trace::usage;
 
 /// How long a spare that is not needed stays.
 const RETIREMENT: Duration = Duration::from_secs(5);
@@ -112,22 +113,28 @@ impl<'a> Loop<'a> {
             };
             let mut dispatch = locked.begin_step(p, thread);
             let mut switches = 0..MOST_EXPRESS_SWITCHES;
-            let unended = loop {
-                let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
-                current::set_has_more(has_more);
-                locked.unlock();
-                let step = critical::expose(self.me, is_preemptible, || {
-                    driver::step(self.shared, thread, &mut body)
-                });
-                locked = self.shared.lock();
-                let switch = match self.activation.holds(p) && switches.next().is_some() {
-                    true => locked.switch_express(p, thread, body, step),
-                    false => Switch::Declined(body),
-                };
-                match switch {
-                    Switch::Begun(next) => dispatch = next,
-                    Switch::Ended => break None,
-                    Switch::Declined(body) => break Some((thread, body, step)),
+            let unended = if locked.is_observed() {
+                let step;
+                (locked, step) = self.observed_step(locked, &mut dispatch);
+                Some((dispatch.thread, dispatch.body, step))
+            } else {
+                loop {
+                    let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
+                    current::set_has_more(has_more);
+                    locked.unlock();
+                    let step = critical::expose(self.me, is_preemptible, || {
+                        driver::step(self.shared, thread, &mut body)
+                    });
+                    locked = self.shared.lock();
+                    let switch = match self.activation.holds(p) && switches.next().is_some() {
+                        true => locked.switch_express(p, thread, body, step),
+                        false => Switch::Declined(body),
+                    };
+                    match switch {
+                        Switch::Begun(next) => dispatch = next,
+                        Switch::Ended => break None,
+                        Switch::Declined(body) => break Some((thread, body, step)),
+                    }
                 }
             };
             let Some((thread, body, step)) = unended else { continue };
@@ -163,6 +170,25 @@ impl<'a> Loop<'a> {
                 return self.crew.reactor.poll(&mut self.harvest.borrow_mut());
             }
         }
+    }
+
+    /// Runs a step with the scheduler unlocked, and tells the observers what the kernel did to it.
+    #[inline(never)]
+    fn observed_step(&self, mut locked: Locked<'a>, of: &mut Dispatch) -> (Locked<'a>, Step) {
+        let (shared, thread) = (self.shared, of.thread);
+        let since = locked.watch_step(thread);
+        current::set_has_more(false);
+        locked.unlock();
+        usage::before_step(shared, thread, since);
+        let step = critical::expose(self.me, of.is_preemptible, || {
+            driver::step_in_span(shared, thread, &mut of.body)
+        });
+        let locked = shared.lock();
+        if !usage::is_long(since, locked.now()) {
+            return (locked, step);
+        }
+        usage::after_long_step(shared, locked, thread, since);
+        (shared.lock(), step)
     }
 
     /// Idles with `p`, or passes it to whoever can run the thread chosen for it.

@@ -110,7 +110,7 @@ fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked
     let (body, step) = match (home, &shared.world) {
         (Some(home), World::Simulated(stage)) => stage.step_at(home, thread, body),
         _ => {
-            let step = crate::driver::step(shared, thread, &mut body);
+            let step = crate::driver::step_in_span(shared, thread, &mut body);
             (body, step)
         }
     };

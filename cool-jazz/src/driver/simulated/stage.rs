@@ -98,7 +98,7 @@ fn serve(shared: &Arc<Shared>, errands: &mpsc::Receiver<Errand>) {
             // Suspended sections may borrow from this scope, so they must end inside it.
             contain(|| {
                 for (thread, mut body, reply) in errands {
-                    let step = crate::driver::step(shared, thread, &mut body);
+                    let step = crate::driver::step_in_span(shared, thread, &mut body);
                     drop(reply.send((body, step)));
                 }
             });

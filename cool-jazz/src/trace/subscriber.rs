@@ -2,16 +2,18 @@
 
 use std::io::Write;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use sched_policies::{Time, Why};
+use sched_policies::Time;
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Level, dispatcher};
 
+use super::format::Readiness;
 use crate::driver::Flag;
 use crate::error::contain;
 use crate::scheduler::{Decision, Event, EventKinds};
@@ -25,6 +27,7 @@ pub(crate) struct Tracer {
     /// The subscriber in force where the runtime was built.
     dispatch: Option<Dispatch>,
     is_listened_to: AtomicBool,
+    follows_spans: AtomicBool,
     listening: Mutex<Listening>,
     collector_bell: Flag,
     is_finished: AtomicBool,
@@ -42,6 +45,7 @@ impl Tracer {
         Tracer {
             dispatch: Some(dispatch).filter(|dispatch| !dispatch.is::<NoSubscriber>()),
             is_listened_to: AtomicBool::new(false),
+            follows_spans: AtomicBool::new(false),
             listening: Mutex::default(),
             collector_bell: Flag::default(),
             is_finished: AtomicBool::new(false),
@@ -60,6 +64,11 @@ impl Tracer {
     #[inline]
     pub(crate) fn may_have_changed(&self) -> bool {
         LevelFilter::current() >= Level::DEBUG || self.is_listened_to.load(SeqCst)
+    }
+
+    #[inline]
+    pub(crate) fn follows_spans(&self) -> bool {
+        self.follows_spans.load(Relaxed)
     }
 
     pub(crate) fn wake_collector(&self) {
@@ -84,6 +93,17 @@ impl Tracer {
 }
 
 impl Shared {
+    /// Turns on what the builder has asked for, before any thread starts.
+    pub(crate) fn observe(&self, keeps_stats: bool, follows_spans: bool) {
+        if keeps_stats {
+            self.lock().keep_counts();
+        }
+        if follows_spans {
+            self.lock().follow_spans();
+            self.tracer.follows_spans.store(true, Relaxed);
+        }
+    }
+
     /// Tells the scheduler which decisions the subscriber wants by now.
     pub(crate) fn review_tracing(self: &Arc<Self>) {
         let tracer = &self.tracer;
@@ -177,7 +197,7 @@ fn emit(event: Event) {
     }
     let late_ns = event.deadline.map(|deadline| (event.at - deadline).as_nanos() as u64);
     match event.decision {
-        Decision::Ready(why) => emit!("ready", reason = reason_text(why)),
+        Decision::Ready(why) => emit!("ready", reason = Readiness::from(why).word()),
         Decision::Dispatch { processor, reason } => {
             emit!("dispatch", reason = reason, processor = processor);
         }
@@ -188,22 +208,16 @@ fn emit(event: Event) {
             let holder = holder.map(tracing::field::debug);
             emit!("wait", reason = on.text(), resource = resource, holder = holder);
         }
-        Decision::WaitEnded { resource } => emit!("wait", reason = "ended", resource = resource),
+        Decision::WaitEnded { resource, .. } => {
+            emit!("wait", reason = "ended", resource = resource)
+        }
         Decision::Hold { resource } => emit!("wait", reason = "holds", resource = resource),
         Decision::Inherit { from } => emit!("inherit", from = from.map(tracing::field::debug)),
         Decision::Finish => emit!("finish"),
         Decision::Miss => emit!("miss", late_ns = late_ns),
         Decision::Drop(reason) => emit!("drop", reason = reason, count = 1u64),
         Decision::Skip(count) => emit!("drop", reason = "skipped", count = count),
-    }
-}
-
-fn reason_text(why: Why) -> &'static str {
-    match why {
-        Why::Preempted => "preempted",
-        Why::SliceEnded => "slice-ended",
-        Why::Yielded => "yielded",
-        Why::Changed => "changed",
-        _ => "woken",
+        // Only the recorder gets the rest.
+        _ => {}
     }
 }

@@ -1,0 +1,202 @@
+//! What follows the scheduler's decisions besides a subscriber: the recorder, the statistics and
+//! the spans. Their data lives in tables of their own, so that it takes no memory while unwanted.
+
+mod census;
+mod counts;
+mod tape;
+mod tell;
+mod translate;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sched_policies::{ThreadId, Time};
+
+use self::counts::Counts;
+pub(crate) use self::tape::{Keeping, Tape, Until};
+use super::Scheduler;
+use super::events::Decision;
+use super::letter::LetterId;
+use crate::trace::Carried;
+
+#[derive(Default)]
+pub(super) struct Observers {
+    tape: Option<Tape>,
+    /// The tape may be kept for a while after this, to be read.
+    is_taping: bool,
+    counts: Option<Counts>,
+    follows_spans: bool,
+    letters: Table<LetterNotes>,
+    threads: Table<RunTime>,
+    last_number: u64,
+    /// The origin of the letter that is about to be mailed.
+    sender: Option<ThreadId>,
+    span: Option<Arc<Carried>>,
+    /// The details of the decision being told, which would make every [`Decision`] larger.
+    stall: Stall,
+}
+
+/// What the kernel has done to the step that began at `since`, as in a trace.
+#[derive(Clone, Copy)]
+pub(crate) struct Stall {
+    pub(crate) since: Time,
+    pub(crate) ran: Duration,
+    pub(crate) lost: Duration,
+    pub(crate) asleep: Duration,
+    pub(crate) lost_aside: Duration,
+}
+
+impl Default for Stall {
+    fn default() -> Stall {
+        let none = Duration::ZERO;
+        Stall { since: Time::ZERO, ran: none, lost: none, asleep: none, lost_aside: none }
+    }
+}
+
+#[derive(Default)]
+struct LetterNotes {
+    /// Zero if it has none yet.
+    number: u64,
+    /// From when it could have been handled, if its sending was seen.
+    since: Option<Time>,
+    is_in_hand: bool,
+    has_missed: bool,
+    span: Option<Arc<Carried>>,
+}
+
+/// Time on a processor, in nanoseconds.
+#[derive(Default)]
+struct RunTime {
+    running_since: Option<Time>,
+    total: u64,
+    /// The total when its latest step began.
+    before_step: u64,
+}
+
+/// Notes by the index of a thread or a letter, made on first use.
+#[derive(Default)]
+struct Table<T>(Vec<T>);
+
+impl<T: Default> Table<T> {
+    #[inline(always)]
+    fn at(&mut self, index: usize) -> &mut T {
+        if index < self.0.len() { &mut self.0[index] } else { self.grow(index) }
+    }
+
+    #[cold]
+    fn grow(&mut self, index: usize) -> &mut T {
+        self.0.resize_with(index + 1, T::default);
+        &mut self.0[index]
+    }
+}
+
+#[inline(always)]
+fn place(letter: LetterId) -> usize {
+    letter.number() as usize
+}
+
+impl RunTime {
+    #[inline(always)]
+    fn stop(&mut self, now: Time) {
+        if self.running_since.is_some() {
+            (self.total, self.running_since) = (self.until(now), None);
+        }
+    }
+
+    #[inline(always)]
+    fn until(&self, now: Time) -> u64 {
+        let since = self.running_since.unwrap_or(now);
+        self.total + now.as_nanos().saturating_sub(since.as_nanos())
+    }
+}
+
+impl Observers {
+    /// Numbers are unique within a recording, where a letter's slot is used again and again.
+    #[inline(always)]
+    fn number(&mut self, letter: LetterId) -> u64 {
+        let notes = self.letters.at(place(letter));
+        if notes.number == 0 {
+            self.last_number += 1;
+            notes.number = self.last_number;
+        }
+        notes.number
+    }
+}
+
+impl Scheduler {
+    #[inline]
+    pub(crate) fn is_observed(&self) -> bool {
+        self.events.observers.is_some()
+    }
+
+    pub(crate) fn follow_spans(&mut self) {
+        self.observers().follows_spans = true;
+    }
+
+    /// Tells where the next letter to be mailed comes from.
+    #[inline]
+    pub(crate) fn note_origin(
+        &mut self,
+        sender: Option<ThreadId>,
+        span: &mut Option<Arc<Carried>>,
+    ) {
+        if let Some(observers) = &mut self.events.observers {
+            (observers.sender, observers.span) = (sender, span.take());
+        }
+    }
+
+    pub(crate) fn span_in_hand(&mut self, thread: ThreadId) -> Option<Arc<Carried>> {
+        let hand = self.threads[thread].hand?;
+        self.observers().letters.at(place(hand)).span.clone()
+    }
+
+    pub(crate) fn name_of(&self, thread: ThreadId) -> Option<Arc<str>> {
+        self.threads[thread].name.clone()
+    }
+
+    /// A step begins, at the time that this gives.
+    #[inline]
+    pub(crate) fn watch_step(&mut self, thread: ThreadId) -> Time {
+        if let Some(observers) = &mut self.events.observers {
+            let run_time = observers.threads.at(thread.index());
+            run_time.before_step = run_time.until(self.now);
+        }
+        self.now
+    }
+
+    /// How long `thread` has had a processor in a step that is being watched.
+    pub(crate) fn time_in_step(&mut self, thread: ThreadId) -> Duration {
+        let Some(observers) = &mut self.events.observers else { return Duration::ZERO };
+        let run_time = observers.threads.at(thread.index());
+        Duration::from_nanos(run_time.until(self.now).saturating_sub(run_time.before_step))
+    }
+
+    /// Tells of what only a driver can know.
+    pub(crate) fn observe_kernel(&mut self, thread: ThreadId, decision: Decision, stall: Stall) {
+        if let Some(observers) = &mut self.events.observers {
+            observers.stall = stall;
+            self.trace(thread, None, decision);
+        }
+    }
+
+    fn observers(&mut self) -> &mut Observers {
+        if self.events.observers.is_none() {
+            let mut observers = Box::<Observers>::default();
+            for id in self.processors.iter().filter_map(|processor| processor.running) {
+                observers.threads.at(id.index()).running_since = Some(self.now);
+            }
+            self.events.observers = Some(observers);
+            self.review_listeners();
+        }
+        self.events.observers.as_mut().expect("they have just been made")
+    }
+
+    fn dismiss_idle_observers(&mut self) {
+        let is_idle =
+            |it: &mut Box<Observers>| it.tape.is_none() && it.counts.is_none() && !it.follows_spans;
+        if let Some(observers) = self.events.observers.take_if(is_idle) {
+            self.drop_later(observers);
+            self.review_listeners();
+        }
+    }
+}

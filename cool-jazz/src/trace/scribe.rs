@@ -1,0 +1,233 @@
+//! Moves records from the ring to a file.
+//!
+//! In real time a kernel thread does that, and sleeps while there is nothing to write. A simulation
+//! outruns any file, so it writes for itself whenever the ring is half full, and loses nothing.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::{Wake, Waker};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sched_policies::Time;
+
+use super::format::Frame;
+use super::ring::{BLOCK, Cursor};
+use super::{Totals, report};
+use crate::driver::Flag;
+use crate::scheduler::Until;
+use crate::shared::Shared;
+use crate::sys;
+
+/// How long events gather before they are streamed.
+const BATCH_TIME: Duration = Duration::from_millis(50);
+/// How long after a miss its file is written, so as not to add to the trouble.
+const AFTERMATH: Duration = Duration::from_millis(200);
+
+pub(super) struct Scribe {
+    shared: Arc<Shared>,
+    opening: Vec<u8>,
+    /// An error ends the writing, and is kept for whoever finishes.
+    outlet: Mutex<Option<io::Result<Outlet>>>,
+    dumps: AtomicU64,
+    bell: Flag,
+    is_finished: AtomicBool,
+}
+
+pub(super) enum Outlet {
+    Stream { path: PathBuf, file: File, cursor: Cursor, buffer: Vec<u8> },
+    OnMiss { path: PathBuf, draft: PathBuf },
+}
+
+/// Copies of the ring's blocks, the newest first.
+pub(super) struct Past {
+    blocks: Vec<Vec<u8>>,
+    lost_after: u64,
+}
+
+impl Outlet {
+    pub(super) fn stream(path: PathBuf, opening: &[u8]) -> io::Result<Outlet> {
+        let mut file = File::create(&path).map_err(naming(&path))?;
+        file.write_all(opening).map_err(naming(&path))?;
+        Ok(Outlet::Stream { path, file, cursor: Cursor::START, buffer: Vec::with_capacity(BLOCK) })
+    }
+
+    /// Finds out now whether it will be able to write.
+    pub(super) fn on_miss(given: &Path) -> io::Result<Outlet> {
+        let prepare = || {
+            // A link is followed, and the program may change its directory later.
+            let path = fs::canonicalize(given).or_else(|_| std::path::absolute(given))?;
+            if path.exists() && !path.is_file() {
+                return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is no plain file"));
+            }
+            let draft = path.with_added_extension(format!("{}.part", std::process::id()));
+            File::create(&draft).and_then(|_| fs::remove_file(&draft))?;
+            Ok(Outlet::OnMiss { path, draft })
+        };
+        prepare().map_err(naming(given))
+    }
+}
+
+impl Scribe {
+    pub(super) fn new(shared: Arc<Shared>, opening: Vec<u8>) -> Scribe {
+        let (outlet, bell) = (Mutex::new(None), Flag::default());
+        Scribe { shared, opening, outlet, dumps: 0.into(), bell, is_finished: false.into() }
+    }
+
+    pub(super) fn opening(&self) -> &[u8] {
+        &self.opening
+    }
+
+    /// Begins to write to `outlet`, on the kernel thread returned, if any.
+    pub(super) fn begin(self: Arc<Self>, outlet: Outlet) -> io::Result<Option<JoinHandle<()>>> {
+        let delay = if let Outlet::Stream { .. } = outlet { BATCH_TIME } else { AFTERMATH };
+        *self.outlet.lock() = Some(Ok(outlet));
+        if self.shared.is_simulated() {
+            self.wake();
+            return Ok(None);
+        }
+        let builder = std::thread::Builder::new().name("jazz-record".into());
+        builder.spawn(move || self.serve(delay)).map(Some)
+    }
+
+    pub(super) fn totals(&self) -> Totals {
+        let mut locked = self.shared.lock();
+        let ring = &locked.tape().ring;
+        Totals { events: ring.events, lost: ring.lost, dumps: self.dumps.load(Relaxed) }
+    }
+
+    pub(super) fn finish(&self, writer: Option<JoinHandle<()>>) -> io::Result<Totals> {
+        self.shared.lock().stop_tape();
+        self.is_finished.store(true, SeqCst);
+        self.bell.raise();
+        // A panic there has been reported by the panic hook.
+        drop(writer.map(JoinHandle::join));
+        self.write();
+        let mut outlet = self.outlet.lock().take().transpose();
+        if let Ok(Some(Outlet::Stream { path, file, .. })) = &mut outlet {
+            let lost = self.shared.lock().tape().ring.lost_lately;
+            outlet = close(file, lost).map_err(naming(path)).map(|()| None);
+        }
+        let totals = self.totals();
+        // It is freed after the lock is released.
+        let tape = self.shared.lock().eject_tape();
+        drop(tape);
+        outlet.map(|_| totals)
+    }
+
+    /// Goes back from the newest block for as long as they have not been overwritten.
+    pub(super) fn copy_the_past(&self) -> Past {
+        let (mut past, mut next) = (Past { blocks: Vec::new(), lost_after: 0 }, None);
+        loop {
+            let mut copy = Vec::with_capacity(BLOCK);
+            let mut locked = self.shared.lock();
+            if next.is_none() {
+                locked.stamp_tape();
+                past.lost_after = locked.tape().ring.lost_lately;
+            }
+            let ring = &locked.tape().ring;
+            let number = next.unwrap_or(ring.head());
+            let Some(block) = ring.block(number) else { return past };
+            copy.extend_from_slice(block);
+            drop(locked);
+            past.blocks.push(copy);
+            next = Some(number - 1);
+        }
+    }
+
+    pub(super) fn write_past(&self, mut file: File, past: Past) -> io::Result<()> {
+        file.write_all(&self.opening)?;
+        past.blocks.iter().rev().try_for_each(|block| file.write_all(block))?;
+        close(&mut file, past.lost_after)
+    }
+
+    fn serve(self: Arc<Self>, delay: Duration) {
+        let waker = Waker::from(self.clone());
+        let wait = |what, until| {
+            while !self.is_finished.load(SeqCst)
+                && sys::now() < until
+                && self.shared.lock().tape().wait(&waker, what)
+            {
+                self.bell.wait(until);
+            }
+        };
+        while !self.is_finished.load(SeqCst) {
+            wait(Until::News, Time::NEVER);
+            wait(Until::Pressure, sys::now() + delay);
+            if let Some(error) = self.write() {
+                // The program may run for days before anybody finishes.
+                return self
+                    .shared
+                    .tracer
+                    .in_scope(|| report(&format!("recording failed: {error}")));
+            }
+        }
+    }
+
+    /// Writes whatever is due. If that has ever failed, it tells why.
+    fn write(&self) -> Option<String> {
+        let mut outlet = self.outlet.lock();
+        let outlet = outlet.as_mut()?;
+        if let Ok(open) = outlet
+            && let Err(error) = self.write_to(open)
+        {
+            *outlet = Err(error);
+        }
+        outlet.as_ref().err().map(io::Error::to_string)
+    }
+
+    fn write_to(&self, outlet: &mut Outlet) -> io::Result<()> {
+        let has_news = self.shared.lock().tape().take_news();
+        match outlet {
+            Outlet::Stream { path, file, cursor, buffer } => loop {
+                buffer.clear();
+                let has_more = self.shared.lock().tape().ring.read(cursor, buffer);
+                file.write_all(buffer).map_err(naming(path))?;
+                if !has_more {
+                    return Ok(());
+                }
+            },
+            Outlet::OnMiss { .. } if !has_news => Ok(()),
+            Outlet::OnMiss { path, draft } => {
+                let past = self.copy_the_past();
+                self.shared.lock().tape().let_go();
+                let written = File::create(&*draft).and_then(|file| self.write_past(file, past));
+                if let Err(error) = written.and_then(|()| fs::rename(&*draft, &*path)) {
+                    // The first error is the one to tell of.
+                    let _ = fs::remove_file(&*draft);
+                    return Err(naming(path)(error));
+                }
+                self.dumps.fetch_add(1, Relaxed);
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Wake for Scribe {
+    fn wake(self: Arc<Self>) {
+        if !self.shared.is_simulated() {
+            return self.bell.raise();
+        }
+        if !self.is_finished.load(SeqCst) && self.write().is_none() {
+            let waker = Waker::from(self.clone());
+            self.shared.lock().tape().wait(&waker, Until::Pressure);
+        }
+    }
+}
+
+/// Makes an error say which file it is about.
+pub(super) fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+}
+
+fn close(file: &mut File, lost: u64) -> io::Result<()> {
+    let mut bytes = Vec::new();
+    Frame::Close { lost }.append_to(&mut bytes);
+    file.write_all(&bytes)
+}

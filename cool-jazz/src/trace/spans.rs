@@ -1,0 +1,91 @@
+//! Carries a `tracing` span with each message, and enters it around its handler's steps.
+//!
+//! Spans are made, entered and dropped only outside the scheduler's lock.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use sched_policies::ThreadId;
+use tracing::Span;
+use tracing::field::Empty;
+use tracing::span::EnteredSpan;
+
+use crate::error::contain;
+use crate::shared::Shared;
+
+/// A span keeps all of its ancestors alive, so threads that answer each other must start afresh.
+const MOST_HOPS: u8 = 64;
+
+thread_local! {
+    /// The span of the message that this kernel thread is handling, and its hops.
+    static ENTERED: Cell<Option<(EnteredSpan, u8)>> = const { Cell::new(None) };
+}
+
+pub(crate) struct Carried {
+    span: Span,
+    hops: u8,
+    /// It is the message's own, and its receiver has yet to fill in the fields.
+    is_blank: AtomicBool,
+}
+
+impl Carried {
+    /// The span for a message that is sent now: its own, if the subscriber wants that, or else
+    /// the sender's.
+    #[inline]
+    pub(crate) fn capture(to: &Shared) -> Option<Arc<Carried>> {
+        to.tracer.follows_spans().then(Carried::new).flatten()
+    }
+
+    #[cold]
+    fn new() -> Option<Arc<Carried>> {
+        let entered = replace(None);
+        let hops = entered.as_ref().map_or(0, |(_, hops)| (hops + 1) % MOST_HOPS);
+        let is_cut = entered.is_some() && hops == 0;
+        replace(entered);
+        let parent = if is_cut { Span::none() } else { Span::current() };
+        let own = tracing::debug_span!(
+            target: "cool_jazz::message",
+            parent: &parent,
+            "message",
+            thread = Empty,
+            label = Empty,
+        );
+        let is_own = !own.is_disabled();
+        let span = if is_own { own } else { parent };
+        (!span.is_disabled()).then(|| Arc::new(Carried { span, hops, is_blank: is_own.into() }))
+    }
+}
+
+/// Runs a step of `thread`, which must not unwind, in the span of the message in hand.
+#[inline(never)]
+pub(crate) fn in_span<R>(shared: &Shared, thread: ThreadId, step: impl FnOnce() -> R) -> R {
+    // A simulation can run inside a handler.
+    let outer = replace(None);
+    switch_span(shared, thread);
+    let result = step();
+    contain(|| drop(replace(outer)));
+    result
+}
+
+/// Leaves the span of the last message, and enters that of the one that `thread` has in hand.
+#[cold]
+pub(crate) fn switch_span(shared: &Shared, thread: ThreadId) {
+    let mut locked = shared.lock();
+    let label = locked.constraint_in_hand(thread).and_then(|it| it.shared_label());
+    let (next, name) = (locked.span_in_hand(thread), locked.name_of(thread));
+    drop(locked);
+    contain(|| {
+        drop(replace(None));
+        let Some(carried) = next else { return };
+        if carried.is_blank.swap(false, Relaxed) {
+            carried.span.record("thread", name.as_deref()).record("label", label.as_deref());
+        }
+        replace(Some((carried.span.clone().entered(), carried.hops)));
+    });
+}
+
+fn replace(entered: Option<(EnteredSpan, u8)>) -> Option<(EnteredSpan, u8)> {
+    // A thread-local's destructor may send.
+    ENTERED.try_with(|cell| cell.replace(entered)).ok().flatten()
+}

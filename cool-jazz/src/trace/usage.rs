@@ -1,0 +1,154 @@
+//! Asks the kernel what it did to a step, which the scheduler cannot see: whether its kernel thread
+//! waited for a CPU, or slept in a call that nobody noticed.
+//!
+//! Only long steps are worth that. Short ones share a reading, which can only hide a stall of up to
+//! [`LONG`], and never invents one.
+
+use std::cell::{Cell, RefCell};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use sched_policies::{ThreadId, Time};
+
+use crate::scheduler::{Decision, Stall};
+use crate::shared::{Locked, Shared};
+use crate::sys::usage;
+
+const LONG: Duration = Duration::from_micros(100);
+/// Less than this off the CPU is not worth an event.
+const SLIGHT: Duration = Duration::from_micros(20);
+/// Further kernel threads open their file for each reading, so as to leave the program its own.
+const MOST_OPEN_FILES: usize = 32;
+
+static OPEN_FILES: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    /// The time of the meter's last reading, where it is quicker to get at.
+    static LAST_READ: Cell<Time> = const { Cell::new(Time::ZERO) };
+    static METER: RefCell<Meter> = const { RefCell::new(Meter { last: None, file: None }) };
+}
+
+struct Meter {
+    last: Option<Reading>,
+    file: Option<File>,
+}
+
+/// The totals of one kernel thread.
+#[derive(Clone, Copy)]
+struct Reading {
+    at: Time,
+    cpu_time: Duration,
+    sleeps: u64,
+    /// Time spent runnable without a CPU, if the kernel tells.
+    run_delay: Option<Duration>,
+}
+
+#[inline(always)]
+pub(crate) fn is_long(since: Time, now: Time) -> bool {
+    now.as_nanos().saturating_sub(since.as_nanos()) >= LONG.as_nanos() as u64
+}
+
+/// Comes before a step of `thread` that began at `since`, with the scheduler unlocked.
+#[inline(always)]
+pub(crate) fn before_step(shared: &Shared, thread: ThreadId, since: Time) {
+    if is_long(LAST_READ.get(), since) {
+        look_for_delay(shared, thread, since);
+    }
+}
+
+#[inline(never)]
+fn look_for_delay(shared: &Shared, thread: ThreadId, since: Time) {
+    let (last, present) = METER.with_borrow_mut(|meter| meter.read(since));
+    let lost = last.and_then(|last| present.run_delay?.checked_sub(last.run_delay?));
+    if let Some(lost) = lost.filter(|&lost| lost >= SLIGHT) {
+        let delay = Stall { since, lost, ..Stall::default() };
+        shared.lock().observe_kernel(thread, Decision::Delay, delay);
+    }
+}
+
+/// The scheduler has yet to be told that the step has ended.
+#[inline(never)]
+pub(crate) fn after_long_step(shared: &Shared, mut locked: Locked, thread: ThreadId, since: Time) {
+    let (ran, now) = (locked.time_in_step(thread), locked.now());
+    drop(locked);
+    let (last, present) = METER.with_borrow_mut(|meter| meter.read(now));
+    if let Some(stall) = last.and_then(|last| stall(since, ran, last, present)) {
+        shared.lock().observe_kernel(thread, Decision::Stall, stall);
+    }
+}
+
+/// How much of `ran` was lost, and how much was slept.
+fn stall(since: Time, ran: Duration, before: Reading, after: Reading) -> Option<Stall> {
+    let off_cpu = ran.saturating_sub(after.cpu_time.saturating_sub(before.cpu_time));
+    let delays = after.run_delay.zip(before.run_delay);
+    let delay = delays.map_or(Duration::ZERO, |(after, before)| after.saturating_sub(before));
+    // Without a sleep, this includes what a hypervisor took, of which the delay knows nothing.
+    let lost = if after.sleeps == before.sleeps { off_cpu } else { delay.min(off_cpu) };
+    let (asleep, lost_aside) = (off_cpu - lost, delay.saturating_sub(lost));
+    (off_cpu + lost_aside >= SLIGHT).then_some(Stall { since, ran, lost, asleep, lost_aside })
+}
+
+impl Meter {
+    /// The last reading, and a new one.
+    fn read(&mut self, at: Time) -> (Option<Reading>, Reading) {
+        let cpu_time = usage::cpu_time();
+        let present = match self.last {
+            // It has kept its CPU, so nothing else can have changed.
+            Some(last) if at - last.at < cpu_time.saturating_sub(last.cpu_time) + SLIGHT / 10 => {
+                Reading { at, cpu_time, ..last }
+            }
+            _ => Reading { at, cpu_time, sleeps: usage::sleeps(), run_delay: self.run_delay() },
+        };
+        LAST_READ.set(at);
+        (self.last.replace(present), present)
+    }
+
+    fn run_delay(&mut self) -> Option<Duration> {
+        let (mut text, mut passing) = ([0; 80], None);
+        if self.file.is_none() {
+            let file = File::open("/proc/thread-self/schedstat").ok()?;
+            let claim = |open| (open < MOST_OPEN_FILES).then_some(open + 1);
+            let may_keep = OPEN_FILES.fetch_update(Relaxed, Relaxed, claim).is_ok();
+            *(if may_keep { &mut self.file } else { &mut passing }) = Some(file);
+        }
+        let length = self.file.as_ref().or(passing.as_ref())?.read_at(&mut text, 0).ok()?;
+        let nanos = str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
+        Some(Duration::from_nanos(nanos))
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        OPEN_FILES.fetch_sub(self.file.iter().count(), Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// In milliseconds, of a step that had a processor for 10.
+    fn split(cpu_time: u64, sleeps: u64, run_delay: Option<u64>) -> Option<[u128; 3]> {
+        let reading = |cpu_time, sleeps, run_delay: Option<u64>| Reading {
+            at: Time::ZERO,
+            cpu_time: Duration::from_millis(cpu_time),
+            sleeps,
+            run_delay: run_delay.map(Duration::from_millis),
+        };
+        let (before, after) = (reading(0, 0, Some(0)), reading(cpu_time, sleeps, run_delay));
+        let stall = stall(Time::ZERO, Duration::from_millis(10), before, after)?;
+        Some([stall.lost, stall.asleep, stall.lost_aside].map(|it| it.as_millis()))
+    }
+
+    #[test]
+    fn time_off_the_cpu_is_lost_unless_the_kernel_thread_slept() {
+        assert_eq!(split(10, 0, Some(0)), None);
+        assert_eq!(split(12, 1, Some(0)), None, "loans add CPU time");
+        assert_eq!(split(4, 0, Some(1)), Some([6, 0, 0]));
+        assert_eq!(split(4, 1, Some(1)), Some([1, 5, 0]));
+        assert_eq!(split(4, 1, Some(9)), Some([6, 0, 3]));
+        assert_eq!(split(4, 1, None), Some([0, 6, 0]));
+    }
+}
