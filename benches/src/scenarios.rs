@@ -21,6 +21,7 @@ mod spawn;
 mod speedup;
 mod switch;
 mod timer;
+mod trace_cost;
 mod tree;
 
 use crate::scenario::Scenario;
@@ -49,6 +50,7 @@ pub(crate) static ALL: &[&Scenario] = &[
     &section_hop::SECTION_HOP_OWN,
     &speedup::SPEEDUP,
     &parallel::PARALLEL,
+    &trace_cost::TRACE_COST,
     &io_latency::IO_LATENCY,
     &echo::ECHO1,
     &echo::ECHO64,
