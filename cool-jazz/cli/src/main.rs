@@ -1,8 +1,13 @@
 //! The `jazz` command.
 
+mod export;
 mod latency;
 mod tasks;
 mod text;
+mod timeline;
+mod top;
+mod trace;
+mod why;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -25,6 +30,14 @@ enum Command {
     Run(Run),
     /// Measure how soon an urgent message starts on this machine, and say what would improve it
     Latency(Latency),
+    /// Explain where the time of a trace's worst miss went, and what would help
+    Why(why::Why),
+    /// Draw a trace as a page for a browser
+    Timeline(timeline::Timeline),
+    /// Convert a trace for Perfetto
+    Export(export::Export),
+    /// Watch the threads of a running program
+    Top(top::Top),
 }
 
 fn main() -> ExitCode {
@@ -33,6 +46,10 @@ fn main() -> ExitCode {
         Command::Simulate(command) => command.run(),
         Command::Run(command) => command.run(),
         Command::Latency(command) => command.run(),
+        Command::Why(command) => command.run(),
+        Command::Timeline(command) => command.run(),
+        Command::Export(command) => command.run(),
+        Command::Top(command) => command.run(),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

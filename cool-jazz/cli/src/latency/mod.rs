@@ -7,9 +7,10 @@ mod load;
 mod machine;
 mod report;
 mod trial;
+mod worst;
 
 use std::num::NonZeroUsize;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
@@ -20,6 +21,7 @@ use serde::Serialize;
 use self::load::Load;
 use self::machine::{Counters, Machine};
 use self::trial::Trial;
+use self::worst::Worst;
 
 #[derive(Args)]
 pub(crate) struct Latency {
@@ -39,6 +41,10 @@ pub(crate) struct Latency {
     /// Print JSON in place of the histograms
     #[arg(long)]
     json: bool,
+
+    /// Keep the trace of the worst sample, for `jazz why` and `jazz timeline`
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
 }
 
 /// All that a run found out.
@@ -62,6 +68,7 @@ impl Latency {
         let (root, cpus) = (Path::new("/"), kernel::allowed_cpus()?);
         let before = Counters::read(root, &cpus);
         let (mut processors, mut loads) = (self.processors.map(NonZeroUsize::get), Vec::new());
+        let mut worst = self.trace.as_deref().map(Worst::new).transpose()?;
         for load in Load::ALL {
             let builder = Runtime::builder().preemption(!self.cooperative);
             let runtime = match processors {
@@ -69,7 +76,11 @@ impl Latency {
                 None => builder.build()?,
             };
             processors = Some(runtime.processors());
-            loads.push(Trial::run(runtime, load, self.seconds / Load::ALL.len() as u32)?);
+            let recording = worst.as_ref().map(|worst| worst.record(&runtime)).transpose()?;
+            let trial =
+                Trial::run(runtime, load, self.seconds / Load::ALL.len() as u32, recording)?;
+            worst.iter_mut().try_for_each(|worst| worst.keep_if_worse(trial.latency.max_us))?;
+            loads.push(trial);
         }
         let machine = Machine::survey(root, &cpus, &before, kernel::may_be_real_time());
         Ok(Evidence { processors: processors.expect("there is a load"), machine, loads })

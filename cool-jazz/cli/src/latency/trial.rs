@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use cool_jazz::time::{self, Tick};
+use cool_jazz::trace::Recording;
 use cool_jazz::{Context, Flow, Grant, Handler, Result, Runtime};
 use serde::{Serialize, Serializer};
 
@@ -34,7 +35,12 @@ pub(super) struct Trial {
 
 impl Trial {
     /// Ends the load by dropping `runtime`.
-    pub(super) fn run(runtime: Runtime, load: Load, span: Duration) -> Result<Self> {
+    pub(super) fn run(
+        runtime: Runtime,
+        load: Load,
+        span: Duration,
+        recording: Option<Recording>,
+    ) -> Result<Self> {
         let steps = Arc::new(AtomicU64::new(0));
         if let Some(step) = load.step() {
             for _ in 0..HANDLERS_A_PROCESSOR * runtime.processors() {
@@ -51,9 +57,12 @@ impl Trial {
         let releases = span.div_duration_f64(PERIOD).ceil() as usize;
         let probe = Probe { latencies: Vec::with_capacity(releases), releases };
         let (port, probe) = runtime.thread("probe").spawn(probe)?.split();
-        // Skipping ticks would count a long stall only once.
-        port.every(PERIOD, |tick| tick).first(WARM_UP).catch_up().start()?;
+        // Skipping ticks would count a long stall only once. Each is due at once, so that to a
+        // recorder the worst sample is the worst miss.
+        let ticks = port.every(PERIOD, |tick| tick).deadline(Duration::ZERO).catch_up();
+        ticks.label("sample").first(WARM_UP).start()?;
         let latencies = probe.blocking()?.latencies;
+        recording.map(Recording::finish).transpose()?;
         let status = runtime.status();
         drop(runtime);
         Ok(Self {

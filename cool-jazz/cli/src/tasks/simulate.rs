@@ -1,10 +1,12 @@
 //! `jazz simulate`: a task set on the runtime's scheduler, with a virtual clock.
 
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
 use cool_jazz::time::Time;
+use cool_jazz::trace::{Recorder, Recording};
 use serde::Serialize;
 
 use super::outcome::Outcome;
@@ -31,6 +33,10 @@ pub(crate) struct Simulate {
     /// Run it under every policy, and put the results side by side
     #[arg(long, conflicts_with = "policy")]
     compare: bool,
+
+    /// Record every decision, for `jazz why`, `jazz timeline` and `jazz export`
+    #[arg(long, value_name = "FILE", conflicts_with = "compare")]
+    trace: Option<PathBuf>,
 }
 
 impl Simulate {
@@ -41,7 +47,8 @@ impl Simulate {
             return compare::run(&self.source, &set);
         }
         workload::check_size(&set).map_err(|why| self.source.blame(why))?;
-        let outcomes = simulate(&set, &mut Progress::start());
+        self.trace.iter().try_for_each(|trace| crate::trace::spare(&self.source.file, trace))?;
+        let outcomes = simulate_with_trace(&set, &mut Progress::start(), self.trace.as_deref());
         let outcomes = outcomes.map_err(|error| self.source.blame(error))?;
         if self.source.json { json(&outcomes) } else { table(&set, &outcomes) }
     }
@@ -51,7 +58,16 @@ pub(super) fn simulate<'a>(
     set: &'a TaskSet,
     progress: &mut Progress,
 ) -> cool_jazz::Result<Vec<Outcome<'a>>> {
+    simulate_with_trace(set, progress, None)
+}
+
+fn simulate_with_trace<'a>(
+    set: &'a TaskSet,
+    progress: &mut Progress,
+    trace: Option<&Path>,
+) -> cool_jazz::Result<Vec<Outcome<'a>>> {
     let simulation = workload::builder(set)?.simulate(SEED)?;
+    let recording = trace.map(|path| Recorder::to_file(path).start(&simulation)).transpose()?;
     let mut workload = Workload::spawn(&simulation, set, Work::Simulated)?;
     workload.start(Time::ZERO)?;
     let (doing, horizon) = (format!("simulating {}", set.policy), set.horizon());
@@ -59,6 +75,7 @@ pub(super) fn simulate<'a>(
         simulation.run_until(Time::ZERO + Duration::from_micros(horizon * stage / STAGES))?;
         progress.show(&doing, stage, STAGES);
     }
+    recording.map(Recording::finish).transpose()?;
     Ok(workload.outcomes())
 }
 

@@ -1,0 +1,360 @@
+//! Goes through a trace's events once. They may start in the middle, have gaps, or be damaged.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use cool_jazz::time::Time;
+use cool_jazz::trace::format::{Entry, Kind, Rank, Reader, Resource, Rest, ThreadNo};
+
+use super::span::{OPEN, append, switch};
+use super::{Choice, Fate, Message, Nanos, Phase, Span, Stall, State, Trace, Wait};
+
+#[derive(Default)]
+struct Replay<'a> {
+    trace: Trace<'a>,
+    origin: u64,
+    now: Nanos,
+    threads: Vec<Present<'a>>,
+    /// The messages under way, by their numbers in the trace.
+    under_way: HashMap<u64, usize>,
+    holders: HashMap<u32, Vec<usize>>,
+}
+
+/// What is known of a thread by now.
+#[derive(Default)]
+struct Present<'a> {
+    /// Regardless of its waits.
+    state: Option<State<'a>>,
+    rank: Option<Rank>,
+    in_hand: Option<usize>,
+    waits: Vec<Wait<'a>>,
+    /// When it began to wait for room for its next message, and at whom.
+    offer: Option<(Nanos, Option<u32>)>,
+    /// When the timer that is about to wake it was due.
+    due: Option<Nanos>,
+}
+
+pub(super) fn all(mut reader: Reader<'_>) -> Trace<'_> {
+    let (mut replay, mut origin) = (Replay::default(), None);
+    while let Some((at, entry)) = reader.next() {
+        // A trace that starts in the middle can tell of a loss before it has told the time.
+        if origin.is_none() && matches!(entry, Entry::Lost(_)) {
+            continue;
+        }
+        replay.origin = *origin.get_or_insert(at.as_nanos());
+        replay.now = replay.instant(at);
+        replay.make_room(reader.threads.len());
+        replay.take(entry);
+    }
+    replay.now = origin.map_or(0, |_| replay.instant(reader.now()));
+    replay.make_room(reader.threads.len());
+    replay.forget_all(Fate::Unfinished);
+    let mut trace = replay.trace;
+    for (thread, facts) in trace.threads.iter_mut().zip(&reader.threads) {
+        thread.name = facts.name.unwrap_or("task");
+        (thread.affinity, thread.is_preemptible) = (facts.affinity, facts.is_preemptible);
+    }
+    switch(&mut trace.gaps, replay.now, None);
+    find_runs(&mut trace);
+    let Reader { policy, is_simulated, is_whole, .. } = reader;
+    Trace { policy, is_simulated, is_whole, end: replay.now, ..trace }
+}
+
+fn find_runs(trace: &mut Trace) {
+    let mut runs = Vec::new();
+    for (id, thread) in trace.threads.iter().enumerate() {
+        for (place, phase) in thread.phases.iter().enumerate() {
+            if let State::Running { processor, .. } = phase.what.state {
+                runs.push((usize::from(processor), phase.with((id, place))));
+            }
+        }
+    }
+    runs.sort_by_key(|(_, run)| (run.from, run.to));
+    let counts = trace.processors.iter().map(|count| count.what);
+    let most = counts.chain(runs.iter().map(|(processor, _)| processor + 1)).max();
+    trace.runs = vec![Vec::new(); most.unwrap_or(0)];
+    runs.into_iter().for_each(|(processor, run)| append(&mut trace.runs[processor], run));
+}
+
+impl<'a> Replay<'a> {
+    fn take(&mut self, entry: Entry<'a>) {
+        switch(&mut self.trace.gaps, self.now, None);
+        match entry {
+            Entry::Lost(count) => {
+                self.forget_all(Fate::Unknown);
+                switch(&mut self.trace.gaps, self.now, Some(count));
+            }
+            Entry::Processors(count) => {
+                let count = count.min(u16::MAX.into()) as usize;
+                switch(&mut self.trace.processors, self.now, Some(count));
+            }
+            Entry::Seat { processor, thread: ThreadNo(id), rank, message } => {
+                let id = id as usize;
+                if self.threads[id].state.is_none() {
+                    self.threads[id].in_hand = message.map(|number| self.message(id, number));
+                    self.enter(id, State::Running { processor, choice: None }, Some(rank));
+                    self.note_phase(id);
+                }
+            }
+            Entry::Event(ThreadNo(id), kind) => {
+                self.trace.events += 1;
+                self.follow_thread(id as usize, kind);
+                self.follow_wait(id as usize, kind);
+                self.follow_message(id as usize, kind);
+                self.note_phase(id as usize);
+            }
+        }
+    }
+
+    fn follow_thread(&mut self, id: usize, kind: Kind<'a>) {
+        match kind {
+            Kind::End {} => {
+                self.threads[id] = Present::default();
+                switch(&mut self.trace.threads[id].donors, self.now, None);
+            }
+            Kind::Ready { reason, rank } => {
+                self.backdate(id, rank);
+                self.enter(id, State::Ready(reason), Some(rank));
+            }
+            Kind::Dispatch { processor, reason, rank, waiting, passed_over } => {
+                let choice = Choice { reason, waiting, passed_over: passed_over.map(|it| it.0) };
+                self.enter(id, State::Running { processor, choice: Some(choice) }, Some(rank));
+            }
+            Kind::Pause { reason: Rest::Idle } => self.enter(id, State::Idle, None),
+            Kind::Pause { reason: Rest::Suspended } => self.enter(id, State::Suspended, None),
+            Kind::Pause { reason: Rest::Awaiting } => self.enter(id, State::Awaiting, None),
+            Kind::Pause { reason: Rest::Held } => {
+                let home = Wait { on: Resource::Home, resource: 0, holder: None, name: None };
+                self.enter(id, State::Waiting(home), None);
+            }
+            Kind::Block { is_declared } => self.enter(id, State::Blocked { is_declared }, None),
+            Kind::Rerank { rank } => self.threads[id].rank = Some(rank),
+            Kind::Inherit { from, rank } => {
+                self.threads[id].rank = Some(rank);
+                switch(&mut self.trace.threads[id].donors, self.now, from.map(|it| it.0 as usize));
+            }
+            Kind::Release { due, .. } => self.threads[id].due = Some(self.instant(due)),
+            Kind::Alarm { due } => {
+                self.threads[id].due = Some(self.instant(due));
+                if let Some(last) = self.trace.threads[id].phases.last_mut()
+                    && last.what.state == State::Awaiting
+                {
+                    last.what.state = State::Sleeping;
+                    self.threads[id].state = Some(State::Sleeping);
+                }
+            }
+            Kind::Stall { since, ran, lost, asleep, lost_aside } => {
+                self.note_stall(
+                    id,
+                    self.instant(since),
+                    [ran, lost, asleep, lost_aside].map(nanos),
+                );
+            }
+            Kind::Delay { since, lost } => {
+                let to = self.instant(since);
+                let delay = Span { from: to.saturating_sub(nanos(lost)), to, what: () };
+                append(&mut self.trace.threads[id].delays, delay);
+            }
+            _ => {}
+        }
+    }
+
+    fn follow_wait(&mut self, id: usize, kind: Kind<'a>) {
+        let present = &mut self.threads[id];
+        let lock = match kind {
+            Kind::Wait { on, resource, holder, name } => {
+                let holder = holder.map(|it| it.0);
+                present.waits.push(Wait { on, resource, holder, name });
+                if on == Resource::Room {
+                    present.offer = present.offer.or(Some((self.now, holder)));
+                }
+                let Some(holder) = holder.filter(|_| on == Resource::Lock) else { return };
+                // The trace may have begun after it took the lock.
+                self.hold(resource, holder as usize)
+            }
+            Kind::WaitEnded { on, resource } => {
+                let is_it = |wait: &Wait| (wait.on, wait.resource) == (on, resource);
+                present.waits.iter().position(is_it).map(|place| present.waits.remove(place));
+                return;
+            }
+            Kind::Pause { .. } if present.waits.is_empty() => return present.offer = None,
+            Kind::Hold { resource } => self.hold(resource, id),
+            Kind::LetGo { resource } => {
+                self.holders.entry(resource).or_default().retain(|&holder| holder != id);
+                resource
+            }
+            _ => return,
+        };
+        let first = self.holders[&lock].first().copied();
+        switch(self.trace.holders.entry(lock).or_default(), self.now, first);
+    }
+
+    fn hold(&mut self, lock: u32, holder: usize) -> u32 {
+        let holders = self.holders.entry(lock).or_default();
+        // Nothing tells when a guard goes that has outlived its thread.
+        holders.retain(|&it| it == holder || self.threads[it].state.is_some());
+        if !holders.contains(&holder) {
+            holders.push(holder);
+        }
+        lock
+    }
+
+    fn follow_message(&mut self, id: usize, kind: Kind<'a>) {
+        let now = self.now;
+        match kind {
+            Kind::Send { message, sender, parent, deadline, release, priority, label, .. } => {
+                let sender = sender.map(|it| it.0 as usize);
+                let offer = sender.and_then(|sender| self.threads[sender].offer.take());
+                let new = Message {
+                    thread: id,
+                    sender,
+                    parent: parent.and_then(|parent| self.under_way.get(&parent).copied()),
+                    offered: offer.filter(|it| it.1 == Some(id as u32)).map(|it| it.0),
+                    sent: Some(now),
+                    release: release.map(|release| self.instant(release)),
+                    deadline: deadline.map(|deadline| self.signed(deadline)),
+                    priority,
+                    label,
+                    ..Message::default()
+                };
+                self.under_way.insert(message, self.trace.messages.len());
+                self.trace.messages.push(new);
+            }
+            Kind::Release { message, due } => {
+                let place = self.message(id, message);
+                self.trace.messages[place].release = Some(self.instant(due));
+            }
+            Kind::Take { message } | Kind::Enter { message } => {
+                let place = self.message(id, message);
+                self.trace.messages[place].taken.get_or_insert(now);
+                match kind {
+                    Kind::Take { .. } => self.threads[id].in_hand = Some(place),
+                    _ => self.trace.messages[place].is_scope = true,
+                }
+            }
+            Kind::Save { message } => {
+                let place = self.message(id, message);
+                self.trace.messages[place].saved.get_or_insert(now);
+                self.threads[id].in_hand = None;
+            }
+            // It comes before the message's end, and is all that is known of one sent long ago.
+            Kind::Miss { message, deadline, label } => {
+                let (place, deadline) = (self.message(id, message), self.signed(deadline));
+                let message = &mut self.trace.messages[place];
+                (message.deadline, message.label) = (Some(deadline), label);
+            }
+            Kind::Finish { message: Some(message) } => self.end(id, message, Fate::Finished),
+            Kind::Forward { message } => self.end(id, message, Fate::Forwarded),
+            Kind::Withdraw { message } => self.end(id, message, Fate::Withdrawn),
+            // One that never got into the mailbox has no number.
+            Kind::Drop { message, count, reason } => {
+                self.end(id, message.unwrap_or(0), Fate::Dropped { reason, count });
+                if message.is_none() {
+                    self.trace.messages.last_mut().into_iter().for_each(|it| it.sent = Some(now));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The place of a message, whose sending the trace may not hold.
+    fn message(&mut self, thread: usize, number: u64) -> usize {
+        *self.under_way.entry(number).or_insert_with(|| {
+            self.trace.messages.push(Message { thread, ..Message::default() });
+            self.trace.messages.len() - 1
+        })
+    }
+
+    fn end(&mut self, thread: usize, number: u64, fate: Fate<'a>) {
+        let place = self.message(thread, number);
+        self.under_way.remove(&number);
+        let message = &mut self.trace.messages[place];
+        (message.end, message.fate) = (self.now, fate);
+        self.threads[thread].in_hand.take_if(|in_hand| *in_hand == place);
+    }
+
+    fn enter(&mut self, id: usize, state: State<'a>, rank: Option<Rank>) {
+        let present = &mut self.threads[id];
+        (present.state, present.rank, present.due) = (Some(state), rank.or(present.rank), None);
+    }
+
+    /// A thread that a timer wakes has wanted a processor since that was due.
+    fn backdate(&mut self, id: usize, rank: Rank) {
+        let (present, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
+        let Some(due) = present.due.filter(|&due| due < self.now) else { return };
+        if matches!(present.state, None | Some(State::Idle | State::Sleeping)) {
+            let since = phases.last().map_or(0, |it| if it.to == OPEN { it.from } else { it.to });
+            let phase = Phase { state: State::Due, rank: Some(rank), in_hand: present.in_hand };
+            switch(phases, due.max(since), Some(phase));
+        }
+    }
+
+    fn note_stall(&mut self, id: usize, since: Nanos, [ran, lost, asleep, aside]: [Nanos; 4]) {
+        let (thread, now) = (&mut self.trace.threads[id], self.now);
+        let in_step = thread.phases.iter().rev().take_while(|phase| phase.from >= since);
+        let blocks = in_step.filter(|it| it.what.state == State::Blocked { is_declared: false });
+        let blocked: Nanos = blocks.map(|block| block.to.min(now) - block.from).sum();
+        let lost = lost.min(ran);
+        let (asleep, lost_in_blocks) = (asleep.min(ran - lost), aside.min(blocked));
+        let what = Stall { ran, lost, asleep, blocked, lost_in_blocks };
+        append(&mut thread.stalls, Span { from: since.min(now), to: now, what });
+    }
+
+    /// Begins a new phase, if anything has changed.
+    fn note_phase(&mut self, id: usize) {
+        let (present, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
+        let state = match (present.state, present.waits.first()) {
+            (Some(State::Awaiting | State::Waiting(_) | State::Blocked { .. }), Some(&wait)) => {
+                Some(State::Waiting(wait))
+            }
+            (state, _) => state,
+        };
+        let phase =
+            state.map(|state| Phase { state, rank: present.rank, in_hand: present.in_hand });
+        let open = phases.last().filter(|last| last.to == OPEN);
+        if open.map(|open| open.what) == phase {
+            return;
+        }
+        // In a simulation, a whole message can be handled in no time.
+        let work = |it: Phase| it.in_hand.filter(|_| matches!(it.state, State::Running { .. }));
+        let neighbours =
+            [phases.iter().nth_back(1).and_then(|it| work(it.what)), phase.and_then(work)];
+        let is_telling = |it: Phase| work(it).is_some() && !neighbours.contains(&work(it));
+        if open.is_some_and(|open| open.from == self.now && !is_telling(open.what)) {
+            phases.pop();
+        }
+        switch(phases, self.now, phase);
+    }
+
+    fn forget_all(&mut self, fate: Fate<'a>) {
+        for (_, place) in self.under_way.drain() {
+            let message = &mut self.trace.messages[place];
+            (message.end, message.fate) = (self.now, fate);
+        }
+        for (present, thread) in self.threads.iter_mut().zip(&mut self.trace.threads) {
+            *present = Present::default();
+            switch(&mut thread.phases, self.now, None);
+            switch(&mut thread.donors, self.now, None);
+        }
+        self.holders.clear();
+        self.trace.holders.values_mut().for_each(|spans| switch(spans, self.now, None));
+    }
+
+    fn make_room(&mut self, threads: usize) {
+        self.threads.resize_with(threads, Default::default);
+        self.trace.threads.resize_with(threads, Default::default);
+    }
+
+    fn instant(&self, time: Time) -> Nanos {
+        self.signed(time).max(0).cast_unsigned()
+    }
+
+    fn signed(&self, time: Time) -> i64 {
+        let offset = i128::from(time.as_nanos()) - i128::from(self.origin);
+        offset.clamp((-i64::MAX).into(), i64::MAX.into()) as i64
+    }
+}
+
+fn nanos(duration: Duration) -> Nanos {
+    duration.as_nanos() as Nanos
+}

@@ -1,0 +1,161 @@
+//! The likeliest cause of a delay, and what to do about it.
+
+use cool_jazz::trace::format::Resource;
+
+use super::Journey;
+use super::account::{Cause, Part, Standing};
+use crate::trace::{Message, Nanos, quoted, time};
+
+/// A part of the time of `thread`.
+#[derive(Clone, Copy)]
+pub(super) struct Suspect<'j, 'a> {
+    thread: &'a str,
+    pub(super) cause: Cause<'a>,
+    part: &'j Part<'a>,
+}
+
+/// The largest part, unless that is its own work and would have fitted. Where that part was spent
+/// waiting for a thread that was itself held up, the cause is what held that up.
+pub(super) fn suspect<'j, 'a>(journey: &'j Journey<'_, 'a>) -> Option<Suspect<'j, 'a>> {
+    let all = journey.hops.iter().flat_map(|hop| {
+        let parts = hop.parts.longest_first().into_iter();
+        parts.map(|(cause, part)| Suspect { thread: hop.thread, cause, part })
+    });
+    let all: Vec<_> = all.collect();
+    let total = |kind| -> Nanos {
+        all.iter().filter(|it| it.cause.kind() == kind).map(|it| it.part.nanos).sum()
+    };
+    let would_fit = journey.last().is_missed()
+        && journey.allowance().is_some_and(|it| total(Cause::Running.kind()) <= it);
+    let mut totals = std::collections::HashMap::new();
+    let mut suspect = *all.iter().max_by_key(|it| {
+        let kind = it.cause.kind();
+        let is_excused = would_fit && it.cause == Cause::Running;
+        (!is_excused, *totals.entry(kind).or_insert_with(|| total(kind)), it.part.nanos)
+    })?;
+    while let Some(deeper) = suspect.deeper() {
+        suspect = deeper;
+    }
+    Some(suspect)
+}
+
+impl<'j, 'a> Suspect<'j, 'a> {
+    fn deeper(self) -> Option<Self> {
+        let &(cause, part) = self.part.meanwhile.longest_first().first()?;
+        let thread = match (self.cause, cause) {
+            (_, Cause::Running | Cause::Idle | Cause::Unrecorded) => return None,
+            // The fault is to hold a lock meanwhile.
+            (
+                Cause::Waiting { on: Resource::Lock, .. },
+                Cause::Blocked { .. } | Cause::Sleeping | Cause::Awaiting,
+            ) => return None,
+            (
+                Cause::Waiting { holder: Some(other), .. } | Cause::Outranked { by: other, .. },
+                _,
+            ) => other,
+            _ => self.thread,
+        };
+        Some(Suspect { thread, cause, part })
+    }
+
+    pub(super) fn remedy(self, journey: &Journey) -> String {
+        let (thread, long) = (quoted(self.thread), time(self.part.nanos));
+        let policy = quoted(journey.trace.policy);
+        match self.cause {
+            Cause::Running => format!(
+                "{thread} itself computed for {long}. Make that cheaper, split it among threads, \
+                 or allow more time."
+            ),
+            Cause::Queued if self.was_behind_the_less_urgent(journey) => format!(
+                "{thread} took less urgent messages first. If their order does not matter, give it \
+                 a mailbox that delivers `by_urgency()`."
+            ),
+            Cause::Queued => format!(
+                "{thread} was busy with earlier messages for {long}. Make those cheaper, share them \
+                 among a pool of threads, or let late ones expire (`Late::Expire`)."
+            ),
+            Cause::Saved => format!("{thread} saved it for {long}. Replay that queue sooner."),
+            Cause::Outranked { by, standing } => {
+                let by = quoted(by);
+                match standing {
+                    Standing::MoreUrgent => format!(
+                        "{by} was more urgent. Add a processor, cut its work, or rank {thread} \
+                         above it."
+                    ),
+                    Standing::AsUrgent => format!(
+                        "{by} was as urgent, and the policy {policy} chose it. Give {thread} an \
+                         earlier deadline, a higher priority or a larger share, or add a processor."
+                    ),
+                    Standing::LessUrgent => format!(
+                        "{by} was less urgent, but kept its processor. Either the policy {policy} \
+                         let it, or it put preemption off or was slow to get its signal."
+                    ),
+                    Standing::Unpreemptible => format!(
+                        "{by} was less urgent, but cannot be preempted. Turn its preemption on, or \
+                         have it await more often."
+                    ),
+                }
+            }
+            Cause::Waiting { on, holder, .. } => {
+                let other = holder.map_or("Another thread".to_owned(), quoted);
+                match on {
+                    Resource::Lock => format!(
+                        "{other} kept a lock from {thread} for {long}. Do less while holding it, \
+                         and never wait meanwhile, or give the data a thread of its own."
+                    ),
+                    Resource::Room => format!(
+                        "{other} had a full mailbox for {long}. Speed it up, raise its capacity, or \
+                         let it drop messages (`Overflow`)."
+                    ),
+                    Resource::Home => format!(
+                        "{other} occupied the home of {thread} for {long}. Give one of them a home \
+                         of its own."
+                    ),
+                    Resource::Call | Resource::Join => format!(
+                        "{other} kept {thread} waiting for {long}. Make its work cheaper, or do \
+                         not wait for it."
+                    ),
+                }
+            }
+            Cause::Blocked { .. } => format!(
+                "{thread} waited in the kernel for {long}. Make that call ahead of time, or on a \
+                 thread that has no deadline."
+            ),
+            Cause::Lost => "Other programs had the CPU. Ask for a kernel priority \
+                (`Builder::kernel_priority`), or keep them off these CPUs."
+                .to_owned(),
+            Cause::Waking if journey.trace.is_simulated => format!(
+                "The policy {policy} held {thread} back while a processor idled. Raise its budget \
+                 or share."
+            ),
+            Cause::Waking => format!(
+                "An idle processor took {long} to start {thread}. Unless the policy held it back, \
+                 that is the machine waking up: `jazz latency` tells what would help."
+            ),
+            Cause::Sleeping => format!(
+                "{thread} slept for {long} with a message in hand. Send a delayed message in place \
+                 of the sleep."
+            ),
+            Cause::Awaiting | Cause::Idle => format!(
+                "{thread} waited {long} for I/O, a message or another future. Ask for that earlier, \
+                 or put a timeout on it."
+            ),
+            Cause::Suspended => format!("{thread} was suspended for {long}. Resume it sooner."),
+            Cause::Delayed => format!("It was delayed by {long} on purpose. Release it earlier."),
+            Cause::Unrecorded => {
+                "Most of its time is not in the trace. Record with more capacity.".to_owned()
+            }
+        }
+    }
+
+    /// The one that was in hand as it arrived would have stayed there in any order.
+    fn was_behind_the_less_urgent(self, journey: &Journey) -> bool {
+        let rank =
+            |it: &Message| (-i64::from(it.priority.unwrap_or(0)), it.deadline.unwrap_or(i64::MAX));
+        let avoidable = self.part.behind.iter().filter(|&(&place, _)| {
+            let other = &journey.trace.messages[place];
+            other.taken >= Some(journey.from) && rank(other) > rank(journey.last())
+        });
+        avoidable.map(|(_, nanos)| nanos).sum::<Nanos>() >= self.part.nanos.div_ceil(2)
+    }
+}

@@ -1,0 +1,74 @@
+//! The causes that take a kernel. Each is planted so large that a loaded machine only adds to it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use cool_jazz::{Builder, Runtime, time};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde_json::Value;
+
+use crate::{Case, ms};
+
+fn explain(builder: Builder, work: impl Future<Output = ()> + Send + 'static) -> Value {
+    let runtime = builder.processors(1).build().unwrap();
+    let victim = || Ok(runtime.task("victim").deadline(ms(50)).spawn(work)?.blocking()?);
+    Case::record(&runtime, victim).why("trace")
+}
+
+fn millis(why: &Value, cause: &str) -> u64 {
+    why["totals_ns"][cause].as_u64().unwrap_or(0) / 1_000_000
+}
+
+#[test]
+fn a_declared_blocking_call() {
+    let why = explain(Runtime::builder(), async { cool_jazz::blocking(|| thread::sleep(ms(500))) });
+    assert!(millis(&why, "kernel") >= 500 && why["cause"] == "kernel", "{why}");
+    assert_eq!(why["hops"][0]["parts"][0]["text"], "blocked in the kernel");
+}
+
+#[test]
+fn an_undeclared_one_whether_or_not_the_runtime_notices() {
+    for notices in [true, false] {
+        let why = explain(Runtime::builder().preemption(notices), async { thread::sleep(ms(500)) });
+        assert!(millis(&why, "kernel") >= 400 && why["cause"] == "kernel", "{why}");
+        assert_eq!(why["hops"][0]["parts"][0]["text"], "blocked in the kernel, undeclared");
+    }
+}
+
+#[test]
+fn other_kernel_threads_on_its_cpu() {
+    let allowed = sched_getaffinity(None).unwrap();
+    let cpu = (0..CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).unwrap();
+    let (is_over, ready) = (AtomicBool::new(false), std::sync::Barrier::new(5));
+    let why = thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                let mut only = CpuSet::new();
+                only.set(cpu);
+                sched_setaffinity(None, &only).unwrap();
+                ready.wait();
+                while !is_over.load(Relaxed) {}
+            });
+        }
+        ready.wait();
+        let why =
+            std::panic::catch_unwind(|| explain(Runtime::builder().pin([cpu]), time::work(ms(40))));
+        is_over.store(true, Relaxed);
+        why.unwrap()
+    });
+    assert!(millis(&why, "lost") >= 40 && why["cause"] == "lost", "{why}");
+    assert!(why["remedy"].as_str().unwrap().contains("kernel_priority"));
+}
+
+#[test]
+fn the_worst_sample_of_jazz_latency() {
+    let case = Case::new();
+    let report =
+        case.run("latency --seconds 0.4 --cooperative --processors 1 --json --trace trace");
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let maxima = report["loads"].as_array().unwrap().iter().flat_map(|it| it["max_us"].as_f64());
+    let (worst, why) = (maxima.fold(0.0, f64::max), case.why("trace"));
+    assert!(why["whole_ns"].as_f64().unwrap() / 1e3 >= worst.floor(), "{worst} {why}");
+    assert_eq!(why["label"], "sample");
+    assert!(case.refusal("latency --trace no/where").contains("cannot write no/where"));
+}
