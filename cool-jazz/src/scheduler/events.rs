@@ -252,7 +252,7 @@ impl Scheduler {
                 events.kinds.wait
             }
             Decision::Inherit { .. } => events.kinds.inherit,
-            Decision::Finish => events.kinds.finish,
+            Decision::Finish => events.kinds.finish && letter.is_some(),
             Decision::Miss => events.kinds.miss,
             Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,
             _ => false,

@@ -47,7 +47,9 @@ fn other_kernel_threads_on_its_cpu() {
                 only.set(cpu);
                 sched_setaffinity(None, &only).unwrap();
                 ready.wait();
-                while !is_over.load(Relaxed) {}
+                while !is_over.load(Relaxed) {
+                    std::hint::spin_loop();
+                }
             });
         }
         ready.wait();

@@ -181,8 +181,8 @@ impl Rank {
 impl From<Urgency> for Rank {
     #[inline(always)]
     fn from(urgency: Urgency) -> Rank {
-        let (class, key) = urgency.sort_key();
-        Rank { band: (!class >> 32) as u8, level: (!class as u32 ^ (1 << 31)).cast_signed(), key }
+        let (band, level, key) = urgency.parts();
+        Rank { band, level, key }
     }
 }
 
