@@ -1,5 +1,6 @@
 //! The scenarios. To add one, write its file and list it here.
 
+mod backlog;
 mod call;
 mod echo;
 mod hop;
@@ -56,5 +57,6 @@ pub(crate) static ALL: &[&Scenario] = &[
     &echo::ECHO64,
     &shares::SHARES,
     &scale::SCALE,
+    &backlog::SCALE_MAILBOX,
     &remote_call::REMOTE_CALL,
 ];
