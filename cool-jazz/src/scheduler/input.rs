@@ -3,16 +3,16 @@
 use std::any::Any;
 use std::time::Duration;
 
+use sched_policies::ThreadId;
 use sched_policies::host::RankedQueue;
-use sched_policies::{Constraint, ThreadId};
 
 use super::events::Decision;
 use super::flush::PendingFlush;
 use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
-use super::{Hook, Owed, Scheduler, StoreId};
-use crate::mailbox::{Late, Overflow, Undelivered};
+use super::{Owed, Scheduler, StoreId};
+use crate::mailbox::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
 
@@ -48,38 +48,10 @@ pub(super) struct InputExtras {
     pub(super) senders: Senders,
     pub(super) flushes: Vec<PendingFlush>,
     /// The queued letters that overflow may drop, the first to go first.
-    victims: RankedQueue<((u64, u64), u64), LetterId>,
+    pub(super) victims: RankedQueue<((u64, u64), u64), LetterId>,
     end_notice: Option<LetterId>,
     /// The expected cost of the pending letters. Only an admission test makes it worth keeping.
     backlog: Option<Duration>,
-}
-
-/// The options of one send.
-pub(crate) struct Posting {
-    pub(crate) constraint: Constraint,
-    pub(crate) is_barrier: bool,
-    pub(crate) passage: Passage,
-    /// If not, the constraint is empty and need not be copied.
-    pub(crate) has_options: bool,
-}
-
-/// How a message gets into its mailbox.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Passage {
-    Usual,
-    /// It gets in even if there is no room, and is not dropped to make some.
-    Assured,
-    /// As `Assured`, and to the front. It is a barrier.
-    Overtaking,
-}
-
-impl Posting {
-    pub(crate) const NONE: Posting = Posting {
-        constraint: Constraint::NONE,
-        is_barrier: false,
-        passage: Passage::Usual,
-        has_options: false,
-    };
 }
 
 impl Input {
@@ -128,7 +100,7 @@ impl Input {
     }
 
     #[inline]
-    fn backlog(&mut self) -> Option<&mut Duration> {
+    pub(super) fn backlog(&mut self) -> Option<&mut Duration> {
         self.extras.as_mut()?.backlog.as_mut()
     }
 }
@@ -199,75 +171,6 @@ impl Scheduler {
 
     pub(crate) fn dropped(&self, id: InputId) -> u64 {
         self.inputs[id].dropped
-    }
-
-    /// Completes a constraint on its way from `sender`, if that is a thread here, to `to`.
-    #[inline]
-    pub(crate) fn inherit(
-        &self,
-        constraint: &mut Constraint,
-        sender: ThreadId,
-        to: Option<ThreadId>,
-    ) {
-        if let Some(hand) = self.threads[sender].at_work_on()
-            && to != Some(sender)
-        {
-            constraint.inherit(&self.letters[hand].constraint);
-        }
-    }
-
-    /// Mails the `Option<M>` in `message` through the open input `id`, in room that the caller
-    /// has taken. The constraint is moved out of `posting`.
-    pub(crate) fn post(
-        &mut self,
-        id: InputId,
-        message: &mut dyn Any,
-        posting: &mut Posting,
-    ) -> LetterId {
-        let input = &mut self.inputs[id];
-        let thread = input.thread.expect("an open input has a thread");
-        input.admit_letter();
-        let drops = input.drops() && posting.passage == Passage::Usual;
-        if let Some(backlog) = input.backlog() {
-            *backlog += posting.constraint.cost().unwrap_or_default();
-        }
-        let mailbox = &self.threads[thread].mailbox;
-        let ignores_constraints = mailbox.ignores_constraints;
-        let slot = self.stores.get(mailbox.store).put(message);
-        let letter = self.new_letter(thread, Payload::Stored(slot), Some(id));
-        let new = &mut self.letters[letter];
-        new.is_barrier = posting.is_barrier;
-        new.may_be_shed = drops && !posting.is_barrier;
-        if posting.has_options {
-            new.constraint.take_from(&mut posting.constraint);
-        }
-        if ignores_constraints {
-            self.letters[letter].constraint.disregard();
-        }
-        self.trace(thread, Some(letter), Decision::Send);
-        match posting.passage {
-            Passage::Overtaking => self.overtake(letter),
-            _ => self.mail(letter),
-        }
-        if drops {
-            self.shed(id, letter);
-        }
-        letter
-    }
-
-    /// Whether posting at `id` needs the time: for a release, or to tell whether it is late.
-    #[inline]
-    pub(crate) fn is_time_needed_to_post(&self, id: InputId, posting: &Posting) -> bool {
-        let minds_lateness = |thread| self.threads[thread].mailbox.late != Late::Keep;
-        posting.constraint.release().is_some() || self.inputs[id].thread.is_some_and(minds_lateness)
-    }
-
-    /// Counts a message that is dropped on its way in, and gives the hook that is to have it.
-    pub(crate) fn count_lost(&mut self, id: InputId, why: Undelivered) -> Option<Hook> {
-        self.inputs[id].dropped += 1;
-        let thread = self.inputs[id].thread?;
-        self.trace(thread, None, Decision::Drop(why.text()));
-        self.threads[thread].mailbox.hook()
     }
 
     /// A port has been closed. The main one closes the whole mailbox.
@@ -341,40 +244,6 @@ impl Scheduler {
             self.send_end_notice_if_due(id);
         } else if extras.senders.is_anyone_waiting() {
             self.call_senders(id);
-        }
-    }
-
-    pub(super) fn add_victim(&mut self, id: LetterId) {
-        let letter = &mut self.letters[id];
-        let Some(input) = letter.input.map(|input| &mut self.inputs[input]) else { return };
-        if letter.may_be_shed {
-            let (class, key) = letter.urgency.sort_key();
-            let rank = match input.overflow {
-                // Among equals the newest goes, as it would have been served last.
-                Overflow::DropLeastUrgent => ((!class, !key), !letter.serial),
-                _ => ((0, 0), letter.serial),
-            };
-            letter.victim = Some(input.extras().victims.insert(rank, id));
-        }
-    }
-
-    pub(super) fn remove_victim(&mut self, id: LetterId) {
-        let letter = &mut self.letters[id];
-        if let (Some(place), Some(input)) = (letter.victim.take(), letter.input) {
-            self.inputs[input].extras().victims.remove(place);
-        }
-    }
-
-    /// Drops one letter if `new` has overfilled the input: itself, if no other may go.
-    #[inline(never)]
-    fn shed(&mut self, id: InputId, new: LetterId) {
-        let input = &self.inputs[id];
-        let own = Some(new)
-            .filter(|&new| !self.letters[new].is_barrier && self.letters[new].stage != Stage::Gone);
-        if input.used > input.capacity
-            && let Some(victim) = input.first_victim().or(own)
-        {
-            self.discard(victim, Undelivered::Overflow);
         }
     }
 

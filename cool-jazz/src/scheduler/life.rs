@@ -9,7 +9,7 @@ use super::events::Decision;
 use super::graph::WaitKind;
 use super::lending::Link;
 use super::letter::{Payload, Stage};
-use super::tcb::{State, Tcb};
+use super::tcb::State;
 use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
 use crate::error::StartError;
 use crate::mailbox::Late;
@@ -198,57 +198,7 @@ impl Scheduler {
         }
     }
 
-    /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain.
-    /// It gives the threads that have one, the newest last.
-    pub(crate) fn begin_draining(&mut self) -> Vec<ThreadId> {
-        let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
-        for &id in &all {
-            self.unsuspend(id);
-            self.stop_tickers(id);
-        }
-        all.retain(|&id| self.threads[id].mailbox.was_opened);
-        all.retain(|&id| self.threads[id].state != State::Unstarted);
-        all.sort_by_key(|&id| self.threads[id].mailbox.birth);
-        all
-    }
-
-    /// Whether `id` has a message in hand or on its way to it. The id may be stale.
-    pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
-        self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
-            let unreleased = tcb.mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
-            tcb.hand.or(tcb.mailbox.head).or(unreleased).is_some()
-                || !matches!(tcb.state, State::Idle | State::Waiting)
-        })
-    }
-
-    /// Terminates every thread, and gives those that have started.
-    pub(crate) fn terminate_all(&mut self) -> Vec<ThreadId> {
-        let started = self.threads.living().filter(|tcb| tcb.state != State::Unstarted);
-        let started: Vec<_> = started.map(|tcb| tcb.record.id).collect();
-        started.iter().for_each(|&id| self.terminate(id));
-        started
-    }
-
-    /// Refuses new threads, and tells processors to stop after their present step.
-    pub(crate) fn begin_shutdown(&mut self) {
-        self.is_shut_down = true;
-        self.end_calm();
-    }
-
-    /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.
-    pub(crate) fn cancel_all(&mut self, is_empty: impl Fn(Host) -> bool) {
-        let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.host.is_none_or(&is_empty);
-        let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
-        ids.into_iter().for_each(|id| self.cancel(id));
-        self.ring_abandoned_timers();
-    }
-
-    /// The names of the threads that have not ended.
-    pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
-        self.threads.living().map(|tcb| tcb.name.clone()).collect()
-    }
-
-    fn cancel(&mut self, id: ThreadId) {
+    pub(super) fn cancel(&mut self, id: ThreadId) {
         match self.threads[id].state {
             State::Ready | State::Running => self.put_down(id, State::Waiting, Why::Yielded),
             _ => self.unhold(id),
@@ -260,12 +210,6 @@ impl Scheduler {
         self.release_hand(id);
         self.fates.get(&id).inspect(|fate| fate.cancel());
         self.end(id);
-    }
-
-    /// The names of the threads that wait in the middle of a message.
-    pub(crate) fn waiting_threads(&self) -> Vec<Option<Arc<str>>> {
-        let waiting = self.threads.living().filter(|tcb| tcb.state == State::Waiting);
-        waiting.map(|tcb| tcb.name.clone()).collect()
     }
 
     /// Ends a thread that is neither ready nor on a processor, and has nothing in hand.
