@@ -35,6 +35,5 @@ mod readiness;
 mod signal;
 mod sys;
 
-pub use clock::now;
 pub use descriptor::{Async, pipe};
 pub use signal::{Signal, Signals};

@@ -45,6 +45,8 @@ impl Constraint {
     }
 
     /// Sets the [deadline](Constraint::deadline). [`Time::NEVER`] keeps one from being inherited.
+    ///
+    /// A constraint has no clock, so for a deadline from now pass `time::now() + duration`.
     #[must_use]
     pub fn with_deadline(mut self, deadline: Time) -> Constraint {
         self.set_deadline(deadline);
@@ -72,7 +74,7 @@ impl Constraint {
         self
     }
 
-    /// Attaches [data](Constraint::custom) for a policy of your own.
+    /// Attaches [data](Constraint::custom) for a policy of your own, in place of any before.
     #[must_use]
     pub fn with_custom(mut self, data: impl Any + Send + Sync) -> Constraint {
         self.set_custom(Arc::new(data));

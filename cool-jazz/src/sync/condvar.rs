@@ -3,6 +3,7 @@ use std::future::poll_fn;
 
 use super::gate::{Gate, Kind};
 use super::{MutexGuard, Wait};
+use crate::time::{self, Elapsed, When};
 
 /// Lets threads wait for a condition on the value of a [`Mutex`](super::Mutex). The two make a
 /// monitor.
@@ -20,8 +21,10 @@ impl Condvar {
     /// Unlocks, waits to be notified, and locks again. No notification is missed in between, but the
     /// condition may no longer hold, so wait in a loop.
     ///
-    /// If the wait is dropped or times out, the mutex stays unlocked, and a notification that it had
-    /// been given goes to another waiter.
+    /// # Cancel safety
+    /// If the wait is dropped, as by a `timeout` around it, the mutex stays unlocked, and a
+    /// notification that it had been given goes to another waiter. To have the guard back, use
+    /// [`wait_timeout`](Condvar::wait_timeout).
     pub fn wait<'a, T: ?Sized>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -33,6 +36,31 @@ impl Condvar {
             let guard = MutexGuard(mutex.write().await);
             self.0.consume(notice.await);
             guard
+        })
+    }
+
+    /// As [`wait`](Condvar::wait), but at `end` it stops waiting to be notified. Either way it
+    /// locks again, however long that takes.
+    ///
+    /// # Panics
+    /// As [`time::sleep`] does.
+    pub fn wait_timeout<'a, T: ?Sized>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        end: impl Into<When>,
+    ) -> Wait<impl Future<Output = (MutexGuard<'a, T>, Result<(), Elapsed>)>> {
+        let end = end.into();
+        Wait(async move {
+            let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
+            drop(guard);
+            let notified = time::timeout(end, poll_fn(|cx| notice.poll_granted(cx.waker()))).await;
+            // One that has given up must not take a notification while it waits for the mutex.
+            let notice = notified.is_ok().then_some(notice);
+            let guard = MutexGuard(mutex.write().await);
+            if let Some(notice) = notice {
+                self.0.consume(notice.await);
+            }
+            (guard, notified)
         })
     }
 

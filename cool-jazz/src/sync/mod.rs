@@ -2,7 +2,7 @@
 //!
 //! - Waiters are served most urgent first, and equals in order of arrival. A waiter whose urgency
 //!   changes moves.
-//! - Whoever holds a [`Mutex`], an [`RwLock`] or a [`Permit`] runs at least as urgently as the
+//! - Whoever holds a [`Mutex`], an [`RwLock`] or a [`SemaphorePermit`] runs at least as urgently as the
 //!   threads that wait for it, directly or through other locks, calls, mailboxes and joins.
 //! - Every wait is a [`Wait`]. Await it, or use its blocking form in a section or on a plain kernel
 //!   thread. It can time out, and dropping it loses nothing but its place.
@@ -48,8 +48,8 @@ pub use self::barrier::Barrier;
 pub use self::condvar::Condvar;
 pub use self::mutex::{Mutex, MutexGuard};
 pub use self::notifier::Notifier;
-pub use self::rwlock::{ReadGuard, RwLock, WriteGuard};
-pub use self::semaphore::{Permit, Semaphore};
+pub use self::rwlock::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+pub use self::semaphore::{Semaphore, SemaphorePermit};
 pub use self::wait::Wait;
 
 /// The sender of a [`oneshot`] or a [`watch`] has been dropped.

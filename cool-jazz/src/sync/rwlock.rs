@@ -15,14 +15,14 @@ pub struct RwLock<T: ?Sized>(pub(super) Guarded<T>);
 
 /// Shared access to the value of an [`RwLock`]. It may be kept across an await.
 #[must_use = "the lock is released as soon as this is dropped"]
-pub struct ReadGuard<'a, T: ?Sized>(Joint<'a, T>);
+pub struct RwLockReadGuard<'a, T: ?Sized>(Joint<'a, T>);
 
 /// Sole access to the value of an [`RwLock`]. It may be kept across an await.
 #[must_use = "the lock is released as soon as this is dropped"]
-pub struct WriteGuard<'a, T: ?Sized>(Sole<'a, T>);
+pub struct RwLockWriteGuard<'a, T: ?Sized>(Sole<'a, T>);
 
-stand_for_value!(ReadGuard);
-stand_for_value!(mut WriteGuard);
+stand_for_value!(RwLockReadGuard);
+stand_for_value!(mut RwLockWriteGuard);
 
 impl<T> RwLock<T> {
     /// An unlocked lock. Reports name it by the place of this call.
@@ -47,26 +47,26 @@ impl<T> RwLock<T> {
 impl<T: ?Sized + Sync> RwLock<T> {
     /// Waits until no writer holds the lock or is ahead.
     #[inline]
-    pub fn read(&self) -> Wait<impl Future<Output = ReadGuard<'_, T>>> {
-        Wait(self.0.read().map(ReadGuard))
+    pub fn read(&self) -> Wait<impl Future<Output = RwLockReadGuard<'_, T>>> {
+        Wait(self.0.read().map(RwLockReadGuard))
     }
 
     /// Reads if that needs no waiting.
-    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
-        self.0.try_read().map(ReadGuard)
+    pub fn try_read(&self) -> Option<RwLockReadGuard<'_, T>> {
+        self.0.try_read().map(RwLockReadGuard)
     }
 }
 
 impl<T: ?Sized> RwLock<T> {
     /// Waits until nobody else holds the lock.
     #[inline]
-    pub fn write(&self) -> Wait<impl Future<Output = WriteGuard<'_, T>>> {
-        Wait(self.0.write().map(WriteGuard))
+    pub fn write(&self) -> Wait<impl Future<Output = RwLockWriteGuard<'_, T>>> {
+        Wait(self.0.write().map(RwLockWriteGuard))
     }
 
     /// Writes if that needs no waiting.
-    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
-        self.0.try_write().map(WriteGuard)
+    pub fn try_write(&self) -> Option<RwLockWriteGuard<'_, T>> {
+        self.0.try_write().map(RwLockWriteGuard)
     }
 
     /// The value, which nobody else can have while the lock is borrowed uniquely.

@@ -10,14 +10,14 @@ use crate::shared::{Address, Shared, current};
 
 /// A count of permits, for a limited resource or for signalling. Clones share the count.
 ///
-/// Every holder of a [`Permit`] runs at least as urgently as those who wait for one.
+/// Every holder of a [`SemaphorePermit`] runs at least as urgently as those who wait for one.
 /// [`wait`](Semaphore::wait) and [`post`](Semaphore::post), the classic P and V, have no holder.
 #[derive(Clone)]
 pub struct Semaphore(pub(super) Arc<Gate>);
 
 /// One permit of a [`Semaphore`], which goes back when this is dropped.
 #[must_use = "the permit goes back as soon as this is dropped"]
-pub struct Permit {
+pub struct SemaphorePermit {
     gate: Arc<Gate>,
     holding: Holding,
 }
@@ -43,12 +43,12 @@ impl Semaphore {
     }
 
     /// Waits for a permit.
-    pub fn acquire(&self) -> Wait<impl Future<Output = Permit>> {
+    pub fn acquire(&self) -> Wait<impl Future<Output = SemaphorePermit>> {
         Wait(self.0.enter(Claim::ONE).map(|holding| self.permit(holding)))
     }
 
     /// Takes a permit if that needs no waiting.
-    pub fn try_acquire(&self) -> Option<Permit> {
+    pub fn try_acquire(&self) -> Option<SemaphorePermit> {
         self.0.try_enter(Claim::ONE).map(|holding| self.permit(holding))
     }
 
@@ -69,18 +69,18 @@ impl Semaphore {
     }
 
     /// Has waiters lend to `thread` as if it held a permit, because it will post one.
-    pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> Permit {
+    pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> SemaphorePermit {
         self.permit(self.0.seat(Some(Address::new(shared.tag, thread)), None))
     }
 
-    fn permit(&self, holding: Holding) -> Permit {
-        Permit { gate: self.0.clone(), holding }
+    fn permit(&self, holding: Holding) -> SemaphorePermit {
+        SemaphorePermit { gate: self.0.clone(), holding }
     }
 }
 
 const MOST: usize = usize::MAX / 2;
 
-impl Permit {
+impl SemaphorePermit {
     /// Makes the calling thread the holder that waiters lend to. Until then that is the thread that
     /// acquired the permit, wherever it has been sent.
     pub fn adopt(&mut self) {
@@ -88,7 +88,7 @@ impl Permit {
     }
 }
 
-impl Drop for Permit {
+impl Drop for SemaphorePermit {
     fn drop(&mut self) {
         self.gate.leave(&self.holding);
     }
@@ -100,8 +100,8 @@ impl fmt::Debug for Semaphore {
     }
 }
 
-impl fmt::Debug for Permit {
+impl fmt::Debug for SemaphorePermit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Permit")
+        f.write_str("SemaphorePermit")
     }
 }

@@ -17,7 +17,11 @@ use crate::time::{self, Timeout, When};
 pub struct Wait<F>(#[pin] pub(super) F);
 
 impl<F: Future> Wait<F> {
-    /// Gives up at `end`, as [`time::timeout`] does.
+    /// Gives up at `end`, as [`time::timeout`] does. With `blocking` there are then two results:
+    /// the outer one fails in a section that must stop, and the inner one when the time is up.
+    ///
+    /// # Panics
+    /// As [`time::sleep`] does.
     pub fn timeout(self, end: impl Into<When>) -> Wait<Timeout<F>> {
         Wait(time::timeout(end, self.0))
     }

@@ -37,7 +37,7 @@ pub struct Receiver<T> {
 }
 
 impl<T> Sender<T> {
-    /// Replaces the value, and wakes the receivers. It never waits.
+    /// Replaces the value, and wakes the receivers. It never waits, and does not mind if there is none.
     pub fn send(&self, value: T) {
         let mut value = Arc::new(value);
         self.0.latest.with(|latest| {
@@ -50,6 +50,7 @@ impl<T> Sender<T> {
 
 impl<T: Clone> Receiver<T> {
     /// The latest value, which does not thereby count as seen.
+    #[doc(alias = "borrow")]
     pub fn get(&self) -> T {
         T::clone(&self.channel.latest.with(|latest| latest.value.clone()))
     }

@@ -23,7 +23,7 @@ pub(crate) use self::lock::{Guard, Lock};
 /// The system's monotonic clock. A signal handler may call it.
 #[inline]
 pub(crate) fn now() -> Time {
-    Time::ZERO + cool_jazz_io_reactor::now()
+    Time::ZERO + cool_jazz_io_reactor::host::now()
 }
 
 /// Sleeps while `word` holds `value`, until woken or until `until`. It may return early.

@@ -65,7 +65,7 @@ impl Fate {
     }
 }
 
-/// How a thread has ended; see [`Control::watch`](crate::thread::Control::watch). It displays as a
+/// How a thread has ended; see [`Control::on_exit`](crate::thread::Control::on_exit). It displays as a
 /// sentence with the thread's name and the text of its error or panic.
 #[derive(Clone, Debug)]
 pub struct Exit {

@@ -12,7 +12,7 @@ use crate::task::Fate;
 
 /// Terminates, suspends, changes or watches one thread or task, from anywhere.
 ///
-/// It does not keep the thread alive. Once that has ended, only [`watch`](Control::watch) does
+/// It does not keep the thread alive. Once that has ended, only [`on_exit`](Control::on_exit) does
 /// anything. That of a pool covers its workers.
 #[derive(Clone)]
 pub struct Control {
@@ -22,6 +22,11 @@ pub struct Control {
 }
 
 impl Control {
+    /// The control of the thread or task that calls this. `None` outside one, as in `block_on`.
+    pub fn current() -> Option<Control> {
+        current::with_runtime(|here| here.and_then(|it| Some(Control::of(it, it.turn()?))))
+    }
+
     /// The id is not stale.
     pub(crate) fn of(shared: &Arc<Shared>, thread: ThreadId) -> Control {
         let fate = shared.lock().fate(thread);
@@ -60,7 +65,8 @@ impl Control {
         self.apply(Scheduler::unsuspend);
     }
 
-    /// Changes the priority of its messages that have none, the one in hand included.
+    /// Changes the priority of its messages that have none, the one in hand included. For a
+    /// task it replaces the priority that it was spawned with.
     pub fn set_priority(&self, priority: i32) {
         self.apply(|it, id| it.change_profile(id, |profile| profile.set_priority(priority)));
     }
@@ -86,6 +92,7 @@ impl Control {
     }
 
     /// Replaces its data for the policy; see [`ThreadBuilder::custom`](super::ThreadBuilder::custom).
+    /// That is the data of its profile: a task's constraint keeps what it was spawned with.
     pub fn set_custom(&self, data: impl Any + Send + Sync) {
         let (data, mut replaced): (Arc<dyn Any + Send + Sync>, _) = (Arc::new(data), Vec::new());
         self.apply(|it, id| {
@@ -100,8 +107,8 @@ impl Control {
     ///
     /// The message needs no room, passes no admission test and inherits nothing. The watch does not
     /// keep the watcher alive.
-    #[doc(alias = "link", alias = "monitor")]
-    pub fn watch<M, F>(&self, port: &Port<M>, make: F)
+    #[doc(alias = "watch", alias = "link", alias = "monitor")]
+    pub fn on_exit<M, F>(&self, port: &Port<M>, make: F)
     where
         M: Send + 'static,
         F: FnOnce(Exit) -> M + Send + 'static,

@@ -17,7 +17,7 @@ use crate::driver::critical::Lock;
 use crate::error::Result;
 use crate::port::Port;
 use crate::shared::Shared;
-use crate::sync::{Permit, Semaphore};
+use crate::sync::{Semaphore, SemaphorePermit};
 use crate::task::{JoinHandle, body};
 
 struct Office {
@@ -34,7 +34,7 @@ pub(super) struct Desk {
     office: Arc<Office>,
     number: usize,
     has_asked: AtomicBool,
-    _stake: Permit,
+    _stake: SemaphorePermit,
 }
 
 impl Desk {

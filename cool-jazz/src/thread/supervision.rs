@@ -30,9 +30,14 @@ pub struct Restart {
     longest_pause: Duration,
 }
 
+const DOUBLINGS: usize = 31;
+
 impl Restart {
     /// The first failure ends the thread.
     pub const NEVER: Restart = Restart::times(0);
+    /// No number of failures ends the thread. Give it a [`back_off`](Restart::back_off), or a
+    /// factory that always fails keeps a processor busy.
+    pub const ALWAYS: Restart = Restart::times(usize::MAX);
 
     /// At most `limit` times in the thread's life, each at once.
     pub const fn times(limit: usize) -> Restart {
@@ -58,7 +63,11 @@ impl Restart {
         while past.front().is_some_and(|&then| now - then >= self.window) {
             past.pop_front();
         }
-        let doubled = self.first_pause.saturating_mul(1 << past.len().min(31));
+        let doubled = self.first_pause.saturating_mul(1 << past.len().min(DOUBLINGS));
+        // With no limit to count toward, only the back-off needs the past.
+        if self.limit == usize::MAX && past.len() > DOUBLINGS {
+            past.pop_front();
+        }
         past.push_back(now);
         (past.len() <= self.limit).then(|| doubled.min(self.longest_pause))
     }
@@ -107,4 +116,12 @@ fn start_afresh<M>(cx: &Context<M>) {
     locked.tell_time();
     locked.finish(cx.thread);
     locked.replay_all(cx.thread);
+}
+
+#[test]
+fn restarting_always_takes_bounded_memory() {
+    let (first, longest) = (Duration::from_nanos(1), Duration::from_secs(1));
+    let (restart, mut past) = (Restart::ALWAYS.back_off(first, longest), VecDeque::new());
+    let pauses: Vec<_> = (0..1000).map(|_| restart.allow(&mut past, Time::ZERO)).collect();
+    assert_eq!((pauses[0], pauses[999], past.len()), (Some(first), Some(longest), DOUBLINGS + 1));
 }

@@ -120,14 +120,14 @@ fn a_watcher_hears_of_every_kind_of_end_even_with_a_full_mailbox_or_afterwards()
     let mut threads = Vec::new();
     for order in ["quit", "fail", "panic", "idle"] {
         let thread = sim.thread(order).spawn(sim.stage(0))?;
-        thread.control().watch(&watcher.port(), |exit| exit);
+        thread.control().on_exit(&watcher.port(), |exit| exit);
         send_all(&thread.port(), &[order]);
         threads.push(thread);
     }
     sim.run();
     threads[3].control().terminate();
     sim.run();
-    threads[1].control().watch(&watcher.port(), |exit| exit);
+    threads[1].control().on_exit(&watcher.port(), |exit| exit);
     sim.run();
     assert_eq!(
         exits.take(),
@@ -158,5 +158,22 @@ fn a_sender_that_is_suspended_keeps_no_room_from_the_others() -> Outcome {
     assert_eq!(sim.run_to(30), "second@22");
     first.resume();
     assert_eq!(sim.run(), "first@32");
+    Ok(())
+}
+
+#[test]
+fn a_task_can_lower_its_own_priority() -> Outcome {
+    use cool_jazz::thread::Control;
+
+    let sim = sim();
+    let (first, second) = (sim.job("first", 1), sim.job("second", 1));
+    sim.task("humble").priority(2).spawn(async {
+        first.await;
+        Control::current().unwrap().set_priority(0);
+        second.await;
+    })?;
+    sim.task("rival").priority(1).spawn(sim.job("rival", 10))?;
+    assert_eq!(sim.run(), "first@1 rival@11 second@12");
+    assert!(sim.block_on(async { Control::current() })?.is_none());
     Ok(())
 }

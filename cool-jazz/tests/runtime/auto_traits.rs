@@ -5,8 +5,8 @@ use std::error::Error;
 
 use cool_jazz::port::{Call, CallError, Permit, Reserve, SendError, Sending, WeakPort};
 use cool_jazz::sync::{
-    self, Barrier, Closed, Condvar, Mutex, MutexGuard, Notifier, ReadGuard, RwLock, Semaphore,
-    WriteGuard, oneshot, watch,
+    self, Barrier, Closed, Condvar, Mutex, MutexGuard, Notifier, RwLock, RwLockReadGuard,
+    RwLockWriteGuard, Semaphore, oneshot, watch,
 };
 use cool_jazz::thread::{
     Control, Exit, Protection, ReceiveError, Restart, ThreadBuilder, Unstarted,
@@ -39,8 +39,8 @@ const _: () = {
     is_shared::<Unstarted<Message>>();
     is_shared::<(Control, Exit, Protection, Restart)>();
     is_shared::<(Mutex<Message>, RwLock<Message>)>();
-    is_shared::<(MutexGuard<'_, u8>, ReadGuard<'_, u8>, WriteGuard<'_, u8>)>();
-    is_shared::<(Semaphore, sync::Permit, Condvar, Barrier, Notifier)>();
+    is_shared::<(MutexGuard<'_, u8>, RwLockReadGuard<'_, u8>, RwLockWriteGuard<'_, u8>)>();
+    is_shared::<(Semaphore, sync::SemaphorePermit, Condvar, Barrier, Notifier)>();
     is_shared::<(oneshot::Sender<Message>, oneshot::Receiver<Message>)>();
     is_shared::<(watch::Sender<u8>, watch::Receiver<u8>)>();
 
@@ -48,7 +48,7 @@ const _: () = {
     is_send::<Simulation>();
     is_send::<ThreadBuilder<Message>>();
     is_send::<Permit<'_, Message>>();
-    is_send::<(MutexGuard<'_, Message>, WriteGuard<'_, Message>)>();
+    is_send::<(MutexGuard<'_, Message>, RwLockWriteGuard<'_, Message>)>();
 
     is_movable_future::<Sending<'_, Message>>();
     is_movable_future::<Reserve<'_, Message>>();
@@ -80,6 +80,7 @@ fn _every_wait_can_be_spawned(
     let _ = cool_jazz::spawn(cool_jazz::scope(Constraint::new(), async move {
         let _held =
             (condvar.wait(mutex.lock().await).await, table.read().await, table.write().await);
+        let _timed = condvar.wait_timeout(mutex.lock().await, std::time::Duration::ZERO).await;
         let _again = mutex.lock().timeout(std::time::Duration::ZERO).await;
         let _signals = (barrier.wait().await, slots.acquire().await, slots.wait().await);
         let _values = (once.receive().await, latest.changed().await, notifier.notified().await);

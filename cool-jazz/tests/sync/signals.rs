@@ -137,3 +137,24 @@ fn notifications_coalesce() {
     notifier.notify();
     assert_eq!(sim.run(), "woken@1");
 }
+
+#[test]
+fn a_timed_wait_has_the_guard_back_and_takes_no_notification_once_it_has_given_up() -> Outcome {
+    let (sim, monitor) = (sim(), Monitor::default());
+    for (name, priority, patience) in [("hasty", 2, 2), ("patient", 1, 50)] {
+        let (monitor, log) = (monitor.clone(), sim.log.clone());
+        sim.task(name).priority(priority).spawn(async move {
+            let (value, notified) =
+                monitor.1.wait_timeout(monitor.0.lock().await, ms(patience)).await;
+            log.stamp(format!("{name}:{}:{}", *value, notified.is_ok()));
+        })?;
+    }
+    sim.spawn(async move {
+        let mut value = monitor.0.lock().await;
+        cool_jazz::time::sleep(ms(5)).await;
+        *value = 7;
+        monitor.1.notify_one();
+    })?;
+    assert_eq!(sim.run(), "hasty:7:false@5 patient:7:true@5");
+    Ok(())
+}

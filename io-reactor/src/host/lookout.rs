@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::bell::Bell;
 use super::reactor::Unheard;
 use super::{Harvest, Reactor};
-use crate::{now, sys};
+use crate::clock::now;
+use crate::sys;
 
 /// Where a kernel thread waits on behalf of pollers that are busy.
 ///

@@ -13,6 +13,7 @@ use std::task::Waker;
 pub use self::lookout::{Lookout, Scope};
 pub(crate) use self::reactor::Registration;
 pub use self::reactor::{Harvest, Reactor};
+pub use crate::clock::now;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
 

@@ -194,7 +194,7 @@ impl Drop for Registration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::now;
+    use crate::clock::now;
 
     #[test]
     fn the_alarm_is_never_early_and_rings_again_for_a_time_that_has_passed() {
