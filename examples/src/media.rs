@@ -1,4 +1,4 @@
-//! What flows through the pipeline. Every time here counts from the start of the clip.
+//! What flows through the pipeline. Every time here is a position on the presentation's timeline.
 
 use std::time::Duration;
 
@@ -6,120 +6,195 @@ use rusty_h264_common::YuvFrame;
 use yuv::{YuvRange, YuvStandardMatrix};
 
 /// One coded picture (Annex B), or one coded stretch of sound.
-pub(crate) struct Packet {
-    pub(crate) data: Vec<u8>,
-    pub(crate) timing: Timing,
+pub struct Packet {
+    pub data: Vec<u8>,
+    pub timing: Timing,
+    /// Whether decoding can start here.
+    pub is_key: bool,
+    /// Why it does not follow on from the packet before, if it does not.
+    pub gap: Option<Gap>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Timing {
+pub enum Gap {
+    /// Packets were lost or shed.
+    Loss,
+    /// The user has gone elsewhere in the clip.
+    Seek,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timing {
     /// When the content is presented. `None` if it is cut out, and decoded only because later
     /// packets build on it.
-    pub(crate) pts: Option<Duration>,
+    pub pts: Option<Duration>,
     /// How much sound is cut from the packet's start.
-    pub(crate) skip: Duration,
+    pub skip: Duration,
     /// When the packet is needed: nothing in it or after it is presented earlier.
-    pub(crate) dts: Duration,
+    pub dts: Duration,
     /// The `dts` of the next packet, if there is one.
-    pub(crate) next_dts: Option<Duration>,
+    pub next_dts: Option<Duration>,
 }
 
 /// A decoded picture: 8-bit, 4:2:0.
 #[derive(Clone)]
-pub(crate) struct Picture {
-    pub(crate) pts: Duration,
-    pub(crate) planes: YuvFrame,
+pub struct Picture {
+    pub pts: Duration,
+    pub planes: YuvFrame,
+    pub look: Look,
+}
+
+/// How a picture is meant to be shown.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Look {
+    /// The width and height of one pixel, as a ratio.
+    pub pixel_aspect: (u32, u32),
+    /// Clockwise, from 0 to 3.
+    pub quarter_turns: u8,
+    pub matrix: YuvStandardMatrix,
+    pub range: YuvRange,
 }
 
 /// A picture ready for the screen: rows of `0x00RRGGBB`.
-pub(crate) struct Frame {
-    pub(crate) size: Size,
-    pub(crate) pixels: Vec<u32>,
+pub struct Frame {
+    pub pts: Duration,
+    pub size: Size,
+    pub pixels: Vec<u32>,
 }
 
 /// Decoded sound, with the channels interleaved.
 #[derive(Clone)]
-pub(crate) struct Block {
-    pub(crate) pts: Duration,
-    pub(crate) duration: Duration,
-    pub(crate) samples: Vec<i16>,
+pub struct Block {
+    pub pts: Duration,
+    pub samples: Vec<i16>,
+    /// Whether its stream ends with it.
+    pub is_last: bool,
+}
+
+/// One stream's sound in the format of the mix.
+pub struct Sound {
+    pub stream: usize,
+    /// Where it starts, in sample frames.
+    pub at: u64,
+    pub samples: Vec<i16>,
+    pub is_last: bool,
 }
 
 #[derive(Clone)]
-pub(crate) struct VideoFormat {
-    /// The H.264 sequence and picture parameter sets, as Annex B.
-    pub(crate) parameter_sets: Vec<u8>,
-    pub(crate) size: Size,
-    /// The width and height of one pixel, as a ratio.
-    pub(crate) pixel_aspect: (u32, u32),
+pub struct VideoFormat {
+    /// The H.264 sequence and picture parameter sets, as Annex B. They may come with the stream.
+    pub parameter_sets: Vec<u8>,
+    pub size: Size,
+    pub look: Look,
     /// Frames and seconds, as a ratio. Playback follows each picture's own time instead.
-    pub(crate) frame_rate: (u32, u32),
+    pub frame_rate: (u32, u32),
     /// How many pictures may be out of order although their times do not show it, as happens when
     /// a raw stream with B-frames is copied into a container.
-    pub(crate) hidden_reordering: usize,
-    pub(crate) matrix: YuvStandardMatrix,
-    pub(crate) range: YuvRange,
+    pub hidden_reordering: usize,
 }
 
 #[derive(Clone)]
-pub(crate) struct AudioFormat {
-    pub(crate) codec: AudioCodec,
-    pub(crate) rate: u32,
-    pub(crate) channels: u16,
+pub struct AudioFormat {
+    pub codec: AudioCodec,
+    pub pcm: Pcm,
 }
 
 #[derive(Clone)]
-pub(crate) enum AudioCodec {
+pub enum AudioCodec {
     /// AAC-LC, with its `AudioSpecificConfig`.
     Aac(Vec<u8>),
     /// Big-endian 16-bit samples.
-    Pcm,
+    L16,
+    /// G.711 µ-law.
+    Pcmu,
+}
+
+/// The shape of decoded sound. A sample frame is one sample of each channel.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pcm {
+    pub rate: u32,
+    pub channels: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Size {
-    pub(crate) width: u32,
-    pub(crate) height: u32,
+pub struct Size {
+    pub width: u32,
+    pub height: u32,
 }
 
 impl Picture {
-    pub(crate) fn size(&self) -> Size {
+    pub fn size(&self) -> Size {
         Size { width: self.planes.width as u32, height: self.planes.height as u32 }
     }
 }
 
-impl VideoFormat {
-    /// The picture's size in square pixels.
-    pub(crate) fn display_size(&self) -> Size {
-        let (across, down) = self.pixel_aspect;
-        let width = f64::from(self.size.width) * f64::from(across) / f64::from(down);
-        Size { width: (width.round() as u32).max(1), height: self.size.height }
+impl Default for Look {
+    fn default() -> Self {
+        let (matrix, range) = (YuvStandardMatrix::Bt601, YuvRange::Limited);
+        Self { pixel_aspect: (1, 1), quarter_turns: 0, matrix, range }
     }
 }
 
-impl AudioFormat {
-    /// How long this many interleaved samples last.
-    pub(crate) fn duration_of(&self, samples: usize) -> Duration {
-        Duration::from_secs((samples / usize::from(self.channels)) as u64) / self.rate
+impl Look {
+    /// The size of a picture once it is upright, in square pixels.
+    pub fn display_size(self, coded: Size) -> Size {
+        let (across, down) = self.pixel_aspect;
+        let width = f64::from(coded.width) * f64::from(across) / f64::from(down);
+        Size { width: (width.round() as u32).max(1), ..coded }.turned(self.quarter_turns)
+    }
+}
+
+impl Default for VideoFormat {
+    /// Stands in until a stream has described itself.
+    fn default() -> Self {
+        Self {
+            parameter_sets: Vec::new(),
+            size: Size { width: 640, height: 360 },
+            look: Look::default(),
+            frame_rate: (30, 1),
+            hidden_reordering: 0,
+        }
+    }
+}
+
+impl Pcm {
+    /// How many sample frames these interleaved samples make.
+    pub fn frames_of(self, samples: &[i16]) -> u64 {
+        (samples.len() / usize::from(self.channels)) as u64
     }
 
-    /// How many interleaved samples last this long.
-    pub(crate) fn samples_in(&self, duration: Duration) -> usize {
-        let frames = (duration.as_secs_f64() * f64::from(self.rate)).round() as usize;
-        frames.saturating_mul(self.channels.into())
+    pub fn frames_in(self, duration: Duration) -> u64 {
+        (duration.as_secs_f64() * f64::from(self.rate)).round() as u64
+    }
+
+    pub fn samples_in(self, frames: u64) -> usize {
+        (frames as usize).saturating_mul(self.channels.into())
+    }
+
+    pub fn duration_of(self, frames: u64) -> Duration {
+        Duration::from_secs(frames) / self.rate
+    }
+
+    /// When a block of this shape ends.
+    pub fn end_of(self, block: &Block) -> Duration {
+        block.pts + self.duration_of(self.frames_of(&block.samples))
     }
 }
 
 impl Size {
     /// The largest size of this shape that fits in `bounds`.
-    pub(crate) fn fit(self, bounds: Size) -> Size {
+    pub fn fit(self, bounds: Size) -> Size {
         let ratio = |bound: u32, side: u32| f64::from(bound) / f64::from(side);
         let zoom = ratio(bounds.width, self.width).min(ratio(bounds.height, self.height));
         let zoomed = |side: u32| ((f64::from(side) * zoom).round() as u32).max(1);
         Size { width: zoomed(self.width), height: zoomed(self.height) }
     }
 
-    pub(crate) fn area(self) -> usize {
+    pub fn turned(self, quarter_turns: u8) -> Size {
+        if quarter_turns % 2 == 1 { Size { width: self.height, height: self.width } } else { self }
+    }
+
+    pub fn area(self) -> usize {
         self.width as usize * self.height as usize
     }
 }

@@ -1,114 +1,141 @@
 //! Opens all that the pipeline needs, before its clock starts.
 
 use std::fs::File;
-use std::io::BufWriter;
-use std::path::Path;
+use std::io::{self, BufWriter};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use cool_jazz::Handle;
+use anyhow::{Context, Result, bail, ensure};
+use cool_jazz::net::UdpSocket;
+use cool_jazz::{Handle, Port};
+use rustix::net::sockopt::set_socket_recv_buffer_size;
 
-use crate::codec::pixels::Scaler;
-use crate::codec::{audio, h264};
-use crate::media::{AudioFormat, Packet, VideoFormat};
 use crate::options::Options;
 use crate::output::dump::{self, Wav, Y4m};
-use crate::output::sound::{self, Simulated, Speaker};
-use crate::output::window::{Viewport, Window};
-use crate::pipeline::{self, PRESENT};
-use crate::say;
-use crate::source::{Clip, Packets, Track, demo, mp4};
+use crate::output::sound::{self, Speaker};
+use crate::output::window;
+use crate::pipeline::{self, Datagrams, Plan, Stream};
+use crate::source::{self, demo};
+use crate::stages::control::Command;
 use crate::stages::dump::{Dump, cannot_write};
+use crate::stages::priority::PRESENT;
+use crate::terminal;
 
-pub(crate) struct Video {
-    pub(crate) packets: Packets,
-    pub(crate) decoder: h264::Decoder,
-    pub(crate) scaler: Scaler,
-    pub(crate) viewport: Viewport,
-    pub(crate) window: Option<Window>,
-    pub(crate) dump: Option<Dump<Y4m>>,
+/// A key frame comes in one burst. The kernel grants as much of this as it allows.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+pub(crate) fn streams(options: &Options) -> Result<Vec<Stream>> {
+    let Options { files, weights, .. } = options;
+    let (given, wanted) = (weights.len(), files.len().max(1));
+    ensure!(
+        given == 0 || given == wanted,
+        "--weights needs one for each file: {wanted}, not {given}"
+    );
+    if files.is_empty() {
+        return Ok(vec![Stream::new("cool-jazz", demo::make()?)]);
+    }
+    let open = |(number, path): (usize, &PathBuf)| {
+        let name = path.display().to_string();
+        let clip = source::open(path).with_context(|| name.clone())?;
+        let is_live = clip.media().next().is_some();
+        ensure!(!(is_live && options.fast), "{name}: a live stream cannot be played --fast");
+        Ok(Stream { weight: weights.get(number).copied().unwrap_or(1), ..Stream::new(&name, clip) })
+    };
+    files.iter().enumerate().map(open).collect()
 }
 
-pub(crate) struct Audio {
-    pub(crate) packets: Packets,
-    pub(crate) decoder: audio::Decoder,
-    pub(crate) speaker: Speaker,
-    pub(crate) dump: Option<Dump<Wav>>,
-}
-
-/// Opens the clip, the dumps and the devices. `on_close` is called if the user closes the window.
-pub(crate) fn open(
+/// Opens the sockets, the dumps and the devices. Also gives what the user should be told.
+pub(crate) fn plan(
     runtime: &Handle,
     options: &Options,
-    on_close: impl FnOnce() + Send + 'static,
-) -> Result<(Option<Video>, Option<Audio>)> {
-    let input = options.file.as_deref();
-    let Clip { video, audio, notice } = match input {
-        Some(path) => mp4::open(path).with_context(|| path.display().to_string())?,
-        None => demo::make()?,
-    };
+    streams: &[Stream],
+    control: &Port<Command>,
+) -> Result<(Plan, Vec<String>)> {
+    let mut notices: Vec<_> = streams.iter().filter_map(notice).collect();
+    let mut plan = Plan::new(streams);
+    plan.is_paced = !options.fast;
+    plan.latency = Duration::from_millis(options.latency);
+    plan.duration = options.duration;
+    plan.has_status_line = terminal::has_status_line() && !options.fast;
+    plan.sockets = listen(streams)?;
+
     let (y4m, wav) = (options.dump_video.as_deref(), options.dump_audio.as_deref());
-    if (y4m.is_some() && video.is_none()) || (wav.is_some() && audio.is_none()) {
-        bail!("nothing to dump when {}", notice.unwrap_or_default());
+    let video = streams.iter().find_map(|stream| stream.clip.video.as_ref());
+    if (y4m.is_some() && video.is_none()) || (wav.is_some() && plan.pcm.is_none()) {
+        bail!("nothing to dump: {}", notices.join("; "));
     }
-    let video_format = video.as_ref().map(|track| track.format.clone());
-    let audio_format = audio.as_ref().map(|track| track.format.clone());
-    let (mut video, mut audio) =
-        (video.map(Video::new).transpose()?, audio.map(Audio::new).transpose()?);
+    let mut in_use: Vec<_> = options.files.iter().map(PathBuf::as_path).collect();
+    if let (Some(video), Some(path)) = (video, y4m) {
+        plan.video_dump =
+            Some(create_dump(path, &in_use, |file| Ok(Y4m::new(file, &video.format)))?);
+        in_use.push(path);
+    }
+    if let (Some(pcm), Some(path)) = (plan.pcm, wav) {
+        plan.audio_dump = Some(create_dump(path, &in_use, |file| Wav::new(file, pcm))?);
+    }
 
-    if let (Some(video), Some(format), Some(path)) = (&mut video, &video_format, y4m) {
-        video.dump = Some(create_dump(path, &[input], |file| Y4m::new(file, format))?);
-    }
-    if let (Some(audio), Some(format), Some(path)) = (&mut audio, &audio_format, wav) {
-        audio.dump = Some(create_dump(path, &[input, y4m], |file| Wav::new(file, format))?);
-    }
-
-    // Notices come after all that can fail, so that an error stands alone.
-    notice.inspect(|notice| say(notice));
-    if let Some(video) = video.as_mut().filter(|_| !options.headless) {
-        let name = input.and_then(Path::file_name).unwrap_or("cool-jazz".as_ref());
-        let (thread, title) =
-            (pipeline::thread(runtime, "window", PRESENT), name.display().to_string());
-        let window = Window::open(thread, title, video.viewport.clone(), on_close);
-        video.window = window.inspect_err(|why| say(&format!("no window: {why}"))).ok();
-    }
-    if let (Some(audio), Some(format)) = (&mut audio, &audio_format)
-        && !(options.headless || options.fast)
-    {
-        match sound::open(format) {
-            Ok(device) => audio.speaker = Speaker::Real(device),
-            Err(why) => say(&format!("no sound device, so one is simulated ({why})")),
+    if video.is_some() && !options.headless {
+        let thread = pipeline::thread(runtime, "window", PRESENT);
+        match window::open(thread, title(options, streams), plan.viewport.clone(), control.clone())
+        {
+            Ok(window) => plan.window = Some(window),
+            Err(why) => notices.push(format!("no window: {why}")),
         }
     }
-    Ok((video, audio))
+    match plan.pcm.filter(|_| !(options.headless || options.fast)).map(sound::open) {
+        Some(Ok(device)) => plan.speaker = Speaker::Real(device),
+        Some(Err(why)) => notices.push(format!("no sound device, so one is simulated ({why})")),
+        None => {}
+    }
+    let media = streams.iter().flat_map(|stream| stream.clip.media());
+    let addresses: Vec<_> = media.map(|medium| medium.address.to_string()).collect();
+    if !addresses.is_empty() {
+        notices.push(format!("listening on {}", addresses.join(", ")));
+    }
+    Ok((plan, notices))
 }
 
-impl Video {
-    /// A track that plays to nowhere.
-    pub(crate) fn new(Track { format, packets }: Track<VideoFormat>) -> Result<Self> {
-        let mut decoder = h264::Decoder::new(&format)?;
-        // A clip that was cut between key frames may open with seconds of hidden pictures.
-        let is_hidden =
-            |packet: &Result<Packet>| packet.as_ref().is_ok_and(|p| p.timing.pts.is_none());
-        let mut packets = packets.peekable();
-        while let Some(packet) = packets.next_if(is_hidden) {
-            decoder.decode(&packet?)?;
+fn notice(stream: &Stream) -> Option<String> {
+    stream.clip.notice.as_ref().map(|notice| format!("{}: {notice}", stream.name))
+}
+
+fn title(options: &Options, streams: &[Stream]) -> String {
+    if options.compare {
+        let preemption = if options.cooperative { "without" } else { "with" };
+        return format!("{}, {preemption} preemption", options.policy);
+    }
+    let names = streams.iter().filter_map(|stream| stream.name.rsplit('/').next());
+    names.collect::<Vec<_>>().join(", ")
+}
+
+/// Binds each track's address, and if it is free the next port up, where sender reports come.
+fn listen(streams: &[Stream]) -> Result<Vec<(SocketAddr, Datagrams)>> {
+    let mut sockets = Vec::new();
+    for Stream { name, clip, .. } in streams {
+        for address in clip.media().map(|medium| medium.address) {
+            let socket =
+                bind(address).with_context(|| format!("{name}: cannot listen on {address}"));
+            sockets.push((address, socket?));
         }
-        let (scaler, viewport) = (Scaler::new(&format), Viewport::for_video(format.display_size()));
-        Ok(Self { packets: Box::new(packets), decoder, scaler, viewport, window: None, dump: None })
     }
+    let reports = sockets.iter().filter_map(|&(address, _)| {
+        Some((address, bind(SocketAddr::new(address.ip(), address.port().checked_add(1)?)).ok()?))
+    });
+    let reports: Vec<_> = reports.collect();
+    sockets.extend(reports);
+    Ok(sockets)
 }
 
-impl Audio {
-    /// A track that plays to the simulated device.
-    pub(crate) fn new(Track { format, packets }: Track<AudioFormat>) -> Result<Self> {
-        let speaker = Speaker::Simulated(Simulated::default());
-        Ok(Self { packets, decoder: audio::Decoder::new(&format)?, speaker, dump: None })
-    }
+fn bind(address: SocketAddr) -> io::Result<Datagrams> {
+    let socket = std::net::UdpSocket::bind(address)?;
+    set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
+    Ok(cool_jazz::source::datagrams(UdpSocket::from_std(socket)?))
 }
 
 fn create_dump<W>(
     path: &Path,
-    in_use: &[Option<&Path>],
+    in_use: &[&Path],
     writer: impl FnOnce(BufWriter<File>) -> Result<W>,
 ) -> Result<Dump<W>> {
     let writer = dump::create(path, in_use).and_then(writer).with_context(|| cannot_write(path))?;

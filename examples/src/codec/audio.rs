@@ -1,6 +1,6 @@
-//! Sound decoding, into blocks that are short beside a device's buffer.
+//! Sound decoding.
 
-use std::time::Duration;
+use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use symphonia::core::codecs::audio::well_known::CODEC_ID_AAC;
@@ -9,63 +9,78 @@ use symphonia::core::packet::PacketRef;
 use symphonia::core::units::{self, Timestamp};
 use symphonia::default::codecs::AacDecoder;
 
-use crate::media::{AudioCodec, AudioFormat, Block, Packet};
+use crate::media::{AudioCodec, AudioFormat, Block, Packet, Pcm};
 
-/// A block is written once all of it fits in the buffer, so a long one would leave little slack.
-pub(crate) const MAX_BLOCK: Duration = Duration::from_millis(12);
+pub const RATES: RangeInclusive<u32> = 1000..=384_000;
+/// The sample frames in a packet of AAC-LC.
+pub const AAC_FRAMES: u64 = 1024;
 
-pub(crate) struct Decoder {
-    format: AudioFormat,
-    aac: Option<AacDecoder>,
+pub struct Decoder {
+    codec: Codec,
+    pcm: Pcm,
+}
+
+enum Codec {
+    Aac(Box<AacDecoder>),
+    L16,
+    Pcmu,
 }
 
 impl Decoder {
-    pub(crate) fn new(format: &AudioFormat) -> Result<Self> {
-        let aac = match &format.codec {
-            AudioCodec::Aac(config) => Some(aac_decoder(config)?),
-            AudioCodec::Pcm => None,
+    pub fn new(format: &AudioFormat) -> Result<Self> {
+        let codec = match &format.codec {
+            AudioCodec::Aac(config) => Codec::Aac(Box::new(aac_decoder(config)?)),
+            AudioCodec::L16 => Codec::L16,
+            AudioCodec::Pcmu => Codec::Pcmu,
         };
-        Ok(Self { format: format.clone(), aac })
+        Ok(Self { codec, pcm: format.pcm })
     }
 
-    pub(crate) fn decode(&mut self, packet: &Packet) -> Result<Vec<Block>> {
-        let samples = self.samples(&packet.data);
-        let samples = samples.with_context(|| format!("bad sound at {:.2?}", packet.timing.dts))?;
-        let Some(pts) = packet.timing.pts else { return Ok(Vec::new()) };
-        let format = &self.format;
-        let kept = samples.get(format.samples_in(packet.timing.skip)..).unwrap_or_default();
-
-        let channels = usize::from(format.channels);
-        let count = kept.len().div_ceil(format.samples_in(MAX_BLOCK)).max(1);
-        let length = (kept.len() / channels).div_ceil(count).max(1) * channels;
-        let block = |(number, samples): (usize, &[i16])| Block {
-            pts: pts + format.duration_of(number * length),
-            duration: format.duration_of(samples.len()),
-            samples: samples.to_vec(),
-        };
-        Ok(kept.chunks(length).enumerate().map(block).collect())
+    /// The block is empty if the packet is cut out.
+    pub fn decode(&mut self, Packet { data, timing, .. }: &Packet) -> Result<Block> {
+        let samples = self.samples(data);
+        let mut samples = samples.with_context(|| format!("bad sound at {:.2?}", timing.dts))?;
+        let cut = self.pcm.samples_in(self.pcm.frames_in(timing.skip));
+        samples.drain(..timing.pts.map_or(samples.len(), |_| cut.min(samples.len())));
+        let pts = timing.pts.unwrap_or(timing.dts);
+        Ok(Block { pts, samples, is_last: timing.next_dts.is_none() })
     }
 
     fn samples(&mut self, data: &[u8]) -> Result<Vec<i16>> {
-        let Some(aac) = &mut self.aac else {
-            return Ok(data.as_chunks().0.iter().copied().map(i16::from_be_bytes).collect());
-        };
-        let packet = PacketRef::new(0, Timestamp::ZERO, units::Duration::ZERO, data);
-        let mut samples = Vec::<f32>::new();
-        aac.decode_ref(&packet)?.copy_to_vec_interleaved(&mut samples);
-        // Symphonia's own conversion truncates.
-        Ok(samples.iter().map(|sample| (sample * 32768.0).round_ties_even() as i16).collect())
+        Ok(match &mut self.codec {
+            Codec::L16 => data.as_chunks().0.iter().copied().map(i16::from_be_bytes).collect(),
+            Codec::Pcmu => data.iter().copied().map(from_mu_law).collect(),
+            Codec::Aac(aac) => {
+                let packet = PacketRef::new(0, Timestamp::ZERO, units::Duration::ZERO, data);
+                let mut samples = Vec::new();
+                aac.decode_ref(&packet)?.copy_to_vec_interleaved(&mut samples);
+                // Symphonia's own conversion truncates.
+                samples.into_iter().map(from_float).collect()
+            }
+        })
     }
 }
 
+pub(super) fn from_float(sample: f32) -> i16 {
+    (sample * 32768.0).round_ties_even() as i16
+}
+
+/// The inverted byte is a sign, a 3-bit exponent and a 4-bit mantissa.
+fn from_mu_law(byte: u8) -> i16 {
+    const BIAS: i16 = 132;
+    let (exponent, mantissa) = (!byte >> 4 & 7, i16::from(!byte & 15));
+    let magnitude = ((mantissa * 8 + BIAS) << exponent) - BIAS;
+    if byte < 0x80 { -magnitude } else { magnitude }
+}
+
 /// Describes an AAC stream from its `AudioSpecificConfig`, or says why it cannot be decoded.
-pub(crate) fn aac_format(config: Vec<u8>) -> Result<AudioFormat> {
+pub fn aac_format(config: Vec<u8>) -> Result<AudioFormat> {
     let decoder = aac_decoder(&config)?;
     let parameters = decoder.codec_params();
     let rate = parameters.sample_rate.unwrap_or(0);
     let channels = parameters.channels.as_ref().map_or(0, |channels| channels.count() as u16);
-    ensure!(rate >= 1000 && channels > 0, "the AAC parameters are corrupt");
-    Ok(AudioFormat { codec: AudioCodec::Aac(config), rate, channels })
+    ensure!(RATES.contains(&rate) && channels > 0, "the AAC parameters are corrupt");
+    Ok(AudioFormat { codec: AudioCodec::Aac(config), pcm: Pcm { rate, channels } })
 }
 
 fn aac_decoder(config: &[u8]) -> Result<AacDecoder> {
@@ -77,20 +92,27 @@ fn aac_decoder(config: &[u8]) -> Result<AacDecoder> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::media::Timing;
 
-    #[test]
-    fn a_packet_is_trimmed_and_split_into_even_blocks() {
-        let millis = Duration::from_millis;
-        let format = AudioFormat { codec: AudioCodec::Pcm, rate: 1000, channels: 2 };
-        let timing =
-            Timing { pts: Some(millis(100)), skip: millis(5), dts: millis(100), next_dts: None };
-        let packet = Packet { data: (0..60).flat_map(i16::to_be_bytes).collect(), timing };
-        let blocks = Decoder::new(&format).unwrap().decode(&packet).unwrap();
+    fn decode(codec: AudioCodec, data: Vec<u8>, skip: Duration) -> Vec<i16> {
+        let format = AudioFormat { codec, pcm: Pcm { rate: 1000, channels: 2 } };
+        let timing = Timing { pts: Some(skip), skip, dts: skip, next_dts: None };
+        let packet = Packet { data, timing, is_key: true, gap: None };
+        Decoder::new(&format).unwrap().decode(&packet).unwrap().samples
+    }
 
-        let spans = blocks.iter().map(|block| (block.pts.as_millis(), block.duration.as_millis()));
-        assert_eq!(spans.collect::<Vec<_>>(), [(100, 9), (109, 9), (118, 7)]);
-        assert!(blocks.into_iter().flat_map(|block| block.samples).eq(10..60));
+    #[test]
+    fn a_packet_is_trimmed_to_the_sample() {
+        let data = (0..60).flat_map(i16::to_be_bytes).collect();
+        assert!(decode(AudioCodec::L16, data, Duration::from_millis(5)).into_iter().eq(10..60));
+    }
+
+    #[test]
+    fn mu_law_has_the_values_of_g711() {
+        let samples = decode(AudioCodec::Pcmu, vec![0, 0x7e, 0xff, 0x80], Duration::ZERO);
+        assert_eq!(samples, [-32124, -8, 0, 32124]);
     }
 }

@@ -1,50 +1,80 @@
 //! H.264 decoding.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use h264_reader::nal::sps::{SeqParameterSet, VuiParameters};
 use h264_reader::rbsp;
-use rusty_h264_common::nal::split_annex_b;
-use rusty_h264_decoder::{DecodeError, Sps};
+use rusty_h264_decoder::{DecodeError, Sps, au_is_idr};
 use yuv::{YuvRange, YuvStandardMatrix};
 
+use super::nal;
 use super::reorder::Reorder;
-use crate::media::{Packet, Picture, Size, VideoFormat};
+use crate::media::{Gap, Look, Packet, Picture, Size, VideoFormat};
 
-const SEQUENCE_PARAMETER_SET: u8 = 7;
-
-pub(crate) struct Decoder {
+pub struct Decoder {
     inner: rusty_h264_decoder::Decoder,
+    format: VideoFormat,
     /// Counts the key frames at which the stream restarts its numbering of pictures.
     restarts: u64,
     reorder: Reorder,
+    /// After an error, nothing is decoded until a key frame.
+    is_broken: bool,
 }
 
 impl Decoder {
-    pub(crate) fn new(format: &VideoFormat) -> Result<Self> {
-        let mut inner = rusty_h264_decoder::Decoder::new();
-        inner.decode(&format.parameter_sets).map_err(explain)?;
-        Ok(Self { inner, restarts: 0, reorder: Reorder::new(format.hidden_reordering) })
+    pub fn new(format: &VideoFormat) -> Result<Self> {
+        let (inner, reorder) = (start(format)?, Reorder::new(format.hidden_reordering));
+        Ok(Self { inner, format: format.clone(), restarts: 0, reorder, is_broken: false })
     }
 
     /// Decodes a packet, and gives the pictures whose turn has come. The last packet gives all.
-    pub(crate) fn decode(&mut self, packet: &Packet) -> Result<Vec<Picture>> {
-        let decoded = self.inner.decode(&packet.data).map_err(explain);
-        self.restarts += u64::from(rusty_h264_decoder::au_is_idr(&packet.data));
+    pub fn decode(&mut self, packet: &Packet) -> Result<Vec<Picture>> {
+        if packet.gap == Some(Gap::Seek) {
+            self.reorder.take_settled(None);
+        }
+        let decoded = self.prepare(packet);
+        let decoded = decoded.and_then(|()| self.inner.decode(&packet.data).map_err(explain));
         // A picture that is cut out may fail: it can refer to one from before the cut.
-        if let Some(pts) = packet.timing.pts
-            && let Some(planes) = decoded.with_context(|| format!("bad video at {pts:.2?}"))?
-        {
-            self.reorder.push(Picture { pts, planes }, (self.restarts, self.inner.last_poc()));
+        if let Some(pts) = packet.timing.pts {
+            self.is_broken = decoded.is_err();
+            if let Some(planes) = decoded.with_context(|| format!("bad video at {pts:.2?}"))? {
+                let picture = Picture { pts, planes, look: self.format.look };
+                self.reorder.push(picture, (self.restarts, self.inner.last_poc()));
+            }
         }
         Ok(self.reorder.take_settled(packet.timing.next_dts))
     }
+
+    /// At a key frame, takes in new parameters, and forgets what came before a gap or an error.
+    fn prepare(&mut self, packet: &Packet) -> Result<()> {
+        if !packet.is_key {
+            ensure!(!self.is_broken, "it builds on a picture that could not be decoded");
+            return Ok(());
+        }
+        let parameter_sets = nal::parameter_sets(&packet.data);
+        let sequence = nal::sequence_set(&parameter_sets);
+        if sequence.is_some() && sequence != nal::sequence_set(&self.format.parameter_sets) {
+            let quarter_turns = self.format.look.quarter_turns;
+            self.format = format(parameter_sets)?;
+            self.format.look.quarter_turns = quarter_turns;
+        }
+        let is_idr = au_is_idr(&packet.data);
+        if self.is_broken || (packet.gap.is_some() && !is_idr) {
+            self.inner = start(&self.format)?;
+        }
+        self.restarts += u64::from(is_idr || packet.gap.is_some());
+        Ok(())
+    }
+}
+
+fn start(format: &VideoFormat) -> Result<rusty_h264_decoder::Decoder> {
+    let mut decoder = rusty_h264_decoder::Decoder::new();
+    decoder.decode(&format.parameter_sets).map_err(explain)?;
+    Ok(decoder)
 }
 
 /// Describes a stream from its parameter sets, or says why it cannot be decoded.
-pub(crate) fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
-    let units = split_annex_b(&parameter_sets);
-    let is_sps = |unit: &&[u8]| unit.first().is_some_and(|id| id & 0x1f == SEQUENCE_PARAMETER_SET);
-    let sps = units.into_iter().find(is_sps).context("the H.264 parameters are missing")?;
+pub fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
+    let sps = nal::sequence_set(&parameter_sets).context("the H.264 parameters are missing")?;
     let sps = rbsp::decode_nal(sps).context("the H.264 parameters are corrupt")?;
     let coding = Sps::parse(&sps).map_err(explain)?;
     let size =
@@ -58,11 +88,9 @@ pub(crate) fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
     let (across, down) = aspect_ratio_info.and_then(|aspect| aspect.get()).unwrap_or((1, 1));
     let is_full_range = signal.as_ref().is_some_and(|signal| signal.video_full_range_flag);
     let matrix = signal.and_then(|signal| signal.colour_description);
-    Ok(VideoFormat {
-        size,
+    let look = Look {
         pixel_aspect: (across.into(), down.into()),
-        frame_rate: (30, 1),
-        hidden_reordering: bitstream_restrictions.map_or(0, |r| r.max_num_reorder_frames as usize),
+        quarter_turns: 0,
         matrix: match matrix.map(|colour| colour.matrix_coefficients) {
             Some(1) => YuvStandardMatrix::Bt709,
             Some(4) => YuvStandardMatrix::Fcc,
@@ -74,8 +102,9 @@ pub(crate) fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
             _ => YuvStandardMatrix::Bt601,
         },
         range: if is_full_range { YuvRange::Full } else { YuvRange::Limited },
-        parameter_sets,
-    })
+    };
+    let hidden_reordering = bitstream_restrictions.map_or(0, |r| r.max_num_reorder_frames as usize);
+    Ok(VideoFormat { parameter_sets, size, look, hidden_reordering, ..VideoFormat::default() })
 }
 
 fn explain(error: DecodeError) -> anyhow::Error {

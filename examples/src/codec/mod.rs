@@ -1,6 +1,8 @@
-//! Decoding and scaling, as plain synchronous code.
+//! Decoding, scaling and resampling, as plain synchronous code.
 
-pub(crate) mod audio;
-pub(crate) mod h264;
-pub(crate) mod pixels;
+pub mod audio;
+pub mod h264;
+pub(crate) mod nal;
+pub mod pixels;
 mod reorder;
+pub mod resampler;

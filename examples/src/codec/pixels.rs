@@ -1,30 +1,25 @@
-//! Colour conversion and scaling.
+//! Colour conversion, scaling and rotation.
 
 use anyhow::Result;
 use bytemuck::{cast_slice, cast_slice_mut};
 use fast_image_resize::images::{Image, ImageRef};
 use fast_image_resize::{FilterType, PixelType, ResizeAlg, ResizeOptions, Resizer};
-use yuv::{YuvPlanarImage, YuvRange, YuvStandardMatrix};
+use yuv::YuvPlanarImage;
 
-use crate::media::{Frame, Picture, Size, VideoFormat};
+use crate::media::{Frame, Look, Picture, Size};
 
-pub(crate) struct Scaler {
-    matrix: YuvStandardMatrix,
-    range: YuvRange,
-    shape: Size,
+#[derive(Default)]
+pub struct Scaler {
     resizer: Resizer,
 }
 
 impl Scaler {
-    pub(crate) fn new(format: &VideoFormat) -> Self {
-        let VideoFormat { matrix, range, .. } = *format;
-        Self { matrix, range, shape: format.display_size(), resizer: Resizer::new() }
-    }
-
-    /// Makes the largest undistorted frame that fits in `bounds`.
-    pub(crate) fn scale(&mut self, picture: &Picture, bounds: Size) -> Result<Frame> {
-        let (coded, size) = (picture.size(), self.shape.fit(bounds));
-        let mut pixels = self.to_rgb(picture)?;
+    /// Makes the largest upright and undistorted frame that fits in `bounds`.
+    pub fn scale(&mut self, picture: &Picture, bounds: Size) -> Result<Frame> {
+        let (coded, turns) = (picture.size(), picture.look.quarter_turns);
+        let upright = picture.look.display_size(coded).fit(bounds);
+        let size = upright.turned(turns);
+        let mut pixels = to_rgb(picture)?;
         if size != coded {
             let from =
                 ImageRef::new(coded.width, coded.height, cast_slice(&pixels), PixelType::U8x4)?;
@@ -36,31 +31,41 @@ impl Scaler {
             self.resizer.resize(&from, &mut to, &options)?;
             pixels = scaled;
         }
-        Ok(Frame { size, pixels })
+        if turns > 0 {
+            pixels = rotate(&pixels, size.width as usize, turns);
+        }
+        Ok(Frame { pts: picture.pts, size: upright, pixels })
     }
+}
 
-    fn to_rgb(&self, picture: &Picture) -> Result<Vec<u32>> {
-        let Size { width, height } = picture.size();
-        let planes = YuvPlanarImage {
-            y_plane: &picture.planes.y,
-            y_stride: width,
-            u_plane: &picture.planes.u,
-            u_stride: width / 2,
-            v_plane: &picture.planes.v,
-            v_stride: width / 2,
-            width,
-            height,
-        };
-        let mut pixels = vec![0_u32; picture.size().area()];
-        yuv::yuv420_to_bgra(
-            &planes,
-            cast_slice_mut(&mut pixels),
-            width * 4,
-            self.range,
-            self.matrix,
-        )?;
-        Ok(pixels)
+/// Turns rows of `width` pixels clockwise.
+pub fn rotate<T: Copy>(pixels: &[T], width: usize, quarter_turns: u8) -> Vec<T> {
+    let mut turned = Vec::with_capacity(pixels.len());
+    let column = |x: usize| pixels.chunks_exact(width).map(move |row| row[x]);
+    match quarter_turns {
+        1 => (0..width).for_each(|x| turned.extend(column(x).rev())),
+        2 => turned.extend(pixels.iter().rev()),
+        3 => (0..width).rev().for_each(|x| turned.extend(column(x))),
+        _ => turned.extend(pixels),
     }
+    turned
+}
+
+fn to_rgb(picture: &Picture) -> Result<Vec<u32>> {
+    let (Size { width, height }, Look { matrix, range, .. }) = (picture.size(), picture.look);
+    let planes = YuvPlanarImage {
+        y_plane: &picture.planes.y,
+        y_stride: width,
+        u_plane: &picture.planes.u,
+        u_stride: width / 2,
+        v_plane: &picture.planes.v,
+        v_stride: width / 2,
+        width,
+        height,
+    };
+    let mut pixels = vec![0_u32; picture.size().area()];
+    yuv::yuv420_to_bgra(&planes, cast_slice_mut(&mut pixels), width * 4, range, matrix)?;
+    Ok(pixels)
 }
 
 #[cfg(test)]
@@ -68,29 +73,35 @@ mod tests {
     use std::time::Duration;
 
     use rusty_h264_common::YuvFrame;
+    use yuv::{YuvRange, YuvStandardMatrix};
 
     use super::*;
 
     /// Scales a plain 16x16 picture of pixels twice as wide as high, and compares its colour.
     fn check(matrix: YuvStandardMatrix, range: YuvRange, [y, u, v]: [u8; 3], rgb: [u8; 3]) {
-        let format = VideoFormat {
-            parameter_sets: Vec::new(),
-            size: Size { width: 16, height: 16 },
-            pixel_aspect: (2, 1),
-            frame_rate: (30, 1),
-            hidden_reordering: 0,
-            matrix,
-            range,
-        };
+        let look = Look { pixel_aspect: (2, 1), quarter_turns: 0, matrix, range };
         let planes =
             YuvFrame { width: 16, height: 16, y: vec![y; 256], u: vec![u; 64], v: vec![v; 64] };
-        let picture = Picture { pts: Duration::ZERO, planes };
-        let frame = Scaler::new(&format).scale(&picture, Size { width: 40, height: 40 }).unwrap();
+        let picture = Picture { pts: Duration::ZERO, planes, look };
+        let frame = Scaler::default().scale(&picture, Size { width: 40, height: 40 }).unwrap();
 
         assert_eq!((frame.size, frame.pixels.len()), (Size { width: 40, height: 20 }, 800));
         for [_, got @ ..] in frame.pixels.iter().map(|pixel| pixel.to_be_bytes()) {
             assert!(got.iter().zip(rgb).all(|(a, b)| a.abs_diff(b) <= 2), "{got:?} is not {rgb:?}");
         }
+    }
+
+    #[test]
+    fn a_picture_that_lies_on_its_side_is_stood_up() {
+        // The left half is white, and a clockwise turn takes that to the top.
+        let y = (0..32 * 16).map(|at| if at % 32 < 16 { 235 } else { 16 }).collect();
+        let planes = YuvFrame { y, ..YuvFrame::black(32, 16) };
+        let look = Look { quarter_turns: 1, ..Look::default() };
+        let picture = Picture { pts: Duration::ZERO, planes, look };
+        let frame = Scaler::default().scale(&picture, Size { width: 64, height: 64 }).unwrap();
+        assert_eq!(frame.size, Size { width: 32, height: 64 });
+        let blue = |x: usize, y: usize| frame.pixels[y * 32 + x] as u8;
+        assert!(blue(0, 0).min(blue(31, 20)) > 250 && blue(0, 44).max(blue(31, 63)) < 5);
     }
 
     #[test]

@@ -48,13 +48,15 @@ mod tests {
     use rusty_h264_common::YuvFrame;
 
     use super::*;
+    use crate::media::Look;
 
     /// Feeds pictures as (number, pts), a second apart. Gives the same pairs, as each step frees them.
     fn steps(hidden_reordering: usize, pictures: &[(u8, u64)]) -> Vec<Vec<(u8, u64)>> {
         let mut queue = Reorder::new(hidden_reordering);
         let step = |(count, &(number, pts)): (usize, &(u8, u64))| {
             let planes = YuvFrame { y: vec![number], ..YuvFrame::black(2, 2) };
-            queue.push(Picture { pts: Duration::from_secs(pts), planes }, (0, number.into()));
+            let picture = Picture { pts: Duration::from_secs(pts), planes, look: Look::default() };
+            queue.push(picture, (0, number.into()));
             let next_dts = (count < pictures.len()).then(|| Duration::from_secs(count as u64));
             queue.take_settled(next_dts).iter().map(|p| (p.planes.y[0], p.pts.as_secs())).collect()
         };

@@ -9,7 +9,8 @@ use anyhow::{Result, bail, ensure};
 use hound::{SampleFormat, WavSpec, WavWriter};
 use yuv::YuvRange;
 
-use crate::media::{AudioFormat, Block, Picture, Size, VideoFormat};
+use crate::codec::pixels::rotate;
+use crate::media::{Block, Look, Pcm, Picture, Size, VideoFormat};
 
 /// A WAV file counts its bytes in 32 bits.
 const MAX_WAV_SAMPLES: usize = (u32::MAX as usize - 100) / 2;
@@ -25,30 +26,37 @@ pub(crate) trait Writer: Send + 'static {
 }
 
 /// Creates a dump's file, unless `path` is another name for one of the files `in_use`.
-pub(crate) fn create(path: &Path, in_use: &[Option<&Path>]) -> Result<BufWriter<File>> {
+pub(crate) fn create(path: &Path, in_use: &[&Path]) -> Result<BufWriter<File>> {
     let identity =
         |path| fs::metadata(path).ok().filter(Metadata::is_file).map(|m| (m.dev(), m.ino()));
     if let Some(target) = identity(path)
-        && let Some(other) = in_use.iter().flatten().find(|other| identity(other) == Some(target))
+        && let Some(other) = in_use.iter().find(|other| identity(other) == Some(target))
     {
         bail!("that would overwrite {}", other.display());
     }
     Ok(BufWriter::new(File::create(path)?))
 }
 
+/// Pictures are written upright. The first gives the header, as a stream may not say beforehand.
 pub(crate) struct Y4m {
     file: BufWriter<File>,
-    size: Size,
+    frame_rate: (u32, u32),
+    size: Option<Size>,
 }
 
 impl Y4m {
-    pub(crate) fn new(mut file: BufWriter<File>, format: &VideoFormat) -> Result<Self> {
-        let Size { width, height } = format.size;
-        let ((frames, seconds), (across, down)) = (format.frame_rate, format.pixel_aspect);
-        let range = if format.range == YuvRange::Full { "FULL" } else { "LIMITED" };
+    pub(crate) fn new(file: BufWriter<File>, format: &VideoFormat) -> Self {
+        Self { file, frame_rate: format.frame_rate, size: None }
+    }
+
+    fn write_header(&mut self, size: Size, look: Look) -> Result<()> {
+        let Size { width, height } = size.turned(look.quarter_turns);
+        let aspect = Size { width: look.pixel_aspect.0, height: look.pixel_aspect.1 };
+        let Size { width: across, height: down } = aspect.turned(look.quarter_turns);
+        let (file, (frames, seconds)) = (&mut self.file, self.frame_rate);
+        let range = if look.range == YuvRange::Full { "FULL" } else { "LIMITED" };
         write!(file, "YUV4MPEG2 W{width} H{height} F{frames}:{seconds} Ip A{across}:{down}")?;
-        writeln!(file, " C420mpeg2 XCOLORRANGE={range}")?;
-        Ok(Self { file, size: format.size })
+        Ok(writeln!(file, " C420mpeg2 XCOLORRANGE={range}")?)
     }
 }
 
@@ -56,10 +64,18 @@ impl Writer for Y4m {
     type Item = Picture;
 
     fn write(&mut self, picture: &Picture) -> Result<()> {
-        ensure!(picture.size() == self.size, "the picture size changes, and Y4M has only one");
+        match self.size.replace(picture.size()) {
+            None => self.write_header(picture.size(), picture.look)?,
+            Some(size) if size == picture.size() => {}
+            Some(_) => bail!("the picture size changes, and Y4M has only one"),
+        }
+        self.file.write_all(b"FRAME\n")?;
         let planes = &picture.planes;
-        for bytes in [b"FRAME\n".as_slice(), &planes.y, &planes.u, &planes.v] {
-            self.file.write_all(bytes)?;
+        for (plane, shrink) in [(&planes.y, 1), (&planes.u, 2), (&planes.v, 2)] {
+            match picture.look.quarter_turns {
+                0 => self.file.write_all(plane)?,
+                turns => self.file.write_all(&rotate(plane, planes.width / shrink, turns))?,
+            }
         }
         Ok(())
     }
@@ -72,7 +88,7 @@ impl Writer for Y4m {
 pub(crate) struct Wav(WavWriter<BufWriter<File>>);
 
 impl Wav {
-    pub(crate) fn new(file: BufWriter<File>, format: &AudioFormat) -> Result<Self> {
+    pub(crate) fn new(file: BufWriter<File>, format: Pcm) -> Result<Self> {
         let spec = WavSpec {
             channels: format.channels,
             sample_rate: format.rate,

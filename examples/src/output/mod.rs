@@ -1,5 +1,6 @@
 //! Where pictures and sound end up.
 
 pub(crate) mod dump;
-pub(crate) mod sound;
+pub mod sound;
+pub mod tiles;
 pub(crate) mod window;

@@ -7,9 +7,9 @@ use anyhow::Result;
 use rusty_h264_common::YuvFrame;
 use rusty_h264_encoder::{Encoder, EncoderConfig};
 
-use super::{Clip, Packets, Track};
-use crate::codec::h264;
-use crate::media::{AudioCodec, AudioFormat, Packet, Timing};
+use super::Clip;
+use super::index::in_memory;
+use crate::media::{AudioCodec, AudioFormat, Pcm};
 
 const WIDTH: usize = 640;
 const HEIGHT: usize = 360;
@@ -26,28 +26,13 @@ const BAR: f32 = 2.0;
 /// Makes the clip. Its video is real H.264, so the whole pipeline has work to do.
 pub(crate) fn make() -> Result<Clip> {
     let mut config = EncoderConfig::baseline(WIDTH, HEIGHT);
-    (config.qp, config.gop_size) = (20, FRAMES);
+    (config.qp, config.gop_size) = (20, FRAME_RATE);
     let mut encoder = Encoder::new(config)?;
     let coded = (0..FRAMES).map(|frame| encoder.try_encode(&draw(frame)));
     let coded = coded.collect::<Result<Vec<_>, _>>()?;
-    let mut format = h264::format(coded[0].clone())?;
-    format.frame_rate = (FRAME_RATE, 1);
-
-    let pcm = AudioFormat { codec: AudioCodec::Pcm, rate: SAMPLE_RATE, channels: 1 };
-    Ok(Clip {
-        video: Some(Track { format, packets: packets(coded) }),
-        audio: Some(Track { format: pcm, packets: packets((0..FRAMES).map(sound).collect()) }),
-        notice: None,
-    })
-}
-
-fn packets(frames: Vec<Vec<u8>>) -> Packets {
-    let time = |frame: u32| Duration::from_secs(frame.into()) / FRAME_RATE;
-    Box::new((0..).zip(frames).map(move |(frame, data)| {
-        let dts = time(frame);
-        let next_dts = (frame + 1 < FRAMES).then(|| time(frame + 1));
-        Ok(Packet { data, timing: Timing { pts: Some(dts), skip: Duration::ZERO, dts, next_dts } })
-    }))
+    let pcm = Pcm { rate: SAMPLE_RATE, channels: 1 };
+    let sound = (AudioFormat { codec: AudioCodec::L16, pcm }, (0..FRAMES).map(sound).collect());
+    in_memory(coded, sound, Duration::from_secs(1) / FRAME_RATE, 1)
 }
 
 /// The seconds since a ball last landed.

@@ -1,20 +1,22 @@
-//! Decodes packets into blocks of sound, and holds each back until the device has room for it.
+//! Decodes packets into blocks of sound.
 
-use std::time::Duration;
+use std::sync::Arc;
 
+use cool_jazz::time::Time;
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 
-use super::dump;
+use super::{dump, go_on_if};
 use crate::codec::audio::Decoder;
 use crate::media::{Block, Packet};
-use crate::playout::Playout;
+use crate::tally::Counts;
+use crate::terminal::Complaint;
 
 pub(crate) struct DecodeAudio {
     pub(crate) decoder: Decoder,
-    pub(crate) playout: Playout,
-    /// How much sound the device holds.
-    pub(crate) buffer: Duration,
-    pub(crate) play: Port<Block>,
+    /// A live stream has one, and goes on after an error.
+    pub(crate) complaint: Option<Complaint>,
+    pub(crate) counts: Arc<Counts>,
+    pub(crate) resample: Port<Block>,
     pub(crate) dump: Option<Port<Block>>,
 }
 
@@ -22,14 +24,15 @@ impl Handler for DecodeAudio {
     type Message = Packet;
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
-        for block in self.decoder.decode(&packet)? {
-            dump::copy(&block, self.dump.as_ref()).await;
-            let fits = self.playout.release(block.pts + block.duration, self.buffer);
-            let runs_dry = self.playout.due(block.pts);
-            if self.play.send(block).release(fits).deadline(runs_dry).await.is_err() {
-                return Ok(Flow::Stop);
+        let block = match (self.decoder.decode(&packet), &mut self.complaint) {
+            (Err(why), Some(complaint)) => {
+                self.counts.network.malformed.add(1);
+                complaint.make(&why);
+                return Ok(Flow::Continue);
             }
-        }
-        Ok(Flow::Continue)
+            (block, _) => block?,
+        };
+        dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
+        Ok(go_on_if(self.resample.send(block).await.is_ok()))
     }
 }

@@ -1,15 +1,26 @@
-//! Decodes packets into pictures, in presentation order.
+//! Decodes packets into pictures.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use cool_jazz::time::{self, Time};
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 
 use super::dump;
 use crate::codec::h264::Decoder;
 use crate::media::{Packet, Picture};
 use crate::playout::Playout;
+use crate::tally::Counts;
+use crate::terminal::Complaint;
 
 pub(crate) struct DecodeVideo {
     pub(crate) decoder: Decoder,
+    /// What a picture costs on a virtual clock, where computing takes no time.
+    pub(crate) simulated_cost: Duration,
+    /// A live stream has one, and goes on after an error.
+    pub(crate) complaint: Option<Complaint>,
     pub(crate) playout: Playout,
+    pub(crate) counts: Arc<Counts>,
     pub(crate) scale: Port<Picture>,
     pub(crate) dump: Option<Port<Picture>>,
 }
@@ -18,10 +29,21 @@ impl Handler for DecodeVideo {
     type Message = Packet;
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
-        for picture in self.decoder.decode(&packet)? {
-            dump::copy(&picture, self.dump.as_ref()).await;
+        time::work(self.simulated_cost * u32::from(!packet.data.is_empty())).await;
+        let pictures = match (self.decoder.decode(&packet), &mut self.complaint) {
+            (Err(why), Some(complaint)) => {
+                self.counts.undecodable.add(1);
+                complaint.make(&why);
+                Vec::new()
+            }
+            (pictures, _) => pictures?,
+        };
+        for picture in pictures {
             // With B-frames, this may be an earlier packet's picture, which has its own time.
             let due = self.playout.due(picture.pts);
+            // Live pictures leave in decoding order, and release times sort them.
+            let release = if self.complaint.is_some() { due } else { Time::ZERO };
+            dump::copy(&picture, self.dump.as_ref(), release).await;
             if self.scale.send(picture).deadline(due).await.is_err() {
                 return Ok(Flow::Stop);
             }

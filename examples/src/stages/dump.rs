@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
+use cool_jazz::time::Time;
 use cool_jazz::{Context, Flow, Handler, Port, Result, Stop};
 
 use crate::output::dump::Writer;
@@ -26,10 +27,14 @@ impl<W: Writer> Handler for Dump<W> {
 }
 
 /// Sends a copy to the dump, if there is one.
-pub(super) async fn copy<M: Clone + Send + 'static>(item: &M, dump: Option<&Port<M>>) {
+pub(super) async fn copy<M: Clone + Send + 'static>(
+    item: &M,
+    dump: Option<&Port<M>>,
+    release: Time,
+) {
     if let Some(dump) = dump {
         // The port closes only if the dump fails, and that ends the run.
-        let _ = dump.send(item.clone()).await;
+        let _ = dump.send(item.clone()).release(release).await;
     }
 }
 

@@ -1,14 +1,40 @@
-//! The handlers, one a file. Their mailboxes are the pipeline's only buffers.
+//! The handlers, one a file. Their mailboxes are the pipeline's buffers.
 
+pub(crate) mod adapt;
+pub(crate) mod control;
 pub(crate) mod decode_audio;
 pub(crate) mod decode_video;
+pub(crate) mod defragment;
 pub(crate) mod dump;
+pub(crate) mod mix;
 pub(crate) mod play;
 pub(crate) mod present;
 pub(crate) mod read;
+pub(crate) mod receive;
+pub(crate) mod resample;
 pub(crate) mod scale;
+pub(crate) mod status;
 
 use cool_jazz::Flow;
+
+/// For the policies that use priorities. Under overload, sound is the last to suffer.
+pub(crate) mod priority {
+    pub(crate) const PLAY: i32 = 3;
+    pub(crate) const PRESENT: i32 = 2;
+    pub(crate) const SOUND: i32 = 1;
+    pub(crate) const PICTURES: i32 = 0;
+    pub(crate) const LOAD: i32 = -1;
+}
+
+/// What the first stage of a track puts on its messages, and the later stages inherit.
+#[derive(Clone, Copy)]
+pub(crate) struct Kind {
+    pub(crate) label: &'static str,
+    pub(crate) priority: i32,
+}
+
+pub(crate) const VIDEO: Kind = Kind { label: "video", priority: priority::PICTURES };
+pub(crate) const AUDIO: Kind = Kind { label: "audio", priority: priority::SOUND };
 
 /// A stage stops quietly once the next has ended, so that only the cause is reported.
 fn go_on_if(next_is_open: bool) -> Flow {

@@ -1,34 +1,49 @@
-//! Writes blocks to the sound device. A missed deadline is a buffer that has run dry.
+//! Writes blocks to the sound device, and keeps the timeline in step with that device's clock.
+
+use std::time::Duration;
 
 use anyhow::Context as _;
 use cool_jazz::{Context, Flow, Handler, Result, Stop, time};
 
-use crate::media::Block;
+use crate::media::{Block, Pcm};
 use crate::output::sound::Speaker;
+use crate::playout::Playout;
 use crate::report::AudioReport;
 
 const FAILED: &str = "the sound device failed";
 
 pub(crate) struct Play {
     pub(crate) speaker: Speaker,
+    pub(crate) pcm: Pcm,
+    pub(crate) playout: Playout,
+    pub(crate) paused_for: Duration,
     pub(crate) report: AudioReport,
 }
 
 impl Handler for Play {
     type Message = Block;
 
-    async fn handle(&mut self, block: Block, cx: &mut Context<Block>) -> Result<Flow> {
+    async fn handle(&mut self, block: Block, _: &mut Context<Block>) -> Result<Flow> {
+        let (end, now) = (self.pcm.end_of(&block), time::now());
         self.report.blocks += 1;
-        if let Some(fits) = cx.constraint().release() {
-            self.report.lateness.record(time::now() - fits);
+        if self.playout.is_paced {
+            self.report.lateness.record(now - self.playout.release(end, self.speaker.buffer()));
         }
-        self.speaker.write(&block, cx.lateness()).context(FAILED)?;
+        let late = now - self.playout.due(block.pts);
+        let paused_before = std::mem::replace(&mut self.paused_for, self.playout.paused_for());
+        let written = self.speaker.write(&block.samples, end - block.pts, late).context(FAILED)?;
+
+        // Running dry in a pause is no fault.
+        self.report.underruns += u64::from(written.ran_dry && self.paused_for == paused_before);
+        if let Some(delay) = written.delay {
+            self.playout.follow(end, time::now() + delay.queued, delay.beyond);
+        }
         Ok(Flow::Continue)
     }
 
     async fn stop(&mut self, reason: Stop, _: &mut Context<Block>) -> Result<()> {
         if reason == Stop::Drained {
-            self.report.underruns = self.speaker.drain().context(FAILED)?;
+            self.speaker.drain().context(FAILED)?;
         }
         Ok(())
     }

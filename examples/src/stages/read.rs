@@ -1,33 +1,68 @@
-//! Reads a track's packets, each shortly before it is needed.
+//! Reads a stored track's packets, each shortly before it is needed.
 
-use cool_jazz::{Context, Flow, Handler, Port, Result};
+use std::time::Duration;
 
-use super::go_on_if;
+use cool_jazz::{Context, Flow, Handler, Port, Reply, Result};
+
+use super::control::{self, Command};
+use super::{Kind, go_on_if};
 use crate::media::Packet;
-use crate::playout::{LEAD, Playout};
+use crate::playout::Playout;
 use crate::source::Packets;
 
-/// Asks for one packet. Its deadline is the packet's, and the stages downstream inherit it.
-pub(crate) struct Next;
+pub(crate) enum Order {
+    /// Get ready to play, from another time in the clip if one is given.
+    Cue(Option<Duration>, Reply<()>),
+    /// Play, beginning at this position.
+    Start(Duration),
+    /// Read one packet. The deadline is the packet's, and the stages downstream inherit it.
+    Next,
+    Stop,
+}
 
 pub(crate) struct Read {
     pub(crate) packets: Packets,
+    pub(crate) kind: Kind,
     pub(crate) playout: Playout,
-    pub(crate) decode: Port<Packet>,
+    pub(crate) next: Port<Packet>,
+    pub(crate) control: Port<Command>,
 }
 
 impl Handler for Read {
-    type Message = Next;
+    type Message = Order;
 
-    async fn handle(&mut self, _: Next, cx: &mut Context<Next>) -> Result<Flow> {
-        let Some(packet) = self.packets.next().transpose()? else { return Ok(Flow::Stop) };
-        let next_dts = packet.timing.next_dts;
-        if self.decode.send(packet).await.is_err() {
-            return Ok(Flow::Stop);
+    async fn handle(&mut self, order: Order, cx: &mut Context<Order>) -> Result<Flow> {
+        let Some(myself) = cx.port() else { return Ok(Flow::Stop) };
+        match order {
+            Order::Cue(from, ready) => {
+                myself.flush(|order| matches!(order, Order::Next));
+                from.into_iter().for_each(|from| self.packets.seek(from));
+                // There may be seconds of hidden pictures after the key frame.
+                let is_hidden = |packets: &Packets| packets.peek().is_some_and(|t| t.pts.is_none());
+                while is_hidden(&self.packets) && self.pass_on().await? {}
+                ready.send(());
+                return Ok(Flow::Continue);
+            }
+            Order::Start(at) => self.packets.place(at),
+            Order::Next if self.pass_on().await? => {}
+            Order::Next | Order::Stop => return Ok(Flow::Stop),
         }
 
-        let (Some(dts), Some(myself)) = (next_dts, cx.port()) else { return Ok(Flow::Stop) };
-        let (release, deadline) = (self.playout.release(dts, LEAD), self.playout.due(dts));
-        Ok(go_on_if(myself.send(Next).release(release).deadline(deadline).await.is_ok()))
+        let Some(timing) = self.packets.peek() else {
+            // It stays, because the user may seek back while other tracks play on.
+            return Ok(go_on_if(control::send(&self.control, Command::TrackEnded).await.is_ok()));
+        };
+        let release = self.playout.release(timing.dts, self.playout.lead);
+        let next = myself.send(Order::Next).release(release).deadline(self.playout.due(timing.dts));
+        Ok(go_on_if(next.await.is_ok()))
+    }
+}
+
+impl Read {
+    /// Sends a packet on, and tells whether that worked.
+    async fn pass_on(&mut self) -> Result<bool> {
+        let Some(packet) = self.packets.next().transpose()? else { return Ok(false) };
+        let Kind { label, priority } = self.kind;
+        Ok(self.next.send(packet).label(label).priority(priority).await.is_ok())
     }
 }

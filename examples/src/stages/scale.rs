@@ -1,15 +1,15 @@
-//! Makes each picture into a frame that fits the window, and holds it back until its time.
+//! Makes each picture into a frame that fits its tile, and holds it back until its time.
 
-use std::time::Duration;
-
+use cool_jazz::time::Time;
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 
 use super::go_on_if;
+use super::priority::PRESENT;
 use crate::codec::pixels::Scaler;
+use crate::logic::presenter::LATE;
 use crate::media::{Frame, Picture};
-use crate::output::window::Viewport;
+use crate::output::tiles::Viewport;
 use crate::playout::Playout;
-use crate::report::LATE;
 
 pub(crate) struct Scale {
     pub(crate) scaler: Scaler,
@@ -22,9 +22,10 @@ impl Handler for Scale {
     type Message = Picture;
 
     async fn handle(&mut self, picture: Picture, _: &mut Context<Picture>) -> Result<Flow> {
-        let frame = self.scaler.scale(&picture, self.viewport.size())?;
-        let release = self.playout.release(picture.pts, Duration::ZERO);
-        let deadline = self.playout.due(picture.pts) + LATE;
-        Ok(go_on_if(self.present.send(frame).release(release).deadline(deadline).await.is_ok()))
+        let frame = self.scaler.scale(&picture, self.viewport.tile())?;
+        let due = self.playout.heard(frame.pts);
+        let release = if self.playout.is_paced { due } else { Time::ZERO };
+        let send = self.present.send(frame).release(release).deadline(due + LATE);
+        Ok(go_on_if(send.priority(PRESENT).await.is_ok()))
     }
 }

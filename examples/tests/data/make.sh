@@ -12,3 +12,9 @@ ffmpeg -f lavfi -i testsrc2=size=120x68:rate=25:duration=1 \
 ffmpeg -i clip.mp4 -c copy -movflags frag_keyframe+empty_moov -bitexact fragmented.mp4
 ffmpeg -i clip.mp4 -an -fps_mode passthrough -bitexact -f framemd5 clip.framemd5
 ffmpeg -i clip.mp4 -vn -bitexact clip.wav
+ffmpeg -i clip.mp4 -c copy -bitexact clip.mkv
+
+# What ffmpeg says when it streams the clip. The packets go nowhere, so the addresses are added.
+ffmpeg -i clip.mp4 -sdp_file clip.sdp -an -c:v copy -f rtp /dev/null -vn -c:a copy -f rtp /dev/null
+sed -i -e 's/^m=video 0/m=video 5004/; s/^m=audio 0/m=audio 5006/' \
+    -e 's/^t=/c=IN IP4 127.0.0.1\r\n&/' clip.sdp

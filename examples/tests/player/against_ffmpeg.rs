@@ -1,19 +1,10 @@
 //! Files that ffmpeg makes on the spot, compared with its own decoding.
 
-use std::process::Command;
-
-use crate::support::{Run, Scratch, assert_same_sound, framemd5};
-
-fn ffmpeg(scratch: &Scratch, arguments: &str) {
-    let mut command = Command::new("ffmpeg");
-    command.args(["-nostdin", "-v", "error", "-y"]).args(arguments.split(' '));
-    let run = Run::of(command.current_dir(scratch.path("")));
-    assert_eq!(run.code, Some(0), "ffmpeg {arguments}: {}", run.stderr);
-}
+use crate::support::{Scratch, assert_same_sound, framemd5};
 
 fn assert_same_pictures(scratch: &Scratch, recipe: &str) {
-    ffmpeg(scratch, &format!("{recipe} made.mp4"));
-    ffmpeg(scratch, "-i made.mp4 -an -fps_mode passthrough -f framemd5 made.md5");
+    scratch.ffmpeg(&format!("{recipe} made.mp4"));
+    scratch.ffmpeg("-i made.mp4 -an -fps_mode passthrough -f framemd5 made.md5");
     scratch.play("made.mp4 --headless --fast --json --dump-video out.y4m").report();
     assert_eq!(scratch.checksums("out.y4m"), framemd5(&scratch.path("made.md5")), "{recipe}");
 }
@@ -34,11 +25,14 @@ fn layouts_and_edit_lists_play_as_in_ffmpeg() {
         "-i clip.mp4 -c copy -movflags frag_keyframe+empty_moov+omit_tfhd_offset",
         "-i clip.mp4 -c copy -movflags frag_keyframe+default_base_moof+negative_cts_offsets",
         "-ss 0.3 -i clip.mp4 -c copy -movflags frag_keyframe+empty_moov+delay_moov",
+        "-i clip.mp4 -c copy -f matroska",
+        "-i clip.mp4 -c copy -f matroska -live 1 -cluster_time_limit 100",
+        "-i clip.mp4 -c:v copy -c:a aac -ar 44100 -aac_pns 0 -f matroska",
         "-i clip.mp4 -c:v copy -ar 44100 -ac 1 -aac_pns 0",
     ] {
         println!("{recipe}");
         assert_same_pictures(&scratch, recipe);
-        ffmpeg(&scratch, "-i made.mp4 made.wav");
+        scratch.ffmpeg("-i made.mp4 made.wav");
         scratch.play("made.mp4 --headless --fast --json --dump-audio out.wav").report();
         assert_same_sound(&scratch.path("out.wav"), &scratch.path("made.wav"));
     }
@@ -48,8 +42,8 @@ fn layouts_and_edit_lists_play_as_in_ffmpeg() {
 #[ignore = "needs ffmpeg"]
 fn coding_tools_decode_as_in_ffmpeg() {
     let scratch = Scratch::new();
-    ffmpeg(&scratch, "-i clip.mp4 -c:v copy raw.h264");
-    ffmpeg(&scratch, "-i clip.mp4 -x264-params open-gop=1:keyint=8:b-adapt=0 open.mp4");
+    scratch.ffmpeg("-i clip.mp4 -c:v copy raw.h264");
+    scratch.ffmpeg("-i clip.mp4 -x264-params open-gop=1:keyint=8:b-adapt=0 open.mp4");
     for recipe in [
         "-f lavfi -i testsrc2=size=1280x720:duration=1 -pix_fmt yuv420p",
         "-i clip.mp4 -profile:v baseline",
@@ -58,6 +52,11 @@ fn coding_tools_decode_as_in_ffmpeg() {
         "-i clip.mp4 -vf select=gt(random(0)\\,0.4) -fps_mode vfr",
         "-ss 0.4 -i open.mp4 -c copy",
         "-i raw.h264 -c copy",
+        "-i open.mp4 -c copy -f matroska",
+        "-i clip.mp4 -vf scale=34:18",
+        "-i clip.mp4 -c copy -metadata:s:v rotate=90",
+        "-i clip.mp4 -c copy -metadata:s:v rotate=180",
+        "-i clip.mp4 -c copy -metadata:s:v rotate=270",
     ] {
         assert_same_pictures(&scratch, recipe);
     }
@@ -73,9 +72,10 @@ fn unsupported_files_are_refused_by_name() {
         ("-an -flags +ildct", "interlace"),
         ("-an -c:v libx265", "HEVC"),
         ("-vn -ac 6", "mono or stereo"),
-        ("-c copy -f matroska", "not an MP4 file"),
+        ("-c copy -f mpegts", "not an MP4 file"),
+        ("-c:v mpeg4 -c:a flac -f matroska", "V_MPEG4/ISO/ASP is not supported"),
     ] {
-        ffmpeg(&scratch, &format!("-i clip.mp4 {recipe} made.mp4"));
+        scratch.ffmpeg(&format!("-i clip.mp4 {recipe} made.mp4"));
         scratch.play("made.mp4").assert_fails_with(cause);
     }
 }

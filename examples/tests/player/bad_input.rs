@@ -32,7 +32,7 @@ fn what_is_no_mp4_file_is_named() {
 #[test]
 fn a_truncated_file_is_refused_before_it_plays() {
     let scratch = Scratch::new();
-    for name in ["clip.mp4", "fragmented.mp4"] {
+    for name in ["clip.mp4", "fragmented.mp4", "clip.mkv"] {
         let bytes = scratch.read(name);
         for length in [10, 100, 1000, bytes.len() / 2, bytes.len() - 500] {
             scratch.write("cut.mp4", &bytes[..length]);
@@ -123,5 +123,18 @@ fn a_dump_of_a_missing_track_is_refused() {
 
 #[test]
 fn an_unknown_policy_lists_the_known_ones() {
-    Scratch::new().play("clip.mp4 --policy lottery").assert_fails_with("fixed-priority");
+    Scratch::new().play("clip.mp4 --policy bebop").assert_fails_with("fixed-priority");
+}
+
+#[test]
+fn options_that_do_not_fit_the_inputs_are_refused() {
+    let scratch = Scratch::new();
+    for (arguments, cause) in [
+        ("clip.mp4 clip.mkv --weights 2", "one for each file: 2, not 1"),
+        ("clip.mp4 missing.mkv", "missing.mkv: No such file"),
+        ("clip.sdp --fast", "clip.sdp: a live stream cannot be played --fast"),
+        ("clip.mp4 clip.mkv --dump-audio clip.mkv", "would overwrite clip.mkv"),
+    ] {
+        scratch.play(arguments).assert_fails_with(cause);
+    }
 }

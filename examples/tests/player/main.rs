@@ -2,5 +2,7 @@
 
 mod against_ffmpeg;
 mod bad_input;
+mod controls;
 mod playing;
+mod streaming;
 mod support;

@@ -1,6 +1,6 @@
 //! Files that play.
 
-use crate::support::{Run, Scratch, assert_same_sound, fixture, framemd5};
+use crate::support::{Run, Scratch, assert_same_sound, fixture, framemd5, read_wav};
 
 const DUMPS: &str = "--dump-video out.y4m --dump-audio out.wav --json";
 
@@ -108,4 +108,70 @@ fn rust_log_shows_decisions_on_stderr() {
     run.report();
     let is_decision = |line: &str| line.contains("dispatch") && line.contains("decode-video");
     assert!(run.stderr.lines().any(is_decision), "{}", run.stderr);
+}
+
+#[test]
+fn matroska_gives_the_same_pictures_whatever_the_file_is_called() {
+    let scratch = Scratch::new();
+    scratch.write("CLIP.MKV", &scratch.read("clip.mkv"));
+    scratch.write("misnamed.MP4", &scratch.read("clip.mkv"));
+    for name in ["CLIP.MKV", "misnamed.MP4"] {
+        scratch.play(&format!("{name} --headless --fast {DUMPS}")).report();
+        assert_eq!(scratch.checksums("out.y4m"), framemd5(&fixture("clip.framemd5")));
+        assert!(scratch.read("out.y4m").starts_with(b"YUV4MPEG2 W120 H68 F25:1 Ip A1:1 C420"));
+    }
+}
+
+#[test]
+fn several_files_are_reported_one_by_one_and_their_sound_is_added_up() {
+    let scratch = Scratch::new();
+    let report = scratch
+        .play(&format!("clip.mp4 clip.mp4 --weights 1,4 --headless --fast {DUMPS}"))
+        .report();
+    assert_eq!(report["video"]["presented"], 50);
+    let second = &report["streams"][1];
+    assert_eq!((&second["weight"], &second["video"]["presented"]), (&4.into(), &25.into()));
+    assert_eq!(scratch.checksums("out.y4m").len(), 25);
+    let ((_, mix), (_, one)) = (read_wav(&scratch.path("out.wav")), read_wav(&fixture("clip.wav")));
+    assert_eq!(mix.len(), one.len());
+    assert!(mix.iter().zip(one).all(|(mix, one)| mix.abs_diff(one.saturating_mul(2)) <= 2));
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn streams_of_different_rates_mix_each_at_its_pitch() {
+    let scratch = Scratch::new();
+    let tones = [(300, 8000), (700, 44_100), (1100, 48_000)];
+    for (pitch, rate) in tones {
+        scratch.ffmpeg(&format!("-f lavfi -i sine={pitch}:r={rate}:d=1 {rate}.m4a"));
+    }
+    scratch.play("8000.m4a 44100.m4a 48000.m4a --fast --json --dump-audio out.wav").report();
+    let (spec, mix) = read_wav(&scratch.path("out.wav"));
+    assert_eq!((spec.sample_rate, spec.channels), (48_000, 1));
+    let amplitude = |pitch: i32| {
+        let phase = |at: i32| std::f64::consts::TAU * f64::from(pitch * at) / 48_000.0;
+        let sum = |wave: fn(f64) -> f64| -> f64 {
+            (0..48_000).zip(&mix).map(|(at, &sample)| f64::from(sample) * wave(phase(at))).sum()
+        };
+        sum(f64::sin).hypot(sum(f64::cos)) / 24_000.0
+    };
+    // ffmpeg's tone is an eighth of full scale.
+    for (pitch, _) in tones {
+        assert!((amplitude(pitch) - 4096.0).abs() < 200.0, "{pitch} Hz: {}", amplitude(pitch));
+    }
+    assert!(amplitude(500) < 20.0);
+}
+
+#[test]
+fn compare_has_a_row_for_each_policy_and_one_without_preemption() {
+    let run =
+        Scratch::new().play("clip.mp4 --compare --headless --processors 1 --load 2 --duration 0.5");
+    assert_eq!(run.code, Some(0), "{}", run.stderr);
+    let rows: Vec<Vec<_>> =
+        run.stdout.lines().skip(3).map(|row| row.split_whitespace().collect()).collect();
+    let runs: Vec<_> = rows.iter().map(|row| row[..2].join(" ")).collect();
+    assert_eq!(runs[..2], ["priority-edf on", "priority-edf off"]);
+    assert_eq!(runs.len(), cool_jazz::policy::names().count() + 1);
+    assert!(cool_jazz::policy::names().all(|policy| runs.contains(&format!("{policy} on"))));
+    assert_ne!(rows[1][6], "0", "a burst of the load outlasts the sound buffer:\n{}", run.stdout);
 }

@@ -1,13 +1,15 @@
 //! Runs the player in a scratch directory, and reads what it wrote.
 
 use std::fs;
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, ChildStderr, Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// A directory that starts out with `clip.mp4` and `fragmented.mp4` in it.
+/// A directory that starts out with the test clips in it.
 pub(crate) struct Scratch(TempDir);
 
 pub(crate) struct Run {
@@ -16,6 +18,9 @@ pub(crate) struct Run {
     pub(crate) stderr: String,
 }
 
+/// A player that is still running.
+pub(crate) struct Running(Child, BufReader<ChildStderr>);
+
 pub(crate) fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
 }
@@ -23,7 +28,7 @@ pub(crate) fn fixture(name: &str) -> PathBuf {
 impl Scratch {
     pub(crate) fn new() -> Self {
         let scratch = Self(TempDir::new().unwrap());
-        for name in ["clip.mp4", "fragmented.mp4"] {
+        for name in ["clip.mp4", "fragmented.mp4", "clip.mkv", "clip.sdp"] {
             fs::copy(fixture(name), scratch.path(name)).unwrap();
         }
         scratch
@@ -52,7 +57,8 @@ impl Scratch {
     /// The player, where it can find no display, sound server or card. `timeout` ends a hang.
     pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new("timeout");
-        command.args(["300", env!("CARGO_BIN_EXE_player")]).args(arguments.split(' '));
+        let words = arguments.split(' ').filter(|word| !word.is_empty());
+        command.args(["300", env!("CARGO_BIN_EXE_player")]).args(words);
         command.current_dir(self.path("")).env_clear().env("ALSA_CONFIG_PATH", "/dev/null");
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command
@@ -60,6 +66,25 @@ impl Scratch {
 
     pub(crate) fn play(&self, arguments: &str) -> Run {
         Run::of(&mut self.command(arguments))
+    }
+
+    /// Starts the player, and waits until it has said something with `notice` in it.
+    pub(crate) fn start(&self, arguments: &str, notice: &str) -> Running {
+        let mut command = self.command(arguments);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let (mut stderr, mut said) = (BufReader::new(child.stderr.take().unwrap()), String::new());
+        while !said.contains(notice) {
+            assert_ne!(stderr.read_line(&mut said).unwrap(), 0, "it ended after {said:?}");
+        }
+        Running(child, stderr)
+    }
+
+    pub(crate) fn ffmpeg(&self, arguments: &str) {
+        let mut command = Command::new("ffmpeg");
+        command.args(["-nostdin", "-v", "error", "-y"]).args(arguments.split(' '));
+        let run = Run::of(command.current_dir(self.path("")));
+        assert_eq!(run.code, Some(0), "ffmpeg {arguments}: {}", run.stderr);
     }
 
     /// The MD5 of each picture in a Y4M file.
@@ -72,6 +97,16 @@ impl Scratch {
         };
         let frames = frames.chunks("FRAME\n".len() + field('W') * field('H') * 3 / 2);
         frames.map(|f| format!("{:x}", md5::compute(f.strip_prefix(b"FRAME\n").unwrap()))).collect()
+    }
+}
+
+impl Running {
+    /// Presses Ctrl-C. `timeout` passes the signal on.
+    pub(crate) fn interrupt(self) -> Run {
+        kill_process(Pid::from_child(&self.0), Signal::INT).unwrap();
+        let output = self.0.wait_with_output().unwrap();
+        let (stdout, stderr) = (String::from_utf8(output.stdout), io::read_to_string(self.1));
+        Run { code: output.status.code(), stdout: stdout.unwrap(), stderr: stderr.unwrap() }
     }
 }
 
@@ -108,14 +143,15 @@ pub(crate) fn framemd5(path: &Path) -> Vec<String> {
     rows.map(|row| row.rsplit(' ').next().unwrap().to_owned()).collect()
 }
 
+pub(crate) fn read_wav(path: &Path) -> (hound::WavSpec, Vec<i16>) {
+    let mut wav = hound::WavReader::open(path).unwrap();
+    (wav.spec(), wav.samples().map(Result::unwrap).collect())
+}
+
 /// Two AAC decoders may round differently, and no more than that.
 #[track_caller]
 pub(crate) fn assert_same_sound(ours: &Path, reference: &Path) {
-    let read = |path| {
-        let mut wav = hound::WavReader::open(path).unwrap();
-        (wav.spec(), wav.samples::<i16>().map(Result::unwrap).collect::<Vec<_>>())
-    };
-    let ((our_spec, ours), (spec, reference)) = (read(ours), read(reference));
+    let ((our_spec, ours), (spec, reference)) = (read_wav(ours), read_wav(reference));
     assert_eq!((our_spec, ours.len()), (spec, reference.len()));
     let worst = ours.iter().zip(reference).map(|(a, b)| a.abs_diff(b)).max().unwrap();
     assert!(worst <= 1, "a sample is off by {worst}");

@@ -12,13 +12,14 @@ use std::{io, ptr};
 use anyhow::{Context, Result};
 use libloading::Library;
 
-use super::device::{BUFFER, Device};
-use crate::media::AudioFormat;
+use super::device::{BUFFER, Delay, Device, SPARE, Written};
+use crate::media;
 
 const PLAYBACK: c_int = 0;
 const NONBLOCK: c_int = 1;
 const S16_NATIVE: c_int = if cfg!(target_endian = "little") { 2 } else { 3 };
 const RW_INTERLEAVED: c_int = 3;
+const RUNNING: c_int = 3;
 
 type Pcm = *mut c_void;
 type Open = unsafe extern "C" fn(*mut Pcm, *const c_char, c_int, c_int) -> c_int;
@@ -26,14 +27,14 @@ type SetBlocking = unsafe extern "C" fn(Pcm, c_int) -> c_int;
 type SetParams = unsafe extern "C" fn(Pcm, c_int, c_int, c_uint, c_uint, c_int, c_uint) -> c_int;
 type Write = unsafe extern "C" fn(Pcm, *const c_void, c_ulong) -> c_long;
 type Recover = unsafe extern "C" fn(Pcm, c_int, c_int) -> c_int;
-type Finish = unsafe extern "C" fn(Pcm) -> c_int;
+type Plain = unsafe extern "C" fn(Pcm) -> c_int;
+type GetTwo<T> = unsafe extern "C" fn(Pcm, *mut T, *mut T) -> c_int;
 type Log = extern "C" fn(*const c_char, c_int, *const c_char, c_int, *const c_char, *mut c_void);
 type SetLog = unsafe extern "C" fn(Option<Log>) -> Option<Log>;
 
 pub(super) struct Alsa {
     pcm: Pcm,
-    channels: usize,
-    underruns: u64,
+    format: media::Pcm,
     library: Library,
 }
 
@@ -41,7 +42,7 @@ pub(super) struct Alsa {
 unsafe impl Send for Alsa {}
 
 impl Alsa {
-    pub(super) fn open(format: &AudioFormat) -> Result<Self> {
+    pub(super) fn open(format: media::Pcm) -> Result<Self> {
         // SAFETY: loading runs only ALSA's own initialisers (A1).
         let library = unsafe { Library::new("libasound.so.2") }.context("no libasound")?;
         let mut pcm = ptr::null_mut();
@@ -54,8 +55,8 @@ impl Alsa {
             check(open(&raw mut pcm, c"default".as_ptr(), PLAYBACK, NONBLOCK))
                 .context("no usable card")?;
         }
-        let alsa = Self { pcm, channels: format.channels.into(), underruns: 0, library };
-        let (channels, latency) = (format.channels.into(), BUFFER.as_micros() as c_uint);
+        let alsa = Self { pcm, format, library };
+        let (channels, latency) = (format.channels.into(), (BUFFER + SPARE).as_micros() as c_uint);
         // SAFETY: the types are right (A1), and the handle is open (A2).
         unsafe {
             check(alsa.library.get::<SetBlocking>(b"snd_pcm_nonblock")?(pcm, 0))?;
@@ -65,16 +66,30 @@ impl Alsa {
         Ok(alsa)
     }
 
-    fn finish(&self, function: &[u8]) -> Result<()> {
-        // SAFETY: both callers name a function of this type (A1), and the handle is open (A2).
-        Ok(check(unsafe { self.library.get::<Finish>(function)?(self.pcm) })?)
+    fn call(&self, function: &[u8]) -> Result<c_int> {
+        // SAFETY: every caller names a function of this type (A1), and the handle is open (A2).
+        Ok(unsafe { self.library.get::<Plain>(function)?(self.pcm) })
+    }
+
+    fn delay(&self) -> Result<Delay> {
+        let (mut buffer, mut period, mut room, mut delay) = (0, 0, 0, 0);
+        // SAFETY: A1 and A2, and the pointers outlive the calls.
+        unsafe {
+            let sizes = self.library.get::<GetTwo<c_ulong>>(b"snd_pcm_get_params")?;
+            check(sizes(self.pcm, &raw mut buffer, &raw mut period))?;
+            let fill = self.library.get::<GetTwo<c_long>>(b"snd_pcm_avail_delay")?;
+            check(fill(self.pcm, &raw mut room, &raw mut delay))?;
+        }
+        let duration = |frames: c_long| self.format.duration_of(frames.max(0) as u64);
+        let queued = buffer as c_long - room;
+        Ok(Delay { queued: duration(queued), beyond: duration(delay - queued) })
     }
 }
 
 impl Device for Alsa {
-    fn write(&mut self, mut samples: &[i16]) -> Result<()> {
-        while samples.len() >= self.channels {
-            let frames = (samples.len() / self.channels) as c_ulong;
+    fn write(&mut self, mut samples: &[i16]) -> Result<Written> {
+        let mut ran_dry = false;
+        while let frames @ 1.. = self.format.frames_of(samples) {
             // SAFETY: A1 and A2, and `samples` holds `frames` frames in the format that was set.
             let written = unsafe {
                 self.library.get::<Write>(b"snd_pcm_writei")?(
@@ -83,29 +98,29 @@ impl Device for Alsa {
                     frames,
                 )
             };
-            if let Ok(frames) = usize::try_from(written) {
-                samples = &samples[frames * self.channels..];
+            if let Ok(frames) = u64::try_from(written) {
+                samples = &samples[self.format.samples_in(frames)..];
                 continue;
             }
             let code = written as c_int;
-            let is_underrun = check(code).is_err_and(|why| why.kind() == io::ErrorKind::BrokenPipe);
-            self.underruns += u64::from(is_underrun);
+            ran_dry |= check(code).is_err_and(|why| why.kind() == io::ErrorKind::BrokenPipe);
             // SAFETY: A1 and A2.
             check(unsafe { self.library.get::<Recover>(b"snd_pcm_recover")?(self.pcm, code, 1) })?;
         }
-        Ok(())
+        let is_running = self.call(b"snd_pcm_state")? == RUNNING;
+        // Asking fails if it has just run dry, and the next write sees to that.
+        Ok(Written { ran_dry, delay: self.delay().ok().filter(|_| is_running) })
     }
 
-    fn drain(&mut self) -> Result<u64> {
-        // This fails if the sound has already run out, which is no fault.
-        let _ = self.finish(b"snd_pcm_drain");
-        Ok(self.underruns)
+    fn drain(&mut self) -> Result<()> {
+        // Its code is an error if the sound has already run out, which is no fault.
+        self.call(b"snd_pcm_drain").map(drop)
     }
 }
 
 impl Drop for Alsa {
     fn drop(&mut self) {
-        let _ = self.finish(b"snd_pcm_close");
+        let _ = self.call(b"snd_pcm_close");
     }
 }
 

@@ -3,20 +3,27 @@
 mod alsa;
 mod device;
 mod pulse;
-mod simulated;
+pub mod simulated;
 
 use std::time::Duration;
 
 use anyhow::Result;
 use cool_jazz::blocking;
 
-pub(crate) use self::device::{Device, open};
-pub(crate) use self::simulated::Simulated;
-use crate::media::Block;
+#[cfg(test)]
+pub(crate) use self::device::Delay;
+pub(crate) use self::device::{Device, Written, open};
+use self::simulated::Simulated;
 
 pub(crate) enum Speaker {
     Real(Box<dyn Device>),
     Simulated(Simulated),
+}
+
+impl Default for Speaker {
+    fn default() -> Self {
+        Self::Simulated(Simulated::default())
+    }
 }
 
 impl Speaker {
@@ -28,22 +35,28 @@ impl Speaker {
         }
     }
 
-    /// Writes a block whose time came `late` ago.
-    pub(crate) fn write(&mut self, block: &Block, late: Duration) -> Result<()> {
+    /// Writes samples that last for `duration`, and whose time came `late` ago.
+    pub(crate) fn write(
+        &mut self,
+        samples: &[i16],
+        duration: Duration,
+        late: Duration,
+    ) -> Result<Written> {
         match self {
-            // Stale sound would delay all that follows it. The device counts the underrun.
-            Self::Real(_) if late >= block.duration => {}
-            Self::Real(device) => blocking(|| device.write(&block.samples))?,
-            Self::Simulated(device) => device.write(block.duration, late),
+            // Stale sound would delay all that follows it. The device tells of the underrun.
+            Self::Real(_) if late >= duration => Ok(Written::default()),
+            Self::Real(device) => blocking(|| device.write(samples)),
+            Self::Simulated(device) => {
+                Ok(Written { ran_dry: device.write(duration, late), delay: None })
+            }
         }
-        Ok(())
     }
 
-    /// Waits for the last of the sound, and gives the number of underruns.
-    pub(crate) fn drain(&mut self) -> Result<u64> {
+    /// Waits for the last of the sound.
+    pub(crate) fn drain(&mut self) -> Result<()> {
         match self {
             Self::Real(device) => blocking(|| device.drain()),
-            Self::Simulated(device) => Ok(device.underruns()),
+            Self::Simulated(_) => Ok(()),
         }
     }
 }

@@ -1,17 +1,17 @@
 //! A playback stream on a PulseAudio server, over its socket, so that no C library is needed.
 
 use std::fs;
-use std::io::BufReader;
+use std::io::{BufReader, Read};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail};
 use pulseaudio::protocol::stream::{BufferAttr, StreamFlags};
 use pulseaudio::protocol::{self, ChannelMap, Command, CommandReply, SampleFormat, SampleSpec};
 
-use super::device::{BUFFER, Device};
-use crate::codec::audio::MAX_BLOCK;
-use crate::media::AudioFormat;
+use super::device::{BUFFER, Delay, Device, SPARE, Written};
+use crate::logic::mixer::PERIOD;
+use crate::media::Pcm;
 
 /// A server that says nothing for this long is taken to be stuck.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -20,18 +20,17 @@ pub(super) struct Pulse {
     socket: BufReader<UnixStream>,
     version: u16,
     channel: u32,
-    /// The bytes that the server has asked for and not yet been given.
-    wanted: i64,
-    underruns: u64,
+    format: Pcm,
+    ran_dry: bool,
 }
 
 impl Pulse {
-    pub(super) fn open(format: &AudioFormat) -> Result<Self> {
+    pub(super) fn open(format: Pcm) -> Result<Self> {
         let socket = UnixStream::connect(pulseaudio::socket_path_from_env().context("no server")?)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let (socket, version) = (BufReader::new(socket), protocol::MAX_VERSION);
-        let mut pulse = Self { socket, version, channel: 0, wanted: 0, underruns: 0 };
+        let mut pulse = Self { socket, version, channel: 0, format, ran_dry: false };
 
         let cookie = pulseaudio::cookie_path_from_env().and_then(|path| fs::read(path).ok());
         // The server wants a cookie of the right size even from a user whom it knows.
@@ -47,58 +46,71 @@ impl Pulse {
 
         let stream: protocol::CreatePlaybackStreamReply =
             pulse.ask(&Command::CreatePlaybackStream(stream_parameters(format)))?;
-        (pulse.channel, pulse.wanted) = (stream.channel, stream.requested_bytes.into());
+        pulse.channel = stream.channel;
         Ok(pulse)
     }
 
     fn ask<Reply: CommandReply>(&mut self, command: &Command) -> Result<Reply> {
         protocol::write_command_message(self.socket.get_mut(), 0, command, self.version)?;
-        Ok(protocol::read_reply_message(&mut self.socket, self.version)?.1)
+        Ok(protocol::read_reply_message(&mut &*self.await_reply()?, self.version)?.1)
     }
 
-    fn listen(&mut self) -> Result<Command> {
-        let message = protocol::read_command_message(&mut self.socket, self.version);
-        match message.map_err(|why| anyhow!("PulseAudio does not answer: {why}"))?.1 {
-            Command::PlaybackStreamKilled(_) => bail!("PulseAudio ended the stream"),
-            Command::Error(error) => bail!("PulseAudio reports {error:?}"),
-            other => Ok(other),
+    /// Takes in the server's news up to its next reply, and gives the bytes of that.
+    fn await_reply(&mut self) -> Result<Vec<u8>> {
+        loop {
+            let message =
+                self.read().map_err(|why| anyhow!("PulseAudio does not answer: {why}"))?;
+            match protocol::read_command_message(&mut &*message, self.version)?.1 {
+                Command::Reply => return Ok(message),
+                Command::Underflow(_) => self.ran_dry = true,
+                Command::PlaybackStreamKilled(_) => bail!("PulseAudio ended the stream"),
+                Command::Error(error) => bail!("PulseAudio reports {error:?}"),
+                _ => {}
+            }
         }
+    }
+
+    fn read(&mut self) -> Result<Vec<u8>> {
+        let mut message = vec![0; protocol::DESCRIPTOR_SIZE];
+        self.socket.read_exact(&mut message)?;
+        let length = protocol::read_descriptor(&mut &*message)?.length;
+        (&mut self.socket).take(length.into()).read_to_end(&mut message)?;
+        Ok(message)
     }
 }
 
 impl Device for Pulse {
-    fn write(&mut self, samples: &[i16]) -> Result<()> {
-        while self.wanted <= 0 {
-            match self.listen()? {
-                Command::Request(request) => self.wanted += i64::from(request.length),
-                Command::Underflow(_) => self.underruns += 1,
-                _ => {}
-            }
-        }
+    fn write(&mut self, samples: &[i16]) -> Result<Written> {
         let bytes: Vec<u8> = samples.iter().flat_map(|sample| sample.to_le_bytes()).collect();
-        self.wanted -= bytes.len() as i64;
-        Ok(protocol::write_memblock(self.socket.get_mut(), self.channel, &bytes, 0)?)
+        protocol::write_memblock(self.socket.get_mut(), self.channel, &bytes, 0)?;
+
+        let question = protocol::LatencyParams { channel: self.channel, now: SystemTime::now() };
+        let latency: protocol::PlaybackLatency =
+            self.ask(&Command::GetPlaybackLatency(question))?;
+        let bytes = (latency.write_offset - latency.read_offset).max(0) as u64;
+        let queued = self.format.duration_of(bytes / 2 / u64::from(self.format.channels));
+        let delay = Delay { queued, beyond: Duration::from_micros(latency.sink_usec) };
+        let ran_dry = std::mem::take(&mut self.ran_dry);
+        Ok(Written { ran_dry, delay: latency.playing.then_some(delay) })
     }
 
-    fn drain(&mut self) -> Result<u64> {
+    fn drain(&mut self) -> Result<()> {
         let drain = Command::DrainPlaybackStream(self.channel);
         protocol::write_command_message(self.socket.get_mut(), 0, &drain, self.version)?;
-        // Running dry is no underrun from here on.
-        while !matches!(self.listen()?, Command::Reply) {}
-        Ok(self.underruns)
+        self.await_reply().map(drop)
     }
 }
 
-fn stream_parameters(format: &AudioFormat) -> protocol::PlaybackStreamParams {
-    let bytes = |duration| 2 * format.samples_in(duration) as u32;
+fn stream_parameters(format: Pcm) -> protocol::PlaybackStreamParams {
+    let bytes = |duration| 2 * format.samples_in(format.frames_in(duration)) as u32;
     let channels = format.channels as u8;
     protocol::PlaybackStreamParams {
         sample_spec: SampleSpec { format: SampleFormat::S16Le, channels, sample_rate: format.rate },
         channel_map: if channels == 1 { ChannelMap::mono() } else { ChannelMap::stereo() },
         buffer_attr: BufferAttr {
-            target_length: bytes(BUFFER + 2 * MAX_BLOCK),
-            pre_buffering: bytes(BUFFER - MAX_BLOCK),
-            minimum_request_length: bytes(MAX_BLOCK),
+            target_length: bytes(BUFFER + SPARE),
+            pre_buffering: bytes(BUFFER - PERIOD),
+            minimum_request_length: bytes(PERIOD),
             ..BufferAttr::default()
         },
         // This makes the server take the stream in bites of the minimum request.

@@ -6,25 +6,19 @@
 
 use std::time::Duration;
 
-pub(super) const BUFFER: Duration = Duration::from_millis(40);
+pub const BUFFER: Duration = Duration::from_millis(40);
 
 #[derive(Default)]
-pub(crate) struct Simulated {
+pub struct Simulated {
     is_dry: bool,
-    underruns: u64,
 }
 
 impl Simulated {
-    pub(super) fn write(&mut self, duration: Duration, late: Duration) {
-        if !late.is_zero() && !self.is_dry {
-            self.underruns += 1;
-        }
+    /// Takes a block whose time came `late` ago, and tells whether that is a new underrun.
+    pub fn write(&mut self, duration: Duration, late: Duration) -> bool {
         // Samples whose time has passed are skipped, so a wholly stale block refills nothing.
-        self.is_dry = late >= duration;
-    }
-
-    pub(super) fn underruns(&self) -> u64 {
-        self.underruns
+        let was_dry = std::mem::replace(&mut self.is_dry, late >= duration);
+        !late.is_zero() && !was_dry
     }
 }
 
@@ -33,12 +27,10 @@ mod tests {
     use super::*;
 
     /// Writes blocks of 10 ms, each so many milliseconds after its time.
-    fn underruns(lateness: &[u64]) -> u64 {
+    fn underruns(lateness: &[u64]) -> usize {
         let mut device = Simulated::default();
-        for &late in lateness {
-            device.write(Duration::from_millis(10), Duration::from_millis(late));
-        }
-        device.underruns()
+        let ms = Duration::from_millis;
+        lateness.iter().filter(|&&late| device.write(ms(10), ms(late))).count()
     }
 
     #[test]

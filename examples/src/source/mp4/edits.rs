@@ -7,18 +7,12 @@ use mp4_atom::ElstEntry;
 
 use super::samples::{MAX_SAMPLES, Sample};
 use crate::media::Timing;
+use crate::source::index::{self, Entry};
 
 /// Each edit is a pass over the samples.
 const MAX_EDITS: usize = 4096;
 /// Room for what a shift moves to before time zero. A clip starts at its first content anyway.
 const HEADROOM_SECONDS: i128 = 86_400;
-
-/// A packet that has yet to be read.
-pub(super) struct Entry {
-    pub(super) offset: u64,
-    pub(super) size: u32,
-    pub(super) timing: Timing,
-}
 
 /// Ticks in a second. An edit's length is in the movie's ticks, and its start in the track's.
 #[derive(Clone, Copy)]
@@ -70,17 +64,16 @@ pub(super) fn apply(
                 dts: place(sample.dts),
                 next_dts: None,
             };
-            entries.push(Entry { offset: sample.offset, size: sample.size, timing });
+            entries.push(Entry {
+                offset: sample.offset,
+                size: sample.size,
+                is_key: is_start(sample),
+                timing,
+            });
         }
         ensure!(entries.len() <= MAX_SAMPLES, "corrupt index: too many samples");
     }
-
-    // Files do not always keep the promise that `dts` makes, so it is enforced here.
-    let mut next_dts = None;
-    for Entry { timing, .. } in entries.iter_mut().rev() {
-        timing.dts = next_dts.into_iter().chain(timing.pts).fold(timing.dts, Duration::min);
-        timing.next_dts = next_dts.replace(timing.dts);
-    }
+    index::settle(&mut entries);
     Ok(entries)
 }
 

@@ -1,31 +1,41 @@
 //! Turns MP4's description and framing of a codec into what the decoders take.
 
+use std::f64::consts::FRAC_PI_2;
+
 use anyhow::{Context, Result, bail, ensure};
-use mp4_atom::{Avcc, FourCC, Mp4a, Pasp};
+use mp4_atom::{Avcc, FourCC, Matrix, Mp4a, Pasp, Tkhd};
 
 use super::boxes::Boxes;
 use super::samples::Sample;
-use crate::codec::{audio, h264};
+use crate::codec::{audio, h264, nal};
 use crate::media::{AudioFormat, VideoFormat};
+use crate::source::index::reduced;
 
-const START_CODE: [u8; 4] = [0, 0, 0, 1];
 /// The fields of a video sample description that come before its boxes.
 const VISUAL_FIELDS: usize = 78;
 
 /// Gives the format, and the size of the length before each NAL unit.
-pub(super) fn video(descriptions: Boxes<'_>) -> Result<(VideoFormat, usize)> {
+pub(super) fn video(trak: Boxes<'_>, descriptions: Boxes<'_>) -> Result<(VideoFormat, usize)> {
     let boxes = description(descriptions, &[b"avc1", b"avc3"], "H.264")?.skip(VISUAL_FIELDS);
-    let config: Avcc = boxes.parse()?;
-    let units = config.sequence_parameter_sets.iter().chain(&config.picture_parameter_sets);
-    let mut format =
-        h264::format(units.flat_map(|unit| [&START_CODE, &unit[..]].concat()).collect())?;
+    let (mut format, length_size) = avc(boxes.child(b"avcC")?.bytes())?;
     if let Ok(Pasp { h_spacing: across @ 1.., v_spacing: down @ 1.. }) = boxes.parse() {
-        format.pixel_aspect = (across, down);
+        format.look.pixel_aspect = (across, down);
     }
-    Ok((format, config.length_size.into()))
+    if let Ok(Tkhd { matrix: Matrix { a, b, .. }, .. }) = trak.parse() {
+        let angle = f64::from(b).atan2(a.into());
+        format.look.quarter_turns = (angle / FRAC_PI_2).round().rem_euclid(4.0) as u8;
+    }
+    Ok((format, length_size))
 }
 
-pub(super) fn audio(descriptions: Boxes<'_>) -> Result<AudioFormat> {
+/// Reads the body of an `avcC` box, which Matroska uses too.
+pub(in crate::source) fn avc(record: &[u8]) -> Result<(VideoFormat, usize)> {
+    let config: Avcc = Boxes::new(record).parse_self()?;
+    let units = config.sequence_parameter_sets.iter().chain(&config.picture_parameter_sets);
+    Ok((h264::format(nal::join(units))?, config.length_size.into()))
+}
+
+pub(super) fn audio(_: Boxes<'_>, descriptions: Boxes<'_>) -> Result<AudioFormat> {
     let description: Mp4a = description(descriptions, &[b"mp4a"], "AAC-LC")?.parse_self()?;
     let config = description.esds.es_desc.dec_config;
     match (config.object_type_indication, config.dec_specific) {
@@ -40,24 +50,7 @@ pub(super) fn frame_rate(samples: &[Sample], timescale: u32) -> (u32, u32) {
     let mut durations: Vec<_> = samples.iter().map(|sample| sample.duration).collect();
     durations.sort_unstable();
     let duration = durations.get(durations.len() / 2).map_or(1, |&ticks| ticks.max(1));
-    let (mut divisor, mut rest) = (timescale, duration);
-    while rest > 0 {
-        (divisor, rest) = (rest, divisor % rest);
-    }
-    (timescale / divisor, duration / divisor)
-}
-
-/// Replaces the length before each NAL unit with a start code.
-pub(super) fn to_annex_b(mut sample: &[u8], length_size: usize) -> Result<Vec<u8>> {
-    let mut stream = Vec::with_capacity(sample.len());
-    while let Some(length) = sample.split_off(..length_size) {
-        let length = length.iter().fold(0, |length, &byte| length << 8 | usize::from(byte));
-        let unit =
-            sample.split_off(..length).context("corrupt video: a unit overruns its packet")?;
-        stream.extend_from_slice(&START_CODE);
-        stream.extend_from_slice(unit);
-    }
-    Ok(stream)
+    reduced(timescale, duration)
 }
 
 fn description<'a>(all: Boxes<'a>, kinds: &[&[u8; 4]], supported: &str) -> Result<Boxes<'a>> {
@@ -80,17 +73,4 @@ fn name(codec: FourCC) -> String {
         _ => return format!("codec `{codec}`"),
     };
     known.to_owned()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn lengths_of_any_size_become_start_codes() {
-        let expected = [0, 0, 0, 1, 7, 8, 0, 0, 0, 1, 9];
-        assert_eq!(to_annex_b(&[2, 7, 8, 1, 9], 1).unwrap(), expected);
-        assert_eq!(to_annex_b(&[0, 2, 7, 8, 0, 1, 9], 2).unwrap(), expected);
-        assert!(to_annex_b(&[0, 3, 7, 8], 2).is_err());
-    }
 }

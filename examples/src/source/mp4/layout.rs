@@ -28,7 +28,10 @@ impl Layout {
             Ok(bytes)
         };
         let first = read(0, file_length.min(8))?;
-        ensure!(FIRST_BOXES.contains(&first.get(4..).unwrap_or_default()), "not an MP4 file");
+        ensure!(
+            FIRST_BOXES.contains(&first.get(4..).unwrap_or_default()),
+            "not an MP4 file, a Matroska file or an SDP file"
+        );
 
         let (mut movie, mut fragments, mut position) = (None, Vec::new(), 0);
         while position < file_length {

@@ -1,0 +1,64 @@
+//! A media player whose stages are cool-jazz handlers. Start reading at `pipeline` and `stages`.
+//!
+//! It is a library only so that the benchmarks can run the same code on other runtimes.
+#![allow(missing_docs)]
+
+pub mod codec;
+mod compare;
+pub mod load;
+pub mod logic;
+pub mod media;
+mod options;
+pub mod output;
+pub mod pipeline;
+pub mod playout;
+pub mod report;
+mod rtp;
+mod run;
+mod setup;
+pub mod source;
+mod stages;
+pub mod tally;
+mod terminal;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use crate::options::Options;
+
+pub fn main() -> ExitCode {
+    match play(Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            terminal::say(&format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn play(options: Options) -> Result<()> {
+    // A runtime reports to the subscriber that is in force when it is built.
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::from_default_env())
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .init();
+    let streams = setup::streams(&options)?;
+    if std::env::args_os().len() == 1 {
+        return compare::run(&Options { compare: true, ..options }, &streams, &compare::FEW);
+    }
+    if options.compare {
+        let all: Vec<_> = cool_jazz::policy::names().collect();
+        return compare::run(&options, &streams, &all);
+    }
+    let report = run::once(&options, &streams, true)?;
+    print(&if options.json { serde_json::to_string(&report)? } else { report.to_string() })
+}
+
+fn print(text: &str) -> Result<()> {
+    writeln!(io::stdout(), "{text}").context("cannot print the report")
+}

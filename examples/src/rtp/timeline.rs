@@ -1,0 +1,184 @@
+//! Puts a session's timestamps on the presentation's timeline. Times here are in seconds.
+//!
+//! A track is anchored so that what arrives now is presented one latency from now. Where sender
+//! reports tie the tracks to one clock, the others wait for the one that arrives latest.
+
+use std::time::Duration;
+
+use super::sequence::Header;
+
+/// A timestamp that is this far off is a jump, and tracks this far apart have no common clock.
+const JUMP: f64 = 3.0;
+/// How long arrivals are watched before the anchor may move.
+const WATCH: f64 = 1.0;
+const SENDER_REPORT: u8 = 200;
+
+pub(crate) struct Timeline {
+    latency: f64,
+    tracks: Vec<Track>,
+}
+
+#[derive(Default)]
+struct Track {
+    clock_rate: f64,
+    /// The latest report: its sender, and one instant by the wall clock and as a timestamp.
+    report: Option<(u32, f64, u32)>,
+    anchor: Option<Anchor>,
+}
+
+struct Anchor {
+    /// The latest timestamp, without its wrapping.
+    ticks: i64,
+    /// What makes a timestamp into a position.
+    offset: f64,
+    /// The same for the sender's wall clock, if there is a report.
+    wall_offset: Option<f64>,
+    /// The highest timestamp so far, and the offset that is in force. That changes only with such a
+    /// timestamp, so that B-frames stay in order.
+    in_force: (i64, f64),
+    watch_ends: f64,
+    /// The least time from arrival to presentation, in the watch before and in this one.
+    margins: [f64; 2],
+}
+
+/// Control packets have types that no payload has, so they can share a port.
+pub(crate) fn is_control(datagram: &[u8]) -> bool {
+    matches!(datagram, [0x80..0xc0, 192..=223, _, _, _, _, _, _, ..])
+}
+
+impl Timeline {
+    pub(crate) fn new(latency: Duration, clock_rates: impl Iterator<Item = u32>) -> Self {
+        let track = |rate: u32| Track { clock_rate: rate.into(), ..Track::default() };
+        Self { latency: latency.as_secs_f64(), tracks: clock_rates.map(track).collect() }
+    }
+
+    /// Takes in a control packet. Only sender reports matter.
+    pub(crate) fn hear(&mut self, track: usize, datagram: &[u8]) {
+        if let [[_, SENDER_REPORT, ..], sender, seconds, fraction, timestamp, ..] =
+            *datagram.as_chunks::<4>().0
+        {
+            let [sender, seconds, fraction, timestamp] =
+                [sender, seconds, fraction, timestamp].map(u32::from_be_bytes);
+            let wall = f64::from(seconds) + f64::from(fraction) / 2_f64.powi(32);
+            self.tracks[track].report = Some((sender, wall, timestamp));
+        }
+    }
+
+    pub(crate) fn restart(&mut self, track: usize) {
+        self.tracks[track].anchor = None;
+    }
+
+    /// The position of a datagram that arrives at position `now`.
+    pub(crate) fn place(&mut self, track: usize, header: Header, now: Duration) -> Duration {
+        let mut anchor = self.tracks[track].follow(header, now.as_secs_f64(), self.latency);
+        if anchor.ticks >= anchor.in_force.0 {
+            let others = self.tracks.iter().filter_map(|track| track.anchor.as_ref()?.wall_offset);
+            let waits = others.filter_map(|other| Some(other - anchor.wall_offset?));
+            let wait = waits.filter(|&wait| wait < JUMP).fold(0.0, f64::max);
+            anchor.in_force = (anchor.ticks, anchor.offset + wait);
+        }
+        let position = anchor.ticks as f64 / self.tracks[track].clock_rate + anchor.in_force.1;
+        self.tracks[track].anchor = Some(anchor);
+        Duration::from_secs_f64(position.max(0.0))
+    }
+}
+
+impl Track {
+    /// Takes the anchor, brought up to date.
+    fn follow(&mut self, header: Header, now: f64, latency: f64) -> Anchor {
+        let since = |earlier: u32| header.timestamp.wrapping_sub(earlier) as i32;
+        let before = self.anchor.as_ref().map_or(header.timestamp.into(), |anchor| anchor.ticks);
+        let ticks = before + i64::from(since(before as u32));
+        let seconds = ticks as f64 / self.clock_rate;
+        let offset = now + latency - seconds;
+        let (watch_ends, margins, in_force) = (now + WATCH, [latency; 2], (ticks, offset));
+        let fresh = Anchor { ticks, offset, wall_offset: None, in_force, watch_ends, margins };
+        let kept = self.anchor.take().filter(|anchor| (anchor.offset - offset).abs() <= JUMP);
+        let mut anchor = kept.unwrap_or(fresh);
+        anchor.ticks = ticks;
+        anchor.watch(seconds + anchor.offset - now, now, latency);
+
+        let position = seconds + anchor.offset;
+        let report = self.report.filter(|&(sender, ..)| sender == header.sender);
+        anchor.wall_offset = report
+            .map(|(_, wall, then)| position - wall - f64::from(since(then)) / self.clock_rate);
+        anchor
+    }
+}
+
+impl Anchor {
+    /// Moves the anchor if the sender's clock has drifted or the route has changed. It takes two
+    /// watches in a row, so that one hiccup moves nothing.
+    fn watch(&mut self, margin: f64, now: f64, latency: f64) {
+        let [before, least] = [self.margins[0], self.margins[1].min(margin)];
+        self.margins = [before, least];
+        if now < self.watch_ends {
+            return;
+        }
+        let steady = latency.clamp(before.min(least), before.max(least));
+        let shift = if (steady - latency).abs() > latency / 2.0 { latency - steady } else { 0.0 };
+        self.offset += shift;
+        (self.watch_ends, self.margins) = (now + WATCH, [least + shift, f64::INFINITY]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Two tracks whose ticks are milliseconds, with 400 ms of latency.
+    fn timeline() -> Timeline {
+        Timeline::new(Duration::from_millis(400), [1000, 1000].into_iter())
+    }
+
+    /// The milliseconds from a datagram's arrival to its presentation.
+    fn margin(timeline: &mut Timeline, track: usize, timestamp: u32, now: u32) -> i64 {
+        let header = Header { sender: 7, sequence: 0, timestamp };
+        let position = timeline.place(track, header, Duration::from_millis(now.into()));
+        (position.as_secs_f64() * 1000.0).round() as i64 - i64::from(now)
+    }
+
+    #[test]
+    fn timestamps_may_wrap_step_back_and_jump() {
+        let mut timeline = timeline();
+        let arrivals = [(u32::MAX - 9, 0), (70, 40), (30, 80), (900_000, 120), (900_040, 170)];
+        let margins = arrivals.map(|(timestamp, now)| margin(&mut timeline, 0, timestamp, now));
+        assert_eq!(margins, [400, 440, 360, 400, 390]);
+    }
+
+    #[test]
+    fn a_sender_whose_clock_drifts_stays_near_the_latency() {
+        for speed in [999, 1001] {
+            let mut timeline = timeline();
+            for step in 0..36_000 {
+                let margin = margin(&mut timeline, 0, step * speed / 10, step * 100);
+                assert!((190..=610).contains(&margin), "{margin} ms at step {step}");
+            }
+        }
+    }
+
+    #[test]
+    fn one_hiccup_does_not_move_the_anchor() {
+        let mut timeline = timeline();
+        for timestamp in (0..9000).step_by(20) {
+            let now = if (3100..3800).contains(&timestamp) { 3800 } else { timestamp };
+            let delay = i64::from(now - timestamp);
+            assert_eq!(margin(&mut timeline, 0, timestamp, now), 400 - delay);
+        }
+    }
+
+    #[test]
+    fn sender_reports_make_the_early_track_wait() {
+        let mut timeline = timeline();
+        for (track, timestamp) in [(0, 5000), (1, 80_000)] {
+            let words = [0x80c8_0006, 7, 3_900_000_000, 0, timestamp, 0, 0];
+            timeline.hear(track, &words.map(u32::to_be_bytes).concat());
+        }
+        assert_eq!(margin(&mut timeline, 0, 5000, 0), 400);
+        assert_eq!(margin(&mut timeline, 0, 5700, 660), 440);
+        assert_eq!(margin(&mut timeline, 1, 80_000, 700), 400);
+        // A B-frame goes with the picture that it comes before.
+        assert_eq!(margin(&mut timeline, 0, 5660, 700), 360);
+        assert_eq!(margin(&mut timeline, 0, 5720, 720), 1100);
+    }
+}

@@ -1,0 +1,65 @@
+//! One run of the player, on a runtime of its own.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use cool_jazz::io::Signal;
+use cool_jazz::source::{self, SourceHandle};
+use cool_jazz::{Grant, Handle, Port, Runtime, policy};
+
+use crate::load::Load;
+use crate::options::Options;
+use crate::pipeline::{Pipeline, Stream};
+use crate::report::Report;
+use crate::setup;
+use crate::stages::control::{self, Command};
+use crate::stages::priority::PRESENT;
+use crate::terminal::{self, Keys, say};
+
+/// A signal that comes this long after the first ends the process. Some tools send two at once.
+const IMPATIENCE: Duration = Duration::from_secs(1);
+const LOAD_FOR_EACH_PROCESSOR: u16 = 4;
+
+/// Only the first of several runs says what is missing.
+pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Result<Report> {
+    let mut builder = Runtime::builder().policy(policy::by_name(&options.policy)?);
+    if let Some(processors) = options.processors {
+        builder = builder.processors(processors);
+    }
+    let runtime = builder.preemption(!options.cooperative).build()?;
+
+    let pipeline = Pipeline::new(runtime.handle())?;
+    let control = pipeline.control();
+    let _signals = quit_on_signals(&runtime, control.clone())?;
+    let (plan, mut notices) = setup::plan(&runtime, options, streams, &control)?;
+    if let Grant::Refused(why) = runtime.status().preemption {
+        notices.push(format!("no preemption: {why}"));
+    }
+    let playing = pipeline.start(streams, plan)?;
+    // Notices come after all that can fail, so that an error stands alone.
+    notices.iter().filter(|_| is_first).for_each(|notice| say(notice));
+    let _keys = (!options.compare).then(|| Keys::listen(control));
+
+    let usual =
+        if options.compare { LOAD_FOR_EACH_PROCESSOR * runtime.processors() as u16 } else { 0 };
+    let load = Load::start(&runtime, options.load.unwrap_or(usual))?;
+    let report = runtime.block_on(playing)?;
+    let status = runtime.status();
+    let preemptions = (status.preemption == Grant::Granted).then_some(status.preemptions);
+    Ok(Report { preemptions, load: load.finish(), ..report })
+}
+
+fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHandle> {
+    let task = runtime.task("signals").priority(PRESENT).deadline(Duration::ZERO);
+    let mut first = None;
+    let signals = source::signals([Signal::INTERRUPT, Signal::TERMINATE])?;
+    Ok(signals.start(task, control, move |signal, control| {
+        if first.get_or_insert_with(Instant::now).elapsed() > IMPATIENCE {
+            terminal::restore();
+            std::process::exit(128 + signal.as_raw());
+        }
+        // A send that fails would end the source, and with it the watch for a second signal.
+        control::tell(control, Command::Quit);
+        None
+    })?)
+}

@@ -1,0 +1,126 @@
+//! Starts, pauses, seeks and ends the presentation.
+
+use std::time::Duration;
+
+use anyhow::Context as _;
+use cool_jazz::port::Sending;
+use cool_jazz::source::SourceHandle;
+use cool_jazz::thread::Control as Thread;
+use cool_jazz::{Context, Flow, Handler, Port, Result, Stop, time};
+use futures::future::join_all;
+
+use super::priority::PRESENT;
+use super::read::Order;
+use crate::playout::Playout;
+
+/// How far the arrow keys seek.
+pub(crate) const STEP: Duration = Duration::from_secs(5);
+pub(crate) const LEAP: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Command {
+    Begin,
+    /// Pauses, or goes on after a pause.
+    Pause,
+    Forward(Duration),
+    Back(Duration),
+    TrackEnded,
+    TimeIsUp,
+    Quit,
+}
+
+pub(crate) struct Control {
+    playout: Playout,
+    pub(crate) readers: Vec<Port<Order>>,
+    pub(crate) sockets: Vec<SourceHandle>,
+    /// The threads that act when a time comes. With them suspended, the rest run out of work.
+    pub(crate) paced: Vec<Thread>,
+    tracks_ended: usize,
+    pub(crate) was_quit: bool,
+}
+
+/// Begins to send a command, which is due at once.
+pub(crate) fn send(control: &Port<Command>, command: Command) -> Sending<'_, Command> {
+    control.send(command).deadline(Duration::ZERO).priority(PRESENT)
+}
+
+/// Sends a user's command. It is lost only if playback has ended, or dozens are waiting.
+pub(crate) fn tell(control: &Port<Command>, command: Command) {
+    _ = send(control, command).try_now();
+}
+
+impl Handler for Control {
+    type Message = Command;
+
+    async fn handle(&mut self, command: Command, cx: &mut Context<Command>) -> Result<Flow> {
+        let here = self.playout.in_clip(time::now());
+        match command {
+            Command::Begin => self.cue(None, cx).await,
+            Command::Pause if self.playout.is_paused() => self.resume(),
+            Command::Pause => {
+                self.paced.iter().for_each(Thread::suspend);
+                self.playout.pause(time::now());
+            }
+            Command::Forward(_) | Command::Back(_) if !self.can_seek() => {}
+            Command::Forward(by) => self.cue(Some(here + by), cx).await,
+            Command::Back(by) => self.cue(Some(here.saturating_sub(by)), cx).await,
+            Command::TrackEnded => self.tracks_ended += 1,
+            Command::TimeIsUp => return Ok(Flow::Stop),
+            Command::Quit => {
+                self.was_quit = true;
+                return Ok(Flow::Stop);
+            }
+        }
+        let is_over = self.tracks_ended == self.readers.len() && self.sockets.is_empty();
+        Ok(if is_over { Flow::Stop } else { Flow::Continue })
+    }
+
+    /// Stops the first stages. The others play out what they have, and end one after another.
+    async fn stop(&mut self, _: Stop, _: &mut Context<Command>) -> Result<()> {
+        self.resume();
+        for reader in &self.readers {
+            _ = reader.send(Order::Stop).deadline(Duration::ZERO).await;
+        }
+        for socket in self.sockets.drain(..) {
+            socket.stop().await?.context("cannot receive")?;
+        }
+        Ok(())
+    }
+}
+
+impl Control {
+    pub(crate) fn new(playout: Playout) -> Self {
+        let (readers, sockets, paced) = (Vec::new(), Vec::new(), Vec::new());
+        Self { playout, readers, sockets, paced, tracks_ended: 0, was_quit: false }
+    }
+
+    fn can_seek(&self) -> bool {
+        self.playout.is_paced && !self.readers.is_empty()
+    }
+
+    fn resume(&self) {
+        self.playout.resume(time::now());
+        self.paced.iter().for_each(Thread::resume);
+    }
+
+    /// Has every stored track get ready, and then starts them together, one lead from now.
+    async fn cue(&mut self, from: Option<Duration>, cx: &mut Context<Command>) {
+        if from.is_some() {
+            self.resume();
+        }
+        let lead = self.playout.lead;
+        let calls =
+            self.readers.iter().map(|r| r.call(|ready| Order::Cue(from, ready)).deadline(lead));
+        // A reader that does not answer has failed, and joining it tells why.
+        join_all(calls).await;
+        cx.port().map(|myself| myself.flush(|command| *command == Command::TrackEnded));
+        self.tracks_ended = 0;
+
+        let at = from.map_or(Duration::ZERO, |_| self.playout.position(time::now() + lead));
+        self.playout.cue(from.unwrap_or_default(), at);
+        self.resume();
+        for reader in &self.readers {
+            _ = reader.send(Order::Start(at)).await;
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Mixes the streams on time, whether or not they have all come, and holds each block back until
+//! the device has room for it.
+
+use std::time::Duration;
+
+use cool_jazz::time::{self, Time};
+use cool_jazz::{Context, Flow, Handler, Port, Result, Stop};
+
+use super::priority::PLAY;
+use super::{AUDIO, dump};
+use crate::logic::mixer::Mixer;
+use crate::media::{Block, Pcm, Sound};
+use crate::playout::Playout;
+
+pub(crate) enum Input {
+    Sound(Sound),
+    /// Comes once a period.
+    Tick,
+}
+
+pub(crate) struct Mix {
+    pub(crate) mixer: Mixer,
+    pub(crate) pcm: Pcm,
+    /// How much sound the device holds.
+    pub(crate) buffer: Duration,
+    pub(crate) playout: Playout,
+    pub(crate) play: Port<Block>,
+    pub(crate) dump: Option<Port<Block>>,
+}
+
+impl Handler for Mix {
+    type Message = Input;
+
+    async fn handle(&mut self, input: Input, _: &mut Context<Input>) -> Result<Flow> {
+        if let Input::Sound(sound) = input {
+            self.mixer.add(sound);
+        }
+        while let Some(block) = self.next_block() {
+            if !self.pass_on(block).await {
+                return Ok(Flow::Stop);
+            }
+        }
+        Ok(Flow::Continue)
+    }
+
+    async fn stop(&mut self, _: Stop, _: &mut Context<Input>) -> Result<()> {
+        self.mixer.close();
+        while let Some(block) = self.mixer.take_complete()
+            && self.pass_on(block).await
+        {}
+        Ok(())
+    }
+}
+
+impl Mix {
+    fn next_block(&mut self) -> Option<Block> {
+        if !self.playout.is_paced {
+            return self.mixer.take_complete();
+        }
+        // That is one period before the block fits in the buffer, so a tick comes in between.
+        let is_time = self.playout.release(self.mixer.position(), self.buffer) <= time::now();
+        (is_time && !self.playout.is_paused()).then(|| self.mixer.take())
+    }
+
+    async fn pass_on(&self, block: Block) -> bool {
+        dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
+        let fits = self.playout.release(self.pcm.end_of(&block), self.buffer);
+        let runs_dry = self.playout.due(block.pts);
+        let send = self.play.send(block).release(fits).deadline(runs_dry);
+        send.priority(PLAY).label(AUDIO.label).await.is_ok()
+    }
+}
