@@ -13,6 +13,7 @@ mod mutex;
 mod offload;
 mod parallel;
 mod pipeline;
+mod player;
 mod preempt_cost;
 mod remote_call;
 mod scale;
@@ -52,6 +53,8 @@ pub(crate) static ALL: &[&Scenario] = &[
     &speedup::SPEEDUP,
     &parallel::PARALLEL,
     &trace_cost::TRACE_COST,
+    &player::PLAYER,
+    &player::PLAYER_OVERLOAD,
     &io_latency::IO_LATENCY,
     &echo::ECHO1,
     &echo::ECHO64,
