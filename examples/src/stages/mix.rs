@@ -12,6 +12,9 @@ use crate::logic::mixer::Mixer;
 use crate::media::{Block, Pcm, Sound};
 use crate::playout::Playout;
 
+/// A block this late is not sent on, or a backlog could grow faster than it is played.
+const HOPELESS: Duration = Duration::from_millis(100);
+
 pub(crate) enum Input {
     Sound(Sound),
     /// Comes once a period.
@@ -32,10 +35,11 @@ impl Handler for Mix {
     type Message = Input;
 
     async fn handle(&mut self, input: Input, _: &mut Context<Input>) -> Result<Flow> {
+        let tick = matches!(input, Input::Tick).then(time::now);
         if let Input::Sound(sound) = input {
             self.mixer.add(sound);
         }
-        while let Some(block) = self.next_block() {
+        while let Some(block) = self.next_block(tick) {
             if !self.pass_on(block).await {
                 return Ok(Flow::Stop);
             }
@@ -53,12 +57,12 @@ impl Handler for Mix {
 }
 
 impl Mix {
-    fn next_block(&mut self) -> Option<Block> {
+    fn next_block(&mut self, tick: Option<Time>) -> Option<Block> {
         if !self.playout.is_paced {
             return self.mixer.take_complete();
         }
         // That is one period before the block fits in the buffer, so a tick comes in between.
-        let is_time = self.playout.release(self.mixer.position(), self.buffer) <= time::now();
+        let is_time = self.playout.release(self.mixer.position(), self.buffer) <= tick?;
         (is_time && !self.playout.is_paused()).then(|| self.mixer.take())
     }
 
@@ -66,6 +70,9 @@ impl Mix {
         dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
         let fits = self.playout.release(self.pcm.end_of(&block), self.buffer);
         let runs_dry = self.playout.due(block.pts);
+        if time::now() - runs_dry > HOPELESS {
+            return true;
+        }
         let send = self.play.send(block).release(fits).deadline(runs_dry);
         send.priority(PLAY).label(AUDIO.label).await.is_ok()
     }
