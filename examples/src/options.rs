@@ -68,6 +68,14 @@ pub(crate) struct Options {
     #[arg(long, value_name = "F.wav")]
     pub(crate) dump_audio: Option<PathBuf>,
 
+    /// Record the scheduler's decisions in this file, for `jazz why` and `jazz timeline`.
+    #[arg(long, value_name = "FILE", conflicts_with = "compare")]
+    pub(crate) trace: Option<PathBuf>,
+
+    /// Listen on this Unix socket for `jazz top`.
+    #[arg(long, value_name = "SOCKET")]
+    pub(crate) monitor: Option<PathBuf>,
+
     /// Print the closing report as JSON.
     #[arg(long)]
     pub(crate) json: bool,

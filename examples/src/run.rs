@@ -1,18 +1,22 @@
 //! One run of the player, on a runtime of its own.
 
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use cool_jazz::io::Signal;
 use cool_jazz::source::{self, SourceHandle};
+use cool_jazz::trace::{Monitor, Recorder, Recording};
 use cool_jazz::{Grant, Handle, Port, Runtime, policy};
 
 use crate::load::Load;
 use crate::options::Options;
+use crate::output::dump;
 use crate::pipeline::{Pipeline, Stream};
 use crate::report::Report;
 use crate::setup;
 use crate::stages::control::{self, Command};
+use crate::stages::dump::cannot_write;
 use crate::stages::priority::PRESENT;
 use crate::terminal::{self, Keys, say};
 
@@ -35,6 +39,13 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     if let Grant::Refused(why) = runtime.status().preemption {
         notices.push(format!("no preemption: {why}"));
     }
+    let recording = options.trace.as_deref().map(|path| record(&runtime, options, path));
+    let recording = recording.transpose()?;
+    let monitor = options.monitor.as_deref().map(|path| {
+        Monitor::start(&runtime, path)
+            .with_context(|| format!("cannot listen at {}", path.display()))
+    });
+    let _monitor = monitor.transpose()?;
     let playing = pipeline.start(streams, plan)?;
     // Notices come after all that can fail, so that an error stands alone.
     notices.iter().filter(|_| is_first).for_each(|notice| say(notice));
@@ -46,7 +57,20 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     let report = runtime.block_on(playing)?;
     let status = runtime.status();
     let preemptions = (status.preemption == Grant::Granted).then_some(status.preemptions);
-    Ok(Report { preemptions, load: load.finish(), ..report })
+    let report = Report { preemptions, load: load.finish(), ..report };
+    if let Some((recording, path)) = recording.zip(options.trace.as_deref())
+        && let lost @ 1.. = recording.finish().with_context(|| cannot_write(path))?.lost
+    {
+        say(&format!("the trace lacks {lost} events"));
+    }
+    Ok(report)
+}
+
+fn record(runtime: &Handle, options: &Options, path: &Path) -> Result<Recording> {
+    let in_use = options.files.iter().chain(&options.dump_video).chain(&options.dump_audio);
+    let created = dump::create(path, &in_use.map(PathBuf::as_path).collect::<Vec<_>>());
+    let started = created.and_then(|_| Ok(Recorder::to_file(path).start(runtime)?));
+    started.with_context(|| cannot_write(path))
 }
 
 fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHandle> {

@@ -130,7 +130,7 @@ impl Wiring {
         let dump = self.plan.audio_dump.take_if(|_| lanes > 1);
         let dump = self.start_dump("dump-audio", SOUND, dump, branches::MANY)?;
         let (mixer, playout) = (Mixer::new(pcm, lanes), self.playout.clone());
-        let mix = Mix { mixer, pcm, buffer, playout, play, dump };
+        let mix = Mix { mixer, pcm, buffer, is_behind: false, playout, play, dump };
         let (mix, mix_end) = thread(&self.runtime, "mix", PLAY).spawn(mix)?.split();
         mix.every(mixer::PERIOD, |_| Input::Tick).start()?;
 

@@ -12,7 +12,8 @@ use crate::logic::mixer::Mixer;
 use crate::media::{Block, Pcm, Sound};
 use crate::playout::Playout;
 
-/// A block this late is not sent on, or a backlog could grow faster than it is played.
+/// Of blocks this late, only the first is sent on, to show the underrun. Otherwise a backlog could
+/// grow faster than it is played.
 const HOPELESS: Duration = Duration::from_millis(100);
 
 pub(crate) enum Input {
@@ -26,6 +27,7 @@ pub(crate) struct Mix {
     pub(crate) pcm: Pcm,
     /// How much sound the device holds.
     pub(crate) buffer: Duration,
+    pub(crate) is_behind: bool,
     pub(crate) playout: Playout,
     pub(crate) play: Port<Block>,
     pub(crate) dump: Option<Port<Block>>,
@@ -66,11 +68,12 @@ impl Mix {
         (is_time && !self.playout.is_paused()).then(|| self.mixer.take())
     }
 
-    async fn pass_on(&self, block: Block) -> bool {
+    async fn pass_on(&mut self, block: Block) -> bool {
         dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
         let fits = self.playout.release(self.pcm.end_of(&block), self.buffer);
         let runs_dry = self.playout.due(block.pts);
-        if time::now() - runs_dry > HOPELESS {
+        let is_behind = time::now() - runs_dry > HOPELESS;
+        if std::mem::replace(&mut self.is_behind, is_behind) && is_behind {
             return true;
         }
         let send = self.play.send(block).release(fits).deadline(runs_dry);

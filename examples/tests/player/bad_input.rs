@@ -132,6 +132,8 @@ fn options_that_do_not_fit_the_inputs_are_refused() {
     for (arguments, cause) in [
         ("clip.mp4 clip.mkv --weights 2", "one for each file: 2, not 1"),
         ("clip.mp4 missing.mkv", "missing.mkv: No such file"),
+        ("clip.mp4 --trace clip.mp4", "would overwrite clip.mp4"),
+        ("clip.mp4 --monitor clip.mkv", "cannot listen at clip.mkv"),
         ("clip.sdp --fast", "clip.sdp: a live stream cannot be played --fast"),
         ("clip.mp4 clip.mkv --dump-audio clip.mkv", "would overwrite clip.mkv"),
     ] {

@@ -175,3 +175,11 @@ fn compare_has_a_row_for_each_policy_and_one_without_preemption() {
     assert!(cool_jazz::policy::names().all(|policy| runs.contains(&format!("{policy} on"))));
     assert_ne!(rows[1][6], "0", "a burst of the load outlasts the sound buffer:\n{}", run.stdout);
 }
+
+#[test]
+fn a_trace_names_the_stages() {
+    let scratch = Scratch::new();
+    scratch.play("clip.mp4 --headless --fast --json --trace out.jazz").report();
+    let trace = String::from_utf8_lossy(&scratch.read("out.jazz")).into_owned();
+    assert!(["decode-video", "resample", "mix"].iter().all(|name| trace.contains(name)));
+}
