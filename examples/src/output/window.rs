@@ -7,7 +7,7 @@ use cool_jazz::thread::ThreadBuilder;
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Context, Flow, JoinHandle, LocalHandler, Port, Reply, Stop, blocking};
 use futures::FutureExt;
-use minifb::{Key, KeyRepeat, ScaleMode, WindowOptions};
+use minifb::{InputCallback, Key, ScaleMode, WindowOptions};
 
 use super::tiles::{Canvas, Viewport};
 use crate::media::{Frame, Size};
@@ -32,7 +32,8 @@ pub(crate) fn open(
     control: Port<Command>,
 ) -> Result<(Port<Request>, JoinHandle<()>)> {
     let build = move || {
-        let window = blocking(|| create(&title, viewport.size()))?;
+        let mut window = blocking(|| create(&title, viewport.size()))?;
+        window.set_input_callback(Box::new(Keys(control.clone())));
         Ok(Screen { window, canvas: Canvas::new(viewport), last_drawn: Time::ZERO, control })
     };
     let (port, end) = thread.spawn_bound(build)?.split();
@@ -96,20 +97,28 @@ impl Screen {
         blocking(|| self.window.update_with_buffer(pixels, width as usize, height as usize))?;
         let (width, height) = self.window.get_size();
         self.canvas.resize(Size { width: width as u32, height: height as u32 });
-
-        for key in self.window.get_keys_pressed(KeyRepeat::No) {
-            let command = match key {
-                Key::Space | Key::P => Command::Pause,
-                Key::Left => Command::Back(control::STEP),
-                Key::Right => Command::Forward(control::STEP),
-                Key::Down => Command::Back(control::LEAP),
-                Key::Up => Command::Forward(control::LEAP),
-                Key::Escape | Key::Q => Command::Quit,
-                _ => continue,
-            };
-            control::tell(&self.control, command);
-        }
         Ok(())
+    }
+}
+
+/// Asking which keys are down would miss one that is tapped between two frames.
+struct Keys(Port<Command>);
+
+impl InputCallback for Keys {
+    fn add_char(&mut self, _: u32) {}
+
+    fn set_key_state(&mut self, key: Key, is_down: bool) {
+        let command = match key {
+            _ if !is_down => return,
+            Key::Space | Key::P => Command::Pause,
+            Key::Left => Command::Back(control::STEP),
+            Key::Right => Command::Forward(control::STEP),
+            Key::Down => Command::Back(control::LEAP),
+            Key::Up => Command::Forward(control::LEAP),
+            Key::Escape | Key::Q => Command::Quit,
+            _ => return,
+        };
+        control::tell(&self.0, command);
     }
 }
 
