@@ -80,6 +80,10 @@ impl Playout {
         approach(&self.shared.lag, self.heard(position), self.due(position) + lag);
     }
 
+    pub(crate) fn put_off(&self, by: Duration) {
+        self.shared.start.fetch_add(by.as_nanos() as u64, SeqCst);
+    }
+
     pub(crate) fn pause(&self, now: Time) {
         self.shared.paused_at.fetch_min(now.as_nanos(), SeqCst);
     }

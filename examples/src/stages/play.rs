@@ -36,6 +36,10 @@ impl Handler for Play {
         // Running dry in a pause is no fault.
         self.report.underruns += u64::from(written.ran_dry && self.paused_for == paused_before);
         if let Some(delay) = written.delay {
+            // A device that was asleep may take a second to start, which is too far to drift.
+            if delay.queued > self.speaker.buffer() * 3 / 2 {
+                self.playout.put_off((now + delay.queued) - self.playout.due(end));
+            }
             self.playout.follow(end, time::now() + delay.queued, delay.beyond);
         }
         Ok(Flow::Continue)

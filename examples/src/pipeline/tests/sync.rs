@@ -63,3 +63,28 @@ fn video_follows_a_sound_clock_that_is_fast() {
 fn video_follows_a_sound_clock_that_is_slow() {
     stays_in_sync_for_ten_minutes(0.999);
 }
+
+#[test]
+fn pictures_wait_for_a_device_that_is_slow_to_start() {
+    const AWAKE: Duration = Duration::from_millis(1500);
+    struct Sleepy(Duration);
+
+    impl Device for Sleepy {
+        fn write(&mut self, samples: &[i16]) -> Result<Written> {
+            self.0 += samples.len() as u32 * MS;
+            let played = (time::now() - Time::ZERO).checked_sub(AWAKE);
+            let delay = played.map(|played| Delay { queued: self.0 - played, beyond: MS });
+            Ok(Written { ran_dry: false, delay })
+        }
+
+        fn drain(&mut self) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    let mut rig = Rig::new([plain_clip(4)]);
+    rig.plan.speaker = Speaker::Real(Box::new(Sleepy(Duration::ZERO)));
+    let played = rig.play();
+    assert_eq!(played.counts(), [20, 0, 0, 0]);
+    assert!(played.shown[8..].iter().all(|shown| shown.at.abs_diff(AWAKE + shown.pts) < 2 * MS));
+}
