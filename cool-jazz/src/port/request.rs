@@ -97,7 +97,8 @@ impl<'a> Request<'a> {
         let sender = self.shared.turn().filter(|_| !self.is_involved && !current::is_expiring())?;
         let mut locked = self.shared.lock();
         let slot = locked.store(self.store).insert(message.take());
-        match self.post_express(&mut locked, sender, slot) {
+        let posted = self.post_express(&mut locked, sender, slot);
+        match posted.or_else(|| self.post_observed(&mut locked, sender, slot)) {
             Some(true) => {
                 locked.unlock();
                 Some(Poll::Ready(()))
@@ -118,8 +119,31 @@ impl<'a> Request<'a> {
         sender: ThreadId,
         slot: Slot,
     ) -> Option<bool> {
+        self.post_express_as::<false>(scheduler, sender, slot)
+    }
+
+    /// A span has to be taken outside the lock, and so takes the general way.
+    #[cold]
+    #[inline(never)]
+    fn post_observed(
+        &mut self,
+        scheduler: &mut Scheduler,
+        sender: ThreadId,
+        slot: Slot,
+    ) -> Option<bool> {
+        let may = scheduler.is_observed() && !self.shared.tracer.follows_spans();
+        may.then(|| self.post_express_as::<true>(scheduler, sender, slot)).flatten()
+    }
+
+    #[inline(always)]
+    fn post_express_as<const IS_OBSERVED: bool>(
+        &mut self,
+        scheduler: &mut Scheduler,
+        sender: ThreadId,
+        slot: Slot,
+    ) -> Option<bool> {
         let (letter, has_passed) =
-            scheduler.post_express((self.input, sender), slot, &mut self.posting)?;
+            scheduler.post_express::<IS_OBSERVED>((self.input, sender), slot, &mut self.posting)?;
         if let Some(call) = self.call
             && !scheduler.note_request(call, Some(sender), letter)
         {

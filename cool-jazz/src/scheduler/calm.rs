@@ -2,7 +2,7 @@
 //! every unlock. So the driver can declare a *calm*, during which that processor's own dispatches, and
 //! wakes that preempt nobody, ask for no review.
 //!
-//! During a calm no timer is near, there is no listener, affinity or observer, only that processor's kernel
+//! During a calm no timer is near, there is no listener or affinity, only that processor's kernel
 //! thread has locked the scheduler, and its thread is not outranked. Anything else ends it, as does
 //! reading the time.
 
@@ -49,7 +49,8 @@ impl Scheduler {
             && (!self.has_timers()
                 || (looks_at.is_some_and(|at| self.next_timer() > at)
                     && processor.has_short_steps()))
-            && !(self.is_time_exact || self.is_shut_down || self.events.is_on())
+            && (!self.is_time_exact || self.is_exact_only_for_observers(p))
+            && !self.is_shut_down
             && !self.policy.is_faulty()
             && self.policy.alarm == Time::NEVER
             && processor.is_settled(self.ready.changes, self.now);

@@ -136,27 +136,8 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn trace(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
-        if !self.events.is_on {
-            return;
-        }
-        // Each decision of a hop has code of its own, which makes recording it far cheaper.
-        match (decision, letter) {
-            (Decision::Send, Some(letter)) => {
-                self.apart(move |it| it.record_inline(thread, Some(letter), Decision::Send));
-            }
-            (Decision::Ready(why), None) => {
-                self.apart(move |it| it.record_inline(thread, None, Decision::Ready(why)));
-            }
-            (Decision::Dispatch { processor, reason }, _) => self.apart(move |it| {
-                it.record_inline(thread, letter, Decision::Dispatch { processor, reason });
-            }),
-            (Decision::Finish, Some(letter)) => {
-                self.apart(move |it| it.record_inline(thread, Some(letter), Decision::Finish));
-            }
-            (Decision::Pause, None) => {
-                self.apart(move |it| it.record_inline(thread, None, Decision::Pause));
-            }
-            _ => self.record(thread, letter, decision),
+        if self.events.is_on {
+            self.record(thread, letter, decision);
         }
     }
 
@@ -173,6 +154,22 @@ impl Scheduler {
         if self.events.is_on && self.threads[thread].hand.is_some() {
             self.record(thread, self.threads[thread].hand, decision);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn trace_send(&mut self, sender: ThreadId, to: ThreadId, letter: LetterId) {
+        self.note_origin(Some(sender), &mut None);
+        self.trace(to, Some(letter), Decision::Send);
+    }
+
+    /// `thread` has left its processor, and wants none. If it is idle, it has finished its message.
+    #[inline(always)]
+    pub(super) fn trace_step_end(&mut self, thread: ThreadId) {
+        let tcb = &self.threads[thread];
+        if let Some(hand) = tcb.hand.filter(|_| tcb.state == State::Idle) {
+            self.trace_finish(thread, hand);
+        }
+        self.trace(thread, None, Decision::Pause);
     }
 
     /// A task's constraint is told as a message that it is sent and takes as it starts.
@@ -221,26 +218,16 @@ impl Scheduler {
         }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn apart(&mut self, record: impl FnOnce(&mut Self)) {
-        record(self);
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn record(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
-        self.record_inline(thread, letter, decision);
-    }
-
+    /// Where `decision` is a constant, this leaves two tests and two calls, out of the way.
     #[inline(always)]
-    fn record_inline(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+    fn record(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
         if self.events.is_listened_to {
             self.queue_event(thread, letter, decision);
         }
         self.observe(thread, letter, decision);
     }
 
+    #[cold]
     #[inline(never)]
     fn queue_event(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
         let events = &mut self.events;

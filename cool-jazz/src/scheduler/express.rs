@@ -1,11 +1,13 @@
 //! Short cuts for the commonest cases: a send, the next message, and a switch of thread. Each either
 //! does just what the general way would, or declines and changes nothing.
 //!
-//! They look each record up once, and leave every rule to the general way.
+//! They look each record up once, and leave every rule to the general way. Some have a second form,
+//! which also tells the observers, so that the first pays nothing for those.
 
 use sched_policies::{ThreadId, Time, Why, host};
 
 use super::dispatch::RUN_LENGTH;
+use super::events::Decision;
 use super::lending::Link;
 use super::letter::{Letter, LetterId, Payload, Stage};
 use super::pool::Pool;
@@ -38,7 +40,7 @@ impl Scheduler {
     /// Takes room and [posts](Scheduler::post) the message in `slot`, which inherits from `sender`.
     /// It also tells whether that has passed its [checkpoint](Scheduler::checkpoint).
     #[inline(always)]
-    pub(crate) fn post_express(
+    pub(crate) fn post_express<const IS_OBSERVED: bool>(
         &mut self,
         (id, sender): (InputId, ThreadId),
         slot: Slot,
@@ -47,8 +49,8 @@ impl Scheduler {
         let input = &mut self.inputs[id];
         let thread = input.thread.filter(|_| input.is_plain)?;
         let [from, to] = self.threads.pair(sender, thread)?;
-        if self.events.is_on() | self.is_shut_down | from.is_told_to_stop || !input.has_free_room()
-        {
+        let would_go_untold = !IS_OBSERVED && self.events.is_on();
+        if would_go_untold | self.is_shut_down | from.is_told_to_stop || !input.has_free_room() {
             return None;
         }
         let new = self.letters.take_spare()?;
@@ -65,6 +67,12 @@ impl Scheduler {
         let urgency = self.policy.rank(&to.record, &letter.constraint);
         let prev = letter.append(new, to, (urgency, self.serial));
         let is_lift = self.letters.link_behind(prev, new, urgency);
+        let [from, to] = if IS_OBSERVED {
+            self.trace_send(sender, thread, new);
+            self.threads.pair(sender, thread).expect("they were a pair")
+        } else {
+            [from, to]
+        };
         if prev.is_none() || is_lift || to.mailbox.extras.is_some() {
             let moves_no_loan = match to.link {
                 Link::None => true,
@@ -85,6 +93,9 @@ impl Scheduler {
                     &mut self.processors,
                     self.now,
                 );
+                if IS_OBSERVED {
+                    self.trace(thread, None, Decision::Ready(Why::Woken));
+                }
             }
         }
         let step = self.take_calm_step();
@@ -126,7 +137,7 @@ impl Scheduler {
 
     /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
     #[inline(always)]
-    pub(crate) fn switch_express(
+    pub(crate) fn switch_express<const IS_OBSERVED: bool>(
         &mut self,
         p: usize,
         id: ThreadId,
@@ -151,6 +162,12 @@ impl Scheduler {
         (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, home);
         (processor.running, processor.reason) = (None, "vacated");
         self.ready.chances += 1;
+        let tcb = if IS_OBSERVED {
+            self.trace_step_end(id);
+            &mut self.threads[id]
+        } else {
+            tcb
+        };
         if next == State::Idle {
             let is_linked = matches!(tcb.link, Link::Node(_));
             tcb.is_between_messages = true;
@@ -168,7 +185,16 @@ impl Scheduler {
         if self.ready.count == 0 || self.ready.calm.is_none() {
             return Switch::Ended;
         }
-        self.dispatch_express(p, home).map_or(Switch::Ended, Switch::Begun)
+        let Some(dispatch) = self.dispatch_express(p, home) else { return Switch::Ended };
+        if IS_OBSERVED {
+            let hand = self.threads[dispatch.thread].hand;
+            self.trace(
+                dispatch.thread,
+                hand,
+                Decision::Dispatch { processor: p, reason: "vacated" },
+            );
+        }
+        Switch::Begun(dispatch)
     }
 
     /// Whatever it has picked it has seated, so [`Scheduler::choose`] can go on from there.

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use cool_jazz::time::{self, Time};
 use cool_jazz::trace::Recorder;
 use cool_jazz::trace::format::{Entry, Kind, Reader};
-use cool_jazz::{Handle, JoinHandle};
+use cool_jazz::{Flow, Handle, JoinHandle, Port};
 
 use crate::support::{Outcome, ms, real, sim};
 use crate::{entries, scratch};
@@ -161,5 +161,46 @@ fn a_file_that_fails_later_is_an_error_at_the_finish() -> Outcome {
     chatter(&sim, 10);
     sim.run();
     assert_eq!(recording.finish().unwrap_err().kind(), ErrorKind::BrokenPipe);
+    Ok(())
+}
+
+#[test]
+fn no_short_cut_goes_unrecorded_once_a_recording_has_begun() -> Outcome {
+    const HOPS: u32 = 5_000;
+    let ((_folder, path), runtime) = (scratch(), real(1));
+    let ping = runtime.thread("ping").prepare()?;
+    let pong =
+        runtime.thread("pong").spawn_fn(ping.port(), async |ping: &mut Port<u32>, ball, _| {
+            ping.send(ball).await?;
+            Ok(Flow::Continue)
+        })?;
+    // It begins in the middle of a step, after many that have taken the short cuts.
+    let ping = ping.spawn_fn((pong.port(), None), async |(pong, recording), ball, cx| {
+        match ball {
+            HOPS => *recording = Some(Recorder::in_memory().start(&cx.runtime())?),
+            _ if ball == 2 * HOPS => return Ok(Flow::Stop),
+            _ => {}
+        }
+        pong.send(ball + 1).await?;
+        Ok(Flow::Continue)
+    });
+    ping.port().send(0).blocking()?;
+    runtime.block_on(ping.join())?.1.unwrap().dump(&path)?;
+
+    let bytes = fs::read(path)?;
+    let letters = entries(&bytes).0.into_iter().filter_map(|(_, entry)| match entry {
+        Entry::Event(_, Kind::Send { sender: Some(_), parent: Some(_), .. }) => Some('S'),
+        Entry::Event(_, Kind::Ready { .. }) => Some('R'),
+        Entry::Event(_, Kind::Finish { .. }) => Some('F'),
+        Entry::Event(_, Kind::Pause { .. }) => Some('P'),
+        Entry::Event(_, Kind::Dispatch { .. }) => Some('D'),
+        Entry::Event(_, Kind::Take { .. }) => Some('T'),
+        _ => None,
+    });
+    // A slice can end anywhere, which adds to the others.
+    let letters: String = letters.collect();
+    assert_eq!(letters.matches('S').count(), 2 * HOPS as usize);
+    assert_eq!(letters.matches('F').count(), 2 * HOPS as usize + 1);
+    assert!(letters.matches("SRFPDT").count() > HOPS as usize);
     Ok(())
 }

@@ -11,7 +11,7 @@ use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
 use super::{Crew, Me, lookout, staff};
 use crate::driver::{self, critical};
-use crate::scheduler::{Among, Dispatch, Host, Step, Switch};
+use crate::scheduler::{Among, BoxedBody, Dispatch, Host, Step, Switch};
 use crate::shared::{Locked, Shared, State, current};
 use crate::sys;
 use crate::trace::usage;
@@ -114,9 +114,9 @@ impl<'a> Loop<'a> {
             let mut dispatch = locked.begin_step(p, thread);
             let mut switches = 0..MOST_EXPRESS_SWITCHES;
             let unended = if locked.is_observed() {
-                let step;
-                (locked, step) = self.observed_step(locked, &mut dispatch);
-                Some((dispatch.thread, dispatch.body, step))
+                let unended;
+                (locked, unended) = self.observed_steps(p, locked, dispatch);
+                unended
             } else {
                 loop {
                     let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
@@ -127,7 +127,7 @@ impl<'a> Loop<'a> {
                     });
                     locked = self.shared.lock();
                     let switch = match self.activation.holds(p) && switches.next().is_some() {
-                        true => locked.switch_express(p, thread, body, step),
+                        true => locked.switch_express::<false>(p, thread, body, step),
                         false => Switch::Declined(body),
                     };
                     match switch {
@@ -172,23 +172,39 @@ impl<'a> Loop<'a> {
         }
     }
 
-    /// Runs a step with the scheduler unlocked, and tells the observers what the kernel did to it.
+    /// The inner loop of [`Loop::work`] for a runtime with observers, which are also told what the
+    /// kernel did to each step. It gives the last step, if that has yet to be ended.
     #[inline(never)]
-    fn observed_step(&self, mut locked: Locked<'a>, of: &mut Dispatch) -> (Locked<'a>, Step) {
-        let (shared, thread) = (self.shared, of.thread);
-        let since = locked.watch_step(thread);
+    fn observed_steps(
+        &self,
+        p: usize,
+        mut locked: Locked<'a>,
+        mut dispatch: Dispatch,
+    ) -> (Locked<'a>, Option<(ThreadId, BoxedBody, Step)>) {
+        let (shared, mut switches) = (self.shared, 0..MOST_EXPRESS_SWITCHES);
         current::set_has_more(false);
-        locked.unlock();
-        usage::before_step(shared, thread, since);
-        let step = critical::expose(self.me, of.is_preemptible, || {
-            driver::step_in_span(shared, thread, &mut of.body)
-        });
-        let locked = shared.lock();
-        if !usage::is_long(since, locked.now()) {
-            return (locked, step);
+        loop {
+            let Dispatch { thread, mut body, is_preemptible, .. } = dispatch;
+            let since = locked.watch_step(thread);
+            locked.unlock();
+            usage::before_step(shared, thread, since);
+            let step = critical::expose(self.me, is_preemptible, || {
+                driver::step_in_span(shared, thread, &mut body)
+            });
+            locked = shared.lock();
+            if usage::is_long(since, locked.now()) {
+                usage::after_long_step(shared, locked, thread, since);
+                locked = shared.lock();
+            }
+            if !self.activation.holds(p) || switches.next().is_none() {
+                return (locked, Some((thread, body, step)));
+            }
+            match locked.switch_express::<true>(p, thread, body, step) {
+                Switch::Begun(next) => dispatch = next,
+                Switch::Ended => return (locked, None),
+                Switch::Declined(body) => return (locked, Some((thread, body, step))),
+            }
         }
-        usage::after_long_step(shared, locked, thread, since);
-        (shared.lock(), step)
     }
 
     /// Idles with `p`, or passes it to whoever can run the thread chosen for it.

@@ -71,6 +71,8 @@ struct RunTime {
     total: u64,
     /// The total when its latest step began.
     before_step: u64,
+    /// Its driver knows of the observers, as it does not in a step that began before them.
+    is_watched: bool,
 }
 
 /// Notes by the index of a thread or a letter, made on first use.
@@ -134,14 +136,17 @@ impl Scheduler {
     }
 
     /// Tells where the next letter to be mailed comes from.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_origin(
         &mut self,
         sender: Option<ThreadId>,
         span: &mut Option<Arc<Carried>>,
     ) {
         if let Some(observers) = &mut self.events.observers {
-            (observers.sender, observers.span) = (sender, span.take());
+            observers.sender = sender;
+            if span.is_some() {
+                observers.span = span.take();
+            }
         }
     }
 
@@ -159,9 +164,17 @@ impl Scheduler {
     pub(crate) fn watch_step(&mut self, thread: ThreadId) -> Time {
         if let Some(observers) = &mut self.events.observers {
             let run_time = observers.threads.at(thread.index());
-            run_time.before_step = run_time.until(self.now);
+            (run_time.before_step, run_time.is_watched) = (run_time.until(self.now), true);
         }
         self.now
+    }
+
+    /// Whether only the observers need the time, and would be told of the short cuts on `p`.
+    #[inline(never)]
+    pub(super) fn is_exact_only_for_observers(&self, p: usize) -> bool {
+        let running = self.events.observers.as_ref().zip(self.processors[p].running);
+        let run_time = running.and_then(|(observers, id)| observers.threads.0.get(id.index()));
+        run_time.is_some_and(|it| it.is_watched) && !self.policy.is_timed()
     }
 
     /// How long `thread` has had a processor in a step that is being watched.

@@ -10,7 +10,8 @@ use crate::scheduler::{Scheduler, WaitKind};
 use crate::trace::format::{Kind, Readiness, Resource, Rest, Vacancy};
 
 impl Scheduler {
-    #[inline(always)]
+    /// Without optimisation, a copy for each caller would only slow the build.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn tape_decision(
         &mut self,
         to: &mut Observers,
