@@ -6,7 +6,10 @@ const NAMES = 140, AXIS = 26, ROW = 34, BAR = 20, ABOVE_BAR = 8;
 const GRAIN = 2;
 const MOST_ARROWS = 150, MOST_DEADLINES = 200;
 const INK = "#1f2933", MISS = "#d7191c";
-const THREAD_COLOURS = ["#2b6cb0", "#2f855a", "#0b8793", "#4c51bf", "#5f7f1f", "#1f87d1", "#17664f", "#456283"];
+const THREAD_COLOURS = [
+  "#2b6cb0", "#2f855a", "#0b8793", "#4c51bf", "#5f7f1f", "#1f87d1", "#17664f",
+  "#1e3a78", "#3f9b3f", "#0f5d6b", "#6f74d8", "#64748b", "#45556c",
+];
 /** A colour, and the offset and height within a bar. */
 const STYLES = {
   running: [THREAD_COLOURS[0], 0, BAR],
@@ -111,9 +114,8 @@ function drawLane(index) {
 }
 
 function drawMessages() {
-  const sent = bySending.between(view.from, view.to, MOST_ARROWS);
-  const arrows = new Set([...sent, ...byTaking.between(view.from, view.to, MOST_ARROWS)]);
-  arrows.forEach(message => drawArrow(message, "#1f293366", 1));
+  const arrows = bySending.between(view.from, view.to, MOST_ARROWS).filter(it => it.taken <= view.to);
+  arrows.forEach(message => drawArrow(message, "#1f293388", 1));
   for (const message of byDeadline.between(view.from, view.to, MOST_DEADLINES)) {
     const [x, top] = [xOf(message.deadline), barTop(message.lane)];
     if (message.isMissed) fill(MISS, x, top - 7, Math.min(xOf(message.end), view.width) - x, 2);

@@ -79,9 +79,8 @@ for (let i = 0; i < data.messages.length; i += 13) {
 }
 
 const everyMessage = [...messages.values()];
-const passed = everyMessage.filter(it => it.sender !== null && it.taken !== null);
+const passed = everyMessage.filter(it => it.sender !== null && it.sender !== it.lane && it.taken !== null);
 const bySending = new Index(passed, "sent");
-const byTaking = new Index(passed, "taken");
 const byDeadline = new Index(everyMessage, "deadline");
 const misses = new Index(everyMessage.filter(it => it.isMissed), "end");
 const gaps = new Track(data.gaps);

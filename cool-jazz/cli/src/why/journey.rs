@@ -40,7 +40,10 @@ impl<'t, 'a> Journey<'t, 'a> {
         });
         let worst = fitting.max_by_key(|&(place, it)| {
             let is_over = !matches!(it.fate, Fate::Unfinished | Fate::Unknown | Fate::Withdrawn);
-            (it.lateness(), is_over, it.end.saturating_sub(starts[place]), it.parent)
+            let length = it.end.saturating_sub(starts[place]);
+            // A deadline in the past means "at once", and the time before is nobody's fault.
+            let most = if it.sent.is_some() { length.cast_signed() } else { i64::MAX };
+            (it.lateness().map(|late| late.min(most)), is_over, length, it.parent)
         });
         worst.map(|(place, _)| Self::of(trace, place)).ok_or_else(|| absence(trace, label))
     }

@@ -74,6 +74,17 @@ fn a_journey_begins_where_its_deadline_was_set_and_goes_through_forwards_and_del
 }
 
 #[test]
+fn a_deadline_long_past_does_not_make_a_prompt_message_the_worst() {
+    let case = Case::simulate(|sim| {
+        let port = stage(sim.thread("worker"), None)?;
+        port.send(5).deadline(at(2)).label("slow").try_now()?;
+        sim.run_until(at(500))?;
+        Ok(port.send(1).deadline(at(0)).label("at once").try_now()?)
+    });
+    assert_eq!(case.why("trace")["label"], "slow");
+}
+
+#[test]
 fn names_cannot_drive_the_terminal() {
     let case = troubled(HOSTILE);
     assert_eq!(case.why("trace")["label"], HOSTILE);
