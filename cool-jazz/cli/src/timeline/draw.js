@@ -144,9 +144,11 @@ function drawArrow(message, colour, thickness) {
 
 function drawMisses(index) {
   const { misses } = lanes[index], top = barTop(index);
+  // Many would hide the lane.
+  const height = misses.firstFrom(view.to) - misses.firstFrom(view.from) > 100 ? 6 : BAR + 7;
   for (let i = misses.firstFrom(view.from); misses.times[i] <= view.to; ) {
     const x = Math.round(xOf(misses.times[i]));
-    fill(MISS, x - 1, top - 7, 2, BAR + 7);
+    fill(MISS, x - 1, top - 7, 2, height);
     i = Math.max(i + 1, misses.firstFrom(timeAt(x + 4)));
   }
 }
