@@ -20,5 +20,9 @@ struct Policies;
 struct WritingAPolicy;
 #[doc = include_str!("../../docs/tracing.md")]
 struct Tracing;
+#[doc = include_str!("../../docs/recording.md")]
+struct Recording;
+#[doc = include_str!("../../docs/monitoring.md")]
+struct Monitoring;
 #[doc = include_str!("../tests/compile_fail.md")]
 struct CompileFail;
