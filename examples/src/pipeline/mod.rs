@@ -70,7 +70,7 @@ impl Pipeline {
     ) -> Result<impl Future<Output = Result<Report>> + use<>> {
         let (runtime, commands) = (self.runtime.clone(), self.control());
         let playout = Playout::new(runtime.now(), plan.lead, plan.is_paced);
-        let control = Control::new(playout.clone());
+        let control = Control::new(playout.clone(), plan.duration);
         let (groups_shed, ends) = Default::default();
         let mut wiring = Wiring { runtime, plan, playout, control, commands, groups_shed, ends };
 
@@ -82,15 +82,13 @@ impl Pipeline {
         }
         let status = wiring.status(streams, &counts)?;
 
-        let Wiring { runtime, plan, control, commands, mut ends, .. } = wiring;
+        let Wiring { runtime, plan, control, mut ends, .. } = wiring;
         ends.extend(plan.window.map(|(_, end)| join(end).boxed_local()));
-        if let Some(duration) = plan.duration {
-            let time_is_up = control::send(&commands, Command::TimeIsUp).release(duration);
-            time_is_up.deadline(duration).try_now()?;
-        }
-        let (_, control) = self.control.spawn(control).split();
+        let (commands, control) = self.control.spawn(control).split();
         let streams = streams.to_vec();
         Ok(async move {
+            // The run ends when `control` says so, even if nobody is left to send it commands.
+            let _commands = commands;
             // All are joined at once, because an error in one stage must not wait for the others.
             let was_quit = async { Ok(join(control).await?.was_quit) };
             let audio = OptionFuture::from(sound).map(Option::transpose);

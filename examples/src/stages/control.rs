@@ -31,6 +31,7 @@ pub(crate) enum Command {
 
 pub(crate) struct Control {
     playout: Playout,
+    duration: Option<Duration>,
     pub(crate) readers: Vec<Port<Order>>,
     pub(crate) sockets: Vec<SourceHandle>,
     /// The threads that act when a time comes. With them suspended, the rest run out of work.
@@ -55,7 +56,15 @@ impl Handler for Control {
     async fn handle(&mut self, command: Command, cx: &mut Context<Command>) -> Result<Flow> {
         let here = self.playout.in_clip(time::now());
         match command {
-            Command::Begin => self.cue(None, cx).await,
+            Command::Begin => {
+                self.cue(None, cx).await;
+                if let Some((duration, myself)) = self.duration.zip(cx.port()) {
+                    send(&myself, Command::TimeIsUp)
+                        .release(duration)
+                        .deadline(duration)
+                        .try_now()?;
+                }
+            }
             Command::Pause if self.playout.is_paused() => self.resume(),
             Command::Pause => {
                 self.paced.iter().for_each(Thread::suspend);
@@ -89,9 +98,9 @@ impl Handler for Control {
 }
 
 impl Control {
-    pub(crate) fn new(playout: Playout) -> Self {
+    pub(crate) fn new(playout: Playout, duration: Option<Duration>) -> Self {
         let (readers, sockets, paced) = (Vec::new(), Vec::new(), Vec::new());
-        Self { playout, readers, sockets, paced, tracks_ended: 0, was_quit: false }
+        Self { playout, duration, readers, sockets, paced, tracks_ended: 0, was_quit: false }
     }
 
     fn can_seek(&self) -> bool {
