@@ -65,7 +65,8 @@ impl Outlet {
             if path.exists() && !path.is_file() {
                 return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is no plain file"));
             }
-            let draft = path.with_added_extension(format!("{}.part", std::process::id()));
+            let mut draft = path.clone();
+            draft.as_mut_os_string().push(format!(".{}.part", std::process::id()));
             File::create(&draft).and_then(|_| fs::remove_file(&draft))?;
             Ok(Outlet::OnMiss { path, draft })
         };

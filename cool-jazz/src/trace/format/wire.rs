@@ -124,7 +124,8 @@ impl Field<'_> for Duration {
 impl<'a> Field<'a> for &'a str {
     #[inline(always)]
     fn put(&self, out: &mut Out<'_>) {
-        let length = self.floor_char_boundary(u8::MAX.into());
+        let length = (0..=self.len().min(u8::MAX.into())).rfind(|&it| self.is_char_boundary(it));
+        let length = length.unwrap_or(0);
         (length as u8).put(out);
         out.bytes(&self.as_bytes()[..length]);
     }
