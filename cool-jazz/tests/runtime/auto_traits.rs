@@ -69,6 +69,32 @@ const _: () = {
     is_error::<SimulationError>();
 };
 
+const _: () = {
+    use cool_jazz::{analysis, io, mailbox, net, policy, port, section, source, task, time, trace};
+
+    is_shared::<(cool_jazz::Status, cool_jazz::Grant, cool_jazz::Flow, cool_jazz::Stop)>();
+    is_shared::<(time::Time, time::When, time::Tick, task::TaskBuilder, task::Scope<Sleep>)>();
+    is_shared::<(mailbox::Overflow, mailbox::Late, mailbox::Undelivered, mailbox::Ticket)>();
+    is_shared::<(section::Home, section::Reader, section::Writer, source::SourceHandle)>();
+    is_shared::<(net::TcpListener, net::TcpStream, net::UdpSocket)>();
+    is_shared::<(net::UnixListener, net::UnixStream, net::UnixDatagram)>();
+    is_shared::<(io::Async<std::io::PipeReader>, io::Signal, io::Signals)>();
+    is_shared::<(trace::Recorder, trace::Recording, trace::Totals, trace::Monitor)>();
+    is_shared::<(trace::Stats, trace::ThreadStats, trace::Activity, trace::Histogram)>();
+    is_shared::<(analysis::Task, analysis::Verdict, analysis::Demand, analysis::Response)>();
+    is_shared::<(policy::ThreadId, policy::Urgency, policy::Profile, policy::ReadyQueue)>();
+    is_shared::<(policy::Reservation, policy::InClass, policy::Class, policy::Feedback)>();
+
+    is_send::<Box<dyn policy::Policy>>();
+    is_send::<(port::PortSink<Message>, port::InputBuilder<'_, Message, Message>)>();
+    is_send::<(source::Source<Message>, time::TickerBuilder<'_>)>();
+
+    is_error::<section::Stopped>();
+    is_error::<policy::Refusal>();
+    is_error::<policy::UnknownPolicy>();
+    is_error::<policy::conformance::Violation>();
+};
+
 /// The compiler finds it hardest to prove a future `Send` where its types hide lifetimes.
 type _Callback = Box<dyn Fn(&str) + Send + Sync>;
 
@@ -85,4 +111,18 @@ fn _every_wait_can_be_spawned(
         let _signals = (barrier.wait().await, slots.acquire().await, slots.wait().await);
         let _values = (once.receive().await, latest.changed().await, notifier.notified().await);
     }));
+}
+
+fn _every_socket_wait_can_be_spawned(mut signals: cool_jazz::io::Signals, host: String) {
+    use cool_jazz::net::{self, TcpListener, TcpStream, UdpSocket, UnixStream};
+
+    let _ = cool_jazz::spawn(async move {
+        let socket = UdpSocket::bind(&*host).await?;
+        socket.send_to(&[], (&*host, 1)).await?;
+        socket.recv_from(&mut []).await?;
+        TcpListener::bind(&*host).await?.accept().await?;
+        let _peers = net::lookup_host(&*host).await?;
+        let _streams = (TcpStream::connect(&*host).await?, UnixStream::connect(&host).await?);
+        signals.recv().await
+    });
 }

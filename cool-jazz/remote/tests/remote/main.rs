@@ -1,5 +1,6 @@
 //! Remote ports through the public API: order and time in a simulation, the rest on loopback.
 
+mod auto_traits;
 mod constraints;
 mod failures;
 #[cfg(feature = "nats")]
