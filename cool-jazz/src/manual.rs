@@ -20,6 +20,8 @@ struct Policies;
 struct WritingAPolicy;
 #[doc = include_str!("../../docs/tracing.md")]
 struct Tracing;
+#[doc = include_str!("../../docs/from-tokio.md")]
+struct FromTokio;
 #[doc = include_str!("../../docs/recording.md")]
 struct Recording;
 #[doc = include_str!("../../docs/monitoring.md")]
