@@ -1,6 +1,7 @@
 //! A media player whose stages are cool-jazz handlers. Start reading at `pipeline` and `stages`.
 //!
 //! It is a library only so that the benchmarks can run the same code on other runtimes.
+//! Its items are not API.
 #![allow(missing_docs)]
 
 pub mod codec;
