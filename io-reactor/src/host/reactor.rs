@@ -99,7 +99,8 @@ impl Reactor {
 
     /// Has polling this reactor gather from `inner` too, in place of any earlier one.
     pub(super) fn nest(&self, inner: &Reactor) -> io::Result<()> {
-        let mut source = SourceFd(&inner.epoll_fd());
+        let fd = inner.epoll_fd();
+        let mut source = SourceFd(&fd);
         self.0.poll.registry().register(&mut source, NESTED, Interest::READABLE)?;
         *self.0.nested.lock() = Some(inner.clone());
         Ok(())
