@@ -71,3 +71,42 @@ impl Scheduler {
         (!processor.is_reading_due()).then(|| processor.steps += 1).map(|()| p)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use futures::future::select;
+    use sched_policies::Why;
+
+    use crate::sync::oneshot;
+    use crate::{Runtime, Simulation, time};
+
+    const LONG: Duration = Duration::from_secs(1);
+
+    fn settle_and_begin_calm(simulation: &Simulation) {
+        simulation.run_until(Duration::ZERO).unwrap();
+        simulation.shared.lock().ready.calm = Some(0);
+    }
+
+    #[test]
+    fn a_new_thread_ends_it_only_if_it_has_an_affinity() {
+        let simulation = Runtime::builder().simulate(0).unwrap();
+        simulation.spawn(time::work(LONG)).unwrap();
+        settle_and_begin_calm(&simulation);
+        simulation.task("free").spawn(async {}).unwrap();
+        assert_eq!(simulation.shared.lock().ready.calm, Some(0));
+        simulation.task("confined").affinity([1]).spawn(async {}).unwrap();
+        assert_eq!(simulation.shared.lock().ready.calm, None);
+    }
+
+    #[test]
+    fn a_borrower_gives_way_to_its_lender_when_that_is_woken() {
+        let simulation = Runtime::builder().simulate(0).unwrap();
+        let (borrower, (wake, woken)) = (simulation.spawn(time::work(LONG)), oneshot::channel());
+        simulation.task("lender").priority(1).spawn(select(borrower.unwrap(), woken)).unwrap();
+        settle_and_begin_calm(&simulation);
+        wake.send(()).unwrap();
+        assert_eq!(simulation.shared.lock().reason_to_give_way(0), Some(Why::Preempted));
+    }
+}

@@ -113,7 +113,10 @@ impl Scheduler {
             let tcb = &self.threads[id];
             match tcb.state {
                 State::Ready => self.put_down(id, State::Ready, Why::Yielded),
-                State::Running => self.processors[usize::from(tcb.processor)].lender = Some(lender),
+                State::Running => {
+                    self.processors[usize::from(tcb.processor)].lender = Some(lender);
+                    self.ready.note_change();
+                }
                 _ => {}
             }
         }

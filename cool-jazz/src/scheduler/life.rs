@@ -69,7 +69,10 @@ impl Scheduler {
                 let tcb = &mut self.threads[id];
                 tcb.is_preemptible = traits.is_preemptible && self.is_preemptive;
                 tcb.affinity = traits.affinity;
-                self.threads_with_affinity += usize::from(traits.affinity != 0);
+                if traits.affinity != 0 {
+                    self.threads_with_affinity += 1;
+                    self.end_calm();
+                }
                 Ok(id)
             }
             Err(refusal) => {
