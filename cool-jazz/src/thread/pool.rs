@@ -101,8 +101,7 @@ pub(super) fn start<H: Handler>(
     };
     let (ports, ends): (_, Vec<JoinHandle<H>>) = workers.into_iter().enumerate().map(hire).unzip();
     let foreman = Foreman(ends.iter().map(JoinHandle::control).collect());
-    let mut dispatcher =
-        Dispatcher { _foreman: foreman, ports, free: Vec::new(), held: None, office, cx };
+    let mut dispatcher = Dispatcher { _foreman: foreman, ports, free: Vec::new(), office, cx };
     let life = async move {
         dispatcher.run().await;
         dispatcher.ports.clear();
@@ -125,8 +124,6 @@ struct Dispatcher<M: Send + 'static> {
     _foreman: Foreman,
     ports: Vec<Port<M>>,
     free: Vec<usize>,
-    /// The message that it has taken, until a worker has it.
-    held: Option<M>,
     office: Arc<Office>,
     cx: Context<M>,
 }
@@ -137,13 +134,19 @@ impl<M: Send + 'static> Dispatcher<M> {
         loop {
             self.await_mail().await;
             self.await_free(1).await?;
-            self.held = Some(self.cx.receive().await?);
-            let is_barrier = self.cx.shared.lock().forwarding(self.cx.thread).is_barrier;
-            let needed = if is_barrier { self.ports.len() } else { 1 };
-            self.await_free(needed).await?;
+            let message = self.cx.receive().await?;
+            let (is_barrier, needed) = (self.cx.is_barrier(), self.ports.len());
+            if is_barrier && self.free.len() < needed {
+                // It waits in the mailbox, which accounts for it however the pool ends.
+                self.cx.save("barrier", message);
+                self.cx.replay("barrier");
+                self.await_free(needed).await?;
+                continue;
+            }
             let worker = &self.ports[self.free.pop()?];
-            if let Err(refusal) = self.cx.forward(worker, self.held.take()?).try_now() {
-                self.held = Some(refusal.into_message());
+            if let Err(refusal) = self.cx.forward(worker, message).try_now() {
+                // What is saved when a thread ends counts as undelivered.
+                self.cx.save("refused", refusal.into_message());
                 return None;
             }
             if is_barrier {
@@ -176,15 +179,5 @@ impl<M: Send + 'static> Dispatcher<M> {
             self.free.extend(self.office.askers.with(Vec::pop));
         }
         None
-    }
-}
-
-impl<M: Send + 'static> Drop for Dispatcher<M> {
-    fn drop(&mut self) {
-        // What is saved when a thread ends counts as undelivered. Outside its step it has ended.
-        let is_in_step = self.cx.shared.turn() == Some(self.cx.thread);
-        if let Some(message) = self.held.take().filter(|_| is_in_step) {
-            self.cx.save("refused", message);
-        }
     }
 }

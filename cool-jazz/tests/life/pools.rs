@@ -118,3 +118,17 @@ fn a_barrier_that_waits_for_the_workers_is_undelivered_if_the_pool_is_terminated
     assert_eq!(pool.port().dropped(), 1);
     Ok(())
 }
+
+#[test]
+fn a_barrier_that_waits_for_the_workers_is_undelivered_if_the_runtime_is_dropped() -> Outcome {
+    let sim = wide();
+    let port = sim.logging(sim.thread("pool")).spawn_pool(2, Restart::NEVER, sim.stages(4))?.port();
+    port.send("a").try_now()?;
+    port.send("barrier").barrier().try_now()?;
+    assert_eq!(sim.run_to(1), "");
+    let log = sim.log.clone();
+    drop(sim);
+    assert_eq!(sorted(&log.take()), "abort abort barrier:Ended");
+    assert_eq!(port.dropped(), 1);
+    Ok(())
+}
