@@ -11,7 +11,7 @@ use super::error::Refusal;
 use super::inlet::{Admit, Convert, Inlet};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
-use crate::scheduler::{Filter, InputId, Posting, Room, Scheduler, Slot, StoreId, WaitId};
+use crate::scheduler::{Filter, Hook, InputId, Posting, Room, Scheduler, Slot, StoreId, WaitId};
 use crate::shared::{Address, Locked, Shared, current};
 use crate::trace::Carried;
 
@@ -163,8 +163,9 @@ impl<'a> Request<'a> {
         let mut span = Carried::capture(self.shared);
         let mut locked = std::task::ready!(self.poll_room(current::turn(), waker))?;
         if self.flushes.is_some() {
+            let hook = locked.hook_at(self.input);
             drop(locked);
-            self.post_unless_flushed(message);
+            self.post_unless_flushed(message, hook.as_ref());
         } else {
             self.post(&mut locked, message, &mut span);
             drop(locked);
@@ -233,20 +234,27 @@ impl<'a> Request<'a> {
         if is_open && convert.is_none() {
             self.post(&mut locked, &mut message, &mut span);
         }
-        drop(locked);
         if let (true, Some(convert)) = (is_open, convert) {
-            self.convert_and_post(convert, message.take().expect("it has not been posted"));
+            self.convert_and_post(locked, convert, message.take().expect("it has not been posted"));
         }
         message.map_or(Ok(()), Err)
     }
 
-    pub(super) fn convert_and_post<M>(&mut self, convert: &Convert<M>, message: M) {
-        convert(message, &mut |converted| self.post_unless_flushed(converted));
+    pub(super) fn convert_and_post<M>(
+        &mut self,
+        locked: Locked<'_>,
+        convert: &Convert<M>,
+        message: M,
+    ) {
+        let hook = locked.hook_at(self.input);
+        drop(locked);
+        convert(message, &mut |converted| self.post_unless_flushed(converted, hook.as_ref()));
     }
 
     /// Posts in room that was taken earlier. If the port has closed since, the message counts as
-    /// dropped, because a converted one cannot go back.
-    fn post_unless_flushed(&mut self, message: &mut dyn Any) {
+    /// dropped, because a converted one cannot go back. Its thread may even have ended, and no longer
+    /// have its `hook`.
+    fn post_unless_flushed(&mut self, message: &mut dyn Any, hook: Option<&Hook>) {
         let is_flushed = self.flushes.take().iter().flatten().any(|unwanted| unwanted(message));
         let mut span = Carried::capture(self.shared);
         let mut locked = self.shared.lock();
@@ -255,7 +263,7 @@ impl<'a> Request<'a> {
             Some(_) => return self.post(&mut locked, message, &mut span),
             None => Undelivered::Ended,
         };
-        let hook = locked.count_lost(self.input, why);
+        locked.count_lost(self.input, why);
         locked.return_room(self.input);
         (self.has_room, self.call, self.is_lost) = (false, None, true);
         drop(locked);

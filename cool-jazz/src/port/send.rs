@@ -138,9 +138,9 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         let Some(convert) = &gate.convert else {
             return self.poll_send(waker);
         };
-        drop(ready!(self.request.poll_room(current::turn(), waker))?);
-        self.request
-            .convert_and_post(convert, self.message.take().expect("it has not been posted"));
+        let locked = ready!(self.request.poll_room(current::turn(), waker))?;
+        let message = self.message.take().expect("it has not been posted");
+        self.request.convert_and_post(locked, convert, message);
         self.request.after_posting(waker).map(Ok)
     }
 }

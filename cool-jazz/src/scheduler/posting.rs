@@ -6,7 +6,7 @@ use sched_policies::{Constraint, ThreadId};
 
 use super::events::Decision;
 use super::letter::{LetterId, Payload, Stage};
-use super::{Hook, InputId, Scheduler};
+use super::{InputId, Scheduler};
 use crate::mailbox::{Late, Overflow, Undelivered};
 
 /// The options of one send.
@@ -100,11 +100,11 @@ impl Scheduler {
     }
 
     /// Counts a message that is dropped on its way in, and gives the hook that is to have it.
-    pub(crate) fn count_lost(&mut self, id: InputId, why: Undelivered) -> Option<Hook> {
+    pub(crate) fn count_lost(&mut self, id: InputId, why: Undelivered) {
         self.inputs[id].dropped += 1;
-        let thread = self.inputs[id].thread?;
-        self.trace(thread, None, Decision::Drop(why.text()));
-        self.threads[thread].mailbox.hook()
+        if let Some(thread) = self.inputs[id].thread {
+            self.trace(thread, None, Decision::Drop(why.text()));
+        }
     }
 
     pub(super) fn add_victim(&mut self, id: LetterId) {

@@ -69,6 +69,29 @@ fn the_hook_gets_what_overflows() -> Outcome {
 }
 
 #[test]
+fn the_hook_gets_a_message_whose_thread_ends_while_an_input_converts_it() -> Outcome {
+    for is_reserved in [false, true] {
+        let runtime = real(1);
+        let (port, end) = runtime.logging(runtime.thread("stage")).spawn(runtime.stage(0))?.split();
+        let end = std::sync::Mutex::new(Some(end));
+        let convert = move |order| {
+            let end = end.lock().unwrap().take().unwrap();
+            end.control().terminate();
+            assert!(end.blocking().is_err());
+            order
+        };
+        let input = port.input(convert).open()?;
+        match is_reserved {
+            true => input.reserve().try_now()?.send("m")?,
+            false => input.send("m").try_now()?,
+        }
+        assert!(runtime.log.take().contains("m:Ended"));
+        assert_eq!(input.dropped(), 1);
+    }
+    Ok(())
+}
+
+#[test]
 fn flushes_from_two_kernel_threads_and_deliveries_account_for_every_message() -> Outcome {
     let runtime = real(2);
     let thread = runtime.logging(runtime.thread("stage")).capacity(8).spawn(runtime.stage(0))?;
