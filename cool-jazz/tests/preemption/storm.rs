@@ -60,6 +60,8 @@ fn check(storms: &[Storm]) {
     let mut child = command.env("MALLOC_ARENA_MAX", "1").stdout(Stdio::piped()).spawn().unwrap();
     let lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
     let (mut printed, mut torn) = (0, None);
+    // The test harness remarks on a test that takes long.
+    let lines = lines.filter(|line| !line.contains("has been running for over"));
     for line in lines.skip_while(|line| !line.starts_with("number")) {
         printed += 1;
         let words: Vec<_> = line.split(' ').collect();
