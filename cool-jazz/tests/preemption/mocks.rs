@@ -8,11 +8,12 @@
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::fs;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use tempfile::TempDir;
 
-pub(crate) static REFUSES_KERNEL_THREADS: AtomicBool = AtomicBool::new(false);
+/// How many more are started before they are refused.
+pub(crate) static KERNEL_THREADS_LEFT: AtomicUsize = AtomicUsize::new(usize::MAX);
 pub(crate) static HAS_64_CPUS: AtomicBool = AtomicBool::new(false);
 
 /// Files that are opened in place of others.
@@ -80,7 +81,7 @@ unsafe extern "C" fn pthread_create(
     argument: Pointer,
 ) -> c_int {
     type Create = unsafe extern "C" fn(Pointer, Pointer, Pointer, Pointer) -> c_int;
-    if REFUSES_KERNEL_THREADS.load(SeqCst) {
+    if KERNEL_THREADS_LEFT.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err() {
         return libc::EAGAIN;
     }
     // SAFETY: M1, and the next definition is the C library's.

@@ -6,7 +6,7 @@ use cool_jazz::{Result, Runtime, blocking};
 
 use crate::child::in_child;
 use crate::hog::*;
-use crate::mocks::REFUSES_KERNEL_THREADS;
+use crate::mocks::KERNEL_THREADS_LEFT;
 use crate::support::*;
 use crate::system;
 
@@ -85,16 +85,37 @@ fn work_that_finds_every_activation_blocked_runs_when_one_returns() -> Outcome {
 }
 
 #[test]
+fn a_home_that_finds_no_spare_for_more_urgent_work_goes_on_with_its_own() -> Outcome {
+    let runtime = start(strict(1).max_activations(1));
+    let (release, released) = Flag::pair();
+    let section = runtime.thread::<()>("section").spawn_section(move |s| {
+        s.receive()?;
+        let urgent = s.context().runtime().task("urgent").priority(1).spawn(async {})?;
+        s.wait(cool_jazz::yield_now())?;
+        release.set();
+        Ok(urgent)
+    })?;
+    let port = section.port();
+    runtime.spawn(async move {
+        blocking(|| {
+            port.send(()).try_now().unwrap();
+            released.wait();
+        });
+    })?;
+    Ok(section.join().blocking()?.blocking()?)
+}
+
+#[test]
 fn a_refused_kernel_thread_is_counted_and_asked_for_again_while_the_handler_carries_on() {
     in_child(|| {
         let runtime = start(strict(1));
-        REFUSES_KERNEL_THREADS.store(true, SeqCst);
+        KERNEL_THREADS_LEFT.store(0, SeqCst);
         let hogs = nest(&runtime, runtime.status().activations);
         let urgent = runtime.task("urgent").priority(99).spawn(async {})?;
         wait_until(|| runtime.status().shortages > 0 && runtime.status().failed_starts > 1);
         hogs.last().unwrap().let_compute(ms(20));
         assert!(!urgent.is_finished());
-        REFUSES_KERNEL_THREADS.store(false, SeqCst);
+        KERNEL_THREADS_LEFT.store(usize::MAX, SeqCst);
         Ok(urgent.blocking()?)
     });
 }
@@ -102,7 +123,7 @@ fn a_refused_kernel_thread_is_counted_and_asked_for_again_while_the_handler_carr
 #[test]
 fn a_runtime_that_gets_no_kernel_thread_is_an_error() {
     in_child(|| {
-        REFUSES_KERNEL_THREADS.store(true, SeqCst);
+        KERNEL_THREADS_LEFT.store(0, SeqCst);
         let error = strict(2).build().unwrap_err().to_string();
         assert!(error.starts_with("cannot start a processor: "), "{error}");
         Ok(())

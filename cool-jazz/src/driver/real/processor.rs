@@ -219,7 +219,10 @@ impl<'a> Loop<'a> {
         }
         let State { scheduler, roster, .. } = locked.state();
         roster.pass_on(scheduler, self.crew, (p, chosen), true);
-        self.stand_by(locked);
+        // With no spare for the chosen thread, a home may have been given `p` back for its own.
+        if roster.holder(p) != Some(self.activation.host) {
+            self.stand_by(locked);
+        }
     }
 
     fn sleep(&self, p: usize, mut locked: Locked<'a>, advice: Advice) {
