@@ -189,3 +189,25 @@ fn no_wake_or_timer_is_lost_among_pollers() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn socket_events_keep_coming_while_a_handler_that_a_timer_woke_spins_or_blocks() -> Outcome {
+    for (processors, is_spinning) in [(1, true), (1, false), (8, true), (8, false)] {
+        let (runtime, (socket, peer)) = (real(processors), udp_pair()?);
+        until_it_waits(runtime.task("echo"), echo_datagrams(socket))?;
+        let ((started, has_started), (stop, stopped)) = (Flag::pair(), Flag::pair());
+        let (release, released) = std::sync::mpsc::channel::<()>();
+        let culprit = runtime.spawn(async move {
+            time::sleep(ms(3)).await;
+            started.set();
+            if is_spinning { stopped.spin() } else { _ = released.recv() }
+        })?;
+        has_started.wait();
+        let echoed = check_echo(&peer, 5);
+        stop.set();
+        drop(release);
+        culprit.blocking()?;
+        echoed?;
+    }
+    Ok(())
+}

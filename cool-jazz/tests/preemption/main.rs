@@ -17,6 +17,8 @@ mod causes;
 mod debugger;
 mod declared;
 mod grants;
+mod hops;
+mod limits;
 mod locks;
 mod noticing;
 mod off;

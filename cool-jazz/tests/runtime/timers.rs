@@ -4,7 +4,9 @@ use std::future::pending;
 use std::time::{Duration, Instant};
 
 use cool_jazz::mailbox::Late;
-use cool_jazz::policy::Edf;
+use cool_jazz::policy::{self, Edf, Policy};
+use cool_jazz::sync::Semaphore;
+use cool_jazz::thread::Restart;
 use cool_jazz::time::{self, Tick, TickerBuilder, Time, sleep, timeout};
 use cool_jazz::{Flow, Runtime};
 
@@ -207,4 +209,47 @@ fn a_tick_that_is_passed_over_is_delivered_afterwards() -> Outcome {
 #[should_panic = "polled outside a cool-jazz runtime"]
 fn a_sleep_outside_any_runtime_says_so() {
     futures::executor::block_on(sleep(ms(1)));
+}
+
+/// A loaded machine delays any one sleep, but only rounding delays them all.
+#[test]
+fn real_sleeps_are_not_rounded_up_to_a_millisecond() -> Outcome {
+    let runtime = real(1);
+    let sleeper = runtime.spawn(async {
+        loop {
+            let start = Instant::now();
+            sleep(SHORT[2]).await;
+            if start.elapsed() < Duration::from_micros(900) {
+                break;
+            }
+        }
+    })?;
+    Ok(sleeper.blocking()?)
+}
+
+#[test]
+fn the_longest_duration_means_never_for_quanta_restarts_and_locks() -> Outcome {
+    let never = Duration::MAX;
+    let policies: [Box<dyn Policy>; 4] = [
+        policy::RoundRobin::new().quantum(never).into(),
+        policy::Stride::new().quantum(never).into(),
+        policy::Lottery::new().quantum(never).into(),
+        policy::RealRate::new().quantum(never).into(),
+    ];
+    for policy in policies {
+        let sim = sim_with(Runtime::builder().policy(policy));
+        sim.run_to(1);
+        let jobs = [sim.spawn(sim.job("job", 100))?, sim.spawn(sim.job("job", 100))?];
+        assert_eq!(sim.run(), "job@101 job@201", "{}", sim.policy_name());
+        assert!(jobs.iter().all(|job| job.is_finished()));
+    }
+    let sim = sim();
+    sim.run_to(1);
+    let restart = Restart::times(usize::MAX).within(never).back_off(never, never);
+    let failing = sim.thread("t").spawn_supervised(restart, || Err::<Inspector, _>("no".into()))?;
+    let waiter = sim.spawn(async move { Semaphore::new(0).wait().timeout(never).await })?;
+    let (_port, failing) = failing.split();
+    sim.run();
+    assert!(!failing.is_finished() && !waiter.is_finished());
+    Ok(())
 }
