@@ -123,9 +123,13 @@ impl Scheduler {
         let Some(extras) = &mut self.threads[thread].mailbox.extras else { return };
         let (receiver, mut passed) = (extras.receiver.take(), std::mem::take(&mut extras.passed));
         receiver.into_iter().for_each(|receiver| self.end_wait(receiver));
+        // Letters that have been overtaken enter the order when the overtaker leaves.
+        let head = self.threads[thread].mailbox.head;
+        let is_overtaken = head.is_some_and(|head| self.letters[head].has_overtaken);
         for id in passed.drain(..) {
-            self.letters[id].is_passed = false;
-            if !self.letters[id].is_barrier {
+            let letter = &mut self.letters[id];
+            letter.is_passed = false;
+            if !(letter.is_barrier || is_overtaken) && letter.order.is_none() {
                 self.enter_order(id);
             }
         }

@@ -59,6 +59,29 @@ fn an_overtaking_message_passes_order_and_capacity_but_not_another() -> Outcome 
 }
 
 #[test]
+fn a_message_that_is_passed_over_and_then_overtaken_is_delivered_once() -> Outcome {
+    for overtaker in ["wanted", "other"] {
+        let sim = sim();
+        let thread = sim.thread("t").by_urgency();
+        let thread = thread.spawn_fn(sim.log.clone(), async |log, order: Order, cx| {
+            log.note(order);
+            if order == "select" {
+                cx.receive_if(|&it| it == "wanted").await.into_iter().for_each(|it| log.note(it));
+            }
+            Ok(cool_jazz::Flow::Continue)
+        })?;
+        let port = thread.port();
+        send_all(&port, &["select", "passed"]);
+        assert_eq!(sim.run_to(1), "select");
+        port.send(overtaker).overtake().try_now()?;
+        assert_eq!(sim.run_to(2), format!("{overtaker} passed"));
+        send_all(&port, &["a", "b", "c"]);
+        assert_eq!(sim.run_to(3), "a b c");
+    }
+    Ok(())
+}
+
+#[test]
 fn the_hook_gets_what_overflows() -> Outcome {
     let sim = sim();
     let thread = sim.logging(sim.thread("stage")).capacity(1).overflow(Overflow::DropOldest);
