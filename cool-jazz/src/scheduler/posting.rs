@@ -99,7 +99,7 @@ impl Scheduler {
         posting.constraint.release().is_some() || self.inputs[id].thread.is_some_and(minds_lateness)
     }
 
-    /// Counts a message that is dropped on its way in, and gives the hook that is to have it.
+    /// Counts a message that is dropped on its way in.
     pub(crate) fn count_lost(&mut self, id: InputId, why: Undelivered) {
         self.inputs[id].dropped += 1;
         if let Some(thread) = self.inputs[id].thread {

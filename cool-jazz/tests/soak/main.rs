@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use cool_jazz::{Result, Runtime, policy};
+use futures::{AsyncReadExt, FutureExt};
 
 use dice::Dice;
 use footprint::Footprint;
@@ -51,6 +52,7 @@ fn every_message_is_accounted_for_and_nothing_leaks() -> Outcome {
     }));
 
     let mut soak = Soak { dice: Dice::new(seed), ledger: Arc::default(), rounds: 0, hops: 0 };
+    start_the_process_poller()?;
     let (start, bare) = (Instant::now(), Footprint::now());
     soak.use_briefly()?;
     let first = bare.wait_for_return();
@@ -64,6 +66,13 @@ fn every_message_is_accounted_for_and_nothing_leaks() -> Outcome {
     let Soak { ledger, rounds, hops, .. } = soak;
     println!("{runtimes} runtimes, {rounds} rounds, {hops} short messages, and {ledger}");
     println!("from {first:?} to {last:?}; the long-lived runtime gained {growth} bytes");
+    Ok(())
+}
+
+/// It lasts for the life of the process, and a wait during a shutdown may be the first to need it.
+fn start_the_process_poller() -> Outcome {
+    let (mut reader, _writer) = cool_jazz::io::pipe()?;
+    assert!(reader.read(&mut [0]).now_or_never().is_none());
     Ok(())
 }
 
