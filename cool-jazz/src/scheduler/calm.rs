@@ -86,7 +86,8 @@ mod tests {
 
     fn settle_and_begin_calm(simulation: &Simulation) {
         simulation.run_until(Duration::ZERO).unwrap();
-        simulation.shared.lock().ready.calm = Some(0);
+        let ready = &mut simulation.shared.lock().ready;
+        (ready.calm, ready.may_wait_in_calm) = (Some(0), true);
     }
 
     #[test]
