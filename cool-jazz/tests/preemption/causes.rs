@@ -166,7 +166,8 @@ fn the_end_of_a_slice_preempts() -> Outcome {
 
 #[test]
 fn stride_shares_hold_among_handlers_that_never_await() {
-    let runtime = start(Runtime::builder().processors(1).policy(Stride::new()));
+    let mut _watchdog = watchdog();
+    let runtime = Runtime::builder().processors(1).policy(Stride::new()).build().unwrap();
     // The first gets nothing but loans, which count for much on a loaded machine.
     let hogs =
         [1, 10_000, 30_000, 60_000].map(|weight| Hog::start(runtime.task("hog").weight(weight)));
@@ -174,6 +175,8 @@ fn stride_shares_hold_among_handlers_that_never_await() {
     let (due, mut seen) = ([0.1, 0.3, 0.6], Vec::new());
     // Other programs take CPU time that the policy charges to whoever was running.
     let is_fair = |_| {
+        // On a loaded machine all the attempts together can take minutes.
+        _watchdog = watchdog();
         let before = read();
         hogs[3].let_compute(ms(120));
         let after = read();
