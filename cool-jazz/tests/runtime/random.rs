@@ -16,9 +16,9 @@ const SEEDS: u64 = 1500;
 
 #[test]
 fn every_message_is_accounted_for_once_and_in_order() {
-    let _watchdog = watchdog();
     let mut fates_seen = BTreeSet::new();
     for seed in 0..SEEDS {
+        let _watchdog = watchdog();
         let _blame = on_drop(move || {
             if std::thread::panicking() {
                 eprintln!("with seed {seed}");
