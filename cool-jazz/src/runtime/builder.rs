@@ -54,7 +54,7 @@ impl Builder {
     }
 
     /// Sets the policy, given by value or from [`by_name`](crate::policy::by_name). The default
-    /// is [`PriorityEdf`].
+    /// is [`PriorityEdf`](crate::policy::PriorityEdf).
     pub fn policy(self, policy: impl Into<Box<dyn Policy>>) -> Builder {
         Builder { policy: Some(policy.into()), ..self }
     }

@@ -97,6 +97,15 @@ pub(crate) fn ask_for_short_slices() {
     }
 }
 
+/// How long `tid`, a kernel thread of this process, has computed. `None` if it has ended.
+pub(crate) fn cpu_time(tid: Tid) -> Option<std::time::Duration> {
+    // The kernel's name for a thread's scheduler clock, as `pthread_getcpuclockid` makes it.
+    let (clock, mut time) = (!tid << 3 | 6, super::timespec(0));
+    // SAFETY: L1.
+    let is_read = unsafe { libc::clock_gettime(clock, &mut time) } == 0;
+    is_read.then(|| std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}
+
 /// Whether `tid`, a kernel thread of this process, waits in the kernel. `None` without `/proc`.
 pub(crate) fn is_asleep(tid: Tid) -> Option<bool> {
     let (mut path, mut text) = ([0u8; 48], [0u8; 48]);

@@ -12,8 +12,8 @@ use super::activation::Standing;
 use super::{Crew, MAX_PROCESSORS, staff};
 use crate::scheduler::Host;
 use crate::shared::{Locked, Shared, State};
-use crate::sys::kernel_thread;
-use crate::trace;
+use crate::sys::kernel_thread::{self, Tid};
+use crate::{sys, trace};
 
 /// Each look costs tens of microseconds of CPU. Urgent work does not wait for it: its own signal
 /// finds a blocked holder.
@@ -28,6 +28,8 @@ struct Watchdog<'a> {
     steps: [u64; MAX_PROCESSORS],
     /// Since when each processor has been due in the step counted in `steps`.
     overdue_since: [Time; MAX_PROCESSORS],
+    /// The last reading of the CPU clock of each processor's holder.
+    readings: [Option<Reading>; MAX_PROCESSORS],
     has_reported_cap: bool,
 }
 
@@ -38,6 +40,13 @@ struct Suspect {
     is_overdue: bool,
 }
 
+#[derive(Clone, Copy)]
+struct Reading {
+    tid: Tid,
+    computed: Duration,
+    at: Time,
+}
+
 pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
     let (steps, overdue_since) = ([0; MAX_PROCESSORS], [Time::NEVER; MAX_PROCESSORS]);
     let mut watchdog = Watchdog {
@@ -46,6 +55,7 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
         next_look: Time::ZERO,
         steps,
         overdue_since,
+        readings: [None; MAX_PROCESSORS],
         has_reported_cap: false,
     };
     while !crew.is_stopping() {
@@ -87,7 +97,7 @@ impl Watchdog<'_> {
         }
         drop(locked);
         for (p, suspect) in suspects.into_iter().enumerate() {
-            suspect.inspect(|&suspect| self.relieve(p, suspect));
+            suspect.into_iter().for_each(|suspect| self.relieve(p, suspect));
         }
         self.report_cap();
         match staff::make_spares(self.shared, crew, processors) {
@@ -111,9 +121,9 @@ impl Watchdog<'_> {
     }
 
     /// Takes `p` from a holder that waits in the kernel, is stuck in a long call, or gets no CPU.
-    fn relieve(&self, p: usize, suspect: Suspect) {
+    fn relieve(&mut self, p: usize, suspect: Suspect) {
         let holder = self.crew.activation(suspect.holder);
-        if !suspect.is_overdue && kernel_thread::is_asleep(holder.tid()) != Some(true) {
+        if !suspect.is_overdue && !self.is_asleep(p, holder.tid()) {
             return;
         }
         let mut locked = self.shared.lock();
@@ -130,6 +140,19 @@ impl Watchdog<'_> {
         let State { scheduler, roster, .. } = locked.state();
         scheduler.block(thread, suspect.holder, false);
         roster.place(scheduler, self.crew, p, false);
+    }
+
+    /// Asking `/proc` takes a holder's CPU for tens of microseconds, so one that has computed for
+    /// nearly all the time since the last look is spared that.
+    fn is_asleep(&mut self, p: usize, tid: Tid) -> bool {
+        let new =
+            kernel_thread::cpu_time(tid).map(|computed| Reading { tid, computed, at: sys::now() });
+        let old = std::mem::replace(&mut self.readings[p], new);
+        let has_computed = old.zip(new).is_some_and(|(old, new)| {
+            let (computed, elapsed) = (new.computed.saturating_sub(old.computed), new.at - old.at);
+            old.tid == tid && computed + PERIOD / 10 >= elapsed
+        });
+        !has_computed && kernel_thread::is_asleep(tid) == Some(true)
     }
 
     fn report_cap(&mut self) {
