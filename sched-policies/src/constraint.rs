@@ -227,7 +227,8 @@ impl Constraint {
         Constraint { deadline: Time::NEVER, ..self.clone() }
     }
 
-    /// Clears what would change a thread's urgency. The label and the release time stay.
+    /// Clears the deadline, the priority and the custom data. The label and the release time stay,
+    /// and so does the cost, which an admission test's backlog counts until the message leaves.
     pub fn disregard(&mut self) {
         self.deadline = Time::NEVER;
         self.life = Life { label: self.life.label, ..Life::default() };

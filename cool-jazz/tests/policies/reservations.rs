@@ -115,6 +115,19 @@ fn a_succession_of_threads_gets_no_more_than_one_would() -> Outcome {
 }
 
 #[test]
+fn an_ended_reservation_lingers_only_until_its_own_share_has_evened_out() -> Outcome {
+    let sim = under(Cbs::new(), 1);
+    let _plain = Hog::start(sim.task("plain"))?;
+    reserved(&sim, 100, 10_000).spawn(time::work(ms(100)))?;
+    sim.run_to(200);
+    for start in (200..600).step_by(20) {
+        reserved(&sim, 1, 10).spawn(sim.job("brief", 1))?;
+        assert_eq!(sim.run_to(start + 20), format!("brief@{}", start + 1));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_lock_holder_runs_on_its_waiters_budget_and_no_further() -> Outcome {
     for (held, expected) in [(3, "locked@4"), (7, "locked@14")] {
         let (sim, lock) = (under(Cbs::new(), 1), Arc::new(Mutex::new(())));
@@ -150,5 +163,18 @@ fn budgets_are_renewed_in_real_time() -> Outcome {
     })?;
     plain.blocking()?;
     assert_eq!(runtime.policy_name(), "cbs");
+    Ok(())
+}
+
+#[test]
+fn unreserved_threads_take_turns_only_without_a_deadline() -> Outcome {
+    let sim = under(Cbs::new(), 1);
+    for name in ["a", "b"] {
+        sim.task(name).deadline(at(100)).spawn(sim.job(name, 25))?;
+    }
+    for name in ["c", "d"] {
+        sim.spawn(sim.job(name, 25))?;
+    }
+    assert_eq!(sim.run(), "a@25 b@50 c@95 d@100");
     Ok(())
 }

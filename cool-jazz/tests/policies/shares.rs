@@ -47,6 +47,37 @@ fn under_stride_a_suspended_thread_earns_no_credit() {
 }
 
 #[test]
+fn time_on_a_processor_that_nobody_else_wanted_is_neither_debt_nor_credit() {
+    fn check(policy: impl Policy, unit: u32) {
+        let sim = under(policy, 2);
+        let early = hogs(&sim, [3 * unit, unit]);
+        sim.run_to(5000);
+        let _late = hogs(&sim, [unit; 4]);
+        _ = early.each_ref().map(Hog::take);
+        sim.run_to(5400);
+        assert_near(early.each_ref().map(Hog::take), [300, 100], 5);
+    }
+    for unit in [1, 1000] {
+        check(Stride::new(), unit);
+        check(RealRate::new(), unit);
+    }
+}
+
+#[test]
+fn a_thread_owes_at_most_a_hundred_quanta_for_a_processor_that_those_waiting_could_not_use()
+-> Outcome {
+    let sim = under(Stride::new(), 2);
+    let hog = |weight, processor| Hog::start(sim.task("hog").weight(weight).affinity([processor]));
+    let (_others, early) = ([hog(3, 0)?, hog(3, 0)?], hog(1, 1)?);
+    sim.run_to(5000);
+    let late = hog(1, 1)?;
+    early.take();
+    sim.run_to(5400);
+    assert_near([early.take(), late.take()], [150, 250], 2);
+    Ok(())
+}
+
+#[test]
 fn lottery_shares_by_weight_on_average() {
     let sim = under(Lottery::new(), 1);
     let hogs = hogs(&sim, [3, 2, 1]);
@@ -145,5 +176,32 @@ fn real_rate_finds_the_shares_that_a_pipeline_needs_as_its_costs_change() -> Out
     }
     let (lost_without_feedback, _) = Pipeline::start(Stride::new())?.run([6, 1]);
     assert!(lost_without_feedback > 200, "{lost_without_feedback}");
+    Ok(())
+}
+
+#[test]
+fn the_greatest_weights_share_as_small_ones_do() {
+    fn check(policy: impl Policy, weight: u32) {
+        let sim = under(policy, 1);
+        let hogs = hogs(&sim, [weight, weight / 2]);
+        sim.run_to(30);
+        assert_near(hogs.each_ref().map(Hog::take), [20, 10], 1);
+    }
+    for weight in [2, 2_000_000, 200_000_000, u32::MAX] {
+        for quantum in [ms(1), Duration::from_micros(1)] {
+            check(Stride::new().quantum(quantum), weight);
+            check(RealRate::new().quantum(quantum), weight);
+        }
+    }
+}
+
+#[test]
+fn under_real_rate_a_full_mailbox_adds_to_the_greatest_weight() -> Outcome {
+    let sim = under(RealRate::new(), 1);
+    let [hog] = hogs(&sim, [u32::MAX]);
+    let port = sim.worker(sim.thread("stage").weight(u32::MAX).capacity(4), 1000);
+    (0..4).try_for_each(|_| port.send("job").try_now())?;
+    sim.run_to(130);
+    assert_near([hog.take()], [2], 1);
     Ok(())
 }

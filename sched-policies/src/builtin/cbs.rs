@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::priority_edf::turn;
 use super::reservation::{Ledger, Reservation, Server};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
@@ -88,7 +89,8 @@ impl Cbs {
         funds.iter().flatten().for_each(|it| self.servers[it.owner.index()] = Some(*it));
         let client = Client::new(urgency, funds);
         self.clients[id.index()] = Some(client);
-        self.ready.push(id, client.order, why);
+        let is_unreserved = client.order == urgency.band(UNRESERVED);
+        self.ready.push(id, client.order, if is_unreserved { turn(urgency, why) } else { why });
         match client.renewal {
             Time::NEVER => self.renewals.remove(id),
             at => self.renewals.push(id, Urgency::level(0).due(Some(at)), why),

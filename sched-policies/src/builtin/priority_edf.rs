@@ -33,10 +33,7 @@ impl Policy for PriorityEdf {
 
     #[inline(always)]
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
-        // Taking turns among equal deadlines would only make all of them finish late.
-        let has_deadline = thread.urgency().outranks(thread.urgency().due(None));
-        let why = if why == Why::SliceEnded && has_deadline { Why::Preempted } else { why };
-        self.ready.push(thread.id(), thread.urgency(), why);
+        self.ready.push(thread.id(), thread.urgency(), turn(thread.urgency(), why));
     }
 
     fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
@@ -52,4 +49,12 @@ impl Policy for PriorityEdf {
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
         self.ready.peek(offer)
     }
+}
+
+/// Keeps a thread with a deadline in front of its equals when its slice ends. Taking turns would
+/// only make all of them finish late.
+#[inline(always)]
+pub(super) fn turn(urgency: Urgency, why: Why) -> Why {
+    let has_deadline = urgency.outranks(urgency.due(None));
+    if why == Why::SliceEnded && has_deadline { Why::Preempted } else { why }
 }

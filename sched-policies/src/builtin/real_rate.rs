@@ -45,11 +45,11 @@ impl Default for RealRate {
     }
 }
 
-fn under_pressure(thread: Thread<'_>) -> u32 {
+fn under_pressure(thread: Thread<'_>) -> u64 {
     let full = thread.capacity().clamp(1, FULL);
     let steps = DOUBLINGS * STEPS * thread.queued().min(full) / full;
     let gain = ((STEPS + steps % STEPS) << (steps / STEPS)) / STEPS;
-    thread.weight().saturating_mul(gain as u32)
+    u64::from(thread.weight()) * gain as u64
 }
 
 impl Policy for RealRate {

@@ -71,8 +71,8 @@ pub(super) struct Ledger {
     total: u128,
     /// How many reservations there are of each bandwidth.
     sizes: BTreeMap<u128, usize>,
-    /// The bandwidth of threads that ended ahead of their share, and when that has evened out.
-    lingering: (u128, Time),
+    /// The bandwidth of threads that ended ahead of their share, by when that has evened out.
+    lingering: BTreeMap<Time, u128>,
 }
 
 impl Ledger {
@@ -80,7 +80,7 @@ impl Ledger {
         let limit = (limit.clamp(0.0, 1.0) * ONE as f64) as u128;
         // Decimal fractions are not exact in binary, and 0.6 must admit 6 ms in 10.
         let limit = if limit < ONE { limit + (ONE >> 50) } else { limit };
-        Ledger { limit, total: 0, sizes: BTreeMap::new(), lingering: (0, Time::ZERO) }
+        Ledger { limit, total: 0, sizes: BTreeMap::new(), lingering: BTreeMap::new() }
     }
 
     pub(super) fn admit(
@@ -108,8 +108,7 @@ impl Ledger {
         self.total += wanted;
         *self.sizes.entry(wanted).or_insert(0) += 1;
         // Otherwise a succession of threads could each spend a budget within one period.
-        let (lingering, until) = self.lingering;
-        let deadline = if wanted + lingering > room { until } else { now };
+        let deadline = self.when_lingering_fits(room - wanted, now);
         Ok(Server { owner, reservation, left: Duration::ZERO, deadline, users: 0 })
     }
 
@@ -120,11 +119,20 @@ impl Ledger {
             Some(count) if *count > 1 => *count -= 1,
             _ => drop(self.sizes.remove(&bandwidth)),
         }
-        let (lingering, until) = self.lingering;
         if server.even_at() > now {
-            let others = if until > now { lingering } else { 0 };
-            self.lingering = (others + bandwidth, until.max(server.even_at()));
+            *self.lingering.entry(server.even_at()).or_insert(0) += bandwidth;
         }
+    }
+
+    /// The first time from `now` on at which no more than `room` lingers.
+    fn when_lingering_fits(&mut self, room: u128, now: Time) -> Time {
+        self.lingering.retain(|&until, _| until > now);
+        let mut sum = 0;
+        let last_in_the_way = self.lingering.iter().rev().find(|&(_, bandwidth)| {
+            sum += bandwidth;
+            sum > room
+        });
+        last_in_the_way.map_or(now, |(&until, _)| until)
     }
 }
 

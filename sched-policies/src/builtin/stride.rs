@@ -6,7 +6,10 @@ use crate::{
 };
 
 /// Passes count this fraction of a nanosecond, so that short runs of heavy threads register.
-const SCALE: i128 = 1 << 20;
+const SCALE: i128 = 1 << 32;
+/// On several processors, the most quanta that one run can leave a thread owing. Those that waited
+/// meanwhile may have been unable to use its processor.
+const MOST_OWED: u32 = 100;
 
 /// Stride scheduling: threads share the processors in proportion to their weights.
 ///
@@ -20,7 +23,7 @@ pub struct Stride {
     /// By thread index.
     clients: Vec<Client>,
     quantum: Duration,
-    weigh: fn(Thread<'_>) -> u32,
+    weigh: fn(Thread<'_>) -> u64,
     /// The pass of a thread that had always received exactly its share.
     global_pass: i128,
     /// The sum of the weights of ready and running threads.
@@ -28,6 +31,9 @@ pub struct Stride {
     running: i128,
     /// The time up to which the global pass counts.
     updated: Time,
+    /// Since when some thread has always been ready.
+    contested_since: Time,
+    has_several_processors: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,11 +48,11 @@ struct Client {
 impl Stride {
     /// The policy `stride`, with a quantum of 1 ms.
     pub fn new() -> Stride {
-        Stride::weighing(|thread| thread.weight())
+        Stride::weighing(|thread| thread.weight().into())
     }
 
     /// A thread is weighed whenever it is queued.
-    pub(super) fn weighing(weigh: fn(Thread<'_>) -> u32) -> Stride {
+    pub(super) fn weighing(weigh: fn(Thread<'_>) -> u64) -> Stride {
         Stride {
             weigh,
             ready: ReadyQueue::new(),
@@ -56,6 +62,8 @@ impl Stride {
             total_weight: 0,
             running: 0,
             updated: Time::ZERO,
+            contested_since: Time::ZERO,
+            has_several_processors: false,
         }
     }
 
@@ -96,7 +104,8 @@ impl Stride {
         }
         *client = Client { pass: self.global_pass + client.pass, weight, is_competing: true };
         self.total_weight += weight;
-        order_of(client.pass - weight)
+        // The heavier wins a tie, by a margin that is small beside a stride.
+        order_of(client.pass - weight.min(64))
     }
 
     /// No thread can use more than one processor, so on several a heavy thread can fall behind
@@ -107,6 +116,18 @@ impl Stride {
         let stride = scaled(self.quantum) / client.weight;
         self.global_pass = self.global_pass.max(client.pass - 2 * stride);
         client.pass = client.pass.max(self.global_pass - limit);
+    }
+
+    /// A run that nobody waits for goes on with no pick to bound its drift. Only the part of it
+    /// that kept others waiting may count.
+    fn forget_uncontested(&mut self, thread: ThreadId, run: &Run, now: Time) {
+        let waited = self.ready.first().map_or(Duration::ZERO, |_| now - self.contested_since);
+        let contested = waited.min(MOST_OWED * self.quantum);
+        if contested < run.duration() {
+            let client = &mut self.clients[thread.index()];
+            let slack = scaled(contested + 2 * self.quantum) / client.weight;
+            client.pass = client.pass.clamp(self.global_pass - slack, self.global_pass + slack);
+        }
     }
 }
 
@@ -134,6 +155,9 @@ impl Policy for Stride {
 
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
         self.update_global_pass(cx.now());
+        if self.ready.first().is_none() {
+            self.contested_since = cx.now();
+        }
         let order = self.join(thread);
         self.ready.push(thread.id(), order, why);
     }
@@ -148,7 +172,8 @@ impl Policy for Stride {
         let thread = self.ready.pop(offer)?;
         self.update_global_pass(cx.now());
         self.running += 1;
-        if offer.processors() > 1 {
+        self.has_several_processors = offer.processors() > 1;
+        if self.has_several_processors {
             self.bound_drift(thread);
         }
         Some(Pick::new(thread).slice(self.quantum))
@@ -181,6 +206,9 @@ impl Policy for Stride {
         self.running -= 1;
         let client = &mut self.clients[thread.id().index()];
         client.pass += scaled(run.duration()) / client.weight;
+        if self.has_several_processors {
+            self.forget_uncontested(thread.id(), run, cx.now());
+        }
         // Even one that could go on may be suspended, or wait for its home, and must earn no credit.
         self.leave(thread.id());
     }
@@ -190,7 +218,7 @@ fn scaled(duration: Duration) -> i128 {
     duration.as_nanos() as i128 * SCALE
 }
 
-/// A pass outgrows 64 bits within hours, so its upper part goes into the level.
+/// A pass outgrows 64 bits within seconds, so its upper part goes into the level.
 fn order_of(pass: i128) -> Urgency {
     Urgency::level(-((pass >> 64) as i32)).key(pass as u64)
 }
