@@ -13,8 +13,8 @@ use crate::shared::current;
 use crate::sys;
 
 thread_local! {
-    /// How timers work on a kernel thread that has no runtime.
-    static ALARM: Cell<Option<Time>> = const { Cell::new(None) };
+    /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
+    static ALARM: Cell<Option<(Time, usize)>> = const { Cell::new(None) };
 }
 
 /// Runs a call that may block, in place, while the processor goes to other work.
@@ -80,23 +80,30 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
     let waker = Waker::from(flag.clone());
     let mut future = pin!(future);
     loop {
-        let alarm = Alarm(ALARM.replace(Some(Time::NEVER)));
+        let alarm = Alarm(ALARM.replace(Some((Time::NEVER, waker.data().addr()))));
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return output;
         }
-        let until = ALARM.get().unwrap_or(Time::NEVER);
+        let until = ALARM.get().map_or(Time::NEVER, |(until, _)| until);
         drop(alarm);
         blocking(|| while !flag.wait(until) && sys::now() < until {});
     }
 }
 
-/// Has the [`sleep_on`] that is polling the caller poll again at `at`. False if there is none.
-pub(crate) fn wake_at(at: Time) -> bool {
-    ALARM.get().inspect(|&until| ALARM.set(Some(until.min(at)))).is_some()
+/// Whether [`sleep_on`] is polling the caller.
+pub(crate) fn is_sleeping() -> bool {
+    ALARM.get().is_some()
+}
+
+/// Has the [`sleep_on`] that is polling the caller poll again at `at`. False if there is none, or
+/// `waker` is that of a combinator, which would not poll the caller then.
+pub(crate) fn wake_at(at: Time, waker: &Waker) -> bool {
+    let own = ALARM.get().filter(|&(_, data)| data == waker.data().addr());
+    own.inspect(|&(until, data)| ALARM.set(Some((until.min(at), data)))).is_some()
 }
 
 /// Restores the alarm of an outer [`sleep_on`].
-struct Alarm(Option<Time>);
+struct Alarm(Option<(Time, usize)>);
 
 impl Drop for Alarm {
     fn drop(&mut self) {

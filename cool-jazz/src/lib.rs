@@ -37,8 +37,10 @@
 compile_error!("cool-jazz runs on 64-bit Linux only");
 
 mod blocking;
+mod critical;
 mod driver;
 mod error;
+mod fate;
 pub mod io;
 pub mod mailbox;
 #[cfg(doctest)]

@@ -6,7 +6,7 @@
 
 use std::marker::PhantomData;
 
-use crate::driver::critical;
+use crate::driver::shield;
 
 /// Keeps the calling thread from being preempted until the guard is dropped or the thread awaits.
 /// A request made meanwhile is honoured on dropping the guard. Guards nest.
@@ -19,17 +19,16 @@ use crate::driver::critical;
 /// drop(hold);
 /// ```
 pub fn hold() -> Hold {
-    critical::set_shields(critical::shields().saturating_add(1));
-    Hold(PhantomData)
+    Hold(shield::raise(), PhantomData)
 }
 
 /// The guard of [`hold`]. It is not `Send`, so a handler cannot keep it across an await.
 #[derive(Debug)]
 #[must_use = "preemption is on again as soon as this is dropped"]
-pub struct Hold(PhantomData<*const ()>);
+pub struct Hold(shield::Stretch, PhantomData<*const ()>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        critical::set_shields(critical::shields().saturating_sub(1));
+        shield::lower(self.0);
     }
 }

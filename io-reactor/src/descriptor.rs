@@ -14,7 +14,8 @@ use crate::sys;
 ///
 /// It is [`AsyncRead`] and [`AsyncWrite`] if `T` is [`Read`] and [`Write`], and so is `&Async<T>`
 /// if `&T` is. It belongs to no runtime, and any number of tasks may wait for it at once.
-/// `T` must keep the same descriptor for as long as it is wrapped.
+/// `T` must keep the same descriptor for as long as it is wrapped. Wrap a descriptor only once, or
+/// a wait can fail with `AlreadyExists`: for a second `Async`, duplicate it, as `try_clone` does.
 ///
 /// A regular file is always ready, so its calls block.
 ///
@@ -164,6 +165,7 @@ macro_rules! methods {
         }
 
         fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+            self.watch.try_next_write();
             self.get_mut().$poll(Direction::Write, cx, |mut it| Write::flush(&mut it))
         }
 

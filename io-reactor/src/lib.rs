@@ -27,6 +27,7 @@
 compile_error!("cool-jazz runs on Linux only");
 
 mod clock;
+mod crowd;
 mod descriptor;
 #[doc(hidden)]
 pub mod host;

@@ -15,11 +15,8 @@ use std::task::{Poll, Waker};
 
 use mio::Interest;
 
+use crate::crowd::{Crowd, LEAST_LIMIT};
 use crate::host::{self, Lock, Reactor, Registration};
-
-/// A caller of a `poll_` method never says that it has gone, so beyond this many the oldest is
-/// woken and forgotten. If it is still there, it comes back.
-const MOST_UNTICKETED: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -34,7 +31,8 @@ pub(crate) struct Readiness {
     fd: RawFd,
     /// By direction.
     edges: [Edges; 2],
-    /// There has been an end, an error or urgent data, at which a read stops short.
+    /// There has been an end, an error or urgent data, at which a read stops short, or there may be
+    /// such a mark that no event tells of.
     has_marks: AtomicBool,
     state: Lock<State>,
 }
@@ -51,6 +49,8 @@ struct State {
     /// More than one only while threads of different runtimes wait.
     registrations: Vec<Registration>,
     last_ticket: u64,
+    /// `None` until the first sweep.
+    crowd: Option<Box<Crowd>>,
 }
 
 struct Waiter {
@@ -120,6 +120,24 @@ impl Watch {
         Ok(length)
     }
 
+    /// Others have the descriptor. They may take urgent data or turn on the kernel's TLS, after which
+    /// a read can stop short with no event to say so.
+    pub(crate) fn distrust_short_reads(&self) {
+        self.0.has_marks.store(true, Relaxed);
+    }
+
+    /// Has the next write tried even though the last would have blocked, as it may need no room.
+    pub(crate) fn try_next_write(&self) {
+        self.0.edges[Direction::Write as usize].spent.store(0, Relaxed);
+    }
+
+    /// Writing now fails, of which the kernel tells nobody while a Unix socket is full.
+    pub(crate) fn wake_writers(&self) {
+        let mut wakers = Vec::new();
+        self.0.note(libc::EPOLLOUT as u32, &mut wakers);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
     /// Has `waker` called at the next edge. False if there has been one since `count`.
     fn enlist(
         &self,
@@ -136,13 +154,22 @@ impl Watch {
         }
         state.register(&reactor, direction, &self.0)?;
         let ticket = ticket.map(|it| *it.number.get_or_insert_with(|| state.next_ticket()));
+        let crowd = state.crowd.as_mut().filter(|_| ticket.is_none());
+        let returned = crowd.and_then(|crowd| crowd.note_wait(&waker));
         let waiter = Waiter { direction, ticket, reactor: reactor.id(), waker };
         let replaced = state.add(waiter);
-        let forgotten = state.forget_oldest();
+        let swept = state.sweep();
         state.leave_unused_reactors();
         drop(state);
-        drop(replaced);
-        forgotten.into_iter().for_each(|waiter| waiter.waker.wake());
+        drop((returned, replaced));
+        if let Some((swept, is_watched)) = swept {
+            if is_watched {
+                let copies = swept.clone();
+                let earlier = self.0.state.lock().crowd.get_or_insert_default().watch(copies);
+                drop(earlier);
+            }
+            swept.into_iter().for_each(Waker::wake);
+        }
         Ok(true)
     }
 }
@@ -245,9 +272,13 @@ impl State {
         }
     }
 
-    fn forget_oldest(&mut self) -> Option<Waiter> {
-        let mut unticketed = self.waiters.iter().enumerate().filter(|(_, it)| it.ticket.is_none());
-        let (oldest, _) = unticketed.next()?;
-        (unticketed.count() >= MOST_UNTICKETED).then(|| self.waiters.remove(oldest))
+    /// Takes the oldest waiters without a ticket if they are too many, and tells whether the crowd
+    /// wants to watch them.
+    fn sweep(&mut self) -> Option<(Vec<Waker>, bool)> {
+        let limit = self.crowd.as_ref().map_or(LEAST_LIMIT, |crowd| crowd.limit());
+        self.waiters.iter().filter(|it| it.ticket.is_none()).nth(limit)?;
+        let swept = self.waiters.extract_if(.., |it| it.ticket.is_none()).take(limit);
+        let swept = swept.map(|waiter| waiter.waker).collect();
+        Some((swept, self.crowd.get_or_insert_default().note_sweep()))
     }
 }

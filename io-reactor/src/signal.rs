@@ -2,12 +2,13 @@ use std::io::{self, PipeReader};
 use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Context, Poll, ready};
 
 use futures::{AsyncRead, Stream};
 use signal_hook_registry::SigId;
 
-use crate::{Async, sys};
+use crate::{Async, host, sys};
 
 /// A signal of the operating system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,7 +43,7 @@ impl Signal {
         let why = match self.0 {
             libc::SIGKILL | libc::SIGSTOP => "it cannot be caught",
             libc::SIGILL | libc::SIGFPE | libc::SIGSEGV | libc::SIGBUS => "it reports a fault",
-            libc::SIGURG => "cool-jazz preempts with it",
+            number if host::preempts_with(number) => "cool-jazz preempts with it",
             number if (1..=libc::SIGRTMAX()).contains(&number) => return Ok(()),
             _ => "there is no such signal",
         };
@@ -52,10 +53,11 @@ impl Signal {
 }
 
 /// An endless stream of the signals that reach the process. Every stream gets each of its signals,
-/// but the kernel may merge equal ones that come close together.
+/// but one that comes while an equal one has yet to be received is merged with that.
 ///
 /// Listening takes away a signal's default action for the rest of the process's life, so Ctrl-C no
-/// longer ends it. A handler that was installed earlier is still called.
+/// longer ends it. A handler that was installed earlier is still called. A signal can interrupt a
+/// call that the kernel never restarts, such as `poll`, in any kernel thread.
 ///
 /// ```no_run
 /// use cool_jazz_io_reactor::{Signal, Signals};
@@ -67,16 +69,24 @@ impl Signal {
 /// ```
 #[derive(Debug)]
 pub struct Signals {
-    actions: Vec<SigId>,
+    listeners: Vec<Listener>,
     pipe: Async<PipeReader>,
+}
+
+#[derive(Debug)]
+struct Listener {
+    signal: Signal,
+    action: SigId,
+    is_in_pipe: Arc<AtomicBool>,
 }
 
 impl Signals {
     /// Listens from now on.
     ///
     /// # Errors
-    /// For no signals, or for one that does not exist, cannot be caught, reports a fault or is
-    /// `SIGURG`. If the process cannot open two more descriptors.
+    /// For no signals, or for one that does not exist, cannot be caught, reports a fault, is
+    /// `SIGURG` or is one that a runtime preempts with. If the process cannot open two more
+    /// descriptors.
     pub fn new(signals: impl IntoIterator<Item = Signal>) -> io::Result<Signals> {
         let mut signals: Vec<_> = signals.into_iter().collect();
         signals.sort_unstable_by_key(|signal| signal.0);
@@ -88,9 +98,11 @@ impl Signals {
         let (reader, writer) = io::pipe()?;
         sys::set_nonblocking(writer.as_fd())?;
         let writer = Arc::new(writer);
-        let mut stream = Signals { actions: Vec::new(), pipe: Async::new(reader)? };
+        let mut stream = Signals { listeners: Vec::new(), pipe: Async::new(reader)? };
         for signal in signals {
-            stream.actions.push(sys::forward_signal(signal.0, writer.clone())?);
+            let is_in_pipe = Arc::new(AtomicBool::new(false));
+            let action = sys::forward_signal(signal.0, writer.clone(), is_in_pipe.clone())?;
+            stream.listeners.push(Listener { signal, action, is_in_pipe });
         }
         Ok(stream)
     }
@@ -108,7 +120,11 @@ impl Signals {
 
     fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Signal>> {
         let mut number = [0];
-        Pin::new(&mut self.pipe).poll_read(cx, &mut number).map_ok(|_| Signal(number[0].into()))
+        ready!(Pin::new(&mut self.pipe).poll_read(cx, &mut number))?;
+        let signal = Signal(number[0].into());
+        let listener = self.listeners.iter().find(|listener| listener.signal == signal);
+        listener.inspect(|listener| listener.is_in_pipe.store(false, SeqCst));
+        Poll::Ready(Ok(signal))
     }
 }
 
@@ -122,8 +138,8 @@ impl Stream for Signals {
 
 impl Drop for Signals {
     fn drop(&mut self) {
-        for &action in &self.actions {
-            signal_hook_registry::unregister(action);
+        for listener in &self.listeners {
+            signal_hook_registry::unregister(listener.action);
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Y1. Every pointer passed to the kernel is to a live value of the type and size that the call
 //!     expects, or is null where the call allows that.
-//! Y2. A signal's action makes one `write`, which is async-signal-safe, and cannot panic.
+//! Y2. A signal's action sets a flag and makes at most one `write`, which is async-signal-safe, and
+//!     cannot panic.
 
 #![allow(unsafe_code)]
 
@@ -11,6 +12,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use libc::{POLLIN, c_int, epoll_event, pollfd};
@@ -31,11 +33,24 @@ pub(crate) fn epoll_wait<'a>(
     Ok(unsafe { std::slice::from_raw_parts(buffer, count as usize) })
 }
 
-/// Sleeps until one of `fds` is readable, and tells which are. A signal or `timeout` ends it too.
+/// Adds `fd` to `epoll` or changes its entry, so that it counts as long as it is readable, or never.
+/// mio offers only edges, and no empty interest.
+pub(crate) fn watch_level(
+    epoll: &mio::Poll,
+    operation: c_int,
+    fd: RawFd,
+    is_heard: bool,
+) -> io::Result<()> {
+    let mut event = epoll_event { events: if is_heard { libc::EPOLLIN as u32 } else { 0 }, u64: 0 };
+    // SAFETY: Y1.
+    check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &mut event) }).map(drop)
+}
+
+/// Sleeps until one of `fds` is readable, and tells which are, unless `timeout` comes first.
 pub(crate) fn await_readable<const N: usize>(
     fds: [Option<RawFd>; N],
     timeout: Option<Duration>,
-) -> [bool; N] {
+) -> io::Result<[bool; N]> {
     // The kernel skips a negative descriptor.
     let entry = |fd: Option<RawFd>| pollfd { fd: fd.unwrap_or(-1), events: POLLIN, revents: 0 };
     let mut entries = fds.map(entry);
@@ -44,9 +59,9 @@ pub(crate) fn await_readable<const N: usize>(
         tv_nsec: it.subsec_nanos().into(),
     });
     let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
-    // SAFETY: Y1. If it fails, no entry is marked.
-    unsafe { libc::ppoll(entries.as_mut_ptr(), N as libc::nfds_t, timeout, ptr::null()) };
-    entries.map(|entry| entry.revents != 0)
+    // SAFETY: Y1.
+    check(unsafe { libc::ppoll(entries.as_mut_ptr(), N as libc::nfds_t, timeout, ptr::null()) })?;
+    Ok(entries.map(|entry| entry.revents != 0))
 }
 
 pub(crate) fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
@@ -61,10 +76,18 @@ pub(crate) fn lengthen_backlog(listener: BorrowedFd<'_>) -> io::Result<()> {
     check(unsafe { libc::listen(listener.as_raw_fd(), c_int::MAX) }).map(drop)
 }
 
-/// Writes the number of `signal` to `pipe`, which must not block, whenever that arrives.
-pub(crate) fn forward_signal(signal: c_int, pipe: Arc<PipeWriter>) -> io::Result<SigId> {
-    // A full pipe holds thousands of unread signals, among which this one may be merged.
-    let action = move || drop((&*pipe).write(&[signal as u8]));
+/// Writes the number of `signal` to `pipe`, which must not block, whenever that arrives and is not
+/// there already. So a flood of one signal cannot fill the pipe. The reader clears `is_in_pipe`.
+pub(crate) fn forward_signal(
+    signal: c_int,
+    pipe: Arc<PipeWriter>,
+    is_in_pipe: Arc<AtomicBool>,
+) -> io::Result<SigId> {
+    let action = move || {
+        if !is_in_pipe.swap(true, SeqCst) {
+            drop((&*pipe).write(&[signal as u8]));
+        }
+    };
     // SAFETY: Y2.
     unsafe { signal_hook_registry::register(signal, action) }
 }

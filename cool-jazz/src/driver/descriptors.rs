@@ -2,7 +2,8 @@
 
 use cool_jazz_io_reactor::host::{self, Hooks};
 
-use super::{critical, real};
+use super::real;
+use crate::critical;
 
 pub(crate) fn install_hooks() {
     host::install(Hooks {
@@ -10,5 +11,6 @@ pub(crate) fn install_hooks() {
         leave_critical: critical::leave,
         reactor_of_caller: real::lookout::reactor_of_caller,
         blocking: |call| crate::blocking(call),
+        preempts_with: crate::sys::signal::is_installed,
     });
 }

@@ -1,12 +1,12 @@
 //! What makes the scheduler go: kernel threads in real time, or one loop in virtual time.
 
-pub(crate) mod critical;
 pub(crate) mod descriptors;
 mod home;
 pub(crate) mod real;
 mod relay;
 pub(crate) mod residents;
-mod simulated;
+pub(crate) mod shield;
+pub(crate) mod simulated;
 
 use std::mem::ManuallyDrop;
 

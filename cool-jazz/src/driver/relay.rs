@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use super::critical::Lock;
+use crate::critical::Lock;
 use crate::error::contain;
 
 pub(crate) trait Relayed: Send + Sync {

@@ -1,6 +1,7 @@
 //! Ports, and the ways of sending through one.
 
 mod call;
+mod closing;
 mod error;
 mod flush;
 mod inlet;
@@ -18,6 +19,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use self::call::Call;
+pub use self::closing::Closing;
 pub use self::error::{CallError, SendError};
 pub(crate) use self::inlet::{Admit, Inlet};
 pub use self::input::InputBuilder;
@@ -95,7 +97,8 @@ impl<M: Send + 'static> Port<M> {
     /// Begins to configure a periodic message, which `make` builds on the receiving thread.
     ///
     /// Ticks need no room, pass no admission test and inherit nothing. `make` is called again for a
-    /// tick that a selective receive has passed over.
+    /// tick that a selective receive has passed over. They belong to the thread, so they go on after
+    /// the [input](Port::input) that started them has ended.
     #[doc(alias = "interval", alias = "periodic")]
     pub fn every<F>(&self, period: Duration, make: F) -> TickerBuilder<'_>
     where
@@ -131,6 +134,12 @@ impl<M> Port<M> {
     /// Whether sends fail because the port was closed or its thread has ended.
     pub fn is_closed(&self) -> bool {
         self.0.shared.lock().receiver_of(self.0.input).is_none()
+    }
+
+    /// Waits until it [is closed](Port::is_closed), as for a producer that has nothing to send yet.
+    /// That lends the thread no urgency.
+    pub fn closed(&self) -> Closing<'_> {
+        Closing::new(&self.0)
     }
 
     /// How many messages accepted through this port or its clones were dropped unhandled: by the

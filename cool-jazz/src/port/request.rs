@@ -1,5 +1,7 @@
 //! The steps of a send that do not depend on the type of message.
 
+mod express;
+
 use std::any::Any;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
@@ -7,13 +9,18 @@ use std::task::{Poll, Waker};
 
 use sched_policies::{Constraint, ThreadId};
 
+pub(super) use self::express::give_way_if_due;
 use super::error::Refusal;
 use super::inlet::{Admit, Convert, Inlet};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
-use crate::scheduler::{Filter, Hook, InputId, Posting, Room, Scheduler, Slot, StoreId, WaitId};
+use crate::scheduler::{Filter, Hook, InputId, Posting, Room, StoreId, WaitId};
 use crate::shared::{Address, Locked, Shared, current};
 use crate::trace::Carried;
+
+/// No send starts in the last poll of a timeout. But whoever asks this often is blocking in that poll,
+/// which would never end.
+const MOST_PUT_OFF: u8 = 64;
 
 /// One message's way into one input. Dropping it gives up its wait or its room.
 pub(super) struct Request<'a> {
@@ -22,8 +29,6 @@ pub(super) struct Request<'a> {
     pub(super) posting: ManuallyDrop<Posting>,
     /// The call that it is the request of. Posting clears it if that has been answered.
     pub(super) call: Option<WaitId>,
-    /// The message has been counted as dropped, and the sender is to drop it.
-    pub(super) is_lost: bool,
     input: InputId,
     store: StoreId,
     wait: Option<WaitId>,
@@ -36,6 +41,7 @@ pub(super) struct Request<'a> {
     is_complete: bool,
     /// It carries the sender's message in hand onward.
     is_forward: bool,
+    put_off: u8,
 }
 
 impl<'a> Request<'a> {
@@ -45,7 +51,6 @@ impl<'a> Request<'a> {
             shared: &inlet.shared,
             posting: ManuallyDrop::new(Posting::NONE),
             call: None,
-            is_lost: false,
             input: inlet.input,
             store: inlet.store,
             wait: None,
@@ -54,6 +59,7 @@ impl<'a> Request<'a> {
             has_room: false,
             is_complete: false,
             is_forward: false,
+            put_off: 0,
         }
     }
 
@@ -86,78 +92,14 @@ impl<'a> Request<'a> {
         self.call.is_some() && !self.has_room
     }
 
-    /// The common case: a thread of this runtime, whose first attempt finds room. It is `None` if
-    /// nothing has been done. If the sender may have to give way, `check` decides that.
-    #[inline(always)]
-    pub(super) fn send_express<M: Send + 'static>(
-        &mut self,
-        message: &mut Option<M>,
-        check: impl FnOnce(Locked<'a>, ThreadId) -> Poll<()>,
-    ) -> Option<Poll<()>> {
-        let sender = self.shared.turn().filter(|_| !self.is_involved && !current::is_expiring())?;
-        let mut locked = self.shared.lock();
-        let slot = locked.store(self.store).insert(message.take());
-        let posted = self.post_express(&mut locked, sender, slot);
-        match posted.or_else(|| self.post_observed(&mut locked, sender, slot)) {
-            Some(true) => {
-                locked.unlock();
-                Some(Poll::Ready(()))
-            }
-            Some(false) => Some(check(locked, sender)),
-            None => {
-                *message = locked.store(self.store).take(slot);
-                None
-            }
-        }
-    }
-
-    /// If it has posted, this tells whether the sender has also passed its checkpoint.
-    #[inline(never)]
-    fn post_express(
-        &mut self,
-        scheduler: &mut Scheduler,
-        sender: ThreadId,
-        slot: Slot,
-    ) -> Option<bool> {
-        self.post_express_as::<false>(scheduler, sender, slot)
-    }
-
-    /// A span has to be taken outside the lock, and so takes the general way.
-    #[cold]
-    #[inline(never)]
-    fn post_observed(
-        &mut self,
-        scheduler: &mut Scheduler,
-        sender: ThreadId,
-        slot: Slot,
-    ) -> Option<bool> {
-        let may = scheduler.is_observed() && !self.shared.tracer.follows_spans();
-        may.then(|| self.post_express_as::<true>(scheduler, sender, slot)).flatten()
-    }
-
-    #[inline(always)]
-    fn post_express_as<const IS_OBSERVED: bool>(
-        &mut self,
-        scheduler: &mut Scheduler,
-        sender: ThreadId,
-        slot: Slot,
-    ) -> Option<bool> {
-        let (letter, has_passed) =
-            scheduler.post_express::<IS_OBSERVED>((self.input, sender), slot, &mut self.posting)?;
-        if let Some(call) = self.call
-            && !scheduler.note_request(call, Some(sender), letter)
-        {
-            self.call = None;
-        }
-        Some(has_passed)
-    }
-
     /// Takes room and posts the `Option<M>` in `message`, under one lock. Without a waker it does
-    /// not wait. `Pending` with the message gone means that the sender is giving way.
+    /// not wait. `Pending` with the message gone means that the sender is giving way. `discard`
+    /// empties the option, for a message that is counted as lost.
     #[inline(never)]
     pub(super) fn poll_send(
         &mut self,
         message: &mut dyn Any,
+        discard: fn(&mut dyn Any),
         waker: Option<&Waker>,
     ) -> Poll<Result<(), Refusal>> {
         let mut span = Carried::capture(self.shared);
@@ -166,6 +108,7 @@ impl<'a> Request<'a> {
             let hook = locked.hook_at(self.input);
             drop(locked);
             self.post_unless_flushed(message, hook.as_ref());
+            discard(message);
         } else {
             self.post(&mut locked, message, &mut span);
             drop(locked);
@@ -179,7 +122,10 @@ impl<'a> Request<'a> {
         turn: Option<Address>,
         waker: Option<&Waker>,
     ) -> Poll<Result<Locked<'a>, Refusal>> {
-        if let (true, Some(waker)) = (current::is_expiring(), waker) {
+        if !current::is_expiring() {
+            self.put_off = 0;
+        } else if let Some(waker) = waker.filter(|_| self.put_off < MOST_PUT_OFF) {
+            self.put_off += 1;
             waker.wake_by_ref();
             return Poll::Pending;
         }
@@ -255,7 +201,8 @@ impl<'a> Request<'a> {
     /// dropped, because a converted one cannot go back. Its thread may even have ended, and no longer
     /// have its `hook`.
     fn post_unless_flushed(&mut self, message: &mut dyn Any, hook: Option<&Hook>) {
-        let is_flushed = self.flushes.take().iter().flatten().any(|unwanted| unwanted(message));
+        let flushes = self.flushes.take().filter(|_| !self.posting.is_barrier);
+        let is_flushed = flushes.iter().flatten().any(|unwanted| unwanted(message));
         let mut span = Carried::capture(self.shared);
         let mut locked = self.shared.lock();
         let why = match locked.receiver_of(self.input) {
@@ -265,7 +212,7 @@ impl<'a> Request<'a> {
         };
         locked.count_lost(self.input, why);
         locked.return_room(self.input);
-        (self.has_room, self.call, self.is_lost) = (false, None, true);
+        (self.has_room, self.call) = (false, None);
         drop(locked);
         hook.inspect(|hook| contain(|| hook(message, why)));
     }
@@ -336,21 +283,6 @@ impl<'a> Request<'a> {
             }
         }
         (*self.posting, *self.flushes) = (Posting::NONE, None);
-    }
-}
-
-#[inline(never)]
-pub(super) fn give_way_if_due(
-    mut locked: Locked<'_>,
-    sender: ThreadId,
-    waker: Option<&Waker>,
-) -> Poll<()> {
-    match waker {
-        Some(waker) if locked.must_give_way(sender) => {
-            locked.wake_self(waker);
-            Poll::Pending
-        }
-        _ => Poll::Ready(()),
     }
 }
 

@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
@@ -77,7 +78,13 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     /// Lets it in even if there is no room, without making it a barrier.
     pub(crate) fn assured(mut self) -> Self {
-        (self.request.terms().passage, self.is_admitted) = (Passage::Assured, true);
+        self.request.terms().passage = Passage::Assured;
+        self.admitted()
+    }
+
+    /// Spares it the admission test.
+    pub(super) fn admitted(mut self) -> Self {
+        self.is_admitted = true;
         self
     }
 
@@ -121,11 +128,8 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     #[inline(always)]
     fn poll_send(&mut self, waker: Option<&Waker>) -> Poll<Result<(), Refusal>> {
-        let poll = self.request.poll_send(&mut self.message, waker);
-        if self.request.is_lost {
-            self.message = None;
-        }
-        poll
+        let discard = |message: &mut dyn Any| drop(message.downcast_mut().map(Option::<M>::take));
+        self.request.poll_send(&mut self.message, discard, waker)
     }
 
     #[inline(never)]

@@ -56,7 +56,7 @@ impl<M: Send + 'static> Sink<M> for PortSink<M> {
         match port.send(message).try_now() {
             Err(error) if error.is_full() => {
                 let (port, message) = (port.clone(), error.into_message());
-                self.waiting = Some(async move { port.send(message).await }.boxed());
+                self.waiting = Some(async move { port.send(message).admitted().await }.boxed());
                 Ok(())
             }
             sent => sent,

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use self::program::{Dice, World};
-use crate::driver::Simulator;
+use self::program::World;
+use crate::driver::simulated::{Dice, Simulator};
 use crate::shared::current;
 use crate::{Runtime, policy};
 

@@ -10,6 +10,7 @@ use futures::future::{BoxFuture, join, select};
 use sched_policies::{Constraint, ThreadId};
 
 use super::ledger::{Entry, Ledger, Line};
+use crate::driver::simulated::Dice;
 use crate::mailbox::{Late, Overflow};
 use crate::scheduler::Facts;
 use crate::shared::current;
@@ -21,15 +22,9 @@ const THREADS: usize = 5;
 /// How deeply actions nest, across messages too.
 const DEPTH: u8 = 5;
 
-/// A SplitMix64 generator.
-pub(super) struct Dice(pub(super) u64);
-
 impl Dice {
     pub(super) fn below(&mut self, limit: usize) -> usize {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (mixed ^ (mixed >> 31)) as usize % limit
+        self.roll() as usize % limit
     }
 
     fn fork(&mut self) -> Dice {

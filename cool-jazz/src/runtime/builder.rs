@@ -85,7 +85,8 @@ impl Builder {
     ///
     /// The runtime's handler stays installed for the life of the process. Any instance of the
     /// signal that is not the runtime's goes to the handler that was there before, or else is ignored,
-    /// even if it would have ended the process.
+    /// even if it would have ended the process. That handler keeps its mask, but runs as if installed
+    /// with `SA_ONSTACK` and `SA_RESTART`. [`Signals`](crate::io::Signals) refuses the signal.
     pub fn signal(mut self, signal: i32) -> Builder {
         self.settings.signal = Some(signal);
         self

@@ -31,7 +31,13 @@ pub(super) fn run(runtime: &Handle, until: Time) -> bool {
     if let Ok(closer) = runtime.task("shutdown").priority(i32::MAX).spawn(closer) {
         wait(start + quarter * 2, || closer.is_finished());
     }
-    mailboxes.iter().for_each(|&id| drop(close(shared, id)));
+    let workers = shared.lock().pool_workers();
+    for &id in mailboxes.iter().filter(|id| !workers.contains(id)) {
+        let mut locked = shared.lock();
+        if locked.is_living(id) {
+            locked.close_mailbox(id);
+        }
+    }
     let reserve = quarter.min(LONGEST_RESERVE);
     await_ends(shared, mailboxes, start + (quarter * 4 - reserve));
     let all = others(shared.lock().terminate_all());
@@ -60,7 +66,7 @@ fn close(shared: &Shared, id: ThreadId) -> Option<oneshot::Receiver<()>> {
     locked.close_mailbox(id);
     drop(locked);
     let (ended, end) = oneshot::channel();
-    fate.watch(move |_| drop(ended));
+    fate.watch(None, move |_| drop(ended));
     Some(end)
 }
 

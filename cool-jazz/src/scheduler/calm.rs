@@ -14,7 +14,26 @@ use super::processor::Processor;
 use super::ready::Ready;
 use super::tcb::Tcb;
 
+#[derive(Clone, Copy)]
+pub(super) struct Calm {
+    processor: u8,
+    /// The driver has provided for threads that wait for the processor.
+    pub(super) may_wait: bool,
+}
+
+impl Calm {
+    #[inline(always)]
+    pub(super) fn processor(self) -> usize {
+        self.processor.into()
+    }
+}
+
 impl Ready {
+    #[inline(always)]
+    pub(super) fn is_calm_on(&self, p: usize) -> bool {
+        self.calm.is_some_and(|calm| calm.processor() == p)
+    }
+
     /// Notes that a thread has become ready, beside the one that runs on the calm processor.
     #[inline(always)]
     pub(super) fn note_arrival(
@@ -24,9 +43,9 @@ impl Ready {
         processors: &mut [Processor],
         now: Time,
     ) {
-        let Some(p) = self.calm else { return self.note_change() };
+        let Some(calm) = self.calm else { return self.note_change() };
         let needs_review = match running {
-            Some(_) if !self.may_wait_in_calm => true,
+            Some(_) if !calm.may_wait => true,
             Some(running) => policy.preempts(&ready.record, &running.record, now),
             None => false,
         };
@@ -35,7 +54,7 @@ impl Ready {
         }
         self.changes += 1;
         self.chances += 1;
-        processors[usize::from(p)].unchallenged = self.changes;
+        processors[calm.processor()].unchallenged = self.changes;
     }
 }
 
@@ -50,12 +69,13 @@ impl Scheduler {
                 || (looks_at.is_some_and(|at| self.next_timer() > at)
                     && processor.has_short_steps()))
             && (!self.is_time_exact || self.is_exact_only_for_observers(p))
+            && p < self.active
             && !self.is_shut_down
             && !self.policy.is_faulty()
             && self.policy.alarm == Time::NEVER
             && processor.is_settled(self.ready.changes, self.now);
-        self.ready.may_wait_in_calm = looks_at.is_some();
-        self.ready.calm = is_plain.then_some(p as u8);
+        let calm = Calm { processor: p as u8, may_wait: looks_at.is_some() };
+        self.ready.calm = is_plain.then_some(calm);
     }
 
     #[inline(always)]
@@ -66,7 +86,7 @@ impl Scheduler {
     /// Counts a step on the calm processor, unless there is no calm or it is time to read the clock.
     #[inline(always)]
     pub(super) fn take_calm_step(&mut self) -> Option<usize> {
-        let p = usize::from(self.ready.calm?);
+        let p = self.ready.calm?.processor();
         let processor = &mut self.processors[p];
         (!processor.is_reading_due()).then(|| processor.steps += 1).map(|()| p)
     }
@@ -86,8 +106,7 @@ mod tests {
 
     fn settle_and_begin_calm(simulation: &Simulation) {
         simulation.run_until(Duration::ZERO).unwrap();
-        let ready = &mut simulation.shared.lock().ready;
-        (ready.calm, ready.may_wait_in_calm) = (Some(0), true);
+        simulation.shared.lock().ready.calm = Some(super::Calm { processor: 0, may_wait: true });
     }
 
     #[test]
@@ -96,9 +115,27 @@ mod tests {
         simulation.spawn(time::work(LONG)).unwrap();
         settle_and_begin_calm(&simulation);
         simulation.task("free").spawn(async {}).unwrap();
-        assert_eq!(simulation.shared.lock().ready.calm, Some(0));
+        assert!(simulation.shared.lock().ready.is_calm_on(0));
         simulation.task("confined").affinity([1]).spawn(async {}).unwrap();
-        assert_eq!(simulation.shared.lock().ready.calm, None);
+        assert!(simulation.shared.lock().ready.calm.is_none());
+    }
+
+    #[test]
+    fn a_processor_that_has_retired_asks_for_no_plan_and_has_no_calm() {
+        let simulation = Runtime::builder().processors(2).simulate(0).unwrap();
+        for _ in 0..2 {
+            simulation.spawn(time::work(LONG)).unwrap();
+        }
+        simulation.run_until(Duration::ZERO).unwrap();
+        simulation.set_processors(1).unwrap();
+        assert!(simulation.shared.lock().must_clear_a_processor());
+        simulation.run_until(Duration::ZERO).unwrap();
+        let mut locked = simulation.shared.lock();
+        assert!(!locked.must_clear_a_processor());
+        locked.plan_interruptions(true, |_, _, _| ());
+        assert!(locked.is_plan_good());
+        locked.begin_calm(1, None);
+        assert!(locked.ready.calm.is_none());
     }
 
     #[test]

@@ -106,7 +106,8 @@ impl Scheduler {
         if self.may_have_misplaced {
             self.may_have_misplaced = (0..self.processors.len()).any(|p| self.is_misplaced(p));
         }
-        self.may_have_misplaced || self.active < self.processors.len()
+        self.may_have_misplaced
+            || self.processors[self.active..].iter().any(|p| p.running.is_some())
     }
 
     /// Whether the thread on `p` may no longer be there.

@@ -7,9 +7,8 @@ use sched_policies::{Constraint, ThreadId, Time};
 
 use super::events::Decision;
 use super::letter::{Letter, LetterId, Payload, Stage};
-use super::{Body, MakeTick, Passage, Posting, Scheduler, Ticket, Wake};
+use super::{Body, MakeTick, Passage, Posting, Scheduler, Tick, Ticket, Wake};
 use crate::mailbox::Undelivered;
-use crate::time::Tick;
 
 /// What a receive inside a handler finds next.
 pub(crate) enum Candidate {
@@ -105,7 +104,7 @@ impl Scheduler {
     /// Drops an examined letter whose message a panic has taken with it.
     pub(crate) fn forfeit(&mut self, thread: ThreadId, ticket: Ticket) {
         match self.redeem(thread, ticket).map(|letter| letter.payload) {
-            Some(Payload::Tick(ticker)) => self.stop_ticker(ticker),
+            Some(Payload::Tick(ticker)) => self.skip_tick(ticker),
             Some(_) => self.discard(ticket.letter, Undelivered::Ended),
             None => {}
         }

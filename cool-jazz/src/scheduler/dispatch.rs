@@ -180,7 +180,7 @@ impl Scheduler {
                 why = if left == 0 { Why::SliceEnded } else { why };
                 why = if processor.lender.is_some() { Why::Yielded } else { why };
             }
-            match self.ready.calm == Some(tcb.processor as u8) {
+            match self.ready.is_calm_on(tcb.processor.into()) {
                 true => self.ready.chances += 1,
                 false => self.ready.note_chance(),
             }

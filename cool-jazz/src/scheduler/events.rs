@@ -115,10 +115,10 @@ impl Events {
 impl Scheduler {
     pub(crate) fn listen_to(&mut self, kinds: EventKinds) {
         (self.events.kinds, self.events.is_listened_to) = (kinds, kinds != EventKinds::default());
-        self.review_listeners();
+        self.review_audience();
     }
 
-    pub(super) fn review_listeners(&mut self) {
+    pub(super) fn review_audience(&mut self) {
         self.events.is_on = self.events.is_listened_to || self.events.observers.is_some();
         self.review_time_needs();
     }

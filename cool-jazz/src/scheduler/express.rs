@@ -74,12 +74,8 @@ impl Scheduler {
             [from, to]
         };
         if prev.is_none() || is_lift || to.mailbox.extras.is_some() {
-            let moves_no_loan = match to.link {
-                Link::None => true,
-                Link::Dormant(_) => to.record.urgency == urgency,
-                Link::Node(_) => false,
-            };
-            if to.state != State::Idle || !moves_no_loan || to.mailbox.extras.is_some() {
+            let moves_loans = to.link.moves_with_arrival(to.record.urgency != urgency, true);
+            if to.state != State::Idle || moves_loans || to.mailbox.extras.is_some() {
                 self.follow_arrival(new, is_lift);
             } else if to.has_home | to.is_suspended {
                 to.record.urgency = urgency;
@@ -109,7 +105,7 @@ impl Scheduler {
     /// there is yet another.
     #[inline(always)]
     pub(crate) fn next_express(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
-        let processor = &mut self.processors[usize::from(self.ready.calm?)];
+        let processor = &mut self.processors[self.ready.calm?.processor()];
         let tcb = &mut self.threads[id];
         let (hand, head) = (tcb.hand?, tcb.mailbox.head?);
         let [done, next] = self.letters.pair(hand, head);
@@ -118,6 +114,7 @@ impl Scheduler {
         if processor.is_reading_due()
             || processor.messages_in_run >= RUN_LENGTH
             || tcb.is_told_to_stop
+            || self.events.is_on()
             || next.urgency != done.urgency
             || next.input != done.input
             || !done.is_bare()
@@ -151,7 +148,7 @@ impl Scheduler {
             Step::Exited => State::Ended,
             _ => return Switch::Declined(body),
         };
-        if self.ready.calm != Some(p as u8)
+        if !self.ready.is_calm_on(p)
             || processor.is_reading_due()
             || tcb.is_listener | tcb.is_told_to_stop
         {

@@ -23,7 +23,7 @@ pub(crate) type EdgeId = Id<Edge>;
 /// Sorts the most urgent first, and then the first to have come.
 pub(crate) type Rank = ((u64, u64), u64);
 
-pub(super) const NO_URGENCY: (u64, u64) = (u64::MAX, u64::MAX);
+pub(crate) const NO_URGENCY: (u64, u64) = (u64::MAX, u64::MAX);
 /// How far back a thread's donor is traced.
 const MOST_STEPS_TO_DONOR: usize = 64;
 

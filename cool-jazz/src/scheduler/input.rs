@@ -11,7 +11,7 @@ use super::flush::PendingFlush;
 use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
-use super::{Owed, Scheduler, StoreId};
+use super::{Owed, Scheduler, StoreId, WaitId};
 use crate::mailbox::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
@@ -46,6 +46,7 @@ pub(crate) struct Input {
 #[derive(Default)]
 pub(super) struct InputExtras {
     pub(super) senders: Senders,
+    pub(super) closings: RankedQueue<u64, WaitId>,
     pub(super) flushes: Vec<PendingFlush>,
     /// The queued letters that overflow may drop, the first to go first.
     pub(super) victims: RankedQueue<((u64, u64), u64), LetterId>,
@@ -193,6 +194,7 @@ impl Scheduler {
         let Some(thread) = self.receiver_of(id) else { return };
         self.inputs[id].is_open = false;
         self.turn_senders_away(id);
+        self.announce_closing(id);
         self.discard_unreleasable(thread, id);
         self.send_end_notice_if_due(id);
         let mailbox = &mut self.threads[thread].mailbox;

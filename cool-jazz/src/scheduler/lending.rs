@@ -19,6 +19,19 @@ pub(super) enum Link {
     Node(NodeId),
 }
 
+impl Link {
+    /// Whether a new letter can change what is lent. A node also keeps its thread's own urgency,
+    /// which only the first letter of a mailbox or a lift can raise.
+    #[inline(always)]
+    pub(super) fn moves_with_arrival(self, changes_urgency: bool, is_first_or_lift: bool) -> bool {
+        match self {
+            Link::None => false,
+            Link::Dormant(_) => changes_urgency,
+            Link::Node(_) => is_first_or_lift,
+        }
+    }
+}
+
 /// A wait's part in the wait graph.
 #[derive(Clone, Copy)]
 pub(super) struct Loan {

@@ -12,8 +12,8 @@ use super::letter::{Payload, Stage};
 use super::tcb::State;
 use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
 use crate::error::StartError;
+use crate::fate::Fate;
 use crate::mailbox::Late;
-use crate::task::Fate;
 
 /// A waker packs a thread's id into 48 bits.
 pub(crate) const MAX_THREADS: usize = 1 << 28;

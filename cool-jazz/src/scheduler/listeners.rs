@@ -4,6 +4,9 @@
 //! renewed by each step that still wants it. One with another waker, as in a `FuturesUnordered`,
 //! need not be, so that thread counts as a listener whenever it waits. Erring on that side costs
 //! only a kernel thread that is woken in vain.
+//!
+//! Such a wait can also be handed on, and its heir does not renew it. So once its maker stops waiting
+//! there may be a *stray*, whose urgency is unknown, and polling goes on for that.
 
 use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Urgency};
@@ -28,6 +31,7 @@ pub(super) struct Listeners {
     queues: [RankedQueue<(u64, u64), ThreadId>; 2],
     /// By thread index and tier.
     entries: Vec<[Entry; 2]>,
+    may_have_strays: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -40,7 +44,7 @@ struct Entry {
 impl Scheduler {
     /// `id`, in its step, is about to wait for a descriptor. Tells where that belongs.
     pub(crate) fn listen(&mut self, id: ThreadId, has_own_waker: bool) -> Tier {
-        let (tcb, Listeners { queues, entries }) = (&mut self.threads[id], &mut self.listeners);
+        let (tcb, Listeners { queues, entries, .. }) = (&mut self.threads[id], &mut self.listeners);
         let tier = if tcb.record.urgency.outranks(PLAIN) { Tier::Urgent } else { Tier::Plain };
         entries.resize(entries.len().max(id.index() + 1), Default::default());
         let entry = &mut entries[id.index()][tier as usize];
@@ -55,7 +59,12 @@ impl Scheduler {
 
     #[inline]
     pub(crate) fn has_listeners(&self) -> bool {
-        self.listeners.queues.iter().any(|queue| !queue.is_empty())
+        self.listeners.may_have_strays
+            || self.listeners.queues.iter().any(|queue| !queue.is_empty())
+    }
+
+    pub(crate) fn forget_strays_if(&mut self, has_no_descriptor: impl FnOnce() -> bool) {
+        self.listeners.may_have_strays = self.listeners.may_have_strays && !has_no_descriptor();
     }
 
     /// Whether an event in `tier` could have a running thread preempted.
@@ -72,15 +81,18 @@ impl Scheduler {
     /// The listener `id` has left its processor.
     #[inline(never)]
     pub(super) fn review_listener(&mut self, id: ThreadId) {
-        let (tcb, Listeners { queues, entries }) = (&mut self.threads[id], &mut self.listeners);
+        let tcb = &mut self.threads[id];
+        let Listeners { queues, entries, may_have_strays } = &mut self.listeners;
         if tcb.is_mid_step {
             return;
         }
         tcb.is_listener = false;
         for (queue, entry) in queues.iter_mut().zip(&mut entries[id.index()]) {
+            let has_stopped_waiting = matches!(tcb.state, State::Idle | State::Ended);
+            *may_have_strays |= entry.is_for_life && has_stopped_waiting;
             entry.is_for_life &= tcb.state != State::Ended;
             let may_wait = std::mem::take(&mut entry.is_renewed) || entry.is_for_life;
-            if may_wait && !matches!(tcb.state, State::Idle | State::Ended) {
+            if may_wait && !has_stopped_waiting {
                 let key = tcb.record.urgency.sort_key();
                 entry.place.get_or_insert_with(|| queue.insert(key, id));
             } else if let Some(place) = entry.place.take() {
@@ -93,7 +105,7 @@ impl Scheduler {
     /// The urgency of the listener `id` may have changed.
     #[inline(never)]
     pub(super) fn rank_listener_again(&mut self, id: ThreadId) {
-        let Listeners { queues, entries } = &mut self.listeners;
+        let Listeners { queues, entries, .. } = &mut self.listeners;
         for (queue, entry) in queues.iter_mut().zip(&mut entries[id.index()]) {
             if let Some(place) = &mut entry.place {
                 queue.remove(*place);

@@ -10,6 +10,9 @@ use super::Scheduler;
 use super::events::Decision;
 use super::graph::{EdgeId, NO_URGENCY, NodeId, Party, Rank, WaitKind};
 
+/// The lowest urgency has the key [`NO_URGENCY`] too, which among waiters is to mean suspended.
+const LEAST_AWAKE: (u64, u64) = (NO_URGENCY.0, NO_URGENCY.1 - 1);
+
 impl Scheduler {
     /// With `is_any_enough`, a waiter needs only one of the holders to let go.
     pub(crate) fn open_lock(&mut self, name: Arc<str>, is_any_enough: bool) -> NodeId {
@@ -63,7 +66,10 @@ impl Scheduler {
     ) -> Option<(Place, Rank)> {
         match line.first_where(|_, waiter| !thread(waiter).is_some_and(|it| self.is_suspended(it)))
         {
-            Some(place) => Some((place, line.get(place).0)),
+            Some(place) => {
+                let (key, turn) = line.get(place).0;
+                Some((place, (key.min(LEAST_AWAKE), turn)))
+            }
             None => line.first().map(|place| (place, (NO_URGENCY, line.get(place).0.1))),
         }
     }
@@ -79,7 +85,7 @@ impl Scheduler {
     /// The first part of the rank that `id` has among waiters. The id may be stale.
     pub(crate) fn waiter_key(&self, id: ThreadId) -> (u64, u64) {
         let awake = self.threads.get(id).filter(|tcb| !tcb.is_suspended);
-        awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key())
+        awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key().min(LEAST_AWAKE))
     }
 
     /// The id may be stale.

@@ -7,9 +7,11 @@
 //!
 //! Each file adds the methods for one subject to the one [`Scheduler`].
 
+mod arrival;
 #[cfg(test)]
 mod audit;
 mod calm;
+mod closing;
 mod control;
 mod cycles;
 mod delivery;
@@ -39,6 +41,7 @@ mod ready;
 mod room;
 mod scope;
 mod shutdown;
+mod stopped;
 mod store;
 mod tcb;
 mod ticker;
@@ -54,12 +57,13 @@ use sched_policies::{Policy, ThreadId, Time};
 
 #[cfg(test)]
 pub(crate) use self::audit::Facts;
+pub(crate) use self::closing::Vigil;
 pub(crate) use self::delivery::{Candidate, Parcel};
 pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::express::{Dispatch, Switch};
 pub(crate) use self::flush::Filter;
-pub(crate) use self::graph::{EdgeId, NodeId, Rank, WaitKind};
+pub(crate) use self::graph::{EdgeId, NO_URGENCY, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
 pub(crate) use self::input::{InputId, InputRules};
 pub(crate) use self::letter::LetterId;
@@ -76,9 +80,10 @@ pub(crate) use self::room::Room;
 pub(crate) use self::scope::{OpenScope, OuterScope};
 pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
 pub(crate) use self::tcb::{Body, BoxedBody};
+pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
 pub(crate) use self::wait::{Answer, WaitId, Wake};
-use crate::task::Fate;
+use crate::fate::Fate;
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].

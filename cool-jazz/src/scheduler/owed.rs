@@ -5,8 +5,8 @@ use std::task::Waker;
 use sched_policies::Constraint;
 
 use super::{BoxedBody, Hook, Scheduler};
+use crate::fate::Fate;
 use crate::mailbox::Undelivered;
-use crate::task::Fate;
 
 /// Something that runs user code or blocks, and so must wait until the lock is released.
 pub(crate) enum Owed {

@@ -1,13 +1,12 @@
-//! Taking a processor from a thread in the middle of a step: when, from whom, and what follows.
+//! Taking a processor from a thread in the middle of a step: when, and from whom.
 
 use sched_policies::{ThreadId, Time, Why};
 
-use super::events::Decision;
 use super::lending::Link;
 use super::processor::Processor;
 use super::tcb::State;
 use super::timers::Timer;
-use super::{Host, Scheduler};
+use super::{Scheduler, Wake};
 use crate::mailbox::Late;
 
 /// After this many timers that concern nobody, the next is assumed to, which bounds the search.
@@ -21,11 +20,12 @@ impl Scheduler {
     }
 
     /// Tells `publish` when each processor must be taken from its thread, unless the step has ended
-    /// by then. It is only ever for a thread that could preempt it, an alarm, or a slice.
+    /// by then, and since when that thread has had it, unless its steps are short. It is only ever
+    /// for a thread that could preempt it, an alarm, or a slice.
     pub(crate) fn plan_interruptions(
         &mut self,
         with_slices: bool,
-        mut publish: impl FnMut(usize, Time),
+        mut publish: impl FnMut(usize, Time, Option<Time>),
     ) {
         let waits_from = self.work_waits_from();
         let victim = self.outranked();
@@ -47,8 +47,9 @@ impl Scheduler {
                     due = due.min(self.first_threat(p, with_slices));
                 }
             }
-            self.processors[p].planned = due;
-            publish(p, due);
+            let processor = &mut self.processors[p];
+            processor.planned = due;
+            publish(p, due, (!processor.has_short_steps()).then_some(processor.since));
         }
     }
 
@@ -67,7 +68,9 @@ impl Scheduler {
             let is_for_no_timer = p.planned < next_timer || next_timer == Time::NEVER;
             is_unchallenged && is_for_no_timer && self.now < p.planned && p.planned <= p.slice_end
         };
-        self.processors.iter().all(is_covered)
+        let is_retired = |p: &Processor| p.running.is_none() && p.planned == Time::NEVER;
+        let (active, beyond) = self.processors.split_at(self.active);
+        active.iter().all(is_covered) && beyond.iter().all(is_retired)
     }
 
     /// The processor whose thread should give way now, and why.
@@ -80,66 +83,6 @@ impl Scheduler {
     pub(crate) fn contested_slice_end(&self, p: usize) -> Time {
         let is_contested = self.can_interrupt(p) && self.is_slice_contested(p);
         if is_contested { self.processors[p].slice_end } else { Time::NEVER }
-    }
-
-    pub(crate) fn is_preemptible(&self, id: ThreadId) -> bool {
-        self.threads[id].is_preemptible
-    }
-
-    /// The thread that is in the middle of a step on `p`.
-    pub(crate) fn stepping(&self, p: usize) -> Option<ThreadId> {
-        self.processors[p].running.filter(|&id| self.threads[id].is_mid_step)
-    }
-
-    pub(crate) fn is_mid_step(&self, id: ThreadId) -> bool {
-        self.threads[id].is_mid_step
-    }
-
-    /// The step on `p` has been stopped, and can go on at `host`.
-    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, host: Host) {
-        let why = self.reason_to_give_way(p).unwrap_or(Why::Preempted);
-        self.threads[id].host = Some(host);
-        self.put_down(id, State::Ready, why);
-    }
-
-    /// The step of `id` waits in the kernel at `host`, and needs no processor until it is back.
-    pub(crate) fn block(&mut self, id: ThreadId, host: Host, is_declared: bool) {
-        self.threads[id].host = Some(host);
-        self.put_down(id, State::Blocked, Why::Yielded);
-        self.blocked.push(id);
-        self.attend_timers();
-        self.trace(id, self.threads[id].hand, Decision::Block { is_declared });
-    }
-
-    pub(crate) fn unblock(&mut self, id: ThreadId) {
-        if self.threads[id].state == State::Blocked {
-            self.put_down(id, State::Ready, Why::Woken);
-        }
-    }
-
-    /// Unblocks the threads whose hosts pass `is_back`.
-    pub(crate) fn unblock_where(&mut self, is_back: impl Fn(Host) -> bool) {
-        let is_back = |this: &Self, id: ThreadId| this.threads[id].host.is_some_and(&is_back);
-        while let Some(&id) = self.blocked.iter().find(|&&id| is_back(self, id)) {
-            self.unblock(id);
-        }
-    }
-
-    /// The stopped step of `id`, which was chosen for `p`, goes on.
-    pub(crate) fn continue_step(&mut self, p: usize, id: ThreadId) {
-        self.processors[p].steps += 1;
-        self.note_dispatch(p, id);
-    }
-
-    /// Takes a thread that has lost its processor from where it waits for another.
-    #[cold]
-    pub(super) fn recall(&mut self, id: ThreadId) {
-        match self.threads[id].state {
-            State::Ready => self.withdraw(id),
-            _ => self.blocked.retain(|&other| other != id),
-        }
-        // No dispatch follows, which would have seen to the timers that the step has set.
-        self.attend_timers();
     }
 
     #[inline]
@@ -212,17 +155,28 @@ impl Scheduler {
                     let is_lifted = threads[id].link != Link::None && lent.outranks(urgency);
                     (id, if is_lifted { lent } else { urgency })
                 }
-                Timer::Sleep(wait) => match waits[wait].sleeper().map(|id| threads.get(id)) {
-                    Some(Some(tcb)) => (tcb.record.id, tcb.record.urgency),
-                    Some(None) => return false,
+                Timer::Sleep(wait) => {
                     // Nothing is known of a sleeper outside the runtime, and it must be woken.
-                    None => return true,
-                },
+                    let Some(sleeper) = waits[wait].sleeper() else { return true };
+                    let has_left =
+                        |state| matches!(state, State::Idle | State::Ended | State::Vacant);
+                    match threads.get(sleeper).filter(|tcb| !has_left(tcb.state)) {
+                        Some(tcb) => (tcb.record.id, tcb.record.urgency),
+                        // A combinator may have been handed on with the sleep in it.
+                        None => return matches!(waits[wait].wake, Some(Wake::Foreign(_))),
+                    }
+                }
                 Timer::Late(letter) => {
                     let tcb = &threads[letters[letter].thread];
-                    if tcb.mailbox.late != Late::Terminate || tcb.state != State::Waiting {
-                        let may_fall = tcb.state == State::Running || tcb.link != Link::None;
-                        return may_fall && ready.count > 0;
+                    let (is_running, is_linked) =
+                        (tcb.state == State::Running, tcb.link != Link::None);
+                    // Dropping the message or the thread frees whoever waits for that.
+                    let may_free = tcb.mailbox.late != Late::Demote;
+                    let may_fall = (is_running || is_linked) && ready.count > 0;
+                    if may_fall || (may_free && is_running && is_linked) {
+                        return true;
+                    } else if !may_free {
+                        return false;
                     }
                     (tcb.record.id, tcb.record.urgency)
                 }

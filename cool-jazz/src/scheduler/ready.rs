@@ -3,6 +3,7 @@
 use sched_policies::{Constraint, Pick, ThreadId, Time, Urgency, Why};
 
 use super::Scheduler;
+use super::calm::Calm;
 use super::events::Decision;
 use super::lending::Link;
 use super::policy::Guarded;
@@ -19,9 +20,7 @@ pub(super) struct Ready {
     pub(super) chances: u64,
     /// Something has happened that may change which processors should be woken or interrupted.
     pub(super) needs_review: bool,
-    /// The processor for which there is a calm; see `calm`.
-    pub(super) calm: Option<u8>,
-    pub(super) may_wait_in_calm: bool,
+    pub(super) calm: Option<Calm>,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
@@ -74,9 +73,12 @@ impl Ready {
         (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
         (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(now.as_nanos().saturating_add(slice_nanos));
-        let is_unforeseen =
-            processor.slice_end < processor.planned || (self.count > 0 && !self.may_wait_in_calm);
-        if self.calm != Some(p as u8) || is_unforeseen {
+        let is_foreseen = |calm: Calm| {
+            calm.processor() == p
+                && processor.slice_end >= processor.planned
+                && (calm.may_wait || self.count == 0)
+        };
+        if !self.calm.is_some_and(is_foreseen) {
             (self.needs_review, self.calm) = (true, None);
         }
     }
@@ -164,7 +166,7 @@ impl Scheduler {
     #[inline(always)]
     pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
         self.ready.enter(&mut self.threads[id], why, &mut self.policy, self.now);
-        let running = self.ready.calm.and_then(|p| self.processors[usize::from(p)].running);
+        let running = self.ready.calm.and_then(|calm| self.processors[calm.processor()].running);
         let threads = (&self.threads[id], running.map(|running| &self.threads[running]));
         self.ready.note_arrival(threads, &self.policy, &mut self.processors, self.now);
         self.trace(id, None, Decision::Ready(why));

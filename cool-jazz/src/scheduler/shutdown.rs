@@ -1,5 +1,6 @@
 //! Ending all threads: draining them, terminating them, and dropping those that are left.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use sched_policies::ThreadId;
@@ -20,6 +21,11 @@ impl Scheduler {
         all.retain(|&id| self.threads[id].state != State::Unstarted);
         all.sort_by_key(|&id| self.threads[id].mailbox.birth);
         all
+    }
+
+    /// The workers of all pools, which only their pool may close.
+    pub(crate) fn pool_workers(&self) -> BTreeSet<ThreadId> {
+        self.fates.values().filter_map(|fate| fate.workers.get()).flatten().copied().collect()
     }
 
     /// Whether `id` has a message in hand or on its way to it. The id may be stale.

@@ -13,8 +13,8 @@ use super::lending::Link;
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
 use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
+use crate::fate::Cause;
 use crate::tagged::TaggedStore;
-use crate::task::Cause;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
 pub(crate) trait Body: Send {

@@ -10,9 +10,27 @@ use sched_policies::{Constraint, ThreadId, Time};
 use super::letter::{LetterId, Payload};
 use super::pool::Id;
 use super::{InputId, Scheduler};
-use crate::time::Tick;
 
 pub(crate) type TickerId = Id<Ticker>;
+
+/// One beat of a [`Ticker`](crate::time::Ticker).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tick {
+    time: Time,
+    skipped: u64,
+}
+
+impl Tick {
+    /// Its place on the grid: the start plus a whole number of periods.
+    pub fn time(self) -> Time {
+        self.time
+    }
+
+    /// How many ticks just before it were skipped, because the thread had not got to them.
+    pub fn skipped(self) -> u64 {
+        self.skipped
+    }
+}
 
 /// Makes a tick's message, and lends it to the callback as an `Option<M>`.
 pub(crate) type MakeTick = Arc<dyn Fn(Tick, &mut dyn FnMut(&mut dyn Any)) + Send + Sync>;
@@ -94,7 +112,7 @@ impl Scheduler {
         let (behind, period) = ((self.now - release).as_nanos(), rules.period.as_nanos());
         let skipped = if rules.catches_up { 0 } else { behind / period };
         let time = release + Duration::from_nanos((skipped * period) as u64);
-        (Tick::new(time, skipped as u64), rules.make.clone())
+        (Tick { time, skipped: skipped as u64 }, rules.make.clone())
     }
 
     /// The ticker's letter has been taken in hand as `tick`.
@@ -116,6 +134,17 @@ impl Scheduler {
         let news = self.news;
         self.mail_tick(id, thread, tick.time() + rules.period, rules);
         self.news = news;
+    }
+
+    /// Gives up the ticker's queued letter, and goes on with the next.
+    pub(super) fn skip_tick(&mut self, id: TickerId) {
+        let (tick, _) = self.current_tick(id);
+        let (rules, letter) = self.tickers[id].active.take().expect("a queued tick is active");
+        let thread = self.letters[letter].thread;
+        self.tickers[id].skipped += tick.skipped() + 1;
+        self.trace(thread, Some(letter), super::Decision::Withdraw);
+        self.retract(letter);
+        self.mail_tick(id, thread, tick.time() + rules.period, rules);
     }
 
     fn mail_tick(&mut self, id: TickerId, thread: ThreadId, at: Time, rules: TickerRules) {

@@ -107,7 +107,7 @@ impl Scheduler {
     }
 
     /// Wakes every sleeper, since no timer will ring again.
-    pub(super) fn ring_abandoned_timers(&mut self) {
+    pub(crate) fn ring_abandoned_timers(&mut self) {
         let sleeps = self.waits.all_mut().filter(|wait| matches!(wait.purpose, Purpose::Timer(..)));
         let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
         wakes.into_iter().for_each(|wake| self.use_wake(wake));

@@ -9,7 +9,8 @@ use std::task::{Context, Poll, Waker};
 use sched_policies::ThreadId;
 
 use super::Stopped;
-use crate::driver::critical;
+use crate::critical;
+use crate::driver::shield;
 use crate::error::contain;
 use crate::shared::{Address, current};
 use crate::stack::{self, Coroutine, Resumed, Stack};
@@ -18,6 +19,7 @@ use crate::thread;
 
 thread_local! {
     static RUNNING: Cell<Option<Running>> = const { Cell::new(None) };
+    static SUSPENSIONS: Cell<u64> = const { Cell::new(0) };
 }
 
 /// The section whose stack this kernel thread is on.
@@ -115,7 +117,7 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
         }
         // A send that has delivered and then given way must still find that out.
         let is_cut_short = is_stopped || is_pinned_down;
-        let waker = address.waker();
+        let (waker, suspensions) = (address.waker(), SUSPENSIONS.get());
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
         if is_stopped && !has_polled {
             return Err(Stopped(()));
@@ -128,7 +130,8 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
             return Ok(output);
         }
         has_polled = true;
-        if !is_cut_short {
+        // A wait inside that poll has the same waker, and may have used up this one's wake.
+        if !is_cut_short && SUSPENSIONS.get() == suspensions {
             suspend();
         }
     }
@@ -176,8 +179,9 @@ pub(super) fn receive<M: Send + 'static>(
 #[inline(always)]
 fn suspend() {
     // These belong to the section, and not to whatever its home runs next.
-    let (shields, was_expiring) = (critical::shields(), current::set_expiring(false));
+    let (shields, was_expiring) = (shield::save(), current::set_expiring(false));
+    SUSPENSIONS.set(SUSPENSIONS.get() + 1);
     stack::suspend();
-    critical::set_shields(shields);
+    shield::restore(shields);
     current::set_expiring(was_expiring);
 }

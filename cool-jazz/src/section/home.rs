@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use super::Section;
 use super::body::{Body, Plan};
+use crate::critical;
+use crate::driver::Lease;
 use crate::driver::residents::Resident;
-use crate::driver::{Lease, critical};
 use crate::error::{Result, StartError};
 use crate::runtime::Handle;
 use crate::scheduler::{BoxedBody, Host};

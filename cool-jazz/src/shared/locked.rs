@@ -9,7 +9,7 @@ use std::task::Waker;
 use sched_policies::{Profile, ThreadId};
 
 use super::{Shared, State, current};
-use crate::driver::critical;
+use crate::critical;
 use crate::error::{StartError, contain};
 use crate::scheduler::{Owed, Scheduler, Traits};
 use crate::sys::Guard;

@@ -19,7 +19,7 @@ use parking_lot::RwLock;
 use sched_policies::ThreadId;
 
 use super::{Shared, current};
-use crate::driver::critical;
+use crate::critical;
 use crate::error::StartError;
 use crate::scheduler::{MAX_GENERATION, MAX_THREADS};
 

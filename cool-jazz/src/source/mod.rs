@@ -34,12 +34,13 @@
 
 mod events;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
-use futures::future::{AbortHandle, abortable};
+use futures::future::{AbortHandle, Either, abortable, select};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt};
 
@@ -77,7 +78,13 @@ impl<E: Send + 'static> Source<E> {
         F: for<'a> FnMut(E, &'a Port<M>) -> Option<Sending<'a, M>> + Send + 'static,
     {
         let refused = Arc::new(AtomicU64::new(0));
-        let (feeding, stop) = abortable(self.feed(port, send, refused.clone()));
+        let count = refused.clone();
+        let (feeding, stop) = abortable(async move {
+            match select(pin!(self.feed(&port, send, &count)), port.closed()).await {
+                Either::Left((outcome, _)) => outcome,
+                Either::Right(_) => Ok(()),
+            }
+        });
         let end = task.spawn(async {
             let outcome = feeding.await.unwrap_or(Ok(()));
             // Nobody may be left to join.
@@ -88,14 +95,14 @@ impl<E: Send + 'static> Source<E> {
 
     async fn feed<M: Send + 'static>(
         mut self,
-        port: Port<M>,
+        port: &Port<M>,
         mut send: impl for<'a> FnMut(E, &'a Port<M>) -> Option<Sending<'a, M>>,
-        refused: Arc<AtomicU64>,
+        refused: &AtomicU64,
     ) -> io::Result<()> {
         // A stop is seen only between polls, and events may be ready for ever.
         for count in 1u64.. {
             let Some(event) = self.0.next().await.transpose()? else { break };
-            if let Some(sending) = send(event, &port) {
+            if let Some(sending) = send(event, port) {
                 match sending.await {
                     Ok(()) => {}
                     Err(error) if error.is_closed() => break,

@@ -12,7 +12,7 @@ use sched_policies::Urgency;
 
 use super::gate::{Claim, Holding, Identity, Kind, Permits};
 use super::mirror::{Chores, Member, Mirrors};
-use crate::scheduler::Rank;
+use crate::scheduler::{NO_URGENCY, Rank};
 use crate::shared::{Address, current};
 
 /// Orders waiters that are equally urgent, and names each.
@@ -89,8 +89,8 @@ impl Crowd {
     ) -> Turn {
         self.last_turn += 1;
         let (turn, member) = (self.last_turn, Member::current());
-        // A reader leaves a writer its turn, and a signal is for those who waited when it came.
-        if !claim.is_read && !matches!(self.kind, Kind::Signal(_)) {
+        // A signal is for those who waited when it came.
+        if !matches!(self.kind, Kind::Signal(_)) {
             self.revoke_outranked(member.as_ref(), claim, permits, chores);
         }
         self.waiters.insert(turn, Waiter { claim, member, waker: None, is_let_through: false });
@@ -177,7 +177,10 @@ impl Crowd {
         let mut left = permits.available;
         self.grant_each(permits, chores, |crowd, chores| {
             let mut first = |is_read| crowd.first(is_read, chores);
-            let (_, turn) = (left > 0).then(|| first(false).or_else(|| first(true)))??;
+            let (_, turn) = (left > 0).then(|| match first(false) {
+                Some(awake) if awake.0 != NO_URGENCY => Some(awake),
+                suspended => first(true).or(suspended),
+            })??;
             left = left.checked_sub(crowd.waiter(turn).claim.permits)?;
             Some(turn)
         });
@@ -250,9 +253,11 @@ impl Crowd {
         let key = |member: Option<&Member>| member.map_or(STRANGER.sort_key(), Member::key);
         let ranks = self.grants.keys().map(|turn| (key(self.waiters[turn].member.as_ref()), *turn));
         let (mut ranks, own) = (BinaryHeap::from_iter(ranks), key(newcomer));
+        // A reader leaves a writer its turn, unless that is suspended.
+        let outranks = |last| own < last && (!claim.is_read || last == NO_URGENCY);
         let mut revoked = Vec::new();
         while permits.available < claim.permits
-            && let Some((_, turn)) = ranks.pop().filter(|(last, _)| own < *last)
+            && let Some((_, turn)) = ranks.pop().filter(|&(last, _)| outranks(last))
         {
             let grant = self.grants.remove(&turn).expect("it has just been found");
             self.unseat(&grant, permits, chores);

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 
 use super::crowd::{Crowd, Turn};
 use super::mirror::Chores;
-use crate::driver::critical::Lock;
+use crate::critical::Lock;
 use crate::shared::{Address, current};
 
 /// A loop that never has to wait lets others run after this many entries.

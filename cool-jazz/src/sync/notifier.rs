@@ -1,6 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Wait;
@@ -29,7 +29,8 @@ pub struct Notifier(Arc<Bell>);
 
 struct Bell {
     shared: Arc<Shared>,
-    is_rung: AtomicBool,
+    /// The notifications that have yet to be passed on.
+    rings: AtomicU64,
     gate: Gate,
 }
 
@@ -38,7 +39,7 @@ impl Notifier {
     #[track_caller]
     pub fn new(runtime: &Handle) -> Notifier {
         let gate = Gate::new(Kind::Semaphore, 0);
-        let bell = Arc::new(Bell { shared: runtime.shared.clone(), is_rung: false.into(), gate });
+        let bell = Arc::new(Bell { shared: runtime.shared.clone(), rings: 0.into(), gate });
         runtime.shared.crew().inspect(|crew| crew.relay.add(&bell));
         Notifier(bell)
     }
@@ -49,7 +50,7 @@ impl Notifier {
     /// It never locks, waits or allocates, and is async-signal-safe, except in a simulation. Dropping
     /// the last clone is not.
     pub fn notify(&self) {
-        if !self.0.is_rung.swap(true, SeqCst) {
+        if self.0.rings.fetch_add(1, SeqCst) == 0 {
             match self.0.shared.crew() {
                 Some(crew) => sys::keeping_errno(|| crew.ring_relay()),
                 None => self.0.catch_up(),
@@ -68,8 +69,11 @@ impl Notifier {
 
 impl Relayed for Bell {
     fn catch_up(&self) {
-        if self.is_rung.swap(false, SeqCst) {
+        for _ in 0..self.rings.swap(0, SeqCst) {
             self.gate.post(1);
+            if self.gate.available() > 0 {
+                break;
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::gate::{Gate, Kind};
 use super::{Closed, Wait};
-use crate::driver::critical::Lock;
+use crate::critical::Lock;
 
 struct Channel<T> {
     latest: Lock<Latest<T>>,

@@ -1,6 +1,8 @@
 //! Where and how a kernel thread runs. A signal handler may call whatever takes a [`Tid`].
 
 use std::io::{self, Write};
+use std::os::unix::thread::JoinHandleExt;
+use std::thread::JoinHandle;
 
 use super::check;
 
@@ -9,8 +11,11 @@ pub(crate) type Tid = libc::pid_t;
 /// Stands for the calling kernel thread.
 pub(crate) const CALLER: Tid = 0;
 
-/// Children and new kernel threads start with the ordinary policy.
+/// Children and new kernel threads start with the ordinary policy and slice, and lose a negative
+/// nice value.
 const RESET_ON_FORK: u64 = 1;
+
+const SHORT_SLICE_NANOS: u64 = 100_000;
 
 /// A set of CPUs.
 #[derive(Clone, Copy)]
@@ -62,6 +67,15 @@ pub(crate) fn tid() -> Tid {
     unsafe { libc::syscall(libc::SYS_gettid) as Tid }
 }
 
+/// `None` if it has ended.
+pub(crate) fn tid_of(kernel_thread: &JoinHandle<()>) -> Option<Tid> {
+    let mut clock = 0;
+    // SAFETY: L1; the handle keeps the C library's record of the thread alive.
+    let result = unsafe { libc::pthread_getcpuclockid(kernel_thread.as_pthread_t(), &mut clock) };
+    // The reverse of `cpu_time`'s encoding. Only recent C libraries tell the id outright.
+    (result == 0).then_some(!(clock >> 3))
+}
+
 pub(crate) fn current_cpu() -> Option<usize> {
     // SAFETY: L1; the call takes no pointer.
     usize::try_from(unsafe { libc::sched_getcpu() }).ok()
@@ -73,37 +87,43 @@ pub(crate) fn remove_timer_slack() {
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
 }
 
-/// Gives the caller a real-time priority that nothing it starts inherits. The class is round
+/// Gives `tid` a real-time priority that nothing it starts inherits. The class is round
 /// robin, so that a spinning kernel thread cannot shut out the one that it waits for.
-pub(crate) fn set_real_time_priority(priority: u8) -> io::Result<()> {
+pub(crate) fn set_real_time_priority(tid: Tid, priority: u8) -> io::Result<()> {
     // SAFETY: L2.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
     (attributes.sched_policy, attributes.sched_priority) = (libc::SCHED_RR as u32, priority.into());
     attributes.sched_flags = RESET_ON_FORK;
-    set_attributes(attributes)
+    set_attributes(tid, attributes)
 }
 
-/// Asks for short slices, with which kernels from 6.12 run the caller soon after it wakes.
+/// Asks for short slices, with which kernels from 6.12 run the caller soon after it wakes. It does
+/// nothing under a real-time policy.
 pub(crate) fn ask_for_short_slices() {
-    // SAFETY: L2.
-    let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
-    let size = size_of_val(&attributes);
-    // SAFETY: L1.
-    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, CALLER, &mut attributes, size, 0) };
-    if read == 0 && attributes.sched_policy == libc::SCHED_OTHER as u32 {
-        (attributes.sched_runtime, attributes.sched_flags) = (100_000, RESET_ON_FORK);
-        // Without it the caller merely wakes later.
-        let _ = set_attributes(attributes);
+    let Some(mut attributes) = ordinary_attributes() else { return };
+    attributes.sched_runtime = SHORT_SLICE_NANOS;
+    // Otherwise what it starts must keep the nice value, and gives up the slices by itself.
+    if attributes.sched_nice >= 0 {
+        attributes.sched_flags = RESET_ON_FORK;
+    }
+    // Without it the caller merely wakes later.
+    let _ = set_attributes(CALLER, attributes);
+}
+
+/// Undoes an inherited [`ask_for_short_slices`].
+pub(crate) fn give_up_short_slices() {
+    if let Some(attributes) = ordinary_attributes()
+        && attributes.sched_runtime == SHORT_SLICE_NANOS
+    {
+        // With them the caller is merely switched more often.
+        let _ = set_attributes(CALLER, libc::sched_attr { sched_runtime: 0, ..attributes });
     }
 }
 
 /// How long `tid`, a kernel thread of this process, has computed. `None` if it has ended.
 pub(crate) fn cpu_time(tid: Tid) -> Option<std::time::Duration> {
     // The kernel's name for a thread's scheduler clock, as `pthread_getcpuclockid` makes it.
-    let (clock, mut time) = (!tid << 3 | 6, super::timespec(0));
-    // SAFETY: L1.
-    let is_read = unsafe { libc::clock_gettime(clock, &mut time) } == 0;
-    is_read.then(|| std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    super::read_clock(!tid << 3 | 6)
 }
 
 /// Whether `tid`, a kernel thread of this process, waits in the kernel. `None` without `/proc`.
@@ -125,8 +145,18 @@ pub(crate) fn is_asleep(tid: Tid) -> Option<bool> {
     Some(matches!(state, b'S' | b'D'))
 }
 
-fn set_attributes(mut attributes: libc::sched_attr) -> io::Result<()> {
+/// The caller's, if it has the ordinary policy.
+fn ordinary_attributes() -> Option<libc::sched_attr> {
+    // SAFETY: L2.
+    let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
+    let size = size_of_val(&attributes);
+    // SAFETY: L1.
+    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, CALLER, &mut attributes, size, 0) };
+    (read == 0 && attributes.sched_policy == libc::SCHED_OTHER as u32).then_some(attributes)
+}
+
+fn set_attributes(tid: Tid, mut attributes: libc::sched_attr) -> io::Result<()> {
     attributes.size = size_of_val(&attributes) as u32;
     // SAFETY: L1.
-    check(unsafe { libc::syscall(libc::SYS_sched_setattr, CALLER, &attributes, 0) })
+    check(unsafe { libc::syscall(libc::SYS_sched_setattr, tid, &attributes, 0) })
 }

@@ -14,6 +14,7 @@ pub(crate) mod usage;
 
 // `flag` and `lock` take this from here, so that the models can give them another.
 use std::sync::atomic::AtomicU32;
+use std::time::Duration;
 
 use sched_policies::Time;
 
@@ -59,6 +60,14 @@ pub(crate) fn keeping_errno<R>(work: impl FnOnce() -> R) -> R {
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };
     result
+}
+
+/// `None` if there is no such clock.
+fn read_clock(clock: libc::clockid_t) -> Option<Duration> {
+    let mut time = timespec(0);
+    // SAFETY: L1.
+    let is_read = unsafe { libc::clock_gettime(clock, &mut time) } == 0;
+    is_read.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
 fn timespec(nanos: u64) -> libc::timespec {

@@ -14,11 +14,35 @@ use sched_policies::Time;
 use super::kernel_thread::Tid;
 use super::{check, timespec};
 
-/// What our timers send with the signal, to tell it from any other use of the same number.
-const MARK: usize = 0x6a61_7a7a;
-
 /// What is called on a timer's signal, with whether it broke into a blocking system call.
-pub(crate) type Upcall = fn(bool);
+pub(crate) type Upcall = fn(Clock, bool);
+
+/// What a timer measures.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clock {
+    Monotonic,
+    /// The CPU time of the timer's creator, which stands still while that waits in the kernel.
+    Cpu,
+}
+
+impl Clock {
+    /// What its timers send with the signal, to tell it from any other use of the same number. It is
+    /// an address of ours, so that another copy of this crate in the process has other marks.
+    fn mark(self) -> usize {
+        INSTALLED.as_ptr().addr() + self as usize
+    }
+
+    fn marked(value: usize) -> Option<Clock> {
+        [Clock::Monotonic, Clock::Cpu].into_iter().find(|clock| clock.mark() == value)
+    }
+
+    fn id(self) -> libc::clockid_t {
+        match self {
+            Clock::Monotonic => libc::CLOCK_MONOTONIC,
+            Clock::Cpu => libc::CLOCK_THREAD_CPUTIME_ID,
+        }
+    }
+}
 
 struct Installed {
     upcall: Upcall,
@@ -59,6 +83,11 @@ pub(crate) fn install(signal: c_int, upcall: Upcall) -> io::Result<()> {
     check(unsafe { libc::sigaction(signal, &action, std::ptr::null_mut()) }.into())
 }
 
+/// Whether any runtime of the process has taken `signal`.
+pub(crate) fn is_installed(signal: c_int) -> bool {
+    installed(signal).is_some()
+}
+
 /// Lets `signal` reach the caller, whatever mask it has inherited.
 pub(crate) fn unblock(signal: c_int) {
     // SAFETY: L1 and L2.
@@ -75,13 +104,15 @@ pub(crate) fn unblock(signal: c_int) {
 pub(crate) struct Timer(pub(crate) c_int);
 
 impl Timer {
-    pub(crate) fn on_monotonic_clock(signal: c_int, target: Tid) -> io::Result<Timer> {
-        Timer::new(libc::CLOCK_MONOTONIC, signal, target)
-    }
-
-    /// A timer on the CPU time of the caller, which stands still while that waits in the kernel.
-    pub(crate) fn on_cpu_clock(signal: c_int, target: Tid) -> io::Result<Timer> {
-        Timer::new(libc::CLOCK_THREAD_CPUTIME_ID, signal, target)
+    pub(crate) fn new(clock: Clock, signal: c_int, target: Tid) -> io::Result<Timer> {
+        // SAFETY: L2.
+        let (mut event, mut id): (libc::sigevent, c_int) = (unsafe { std::mem::zeroed() }, 0);
+        (event.sigev_notify, event.sigev_notify_thread_id) = (libc::SIGEV_THREAD_ID, target);
+        event.sigev_signo = signal;
+        event.sigev_value.sival_ptr = std::ptr::without_provenance_mut(clock.mark());
+        // SAFETY: L1.
+        check(unsafe { libc::syscall(libc::SYS_timer_create, clock.id(), &event, &mut id) })?;
+        Ok(Timer(id))
     }
 
     /// Rings once at `at`, which may have passed, or never.
@@ -98,22 +129,15 @@ impl Timer {
         unsafe { libc::syscall(libc::SYS_timer_delete, self.0) };
     }
 
-    fn new(clock: libc::clockid_t, signal: c_int, target: Tid) -> io::Result<Timer> {
-        // SAFETY: L2.
-        let (mut event, mut id): (libc::sigevent, c_int) = (unsafe { std::mem::zeroed() }, 0);
-        (event.sigev_notify, event.sigev_notify_thread_id) = (libc::SIGEV_THREAD_ID, target);
-        event.sigev_signo = signal;
-        event.sigev_value.sival_ptr = std::ptr::without_provenance_mut(MARK);
-        // SAFETY: L1.
-        check(unsafe { libc::syscall(libc::SYS_timer_create, clock, &event, &mut id) })?;
-        Ok(Timer(id))
-    }
-
     fn set(self, flags: c_int, nanos: u64) {
         let spec = libc::itimerspec { it_interval: timespec(0), it_value: timespec(nanos) };
         // SAFETY: L1.
         unsafe { libc::syscall(libc::SYS_timer_settime, self.0, flags, &spec, 0usize) };
     }
+}
+
+fn installed(signal: c_int) -> Option<&'static Installed> {
+    INSTALLED.get(signal as usize)?.get()
 }
 
 fn action_of(signal: c_int) -> libc::sigaction {
@@ -126,25 +150,41 @@ fn action_of(signal: c_int) -> libc::sigaction {
 }
 
 extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
-    let Some(installed) = INSTALLED.get(signal as usize).and_then(OnceLock::get) else { return };
+    let Some(Installed { upcall, previous }) = installed(signal) else { return };
     // SAFETY: G1; a signal with that code carries a value.
-    if unsafe { (*info).si_code == libc::SI_TIMER && (*info).si_value().sival_ptr.addr() == MARK } {
+    let value = unsafe { ((*info).si_code == libc::SI_TIMER).then(|| (*info).si_value()) };
+    if let Some(clock) = value.and_then(|value| Clock::marked(value.sival_ptr.addr())) {
         // SAFETY: G1.
         let is_waiting =
             broke_into_wait(unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext });
-        return super::keeping_errno(|| (installed.upcall)(is_waiting));
+        return super::keeping_errno(|| upcall(clock, is_waiting));
     }
     type Plain = extern "C" fn(c_int);
     type Informed = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
-    match installed.previous.sa_sigaction {
+    // Its mask is not part of our own action, where it would last for as long as a handler is parked.
+    match previous.sa_sigaction {
         libc::SIG_DFL | libc::SIG_IGN => {}
-        previous if installed.previous.sa_flags & libc::SA_SIGINFO != 0 => {
+        address if previous.sa_flags & libc::SA_SIGINFO != 0 => {
             // SAFETY: G2.
-            (unsafe { std::mem::transmute::<usize, Informed>(previous) })(signal, info, context);
+            let informed = unsafe { std::mem::transmute::<usize, Informed>(address) };
+            masking(&previous.sa_mask, || informed(signal, info, context));
         }
-        // SAFETY: G2.
-        previous => (unsafe { std::mem::transmute::<usize, Plain>(previous) })(signal),
+        address => {
+            // SAFETY: G2.
+            let plain = unsafe { std::mem::transmute::<usize, Plain>(address) };
+            masking(&previous.sa_mask, || plain(signal));
+        }
     }
+}
+
+/// Runs `work` with `signals` blocked too. A signal handler may call it.
+fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
+    let mut before = *signals;
+    // SAFETY: L1.
+    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, signals, &mut before) };
+    work();
+    // SAFETY: L1.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
 }
 
 /// `syscall` leaves the address after it in RCX. To restart the call the kernel steps back over

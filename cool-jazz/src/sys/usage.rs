@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 pub(crate) fn cpu_time() -> Duration {
-    let mut time = super::timespec(0);
-    // SAFETY: L1. With this clock the call cannot fail.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    super::read_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
 }
 
 /// How often it has given up its CPU of its own accord.

@@ -11,9 +11,9 @@ use std::task::{Context, Poll, Waker};
 use futures::FutureExt;
 use pin_project::pin_project;
 
-use super::Cause;
 use super::join::Failure;
 use crate::error::{Result, contain, describe};
+use crate::fate::Cause;
 use crate::scheduler::{Body, BoxedBody, Slot, Step, Store};
 use crate::shared::current;
 use crate::tagged::TaggedStore;

@@ -8,9 +8,9 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
-use super::{Cause, Fate};
 use crate::blocking::wait_for;
 use crate::error::{Error, describe, panic_text};
+use crate::fate::{Cause, Fate};
 use crate::scheduler::Joined;
 use crate::section::Stopped;
 use crate::shared::{Shared, current};
@@ -23,7 +23,9 @@ use crate::thread::Control;
 /// as urgently as one that waits for it.
 ///
 /// # Cancel safety
-/// Waiting on a `&mut JoinHandle` can be given up and begun again.
+/// Waiting on a `&mut JoinHandle` can be given up and begun again. The handle cannot see that, so the
+/// thread keeps the waiter's urgency until the handle is dropped or awaited elsewhere. To hear of an
+/// end without lending, use [`Control::on_exit`].
 pub struct JoinHandle<T> {
     claim: Claim,
     output: PhantomData<fn() -> T>,

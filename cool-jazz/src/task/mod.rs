@@ -2,7 +2,6 @@
 
 pub(crate) mod body;
 mod builder;
-pub(crate) mod fate;
 mod join;
 mod scope;
 
@@ -13,7 +12,6 @@ use std::task::Poll;
 use sched_policies::Profile;
 
 pub use self::builder::TaskBuilder;
-pub(crate) use self::fate::{Cause, Fate};
 pub(crate) use self::join::Claim;
 pub use self::join::{JoinError, JoinHandle};
 pub use self::scope::{Scope, scope};

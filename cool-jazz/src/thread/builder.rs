@@ -122,7 +122,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     }
 
     /// Strips the deadline, priority and custom data from every message, so that a thread such as
-    /// a logger always runs at its own priority.
+    /// a logger always runs at its own priority. The cost stays, for admission tests and for a policy
+    /// that ranks by it.
     pub fn ignore_constraints(mut self) -> Self {
         self.mailbox.ignores_constraints = true;
         self
@@ -155,8 +156,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// Starts the thread with `handler`.
     ///
     /// # Errors
-    /// If the capacity, the weight or the affinity is invalid, the policy refuses the thread, or the runtime has
-    /// shut down.
+    /// If the capacity, the weight or the affinity is invalid, it was given a section's stack size or
+    /// home, the policy refuses the thread, or the runtime has shut down.
     pub fn spawn<H: Handler<Message = M>>(
         self,
         handler: H,
@@ -195,8 +196,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// Starts the thread with a handler from `factory`, and replaces that by a new one whenever it
     /// fails or panics, as far as `restart` allows. Each such failure is reported.
     ///
-    /// The ports, the queued messages and the saved ones are kept. The message in hand is not tried
-    /// again. Once no restart is left the thread ends with the last failure, like any other.
+    /// The ports and the queued messages are kept, and the saved ones are replayed. The message in hand
+    /// is not tried again. Once no restart is left the thread ends with the last failure, like any other.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn). An error from `factory` counts as a failure.
@@ -218,6 +219,9 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     ///
     /// Each worker is [supervised](ThreadBuilder::spawn_supervised) under `restart`. Once one stops
     /// or fails for good, the others finish what they have and the pool ends.
+    ///
+    /// A message that a worker saves or passes over stays with that worker. It has left the mailbox, so
+    /// it takes no room there and no [flush](Port::flush) finds it.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn), if `workers` is zero, or with [`Late::Terminate`].

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use sched_policies::ThreadId;
 
 use super::{Exit, given};
+use crate::fate::Fate;
 use crate::port::Port;
 use crate::scheduler::Scheduler;
 use crate::shared::{Shared, current};
-use crate::task::Fate;
 
 /// Terminates, suspends, changes or watches one thread or task, from anywhere.
 ///
@@ -113,8 +113,8 @@ impl Control {
         M: Send + 'static,
         F: FnOnce(Exit) -> M + Send + 'static,
     {
-        let port = port.downgrade();
-        self.fate.watch(move |exit| {
+        let (inlet, port) = (Arc::downgrade(&port.0), port.downgrade());
+        self.fate.watch(Some(inlet), move |exit| {
             // A watcher that has closed has no more use for it.
             current::outside_turn(|| {
                 port.upgrade().map(|port| drop(port.send(make(exit)).assured().try_now()))

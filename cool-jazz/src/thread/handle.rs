@@ -85,6 +85,9 @@ impl<M: Send + 'static> Unstarted<M> {
     /// Starts the thread with a closure, as [`ThreadBuilder::spawn_fn`] does.
     ///
     /// [`ThreadBuilder::spawn_fn`]: super::ThreadBuilder::spawn_fn
+    ///
+    /// # Panics
+    /// As [`spawn`](Unstarted::spawn) does.
     #[track_caller]
     pub fn spawn_fn<S, F>(self, state: S, handler: F) -> ThreadHandle<M, S>
     where
@@ -101,6 +104,9 @@ impl<M: Send + 'static> Unstarted<M> {
     /// Starts the thread under supervision, as [`ThreadBuilder::spawn_supervised`] does.
     ///
     /// [`ThreadBuilder::spawn_supervised`]: super::ThreadBuilder::spawn_supervised
+    ///
+    /// # Panics
+    /// As [`spawn`](Unstarted::spawn) does.
     #[track_caller]
     pub fn spawn_supervised<H, F>(self, restart: Restart, factory: F) -> ThreadHandle<M, H>
     where

@@ -19,17 +19,21 @@ macro_rules! serve {
                 break 'serve Err(error);
             }
             loop {
-                let mut next = None;
-                if $cx.desk.is_none() {
-                    next = $cx.next_express();
-                    if next.is_none() {
-                        next = $crate::task::body::NextMessage::new().await;
+                // No variable outlives an await here, or every thread would have room for it.
+                let message = 'next: {
+                    if $cx.desk.is_none() {
+                        if let Some(message) = $cx.next_express() {
+                            break 'next message;
+                        }
+                        if let Some(message) = $crate::task::body::NextMessage::new().await {
+                            break 'next message;
+                        }
                     }
-                }
-                if next.is_none() {
-                    next = $cx.receive().await;
-                }
-                let Some(message) = next else { break Ok(Stop::Drained) };
+                    match $cx.receive().await {
+                        Some(message) => message,
+                        None => break 'serve Ok(Stop::Drained),
+                    }
+                };
                 match $tenure.handler().handle(message, &mut $cx).await {
                     Ok(Flow::Continue) => {}
                     Ok(Flow::Stop) => break Ok(Stop::Stopped),

@@ -13,7 +13,7 @@ use std::task::Poll;
 use sched_policies::ThreadId;
 
 use super::{Context, Control, Handler, Restart, ThreadHandle, Unstarted, supervision};
-use crate::driver::critical::Lock;
+use crate::critical::Lock;
 use crate::error::Result;
 use crate::port::Port;
 use crate::shared::Shared;

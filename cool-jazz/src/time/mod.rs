@@ -4,6 +4,7 @@
 //! wherever a time is taken. To delay a message, give its send a
 //! [`release`](crate::port::Sending::release) time.
 
+mod alarm;
 mod sleep;
 mod ticker;
 mod timeout;
@@ -14,9 +15,10 @@ use std::time::{Duration, Instant};
 pub use sched_policies::Time;
 
 pub use self::sleep::{Sleep, sleep};
-pub use self::ticker::{Tick, Ticker, TickerBuilder};
+pub use self::ticker::{Ticker, TickerBuilder};
 pub use self::timeout::{Elapsed, Timeout, timeout};
 pub use self::work::work;
+pub use crate::scheduler::Tick;
 use crate::shared::{Shared, current};
 use crate::sys;
 

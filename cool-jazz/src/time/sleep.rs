@@ -3,6 +3,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use super::alarm::Alarm;
 use super::{Time, When};
 use crate::scheduler::WaitId;
 use crate::shared::{Shared, current};
@@ -17,7 +18,8 @@ use crate::{blocking, sys};
 /// If it is polled outside both a runtime and the [blocking forms](fn@crate::blocking#blocking-forms),
 /// or after its runtime has been dropped.
 pub fn sleep(end: impl Into<When>) -> Sleep {
-    let mut sleep = Sleep { end: end.into(), bound: None, wait: None, has_given_way: false };
+    let mut sleep =
+        Sleep { end: end.into(), bound: None, wait: None, alarm: None, has_given_way: false };
     sleep.bind();
     sleep
 }
@@ -28,6 +30,7 @@ pub struct Sleep {
     end: When,
     bound: Option<(Arc<Shared>, Time)>,
     wait: Option<WaitId>,
+    alarm: Option<Box<Alarm>>,
     has_given_way: bool,
 }
 
@@ -47,10 +50,10 @@ impl Sleep {
             let end = self.end.by(sys::now);
             self.end = end.into();
             assert!(
-                blocking::wake_at(end),
+                blocking::is_sleeping(),
                 "a cool-jazz timer was polled outside a cool-jazz runtime"
             );
-            return if sys::now() >= end { Poll::Ready(()) } else { Poll::Pending };
+            return self.poll_unaided(end, cx);
         };
         if shared.now() >= *end {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
@@ -59,9 +62,30 @@ impl Sleep {
         let (wake, sleeper) = (shared.wake_for(cx.waker()), shared.turn());
         let mut locked = shared.lock();
         self.wait = Some(locked.sleep(*end, self.wait, wake, sleeper));
-        let is_abandoned = locked.is_shut_down() && sleeper.is_none();
+        let is_shut_down = locked.is_shut_down();
         drop(locked);
-        assert!(!is_abandoned, "a cool-jazz timer was polled after its runtime had been dropped");
+        if !is_shut_down {
+            return Poll::Pending;
+        }
+        assert!(
+            sleeper.is_some(),
+            "a cool-jazz timer was polled after its runtime had been dropped"
+        );
+        // An await is about to be cancelled, but the shutdown waits for a step that blocks on this.
+        match shared.is_simulated() || shared.thread_of(cx.waker()).is_some() {
+            true => Poll::Pending,
+            false => self.poll_unaided(*end, cx),
+        }
+    }
+
+    #[cold]
+    fn poll_unaided(&mut self, end: Time, cx: &mut Context<'_>) -> Poll<()> {
+        if sys::now() >= end {
+            self.alarm = None;
+            return Poll::Ready(());
+        }
+        let is_seen_to = blocking::wake_at(end, cx.waker());
+        self.alarm = (!is_seen_to).then(|| Box::new(Alarm::set(end, cx.waker())));
         Poll::Pending
     }
 }

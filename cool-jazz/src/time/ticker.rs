@@ -5,33 +5,10 @@ use std::time::Duration;
 
 use sched_policies::Constraint;
 
-use super::{Time, When};
+use super::When;
 use crate::error::StartError;
 use crate::scheduler::{InputId, MakeTick, TickerId, TickerRules};
 use crate::shared::Shared;
-
-/// One beat of a [`Ticker`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tick {
-    time: Time,
-    skipped: u64,
-}
-
-impl Tick {
-    pub(crate) fn new(time: Time, skipped: u64) -> Tick {
-        Tick { time, skipped }
-    }
-
-    /// Its place on the grid: the start plus a whole number of periods.
-    pub fn time(self) -> Time {
-        self.time
-    }
-
-    /// How many ticks just before it were skipped, because the thread had not got to them.
-    pub fn skipped(self) -> u64 {
-        self.skipped
-    }
-}
 
 /// Configures a periodic message; see [`Port::every`](crate::Port::every).
 #[must_use = "nothing ticks until `start` is called"]

@@ -15,7 +15,7 @@ use crate::shared::current;
 /// # Panics
 /// As [`sleep()`] does.
 pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
-    Timeout { future: future.into_future(), sleep: sleep(end) }
+    Timeout { future: Some(future.into_future()), sleep: sleep(end) }
 }
 
 /// The future of [`timeout`].
@@ -23,8 +23,9 @@ pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::Int
 #[derive(Debug)]
 #[must_use = "a timeout does nothing unless it is awaited"]
 pub struct Timeout<F> {
+    /// It is dropped as the time runs out, so that it waits in no line.
     #[pin]
-    future: F,
+    future: Option<F>,
     sleep: Sleep,
 }
 
@@ -33,18 +34,22 @@ impl<F: Future> Future for Timeout<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
+        let Some(mut future) = this.future.as_mut().as_pin_mut() else {
+            return Poll::Ready(Err(Elapsed(())));
+        };
         this.sleep.bind();
-        if let Poll::Ready(output) = this.future.as_mut().poll(cx) {
+        if let Poll::Ready(output) = future.as_mut().poll(cx) {
             return Poll::Ready(Ok(output));
         }
         ready!(this.sleep.poll_end(cx));
         // The future may be pending only because a send has delivered and then given way. One more
         // poll, in which no new send starts, lets it find that out.
-        let last_poll = current::turn().map(|_| current::expiring(|| this.future.poll(cx)));
-        Poll::Ready(match last_poll {
-            Some(Poll::Ready(output)) => Ok(output),
-            _ => Err(Elapsed(())),
-        })
+        let last_poll = current::turn().map(|_| current::expiring(|| future.poll(cx)));
+        if let Some(Poll::Ready(output)) = last_poll {
+            return Poll::Ready(Ok(output));
+        }
+        this.future.set(None);
+        Poll::Ready(Err(Elapsed(())))
     }
 }
 

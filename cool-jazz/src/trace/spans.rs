@@ -43,6 +43,7 @@ impl Carried {
         let hops = entered.as_ref().map_or(0, |(_, hops)| (hops + 1) % MOST_HOPS);
         let is_cut = entered.is_some() && hops == 0;
         replace(entered);
+        // Only the subscriber knows a span's ancestors, so a new root is cut like any other.
         let parent = if is_cut { Span::none() } else { Span::current() };
         let own = tracing::debug_span!(
             target: "cool_jazz::message",

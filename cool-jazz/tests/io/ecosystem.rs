@@ -1,6 +1,7 @@
 //! The traits, channels and combinators of `futures`.
 
 use std::pin::pin;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use cool_jazz::mailbox::Overflow;
 use cool_jazz::{Flow, time};
@@ -27,6 +28,15 @@ fn a_sink_passes_on_the_senders_constraint_whether_or_not_it_waits() -> Outcome 
     let forward = stream::iter(["a", "b", "c"]).map(Ok).forward(port.into_sink());
     sim.task("sender").deadline(at(7)).spawn(forward)?;
     assert_eq!(sim.run(), "a(d7)@0 b(d7)@0 c(d7)@0");
+    Ok(())
+}
+
+#[test]
+fn a_sink_has_each_message_admitted_once_though_it_waits() -> Outcome {
+    let (sim, last) = (sim(), AtomicU32::new(0));
+    let is_new = sim.thread("slow").capacity(1).admit(move |&n, _| last.swap(n, SeqCst) != n);
+    sim.block_on(stream::iter(1..=3).map(Ok).forward(sim.worker(is_new, 10).into_sink()))??;
+    assert_eq!(sim.run(), "1@10 2@20 3@30");
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! Many descriptors, and none to spare. These change the process's limit, so they run in children.
 
 use std::fs::File;
+use std::io::{Seek, read_to_string};
 use std::process::Stdio;
 
 use cool_jazz::net::{TcpListener, TcpStream};
@@ -9,8 +10,10 @@ use futures::future::try_join_all;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::child::{child, has_passed, in_child};
+use crate::hog::{Hog, start, strict, wait_until};
 use crate::sockets::*;
 use crate::support::*;
+use crate::system;
 
 fn allow_descriptors(most: u64) -> std::io::Result<()> {
     let limit = Rlimit { current: Some(most), ..getrlimit(Resource::Nofile) };
@@ -84,6 +87,28 @@ fn a_connection_is_accepted_once_there_are_descriptors_again() {
         assert!(!first.is_finished());
         drop(hoard);
         assert_eq!(first.blocking()?, Some(client.local_addr()?));
+        Ok(())
+    });
+}
+
+/// `ppoll` refuses more entries than the limit, even for descriptors that are open.
+#[test]
+fn with_no_descriptor_allowed_the_lookout_still_hears_and_still_sleeps() {
+    in_child(|| {
+        let (runtime, (socket, peer)) = (start(strict(1)), udp_pair()?);
+        until_it_waits(runtime.task("echo").priority(1), echo_datagrams(socket))?;
+        let is_lookout = |&tid: &_| system::status_of(tid, "Name") == "jazz-lookout";
+        let find_lookout = || system::kernel_threads().into_iter().find(is_lookout);
+        wait_until(|| find_lookout().is_some());
+        let mut status = File::open(format!("/proc/self/task/{}/status", find_lookout().unwrap()))?;
+        allow_descriptors(0)?;
+        let hog = Hog::at(&runtime, 0);
+        check_echo(&peer, 5)?;
+        hog.finish()?;
+        wait_until(|| {
+            status.rewind().unwrap();
+            system::field(&read_to_string(&status).unwrap(), "State").starts_with('S')
+        });
         Ok(())
     });
 }

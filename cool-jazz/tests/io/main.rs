@@ -7,6 +7,7 @@ mod child;
 #[path = "../preemption/hog.rs"]
 #[allow(dead_code, reason = "another test binary uses the rest")]
 mod hog;
+mod mocks;
 mod sockets;
 #[path = "../runtime/support.rs"]
 #[allow(dead_code, reason = "another test binary uses the rest")]
@@ -19,4 +20,5 @@ mod ecosystem;
 mod limits;
 mod places;
 mod sources;
+mod streams;
 mod upcall;

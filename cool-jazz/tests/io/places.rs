@@ -12,7 +12,7 @@ use futures::FutureExt;
 use futures::executor::block_on;
 use futures::task::{ArcWake, waker};
 
-use crate::hog::{Flag, start, strict};
+use crate::hog::{Flag, start, strict, wait_until};
 use crate::sockets::*;
 use crate::support::*;
 
@@ -135,5 +135,26 @@ fn waiting_for_a_child_leaves_the_processor_to_the_thread_that_feeds_it() -> Out
     })?;
     assert_eq!(text.blocking()??, "hello");
     assert!(status.blocking()??.success());
+    Ok(())
+}
+
+#[test]
+fn a_handlers_blocking_wait_for_a_socket_ends_though_the_runtime_is_dropped() -> Outcome {
+    let _watchdog = watchdog();
+    let (runtime, (socket, peer)) = (strict(1).build()?, udp_pair()?);
+    let (handle, (read, has_read)) = (runtime.handle(), Flag::pair());
+    runtime.spawn(async move {
+        section::wait(socket.recv(&mut [0])).unwrap().unwrap();
+        read.set();
+    })?;
+    runtime.task("after").priority(-1).spawn(async {})?.blocking()?;
+    std::thread::scope(|scope| {
+        scope.spawn(|| drop(runtime));
+        wait_until(|| handle.spawn(async {}).is_err());
+        // The pollers have a moment to end, and it is no fault if they have not.
+        std::thread::sleep(ms(20));
+        peer.send(b"x")
+    })?;
+    assert!(has_read.is_set());
     Ok(())
 }

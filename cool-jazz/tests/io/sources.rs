@@ -1,8 +1,9 @@
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 
-use cool_jazz::io::{AsyncWriteExt, Signal};
+use cool_jazz::io::{AsyncWriteExt, Signal, Signals};
 use cool_jazz::mailbox::Overflow;
 use cool_jazz::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
 use cool_jazz::{Flow, Handle, Port, Result, source, time};
@@ -10,6 +11,7 @@ use futures::{FutureExt, StreamExt, stream};
 
 use crate::child::in_child;
 use crate::hog::{Hog, start, strict};
+use crate::mocks::DENIED_ONCE;
 use crate::sockets::*;
 use crate::support::*;
 use crate::system;
@@ -78,6 +80,24 @@ fn refusals_are_counted_and_a_closed_port_ends_the_source() -> Outcome {
 }
 
 #[test]
+fn a_source_that_sends_nothing_ends_with_its_receiver() -> Outcome {
+    let skipped = stream::repeat(()).then(|()| time::sleep(ms(1)));
+    for events in [stream::pending().boxed(), skipped.boxed()] {
+        let sim = sim();
+        let thread = sim.thread::<()>("t").spawn_fn((), async |_, (), _| Ok(Flow::Stop))?;
+        let source =
+            source::stream(events).start(sim.task("quiet"), thread.port(), |(), _| None)?;
+        let end = source.join();
+        sim.run_to(5);
+        assert!(!end.is_finished());
+        thread.port().send(()).try_now()?;
+        sim.run_to(5);
+        assert!(end.is_finished());
+    }
+    Ok(())
+}
+
+#[test]
 fn a_source_whose_events_are_always_ready_can_be_stopped() -> Outcome {
     let runtime = real(1);
     let (port, events) = collector(&runtime)?;
@@ -104,6 +124,23 @@ fn an_urgent_datagram_source_preempts_and_survives_an_unheard_send() -> Outcome 
         peer.send(&bytes)?;
         assert_eq!(packets.recv()?, (bytes, peer.local_addr()?));
     }
+    Ok(())
+}
+
+#[test]
+fn a_firewalls_rejection_does_not_end_a_udp_source_but_a_denial_ends_a_unix_one() -> Outcome {
+    let (runtime, (socket, peer)) = (real(1), udp_pair()?);
+    let (port, packets) = collector(&runtime)?;
+    DENIED_ONCE.store(socket.as_raw_fd(), SeqCst);
+    peer.send(b"hi")?;
+    source::datagrams(socket).start(runtime.task("udp"), port, |it, to| Some(to.send(it.0)))?;
+    assert_eq!(packets.recv()?, b"hi");
+
+    let (socket, (port, _packets)) = (UnixDatagram::unbound()?, collector(&runtime)?);
+    DENIED_ONCE.store(socket.as_raw_fd(), SeqCst);
+    let source = source::unix_datagrams(socket);
+    let source = source.start(runtime.task("unix"), port, |it, to| Some(to.send(it.0)))?;
+    assert_eq!(source.join().blocking()?.unwrap_err().raw_os_error(), Some(libc::EACCES));
     Ok(())
 }
 
@@ -175,6 +212,21 @@ fn ctrl_c_reaches_an_urgent_thread_while_a_handler_computes() {
         for (tid, signal) in [(hog.tid, Signal::INTERRUPT), (system::tid(), Signal::TERMINATE)] {
             system::send_signal(tid, signal.as_raw());
             assert_eq!(signals.recv()?, signal);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_flood_of_one_signal_is_merged_so_that_it_can_crowd_out_no_other() {
+    in_child(|| {
+        let (mut signals, tid) = (Signals::new([Signal::USER1, Signal::USER2])?, system::tid());
+        for flood in [1_000, 1] {
+            (0..flood).for_each(|_| system::send_signal(tid, libc::SIGUSR1));
+            system::send_signal(tid, libc::SIGUSR2);
+            for expected in [Signal::USER1, Signal::USER2] {
+                assert_eq!(futures::executor::block_on(signals.recv())?, expected);
+            }
         }
         Ok(())
     });

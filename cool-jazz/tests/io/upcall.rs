@@ -80,6 +80,20 @@ fn a_deadline_preempts_through_the_wakers_of_a_combinator() -> Outcome {
 }
 
 #[test]
+fn a_wait_that_is_handed_on_inside_a_combinator_is_heard_after_its_maker_has_ended() -> Outcome {
+    let (runtime, (socket, peer)) = (start(strict(1)), udp_pair()?);
+    let maker = runtime.spawn(async {
+        let mut set = FuturesUnordered::from_iter([echo_datagrams(socket)]);
+        assert!(futures::poll!(set.next()).is_pending());
+        (set,)
+    })?;
+    let (mut set,) = maker.blocking()?;
+    until_it_waits(runtime.task("heir").priority(1), async move { set.next().await })?;
+    let _hog = Hog::at(&runtime, 0);
+    check_echo(&peer, 2)
+}
+
+#[test]
 fn a_lax_reader_preempts_once_an_urgent_message_waits_behind_it() -> Outcome {
     let (runtime, (socket, peer)) = (start(strict(1)), udp_pair()?);
     let reader = runtime.thread("reader").spawn_fn(socket, async |socket, (began, read), _| {

@@ -141,6 +141,31 @@ fn a_watcher_hears_of_every_kind_of_end_even_with_a_full_mailbox_or_afterwards()
 }
 
 #[test]
+fn watchers_that_have_gone_do_not_pile_up_on_a_thread_that_lives_on() -> Outcome {
+    let (sim, token) = (sim(), Arc::new(()));
+    let server = sim.thread("server").spawn(sim.stage(0))?;
+    let watch = || {
+        let watcher = sim.thread("watcher").spawn_fn(0, async |exits, _: Arc<()>, _| {
+            *exits += 1;
+            Ok(Flow::Stop)
+        })?;
+        let token = token.clone();
+        server.control().on_exit(&watcher.port(), move |_| token);
+        cool_jazz::Result::<_>::Ok(watcher)
+    };
+    let staying = watch()?;
+    for _ in 0..1000 {
+        drop(watch()?);
+        sim.run();
+    }
+    assert!(Arc::strong_count(&token) < 10, "{} are kept", Arc::strong_count(&token));
+    server.control().terminate();
+    sim.run();
+    assert_eq!(sim.block_on(staying.join())??, 1);
+    Ok(())
+}
+
+#[test]
 fn a_sender_that_is_suspended_keeps_no_room_from_the_others() -> Outcome {
     let sim = sim();
     let port = sim.worker(sim.thread("stage").capacity(1), 2);

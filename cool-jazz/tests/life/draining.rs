@@ -82,3 +82,36 @@ fn what_cannot_drain_is_terminated_and_what_cannot_end_is_named() -> Outcome {
     assert!(stuck.join().blocking().unwrap_err().is_cancelled());
     Ok(())
 }
+
+/// Its first message lasts until the port that it holds is closed.
+struct Lingering(Port<Order>, Log);
+
+impl Handler for Lingering {
+    type Message = Order;
+
+    async fn handle(&mut self, order: Order, _: &mut Context<Order>) -> Result<Flow> {
+        self.0.closed().await;
+        time::sleep(ms(1)).await;
+        self.1.note(order);
+        Ok(Flow::Continue)
+    }
+}
+
+#[test]
+fn a_pool_keeps_its_workers_when_all_mailboxes_are_closed_together() -> Outcome {
+    let _watchdog = watchdog();
+    // On a loaded machine the first limit may be too short.
+    for limit in [ms(400), ms(4_000), ms(40_000)] {
+        let (log, runtime) = (Log::default(), Runtime::builder().build()?);
+        let older = runtime.thread("older").spawn(Stage { log: Log::default(), cost: 0 })?.port();
+        let sink = log.clone();
+        let factory = move || Ok(Lingering(older.clone(), sink.clone()));
+        let pool = runtime.thread("pool").spawn_pool(1, Restart::NEVER, factory)?;
+        send_all(&pool.port(), &["a", "b", "c"]);
+        if runtime.shutdown(limit).is_ok() && pool.join().blocking().is_ok() {
+            assert_eq!(log.take(), "a b c");
+            return Ok(());
+        }
+    }
+    panic!("the pool did not drain");
+}

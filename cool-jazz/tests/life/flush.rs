@@ -201,3 +201,18 @@ fn a_message_that_a_selective_receive_is_looking_at_does_not_escape() -> Outcome
     assert_eq!(log, "start examined:Overflow wanted last 1");
     Ok(())
 }
+
+#[test]
+fn a_barrier_that_waits_for_room_survives_a_flush() -> Outcome {
+    let sim = sim();
+    let port = sim.logging(sim.thread("stage")).capacity(1).spawn(sim.stage(2))?.port();
+    send_all(&port, &["in-hand"]);
+    sim.run_to(1);
+    send_all(&port, &["queued"]);
+    let to = port.clone();
+    sim.task("sender").priority(1).spawn(async move { to.send("barrier").barrier().await })?;
+    sim.run_to(1);
+    assert_eq!(port.flush(|_| true), 1);
+    assert_eq!(sim.run(), "queued:Flushed in-hand@2 barrier@4");
+    Ok(())
+}

@@ -81,3 +81,16 @@ fn termination_is_not_a_failure_to_restart_from() -> Outcome {
     assert_eq!(sim.log.take(), "abort");
     Ok(())
 }
+
+#[test]
+fn a_ticker_goes_on_after_one_of_its_ticks_could_not_be_made() -> Outcome {
+    let sim = sim();
+    let port = sim.thread("stage").spawn_supervised(Restart::ALWAYS, sim.stages(0))?.port();
+    let make = |tick: cool_jazz::time::Tick| match tick.time() == at(20) {
+        true => std::panic::resume_unwind(Box::new("on order")),
+        false => "tick",
+    };
+    let ticker = port.every(ms(10), make).start()?;
+    assert_eq!((sim.run_to(45).as_str(), ticker.skipped()), ("tick@10 tick@30 tick@40", 1));
+    Ok(())
+}

@@ -4,10 +4,13 @@ use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use cool_jazz::mailbox::Late;
 use cool_jazz::policy::{self, Stride};
 use cool_jazz::time::{sleep, timeout};
-use cool_jazz::{Builder, Flow, Result, Runtime};
+use cool_jazz::{Builder, Flow, Reply, Result, Runtime};
+use futures::StreamExt;
 use futures::channel::oneshot;
+use futures::stream::FuturesUnordered;
 
 use crate::gate::gate;
 use crate::hog::*;
@@ -164,29 +167,29 @@ fn the_end_of_a_slice_preempts() -> Outcome {
     Ok(())
 }
 
+/// The policy shares out time on the clock, and beside other programs the kernel does not turn that
+/// into CPU time evenly. So exact shares are tested on the virtual clock, and here only their order.
 #[test]
-fn stride_shares_hold_among_handlers_that_never_await() {
+fn under_stride_heavier_handlers_that_never_await_compute_more() {
     let mut _watchdog = watchdog();
     let runtime = Runtime::builder().processors(1).policy(Stride::new()).build().unwrap();
     // The first gets nothing but loans, which count for much on a loaded machine.
     let hogs =
-        [1, 10_000, 30_000, 60_000].map(|weight| Hog::start(runtime.task("hog").weight(weight)));
+        [1, 10_000, 40_000, 160_000].map(|weight| Hog::start(runtime.task("hog").weight(weight)));
     let read = || hogs.each_ref().map(|hog| system::cpu_time(hog.tid).as_secs_f64());
-    let (due, mut seen) = ([0.1, 0.3, 0.6], Vec::new());
-    // Other programs take CPU time that the policy charges to whoever was running.
-    let is_fair = |_| {
+    let mut seen = Vec::new();
+    let is_in_order = |_| {
         // On a loaded machine all the attempts together can take minutes.
         _watchdog = watchdog();
         let before = read();
         hogs[3].let_compute(ms(120));
         let after = read();
-        let used = |hog: usize| after[hog] - before[hog];
-        let own = [0, 1, 2].map(|index| used(index + 1) - used(0) * (1.0 - due[index]));
-        let shares = own.map(|part| part / own.iter().sum::<f64>());
-        seen.push(shares);
-        shares.iter().zip(due).all(|(share, due)| (share - due).abs() < 0.06)
+        let [loans, light, middle, heavy] = [0, 1, 2, 3].map(|hog| after[hog] - before[hog]);
+        seen.push([loans, light, middle, heavy]);
+        let [light, middle, heavy] = [light, middle, heavy].map(|used| used - loans);
+        0.0 < light && 2.0 * light < middle && 2.0 * middle < heavy
     };
-    assert!((0..30).any(is_fair), "{seen:.2?}");
+    assert!((0..30).any(is_in_order), "{seen:.3?}");
 }
 
 #[test]
@@ -260,4 +263,47 @@ fn a_slice_that_nobody_waits_for_interrupts_nobody() -> Outcome {
     })?;
     assert!(!alone.blocking()?);
     Ok(())
+}
+
+#[test]
+fn an_expiry_that_frees_an_urgent_caller_preempts() -> Outcome {
+    for is_server_computing in [false, true] {
+        let runtime = start(strict(1));
+        let ((stop, stopped), (began, has_begun)) = (Flag::pair(), Flag::pair());
+        let server = runtime.thread("server").late(Late::Expire);
+        let state = (began, is_server_computing.then_some(stopped));
+        let server =
+            server.spawn_fn(state, async |(began, stopped), _: Option<Reply<()>>, _| {
+                began.set();
+                match stopped {
+                    Some(stopped) => stopped.spin(),
+                    None => pending().await,
+                }
+                Ok(Flow::Stop)
+            })?;
+        server.port().send(None).try_now()?;
+        has_begun.wait();
+        let _hog = (!is_server_computing).then(|| Hog::at(&runtime, 0));
+        for _ in 0..3 {
+            let port = server.port();
+            let call = async move { port.call(Some).deadline(ms(5)).await };
+            assert!(runtime.task("caller").priority(1).spawn(call)?.blocking()?.is_err());
+        }
+        stop.set();
+    }
+    Ok(())
+}
+
+#[test]
+fn a_sleep_that_is_handed_on_inside_a_combinator_preempts_for_its_new_owner() -> Outcome {
+    beside_hogs(|runtime| {
+        let first = runtime.task("first").priority(1).spawn(async {
+            let mut set = FuturesUnordered::from_iter([sleep(ms(20))]);
+            let _ = futures::poll!(set.next());
+            (set,)
+        })?;
+        let (set,) = first.blocking()?;
+        runtime.task("heir").priority(1).spawn(set.count())?.blocking()?;
+        Ok(())
+    })
 }

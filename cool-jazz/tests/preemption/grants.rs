@@ -2,11 +2,15 @@
 //! tests, so each finds that out by asking too. No handler computes at a real-time priority.
 
 use std::process::Command;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Barrier};
 
 use cool_jazz::{Grant, Result, Runtime, blocking};
 
 use crate::child::in_child;
 use crate::hog::*;
+use crate::limits::exercise;
+use crate::mocks::STARVES_ORDINARY_STARTS;
 use crate::support::*;
 use crate::system;
 
@@ -103,6 +107,41 @@ fn handlers_get_a_kernel_priority_where_that_is_allowed_and_what_they_start_does
     in_child(|| {
         let is_allowed = system::may_take_kernel_priority(2);
         assert_eq!(priorities(is_allowed)?, [if is_allowed { 2 } else { 0 }, 0, 0]);
+        Ok(())
+    });
+}
+
+/// What `read` gives in more handlers at once than a new runtime of one processor has activations.
+fn on_later_spares<T: Send + 'static>(runtime: &Runtime, read: fn() -> T) -> Result<Vec<T>> {
+    let barrier = Arc::new(Barrier::new(8));
+    let meet = |barrier: Arc<Barrier>| async move {
+        blocking(|| barrier.wait());
+        read()
+    };
+    let tasks = [(); 8].map(|()| runtime.spawn(meet(barrier.clone())));
+    tasks.into_iter().map(|task| Ok(task?.blocking()?)).collect()
+}
+
+#[test]
+fn the_runtimes_kernel_threads_need_not_run_to_get_their_kernel_priority() {
+    in_child(|| {
+        if !system::may_take_kernel_priority(2) {
+            return Ok(());
+        }
+        STARVES_ORDINARY_STARTS.store(true, SeqCst);
+        let runtime = strict(1).kernel_priority(2).build()?;
+        assert_eq!(on_later_spares(&runtime, system::kernel_priority)?, [2; 8]);
+        exercise(&runtime)
+    });
+}
+
+#[test]
+fn every_handler_has_the_nice_value_and_the_slices_of_whoever_built_the_runtime() {
+    in_child(|| {
+        for _ in [-1, 1].into_iter().filter(|&nice| system::try_to_set_nice(nice)) {
+            let seen = on_later_spares(&start(strict(1)), system::nice_and_slice)?;
+            assert_eq!(seen, [system::nice_and_slice(); 8]);
+        }
         Ok(())
     });
 }

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc;
 
 use cool_jazz::io::{AsyncReadExt, AsyncWriteExt, pipe};
 use cool_jazz::{Grant, Runtime, blocking, section, time};
@@ -21,7 +22,7 @@ fn allow(resource: Resource, most: u64) -> Outcome {
 }
 
 /// Needs a timer, a spare, the lookout and a home, in that order.
-fn exercise(runtime: &Runtime) -> Outcome {
+pub(crate) fn exercise(runtime: &Runtime) -> Outcome {
     let task = runtime.spawn(async {
         time::sleep(ms(1)).await;
         assert_eq!(blocking(|| 7), 7);
@@ -72,6 +73,27 @@ fn too_few_descriptors() {
         let actions = ["", "cannot open the reactor: ", "cannot start polling for I/O: "];
         assert_eq!(errors, actions.map(|action| format!("{action}{cause}")));
         Ok(())
+    });
+}
+
+/// The runtime cannot open `/proc` to ask whether the handler sleeps.
+#[test]
+fn with_no_descriptor_to_spare_an_undeclared_block_still_loses_its_processor() {
+    in_child(|| {
+        let runtime = start(strict(1));
+        allow(Resource::Nofile, 0)?;
+        let ((send, sent), (set, is_set)) = (mpsc::channel(), Flag::pair());
+        let urgent = || runtime.task("urgent").priority(1);
+        let in_one_call = urgent().spawn(async move { sent.recv() })?;
+        runtime.spawn(async move { send.send(()) })?;
+        in_one_call.blocking()??;
+        let in_short_sleeps = urgent().spawn(async move {
+            while !is_set.is_set() {
+                std::thread::sleep(ms(1));
+            }
+        })?;
+        runtime.spawn(async move { set.set() })?;
+        Ok(in_short_sleeps.blocking()?)
     });
 }
 

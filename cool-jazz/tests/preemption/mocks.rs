@@ -12,8 +12,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use tempfile::TempDir;
 
+use crate::hog::wait_until;
+use crate::system;
+
 /// How many more are started before they are refused.
 pub(crate) static KERNEL_THREADS_LEFT: AtomicUsize = AtomicUsize::new(usize::MAX);
+/// New kernel threads get nowhere without a real-time priority, as if such threads had every CPU.
+pub(crate) static STARVES_ORDINARY_STARTS: AtomicBool = AtomicBool::new(false);
 pub(crate) static HAS_64_CPUS: AtomicBool = AtomicBool::new(false);
 
 /// Files that are opened in place of others.
@@ -72,17 +77,32 @@ unsafe extern "C" fn sched_getaffinity(tid: libc::pid_t, size: usize, set: *mut 
 }
 
 type Pointer = *mut c_void;
+type Body = unsafe extern "C" fn(Pointer) -> Pointer;
+
+/// `start` is a boxed body with its argument.
+unsafe extern "C" fn start_once_real_time(start: Pointer) -> Pointer {
+    wait_until(|| system::kernel_priority() > 0);
+    // SAFETY: M1, and `pthread_create` has given up the box.
+    unsafe {
+        let (body, argument) = *Box::from_raw(start.cast::<(Body, Pointer)>());
+        body(argument)
+    }
+}
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_create(
     thread: Pointer,
     attributes: Pointer,
-    body: Pointer,
-    argument: Pointer,
+    mut body: Body,
+    mut argument: Pointer,
 ) -> c_int {
-    type Create = unsafe extern "C" fn(Pointer, Pointer, Pointer, Pointer) -> c_int;
+    type Create = unsafe extern "C" fn(Pointer, Pointer, Body, Pointer) -> c_int;
     if KERNEL_THREADS_LEFT.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err() {
         return libc::EAGAIN;
+    }
+    if STARVES_ORDINARY_STARTS.load(SeqCst) {
+        argument = Box::into_raw(Box::new((body, argument))).cast();
+        body = start_once_real_time;
     }
     // SAFETY: M1, and the next definition is the C library's.
     unsafe {

@@ -6,7 +6,8 @@ use std::process::Command;
 use std::sync::mpsc;
 use std::time::Instant;
 
-use cool_jazz::blocking;
+use cool_jazz::{blocking, time};
+use futures::channel::oneshot;
 
 use crate::child::in_child;
 use crate::hog::*;
@@ -79,6 +80,24 @@ fn a_declared_call_never_gives_eintr() -> Outcome {
         assert!(!blocking(|| system::poll(&reader, 1)).unwrap());
         blocking(|| system::nanosleep(ms(1))).unwrap();
     })
+}
+
+/// The signal that ends the overrun is not from the timer that was set for the timeout.
+#[test]
+fn a_declared_call_after_an_overrun_is_not_interrupted_for_a_cancelled_timeout() -> Outcome {
+    let runtime = start(strict(1));
+    let ((cancel, cancelled), (release, released)) = (oneshot::channel(), mpsc::channel());
+    let urgent = runtime.task("urgent").priority(1);
+    let urgent = urgent.spawn(async { time::timeout(ms(200), cancelled).await.is_ok() })?;
+    let caller = runtime.spawn(async move {
+        released.recv().unwrap();
+        burn(ms(20));
+        blocking(|| system::nanosleep(ms(250)))
+    })?;
+    runtime.task("lax").priority(-1).spawn(async move { cancel.send(()) })?;
+    urgent.blocking()?;
+    release.send(())?;
+    Ok(caller.blocking()??)
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! Turning preemption off: for a stretch, for a thread, and for a runtime.
 
 use cool_jazz::time::{self, sleep};
-use cool_jazz::{Builder, Flow, Grant, Port, Runtime, preemption, yield_now};
+use cool_jazz::{
+    Builder, Context, Flow, Grant, LocalHandler, Port, Result, Runtime, preemption, yield_now,
+};
 
 use crate::hog::*;
 use crate::support::*;
@@ -17,10 +19,23 @@ fn keep_waiting(setter: &Port<Flag>) -> Flag {
     handled
 }
 
+/// A page fault can put a handler to sleep, and it then rightly loses its processor. That is rare,
+/// whereas a processor that is wrongly taken is taken every time.
+fn barring_a_block(runtime: &Runtime, round: impl Fn() -> Outcome) -> Outcome {
+    for _ in 0..4 {
+        let blocks = runtime.status().undeclared_blocks;
+        match round() {
+            Err(_) if runtime.status().undeclared_blocks > blocks => {}
+            outcome => return outcome,
+        }
+    }
+    round()
+}
+
 #[test]
 fn a_request_made_during_a_hold_is_honoured_when_the_last_guard_is_dropped() -> Outcome {
     let runtime = start(strict(1));
-    until_preempted(&runtime, || {
+    let round = || -> Outcome {
         let setter = setter(&runtime);
         let lax = runtime.spawn(async move {
             let (outer, inner) = (preemption::hold(), preemption::hold());
@@ -32,19 +47,50 @@ fn a_request_made_during_a_hold_is_honoured_when_the_last_guard_is_dropped() -> 
             handled.spin();
         })?;
         Ok(lax.blocking()?)
-    })
+    };
+    until_preempted(&runtime, || barring_a_block(&runtime, round))
 }
 
 /// The mask stands for whatever delays the signal, such as other programs taking the CPU.
 #[test]
 fn a_hold_keeps_the_processor_however_late_the_signal_arrives() -> Outcome {
     let runtime = start(strict(1));
-    let setter = setter(&runtime);
-    let lax = runtime.spawn(async move {
-        let _hold = preemption::hold();
-        system::masking(libc::SIGURG, || keep_waiting(&setter));
-    })?;
-    Ok(lax.blocking()?)
+    barring_a_block(&runtime, || {
+        let setter = setter(&runtime);
+        let lax = runtime.spawn(async move {
+            let _hold = preemption::hold();
+            system::masking(libc::SIGURG, || keep_waiting(&setter));
+        })?;
+        Ok(lax.blocking()?)
+    })
+}
+
+#[test]
+fn a_guard_from_before_an_await_does_not_end_a_later_hold() -> Outcome {
+    struct Holder(Port<Flag>);
+
+    impl LocalHandler for Holder {
+        type Message = ();
+
+        async fn handle(&mut self, (): (), _: &mut Context<()>) -> Result<Flow> {
+            let stale = preemption::hold();
+            yield_now().await;
+            let live = preemption::hold();
+            drop(stale);
+            let handled = keep_waiting(&self.0);
+            drop(live);
+            handled.spin();
+            Ok(Flow::Stop)
+        }
+    }
+
+    let runtime = start(strict(1));
+    barring_a_block(&runtime, || {
+        let setter = setter(&runtime);
+        let holder = runtime.thread("holder").spawn_bound(|| Ok(Holder(setter)))?;
+        holder.port().send(()).try_now()?;
+        Ok(holder.join().blocking()?)
+    })
 }
 
 #[test]
@@ -78,16 +124,19 @@ fn a_hold_stops_no_other_processor_and_does_not_keep_one_through_a_blocking_call
 
 /// A thread keeps the processor until it awaits, which a guard's drop does not change.
 fn assert_cooperative(runtime: &Runtime, is_preemptible: bool) -> Outcome {
-    let lax = runtime.thread("lax").preemptible(is_preemptible);
-    let lax = lax.spawn_fn(setter(runtime), async |setter, (), _| {
-        drop(preemption::hold());
-        let handled = keep_waiting(setter);
-        yield_now().await;
-        assert!(handled.is_set());
-        Ok(Flow::Continue)
+    barring_a_block(runtime, || {
+        let lax = runtime.thread("lax").preemptible(is_preemptible);
+        let lax = lax.spawn_fn(setter(runtime), async |setter, (), _| {
+            drop(preemption::hold());
+            let handled = keep_waiting(setter);
+            yield_now().await;
+            assert!(handled.is_set());
+            Ok(Flow::Continue)
+        })?;
+        (0..2).try_for_each(|_| lax.port().send(()).try_now())?;
+        lax.join().blocking()?;
+        Ok(())
     })?;
-    (0..2).try_for_each(|_| lax.port().send(()).try_now())?;
-    lax.join().blocking()?;
     assert_eq!(runtime.status().preemptions, 0);
     Ok(())
 }

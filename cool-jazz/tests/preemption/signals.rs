@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use cool_jazz::io::{Signal, Signals};
 use cool_jazz::time::{self, sleep};
 use cool_jazz::{Grant, Runtime};
 use libc::{SIGURG, SIGUSR1, SIGUSR2};
@@ -58,6 +59,44 @@ fn an_earlier_handler_gets_the_programs_own_signals_and_none_of_the_runtimes() {
         system::send_signal(system::tid(), SIGURG);
         assert_eq!(SIGNALS.load(SeqCst), 2);
         Ok(())
+    });
+}
+
+#[test]
+fn an_earlier_handler_runs_with_the_mask_that_it_asked_for() {
+    in_child(|| {
+        system::count_signals_that_mask_usr1(SIGURG);
+        let _runtime = start(strict(1));
+        system::send_signal(system::tid(), SIGURG);
+        assert_eq!(SIGNALS.load(SeqCst), 1);
+        assert!(!system::is_signal_in("SigBlk", SIGUSR1));
+        Ok(())
+    });
+}
+
+/// Another copy of the crate in the process would have the same constants.
+#[test]
+fn an_earlier_handler_gets_the_signals_of_timers_that_are_not_the_runtimes() {
+    in_child(|| {
+        system::count_signals(SIGURG);
+        let _runtime = start(strict(1));
+        for (value, count) in [0, 1, u32::from_be_bytes(*b"jazz")].into_iter().zip(1..) {
+            system::ring_timer(SIGURG, value as usize);
+            wait_until(|| SIGNALS.load(SeqCst) == count);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn the_chosen_signal_cannot_be_listened_for() {
+    in_child(|| {
+        let _first = start(strict(1).signal(SIGUSR2));
+        let error = Signals::new([Signal::USER2]).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::InvalidInput);
+        assert!(error.to_string().contains("preempts"), "{error}");
+        Signals::new([Signal::USER1])?;
+        assert_preempts(&start(strict(1).signal(SIGUSR2)))
     });
 }
 

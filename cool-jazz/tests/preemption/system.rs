@@ -90,6 +90,23 @@ pub(crate) fn may_take_kernel_priority(sched_priority: c_int) -> bool {
     std::thread::spawn(attempt).join().unwrap()
 }
 
+/// False if that is refused.
+pub(crate) fn try_to_set_nice(nice: c_int) -> bool {
+    // SAFETY: S1.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) == 0 }
+}
+
+/// The caller's nice value, and the length of its slices where the kernel tells that.
+pub(crate) fn nice_and_slice() -> (c_int, u64) {
+    // SAFETY: S1 and S2.
+    unsafe {
+        let mut attributes: libc::sched_attr = mem::zeroed();
+        let size = size_of_val(&attributes);
+        check(libc::syscall(libc::SYS_sched_getattr, 0, &mut attributes, size, 0)).unwrap();
+        (attributes.sched_nice, attributes.sched_runtime)
+    }
+}
+
 pub(crate) fn try_to_lock_memory() -> bool {
     // SAFETY: S1.
     unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) == 0 }
@@ -119,6 +136,41 @@ pub(crate) fn count_signals(signal: c_int) {
         let mut action: libc::sigaction = mem::zeroed();
         action.sa_sigaction = count as *const () as usize;
         check(libc::sigaction(signal, &action, ptr::null_mut())).unwrap();
+    }
+}
+
+/// Installs a handler for `signal` that asks for `SIGUSR1` to be blocked while it runs, and counts
+/// in [`SIGNALS`] only the calls in which that is so.
+pub(crate) fn count_signals_that_mask_usr1(signal: c_int) {
+    extern "C" fn count(_: c_int) {
+        // SAFETY: S1, S2 and S3.
+        let is_masked = unsafe {
+            let mut mask: libc::sigset_t = mem::zeroed();
+            libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), &mut mask);
+            libc::sigismember(&mask, libc::SIGUSR1) == 1
+        };
+        SIGNALS.fetch_add(is_masked.into(), SeqCst);
+    }
+    // SAFETY: S1, S2 and S3.
+    unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        action.sa_sigaction = count as *const () as usize;
+        libc::sigaddset(&mut action.sa_mask, libc::SIGUSR1);
+        check(libc::sigaction(signal, &action, ptr::null_mut())).unwrap();
+    }
+}
+
+/// Has a timer send `signal` with `value` to the process, once and at once.
+pub(crate) fn ring_timer(signal: c_int, value: usize) {
+    // SAFETY: S1 and S2.
+    unsafe {
+        let (mut event, mut timer, mut times): (libc::sigevent, _, libc::itimerspec) =
+            mem::zeroed();
+        (event.sigev_notify, event.sigev_signo) = (libc::SIGEV_SIGNAL, signal);
+        event.sigev_value.sival_ptr = ptr::without_provenance_mut(value);
+        times.it_value.tv_nsec = 1;
+        check(libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer)).unwrap();
+        check(libc::timer_settime(timer, 0, &times, ptr::null_mut())).unwrap();
     }
 }
 
@@ -152,6 +204,21 @@ pub(crate) fn poll(source: impl AsFd, millis: c_int) -> io::Result<bool> {
         libc::pollfd { fd: source.as_fd().as_raw_fd(), events: libc::POLLIN, revents: 0 };
     // SAFETY: S1.
     check(unsafe { libc::poll(&mut entry, 1, millis) }).map(|ready| ready == 1)
+}
+
+#[allow(dead_code, reason = "another test binary uses it")]
+pub(crate) fn send_urgent_byte(stream: impl AsFd) {
+    let fd = stream.as_fd().as_raw_fd();
+    // SAFETY: S1.
+    assert_eq!(unsafe { libc::send(fd, b"!".as_ptr().cast(), 1, libc::MSG_OOB) }, 1);
+}
+
+/// False if there is none yet.
+#[allow(dead_code, reason = "another test binary uses it")]
+pub(crate) fn take_urgent_byte(stream: impl AsFd) -> bool {
+    let (fd, mut byte) = (stream.as_fd().as_raw_fd(), [0_u8]);
+    // SAFETY: S1.
+    unsafe { libc::recv(fd, byte.as_mut_ptr().cast(), 1, libc::MSG_OOB) == 1 }
 }
 
 /// One `nanosleep`, of less than a second.

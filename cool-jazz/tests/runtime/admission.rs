@@ -63,3 +63,16 @@ fn each_input_has_a_test_of_its_own_which_may_use_the_runtime() -> Outcome {
     assert_eq!(sim.run_to(1), "1@0 4@1");
     Ok(())
 }
+
+#[test]
+fn a_thread_that_ignores_constraints_still_counts_costs() -> Outcome {
+    let sim = sim();
+    let thread = sim.thread("t").ignore_constraints().admit(|_, it| it.backlog() < ms(8));
+    let port = sim.worker(thread, 4);
+    for _ in 0..2 {
+        let admitted = ["a", "b", "c"].map(|it| port.send(it).cost(ms(4)).try_now().is_ok());
+        assert_eq!(admitted, [true, true, false]);
+        sim.run();
+    }
+    Ok(())
+}

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::error::Error;
 
-use cool_jazz::port::{Call, CallError, Permit, Reserve, SendError, Sending, WeakPort};
+use cool_jazz::port::{Call, CallError, Closing, Permit, Reserve, SendError, Sending, WeakPort};
 use cool_jazz::sync::{
     self, Barrier, Closed, Condvar, Mutex, MutexGuard, Notifier, RwLock, RwLockReadGuard,
     RwLockWriteGuard, Semaphore, oneshot, watch,
@@ -53,6 +53,7 @@ const _: () = {
     is_movable_future::<Sending<'_, Message>>();
     is_movable_future::<Reserve<'_, Message>>();
     is_movable_future::<Call<'_, Message, Message>>();
+    is_movable_future::<Closing<'_>>();
     is_movable_future::<JoinHandle<Message>>();
     is_movable_future::<oneshot::Receiver<Message>>();
     is_movable_future::<Sleep>();

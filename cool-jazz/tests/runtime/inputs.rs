@@ -117,3 +117,28 @@ fn a_muxer_that_waits_for_video_gets_it_when_audio_has_filled_up() -> Outcome {
     assert_eq!(sim.run(), "v1 a2 a3 a4");
     Ok(())
 }
+
+#[test]
+fn a_wait_for_a_port_to_close_ends_with_that_input_or_its_thread() -> Outcome {
+    let sim = sim();
+    let main = sim.worker(sim.thread("t"), 0);
+    let (first, second) = (numbers(&main).open()?, numbers(&main).open()?);
+    let wait = |port: &Port<u32>| {
+        let port = port.clone();
+        sim.spawn(async move { port.closed().await })
+    };
+    let waits = [wait(&first)?, wait(&first)?, wait(&second)?];
+    let given_up = wait(&first)?;
+    let ended = || {
+        sim.run();
+        waits.each_ref().map(|wait| wait.is_finished())
+    };
+    assert_eq!(ended(), [false; 3]);
+    given_up.control().terminate();
+    assert_eq!(ended(), [false; 3]);
+    first.close();
+    assert_eq!(ended(), [true, true, false]);
+    main.close();
+    assert_eq!(ended(), [true; 3]);
+    Ok(sim.block_on(main.closed())?)
+}

@@ -6,8 +6,10 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use cool_jazz::time::{self, sleep, timeout};
-use cool_jazz::{Flow, Handle, Port, Reply, Result, Runtime, policy, yield_now};
+use cool_jazz::{Flow, Handle, Port, Reply, Result, Runtime, policy, section, yield_now};
+use futures::StreamExt;
 use futures::channel::oneshot;
+use futures::stream::FuturesUnordered;
 
 use crate::support::*;
 
@@ -178,6 +180,78 @@ fn no_wake_up_is_lost_among_foreign_senders_timers_and_idle_processors() -> Outc
             port.call(|reply| (0, reply)).release(pause).blocking()?;
             port.call(|reply| (1, reply)).blocking()?;
         }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_send_that_blocks_in_the_last_poll_of_a_timeout_is_delivered() -> Outcome {
+    let sends: [fn(&Port<u32>) -> bool; 3] = [
+        |port| port.send(1).blocking().is_ok(),
+        |port| port.reserve().blocking().is_ok_and(|permit| permit.send(1).is_ok()),
+        |port| futures::executor::block_on(port.send(1)).is_ok(),
+    ];
+    let _watchdog = watchdog();
+    let runtime = Runtime::builder().processors(1).build()?;
+    let sum = runtime.thread("sum").spawn_fn(0, async |sum, n: u32, _| {
+        *sum += n;
+        Ok(Flow::Continue)
+    })?;
+    for send in sends {
+        let late = |port| {
+            timeout(Duration::ZERO, async move {
+                yield_now().await;
+                send(&port)
+            })
+        };
+        assert_eq!(runtime.spawn(late(sum.port()))?.blocking()?, Ok(true));
+        let late = late(sum.port());
+        let section = runtime.thread::<()>("section").spawn_section(|s| Ok(s.wait(late)?))?;
+        assert_eq!(section.join().blocking()?, Ok(true));
+    }
+    assert_eq!(sum.join().blocking()?, 6);
+    Ok(())
+}
+
+fn sleeps(duration: Duration) -> FuturesUnordered<time::Sleep> {
+    [duration / 2, duration].into_iter().map(sleep).collect()
+}
+
+#[test]
+fn a_handlers_blocking_wait_for_a_timer_ends_though_the_runtime_is_dropped() -> Outcome {
+    let waits: [fn(); 3] = [
+        || section::wait(sleep(ms(100))).unwrap(),
+        || assert_eq!(section::wait(sleeps(ms(100)).count()).unwrap(), 2),
+        || futures::executor::block_on(sleep(ms(100))),
+    ];
+    let _watchdog = watchdog();
+    for (wait, begins_after_the_drop) in waits.into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let (runtime, (started, has_started)) = (Runtime::builder().build()?, mpsc::channel());
+        let handle = Handle::clone(&runtime);
+        runtime.spawn(async move {
+            started.send("started").unwrap();
+            while begins_after_the_drop && handle.spawn(async {}).is_ok() {
+                std::thread::yield_now();
+            }
+            wait();
+            started.send("slept").unwrap();
+        })?;
+        has_started.recv()?;
+        drop(runtime);
+        assert_eq!(has_started.try_recv()?, "slept");
+    }
+    Ok(())
+}
+
+#[test]
+fn sleeps_in_a_combinator_end_on_a_plain_kernel_thread() -> Outcome {
+    let (_watchdog, start) = (watchdog(), std::time::Instant::now());
+    let mut set = sleeps(ms(20));
+    set.push(sleep(Duration::from_secs(3600)));
+    for least in [ms(10), ms(20)] {
+        assert_eq!(section::wait(set.next())?, Some(()));
+        assert!(start.elapsed() >= least);
     }
     Ok(())
 }

@@ -204,3 +204,17 @@ fn outside_a_section_a_wait_sleeps() -> Outcome {
     assert_eq!(section::wait(outer)????, 7);
     Ok(())
 }
+
+#[test]
+fn a_wait_inside_a_wait_does_not_use_up_the_wake_of_the_outer_one() -> Outcome {
+    let sim = sim();
+    let log = sim.log.clone();
+    sim.thread::<()>("section").spawn_section(move |s| {
+        let inner = async { section::wait(time::sleep(ms(50))) };
+        s.wait(futures::future::join(time::sleep(ms(10)), inner))?.1?;
+        log.stamp("both");
+        Ok(())
+    })?;
+    assert_eq!(sim.run(), "both@50");
+    Ok(())
+}

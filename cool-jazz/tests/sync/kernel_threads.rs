@@ -7,6 +7,7 @@ use cool_jazz::policy::FixedPriority;
 use cool_jazz::section::Home;
 use cool_jazz::sync::{Condvar, Mutex, Notifier, RwLock, oneshot};
 use cool_jazz::{Runtime, yield_now};
+use futures::FutureExt;
 
 use crate::support::*;
 use crate::tasks::mutex;
@@ -209,4 +210,43 @@ fn a_deadlock_is_reported_in_real_time() -> Outcome {
     assert!(is_reported("thread \"blocker\" waits for mutex \"blocked\""));
     drop(guard);
     Ok(blocker.blocking()?)
+}
+
+#[test]
+fn notifications_that_are_passed_on_together_end_a_wait_each() -> Outcome {
+    // With its runtime gone, only a new wait passes them on.
+    let notifier = Notifier::new(&Runtime::builder().build()?.handle());
+    let mut waits = [(); 3].map(|()| Box::pin(notifier.notified()));
+    let mut ended = || waits.each_mut().map(|wait| wait.now_or_never().is_some());
+    assert_eq!(ended(), [false; 3]);
+    notifier.notify();
+    notifier.notify();
+    assert!(notifier.notified().now_or_never().is_none());
+    assert_eq!(ended(), [true, true, false]);
+    Ok(())
+}
+
+#[test]
+fn a_handlers_blocking_wait_for_a_notifier_ends_though_the_runtime_is_dropped() -> Outcome {
+    let _watchdog = watchdog();
+    let (runtime, (started, has_started)) = (Runtime::builder().build()?, mpsc::channel());
+    let (handle, notifier) = (runtime.handle(), Notifier::new(&runtime));
+    let waited = notifier.clone();
+    runtime.spawn(async move {
+        started.send("started").unwrap();
+        waited.notified().blocking().unwrap();
+        started.send("notified").unwrap();
+    })?;
+    has_started.recv()?;
+    thread::scope(|scope| {
+        scope.spawn(|| drop(runtime));
+        while handle.spawn(async {}).is_ok() {
+            thread::yield_now();
+        }
+        // The watchdog has a moment to end, and it is no fault if it has not.
+        thread::sleep(ms(20));
+        notifier.notify();
+    });
+    assert_eq!(has_started.try_recv()?, "notified");
+    Ok(())
 }

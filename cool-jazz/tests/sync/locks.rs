@@ -198,3 +198,69 @@ fn a_waiter_that_is_suspended_holds_up_neither_the_other_waiters_nor_newcomers()
     paused.resume();
     assert_eq!(sim.run(), "paused@21");
 }
+
+#[test]
+fn a_writer_that_is_suspended_holds_up_no_reader_once_the_lock_is_free() {
+    let (sim, lock) = (sim(), Arc::new(RwLock::new(())));
+    let read = |name: &'static str, from, until| {
+        let (lock, log) = (lock.clone(), sim.log.clone());
+        sim.spawn(async move {
+            time::sleep(at(from)).await;
+            let _guard = lock.read().await;
+            log.stamp(name);
+            time::sleep(at(until)).await;
+        })
+    };
+    for (name, from, until) in [("holder", 0, 5), ("waiter", 2, 6), ("newcomer", 8, 9)] {
+        read(name, from, until).unwrap();
+    }
+    let log = sim.log.clone();
+    let writer = sim.spawn(async move {
+        time::sleep(at(1)).await;
+        let _guard = lock.write().await;
+        log.stamp("writer");
+    });
+    let writer = writer.unwrap().control();
+    assert_eq!(sim.run_to(3), "holder@0");
+    writer.suspend();
+    assert_eq!(sim.run_to(20), "waiter@5 newcomer@8");
+    writer.resume();
+    assert_eq!(sim.run(), "writer@20");
+}
+
+#[test]
+fn readers_do_not_starve_a_writer_of_the_lowest_priority() -> Outcome {
+    let (sim, lock) = (sim(), Arc::new(RwLock::new(())));
+    for from in [0, 5] {
+        let lock = lock.clone();
+        sim.spawn(async move {
+            time::sleep(at(from)).await;
+            loop {
+                let _guard = lock.read().await;
+                time::sleep(ms(10)).await;
+            }
+        })?;
+    }
+    sim.run_to(6);
+    let log = sim.log.clone();
+    sim.task("writer").priority(i32::MIN).spawn(async move {
+        let _guard = lock.write().await;
+        log.stamp("writer");
+    })?;
+    assert_eq!(sim.run_to(100), "writer@15");
+    Ok(())
+}
+
+#[test]
+fn a_wait_that_has_timed_out_has_left_the_line_though_it_is_kept() -> Outcome {
+    let (sim, lock) = (sim(), mutex("lock"));
+    sim.ranked(("holder", 0, 0), sleep_with(&lock, 5));
+    sim.ranked(("next", 0, 3), hold(&lock, 1));
+    sim.ranked(("quitter", 1, 1), async move {
+        let mut wait = std::pin::pin!(lock.lock().timeout(at(2)));
+        assert!(wait.as_mut().await.is_err());
+        time::sleep(at(50)).await;
+    });
+    assert_eq!(sim.run(), "holder@5 next@6 quitter@50");
+    Ok(())
+}

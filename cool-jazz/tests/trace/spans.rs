@@ -119,3 +119,35 @@ fn an_endless_exchange_keeps_no_endless_chain_of_spans() {
     });
     assert!((1..=64).contains(&log.matches("message{").count()), "{log}");
 }
+
+#[test]
+fn a_new_root_span_is_cut_from_a_chain_but_not_from_a_tick() {
+    let kept = |is_ticked: bool| {
+        let log = logged("info,cool_jazz::message=debug", || {
+            let sim = Rig::new(Runtime::builder().spans(true).simulate(0)?);
+            let show = sim.thread("show").spawn_fn((), async |_, (), _| {
+                info!("shown;");
+                Ok(Flow::Continue)
+            })?;
+            let state = (show.port(), 100, is_ticked);
+            let source = sim.thread("source").spawn_fn(state, async |state, (), cx| {
+                let (show, left, is_ticked) = state;
+                async { show.send(()).await }.instrument(info_span!(parent: None, "frame")).await?;
+                if !*is_ticked {
+                    cx.port().unwrap().send(()).await?;
+                }
+                *left -= 1;
+                Ok(if *left == 0 { Flow::Stop } else { Flow::Continue })
+            })?;
+            let port = source.port();
+            match is_ticked {
+                true => drop(port.every(ms(1), |_| ()).start()?),
+                false => port.send(()).try_now()?,
+            }
+            sim.block_on(source.join())??;
+            Ok(sim.block_on(show.join())??)
+        });
+        log.matches("frame:").count()
+    };
+    assert_eq!([kept(false), kept(true)], [99, 100]);
+}

@@ -3,10 +3,14 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use super::bell::Bell;
+use super::gate::Gate;
 use super::reactor::Unheard;
 use super::{Harvest, Reactor};
 use crate::clock::now;
 use crate::sys;
+
+/// How often a lookout looks while the kernel refuses to let it wait.
+const BLIND_PERIOD: Duration = Duration::from_millis(1);
 
 /// Where a kernel thread waits on behalf of pollers that are busy.
 ///
@@ -14,6 +18,7 @@ use crate::sys;
 /// So the lookout can wait for those alone, while polling the main one still finds everything.
 pub struct Lookout {
     main: Reactor,
+    gate: Gate,
     urgent: Reactor,
     bell: Bell,
 }
@@ -32,11 +37,12 @@ pub enum Scope {
 
 impl Lookout {
     /// # Errors
-    /// If the process cannot open four more descriptors.
+    /// If the process cannot open five more descriptors.
     pub fn new(main: &Reactor) -> io::Result<Lookout> {
-        let lookout = Lookout { main: main.clone(), urgent: Reactor::new()?, bell: Bell::new()? };
-        main.nest(&lookout.urgent)?;
-        Ok(lookout)
+        let urgent = Reactor::new()?;
+        let (gate, bell) = (Gate::before(urgent.epoll_fd())?, Bell::new()?);
+        main.nest(&urgent)?;
+        Ok(Lookout { main: main.clone(), gate, urgent, bell })
     }
 
     /// The reactor for urgent waiters.
@@ -49,14 +55,32 @@ impl Lookout {
         self.bell.ring_by(at);
     }
 
-    /// Sleeps until `until`, the bell, or an event in `scope`, and tells what it has gathered from.
-    /// It may return early.
-    pub fn wait(&self, scope: Scope, until: Option<Duration>, harvest: &mut Harvest) -> Scope {
-        let heard = |least, reactor: &Reactor| (scope >= least).then(|| reactor.epoll_fd());
-        let (urgent, main) = (heard(Scope::Urgent, &self.urgent), heard(Scope::All, &self.main));
+    /// Decides whether urgent descriptors end a wait, even one that has begun. It takes effect by
+    /// [`Lookout::settle`], which makes a system call.
+    pub fn hear_urgent(&self, is_heard: bool) {
+        self.gate.want(is_heard);
+    }
+
+    /// Completes [`Lookout::hear_urgent`].
+    pub fn settle(&self) {
+        self.gate.settle();
+    }
+
+    /// Sleeps until `until`, the bell, or an event that it hears, and tells what it has gathered
+    /// from. It may return early.
+    pub fn wait(&self, hears_all: bool, until: Option<Duration>, harvest: &mut Harvest) -> Scope {
+        let (urgent, main) = (Some(self.gate.as_raw_fd()), hears_all.then(|| self.main.epoll_fd()));
         let timeout = until.map(|until| until.saturating_sub(now()));
-        let [has_rung, is_urgent, is_any] =
-            sys::await_readable([Some(self.bell.as_raw_fd()), urgent, main], timeout);
+        let readable = sys::await_readable([Some(self.bell.as_raw_fd()), urgent, main], timeout);
+        let [has_rung, is_urgent, is_any] = match readable {
+            Ok(readable) => readable,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Scope::Nothing,
+            // It may last, as when the limit on descriptors has been set below three.
+            Err(_) => {
+                std::thread::sleep(BLIND_PERIOD);
+                [false, !hears_all, hears_all]
+            }
+        };
         if has_rung {
             self.bell.silence();
         }

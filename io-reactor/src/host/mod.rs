@@ -1,6 +1,7 @@
 //! How a runtime polls for its own threads. It is not API: `cool-jazz` pins this crate's version.
 
 mod bell;
+mod gate;
 mod lookout;
 mod reactor;
 mod table;
@@ -27,6 +28,8 @@ pub struct Hooks {
     pub reactor_of_caller: fn(&Waker) -> Option<io::Result<Reactor>>,
     /// Runs a call that may block.
     pub blocking: fn(&mut dyn FnMut()),
+    /// Whether a runtime has taken this signal.
+    pub preempts_with: fn(i32) -> bool,
 }
 
 /// Sets the hooks of the process, unless it has some.
@@ -43,6 +46,10 @@ pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
     let (mut call, mut result) = (Some(call), None);
     (hooks.blocking)(&mut || result = call.take().map(|call| call()));
     result.expect("the hook makes the call once")
+}
+
+pub(crate) fn preempts_with(signal: i32) -> bool {
+    signal == libc::SIGURG || HOOKS.get().is_some_and(|hooks| (hooks.preempts_with)(signal))
 }
 
 /// The reactor for callers that no runtime polls for.

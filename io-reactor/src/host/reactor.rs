@@ -97,6 +97,12 @@ impl Reactor {
         self.nested().inspect(|nested| nested.evict(harvest));
     }
 
+    /// Whether no descriptor is registered.
+    pub fn is_empty(&self) -> bool {
+        let is_empty = self.0.table.lock().is_empty();
+        is_empty && self.nested().is_none_or(|nested| nested.is_empty())
+    }
+
     /// Has polling this reactor gather from `inner` too, in place of any earlier one.
     pub(super) fn nest(&self, inner: &Reactor) -> io::Result<()> {
         let fd = inner.epoll_fd();

@@ -43,6 +43,10 @@ impl<T> Table<T> {
         slot.value.take()
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.free.len() == self.slots.len()
+    }
+
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {
         self.slots.iter().filter_map(|slot| slot.value.as_ref())
     }
@@ -57,7 +61,9 @@ mod tests {
         let mut table = Table::default();
         let old = table.insert("old");
         assert_eq!(table.remove(old), Some("old"));
+        assert!(table.is_empty());
         let new = table.insert("new");
+        assert!(!table.is_empty());
         assert_eq!(table.slots.len(), 1);
         assert_eq!((table.get(old), table.get(new)), (None, Some(&"new")));
         assert_eq!(table.remove(old), None);

@@ -6,7 +6,9 @@ macro_rules! socket {
         impl $socket {
             /// Takes over a socket of the standard library's, and makes it non-blocking.
             pub fn from_std(socket: $std) -> std::io::Result<$socket> {
-                $crate::Async::new(mio::net::$socket::from_std(socket)).map($socket)
+                let socket = $crate::Async::new(mio::net::$socket::from_std(socket))?;
+                socket.watch.distrust_short_reads();
+                Ok($socket(socket))
             }
 
             /// The standard library's socket, still non-blocking.
@@ -26,13 +28,14 @@ macro_rules! socket {
 
         impl std::os::fd::AsFd for $socket {
             fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+                self.0.watch.distrust_short_reads();
                 self.0.as_fd()
             }
         }
 
         impl std::os::fd::AsRawFd for $socket {
             fn as_raw_fd(&self) -> std::os::fd::RawFd {
-                self.0.as_raw_fd()
+                std::os::fd::AsFd::as_fd(self).as_raw_fd()
             }
         }
 
@@ -67,7 +70,7 @@ macro_rules! stream {
 
             /// Shuts down reading, writing or both, which also ends the waits for that.
             pub fn shutdown(&self, how: std::net::Shutdown) -> std::io::Result<()> {
-                self.0.get_ref().shutdown(how)
+                self.0.get_ref().shutdown(how).inspect(|()| self.0.watch.wake_writers())
             }
         }
 

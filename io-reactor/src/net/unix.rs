@@ -73,7 +73,7 @@ impl UnixDatagram {
     }
 
     /// Sends a datagram to the socket at `path`. While that one's queue is full it keeps trying,
-    /// since the kernel reports room only to a [connected](Self::connect) sender.
+    /// which takes a CPU, since the kernel reports room only to a [connected](Self::connect) sender.
     pub async fn send_to(&self, bytes: &[u8], path: impl AsRef<Path>) -> io::Result<usize> {
         self.0.write_with(|socket| socket.send_to(bytes, &path)).await
     }

@@ -2,7 +2,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::Shutdown;
 
 use cool_jazz_io_reactor::net::{TcpStream, UnixListener, UnixStream};
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt};
 
 use crate::support::*;
 
@@ -96,5 +96,34 @@ fn vectored_calls_use_every_part_also_after_a_trip_through_std() {
         assert_eq!(server.read_vectored(&mut parts).await?, 4);
         assert_eq!((&first, &second), (b"a", b"bcd"));
         Ok(())
+    });
+}
+
+/// Writes until that would have to wait.
+fn fill(writer: &mut (impl AsyncWrite + Unpin)) {
+    while let Some(written) = writer.write(&[0; 1 << 16]).now_or_never() {
+        written.unwrap();
+    }
+}
+
+#[test]
+fn a_shutdown_wakes_a_writer_that_waits_for_room() {
+    run(async {
+        let (mut near, _far) = UnixStream::pair()?;
+        fill(&mut near);
+        let probe = Probe::left_by(&mut near.write(&[0; 1 << 16]));
+        near.shutdown(Shutdown::Write)?;
+        assert!(probe.is_woken());
+        assert_eq!(near.write(&[0]).await.unwrap_err().kind(), ErrorKind::BrokenPipe);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_full_pipe_with_nothing_to_flush_closes_at_once() {
+    run(async {
+        let (_reader, mut writer) = cool_jazz_io_reactor::pipe()?;
+        fill(&mut writer);
+        writer.close().now_or_never().expect("it need not wait")
     });
 }

@@ -43,9 +43,16 @@ impl Probe {
     #[track_caller]
     pub(crate) fn left_by(future: &mut (impl Future + Unpin)) -> Arc<Probe> {
         let probe = Arc::new(Probe::default());
-        let waker = Waker::from(probe.clone());
-        assert!(Pin::new(future).poll(&mut Context::from_waker(&waker)).is_pending());
+        probe.poll(future);
         probe
+    }
+
+    /// Forgets earlier wakes, and polls `future`, which must have to wait.
+    #[track_caller]
+    pub(crate) fn poll(self: &Arc<Self>, future: &mut (impl Future + Unpin)) {
+        self.0.store(0, SeqCst);
+        let waker = Waker::from(self.clone());
+        assert!(Pin::new(future).poll(&mut Context::from_waker(&waker)).is_pending());
     }
 
     pub(crate) fn is_woken(&self) -> bool {

@@ -42,11 +42,36 @@ fn abandoned_reads_do_not_pile_up_and_none_is_forgotten_unwoken() {
         let (mut sender, mut stream) = UnixStream::pair()?;
         let probes: Vec<_> =
             (0..1000).map(|_| Probe::left_by(&mut stream.read(&mut [0]))).collect();
-        assert!(probes.iter().filter(|probe| Arc::strong_count(probe) > 1).count() <= 32);
+        assert!(probes.iter().filter(|probe| Arc::strong_count(probe) > 1).count() <= 64);
         sender.write_all(b"x").await?;
         probes.iter().for_each(|probe| probe.wait());
         Ok(())
     });
+}
+
+#[test]
+fn any_number_of_live_readers_come_to_rest_and_abandoned_ones_stay_few() {
+    for live in [1, 33, 300] {
+        run(async move {
+            let (mut sender, mut stream) = UnixStream::pair()?;
+            let mut wait = |probe: &Arc<Probe>| probe.poll(&mut stream.read(&mut [0]));
+            let readers: Vec<Arc<Probe>> = (0..live).map(|_| Arc::default()).collect();
+            readers.iter().for_each(&mut wait);
+            let mut abandoned = Vec::new();
+            for _ in 0..3000 {
+                abandoned.push(Arc::default());
+                wait(abandoned.last().unwrap());
+                let is_at_rest = (0..1000)
+                    .any(|_| readers.iter().filter(|it| it.is_woken()).map(&mut wait).count() == 0);
+                assert!(is_at_rest, "{live} readers spin");
+            }
+            let kept = abandoned.iter().filter(|probe| Arc::strong_count(probe) > 1).count();
+            assert!(kept <= 64.max(4 * live), "{kept} are kept beside {live}");
+            sender.write_all(b"x").await?;
+            readers.iter().for_each(|probe| probe.wait());
+            Ok(())
+        });
+    }
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::driver::Flag;
 use crate::scheduler::Host;
 use crate::shared::Shared;
 use crate::sys::kernel_thread::{self, CALLER, Cpus, Tid};
-use crate::sys::signal::Timer;
+use crate::sys::signal::{Clock, Timer};
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;
@@ -84,8 +84,8 @@ impl Activation {
     }
 
     pub(super) fn create_timers(&self, signal: i32) -> std::io::Result<()> {
-        self.cpu_timer.store(Timer::on_cpu_clock(signal, self.tid())?.0, SeqCst);
-        self.timer.store(Timer::on_monotonic_clock(signal, self.tid())?.0, SeqCst);
+        self.cpu_timer.store(Timer::new(Clock::Cpu, signal, self.tid())?.0, SeqCst);
+        self.timer.store(Timer::new(Clock::Monotonic, signal, self.tid())?.0, SeqCst);
         Ok(())
     }
 

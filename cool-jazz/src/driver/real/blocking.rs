@@ -7,7 +7,7 @@ use sched_policies::ThreadId;
 
 use super::activation::Standing;
 use super::{Me, upcall};
-use crate::driver::critical;
+use crate::critical;
 use crate::shared::{State, current};
 
 /// Runs `call`, without a processor if the caller is a step that an activation runs.

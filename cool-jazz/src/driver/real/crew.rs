@@ -8,6 +8,7 @@ use sched_policies::Time;
 
 use super::MAX_PROCESSORS;
 use super::activation::Activation;
+use super::lead::Lead;
 use super::staff::Staff;
 use super::wish::Due;
 use crate::driver::{Flag, Relay};
@@ -56,6 +57,7 @@ pub(crate) struct Crew {
 #[repr(align(64))]
 pub(super) struct Lane {
     pub(super) due: Due,
+    pub(super) lead: Lead,
     /// The kernel thread that last took it.
     pub(super) holder: AtomicI32,
 }
@@ -77,7 +79,7 @@ impl Lane {
 
 impl Crew {
     pub(crate) fn new(settings: Settings) -> io::Result<Crew> {
-        let lane = |_| Lane { due: Due::never(), holder: 0.into() };
+        let lane = |_| Lane { due: Due::never(), lead: Lead::default(), holder: 0.into() };
         let hosts = settings.most_workers + settings.most_homes;
         Ok(Crew {
             activations: (0..hosts).map(|_| OnceLock::new()).collect(),

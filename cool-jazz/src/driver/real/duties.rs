@@ -7,7 +7,7 @@ use super::activation::Standing;
 use crate::scheduler::Host;
 
 /// A system call that a decision needs.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Duty {
     /// Counted in the activation's `arming` until it is done.
     SetTimer(Host),
@@ -20,6 +20,7 @@ pub(super) enum Duty {
     Ring(Host),
     InterruptReactor,
     RingLookout(Time),
+    SettleLookout,
     WakeWatchdog,
 }
 
@@ -47,12 +48,20 @@ impl Duties {
         self.len += 1;
     }
 
-    /// Timers come first, since a kernel thread that is woken may take the caller's CPU at once.
     pub(crate) fn perform(&self, crew: &Crew) {
-        let duties = || self.list[..self.len].iter().flatten();
-        let is_timer = |duty: &&Duty| matches!(duty, Duty::SetTimer(_));
-        let in_order = duties().filter(is_timer).chain(duties().filter(|duty| !is_timer(duty)));
-        in_order.for_each(|duty| duty.perform(crew));
+        self.in_order().for_each(|duty| duty.perform(crew));
+    }
+
+    /// What could end a step comes before what could start one, since a kernel thread that is woken
+    /// may take the caller's CPU at once, and compute.
+    fn in_order(&self) -> impl Iterator<Item = Duty> {
+        let turn_of = |duty: &Duty| match duty {
+            Duty::SetTimer(_) => 0,
+            Duty::SettleLookout | Duty::RingLookout(_) => 1,
+            _ => 2,
+        };
+        let duties = self.list[..self.len].iter().flatten().copied();
+        (0..3).flat_map(move |turn| duties.clone().filter(move |duty| turn_of(duty) == turn))
     }
 }
 
@@ -78,7 +87,27 @@ impl Duty {
             Duty::Ring(host) => crew.activation(host).bell.raise(),
             Duty::InterruptReactor => crew.reactor.interrupt(),
             Duty::RingLookout(by) => crew.ring_lookout(by),
+            Duty::SettleLookout => drop(crew.lookout.get().inspect(|lookout| lookout.settle())),
             Duty::WakeWatchdog => crew.watchdog_bell.raise(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Duty::*;
+    use super::*;
+
+    #[test]
+    fn timers_and_the_lookout_are_seen_to_before_a_processor_is_woken() {
+        let host = Host::new(0);
+        let hand_over = HandOver { to: host, p: 0, is_leaving: false };
+        let (ring, settle) = (RingLookout(Time::ZERO), SettleLookout);
+        let list = [hand_over, InterruptReactor, settle, Ring(host), ring, SetTimer(host)];
+        let duties = Duties { list: list.map(Some), len: list.len() };
+        assert_eq!(
+            duties.in_order().collect::<Vec<_>>(),
+            [SetTimer(host), settle, ring, hand_over, InterruptReactor, Ring(host)]
+        );
     }
 }

@@ -42,10 +42,10 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
             return;
         }
         let State { scheduler, roster, .. } = locked.state();
-        let (scope, until) = roster.polling.look(scheduler, &roster.idle);
+        let (hears_all, until) = roster.brief_lookout(crew, |it, idle| it.look(scheduler, idle));
         drop(locked);
         let until = (until != Time::NEVER).then(|| until - Time::ZERO);
-        gathered = lookout.wait(scope, until, &mut harvest);
+        gathered = lookout.wait(hears_all, until, &mut harvest);
     }
 }
 
@@ -60,6 +60,7 @@ pub(super) fn deliver(
     let State { scheduler, roster, .. } = locked.state();
     if gathered == Scope::All {
         roster.polling.note_poll(scheduler.now());
+        scheduler.forget_strays_if(|| shared.crew().is_some_and(|crew| crew.reactor.is_empty()));
     }
     // It may have been meant for the processor that sleeps in the reactor.
     if std::mem::take(&mut harvest.has_rung) && roster.idle.is_reactor_taken() {

@@ -9,6 +9,7 @@
 //! | `activation` | One kernel thread's state, as others and its signal handler see it |
 //! | `standing` | Whether it holds a processor |
 //! | `wish` | When a processor is due, and when its holder's timer is to ring |
+//! | `lead` | How much earlier than that a preemption starts |
 //! | `crew` | All activations, the spares, and what each processor must do by when; no locks |
 //! | `roster` | Who holds each processor, and handing one over; under the scheduler's lock |
 //! | `idle` | When idle processors are woken |
@@ -26,6 +27,7 @@ pub(crate) mod blocking;
 mod crew;
 mod duties;
 mod idle;
+mod lead;
 pub(super) mod lookout;
 mod polling;
 mod processor;

@@ -22,8 +22,9 @@ const PATIENCE: Duration = Duration::from_millis(4);
 pub(super) struct Polling {
     /// When anybody last polled all descriptors.
     polled_at: Time,
-    /// What the lookout waits for, and until when.
-    scope: Scope,
+    /// What the lookout waits for, and until when. Only the second changes without waking it.
+    hears_all: bool,
+    hears_urgent: bool,
     looks_at: Time,
     /// The most that was needed since its last look. It keeps that up for one more, because the
     /// need lapses whenever an urgent listener runs.
@@ -32,8 +33,13 @@ pub(super) struct Polling {
 
 impl Polling {
     pub(super) fn new() -> Polling {
-        let scope = Scope::Nothing;
-        Polling { polled_at: Time::ZERO, scope, looks_at: Time::NEVER, needed: scope }
+        Polling {
+            polled_at: Time::ZERO,
+            hears_all: false,
+            hears_urgent: false,
+            looks_at: Time::NEVER,
+            needed: Scope::Nothing,
+        }
     }
 
     /// Whether `p`, which is between steps, should poll before it goes on.
@@ -49,29 +55,35 @@ impl Polling {
         self.polled_at = now;
     }
 
-    /// Decides, as the lock is released, whether the lookout must look sooner than it meant to.
+    pub(super) fn hears_urgent(&self) -> bool {
+        self.hears_urgent
+    }
+
+    /// Decides, as the lock is released, whether the lookout must look sooner than it meant to, and
+    /// whether it [hears urgent descriptors](Polling::hears_urgent).
     #[inline(never)]
     pub(super) fn review(&mut self, scheduler: &Scheduler, idle: &Idle) -> Option<Time> {
         let need = need(scheduler, idle);
         self.needed = self.needed.max(need);
-        let by = match self.scope {
-            Scope::All => Time::NEVER,
-            scope if scope < need => Time::ZERO,
-            _ => self.neglected_from(scheduler, idle),
+        // Or else each event would wake both it and the processor in the reactor.
+        self.hears_urgent =
+            !idle.is_reactor_taken() && (self.hears_urgent || need >= Scope::Urgent);
+        let by = match (self.hears_all, need) {
+            (true, _) => Time::NEVER,
+            (false, Scope::All) => Time::ZERO,
+            (false, _) => self.neglected_from(scheduler, idle),
         };
         (by < self.looks_at).then_some(by).inspect(|&by| self.looks_at = by)
     }
 
-    /// Tells the lookout what to wait for, and until when.
-    pub(super) fn look(&mut self, scheduler: &Scheduler, idle: &Idle) -> (Scope, Time) {
+    /// Tells the lookout whether to wait for all descriptors, and until when.
+    pub(super) fn look(&mut self, scheduler: &Scheduler, idle: &Idle) -> (bool, Time) {
         let (need, neglected_from) = (need(scheduler, idle), self.neglected_from(scheduler, idle));
         let needed = std::mem::replace(&mut self.needed, need).max(need);
-        (self.scope, self.looks_at) =
-            match needed == Scope::All || neglected_from <= scheduler.now() {
-                true => (Scope::All, Time::NEVER),
-                false => (needed, neglected_from),
-            };
-        (self.scope, self.looks_at)
+        self.hears_urgent = !idle.is_reactor_taken() && needed >= Scope::Urgent;
+        self.hears_all = needed == Scope::All || neglected_from <= scheduler.now();
+        self.looks_at = if self.hears_all { Time::NEVER } else { neglected_from };
+        (self.hears_all, self.looks_at)
     }
 
     /// When the lookout takes on all descriptors, unless somebody polls before.

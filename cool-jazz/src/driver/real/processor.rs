@@ -9,8 +9,8 @@ use sched_policies::{ThreadId, Time, Why};
 
 use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
-use super::{Crew, Me, lookout, staff};
-use crate::driver::{self, critical};
+use super::{Crew, Me, lead, lookout, staff};
+use crate::driver::{self, shield};
 use crate::scheduler::{Among, BoxedBody, Dispatch, Host, Step, Switch};
 use crate::shared::{Locked, Shared, State, current};
 use crate::sys;
@@ -73,6 +73,7 @@ impl<'a> Loop<'a> {
             match self.activation.standing() {
                 Standing::Holds(p) => {
                     self.me.take_place(p);
+                    self.crew.lane(p).lead.wait_out(sys::now);
                     return true;
                 }
                 _ if self.crew.is_stopping() => return true,
@@ -122,7 +123,7 @@ impl<'a> Loop<'a> {
                     let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
                     current::set_has_more(has_more);
                     locked.unlock();
-                    let step = critical::expose(self.me, is_preemptible, || {
+                    let step = shield::expose(self.me, is_preemptible, || {
                         driver::step(self.shared, thread, &mut body)
                     });
                     locked = self.shared.lock();
@@ -188,7 +189,7 @@ impl<'a> Loop<'a> {
             let since = locked.watch_step(thread);
             locked.unlock();
             usage::before_step(shared, thread, since);
-            let step = critical::expose(self.me, is_preemptible, || {
+            let step = shield::expose(self.me, is_preemptible, || {
                 driver::step_in_span(shared, thread, &mut body)
             });
             locked = shared.lock();
@@ -229,7 +230,8 @@ impl<'a> Loop<'a> {
         let State { scheduler, roster, .. } = locked.state();
         let (bed, until) = roster.idle.lie_down(p, scheduler, advice == Advice::Watch);
         // Work that comes in quick bursts would set the timer for a slice, and clear it, in each.
-        match self.activation.timer_wish() < scheduler.next_timer() {
+        // A wish within a lead of the next timer is for that, which now needs no signal.
+        match scheduler.next_timer() - self.activation.timer_wish() > lead::LONGEST {
             true => scheduler.ask_for_review(),
             false => roster.disarm(scheduler, self.crew, self.activation),
         }

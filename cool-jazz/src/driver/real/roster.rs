@@ -1,3 +1,5 @@
+mod plan;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -10,11 +12,6 @@ use super::polling::Polling;
 use super::{Crew, MAX_PROCESSORS};
 use crate::scheduler::{Among, Host, Scheduler};
 use crate::shared::current;
-use crate::sys;
-
-/// How long a thread that has just made a more urgent one ready, as by a reply, has to reach an
-/// await by itself. It nearly always does, at a hundredth of the cost of a preemption.
-const GRACE: Duration = Duration::from_micros(50);
 
 /// Which activation holds each processor. It lives under the scheduler's lock.
 pub(crate) struct Roster {
@@ -72,7 +69,7 @@ impl Roster {
             is_crowded = scheduler.has_affinities();
         }
         if scheduler.has_listeners()
-            && let Some(by) = self.polling.review(scheduler, &self.idle)
+            && let Some(by) = self.brief_lookout(crew, |it, idle| it.review(scheduler, idle))
         {
             self.duties.push(Duty::RingLookout(by), crew);
         }
@@ -88,7 +85,7 @@ impl Roster {
             self.plan(scheduler, crew, is_needed);
         }
         scheduler.end_calm();
-        let is_planned = || waits_from == Time::ZERO && scheduler.known_processors() == 1;
+        let is_planned = || waits_from == Time::ZERO && scheduler.processors() == 1;
         let looks_at = match is_crowded {
             false => self.idle.next_look(),
             true if crew.settings.signal.is_none() => is_planned().then_some(Time::NEVER),
@@ -100,6 +97,21 @@ impl Roster {
             scheduler.begin_calm(p, looks_at);
             self.calm_keeper = current::activation_number();
         }
+    }
+
+    /// Lets `decide` change what the lookout waits for, and passes that on.
+    pub(super) fn brief_lookout<T>(
+        &mut self,
+        crew: &Crew,
+        decide: impl FnOnce(&mut Polling, &Idle) -> T,
+    ) -> T {
+        let heard_urgent = self.polling.hears_urgent();
+        let decision = decide(&mut self.polling, &self.idle);
+        if self.polling.hears_urgent() != heard_urgent {
+            crew.lookout.get().inspect(|lookout| lookout.hear_urgent(!heard_urgent));
+            self.duties.push(Duty::SettleLookout, crew);
+        }
+        decision
     }
 
     pub(super) fn holder(&self, p: usize) -> Option<Host> {
@@ -257,42 +269,6 @@ impl Roster {
     fn wake_watchdog(&mut self, crew: &Crew) {
         self.watchdog_rests_until = Time::ZERO;
         self.duties.push(Duty::WakeWatchdog, crew);
-    }
-
-    /// Publishes when each processor is due to be taken, and sees that a signal comes by then.
-    #[inline(never)]
-    fn plan(&mut self, scheduler: &mut Scheduler, crew: &Crew, is_needed: bool) {
-        if is_needed && crew.settings.signal.is_some() {
-            let with_slices = crew.can_afford_slices(scheduler.processors());
-            scheduler.plan_interruptions(with_slices, |p, due| self.publish(crew, p, due));
-        } else {
-            scheduler.forget_plan();
-            members(std::mem::take(&mut self.published))
-                .for_each(|p| crew.lane(p).due.set(Time::NEVER));
-        }
-    }
-
-    #[inline]
-    fn publish(&mut self, crew: &Crew, p: usize, mut due: Time) {
-        let lane = crew.lane(p);
-        if due == Time::NEVER {
-            self.published &= !(1 << p);
-            return lane.due.set(due);
-        }
-        let is_own = own_holding(crew) == Some(p);
-        if due == Time::ZERO && is_own {
-            due = lane.due().min(sys::now() + GRACE);
-        }
-        self.published |= 1 << p;
-        match is_own {
-            true => lane.due.set(due),
-            false => lane.due.announce(due),
-        }
-        let Some(holder) = self.holders[p].map(|host| crew.activation(host)) else { return };
-        let is_holder = matches!(holder.standing(), Standing::Holds(_) | Standing::Promised(_));
-        if is_holder && holder.want_timer(due) {
-            self.duties.push(Duty::SetTimer(holder.host), crew);
-        }
     }
 }
 

@@ -1,25 +1,29 @@
 //! Starting and ending a runtime's kernel threads. Nothing here is on the dispatch path.
 
+mod career;
+
 use std::collections::BTreeSet;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use cool_jazz_io_reactor::host::Lookout;
 use sched_policies::Time;
 
+use self::career::{be_activation, be_aide};
 use super::activation::Activation;
-use super::{Crew, Me, lookout, processor, upcall, watchdog};
+use super::{Crew, lookout, upcall, watchdog};
+use crate::critical;
 use crate::driver::home::no_more_homes;
-use crate::driver::{critical, residents};
-use crate::error::{StartError, contain};
+use crate::error::StartError;
 use crate::scheduler::Host;
-use crate::shared::{Shared, State, current};
-use crate::stack::SignalStack;
-use crate::sys::kernel_thread::{self, Cpus};
-use crate::sys::{self, signal};
+use crate::shared::{Shared, current};
+use crate::sys::{self, kernel_thread, signal};
+
+/// How often a shutdown that has to wait stands in for the aides.
+const STAND_IN: Duration = Duration::from_millis(10);
 
 /// As much as a main thread has, because a handler's code may have been written for one.
 const STACK_SIZE: usize = 8 << 20;
@@ -72,12 +76,34 @@ impl Book {
         self.in_use.range(crew.settings.most_workers..).count()
     }
 
-    fn spawn(&mut self, name: String, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    /// `body` runs once the book is unlocked, so whatever priority it takes is not overwritten.
+    fn spawn(
+        &mut self,
+        shared: &Arc<Shared>,
+        name: String,
+        body: impl FnOnce(Arc<Shared>) + Send + 'static,
+    ) -> io::Result<()> {
         self.kernel_threads.retain(|kernel_thread| !kernel_thread.is_finished());
+        let priority = shared.crew().and_then(|crew| crew.settings.kernel_priority);
         let builder = std::thread::Builder::new().name(name).stack_size(STACK_SIZE);
-        self.kernel_threads.push(builder.spawn(body)?);
+        let shared = shared.clone();
+        let kernel_thread = builder.spawn(move || {
+            drop(shared.crew().map(|crew| crew.staff.book()));
+            body(shared);
+        })?;
+        priority.inspect(|&priority| raise_above_processors(&kernel_thread, priority));
+        self.kernel_threads.push(kernel_thread);
         Ok(())
     }
+}
+
+/// A new kernel thread inherits no priority, and would get no CPU to raise itself while the
+/// processors compute. An aide stays above them, and an activation comes down as it sets up.
+fn raise_above_processors(kernel_thread: &JoinHandle<()>, priority: u8) {
+    let Some(tid) = kernel_thread::tid_of(kernel_thread) else { return };
+    // An activation meets a refusal again, and reports it.
+    let _ = kernel_thread::set_real_time_priority(tid, priority.saturating_add(1))
+        .or_else(|_| kernel_thread::set_real_time_priority(tid, priority));
 }
 
 /// Starts a new runtime's kernel threads, and waits until they are set up.
@@ -95,8 +121,8 @@ pub(crate) fn start(
             .map_err(|e| StartError::system("start a processor", e))?;
     }
     crew.staff.wait(Time::NEVER, |book| book.starting.is_empty());
-    let (mut book, for_watchdog) = (crew.staff.book(), shared.clone());
-    let started = book.spawn("jazz-watchdog".into(), move || be_aide(&for_watchdog, watchdog::run));
+    let mut book = crew.staff.book();
+    let started = book.spawn(shared, "jazz-watchdog".into(), |it| be_aide(&it, watchdog::run));
     started.map_err(|error| StartError::system("start the watchdog", error))?;
     book.aides += 1;
     drop(book);
@@ -111,17 +137,25 @@ pub(crate) fn start(
 pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
     shared.lock().begin_shutdown();
     crew.stop();
+    shared.lock().ring_abandoned_timers();
     let (mut book, here) = (crew.staff.book(), std::thread::current().id());
     let own = book.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
     drop(book);
     let is_empty = |book: &Book| book.in_use.len() + book.aides <= own;
-    let is_done = crew.staff.wait(until, is_empty);
+    let is_done = loop {
+        let is_done = crew.staff.wait(until.min(sys::now() + STAND_IN), is_empty);
+        // The aides have stopped, and a step may be blocking on a descriptor or a notifier.
+        lookout::evict(crew);
+        crew.relay.run();
+        if is_done || sys::now() >= until {
+            break is_done;
+        }
+    };
     let kernel_threads = std::mem::take(&mut crew.staff.book().kernel_threads);
     for kernel_thread in kernel_threads.into_iter().filter(|_| is_done) {
         // One panics only on a broken internal rule, which the panic hook has reported.
         drop(kernel_thread.join());
     }
-    lookout::evict(crew);
     is_done
 }
 
@@ -130,8 +164,8 @@ pub(super) fn start_lookout(shared: &Arc<Shared>, crew: &Crew) -> io::Result<()>
     critical::run(|| {
         let mut book = crew.staff.book();
         if crew.lookout.get().is_none() && !crew.is_stopping() {
-            let (post, shared) = (Lookout::new(&crew.reactor)?, shared.clone());
-            book.spawn("jazz-lookout".into(), move || be_aide(&shared, lookout::run))?;
+            let post = Lookout::new(&crew.reactor)?;
+            book.spawn(shared, "jazz-lookout".into(), |it| be_aide(&it, lookout::run))?;
             book.aides += 1;
             crew.lookout.get_or_init(|| post);
         }
@@ -191,13 +225,13 @@ fn start_activation(shared: &Arc<Shared>, crew: &Crew, is_home: bool) -> io::Res
         let index =
             hosts.find(|index| !book.in_use.contains(index)).filter(|_| !crew.is_stopping());
         let Some(index) = index else { return Ok(None) };
-        let (shared, activation) = (shared.clone(), crew.activation_for(Host::new(index)));
+        let activation = crew.activation_for(Host::new(index));
         let name = if is_home {
             format!("jazz-home-{}", index - workers)
         } else {
             format!("jazz-{index}")
         };
-        let started = book.spawn(name, move || be_activation(shared, activation));
+        let started = book.spawn(shared, name, |it| be_activation(it, activation));
         crew.counts.failed_starts.fetch_add(started.is_err().into(), Relaxed);
         started?;
         book.in_use.insert(index);
@@ -205,107 +239,4 @@ fn start_activation(shared: &Arc<Shared>, crew: &Crew, is_home: bool) -> io::Res
         crew.workers.fetch_add(usize::from(!is_home), Relaxed);
         Ok(Some(Host::new(index)))
     })
-}
-
-fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
-    critical::enter();
-    let signal_stack = SignalStack::install();
-    let mut me = Me { shared, activation, cpus: None };
-    let refusals = set_up(&mut me, signal_stack.as_ref().err());
-    let (crew, host) = (me.crew(), me.activation.host);
-    // A home is given a processor only when one of its threads is chosen.
-    if !me.activation.is_home {
-        let mut locked = me.shared.lock();
-        let State { scheduler, roster, .. } = locked.state();
-        roster.stand_by(scheduler, crew, &me.activation);
-    }
-    crew.staff.amend(|book| {
-        book.starting.remove(&host.index());
-        let all = &mut book.refusals;
-        all.preemption = all.preemption.take().or(refusals.preemption);
-        all.pinning = all.pinning.take().or(refusals.pinning);
-        all.kernel_priority = all.kernel_priority.take().or(refusals.kernel_priority);
-    });
-    let _leaving = Leaving(crew, Some(&me.activation));
-    me.shared.tracer.in_scope(|| {
-        current::serve(&me, || {
-            // Unwinding would lose a processor, and free what a suspended section still borrows.
-            if catch_unwind(AssertUnwindSafe(|| processor::run(&me))).is_err() {
-                std::process::abort();
-            }
-            me.activation.delete_timers();
-            residents::evict_all();
-            let mut locked = me.shared.lock();
-            if locked.is_shut_down() {
-                locked.cancel_all(|home| home == host);
-            }
-        });
-    });
-}
-
-fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
-    let settings = &me.shared.crew().expect("only a real runtime has activations").settings;
-    let text = |result: io::Result<()>| result.err().map(|error| error.to_string());
-    let mut refusals = Refusals::default();
-    // A home may have been started by a handler on a pinned processor, and has its CPUs.
-    if let Some(cpus) = &settings.allowed_cpus {
-        let _ = cpus.confine(kernel_thread::CALLER);
-    }
-    kernel_thread::remove_timer_slack();
-    refusals.kernel_priority =
-        settings.kernel_priority.and_then(|it| text(kernel_thread::set_real_time_priority(it)));
-    if let Some(hook) = &settings.on_start {
-        contain(hook);
-    }
-    me.cpus = Cpus::allowed();
-    me.activation.adopt_caller(me.cpus.as_ref());
-    refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
-        let refusal = text(Cpus::only(cpu).confine(kernel_thread::CALLER))?;
-        Some(format!("CPU {cpu}: {refusal}"))
-    });
-    if let (Some(cpus), false) = (me.cpus, settings.cpus.is_empty()) {
-        let _ = cpus.confine(kernel_thread::CALLER);
-    }
-    if let Some(signal) = settings.signal {
-        signal::unblock(signal);
-        refusals.preemption = match no_signal_stack {
-            Some(error) => Some(format!("no signal stack: {error}")),
-            None => {
-                text(me.activation.create_timers(signal)).map(|error| format!("no timer: {error}"))
-            }
-        };
-    }
-    refusals
-}
-
-fn be_aide(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &Crew)) {
-    let Some(crew) = shared.crew() else { return };
-    let _leaving = Leaving(crew, None);
-    // It may have been started by a handler on a pinned processor.
-    if let Some(cpus) = &crew.settings.allowed_cpus {
-        let _ = cpus.confine(kernel_thread::CALLER);
-    }
-    // It must be able to run while the processors compute.
-    let above =
-        crew.settings.kernel_priority.map(|priority| [priority.saturating_add(1), priority]);
-    let mut priorities = above.into_iter().flatten();
-    if !priorities.any(|priority| kernel_thread::set_real_time_priority(priority).is_ok()) {
-        kernel_thread::ask_for_short_slices();
-    }
-    shared.tracer.in_scope(|| current::enter(shared, || run(shared, crew)));
-}
-
-/// Strikes an activation or an aide from the book, however its kernel thread ends.
-struct Leaving<'a>(&'a Crew, Option<&'a Activation>);
-
-impl Drop for Leaving<'_> {
-    fn drop(&mut self) {
-        self.0.staff.amend(|book| match self.1 {
-            None => book.aides -= 1,
-            Some(activation) => {
-                book.in_use.remove(&activation.host.index());
-                self.0.workers.fetch_sub(usize::from(!activation.is_home), Relaxed);
-            }
-        });
-    }
 }

@@ -15,8 +15,9 @@ use sched_policies::Time;
 
 use super::Me;
 use super::activation::Standing;
-use crate::driver::critical;
+use crate::critical;
 use crate::shared::current;
+use crate::sys::signal::Clock;
 use crate::sys::{self, kernel_thread};
 
 /// How often a parked handler gets a loan, while few are parked.
@@ -31,10 +32,13 @@ const FIRST_LOOK: Duration = Duration::from_micros(400);
 const RETRY: Duration = Duration::from_millis(1);
 
 /// `is_waiting` tells whether the signal broke into a blocking system call.
-pub(super) fn on_signal(is_waiting: bool) {
+pub(super) fn on_signal(clock: Clock, is_waiting: bool) {
     current::with_activation(|me| {
         let Some(me) = me else { return };
-        me.activation.forget_timer();
+        if me.activation.forget_timer() && clock == Clock::Cpu {
+            // That timer is not spent, and with no wish a declared call would not clear it.
+            me.activation.set_timer();
+        }
         if !critical::defer() {
             answer(me, is_waiting);
         }
@@ -42,7 +46,7 @@ pub(super) fn on_signal(is_waiting: bool) {
 }
 
 /// Answers a signal that was put off.
-pub(in crate::driver) fn answer_late() {
+pub(super) fn answer_late() {
     current::with_activation(|me| {
         me.inspect(|me| sys::keeping_errno(|| answer(me, false))).is_some()
     });
@@ -103,6 +107,7 @@ fn give_up(me: &Me, p: usize, is_waiting: bool) -> bool {
     let next = if is_waiting { Standing::Adrift } else { Standing::Parked };
     if me.activation.change(Standing::Holds(p), next) {
         spare.draw_here();
+        crew.lane(p).lead.note_preemption();
         crew.lane(p).holder.store(spare.tid(), Relaxed);
         spare.set(Standing::Holds(p));
         spare.bell.raise();

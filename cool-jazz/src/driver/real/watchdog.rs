@@ -43,6 +43,7 @@ struct Suspect {
 #[derive(Clone, Copy)]
 struct Reading {
     tid: Tid,
+    steps: u64,
     computed: Duration,
     at: Time,
 }
@@ -123,7 +124,7 @@ impl Watchdog<'_> {
     /// Takes `p` from a holder that waits in the kernel, is stuck in a long call, or gets no CPU.
     fn relieve(&mut self, p: usize, suspect: Suspect) {
         let holder = self.crew.activation(suspect.holder);
-        if !suspect.is_overdue && !self.is_asleep(p, holder.tid()) {
+        if !suspect.is_overdue && !self.is_asleep(p, holder.tid(), suspect.steps) {
             return;
         }
         let mut locked = self.shared.lock();
@@ -144,15 +145,19 @@ impl Watchdog<'_> {
 
     /// Asking `/proc` takes a holder's CPU for tens of microseconds, so one that has computed for
     /// nearly all the time since the last look is spared that.
-    fn is_asleep(&mut self, p: usize, tid: Tid) -> bool {
-        let new =
-            kernel_thread::cpu_time(tid).map(|computed| Reading { tid, computed, at: sys::now() });
-        let old = std::mem::replace(&mut self.readings[p], new);
-        let has_computed = old.zip(new).is_some_and(|(old, new)| {
+    ///
+    /// Without `/proc`, or a descriptor to open it with, one that has hardly computed in one and the
+    /// same step counts as asleep, though it may only be short of a CPU.
+    fn is_asleep(&mut self, p: usize, tid: Tid, steps: u64) -> bool {
+        let Some(computed) = kernel_thread::cpu_time(tid) else { return false };
+        let new = Reading { tid, steps, computed, at: sys::now() };
+        let (mut has_computed, mut has_rested) = (false, false);
+        if let Some(old) = self.readings[p].replace(new).filter(|old| old.tid == tid) {
             let (computed, elapsed) = (new.computed.saturating_sub(old.computed), new.at - old.at);
-            old.tid == tid && computed + PERIOD / 10 >= elapsed
-        });
-        !has_computed && kernel_thread::is_asleep(tid) == Some(true)
+            has_computed = computed + PERIOD / 10 >= elapsed;
+            has_rested = old.steps == steps && computed < elapsed / 4;
+        }
+        !has_computed && kernel_thread::is_asleep(tid).unwrap_or(has_rested)
     }
 
     fn report_cap(&mut self) {

@@ -8,17 +8,18 @@ use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time};
 
+use super::Dice;
 use crate::scheduler::{Among, BoxedBody, Step};
 use crate::shared::{Locked, Shared, State, World};
 
 pub(crate) struct Simulator {
     /// The state of a SplitMix64 generator, which orders the processors' steps within an instant.
-    random: u64,
+    dice: Dice,
 }
 
 impl Simulator {
     pub(crate) fn new(seed: u64) -> Simulator {
-        Simulator { random: seed }
+        Simulator { dice: Dice(seed) }
     }
 
     /// Does one thing that can happen at this instant. False if there is none.
@@ -89,10 +90,7 @@ impl Simulator {
     }
 
     fn choose(&mut self, processors: Vec<usize>) -> Option<usize> {
-        self.random = self.random.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.random ^ (self.random >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        let index = (mixed ^ (mixed >> 31)).checked_rem(processors.len() as u64)?;
+        let index = self.dice.roll().checked_rem(processors.len() as u64)?;
         Some(processors[index as usize])
     }
 }

@@ -199,7 +199,7 @@ impl Scheduler {
                 observers.threads.at(id.index()).running_since = Some(self.now);
             }
             self.events.observers = Some(observers);
-            self.review_listeners();
+            self.review_audience();
         }
         self.events.observers.as_mut().expect("they have just been made")
     }
@@ -209,7 +209,7 @@ impl Scheduler {
             |it: &mut Box<Observers>| it.tape.is_none() && it.counts.is_none() && !it.follows_spans;
         if let Some(observers) = self.events.observers.take_if(is_idle) {
             self.drop_later(observers);
-            self.review_listeners();
+            self.review_audience();
         }
     }
 }

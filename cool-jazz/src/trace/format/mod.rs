@@ -5,6 +5,8 @@
 
 #![allow(missing_docs)]
 
+#[cfg(test)]
+mod frozen;
 mod read;
 mod records;
 pub mod snapshot;
@@ -16,7 +18,7 @@ pub use self::read::{Entry, Reader, Thread};
 pub(crate) use self::records::Frame;
 pub use self::records::{Kind, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
 
-/// It changes only if an older reader would go wrong. New tags and fields do not change it.
+/// It changes only if an older reader would go wrong. New tags do not change it.
 const VERSION: u16 = 1;
 const TRACE_MAGIC: &[u8; 8] = b"JAZZTRAC";
 

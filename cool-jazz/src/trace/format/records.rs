@@ -1,4 +1,7 @@
-//! Every record of a trace. A tag keeps its meaning for good, and new fields go at the end.
+//! Every record of a trace.
+//!
+//! A tag keeps its meaning, its fields and their words for good, so anything new takes a new tag.
+//! Old traces would lack a new field, old readers a new word, and either ends the reading.
 
 use std::fmt;
 use std::time::Duration;

@@ -36,7 +36,11 @@ fn compute(simulation: &Simulation, priority: i32) {
 fn scope(simulation: &Simulation) -> Scope {
     let (mut polling, locked) = (Polling::new(), simulation.shared.lock());
     polling.note_poll(locked.now());
-    polling.look(&locked, &Idle::new(Duration::ZERO)).0
+    match (polling.look(&locked, &Idle::new(Duration::ZERO)).0, polling.hears_urgent()) {
+        (true, _) => Scope::All,
+        (false, true) => Scope::Urgent,
+        (false, false) => Scope::Nothing,
+    }
 }
 
 #[test]
@@ -76,7 +80,7 @@ fn a_listener_that_is_lifted_while_it_waits_is_watched() {
 }
 
 #[test]
-fn a_wait_outlasts_the_next_step_only_with_a_foreign_waker_and_never_the_thread() {
+fn a_wait_outlasts_the_next_step_and_the_thread_only_with_a_foreign_waker() {
     for (has_own_waker, expected) in [(true, Scope::Nothing), (false, Scope::Urgent)] {
         let simulation = simulation();
         let listener = simulation.task("listener").priority(1).spawn(async move {
@@ -90,24 +94,61 @@ fn a_wait_outlasts_the_next_step_only_with_a_foreign_waker_and_never_the_thread(
         simulation.run_until(LONG / 3).unwrap();
         assert_eq!(scope(&simulation), expected);
         simulation.run_until(LONG / 3).unwrap();
-        assert!(!simulation.shared.lock().has_listeners());
+        assert_eq!(scope(&simulation), Scope::Nothing);
+        let mut locked = simulation.shared.lock();
+        locked.forget_strays_if(|| false);
+        assert_eq!(locked.has_listeners(), !has_own_waker);
+        locked.forget_strays_if(|| true);
+        assert!(!locked.has_listeners());
     }
 }
 
 #[test]
-fn the_lookout_is_rung_at_once_for_a_threat_and_otherwise_when_polls_are_overdue() {
+fn the_lookout_hears_a_threat_at_once_and_is_rung_when_polls_are_overdue() {
     let (mut polling, idle) = (Polling::new(), Idle::new(Duration::ZERO));
     let (simulation, overdue) = (simulation(), Time::ZERO + PATIENCE);
     start_listener(&simulation, 0);
     compute(&simulation, 0);
     assert_eq!(polling.review(&simulation.shared.lock(), &idle), Some(overdue));
     assert_eq!(polling.review(&simulation.shared.lock(), &idle), None);
+    assert!(!polling.hears_urgent());
 
     start_listener(&simulation, 1);
     simulation.run_until(Duration::ZERO).unwrap();
-    assert_eq!(polling.review(&simulation.shared.lock(), &idle), Some(Time::ZERO));
-    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (Scope::Urgent, overdue));
+    assert_eq!(polling.review(&simulation.shared.lock(), &idle), None);
+    assert!(polling.hears_urgent());
+    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (false, overdue));
 
     simulation.run_until(overdue).unwrap();
-    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (Scope::All, Time::NEVER));
+    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (true, Time::NEVER));
+}
+
+#[test]
+fn the_lookout_is_rung_at_once_for_a_plain_listener_that_could_preempt() {
+    let simulation = simulation();
+    start_listener(&simulation, 0);
+    compute(&simulation, -1);
+    let by = Polling::new().review(&simulation.shared.lock(), &Idle::new(Duration::ZERO));
+    assert_eq!(by, Some(Time::ZERO));
+}
+
+#[test]
+fn the_lookout_hears_nothing_while_a_processor_sleeps_in_the_reactor() {
+    let (mut polling, mut idle) = (Polling::new(), Idle::new(Duration::ZERO));
+    let simulation = simulation();
+    start_listener(&simulation, 1);
+    compute(&simulation, 0);
+    let mut locked = simulation.shared.lock();
+    polling.review(&locked, &idle);
+    assert!(polling.hears_urgent());
+
+    idle.lie_down(0, &mut locked, false);
+    polling.review(&locked, &idle);
+    assert!(!polling.hears_urgent());
+    assert_eq!(polling.look(&locked, &idle), (false, Time::NEVER));
+    assert!(!polling.hears_urgent());
+
+    idle.get_up(0, &mut locked);
+    polling.review(&locked, &idle);
+    assert!(polling.hears_urgent());
 }

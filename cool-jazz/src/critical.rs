@@ -4,15 +4,11 @@
 //! Only this kernel thread and its signal handler use these values, so they need to be ordered
 //! against the compiler and not against other CPUs.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
 
-use super::real::{Me, upcall};
-use crate::shared::current;
 use crate::sys;
-
-/// The shield of a thread that is never preempted. No number of stray guards wears it down.
-const FOR_LIFE: u32 = 1 << 30;
 
 struct Critical {
     /// How many of the runtime's own critical sections this is in.
@@ -20,12 +16,23 @@ struct Critical {
     /// How many times the running thread has turned preemption off.
     shields: AtomicU32,
     is_pending: AtomicBool,
+    answer: Cell<fn()>,
 }
 
 thread_local! {
     static CRITICAL: Critical = const {
-        Critical { depth: AtomicU32::new(0), shields: AtomicU32::new(0), is_pending: AtomicBool::new(false) }
+        Critical {
+            depth: AtomicU32::new(0),
+            shields: AtomicU32::new(0),
+            is_pending: AtomicBool::new(false),
+            answer: Cell::new(|| ()),
+        }
     };
+}
+
+/// Sets how this kernel thread answers a signal that was put off.
+pub(crate) fn answer_with(answer: fn()) {
+    CRITICAL.with(|it| it.answer.set(answer));
 }
 
 #[inline(always)]
@@ -72,33 +79,19 @@ impl<T> Lock<T> {
     }
 }
 
-/// Runs a thread's step from an activation's loop, all the rest of which is critical.
-#[inline(always)]
-pub(super) fn expose<R>(me: &Me, is_preemptible: bool, step: impl FnOnce() -> R) -> R {
-    me.publish_shield(!is_preemptible);
-    CRITICAL.with(|it| it.shields.store(if is_preemptible { 0 } else { FOR_LIFE }, Relaxed));
-    leave();
-    let result = step();
-    compiler_fence(SeqCst);
-    enter();
-    result
-}
-
 #[inline]
 pub(crate) fn shields() -> u32 {
     CRITICAL.with(|it| it.shields.load(Relaxed))
 }
 
-#[inline]
-pub(crate) fn set_shields(shields: u32) {
-    compiler_fence(SeqCst);
+/// Unless it is in a critical section, the caller then owes [`answer_if_pending`].
+#[inline(always)]
+pub(crate) fn store_shields(shields: u32) {
     CRITICAL.with(|it| it.shields.store(shields, Relaxed));
-    current::with_activation(|me| me.inspect(|me| me.publish_shield(shields > 0)).is_some());
-    answer_if_pending();
 }
 
 /// Notes a signal, and returns true, if it cannot be answered here.
-pub(super) fn defer() -> bool {
+pub(crate) fn defer() -> bool {
     CRITICAL.with(|it| {
         let is_deferred = it.depth.load(Relaxed) | it.shields.load(Relaxed) != 0;
         if is_deferred {
@@ -109,7 +102,7 @@ pub(super) fn defer() -> bool {
 }
 
 #[inline(always)]
-fn answer_if_pending() {
+pub(crate) fn answer_if_pending() {
     compiler_fence(SeqCst);
     if CRITICAL.with(|it| it.is_pending.load(Relaxed)) {
         answer_pending();
@@ -123,7 +116,7 @@ fn answer_pending() {
         {
             enter();
             it.is_pending.store(false, Relaxed);
-            upcall::answer_late();
+            it.answer.get()();
             compiler_fence(SeqCst);
             it.depth.store(0, Relaxed);
             compiler_fence(SeqCst);

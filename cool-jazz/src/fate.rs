@@ -1,14 +1,26 @@
 //! How a thread has ended, for those who watch it and do not join it.
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use sched_policies::ThreadId;
 
-use crate::driver::critical::Lock;
+use crate::critical::Lock;
 use crate::error::{contain, describe};
 
-type Watcher = Box<dyn FnOnce(Exit) + Send>;
+/// What a watcher is of no use without.
+type Audience = Weak<dyn Send + Sync>;
+
+struct Watcher {
+    tell: Box<dyn FnOnce(Exit) + Send>,
+    audience: Option<Audience>,
+}
+
+impl Watcher {
+    fn is_useless(&self) -> bool {
+        self.audience.as_ref().is_some_and(|it| it.strong_count() == 0)
+    }
+}
 
 /// It outlives its thread, for as long as a [`Control`](crate::thread::Control) does.
 pub(crate) struct Fate {
@@ -46,7 +58,7 @@ impl Fate {
     /// Tells the watchers, and any that come later, that the thread has ended.
     pub(crate) fn seal(&self) {
         for watcher in self.watchers.with(Option::take).into_iter().flatten() {
-            contain(|| watcher(self.exit()));
+            contain(|| (watcher.tell)(self.exit()));
         }
     }
 
@@ -54,15 +66,33 @@ impl Fate {
         self.watchers.with(|watchers| watchers.is_none())
     }
 
-    pub(crate) fn watch(&self, watcher: impl FnOnce(Exit) + Send + 'static) {
-        let mut watcher: Option<Watcher> = Some(Box::new(watcher));
-        self.watchers.with(|watchers| watchers.iter_mut().for_each(|it| it.extend(watcher.take())));
-        watcher.into_iter().for_each(|watcher| watcher(self.exit()));
+    pub(crate) fn watch(
+        &self,
+        audience: Option<Audience>,
+        tell: impl FnOnce(Exit) + Send + 'static,
+    ) {
+        let mut watcher = Some(Watcher { tell: Box::new(tell), audience });
+        let useless = self.watchers.with(|watchers| {
+            let watchers = watchers.as_mut()?;
+            let useless = (watchers.len() == watchers.capacity()).then(|| weed(watchers));
+            watchers.extend(watcher.take());
+            useless
+        });
+        // Their destructors are the user's code.
+        drop(useless);
+        watcher.into_iter().for_each(|watcher| (watcher.tell)(self.exit()));
     }
 
     fn exit(&self) -> Exit {
         Exit { name: self.name.clone(), cause: self.cause.get().cloned() }
     }
+}
+
+/// Takes out the useless watchers, and leaves room for as many as stay, so that it is rarely needed.
+fn weed(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
+    let useless = watchers.extract_if(.., |it| it.is_useless()).collect();
+    watchers.reserve(watchers.len());
+    useless
 }
 
 /// How a thread has ended; see [`Control::on_exit`](crate::thread::Control::on_exit). It displays as a

@@ -1,0 +1,118 @@
+//! What a kernel thread of the runtime does itself, before and after its work.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Refusals;
+use crate::critical;
+use crate::driver::real::activation::Activation;
+use crate::driver::real::{Crew, Me, processor, upcall};
+use crate::driver::residents;
+use crate::error::contain;
+use crate::shared::{Shared, State, current};
+use crate::stack::SignalStack;
+use crate::sys::kernel_thread::{self, Cpus};
+use crate::sys::signal;
+
+pub(super) fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
+    critical::enter();
+    critical::answer_with(upcall::answer_late);
+    let signal_stack = SignalStack::install();
+    let mut me = Me { shared, activation, cpus: None };
+    let refusals = set_up(&mut me, signal_stack.as_ref().err());
+    let (crew, host) = (me.crew(), me.activation.host);
+    // A home is given a processor only when one of its threads is chosen.
+    if !me.activation.is_home {
+        let mut locked = me.shared.lock();
+        let State { scheduler, roster, .. } = locked.state();
+        roster.stand_by(scheduler, crew, &me.activation);
+    }
+    crew.staff.amend(|book| {
+        book.starting.remove(&host.index());
+        let all = &mut book.refusals;
+        all.preemption = all.preemption.take().or(refusals.preemption);
+        all.pinning = all.pinning.take().or(refusals.pinning);
+        all.kernel_priority = all.kernel_priority.take().or(refusals.kernel_priority);
+    });
+    let _leaving = Leaving(crew, Some(&me.activation));
+    me.shared.tracer.in_scope(|| {
+        current::serve(&me, || {
+            // Unwinding would lose a processor, and free what a suspended section still borrows.
+            if catch_unwind(AssertUnwindSafe(|| processor::run(&me))).is_err() {
+                std::process::abort();
+            }
+            me.activation.delete_timers();
+            residents::evict_all();
+            let mut locked = me.shared.lock();
+            if locked.is_shut_down() {
+                locked.cancel_all(|home| home == host);
+            }
+        });
+    });
+}
+
+fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
+    let settings = &me.shared.crew().expect("only a real runtime has activations").settings;
+    let text = |result: io::Result<()>| result.err().map(|error| error.to_string());
+    let mut refusals = Refusals::default();
+    // A home may have been started by a handler on a pinned processor, and has its CPUs.
+    if let Some(cpus) = &settings.allowed_cpus {
+        let _ = cpus.confine(kernel_thread::CALLER);
+    }
+    kernel_thread::remove_timer_slack();
+    kernel_thread::give_up_short_slices();
+    refusals.kernel_priority = settings
+        .kernel_priority
+        .and_then(|it| text(kernel_thread::set_real_time_priority(kernel_thread::CALLER, it)));
+    if let Some(hook) = &settings.on_start {
+        contain(hook);
+    }
+    me.cpus = Cpus::allowed();
+    me.activation.adopt_caller(me.cpus.as_ref());
+    refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
+        let refusal = text(Cpus::only(cpu).confine(kernel_thread::CALLER))?;
+        Some(format!("CPU {cpu}: {refusal}"))
+    });
+    if let (Some(cpus), false) = (me.cpus, settings.cpus.is_empty()) {
+        let _ = cpus.confine(kernel_thread::CALLER);
+    }
+    if let Some(signal) = settings.signal {
+        signal::unblock(signal);
+        refusals.preemption = match no_signal_stack {
+            Some(error) => Some(format!("no signal stack: {error}")),
+            None => {
+                text(me.activation.create_timers(signal)).map(|error| format!("no timer: {error}"))
+            }
+        };
+    }
+    refusals
+}
+
+pub(super) fn be_aide(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &Crew)) {
+    let Some(crew) = shared.crew() else { return };
+    let _leaving = Leaving(crew, None);
+    // It may have been started by a handler on a pinned processor.
+    if let Some(cpus) = &crew.settings.allowed_cpus {
+        let _ = cpus.confine(kernel_thread::CALLER);
+    }
+    // It must be able to run while the processors compute.
+    kernel_thread::ask_for_short_slices();
+    shared.tracer.in_scope(|| current::enter(shared, || run(shared, crew)));
+}
+
+/// Strikes an activation or an aide from the book, however its kernel thread ends.
+struct Leaving<'a>(&'a Crew, Option<&'a Activation>);
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        self.0.staff.amend(|book| match self.1 {
+            None => book.aides -= 1,
+            Some(activation) => {
+                book.in_use.remove(&activation.host.index());
+                self.0.workers.fetch_sub(usize::from(!activation.is_home), Relaxed);
+            }
+        });
+    }
+}

@@ -1,0 +1,46 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use super::inlet::Inlet;
+use crate::scheduler::{InputId, Vigil};
+use crate::shared::Shared;
+
+/// A wait for a port to close; see [`Port::closed`](crate::Port::closed).
+///
+/// # Cancel safety
+/// Dropping it loses nothing.
+#[must_use = "it waits only if it is awaited"]
+pub struct Closing<'a> {
+    shared: &'a Shared,
+    input: InputId,
+    closing: Option<Vigil>,
+}
+
+impl<'a> Closing<'a> {
+    pub(super) fn new<M>(inlet: &'a Inlet<M>) -> Closing<'a> {
+        Closing { shared: &inlet.shared, input: inlet.input, closing: None }
+    }
+}
+
+impl Future for Closing<'_> {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let wake = self.shared.wake_for(cx.waker());
+        self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
+        if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) }
+    }
+}
+
+impl Drop for Closing<'_> {
+    fn drop(&mut self) {
+        self.closing.inspect(|&closing| self.shared.lock().end_closing(self.input, closing));
+    }
+}
+
+impl fmt::Debug for Closing<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Closing").field(&self.input).finish()
+    }
+}

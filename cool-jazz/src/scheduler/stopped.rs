@@ -1,0 +1,69 @@
+//! Steps that lose their processor before they end, by a preemption or by blocking.
+
+use sched_policies::{ThreadId, Why};
+
+use super::events::Decision;
+use super::tcb::State;
+use super::{Host, Scheduler};
+
+impl Scheduler {
+    pub(crate) fn is_preemptible(&self, id: ThreadId) -> bool {
+        self.threads[id].is_preemptible
+    }
+
+    /// The thread that is in the middle of a step on `p`.
+    pub(crate) fn stepping(&self, p: usize) -> Option<ThreadId> {
+        self.processors[p].running.filter(|&id| self.threads[id].is_mid_step)
+    }
+
+    pub(crate) fn is_mid_step(&self, id: ThreadId) -> bool {
+        self.threads[id].is_mid_step
+    }
+
+    /// The step on `p` has been stopped, and can go on at `host`.
+    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, host: Host) {
+        let why = self.reason_to_give_way(p).unwrap_or(Why::Preempted);
+        self.threads[id].host = Some(host);
+        self.put_down(id, State::Ready, why);
+    }
+
+    /// The step of `id` waits in the kernel at `host`, and needs no processor until it is back.
+    pub(crate) fn block(&mut self, id: ThreadId, host: Host, is_declared: bool) {
+        self.threads[id].host = Some(host);
+        self.put_down(id, State::Blocked, Why::Yielded);
+        self.blocked.push(id);
+        self.attend_timers();
+        self.trace(id, self.threads[id].hand, Decision::Block { is_declared });
+    }
+
+    pub(crate) fn unblock(&mut self, id: ThreadId) {
+        if self.threads[id].state == State::Blocked {
+            self.put_down(id, State::Ready, Why::Woken);
+        }
+    }
+
+    /// Unblocks the threads whose hosts pass `is_back`.
+    pub(crate) fn unblock_where(&mut self, is_back: impl Fn(Host) -> bool) {
+        let is_back = |this: &Self, id: ThreadId| this.threads[id].host.is_some_and(&is_back);
+        while let Some(&id) = self.blocked.iter().find(|&&id| is_back(self, id)) {
+            self.unblock(id);
+        }
+    }
+
+    /// The stopped step of `id`, which was chosen for `p`, goes on.
+    pub(crate) fn continue_step(&mut self, p: usize, id: ThreadId) {
+        self.processors[p].steps += 1;
+        self.note_dispatch(p, id);
+    }
+
+    /// Takes a thread that has lost its processor from where it waits for another.
+    #[cold]
+    pub(super) fn recall(&mut self, id: ThreadId) {
+        match self.threads[id].state {
+            State::Ready => self.withdraw(id),
+            _ => self.blocked.retain(|&other| other != id),
+        }
+        // No dispatch follows, which would have seen to the timers that the step has set.
+        self.attend_timers();
+    }
+}
