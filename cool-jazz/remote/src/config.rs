@@ -37,7 +37,8 @@ impl Config {
     }
 
     /// Sets how long a peer may be silent, or take to connect, before it counts as lost. The default
-    /// is 3 s. An idle connection is probed four times in that span.
+    /// is 3 s. An idle connection is probed four times in that span. It also limits how long a
+    /// close or a shutdown goes on writing what is queued.
     pub fn patience(self, patience: Duration) -> Config {
         Config { patience, ..self }
     }

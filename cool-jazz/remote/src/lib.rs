@@ -33,7 +33,8 @@
 //! # }
 //! ```
 //!
-//! The features `tls` and `nats` add those [transports](transport).
+//! The features `tls` and `nats` add those [transports](transport), and `rustls-0-23` lets TLS take
+//! a configuration of that version of rustls.
 
 #![forbid(unsafe_code)]
 
@@ -46,6 +47,7 @@ pub mod reply;
 mod server;
 mod terms;
 pub mod transport;
+mod waiters;
 mod wire;
 
 pub use config::Config;

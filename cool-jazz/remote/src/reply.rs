@@ -70,7 +70,8 @@ where
         let call = call.filter(|_| arriving.claimed & 1 << index == 0);
         let call = call.ok_or("the message holds no such reply")?;
         arriving.claimed |= 1 << index;
-        Ok::<_, &str>(WayBack { wire: arriving.wire.clone(), call, rank: arriving.rank })
+        let Arriving { channel, rank, .. } = *arriving;
+        Ok::<_, &str>(WayBack { wire: arriving.wire.clone(), channel, call, rank })
     });
     let way = way.map_err(de::Error::custom)?;
     Ok(Reply::from_fn(move |answer| way.answer(answer)))
@@ -102,10 +103,11 @@ pub(crate) fn encode<M: Serialize>(
 pub(crate) fn decode<M: DeserializeOwned>(
     bytes: &[u8],
     wire: &Arc<Wire>,
+    channel: u64,
     calls: Calls,
     rank: Rank,
 ) -> Result<M, Error> {
-    let arriving = Arriving { wire: wire.clone(), calls, rank, claimed: 0 };
+    let arriving = Arriving { wire: wire.clone(), channel, calls, rank, claimed: 0 };
     let (message, arrived) = within(&ARRIVING, arriving, || payload::decode(bytes));
     let message = message?;
     for (_, call) in calls.ids().enumerate().filter(|(index, _)| arrived.claimed & 1 << index == 0)
@@ -118,6 +120,7 @@ pub(crate) fn decode<M: DeserializeOwned>(
 /// The calls of the message that is being decoded.
 struct Arriving {
     wire: Arc<Wire>,
+    channel: u64,
     calls: Calls,
     rank: Rank,
     /// A bit for each call that has a reply.
@@ -126,6 +129,7 @@ struct Arriving {
 
 struct WayBack {
     wire: Arc<Wire>,
+    channel: u64,
     call: u64,
     rank: Rank,
 }
@@ -139,7 +143,7 @@ impl WayBack {
         match encoded.and_then(|()| self.wire.check_size("an answer", bytes.len())) {
             Ok(()) => {
                 unanswered.way = None;
-                self.wire.answer(self.call, self.rank, bytes);
+                self.wire.answer(self.channel, self.call, self.rank, bytes);
             }
             Err(error) => {
                 tracing::warn!(peer = self.wire.peer(), %error, "an answer was dropped");

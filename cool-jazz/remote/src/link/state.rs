@@ -1,10 +1,9 @@
 //! What a link's threads share: its imports, its connections, and a route for each pair of them.
 
 use std::collections::BTreeMap;
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Poll, Waker};
+use std::task::Waker;
 
 use cool_jazz::Handle;
 use futures::future::AbortHandle;
@@ -14,6 +13,7 @@ use crate::error::Error;
 use crate::lock::Lock;
 use crate::reply::Caller;
 use crate::terms::Rank;
+use crate::waiters::Waiters;
 use crate::wire::frame::Frame;
 use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Wire};
 
@@ -21,6 +21,7 @@ pub(super) struct Shared {
     pub(super) runtime: Handle,
     pub(super) config: Config,
     pub(super) state: Lock<State>,
+    waiters: Waiters,
     dialer: AbortHandle,
 }
 
@@ -34,7 +35,6 @@ pub(super) struct State {
     /// The `Link` has been dropped.
     pub(super) is_released: bool,
     last_id: u64,
-    waiters: Vec<Waker>,
 }
 
 pub(super) struct Import {
@@ -71,7 +71,8 @@ pub(super) struct Route {
 
 impl Shared {
     pub(super) fn new(runtime: Handle, config: Config, dialer: AbortHandle) -> Arc<Shared> {
-        Arc::new(Shared { runtime, config, state: Lock::default(), dialer })
+        let (state, waiters) = Default::default();
+        Arc::new(Shared { runtime, config, state, waiters, dialer })
     }
 
     /// Changes imports, hosts or routes, and then does all that follows from it.
@@ -79,12 +80,12 @@ impl Shared {
         let mut guard = self.state.lock();
         let result = change(&mut guard);
         let is_over = guard.is_over();
-        let State { imports, hosts, waiters, .. } = &mut *guard;
-        let mut waiters = std::mem::take(waiters);
+        let State { imports, hosts, .. } = &mut *guard;
+        let mut senders = Vec::new();
         for (&channel, import) in imports {
             let is_up = hosts.values().any(|host| host.open_route(channel).is_some());
             import.is_up.store(is_up, Ordering::Relaxed);
-            waiters.extend(import.sender.take());
+            senders.extend(import.sender.take());
         }
         let wires: Vec<_> =
             hosts.values().map(|host| (host.wire.clone(), is_over && host.is_idle())).collect();
@@ -96,23 +97,14 @@ impl Shared {
         if is_over {
             self.dialer.abort();
         }
-        waiters.into_iter().for_each(Waker::wake);
+        self.waiters.wake();
+        senders.into_iter().for_each(Waker::wake);
         result
     }
 
     /// Waits for a [change](Shared::change) after which `outcome` has one.
     pub(super) async fn wait<T>(&self, mut outcome: impl FnMut(&State) -> Option<T>) -> T {
-        poll_fn(|cx| {
-            let mut state = self.state.lock();
-            if let Some(outcome) = outcome(&state) {
-                return Poll::Ready(outcome);
-            }
-            if !state.waiters.iter().any(|waiter| waiter.will_wake(cx.waker())) {
-                state.waiters.push(cx.waker().clone());
-            }
-            Poll::Pending
-        })
-        .await
+        self.waiters.until(|| outcome(&self.state.lock())).await
     }
 
     pub(super) fn report(&self, what: &str, error: Error) {

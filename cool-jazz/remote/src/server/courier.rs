@@ -3,10 +3,12 @@
 //! It runs at their urgency. The reader could do neither job: it would hold up other channels, and
 //! lend the receiver an urgency that no peer may claim.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use cool_jazz::{Context, Flow, Handler, Result};
+use futures::future::{Either, select};
 
 use super::export::{Envelope, Export, Fate};
 use crate::error::Error;
@@ -48,15 +50,19 @@ impl Courier {
 
     async fn deliver(&self, job: Job) -> Result<(), Error> {
         let Lane { wire, channel, backlog } = &*self.lane;
-        let fate = job.export.deliver(&job.envelope, &job.bytes).await?;
+        let delivery = job.export.deliver(&job.envelope, &job.bytes);
+        // Room may never come, and nothing is delivered for a connection that has ended.
+        let fate = match select(delivery, pin!(wire.closed())).await {
+            Either::Left((fate, _)) => fate?,
+            Either::Right(_) => return Ok(()),
+        };
         // The reader delivers by itself again once it sees no backlog, and must come after us.
         backlog.fetch_sub(job.weight(), Ordering::Release);
-        let is_due = wire.credit(*channel, job.bytes.len(), fate != Fate::Delivered);
+        let is_dropped = fate != Fate::Delivered;
         if fate == Fate::NoRoom {
-            let calls = job.envelope.calls.ids();
-            calls.for_each(|call| wire.push(&Frame::Unanswered { call, reason: None }));
-        }
-        if is_due || fate != Fate::Delivered {
+            job.envelope.turn_away(job.bytes.len());
+            wire.flush();
+        } else if wire.credit(*channel, job.bytes.len(), is_dropped) || is_dropped {
             wire.flush();
         }
         Ok(())

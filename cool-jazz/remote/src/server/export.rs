@@ -9,12 +9,13 @@ use serde::de::DeserializeOwned;
 use crate::error::Error;
 use crate::terms::Terms;
 use crate::wire::Wire;
-use crate::wire::frame::Calls;
+use crate::wire::frame::{Calls, Frame};
 use crate::{payload, reply};
 
 /// What comes with the bytes of a message.
 pub(super) struct Envelope {
     pub(super) wire: Arc<Wire>,
+    pub(super) channel: u64,
     pub(super) calls: Calls,
     pub(super) terms: Terms,
 }
@@ -74,11 +75,17 @@ impl<M: DeserializeOwned + Send + 'static> Export for Port<M> {
 }
 
 impl Envelope {
+    /// Credits a message of `size` that was never decoded as dropped, and fails its calls.
+    pub(super) fn turn_away(&self, size: usize) {
+        self.wire.credit(self.channel, size, true);
+        self.calls.ids().for_each(|call| self.wire.push(&Frame::Unanswered { call, reason: None }));
+    }
+
     fn open<M>(&self, bytes: &[u8], permit: cool_jazz::port::Permit<'_, M>) -> Result<Fate, Error>
     where
         M: DeserializeOwned + Send + 'static,
     {
-        let message = reply::decode(bytes, &self.wire, self.calls, self.terms.rank)?;
+        let message = reply::decode(bytes, &self.wire, self.channel, self.calls, self.terms.rank)?;
         // The link may be back by now, and an old message must not come after its new ones.
         let is_sent = !self.wire.is_ended() && permit.send(message).is_ok();
         Ok(if is_sent { Fate::Delivered } else { Fate::NotAdmitted })

@@ -16,7 +16,8 @@ use crate::wire::frame::{Calls, Frame, Stamp};
 use crate::wire::reader::Role;
 use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Parts, Wire};
 
-/// With credit and the size limit, this bounds the memory that one peer can take.
+/// With credit and the size limit, this bounds the messages that one peer can have waiting. Answers
+/// are bounded for each open channel, by withholding its credit.
 const MOST_CHANNELS: usize = 1024;
 
 pub(super) struct Guest {
@@ -85,7 +86,12 @@ impl Guest {
         let channel = self.channels.get_mut(&id).ok_or_else(unopened)?;
         let bytes = channel.parts.finish(last, config.max_message)?;
         let terms = Terms::granted(stamp, config);
-        let envelope = Envelope { wire: self.wire.clone(), calls, terms };
+        let envelope = Envelope { wire: self.wire.clone(), channel: id, calls, terms };
+        // Its answer could not be waited for.
+        if self.wire.is_finishing() {
+            envelope.turn_away(bytes.len());
+            return Ok(());
+        }
         let backlog = channel.lane.backlog.load(Ordering::Acquire);
         if let (Cow::Borrowed(bytes), 0) = (&bytes, backlog) {
             let fate = channel.export.deliver_now(&envelope, bytes)?;
@@ -97,12 +103,21 @@ impl Guest {
         }
         let permit = match envelope.terms.reserve(&channel.courier).try_now() {
             Ok(permit) if backlog < CREDIT_BYTES => permit,
-            Err(error) if error.is_closed() => return Err(stopping()),
+            // A shutdown has closed the courier, but earlier calls may yet be answered.
+            Err(error) if error.is_closed() => {
+                envelope.turn_away(bytes.len());
+                return Ok(());
+            }
             _ => return Err(Error::protocol("a message was sent without credit")),
         };
         let job = Job { export: channel.export.clone(), envelope, bytes: bytes.into_owned() };
         channel.lane.backlog.fetch_add(job.weight(), Ordering::Relaxed);
-        permit.send(job).map_err(|_| stopping())
+        if let Err(error) = permit.send(job) {
+            let job = error.into_message();
+            channel.lane.backlog.fetch_sub(job.weight(), Ordering::Relaxed);
+            job.envelope.turn_away(job.bytes.len());
+        }
+        Ok(())
     }
 }
 
@@ -154,10 +169,6 @@ impl Channel {
 
 fn missing(name: &str) -> Error {
     Error::new(ErrorKind::NoSuchPort, format_args!("no open port is exported as {name:?}"))
-}
-
-fn stopping() -> Error {
-    Error::connection("the server's runtime is shutting down")
 }
 
 fn unopened() -> Error {

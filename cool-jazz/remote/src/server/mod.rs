@@ -101,9 +101,19 @@ impl Server {
         self.shared.state.lock().last_error.clone()
     }
 
-    /// Drops the server, and waits until its addresses are free for another.
+    /// Takes no more messages, writes the answers that have been given, drops the server, and waits
+    /// until its addresses are free for another. The writing gets up to the
+    /// [patience](Config::patience). Calls that have no answer yet are not waited for.
+    ///
+    /// # Cancel safety
+    /// Dropping it drops the server, which ends its connections at once.
     pub async fn close(self) {
         let listeners = self.stop_listeners();
+        let wires: Vec<_> = self.shared.state.lock().wires.values().cloned().collect();
+        wires.iter().for_each(|wire| wire.finish());
+        for wire in wires {
+            wire.closed().await;
+        }
         drop(self);
         for task in listeners {
             // However it ended, its listener has gone.

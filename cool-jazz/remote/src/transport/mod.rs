@@ -13,12 +13,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::{fmt, io};
 
-#[cfg(feature = "nats")]
-pub use async_nats;
 use futures::stream::BoxStream;
 use futures::{AsyncRead, AsyncWrite, Stream, StreamExt};
-#[cfg(feature = "tls")]
-pub use futures_rustls::rustls;
 
 pub use self::memory::Memory;
 #[cfg(feature = "nats")]

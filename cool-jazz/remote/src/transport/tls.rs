@@ -5,16 +5,16 @@ use std::{fmt, io};
 
 use futures::future::TryMaybeDone;
 use futures::{AsyncRead, AsyncWrite, TryStreamExt};
-use futures_rustls::rustls::pki_types::ServerName;
-use futures_rustls::rustls::{ClientConfig, ServerConfig};
+use futures_rustls::rustls::crypto::{CryptoProvider, ring};
+use futures_rustls::rustls::pki_types::pem::PemObject;
+use futures_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use futures_rustls::server::TlsStream;
 use futures_rustls::{Accept, TlsAcceptor, TlsConnector};
 
 use super::{Connection, Listener, Transport, cannot};
 
-/// Another transport, encrypted by [`rustls`](super::rustls). The token is still proven, inside.
-///
-/// This crate enables no cryptography provider: depend on `rustls` with the one that you want.
+/// Another transport, encrypted by TLS. The token is still proven, inside.
 #[derive(Clone)]
 pub struct Tls<T> {
     inner: T,
@@ -28,13 +28,50 @@ enum Side {
 }
 
 impl<T: Transport> Tls<T> {
-    /// For a link. The server's certificate must be valid for `name`, a DNS name or an IP address.
-    pub fn client(inner: T, name: &str, config: impl Into<Arc<ClientConfig>>) -> Tls<T> {
+    /// For a link that trusts the certificates in `roots`, which is PEM. The server's certificate
+    /// must be valid for `name`, a DNS name or an IP address.
+    ///
+    /// # Errors
+    /// If `roots` holds no certificate, or one that cannot be used.
+    pub fn client(inner: T, name: &str, roots: &[u8]) -> io::Result<Tls<T>> {
+        let mut store = RootCertStore::empty();
+        for root in certificates(roots)? {
+            store.add(root).map_err(unusable("a root certificate"))?;
+        }
+        let config = ClientConfig::builder_with_provider(provider());
+        let config = config.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+        let config = Arc::new(config.with_root_certificates(store).with_no_client_auth());
+        Ok(Tls { inner, side: Side::Client(config.into(), name.to_owned()) })
+    }
+
+    /// For a server with a `chain` of certificates, its own first, and its private `key`, both PEM.
+    ///
+    /// # Errors
+    /// If either cannot be used, or they do not match.
+    pub fn server(inner: T, chain: &[u8], key: &[u8]) -> io::Result<Tls<T>> {
+        let chain = certificates(chain)?;
+        let key = PrivateKeyDer::from_pem_slice(key).map_err(unusable("the private key"))?;
+        let config = ServerConfig::builder_with_provider(provider());
+        let config = config.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+        let config = config.with_no_client_auth().with_single_cert(chain, key);
+        let config = Arc::new(config.map_err(unusable("the certificate with its key"))?);
+        Ok(Tls { inner, side: Side::Server(config.into()) })
+    }
+}
+
+#[cfg(feature = "rustls-0-23")]
+impl<T: Transport> Tls<T> {
+    /// As [`Tls::client`], with any settings of rustls 0.23. It needs the feature `rustls-0-23`.
+    pub fn client_rustls_0_23(
+        inner: T,
+        name: &str,
+        config: impl Into<Arc<ClientConfig>>,
+    ) -> Tls<T> {
         Tls { inner, side: Side::Client(config.into().into(), name.to_owned()) }
     }
 
-    /// For a server.
-    pub fn server(inner: T, config: impl Into<Arc<ServerConfig>>) -> Tls<T> {
+    /// As [`Tls::server`], with any settings of rustls 0.23. It needs the feature `rustls-0-23`.
+    pub fn server_rustls_0_23(inner: T, config: impl Into<Arc<ServerConfig>>) -> Tls<T> {
         Tls { inner, side: Side::Server(config.into().into()) }
     }
 }
@@ -74,6 +111,22 @@ impl<T: fmt::Debug> fmt::Debug for Tls<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Tls").field(&self.inner).finish()
     }
+}
+
+/// Not the process's default, which would tie a program to our version of rustls.
+#[allow(deprecated, reason = "it lacks post-quantum algorithms, but the NATS client uses it too")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn certificates(pem: &[u8]) -> io::Result<Vec<CertificateDer<'static>>> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+    let all = all.map_err(unusable("a certificate"))?;
+    if all.is_empty() { Err(invalid("the PEM holds no certificate")) } else { Ok(all) }
+}
+
+fn unusable<E: fmt::Display>(what: &str) -> impl FnOnce(E) -> io::Error {
+    move |error| invalid(format!("cannot use {what}: {error}"))
 }
 
 fn invalid(why: impl Into<String>) -> io::Error {

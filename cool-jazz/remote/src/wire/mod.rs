@@ -14,6 +14,7 @@ mod tests;
 use std::io;
 use std::pin::Pin;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker, ready};
 
 use futures::{AsyncRead, AsyncWrite};
@@ -25,6 +26,7 @@ use crate::error::Error;
 use crate::lock::Lock;
 use crate::terms::{Rank, Terms};
 use crate::transport::Connection;
+use crate::waiters::Waiters;
 
 /// A link starts a message only while its channel has fewer uncredited ones than this,
 pub(crate) const CREDIT_MESSAGES: u32 = 32;
@@ -41,7 +43,10 @@ pub(crate) struct Wire {
     /// Only the reader waits for this lock, so a transport may wake threads under it.
     stream: Lock<Option<Stream>>,
     reader: OnceLock<Waker>,
+    is_finishing: AtomicBool,
     ending: OnceLock<Ending>,
+    /// Woken once the reader has gone.
+    watchers: Waiters,
 }
 
 /// Why a connection ends. The first cause counts.
@@ -79,7 +84,9 @@ impl Wire {
             outbox: Lock::new(Some(Outbox::new(window))),
             stream: Lock::new(Some(stream)),
             reader: OnceLock::new(),
+            is_finishing: AtomicBool::new(false),
             ending: OnceLock::new(),
+            watchers: Waiters::default(),
         }
     }
 
@@ -122,8 +129,8 @@ impl Wire {
         }
     }
 
-    pub(crate) fn answer(&self, call: u64, rank: Rank, mut bytes: Vec<u8>) {
-        self.with_outbox(|outbox| outbox.add(Parcel::Answer { call, rank }, &mut bytes));
+    pub(crate) fn answer(&self, channel: u64, call: u64, rank: Rank, mut bytes: Vec<u8>) {
+        self.with_outbox(|outbox| outbox.add(Parcel::Answer { channel, call, rank }, &mut bytes));
         self.flush();
     }
 
@@ -143,7 +150,8 @@ impl Wire {
             written == Poll::Ready(true) || stream.write_error.is_some()
         });
         done.into_iter().for_each(Waker::wake);
-        if is_unfinished {
+        // A reader that is finishing may have waited for just this write.
+        if is_unfinished || self.is_finishing() {
             reader.wake_by_ref();
         }
     }
@@ -151,6 +159,20 @@ impl Wire {
     /// Has the reader say goodbye and end.
     pub(crate) fn end(&self, ending: Ending) {
         let _ = self.ending.set(ending);
+        self.wake_reader();
+    }
+
+    /// Has the reader end once what is queued has been written, or the patience has run out.
+    pub(crate) fn finish(&self) {
+        self.is_finishing.store(true, Ordering::Relaxed);
+        self.wake_reader();
+    }
+
+    pub(crate) fn is_finishing(&self) -> bool {
+        self.is_finishing.load(Ordering::Relaxed)
+    }
+
+    fn wake_reader(&self) {
         // The lock orders this with a reader that is starting.
         drop(self.outbox.lock());
         self.reader.get().inspect(|reader| reader.wake_by_ref());
@@ -158,6 +180,11 @@ impl Wire {
 
     pub(crate) fn is_ended(&self) -> bool {
         self.ending.get().is_some()
+    }
+
+    /// Waits until the reader has hung up.
+    pub(crate) async fn closed(&self) {
+        self.watchers.until(|| self.outbox.lock().is_none().then_some(())).await;
     }
 
     fn with_outbox<T>(&self, action: impl FnOnce(&mut Outbox) -> T) -> Option<T> {

@@ -13,10 +13,13 @@ use crate::terms::{Rank, RankKey, Terms};
 
 /// How much is framed for one write, during which the writer is not preempted.
 const BATCH: usize = 3 * PART;
+/// A channel gets no credit while its waiting answers weigh more. They leave without any credit, so
+/// this cannot deadlock.
+const MOST_ANSWER_BYTES: usize = 1 << 20;
 
 pub(crate) enum Parcel {
     Message { channel: u64, calls: Calls, terms: Terms },
-    Answer { call: u64, rank: Rank },
+    Answer { channel: u64, call: u64, rank: Rank },
 }
 
 struct Transfer {
@@ -33,8 +36,12 @@ pub(super) struct Outbox {
     turns: u64,
     /// The channels with a transfer, which is one at most, and who waits for its end.
     senders: Vec<(u64, Option<Waker>)>,
+    /// The channels whose `Close` waits for the end of their transfer.
+    closing: Vec<u64>,
     /// Credit rides on the next write, so that it seldom costs one.
     owed: Vec<(u64, Credit)>,
+    /// The weight of the answers among the transfers, by channel.
+    answers: BTreeMap<u64, usize>,
     window: usize,
     unread: usize,
     has_advanced: bool,
@@ -45,8 +52,18 @@ impl Outbox {
         Outbox { window, ..Outbox::default() }
     }
 
-    /// Adds a frame that goes ahead of all transfers, and behind all credit.
+    /// Adds a frame that goes ahead of all transfers, and behind all credit that is not withheld.
+    /// Only a `Close` waits for its channel's message, which the server could not take after it.
     pub(super) fn push(&mut self, frame: &Frame<'_>) {
+        match frame {
+            Frame::Close { channel } if self.senders.iter().any(|it| it.0 == *channel) => {
+                return self.closing.push(*channel);
+            }
+            // No credit can follow these.
+            Frame::Closed { channel } => drop(self.answers.remove(channel)),
+            Frame::Goodbye { .. } => self.answers.clear(),
+            _ => {}
+        }
         self.pay();
         frame.write(&mut self.framed);
     }
@@ -58,10 +75,14 @@ impl Outbox {
             parcel.last_frame(bytes).write(&mut self.framed);
             return false;
         }
-        if let Parcel::Message { channel, .. } = parcel {
-            self.senders.push((channel, None));
+        let transfer = Transfer { parcel, bytes: std::mem::take(bytes), sent: 0 };
+        match transfer.parcel {
+            Parcel::Message { channel, .. } => self.senders.push((channel, None)),
+            Parcel::Answer { channel, .. } => {
+                *self.answers.entry(channel).or_default() += transfer.weight();
+            }
         }
-        self.queue(Transfer { parcel, bytes: std::mem::take(bytes), sent: 0 });
+        self.queue(transfer);
         true
     }
 
@@ -89,7 +110,8 @@ impl Outbox {
     }
 
     pub(super) fn pay(&mut self) {
-        for (channel, credit) in self.owed.drain(..) {
+        let has_room = |channel| self.answers.get(&channel) <= Some(&MOST_ANSWER_BYTES);
+        for (channel, credit) in self.owed.extract_if(.., |owed| has_room(owed.0)) {
             Frame::Credit { channel, credit }.write(&mut self.framed);
         }
     }
@@ -125,6 +147,12 @@ impl Outbox {
         !std::mem::take(&mut self.has_advanced) && (is_blocked || !self.transfers.is_empty())
     }
 
+    /// Whether nothing waits, and no `Read` is still due. One that came to a closed socket would
+    /// reset it, and lose what it has yet to send.
+    pub(super) fn is_settled(&self) -> bool {
+        self.framed.is_empty() && self.transfers.is_empty() && self.unread < PART
+    }
+
     pub(super) fn into_senders(self) -> impl Iterator<Item = Waker> {
         self.senders.into_iter().filter_map(|sender| sender.1)
     }
@@ -151,9 +179,21 @@ impl Outbox {
             return self.queue(transfer);
         }
         transfer.parcel.last_frame(rest).write(&mut self.framed);
-        if let Parcel::Message { channel, .. } = transfer.parcel {
-            let ended = self.senders.extract_if(.., |sender| sender.0 == channel);
-            done.extend(ended.filter_map(|sender| sender.1));
+        match transfer.parcel {
+            Parcel::Message { channel, .. } => {
+                let ended = self.senders.extract_if(.., |sender| sender.0 == channel);
+                done.extend(ended.filter_map(|sender| sender.1));
+                for channel in self.closing.extract_if(.., |closing| *closing == channel) {
+                    Frame::Close { channel }.write(&mut self.framed);
+                }
+            }
+            Parcel::Answer { channel, .. } => {
+                // A channel that has closed is no longer counted.
+                let weight = self.answers.remove(&channel).unwrap_or(0);
+                if weight > transfer.weight() {
+                    self.answers.insert(channel, weight - transfer.weight());
+                }
+            }
         }
     }
 
@@ -162,6 +202,12 @@ impl Outbox {
             transfer.parcel;
         self.turns += 1;
         self.transfers.insert((rank.key(), self.turns), transfer);
+    }
+}
+
+impl Transfer {
+    fn weight(&self) -> usize {
+        size_of::<Transfer>() + self.bytes.len()
     }
 }
 

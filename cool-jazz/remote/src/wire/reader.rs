@@ -1,19 +1,19 @@
 //! The task that reads a connection, and notices when its peer has gone.
 
-use std::future::poll_fn;
-use std::pin::Pin;
+use std::future::{pending, poll_fn};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use cool_jazz::Handle;
 use cool_jazz::time::{self, Sleep, Time};
+use cool_jazz::{Constraint, Handle, scope, thread};
 use futures::{AsyncWrite, FutureExt};
 
 use super::frame::{Frame, PART};
 use super::handshake::Proven;
 use super::inbox::Inbox;
-use super::{Ending, Outbox, Wire};
+use super::{Ending, Outbox, Stream, Wire};
 use crate::config::Config;
 use crate::error::Error;
 
@@ -42,9 +42,11 @@ pub(crate) fn start<R: Role>(
     cast: impl FnOnce(&Arc<Wire>) -> R,
 ) -> Result<(), Error> {
     let wire = Arc::new(Wire::new(proven.connection, config.window, proven.peer_max_message));
-    let task = runtime.task(format!("remote {}", wire.peer));
-    // The deadline serves policies that know no priorities.
-    let task = task.priority(config.priority.unwrap_or(config.max_priority)).deadline(Time::ZERO);
+    let priority = config.priority.unwrap_or(config.max_priority);
+    let task = |name| runtime.task(name).priority(priority).deadline(Time::NEVER);
+    let sentry = Sentry(wire.clone());
+    task(format!("remote sentry {}", wire.peer)).spawn(sentry.watch())?;
+    let task = task(format!("remote {}", wire.peer));
     let reader = Reader {
         role: cast(&wire),
         wire,
@@ -57,6 +59,22 @@ pub(crate) fn start<R: Role>(
     };
     task.spawn(reader.run())?;
     Ok(())
+}
+
+/// A shutdown terminates tasks without a word. So the reader is protected, and the end of this task
+/// tells it to finish.
+struct Sentry(Arc<Wire>);
+
+impl Sentry {
+    async fn watch(self) {
+        self.0.closed().await;
+    }
+}
+
+impl Drop for Sentry {
+    fn drop(&mut self) {
+        self.0.finish();
+    }
 }
 
 struct Reader<R: Role> {
@@ -74,20 +92,37 @@ struct Reader<R: Role> {
 
 impl<R: Role> Reader<R> {
     async fn run(mut self) {
-        let mut beat = time::sleep(self.patience / BEATS);
+        // This puts it ahead of every deadline. A scope that never finishes is never a miss, as the
+        // task's own deadline would be. One poll opens it.
+        let mut lift = pin!(scope(Constraint::new().with_deadline(Time::ZERO), pending::<()>()));
+        lift.as_mut().now_or_never();
+        let _until_finished = thread::protect();
+        let (mut beat, mut limit) = (time::sleep(self.patience / BEATS), None);
         poll_fn(|cx| {
             self.wire.reader.get_or_init(|| cx.waker().clone());
             self.is_working = true;
             let outcome = self.work(cx, &mut beat);
             self.is_working = false;
             match outcome {
-                Ok(()) if !self.wire.is_ended() => return Poll::Pending,
+                Ok(()) if !self.wire.is_ended() && !self.is_finished(cx, &mut limit) => {
+                    return Poll::Pending;
+                }
                 Ok(()) => {}
                 Err(error) => drop(self.wire.ending.set(Ending::Failed(error))),
             }
             Poll::Ready(())
         })
         .await;
+    }
+
+    fn is_finished(&self, cx: &mut Context<'_>, limit: &mut Option<Sleep>) -> bool {
+        if !self.wire.is_finishing() {
+            return false;
+        }
+        let is_settled = self.wire.with_outbox(|outbox| outbox.is_settled()) == Some(true);
+        let is_written = |stream: &Stream| stream.batch.is_empty() && stream.is_flushed;
+        (is_settled && self.wire.stream.lock().as_ref().is_some_and(is_written))
+            || limit.get_or_insert_with(|| time::sleep(self.patience)).poll_unpin(cx).is_ready()
     }
 
     fn work(&mut self, cx: &mut Context<'_>, beat: &mut Sleep) -> Result<(), Error> {
@@ -193,5 +228,6 @@ impl<R: Role> Drop for Reader<R> {
         let outbox = self.wire.outbox.lock().take();
         self.role.end(ending);
         outbox.into_iter().flat_map(Outbox::into_senders).for_each(Waker::wake);
+        self.wire.watchers.wake();
     }
 }

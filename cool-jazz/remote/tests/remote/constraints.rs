@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use cool_jazz::time::{self, Time};
-use cool_jazz::{Flow, Handle, Port, Result};
+use cool_jazz::trace::Recorder;
+use cool_jazz::{Flow, Handle, Port, Result, Runtime, policy};
 use cool_jazz_remote::transport::Memory;
 use cool_jazz_remote::{Link, Server};
 use serde_bytes::ByteBuf;
@@ -131,5 +132,35 @@ fn an_urgent_call_preempts_work_unless_that_is_above_the_cap() -> Outcome {
             Ok(())
         })?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_connection_misses_no_deadline_of_its_own() -> Outcome {
+    let (folder, sim) = (tempfile::tempdir()?, simulation());
+    let recording = Recorder::on_miss(folder.path().join("trace")).start(&sim)?;
+    sim.block_on(async {
+        let pair = Pair::new().await?;
+        time::sleep(ms(100)).await;
+        pair.link.close().await;
+        pair.server.close().await;
+        time::sleep(ms(10_000)).await;
+        Outcome::Ok(())
+    })??;
+    assert_eq!(recording.finish()?.dumps, 0);
+    Ok(())
+}
+
+#[test]
+fn a_connection_is_read_ahead_of_every_deadline() -> Outcome {
+    let _watchdog = watchdog();
+    let sim = Runtime::builder().processors(1).policy(policy::by_name("edf")?).simulate(1)?;
+    let pair = sim.block_on(Pair::new())??;
+    sim.task("hog").deadline(ms(200)).spawn(time::work(ms(100)))?;
+    let call = sim.task("caller").deadline(ms(50)).spawn(async move {
+        time::sleep(ms(1)).await;
+        pair.service.call(|reply| Request::Double(1, reply)).await.map(|_| time::now())
+    })?;
+    assert_eq!(sim.block_on(call)???, Time::ZERO + ms(1));
     Ok(())
 }

@@ -215,3 +215,33 @@ fn a_panic_in_decoding_costs_that_connection() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
+    #[derive(Serialize, Deserialize)]
+    struct Nest(Vec<Nest>);
+    #[derive(Serialize, Deserialize)]
+    struct Ask(Nest, usize, #[serde(with = "cool_jazz_remote::reply")] Reply<Nest>);
+    fn nest(depth: usize) -> Nest {
+        (1..depth).fold(Nest(Vec::new()), |inner, _| Nest(vec![inner]))
+    }
+
+    simulate(async {
+        let pair = Pair::new().await?;
+        let nester = here().thread("nester").spawn_fn((), async |_, Ask(_, depth, reply), _| {
+            reply.send(nest(depth));
+            Ok(Flow::Continue)
+        })?;
+        let port = pair.across("nester", nester.port()).await?;
+        // `Ask` is a level itself.
+        for (sent, answered, what) in [(127, 1, "`Ask`"), (1, 128, "`Nest`")] {
+            let call = port.call(|reply| Ask(nest(sent), answered, reply)).await;
+            assert!(matches!(call, Err(CallError::Unanswered)));
+            let text = format!("cannot encode a {what}: it is nested more than 127 levels deep");
+            assert_error(pair.link.last_error(), ErrorKind::Type, &text);
+            port.call(|reply| Ask(nest(126), 127, reply)).await?;
+        }
+        assert!(pair.server.last_error().is_none());
+        Ok(())
+    })
+}

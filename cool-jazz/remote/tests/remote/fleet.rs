@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use cool_jazz::{JoinHandle, Port, Result, time};
 use cool_jazz_remote::transport::Nats;
-use cool_jazz_remote::transport::async_nats::ConnectOptions;
 use cool_jazz_remote::{ErrorKind, Link, Server};
 use futures::StreamExt;
 use futures::future::{Either, select};
 
+use crate::identity::identity;
 use crate::process::{Process, be_worker_if_asked, start_worker};
 use crate::support::*;
 
@@ -165,10 +165,33 @@ fn the_credentials_and_the_size_limit_of_nats_are_respected() -> Outcome {
         let refused = server.listen(Nats::new(&url, "small")).await.err();
         assert_error(refused, ErrorKind::Connection, "authorization violation");
 
-        let options = ConnectOptions::with_token("sesame".into()).no_echo();
-        let nats = || Nats::new(&url, "small").options(options.clone());
+        let nats = || Nats::new(&url, "small").token("sesame");
         server.listen(nats()).await?;
         let link = Link::connect(&here(), nats(), patient()).await?;
+        exercise(&link.import("service").await?).await
+    })
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn a_user_gets_in_with_the_roots_a_certificate_and_the_password() -> Outcome {
+    in_real_time(async {
+        let file = tempfile::NamedTempFile::new()?;
+        std::fs::write(&file, identity()?)?;
+        let pem = file.path().to_str().unwrap();
+        let tls = ["--tlsverify", "--tlscert", pem, "--tlskey", pem, "--tlscacert", pem];
+        let (_nats, url) =
+            start_nats("-1", &[&tls[..], &["--user", "ali", "--pass", "sesame"]].concat())?;
+        let server = serve(&here(), patient())?;
+        let user = |password| Nats::new(&url, "safe").user("ali", password);
+        let nats = |password| user(password).tls_roots(pem).tls_identity(pem, pem);
+        for lacking in
+            [nats("barley"), user("sesame").tls_roots(pem), user("sesame").tls_identity(pem, pem)]
+        {
+            assert_error(server.listen(lacking).await.err(), ErrorKind::Connection, "to NATS");
+        }
+        server.listen(nats("sesame")).await?;
+        let link = Link::connect(&here(), nats("sesame"), patient()).await?;
         exercise(&link.import("service").await?).await
     })
 }

@@ -114,3 +114,59 @@ fn a_transfer_may_outlast_the_patience() -> Outcome {
         Ok(())
     })
 }
+
+#[test]
+fn answers_that_the_line_cannot_carry_stop_their_port_and_no_other() -> Outcome {
+    const CALLS: usize = 200;
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let (made, got) = (Log::new(), Log::new());
+        let source = here().thread("source").capacity(1);
+        let source = source.spawn_fn(made.clone(), async |made, request, _| {
+            if let Request::Echo(_, reply) = request {
+                made.note(());
+                reply.send(ByteBuf::from(vec![0; 100_000]));
+            }
+            Ok(cool_jazz::Flow::Continue)
+        })?;
+        let source = pair.across("source", source.port()).await?;
+        for _ in 0..CALLS {
+            let (source, got) = (source.clone(), got.clone());
+            here().spawn(async move {
+                got.note(source.call(|reply| Request::Echo(noise(0), reply)).await.is_ok());
+            })?;
+        }
+        while got.len() < CALLS {
+            // 1 MiB, the credit, the mailbox and the window.
+            assert!(made.len() - got.len() <= 11 + 32 + 2 + 2, "{} wait", made.len() - got.len());
+            let call = pair.service.call(|reply| Request::Double(1, reply)).priority(1);
+            time::timeout(ms(200), call).await??;
+            time::sleep(ms(10)).await;
+        }
+        assert_eq!(got.take(CALLS).await, [true; CALLS]);
+        drop(source);
+        assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_port_that_closes_behind_its_answers_loses_nothing() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let (port, log) = (pair.link.import("service").await?, Log::new());
+        for bytes in [noise(2_000_000), noise(1)] {
+            let log = log.clone();
+            let reply = cool_jazz::Reply::from_fn(move |answer| log.note(answer.is_some()));
+            port.send(Request::Echo(bytes, reply)).await?;
+            time::sleep(ms(1200)).await;
+        }
+        port.send(Request::Ignore(cool_jazz::Reply::from_fn(drop))).await?;
+        drop(port);
+        assert_eq!(log.take(2).await, [true; 2]);
+        exercise(&pair.service).await?;
+        assert!(pair.link.last_error().is_none());
+        assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}

@@ -2,10 +2,13 @@
 
 mod auto_traits;
 mod constraints;
+mod endings;
 mod failures;
 #[cfg(feature = "nats")]
 mod fleet;
 mod flow;
+#[cfg(any(feature = "nats", feature = "tls"))]
+mod identity;
 mod messages;
 mod process;
 mod shaped;

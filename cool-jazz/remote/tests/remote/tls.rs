@@ -1,52 +1,22 @@
 //! TLS, with certificates that `openssl` makes.
 
-use std::process::Command;
-use std::sync::Arc;
-
-use cool_jazz::Result;
-use cool_jazz_remote::transport::rustls::crypto::ring;
-use cool_jazz_remote::transport::rustls::pki_types::pem::PemObject;
-use cool_jazz_remote::transport::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use cool_jazz_remote::transport::rustls::{ClientConfig, RootCertStore, ServerConfig};
-use cool_jazz_remote::transport::{Tcp, Tls, Transport};
+use cool_jazz_remote::transport::{Memory, Tcp, Tls, Transport};
 use cool_jazz_remote::{Config, ErrorKind, Link};
 
+use crate::identity::identity;
 use crate::support::*;
-
-/// A server's settings for the name `worker.test`, and those of a client that trusts only it.
-fn identity() -> Result<(ServerConfig, ClientConfig)> {
-    let arguments = "req -x509 -newkey ed25519 -nodes -keyout - -subj /CN=worker.test \
-        -addext subjectAltName=DNS:worker.test -addext basicConstraints=critical,CA:FALSE";
-    let pem = Command::new("openssl").args(arguments.split(' ')).output()?.stdout;
-    let certificate = CertificateDer::from_pem_slice(&pem)?;
-    let mut roots = RootCertStore::empty();
-    roots.add(certificate.clone())?;
-    #[allow(deprecated, reason = "the provider that rustls prefers is slow to build")]
-    let provider = Arc::new(ring::default_provider());
-    let server = ServerConfig::builder_with_provider(provider.clone());
-    let server = server.with_safe_default_protocol_versions()?.with_no_client_auth();
-    let server =
-        server.with_single_cert(vec![certificate], PrivateKeyDer::from_pem_slice(&pem)?)?;
-    let client = ClientConfig::builder_with_provider(provider);
-    Ok((
-        server,
-        client
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth(),
-    ))
-}
 
 #[test]
 #[ignore = "needs openssl"]
 fn only_a_trusting_link_with_the_token_gets_through() -> Outcome {
     in_real_time(async {
-        let ((identity, trusting), (_, distrusting)) = (identity()?, identity()?);
+        let (trusting, distrusting) = (identity()?, identity()?);
         let server = serve(&here(), patient())?;
-        let tcp = Tcp::new(server.listen(Tls::server(Tcp::new("127.0.0.1:0"), identity)).await?);
+        let tls = Tls::server(Tcp::new("127.0.0.1:0"), &trusting, &trusting)?;
+        let tcp = Tcp::new(server.listen(tls).await?);
         let _mute = tcp.connect().await?;
-        let connect = async |name, tls: &ClientConfig, config| {
-            Link::connect(&here(), Tls::client(tcp.clone(), name, tls.clone()), config).await
+        let connect = async |name, roots: &[u8], config| {
+            Link::connect(&here(), Tls::client(tcp.clone(), name, roots)?, config).await
         };
 
         for (name, tls, text) in [
@@ -64,5 +34,44 @@ fn only_a_trusting_link_with_the_token_gets_through() -> Outcome {
         exercise(&link.import("service").await?).await?;
         assert_eq!(link.close().await, 0);
         Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn bad_certificates_and_keys_are_refused_at_once() -> Outcome {
+    let (own, other) = (identity()?, identity()?);
+    for (tls, text) in [
+        (Tls::client(Memory::new(), "worker.test", b"roots.pem"), "holds no certificate"),
+        (Tls::server(Memory::new(), b"", &own), "holds no certificate"),
+        (Tls::server(Memory::new(), &own, b""), "cannot use the private key"),
+        (Tls::server(Memory::new(), &own, &other), "cannot use the certificate with its key"),
+    ] {
+        let error = tls.unwrap_err().to_string();
+        assert!(error.contains(text), "{error}");
+    }
+    Ok(())
+}
+
+#[cfg(feature = "rustls-0-23")]
+#[test]
+#[ignore = "needs openssl"]
+#[allow(deprecated, reason = "the provider that rustls prefers is slow to build")]
+fn settings_of_rustls_itself_are_taken() -> Outcome {
+    use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+    use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+    in_real_time(async {
+        let (pem, mut roots, memory) = (identity()?, RootCertStore::empty(), Memory::new());
+        let certificate = CertificateDer::from_pem_slice(&pem)?;
+        roots.add(certificate.clone())?;
+        let own = ServerConfig::builder().with_no_client_auth();
+        let own = own.with_single_cert(vec![certificate], PrivateKeyDer::from_pem_slice(&pem)?)?;
+        let server = serve(&here(), patient())?;
+        server.listen(Tls::server_rustls_0_23(memory.clone(), own)).await?;
+        let trusting = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let tls = Tls::client_rustls_0_23(memory, "worker.test", trusting);
+        exercise(&Link::connect(&here(), tls, patient()).await?.import("service").await?).await
     })
 }

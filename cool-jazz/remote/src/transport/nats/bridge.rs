@@ -83,7 +83,7 @@ impl Bridge {
     }
 
     /// Waits until the server has dealt with all that came before. The client's own `flush` waits
-    /// only for the socket. With echoes off, the server says instead that nobody got the message.
+    /// only for the socket.
     pub(super) async fn round_trip(self: &Arc<Bridge>) -> io::Result<()> {
         let Inbox { sender, mut receiver } = self.inbox().await?;
         sender.publish(sender.reply.clone(), Vec::new()).await?;

@@ -9,6 +9,7 @@ mod pump;
 use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,10 +61,30 @@ impl Nats {
         }
     }
 
-    /// Sets the client's credentials, TLS and the like. An event callback is replaced.
+    /// Logs in to NATS with its token, which is not that of a [`Config`](crate::Config).
     #[must_use]
-    pub fn options(self, options: ConnectOptions) -> Nats {
-        Nats { options, ..self }
+    pub fn token(self, token: impl Into<String>) -> Nats {
+        Nats { options: self.options.token(token.into()), ..self }
+    }
+
+    /// Logs in to NATS as a user.
+    #[must_use]
+    pub fn user(self, name: impl Into<String>, password: impl Into<String>) -> Nats {
+        Nats { options: self.options.user_and_password(name.into(), password.into()), ..self }
+    }
+
+    /// Requires TLS, and trusts the certificates in the PEM file at `path` in place of the system's.
+    /// To require TLS with the system's, use a `tls://` URL.
+    #[must_use]
+    pub fn tls_roots(self, path: impl Into<PathBuf>) -> Nats {
+        Nats { options: self.options.add_root_certificates(path.into()).require_tls(true), ..self }
+    }
+
+    /// Requires TLS, and shows NATS a client certificate. Its `chain` and `key` are PEM files.
+    #[must_use]
+    pub fn tls_identity(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Nats {
+        let options = self.options.add_client_certificate(chain.into(), key.into());
+        Nats { options: options.require_tls(true), ..self }
     }
 
     /// Sets over how many workers a link spreads at most. The default is 16. With 1, messages keep

@@ -1,0 +1,245 @@
+//! What is under way when an import, a connection, a server or a runtime ends.
+
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+use std::time::Duration;
+
+use cool_jazz::mailbox::Late;
+use cool_jazz::port::CallError;
+use cool_jazz::thread::Control;
+use cool_jazz::{Flow, Reply, Runtime, time};
+use cool_jazz_remote::Link;
+use cool_jazz_remote::transport::{Memory, Tcp};
+use futures::channel::oneshot;
+use futures::future::{join, pending};
+
+use crate::shaped::Shaped;
+use crate::support::*;
+
+/// A reply that notes its answer.
+fn noted<T: Send + 'static>(log: &Log<Option<T>>) -> Reply<T> {
+    let log = log.clone();
+    Reply::from_fn(move |answer| log.note(answer))
+}
+
+#[test]
+fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> Outcome {
+    in_real_time(async {
+        let (far, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let (open, gate) = oneshot::channel::<()>();
+        let arrived = Log::new();
+        let log = arrived.clone();
+        let slow = far.thread("slow").capacity(20).admit(move |_, _| {
+            log.note(());
+            true
+        });
+        let slow = slow.spawn_fn(Some(gate), async |gate, request, _| {
+            if let Some(gate) = gate.take() {
+                gate.await?;
+            }
+            if let Request::Double(number, reply) = request {
+                reply.send(2 * number);
+            }
+            Ok(Flow::Continue)
+        })?;
+        let server = serve(&far, patient())?;
+        server.export("slow", slow.port())?;
+        server.listen(memory.clone()).await?;
+        let link = Link::connect(&here(), memory, patient()).await?;
+        let (port, answers) = (link.import("slow").await?, Log::new());
+        for number in 0..20 {
+            port.send(Request::Double(number, noted(&answers))).await?;
+        }
+        arrived.take(20).await;
+
+        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
+        slow.port().closed().await;
+        assert!(matches!(port.call(Request::Keep).await, Err(CallError::Unanswered)));
+        open.send(()).unwrap();
+        assert_eq!(answers.take(20).await, Vec::from_iter((0..20).map(|it| Some(2 * it))));
+        assert_eq!(link.close().await, 1);
+        Ok(shutdown.join().unwrap()?)
+    })
+}
+
+#[test]
+fn an_import_that_is_terminated_in_mid_message_spares_its_connection() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let thread = here().thread("hasty").late(Late::Terminate);
+        let (port, answers) = (pair.link.import_with("service", thread).await?, Log::new());
+        port.send(Request::Echo(noise(500_000), noted(&answers))).deadline(ms(10)).await?;
+        time::sleep(ms(20)).await;
+        assert!(port.is_closed());
+        assert!(answers.take(1).await == [Some(noise(500_000))], "{:?}", pair.server.last_error());
+        exercise(&pair.service).await?;
+        assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_caller_that_gives_up_on_ready_leaves_no_waker() -> Outcome {
+    struct Caller(Log<()>);
+
+    impl Wake for Caller {
+        fn wake(self: Arc<Self>) {
+            self.0.note(());
+        }
+    }
+    simulate(async {
+        let memory = Memory::new();
+        let Pair { server, link, .. } = Pair::over(memory.clone(), config()).await?;
+        server.close().await;
+        time::sleep(ms(1)).await;
+        let caller = Arc::new(Caller(Log::new()));
+        let wait = || {
+            let (mut ready, waker) = (Box::pin(link.ready()), Waker::from(caller.clone()));
+            assert!(ready.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+            ready
+        };
+        drop(wait());
+        assert_eq!(Arc::strong_count(&caller), 1);
+
+        // Another wait of the same caller goes on.
+        let _kept = wait();
+        drop(wait());
+        let server = serve(&here(), config())?;
+        server.listen(memory).await?;
+        caller.0.take(1).await;
+        Ok(())
+    })
+}
+
+#[test]
+fn nothing_waits_at_a_full_export_once_its_connection_has_ended() -> Outcome {
+    for (is_cut, is_import_closed) in [(false, false), (false, true), (true, false), (true, true)] {
+        simulate(async {
+            let memory = Memory::new();
+            let pair = Pair::over(memory.clone(), config()).await?;
+            let (_, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(1_000_000))?;
+            let weak = full.downgrade();
+            let port = pair.across("full", full).await?;
+            for number in 0..10 {
+                port.send(number).await?;
+            }
+            if is_import_closed {
+                port.close();
+            }
+            time::sleep(ms(1)).await;
+            if is_cut {
+                memory.cut();
+                time::sleep(ms(100)).await;
+            }
+            drop(pair.server);
+            time::sleep(ms(1)).await;
+            assert!(weak.upgrade().is_none_or(|port| port.is_closed()));
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn closing_a_link_delivers_what_waits_at_a_full_export() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let (log, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(5000))?;
+        let port = pair.across("full", full).await?;
+        for number in 0..10 {
+            port.send(number).await?;
+        }
+        assert_eq!(pair.link.close().await, 0);
+        assert_eq!(log.take(10).await, Vec::from_iter(0..10));
+        Ok(())
+    })
+}
+
+#[test]
+fn closing_a_server_writes_its_last_answer_and_takes_no_more_calls() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config()).await?;
+        let (log, port) = Log::of(here().thread("log"), ms(0))?;
+        let (port, answers) = (pair.across("log", port).await?, Log::new());
+        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
+        reply.send(noise(1 << 20));
+        let ((), late) = join(pair.server.close(), port.call(Request::Keep)).await;
+        assert!(answers.take(1).await == [Some(noise(1 << 20))]);
+        assert!(matches!(late, Err(CallError::Unanswered)) && log.len() == 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn closing_a_server_waits_no_longer_than_the_patience() -> Outcome {
+    simulate(async {
+        let pair = Pair::over(Shaped::default(), config().patience(ms(200))).await?;
+        let (log, port) = Log::of(here().thread("log"), ms(0))?;
+        let (port, answers) = (pair.across("log", port).await?, Log::new());
+        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
+        reply.send(noise(1 << 20));
+        let start = time::now();
+        pair.server.close().await;
+        assert_eq!(time::now() - start, ms(200));
+        assert!(answers.take(1).await == [None]);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_shutdown_writes_the_last_answer() -> Outcome {
+    in_real_time(async {
+        let far = Runtime::builder().processors(1).build()?;
+        let (log, port) = Log::of(far.thread("log"), ms(0))?;
+        let server = serve(&far, patient())?;
+        server.export("log", port)?;
+        let address = server.listen(Tcp::new("127.0.0.1:0")).await?;
+        let link = Link::connect(&here(), Tcp::new(address), patient()).await?;
+        let (port, answers) = (link.import("log").await?, Log::new());
+        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
+
+        // The link reads nothing until the shutdown terminates tasks. Its reader runs this reply.
+        let (found, reader) = oneshot::channel();
+        let find = Reply::from_fn(move |_| drop(found.send(Control::current())));
+        link.import("service").await?.send(Request::Double(1, find)).await?;
+        let reader = reader.await?.unwrap();
+        reader.suspend();
+        let witness = far.spawn(pending::<()>())?;
+        reply.send(noise(1 << 20));
+        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
+        assert!(witness.await.is_err());
+        reader.resume();
+        assert!(answers.take(1).await == [Some(noise(1 << 20))]);
+        Ok(shutdown.join().unwrap()?)
+    })
+}
+
+#[test]
+fn order_holds_within_each_of_two_connections_that_overlap() -> Outcome {
+    simulate(async {
+        let (line, server) = (Shaped::default(), serve(&here(), patient())?);
+        let (log, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(5000))?;
+        server.export("full", full)?;
+        server.listen(line.clone()).await?;
+        let link = Link::connect(&here(), line.clone(), config().patience(ms(400))).await?;
+        let port = link.import::<u8>("full").await?;
+        for number in 0..10 {
+            if number == 5 {
+                // Only the link gives the connection up.
+                time::sleep(ms(1)).await;
+                line.set_dead(true);
+                until(|| link.peers() == 0).await;
+                line.set_dead(false);
+                link.ready().await;
+            }
+            port.send(number).await?;
+        }
+        let numbers = log.take(10).await;
+        let (old, new): (Vec<u8>, Vec<u8>) = numbers.into_iter().partition(|&number| number < 5);
+        assert_eq!([old, new].concat(), Vec::from_iter(0..10));
+        Ok(())
+    })
+}
