@@ -66,6 +66,11 @@ fn simulate_with_trace<'a>(
     progress: &mut Progress,
     trace: Option<&Path>,
 ) -> cool_jazz::Result<Vec<Outcome<'a>>> {
+    if trace.is_some() {
+        // Recording empties the file, so first see whether the policy admits the set.
+        let trial = workload::builder(set)?.simulate(SEED)?;
+        Workload::spawn(&trial, set, Work::Simulated)?.start(Time::ZERO)?;
+    }
     let simulation = workload::builder(set)?.simulate(SEED)?;
     let recording = trace.map(|path| Recorder::to_file(path).start(&simulation)).transpose()?;
     let mut workload = Workload::spawn(&simulation, set, Work::Simulated)?;

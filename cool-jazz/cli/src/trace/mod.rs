@@ -189,9 +189,12 @@ impl Message<'_> {
 
     /// How long after its deadline it met its fate, or was still under way. Below zero is slack.
     pub(crate) fn lateness(&self) -> Option<i64> {
-        let lateness = self.end.cast_signed().saturating_sub(self.deadline?);
+        let deadline = self.deadline?;
+        let lateness = self.end.cast_signed().saturating_sub(deadline);
         match self.fate {
             Fate::Finished => Some(lateness),
+            // It never had any time and did not finish, so it only kept its thread urgent.
+            _ if self.is_scope && deadline <= self.start().cast_signed() => None,
             Fate::Unfinished | Fate::Dropped { .. } | Fate::Withdrawn if lateness > 0 => {
                 Some(lateness)
             }

@@ -5,7 +5,7 @@ use std::io;
 
 use serde_json::json;
 
-use crate::{command, pair, printed, saved, schedule, simulate};
+use crate::{assert_refused, command, pair, printed, saved, schedule, simulate};
 
 #[test]
 fn the_table_sums_up_each_task() {
@@ -52,4 +52,13 @@ fn a_result_that_cannot_be_written_is_an_error() {
     let output = command(file.path(), &[]).stdout(full).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write the result"));
+}
+
+#[test]
+fn a_refused_set_leaves_the_old_trace() {
+    let (old, mut set) = (saved("old"), pair());
+    set["tasks"][0]["cost_us"] = json!(5);
+    let options = ["--policy", "cbs", "--trace", old.path().to_str().unwrap()];
+    assert_refused(simulate(set.to_string(), &options), "refused");
+    assert_eq!(std::fs::read(&old).unwrap(), b"old");
 }

@@ -1,6 +1,6 @@
 //! Which message `jazz why` explains, and over which hops.
 
-use cool_jazz::{Flow, time};
+use cool_jazz::{Constraint, Flow, scope, time};
 
 use crate::{Case, HOSTILE, at, ms, outline, stage, troubled};
 
@@ -103,4 +103,17 @@ fn the_worst_job_of_a_task_set() {
     assert_eq!(outline(&case.why("trace")), "slow: 4 outranked by fast, 3 running");
     assert!(case.refusal("simulate set.json --trace set.json").contains("overwrite the input"));
     assert_eq!(case.why("trace fast")["outcome"], "finished with 2 ms to spare");
+}
+
+#[test]
+fn a_scope_that_only_keeps_its_thread_urgent_is_no_miss() {
+    let case = Case::simulate(|sim| {
+        for life in [100, 5000] {
+            let lift = scope(Constraint::new().with_deadline(at(0)), std::future::pending::<()>());
+            sim.task("reader").spawn(async move { time::timeout(ms(life), lift).await })?;
+        }
+        Ok(stage(sim.thread("worker"), None)?.send(5).deadline(at(2)).label("slow").try_now()?)
+    });
+    assert_eq!(case.why("trace")["label"], "slow");
+    assert!(case.run("why trace").starts_with("The trace has 1 miss."));
 }
