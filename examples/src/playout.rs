@@ -39,13 +39,16 @@ struct Shared {
     lag: AtomicU64,
     /// What makes a position into a time in the clips.
     shift: AtomicU64,
+    /// The position after which nothing is played. It is `u64::MAX` until the run is stopped.
+    end: AtomicU64,
 }
 
 impl Playout {
     /// A timeline that is paused, one lead before its start.
     pub fn new(now: Time, lead: Duration, is_paced: bool) -> Self {
         let start = (now + if is_paced { lead } else { FAR }).as_nanos().into();
-        let shared = Shared { start, paused_at: now.as_nanos().into(), ..Shared::default() };
+        let (paused_at, end) = (now.as_nanos().into(), u64::MAX.into());
+        let shared = Shared { start, paused_at, end, ..Shared::default() };
         Self { lead, is_paced, shared: Arc::new(shared) }
     }
 
@@ -107,6 +110,14 @@ impl Playout {
     /// Notes that the clips go on from `from` at position `at`.
     pub(crate) fn cue(&self, from: Duration, at: Duration) {
         self.shared.shift.store(from.as_nanos().wrapping_sub(at.as_nanos()) as u64, SeqCst);
+    }
+
+    pub(crate) fn end_at(&self, position: Duration) {
+        self.shared.end.store(position.as_nanos() as u64, SeqCst);
+    }
+
+    pub(crate) fn is_past_end(&self, position: Duration) -> bool {
+        self.is_paced && position > Duration::from_nanos(self.shared.end.load(SeqCst))
     }
 
     /// How far into the clips playback is.

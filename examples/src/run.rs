@@ -1,6 +1,6 @@
 //! One run of the player, on a runtime of its own.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,7 +11,6 @@ use cool_jazz::{Grant, Handle, Port, Runtime, policy};
 
 use crate::load::Load;
 use crate::options::Options;
-use crate::output::dump;
 use crate::pipeline::{Pipeline, Stream};
 use crate::report::Report;
 use crate::setup;
@@ -35,17 +34,14 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     let pipeline = Pipeline::new(runtime.handle())?;
     let control = pipeline.control();
     let _signals = quit_on_signals(&runtime, control.clone())?;
+    let monitor = options.monitor.as_deref().map(|path| Monitor::start(&runtime, path));
+    let _monitor = monitor.transpose()?;
     let (plan, mut notices) = setup::plan(&runtime, options, streams, &control)?;
     if let Grant::Refused(why) = runtime.status().preemption {
         notices.push(format!("no preemption: {why}"));
     }
-    let recording = options.trace.as_deref().map(|path| record(&runtime, options, path));
+    let recording = options.trace.as_deref().map(|path| record(&runtime, path));
     let recording = recording.transpose()?;
-    let monitor = options.monitor.as_deref().map(|path| {
-        Monitor::start(&runtime, path)
-            .with_context(|| format!("cannot listen at {}", path.display()))
-    });
-    let _monitor = monitor.transpose()?;
     let playing = pipeline.start(streams, plan)?;
     // Notices come after all that can fail, so that an error stands alone.
     notices.iter().filter(|_| is_first).for_each(|notice| say(notice));
@@ -66,11 +62,8 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     Ok(report)
 }
 
-fn record(runtime: &Handle, options: &Options, path: &Path) -> Result<Recording> {
-    let in_use = options.files.iter().chain(&options.dump_video).chain(&options.dump_audio);
-    let created = dump::create(path, &in_use.map(PathBuf::as_path).collect::<Vec<_>>());
-    let started = created.and_then(|_| Ok(Recorder::to_file(path).start(runtime)?));
-    started.with_context(|| cannot_write(path))
+fn record(runtime: &Handle, path: &Path) -> Result<Recording> {
+    Recorder::to_file(path).start(runtime).with_context(|| cannot_write(path))
 }
 
 fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHandle> {

@@ -12,9 +12,9 @@ use cool_jazz::{Handle, Port};
 use rustix::net::sockopt::set_socket_recv_buffer_size;
 
 use crate::options::Options;
-use crate::output::dump::{self, Wav, Y4m};
+use crate::output::dump::{Wav, Y4m};
 use crate::output::sound::{self, Speaker};
-use crate::output::window;
+use crate::output::{target, window};
 use crate::pipeline::{self, Datagrams, Plan, Stream};
 use crate::source::{self, demo};
 use crate::stages::control::Command;
@@ -65,14 +65,12 @@ pub(crate) fn plan(
     if (y4m.is_some() && video.is_none()) || (wav.is_some() && plan.pcm.is_none()) {
         bail!("nothing to dump: {}", notices.join("; "));
     }
-    let mut in_use: Vec<_> = options.files.iter().map(PathBuf::as_path).collect();
+    check_outputs(options)?;
     if let (Some(video), Some(path)) = (video, y4m) {
-        plan.video_dump =
-            Some(create_dump(path, &in_use, |file| Ok(Y4m::new(file, &video.format)))?);
-        in_use.push(path);
+        plan.video_dump = Some(create_dump(path, |file| Ok(Y4m::new(file, &video.format)))?);
     }
     if let (Some(pcm), Some(path)) = (plan.pcm, wav) {
-        plan.audio_dump = Some(create_dump(path, &in_use, |file| Wav::new(file, pcm))?);
+        plan.audio_dump = Some(create_dump(path, |file| Wav::new(file, pcm))?);
     }
 
     if video.is_some() && !options.headless {
@@ -133,11 +131,23 @@ fn bind(address: SocketAddr) -> io::Result<Datagrams> {
     Ok(cool_jazz::source::datagrams(UdpSocket::from_std(socket)?))
 }
 
+/// All are checked before any is emptied, so that a refused run destroys nothing.
+fn check_outputs(options: &Options) -> Result<()> {
+    let mut in_use: Vec<_> = options.files.iter().map(PathBuf::as_path).collect();
+    let Options { dump_video, dump_audio, trace, .. } = options;
+    for output in [(dump_video, target::Y4M), (dump_audio, target::WAV), (trace, target::TRACE)] {
+        let (Some(path), kind) = output else { continue };
+        target::check(path, kind, &in_use).with_context(|| cannot_write(path))?;
+        in_use.push(path);
+    }
+    Ok(())
+}
+
 fn create_dump<W>(
     path: &Path,
-    in_use: &[&Path],
     writer: impl FnOnce(BufWriter<File>) -> Result<W>,
 ) -> Result<Dump<W>> {
-    let writer = dump::create(path, in_use).and_then(writer).with_context(|| cannot_write(path))?;
+    let file = File::create(path).with_context(|| cannot_write(path))?;
+    let writer = writer(BufWriter::new(file)).with_context(|| cannot_write(path))?;
     Ok(Dump { writer, path: path.to_owned() })
 }

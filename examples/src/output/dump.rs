@@ -1,9 +1,7 @@
 //! Writes decoded pictures as YUV4MPEG2 and decoded sound as WAV.
 
-use std::fs::{self, File, Metadata};
+use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use hound::{SampleFormat, WavSpec, WavWriter};
@@ -23,18 +21,6 @@ pub(crate) trait Writer: Send + 'static {
 
     /// Leaves the file complete.
     fn flush(&mut self) -> Result<()>;
-}
-
-/// Creates a dump's file, unless `path` is another name for one of the files `in_use`.
-pub(crate) fn create(path: &Path, in_use: &[&Path]) -> Result<BufWriter<File>> {
-    let identity =
-        |path| fs::metadata(path).ok().filter(Metadata::is_file).map(|m| (m.dev(), m.ino()));
-    if let Some(target) = identity(path)
-        && let Some(other) = in_use.iter().find(|other| identity(other) == Some(target))
-    {
-        bail!("that would overwrite {}", other.display());
-    }
-    Ok(BufWriter::new(File::create(path)?))
 }
 
 /// Pictures are written upright. The first gives the header, as a stream may not say beforehand.

@@ -2,5 +2,6 @@
 
 pub(crate) mod dump;
 pub mod sound;
+pub(crate) mod target;
 pub mod tiles;
 pub(crate) mod window;

@@ -102,6 +102,7 @@ impl Wiring {
         let thread = self.thread(branch, "present", PRESENT).capacity(capacity);
         let (present, end) = thread.spawn(present)?.split();
         self.control.paced.push(end.control());
+        self.control.presents.push(present.clone());
 
         let (scaler, viewport) = (Scaler::default(), self.plan.viewport.clone());
         let scale = Scale { scaler, viewport, playout: playout.clone(), present };
@@ -193,10 +194,12 @@ impl Wiring {
                 // A deadline that is always past makes it urgent under any policy.
                 let task = self.runtime.task(format!("socket{}", branch.suffix)).deadline(PROMPTLY);
                 let task = task.priority(SOUND).weight(weight(SOUND));
-                let source = socket.start(task, receive.clone(), move |(bytes, _), receive| {
-                    Some(receive.send(Datagram { track, bytes }).deadline(PROMPTLY))
-                });
-                self.control.sockets.push(source?);
+                let receive = receive.clone();
+                self.control.unread_sockets.push(Box::new(move || {
+                    socket.start(task, receive, move |(bytes, _), receive| {
+                        Some(receive.send(Datagram { track, bytes }).deadline(PROMPTLY))
+                    })
+                }));
             }
         }
         Ok(())

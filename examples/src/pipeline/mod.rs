@@ -70,7 +70,7 @@ impl Pipeline {
     ) -> Result<impl Future<Output = Result<Report>> + use<>> {
         let (runtime, commands) = (self.runtime.clone(), self.control());
         let playout = Playout::new(runtime.now(), plan.lead, plan.is_paced);
-        let control = Control::new(playout.clone(), plan.duration);
+        let control = Control::new(playout.clone(), plan.duration, plan.latency.max(plan.lead));
         let (groups_shed, ends) = Default::default();
         let mut wiring = Wiring { runtime, plan, playout, control, commands, groups_shed, ends };
 

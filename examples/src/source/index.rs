@@ -11,6 +11,11 @@ use super::{Choice, Clip, Feed, Track};
 use crate::codec::{h264, nal};
 use crate::media::{AudioFormat, Gap, Packet, Timing, VideoFormat};
 
+/// A valid track's last picture is among this many last packets.
+const TAIL: usize = 17;
+/// What is stamped this long after all the rest, yet lies before the tail, is stamped wrongly.
+const LONGEST_GAP: Duration = Duration::from_secs(60);
+
 /// A packet that has yet to be read. Its times count from the start of the clip.
 pub(super) struct Entry {
     pub(super) offset: u64,
@@ -67,6 +72,17 @@ impl Packets {
         Some(Timing { pts, skip, dts: place(dts), next_dts: next_dts.map(place) })
     }
 
+    /// Where on the timeline the last of the track is presented.
+    pub(crate) fn end(&self) -> Option<Duration> {
+        let times = self.entries.iter().filter_map(|entry| entry.timing.pts);
+        let tail = times.clone().rev().take(TAIL).max()?;
+        let mut later: Vec<_> = times.filter(|&pts| pts > tail).collect();
+        later.sort_unstable();
+        let end =
+            later.iter().fold(tail, |end, &pts| if pts - end < LONGEST_GAP { pts } else { end });
+        Some(self.at + end.saturating_sub(self.from))
+    }
+
     fn read(&self, &Entry { offset, size, .. }: &Entry) -> Result<Vec<u8>> {
         let mut data = vec![0; size as usize];
         match &*self.store {
@@ -92,6 +108,16 @@ impl Packets {
                 let timing = Timing { pts: t.pts.map(|pts| pts + shift), dts: t.dts + shift, ..t };
                 Entry { timing, ..*entry }
             }));
+        }
+        settle(&mut entries);
+        self.entries = Arc::new(entries);
+    }
+
+    /// Stamps these packets later.
+    pub(crate) fn put_off(&mut self, packets: std::ops::Range<usize>, by: Duration) {
+        let mut entries: Vec<_> = self.entries.iter().map(|entry| Entry { ..*entry }).collect();
+        for Entry { timing, .. } in &mut entries[packets] {
+            (timing.pts, timing.dts) = (timing.pts.map(|pts| pts + by), timing.dts + by);
         }
         settle(&mut entries);
         self.entries = Arc::new(entries);

@@ -6,16 +6,19 @@ use anyhow::Context as _;
 use cool_jazz::port::Sending;
 use cool_jazz::source::SourceHandle;
 use cool_jazz::thread::Control as Thread;
-use cool_jazz::{Context, Flow, Handler, Port, Result, Stop, time};
+use cool_jazz::{Context, Flow, Handler, Port, Result, StartError, Stop, time};
 use futures::future::join_all;
 
 use super::priority::PRESENT;
 use super::read::Order;
+use crate::media::Frame;
 use crate::playout::Playout;
 
 /// How far the arrow keys seek.
 pub(crate) const STEP: Duration = Duration::from_secs(5);
 pub(crate) const LEAP: Duration = Duration::from_secs(60);
+/// What has been read is played out for this long beyond the latency. Its stamps could say hours.
+const GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Command {
@@ -29,11 +32,18 @@ pub(crate) enum Command {
     Quit,
 }
 
+type StartSource = Box<dyn FnOnce() -> Result<SourceHandle, StartError> + Send>;
+
 pub(crate) struct Control {
     playout: Playout,
     duration: Option<Duration>,
+    /// The longest way from reading or receiving to presenting.
+    latency: Duration,
+    pub(crate) presents: Vec<Port<Frame>>,
     pub(crate) readers: Vec<Port<Order>>,
-    pub(crate) sockets: Vec<SourceHandle>,
+    /// They are started once playback has begun, as what is received during a pause is dropped.
+    pub(crate) unread_sockets: Vec<StartSource>,
+    sockets: Vec<SourceHandle>,
     /// The threads that act when a time comes. With them suspended, the rest run out of work.
     pub(crate) paced: Vec<Thread>,
     tracks_ended: usize,
@@ -58,6 +68,9 @@ impl Handler for Control {
         match command {
             Command::Begin => {
                 self.cue(None, cx).await;
+                for start in self.unread_sockets.drain(..) {
+                    self.sockets.push(start()?);
+                }
                 if let Some((duration, myself)) = self.duration.zip(cx.port()) {
                     send(&myself, Command::TimeIsUp)
                         .release(duration)
@@ -87,6 +100,8 @@ impl Handler for Control {
     /// Stops the first stages. The others play out what they have, and end one after another.
     async fn stop(&mut self, _: Stop, _: &mut Context<Command>) -> Result<()> {
         self.resume();
+        self.playout.end_at(self.horizon());
+        self.drop_far_frames();
         for reader in &self.readers {
             _ = reader.send(Order::Stop).deadline(Duration::ZERO).await;
         }
@@ -98,9 +113,32 @@ impl Handler for Control {
 }
 
 impl Control {
-    pub(crate) fn new(playout: Playout, duration: Option<Duration>) -> Self {
-        let (readers, sockets, paced) = (Vec::new(), Vec::new(), Vec::new());
-        Self { playout, duration, readers, sockets, paced, tracks_ended: 0, was_quit: false }
+    pub(crate) fn new(playout: Playout, duration: Option<Duration>, latency: Duration) -> Self {
+        let (presents, readers, sockets, paced, tracks_ended, was_quit) = Default::default();
+        Self {
+            playout,
+            duration,
+            latency,
+            presents,
+            readers,
+            unread_sockets: Vec::new(),
+            sockets,
+            paced,
+            tracks_ended,
+            was_quit,
+        }
+    }
+
+    fn horizon(&self) -> Duration {
+        self.playout.position(time::now() + self.latency + GRACE)
+    }
+
+    /// They would be waited for, and may fill a mailbox and so hold up a reader.
+    fn drop_far_frames(&self) {
+        let horizon = self.horizon();
+        for present in self.presents.iter().filter(|_| self.playout.is_paced) {
+            present.flush(move |frame| frame.pts > horizon);
+        }
     }
 
     fn can_seek(&self) -> bool {
@@ -116,6 +154,7 @@ impl Control {
     async fn cue(&mut self, from: Option<Duration>, cx: &mut Context<Command>) {
         if from.is_some() {
             self.resume();
+            self.drop_far_frames();
         }
         let lead = self.playout.lead;
         let calls =

@@ -52,6 +52,7 @@ impl Handler for Mix {
     async fn stop(&mut self, _: Stop, _: &mut Context<Input>) -> Result<()> {
         self.mixer.close();
         while let Some(block) = self.mixer.take_complete()
+            && !self.playout.is_past_end(block.pts)
             && self.pass_on(block).await
         {}
         Ok(())

@@ -21,7 +21,10 @@ impl Handler for Present {
         let pts = frame.pts;
         // A pause or the sound clock may have moved that time since the frame was sent.
         while self.playout.is_paced && time::now() < self.playout.heard(pts) {
-            time::sleep(self.playout.heard(pts)).await;
+            if self.playout.is_past_end(pts) {
+                return Ok(Flow::Continue);
+            }
+            time::sleep(self.playout.heard(pts).min(time::now() + self.playout.lead)).await;
         }
         let due = self.playout.is_paced.then(|| self.playout.heard(pts));
         if due.is_some_and(|due| !self.presenter.admits(pts, due, time::now())) {

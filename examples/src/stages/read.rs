@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cool_jazz::{Context, Flow, Handler, Port, Reply, Result};
+use cool_jazz::{Context, Flow, Handler, Port, Reply, Result, time};
 
 use super::control::{self, Command};
 use super::{Kind, go_on_if};
@@ -44,16 +44,20 @@ impl Handler for Read {
                 return Ok(Flow::Continue);
             }
             Order::Start(at) => self.packets.place(at),
-            Order::Next if self.pass_on().await? => {}
+            Order::Next if self.packets.peek().is_none() || self.pass_on().await? => {}
             Order::Next | Order::Stop => return Ok(Flow::Stop),
         }
 
-        let Some(timing) = self.packets.peek() else {
+        // The last picture may be shown long after it is read, and the run must last until then.
+        let is_to_come =
+            |end: &Duration| self.playout.release(*end, self.playout.lead) > time::now();
+        let dts = self.packets.peek().map(|timing| timing.dts);
+        let Some(at) = dts.or_else(|| self.packets.end().filter(is_to_come)) else {
             // It stays, because the user may seek back while other tracks play on.
             return Ok(go_on_if(control::send(&self.control, Command::TrackEnded).await.is_ok()));
         };
-        let release = self.playout.release(timing.dts, self.playout.lead);
-        let next = myself.send(Order::Next).release(release).deadline(self.playout.due(timing.dts));
+        let release = self.playout.release(at, self.playout.lead);
+        let next = myself.send(Order::Next).release(release).deadline(self.playout.due(at));
         Ok(go_on_if(next.await.is_ok()))
     }
 }

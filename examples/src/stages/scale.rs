@@ -26,6 +26,12 @@ impl Handler for Scale {
         let due = self.playout.heard(frame.pts);
         let release = if self.playout.is_paced { due } else { Time::ZERO };
         let send = self.present.send(frame).release(release).deadline(due + LATE);
-        Ok(go_on_if(send.priority(PRESENT).await.is_ok()))
+        let is_sent = send.priority(PRESENT).await.is_ok();
+        // Asked after the send, so that either this flush or that of `control` finds the frame.
+        if self.playout.is_past_end(picture.pts) {
+            let playout = self.playout.clone();
+            self.present.flush(move |frame| playout.is_past_end(frame.pts));
+        }
+        Ok(go_on_if(is_sent))
     }
 }

@@ -101,6 +101,47 @@ fn a_dump_never_overwrites_the_input_or_the_other_dump() {
 }
 
 #[test]
+fn an_output_replaces_only_an_empty_file_or_one_of_its_kind() {
+    let scratch = Scratch::new();
+    scratch.write("short", b"RI");
+    scratch.write("movie.avi", b"RIFF\0\0\0\0AVI LIST");
+    for flag in ["--trace", "--dump-video", "--dump-audio"] {
+        for name in ["clip.mp4", "short", "movie.avi"] {
+            let original = scratch.read(name);
+            let run = scratch.play(&format!("--headless --fast {flag} {name}"));
+            run.assert_fails_with(&format!("cannot write {name}: it exists and is not a"));
+            assert_eq!(scratch.read(name), original);
+        }
+        scratch.write("out", b"");
+        for _ in 0..2 {
+            scratch.play(&format!("clip.mp4 --headless --fast --json {flag} out")).report();
+        }
+    }
+}
+
+#[test]
+fn a_refused_run_leaves_old_outputs() {
+    let scratch = Scratch::new();
+    let outputs = "--dump-video y4m --dump-audio wav --trace jazz";
+    scratch.play(&format!("clip.mp4 --headless --fast --json {outputs}")).report();
+    let read = || ["y4m", "wav", "jazz"].map(|name| scratch.read(name));
+    let old = read();
+    for (arguments, cause) in [
+        (&*format!("{outputs} --monitor clip.mkv"), "cannot listen"),
+        (&*format!("{outputs} --monitor nowhere/out"), "cannot listen"),
+        ("--dump-video y4m --dump-audio nowhere/out", "cannot write nowhere/out"),
+        ("--dump-video y4m --dump-audio y4m", "would overwrite y4m"),
+        ("--dump-audio wav --trace nowhere/out", "cannot write nowhere/out"),
+        ("--dump-video y4m --dump-audio wav --trace clip.mkv", "cannot write clip.mkv"),
+    ] {
+        let run = scratch.play(&format!("clip.mp4 {arguments}"));
+        run.assert_fails_with(cause);
+        assert_eq!(run.stderr.matches(cause).count(), 1, "{}", run.stderr);
+        assert!(read() == old, "{arguments}");
+    }
+}
+
+#[test]
 fn a_dump_that_cannot_be_written_ends_the_run() {
     let scratch = Scratch::new();
     for flag in ["--dump-video", "--dump-audio"] {

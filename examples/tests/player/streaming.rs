@@ -1,6 +1,7 @@
 //! RTP on loopback.
 
 use std::net::UdpSocket;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -17,10 +18,14 @@ pub(crate) struct Ports {
 
 impl Ports {
     pub(crate) fn reserve() -> Self {
+        // Below the ports that the kernel hands out, so that nobody takes one while it is let go.
+        static TRIED: AtomicU32 = AtomicU32::new(0);
         let pair = || {
-            let first = UdpSocket::bind("127.0.0.1:0").unwrap();
-            let port = first.local_addr().unwrap().port();
-            Some((port, [first, UdpSocket::bind(("127.0.0.1", port.checked_add(1)?)).ok()?]))
+            let number = std::process::id() * 61 + TRIED.fetch_add(1, SeqCst);
+            let port = 12_000 + 2 * (number % 10_000) as u16;
+            let [first, second] =
+                [port, port + 1].map(|it| UdpSocket::bind(("127.0.0.1", it)).ok());
+            Some((port, [first?, second?]))
         };
         let [(video, a), (sound, b)] = [(); 2].map(|()| (0..100).find_map(|_| pair()).unwrap());
         Self { video, sound, _held: a.into_iter().chain(b).collect() }
@@ -39,6 +44,16 @@ impl Ports {
 
 /// For each socket on this port, its address as the kernel writes it, and whether datagrams wait.
 fn sockets_on(port: u16) -> Vec<(String, bool)> {
+    // A row can be missed or repeated while other sockets come and go.
+    loop {
+        let [first, second, third] = [port; 3].map(read_sockets_on);
+        if first == second && second == third {
+            return first;
+        }
+    }
+}
+
+fn read_sockets_on(port: u16) -> Vec<(String, bool)> {
     let table = fs::read_to_string("/proc/net/udp").unwrap();
     let rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
     let rows = rows.filter(|row| row[1].ends_with(&format!(":{port:04X}")));

@@ -68,3 +68,42 @@ fn a_duration_ends_the_run() {
     let played = rig.play();
     assert!(!played.report.was_quit && (50..=53).contains(&played.report.video.presented));
 }
+
+/// Twenty seconds, in which some pictures and the second second of sound are stamped hours ahead.
+fn misdated(pictures: std::ops::Range<usize>) -> Rig {
+    let mut clip = long_clip(20);
+    packets(&mut clip.video.as_mut().unwrap().feed).put_off(pictures, 7200 * SECOND);
+    packets(&mut clip.audio.as_mut().unwrap().feed).put_off(5..10, 7200 * SECOND);
+    Rig::new([clip])
+}
+
+#[test]
+fn what_is_stamped_far_ahead_delays_no_quit_or_duration() {
+    // The second is more than the mailbox of `present` holds.
+    for pictures in [25..50, 25..400] {
+        let rig = misdated(pictures.clone());
+        rig.command(2500, Command::Back(SECOND));
+        rig.command(3000, Command::Quit);
+        assert!(rig.play().end < 5 * SECOND);
+        let mut rig = misdated(pictures);
+        rig.plan.duration = Some(1500 * MS);
+        assert!(rig.play().end < 3500 * MS);
+    }
+}
+
+#[test]
+fn a_track_ends_without_what_is_stamped_far_beyond_its_end() {
+    for pictures in [25..26, 25..50] {
+        let played = misdated(pictures.clone()).play();
+        assert!(played.end < 21 * SECOND);
+        assert_eq!(played.shown.len(), 500 - pictures.len());
+    }
+}
+
+#[test]
+fn a_last_picture_after_a_long_still_is_shown_unless_the_user_quits() {
+    assert_eq!(misdated(498..499).play().shown.len(), 500);
+    let rig = misdated(498..499);
+    rig.command(25_000, Command::Quit);
+    assert!(rig.play().end < 27 * SECOND);
+}

@@ -76,8 +76,12 @@ impl Sender {
 
 /// Listens for six seconds.
 pub(super) fn receiving(video: Traffic, sound: Traffic) -> Rig {
+    receiving_on(|session| Rig::new([session]), video, sound)
+}
+
+fn receiving_on(rig: impl FnOnce(Clip) -> Rig, video: Traffic, sound: Traffic) -> Rig {
     let session = source::open(&fixture("clip.sdp")).unwrap();
-    let mut rig = Rig::new([session.clone()]);
+    let mut rig = rig(session.clone());
     for (medium, mut traffic) in session.media().copied().zip([video, sound]) {
         traffic.sort_by_key(|&(at, _)| at);
         let arrivals = futures::stream::iter(traffic).then(move |(at, bytes)| async move {
@@ -152,6 +156,16 @@ fn no_single_loss_shows_a_damaged_picture() {
         let rest = [&traffic[..at], &traffic[at + 1..]].concat();
         let pictures = receiving(rest, Traffic::new()).play().pictures();
         assert!(pictures.len() >= 12 && pictures.is_sorted(), "{at}: {pictures:?}");
+    }
+}
+
+#[test]
+fn a_datagram_that_comes_before_playback_has_begun_is_kept() {
+    // Which of the stages starts first depends on the policy.
+    for (name, processors) in policy::names().flat_map(|name| [(name, 1), (name, 2)]) {
+        let early = vec![(Duration::ZERO, vec![0x80; 5])];
+        let rig = receiving_on(|it| Rig::on(name, processors, [it]), early, Traffic::new());
+        assert_eq!(troubles(&rig.play()), [0, 0, 0, 1, 0], "{name} on {processors}");
     }
 }
 
