@@ -33,8 +33,8 @@ struct Anchor {
     offset: f64,
     /// The same for the sender's wall clock, if there is a report.
     wall_offset: Option<f64>,
-    /// The highest timestamp so far, and the offset that is in force. That changes only with such a
-    /// timestamp, so that B-frames stay in order.
+    /// The highest timestamp so far, and the offset that is in force. That changes only with a
+    /// higher one, so that a picture's pieces and the B-frames before it stay in order.
     in_force: (i64, f64),
     watch_ends: f64,
     /// The least time from arrival to presentation, in the watch before and in this one.
@@ -71,7 +71,7 @@ impl Timeline {
     /// The position of a datagram that arrives at position `now`.
     pub(crate) fn place(&mut self, track: usize, header: Header, now: Duration) -> Duration {
         let mut anchor = self.tracks[track].follow(header, now.as_secs_f64(), self.latency);
-        if anchor.ticks >= anchor.in_force.0 {
+        if anchor.ticks > anchor.in_force.0 {
             let others = self.tracks.iter().filter_map(|track| track.anchor.as_ref()?.wall_offset);
             let waits = others.filter_map(|other| Some(other - anchor.wall_offset?));
             let wait = waits.filter(|&wait| wait < JUMP).fold(0.0, f64::max);
@@ -91,7 +91,7 @@ impl Track {
         let ticks = before + i64::from(since(before as u32));
         let seconds = ticks as f64 / self.clock_rate;
         let offset = now + latency - seconds;
-        let (watch_ends, margins, in_force) = (now + WATCH, [latency; 2], (ticks, offset));
+        let (watch_ends, margins, in_force) = (now + WATCH, [latency; 2], (i64::MIN, offset));
         let fresh = Anchor { ticks, offset, wall_offset: None, in_force, watch_ends, margins };
         let kept = self.anchor.take().filter(|anchor| (anchor.offset - offset).abs() <= JUMP);
         let mut anchor = kept.unwrap_or(fresh);
@@ -167,18 +167,42 @@ mod tests {
         }
     }
 
-    #[test]
-    fn sender_reports_make_the_early_track_wait() {
+    /// By the senders' reports, 5,000 on the first track is 80,000 on the second.
+    fn tied_timeline() -> Timeline {
         let mut timeline = timeline();
         for (track, timestamp) in [(0, 5000), (1, 80_000)] {
             let words = [0x80c8_0006, 7, 3_900_000_000, 0, timestamp, 0, 0];
             timeline.hear(track, &words.map(u32::to_be_bytes).concat());
         }
+        timeline
+    }
+
+    #[test]
+    fn sender_reports_make_the_early_track_wait() {
+        let mut timeline = tied_timeline();
         assert_eq!(margin(&mut timeline, 0, 5000, 0), 400);
         assert_eq!(margin(&mut timeline, 0, 5700, 660), 440);
         assert_eq!(margin(&mut timeline, 1, 80_000, 700), 400);
         // A B-frame goes with the picture that it comes before.
         assert_eq!(margin(&mut timeline, 0, 5660, 700), 360);
         assert_eq!(margin(&mut timeline, 0, 5720, 720), 1100);
+    }
+
+    #[test]
+    fn a_wait_does_not_begin_between_the_pieces_of_a_picture() {
+        let mut timeline = tied_timeline();
+        assert_eq!(margin(&mut timeline, 0, 5000, 0), 400);
+        assert_eq!(margin(&mut timeline, 0, 5160, 60), 500);
+        assert_eq!(margin(&mut timeline, 1, 80_000, 60), 400);
+        // Its second piece, a B-frame before it, and the next picture.
+        let margins = [5160, 5120, 5320].map(|timestamp| margin(&mut timeline, 0, timestamp, 60));
+        assert_eq!(margins, [500, 460, 720]);
+    }
+
+    #[test]
+    fn a_track_waits_from_its_first_datagram() {
+        let mut timeline = tied_timeline();
+        assert_eq!(margin(&mut timeline, 1, 80_000, 0), 400);
+        assert_eq!(margin(&mut timeline, 0, 5300, 0), 700);
     }
 }
