@@ -10,7 +10,7 @@ use sched_policies::Time;
 use crate::driver::{Flag, real};
 use crate::section::{self, Stopped};
 use crate::shared::current;
-use crate::sys;
+use crate::{coop, sys};
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
@@ -81,7 +81,8 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
     let mut future = pin!(future);
     loop {
         let alarm = Alarm(ALARM.replace(Some((Time::NEVER, waker.data().addr()))));
-        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+        let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
+        if let (Poll::Ready(output), _) = coop::within(Time::NEVER, poll) {
             return output;
         }
         let until = ALARM.get().map_or(Time::NEVER, |(until, _)| until);

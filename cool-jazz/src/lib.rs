@@ -37,6 +37,7 @@
 compile_error!("cool-jazz runs on 64-bit Linux only");
 
 mod blocking;
+mod coop;
 mod critical;
 mod driver;
 mod error;

@@ -20,13 +20,14 @@ use crate::error::contain;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
 pub(crate) use crate::sys::Flag;
-use crate::trace;
+use crate::{coop, trace};
 
 /// Runs one step of a thread, with the scheduler unlocked.
 #[inline(always)]
 fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
     let address = Address::new(shared.tag, thread);
     let waker = ManuallyDrop::new(address.waker());
+    coop::renew();
     current::take_turn(address, || {
         let step = body.as_mut().step(&waker);
         if step == Step::Exited {

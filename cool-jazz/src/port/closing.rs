@@ -3,6 +3,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::inlet::Inlet;
+use crate::coop;
 use crate::scheduler::{InputId, Vigil};
 use crate::shared::Shared;
 
@@ -27,9 +28,11 @@ impl Future for Closing<'_> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let wake = self.shared.wake_for(cx.waker());
-        self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
-        if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        coop::poll(cx.waker(), || {
+            let wake = self.shared.wake_for(cx.waker());
+            self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
+            if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        })
     }
 }
 

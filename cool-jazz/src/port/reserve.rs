@@ -7,6 +7,7 @@ use super::inlet::Inlet;
 use super::options::send_options;
 use super::request::Request;
 use crate::blocking::wait_for;
+use crate::coop;
 use crate::shared::current;
 
 /// A wait for room; see [`Port::reserve`](crate::Port::reserve).
@@ -72,7 +73,7 @@ impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
         if !std::mem::replace(&mut self.has_given_way, true) {
             ready!(self.request().after_posting(Some(cx.waker())));
         }
-        self.attempt(Some(cx.waker()))
+        coop::poll(cx.waker(), || self.attempt(Some(cx.waker())))
     }
 }
 

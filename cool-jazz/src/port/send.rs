@@ -8,6 +8,7 @@ use super::inlet::{Gate, Inlet};
 use super::options::send_options;
 use super::request::{Request, give_way_if_due};
 use crate::blocking::wait_for;
+use crate::coop;
 use crate::scheduler::{Passage, Posting};
 use crate::section;
 use crate::shared::{Locked, current};
@@ -154,7 +155,11 @@ impl<M: Send + 'static> Future for Sending<'_, M> {
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.attempt(Some(cx.waker()))
+        // One that has delivered must say so, whatever else has happened.
+        if self.is_delivered() {
+            return Poll::Ready(Ok(()));
+        }
+        coop::poll(cx.waker(), || self.attempt(Some(cx.waker())))
     }
 }
 

@@ -7,6 +7,7 @@ use futures::{FutureExt, Sink};
 
 use super::Port;
 use super::error::{Refusal, SendError};
+use crate::coop;
 
 /// A [`Port`] as a [`Sink`]; see [`Port::into_sink`].
 ///
@@ -47,7 +48,7 @@ impl<M: Send + 'static> Sink<M> for PortSink<M> {
     type Error = SendError<M>;
 
     fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), SendError<M>>> {
-        self.poll_flush(cx)
+        coop::poll(cx.waker(), || self.poll_flush(cx))
     }
 
     fn start_send(mut self: Pin<&mut Self>, message: M) -> Result<(), SendError<M>> {

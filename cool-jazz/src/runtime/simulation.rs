@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 use sched_policies::Time;
 
 use super::Handle;
+use crate::coop;
 use crate::driver::{Flag, Simulator};
 use crate::error::list_threads;
 use crate::shared::{World, current};
@@ -67,7 +68,10 @@ impl Simulation {
         let waker = Waker::from(flag.clone());
         let mut future = pin!(future);
         let output = self.run(Time::NEVER, || match flag.lower() {
-            true => Some(future.as_mut().poll(&mut Context::from_waker(&waker))),
+            true => {
+                coop::renew();
+                Some(future.as_mut().poll(&mut Context::from_waker(&waker)))
+            }
             false => None,
         })?;
         output.ok_or_else(|| self.stalled())

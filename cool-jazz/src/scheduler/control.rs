@@ -5,7 +5,7 @@ use sched_policies::{Profile, ThreadId, Why};
 
 use super::lending::Link;
 use super::tcb::State;
-use super::{Among, Scheduler};
+use super::{Among, Owed, Scheduler};
 
 impl Scheduler {
     /// The id may be stale.
@@ -26,6 +26,11 @@ impl Scheduler {
     #[inline]
     pub(crate) fn is_told_to_stop(&self, id: ThreadId) -> bool {
         self.is_shut_down || self.threads[id].must_stop()
+    }
+
+    /// Whether `id` must not pass its next await.
+    pub(crate) fn is_to_stop(&self, id: ThreadId) -> bool {
+        self.is_told_to_stop(id) || self.threads[id].is_suspended
     }
 
     /// The id may be stale.
@@ -50,6 +55,7 @@ impl Scheduler {
         if tcb.is_told_to_stop || std::mem::replace(&mut tcb.is_suspended, true) {
             return;
         }
+        self.owed.extend(tcb.is_mid_step.then_some(Owed::Stop));
         match tcb.state {
             State::Running => self.evict(),
             State::Ready => self.put_down(id, State::Ready, Why::Changed),
@@ -130,7 +136,10 @@ impl Scheduler {
                 self.update_urgency(id);
                 self.make_ready(id, Why::Woken);
             }
-            _ => self.wake(id),
+            _ => {
+                self.owed.extend(self.threads[id].is_mid_step.then_some(Owed::Stop));
+                self.wake(id);
+            }
         }
     }
 }

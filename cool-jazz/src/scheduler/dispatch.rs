@@ -4,6 +4,7 @@ use sched_policies::{Offer, ThreadId, Time, Why, host};
 
 use super::events::Decision;
 use super::lending::Link;
+use super::processor::Processor;
 use super::tcb::State;
 use super::{BoxedBody, Dispatch, Host, Scheduler};
 
@@ -35,8 +36,10 @@ impl Scheduler {
     #[inline]
     pub(crate) fn choose(&mut self, p: usize, among: Among) -> Option<ThreadId> {
         if let Some(id) = self.processors[p].running {
-            let is_run_over = self.processors[p].messages_in_run >= RUN_LENGTH;
+            let Processor { messages_in_run, is_kept, .. } = self.processors[p];
+            let is_run_over = messages_in_run >= RUN_LENGTH && !is_kept;
             match self.reason_to_give_way(p) {
+                _ if is_kept && !self.threads[id].is_preemptible => return Some(id),
                 Some(why) => self.requeue(p, why),
                 None if is_run_over && self.ready.count > 0 => self.requeue(p, Why::Yielded),
                 None => {
@@ -51,6 +54,7 @@ impl Scheduler {
     /// Starts a step of the thread chosen for `p`. The body goes back by [`Scheduler::end_step`].
     #[inline]
     pub(crate) fn begin_step(&mut self, p: usize, id: ThreadId) -> Dispatch {
+        let is_kept = self.processors[p].is_kept;
         let mut body = self.resume(id);
         let processor = &mut self.processors[p];
         processor.steps += 1;
@@ -59,7 +63,11 @@ impl Scheduler {
             processor.messages_in_run = processor.messages_in_run.saturating_add(1);
             self.deliver_to_body(id, body.as_mut());
         }
-        self.note_dispatch(p, id);
+        if !is_kept {
+            self.note_dispatch(p, id);
+        } else if self.has_timers() {
+            self.attend_timers();
+        }
         let tcb = &self.threads[id];
         let (is_preemptible, has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
         Dispatch { thread: id, body, is_preemptible, has_more }
@@ -70,6 +78,7 @@ impl Scheduler {
     pub(crate) fn resume(&mut self, id: ThreadId) -> BoxedBody {
         let tcb = &mut self.threads[id];
         (tcb.is_woken, tcb.is_mid_step) = (false, true);
+        self.processors[usize::from(tcb.processor)].is_kept = false;
         let mut body = tcb.body.take().expect("a thread between steps has its body");
         if tcb.must_stop() {
             body.as_mut().terminate();
@@ -86,7 +95,13 @@ impl Scheduler {
         tcb.host = tcb.host.filter(|_| tcb.has_home);
         let mut why = Why::Yielded;
         if tcb.state == State::Running {
-            why = self.processors[usize::from(tcb.processor)].verdict.take().unwrap_or(why);
+            let processor = &mut self.processors[usize::from(tcb.processor)];
+            why = processor.verdict.take().unwrap_or(why);
+            processor.is_kept &=
+                may_stay && tcb.is_woken && matches!(step, Step::Pending | Step::Computing);
+            if processor.is_kept {
+                return;
+            }
         }
         let next = match step {
             Step::Handled => {

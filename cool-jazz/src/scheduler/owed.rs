@@ -22,6 +22,8 @@ pub(crate) enum Owed {
     Seal(Arc<Fate>),
     /// A wait cycle, or a fault of a user's policy or queue.
     Report(String),
+    /// A thread in the middle of a step is to stop at its next await.
+    Stop,
     WakeCollector,
 }
 

@@ -16,6 +16,8 @@ pub(super) struct Processor {
     pub(super) reason: &'static str,
     /// Why the running thread was told to give way, if it was.
     pub(super) verdict: Option<Why>,
+    /// The running thread ends its step only in order to be polled again.
+    pub(super) is_kept: bool,
     /// A thread that has lent the running one its urgency, and has been woken since.
     pub(super) lender: Option<ThreadId>,
     /// The `Ready::changes` at which the running thread was last found not to be outranked.
@@ -42,6 +44,7 @@ impl Default for Processor {
             running: None,
             reason: "idle",
             verdict: None,
+            is_kept: false,
             lender: None,
             unchallenged: 0,
             declined: 0,

@@ -71,6 +71,7 @@ impl Ready {
         };
         (processor.running, processor.verdict, processor.lender) = (Some(pick.thread), None, None);
         (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
+        processor.is_kept = false;
         (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(now.as_nanos().saturating_add(slice_nanos));
         let is_foreseen = |calm: Calm| {

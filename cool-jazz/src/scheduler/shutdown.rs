@@ -6,7 +6,7 @@ use std::sync::Arc;
 use sched_policies::ThreadId;
 
 use super::tcb::{State, Tcb};
-use super::{Host, Scheduler};
+use super::{Host, Owed, Scheduler};
 
 impl Scheduler {
     /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain.
@@ -48,6 +48,7 @@ impl Scheduler {
     /// Refuses new threads, and tells processors to stop after their present step.
     pub(crate) fn begin_shutdown(&mut self) {
         self.is_shut_down = true;
+        self.owed.push(Owed::Stop);
         self.end_calm();
     }
 

@@ -19,8 +19,15 @@ impl Scheduler {
         }
         let processor = &mut self.processors[p];
         processor.steps += 1;
-        processor.verdict = verdict;
+        (processor.verdict, processor.is_kept) = (verdict, false);
         verdict.is_some()
+    }
+
+    /// `id` is about to end its step and be woken, which is no offer of its processor to others.
+    pub(crate) fn keep_processor(&mut self, id: ThreadId) {
+        if let Some(p) = self.processor_of(id) {
+            self.processors[p].is_kept = true;
+        }
     }
 
     #[inline(always)]

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use sched_policies::ThreadId;
 
 use super::Stopped;
+use crate::coop;
 use crate::critical;
 use crate::driver::shield;
 use crate::error::contain;
@@ -181,7 +182,10 @@ fn suspend() {
     // These belong to the section, and not to whatever its home runs next.
     let (shields, was_expiring) = (shield::save(), current::set_expiring(false));
     SUSPENSIONS.set(SUSPENSIONS.get() + 1);
+    let budget = coop::Outer::set_aside();
     stack::suspend();
+    drop(budget);
+    coop::renew();
     shield::restore(shields);
     current::set_expiring(was_expiring);
 }

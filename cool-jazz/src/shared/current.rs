@@ -14,6 +14,8 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::thread::LocalKey;
 
+use sched_policies::ThreadId;
+
 use super::Shared;
 use super::waker::Address;
 use crate::driver::Me;
@@ -36,6 +38,12 @@ pub(crate) fn enter<R>(shared: &Arc<Shared>, work: impl FnOnce() -> R) -> R {
 pub(crate) fn with_runtime<R>(work: impl FnOnce(Option<&Arc<Shared>>) -> R) -> R {
     // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.
     work(RUNTIME.get().map(|shared| unsafe { shared.as_ref() }))
+}
+
+/// Runs `work` with the thread whose step this is, and its runtime. `None` outside a step.
+#[inline]
+pub(crate) fn with_thread<R>(work: impl FnOnce(&Arc<Shared>, ThreadId) -> R) -> Option<R> {
+    with_runtime(|here| Some(work(here?, here?.turn()?)))
 }
 
 /// Runs `work` as the activation `me`.

@@ -9,11 +9,11 @@ use std::task::Waker;
 use sched_policies::{Profile, ThreadId};
 
 use super::{Shared, State, current};
-use crate::critical;
 use crate::error::{StartError, contain};
 use crate::scheduler::{Owed, Scheduler, Traits};
 use crate::sys::Guard;
 use crate::trace;
+use crate::{coop, critical};
 
 thread_local! {
     static SPARE_OWED: Cell<Vec<Owed>> = const { Cell::new(Vec::new()) };
@@ -116,6 +116,7 @@ impl Shared {
                 Owed::Undelivered(hook, mut message, why) => hook(&mut *message, why),
                 Owed::Seal(fate) => fate.seal(),
                 Owed::Report(fault) => trace::report(&fault),
+                Owed::Stop => coop::note_stop(),
                 Owed::WakeCollector => self.tracer.wake_collector(),
             });
         }

@@ -4,7 +4,6 @@
 //! G1. The permits of the living [`Holding`]s of a gate that was made with `n` and is never
 //!     [posted](Gate::post) to come to at most `n`. Taking and giving them back go through its lock.
 
-use std::cell::Cell;
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
@@ -13,13 +12,6 @@ use super::crowd::{Crowd, Turn};
 use super::mirror::Chores;
 use crate::critical::Lock;
 use crate::shared::{Address, current};
-
-/// A loop that never has to wait lets others run after this many entries.
-const ENTRIES_A_TURN: u32 = 64;
-
-thread_local! {
-    static ENTRIES: Cell<u32> = const { Cell::new(0) };
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -239,13 +231,12 @@ impl Enter<'_> {
         })
     }
 
+    /// In real time a preemption does this, at no cost to a free lock.
     #[inline]
     fn gives_way(&mut self, waker: &Waker) -> bool {
         !std::mem::replace(&mut self.has_given_way, true)
             && current::with_runtime(|here| {
-                let is_due =
-                    ENTRIES.replace(ENTRIES.get().wrapping_add(1)).is_multiple_of(ENTRIES_A_TURN);
-                here.is_some_and(|it| (is_due || it.is_simulated()) && give_way(it, waker))
+                here.is_some_and(|it| it.is_simulated() && give_way(it, waker))
             })
     }
 }

@@ -24,9 +24,7 @@ pub(super) struct Member {
 
 impl Member {
     pub(super) fn current() -> Option<Member> {
-        current::with_runtime(|here| {
-            here.and_then(|it| Some(Member { thread: it.turn()?, shared: it.clone() }))
-        })
+        current::with_thread(|shared, thread| Member { shared: shared.clone(), thread })
     }
 
     pub(super) fn address(&self) -> Address {

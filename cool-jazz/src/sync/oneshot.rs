@@ -11,6 +11,7 @@ use futures::FutureExt;
 use futures::channel::oneshot;
 
 use super::{Closed, Wait};
+use crate::coop;
 
 /// Makes the two ends.
 pub fn channel<T>() -> (Sender<T>, Receiver<T>) {
@@ -46,7 +47,7 @@ impl<T> Future for Receiver<T> {
     type Output = Result<T, Closed>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.poll_unpin(cx).map_err(|_| Closed(()))
+        coop::poll(cx.waker(), || self.0.poll_unpin(cx)).map_err(|_| Closed(()))
     }
 }
 

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 use pin_project::pin_project;
 
 use crate::blocking::wait_for;
+use crate::coop;
 use crate::section::Stopped;
 use crate::time::{self, Timeout, When};
 
@@ -44,7 +45,7 @@ impl<F: Future> Future for Wait<F> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        self.project().0.poll(cx)
+        coop::poll(cx.waker(), || self.project().0.poll(cx))
     }
 }
 

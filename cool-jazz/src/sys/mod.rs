@@ -27,6 +27,12 @@ pub(crate) fn now() -> Time {
     Time::ZERO + cool_jazz_io_reactor::host::now()
 }
 
+/// The monotonic clock as of the kernel's last tick, which is several times quicker to read.
+#[inline]
+pub(crate) fn coarse_now() -> Duration {
+    read_clock(libc::CLOCK_MONOTONIC_COARSE).unwrap_or_default()
+}
+
 /// Sleeps while `word` holds `value`, until woken or until `until`. It may return early.
 pub(crate) fn futex_wait(word: &AtomicU32, value: u32, until: Time) {
     let time = timespec(until.as_nanos());

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
 use crate::blocking::wait_for;
+use crate::coop;
 use crate::error::{Error, describe, panic_text};
 use crate::fate::{Cause, Fate};
 use crate::scheduler::Joined;
@@ -68,7 +69,7 @@ impl<T: 'static> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Joined { body, name } = ready!(self.claim.poll(cx.waker()));
+        let Joined { body, name } = ready!(coop::poll(cx.waker(), || self.claim.poll(cx.waker())));
         let mut outcome: Option<Result<T, Failure>> = None;
         if let Some(mut body) = body {
             body.as_mut().take_outcome(&mut outcome);
@@ -172,8 +173,7 @@ impl Failure {
     /// A section that passes on the error with which it was told to stop has only been cancelled.
     #[cold]
     pub(super) fn error(error: Error) -> Failure {
-        let is_told = |shared: &Arc<Shared>| Some(shared.lock().is_told_to_stop(shared.turn()?));
-        let is_told = current::with_runtime(|here| here.and_then(is_told)) == Some(true);
+        let is_told = current::with_thread(|it, id| it.lock().is_told_to_stop(id)) == Some(true);
         let is_stop = |error: &(dyn std::error::Error + 'static)| error.is::<Stopped>();
         let inner = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
         match is_told && (is_stop(&*error) || inner.is_some_and(|inner| is_stop(inner))) {

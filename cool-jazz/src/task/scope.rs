@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use pin_project::pin_project;
 use sched_policies::{Constraint, ThreadId};
 
+use crate::coop;
 use crate::scheduler::{OpenScope, OuterScope};
 use crate::shared::{Shared, current};
 
@@ -55,12 +56,10 @@ impl<F: Future> Future for Scope<F> {
         let this = self.project();
         // It may have been moved to another thread.
         if this.open.as_ref().is_none_or(|open| open.shared.turn() != Some(open.scope.thread)) {
-            *this.open = current::with_runtime(|here| {
-                here.and_then(|shared| Some(Open::new(shared, shared.turn()?, this.constraint)))
-            });
+            *this.open = current::with_thread(|it, thread| Open::new(it, thread, this.constraint));
         }
         let entered = this.open.as_ref().map(Open::enter);
-        let poll = this.future.poll(cx);
+        let poll = coop::poll(cx.waker(), || this.future.poll(cx));
         drop(entered);
         if let Some(mut open) = this.open.take_if(|_| poll.is_ready()) {
             open.is_finished = true;

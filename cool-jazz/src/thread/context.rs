@@ -8,6 +8,7 @@ use sched_policies::{Constraint, ThreadId};
 use super::Control;
 use super::pool::Desk;
 use super::receive::{Receive, ReceiveError};
+use crate::coop;
 use crate::port::{Port, Sending, WeakPort};
 use crate::runtime::Handle;
 use crate::scheduler::{Scheduler, Slot, StoreId};
@@ -128,6 +129,7 @@ impl<M: Send + 'static> Context<M> {
         let (store, slot, has_more) = next_express(&mut locked, self.thread)?;
         let message = locked.store(store).take(slot);
         current::set_has_more(has_more);
+        coop::renew();
         locked.unlock();
         message
     }

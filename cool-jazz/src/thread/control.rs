@@ -24,7 +24,7 @@ pub struct Control {
 impl Control {
     /// The control of the thread or task that calls this. `None` outside one, as in `block_on`.
     pub fn current() -> Option<Control> {
-        current::with_runtime(|here| here.and_then(|it| Some(Control::of(it, it.turn()?))))
+        current::with_thread(Control::of)
     }
 
     /// The id is not stale.
@@ -165,7 +165,7 @@ impl fmt::Debug for Control {
 /// # }
 /// ```
 pub fn protect() -> Protection {
-    let thread = current::with_runtime(|here| here.and_then(|it| Some((it.clone(), it.turn()?))));
+    let thread = current::with_thread(|shared, thread| (shared.clone(), thread));
     thread.iter().for_each(|(shared, thread)| shared.lock().protect(*thread));
     Protection(thread)
 }

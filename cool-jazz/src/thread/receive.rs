@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::task::{Poll, Waker};
 
 use super::Context;
+use crate::coop;
 use crate::error::contain;
 use crate::scheduler::{Candidate, Parcel, Ticket};
 use crate::shared::{Locked, Shared};
@@ -106,7 +107,8 @@ impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
     type Output = Result<M, ReceiveError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
-        let (poll, Context { shared, thread, .. }) = (self.attempt(cx.waker()), self.cx);
+        let poll = coop::poll(cx.waker(), || self.attempt(cx.waker()));
+        let Context { shared, thread, .. } = self.cx;
         if shared.tracer.follows_spans() && shared.turn() == Some(*thread) {
             crate::trace::switch_span(shared, *thread);
         }

@@ -7,7 +7,7 @@ use super::alarm::Alarm;
 use super::{Time, When};
 use crate::scheduler::WaitId;
 use crate::shared::{Shared, current};
-use crate::{blocking, sys};
+use crate::{blocking, coop, sys};
 
 /// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
 ///
@@ -36,11 +36,22 @@ pub struct Sleep {
 
 impl Sleep {
     /// Fixes the runtime and the end, if that is possible and yet to do.
-    pub(super) fn bind(&mut self) {
+    fn bind(&mut self) {
         if self.bound.is_none() {
             let bind = |shared: &Arc<Shared>| (shared.clone(), self.end.on(shared));
             self.bound = current::with_runtime(|here| here.map(bind));
         }
+    }
+
+    /// Its end, if that is on the system's clock and yet to come.
+    pub(super) fn real_end(&mut self) -> Option<Time> {
+        self.bind();
+        let end = match &self.bound {
+            Some((shared, end)) => Some(*end).filter(|_| !shared.is_simulated())?,
+            None => self.end.by(sys::now),
+        };
+        self.end = end.into();
+        (sys::now() < end).then_some(end)
     }
 
     /// Polls without ever giving way.
@@ -95,7 +106,7 @@ impl Future for Sleep {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let is_first = !std::mem::replace(&mut self.has_given_way, true);
-        std::task::ready!(self.poll_end(cx));
+        std::task::ready!(coop::poll(cx.waker(), || self.poll_end(cx)));
         // A loop of sleeps that are already over must not shut out more urgent work.
         match &self.bound {
             Some((shared, _)) if is_first && shared.lock().give_way(cx.waker()) => Poll::Pending,

@@ -4,7 +4,8 @@ use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 
-use super::{Sleep, When, sleep};
+use super::{Sleep, Time, When, sleep};
+use crate::coop;
 use crate::shared::current;
 
 /// Waits for `future`, but no longer than until `end`.
@@ -29,27 +30,34 @@ pub struct Timeout<F> {
     sleep: Sleep,
 }
 
-impl<F: Future> Future for Timeout<F> {
-    type Output = Result<F::Output, Elapsed>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+impl<F: Future> Timeout<F> {
+    fn poll_both(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<F::Output, Elapsed>> {
         let mut this = self.project();
         let Some(mut future) = this.future.as_mut().as_pin_mut() else {
             return Poll::Ready(Err(Elapsed(())));
         };
-        this.sleep.bind();
-        if let Poll::Ready(output) = future.as_mut().poll(cx) {
+        let limit = this.sleep.real_end().unwrap_or(Time::NEVER);
+        let (poll, has_yielded) = coop::within(limit, || future.as_mut().poll(cx));
+        if let Poll::Ready(output) = poll {
             return Poll::Ready(Ok(output));
         }
         ready!(this.sleep.poll_end(cx));
         // The future may be pending only because a send has delivered and then given way. One more
         // poll, in which no new send starts, lets it find that out.
-        let last_poll = current::turn().map(|_| current::expiring(|| future.poll(cx)));
-        if let Some(Poll::Ready(output)) = last_poll {
+        let last_poll = || coop::within(Time::NEVER, || current::expiring(|| future.poll(cx))).0;
+        if let Some(Poll::Ready(output)) = (!has_yielded).then(last_poll) {
             return Poll::Ready(Ok(output));
         }
         this.future.set(None);
         Poll::Ready(Err(Elapsed(())))
+    }
+}
+
+impl<F: Future> Future for Timeout<F> {
+    type Output = Result<F::Output, Elapsed>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        coop::poll(cx.waker(), || self.poll_both(cx))
     }
 }
 

@@ -1,4 +1,5 @@
 use std::future::poll_fn;
+use std::mem::take;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use sched_policies::ThreadId;
 
 use crate::driver::WorkId;
 use crate::shared::{Shared, current};
-use crate::sys;
+use crate::{coop, sys};
 
 /// How long real work spins between chances to give way.
 const PIECE: Duration = Duration::from_micros(20);
@@ -18,39 +19,46 @@ const PIECE: Duration = Duration::from_micros(20);
 /// processor for that long, however often it loses it. In real time it spins.
 pub async fn work(duration: Duration) {
     match current::with_runtime(|here| here.cloned()) {
-        _ if duration.is_zero() => {}
+        _ if duration.is_zero() => coop::checkpoint().await,
         Some(shared) if shared.is_simulated() => match shared.turn() {
             Some(thread) => simulate(shared, thread, duration).await,
             None => super::sleep(duration).await,
         },
         shared => {
-            let mut left = duration;
-            poll_fn(|cx| spin(shared.as_deref(), &mut left, cx.waker())).await;
+            let (mut left, mut is_first) = (duration, true);
+            coop::checkpoint().await;
+            poll_fn(|cx| spin(shared.as_deref(), &mut left, take(&mut is_first), cx.waker())).await;
         }
     }
 }
 
-fn spin(shared: Option<&Shared>, left: &mut Duration, waker: &Waker) -> Poll<()> {
-    while !left.is_zero() {
+/// As in a simulation, it returns once at the start, so that a timeout around it sets its timer, and
+/// then whenever its thread is woken.
+fn spin(shared: Option<&Shared>, left: &mut Duration, is_first: bool, waker: &Waker) -> Poll<()> {
+    loop {
         let piece = PIECE.min(*left);
         let end = sys::now() + piece;
         while sys::now() < end {
             std::hint::spin_loop();
         }
         *left -= piece;
+        if left.is_zero() {
+            return Poll::Ready(());
+        }
         if let Some((shared, thread)) = shared.and_then(|shared| Some((shared, shared.turn()?))) {
             let mut locked = shared.lock();
-            // A wake may be for a timeout around this very work.
-            if !left.is_zero()
-                && locked.is_preemptible(thread)
-                && (locked.must_give_way(thread) || locked.is_woken(thread))
-            {
-                locked.wake_self(waker);
-                return Poll::Pending;
+            locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
+            let is_stopping = locked.is_to_stop(thread);
+            if !(is_stopping || (locked.is_preemptible(thread) && locked.must_give_way(thread))) {
+                if !(is_first || locked.is_woken(thread)) {
+                    continue;
+                }
+                locked.keep_processor(thread);
             }
         }
+        coop::yield_to_caller(waker);
+        return Poll::Pending;
     }
-    Poll::Ready(())
 }
 
 async fn simulate(shared: Arc<Shared>, thread: ThreadId, duration: Duration) {

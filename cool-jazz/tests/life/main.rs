@@ -1,5 +1,6 @@
 //! Ending, changing, restarting and pooling threads, through the public API.
 
+mod always_ready;
 mod control;
 mod destructors;
 mod draining;
@@ -11,3 +12,6 @@ mod supervision;
 #[path = "../runtime/support.rs"]
 mod support;
 mod termination;
+#[allow(dead_code, reason = "it is shared with other test programs")]
+#[path = "../runtime/worlds.rs"]
+mod worlds;

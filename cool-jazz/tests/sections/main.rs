@@ -16,4 +16,5 @@ mod stacks;
 #[path = "../runtime/support.rs"]
 mod support;
 mod waiting;
+#[path = "../runtime/worlds.rs"]
 mod worlds;

@@ -1,0 +1,167 @@
+//! Makes every await a point at which a future can be stopped.
+//!
+//! A timeout, a `select!` or a termination can act only once the future under it has returned
+//! `Pending`, which a loop of awaits that are ready at once never does. So each poll from the top
+//! has a budget, and the await that finds it spent yields. Its thread keeps the processor, unless
+//! the policy has a reason of its own to take that.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use sched_policies::Time;
+
+use crate::shared::current;
+use crate::sys;
+
+/// How many awaits may complete in one poll.
+const MOST_AWAITS: u32 = 128;
+/// How often the coarse clock may move in one poll. The first time may be chance, or a stall.
+const MOST_TICKS: u8 = 1;
+
+/// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops.
+static STOPS: AtomicU32 = AtomicU32::new(0);
+
+thread_local! {
+    static BUDGET: Budget = const {
+        Budget {
+            awaits: Cell::new(0),
+            stops: Cell::new(0),
+            clock: Cell::new((Duration::ZERO, 0)),
+            limit: Cell::new(Time::NEVER),
+            has_yielded: Cell::new(false),
+        }
+    };
+}
+
+struct Budget {
+    /// Only those that complete count, so a poll that gets nowhere never asks for another.
+    awaits: Cell<u32>,
+    /// The value of [`STOPS`] that has been looked into.
+    stops: Cell<u32>,
+    /// The last reading of the coarse clock, and how often it has moved.
+    clock: Cell<(Duration, u8)>,
+    /// The end of the nearest timeout that had yet to expire when it was polled.
+    limit: Cell<Time>,
+    has_yielded: Cell<bool>,
+}
+
+/// Polls one await, unless it has to yield first.
+#[inline(always)]
+pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
+    let is_fresh = BUDGET.with(|it| it.awaits.get() == 0 && it.stops.get() == STOPS.load(Relaxed));
+    if !is_fresh && yield_if_due(waker) {
+        return Poll::Pending;
+    }
+    let poll = poll();
+    if poll.is_ready() {
+        BUDGET.with(|it| it.awaits.set(it.awaits.get().saturating_add(1)));
+    }
+    poll
+}
+
+/// An await with nothing to wait for.
+pub(crate) async fn checkpoint() {
+    poll_fn(|cx| poll(cx.waker(), || Poll::Ready(()))).await;
+}
+
+/// Whatever could stop the future has just had its chance.
+#[inline(always)]
+pub(crate) fn renew() {
+    BUDGET.with(|it| it.awaits.set(0));
+}
+
+/// Has every running thread find out at its next await whether it is to stop.
+pub(crate) fn note_stop() {
+    STOPS.fetch_add(1, Relaxed);
+}
+
+/// Runs `poll` on a budget of its own, which also ends at `limit`. Tells whether it has yielded.
+pub(crate) fn within<R>(limit: Time, poll: impl FnOnce() -> R) -> (R, bool) {
+    let outer = Outer::set_aside();
+    BUDGET.with(|it| it.limit.set(limit.min(outer.limit)));
+    (poll(), BUDGET.with(|it| it.has_yielded.get()))
+}
+
+/// The budget of an enclosing poll, which comes back when this is dropped.
+pub(crate) struct Outer {
+    awaits: u32,
+    clock: (Duration, u8),
+    limit: Time,
+    has_yielded: bool,
+}
+
+impl Outer {
+    pub(crate) fn set_aside() -> Outer {
+        BUDGET.with(|it| Outer {
+            awaits: it.awaits.take(),
+            clock: it.clock.get(),
+            limit: it.limit.replace(Time::NEVER),
+            has_yielded: it.has_yielded.take(),
+        })
+    }
+}
+
+impl Drop for Outer {
+    fn drop(&mut self) {
+        BUDGET.with(|it| {
+            it.awaits.set(self.awaits);
+            it.clock.set(self.clock);
+            it.limit.set(self.limit);
+            it.has_yielded.set(it.has_yielded.get() | self.has_yielded);
+        });
+    }
+}
+
+/// The calling future is about to return `Pending`, only in order to be polled again.
+pub(crate) fn yield_to_caller(waker: &Waker) {
+    // With a new budget it also gets on under an executor that polls it again within the step.
+    renew();
+    BUDGET.with(|it| it.has_yielded.set(true));
+    waker.wake_by_ref();
+}
+
+#[inline(never)]
+fn yield_if_due(waker: &Waker) -> bool {
+    // A waker with no data wakes nobody, as in `now_or_never`, and so no poll would follow.
+    let is_due = !waker.data().is_null() && BUDGET.with(|it| it.must_stop() || it.is_spent());
+    if is_due {
+        current::with_thread(|shared, thread| {
+            let mut locked = shared.lock();
+            if !locked.must_give_way(thread) {
+                locked.keep_processor(thread);
+            }
+        });
+        yield_to_caller(waker);
+    }
+    is_due
+}
+
+impl Budget {
+    fn must_stop(&self) -> bool {
+        let stops = STOPS.load(Relaxed);
+        self.stops.replace(stops) != stops
+            && current::with_thread(|shared, thread| shared.lock().is_to_stop(thread)) == Some(true)
+    }
+
+    fn is_spent(&self) -> bool {
+        let awaits = self.awaits.get();
+        if awaits == 0 || awaits >= MOST_AWAITS {
+            return awaits > 0;
+        }
+        if self.limit.get() != Time::NEVER && sys::now() >= self.limit.get() {
+            return true;
+        }
+        // Under another executor nothing tells when a poll began.
+        if current::with_runtime(|here| here.is_none_or(|shared| shared.is_simulated())) {
+            return false;
+        }
+        let ((last, ticks), now) = (self.clock.get(), sys::coarse_now());
+        let ticks = if awaits == 1 { 0 } else { ticks + u8::from(now != last) };
+        self.clock.set((now, ticks));
+        ticks > MOST_TICKS
+    }
+}
