@@ -1,9 +1,8 @@
-//! What can be done to a thread from outside: terminating it, suspending it, changing its profile.
+//! What can be done to a thread from outside: terminating it, or changing its profile.
 //! Unless it says otherwise, each method takes a thread that has not ended.
 
 use sched_policies::{Profile, ThreadId, Why};
 
-use super::lending::Link;
 use super::tcb::State;
 use super::{Among, Owed, Scheduler};
 
@@ -47,36 +46,6 @@ impl Scheduler {
         if self.is_living(id) {
             self.threads[id].protections -= 1;
             self.rouse_to_stop(id);
-        }
-    }
-
-    pub(crate) fn suspend(&mut self, id: ThreadId) {
-        let tcb = &mut self.threads[id];
-        if tcb.is_told_to_stop || std::mem::replace(&mut tcb.is_suspended, true) {
-            return;
-        }
-        self.owed.extend(tcb.is_mid_step.then_some(Owed::Stop));
-        match tcb.state {
-            State::Running => self.evict(),
-            State::Ready => self.put_down(id, State::Ready, Why::Changed),
-            State::Held => self.move_at_home(id),
-            _ => {}
-        }
-    }
-
-    pub(crate) fn unsuspend(&mut self, id: ThreadId) {
-        let tcb = &mut self.threads[id];
-        if !std::mem::take(&mut tcb.is_suspended) {
-            return;
-        }
-        if tcb.state == State::Suspended {
-            self.make_ready(id, Why::Woken);
-        }
-        // It may have been passed over for room.
-        if self.threads[id].link != Link::None {
-            self.node_of(id);
-            self.publish();
-            self.move_among_senders(id);
         }
     }
 
@@ -124,7 +93,7 @@ impl Scheduler {
         })
     }
 
-    fn evict(&mut self) {
+    pub(super) fn evict(&mut self) {
         self.may_have_misplaced = true;
         self.ready.note_change();
     }

@@ -3,6 +3,7 @@
 use sched_policies::{Offer, ThreadId, Time, Why, host};
 
 use super::events::Decision;
+use super::joining::Joins;
 use super::lending::Link;
 use super::processor::Processor;
 use super::tcb::State;
@@ -89,6 +90,9 @@ impl Scheduler {
     /// Takes back a thread. If it has more messages and `may_stay`, it stays on its processor.
     #[inline(always)]
     pub(crate) fn end_step(&mut self, id: ThreadId, body: BoxedBody, step: Step, may_stay: bool) {
+        if self.threads[id].joins != Joins::None {
+            self.review_joins(id, step);
+        }
         let tcb = &mut self.threads[id];
         (tcb.body, tcb.is_mid_step) = (Some(body), false);
         // Between steps it can run anywhere again.

@@ -8,6 +8,7 @@ use sched_policies::{ThreadId, Time, Why, host};
 
 use super::dispatch::RUN_LENGTH;
 use super::events::Decision;
+use super::joining::Joins;
 use super::lending::Link;
 use super::letter::{Letter, LetterId, Payload, Stage};
 use super::pool::Pool;
@@ -150,7 +151,7 @@ impl Scheduler {
         };
         if !self.ready.is_calm_on(p)
             || processor.is_reading_due()
-            || tcb.is_listener | tcb.is_told_to_stop
+            || tcb.is_listener | tcb.is_told_to_stop | (tcb.joins != Joins::None)
         {
             return Switch::Declined(body);
         }

@@ -8,6 +8,7 @@ use sched_policies::{ThreadId, Urgency, Why};
 
 use super::events::Decision;
 use super::graph::{EdgeId, NodeId, Party, WaitKind};
+use super::joining::Joins;
 use super::tcb::State;
 use super::{Scheduler, WaitId};
 
@@ -236,6 +237,9 @@ impl Scheduler {
         let edge = self.link_threads(loan.from, loan.to, loan.kind);
         self.graph.edges[edge].wait = Some(wait);
         self.waits[wait].loan = Some(Loan { edge: Some(edge), ..loan });
+        if loan.kind == WaitKind::Join {
+            self.threads[loan.from].joins = Joins::Some;
+        }
     }
 
     fn weight_to_lend(&self, id: ThreadId) -> u32 {

@@ -1,16 +1,14 @@
 //! How threads begin, end and are joined.
 
 use std::sync::Arc;
-use std::task::Poll;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 
 use super::events::Decision;
-use super::graph::WaitKind;
 use super::lending::Link;
 use super::letter::{Payload, Stage};
 use super::tcb::State;
-use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler, Wake};
+use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler};
 use crate::error::StartError;
 use crate::fate::Fate;
 use crate::mailbox::Late;
@@ -37,12 +35,6 @@ pub(crate) struct Traits {
 
 impl Traits {
     pub(crate) const DEFAULT: Traits = Traits { affinity: 0, is_preemptible: true };
-}
-
-/// What is left of a thread that has ended. It has no body if the runtime was shut down first.
-pub(crate) struct Joined {
-    pub(crate) body: Option<BoxedBody>,
-    pub(crate) name: Option<Arc<str>>,
 }
 
 impl Scheduler {
@@ -138,30 +130,6 @@ impl Scheduler {
         }
     }
 
-    #[inline]
-    pub(crate) fn poll_join(
-        &mut self,
-        id: ThreadId,
-        joiner: Option<ThreadId>,
-        wake: Wake,
-    ) -> Poll<Joined> {
-        let tcb = &mut self.threads[id];
-        if tcb.state == State::Ended {
-            let joined = Joined { body: tcb.body.take(), name: tcb.name.take() };
-            self.discard_wake(wake);
-            self.vacate(id);
-            return Poll::Ready(joined);
-        }
-        let wait = tcb.joiner;
-        let wait = self.wait_plainly(wait, wake);
-        self.threads[id].joiner = Some(wait);
-        match joiner {
-            Some(joiner) => self.lend(wait, joiner, id, WaitKind::Join),
-            None => self.end_loan(wait),
-        }
-        Poll::Pending
-    }
-
     pub(crate) fn has_ended(&self, id: ThreadId) -> bool {
         self.threads[id].state == State::Ended
     }
@@ -229,6 +197,7 @@ impl Scheduler {
             self.notify(joiner);
             self.end_wait(joiner);
         }
+        self.disown_waits(id);
         if self.threads[id].link != Link::None {
             self.leave_graph(id);
         }
@@ -249,7 +218,7 @@ impl Scheduler {
     }
 
     #[inline]
-    fn vacate(&mut self, id: ThreadId) {
+    pub(super) fn vacate(&mut self, id: ThreadId) {
         if let Some(custom) = self.threads[id].record.profile.take_custom() {
             self.owed.push(Owed::Drop(custom));
         }

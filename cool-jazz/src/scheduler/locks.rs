@@ -88,11 +88,6 @@ impl Scheduler {
         awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key().min(LEAST_AWAKE))
     }
 
-    /// The id may be stale.
-    pub(super) fn is_suspended(&self, id: ThreadId) -> bool {
-        self.threads.get(id).is_some_and(|tcb| tcb.is_suspended)
-    }
-
     fn living_node(&mut self, id: ThreadId) -> Option<NodeId> {
         self.is_living(id).then(|| self.node_of(id))
     }

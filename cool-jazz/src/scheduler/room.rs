@@ -5,7 +5,7 @@
 //! to senders too lax to run, while an urgent one waits at an empty mailbox.
 //!
 //! A sender is as urgent as its thread or its message, whichever is more, and lends that to the
-//! receiver until it is called.
+//! receiver until it is called. One whose thread is suspended is not called.
 
 use std::cmp::Reverse;
 
@@ -132,6 +132,9 @@ impl Scheduler {
     ) -> WaitId {
         if let Some(wait) = wait {
             self.set_wake(wait, wake);
+            if thread.is_some() && self.sender(wait).thread != thread {
+                self.move_sender_to(wait, thread);
+            }
             return wait;
         }
         let constraint = &posting.constraint;
@@ -148,8 +151,33 @@ impl Scheduler {
             lift: None,
         };
         let wait = self.waits.insert(Wait::new(Some(wake), Purpose::Room(sender)));
+        thread.inspect(|&thread| self.list_wait(wait, thread));
         self.line_up(wait);
         wait
+    }
+
+    /// The future of a waiting sender has been moved to `thread`.
+    #[cold]
+    fn move_sender_to(&mut self, wait: WaitId, thread: Option<ThreadId>) {
+        self.unlist_wait(wait);
+        thread.inspect(|&thread| self.list_wait(wait, thread));
+        self.sender(wait).thread = thread;
+        self.line_up_again(wait);
+    }
+
+    /// The thread of a sender has been suspended or resumed.
+    pub(super) fn review_sender(&mut self, wait: WaitId) {
+        match *self.sender(wait) {
+            Sender { standing: Standing::Called(_), .. } => self.line_up_again(wait),
+            Sender { input, .. } => self.call_senders(input),
+        }
+    }
+
+    fn line_up_again(&mut self, wait: WaitId) {
+        if let Some(input) = self.leave_line(wait) {
+            self.line_up(wait);
+            self.call_senders(input);
+        }
     }
 
     /// Gives back room that was taken and not used.
@@ -171,7 +199,8 @@ impl Scheduler {
                 Purpose::Room(Sender { thread, .. }) => thread,
                 _ => None,
             };
-            let Some((first, rank)) = self.next_to_serve(&senders.waiting, thread) else { return };
+            let next = self.next_to_serve(&senders.waiting, thread);
+            let Some((first, rank)) = next.filter(|(_, rank)| rank.0 != NO_URGENCY) else { return };
             let senders = &mut self.inputs[id].extras().senders;
             let wait = senders.waiting.remove(first);
             let place = senders.called.insert(Reverse(rank), wait);
@@ -192,15 +221,23 @@ impl Scheduler {
 
     /// A sender has stopped waiting. Room that it was called to goes to the next.
     pub(super) fn remove_sender(&mut self, wait: WaitId) {
-        let Sender { input, standing, serial, .. } = *self.sender(wait);
+        if let Some(input) = self.leave_line(wait) {
+            let serial = self.sender(wait).serial;
+            self.excuse_from_flushes(input, serial);
+            self.call_senders(input);
+        }
+    }
+
+    /// Gives its input, unless it had been turned away.
+    fn leave_line(&mut self, wait: WaitId) -> Option<InputId> {
+        let Sender { input, standing, .. } = *self.sender(wait);
         match standing {
             Standing::Waiting(place) => self.inputs[input].extras().senders.waiting.remove(place),
             Standing::Called(place) => self.inputs[input].extras().senders.called.remove(place),
-            Standing::TurnedAway => return,
+            Standing::TurnedAway => return None,
         };
         self.stop_waiting(wait, Standing::TurnedAway);
-        self.excuse_from_flushes(input, serial);
-        self.call_senders(input);
+        Some(input)
     }
 
     /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
@@ -271,10 +308,7 @@ impl Scheduler {
         let Some((Reverse(rank), wait)) = called else { return false };
         // Its thread may have become more urgent since it was called.
         let Sender { message, thread, .. } = *self.sender(wait);
-        let is_suspended = thread.is_some_and(|thread| self.is_suspended(thread));
-        let key =
-            if is_suspended { NO_URGENCY } else { self.sender_key(message, thread).min(rank.0) };
-        if !test((key, rank.1)) {
+        if !test((self.sender_key(message, thread).min(rank.0), rank.1)) {
             return false;
         }
         self.inputs[id].extras().senders.called.pop();

@@ -9,6 +9,7 @@ use std::task::Waker;
 use sched_policies::host::{Place, Record};
 use sched_policies::{Profile, ThreadId};
 
+use super::joining::Joins;
 use super::lending::Link;
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
@@ -99,6 +100,9 @@ pub(super) struct Tcb {
     pub(super) scope: Option<LetterId>,
     pub(super) link: Link,
     pub(super) joiner: Option<WaitId>,
+    pub(super) joins: Joins,
+    /// The first of its waits that a suspension concerns.
+    pub(super) first_wait: Option<WaitId>,
     pub(super) body: Option<BoxedBody>,
     pub(super) mailbox: Mailbox,
     pub(super) name: Option<Arc<str>>,
@@ -157,6 +161,8 @@ impl Threads {
             scope: None,
             link: Link::None,
             joiner: None,
+            joins: Joins::None,
+            first_wait: None,
             body: None,
             mailbox: Mailbox::default(),
             name,

@@ -10,6 +10,7 @@ use super::lending::Loan;
 use super::letter::{LetterId, Stage};
 use super::pool::Id;
 use super::room::Sender;
+use super::suspension::Listing;
 use super::{Owed, Scheduler, Slot, StoreId};
 
 pub(crate) type WaitId = Id<Wait>;
@@ -25,6 +26,9 @@ pub(crate) struct Wait {
     pub(super) wake: Option<Wake>,
     pub(super) purpose: Purpose,
     pub(super) loan: Option<Loan>,
+    pub(super) listing: Option<Listing>,
+    /// For a join: its handle has been polled since the end of the waiter's last step.
+    pub(super) is_polled: bool,
 }
 
 pub(super) enum Purpose {
@@ -51,7 +55,7 @@ pub(crate) enum Answer {
 impl Wait {
     #[inline]
     pub(super) fn new(wake: Option<Wake>, purpose: Purpose) -> Wait {
-        Wait { wake, purpose, loan: None }
+        Wait { wake, purpose, loan: None, listing: None, is_polled: false }
     }
 
     pub(super) fn sleeper(&self) -> Option<ThreadId> {
@@ -169,13 +173,15 @@ impl Scheduler {
             self.remove_sender(id);
         }
         self.end_loan(id);
+        self.unlist_wait(id);
         let wait = &mut self.waits[id];
         let (wake, purpose) =
             (wait.wake.take(), std::mem::replace(&mut wait.purpose, Purpose::Plain));
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match purpose {
-            Purpose::Timer(Some(place), _) => {
+            Purpose::Timer(Some(place), sleeper) => {
+                sleeper.inspect(|&sleeper| self.doubt_joins(sleeper));
                 self.timers.remove(place);
                 self.ready.needs_review = true;
             }

@@ -2,15 +2,15 @@
 //!
 //! They are granted to the most urgent waiter, who is woken to come and take them. Until it does, a
 //! more urgent newcomer takes them instead. Otherwise an urgent thread that unlocks and locks again
-//! would wait for a lax one each time.
+//! would wait for a lax one each time. A waiter that is suspended is granted none.
 
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 
 use sched_policies::Urgency;
 
-use super::gate::{Claim, Holding, Identity, Kind, Permits};
+use super::gate::{Claim, Crowded, Holding, Identity, Kind, Permits};
 use super::mirror::{Chores, Member, Mirrors};
 use crate::scheduler::{NO_URGENCY, Rank};
 use crate::shared::{Address, current};
@@ -23,6 +23,7 @@ const STRANGER: Urgency = Urgency::level(0);
 
 pub(super) struct Crowd {
     kind: Kind,
+    own: Weak<Crowded>,
     last_turn: Turn,
     waiters: BTreeMap<Turn, Waiter>,
     /// The grants that have yet to be taken, by the turn of their waiters.
@@ -42,7 +43,7 @@ struct Waiter {
 }
 
 impl Crowd {
-    pub(super) fn new(identity: Identity) -> Crowd {
+    pub(super) fn new(identity: Identity, own: Weak<Crowded>) -> Crowd {
         let what = match identity.kind {
             Kind::Mutex => "mutex",
             Kind::RwLock => "read-write lock",
@@ -56,6 +57,7 @@ impl Crowd {
         };
         Crowd {
             kind: identity.kind,
+            own,
             last_turn: 0,
             waiters: BTreeMap::new(),
             grants: BTreeMap::new(),
@@ -88,7 +90,7 @@ impl Crowd {
         chores: &mut Chores,
     ) -> Turn {
         self.last_turn += 1;
-        let (turn, member) = (self.last_turn, Member::current());
+        let (turn, member) = (self.last_turn, self.caller(chores));
         // A signal is for those who waited when it came.
         if !matches!(self.kind, Kind::Signal(_)) {
             self.revoke_outranked(member.as_ref(), claim, permits, chores);
@@ -97,6 +99,37 @@ impl Crowd {
         self.enlist(turn, permits, chores);
         self.admit(permits, chores);
         turn
+    }
+
+    /// Meets `claim` at once, if all who wait are suspended.
+    pub(super) fn try_pass(
+        &mut self,
+        claim: Claim,
+        permits: &mut Permits,
+        chores: &mut Chores,
+    ) -> Option<Holding> {
+        let is_free = permits.available >= claim.permits
+            && [false, true].into_iter().all(|is_read| self.first_awake(is_read, chores).is_none());
+        is_free.then(|| self.seat(claim.permits, current::turn(), permits, chores))
+    }
+
+    /// A waiter has been suspended or resumed.
+    pub(super) fn review_suspensions(&mut self, permits: &mut Permits, chores: &mut Chores) {
+        let is_suspended = |turn: &Turn| {
+            let Waiter { member, is_let_through, .. } = &self.waiters[turn];
+            !is_let_through && member.as_ref().is_some_and(|member| member.key() == NO_URGENCY)
+        };
+        for turn in Vec::from_iter(self.grants.keys().copied().filter(is_suspended)) {
+            if !matches!(self.kind, Kind::Signal(_)) {
+                self.revoke(turn, permits, chores);
+                self.enlist(turn, permits, chores);
+            } else if self.first_awake(false, chores).is_some() {
+                // It may have seen its signal already, so another gets a copy.
+                self.waiter(turn).is_let_through = true;
+                permits.available += 1;
+            }
+        }
+        self.admit(permits, chores);
     }
 
     /// Ready once `turn` has a grant.
@@ -116,14 +149,18 @@ impl Crowd {
                 Some(grant) => self.unseat(grant, permits, chores),
                 None => self.delist(turn, chores),
             }
-            let old = std::mem::replace(&mut self.waiter(turn).member, Member::current());
+            let new = self.caller(chores);
+            let old = std::mem::replace(&mut self.waiter(turn).member, new);
             chores.discard_member(old);
             match grant {
                 Some(grant) => {
                     let grant = self.seat(grant.permits, current::turn(), permits, chores);
                     self.grants.insert(turn, grant);
                 }
-                None => self.enlist(turn, permits, chores),
+                None => {
+                    self.enlist(turn, permits, chores);
+                    self.admit(permits, chores);
+                }
             }
         }
         if !self.grants.contains_key(&turn) {
@@ -134,8 +171,8 @@ impl Crowd {
     }
 
     /// Follows a ready [`Crowd::poll`], under the same lock.
-    pub(super) fn take_grant(&mut self, turn: Turn) -> Holding {
-        self.waiters.remove(&turn);
+    pub(super) fn take_grant(&mut self, turn: Turn, chores: &mut Chores) -> Holding {
+        chores.discard_member(self.waiters.remove(&turn).and_then(|waiter| waiter.member));
         self.grants.remove(&turn).expect("it has been granted")
     }
 
@@ -165,7 +202,7 @@ impl Crowd {
         if holding.permits > 1 {
             let writer = self.first(false, chores);
             self.grant_each(permits, chores, |crowd, chores| {
-                let reader = crowd.first(true, chores)?;
+                let reader = crowd.first_awake(true, chores)?;
                 writer.is_none_or(|writer| reader < writer).then_some(reader.1)
             });
         }
@@ -176,10 +213,10 @@ impl Crowd {
     pub(super) fn admit(&mut self, permits: &mut Permits, chores: &mut Chores) {
         let mut left = permits.available;
         self.grant_each(permits, chores, |crowd, chores| {
-            let mut first = |is_read| crowd.first(is_read, chores);
-            let (_, turn) = (left > 0).then(|| match first(false) {
-                Some(awake) if awake.0 != NO_URGENCY => Some(awake),
-                suspended => first(true).or(suspended),
+            let (_, turn) = (left > 0).then(|| match crowd.kind {
+                // It is not kept, so a suspended waiter would miss it.
+                Kind::Signal(_) => crowd.first(false, chores),
+                _ => crowd.first_awake(false, chores).or_else(|| crowd.first_awake(true, chores)),
             })??;
             left = left.checked_sub(crowd.waiter(turn).claim.permits)?;
             Some(turn)
@@ -247,23 +284,34 @@ impl Crowd {
         permits: &mut Permits,
         chores: &mut Chores,
     ) {
-        if self.grants.is_empty() {
+        // A reader leaves a writer its turn.
+        if self.grants.is_empty() || claim.is_read {
             return;
         }
         let key = |member: Option<&Member>| member.map_or(STRANGER.sort_key(), Member::key);
         let ranks = self.grants.keys().map(|turn| (key(self.waiters[turn].member.as_ref()), *turn));
         let (mut ranks, own) = (BinaryHeap::from_iter(ranks), key(newcomer));
-        // A reader leaves a writer its turn, unless that is suspended.
-        let outranks = |last| own < last && (!claim.is_read || last == NO_URGENCY);
         let mut revoked = Vec::new();
         while permits.available < claim.permits
-            && let Some((_, turn)) = ranks.pop().filter(|&(last, _)| outranks(last))
+            && let Some((_, turn)) = ranks.pop().filter(|&(last, _)| own < last)
         {
-            let grant = self.grants.remove(&turn).expect("it has just been found");
-            self.unseat(&grant, permits, chores);
+            self.revoke(turn, permits, chores);
             revoked.push(turn);
         }
         revoked.into_iter().rev().for_each(|turn| self.enlist(turn, permits, chores));
+    }
+
+    fn revoke(&mut self, turn: Turn, permits: &mut Permits, chores: &mut Chores) {
+        let grant = self.grants.remove(&turn).expect("it has just been found");
+        self.unseat(&grant, permits, chores);
+    }
+
+    fn caller(&self, chores: &mut Chores) -> Option<Member> {
+        Member::current(self.own.upgrade().expect("its gate is in use").into(), chores)
+    }
+
+    fn first_awake(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {
+        self.first(is_read, chores).filter(|rank| rank.0 != NO_URGENCY)
     }
 
     fn first(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {

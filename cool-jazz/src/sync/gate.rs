@@ -6,7 +6,8 @@
 
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Wake, Waker};
 
 use super::crowd::{Crowd, Turn};
 use super::mirror::Chores;
@@ -43,14 +44,13 @@ impl Claim {
 
 pub(super) struct Gate {
     pub(super) identity: Identity,
-    state: Lock<State>,
+    /// The permits are here until the first wait, and then with the waiters.
+    alone: Lock<Option<Permits>>,
+    crowded: OnceLock<Arc<Crowded>>,
 }
 
-struct State {
-    permits: Permits,
-    /// Made at the first wait, and kept.
-    crowd: Option<Box<Crowd>>,
-}
+/// It is shared, so that a scheduler can wake it when a waiter is suspended or resumed.
+pub(super) struct Crowded(Lock<(Crowd, Permits)>);
 
 pub(super) struct Permits {
     pub(super) available: usize,
@@ -107,10 +107,16 @@ impl Permits {
     }
 }
 
-impl State {
-    #[inline]
-    fn is_calm(&self) -> bool {
-        self.crowd.as_ref().is_none_or(|crowd| !crowd.is_anyone_waiting())
+impl Crowded {
+    fn with<R>(&self, work: impl FnOnce(&mut Crowd, &mut Permits, &mut Chores) -> R) -> R {
+        let mut chores = Chores::new();
+        self.0.with(|(crowd, permits)| work(crowd, permits, &mut chores))
+    }
+}
+
+impl Wake for Crowded {
+    fn wake(self: Arc<Self>) {
+        self.with(Crowd::review_suspensions);
     }
 }
 
@@ -119,18 +125,22 @@ impl Gate {
     pub(super) const fn new(kind: Kind, available: usize) -> Gate {
         let permits = Permits { available, seats: Vec::new(), first_vacant: 0 };
         let identity = Identity { kind, name: None, made_at: Location::caller() };
-        Gate { identity, state: Lock::new(State { permits, crowd: None }) }
+        Gate { identity, alone: Lock::new(Some(permits)), crowded: OnceLock::new() }
     }
 
     pub(super) fn available(&self) -> usize {
-        self.state.with(|state| state.permits.available)
+        self.with_permits(|permits, _| permits.available)
     }
 
     #[inline]
     pub(super) fn try_enter(&self, claim: Claim) -> Option<Holding> {
-        self.state.with(|state| {
-            let is_free = state.permits.available >= claim.permits && state.is_calm();
-            is_free.then(|| state.permits.take(claim.permits, current::turn()))
+        let taken = self.with_permits(|permits, is_anyone_waiting| {
+            let is_free = permits.available >= claim.permits;
+            is_free
+                .then(|| (!is_anyone_waiting).then(|| permits.take(claim.permits, current::turn())))
+        });
+        taken?.or_else(|| {
+            self.with_crowd(|crowd, permits, chores| crowd.try_pass(claim, permits, chores))
         })
     }
 
@@ -161,9 +171,9 @@ impl Gate {
     /// `holding` came from this gate, and is not used again.
     #[inline]
     pub(super) fn leave(&self, holding: &Holding) {
-        let is_done = self
-            .state
-            .with(|state| state.is_calm().then(|| state.permits.give_back(holding)).is_some());
+        let is_done = self.with_permits(|permits, is_anyone_waiting| {
+            (!is_anyone_waiting).then(|| permits.give_back(holding)).is_some()
+        });
         if !is_done {
             self.with_crowd(|crowd, permits, chores| crowd.release(holding, permits, chores));
         }
@@ -200,10 +210,33 @@ impl Gate {
         &self,
         work: impl FnOnce(&mut Crowd, &mut Permits, &mut Chores) -> R,
     ) -> R {
-        let mut chores = Chores::new();
-        self.state.with(|State { permits, crowd }| {
-            let crowd = crowd.get_or_insert_with(|| Box::new(Crowd::new(self.identity)));
-            work(crowd, permits, &mut chores)
+        self.crowded().with(work)
+    }
+
+    /// `work` is also told whether anybody waits.
+    #[inline(always)]
+    fn with_permits<R>(&self, work: impl Fn(&mut Permits, bool) -> R) -> R {
+        let alone = || self.alone.with(|permits| Some(work(permits.as_mut()?, false)));
+        self.crowded.get().is_none().then(alone).flatten().unwrap_or_else(|| {
+            self.crowded().0.with(|(crowd, permits)| work(permits, crowd.is_anyone_waiting()))
+        })
+    }
+
+    #[inline]
+    fn crowded(&self) -> &Crowded {
+        self.crowded.get().unwrap_or_else(|| self.move_permits())
+    }
+
+    /// Under the lock, so that whoever finds them gone also finds where they are.
+    #[cold]
+    fn move_permits(&self) -> &Arc<Crowded> {
+        self.alone.with(|permits| {
+            self.crowded.get_or_init(|| {
+                let permits = permits.take().expect("they are moved once");
+                Arc::new_cyclic(|own| {
+                    Crowded(Lock::new((Crowd::new(self.identity, own.clone()), permits)))
+                })
+            })
         })
     }
 }
@@ -219,15 +252,19 @@ pub(super) struct Enter<'a> {
 impl Enter<'_> {
     /// Polls without taking the grant, which thus goes to another waiter if this one is dropped.
     pub(super) fn poll_granted(&mut self, waker: &Waker) -> Poll<()> {
-        self.poll_crowd(waker, |_, _| ())
+        self.poll_crowd(waker, |_, _, _| ())
     }
 
     #[inline(never)]
-    fn poll_crowd<R>(&mut self, waker: &Waker, granted: fn(&mut Crowd, Turn) -> R) -> Poll<R> {
+    fn poll_crowd<R>(
+        &mut self,
+        waker: &Waker,
+        granted: fn(&mut Crowd, Turn, &mut Chores) -> R,
+    ) -> Poll<R> {
         let waker = waker.clone();
         self.gate.with_crowd(|crowd, permits, chores| {
             let turn = *self.turn.get_or_insert_with(|| crowd.join(self.claim, permits, chores));
-            crowd.poll(turn, waker, permits, chores).map(|()| granted(crowd, turn))
+            crowd.poll(turn, waker, permits, chores).map(|()| granted(crowd, turn, chores))
         })
     }
 

@@ -13,18 +13,24 @@ use super::crowd::Turn;
 use super::gate::{Kind, Permits};
 use crate::error::contain;
 use crate::preemption::{self, Hold};
-use crate::scheduler::{EdgeId, NodeId, Owed, Rank, Scheduler};
+use crate::scheduler::{EdgeId, NodeId, Owed, Rank, Scheduler, WaitId, Wake};
 use crate::shared::{Address, Shared, current};
 
 /// A thread of some runtime.
 pub(super) struct Member {
     shared: Arc<Shared>,
     thread: ThreadId,
+    watch: WaitId,
 }
 
 impl Member {
-    pub(super) fn current() -> Option<Member> {
-        current::with_thread(|shared, thread| Member { shared: shared.clone(), thread })
+    /// `gate` is woken whenever the thread is suspended or resumed, until this is
+    /// [discarded](Chores::discard_member).
+    pub(super) fn current(gate: Waker, chores: &mut Chores) -> Option<Member> {
+        current::with_thread(|shared, thread| {
+            let watch = chores.tell(shared, |it| it.watch_suspension(thread, Wake::Foreign(gate)));
+            Member { shared: shared.clone(), thread, watch }
+        })
     }
 
     pub(super) fn address(&self) -> Address {
@@ -70,7 +76,10 @@ impl Chores {
     }
 
     pub(super) fn discard_member(&mut self, member: Option<Member>) {
-        self.runtimes.extend(member.map(|member| member.shared));
+        if let Some(Member { shared, watch, .. }) = member {
+            self.tell(&shared, |scheduler| scheduler.end_wait(watch));
+            self.runtimes.push(shared);
+        }
     }
 
     fn tell<R>(&mut self, shared: &Arc<Shared>, work: impl FnOnce(&mut Scheduler) -> R) -> R {
@@ -128,7 +137,7 @@ impl Mirrors {
     pub(super) fn add_waiter(
         &mut self,
         (turn, is_read): (Turn, bool),
-        Member { shared, thread }: &Member,
+        Member { shared, thread, .. }: &Member,
         permits: &Permits,
         chores: &mut Chores,
     ) {

@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -17,6 +18,15 @@ use crate::section::Stopped;
 use crate::shared::{Shared, current};
 use crate::thread::Control;
 
+thread_local! {
+    static POLLS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// A number that changes whenever this kernel thread polls a join handle.
+pub(crate) fn join_polls() -> u32 {
+    POLLS.get()
+}
+
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
 ///
 /// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic is then
@@ -24,9 +34,7 @@ use crate::thread::Control;
 /// as urgently as one that waits for it.
 ///
 /// # Cancel safety
-/// Waiting on a `&mut JoinHandle` can be given up and begun again. The handle cannot see that, so the
-/// thread keeps the waiter's urgency until the handle is dropped or awaited elsewhere. To hear of an
-/// end without lending, use [`Control::on_exit`].
+/// Waiting on a `&mut JoinHandle` can be given up and begun again. The lending ends with the wait.
 pub struct JoinHandle<T> {
     claim: Claim,
     output: PhantomData<fn() -> T>,
@@ -100,7 +108,10 @@ impl Claim {
     fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
         assert!(!self.is_spent, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
-        let joined = self.shared.locking(|it| it.poll_join(self.thread, self.shared.turn(), wake));
+        POLLS.set(POLLS.get().wrapping_add(1));
+        // With a waker that wakes nobody, as in `now_or_never`, nobody waits.
+        let joiner = self.shared.turn().filter(|_| !waker.data().is_null());
+        let joined = self.shared.locking(|it| it.poll_join(self.thread, joiner, wake));
         self.is_spent = joined.is_ready();
         joined
     }

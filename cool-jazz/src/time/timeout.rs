@@ -7,6 +7,7 @@ use pin_project::pin_project;
 use super::{Sleep, Time, When, sleep};
 use crate::coop;
 use crate::shared::current;
+use crate::task::join_polls;
 
 /// Waits for `future`, but no longer than until `end`.
 ///
@@ -16,7 +17,7 @@ use crate::shared::current;
 /// # Panics
 /// As [`sleep()`] does.
 pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
-    Timeout { future: Some(future.into_future()), sleep: sleep(end) }
+    Timeout { future: Some(future.into_future()), sleep: sleep(end), has_joined: false }
 }
 
 /// The future of [`timeout`].
@@ -28,6 +29,8 @@ pub struct Timeout<F> {
     #[pin]
     future: Option<F>,
     sleep: Sleep,
+    /// The future has polled a join handle, which may outlive it.
+    has_joined: bool,
 }
 
 impl<F: Future> Timeout<F> {
@@ -37,10 +40,12 @@ impl<F: Future> Timeout<F> {
             return Poll::Ready(Err(Elapsed(())));
         };
         let limit = this.sleep.real_end().unwrap_or(Time::NEVER);
+        let joins = join_polls();
         let (poll, has_yielded) = coop::within(limit, || future.as_mut().poll(cx));
         if let Poll::Ready(output) = poll {
             return Poll::Ready(Ok(output));
         }
+        *this.has_joined |= join_polls() != joins;
         ready!(this.sleep.poll_end(cx));
         // The future may be pending only because a send has delivered and then given way. One more
         // poll, in which no new send starts, lets it find that out.
@@ -49,6 +54,9 @@ impl<F: Future> Timeout<F> {
             return Poll::Ready(Ok(output));
         }
         this.future.set(None);
+        if *this.has_joined {
+            current::with_thread(|shared, thread| shared.lock().recall_joins(thread));
+        }
         Poll::Ready(Err(Elapsed(())))
     }
 }

@@ -10,17 +10,30 @@ pub(crate) fn everywhere(scenario: impl AsyncFn(&Handle) -> Outcome) -> Outcome 
     everywhere_with(Runtime::builder, scenario)
 }
 
+/// Runs `scenario` on one processor, on a virtual clock and then on the real one.
+pub(crate) fn on_one_processor(scenario: impl AsyncFn(&Handle) -> Outcome) -> Outcome {
+    on_both_clocks(&[1], Runtime::builder, scenario)
+}
+
 pub(crate) fn everywhere_with(
     builder: impl Fn() -> Builder,
     scenario: impl AsyncFn(&Handle) -> Outcome,
 ) -> Outcome {
+    on_both_clocks(&[1, 2], builder, scenario)
+}
+
+fn on_both_clocks(
+    counts: &[usize],
+    builder: impl Fn() -> Builder,
+    scenario: impl AsyncFn(&Handle) -> Outcome,
+) -> Outcome {
     let _watchdog = watchdog();
-    for processors in [1, 2] {
+    for &processors in counts {
         println!("simulated, on {processors}");
         let simulation = builder().processors(processors).simulate(0)?;
         simulation.block_on(scenario(&simulation))??;
     }
-    for processors in [1, 2] {
+    for &processors in counts {
         println!("real, on {processors}");
         let runtime = builder().processors(processors).build()?;
         runtime.block_on(scenario(&runtime))?;

@@ -16,5 +16,6 @@ mod stacks;
 #[path = "../runtime/support.rs"]
 mod support;
 mod waiting;
+#[allow(dead_code, reason = "it is shared with other test programs")]
 #[path = "../runtime/worlds.rs"]
 mod worlds;

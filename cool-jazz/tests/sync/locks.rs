@@ -200,7 +200,7 @@ fn a_waiter_that_is_suspended_holds_up_neither_the_other_waiters_nor_newcomers()
 }
 
 #[test]
-fn a_writer_that_is_suspended_holds_up_no_reader_once_the_lock_is_free() {
+fn a_writer_that_is_suspended_holds_up_no_reader() {
     let (sim, lock) = (sim(), Arc::new(RwLock::new(())));
     let read = |name: &'static str, from, until| {
         let (lock, log) = (lock.clone(), sim.log.clone());
@@ -223,7 +223,7 @@ fn a_writer_that_is_suspended_holds_up_no_reader_once_the_lock_is_free() {
     let writer = writer.unwrap().control();
     assert_eq!(sim.run_to(3), "holder@0");
     writer.suspend();
-    assert_eq!(sim.run_to(20), "waiter@5 newcomer@8");
+    assert_eq!(sim.run_to(20), "waiter@3 newcomer@8");
     writer.resume();
     assert_eq!(sim.run(), "writer@20");
 }
