@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 use sched_policies::Time;
 
 use crate::driver::{Flag, real};
+use crate::port::release_ports;
 use crate::section::{self, Stopped};
 use crate::shared::current;
 use crate::{coop, sys};
@@ -52,6 +53,7 @@ thread_local! {
 /// | A handler or a task | Sleeping, inside this function |
 /// | A [section](mod@crate::section) | Suspending. Once that is told to stop it fails, as if the other side had ended. |
 pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
+    release_ports();
     real::blocking::run(call)
 }
 

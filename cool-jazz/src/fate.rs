@@ -1,18 +1,21 @@
 //! How a thread has ended, for those who watch it and do not join it.
 
-use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
+use std::{error, fmt, io};
 
 use sched_policies::ThreadId;
 
 use crate::critical::Lock;
-use crate::error::{contain, describe};
+use crate::error::{Error, contain, describe};
+use crate::trace;
 
 /// What a watcher is of no use without.
 type Audience = Weak<dyn Send + Sync>;
 
 struct Watcher {
-    tell: Box<dyn FnOnce(Exit) + Send>,
+    /// It tells whether the program has heard of the end.
+    tell: Box<dyn FnOnce(Exit) -> bool + Send>,
     audience: Option<Audience>,
 }
 
@@ -25,9 +28,14 @@ impl Watcher {
 /// It outlives its thread, for as long as a [`Control`](crate::thread::Control) does.
 pub(crate) struct Fate {
     name: Option<Arc<str>>,
-    cause: OnceLock<Cause>,
+    cause: Lock<Option<Cause>>,
     /// `None` once the thread has ended.
     watchers: Lock<Option<Vec<Watcher>>>,
+    /// The threads that have ended for its failure. `None` once its watchers have been told.
+    consequences: Lock<Option<Vec<Arc<Fate>>>>,
+    is_heard: AtomicBool,
+    /// Set by the first of telling the watchers and [giving up](Fate::disown) the failure.
+    is_half_done: AtomicBool,
     /// Those of a pool, which are controlled along with it.
     pub(crate) workers: OnceLock<Vec<ThreadId>>,
 }
@@ -35,30 +43,108 @@ pub(crate) struct Fate {
 #[derive(Clone, Debug)]
 pub(crate) enum Cause {
     Error(Arc<str>),
+    /// An error that another thread has brought about, with the first failure if that is known.
+    Consequence(Arc<str>, Weak<Fate>),
     Panic(Arc<str>),
     Cancelled,
 }
 
+/// Marks an error as due to another thread, of which nothing more is known.
+#[derive(Debug)]
+pub(crate) struct ReplyDropped;
+
+impl Cause {
+    pub(crate) fn of(error: &Error) -> Cause {
+        let text = error.to_string().into();
+        let first: &(dyn error::Error + 'static) = &**error;
+        // The source of an I/O error skips what that wraps.
+        let mut chain = std::iter::successors(Some(first), |error| {
+            let inner = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
+            inner.map_or_else(|| error.source(), |inner| Some(inner))
+        });
+        let root = chain.find_map(|error| match error.downcast_ref::<Exit>() {
+            Some(Exit { cause: Some(Cause::Consequence(_, root)), .. }) => Some(root.clone()),
+            Some(exit) => exit.cause.is_some().then(|| exit.fate.clone()),
+            None => error.is::<ReplyDropped>().then(Weak::new),
+        });
+        match root {
+            Some(root) => Cause::Consequence(text, root),
+            None => Cause::Error(text),
+        }
+    }
+}
+
 impl Fate {
     pub(crate) fn new(name: Option<Arc<str>>, has_ended: bool, is_cancelled: bool) -> Fate {
-        let cause = if is_cancelled { Cause::Cancelled.into() } else { OnceLock::new() };
+        let cause = Lock::new(is_cancelled.then_some(Cause::Cancelled));
         let watchers = Lock::new((!has_ended).then(Vec::new));
-        Fate { name, cause, watchers, workers: OnceLock::new() }
+        let (is_heard, is_half_done) = (false.into(), has_ended.into());
+        let consequences = Lock::new((!has_ended).then(Vec::new));
+        Fate {
+            name,
+            cause,
+            watchers,
+            consequences,
+            is_heard,
+            is_half_done,
+            workers: OnceLock::new(),
+        }
     }
 
-    /// The first cause stands.
+    /// The last cause stands, as it does for a joiner.
     pub(crate) fn record(&self, cause: Cause) {
-        self.cause.get_or_init(|| cause);
+        self.cause.with(|old| *old = Some(cause));
     }
 
     pub(crate) fn cancel(&self) {
         self.record(Cause::Cancelled);
     }
 
-    /// Tells the watchers, and any that come later, that the thread has ended.
-    pub(crate) fn seal(&self) {
+    /// Tells the watchers, and any that come later, that the thread has ended. A consequence waits
+    /// for the watchers of its cause to be told.
+    pub(crate) fn seal(self: Arc<Self>) {
+        let root = match self.cause() {
+            Some(Cause::Consequence(_, root)) => root.upgrade(),
+            _ => None,
+        };
+        // Its cause may have changed since, and no two must wait for each other.
+        let root = root.filter(|root| !matches!(root.cause(), Some(Cause::Consequence(..))));
+        let wait = |root: Arc<Fate>| {
+            root.consequences.with(|all| all.as_mut().map(|all| all.push(self.clone())))
+        };
+        if root.and_then(wait).is_none() {
+            self.tell_watchers();
+        }
+    }
+
+    /// The thread has failed, and nobody will join it.
+    pub(crate) fn disown(self: &Arc<Self>) {
+        self.report_if_last();
+    }
+
+    pub(crate) fn cause(&self) -> Option<Cause> {
+        self.cause.with(|cause| cause.clone())
+    }
+
+    fn tell_watchers(self: &Arc<Self>) {
         for watcher in self.watchers.with(Option::take).into_iter().flatten() {
-            contain(|| (watcher.tell)(self.exit()));
+            contain(|| self.tell(watcher));
+        }
+        self.report_if_last();
+        self.consequences
+            .with(Option::take)
+            .into_iter()
+            .flatten()
+            .for_each(|it| it.tell_watchers());
+    }
+
+    fn tell(self: &Arc<Self>, watcher: Watcher) {
+        self.is_heard.fetch_or((watcher.tell)(self.exit()), SeqCst);
+    }
+
+    fn report_if_last(self: &Arc<Self>) {
+        if self.is_half_done.swap(true, SeqCst) && !self.is_heard.load(SeqCst) {
+            trace::report(format!("{}, and nobody joined it", self.exit()));
         }
     }
 
@@ -67,9 +153,9 @@ impl Fate {
     }
 
     pub(crate) fn watch(
-        &self,
+        self: &Arc<Self>,
         audience: Option<Audience>,
-        tell: impl FnOnce(Exit) + Send + 'static,
+        tell: impl FnOnce(Exit) -> bool + Send + 'static,
     ) {
         let mut watcher = Some(Watcher { tell: Box::new(tell), audience });
         let useless = self.watchers.with(|watchers| {
@@ -80,11 +166,11 @@ impl Fate {
         });
         // Their destructors are the user's code.
         drop(useless);
-        watcher.into_iter().for_each(|watcher| (watcher.tell)(self.exit()));
+        watcher.into_iter().for_each(|watcher| self.tell(watcher));
     }
 
-    fn exit(&self) -> Exit {
-        Exit { name: self.name.clone(), cause: self.cause.get().cloned() }
+    pub(crate) fn exit(self: &Arc<Self>) -> Exit {
+        Exit { name: self.name.clone(), cause: self.cause(), fate: Arc::downgrade(self) }
     }
 }
 
@@ -101,9 +187,16 @@ fn weed(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
 pub struct Exit {
     name: Option<Arc<str>>,
     cause: Option<Cause>,
+    fate: Weak<Fate>,
 }
 
 impl Exit {
+    pub(crate) fn of_panicking_kernel_thread() -> Exit {
+        let name = Some(std::thread::current().name().unwrap_or("<unnamed>").into());
+        let cause = Some(Cause::Panic("a kernel thread outside the runtime".into()));
+        Exit { name, cause, fate: Weak::new() }
+    }
+
     /// The name of the thread, if it has one.
     pub fn name(&self) -> Option<&str> {
         self.name.as_deref()
@@ -112,6 +205,14 @@ impl Exit {
     /// Whether it finished its work: it did not fail or panic, and was not cancelled.
     pub fn is_ok(&self) -> bool {
         self.cause.is_none()
+    }
+
+    /// Whether another thread made it fail. That is so if its error is, or has as a source, a send
+    /// that a failed thread refused, a call that got no answer, or the `Exit` of a failed thread.
+    ///
+    /// Where the failed thread is known, its watchers are told first.
+    pub fn is_consequence(&self) -> bool {
+        matches!(self.cause, Some(Cause::Consequence(..)))
     }
 
     /// Whether it panicked.
@@ -134,10 +235,20 @@ impl fmt::Display for Exit {
     }
 }
 
+impl error::Error for Exit {}
+
+impl fmt::Display for ReplyDropped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("another thread dropped its reply")
+    }
+}
+
+impl error::Error for ReplyDropped {}
+
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Cause::Error(error) => write!(f, "failed: {error}"),
+            Cause::Error(error) | Cause::Consequence(error, _) => write!(f, "failed: {error}"),
             Cause::Panic(text) => write!(f, "panicked: {text}"),
             Cause::Cancelled => f.write_str("was cancelled"),
         }

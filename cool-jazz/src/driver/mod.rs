@@ -17,6 +17,7 @@ pub(crate) use self::real::{Crew, Me, Roster};
 pub(crate) use self::relay::{Relay, Relayed};
 pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
 use crate::error::contain;
+use crate::port::release_ports;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
 pub(crate) use crate::sys::Flag;
@@ -33,6 +34,7 @@ fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
         if step == Step::Exited {
             wind_up(shared, thread, body);
         }
+        release_ports();
         step
     })
 }
@@ -52,12 +54,8 @@ fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step
 fn wind_up(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
     let mut failure = None;
     contain(|| failure = body.failure());
-    if let Some(cause) = failure {
-        let fate = shared.lock().fate(thread);
-        fate.record(cause);
-    }
-    let unjoined = shared.locking(|scheduler| scheduler.wind_up(thread));
-    if let Some(name) = unjoined {
-        contain(|| body.as_mut().abandon(name.as_deref()));
+    let fate = failure.and_then(|cause| shared.record_failure(thread, cause));
+    if !shared.locking(|scheduler| scheduler.wind_up(thread)) {
+        contain(|| body.as_mut().abandon(fate.as_ref()));
     }
 }

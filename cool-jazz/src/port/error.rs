@@ -1,10 +1,16 @@
 use std::fmt;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::fate::{Exit, ReplyDropped};
+
 /// A message was not accepted. It is in here, to be had back.
+///
+/// If the port is closed because its thread has failed, the error's source is that thread's [`Exit`].
 pub struct SendError<M> {
     refusal: Refusal,
+    pub(super) failure: Option<Arc<Exit>>,
     /// The lock only makes the error `Sync`, so that `?` works with any message.
     message: Mutex<M>,
 }
@@ -19,7 +25,7 @@ pub(super) enum Refusal {
 
 impl<M> SendError<M> {
     pub(super) fn new(refusal: Refusal, message: M) -> SendError<M> {
-        SendError { refusal, message: Mutex::new(message) }
+        SendError { refusal, failure: None, message: Mutex::new(message) }
     }
 
     /// Whether there was no room, and either the send or the mailbox's rule did not allow waiting.
@@ -65,7 +71,11 @@ impl<M> fmt::Display for SendError<M> {
     }
 }
 
-impl<M> std::error::Error for SendError<M> {}
+impl<M> std::error::Error for SendError<M> {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.failure.as_deref()?)
+    }
+}
 
 /// A [call](crate::Port::call) got no answer.
 #[non_exhaustive]
@@ -95,4 +105,11 @@ impl<M> fmt::Display for CallError<M> {
     }
 }
 
-impl<M> std::error::Error for CallError<M> {}
+impl<M> std::error::Error for CallError<M> {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            CallError::Unsent(error) => error.source(),
+            CallError::Unanswered => Some(&ReplyDropped),
+        }
+    }
+}

@@ -3,6 +3,7 @@
 mod call;
 mod closing;
 mod error;
+mod failure;
 mod flush;
 mod inlet;
 mod input;
@@ -15,25 +16,32 @@ mod sink;
 
 use std::any::Any;
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use self::call::Call;
 pub use self::closing::Closing;
 pub use self::error::{CallError, SendError};
+pub(crate) use self::failure::release_ports;
 pub(crate) use self::inlet::{Admit, Inlet};
 pub use self::input::InputBuilder;
 pub use self::reply::Reply;
 pub use self::reserve::{Permit, Reserve};
 pub use self::send::Sending;
 pub use self::sink::PortSink;
+use crate::shared::{Address, current};
 use crate::time::{Tick, TickerBuilder};
 
 /// Sends messages to one thread, from anywhere: a handler, another runtime or a plain kernel thread.
 ///
 /// Ports keep their thread alive. Once the last is dropped, the thread handles what is left in its
 /// mailbox and ends.
-pub struct Port<M>(pub(crate) Arc<Inlet<M>>);
+pub struct Port<M> {
+    pub(crate) inlet: Arc<Inlet<M>>,
+    /// The number of the address of the last thread that has sent through this clone.
+    user: AtomicUsize,
+}
 
 impl<M: Send + 'static> Port<M> {
     /// Begins to send `message`. Chain options onto the result, and then `.await` it, or call
@@ -45,13 +53,13 @@ impl<M: Send + 'static> Port<M> {
     #[doc(alias = "try_send", alias = "blocking_send", alias = "tell")]
     #[inline]
     pub fn send(&self, message: M) -> Sending<'_, M> {
-        Sending::new(&self.0, message)
+        Sending::new(self.used(), message)
     }
 
     /// Waits for room before there is a message, so that giving up the wait loses nothing. It takes
     /// the same options as [`send`](Port::send).
     pub fn reserve(&self) -> Reserve<'_, M> {
-        Reserve::new(&self.0)
+        Reserve::new(self.used())
     }
 
     /// Sends the message that `make` builds around a [`Reply`], and waits for the answer. It takes
@@ -75,7 +83,7 @@ impl<M: Send + 'static> Port<M> {
     #[doc(alias = "ask")]
     #[inline(always)]
     pub fn call<R: Send + 'static>(&self, make: impl FnOnce(Reply<R>) -> M) -> Call<'_, M, R> {
-        Call::new(&self.0, make)
+        Call::new(self.used(), make)
     }
 
     /// Removes the messages that `unwanted` accepts, as for a seek, and tells how many there were.
@@ -90,8 +98,11 @@ impl<M: Send + 'static> Port<M> {
     /// On a port made by [`input`](Port::input), whose messages no longer have its type.
     #[track_caller]
     pub fn flush(&self, unwanted: impl Fn(&M) -> bool + Send + Sync + 'static) -> usize {
-        assert!(self.0.convert().is_none(), "flush through the thread's own port, not an input's");
-        flush::flush(&self.0, unwanted)
+        assert!(
+            self.inlet.convert().is_none(),
+            "flush through the thread's own port, not an input's"
+        );
+        flush::flush(&self.inlet, unwanted)
     }
 
     /// Begins to configure a periodic message, which `make` builds on the receiving thread.
@@ -104,9 +115,9 @@ impl<M: Send + 'static> Port<M> {
     where
         F: Fn(Tick) -> M + Send + Sync + 'static,
     {
-        let convert = self.0.converter();
+        let convert = self.inlet.converter();
         let make = move |tick, deliver: &mut dyn FnMut(&mut dyn Any)| convert(make(tick), deliver);
-        TickerBuilder::new(&self.0.shared, self.0.input, period, Arc::new(make))
+        TickerBuilder::new(&self.inlet.shared, self.inlet.input, period, Arc::new(make))
     }
 
     /// Begins to configure another way into the same mailbox, for messages of type `N`.
@@ -118,51 +129,69 @@ impl<M: Send + 'static> Port<M> {
         N: Send + 'static,
         F: Fn(N) -> M + Send + Sync + 'static,
     {
-        InputBuilder::new(&self.0, map)
+        InputBuilder::new(&self.inlet, map)
     }
 }
 
 impl<M> Port<M> {
+    pub(crate) fn new(inlet: Arc<Inlet<M>>) -> Port<M> {
+        Port { inlet, user: AtomicUsize::new(0) }
+    }
+
+    #[inline(always)]
+    fn used(&self) -> &Inlet<M> {
+        self.user.store(current::turn().map_or(0, Address::number), Relaxed);
+        &self.inlet
+    }
+
     /// Makes further and waiting sends fail. The thread handles what it has accepted, waiting for
     /// release times if need be, and ends.
     ///
     /// On a port made by [`input`](Port::input), it closes only that input.
     pub fn close(&self) {
-        self.0.shared.lock().close_port(self.0.input);
+        failure::note_close(&self.inlet.shared, self.inlet.input);
+        self.inlet.shared.lock().close_port(self.inlet.input);
     }
 
     /// Whether sends fail because the port was closed or its thread has ended.
     pub fn is_closed(&self) -> bool {
-        self.0.shared.lock().receiver_of(self.0.input).is_none()
+        self.inlet.shared.lock().receiver_of(self.inlet.input).is_none()
     }
 
     /// Waits until it [is closed](Port::is_closed), as for a producer that has nothing to send yet.
     /// That lends the thread no urgency.
     pub fn closed(&self) -> Closing<'_> {
-        Closing::new(&self.0)
+        Closing::new(&self.inlet)
     }
 
     /// How many messages accepted through this port or its clones were dropped unhandled: by the
     /// overflow rule, by expiring, by a flush, or because the thread ended first.
     pub fn dropped(&self) -> u64 {
-        self.0.shared.lock().dropped(self.0.input)
+        self.inlet.shared.lock().dropped(self.inlet.input)
     }
 
     /// A port that does not keep the thread alive.
     pub fn downgrade(&self) -> WeakPort<M> {
-        WeakPort(Arc::downgrade(&self.0))
+        WeakPort(Arc::downgrade(&self.inlet))
     }
 }
 
 impl<M> Clone for Port<M> {
     fn clone(&self) -> Self {
-        Port(self.0.clone())
+        Port::new(self.inlet.clone())
+    }
+}
+
+impl<M> Drop for Port<M> {
+    fn drop(&mut self) {
+        let user = Address::numbered(*self.user.get_mut());
+        failure::note_drop(&self.inlet.shared, self.inlet.input, user);
     }
 }
 
 impl<M> fmt::Debug for Port<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Port").field(&self.0.input).finish()
+        f.debug_tuple("Port").field(&self.inlet.input).finish()
     }
 }
 
@@ -176,7 +205,7 @@ impl<M> WeakPort<M> {
 
     /// The port, unless every clone of it has been dropped.
     pub fn upgrade(&self) -> Option<Port<M>> {
-        self.0.upgrade().map(Port)
+        self.0.upgrade().map(Port::new)
     }
 }
 

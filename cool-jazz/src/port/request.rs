@@ -10,7 +10,7 @@ use std::task::{Poll, Waker};
 use sched_policies::{Constraint, ThreadId};
 
 pub(super) use self::express::give_way_if_due;
-use super::error::Refusal;
+use super::error::{Refusal, SendError};
 use super::inlet::{Admit, Convert, Inlet};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
@@ -153,6 +153,15 @@ impl<'a> Request<'a> {
             }
         };
         Poll::Ready(Err(refusal))
+    }
+
+    #[cold]
+    pub(super) fn refuse<M>(&self, refusal: Refusal, message: M) -> SendError<M> {
+        let mut error = SendError::new(refusal, message);
+        if refusal == Refusal::Closed {
+            error.failure = self.shared.lock().failure_behind(self.input);
+        }
+        error
     }
 
     /// Runs an admission test, outside the lock.

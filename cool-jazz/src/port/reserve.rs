@@ -61,7 +61,7 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<Permit<'a, M>, SendError<()>>> {
         let room = ready!(self.request().poll_room(current::turn(), waker)).map(drop);
         let permit = self.permit.take().expect("it has just been used");
-        Poll::Ready(room.map(|()| permit).map_err(|refusal| SendError::new(refusal, ())))
+        Poll::Ready(room.map_err(|refusal| permit.request.refuse(refusal, ())).map(|()| permit))
     }
 }
 
@@ -99,10 +99,10 @@ impl<M: Send + 'static> Permit<'_, M> {
         if let Some(admit) = self.inlet.gate.as_ref().and_then(|gate| gate.admit.as_ref())
             && let Err(refusal) = self.request.check(admit, &message)
         {
-            return Err(SendError::new(refusal, message));
+            return Err(self.request.refuse(refusal, message));
         }
         let committed = self.request.commit(self.inlet.convert(), message);
-        committed.map_err(|message| SendError::new(Refusal::Closed, message))
+        committed.map_err(|message| self.request.refuse(Refusal::Closed, message))
     }
 }
 

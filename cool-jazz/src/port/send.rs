@@ -123,7 +123,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
             Some(gate) => self.pass(gate, waker),
         });
         let give_back =
-            |refusal| SendError::new(refusal, self.message.take().expect("it was refused"));
+            |refusal| self.request.refuse(refusal, self.message.take().expect("it was refused"));
         Poll::Ready(result.map_err(give_back))
     }
 

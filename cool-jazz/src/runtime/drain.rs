@@ -66,7 +66,10 @@ fn close(shared: &Shared, id: ThreadId) -> Option<oneshot::Receiver<()>> {
     locked.close_mailbox(id);
     drop(locked);
     let (ended, end) = oneshot::channel();
-    fate.watch(None, move |_| drop(ended));
+    fate.watch(None, move |_| {
+        drop(ended);
+        false
+    });
     Some(end)
 }
 

@@ -22,6 +22,7 @@ use crate::driver::real::staff;
 use crate::error::list_threads;
 use crate::shared::current;
 use crate::time::When;
+use crate::trace;
 
 /// Processors that run threads in real time, under one policy.
 ///
@@ -101,7 +102,7 @@ impl Runtime {
             return Ok(());
         };
         let is_own_step = shared.turn().is_some();
-        blocking(|| {
+        let stopped = blocking(|| {
             if !staff::stop(shared, crew, until) {
                 shared.tracer.finish(Time::ZERO);
                 return Err(ShutdownError(shared.lock().living_threads()));
@@ -110,7 +111,9 @@ impl Runtime {
             current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
             shared.tracer.finish(until);
             Ok(())
-        })
+        });
+        blocking(|| trace::flush_reports(until));
+        stopped
     }
 }
 

@@ -1,6 +1,7 @@
 //! An input is one way into a mailbox, with room of its own. Each set of port clones has one.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::time::Duration;
 
 use sched_policies::ThreadId;
@@ -12,6 +13,7 @@ use super::letter::{LetterId, Payload, Stage};
 use super::pool::Id;
 use super::room::Senders;
 use super::{Owed, Scheduler, StoreId, WaitId};
+use crate::fate::Exit;
 use crate::mailbox::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
@@ -51,6 +53,10 @@ pub(super) struct InputExtras {
     /// The queued letters that overflow may drop, the first to go first.
     pub(super) victims: RankedQueue<((u64, u64), u64), LetterId>,
     end_notice: Option<LetterId>,
+    /// How many more [drops](Scheduler::drop_port) than one it takes to close it.
+    more_ports: u32,
+    /// That of its thread, if that has closed it.
+    pub(super) failure: Option<Arc<Exit>>,
     /// The expected cost of the pending letters. Only an admission test makes it worth keeping.
     backlog: Option<Duration>,
 }
@@ -184,9 +190,18 @@ impl Scheduler {
         }
     }
 
-    /// The last port of `id` has been dropped.
+    /// Keeps `id` open for one more [drop](Scheduler::drop_port).
+    pub(crate) fn add_port(&mut self, id: InputId) {
+        self.inputs[id].pins += 1;
+        self.inputs[id].extras().more_ports += 1;
+    }
+
+    /// The last clone of a port to `id` has been dropped.
     pub(crate) fn drop_port(&mut self, id: InputId) {
-        self.close_input(id);
+        match self.inputs[id].extras.as_mut().filter(|extras| extras.more_ports > 0) {
+            Some(extras) => extras.more_ports -= 1,
+            None => self.close_input(id),
+        }
         self.unpin_input(id);
     }
 

@@ -134,17 +134,15 @@ impl Scheduler {
         self.threads[id].state == State::Ended
     }
 
-    /// Empties the mailbox of a thread whose body has returned. If nobody can join it, this gives
-    /// its name.
+    /// Empties the mailbox of a thread whose body has returned. False if nobody can join it.
     #[inline]
-    pub(crate) fn wind_up(&mut self, id: ThreadId) -> Option<Option<Arc<str>>> {
+    pub(crate) fn wind_up(&mut self, id: ThreadId) -> bool {
         self.trace_return(id);
         self.finish_hand(id);
         if self.threads[id].mailbox.was_opened {
             self.dismantle_mailbox(id);
         }
-        let tcb = &self.threads[id];
-        (!tcb.has_join_handle).then(|| tcb.name.clone())
+        self.threads[id].has_join_handle
     }
 
     /// Where the end of `id` is recorded. The id is not stale.
@@ -210,9 +208,8 @@ impl Scheduler {
     }
 
     fn bury(&mut self, id: ThreadId) {
-        let tcb = &mut self.threads[id];
-        if let Some(body) = tcb.body.take() {
-            self.owed.push(Owed::Bury(body, tcb.name.take()));
+        if let Some(body) = self.threads[id].body.take() {
+            self.owed.push(Owed::Bury(body, self.fates.get(&id).cloned()));
         }
         self.vacate(id);
     }

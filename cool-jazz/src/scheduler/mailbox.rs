@@ -15,6 +15,7 @@ use super::letter::{Letter, LetterId, Stage};
 use super::store::StoreId;
 use super::tcb::{State, Tcb};
 use super::{InputId, Order, Scheduler, TickerId, WaitId};
+use crate::fate::Exit;
 use crate::mailbox::{Late, Undelivered};
 
 /// Takes the message out of the `Option<M>` that it is given.
@@ -54,6 +55,7 @@ pub(super) struct Extras {
     /// A receive inside a handler.
     pub(super) receiver: Option<WaitId>,
     pub(super) on_undelivered: Option<Hook>,
+    pub(super) upstream_failure: Option<Arc<Exit>>,
 }
 
 impl Mailbox {
@@ -215,6 +217,7 @@ impl Scheduler {
     /// Empties the mailbox of a thread that has ended, and cuts its inputs loose.
     pub(super) fn dismantle_mailbox(&mut self, thread: ThreadId) {
         self.close_mailbox(thread);
+        self.keep_upstream_failure(thread);
         let extras = self.threads[thread].mailbox.extras.as_mut();
         let saved = extras.map(|extras| std::mem::take(&mut extras.saved)).unwrap_or_default();
         for id in saved.into_iter().flat_map(|(_, letters)| letters) {

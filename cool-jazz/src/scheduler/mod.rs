@@ -18,6 +18,7 @@ mod delivery;
 mod dispatch;
 mod events;
 mod express;
+mod failures;
 mod flush;
 mod graph;
 mod home;
@@ -86,7 +87,7 @@ pub(crate) use self::tcb::{Body, BoxedBody};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
 pub(crate) use self::wait::{Answer, WaitId, Wake};
-use crate::fate::Fate;
+use crate::fate::{Exit, Fate};
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
@@ -116,6 +117,8 @@ pub(crate) struct Scheduler {
     is_review_planned: bool,
     /// Of the threads that have failed, or that somebody may ask about.
     fates: BTreeMap<ThreadId, Arc<Fate>>,
+    /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
+    failures: BTreeMap<usize, (ThreadId, Arc<Exit>)>,
     tickers: Pool<ticker::Ticker>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::Timer>,
@@ -164,6 +167,7 @@ impl Scheduler {
             graph: graph::Graph::default(),
             is_review_planned: false,
             fates: BTreeMap::new(),
+            failures: BTreeMap::new(),
             tickers: Pool::default(),
             stores: store::Stores::default(),
             timers: RankedQueue::default(),

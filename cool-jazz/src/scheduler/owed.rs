@@ -14,8 +14,8 @@ pub(crate) enum Owed {
     DropWaker(Waker),
     DropConstraint(Constraint),
     Drop(Box<dyn Send>),
-    /// The body of a thread that nobody will join, with the thread's name.
-    Bury(BoxedBody, Option<Arc<str>>),
+    /// The body of a thread that nobody will join, with its fate if it may have failed.
+    Bury(BoxedBody, Option<Arc<Fate>>),
     /// An `Option<M>` for the hook of its mailbox.
     Undelivered(Hook, Box<dyn Any + Send>, Undelivered),
     /// A thread has ended, and its watchers are to be told.

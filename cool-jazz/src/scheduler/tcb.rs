@@ -14,7 +14,7 @@ use super::lending::Link;
 use super::letter::LetterId;
 use super::mailbox::Mailbox;
 use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
-use crate::fate::Cause;
+use crate::fate::{Cause, Fate};
 use crate::tagged::TaggedStore;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
@@ -34,8 +34,8 @@ pub(crate) trait Body: Send {
     /// How the thread has ended, unless it has finished its work.
     fn failure(&self) -> Option<Cause>;
 
-    /// Drops the outcome, if there is one, and reports it if it is a failure.
-    fn abandon(self: Pin<&mut Self>, name: Option<&str>);
+    /// Drops the outcome, if there is one, and tells `fate` if that is a failure.
+    fn abandon(self: Pin<&mut Self>, fate: Option<&Arc<Fate>>);
 }
 
 pub(crate) type BoxedBody = Pin<Box<dyn Body>>;

@@ -134,7 +134,7 @@ impl<M: AsRef<[u8]> + Send + 'static> Read for Mail<M> {
             }
             (self.message, self.read) = (super::body::receive(&mut self.cx)?, 0);
             if self.message.is_none() {
-                break;
+                return self.cx.upstream_failure().map_or(Ok(0), |it| Err(io::Error::other(it)));
             }
         }
         Ok(0)

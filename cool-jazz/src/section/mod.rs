@@ -72,7 +72,8 @@ impl<M: Send + 'static> Section<M> {
         &mut self.cx
     }
 
-    /// Reads the mailbox's messages as one stream of bytes, which ends when it has drained.
+    /// Reads the mailbox's messages as one stream of bytes, which ends when it has drained. After an
+    /// [upstream failure](Context::upstream_failure) it ends with that as an error.
     ///
     /// The reader is owned and `Send`, because decoders keep theirs. Used anywhere but in this
     /// section, it fails.

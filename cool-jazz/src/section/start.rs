@@ -68,7 +68,8 @@ fn start<T: Send + 'static>(
     let stopper = Stopper(shared.clone(), thread);
     let lodging = Lodging { name, stack_size: None, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
-    let (body, home) = lodging.house(cx, move |s| Ok(code(s)))?;
+    let (body, home) =
+        lodging.house(cx, move |s| Ok(code(s).inspect_err(|error| s.cx.record_failure(error))))?;
     shared.lock().start(thread, body, Some(home));
     Ok((JoinHandle::new(claim), stopper))
 }

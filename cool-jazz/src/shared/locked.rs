@@ -112,10 +112,10 @@ impl Shared {
                 Owed::DropWaker(waker) => drop(waker),
                 Owed::DropConstraint(constraint) => drop(constraint),
                 Owed::Drop(value) => drop(value),
-                Owed::Bury(mut body, name) => body.as_mut().abandon(name.as_deref()),
+                Owed::Bury(mut body, fate) => body.as_mut().abandon(fate.as_ref()),
                 Owed::Undelivered(hook, mut message, why) => hook(&mut *message, why),
                 Owed::Seal(fate) => fate.seal(),
-                Owed::Report(fault) => trace::report(&fault),
+                Owed::Report(fault) => trace::report(fault),
                 Owed::Stop => coop::note_stop(),
                 Owed::WakeCollector => self.tracer.wake_collector(),
             });

@@ -1,10 +1,12 @@
 //! What a runtime's handles, ports and kernel threads share: the scheduler behind its one lock.
 
 pub(crate) mod current;
+mod failures;
 mod locked;
 mod waker;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::Waker;
 
 use parking_lot::ReentrantMutex;
@@ -26,6 +28,7 @@ pub(crate) struct Shared {
     pub(crate) tracer: Tracer,
     /// Held by a flush, while it has a mailbox's messages on loan.
     pub(crate) flushing: ReentrantMutex<()>,
+    has_failures: AtomicBool,
 }
 
 pub(crate) struct State {
@@ -55,6 +58,7 @@ impl Shared {
             world,
             tracer,
             flushing: ReentrantMutex::new(()),
+            has_failures: AtomicBool::new(false),
         })
     }
 

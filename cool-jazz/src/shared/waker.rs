@@ -51,11 +51,22 @@ impl Address {
         Address(NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MAX))
     }
 
+    /// `None` for 0, which is no address's [number](Address::number).
+    #[inline]
+    pub(crate) fn numbered(number: usize) -> Option<Address> {
+        NonZeroUsize::new(number).map(Address)
+    }
+
+    #[inline]
+    pub(crate) fn number(self) -> usize {
+        self.0.get()
+    }
+
     /// The thread that `waker` wakes, if it is one of ours.
     #[inline]
     pub(crate) fn of(waker: &Waker) -> Option<Address> {
         let is_ours = std::ptr::eq(waker.vtable(), &VTABLE);
-        NonZeroUsize::new(waker.data().addr()).filter(|_| is_ours).map(Address)
+        Address::numbered(waker.data().addr()).filter(|_| is_ours)
     }
 
     #[inline]
@@ -104,7 +115,7 @@ fn clone(data: *const ()) -> RawWaker {
 }
 
 fn wake(data: *const ()) {
-    let Some(address) = NonZeroUsize::new(data.addr()).map(Address) else { return };
+    let Some(address) = Address::numbered(data.addr()) else { return };
     current::with_runtime(|here| match here.filter(|here| here.tag.get() == address.tag()) {
         Some(shared) => shared.lock().wake(address.thread()),
         None => {

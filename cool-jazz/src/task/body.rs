@@ -6,18 +6,18 @@ use std::convert::Infallible;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures::FutureExt;
 use pin_project::pin_project;
 
 use super::join::Failure;
-use crate::error::{Result, contain, describe};
-use crate::fate::Cause;
+use crate::error::{Result, contain};
+use crate::fate::{Cause, Fate};
 use crate::scheduler::{Body, BoxedBody, Slot, Step, Store};
 use crate::shared::current;
 use crate::tagged::TaggedStore;
-use crate::trace;
 
 thread_local! {
     /// The step that is ending has asked for the next message.
@@ -137,6 +137,8 @@ where
         let poll = AssertUnwindSafe(|| future.poll(&mut Context::from_waker(waker)));
         let is_terminated = this.inbox.is_terminated;
         let outcome = if is_terminated && this.inbox.ending == Ending::ByDrop {
+            // Its ports are dropped next, and must know why.
+            current::with_thread(|shared, thread| shared.record_failure(thread, Cause::Cancelled));
             Err(Failure::Cancelled)
         } else {
             match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
@@ -167,12 +169,12 @@ where
         }
     }
 
-    fn abandon(self: Pin<&mut Self>, name: Option<&str>) {
+    fn abandon(self: Pin<&mut Self>, fate: Option<&Arc<Fate>>) {
         if let StageProjection::Ended(outcome) = self.project().stage.project()
             && let Some(Err(failure)) = outcome.take()
             && !matches!(failure, Failure::Cancelled)
         {
-            trace::report(&format!("{} {failure}, and nobody joined it", describe(name)));
+            fate.inspect(|fate| fate.disown());
         }
     }
 }

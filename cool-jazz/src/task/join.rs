@@ -150,6 +150,11 @@ impl JoinError {
         }
     }
 
+    /// Whether another thread made it fail; see [`Exit::is_consequence`](crate::thread::Exit::is_consequence).
+    pub fn is_consequence(&self) -> bool {
+        matches!(self.0.1.cause(), Cause::Consequence(..))
+    }
+
     /// Whether it panicked.
     pub fn is_panic(&self) -> bool {
         matches!(self.0.1, Failure::Panic(_))
@@ -195,7 +200,7 @@ impl Failure {
 
     pub(super) fn cause(&self) -> Cause {
         match self {
-            Failure::Error(error) => Cause::Error(error.to_string().into()),
+            Failure::Error(error) => Cause::of(error),
             Failure::Panic(payload) => Cause::Panic(panic_text(&**payload.lock()).into()),
             Failure::Cancelled => Cause::Cancelled,
         }

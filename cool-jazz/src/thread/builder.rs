@@ -289,7 +289,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         }
         let input = (input, locked.store_of(input));
         drop(locked);
-        let port = Port(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
+        let port = Port::new(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))
     }
 

@@ -5,10 +5,12 @@ use std::time::Duration;
 use futures::FutureExt;
 use sched_policies::{Constraint, ThreadId};
 
-use super::Control;
 use super::pool::Desk;
 use super::receive::{Receive, ReceiveError};
+use super::{Control, Stop};
 use crate::coop;
+use crate::error::{Error, Result};
+use crate::fate::{Cause, Exit};
 use crate::port::{Port, Sending, WeakPort};
 use crate::runtime::Handle;
 use crate::scheduler::{Scheduler, Slot, StoreId};
@@ -53,6 +55,16 @@ impl<M: Send + 'static> Context<M> {
     /// A handle for changing this thread's priority and the like, or for others to watch it.
     pub fn control(&self) -> Control {
         Control::of(&self.shared, self.thread)
+    }
+
+    /// The first failure among the threads that have held a port to this one. It tells a stream that
+    /// was cut short from one that has ended, in the stop hook or at an input's
+    /// [end](crate::port::InputBuilder::on_end).
+    ///
+    /// An error, a panic and a termination all count, and a restart does not. A thread whose own
+    /// stream was cut short passes that failure on to those that it has sent to.
+    pub fn upstream_failure(&self) -> Option<Exit> {
+        self.shared.lock().upstream_failure(self.thread).map(Arc::unwrap_or_clone)
     }
 
     /// The runtime, for starting more threads.
@@ -139,8 +151,22 @@ impl<M: Send + 'static> Context<M> {
         Context::new(self.shared.clone(), self.thread, self.port.clone())
     }
 
-    pub(super) fn close_mailbox(&self) {
-        self.shared.lock().close_mailbox(self.thread);
+    /// Closes the mailbox, and gives the reason for the stop hook.
+    pub(super) fn begin_stopping(&self, served: &Result<Stop>) -> Stop {
+        let reason = served.as_ref().inspect_err(|error| self.record_failure(error));
+        let mut locked = self.shared.lock();
+        locked.close_mailbox(self.thread);
+        match reason {
+            Ok(Stop::Drained) if locked.upstream_failure(self.thread).is_some() => {
+                Stop::UpstreamFailed
+            }
+            reason => *reason.unwrap_or(&Stop::Failed),
+        }
+    }
+
+    /// It comes before the thread's ports are dropped, which pass it on.
+    pub(crate) fn record_failure(&self, error: &Error) {
+        self.shared.record_failure(self.thread, Cause::of(error));
     }
 }
 

@@ -106,19 +106,19 @@ impl Control {
     /// Sends the message that `make` builds to `port` when the thread ends, or at once if it has.
     ///
     /// The message needs no room, passes no admission test and inherits nothing. The watch does not
-    /// keep the watcher alive.
+    /// keep the watcher alive. A failure that a watcher is sent is not reported as unjoined.
     #[doc(alias = "watch", alias = "link", alias = "monitor")]
     pub fn on_exit<M, F>(&self, port: &Port<M>, make: F)
     where
         M: Send + 'static,
         F: FnOnce(Exit) -> M + Send + 'static,
     {
-        let (inlet, port) = (Arc::downgrade(&port.0), port.downgrade());
+        let (inlet, port) = (Arc::downgrade(&port.inlet), port.downgrade());
         self.fate.watch(Some(inlet), move |exit| {
             // A watcher that has closed has no more use for it.
             current::outside_turn(|| {
-                port.upgrade().map(|port| drop(port.send(make(exit)).assured().try_now()))
-            });
+                port.upgrade().is_some_and(|port| port.send(make(exit)).assured().try_now().is_ok())
+            })
         });
     }
 

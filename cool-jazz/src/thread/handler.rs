@@ -93,6 +93,9 @@ pub enum Flow {
 pub enum Stop {
     /// It was closed or its last port was dropped, and it has handled every message.
     Drained,
+    /// As `Drained`, but a thread that held a port to it has failed, so what it got may be cut
+    /// short. [`Context::upstream_failure`] tells which.
+    UpstreamFailed,
     /// Its handler returned [`Flow::Stop`].
     Stopped,
     /// Its handler or its start hook returned an error.

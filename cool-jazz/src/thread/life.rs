@@ -48,11 +48,10 @@ macro_rules! serve {
 macro_rules! retire {
     ($tenure:ident, $cx:ident, $served:expr) => {{
         let served: Result<Stop> = $served;
-        $cx.close_mailbox();
-        let reason = *served.as_ref().unwrap_or(&Stop::Failed);
+        let reason = $cx.begin_stopping(&served);
         let stopped = $tenure.handler().stop(reason, &mut $cx).await;
         let handler = $tenure.end();
-        served.and(stopped).map(|()| handler)
+        served.and(stopped).inspect_err(|error| $cx.record_failure(error)).map(|()| handler)
     }};
 }
 

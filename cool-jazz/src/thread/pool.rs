@@ -33,6 +33,7 @@ struct Office {
 pub(super) struct Desk {
     office: Arc<Office>,
     number: usize,
+    worker: Control,
     has_asked: AtomicBool,
     _stake: SemaphorePermit,
 }
@@ -55,6 +56,10 @@ impl Desk {
 impl Drop for Desk {
     fn drop(&mut self) {
         let office = &self.office;
+        // The pool's senders are about to be refused, and must know why.
+        if let Some(cause) = self.worker.fate.cause() {
+            office.shared.record_failure(office.dispatcher, cause);
+        }
         office.has_lost_a_worker.store(true, SeqCst);
         office.signals.post();
         let mut locked = office.shared.lock();
@@ -94,7 +99,13 @@ pub(super) fn start<H: Handler>(
     let hire = |(number, worker): (usize, Unstarted<H::Message>)| {
         let (mut own, factory) = (worker.context(), factory.clone());
         let _stake = office.signals.stake(&own.shared, own.thread);
-        let desk = Desk { office: office.clone(), number, has_asked: false.into(), _stake };
+        let desk = Desk {
+            office: office.clone(),
+            number,
+            worker: own.control(),
+            has_asked: false.into(),
+            _stake,
+        };
         (own.port, own.desk) = (cx.port.clone(), Some(Arc::new(desk)));
         let life = supervision::supervise(worker.name(), restart, move || factory(), own);
         worker.start(body::of_thread::<H::Message, _, _>(life), None).split()

@@ -11,6 +11,8 @@ use sched_policies::Time;
 use super::life::{Tenure, retire, serve};
 use super::{Context, Flow, Handler, Stop};
 use crate::error::{Result, contain, describe, panic_text};
+use crate::fate::Cause;
+use crate::port::release_ports;
 use crate::{time, trace};
 
 /// How often, and how soon, a [supervised](super::ThreadBuilder::spawn_supervised) handler is
@@ -90,9 +92,14 @@ pub(super) async fn supervise<H: Handler>(
         let has_failed = !matches!(served, Ok(Ok(_)));
         let pause = has_failed.then(|| restart.allow(&mut past, cx.shared.now())).flatten();
         let Some(pause) = pause else {
-            let served = served.unwrap_or_else(|panic| resume_unwind(panic));
+            let served = served.unwrap_or_else(|panic| {
+                cx.shared.record_failure(cx.thread, Cause::Panic(panic_text(&*panic).into()));
+                resume_unwind(panic)
+            });
             let Some(mut tenure) = instance else {
-                return Err(served.expect_err("only a failed factory leaves no handler"));
+                let error = served.expect_err("only a failed factory leaves no handler");
+                cx.record_failure(&error);
+                return Err(error);
             };
             return retire!(tenure, cx, served);
         };
@@ -105,7 +112,8 @@ pub(super) async fn supervise<H: Handler>(
             }
         };
         contain(|| drop(instance));
-        trace::report(&format!("{} {what}, and is restarted", describe(Some(&name))));
+        release_ports();
+        trace::report(format!("{} {what}, and is restarted", describe(Some(&name))));
         start_afresh(&cx);
         time::sleep(pause).await;
     }

@@ -1,5 +1,5 @@
 use std::future::poll_fn;
-use std::mem::take;
+use std::mem::replace;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -13,6 +13,9 @@ use crate::{coop, sys};
 /// How long real work spins between chances to give way.
 const PIECE: Duration = Duration::from_micros(20);
 
+/// It returns this often, since a wake that came between its steps is not seen otherwise.
+const PIECES_A_POLL: u32 = 50;
+
 /// Stands for `duration` of computing that can be preempted, unless preemption is off.
 ///
 /// In a [`Simulation`](crate::Simulation) it is the only thing that takes time: it holds a
@@ -25,23 +28,26 @@ pub async fn work(duration: Duration) {
             None => super::sleep(duration).await,
         },
         shared => {
-            let (mut left, mut is_first) = (duration, true);
+            let (mut left, mut pieces) = (duration, 1);
             coop::checkpoint().await;
-            poll_fn(|cx| spin(shared.as_deref(), &mut left, take(&mut is_first), cx.waker())).await;
+            poll_fn(|cx| {
+                spin(shared.as_deref(), &mut left, replace(&mut pieces, PIECES_A_POLL), cx.waker())
+            })
+            .await;
         }
     }
 }
 
-/// As in a simulation, it returns once at the start, so that a timeout around it sets its timer, and
-/// then whenever its thread is woken.
-fn spin(shared: Option<&Shared>, left: &mut Duration, is_first: bool, waker: &Waker) -> Poll<()> {
+/// Returns after `pieces`, or sooner if its thread is woken. The first poll is short, so that a timeout
+/// around it sets its timer.
+fn spin(shared: Option<&Shared>, left: &mut Duration, mut pieces: u32, waker: &Waker) -> Poll<()> {
     loop {
         let piece = PIECE.min(*left);
         let end = sys::now() + piece;
         while sys::now() < end {
             std::hint::spin_loop();
         }
-        *left -= piece;
+        (*left, pieces) = (*left - piece, pieces - 1);
         if left.is_zero() {
             return Poll::Ready(());
         }
@@ -50,7 +56,7 @@ fn spin(shared: Option<&Shared>, left: &mut Duration, is_first: bool, waker: &Wa
             locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
             let is_stopping = locked.is_to_stop(thread);
             if !(is_stopping || (locked.is_preemptible(thread) && locked.must_give_way(thread))) {
-                if !(is_first || locked.is_woken(thread)) {
+                if pieces > 0 && !locked.is_woken(thread) {
                     continue;
                 }
                 locked.keep_processor(thread);

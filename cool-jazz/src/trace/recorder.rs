@@ -178,7 +178,7 @@ impl Recording {
 impl Drop for Recording {
     fn drop(&mut self) {
         if let Some(Err(error)) = self.stop() {
-            report(&format!("the recording is incomplete: {error}"));
+            report(format!("the recording is incomplete: {error}"));
         }
     }
 }

@@ -165,7 +165,7 @@ impl Scribe {
                 return self
                     .shared
                     .tracer
-                    .in_scope(|| report(&format!("recording failed: {error}")));
+                    .in_scope(|| report(format!("recording failed: {error}")));
             }
         }
     }

@@ -1,6 +1,5 @@
 //! Turns the scheduler's decisions into `tracing` events, off the dispatch path.
 
-use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -152,16 +151,6 @@ impl Shared {
             }
             self.emit_events(&mut buffer);
         });
-    }
-}
-
-/// Tells of a fault that has no caller to go to. It is never silent.
-pub(crate) fn report(fault: &str) {
-    if tracing::event_enabled!(target: "cool_jazz", Level::ERROR) {
-        tracing::error!(target: "cool_jazz", "{fault}");
-    } else {
-        // With standard error closed there is nowhere left to say it.
-        let _ = writeln!(std::io::stderr(), "cool-jazz: {fault}");
     }
 }
 

@@ -4,6 +4,9 @@ mod always_ready;
 mod control;
 mod destructors;
 mod draining;
+#[path = "../runtime/events.rs"]
+mod events;
+mod failures;
 mod flush;
 mod pools;
 mod stage;

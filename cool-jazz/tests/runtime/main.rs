@@ -7,6 +7,7 @@ mod admission;
 mod auto_traits;
 mod calls;
 mod decisions;
+mod events;
 mod inheritance;
 mod inputs;
 mod lateness;

@@ -6,7 +6,7 @@ use cool_jazz::mailbox::{Entry, Queue, Ticket};
 use cool_jazz::thread::ThreadBuilder;
 use cool_jazz::{Flow, Port};
 
-use crate::decisions::capture;
+use crate::events::capture;
 use crate::support::*;
 
 type Name = &'static str;

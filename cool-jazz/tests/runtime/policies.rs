@@ -271,7 +271,7 @@ fn a_faulty_policy_fails_a_simulation() -> Outcome {
 #[test]
 fn a_faulty_policy_is_reported_and_replaced_in_real_time_and_no_work_is_lost() -> Outcome {
     for ((fault, report), processors) in FAULTS.into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
-        let (reports, _guard) = crate::decisions::capture("cool_jazz=error", &["message"]);
+        let (reports, _guard) = crate::events::capture("cool_jazz=error", &["message"]);
         let builder = Runtime::builder().policy(Probe { fault, ..Probe::default() });
         let runtime = Rig::new(builder.processors(processors).build()?);
         for _ in 0..2 {

@@ -167,7 +167,7 @@ impl Watchdog<'_> {
             && self.crew.counts.shortages.load(Relaxed) > 0
             && !std::mem::replace(&mut self.has_reported_cap, true)
         {
-            trace::report(&format!(
+            trace::report(format!(
                 "all {most} activations are in use, so handlers keep their processors until they \
                  await; see `Builder::max_activations`"
             ));
