@@ -10,12 +10,14 @@ use sched_policies::Time;
 use crate::driver::{Flag, real};
 use crate::port::release_ports;
 use crate::section::{self, Stopped};
-use crate::shared::current;
+use crate::shared::{Address, current};
 use crate::{coop, sys};
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
     static ALARM: Cell<Option<(Time, usize)>> = const { Cell::new(None) };
+    /// Inside [`blocking`]: the thread that has called it, if one has.
+    static DECLARED: Cell<Option<Option<Address>>> = const { Cell::new(None) };
 }
 
 /// Runs a call that may block, in place, while the processor goes to other work.
@@ -54,7 +56,12 @@ thread_local! {
 /// | A [section](mod@crate::section) | Suspending. Once that is told to stop it fails, as if the other side had ended. |
 pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
     release_ports();
-    real::blocking::run(call)
+    current::scoped(&DECLARED, Some(current::turn()), || real::blocking::run(call))
+}
+
+/// Whether the caller is inside a call of its own to [`blocking`].
+pub(crate) fn is_declared() -> bool {
+    DECLARED.get() == Some(current::turn())
 }
 
 /// Waits for `future` in the way that suits the caller.

@@ -255,7 +255,7 @@ impl<'a> Request<'a> {
         self.has_room = false;
         self.call = self.call.filter(|&call| locked.note_request(call, self.shared.turn(), letter));
         if let Some(forwarder) = self.is_forward.then(|| self.shared.turn()).flatten() {
-            locked.forward_request(forwarder, letter);
+            locked.note_forward(forwarder, letter);
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
-use super::Handle;
+use super::{Handle, ShutdownError};
 use crate::shared::Shared;
 use crate::sync::oneshot;
 use crate::sys;
@@ -16,20 +16,48 @@ const LONGEST_LULL: Duration = Duration::from_secs(1);
 const LONGEST_RESERVE: Duration = Duration::from_millis(100);
 const LOOK: Duration = Duration::from_micros(200);
 
-/// False if a thread is still in a protected stretch at `until`.
-pub(super) fn run(runtime: &Handle, until: Time) -> bool {
+/// Drains and terminates. The result tells what that has cut short, and who was still in a protected
+/// stretch at `until`.
+pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
+    let (shared, own) = (&runtime.shared, runtime.shared.turn());
+    let reserve = ((until - runtime.now()) / 4).min(LONGEST_RESERVE);
+    let others = |all: Vec<_>| Vec::from_iter(all.into_iter().filter(|&id| Some(id) != own));
+    let horizon = until - reserve;
+    // Threads may start meanwhile, as from a stop hook.
+    loop {
+        let mailboxes = others(shared.lock().begin_draining(horizon));
+        if mailboxes.is_empty() || !drain(runtime, mailboxes, horizon) || sys::now() >= horizon {
+            break;
+        }
+    }
+    let mut locked = shared.lock();
+    let (terminated, all) = (locked.undrained_threads(own), others(locked.terminate_all()));
+    let unreleased = locked.take_cut_short();
+    drop(locked);
+    // The policy may starve some. Stopping the runtime ends those, but would ignore a protection.
+    let mut left = await_ends(shared, all, until.min(sys::now() + reserve / 2));
+    let is_done = wait(until, || {
+        let locked = shared.lock();
+        left.retain(|&id| locked.is_living(id));
+        !left.iter().any(|&id| locked.is_protected(id))
+    });
+    let left = (!is_done).then(|| shared.lock().living_threads());
+    ShutdownError { left, terminated, unreleased }
+}
+
+/// False if `until` came first.
+fn drain(runtime: &Handle, mailboxes: Vec<ThreadId>, until: Time) -> bool {
     let (shared, start) = (&runtime.shared, runtime.now());
-    let quarter = (until - start) / 4;
-    let others = |all: Vec<_>| all.into_iter().filter(|&id| Some(id) != shared.turn()).collect();
-    let mailboxes: Vec<_> = others(shared.lock().begin_draining());
-    wait(start + quarter.min(LONGEST_LULL), || {
+    let last_release = mailboxes.iter().filter_map(|&id| shared.lock().last_release(id)).max();
+    wait(start + ((until - start) / 4).min(LONGEST_LULL), || {
         let locked = shared.lock();
         !mailboxes.iter().any(|&id| locked.is_busy(id))
     });
     // As a task it closes a mailbox in the time of a message, and not of two wakes by the kernel.
     let closer = close_in_turn(shared.clone(), mailboxes.clone());
     if let Ok(closer) = runtime.task("shutdown").priority(i32::MAX).spawn(closer) {
-        wait(start + quarter * 2, || closer.is_finished());
+        let from = last_release.map_or(start, |at| at.max(start));
+        wait(from + (until - from) / 2, || closer.is_finished());
     }
     let workers = shared.lock().pool_workers();
     for &id in mailboxes.iter().filter(|id| !workers.contains(id)) {
@@ -38,16 +66,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> bool {
             locked.close_mailbox(id);
         }
     }
-    let reserve = quarter.min(LONGEST_RESERVE);
-    await_ends(shared, mailboxes, start + (quarter * 4 - reserve));
-    let all = others(shared.lock().terminate_all());
-    // The policy may starve some. Stopping the runtime ends those, but would ignore a protection.
-    let mut left = await_ends(shared, all, until.min(sys::now() + reserve / 2));
-    wait(until, || {
-        let locked = shared.lock();
-        left.retain(|&id| locked.is_living(id));
-        !left.iter().any(|&id| locked.is_protected(id))
-    })
+    await_ends(shared, mailboxes, until).is_empty()
 }
 
 async fn close_in_turn(shared: Arc<Shared>, mailboxes: Vec<ThreadId>) {

@@ -2,24 +2,24 @@
 
 mod builder;
 mod drain;
+mod error;
 mod handle;
 mod simulation;
 mod spawn;
 mod status;
 
-use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use sched_policies::Time;
 
 pub use self::builder::Builder;
+pub use self::error::ShutdownError;
 pub use self::handle::Handle;
 pub use self::simulation::{Simulation, SimulationError};
 pub use self::status::{Grant, Status};
 use crate::blocking::{self, blocking};
 use crate::driver::real::staff;
-use crate::error::list_threads;
 use crate::shared::current;
 use crate::time::When;
 use crate::trace;
@@ -29,7 +29,8 @@ use crate::trace;
 /// Threads and tasks are started through the [`Handle`] that it dereferences to.
 ///
 /// Dropping it does not drain, as [`shutdown`](Runtime::shutdown) does. It waits for each handler to
-/// get to its next await, protected or not, and aborts it there.
+/// get to its next await, protected or not, and aborts it there. If that takes over a second, it
+/// reports which it waits for.
 #[derive(Debug)]
 pub struct Runtime {
     handle: Handle,
@@ -49,14 +50,16 @@ impl Runtime {
     /// spawn whatever has a deadline.
     ///
     /// # Panics
-    /// Inside a handler, a task or a simulation.
+    /// Inside a handler, a task or a simulation, unless it is within [`blocking`](fn@crate::blocking).
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        blocking::assert_not_simulating();
-        assert!(
-            current::turn().is_none(),
-            "cannot block inside a handler or a task: use `.await` or `section::wait`"
-        );
+        if !blocking::is_declared() {
+            blocking::assert_not_simulating();
+            assert!(
+                current::turn().is_none(),
+                "cannot block inside a handler or a task: use `.await`, or put this in `blocking`"
+            );
+        }
         current::enter(&self.handle.shared, || blocking::sleep_on(future))
     }
 
@@ -78,42 +81,41 @@ impl Runtime {
     /// 1. Tickers stop, and suspended threads go on.
     /// 2. Once no message is under way, or after a quarter of the time, mailboxes are closed one by
     ///    one. The newest goes first, so a pipeline drains from its source, stop hooks included.
-    ///    Those not reached after about half of the time are closed together.
+    ///    Those not reached after about half of the time are closed together. A message whose
+    ///    [release](crate::port::Sending::release) is after `limit` is dropped and counted.
     /// 3. Once those threads have ended, or shortly before `limit`, tasks and all that remain are
     ///    [terminated](crate::thread::Control::terminate).
     ///
     /// Afterwards sends and spawns fail, and wakers do nothing.
     ///
     /// # Errors
-    /// If time runs out. The error names the threads that are left. They keep their kernel threads
-    /// and stacks, and are dropped if they ever get to an await.
+    /// If anything but a task was cut short: a message was dropped for its release time, a thread had
+    /// to be terminated, or time ran out. The error names the threads. Those that are left keep their
+    /// kernel threads and stacks, and are dropped if they ever get to an await.
     pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
         let until = limit.into().on(&self.handle.shared);
-        let is_done = blocking(|| drain::run(&self.handle, until));
-        let living = (!is_done).then(|| self.handle.shared.lock().living_threads());
-        let stopped = self.stop(until);
-        living.map_or(stopped, |living| Err(ShutdownError(living)))
+        let mut outcome = blocking(|| drain::run(&self.handle, until));
+        let left = self.stop(until);
+        outcome.left = outcome.left.or(left);
+        let is_clean = outcome.left.is_none() && outcome.threads().next().is_none();
+        if is_clean { Ok(()) } else { Err(outcome) }
     }
 
-    fn stop(&mut self, until: Time) -> Result<(), ShutdownError> {
+    /// If time runs out, this gives the names of the threads that are left.
+    fn stop(&mut self, until: Time) -> Option<Vec<Option<Arc<str>>>> {
         let shared = &self.handle.shared;
-        let (Some(crew), false) = (shared.crew(), std::mem::replace(&mut self.is_shut_down, true))
-        else {
-            return Ok(());
-        };
+        let crew = shared.crew().filter(|_| !std::mem::replace(&mut self.is_shut_down, true))?;
         let is_own_step = shared.turn().is_some();
-        let stopped = blocking(|| {
-            if !staff::stop(shared, crew, until) {
-                shared.tracer.finish(Time::ZERO);
-                return Err(ShutdownError(shared.lock().living_threads()));
+        blocking(|| {
+            let left = (!staff::stop(shared, crew, until)).then(|| shared.lock().living_threads());
+            if left.is_none() {
+                // Destructors still see the runtime, so that what they send or spawn fails with an error.
+                current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
             }
-            // Destructors still see the runtime, so that what they send or spawn fails with an error.
-            current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
-            shared.tracer.finish(until);
-            Ok(())
-        });
-        blocking(|| trace::flush_reports(until));
-        stopped
+            shared.tracer.finish(if left.is_none() { until } else { Time::ZERO });
+            trace::flush_reports(until);
+            left
+        })
     }
 }
 
@@ -128,28 +130,6 @@ impl Deref for Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         // Without a limit it cannot run out of time.
-        let _ = self.stop(Time::NEVER);
+        self.stop(Time::NEVER);
     }
 }
-
-/// A [shutdown](Runtime::shutdown) ran out of time.
-#[derive(Clone, Debug)]
-pub struct ShutdownError(Vec<Option<Arc<str>>>);
-
-impl ShutdownError {
-    /// The names of the threads that had not ended. A task without a name gives `None`.
-    pub fn threads(&self) -> impl Iterator<Item = Option<&str>> {
-        self.0.iter().map(Option::as_deref)
-    }
-}
-
-impl fmt::Display for ShutdownError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.is_empty() {
-            true => f.write_str("the shutdown ran out of time while destructors were running"),
-            false => write!(f, "the shutdown ran out of time; left: {}", list_threads(&self.0)),
-        }
-    }
-}
-
-impl std::error::Error for ShutdownError {}

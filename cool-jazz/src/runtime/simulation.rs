@@ -146,6 +146,7 @@ impl Simulation {
             true => "every thread waits for a message; is a port still held?".to_owned(),
             false => format!("still waiting: {}", list_threads(&waiting)),
         };
+        let who = self.handle.shared.lock().find_full_mailbox().unwrap_or(who);
         let text = format!("the simulation stalled at {:?}: {who}", self.now());
         SimulationError { is_stalled: true, text }
     }

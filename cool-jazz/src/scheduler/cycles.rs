@@ -14,24 +14,29 @@ use super::timers::Timer;
 use super::{Owed, Scheduler};
 use crate::error::describe;
 
-const PATIENCE: Duration = Duration::from_millis(250);
+pub(super) const PATIENCE: Duration = Duration::from_millis(250);
 
 impl Scheduler {
-    /// Sets a timer for [`Scheduler::review_cycles`], which a simulation calls by itself.
     #[cold]
     pub(super) fn plan_cycle_review(&mut self) {
-        let is_news = self.graph.suspects.last().is_some_and(|last| last.since.is_none());
-        if is_news && !self.is_simulated && !std::mem::replace(&mut self.is_review_planned, true) {
+        if self.graph.suspects.last().is_some_and(|last| last.since.is_none()) {
+            self.plan_review();
+        }
+    }
+
+    /// Sets a timer for [`Scheduler::review_cycles`], which a simulation calls by itself.
+    pub(super) fn plan_review(&mut self) {
+        if !self.is_simulated && !std::mem::replace(&mut self.is_review_planned, true) {
             self.set_timer(Time::ZERO, Timer::Cycles);
         }
     }
 
-    /// Reports the cycles that have stood long enough by the time last told. In a simulation it
+    /// Reports the cycles and full mailboxes that have stood long enough by the time last told. In a simulation it
     /// returns the report of one that nothing can break.
     pub(crate) fn review_cycles(&mut self) -> Option<String> {
         let mut suspects = std::mem::take(&mut self.graph.suspects);
         suspects.retain(|suspect| self.is_still_on_cycle(suspect));
-        let (mut deadlock, mut is_any_open) = (None, false);
+        let (mut deadlock, mut is_any_open) = (None, self.review_mailboxes());
         for suspect in &mut suspects {
             let since = *suspect.since.get_or_insert(self.now);
             let is_due =

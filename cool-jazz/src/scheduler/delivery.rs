@@ -98,7 +98,15 @@ impl Scheduler {
         }
         letter.is_passed = true;
         mailbox.extras().passed.push(ticket.letter);
-        letter.is_barrier
+        let is_barrier = letter.is_barrier;
+        self.note_put_aside(ticket.letter);
+        is_barrier
+    }
+
+    fn note_put_aside(&mut self, id: LetterId) {
+        self.take_pool_room(id);
+        let Letter { input, pool_input, .. } = self.letters[id];
+        pool_input.or(input).inspect(|&input| self.suspect_input(input));
     }
 
     /// Drops an examined letter whose message a panic has taken with it.
@@ -192,6 +200,7 @@ impl Scheduler {
             self.inputs[input].used += 1;
             self.uncall_excess_senders(input);
         }
+        self.note_put_aside(id);
         self.update_urgency(thread);
     }
 

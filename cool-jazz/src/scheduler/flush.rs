@@ -62,11 +62,12 @@ impl Scheduler {
         let Some(thread) = self.inputs[input].thread else { return Vec::new() };
         let mailbox = &self.threads[thread].mailbox;
         let (store, extras) = (mailbox.store, mailbox.extras.as_deref());
-        let list = |first| std::iter::successors(first, |&id: &LetterId| self.letters[id].next);
-        let saved = extras.into_iter().flat_map(|it| &it.saved).flat_map(|(_, letters)| letters);
-        let mut unreleased: Vec<_> = list(extras.and_then(|it| it.unreleased)).collect();
-        unreleased.reverse();
-        let letters: Vec<_> = saved.copied().chain(list(mailbox.head)).chain(unreleased).collect();
+        // A worker has only just been given those of its letters that it has not put aside.
+        let is_kept = |&id: &LetterId| {
+            self.letters[id].thread == thread || self.letters[id].pool_input.is_some()
+        };
+        let letters = self.with_workers(thread).flat_map(|id| self.pending_letters(id));
+        let letters: Vec<_> = letters.filter(is_kept).collect();
         let others = extras.into_iter().flat_map(|it| it.inputs.iter().copied());
         for input in mailbox.main.into_iter().chain(others).collect::<Vec<_>>() {
             self.flush_senders(input, filter);
@@ -82,11 +83,23 @@ impl Scheduler {
                     self.stores.get(store).take_into(slot, &mut message);
                     lent.push((id, message));
                 }
-                Payload::None => self.examined(thread).missed_flushes.push(filter.clone()),
+                Payload::None => {
+                    let examiner = letter.thread;
+                    self.examined(examiner).missed_flushes.push(filter.clone());
+                }
                 Payload::Flushing | Payload::Tick(_) => {}
             }
         }
         lent
+    }
+
+    /// Its saved, queued and unreleased letters, in that order.
+    fn pending_letters(&self, thread: ThreadId) -> Vec<LetterId> {
+        let mailbox = &self.threads[thread].mailbox;
+        let saved = mailbox.extras.iter().flat_map(|it| &it.saved).flat_map(|(_, letters)| letters);
+        let queued = std::iter::successors(mailbox.head, |&id| self.letters[id].next);
+        let unreleased = Vec::from_iter(self.releases(thread)).into_iter().rev().map(|(id, _)| id);
+        saved.copied().chain(queued).chain(unreleased).collect()
     }
 
     /// Takes back the `Option<M>` that was lent to a flush, and drops it if it `is_flushed`. If its
@@ -105,8 +118,10 @@ impl Scheduler {
     /// Takes the letters that have been flushed off the save queues behind `input`.
     pub(crate) fn end_flush(&mut self, input: InputId) {
         let Some(thread) = self.inputs[input].thread else { return };
-        let saved = self.threads[thread].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
-        saved.for_each(|(_, ids)| ids.retain(|&id| self.letters[id].stage == Stage::Saved));
+        for id in Vec::from_iter(self.with_workers(thread)) {
+            let saved = self.threads[id].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
+            saved.for_each(|(_, ids)| ids.retain(|&id| self.letters[id].stage == Stage::Saved));
+        }
     }
 
     /// A flush that `thread` has yet to apply to the message that it is examining.

@@ -192,7 +192,7 @@ impl Scheduler {
 
     /// Keeps `id` open for one more [drop](Scheduler::drop_port).
     pub(crate) fn add_port(&mut self, id: InputId) {
-        self.inputs[id].pins += 1;
+        self.pin_input(id);
         self.inputs[id].extras().more_ports += 1;
     }
 
@@ -210,18 +210,23 @@ impl Scheduler {
         self.inputs[id].is_open = false;
         self.turn_senders_away(id);
         self.announce_closing(id);
-        self.discard_unreleasable(thread, id);
+        self.discard_unreleasable(thread);
         self.send_end_notice_if_due(id);
         let mailbox = &mut self.threads[thread].mailbox;
         mailbox.open_inputs -= 1;
         if mailbox.open_inputs == 0 {
             self.close_mailbox(thread);
         }
+        self.suspect_mailbox(thread);
+    }
+
+    pub(super) fn pin_input(&mut self, id: InputId) {
+        self.inputs[id].pins += 1;
     }
 
     /// The input for a letter that has come through none.
     pub(super) fn pin_main_input(&mut self, thread: ThreadId) -> Option<InputId> {
-        self.threads[thread].mailbox.main.inspect(|&main| self.inputs[main].pins += 1)
+        self.threads[thread].mailbox.main.inspect(|&main| self.pin_input(main))
     }
 
     #[inline(always)]
@@ -243,6 +248,9 @@ impl Scheduler {
     /// Gives back the room of a letter that has left `stage` to be handled or dropped.
     #[inline(always)]
     pub(super) fn leave_room(&mut self, letter: LetterId, stage: Stage) {
+        if self.letters[letter].pool_input.is_some() {
+            self.leave_pool_room(letter);
+        }
         if let Some(id) =
             self.letters[letter].input.filter(|&id| !self.inputs[id].leave_room(stage))
         {

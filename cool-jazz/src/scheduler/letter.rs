@@ -20,6 +20,8 @@ pub(crate) struct Letter {
     pub(super) payload: Payload,
     /// The input in which it takes room. Ticks and end notices need none.
     pub(super) input: Option<InputId>,
+    /// A pool's input in which it takes room too, while a worker has put it aside.
+    pub(super) pool_input: Option<InputId>,
     /// The call that it is the request of, if that call names it in turn.
     pub(super) call: Option<WaitId>,
     pub(super) stage: Stage,
@@ -106,6 +108,7 @@ impl Letter {
             thread,
             payload: Payload::None,
             input: None,
+            pool_input: None,
             call: None,
             stage: Stage::Loose,
             is_barrier: false,
@@ -166,9 +169,9 @@ impl Scheduler {
 
     /// Drops a message that will not be handled, and counts it.
     pub(super) fn discard(&mut self, id: LetterId, why: Undelivered) {
-        let Letter { thread, input, payload, .. } = self.letters[id];
+        let Letter { thread, input, pool_input, payload, .. } = self.letters[id];
         self.trace(thread, Some(id), Decision::Drop(why.text()));
-        if let Some(input) = input {
+        if let Some(input) = pool_input.or(input) {
             self.inputs[input].dropped += 1;
         }
         let mailbox = &self.threads[thread].mailbox;

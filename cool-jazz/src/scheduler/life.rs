@@ -22,6 +22,8 @@ pub(crate) struct MailboxRules {
     pub(crate) order: Option<Order>,
     pub(crate) late: Late,
     pub(crate) ignores_constraints: bool,
+    /// It is that of a pool's worker.
+    pub(crate) is_worker: bool,
     pub(crate) on_undelivered: Option<Hook>,
 }
 
@@ -88,8 +90,9 @@ impl Scheduler {
         mailbox.store = self.stores.id_for::<M>();
         mailbox.late = rules.late;
         mailbox.ignores_constraints = rules.ignores_constraints;
-        if rules.order.is_some() || rules.on_undelivered.is_some() {
+        if rules.order.is_some() || rules.on_undelivered.is_some() || rules.is_worker {
             let extras = mailbox.extras();
+            extras.is_worker = rules.is_worker;
             (extras.order, extras.on_undelivered) = (rules.order, rules.on_undelivered);
         }
         self.add_input(id, main)

@@ -55,6 +55,9 @@ pub(super) struct Extras {
     /// A receive inside a handler.
     pub(super) receiver: Option<WaitId>,
     pub(super) on_undelivered: Option<Hook>,
+    pub(super) is_worker: bool,
+    /// The input of its pool through which a worker's latest message came.
+    pub(super) pool_input: Option<InputId>,
     pub(super) upstream_failure: Option<Arc<Exit>>,
 }
 
@@ -236,21 +239,32 @@ impl Scheduler {
             self.inputs[input].thread = None;
         }
         if let Some(mut extras) = extras {
+            extras.pool_input.inspect(|&input| self.unpin_input(input));
+            self.full_mailboxes.remove(&thread);
             extras.receiver.take().into_iter().for_each(|receiver| self.end_wait(receiver));
             self.drop_later(extras);
         }
     }
 
-    /// Messages that are never to be released would keep a closed input from ending.
-    pub(super) fn discard_unreleasable(&mut self, thread: ThreadId, input: InputId) {
-        let mut next = self.threads[thread].mailbox.extras.as_ref().and_then(|e| e.unreleased);
-        while let Some(id) = next {
-            next = self.letters[id].next;
-            let letter = &self.letters[id];
-            if letter.input == Some(input) && letter.constraint.release() == Some(Time::NEVER) {
-                self.discard(id, Undelivered::Ended);
+    /// Messages that are not released before the horizon would keep a closed input from ending.
+    pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
+        let is_closed = |letter: &Letter| letter.input.is_some_and(|it| !self.inputs[it].is_open);
+        let late = self
+            .releases(thread)
+            .filter(|&(id, at)| at >= self.horizon && is_closed(&self.letters[id]));
+        for (id, at) in Vec::from_iter(late) {
+            if at != Time::NEVER {
+                self.cut_short.insert(thread, self.threads[thread].name.clone());
             }
+            self.discard(id, Undelivered::Ended);
         }
+    }
+
+    /// The letters for `thread` that are yet to be released, with their times.
+    pub(super) fn releases(&self, thread: ThreadId) -> impl Iterator<Item = (LetterId, Time)> {
+        let first = self.threads[thread].mailbox.extras.as_ref().and_then(|it| it.unreleased);
+        let all = std::iter::successors(first, |&id| self.letters[id].next);
+        all.filter_map(|id| Some((id, self.letters[id].constraint.release()?)))
     }
 
     pub(super) fn lift_if_needed(&mut self, id: LetterId) {

@@ -20,6 +20,7 @@ mod events;
 mod express;
 mod failures;
 mod flush;
+mod full;
 mod graph;
 mod home;
 mod input;
@@ -51,6 +52,7 @@ mod ticker;
 mod timers;
 mod verdict;
 mod wait;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -95,6 +97,10 @@ pub(crate) struct Scheduler {
     is_time_exact: bool,
     is_simulated: bool,
     is_shut_down: bool,
+    /// A closed input drops the messages whose release is then or later.
+    horizon: Time,
+    /// The threads that have lost a message to the horizon of a shutdown.
+    cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
     /// Orders letters, timers and waiting senders that are otherwise equal.
     serial: u64,
     births: u32,
@@ -115,6 +121,7 @@ pub(crate) struct Scheduler {
     waits: Pool<wait::Wait>,
     graph: graph::Graph,
     is_review_planned: bool,
+    full_mailboxes: BTreeMap<ThreadId, full::Suspicion>,
     /// Of the threads that have failed, or that somebody may ask about.
     fates: BTreeMap<ThreadId, Arc<Fate>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
@@ -149,6 +156,8 @@ impl Scheduler {
             is_time_exact: false,
             is_simulated,
             is_shut_down: false,
+            horizon: Time::NEVER,
+            cut_short: BTreeMap::new(),
             serial: 0,
             births: 0,
             policy: policy::Guarded::new(policy),
@@ -166,6 +175,7 @@ impl Scheduler {
             waits: Pool::default(),
             graph: graph::Graph::default(),
             is_review_planned: false,
+            full_mailboxes: BTreeMap::new(),
             fates: BTreeMap::new(),
             failures: BTreeMap::new(),
             tickers: Pool::default(),

@@ -153,6 +153,7 @@ impl Scheduler {
         let wait = self.waits.insert(Wait::new(Some(wake), Purpose::Room(sender)));
         thread.inspect(|&thread| self.list_wait(wait, thread));
         self.line_up(wait);
+        self.suspect_input(input);
         wait
     }
 

@@ -3,24 +3,47 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use sched_policies::ThreadId;
+use sched_policies::{ThreadId, Time};
 
 use super::tcb::{State, Tcb};
 use super::{Host, Owed, Scheduler};
 
 impl Scheduler {
-    /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain.
-    /// It gives the threads that have one, the newest last.
-    pub(crate) fn begin_draining(&mut self) -> Vec<ThreadId> {
+    /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain by
+    /// `horizon`. It gives the threads that have one, the newest last.
+    pub(crate) fn begin_draining(&mut self, horizon: Time) -> Vec<ThreadId> {
+        self.horizon = horizon;
         let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
         for &id in &all {
             self.unsuspend(id);
             self.stop_tickers(id);
+            self.discard_unreleasable(id);
         }
         all.retain(|&id| self.threads[id].mailbox.was_opened);
         all.retain(|&id| self.threads[id].state != State::Unstarted);
         all.sort_by_key(|&id| self.threads[id].mailbox.birth);
         all
+    }
+
+    /// The last time before the horizon at which a message for `id` is released. The id may be stale.
+    pub(crate) fn last_release(&self, id: ThreadId) -> Option<Time> {
+        let releases = self.is_living(id).then(|| self.releases(id))?;
+        releases.map(|(_, at)| at).filter(|&at| at < self.horizon).max()
+    }
+
+    /// The names of the threads that have lost a message to the horizon.
+    pub(crate) fn take_cut_short(&mut self) -> Vec<Option<Arc<str>>> {
+        std::mem::take(&mut self.cut_short).into_values().collect()
+    }
+
+    /// The names of the threads, other than `own`, whose mailboxes have yet to drain.
+    pub(crate) fn undrained_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
+        let has_work = |tcb: &&Tcb| tcb.state != State::Unstarted || tcb.mailbox.head.is_some();
+        let all = self.threads.living().filter(|tcb| Some(tcb.record.id) != own);
+        all.filter(|tcb| tcb.mailbox.was_opened)
+            .filter(has_work)
+            .map(|tcb| tcb.name.clone())
+            .collect()
     }
 
     /// The workers of all pools, which only their pool may close.
@@ -31,8 +54,8 @@ impl Scheduler {
     /// Whether `id` has a message in hand or on its way to it. The id may be stale.
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
         self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
-            let unreleased = tcb.mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
-            tcb.hand.or(tcb.mailbox.head).or(unreleased).is_some()
+            tcb.hand.or(tcb.mailbox.head).is_some()
+                || self.releases(id).any(|(_, at)| at < self.horizon)
                 || !matches!(tcb.state, State::Idle | State::Waiting)
         })
     }
@@ -63,6 +86,12 @@ impl Scheduler {
     /// The names of the threads that have not ended.
     pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
         self.threads.living().map(|tcb| tcb.name.clone()).collect()
+    }
+
+    /// The names of the threads, other than `own`, that a kernel thread must see to their ends.
+    pub(crate) fn hosted_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
+        let hosted = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
+        hosted.filter(|tcb| Some(tcb.record.id) != own).map(|tcb| tcb.name.clone()).collect()
     }
 
     /// The names of the threads that wait in the middle of a message.

@@ -75,6 +75,7 @@ impl Scheduler {
         self.threads[thread].mailbox.extras().tickers.retain(|&other| other != id);
         self.trace(thread, Some(letter), super::Decision::Withdraw);
         self.retract(letter);
+        self.suspect_mailbox(thread);
         self.drop_later(rules);
         if !self.tickers[id].has_handle {
             self.tickers.release(id);
@@ -99,6 +100,10 @@ impl Scheduler {
             .extras
             .as_ref()
             .is_some_and(|extras| !extras.tickers.is_empty())
+    }
+
+    pub(crate) fn is_ticking(&self, id: TickerId) -> bool {
+        self.tickers[id].active.is_some()
     }
 
     pub(crate) fn skipped_ticks(&self, id: TickerId) -> u64 {

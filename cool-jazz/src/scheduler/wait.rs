@@ -102,9 +102,13 @@ impl Scheduler {
         true
     }
 
-    /// If the message in the hand of `thread` is a request, it has been forwarded as `letter`.
-    pub(crate) fn forward_request(&mut self, thread: ThreadId, letter: LetterId) {
+    /// The message in the hand of `thread` has been forwarded as `letter`.
+    pub(crate) fn note_forward(&mut self, thread: ThreadId, letter: LetterId) {
         let Some(hand) = self.threads[thread].hand else { return };
+        let to = self.letters[letter].thread;
+        if self.threads[to].mailbox.extras.as_ref().is_some_and(|extras| extras.is_worker) {
+            self.note_pool_input(to, self.letters[hand].input);
+        }
         let Some(call) = self.letters[hand].call else { return };
         // The call may be over, and its id in use again.
         if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } = self.waits[call]

@@ -12,11 +12,9 @@ use crate::driver::residents::Resident;
 use crate::error::{Result, StartError};
 use crate::runtime::Handle;
 use crate::scheduler::{BoxedBody, Host};
-use crate::stack::Stack;
+use crate::stack::{STACK_SIZE, Stack};
 use crate::task::body;
 use crate::thread::Context;
-
-const DEFAULT_STACK_SIZE: usize = 256 << 10;
 
 /// A few kernel threads that many sections share; see
 /// [`ThreadBuilder::home`](crate::thread::ThreadBuilder::home).
@@ -76,7 +74,7 @@ impl Lodging {
         cx: Context<M>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     ) -> Result<(BoxedBody, Host), StartError> {
-        let stack = critical::run(|| Stack::new(self.stack_size.unwrap_or(DEFAULT_STACK_SIZE)))
+        let stack = critical::run(|| Stack::new(self.stack_size.unwrap_or(STACK_SIZE)))
             .map_err(|e| StartError::system("get a stack", e))?;
         let emptiest = |pool: &Home| pool.0.iter().min_by_key(|it| Arc::strong_count(it)).cloned();
         let lease =

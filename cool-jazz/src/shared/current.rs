@@ -120,8 +120,13 @@ pub(crate) fn with_inbox<R>(work: impl FnOnce(Option<&dyn Any>) -> R) -> R {
     work(INBOX.get().map(|inbox| unsafe { inbox.as_ref() }))
 }
 
+/// Runs `work` with `value` in `key`.
 #[inline(always)]
-fn scoped<T: Copy, R>(key: &'static LocalKey<Cell<T>>, value: T, work: impl FnOnce() -> R) -> R {
+pub(crate) fn scoped<T: Copy, R>(
+    key: &'static LocalKey<Cell<T>>,
+    value: T,
+    work: impl FnOnce() -> R,
+) -> R {
     struct Restore<T: Copy + 'static>(&'static LocalKey<Cell<T>>, T);
 
     impl<T: Copy> Drop for Restore<T> {

@@ -41,6 +41,9 @@ impl Mapping {
             drop(mapping);
             return Err(explain(error, size));
         }
+        // One touch would otherwise take 2 MiB. A kernel without huge pages refuses, which is as good.
+        // SAFETY: the range is ours (M1), and this changes none of its contents.
+        unsafe { libc::madvise(mapping.lowest_usable(), size, libc::MADV_NOHUGEPAGE) };
         Ok(mapping)
     }
 

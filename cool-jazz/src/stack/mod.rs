@@ -15,3 +15,6 @@ mod tests;
 pub(crate) use coroutine::{Coroutine, Resumed, suspend};
 pub(crate) use pool::Stack;
 pub(crate) use signal_stack::SignalStack;
+
+/// As much as a main thread has, because users' code may have been written for one.
+pub(crate) const STACK_SIZE: usize = 8 << 20;

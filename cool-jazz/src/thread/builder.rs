@@ -75,7 +75,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     }
 
     /// Sets the size of a [section's](ThreadBuilder::spawn_section) stack. It is rounded up to a
-    /// power of two, from 64 KiB. The default is 256 KiB, of which only what is touched takes memory. An overflow ends the process.
+    /// power of two, from 64 KiB. The default is 8 MiB, as for a handler, of which only what is
+    /// touched takes memory. An overflow ends the process.
     pub fn stack_size(mut self, bytes: usize) -> Self {
         self.stack_size = Some(bytes);
         self
@@ -197,7 +198,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// fails or panics, as far as `restart` allows. Each such failure is reported.
     ///
     /// The ports and the queued messages are kept, and the saved ones are replayed. The message in hand
-    /// is not tried again. Once no restart is left the thread ends with the last failure, like any other.
+    /// is not tried again, and the [tickers](Port::every) that the handler has started are stopped. Once no restart is left the thread ends with the last failure, like any other.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn). An error from `factory` counts as a failure.
@@ -220,8 +221,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// Each worker is [supervised](ThreadBuilder::spawn_supervised) under `restart`. Once one stops
     /// or fails for good, the others finish what they have and the pool ends.
     ///
-    /// A message that a worker saves or passes over stays with that worker. It has left the mailbox, so
-    /// it takes no room there and no [flush](Port::flush) finds it.
+    /// A message that a worker saves or passes over stays with that worker. It still takes room in
+    /// the mailbox, and a [flush](Port::flush) finds it.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn), if `workers` is zero, or with [`Late::Terminate`].
@@ -297,6 +298,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     fn worker(&self, number: usize) -> ThreadBuilder<M> {
         let name = format!("{}/{number}", self.name);
         let mut worker = ThreadBuilder::new(self.shared.clone(), &name).capacity(usize::MAX);
+        worker.mailbox.is_worker = true;
         worker.given = self.given.duplicate();
         worker.mailbox.on_undelivered = self.mailbox.on_undelivered.clone();
         worker.late(if self.mailbox.late == Late::Demote { Late::Demote } else { Late::Keep })

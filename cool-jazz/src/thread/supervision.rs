@@ -1,7 +1,9 @@
 //! A supervised thread replaces its own handler, so its mailbox and ports are simply kept.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +15,8 @@ use super::{Context, Flow, Handler, Stop};
 use crate::error::{Result, contain, describe, panic_text};
 use crate::fate::Cause;
 use crate::port::release_ports;
-use crate::{time, trace};
+use crate::time::{self, Tickers};
+use crate::trace;
 
 /// How often, and how soon, a [supervised](super::ThreadBuilder::spawn_supervised) handler is
 /// replaced.
@@ -83,12 +86,15 @@ pub(super) async fn supervise<H: Handler>(
 ) -> Result<H> {
     let mut past = VecDeque::new();
     loop {
-        let mut instance = None;
+        let (mut instance, mut tickers) = (None, Tickers::default());
         let attempt = async {
             let tenure = instance.insert(Tenure::new(factory()?, H::abort));
             serve!(tenure, cx)
         };
-        let served = AssertUnwindSafe(attempt).catch_unwind().await;
+        let served = {
+            let mut attempt = pin!(AssertUnwindSafe(attempt).catch_unwind());
+            poll_fn(|cx| tickers.collect(|| attempt.as_mut().poll(cx))).await
+        };
         let has_failed = !matches!(served, Ok(Ok(_)));
         let pause = has_failed.then(|| restart.allow(&mut past, cx.shared.now())).flatten();
         let Some(pause) = pause else {
@@ -112,6 +118,7 @@ pub(super) async fn supervise<H: Handler>(
             }
         };
         contain(|| drop(instance));
+        tickers.stop();
         release_ports();
         trace::report(format!("{} {what}, and is restarted", describe(Some(&name))));
         start_afresh(&cx);

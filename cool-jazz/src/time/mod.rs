@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use sched_policies::Time;
 
 pub use self::sleep::{Sleep, sleep};
+pub(crate) use self::ticker::Tickers;
 pub use self::ticker::{Ticker, TickerBuilder};
 pub use self::timeout::{Elapsed, Timeout, timeout};
 pub use self::work::work;

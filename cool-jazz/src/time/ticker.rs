@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use sched_policies::Constraint;
 use super::When;
 use crate::error::StartError;
 use crate::scheduler::{InputId, MakeTick, TickerId, TickerRules};
-use crate::shared::Shared;
+use crate::shared::{Address, Shared, current};
 
 /// Configures a periodic message; see [`Port::every`](crate::Port::every).
 #[must_use = "nothing ticks until `start` is called"]
@@ -88,7 +89,13 @@ impl<'a> TickerBuilder<'a> {
         locked.tell_time();
         let id =
             locked.start_ticker(self.input, first, self.rules).ok_or_else(StartError::closed)?;
-        Ok(Ticker { shared: self.shared.clone(), id })
+        drop(locked);
+        let claim = Arc::new(Claim { shared: self.shared.clone(), id });
+        STARTED.with_borrow_mut(|started| {
+            let own = started.as_mut().filter(|it| it.thread == current::turn());
+            own.map(|started| started.add(claim.clone()))
+        });
+        Ok(Ticker(claim))
     }
 }
 
@@ -99,8 +106,12 @@ impl fmt::Debug for TickerBuilder<'_> {
 }
 
 /// A periodic message. It ticks until it is stopped or its thread's mailbox closes, whether or not
-/// this handle is kept, and does not keep the thread alive.
-pub struct Ticker {
+/// this handle is kept, and does not keep the thread alive. One that a supervised handler has started
+/// also stops when that handler is replaced.
+pub struct Ticker(Arc<Claim>);
+
+/// Keeps the id from being used again.
+struct Claim {
     shared: Arc<Shared>,
     id: TickerId,
 }
@@ -108,18 +119,52 @@ pub struct Ticker {
 impl Ticker {
     /// Stops it, and withdraws a tick that is queued.
     pub fn stop(&self) {
-        self.shared.lock().stop_ticker(self.id);
+        self.0.shared.lock().stop_ticker(self.0.id);
     }
 
     /// How many ticks have been skipped before the last one delivered.
     pub fn skipped(&self) -> u64 {
-        self.shared.lock().skipped_ticks(self.id)
+        self.0.shared.lock().skipped_ticks(self.0.id)
     }
 }
 
-impl Drop for Ticker {
+impl Drop for Claim {
     fn drop(&mut self) {
         self.shared.lock().drop_ticker_handle(self.id);
+    }
+}
+
+thread_local! {
+    static STARTED: RefCell<Option<Tickers>> = const { RefCell::new(None) };
+}
+
+/// The tickers that one supervised handler has started.
+#[derive(Default)]
+pub(crate) struct Tickers {
+    thread: Option<Address>,
+    all: Vec<Ticker>,
+}
+
+impl Tickers {
+    /// Runs `poll`, which must not panic, and adds the tickers that it starts.
+    pub(crate) fn collect<R>(&mut self, poll: impl FnOnce() -> R) -> R {
+        self.thread = current::turn();
+        let outer = STARTED.replace(Some(std::mem::take(self)));
+        let output = poll();
+        *self = STARTED.replace(outer).expect("an inner poll puts them back");
+        output
+    }
+
+    pub(crate) fn stop(self) {
+        self.all.iter().for_each(Ticker::stop);
+    }
+
+    fn add(&mut self, claim: Arc<Claim>) {
+        if self.all.len() == self.all.capacity() {
+            self.all.retain(|Ticker(it)| it.shared.lock().is_ticking(it.id));
+            self.all.reserve(self.all.len());
+        }
+        self.all.push(Ticker(claim));
     }
 }
 

@@ -115,3 +115,79 @@ fn a_pool_keeps_its_workers_when_all_mailboxes_are_closed_together() -> Outcome 
     }
     panic!("the pool did not drain");
 }
+
+#[test]
+fn a_message_that_is_released_after_the_limit_is_not_waited_for() -> Outcome {
+    for is_closed_already in [false, true] {
+        let (_watchdog, log) = (watchdog(), Log::default());
+        let (runtime, lost) = (Runtime::builder().build()?, log.clone());
+        let thread = runtime.thread("stage").on_undelivered(move |order, _| lost.note(order));
+        let port = thread.spawn(Stage { log: log.clone(), cost: 0 })?.port();
+        port.send("late").release(Duration::from_secs(7200)).try_now()?;
+        if is_closed_already {
+            port.close();
+        }
+        let error = runtime.shutdown(Duration::from_secs(3600)).unwrap_err();
+        assert_eq!(log.take(), "late Drained");
+        assert_eq!(Vec::from_iter(error.threads()), [Some("stage")]);
+        assert_eq!(
+            error.to_string(),
+            r#"the shutdown dropped messages whose release was after its limit, for: thread "stage""#
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn one_that_is_released_before_the_limit_goes_all_the_way() -> Outcome {
+    let _watchdog = watchdog();
+    // On a loaded machine the first limit may be too short.
+    for limit in [ms(600), ms(6_000), ms(40_000)] {
+        let (log, runtime) = (Log::default(), Runtime::builder().build()?);
+        let sink = runtime.thread("sink").spawn(Stage { log: log.clone(), cost: 0 })?;
+        let source = runtime.thread("source").spawn(Delay(None, sink.port()))?;
+        source.port().send("m").release(limit * 6 / 10).try_now()?;
+        if runtime.shutdown(limit).is_ok() && source.join().blocking().is_ok() {
+            assert!(log.take().starts_with("m@"));
+            return Ok(());
+        }
+    }
+    panic!("the message did not get through");
+}
+
+#[test]
+fn a_thread_that_had_to_be_terminated_is_named() -> Outcome {
+    let (_watchdog, runtime) = (watchdog(), Runtime::builder().build()?);
+    let stuck =
+        runtime.thread("stuck").spawn_fn((), async |_, (), _| std::future::pending().await)?;
+    stuck.port().send(()).try_now()?;
+    let error = runtime.shutdown(ms(100)).unwrap_err();
+    assert_eq!(Vec::from_iter(error.threads()), [Some("stuck")]);
+    Ok(())
+}
+
+/// Starts a helper in its stop hook, and leaves it a message.
+struct Delegating(Log, Option<Port<Order>>);
+
+impl Handler for Delegating {
+    type Message = Order;
+
+    async fn handle(&mut self, _: Order, _: &mut Context<Order>) -> Result<Flow> {
+        Ok(Flow::Continue)
+    }
+
+    async fn stop(&mut self, _: Stop, cx: &mut Context<Order>) -> Result<()> {
+        let helper = cx.runtime().thread("helper").spawn(Stage { log: self.0.clone(), cost: 5 })?;
+        Ok(self.1.insert(helper.port()).send("last").await?)
+    }
+}
+
+#[test]
+fn a_thread_that_starts_during_the_shutdown_drains_too() -> Outcome {
+    let (_watchdog, log, runtime) = (watchdog(), Log::default(), Runtime::builder().build()?);
+    let _kept = runtime.thread("stage").spawn(Delegating(log.clone(), None))?;
+    runtime.shutdown(AMPLE)?;
+    let log = log.take();
+    assert!(log.starts_with("last@") && log.ends_with("Drained"), "{log}");
+    Ok(())
+}

@@ -9,6 +9,7 @@ mod events;
 mod failures;
 mod flush;
 mod pools;
+mod reports;
 mod stage;
 mod supervision;
 #[allow(dead_code, reason = "it is shared with other test programs")]

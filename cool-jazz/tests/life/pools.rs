@@ -132,3 +132,20 @@ fn a_barrier_that_waits_for_the_workers_is_undelivered_if_the_runtime_is_dropped
     assert_eq!(port.dropped(), 1);
     Ok(())
 }
+
+#[test]
+fn what_a_worker_saves_takes_room_in_the_pool_and_is_found_by_a_flush() -> Outcome {
+    let sim = wide();
+    let pool = sim.logging(sim.thread("pool")).capacity(2);
+    let port = pool.spawn_pool(2, Restart::NEVER, sim.stages(1))?.port();
+    send_all(&port, &["save", "save"]);
+    sim.run();
+    assert!(port.send("a").try_now().unwrap_err().is_full());
+    sim.spawn(sim.sender(&port, "b"))?;
+    assert_eq!(sim.run(), "");
+    assert_eq!((port.flush(|&order| order == "saved"), port.dropped()), (2, 2));
+    assert_eq!(sim.run(), "saved:Flushed saved:Flushed b@2");
+    send_all(&port, &["c", "d"]);
+    assert_eq!(sorted(&sim.run()), "c@3 d@3");
+    Ok(())
+}

@@ -94,3 +94,47 @@ fn a_ticker_goes_on_after_one_of_its_ticks_could_not_be_made() -> Outcome {
     assert_eq!((sim.run_to(45).as_str(), ticker.skipped()), ("tick@10 tick@30 tick@40", 1));
     Ok(())
 }
+
+/// Starts tickers at itself and at another thread, and keeps no handle.
+struct Ticking(Stage, cool_jazz::Port<Order>);
+
+impl cool_jazz::Handler for Ticking {
+    type Message = Order;
+
+    async fn start(&mut self, cx: &mut cool_jazz::Context<Order>) -> Outcome {
+        cx.port().unwrap().every(ms(10), |_| "own").start()?;
+        self.1.every(ms(10), |_| "other").start()?;
+        Ok(())
+    }
+
+    async fn handle(
+        &mut self,
+        order: Order,
+        cx: &mut cool_jazz::Context<Order>,
+    ) -> cool_jazz::Result<cool_jazz::Flow> {
+        self.0.handle(order, cx).await
+    }
+}
+
+#[test]
+fn the_tickers_of_a_handler_end_with_it_and_those_of_others_go_on() -> Outcome {
+    for is_pool in [false, true] {
+        let sim = sim();
+        let (other, stages) = (sim.thread("other").spawn(sim.stage(0))?.port(), sim.stages(0));
+        let (thread, factory) =
+            (sim.thread("stage"), move || Ok(Ticking(stages()?, other.clone())));
+        let port = match is_pool {
+            true => thread.spawn_pool(1, Restart::ALWAYS, factory)?.port(),
+            false => thread.spawn_supervised(Restart::ALWAYS, factory)?.port(),
+        };
+        port.every(ms(12), |_| "outside").start()?;
+        send_all(&port, &["fail", "panic"].repeat(25));
+        sim.run_to(1);
+        let log = sim.run_to(15);
+        assert!(
+            ["own@10 other@10 outside@12", "other@10 own@10 outside@12"].contains(&&*log),
+            "{log}"
+        );
+    }
+    Ok(())
+}

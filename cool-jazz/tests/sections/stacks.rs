@@ -3,7 +3,7 @@
 use std::fs;
 use std::hint::black_box;
 
-use cool_jazz::{Handle, Runtime, time};
+use cool_jazz::{Context, Flow, Handle, Runtime, time};
 
 use crate::child::in_child;
 use crate::support::{Outcome, ms};
@@ -21,17 +21,29 @@ fn descend<T>(bytes: usize, then: &dyn Fn() -> T) -> T {
     to((&raw const bytes).addr() - bytes, then)
 }
 
+struct Idle;
+
+impl cool_jazz::LocalHandler for Idle {
+    type Message = ();
+
+    async fn handle(&mut self, (): (), _: &mut Context<()>) -> cool_jazz::Result<Flow> {
+        Ok(Flow::Continue)
+    }
+}
+
 #[test]
 fn a_stack_is_as_large_as_was_asked() -> Outcome {
     everywhere(async |runtime| {
-        let default = (runtime.thread::<()>("default"), 192 << 10);
+        let default = (runtime.thread::<()>("default"), 7 << 20);
         let large = (runtime.thread("large").stack_size(16 << 20), 15 << 20);
         for (thread, depth) in [default, large] {
             let section = thread
                 .spawn_section(move |s| Ok(descend(depth, &|| s.wait(time::sleep(ms(1))))?))?;
             section.join().await?;
         }
-        Ok(())
+        cool_jazz::section(|_| Ok(descend(7 << 20, &|| ()))).await?;
+        let bound = runtime.thread("bound").spawn_bound(|| Ok(descend(7 << 20, &|| Idle)))?;
+        Ok(bound.join().await?)
     })
 }
 

@@ -218,3 +218,23 @@ fn a_wait_inside_a_wait_does_not_use_up_the_wake_of_the_outer_one() -> Outcome {
     assert_eq!(sim.run(), "both@50");
     Ok(())
 }
+
+#[test]
+fn another_runtime_can_be_waited_for_inside_a_blocking_call() -> Outcome {
+    fn library() -> cool_jazz::Result<u32> {
+        let other = cool_jazz::Runtime::builder().build()?;
+        let answer = other.block_on(async {
+            time::sleep(ms(1)).await;
+            cool_jazz::Result::<_>::Ok(cool_jazz::spawn(async { 42 })?.await?)
+        });
+        other.shutdown(std::time::Duration::from_secs(50))?;
+        answer
+    }
+    everywhere(async |runtime| {
+        assert_eq!(runtime.spawn(async { cool_jazz::blocking(library) })?.await??, 42);
+        assert_eq!(cool_jazz::section(|_| cool_jazz::blocking(library)).await?, 42);
+        assert_eq!(cool_jazz::blocking(library)?, 42);
+        assert!(runtime.spawn(async { library() })?.await.unwrap_err().is_panic());
+        Ok(())
+    })
+}

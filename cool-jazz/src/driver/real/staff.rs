@@ -17,16 +17,18 @@ use super::activation::Activation;
 use super::{Crew, lookout, upcall, watchdog};
 use crate::critical;
 use crate::driver::home::no_more_homes;
-use crate::error::StartError;
+use crate::error::{StartError, list_threads};
 use crate::scheduler::Host;
 use crate::shared::{Shared, current};
+use crate::stack::STACK_SIZE;
 use crate::sys::{self, kernel_thread, signal};
+use crate::trace;
 
 /// How often a shutdown that has to wait stands in for the aides.
 const STAND_IN: Duration = Duration::from_millis(10);
 
-/// As much as a main thread has, because a handler's code may have been written for one.
-const STACK_SIZE: usize = 8 << 20;
+/// How long the end of a runtime waits for handlers before it names them.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Staff {
@@ -142,6 +144,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
     let own = book.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
     drop(book);
     let is_empty = |book: &Book| book.in_use.len() + book.aides <= own;
+    let mut report_at = sys::now() + PATIENCE;
     let is_done = loop {
         let is_done = crew.staff.wait(until.min(sys::now() + STAND_IN), is_empty);
         // The aides have stopped, and a step may be blocking on a descriptor or a notifier.
@@ -150,6 +153,10 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
         if is_done || sys::now() >= until {
             break is_done;
         }
+        if sys::now() >= report_at {
+            report_at = Time::NEVER;
+            report_wait(shared);
+        }
     };
     let kernel_threads = std::mem::take(&mut crew.staff.book().kernel_threads);
     for kernel_thread in kernel_threads.into_iter().filter(|_| is_done) {
@@ -157,6 +164,15 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
         drop(kernel_thread.join());
     }
     is_done
+}
+
+fn report_wait(shared: &Shared) {
+    let threads = shared.lock().hosted_threads(shared.turn());
+    let fault = match threads.is_empty() {
+        true => "a destructor or a hook returns".to_owned(),
+        false => format!("these get to an await or return: {}", list_threads(&threads)),
+    };
+    shared.tracer.in_scope(|| trace::report(format!("the runtime cannot end until {fault}")));
 }
 
 /// Starts the lookout, unless that has been done or the runtime has shut down.

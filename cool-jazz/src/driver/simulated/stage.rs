@@ -13,7 +13,7 @@ use crate::driver::residents;
 use crate::error::{StartError, contain};
 use crate::scheduler::{BoxedBody, Host, Step};
 use crate::shared::{Shared, current};
-use crate::stack::SignalStack;
+use crate::stack::{STACK_SIZE, SignalStack};
 
 type Errand = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, Step)>);
 
@@ -50,7 +50,7 @@ impl Stage {
             return Err(no_more_homes(self.most_homes));
         }
         let ((errands, inbox), shared) = (mpsc::channel(), shared.clone());
-        let builder = std::thread::Builder::new().name("jazz-home".into());
+        let builder = std::thread::Builder::new().name("jazz-home".into()).stack_size(STACK_SIZE);
         let started = builder.spawn(move || serve(&shared, &inbox));
         let kernel_thread = started.map_err(|error| StartError::system("start a home", error))?;
         let home = Home { errands: Some(errands), kernel_thread };

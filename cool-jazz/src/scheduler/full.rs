@@ -1,0 +1,96 @@
+//! A mailbox that is full of messages that its thread has put aside. Its senders wait for the thread,
+//! and that for them.
+
+use sched_policies::{ThreadId, Time};
+
+use super::cycles::PATIENCE;
+use super::tcb::State;
+use super::{InputId, Owed, Scheduler};
+use crate::error::describe;
+
+/// What is known of a mailbox that may come to that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Suspicion {
+    Busy,
+    StuckSince(Time),
+    Reported,
+}
+
+impl Scheduler {
+    /// A sender waits at `input`, or its thread has put a message aside.
+    pub(super) fn suspect_input(&mut self, input: InputId) {
+        self.receiver_of(input).inspect(|&thread| self.suspect_mailbox(thread));
+    }
+
+    pub(super) fn suspect_mailbox(&mut self, thread: ThreadId) {
+        if !self.full_mailboxes.contains_key(&thread) && self.is_full_of_put_aside(thread) {
+            self.full_mailboxes.insert(thread, Suspicion::Busy);
+            self.plan_review();
+        }
+    }
+
+    /// Reports those that have been stuck for long enough. True if another review is needed.
+    pub(super) fn review_mailboxes(&mut self) -> bool {
+        let mut all = std::mem::take(&mut self.full_mailboxes);
+        all.retain(|&thread, _| self.is_living(thread) && self.is_full_of_put_aside(thread));
+        for (&thread, suspicion) in &mut all {
+            *suspicion = match *suspicion {
+                Suspicion::Reported => continue,
+                _ if !self.has_nothing_else(thread) => Suspicion::Busy,
+                Suspicion::Busy => Suspicion::StuckSince(self.now),
+                Suspicion::StuckSince(since) if self.now < since + PATIENCE => continue,
+                Suspicion::StuckSince(_) => {
+                    self.owed.push(Owed::Report(self.describe_full_mailbox(thread)));
+                    Suspicion::Reported
+                }
+            };
+        }
+        self.full_mailboxes = all;
+        self.full_mailboxes.values().any(|&suspicion| suspicion != Suspicion::Reported)
+    }
+
+    /// The report of some stuck mailbox, however young.
+    pub(crate) fn find_full_mailbox(&self) -> Option<String> {
+        let is_stuck = |&id: &ThreadId| self.is_full_of_put_aside(id) && self.has_nothing_else(id);
+        self.full_mailboxes.keys().copied().find(is_stuck).map(|id| self.describe_full_mailbox(id))
+    }
+
+    /// Whether senders wait at the only way into `thread`, whose room is all taken by such messages.
+    fn is_full_of_put_aside(&self, thread: ThreadId) -> bool {
+        let tcb = &self.threads[thread];
+        let extras = tcb.mailbox.extras.as_deref();
+        let Some(extras) =
+            extras.filter(|it| tcb.mailbox.open_inputs == 1 && it.tickers.is_empty())
+        else {
+            return false;
+        };
+        let mut inputs = tcb.mailbox.main.iter().chain(&extras.inputs).map(|&id| &self.inputs[id]);
+        let put_aside = |id| {
+            let extras = self.threads[id].mailbox.extras.as_deref()?;
+            Some(extras.passed.len() + extras.saved.iter().map(|it| it.1.len()).sum::<usize>())
+        };
+        inputs.find(|input| input.is_open).is_some_and(|input| {
+            input.extras.as_ref().is_some_and(|extras| extras.senders.is_anyone_waiting())
+                && self.with_workers(thread).filter_map(put_aside).sum::<usize>()
+                    >= input.capacity as usize
+        })
+    }
+
+    fn has_nothing_else(&self, thread: ThreadId) -> bool {
+        self.with_workers(thread).all(|id| {
+            let tcb = &self.threads[id];
+            let extras = tcb.mailbox.extras.as_deref();
+            let is_receiving = extras.is_some_and(|extras| extras.receiver.is_some());
+            extras.is_none_or(|extras| extras.unreleased.is_none())
+                && (tcb.state == State::Idle || (tcb.state == State::Waiting && is_receiving))
+        })
+    }
+
+    fn describe_full_mailbox(&self, thread: ThreadId) -> String {
+        format!(
+            "the mailbox of {} is full of messages that it has saved or passed over, so its senders \
+             wait and it gets no other; give the message that it needs an input of its own",
+            describe(self.threads[thread].name.as_deref())
+        )
+    }
+}

@@ -1,0 +1,44 @@
+//! What a pool's worker saves or passes over takes room in the pool's mailbox, as it would had the
+//! pool handled it itself.
+
+use sched_policies::ThreadId;
+
+use super::letter::LetterId;
+use super::{InputId, Scheduler};
+
+impl Scheduler {
+    /// `thread` and, if it is a pool, its workers that have not ended.
+    pub(super) fn with_workers(&self, thread: ThreadId) -> impl Iterator<Item = ThreadId> {
+        let workers = self.fates.get(&thread).and_then(|fate| fate.workers.get());
+        let workers = workers.into_iter().flatten().copied().filter(|&id| self.is_living(id));
+        std::iter::once(thread).chain(workers)
+    }
+
+    /// `worker` has been given a message that came through `input`.
+    pub(super) fn note_pool_input(&mut self, worker: ThreadId, input: Option<InputId>) {
+        input.inspect(|&input| self.pin_input(input));
+        let old = std::mem::replace(&mut self.threads[worker].mailbox.extras().pool_input, input);
+        old.inspect(|&old| self.unpin_input(old));
+    }
+
+    /// The thread of `id` has put it aside.
+    pub(super) fn take_pool_room(&mut self, id: LetterId) {
+        let letter = &mut self.letters[id];
+        let extras = self.threads[letter.thread].mailbox.extras();
+        if let Some(input) = extras.pool_input.filter(|_| letter.pool_input.is_none()) {
+            letter.pool_input = Some(input);
+            self.pin_input(input);
+            self.inputs[input].used += 1;
+            self.uncall_excess_senders(input);
+        }
+    }
+
+    /// `id` is handled or dropped.
+    #[cold]
+    pub(super) fn leave_pool_room(&mut self, id: LetterId) {
+        let Some(input) = self.letters[id].pool_input.take() else { return };
+        self.note_pool_input(self.letters[id].thread, Some(input));
+        self.return_room(input);
+        self.unpin_input(input);
+    }
+}
