@@ -41,7 +41,7 @@ fn a_stack_is_as_large_as_was_asked() -> Outcome {
                 .spawn_section(move |s| Ok(descend(depth, &|| s.wait(time::sleep(ms(1))))?))?;
             section.join().await?;
         }
-        cool_jazz::section(|_| Ok(descend(7 << 20, &|| ()))).await?;
+        cool_jazz::section(|_| descend(7 << 20, &|| Ok(()))).await?;
         let bound = runtime.thread("bound").spawn_bound(|| Ok(descend(7 << 20, &|| Idle)))?;
         Ok(bound.join().await?)
     })
