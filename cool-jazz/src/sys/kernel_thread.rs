@@ -69,11 +69,13 @@ pub(crate) fn tid() -> Tid {
 
 /// `None` if it has ended.
 pub(crate) fn tid_of(kernel_thread: &JoinHandle<()>) -> Option<Tid> {
-    let mut clock = 0;
+    // With musl the C type is a pointer, while the standard library's is always a number.
+    let (handle, mut clock) = (kernel_thread.as_pthread_t() as libc::pthread_t, 0);
     // SAFETY: L1; the handle keeps the C library's record of the thread alive.
-    let result = unsafe { libc::pthread_getcpuclockid(kernel_thread.as_pthread_t(), &mut clock) };
-    // The reverse of `cpu_time`'s encoding. Only recent C libraries tell the id outright.
-    (result == 0).then_some(!(clock >> 3))
+    let result = unsafe { libc::pthread_getcpuclockid(handle, &mut clock) };
+    // The reverse of `cpu_time`'s encoding. Only recent C libraries tell the id outright. For an
+    // ended thread musl gives no error, but the id that stands for the caller.
+    Some(!(clock >> 3)).filter(|&tid| result == 0 && tid != CALLER)
 }
 
 pub(crate) fn current_cpu() -> Option<usize> {
@@ -159,4 +161,27 @@ fn set_attributes(tid: Tid, mut attributes: libc::sched_attr) -> io::Result<()> 
     attributes.size = size_of_val(&attributes) as u32;
     // SAFETY: L1.
     check(unsafe { libc::syscall(libc::SYS_sched_setattr, tid, &attributes, 0) })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[test]
+    fn a_kernel_threads_id_is_known_until_it_ends() {
+        let ((tell, told), (end, ended)) = (mpsc::channel(), mpsc::channel::<()>());
+        let kernel_thread = std::thread::spawn(move || {
+            tell.send(tid()).unwrap();
+            let _ = ended.recv();
+        });
+        let id = told.recv().unwrap();
+        assert_eq!(tid_of(&kernel_thread), Some(id));
+        drop(end);
+        while tid_of(&kernel_thread) == Some(id) {
+            std::thread::yield_now();
+        }
+        assert_eq!(tid_of(&kernel_thread), None);
+    }
 }
