@@ -1,46 +1,55 @@
 //! How many waiters without a ticket a descriptor keeps.
 //!
-//! A caller of a `poll_` method never says that it has gone. So at a limit they are woken and
-//! forgotten, and those that are still there come back. Too low a limit would have them wake each
-//! other for ever, and one that rose at every sweep would let the abandoned pile up. So it rises only
-//! with the number that are seen to come back from one sweep.
+//! A caller of a `poll_` method never says that it has gone. So at a limit they are all woken and
+//! forgotten, and those that are still there come back, perhaps with other wakers. If they are more
+//! than the limit, they cause the next sweep at once. So the limit doubles while sweeps come quickly,
+//! until all fit, and halves while they come slowly, as wakers that are abandoned one by one do.
 
-use std::task::Waker;
+use std::time::Duration;
 
-pub(crate) const LEAST_LIMIT: usize = 32;
+const LEAST_LIMIT: usize = 32;
+/// It bounds even a loop that does nothing but abandon wakers.
+const MOST_LIMIT: usize = 1 << 16;
+/// A sweep that comes within this of the last one is quick.
+const QUICK: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub(crate) struct Crowd {
-    /// Those of one sweep that have yet to come back.
-    watched: Vec<Waker>,
-    returned: usize,
-    most_returned: usize,
-    sweeps: u64,
+    limit: usize,
+    quick_until: Duration,
+}
+
+impl Default for Crowd {
+    fn default() -> Crowd {
+        Crowd { limit: LEAST_LIMIT, quick_until: Duration::ZERO }
+    }
 }
 
 impl Crowd {
     pub(crate) fn limit(&self) -> usize {
-        LEAST_LIMIT.max(2 * self.most_returned)
+        self.limit
     }
 
-    /// Notes that `waker` waits. The result is for the caller to drop outside its lock.
-    pub(crate) fn note_wait(&mut self, waker: &Waker) -> Option<Waker> {
-        let place = self.watched.iter().position(|it| it.will_wake(waker))?;
-        self.returned += 1;
-        self.most_returned = self.most_returned.max(self.returned);
-        Some(self.watched.swap_remove(place))
+    pub(crate) fn note_sweep(&mut self, now: Duration) {
+        let limit = if now < self.quick_until { self.limit * 2 } else { self.limit / 2 };
+        *self = Crowd { limit: limit.clamp(LEAST_LIMIT, MOST_LIMIT), quick_until: now + QUICK };
     }
+}
 
-    /// Counts a sweep, and tells whether to watch it. Each watch may last twice as long as the one
-    /// before, as the woken may be queued behind any number of others.
-    pub(crate) fn note_sweep(&mut self) -> bool {
-        self.sweeps += 1;
-        self.watched.is_empty() || self.sweeps.is_power_of_two()
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    /// Gives back those that were watched before.
-    pub(crate) fn watch(&mut self, swept: Vec<Waker>) -> Vec<Waker> {
-        self.returned = 0;
-        std::mem::replace(&mut self.watched, swept)
+    #[test]
+    fn the_limit_follows_the_rate_at_which_wakers_are_abandoned() {
+        let (mut crowd, mut now) = (Crowd::default(), Duration::ZERO);
+        for (each_second, most) in [(10, 32), (1000, 2048), (10_000_000, MOST_LIMIT), (10, 32)] {
+            let sweep = |_| {
+                now += Duration::from_secs(crowd.limit() as u64) / each_second;
+                crowd.note_sweep(now);
+                crowd.limit()
+            };
+            let limits: Vec<_> = (0..40).map(sweep).collect();
+            assert!(limits[20..].iter().all(|&limit| most / 4 <= limit && limit <= most));
+        }
     }
 }

@@ -15,8 +15,12 @@ use std::task::{Poll, Waker};
 
 use mio::Interest;
 
-use crate::crowd::{Crowd, LEAST_LIMIT};
+use crate::clock::now;
+use crate::crowd::Crowd;
 use crate::host::{self, Lock, Reactor, Registration};
+
+/// How many of the latest waiters are searched for a waker. One that is missed is only kept twice.
+const MOST_SEARCHED: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -49,8 +53,7 @@ struct State {
     /// More than one only while threads of different runtimes wait.
     registrations: Vec<Registration>,
     last_ticket: u64,
-    /// `None` until the first sweep.
-    crowd: Option<Box<Crowd>>,
+    crowd: Crowd,
 }
 
 struct Waiter {
@@ -154,22 +157,13 @@ impl Watch {
         }
         state.register(&reactor, direction, &self.0)?;
         let ticket = ticket.map(|it| *it.number.get_or_insert_with(|| state.next_ticket()));
-        let crowd = state.crowd.as_mut().filter(|_| ticket.is_none());
-        let returned = crowd.and_then(|crowd| crowd.note_wait(&waker));
         let waiter = Waiter { direction, ticket, reactor: reactor.id(), waker };
         let replaced = state.add(waiter);
         let swept = state.sweep();
         state.leave_unused_reactors();
         drop(state);
-        drop((returned, replaced));
-        if let Some((swept, is_watched)) = swept {
-            if is_watched {
-                let copies = swept.clone();
-                let earlier = self.0.state.lock().crowd.get_or_insert_default().watch(copies);
-                drop(earlier);
-            }
-            swept.into_iter().for_each(Waker::wake);
-        }
+        drop(replaced);
+        swept.into_iter().for_each(Waker::wake);
         Ok(true)
     }
 }
@@ -263,7 +257,8 @@ impl State {
             (old.direction, old.ticket) == (new.direction, new.ticket)
                 && (new.ticket.is_some() || old.waker.will_wake(&new.waker))
         };
-        match self.waiters.iter_mut().find(is_same) {
+        let searched = if new.ticket.is_some() { usize::MAX } else { MOST_SEARCHED };
+        match self.waiters.iter_mut().rev().take(searched).find(is_same) {
             Some(old) => Some(std::mem::replace(old, new)),
             None => {
                 self.waiters.push(new);
@@ -272,13 +267,16 @@ impl State {
         }
     }
 
-    /// Takes the oldest waiters without a ticket if they are too many, and tells whether the crowd
-    /// wants to watch them.
-    fn sweep(&mut self) -> Option<(Vec<Waker>, bool)> {
-        let limit = self.crowd.as_ref().map_or(LEAST_LIMIT, |crowd| crowd.limit());
-        self.waiters.iter().filter(|it| it.ticket.is_none()).nth(limit)?;
-        let swept = self.waiters.extract_if(.., |it| it.ticket.is_none()).take(limit);
-        let swept = swept.map(|waiter| waiter.waker).collect();
-        Some((swept, self.crowd.get_or_insert_default().note_sweep()))
+    /// Takes the oldest waiters without a ticket, if they are too many.
+    fn sweep(&mut self) -> Vec<Waker> {
+        let (limit, has_no_ticket) = (self.crowd.limit(), |it: &Waiter| it.ticket.is_none());
+        if self.waiters.len() <= limit
+            || self.waiters.iter().filter(|it| has_no_ticket(it)).count() <= limit
+        {
+            return Vec::new();
+        }
+        self.crowd.note_sweep(now());
+        let swept = self.waiters.extract_if(.., |it| has_no_ticket(it)).take(limit);
+        swept.map(|waiter| waiter.waker).collect()
     }
 }

@@ -41,8 +41,8 @@ fn abandoned_reads_do_not_pile_up_and_none_is_forgotten_unwoken() {
     run(async {
         let (mut sender, mut stream) = UnixStream::pair()?;
         let probes: Vec<_> =
-            (0..1000).map(|_| Probe::left_by(&mut stream.read(&mut [0]))).collect();
-        assert!(probes.iter().filter(|probe| Arc::strong_count(probe) > 1).count() <= 64);
+            (0..300_000).map(|_| Probe::left_by(&mut stream.read(&mut [0]))).collect();
+        assert!(probes.iter().filter(|probe| Arc::strong_count(probe) > 1).count() <= 1 << 16);
         sender.write_all(b"x").await?;
         probes.iter().for_each(|probe| probe.wait());
         Ok(())
@@ -50,23 +50,19 @@ fn abandoned_reads_do_not_pile_up_and_none_is_forgotten_unwoken() {
 }
 
 #[test]
-fn any_number_of_live_readers_come_to_rest_and_abandoned_ones_stay_few() {
+fn any_number_of_live_readers_come_to_rest_among_abandoned_ones() {
     for live in [1, 33, 300] {
         run(async move {
             let (mut sender, mut stream) = UnixStream::pair()?;
             let mut wait = |probe: &Arc<Probe>| probe.poll(&mut stream.read(&mut [0]));
             let readers: Vec<Arc<Probe>> = (0..live).map(|_| Arc::default()).collect();
             readers.iter().for_each(&mut wait);
-            let mut abandoned = Vec::new();
             for _ in 0..3000 {
-                abandoned.push(Arc::default());
-                wait(abandoned.last().unwrap());
+                wait(&Arc::default());
                 let is_at_rest = (0..1000)
                     .any(|_| readers.iter().filter(|it| it.is_woken()).map(&mut wait).count() == 0);
                 assert!(is_at_rest, "{live} readers spin");
             }
-            let kept = abandoned.iter().filter(|probe| Arc::strong_count(probe) > 1).count();
-            assert!(kept <= 64.max(4 * live), "{kept} are kept beside {live}");
             sender.write_all(b"x").await?;
             readers.iter().for_each(|probe| probe.wait());
             Ok(())
@@ -95,4 +91,26 @@ fn no_edge_is_lost_between_two_kernel_threads() {
         echo.join().unwrap();
         Ok(())
     });
+}
+
+/// Each poll comes with a waker that the descriptor has not seen, so no reader can be recognised.
+#[test]
+fn readers_that_bring_a_new_waker_each_time_come_to_rest() {
+    for live in [64, 640, 6400] {
+        run(async move {
+            let (mut sender, mut stream) = UnixStream::pair()?;
+            let mut wait = || Probe::left_by(&mut stream.read(&mut [0]));
+            let mut readers: Vec<_> = (0..live).map(|_| wait()).collect();
+            let mut polls = live;
+            while readers.iter().any(|reader| reader.is_woken()) {
+                for reader in readers.iter_mut().filter(|reader| reader.is_woken()) {
+                    (*reader, polls) = (wait(), polls + 1);
+                }
+                assert!(polls <= 20 * live, "{live} readers spin");
+            }
+            sender.write_all(b"x").await?;
+            readers.iter().for_each(|reader| reader.wait());
+            Ok(())
+        });
+    }
 }
