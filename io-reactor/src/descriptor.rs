@@ -7,15 +7,14 @@ use std::task::{Context, Poll};
 
 use futures::{AsyncRead, AsyncWrite};
 
+use crate::mode::Mode;
 use crate::readiness::{Direction, Watch};
-use crate::sys;
 
 /// Makes any descriptor that epoll supports awaitable: a pipe, a terminal, a device, an eventfd.
 ///
 /// It is [`AsyncRead`] and [`AsyncWrite`] if `T` is [`Read`] and [`Write`], and so is `&Async<T>`
 /// if `&T` is. It belongs to no runtime, and any number of tasks may wait for it at once.
-/// `T` must keep the same descriptor for as long as it is wrapped. Wrap a descriptor only once, or
-/// a wait can fail with `AlreadyExists`: for a second `Async`, duplicate it, as `try_clone` does.
+/// `T` must keep the same descriptor for as long as it is wrapped.
 ///
 /// A regular file is always ready, so its calls block.
 ///
@@ -34,8 +33,9 @@ use crate::sys;
 /// ```
 #[doc(alias = "AsyncFd")]
 pub struct Async<T> {
-    /// It comes first, so that the descriptor is deregistered before it is closed.
+    /// These two come first, so that they are done with the descriptor before it is closed.
     pub(crate) watch: Watch,
+    mode: Mode,
     inner: T,
 }
 
@@ -49,18 +49,27 @@ pub fn pipe() -> io::Result<(Async<PipeReader>, Async<PipeWriter>)> {
 }
 
 impl<T: AsFd> Async<T> {
-    /// Wraps `inner`, and makes it non-blocking. Its duplicates share that mode, such as a shell's
-    /// copy of standard input, and it stays afterwards.
+    /// Wraps `inner`, and makes it non-blocking.
+    ///
+    /// | If it is | It is non-blocking |
+    /// |---|---|
+    /// | Standard input, output or error, or the same terminal, pipe or socket | Only during this wrapper's own calls, so `println!` and the shell are not affected |
+    /// | Any other socket | From now on |
+    /// | Anything else | Until the last wrapper of it and its duplicates is dropped or unwrapped |
     ///
     /// # Errors
-    /// If the kernel refuses the mode.
+    /// If the kernel refuses the mode, or a standard stream cannot be duplicated.
     pub fn new(inner: T) -> io::Result<Async<T>> {
-        sys::set_nonblocking(inner.as_fd())?;
-        Ok(Async::of_nonblocking(inner))
+        Ok(Async::with_mode(Mode::new(inner.as_fd().as_raw_fd())?, inner))
     }
 
     pub(crate) fn of_nonblocking(inner: T) -> Async<T> {
-        Async { watch: Watch::new(inner.as_fd().as_raw_fd()), inner }
+        Async::with_mode(Mode::Kept, inner)
+    }
+
+    fn with_mode(mode: Mode, inner: T) -> Async<T> {
+        let polled = mode.stand_in().unwrap_or(inner.as_fd().as_raw_fd());
+        Async { watch: Watch::new(polled), mode, inner }
     }
 }
 
@@ -70,7 +79,7 @@ impl<T> Async<T> {
         &self.inner
     }
 
-    /// Gives the object back, still non-blocking.
+    /// Gives the object back, in the mode that it came with. A socket [stays](Async::new) non-blocking.
     pub fn into_inner(self) -> T {
         self.inner
     }
@@ -102,7 +111,8 @@ impl<T> Async<T> {
     ) -> impl Future<Output = io::Result<R>> {
         let mut ticket = self.watch.ticket();
         poll_fn(move |cx| {
-            self.watch.poll(direction, (cx.waker(), Some(&mut ticket)), || operation(&self.inner))
+            let operation = || self.mode.apply(|| operation(&self.inner));
+            self.watch.poll(direction, (cx.waker(), Some(&mut ticket)), operation)
         })
     }
 
@@ -113,7 +123,8 @@ impl<T> Async<T> {
         cx: &Context<'_>,
         mut operation: impl FnMut(&T) -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
-        self.watch.poll(direction, (cx.waker(), None), || operation(&self.inner))
+        let operation = || self.mode.apply(|| operation(&self.inner));
+        self.watch.poll(direction, (cx.waker(), None), operation)
     }
 
     fn poll_owned<R>(
@@ -122,7 +133,8 @@ impl<T> Async<T> {
         cx: &Context<'_>,
         mut operation: impl FnMut(&mut T) -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
-        self.watch.poll(direction, (cx.waker(), None), || operation(&mut self.inner))
+        let operation = || self.mode.apply(|| operation(&mut self.inner));
+        self.watch.poll(direction, (cx.waker(), None), operation)
     }
 }
 

@@ -31,9 +31,11 @@ mod crowd;
 mod descriptor;
 #[doc(hidden)]
 pub mod host;
+mod mode;
 pub mod net;
 mod readiness;
 mod signal;
+mod sleep;
 mod sys;
 
 pub use descriptor::{Async, pipe};

@@ -1,14 +1,13 @@
-use std::io::{self, PipeReader};
-use std::os::fd::AsFd;
+use std::fs::File;
+use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
-use futures::{AsyncRead, Stream};
-use signal_hook_registry::SigId;
+use futures::Stream;
 
-use crate::{Async, host, sys};
+use crate::readiness::Direction;
+use crate::sys::signal::{self as sys, Listener};
+use crate::{Async, host};
 
 /// A signal of the operating system.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -55,9 +54,10 @@ impl Signal {
 /// An endless stream of the signals that reach the process. Every stream gets each of its signals,
 /// but one that comes while an equal one has yet to be received is merged with that.
 ///
-/// Listening takes away a signal's default action for the rest of the process's life, so Ctrl-C no
-/// longer ends it. A handler that was installed earlier is still called. A signal can interrupt a
-/// call that the kernel never restarts, such as `poll`, in any kernel thread.
+/// While any stream listens for a signal, that has no default action, so Ctrl-C does not end the
+/// process. A handler that was installed earlier is still called. When the last stream is dropped,
+/// the earlier action is put back, unless the program has installed another handler since. A signal
+/// can interrupt a call that the kernel never restarts, such as `poll`, in any kernel thread.
 ///
 /// ```no_run
 /// use cool_jazz_io_reactor::{Signal, Signals};
@@ -70,14 +70,8 @@ impl Signal {
 #[derive(Debug)]
 pub struct Signals {
     listeners: Vec<Listener>,
-    pipe: Async<PipeReader>,
-}
-
-#[derive(Debug)]
-struct Listener {
-    signal: Signal,
-    action: SigId,
-    is_in_pipe: Arc<AtomicBool>,
+    events: Async<File>,
+    blocked: Option<Async<File>>,
 }
 
 impl Signals {
@@ -85,8 +79,7 @@ impl Signals {
     ///
     /// # Errors
     /// For no signals, or for one that does not exist, cannot be caught, reports a fault, is
-    /// `SIGURG` or is one that a runtime preempts with. If the process cannot open two more
-    /// descriptors.
+    /// `SIGURG` or is one that a runtime preempts with. If the process is out of descriptors.
     pub fn new(signals: impl IntoIterator<Item = Signal>) -> io::Result<Signals> {
         let mut signals: Vec<_> = signals.into_iter().collect();
         signals.sort_unstable_by_key(|signal| signal.0);
@@ -95,16 +88,11 @@ impl Signals {
         if signals.is_empty() {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "no signal to listen for"));
         }
-        let (reader, writer) = io::pipe()?;
-        sys::set_nonblocking(writer.as_fd())?;
-        let writer = Arc::new(writer);
-        let mut stream = Signals { listeners: Vec::new(), pipe: Async::new(reader)? };
-        for signal in signals {
-            let is_in_pipe = Arc::new(AtomicBool::new(false));
-            let action = sys::forward_signal(signal.0, writer.clone(), is_in_pipe.clone())?;
-            stream.listeners.push(Listener { signal, action, is_in_pipe });
-        }
-        Ok(stream)
+        let numbers = signals.iter().map(|signal| signal.0);
+        let events = Async::of_nonblocking(sys::events()?);
+        let blocked = sys::blocked(numbers.clone())?.map(Async::of_nonblocking);
+        let listeners = numbers.map(Listener::new).collect::<io::Result<_>>()?;
+        Ok(Signals { listeners, events, blocked })
     }
 
     /// Waits for the next signal.
@@ -119,12 +107,15 @@ impl Signals {
     }
 
     fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Signal>> {
-        let mut number = [0];
-        ready!(Pin::new(&mut self.pipe).poll_read(cx, &mut number))?;
-        let signal = Signal(number[0].into());
-        let listener = self.listeners.iter().find(|listener| listener.signal == signal);
-        listener.inspect(|listener| listener.is_in_pipe.store(false, SeqCst));
-        Poll::Ready(Ok(signal))
+        if let Some(blocked) = &self.blocked {
+            // What it forwards is an event, so the caller is woken to look for more.
+            let _ = blocked.poll_shared(Direction::Read, cx, sys::forward_blocked)?;
+        }
+        self.events.poll_shared(Direction::Read, cx, |_| {
+            let pending = self.listeners.iter_mut().filter_map(|it| Some((it.pending()?, it)));
+            let (_, first) = pending.min_by_key(|it| it.0).ok_or(io::ErrorKind::WouldBlock)?;
+            Ok(Signal(first.take()))
+        })
     }
 }
 
@@ -133,13 +124,5 @@ impl Stream for Signals {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         self.poll_recv(cx).map(Some)
-    }
-}
-
-impl Drop for Signals {
-    fn drop(&mut self) {
-        for listener in &self.listeners {
-            signal_hook_registry::unregister(listener.action);
-        }
     }
 }

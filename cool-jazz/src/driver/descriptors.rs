@@ -1,16 +1,35 @@
 //! What the runtime does for the reactor's crate.
 
+use std::future::poll_fn;
+use std::task::Poll;
+use std::time::Duration;
+
 use cool_jazz_io_reactor::host::{self, Hooks};
+use futures::FutureExt;
+use futures::future::BoxFuture;
 
 use super::real;
-use crate::critical;
+use crate::shared::current;
+use crate::{critical, time};
 
 pub(crate) fn install_hooks() {
     host::install(Hooks {
         enter_critical: critical::enter,
         leave_critical: critical::leave,
         reactor_of_caller: real::lookout::reactor_of_caller,
-        blocking: |call| crate::blocking(call),
+        sleep,
+        is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),
         preempts_with: crate::sys::signal::is_installed,
     });
+}
+
+/// It ends early if it is polled elsewhere, because a socket's futures may outlive the runtime.
+fn sleep(duration: Duration) -> Option<BoxFuture<'static, ()>> {
+    let runtime = || current::with_runtime(|here| here.map(|shared| shared.tag));
+    let (home, mut sleep) = (runtime()?, time::sleep(duration));
+    let poll = poll_fn(move |cx| match runtime() == Some(home) {
+        true => sleep.poll_unpin(cx),
+        false => Poll::Ready(()),
+    });
+    Some(poll.boxed())
 }

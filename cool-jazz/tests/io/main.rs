@@ -8,6 +8,7 @@ mod child;
 #[allow(dead_code, reason = "another test binary uses the rest")]
 mod hog;
 mod mocks;
+mod options;
 mod sockets;
 #[path = "../runtime/support.rs"]
 #[allow(dead_code, reason = "another test binary uses the rest")]
@@ -16,6 +17,8 @@ mod support;
 #[allow(dead_code, reason = "another test binary uses the rest")]
 mod system;
 
+mod accepting;
+mod connecting;
 mod ecosystem;
 mod limits;
 mod places;

@@ -11,6 +11,8 @@ use cool_jazz::net::{TcpListener, TcpStream, UdpSocket};
 use cool_jazz::task::TaskBuilder;
 use cool_jazz::{Handle, JoinHandle, Result};
 
+use crate::support::{Outcome, real, sim};
+
 pub(crate) const LOOPBACK: &str = "127.0.0.1:0";
 
 /// A socket of ours, and a blocking one, which are connected to each other.
@@ -85,4 +87,15 @@ pub(crate) async fn round_trip(stream: &mut TcpStream, number: u64) -> io::Resul
     stream.read_exact(&mut answer).await?;
     assert_eq!(u64::from_le_bytes(answer), number);
     Ok(())
+}
+
+/// Runs `test` as a task of a simulation, and then of a real runtime.
+pub(crate) fn on_both<F>(test: impl Fn(Handle) -> F) -> Outcome
+where
+    F: Future<Output = Outcome> + Send + 'static,
+{
+    let sim = sim();
+    sim.block_on(sim.spawn(test(sim.handle()))?)???;
+    let runtime = real(1);
+    runtime.spawn(test(runtime.handle()))?.blocking()?
 }

@@ -8,8 +8,12 @@ mod table;
 
 use std::io;
 use std::ops::{Deref, DerefMut};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Waker;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
 
 pub use self::lookout::{Lookout, Scope};
 pub(crate) use self::reactor::Registration;
@@ -26,8 +30,10 @@ pub struct Hooks {
     pub leave_critical: fn(),
     /// The caller is about to wait with this waker. Gives the reactor that polls for it, if any.
     pub reactor_of_caller: fn(&Waker) -> Option<io::Result<Reactor>>,
-    /// Runs a call that may block.
-    pub blocking: fn(&mut dyn FnMut()),
+    /// A sleep on the clock of the caller's runtime, if it has one.
+    pub sleep: fn(Duration) -> Option<BoxFuture<'static, ()>>,
+    /// Whether the caller runs in a simulation.
+    pub is_simulating: fn() -> bool,
     /// Whether a runtime has taken this signal.
     pub preempts_with: fn(i32) -> bool,
 }
@@ -41,11 +47,12 @@ pub(crate) fn reactor_of_caller(waker: &Waker) -> io::Result<Reactor> {
     HOOKS.get().and_then(|hooks| (hooks.reactor_of_caller)(waker)).unwrap_or_else(common_reactor)
 }
 
-pub(crate) fn blocking<R>(call: impl FnOnce() -> R) -> R {
-    let Some(hooks) = HOOKS.get() else { return call() };
-    let (mut call, mut result) = (Some(call), None);
-    (hooks.blocking)(&mut || result = call.take().map(|call| call()));
-    result.expect("the hook makes the call once")
+pub(crate) fn sleep(duration: Duration) -> Option<BoxFuture<'static, ()>> {
+    (HOOKS.get()?.sleep)(duration)
+}
+
+pub(crate) fn is_simulating() -> bool {
+    HOOKS.get().is_some_and(|hooks| (hooks.is_simulating)())
 }
 
 pub(crate) fn preempts_with(signal: i32) -> bool {
@@ -69,10 +76,14 @@ fn poll_for_ever(reactor: &Reactor) {
     let mut harvest = Harvest::default();
     loop {
         reactor.wait(&mut harvest);
-        // The panic hook reports a waker that panics, and the others must still be called.
-        let wake = |waker: Waker| drop(std::panic::catch_unwind(|| waker.wake()));
-        harvest.wakers.drain(..).for_each(wake);
+        harvest.wakers.drain(..).for_each(|waker| contain(|| waker.wake()));
     }
+}
+
+/// Runs what calls a waker. The panic hook reports one that panics, and the others must still be
+/// called.
+pub(crate) fn contain(wake: impl FnOnce()) {
+    drop(catch_unwind(AssertUnwindSafe(wake)));
 }
 
 /// A lock whose holder is never preempted, since whoever polls needs it. No waker is cloned,
@@ -86,7 +97,7 @@ pub(crate) struct Guard<'a, T>(MutexGuard<'a, T>, #[expect(dead_code)] Critical)
 struct Critical(Option<&'static Hooks>);
 
 impl<T> Lock<T> {
-    const fn new(value: T) -> Lock<T> {
+    pub(crate) const fn new(value: T) -> Lock<T> {
         Lock(Mutex::new(value))
     }
 

@@ -1,6 +1,6 @@
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -54,6 +54,8 @@ pub(super) enum Unheard {
 pub(crate) struct Registration {
     pub(crate) reactor: Reactor,
     fd: RawFd,
+    /// It owns `fd`, if that is a duplicate.
+    _duplicate: Option<OwnedFd>,
     token: Token,
     interest: Interest,
 }
@@ -132,8 +134,19 @@ impl Reactor {
         readiness: Arc<Readiness>,
     ) -> io::Result<Registration> {
         let token = self.0.table.lock().insert(readiness);
-        match self.0.poll.registry().register(&mut SourceFd(&fd), token, interest) {
-            Ok(()) => Ok(Registration { reactor: self.clone(), fd, token, interest }),
+        let add = |fd| self.0.poll.registry().register(&mut SourceFd(&fd), token, interest);
+        let added = match add(fd) {
+            // It has been wrapped twice, and epoll takes each number only once.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                sys::descriptor::duplicate(fd).and_then(|it| add(it.as_raw_fd()).map(|()| Some(it)))
+            }
+            added => added.map(|()| None),
+        };
+        match added {
+            Ok(_duplicate) => {
+                let fd = _duplicate.as_ref().map_or(fd, AsRawFd::as_raw_fd);
+                Ok(Registration { reactor: self.clone(), fd, _duplicate, token, interest })
+            }
             Err(error) => {
                 self.0.table.lock().remove(token);
                 Err(io::Error::new(error.kind(), format!("cannot poll descriptor {fd}: {error}")))

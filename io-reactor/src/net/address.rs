@@ -1,12 +1,12 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 
-use crate::host;
+use super::resolver::Name;
 
 /// An address, or a name with a port: what [`std::net::ToSocketAddrs`] accepts.
 ///
-/// Looking a name up is a blocking call. On a cool-jazz runtime the processor goes to other work
-/// meanwhile. Under another executor it holds up the calling kernel thread.
+/// A name is looked up on another kernel thread, so a timeout can end the wait. Up to 256 different
+/// names are looked up at once, and further ones wait their turn.
 pub trait ToSocketAddrs: Sealed {}
 
 /// It is public only to seal the trait above.
@@ -14,9 +14,16 @@ pub trait Sealed {
     /// The address, if it is one that needs no looking up.
     fn literal(&self) -> Option<SocketAddr>;
 
-    fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        Ok(self.literal().into_iter().collect())
+    /// What it stands for, if it is no literal.
+    fn target(&self) -> Target {
+        Target::Addresses(Vec::new())
     }
+}
+
+/// It is public only for the trait above.
+pub enum Target {
+    Addresses(Vec<SocketAddr>),
+    Name(Name),
 }
 
 /// The addresses that `host`, such as `"localhost:80"`, stands for.
@@ -24,17 +31,31 @@ pub trait Sealed {
 /// # Errors
 /// If it is malformed, or the name is unknown.
 pub async fn lookup_host(host: impl ToSocketAddrs) -> io::Result<impl Iterator<Item = SocketAddr>> {
-    host.look_up().map(Vec::into_iter)
+    all(&host).await.map(Vec::into_iter)
+}
+
+/// The future does not borrow `address`, which need not be `Sync`.
+pub(super) fn all<A: ToSocketAddrs>(
+    address: &A,
+) -> impl Future<Output = io::Result<Vec<SocketAddr>>> + use<A> {
+    let target =
+        address.literal().map_or_else(|| address.target(), |it| Target::Addresses(vec![it]));
+    async {
+        match target {
+            Target::Addresses(addresses) => Ok(addresses),
+            Target::Name(name) => name.look_up().await,
+        }
+    }
 }
 
 /// The first success of `attempt` with one of the addresses, or else its last error.
-pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
+pub(super) fn try_each<T>(
     addresses: Vec<SocketAddr>,
-    attempt: impl Fn(SocketAddr) -> F,
+    attempt: impl Fn(SocketAddr) -> io::Result<T>,
 ) -> io::Result<T> {
     let mut last = None;
     for address in addresses {
-        match attempt(address).await {
+        match attempt(address) {
             Ok(socket) => return Ok(socket),
             Err(error) => last = Some(error),
         }
@@ -42,26 +63,8 @@ pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
     Err(last.unwrap_or_else(no_address))
 }
 
-pub(super) fn first(address: &impl ToSocketAddrs) -> io::Result<SocketAddr> {
-    match address.literal() {
-        Some(literal) => Ok(literal),
-        None => address.look_up()?.first().copied().ok_or_else(no_address),
-    }
-}
-
-fn no_address() -> io::Error {
+pub(super) fn no_address() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, "there is no address to use")
-}
-
-fn resolve(
-    literal: Option<SocketAddr>,
-    name: impl std::net::ToSocketAddrs + std::fmt::Debug,
-) -> io::Result<Vec<SocketAddr>> {
-    if let Some(literal) = literal {
-        return Ok(vec![literal]);
-    }
-    host::blocking(|| name.to_socket_addrs().map(Iterator::collect))
-        .map_err(|error| io::Error::new(error.kind(), format!("cannot resolve {name:?}: {error}")))
 }
 
 macro_rules! literals {
@@ -85,8 +88,8 @@ macro_rules! names {
                 self.parse().ok()
             }
 
-            fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-                resolve(self.literal(), self)
+            fn target(&self) -> Target {
+                Target::Name(Name::Joined(self.to_string()))
             }
         }
 
@@ -97,8 +100,8 @@ macro_rules! names {
                 Some(SocketAddr::new(self.0.parse().ok()?, self.1))
             }
 
-            fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-                resolve(self.literal(), self)
+            fn target(&self) -> Target {
+                Target::Name(Name::Pair(self.0.to_string(), self.1))
             }
         }
     )*};
@@ -114,8 +117,8 @@ impl Sealed for [SocketAddr] {
         None
     }
 
-    fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        Ok(self.to_vec())
+    fn target(&self) -> Target {
+        Target::Addresses(self.to_vec())
     }
 }
 
@@ -126,7 +129,7 @@ impl<T: Sealed + ?Sized> Sealed for &T {
         (**self).literal()
     }
 
-    fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        (**self).look_up()
+    fn target(&self) -> Target {
+        (**self).target()
     }
 }

@@ -51,8 +51,15 @@ macro_rules! listener {
     ($listener:ident, $stream:ident, $address:ty) => {
         impl $listener {
             /// Waits for the next connection, and gives it with the address of its other end.
+            ///
+            /// It outlasts every error that leaves the socket listening, such as a connection that
+            /// broke or was forbidden, or the process being out of descriptors. It logs a warning
+            /// with `tracing`, and tries again after pauses that grow from 1 ms to 32 ms.
+            ///
+            /// # Errors
+            /// If the socket does not listen, as after it has been shut down.
             pub async fn accept(&self) -> std::io::Result<($stream, $address)> {
-                let (stream, peer) = self.0.read_with(|listener| listener.accept()).await?;
+                let (stream, peer) = super::accept::persistently(&self.0, |it| it.accept()).await?;
                 Ok(($stream::of(stream), peer))
             }
         }
@@ -79,11 +86,13 @@ macro_rules! stream {
     };
     (traits for $stream:ty) => {
         const _: () = {
-            use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+            use std::io::{self, IoSlice, IoSliceMut, Read};
+            use std::os::fd::AsRawFd;
             use std::pin::Pin;
             use std::task::{Context, Poll};
 
             use $crate::readiness::Direction;
+            use $crate::sys::socket::{send, send_vectored};
 
             impl futures::AsyncRead for $stream {
                 #[inline]
@@ -111,7 +120,7 @@ macro_rules! stream {
                     cx: &mut Context<'_>,
                     bytes: &[u8],
                 ) -> Poll<io::Result<usize>> {
-                    self.0.poll_shared(Direction::Write, cx, |mut it| it.write(bytes))
+                    self.0.poll_shared(Direction::Write, cx, |it| send(it.as_raw_fd(), bytes))
                 }
 
                 fn poll_write_vectored(
@@ -119,7 +128,7 @@ macro_rules! stream {
                     cx: &mut Context<'_>,
                     parts: &[IoSlice<'_>],
                 ) -> Poll<io::Result<usize>> {
-                    self.0.poll_shared(Direction::Write, cx, |mut it| it.write_vectored(parts))
+                    self.0.poll_shared(Direction::Write, cx, |it| send_vectored(it.as_raw_fd(), parts))
                 }
 
                 fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -145,8 +154,8 @@ macro_rules! datagram {
                 self.0.get_ref().peer_addr()
             }
 
-            /// Waits for a datagram, and gives its length and its sender. What does not fit into
-            /// `buffer` is lost.
+            /// Waits for a datagram, and gives its length and its sender. As in `std`, what does
+            /// not fit into `buffer` is discarded, so a full buffer may mean a longer datagram.
             pub async fn recv_from(&self, buffer: &mut [u8]) -> std::io::Result<(usize, $address)> {
                 self.0.read_with(|socket| socket.recv_from(buffer)).await
             }

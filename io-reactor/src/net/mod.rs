@@ -9,14 +9,21 @@
 //! or beforehand and use `from_std`.
 //!
 //! # Errors
-//! They are the operating system's, as for the same method in [`std::net`].
+//! They are the operating system's, as for the same method in [`std::net`]. Writing to a broken
+//! stream fails, and raises no `SIGPIPE`.
 //!
 //! # Cancel safety
 //! Accepting, receiving, sending and a single read or write either happen at once and in full, or
-//! not at all. So dropping one of those futures loses nothing.
+//! not at all. So dropping one of those futures loses nothing. Connecting and looking a name up
+//! can be given up at any time too.
 
+mod accept;
 mod address;
 mod common;
+mod resolver;
+mod room;
+mod socket_file;
+mod stagger;
 mod tcp;
 mod udp;
 mod unix;

@@ -1,9 +1,10 @@
 use std::io::{self, Read};
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
+use std::os::fd::AsRawFd;
 
-use super::address::{ToSocketAddrs, try_each};
+use super::address::{ToSocketAddrs, all, try_each};
 use super::common::{listener, socket, stream};
+use super::stagger::first_success;
 use crate::{Async, sys};
 
 /// Accepts TCP connections.
@@ -21,17 +22,19 @@ impl TcpListener {
     /// Listens on the first of the addresses that can be bound, with `SO_REUSEADDR` and the longest
     /// backlog that the system allows. With port 0 the system picks one.
     pub async fn bind(address: impl ToSocketAddrs) -> io::Result<TcpListener> {
-        let listener = try_each(address.look_up()?, async |it| mio::net::TcpListener::bind(it));
-        let listener = listener.await?;
-        sys::lengthen_backlog(listener.as_fd())?;
+        let listener = try_each(all(&address).await?, mio::net::TcpListener::bind)?;
+        sys::socket::lengthen_backlog(listener.as_raw_fd())?;
         Ok(TcpListener::of(listener))
     }
 }
 
 impl TcpStream {
-    /// Connects to the first of the addresses that accepts.
+    /// Connects to whichever of the addresses accepts first.
+    ///
+    /// They are tried in order, with IPv4 and IPv6 taking turns. The next attempt starts when one
+    /// fails or after 250 ms, and the earlier ones go on, as in RFC 8305.
     pub async fn connect(address: impl ToSocketAddrs) -> io::Result<TcpStream> {
-        try_each(address.look_up()?, TcpStream::connect_to).await
+        first_success(all(&address).await?, TcpStream::connect_to).await
     }
 
     /// Waits for bytes, and copies them without taking them.

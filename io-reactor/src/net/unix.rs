@@ -1,9 +1,13 @@
 use std::io::{self, Read};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
 
 use super::common::{datagram, listener, socket, stream};
-use crate::{Async, host};
+use super::room::wait_for_room;
+use super::socket_file::bind_replacing;
+use crate::sleep::Backoff;
+use crate::{Async, sys};
 
 /// Accepts connections at a path.
 pub struct UnixListener(Async<mio::net::UnixListener>);
@@ -22,21 +26,25 @@ socket!(UnixDatagram, net::UnixDatagram, SocketAddr);
 datagram!(UnixDatagram, SocketAddr);
 
 impl UnixListener {
-    /// Listens at `path`, which must not exist. The file stays after the listener is dropped.
+    /// Listens at `path`. The file stays after the listener is dropped, and the next `bind` replaces
+    /// it. A socket that is still open, or any other kind of file, gives `AddrInUse`.
     pub fn bind(path: impl AsRef<Path>) -> io::Result<UnixListener> {
-        mio::net::UnixListener::bind(path).map(UnixListener::of)
+        bind_replacing(path.as_ref(), |path| mio::net::UnixListener::bind(path))
+            .map(UnixListener::of)
     }
 }
 
 impl UnixStream {
-    /// Connects to the listener at `path`. While that one's backlog is full it is a blocking call,
-    /// as [looking up a name](super::ToSocketAddrs) is, since the kernel has no event for it.
+    /// Connects to the listener at `path`. While that one's backlog is full, it tries again after
+    /// pauses that grow from 1 ms to 32 ms, since the kernel has no event for it.
     pub async fn connect(path: impl AsRef<Path>) -> io::Result<UnixStream> {
-        match mio::net::UnixStream::connect(&path) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                UnixStream::from_std(host::blocking(|| net::UnixStream::connect(path))?)
+        let mut backoff = Backoff::default();
+        loop {
+            match mio::net::UnixStream::connect(&path) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                stream => return stream.map(UnixStream::of),
             }
-            stream => stream.map(UnixStream::of),
+            backoff.pause().await;
         }
     }
 
@@ -52,9 +60,10 @@ impl UnixStream {
 }
 
 impl UnixDatagram {
-    /// Receives at `path`, which must not exist. The file stays after the socket is dropped.
+    /// Receives at `path`. The file is treated as by [`UnixListener::bind`].
     pub fn bind(path: impl AsRef<Path>) -> io::Result<UnixDatagram> {
-        mio::net::UnixDatagram::bind(path).map(UnixDatagram::of)
+        bind_replacing(path.as_ref(), |path| mio::net::UnixDatagram::bind(path))
+            .map(UnixDatagram::of)
     }
 
     /// A socket with no address, to send from.
@@ -72,9 +81,29 @@ impl UnixDatagram {
         self.0.get_ref().connect(path)
     }
 
-    /// Sends a datagram to the socket at `path`. While that one's queue is full it keeps trying,
-    /// which takes a CPU, since the kernel reports room only to a [connected](Self::connect) sender.
+    /// Sends a datagram to the socket at `path`. While that one's queue is full, it waits for room.
     pub async fn send_to(&self, bytes: &[u8], path: impl AsRef<Path>) -> io::Result<usize> {
-        self.0.write_with(|socket| socket.send_to(bytes, &path)).await
+        let (path, mut backoff) = (path.as_ref(), Backoff::default());
+        // This socket's own events tell only of its own buffer. `None` means that the peer is full.
+        let send = |socket: &mio::net::UnixDatagram| match socket.send_to(bytes, path) {
+            Err(error)
+                if error.kind() == io::ErrorKind::WouldBlock
+                    && !sys::socket::is_send_buffer_full(socket.as_raw_fd())? =>
+            {
+                Ok(None)
+            }
+            sent => sent.map(Some),
+        };
+        loop {
+            // The last write may have been held up by another peer.
+            self.0.watch.try_next_write();
+            if let Some(length) = self.0.write_with(send).await? {
+                return Ok(length);
+            }
+            // It fails for want of a descriptor, or for a reason that the next send reports.
+            if wait_for_room(path).await.is_err() {
+                backoff.pause().await;
+            }
+        }
     }
 }

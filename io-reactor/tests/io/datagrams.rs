@@ -1,5 +1,7 @@
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::pin::pin;
+use std::time::Duration;
 
 use cool_jazz_io_reactor::net::{UdpSocket, UnixDatagram};
 use futures::FutureExt;
@@ -19,6 +21,26 @@ fn udp_keeps_boundaries_and_senders() {
             let (length, from) = b.recv_from(&mut buffer).await?;
             assert_eq!((&buffer[..length], from), (expected, a.local_addr()?));
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_udp_datagram_is_received_or_counted() {
+    run(async {
+        let (sender, socket) = (UdpSocket::bind(LOOPBACK).await?, UdpSocket::bind(LOOPBACK).await?);
+        let mut sent = 0;
+        while socket.dropped()? < 10 {
+            sender.send_to(&[0; 1000], socket.local_addr()?).await?;
+            sent += 1;
+        }
+        let duplicate = std::net::UdpSocket::from(socket.as_fd().try_clone_to_owned()?);
+        let mut received = 0;
+        // The kernel may not have got round to them all yet.
+        while received + socket.dropped()? < sent {
+            received += u32::from(duplicate.recv(&mut [0]).is_ok());
+        }
+        assert!(received > 0 && duplicate.recv(&mut [0]).is_err());
         Ok(())
     });
 }
@@ -55,24 +77,54 @@ fn unix_datagrams_go_by_path() {
     });
 }
 
+/// Sends `bytes` until that would have to wait, and tells how often.
+fn fill(sender: &UnixDatagram, bytes: &[u8], path: &std::path::Path) -> usize {
+    std::iter::from_fn(|| sender.send_to(bytes, path).now_or_never()).map(Result::unwrap).count()
+}
+
+/// Short datagrams fill the receiver's queue, and long ones the sender's buffer.
 #[test]
-fn an_unconnected_unix_sender_gets_through_once_there_is_room() {
+fn an_unconnected_unix_sender_sleeps_until_there_is_room() {
+    for length in [1, 60_000] {
+        run(async {
+            let (folder, bytes) = (tempfile::tempdir()?, vec![7; length]);
+            let path = folder.path().join("socket");
+            let (sender, receiver) = (UnixDatagram::unbound()?, UnixDatagram::bind(&path)?);
+            let queued = fill(&sender, &bytes, &path);
+            let mut sends: Vec<_> =
+                (0..640).map(|_| Box::pin(sender.send_to(b"late", &path))).collect();
+            let probes: Vec<_> = sends.iter_mut().map(Probe::left_by).collect();
+            std::thread::sleep(Duration::from_millis(100));
+            assert!(!probes.iter().any(|probe| probe.is_woken()), "it spins");
+
+            let receive = async {
+                for expected in [vec![length; queued], vec![4; 640]].concat() {
+                    assert_eq!(receiver.recv(&mut [0; 60_000]).await?, expected);
+                }
+                Ok(())
+            };
+            futures::try_join!(futures::future::try_join_all(sends), receive).map(drop)
+        });
+    }
+}
+
+#[test]
+fn a_full_unix_receiver_holds_up_no_other_and_its_end_ends_the_wait() {
     run(async {
         let folder = tempfile::tempdir()?;
-        let path = folder.path().join("socket");
-        let (sender, receiver) = (UnixDatagram::unbound()?, UnixDatagram::bind(&path)?);
-        let mut queued = 0;
-        while sender.send_to(b"early", &path).now_or_never().transpose()?.is_some() {
-            queued += 1;
-        }
-        let drain = std::thread::spawn(move || {
-            // The sender should be waiting by then, but need not be.
-            std::thread::sleep(std::time::Duration::from_millis(20));
-            let receive = |_| futures::executor::block_on(receiver.recv(&mut [0; 8])).unwrap();
-            (0..=queued).map(receive).collect::<Vec<_>>().pop()
-        });
-        sender.send_to(b"late", &path).await?;
-        assert_eq!(drain.join().unwrap(), Some(4));
+        let [full, free] = ["full", "free"].map(|name| folder.path().join(name));
+        let (slow, _quick) = (UnixDatagram::bind(&full)?, UnixDatagram::bind(&free)?);
+        // Several fill the queue, as one alone may run out of buffer first.
+        while fill(&UnixDatagram::unbound()?, b"early", &full) > 0 {}
+        let sender = UnixDatagram::unbound()?;
+        sender.connect(&full)?;
+        let mut late = pin!(sender.send_to(b"late", &full));
+        let probe = Probe::left_by(&mut late);
+        assert!(sender.send(b"late").now_or_never().is_none());
+        sender.send_to(b"other", &free).now_or_never().expect("it need not wait")?;
+        drop(slow);
+        probe.wait();
+        assert_eq!(late.await.unwrap_err().kind(), ErrorKind::ConnectionRefused);
         Ok(())
     });
 }

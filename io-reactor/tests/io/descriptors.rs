@@ -65,3 +65,15 @@ fn a_regular_file_is_always_ready_and_cannot_be_waited_for() {
         Ok(())
     });
 }
+
+#[test]
+fn one_descriptor_can_be_wrapped_twice() {
+    run(async {
+        let (ours, mut theirs) = net::UnixStream::pair()?;
+        let mut wrapped = [Async::new(&ours)?, Async::new(&ours)?];
+        let probes = wrapped.each_mut().map(|it| Probe::left_by(&mut it.read(&mut [0])));
+        theirs.write_all(b"x")?;
+        probes.iter().for_each(|probe| probe.wait());
+        Ok(())
+    });
+}

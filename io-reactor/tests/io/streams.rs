@@ -4,7 +4,9 @@ use std::net::Shutdown;
 use cool_jazz_io_reactor::net::{TcpStream, UnixListener, UnixStream};
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt};
 
+use crate::child::in_child;
 use crate::support::*;
+use crate::system;
 
 /// Sends more than the buffers hold through an echo, reading and writing each end at once.
 async fn check_echo<S>(near: &S, far: &S) -> io::Result<()>
@@ -125,5 +127,31 @@ fn a_full_pipe_with_nothing_to_flush_closes_at_once() {
         let (_reader, mut writer) = cool_jazz_io_reactor::pipe()?;
         fill(&mut writer);
         writer.close().now_or_never().expect("it need not wait")
+    });
+}
+
+#[test]
+fn a_write_to_a_broken_stream_fails_even_where_sigpipe_is_not_ignored() {
+    async fn check(mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
+        stream.close().await?;
+        assert_eq!(stream.write(b"x").await.unwrap_err().kind(), ErrorKind::BrokenPipe);
+        let error = stream.write_vectored(&[IoSlice::new(b"x")]).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::BrokenPipe);
+        Ok(())
+    }
+    in_child(async {
+        system::set_action(libc::SIGPIPE, libc::SIG_DFL);
+        let (tcp, unix) = (tcp_pair().await?, UnixStream::pair()?);
+        check(tcp.0).await?;
+        check(unix.0).await
+    });
+}
+
+#[test]
+fn a_vectored_write_takes_more_parts_than_the_kernel_does() {
+    run(async {
+        let (mut near, _far) = UnixStream::pair()?;
+        assert_eq!(near.write_vectored(&[IoSlice::new(b"x"); 2000]).await?, 1024);
+        Ok(())
     });
 }

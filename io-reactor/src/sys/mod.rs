@@ -2,21 +2,22 @@
 //!
 //! Y1. Every pointer passed to the kernel is to a live value of the type and size that the call
 //!     expects, or is null where the call allows that.
-//! Y2. A signal's action sets a flag and makes at most one `write`, which is async-signal-safe, and
-//!     cannot panic.
+//! Y2. The C structures used here are plain data, for which all zeroes are a valid value.
+//! Y3. A descriptor that the kernel has just returned has no other owner.
 
 #![allow(unsafe_code)]
 
-use std::io::{self, PipeWriter, Write};
+pub(crate) mod descriptor;
+pub(crate) mod signal;
+pub(crate) mod socket;
+
+use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::ptr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use libc::{POLLIN, c_int, epoll_event, pollfd};
-use signal_hook_registry::SigId;
 
 /// Unlike mio's poll, this can be called by several kernel threads at once. The kernel gives an
 /// event to the one that began to wait last.
@@ -62,34 +63,6 @@ pub(crate) fn await_readable<const N: usize>(
     // SAFETY: Y1.
     check(unsafe { libc::ppoll(entries.as_mut_ptr(), N as libc::nfds_t, timeout, ptr::null()) })?;
     Ok(entries.map(|entry| entry.revents != 0))
-}
-
-pub(crate) fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
-    let mut is_on: c_int = 1;
-    // SAFETY: Y1.
-    check(unsafe { libc::ioctl(fd.as_raw_fd(), libc::FIONBIO, &mut is_on) }).map(drop)
-}
-
-/// Lets as many connections queue as the system allows. One that finds no room waits a second.
-pub(crate) fn lengthen_backlog(listener: BorrowedFd<'_>) -> io::Result<()> {
-    // SAFETY: Y1; the call takes no pointer.
-    check(unsafe { libc::listen(listener.as_raw_fd(), c_int::MAX) }).map(drop)
-}
-
-/// Writes the number of `signal` to `pipe`, which must not block, whenever that arrives and is not
-/// there already. So a flood of one signal cannot fill the pipe. The reader clears `is_in_pipe`.
-pub(crate) fn forward_signal(
-    signal: c_int,
-    pipe: Arc<PipeWriter>,
-    is_in_pipe: Arc<AtomicBool>,
-) -> io::Result<SigId> {
-    let action = move || {
-        if !is_in_pipe.swap(true, SeqCst) {
-            drop((&*pipe).write(&[signal as u8]));
-        }
-    };
-    // SAFETY: Y2.
-    unsafe { signal_hook_registry::register(signal, action) }
 }
 
 fn check(result: c_int) -> io::Result<c_int> {

@@ -1,0 +1,75 @@
+//! What a descriptor is, and its mode.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+use libc::{c_int, c_uint};
+
+use super::check;
+
+/// The file behind a descriptor. Duplicates have the same, and so do separate openings of it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct FileId {
+    device: libc::dev_t,
+    inode: libc::ino_t,
+    /// Such as `S_IFIFO`. It is zero for an eventfd and the like, which all share one inode.
+    pub(crate) kind: libc::mode_t,
+}
+
+pub(crate) fn file_id(fd: RawFd) -> io::Result<FileId> {
+    // SAFETY: Y2.
+    let mut status: libc::stat = unsafe { std::mem::zeroed() };
+    // SAFETY: Y1.
+    check(unsafe { libc::fstat(fd, &mut status) })?;
+    Ok(FileId { device: status.st_dev, inode: status.st_ino, kind: status.st_mode & libc::S_IFMT })
+}
+
+/// The device that `fd` really leads to, if that is a terminal.
+pub(crate) fn terminal_device(fd: RawFd) -> Option<c_uint> {
+    let mut device: c_uint = 0;
+    // SAFETY: Y1. Only a terminal is asked, as another driver could take the request for its own.
+    let is_known =
+        unsafe { libc::isatty(fd) == 1 && libc::ioctl(fd, libc::TIOCGDEV, &mut device) == 0 };
+    is_known.then_some(device)
+}
+
+/// The flags that duplicates share, such as `O_NONBLOCK` and the access mode.
+pub(crate) fn status_flags(fd: RawFd) -> io::Result<c_int> {
+    // SAFETY: Y1; the call takes no pointer.
+    check(unsafe { libc::fcntl(fd, libc::F_GETFL) })
+}
+
+pub(crate) fn set_nonblocking(fd: RawFd, is_on: bool) -> io::Result<()> {
+    let mut is_on = c_int::from(is_on);
+    // SAFETY: Y1.
+    check(unsafe { libc::ioctl(fd, libc::FIONBIO, &mut is_on) }).map(drop)
+}
+
+pub(crate) fn closes_on_exec(fd: RawFd) -> io::Result<bool> {
+    // SAFETY: Y1; the call takes no pointer.
+    check(unsafe { libc::fcntl(fd, libc::F_GETFD) }).map(|flags| flags & libc::FD_CLOEXEC != 0)
+}
+
+pub(crate) fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: Y1; the call takes no pointer. It leaves the numbers of the standard streams free.
+    let duplicate = check(unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3) })?;
+    // SAFETY: Y3.
+    Ok(unsafe { OwnedFd::from_raw_fd(duplicate) })
+}
+
+/// Makes `fd`, which stays open throughout, a duplicate of `source`.
+pub(crate) fn replace(fd: RawFd, source: &OwnedFd, closes_on_exec: bool) -> io::Result<()> {
+    let flags = if closes_on_exec { libc::O_CLOEXEC } else { 0 };
+    // SAFETY: Y1; the call takes no pointer.
+    check(unsafe { libc::dup3(source.as_raw_fd(), fd, flags) }).map(drop)
+}
+
+/// Fails with `WouldBlock` unless `fd` is writable or broken.
+pub(crate) fn check_writable(fd: RawFd) -> io::Result<()> {
+    let mut entry = libc::pollfd { fd, events: libc::POLLOUT, revents: 0 };
+    // SAFETY: Y1.
+    match check(unsafe { libc::poll(&mut entry, 1, 0) })? {
+        0 => Err(io::ErrorKind::WouldBlock.into()),
+        _ => Ok(()),
+    }
+}
