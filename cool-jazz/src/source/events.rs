@@ -13,62 +13,60 @@ use crate::io::{Signal, Signals};
 use crate::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
 
 const LONGEST_UDP_DATAGRAM: usize = 1 << 16;
-/// More than a sender's buffer holds by default.
-const LONGEST_UNIX_DATAGRAM: usize = 1 << 18;
+/// More than a kernel with pages of 4 KiB can send. Only the pages that are written to take memory.
+const UNIX_DATAGRAM_ROOM: usize = 5 << 20;
 
 /// How long to wait for descriptors, memory or permission, whose return has no event.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(20);
 
-/// A source that gives what `$read` gives, again and again.
+/// A stream that gives what `$read` gives, again and again.
 macro_rules! repeat {
-    ($state:ident => $read:expr, $denial:expr) => {
-        surviving(
-            $denial,
-            stream::unfold($state, |#[allow(unused_mut)] mut $state| async move {
-                Some(($read, $state))
-            }),
+    ($state:ident => $read:expr) => {
+        stream::unfold(
+            $state,
+            |#[allow(unused_mut)] mut $state| async move { Some(($read, $state)) },
         )
     };
 }
 
-/// What `EACCES` means for a kind of socket.
+/// What `EACCES`, `EPERM` and `EOPNOTSUPP` mean for a kind of socket.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Denial {
     Lasts,
-    /// It is also how IPv6 reports that a firewall has rejected an earlier send.
+    /// They may report that a firewall or a router has rejected an earlier send.
     MayPass,
 }
 
-/// Each datagram, with its sender. Pass an `Arc` to send on the same socket.
+/// Each datagram, with its sender. Pass an `Arc` to send on the same socket, or to ask it how many
+/// the kernel has [dropped](UdpSocket::dropped).
 ///
 /// Reports that an earlier send went unheard do not end the source. After one that it was
 /// prohibited, the source pauses for 20 ms.
 pub fn datagrams(socket: impl Into<Arc<UdpSocket>>) -> Source<(Vec<u8>, SocketAddr)> {
     let it = (socket.into(), vec![0; LONGEST_UDP_DATAGRAM]);
-    repeat!(
-        it => it.0.recv_from(&mut it.1).await.map(|(n, from)| (it.1[..n].to_vec(), from)),
-        Denial::MayPass
-    )
+    let datagrams = repeat!(it => {
+        it.0.recv_from(&mut it.1).await.map(|(n, from)| Some((it.1[..n].to_vec(), from)))
+    });
+    surviving(Denial::MayPass, datagrams)
 }
 
-/// As [`datagrams`], for a Unix socket. Datagrams are cut off after 256 KiB.
+/// As [`datagrams`], for a Unix socket. No datagram is cut short: one of 5 MiB or more, which only
+/// a kernel with large pages can send, is [counted](super::SourceHandle::refused) instead.
 pub fn unix_datagrams(
     socket: impl Into<Arc<UnixDatagram>>,
 ) -> Source<(Vec<u8>, unix::net::SocketAddr)> {
-    let it = (socket.into(), vec![0; LONGEST_UNIX_DATAGRAM]);
-    repeat!(
-        it => it.0.recv_from(&mut it.1).await.map(|(n, from)| (it.1[..n].to_vec(), from)),
-        Denial::Lasts
-    )
+    let it = (socket.into(), vec![0; UNIX_DATAGRAM_ROOM]);
+    let datagrams = repeat!(it => {
+        let received = it.0.recv_from(&mut it.1).await;
+        received.map(|(n, from)| (n < it.1.len()).then(|| (it.1[..n].to_vec(), from)))
+    });
+    surviving(Denial::Lasts, datagrams)
 }
 
-/// Each accepted connection, with the address of its other end.
-///
-/// A connection that breaks before it is accepted is skipped. While the process is out of
-/// descriptors, connections stay in the backlog, and the source tries again every 20 ms.
+/// Each connection that [`TcpListener::accept`] gives, with the address of its other end.
 pub fn connections(listener: impl Into<Arc<TcpListener>>) -> Source<(TcpStream, SocketAddr)> {
     let listener = listener.into();
-    repeat!(listener => listener.accept().await, Denial::Lasts)
+    Source(repeat!(listener => listener.accept().await.map(Some)).boxed())
 }
 
 /// As [`connections`], for a Unix socket.
@@ -76,29 +74,34 @@ pub fn unix_connections(
     listener: impl Into<Arc<UnixListener>>,
 ) -> Source<(UnixStream, unix::net::SocketAddr)> {
     let listener = listener.into();
-    repeat!(listener => listener.accept().await, Denial::Lasts)
+    Source(repeat!(listener => listener.accept().await.map(Some)).boxed())
 }
 
-/// Each of `signals` that reaches the process from now on; see [`Signals`].
+/// Each of `signals` that reaches the process from now until the source ends; see [`Signals`].
 ///
 /// # Errors
 /// As [`Signals::new`].
 pub fn signals(signals: impl IntoIterator<Item = Signal>) -> io::Result<Source<Signal>> {
-    Ok(Source(Signals::new(signals)?.boxed()))
+    Ok(surviving(Denial::Lasts, Signals::new(signals)?.map_ok(Some)))
 }
 
-/// Leaves out the errors after which the socket still works.
+/// Leaves out the errors after which the descriptor still works.
 fn surviving<E: Send + 'static>(
     denial: Denial,
-    events: impl futures::Stream<Item = io::Result<E>> + Send + 'static,
+    events: impl futures::Stream<Item = io::Result<Option<E>>> + Send + 'static,
 ) -> Source<E> {
     use libc::*;
     let events = events.map_ok(Some).or_else(move |error| async move {
-        match error.raw_os_error().unwrap_or(0) {
-            EMFILE | ENFILE | ENOBUFS | ENOMEM => crate::time::sleep(SHORTAGE_PAUSE).await,
-            EACCES if denial == Denial::MayPass => crate::time::sleep(SHORTAGE_PAUSE).await,
-            ECONNABORTED | ECONNREFUSED | ECONNRESET | EHOSTDOWN | EHOSTUNREACH | EMSGSIZE
-            | ENETDOWN | ENETUNREACH | ENONET | ENOPROTOOPT | EPROTO | ETIMEDOUT => {}
+        match error.raw_os_error() {
+            // An error with no number says that the reactor lacks descriptors or memory.
+            None | Some(ENOBUFS | ENOMEM) => crate::time::sleep(SHORTAGE_PAUSE).await,
+            Some(EACCES | EPERM | EOPNOTSUPP) if denial == Denial::MayPass => {
+                crate::time::sleep(SHORTAGE_PAUSE).await
+            }
+            Some(
+                ECONNABORTED | ECONNREFUSED | ECONNRESET | EHOSTDOWN | EHOSTUNREACH | EMSGSIZE
+                | ENETDOWN | ENETUNREACH | ENONET | ENOPROTOOPT | EPROTO | ETIMEDOUT,
+            ) => {}
             _ => return Err(error),
         }
         tracing::debug!(%error, "a source goes on");

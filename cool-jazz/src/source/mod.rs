@@ -45,17 +45,20 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt};
 
 pub use self::events::{connections, datagrams, signals, unix_connections, unix_datagrams};
-use crate::port::Sending;
+use crate::port::{SendError, Sending};
 use crate::task::TaskBuilder;
 use crate::{JoinHandle, Port, StartError};
 
 /// Events of type `E` that are not being read yet.
 #[must_use = "nothing is read until `start` is called"]
-pub struct Source<E>(BoxStream<'static, io::Result<E>>);
+pub struct Source<E>(
+    /// `None` stands for an event that could not be read whole.
+    BoxStream<'static, io::Result<Option<E>>>,
+);
 
 /// The items of `stream`. The source ends when that does.
 pub fn stream<S: Stream<Item: Send> + Send + 'static>(stream: S) -> Source<S::Item> {
-    Source(stream.map(Ok).boxed())
+    Source(stream.map(|item| Ok(Some(item))).boxed())
 }
 
 impl<E: Send + 'static> Source<E> {
@@ -102,18 +105,45 @@ impl<E: Send + 'static> Source<E> {
         // A stop is seen only between polls, and events may be ready for ever.
         for count in 1u64.. {
             let Some(event) = self.0.next().await.transpose()? else { break };
-            if let Some(sending) = send(event, port) {
-                match sending.await {
-                    Ok(()) => {}
-                    Err(error) if error.is_closed() => break,
-                    Err(_) => drop(refused.fetch_add(1, Relaxed)),
-                }
+            if event.is_none() {
+                refused.fetch_add(1, Relaxed);
+            }
+            if let Some(sending) = event.and_then(|event| send(event, port))
+                && let Err(error) = (Held { sending: Some(sending), refused }).deliver().await
+                && error.is_closed()
+            {
+                break;
             }
             if count.is_multiple_of(RUN_LENGTH) {
                 crate::yield_now().await;
             }
         }
         Ok(())
+    }
+}
+
+/// An event that has been read. If the source ends while it waits, it goes in without room.
+struct Held<'a, M: Send + 'static> {
+    sending: Option<Sending<'a, M>>,
+    refused: &'a AtomicU64,
+}
+
+impl<M: Send + 'static> Held<'_, M> {
+    async fn deliver(mut self) -> Result<(), SendError<M>> {
+        let outcome = self.sending.as_mut().expect("it is delivered once").await;
+        self.sending = None;
+        outcome.inspect_err(|_| _ = self.refused.fetch_add(1, Relaxed))
+    }
+}
+
+impl<M: Send + 'static> Drop for Held<'_, M> {
+    fn drop(&mut self) {
+        // After a panic, it may not have passed the admission test.
+        if let Some(sending) = self.sending.take()
+            && (std::thread::panicking() || sending.assured().try_now().is_err())
+        {
+            self.refused.fetch_add(1, Relaxed);
+        }
     }
 }
 
@@ -135,7 +165,8 @@ pub struct SourceHandle {
 }
 
 impl SourceHandle {
-    /// Tells it to stop, and [joins](SourceHandle::join) it. An event that waits for room is dropped.
+    /// Tells it to stop, and [joins](SourceHandle::join) it. An event that waits for room is
+    /// delivered all the same, as one more than the mailbox holds.
     pub fn stop(self) -> JoinHandle<io::Result<()>> {
         self.stop.abort();
         self.end
@@ -148,7 +179,8 @@ impl SourceHandle {
     }
 
     /// How many events it has dropped because the mailbox
-    /// [refuses when full](crate::mailbox::Overflow::Refuse), or did not admit them.
+    /// [refuses when full](crate::mailbox::Overflow::Refuse), did not admit them or had closed, or
+    /// because they were [too long](unix_datagrams).
     pub fn refused(&self) -> u64 {
         self.refused.load(Relaxed)
     }

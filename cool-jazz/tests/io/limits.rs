@@ -112,3 +112,30 @@ fn with_no_descriptor_allowed_the_lookout_still_hears_and_still_sleeps() {
         Ok(())
     });
 }
+
+#[test]
+fn a_server_and_sources_that_start_with_no_descriptor_to_spare_go_on() {
+    in_child(|| {
+        let (runtime, (socket, peer)) = (real(1), udp_pair()?);
+        let (tell, told) = std::sync::mpsc::channel();
+        let thread = runtime.thread("packets").spawn_fn(tell, async |tell, packet, _| {
+            tell.send(packet)?;
+            Ok(Flow::Continue)
+        })?;
+        let listener = runtime.block_on(TcpListener::bind(LOOPBACK))?;
+        let (address, mut hoard) = (listener.local_addr()?, use_up_descriptors());
+        // One is enough to try `accept`, but not to start polling.
+        hoard.pop();
+        let server =
+            until_it_waits(runtime.task("accept"), async move { listener.accept().await })?;
+        let task = runtime.task("source");
+        source::datagrams(socket).start(task, thread.port(), |it, to| Some(to.send(it.0)))?;
+        runtime.task("after").priority(-1).spawn(async {})?.blocking()?;
+        drop(hoard);
+        let client = std::net::TcpStream::connect(address)?;
+        assert_eq!(server.blocking()??.1, client.local_addr()?);
+        peer.send(b"hi")?;
+        assert_eq!(told.recv()?, b"hi");
+        Ok(())
+    });
+}

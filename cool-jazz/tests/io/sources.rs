@@ -11,7 +11,8 @@ use futures::{FutureExt, StreamExt, stream};
 
 use crate::child::in_child;
 use crate::hog::{Hog, start, strict};
-use crate::mocks::DENIED_ONCE;
+use crate::mocks::{DENIED_ONCE, FILLED_ONCE};
+use crate::options::widen_send_buffer;
 use crate::sockets::*;
 use crate::support::*;
 use crate::system;
@@ -230,4 +231,70 @@ fn a_flood_of_one_signal_is_merged_so_that_it_can_crowd_out_no_other() {
         }
         Ok(())
     });
+}
+
+#[test]
+fn the_longest_unix_datagram_that_may_be_sent_arrives_whole() -> Outcome {
+    let (runtime, (sender, socket)) = (real(1), UnixDatagram::pair()?);
+    let (port, packets) = collector(&runtime)?;
+    source::unix_datagrams(socket).start(runtime.task("s"), port, |it, to| Some(to.send(it.0)))?;
+    widen_send_buffer(&sender);
+    // The system's settings decide how long one may be. Its defaults allow over 400 KiB.
+    let mut bytes: Vec<u8> = (0..=250).collect::<Vec<_>>().repeat(32 << 10);
+    while runtime.block_on(sender.send(&bytes)).is_err() {
+        bytes.truncate(bytes.len() - 4096);
+    }
+    assert!(bytes.len() > 256 << 10);
+    assert!(packets.recv()? == bytes, "one of {} bytes was cut", bytes.len());
+    Ok(())
+}
+
+#[test]
+fn a_unix_datagram_that_may_have_been_cut_is_counted_and_not_delivered() -> Outcome {
+    let (runtime, (sender, socket)) = (real(1), UnixDatagram::pair()?);
+    let (port, packets) = collector(&runtime)?;
+    runtime.block_on(sender.send(b"long"))?;
+    runtime.block_on(sender.send(b"short"))?;
+    FILLED_ONCE.store(socket.as_raw_fd(), SeqCst);
+    let source = source::unix_datagrams(socket);
+    let source = source.start(runtime.task("s"), port, |it, to| Some(to.send(it.0)))?;
+    assert!(packets.recv()? == b"short" && source.refused() == 1);
+    Ok(())
+}
+
+#[test]
+fn stopping_a_source_delivers_the_event_that_it_holds() -> Outcome {
+    on_both(async |runtime| {
+        let seen =
+            runtime.thread("seen").capacity(2).spawn_fn(Vec::new(), async |seen, n, _| {
+                seen.push(n);
+                Ok(Flow::Continue)
+            })?;
+        seen.control().suspend();
+        let (tell, read) = futures::channel::mpsc::unbounded();
+        let events = stream::iter(1..).inspect(move |&n| tell.unbounded_send(n).unwrap());
+        let source =
+            source::stream(events)
+                .start(runtime.task("source"), seen.port(), |n, to| Some(to.send(n)))?;
+        let mut read = read.skip(2);
+        assert_eq!(read.next().await, Some(3));
+        source.stop().await??;
+        assert_eq!(read.next().await, None);
+        seen.control().resume();
+        assert_eq!(seen.join().await?, [1, 2, 3]);
+        Ok(())
+    })
+}
+
+#[test]
+fn an_event_that_is_held_when_the_port_closes_is_counted() -> Outcome {
+    let sim = sim();
+    let port = sim.worker(sim.thread("slow").capacity(1), 10);
+    let task = sim.task("source").priority(1);
+    let source = source::stream(stream::iter(1..))
+        .start(task, port.clone(), |n, to| Some(to.send(n).priority(0)))?;
+    sim.run_to(5);
+    port.close();
+    assert_eq!((sim.run().as_str(), source.refused()), ("1@10 2@20", 1));
+    Ok(())
 }
