@@ -42,7 +42,7 @@ use std::{fmt, io};
 
 use futures::future::{AbortHandle, Either, abortable, select};
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt};
 
 pub use self::events::{connections, datagrams, signals, unix_connections, unix_datagrams};
 use crate::port::{SendError, Sending};
@@ -138,12 +138,11 @@ impl<M: Send + 'static> Held<'_, M> {
 
 impl<M: Send + 'static> Drop for Held<'_, M> {
     fn drop(&mut self) {
-        // After a panic, it may not have passed the admission test.
-        if let Some(sending) = self.sending.take()
-            && (std::thread::panicking() || sending.assured().try_now().is_err())
-        {
-            self.refused.fetch_add(1, Relaxed);
-        }
+        let Some(mut sending) = self.sending.take() else { return };
+        // It may have yielded before its admission test, which an assured send would skip.
+        let is_delivered = !std::thread::panicking()
+            && (&mut sending).now_or_never().unwrap_or_else(|| sending.assured().try_now()).is_ok();
+        self.refused.fetch_add(u64::from(!is_delivered), Relaxed);
     }
 }
 

@@ -1,7 +1,7 @@
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 
 use cool_jazz::io::{AsyncWriteExt, Signal, Signals};
 use cool_jazz::mailbox::Overflow;
@@ -284,6 +284,28 @@ fn stopping_a_source_delivers_the_event_that_it_holds() -> Outcome {
         assert_eq!(seen.join().await?, [1, 2, 3]);
         Ok(())
     })
+}
+
+/// For some numbers of awaits before it, the send yields before it has begun.
+#[test]
+fn stopping_a_source_lets_no_event_skip_the_admission_test() -> Outcome {
+    for awaits in 0..300 {
+        let (sim, handle) = (sim(), Arc::new(Mutex::new(None::<source::SourceHandle>)));
+        let (port, own) = (sim.worker(sim.thread("w").admit(|_, _| false), 1), handle.clone());
+        let event = stream::once(async move {
+            let lock = cool_jazz::sync::Mutex::new(());
+            for _ in 0..awaits {
+                drop(lock.lock().await);
+            }
+        });
+        let source = source::stream(event).start(sim.task("source"), port, move |(), to| {
+            drop(own.lock().unwrap().take().unwrap().stop());
+            Some(to.send("unwanted"))
+        })?;
+        *handle.lock().unwrap() = Some(source);
+        assert_eq!(sim.run(), "");
+    }
+    Ok(())
 }
 
 #[test]
