@@ -2,8 +2,8 @@
 //!
 //! A caller of a `poll_` method never says that it has gone. So at a limit they are all woken and
 //! forgotten, and those that are still there come back, perhaps with other wakers. If they are more
-//! than the limit, they cause the next sweep at once. So the limit doubles while sweeps come quickly,
-//! until all fit, and halves while they come slowly, as wakers that are abandoned one by one do.
+//! than the limit, they cause the next sweep at once. So the limit doubles while sweeps come
+//! quickly, until all fit. It halves while they come slowly, as when wakers are abandoned one by one.
 
 use std::time::Duration;
 

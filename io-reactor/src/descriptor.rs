@@ -79,7 +79,8 @@ impl<T> Async<T> {
         &self.inner
     }
 
-    /// Gives the object back, in the mode that it came with. A socket [stays](Async::new) non-blocking.
+    /// Gives the object back, in the mode that it came with. A socket [stays](Async::new)
+    /// non-blocking.
     pub fn into_inner(self) -> T {
         self.inner
     }

@@ -1,4 +1,4 @@
-//! Non-blocking calls on a standard stream, which `println!`, children and the shell expect to block.
+//! Non-blocking calls on a standard stream, which `println!` and the shell expect to block.
 //!
 //! A terminal or a pipe is opened a second time, and that opening takes the descriptor's place for
 //! the length of each call. So the shared mode never changes, however the process ends. What cannot

@@ -128,7 +128,8 @@ macro_rules! stream {
                     cx: &mut Context<'_>,
                     parts: &[IoSlice<'_>],
                 ) -> Poll<io::Result<usize>> {
-                    self.0.poll_shared(Direction::Write, cx, |it| send_vectored(it.as_raw_fd(), parts))
+                    let fd = self.0.as_raw_fd();
+                    self.0.poll_shared(Direction::Write, cx, |_| send_vectored(fd, parts))
                 }
 
                 fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
