@@ -91,7 +91,7 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
     loop {
         let alarm = Alarm(ALARM.replace(Some((Time::NEVER, waker.data().addr()))));
         let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
-        if let (Poll::Ready(output), _) = coop::within(Time::NEVER, poll) {
+        if let (Poll::Ready(output), _) = coop::within(coop::Allowance::Usual, poll) {
             return output;
         }
         let until = ALARM.get().map_or(Time::NEVER, |(until, _)| until);

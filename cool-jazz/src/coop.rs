@@ -19,6 +19,8 @@ use crate::sys;
 
 /// How many awaits may complete in one poll.
 const MOST_AWAITS: u32 = 128;
+/// The same, in a poll that takes what has piled up while a timeout went unnoticed.
+const MOST_TO_CATCH_UP: u32 = 1 << 14;
 /// How often the coarse clock may move in one poll. The first time may be chance, or a stall.
 const MOST_TICKS: u8 = 1;
 
@@ -29,6 +31,7 @@ thread_local! {
     static BUDGET: Budget = const {
         Budget {
             awaits: Cell::new(0),
+            most: Cell::new(MOST_AWAITS),
             stops: Cell::new(0),
             clock: Cell::new((Duration::ZERO, 0)),
             limit: Cell::new(Time::NEVER),
@@ -40,6 +43,7 @@ thread_local! {
 struct Budget {
     /// Only those that complete count, so a poll that gets nowhere never asks for another.
     awaits: Cell<u32>,
+    most: Cell<u32>,
     /// The value of [`STOPS`] that has been looked into.
     stops: Cell<u32>,
     /// The last reading of the coarse clock, and how often it has moved.
@@ -52,15 +56,27 @@ struct Budget {
 /// Polls one await, unless it has to yield first.
 #[inline(always)]
 pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
-    let is_fresh = BUDGET.with(|it| it.awaits.get() == 0 && it.stops.get() == STOPS.load(Relaxed));
-    if !is_fresh && yield_if_due(waker) {
+    if must_yield(waker) {
         return Poll::Pending;
     }
     let poll = poll();
     if poll.is_ready() {
-        BUDGET.with(|it| it.awaits.set(it.awaits.get().saturating_add(1)));
+        spend();
     }
     poll
+}
+
+/// If it is true, `waker` has been called, and the await is to return `Pending`.
+#[inline(always)]
+pub(crate) fn must_yield(waker: &Waker) -> bool {
+    let is_fresh = BUDGET.with(|it| it.awaits.get() == 0 && it.stops.get() == STOPS.load(Relaxed));
+    !is_fresh && yield_if_due(waker)
+}
+
+/// An await has completed.
+#[inline(always)]
+pub(crate) fn spend() {
+    BUDGET.with(|it| it.awaits.set(it.awaits.get().saturating_add(1)));
 }
 
 /// An await with nothing to wait for.
@@ -79,16 +95,30 @@ pub(crate) fn note_stop() {
     STOPS.fetch_add(1, Relaxed);
 }
 
-/// Runs `poll` on a budget of its own, which also ends at `limit`. Tells whether it has yielded.
-pub(crate) fn within<R>(limit: Time, poll: impl FnOnce() -> R) -> (R, bool) {
+/// The budget of an inner poll.
+#[derive(Clone, Copy)]
+pub(crate) enum Allowance {
+    Usual,
+    /// It also ends then, on the system's clock.
+    Until(Time),
+    CatchUp,
+}
+
+/// Runs `poll` on a budget of its own, and tells whether it has yielded.
+pub(crate) fn within<R>(allowance: Allowance, poll: impl FnOnce() -> R) -> (R, bool) {
     let outer = Outer::set_aside();
-    BUDGET.with(|it| it.limit.set(limit.min(outer.limit)));
+    BUDGET.with(|it| match allowance {
+        Allowance::Usual => it.limit.set(outer.limit),
+        Allowance::Until(end) => it.limit.set(end.min(outer.limit)),
+        Allowance::CatchUp => it.most.set(MOST_TO_CATCH_UP),
+    });
     (poll(), BUDGET.with(|it| it.has_yielded.get()))
 }
 
 /// The budget of an enclosing poll, which comes back when this is dropped.
 pub(crate) struct Outer {
     awaits: u32,
+    most: u32,
     clock: (Duration, u8),
     limit: Time,
     has_yielded: bool,
@@ -98,6 +128,7 @@ impl Outer {
     pub(crate) fn set_aside() -> Outer {
         BUDGET.with(|it| Outer {
             awaits: it.awaits.take(),
+            most: it.most.replace(MOST_AWAITS),
             clock: it.clock.get(),
             limit: it.limit.replace(Time::NEVER),
             has_yielded: it.has_yielded.take(),
@@ -109,6 +140,7 @@ impl Drop for Outer {
     fn drop(&mut self) {
         BUDGET.with(|it| {
             it.awaits.set(self.awaits);
+            it.most.set(self.most);
             it.clock.set(self.clock);
             it.limit.set(self.limit);
             it.has_yielded.set(it.has_yielded.get() | self.has_yielded);
@@ -149,7 +181,7 @@ impl Budget {
 
     fn is_spent(&self) -> bool {
         let awaits = self.awaits.get();
-        if awaits == 0 || awaits >= MOST_AWAITS {
+        if awaits == 0 || awaits >= self.most.get() {
             return awaits > 0;
         }
         if self.limit.get() != Time::NEVER && sys::now() >= self.limit.get() {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use cool_jazz::io::Signal;
+use cool_jazz::io::{Signal, Signals};
 use cool_jazz::source::{self, SourceHandle};
 use cool_jazz::trace::{Monitor, Recorder, Recording};
 use cool_jazz::{Grant, Handle, Port, Runtime, policy};
@@ -21,10 +21,13 @@ use crate::terminal::{self, Keys, say};
 
 /// A signal that comes this long after the first ends the process. Some tools send two at once.
 const IMPATIENCE: Duration = Duration::from_secs(1);
+const QUIT: [Signal; 2] = [Signal::INTERRUPT, Signal::TERMINATE];
 const LOAD_FOR_EACH_PROCESSOR: u16 = 4;
 
 /// Only the first of several runs says what is missing.
 pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Result<Report> {
+    // The source below ends with the pipeline, and a signal must not cut the clean-up short.
+    let _caught = Signals::new(QUIT)?;
     let mut builder = Runtime::builder().policy(policy::by_name(&options.policy)?);
     if let Some(processors) = options.processors {
         builder = builder.processors(processors);
@@ -69,7 +72,7 @@ fn record(runtime: &Handle, path: &Path) -> Result<Recording> {
 fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHandle> {
     let task = runtime.task("signals").priority(PRESENT).deadline(Duration::ZERO);
     let mut first = None;
-    let signals = source::signals([Signal::INTERRUPT, Signal::TERMINATE])?;
+    let signals = source::signals(QUIT)?;
     Ok(signals.start(task, control, move |signal, control| {
         if first.get_or_insert_with(Instant::now).elapsed() > IMPATIENCE {
             terminal::restore();

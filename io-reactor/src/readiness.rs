@@ -4,6 +4,9 @@
 //! count from before it began, and the descriptor is tried again once the count has moved on. So
 //! an edge that comes during the operation is not lost.
 //!
+//! An edge is known only once a poller has got to it, which a stall can put after a timer that was
+//! due later. So whoever polls again after a while, or for the last time, asks the kernel itself.
+//!
 //! A descriptor is registered only when somebody has to wait, and with that caller's reactor.
 
 use std::io;
@@ -12,13 +15,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use mio::Interest;
 
 use crate::clock::now;
 use crate::crowd::Crowd;
-use crate::host::{self, Lock, Reactor, Registration};
+use crate::host::{self, Attempt, Lock, Reactor, Registration};
 
+/// How long the lack of an edge is taken to mean that there is nothing to do.
+const TRUST: Duration = Duration::from_millis(1);
 /// How many of the latest waiters are searched for a waker. One that is missed is only kept twice.
 const MOST_SEARCHED: usize = 256;
 
@@ -45,6 +51,19 @@ struct Edges {
     count: AtomicU64,
     /// The count at which there was last nothing to do.
     spent: AtomicU64,
+    /// When that was, in nanoseconds.
+    spent_at: AtomicU64,
+}
+
+impl Edges {
+    fn spend(&self, count: u64) {
+        self.spent.store(count, Relaxed);
+        self.spent_at.store(now().as_nanos() as u64, Relaxed);
+    }
+
+    fn is_stale(&self) -> bool {
+        now() > Duration::from_nanos(self.spent_at.load(Relaxed)) + TRUST
+    }
 }
 
 #[derive(Default)]
@@ -71,7 +90,8 @@ pub(crate) struct Ticket<'a> {
 
 impl Watch {
     pub(crate) fn new(fd: RawFd) -> Watch {
-        let edges = [(); 2].map(|()| Edges { count: 1.into(), spent: 0.into() });
+        let edges =
+            [(); 2].map(|()| Edges { count: 1.into(), spent: 0.into(), spent_at: 0.into() });
         Watch(Arc::new(Readiness { fd, edges, has_marks: false.into(), state: Lock::default() }))
     }
 
@@ -87,10 +107,16 @@ impl Watch {
         (waker, mut ticket): (&Waker, Option<&mut Ticket<'_>>),
         mut operation: impl FnMut() -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
-        let edges = &self.0.edges[direction as usize];
+        let (edges, attempt) = (&self.0.edges[direction as usize], host::begin_operation(waker));
+        if attempt == Attempt::Yield {
+            return Poll::Pending;
+        }
+        let mut has_tried = false;
         loop {
             let count = edges.count.load(Acquire);
-            if count == edges.spent.load(Relaxed) {
+            if count == edges.spent.load(Relaxed)
+                && (has_tried || !(attempt == Attempt::Last || edges.is_stale()))
+            {
                 if self.enlist(direction, count, waker, ticket.as_deref_mut())? {
                     return Poll::Pending;
                 }
@@ -98,10 +124,14 @@ impl Watch {
             }
             match operation() {
                 Err(e) if e.kind() == io::ErrorKind::WouldBlock => {
-                    edges.spent.store(count, Relaxed)
+                    edges.spend(count);
+                    has_tried = true;
                 }
                 Err(e) if e.kind() == io::ErrorKind::Interrupted => {}
-                result => return Poll::Ready(result),
+                result => {
+                    host::end_operation();
+                    return Poll::Ready(result);
+                }
             }
         }
     }
@@ -118,7 +148,7 @@ impl Watch {
         let count = edges.count.load(Acquire);
         let length = read()?;
         if 0 < length && length < room && !self.0.has_marks.load(Relaxed) {
-            edges.spent.store(count, Relaxed);
+            edges.spend(count);
         }
         Ok(length)
     }

@@ -4,11 +4,12 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use cool_jazz_io_reactor::host::{self, Hooks};
+use cool_jazz_io_reactor::host::{self, Attempt, Hooks};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::real;
+use crate::coop;
 use crate::shared::current;
 use crate::{critical, time};
 
@@ -16,9 +17,18 @@ pub(crate) fn install_hooks() {
     host::install(Hooks {
         enter_critical: critical::enter,
         leave_critical: critical::leave,
-        reactor_of_caller: real::lookout::reactor_of_caller,
+        reactor_of_caller: |waker| {
+            time::note_io_wait(waker);
+            real::lookout::reactor_of_caller(waker)
+        },
         sleep,
         is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),
+        begin_operation: |waker| match coop::must_yield(waker) {
+            true => Attempt::Yield,
+            false if current::is_expiring() => Attempt::Last,
+            false => Attempt::Usual,
+        },
+        end_operation: coop::spend,
         preempts_with: crate::sys::signal::is_installed,
     });
 }

@@ -4,10 +4,13 @@
 //! A panic, or a section that returns an error, drops its ports before the failure is known. Their
 //! inputs are kept open until it is, which is at the end of the step.
 
-use std::cell::RefCell;
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::task::Wake;
 use std::time::Duration;
+
+use sched_policies::Time;
 
 use crate::critical::Lock;
 use crate::fate::Exit;
@@ -19,12 +22,15 @@ use crate::shared::{Address, Shared, current};
 const PATIENCE: Duration = Duration::from_millis(100);
 
 thread_local! {
-    static UNDECIDED: RefCell<Option<Undecided>> = const { RefCell::new(None) };
+    /// It is empty between steps, and so needs no destructor.
+    static UNDECIDED: ManuallyDrop<Cell<Option<Undecided>>> = const { ManuallyDrop::new(Cell::new(None)) };
 }
 
 struct Undecided {
     inputs: Arc<Inputs>,
-    timer: (Arc<Shared>, WaitId),
+    until: Time,
+    home: Arc<Shared>,
+    timer: WaitId,
 }
 
 struct Inputs(Lock<Vec<(Arc<Shared>, InputId)>>);
@@ -55,31 +61,30 @@ pub(super) fn note_close(shared: &Shared, input: InputId) {
 /// The calling step ends or blocks, so it is known by now whether it has failed.
 #[inline(always)]
 pub(crate) fn release_ports() {
-    if let Ok(Some(undecided)) = UNDECIDED.try_with(RefCell::take) {
-        undecided.release();
+    if let Some(undecided) = UNDECIDED.with(|it| it.take()) {
+        release(undecided.stop(), own_failure());
     }
 }
 
 impl Undecided {
-    #[cold]
-    fn release(self) {
-        self.timer.0.lock().end_wait(self.timer.1);
-        self.inputs.release(own_failure());
-    }
-}
-
-impl Inputs {
-    fn release(&self, failure: Option<Arc<Exit>>) {
-        for (shared, input) in self.0.with(std::mem::take) {
-            failure.iter().for_each(|it| shared.note_upstream_failure(input, it.clone()));
-            shared.lock().drop_port(input);
-        }
+    /// Stops the timer, and takes the inputs unless that has rung.
+    fn stop(&self) -> Vec<(Arc<Shared>, InputId)> {
+        self.home.lock().end_wait(self.timer);
+        self.inputs.0.with(std::mem::take)
     }
 }
 
 impl Wake for Inputs {
     fn wake(self: Arc<Self>) {
-        self.release(None);
+        release(self.0.with(std::mem::take), None);
+    }
+}
+
+#[cold]
+fn release(inputs: Vec<(Arc<Shared>, InputId)>, failure: Option<Arc<Exit>>) {
+    for (shared, input) in inputs {
+        failure.iter().for_each(|it| shared.note_upstream_failure(input, it.clone()));
+        shared.lock().drop_port(input);
     }
 }
 
@@ -89,24 +94,17 @@ fn own_failure() -> Option<Arc<Exit>> {
 
 fn keep_open(shared: &Arc<Shared>, input: InputId) {
     shared.lock().add_port(input);
-    let entry = (shared.clone(), input);
-    // The timer of an empty list has rung.
-    let entry = UNDECIDED.with_borrow(|undecided| match undecided {
-        Some(it) => it.inputs.0.with(|all| match all.is_empty() {
-            true => Some(entry),
-            false => {
-                all.push(entry);
-                None
-            }
-        }),
-        None => Some(entry),
+    let undecided = UNDECIDED.with(|it| it.take());
+    let mut inputs = undecided.as_ref().map(Undecided::stop).unwrap_or_default();
+    inputs.push((shared.clone(), input));
+    // A step that keeps dropping ports must not keep putting the first off.
+    let until = undecided.filter(|_| inputs.len() > 1).map(|it| it.until);
+    let inputs = Arc::new(Inputs(Lock::new(inputs)));
+    let undecided = current::with_thread(|home, _| {
+        let until = until.unwrap_or_else(|| home.now() + PATIENCE);
+        let wake = home.wake_for(&inputs.clone().into());
+        let timer = home.lock().sleep(until, None, wake, None);
+        Undecided { inputs, until, home: home.clone(), timer }
     });
-    let Some(entry) = entry else { return };
-    release_ports();
-    let inputs = Arc::new(Inputs(Lock::new(vec![entry])));
-    let timer = current::with_thread(|home, _| {
-        let (at, wake) = (home.now() + PATIENCE, home.wake_for(&inputs.clone().into()));
-        (home.clone(), home.lock().sleep(at, None, wake, None))
-    });
-    UNDECIDED.set(Some(Undecided { inputs, timer: timer.expect("the caller is in a step") }));
+    UNDECIDED.with(|it| it.set(undecided));
 }

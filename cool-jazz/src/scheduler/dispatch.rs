@@ -161,6 +161,11 @@ impl Scheduler {
         self.threads[id].is_woken
     }
 
+    /// A number that changes when the runnable thread `id` is woken, even between its steps.
+    pub(crate) fn wakes(&self, id: ThreadId) -> u16 {
+        self.threads[id].wakes
+    }
+
     pub(crate) fn is_between_messages(&self, id: ThreadId) -> bool {
         self.threads[id].is_between_messages
     }

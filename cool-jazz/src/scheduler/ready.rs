@@ -97,7 +97,10 @@ impl Scheduler {
                 }
             }
             // Any step that starts later clears this, and will see what the wake was for.
-            Some(_) => self.threads[id].is_woken = true,
+            Some(_) => {
+                let tcb = &mut self.threads[id];
+                (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
+            }
             None => {}
         }
     }

@@ -70,6 +70,8 @@ pub(super) struct Tcb {
     pub(super) state: State,
     /// A waker was called during the present step.
     pub(super) is_woken: bool,
+    /// Counts the wakes that have found it runnable, and wraps.
+    pub(super) wakes: u16,
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
@@ -141,6 +143,7 @@ impl Threads {
             record: Record::new(id, profile),
             state: State::Unstarted,
             is_woken: false,
+            wakes: 0,
             is_between_messages: false,
             has_join_handle: true,
             has_fate: false,

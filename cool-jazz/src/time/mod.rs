@@ -5,6 +5,7 @@
 //! [`release`](crate::port::Sending::release) time.
 
 mod alarm;
+mod io_waits;
 mod sleep;
 mod ticker;
 mod timeout;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use sched_policies::Time;
 
+pub(crate) use self::io_waits::note_io_wait;
 pub use self::sleep::{Sleep, sleep};
 pub(crate) use self::ticker::Tickers;
 pub use self::ticker::{Ticker, TickerBuilder};

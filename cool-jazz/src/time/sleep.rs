@@ -1,7 +1,7 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use super::alarm::Alarm;
 use super::{Time, When};
@@ -43,7 +43,7 @@ impl Sleep {
         }
     }
 
-    /// Its end, if that is on the system's clock and yet to come.
+    /// Its end, if that is on the system's clock.
     pub(super) fn real_end(&mut self) -> Option<Time> {
         self.bind();
         let end = match &self.bound {
@@ -51,11 +51,11 @@ impl Sleep {
             None => self.end.by(sys::now),
         };
         self.end = end.into();
-        (sys::now() < end).then_some(end)
+        Some(end)
     }
 
     /// Polls without ever giving way.
-    pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub(super) fn poll_end(&mut self, waker: &Waker) -> Poll<()> {
         self.bind();
         let Some((shared, end)) = &self.bound else {
             let end = self.end.by(sys::now);
@@ -64,13 +64,13 @@ impl Sleep {
                 blocking::is_sleeping(),
                 "a cool-jazz timer was polled outside a cool-jazz runtime"
             );
-            return self.poll_unaided(end, cx);
+            return self.poll_unaided(end, waker);
         };
         if shared.now() >= *end {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
             return Poll::Ready(());
         }
-        let (wake, sleeper) = (shared.wake_for(cx.waker()), shared.turn());
+        let (wake, sleeper) = (shared.wake_for(waker), shared.turn());
         let mut locked = shared.lock();
         self.wait = Some(locked.sleep(*end, self.wait, wake, sleeper));
         let is_shut_down = locked.is_shut_down();
@@ -83,20 +83,20 @@ impl Sleep {
             "a cool-jazz timer was polled after its runtime had been dropped"
         );
         // An await is about to be cancelled, but the shutdown waits for a step that blocks on this.
-        match shared.is_simulated() || shared.thread_of(cx.waker()).is_some() {
+        match shared.is_simulated() || shared.thread_of(waker).is_some() {
             true => Poll::Pending,
-            false => self.poll_unaided(*end, cx),
+            false => self.poll_unaided(*end, waker),
         }
     }
 
     #[cold]
-    fn poll_unaided(&mut self, end: Time, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_unaided(&mut self, end: Time, waker: &Waker) -> Poll<()> {
         if sys::now() >= end {
             self.alarm = None;
             return Poll::Ready(());
         }
-        let is_seen_to = blocking::wake_at(end, cx.waker());
-        self.alarm = (!is_seen_to).then(|| Box::new(Alarm::set(end, cx.waker())));
+        let is_seen_to = blocking::wake_at(end, waker);
+        self.alarm = (!is_seen_to).then(|| Box::new(Alarm::set(end, waker)));
         Poll::Pending
     }
 }
@@ -106,7 +106,7 @@ impl Future for Sleep {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let is_first = !std::mem::replace(&mut self.has_given_way, true);
-        std::task::ready!(coop::poll(cx.waker(), || self.poll_end(cx)));
+        std::task::ready!(coop::poll(cx.waker(), || self.poll_end(cx.waker())));
         // A loop of sleeps that are already over must not shut out more urgent work.
         match &self.bound {
             Some((shared, _)) if is_first && shared.lock().give_way(cx.waker()) => Poll::Pending,

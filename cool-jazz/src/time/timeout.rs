@@ -4,20 +4,24 @@ use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 
-use super::{Sleep, Time, When, sleep};
-use crate::coop;
+use super::io_waits::IoWaits;
+use super::{Sleep, When, sleep};
+use crate::coop::{self, Allowance};
 use crate::shared::current;
+use crate::sys;
 use crate::task::join_polls;
 
 /// Waits for `future`, but no longer than until `end`.
 ///
-/// A future that is ready wins even if the time is up. Around a send the result is exact: after
+/// A future that is ready wins even if the time is up, as does data that has come by then. One that
+/// never has to wait is stopped at an await. Around a send the result is exact: after
 /// [`Elapsed`] the message has not been delivered.
 ///
 /// # Panics
 /// As [`sleep()`] does.
 pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
-    Timeout { future: Some(future.into_future()), sleep: sleep(end), has_joined: false }
+    let (future, io_waits) = (Some(future.into_future()), IoWaits::default());
+    Timeout { future, sleep: sleep(end), io_waits, has_joined: false, is_waiting: false }
 }
 
 /// The future of [`timeout`].
@@ -31,6 +35,9 @@ pub struct Timeout<F> {
     sleep: Sleep,
     /// The future has polled a join handle, which may outlive it.
     has_joined: bool,
+    /// Its last poll ended because it had to wait, and not because its budget was spent.
+    is_waiting: bool,
+    io_waits: IoWaits,
 }
 
 impl<F: Future> Timeout<F> {
@@ -39,19 +46,28 @@ impl<F: Future> Timeout<F> {
         let Some(mut future) = this.future.as_mut().as_pin_mut() else {
             return Poll::Ready(Err(Elapsed(())));
         };
-        let limit = this.sleep.real_end().unwrap_or(Time::NEVER);
-        let joins = join_polls();
-        let (poll, has_yielded) = coop::within(limit, || future.as_mut().poll(cx));
-        if let Poll::Ready(output) = poll {
+        let (joins, waker) = (join_polls(), cx.waker());
+        let allowance = match this.sleep.real_end() {
+            Some(end) if sys::now() < end => Allowance::Until(end),
+            Some(_) if *this.is_waiting => Allowance::CatchUp,
+            _ => Allowance::Usual,
+        };
+        let mut poll = || future.as_mut().poll(&mut Context::from_waker(waker));
+        let (first, has_yielded) =
+            coop::within(allowance, || this.io_waits.collect(waker, &mut poll));
+        if let Poll::Ready(output) = first {
             return Poll::Ready(Ok(output));
         }
         *this.has_joined |= join_polls() != joins;
-        ready!(this.sleep.poll_end(cx));
-        // The future may be pending only because a send has delivered and then given way. One more
-        // poll, in which no new send starts, lets it find that out.
-        let last_poll = || coop::within(Time::NEVER, || current::expiring(|| future.poll(cx))).0;
-        if let Some(Poll::Ready(output)) = (!has_yielded).then(last_poll) {
-            return Poll::Ready(Ok(output));
+        *this.is_waiting = !has_yielded;
+        ready!(this.sleep.poll_end(waker));
+        // The future may be pending only because a send has delivered and then given way, or because no
+        // poller has seen its data. One more poll, in which no new send starts, lets it find that out.
+        if !has_yielded {
+            this.io_waits.wake();
+            if let (Poll::Ready(output), _) = coop::within(allowance, || current::expiring(poll)) {
+                return Poll::Ready(Ok(output));
+            }
         }
         this.future.set(None);
         if *this.has_joined {

@@ -1,5 +1,4 @@
 use std::future::poll_fn;
-use std::mem::replace;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -13,9 +12,6 @@ use crate::{coop, sys};
 /// How long real work spins between chances to give way.
 const PIECE: Duration = Duration::from_micros(20);
 
-/// It returns this often, since a wake that came between its steps is not seen otherwise.
-const PIECES_A_POLL: u32 = 50;
-
 /// Stands for `duration` of computing that can be preempted, unless preemption is off.
 ///
 /// In a [`Simulation`](crate::Simulation) it is the only thing that takes time: it holds a
@@ -27,43 +23,57 @@ pub async fn work(duration: Duration) {
             Some(thread) => simulate(shared, thread, duration).await,
             None => super::sleep(duration).await,
         },
-        shared => {
-            let (mut left, mut pieces) = (duration, 1);
+        _ => {
+            let mut spin = Spin { left: duration, wakes: None };
             coop::checkpoint().await;
-            poll_fn(|cx| {
-                spin(shared.as_deref(), &mut left, replace(&mut pieces, PIECES_A_POLL), cx.waker())
-            })
-            .await;
+            poll_fn(|cx| spin.poll(cx.waker())).await;
         }
     }
 }
 
-/// Returns after `pieces`, or sooner if its thread is woken. The first poll is short, so that a timeout
-/// around it sets its timer.
-fn spin(shared: Option<&Shared>, left: &mut Duration, mut pieces: u32, waker: &Waker) -> Poll<()> {
-    loop {
-        let piece = PIECE.min(*left);
-        let end = sys::now() + piece;
-        while sys::now() < end {
-            std::hint::spin_loop();
-        }
-        (*left, pieces) = (*left - piece, pieces - 1);
-        if left.is_zero() {
-            return Poll::Ready(());
-        }
-        if let Some((shared, thread)) = shared.and_then(|shared| Some((shared, shared.turn()?))) {
-            let mut locked = shared.lock();
-            locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
-            let is_stopping = locked.is_to_stop(thread);
-            if !(is_stopping || (locked.is_preemptible(thread) && locked.must_give_way(thread))) {
-                if pieces > 0 && !locked.is_woken(thread) {
-                    continue;
-                }
-                locked.keep_processor(thread);
+struct Spin {
+    left: Duration,
+    /// The count of its thread's wakes when it last returned.
+    wakes: Option<u16>,
+}
+
+impl Spin {
+    /// As in a simulation, it returns at the start, so that a timeout around it sets its timer, and
+    /// after each wake of its thread.
+    fn poll(&mut self, waker: &Waker) -> Poll<()> {
+        loop {
+            let piece = PIECE.min(self.left);
+            let end = sys::now() + piece;
+            while sys::now() < end {
+                std::hint::spin_loop();
+            }
+            self.left -= piece;
+            if self.left.is_zero() {
+                return Poll::Ready(());
+            }
+            if current::with_thread(|shared, thread| self.must_return(shared, thread))
+                != Some(false)
+            {
+                coop::yield_to_caller(waker);
+                self.wakes = current::with_thread(|shared, thread| shared.lock().wakes(thread));
+                return Poll::Pending;
             }
         }
-        coop::yield_to_caller(waker);
-        return Poll::Pending;
+    }
+
+    fn must_return(&self, shared: &Shared, thread: ThreadId) -> bool {
+        let mut locked = shared.lock();
+        locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
+        if locked.is_to_stop(thread)
+            || (locked.is_preemptible(thread) && locked.must_give_way(thread))
+        {
+            return true;
+        }
+        let is_woken = self.wakes != Some(locked.wakes(thread));
+        if is_woken {
+            locked.keep_processor(thread);
+        }
+        is_woken
     }
 }
 

@@ -24,4 +24,5 @@ mod limits;
 mod places;
 mod sources;
 mod streams;
+mod timeouts;
 mod upcall;

@@ -320,3 +320,17 @@ fn an_event_that_is_held_when_the_port_closes_is_counted() -> Outcome {
     assert_eq!((sim.run().as_str(), source.refused()), ("1@10 2@20", 1));
     Ok(())
 }
+
+#[test]
+fn a_source_that_fails_for_good_is_an_upstream_failure() -> Outcome {
+    let runtime = real(1);
+    let unbound = std::net::UdpSocket::bind("127.0.0.1:0").map(std::os::fd::OwnedFd::from)?;
+    let listener = cool_jazz::net::TcpListener::from_std(unbound.into())?;
+    let server = runtime.thread::<()>("server").spawn_section(|s| {
+        assert!(s.receive()?.is_none());
+        Ok(s.context().upstream_failure())
+    })?;
+    source::connections(listener).start(runtime.task("accept"), server.port(), |_, _| None)?;
+    assert_eq!(server.join().blocking()?.unwrap().name(), Some("accept"));
+    Ok(())
+}

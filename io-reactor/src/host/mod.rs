@@ -34,8 +34,23 @@ pub struct Hooks {
     pub sleep: fn(Duration) -> Option<BoxFuture<'static, ()>>,
     /// Whether the caller runs in a simulation.
     pub is_simulating: fn() -> bool,
+    /// The caller is about to try an operation for this waker.
+    pub begin_operation: fn(&Waker) -> Attempt,
+    /// An operation has completed.
+    pub end_operation: fn(),
     /// Whether a runtime has taken this signal.
     pub preempts_with: fn(i32) -> bool,
+}
+
+/// What an operation is to do when it is polled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Attempt {
+    /// Ask the kernel, unless the descriptor is known not to be ready.
+    Usual,
+    /// Ask the kernel in any case: a timeout is about to give it up.
+    Last,
+    /// Return `Pending`. Its waker has been called.
+    Yield,
 }
 
 /// Sets the hooks of the process, unless it has some.
@@ -49,6 +64,16 @@ pub(crate) fn reactor_of_caller(waker: &Waker) -> io::Result<Reactor> {
 
 pub(crate) fn sleep(duration: Duration) -> Option<BoxFuture<'static, ()>> {
     (HOOKS.get()?.sleep)(duration)
+}
+
+#[inline]
+pub(crate) fn begin_operation(waker: &Waker) -> Attempt {
+    HOOKS.get().map_or(Attempt::Usual, |hooks| (hooks.begin_operation)(waker))
+}
+
+#[inline]
+pub(crate) fn end_operation() {
+    HOOKS.get().inspect(|hooks| (hooks.end_operation)());
 }
 
 pub(crate) fn is_simulating() -> bool {
