@@ -39,6 +39,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod encoding;
 mod error;
 mod link;
 mod lock;

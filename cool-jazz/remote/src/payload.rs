@@ -1,39 +1,31 @@
-//! Messages and answers as bytes: MessagePack, with fields and variants by name.
+//! Messages and answers as bytes. Whatever goes wrong with one, even a panic, is its error alone.
 
-use rmp_serde::decode::Error as DecodeError;
-use serde::de::{DeserializeOwned, IgnoredAny};
-use serde::{Deserialize, Serialize};
+use std::panic::{self, AssertUnwindSafe};
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::encoding;
 use crate::error::{Error, ErrorKind};
 
-/// Decoding recurses, and a stack overflow would end the process.
-const MAX_DEPTH: usize = 128;
-
-/// Replaces the contents of `bytes`. It refuses what would make the peer end the connection.
+/// Replaces the contents of `bytes`.
 pub(crate) fn encode<T: Serialize>(value: &T, bytes: &mut Vec<u8>) -> Result<(), Error> {
     bytes.clear();
-    rmp_serde::encode::write_named(bytes, value).map_err(|error| fault::<T>("encode", error))?;
-    check_depth::<T>("encode", bytes)
+    attempt::<T, _>("encode", || encoding::append(value, bytes))
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    check_depth::<T>("decode", bytes)?;
-    rmp_serde::from_slice(bytes).map_err(|error| fault::<T>("decode", error))
+    attempt::<T, _>("decode", || encoding::from_slice(bytes))
 }
 
-/// The decoder's own limit overlooks enums, except when it skips a value.
-fn check_depth<T>(verb: &str, bytes: &[u8]) -> Result<(), Error> {
-    if bytes.len() < MAX_DEPTH {
-        return Ok(());
+fn attempt<T, R>(
+    verb: &str,
+    code: impl FnOnce() -> Result<R, encoding::Error>,
+) -> Result<R, Error> {
+    match panic::catch_unwind(AssertUnwindSafe(code)) {
+        Ok(outcome) => outcome.map_err(|error| fault::<T>(verb, error)),
+        Err(_) => Err(fault::<T>(verb, "its code panicked")),
     }
-    let mut skipper = rmp_serde::Deserializer::from_read_ref(bytes);
-    skipper.set_max_depth(MAX_DEPTH);
-    IgnoredAny::deserialize(&mut skipper).map(drop).map_err(|error| match error {
-        DecodeError::DepthLimitExceeded => {
-            fault::<T>(verb, format_args!("it is nested more than {} levels deep", MAX_DEPTH - 1))
-        }
-        error => fault::<T>(verb, error),
-    })
 }
 
 #[cold]
@@ -51,6 +43,8 @@ pub(crate) fn type_name<T>() -> String {
 
 #[cfg(test)]
 mod tests {
+    use serde::Deserialize;
+
     use super::*;
 
     #[derive(Debug, Serialize, Deserialize)]
@@ -64,20 +58,36 @@ mod tests {
         assert_eq!(type_name::<Vec<(Chain, Option<[u8; 4]>)>>(), "Vec<(Chain, Option<[u8; 4]>)>");
     }
 
+    /// If this fails, the wire format has changed, and so must its version.
     #[test]
-    fn deep_nesting_is_an_error_and_no_overflow() {
-        let chain = |links| [b"\x81\xa4Link".repeat(links), b"\xa3End".to_vec()].concat();
-        assert!(decode::<Chain>(&chain(MAX_DEPTH - 1)).is_ok());
-        let error = decode::<Chain>(&chain(1_000_000)).unwrap_err();
+    fn values_are_laid_out_as_documented() {
+        let (value, mut bytes) =
+            ((5, 256, -1, Some(()), 'a', Chain::Link(Chain::End.into())), vec![]);
+        encode(&value, &mut bytes).unwrap();
         assert_eq!(
-            error.to_string(),
-            "cannot decode a `Chain`: it is nested more than 127 levels deep"
+            bytes,
+            b"\x9c\x05\x81\0\x01\x88\0\x98\x96\x99a\x9d\x9a\x04Link\x9a\x03End\x9e\x9e"
         );
     }
 
     #[test]
+    fn deep_nesting_is_an_error_and_no_overflow() {
+        #[derive(Debug, Deserialize)]
+        struct Endless(#[allow(dead_code)] Option<Box<Endless>>);
+
+        let chain = |links| {
+            [b"\x9d\x9a\x04Link".repeat(links), b"\x9a\x03End".into(), b"\x9e".repeat(links)]
+                .concat()
+        };
+        assert!(decode::<Chain>(&chain(255)).is_ok());
+        for error in [decode::<Chain>(&chain(1_000_000)).err(), decode::<Endless>(b"\x01").err()] {
+            assert!(error.unwrap().to_string().ends_with("it is nested more than 255 levels deep"));
+        }
+    }
+
+    #[test]
     fn a_claimed_length_is_not_believed() {
-        assert!(decode::<Vec<u64>>(b"\xdd\xff\xff\xff\xff").is_err());
-        assert!(decode::<String>(b"\xdb\xff\xff\xff\xff").is_err());
+        assert!(decode::<Vec<u8>>(b"\x9b\x87\xff\xff\xff\xff\xff\xff\xff\xff").is_err());
+        assert!(decode::<String>(b"\x9a\x83\xff\xff\xff\xff").is_err());
     }
 }

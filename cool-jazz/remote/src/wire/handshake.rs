@@ -11,7 +11,7 @@ use crate::error::{Error, ErrorKind};
 use crate::transport::Connection;
 
 const MAGIC: [u8; 8] = *b"cooljazz";
-const VERSION: u16 = 1;
+const VERSION: u16 = 2;
 
 type Nonce = [u8; 32];
 

@@ -152,8 +152,8 @@ fn an_oversized_message_or_answer_costs_only_itself() -> Outcome {
         let link = Link::connect(&here(), memory, config().max_message(1000)).await?;
         let service = link.import("service").await?;
         for (size, text) in [
-            (3000, "a message of 3011 bytes is over the limit of 2000"),
-            (1500, "an answer of 1503 bytes is over the limit of 1000"),
+            (3000, "a message of 3015 bytes is over the limit of 2000"),
+            (1500, "an answer of 1504 bytes is over the limit of 1000"),
         ] {
             let call = service.call(|reply| Request::Echo(noise(size), reply)).await;
             assert!(matches!(call, Err(CallError::Unanswered)));
@@ -208,7 +208,7 @@ fn a_panic_in_decoding_costs_that_connection() -> Outcome {
             let thread = here().thread("x").spawn_fn((), async |_, _: Bomb, _| Ok(Flow::Continue));
             pair.across("bomb", thread?.port()).await?.send(Bomb(noise(size))).await?;
             time::sleep(ms(1)).await;
-            assert_error(pair.link.last_error(), ErrorKind::Connection, "panicked");
+            assert_error(pair.link.last_error(), ErrorKind::Type, "panicked");
             pair.link.ready().await;
             exercise(&pair.service).await
         })?;
@@ -234,12 +234,12 @@ fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
         })?;
         let port = pair.across("nester", nester.port()).await?;
         // `Ask` is a level itself.
-        for (sent, answered, what) in [(127, 1, "`Ask`"), (1, 128, "`Nest`")] {
+        for (sent, answered, what) in [(255, 1, "`Ask`"), (1, 256, "`Nest`")] {
             let call = port.call(|reply| Ask(nest(sent), answered, reply)).await;
             assert!(matches!(call, Err(CallError::Unanswered)));
-            let text = format!("cannot encode a {what}: it is nested more than 127 levels deep");
+            let text = format!("cannot encode a {what}: it is nested more than 255 levels deep");
             assert_error(pair.link.last_error(), ErrorKind::Type, &text);
-            port.call(|reply| Ask(nest(126), 127, reply)).await?;
+            port.call(|reply| Ask(nest(254), 255, reply)).await?;
         }
         assert!(pair.server.last_error().is_none());
         Ok(())

@@ -16,7 +16,7 @@ fn messages_of_any_size_arrive_whole_and_in_order() -> Outcome {
         let (log, port) = Log::of(here().thread("log"), ms(0))?;
         let port = pair.across("log", port).await?;
         // Around the sizes of a frame, of a window and of the credit.
-        let sizes = [0, 1, 16380, 16381, 16382, 3, 32765, 32766, 300_000, 2, 1 << 21, 5];
+        let sizes = [0, 1, 16379, 16380, 16381, 3, 32764, 32765, 300_000, 2, 1 << 21, 5];
         for size in sizes {
             port.send(noise(size)).await?;
         }

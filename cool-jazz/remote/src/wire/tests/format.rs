@@ -6,7 +6,7 @@ use crate::wire::inbox::Inbox;
 
 /// If this fails, the wire format has changed, and so must its version.
 #[test]
-fn version_1_is_laid_out_as_documented() {
+fn version_2_is_laid_out_as_documented() {
     let stamp = Stamp {
         priority: Some(-2),
         remaining: Some(0x0102),

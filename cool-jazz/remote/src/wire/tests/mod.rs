@@ -26,7 +26,7 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
     };
     let [a, b, c, d] = [(); 4].map(|()| number());
     let bytes =
-        random.choice([&b"\x07"[..], b"\x92\x07\x00", b"\xc1", b"", &[0x91; 9000]]).unwrap();
+        random.choice([&b"\x07"[..], b"\x9c\x07\x00\x9e", b"\xc1", b"", &[0x9c; 9000]]).unwrap();
     let reason = Reason { code: a as u8, text: "why\n" };
     let stamp = Stamp {
         priority: random.bool().then_some(c as i32),

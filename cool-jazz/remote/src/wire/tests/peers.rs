@@ -13,7 +13,7 @@ use crate::{Config, ErrorKind, Link, Server};
 
 const MOMENT: Duration = Duration::from_millis(1);
 const OPEN: Frame<'_> = Frame::Open { channel: 1, name: "echo", type_name: "Echo" };
-const CALL: Frame<'_> = message(b"\x92\x07\x00");
+const CALL: Frame<'_> = message(b"\x9c\x07\x00\x9e");
 
 #[derive(Serialize, Deserialize)]
 struct Echo(u8, #[serde(with = "crate::reply")] Reply<u8>);
@@ -100,7 +100,7 @@ fn a_bad_frame_is_named_to_both_ends_and_costs_only_its_connection() -> Result<(
         (bytes_of(&[Frame::Opened { channel: 1 }]), Protocol, "not a link's to send"),
         (bytes_of(&[Frame::Read { bytes: 1 }]), Protocol, "more was read than was sent"),
         (bytes_of(&[OPEN, message(b"\xa1x")]), Type, "cannot decode a `Echo`"),
-        (bytes_of(&[OPEN, message(b"\x92\x07\x01")]), Type, "holds no such reply"),
+        (bytes_of(&[OPEN, message(b"\x9c\x07\x01\x9e")]), Type, "holds no such reply"),
     ];
     Scene::play(async |scene, _| {
         for (bytes, kind, text) in cases {
@@ -118,15 +118,15 @@ fn a_stranger_gets_no_proof_and_no_frame_through() -> Result<()> {
     let forged = Frame::Proof { mac: [0; 32], max_message: 0 };
     let cases = [
         (b"GET /\r\n\r\n".to_vec(), ErrorKind::Protocol, r#"not cool-jazz: it sent "GET /\r\n\r""#),
-        (greeting(2), ErrorKind::Version, "speaks wire format 2, and this end 1"),
-        ([greeting(1), bytes_of(&[OPEN, CALL])].concat(), ErrorKind::Token, "no proof"),
-        ([greeting(1), bytes_of(&[forged, OPEN, CALL])].concat(), ErrorKind::Token, "differ"),
+        (greeting(1), ErrorKind::Version, "speaks wire format 1, and this end 2"),
+        ([greeting(2), bytes_of(&[OPEN, CALL])].concat(), ErrorKind::Token, "no proof"),
+        ([greeting(2), bytes_of(&[forged, OPEN, CALL])].concat(), ErrorKind::Token, "differ"),
     ];
     Scene::play(async |scene, _| {
         for (bytes, kind, text) in cases {
             let said = Scene::talk(scene.memory.connect().await?, &bytes).await?;
             scene.assert_error(kind, text);
-            let first = Frame::parse(&said[greeting(1).len()..]);
+            let first = Frame::parse(&said[greeting(2).len()..]);
             assert!(matches!(first, Ok(None | Some((Frame::Goodbye { .. }, _)))), "{first:?}");
         }
         Ok(())
