@@ -14,6 +14,7 @@ pub struct Config {
     pub(crate) patience: Duration,
     pub(crate) priority: Option<i32>,
     pub(crate) max_message: u32,
+    max_memory: Option<usize>,
     pub(crate) window: usize,
     pub(crate) max_priority: i32,
     pub(crate) min_deadline: Option<Duration>,
@@ -30,6 +31,7 @@ impl Config {
             patience: Duration::from_secs(3),
             priority: None,
             max_message: 16 << 20,
+            max_memory: None,
             window: 128 << 10,
             max_priority: i32::MAX,
             min_deadline: None,
@@ -37,8 +39,8 @@ impl Config {
     }
 
     /// Sets how long a peer may be silent, or take to connect, before it counts as lost. The default
-    /// is 3 s. An idle connection is probed four times in that span. It also limits how long a
-    /// close or a shutdown goes on writing what is queued.
+    /// is 3 s. An idle connection is probed four times in that span. A server that closes gets this
+    /// long to finish, and a link that closes waits ten times as long for any progress.
     pub fn patience(self, patience: Duration) -> Config {
         Config { patience, ..self }
     }
@@ -46,8 +48,8 @@ impl Config {
     /// Sets the priority at which connections are read, ahead of every deadline at that priority.
     ///
     /// A message's urgency is unknown until it has been read, so the default is the highest that it
-    /// could have: [`max_priority`](Config::max_priority). Lower it to keep the network from
-    /// interrupting more urgent threads.
+    /// could have: [`max_priority`](Config::max_priority). A lax port is read only as far
+    /// ahead of its receiver as its credit allows.
     pub fn priority(self, priority: i32) -> Config {
         Config { priority: Some(priority), ..self }
     }
@@ -56,6 +58,15 @@ impl Config {
     /// 16 MiB, and the most is 4 GiB. The peer is told, and drops a larger one without sending it.
     pub fn max_message(self, bytes: usize) -> Config {
         Config { max_message: u32::try_from(bytes).unwrap_or(u32::MAX), ..self }
+    }
+
+    /// Sets how much all peers together can make this end hold, in queued messages and answers,
+    /// pending calls and channels. The default is 2 GiB, or four times
+    /// [`max_message`](Config::max_message) if that is more, which is also the least.
+    ///
+    /// One peer may take half. Past either limit, the connection that holds the most is ended.
+    pub fn max_memory(self, bytes: usize) -> Config {
+        Config { max_memory: Some(bytes), ..self }
     }
 
     /// Sets how many bytes of large messages this end sends ahead of what the peer has read. Small
@@ -79,6 +90,14 @@ impl Config {
         Config { min_deadline: Some(remaining), ..self }
     }
 
+    pub(crate) fn memory_limit(&self) -> usize {
+        self.max_memory.unwrap_or(self.least_memory().max(2 << 30))
+    }
+
+    fn least_memory(&self) -> usize {
+        (4 * self.max_message as usize).max(1 << 20)
+    }
+
     pub(crate) fn checked(self) -> Result<Config, Error> {
         let fault = if self.token.is_empty() {
             "the token is empty"
@@ -86,6 +105,8 @@ impl Config {
             "the patience must be at least 1 ms"
         } else if self.window < LEAST_WINDOW {
             "the window must be at least 32 KiB"
+        } else if self.memory_limit() < self.least_memory() {
+            "`max_memory` must be at least 1 MiB, and four times `max_message`"
         } else {
             return Ok(self);
         };
@@ -100,6 +121,7 @@ impl fmt::Debug for Config {
             .field("patience", &self.patience)
             .field("priority", &self.priority)
             .field("max_message", &self.max_message)
+            .field("max_memory", &self.memory_limit())
             .field("window", &self.window)
             .field("max_priority", &self.max_priority)
             .field("min_deadline", &self.min_deadline)

@@ -24,11 +24,11 @@ pub enum ErrorKind {
     Version,
     /// The peer sent something truncated, garbled or out of turn.
     Protocol,
-    /// A frame or a message is over its limit.
+    /// A frame, a message, or what peers make an end hold is over its limit.
     TooLarge,
     /// No open port is exported under the name.
     NoSuchPort,
-    /// The ends disagree on a type, or a value cannot be encoded.
+    /// The ends disagree on a type, or a value cannot be encoded or decoded.
     Type,
     /// A setting or a name cannot be used.
     Invalid,

@@ -99,7 +99,8 @@ pub(crate) fn encode<M: Serialize>(
     within(&LEAVING, Vec::new(), || payload::encode(message, bytes))
 }
 
-/// Decodes a message that came over `wire` with `calls`. Those that it has no reply for are failed.
+/// Decodes a message that came over `wire` with `calls`. Those that it has no reply for are failed,
+/// after the link has been told of any error.
 pub(crate) fn decode<M: DeserializeOwned>(
     bytes: &[u8],
     wire: &Arc<Wire>,
@@ -109,12 +110,14 @@ pub(crate) fn decode<M: DeserializeOwned>(
 ) -> Result<M, Error> {
     let arriving = Arriving { wire: wire.clone(), channel, calls, rank, claimed: 0 };
     let (message, arrived) = within(&ARRIVING, arriving, || payload::decode(bytes));
-    let message = message?;
+    if let Err(error) = &message {
+        wire.push(&Frame::Undecodable { channel, reason: error.reason() });
+    }
     for (_, call) in calls.ids().enumerate().filter(|(index, _)| arrived.claimed & 1 << index == 0)
     {
         wire.send(&Frame::Unanswered { call, reason: None });
     }
-    Ok(message)
+    message
 }
 
 /// The calls of the message that is being decoded.
@@ -136,20 +139,23 @@ struct WayBack {
 
 impl WayBack {
     fn answer<R: Serialize>(self, answer: Option<R>) {
-        let mut unanswered = Unanswered { way: Some(&self), why: None };
-        let Some(answer) = answer else { return };
-        let mut bytes = Vec::with_capacity(128);
-        let encoded = payload::encode(&answer, &mut bytes);
-        match encoded.and_then(|()| self.wire.check_size("an answer", bytes.len())) {
-            Ok(()) => {
-                unanswered.way = None;
-                self.wire.answer(self.channel, self.call, self.rank, bytes);
-            }
-            Err(error) => {
+        let error = match answer.map(|answer| self.encode(&answer)) {
+            Some(Ok(bytes)) => return self.wire.answer(self.channel, self.call, self.rank, bytes),
+            Some(Err(error)) => {
                 tracing::warn!(peer = self.wire.peer(), %error, "an answer was dropped");
-                unanswered.why = Some(error);
+                Some(error)
             }
-        }
+            None if self.unclaim() => return,
+            None => None,
+        };
+        let reason = error.as_ref().map(Error::reason);
+        self.wire.send(&Frame::Unanswered { call: self.call, reason });
+    }
+
+    fn encode<R: Serialize>(&self, answer: &R) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::with_capacity(128);
+        payload::encode(answer, &mut bytes)?;
+        self.wire.check_size("an answer", bytes.len()).map(|()| bytes)
     }
 
     /// Gives the call back if its message is still being decoded, as an untagged enum tries several
@@ -162,21 +168,6 @@ impl WayBack {
             Some(())
         };
         ARRIVING.try_with(unclaim).is_ok_and(|found| found.is_some())
-    }
-}
-
-/// Fails a call when it is dropped, even by a panic in the answer's `Serialize`.
-struct Unanswered<'a> {
-    way: Option<&'a WayBack>,
-    why: Option<Error>,
-}
-
-impl Drop for Unanswered<'_> {
-    fn drop(&mut self) {
-        if let Some(way) = self.way.filter(|way| !way.unclaim()) {
-            let reason = self.why.as_ref().map(Error::reason);
-            way.wire.send(&Frame::Unanswered { call: way.call, reason });
-        }
     }
 }
 

@@ -55,10 +55,11 @@ impl Terms {
         }
     }
 
-    /// The terms of a message that leaves now.
-    pub(crate) fn stamp(&self) -> Stamp<'_> {
+    /// The terms of a message that leaves now, and will be on its way for `transit`.
+    pub(crate) fn stamp(&self, transit: Duration) -> Stamp<'_> {
         let remaining = self.rank.deadline.map(|deadline| {
-            let nanos = i128::from(deadline.as_nanos()) - i128::from(time::now().as_nanos());
+            let arrival = time::now() + transit;
+            let nanos = i128::from(deadline.as_nanos()) - i128::from(arrival.as_nanos());
             nanos.clamp(i64::MIN.into(), i64::MAX.into()) as i64
         });
         Stamp {
@@ -89,6 +90,10 @@ impl Terms {
 impl Rank {
     pub(crate) fn is_plain(self) -> bool {
         self == Rank::default()
+    }
+
+    pub(crate) fn has_priority(self) -> bool {
+        self.priority.is_some()
     }
 
     pub(crate) fn key(self) -> RankKey {

@@ -11,6 +11,7 @@ use super::host::HostRole;
 use super::state::Shared;
 use crate::error::{Error, ErrorKind};
 use crate::transport::Transport;
+use crate::wire::frame::Attempt;
 use crate::wire::{handshake, reader};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -22,27 +23,39 @@ pub(super) async fn run(
     transport: impl Transport,
     first: oneshot::Sender<Result<(), Error>>,
 ) {
-    let outcome = once(&shared, &transport).await;
+    let mut attempt = Attempt::default();
+    let outcome = once(&shared, &transport, &mut attempt).await;
     let is_connected = outcome.is_ok();
     if first.send(outcome).is_ok() && is_connected {
-        for_ever(shared, transport).await;
+        for_ever(shared, transport, attempt).await;
     }
 }
 
-async fn once(shared: &Arc<Shared>, transport: &impl Transport) -> Result<(), Error> {
+async fn once(
+    shared: &Arc<Shared>,
+    transport: &impl Transport,
+    last: &mut Attempt,
+) -> Result<(), Error> {
+    // A connection replaces the last under the same id. Those that are spread must not.
+    if last.number == 0 || transport.spread() > 1 {
+        last.link = handshake::random()?;
+    }
+    last.number += 1;
     let config = &shared.config;
     let attempt = pin!(async {
         let connection = transport.connect().await?;
         let peer = connection.peer().to_owned();
-        handshake::as_link(connection, config).await.map_err(|error| error.within(peer))
+        handshake::as_link(connection, config, *last).await.map_err(|error| error.within(peer))
     });
     let late = |_| Error::connection(format_args!("no server answered in {:?}", config.patience));
     let proven = time::timeout(config.patience, attempt).await.map_err(late)??;
-    reader::start(&shared.runtime, config, proven, |wire| HostRole::new(shared, wire))
+    reader::start(&shared.runtime, config, &shared.budget, proven, |wire| {
+        HostRole::new(shared, wire)
+    })
 }
 
 /// Keeps as many connections as the transport spreads over.
-async fn for_ever(shared: Arc<Shared>, transport: impl Transport) {
+async fn for_ever(shared: Arc<Shared>, transport: impl Transport, mut attempt: Attempt) {
     let wanted = transport.spread().max(1);
     let mut pause = FIRST_PAUSE;
     loop {
@@ -52,7 +65,7 @@ async fn for_ever(shared: Arc<Shared>, transport: impl Transport) {
             pause = FIRST_PAUSE;
             continue;
         }
-        let Err(error) = once(&shared, &transport).await else {
+        let Err(error) = once(&shared, &transport, &mut attempt).await else {
             pause = FIRST_PAUSE;
             continue;
         };

@@ -3,12 +3,20 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
+use cool_jazz::time::{self, Time};
+
+use super::round_trip::RoundTrips;
 use super::state::{Call, Host, Route, Shared, State};
 use crate::error::Error;
 use crate::wire::frame::{Credit, Frame};
-use crate::wire::reader::Role;
+use crate::wire::reader::{BEATS, Role};
 use crate::wire::{Ending, Parts, Wire};
+
+/// For how many spans of patience a link that closes waits without progress. A slow receiver must
+/// not look like a lost one.
+const CLOSING_PATIENCE: u32 = 10;
 
 pub(super) struct HostRole {
     shared: Arc<Shared>,
@@ -16,38 +24,43 @@ pub(super) struct HostRole {
     wire: Arc<Wire>,
     /// By call.
     parts: BTreeMap<u64, Parts>,
-    /// A call whose answer was bad. It fails once the cause is on record.
-    doomed: Option<Call>,
+    round_trips: RoundTrips,
+    /// How many beats a close has waited since the last credit or answer.
+    stalled_beats: u32,
 }
 
 impl HostRole {
     pub(super) fn new(shared: &Arc<Shared>, wire: &Arc<Wire>) -> HostRole {
+        // Ahead of every `Open`, so that the way is measured before a message takes it.
+        wire.ping();
         let id = shared.change(|state| state.add_host(wire.clone()));
-        let (shared, wire) = (shared.clone(), wire.clone());
-        HostRole { shared, id, wire, parts: BTreeMap::new(), doomed: None }
+        let (shared, wire, (parts, round_trips)) =
+            (shared.clone(), wire.clone(), Default::default());
+        HostRole { shared, id, wire, parts, round_trips, stalled_beats: 0 }
     }
 
     fn answer(&mut self, id: u64, last: &[u8]) -> Result<(), Error> {
-        let mut parts = self.parts.remove(&id).unwrap_or_default();
-        let bytes = match parts.finish(last, self.shared.config.max_message)? {
-            Cow::Owned(bytes) => bytes,
-            Cow::Borrowed(bytes) => {
-                let call = self.take_call(id)?;
-                self.doomed.insert(call).caller.answer(bytes)?;
-                self.doomed = None;
-                return Ok(());
+        let mut parts = self.parts.remove(&id).unwrap_or_else(|| Parts::new(&self.wire));
+        let bytes = parts.finish(last, self.shared.config.max_message)?;
+        let call = self.take_call(id)?;
+        match bytes {
+            Cow::Borrowed(bytes) => conclude(call, bytes, &self.shared, &self.wire),
+            // Decoding much takes long, so it is done at the call's urgency and not at ours.
+            Cow::Owned(bytes) => {
+                let (rank, shared, wire) = (call.rank, self.shared.clone(), self.wire.clone());
+                let job = async move { conclude(call, &bytes, &shared, &wire) };
+                rank.spawn(&self.shared.runtime, "remote answer", job)?;
             }
-        };
-        // Decoding much takes long, so it is done at the call's urgency and not at ours.
-        let Call { mut caller, rank } = self.take_call(id)?;
-        let (shared, wire) = (self.shared.clone(), self.wire.clone());
-        rank.spawn(&self.shared.runtime, "remote answer", async move {
-            if let Err(error) = caller.answer(&bytes) {
-                shared.state.lock().last_error = Some(error.within(wire.peer()));
-                wire.end(Ending::Failed(error));
-            }
-        })?;
+        }
         Ok(())
+    }
+
+    fn measure(&mut self, sent: Time) {
+        self.round_trips.add(time::now() - sent);
+        self.wire.set_transit(self.round_trips.one_way());
+        if self.round_trips.needs_more() {
+            self.wire.ping();
+        }
     }
 
     fn take_call(&self, id: u64) -> Result<Call, Error> {
@@ -69,8 +82,15 @@ impl HostRole {
             left.ok_or_else(|| Error::protocol("more was credited than was sent"))?;
         state.lost += u64::from(credit.dropped.min(credit.messages));
         let sender = state.imports.get_mut(&channel).and_then(|import| import.sender.take());
+        let host = self.host(&mut state);
+        let was_full = host.is_full();
+        host.bytes -= credit.bytes;
+        let is_freed = was_full && !host.is_full();
         drop(state);
         sender.inspect(|sender| sender.wake_by_ref());
+        if is_freed {
+            self.shared.change(|_| ());
+        }
         Ok(())
     }
 
@@ -98,6 +118,9 @@ impl HostRole {
 
 impl Role for HostRole {
     fn receive(&mut self, frame: Frame<'_>) -> Result<(), Error> {
+        if !matches!(frame, Frame::Pong { .. } | Frame::Refused { .. }) {
+            self.stalled_beats = 0;
+        }
         match frame {
             Frame::Answer { call, bytes } => self.answer(call, bytes),
             Frame::Credit { channel, credit } => self.credit(channel, credit),
@@ -105,7 +128,8 @@ impl Role for HostRole {
                 if !self.host(&mut self.shared.state.lock()).calls.contains_key(&id) {
                     return Err(uncalled());
                 }
-                self.parts.entry(id).or_default().add(bytes, self.shared.config.max_message)
+                let parts = self.parts.entry(id).or_insert_with(|| Parts::new(&self.wire));
+                parts.add(bytes, self.shared.config.max_message)
             }
             Frame::Unanswered { call, reason } => {
                 self.parts.remove(&call);
@@ -113,6 +137,17 @@ impl Role for HostRole {
                     self.shared.report("an answer was dropped", error.within(self.wire.peer()));
                 }
                 self.take_call(call).map(drop)
+            }
+            Frame::Undecodable { channel, reason } => {
+                let name = self.shared.state.lock().imports.get(&channel).map(|it| it.name.clone());
+                let to = name.map(|name| format!("to {name:?} at ")).unwrap_or_default();
+                let error = Error::from(reason).within(to + self.wire.peer());
+                self.shared.report("a message was dropped", error);
+                Ok(())
+            }
+            Frame::Pong { mark } => {
+                self.measure(Time::from_nanos(mark));
+                Ok(())
             }
             Frame::Opened { channel } => self.judge(channel, Ok(())),
             Frame::Refused { channel, reason } => {
@@ -129,14 +164,33 @@ impl Role for HostRole {
         }
     }
 
-    /// Asks again for the ports that were refused.
-    fn beat(&mut self) {
-        let State { imports, hosts, .. } = &mut *self.shared.state.lock();
-        let Some(host) = hosts.get_mut(&self.id) else { return };
+    /// Measures the way, asks again for the ports that were refused, and limits a close.
+    fn beat(&mut self) -> Result<(), Error> {
+        self.wire.ping();
+        let State { imports, hosts, is_closing, .. } = &mut *self.shared.state.lock();
+        let Some(host) = hosts.get_mut(&self.id) else { return Ok(()) };
         for (&channel, import) in imports.iter() {
             if host.routes.get(&channel).is_some_and(|it| matches!(it.verdict, Some(Err(_)))) {
                 host.open(channel, import);
             }
+        }
+        let is_waiting = (*is_closing || self.wire.is_finishing()) && !self.wire.is_sending();
+        self.stalled_beats = if is_waiting { self.stalled_beats + 1 } else { 0 };
+        if self.stalled_beats > CLOSING_PATIENCE * BEATS {
+            let limit = self.shared.config.patience.saturating_mul(CLOSING_PATIENCE);
+            return Err(Error::connection(format_args!(
+                "the link closed after {limit:?} without progress"
+            )));
+        }
+        Ok(())
+    }
+
+    /// In a shutdown, it waits until every message is in its mailbox. The callers have gone.
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let is_confirmed = |host: &mut Host| host.routes.values().all(|route| route.messages == 0);
+        match self.wire.is_finishing() && is_confirmed(self.host(&mut self.shared.state.lock())) {
+            true => Poll::Ready(Ok(())),
+            false => Poll::Pending,
         }
     }
 
@@ -155,6 +209,13 @@ impl Role for HostRole {
             state.lost += unconfirmed.sum::<u64>();
             state.hosts.remove(&self.id)
         });
+    }
+}
+
+/// A bad answer fails its call, once the cause is on record.
+fn conclude(mut call: Call, answer: &[u8], shared: &Shared, wire: &Wire) {
+    if let Err(error) = call.caller.answer(answer) {
+        shared.report("an answer was dropped", error.within(wire.peer()));
     }
 }
 

@@ -3,6 +3,7 @@
 mod dial;
 mod host;
 mod proxy;
+mod round_trip;
 mod state;
 
 use std::fmt;
@@ -109,6 +110,8 @@ impl Link {
 
     /// How many messages its ports have accepted that are known not to have been delivered, or were
     /// unconfirmed when their connection failed. Those of the second sort may have arrived.
+    ///
+    /// What an imported port's own mailbox drops is counted in its [`dropped`](Port::dropped) instead.
     pub fn lost(&self) -> u64 {
         self.shared.state.lock().lost
     }
@@ -116,13 +119,18 @@ impl Link {
     /// Closes the imported ports, waits until what they had accepted has been delivered and
     /// answered, or lost, and disconnects. It returns the final [`lost`](Link::lost).
     ///
-    /// Await it before the process ends, with a timeout if a server might stay full or keep a reply.
+    /// It gives up on a server that has neither taken a message nor given an answer for ten times the
+    /// [patience](Config::patience).
     ///
     /// # Cancel safety
     /// If it is dropped, the closing goes on unwatched.
     pub async fn close(self) -> u64 {
         let shared = self.shared.clone();
-        let closers = shared.state.lock().take_closers();
+        shared.dialer.abort();
+        let closers = shared.change(|state| {
+            state.is_closing = true;
+            state.take_closers()
+        });
         closers.into_iter().for_each(|close| close());
         drop(self);
         shared.wait(|state| (state.is_over() && state.hosts.is_empty()).then_some(state.lost)).await

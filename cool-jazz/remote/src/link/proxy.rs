@@ -12,6 +12,7 @@ use futures::FutureExt;
 use serde::Serialize;
 
 use super::state::{Call, Import, Shared};
+use crate::budget::CALL_COST;
 use crate::error::Error;
 use crate::reply::{self, Caller};
 use crate::terms::{Rank, Terms};
@@ -31,6 +32,8 @@ pub(super) struct Proxy<M> {
     last_host: u64,
     /// Holds messages that were kept back for a larger write.
     unflushed: Option<Arc<Wire>>,
+    /// The message in hand waits for credit.
+    is_booking: bool,
     message: PhantomData<fn(M)>,
 }
 
@@ -65,6 +68,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             bytes: Vec::new(),
             last_host: 0,
             unflushed: None,
+            is_booking: false,
             message: PhantomData,
         };
         shared.wait(|state| state.verdict(channel)).await?;
@@ -74,10 +78,12 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
     /// Hands `message` to a connection, which may be left unflushed.
     async fn send(&mut self, message: M, terms: Terms) {
         let (encoded, mut callers) = reply::encode(&message, &mut self.bytes);
+        self.is_booking = true;
         let booking = match encoded {
             Ok(()) => poll_fn(|cx| self.poll_book(&mut callers, terms.rank, cx.waker())).await,
             Err(error) => Err(Some(error)),
         };
+        self.is_booking = false;
         let Booking { wire, calls } = match booking {
             Ok(booking) => booking,
             Err(cause) => return self.lose(cause),
@@ -106,7 +112,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
         let open = state.hosts.iter_mut().filter_map(|(&id, host)| {
             let route = host.open_route(channel)?;
             let load = route.messages as usize + host.calls.len();
-            Some(((!route.has_credit(), load, id <= self.last_host, id), host))
+            Some(((!host.has_credit(route, size), load, id <= self.last_host, id), host))
         });
         let Some(((is_full, _, _, id), host)) = open.min_by_key(|(order, _)| *order) else {
             return Poll::Ready(Err(None));
@@ -119,13 +125,15 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             return Poll::Pending;
         }
         self.last_host = id;
+        host.bytes += size as u64;
         host.routes.entry(channel).and_modify(|route| {
             route.messages += 1;
             route.bytes += size as u64;
         });
         let calls = Calls { first: host.next_call, count: callers.len() as u8 };
         host.next_call = calls.ids().end;
-        host.calls.extend(calls.ids().zip(callers.drain(..).map(|caller| Call { caller, rank })));
+        let call = |caller| Call { caller, rank, _charge: host.wire.account().charge(CALL_COST) };
+        host.calls.extend(calls.ids().zip(callers.drain(..).map(call)));
         Poll::Ready(Ok(Booking { wire: host.wire.clone(), calls }))
     }
 
@@ -175,6 +183,9 @@ impl<M: Serialize + Send + 'static> Handler for Proxy<M> {
 
 impl<M> Drop for Proxy<M> {
     fn drop(&mut self) {
-        let _import = self.shared.change(|state| state.remove_import(self.channel));
+        let _import = self.shared.change(|state| {
+            state.lost += u64::from(self.is_booking);
+            state.remove_import(self.channel)
+        });
     }
 }

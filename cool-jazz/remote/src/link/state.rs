@@ -8,21 +8,23 @@ use std::task::Waker;
 use cool_jazz::Handle;
 use futures::future::AbortHandle;
 
+use crate::budget::{Budget, CHANNEL_COST, Charge};
 use crate::config::Config;
 use crate::error::Error;
 use crate::lock::Lock;
 use crate::reply::Caller;
 use crate::terms::Rank;
 use crate::waiters::Waiters;
-use crate::wire::frame::Frame;
+use crate::wire::frame::{Frame, PART};
 use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Wire};
 
 pub(super) struct Shared {
     pub(super) runtime: Handle,
     pub(super) config: Config,
+    pub(super) budget: Arc<Budget>,
     pub(super) state: Lock<State>,
     waiters: Waiters,
-    dialer: AbortHandle,
+    pub(super) dialer: AbortHandle,
 }
 
 #[derive(Default)]
@@ -34,6 +36,8 @@ pub(super) struct State {
     pub(super) lost: u64,
     /// The `Link` has been dropped.
     pub(super) is_released: bool,
+    /// It was dropped by `close`.
+    pub(super) is_closing: bool,
     last_id: u64,
 }
 
@@ -53,26 +57,30 @@ pub(super) struct Host {
     pub(super) routes: BTreeMap<u64, Route>,
     pub(super) calls: BTreeMap<u64, Call>,
     pub(super) next_call: u64,
+    /// The sum of the routes' bytes.
+    pub(super) bytes: u64,
 }
 
 pub(super) struct Call {
     pub(super) caller: Box<dyn Caller>,
     pub(super) rank: Rank,
+    pub(super) _charge: Charge,
 }
 
-#[derive(Default)]
 pub(super) struct Route {
     /// `None` until the server has answered the first `Open`.
     pub(super) verdict: Option<Result<(), Error>>,
     /// What has been sent and not credited.
     pub(super) messages: u32,
     pub(super) bytes: u64,
+    _charge: Charge,
 }
 
 impl Shared {
     pub(super) fn new(runtime: Handle, config: Config, dialer: AbortHandle) -> Arc<Shared> {
         let (state, waiters) = Default::default();
-        Arc::new(Shared { runtime, config, state, waiters, dialer })
+        let budget = Budget::new(config.memory_limit());
+        Arc::new(Shared { runtime, config, budget, state, waiters, dialer })
     }
 
     /// Changes imports, hosts or routes, and then does all that follows from it.
@@ -128,7 +136,8 @@ impl State {
     }
 
     pub(super) fn add_host(&mut self, wire: Arc<Wire>) -> u64 {
-        let mut host = Host { wire, routes: BTreeMap::new(), calls: BTreeMap::new(), next_call: 0 };
+        let (routes, calls) = Default::default();
+        let mut host = Host { wire, routes, calls, next_call: 0, bytes: 0 };
         self.imports.iter().for_each(|(&channel, import)| host.open(channel, import));
         self.last_id += 1;
         self.hosts.insert(self.last_id, host);
@@ -164,7 +173,10 @@ impl State {
 
 impl Host {
     pub(super) fn open(&mut self, channel: u64, import: &Import) {
-        self.routes.entry(channel).or_default();
+        self.routes.entry(channel).or_insert_with(|| {
+            let _charge = self.wire.account().charge(CHANNEL_COST);
+            Route { verdict: None, messages: 0, bytes: 0, _charge }
+        });
         self.wire.push(&Frame::Open { channel, name: &import.name, type_name: &import.type_name });
     }
 
@@ -172,13 +184,19 @@ impl Host {
         self.routes.get(&channel).filter(|route| matches!(route.verdict, Some(Ok(()))))
     }
 
+    /// Whether a message of `size` may start. Once the host is full, each route still gets one small
+    /// message at a time, so that stalled ports do not stop the others.
+    pub(super) fn has_credit(&self, route: &Route, size: usize) -> bool {
+        let has_room = !self.is_full() || (route.messages == 0 && size <= PART);
+        has_room && route.messages < CREDIT_MESSAGES && route.bytes < CREDIT_BYTES
+    }
+
+    /// Whether senders wait, well before the server would end the connection for holding too much.
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes > self.wire.peer_memory() / 4
+    }
+
     fn is_idle(&self) -> bool {
         self.routes.is_empty() && self.calls.is_empty()
-    }
-}
-
-impl Route {
-    pub(super) fn has_credit(&self) -> bool {
-        self.messages < CREDIT_MESSAGES && self.bytes < CREDIT_BYTES
     }
 }

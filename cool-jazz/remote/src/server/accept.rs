@@ -1,19 +1,21 @@
 //! Accepting connections. It runs at no urgency, so that strangers cannot interrupt urgent work.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cool_jazz::time;
 use futures::StreamExt;
+use futures::future::{Either, select};
 
 use super::Shared;
 use super::guest::Guest;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::transport::{Connection, Listener};
 use crate::wire::{handshake, reader};
 
 /// Further connections wait in the transport until one of these is proven or given up on.
-const MOST_UNPROVEN: usize = 256;
+const MOST_UNPROVEN: usize = 1024;
 /// An error such as a lack of descriptors would come again at once.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
@@ -26,18 +28,45 @@ pub(super) async fn run(shared: Arc<Shared>, listener: Listener) {
         }
         accepted.ok()
     });
-    let welcome = |connection: Connection| async move {
-        let peer = connection.peer().to_owned();
-        if let Err(error) = welcome(shared, connection).await {
-            shared.report(&peer, &error);
+    // Each unproven connection has a clone.
+    let crowd = Arc::new(());
+    let welcome = |connection: Connection| {
+        let (peer, crowd) = (connection.peer().to_owned(), crowd.clone());
+        async move {
+            let welcome = pin!(welcome(shared, connection));
+            let limit = pin!(run_out(shared.config.patience, &crowd));
+            if let Either::Left((Err(error), _)) | Either::Right((error, _)) =
+                select(welcome, limit).await
+            {
+                shared.report(&peer, &error);
+            }
         }
     };
     connections.for_each_concurrent(MOST_UNPROVEN, welcome).await;
 }
 
 async fn welcome(shared: &Arc<Shared>, connection: Connection) -> Result<(), Error> {
-    let config = &shared.config;
-    let proven = time::timeout(config.patience, handshake::as_server(connection, config)).await;
-    let late = |_| Error::connection(format_args!("no proof came within {:?}", config.patience));
-    reader::start(&shared.runtime, config, proven.map_err(late)??, |wire| Guest::new(shared, wire))
+    let Shared { runtime, config, budget, peers, .. } = &**shared;
+    let admit = |attempt| async move {
+        budget.check()?;
+        peers.make_way(attempt).await
+    };
+    let proven = handshake::as_server(connection, config, admit).await?;
+    let attempt = proven.attempt;
+    reader::start(runtime, config, budget, proven, |wire| Guest::new(shared, attempt, wire))
+}
+
+/// Waits until a connection has had its time for the proof. In a crowd that is short, so that a link
+/// which waits behind silent strangers still gets in within its own patience.
+async fn run_out(patience: Duration, crowd: &Arc<()>) -> Error {
+    let end = time::now() + patience;
+    for _ in 0..2 {
+        time::sleep(patience / 3).await;
+        if Arc::strong_count(crowd) > MOST_UNPROVEN {
+            let text = format!("no proof came, and {MOST_UNPROVEN} connections are unproven");
+            return Error::new(ErrorKind::TooLarge, text);
+        }
+    }
+    time::sleep(end).await;
+    Error::connection(format_args!("no proof came within {patience:?}"))
 }

@@ -1,19 +1,23 @@
-//! A channel's own thread, for messages that are large or must wait for room.
+//! A channel's own thread, for messages that have a priority, are large or must wait for room.
 //!
-//! It runs at their urgency. The reader could do neither job: it would hold up other channels, and
-//! lend the receiver an urgency that no peer may claim.
+//! It runs at their urgency. The reader would hold up other channels, and do lax work ahead of urgent.
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use cool_jazz::{Context, Flow, Handler, Result};
 use futures::future::{Either, select};
 
+use super::Shared;
 use super::export::{Envelope, Export, Fate};
+use crate::budget::{CHANNEL_COST, Charge};
 use crate::error::Error;
-use crate::wire::frame::Frame;
+use crate::wire::frame::{Frame, LinkId};
 use crate::wire::{Ending, Wire};
+
+/// What a queued message counts for beside its bytes, with the longest label.
+const PARCEL_COST: usize = 1536;
 
 pub(super) struct Courier {
     lane: Arc<Lane>,
@@ -24,48 +28,65 @@ pub(super) struct Courier {
 /// What a channel's reader and its courier share. Once both have let go, the link is told that the
 /// channel has closed.
 pub(super) struct Lane {
-    wire: Arc<Wire>,
-    channel: u64,
-    /// The bytes of the jobs that the courier has yet to finish, each counting for at least one.
-    pub(super) backlog: AtomicU64,
+    pub(super) shared: Arc<Shared>,
+    pub(super) link: LinkId,
+    pub(super) wire: Arc<Wire>,
+    pub(super) channel: u64,
+    /// How many messages the courier has yet to finish.
+    pub(super) backlog: AtomicU32,
+    /// A [`Job::Resume`] is in its mailbox.
+    pub(super) will_resume: AtomicBool,
+    _charge: Charge,
 }
 
-pub(super) struct Job {
-    pub(super) export: Arc<dyn Export>,
+pub(super) enum Job {
+    Deliver(Parcel),
+    /// Pays the credit that the [throttle](super::throttle) has deferred.
+    Resume,
+}
+
+pub(super) struct Parcel {
+    export: Arc<dyn Export>,
     pub(super) envelope: Envelope,
-    pub(super) bytes: Vec<u8>,
+    bytes: Vec<u8>,
+    _charge: Charge,
 }
 
-impl Job {
-    pub(super) fn weight(&self) -> u64 {
-        self.bytes.len().max(1) as u64
+impl Parcel {
+    pub(super) fn new(export: Arc<dyn Export>, envelope: Envelope, bytes: Vec<u8>) -> Parcel {
+        let _charge = envelope.lane.wire.account().charge(PARCEL_COST + bytes.len());
+        Parcel { export, envelope, bytes, _charge }
+    }
+}
+
+impl Lane {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        link: LinkId,
+        wire: Arc<Wire>,
+        channel: u64,
+    ) -> Arc<Lane> {
+        let (backlog, will_resume) = Default::default();
+        let _charge = wire.account().charge(CHANNEL_COST);
+        Arc::new(Lane { shared, link, wire, channel, backlog, will_resume, _charge })
     }
 }
 
 impl Courier {
-    pub(super) fn new(wire: Arc<Wire>, channel: u64) -> (Courier, Arc<Lane>) {
-        let lane = Arc::new(Lane { wire, channel, backlog: AtomicU64::new(0) });
-        (Courier { lane: lane.clone(), is_working: false }, lane)
+    pub(super) fn new(lane: Arc<Lane>) -> Courier {
+        Courier { lane, is_working: false }
     }
 
-    async fn deliver(&self, job: Job) -> Result<(), Error> {
-        let Lane { wire, channel, backlog } = &*self.lane;
-        let delivery = job.export.deliver(&job.envelope, &job.bytes);
+    async fn deliver(&self, parcel: Parcel) {
+        let Lane { wire, backlog, .. } = &*self.lane;
+        let delivery = parcel.export.deliver(&parcel.envelope, &parcel.bytes);
         // Room may never come, and nothing is delivered for a connection that has ended.
-        let fate = match select(delivery, pin!(wire.closed())).await {
-            Either::Left((fate, _)) => fate?,
-            Either::Right(_) => return Ok(()),
-        };
+        let Either::Left((fate, _)) = select(delivery, pin!(wire.closed())).await else { return };
         // The reader delivers by itself again once it sees no backlog, and must come after us.
-        backlog.fetch_sub(job.weight(), Ordering::Release);
-        let is_dropped = fate != Fate::Delivered;
-        if fate == Fate::NoRoom {
-            job.envelope.turn_away(job.bytes.len());
-            wire.flush();
-        } else if wire.credit(*channel, job.bytes.len(), is_dropped) || is_dropped {
+        backlog.fetch_sub(1, Ordering::Release);
+        if parcel.envelope.settle(fate) || fate != Fate::Delivered || wire.is_finishing() {
             wire.flush();
         }
-        Ok(())
     }
 }
 
@@ -73,18 +94,23 @@ impl Handler for Courier {
     type Message = Job;
 
     async fn handle(&mut self, job: Job, _: &mut Context<Job>) -> Result<Flow> {
-        if !self.lane.wire.is_ended() {
-            self.is_working = true;
-            if let Err(error) = self.deliver(job).await {
-                self.lane.wire.end(Ending::Failed(error));
+        match job {
+            _ if self.lane.wire.is_ended() => {}
+            Job::Deliver(parcel) => {
+                self.is_working = true;
+                self.deliver(parcel).await;
+                self.is_working = false;
             }
-            self.is_working = false;
+            Job::Resume => {
+                self.lane.will_resume.store(false, Ordering::Relaxed);
+                self.lane.wire.resume_credit(self.lane.channel);
+            }
         }
         Ok(Flow::Continue)
     }
 }
 
-/// A message's `Deserialize` may panic, and the link must not wait for its credit.
+/// An admission test may panic, and the link must not wait for its credit.
 impl Drop for Courier {
     fn drop(&mut self) {
         if self.is_working {

@@ -6,25 +6,24 @@ use cool_jazz::Port;
 use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
+use super::courier::Lane;
 use crate::terms::Terms;
-use crate::wire::Wire;
 use crate::wire::frame::{Calls, Frame};
 use crate::{payload, reply};
 
 /// What comes with the bytes of a message.
 pub(super) struct Envelope {
-    pub(super) wire: Arc<Wire>,
-    pub(super) channel: u64,
+    pub(super) lane: Arc<Lane>,
+    pub(super) size: usize,
     pub(super) calls: Calls,
     pub(super) terms: Terms,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Fate {
     Delivered,
-    /// Its replies have been dropped with it.
-    NotAdmitted,
+    /// It could not be decoded, or was not admitted. Its calls have failed.
+    Dropped,
     /// The port is full or closed. The message has not been decoded.
     NoRoom,
 }
@@ -34,14 +33,12 @@ pub(super) trait Export: Send + Sync {
 
     fn is_closed(&self) -> bool;
 
-    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Result<Fate, Error>;
+    fn dropped(&self) -> u64;
+
+    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Fate;
 
     /// Waits for room, if the port's rule is to.
-    fn deliver<'a>(
-        &'a self,
-        envelope: &'a Envelope,
-        bytes: &'a [u8],
-    ) -> BoxFuture<'a, Result<Fate, Error>>;
+    fn deliver<'a>(&'a self, envelope: &'a Envelope, bytes: &'a [u8]) -> BoxFuture<'a, Fate>;
 }
 
 impl<M: DeserializeOwned + Send + 'static> Export for Port<M> {
@@ -53,41 +50,56 @@ impl<M: DeserializeOwned + Send + 'static> Export for Port<M> {
         Port::is_closed(self)
     }
 
-    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Result<Fate, Error> {
+    fn dropped(&self) -> u64 {
+        Port::dropped(self)
+    }
+
+    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Fate {
         match envelope.terms.reserve(self).try_now() {
             Ok(permit) => envelope.open(bytes, permit),
-            Err(_) => Ok(Fate::NoRoom),
+            Err(_) => Fate::NoRoom,
         }
     }
 
-    fn deliver<'a>(
-        &'a self,
-        envelope: &'a Envelope,
-        bytes: &'a [u8],
-    ) -> BoxFuture<'a, Result<Fate, Error>> {
+    fn deliver<'a>(&'a self, envelope: &'a Envelope, bytes: &'a [u8]) -> BoxFuture<'a, Fate> {
         Box::pin(async move {
             match envelope.terms.reserve(self).await {
                 Ok(permit) => envelope.open(bytes, permit),
-                Err(_) => Ok(Fate::NoRoom),
+                Err(_) => Fate::NoRoom,
             }
         })
     }
 }
 
 impl Envelope {
-    /// Credits a message of `size` that was never decoded as dropped, and fails its calls.
-    pub(super) fn turn_away(&self, size: usize) {
-        self.wire.credit(self.channel, size, true);
-        self.calls.ids().for_each(|call| self.wire.push(&Frame::Unanswered { call, reason: None }));
+    /// Credits the message, and fails its calls if it was never decoded. Returns whether the credit
+    /// is worth a flush.
+    pub(super) fn settle(&self, fate: Fate) -> bool {
+        let Lane { wire, channel, .. } = &*self.lane;
+        let is_due = wire.credit(*channel, self.size, fate != Fate::Delivered);
+        if fate == Fate::NoRoom {
+            self.calls.ids().for_each(|call| wire.push(&Frame::Unanswered { call, reason: None }));
+        }
+        is_due
     }
 
-    fn open<M>(&self, bytes: &[u8], permit: cool_jazz::port::Permit<'_, M>) -> Result<Fate, Error>
+    fn open<M>(&self, bytes: &[u8], permit: cool_jazz::port::Permit<'_, M>) -> Fate
     where
         M: DeserializeOwned + Send + 'static,
     {
-        let message = reply::decode(bytes, &self.wire, self.channel, self.calls, self.terms.rank)?;
-        // The link may be back by now, and an old message must not come after its new ones.
-        let is_sent = !self.wire.is_ended() && permit.send(message).is_ok();
-        Ok(if is_sent { Fate::Delivered } else { Fate::NotAdmitted })
+        let Lane { shared, link, wire, channel, .. } = &*self.lane;
+        let message = match reply::decode(bytes, wire, *channel, self.calls, self.terms.rank) {
+            Ok(message) => message,
+            Err(error) => {
+                shared.report(wire.peer(), &error);
+                return Fate::Dropped;
+            }
+        };
+        let delivery = shared.peers.begin_delivery(*link, wire);
+        if delivery.is_some() && permit.send(message).is_ok() {
+            Fate::Delivered
+        } else {
+            Fate::Dropped
+        }
     }
 }

@@ -1,30 +1,39 @@
 //! A server's side of one connection.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::task::{Context, Poll, ready};
 
 use cool_jazz::Port;
+use cool_jazz::time::{self, Sleep};
+use futures::FutureExt;
 
 use super::Shared;
-use super::courier::{Courier, Job, Lane};
+use super::courier::{Courier, Job, Lane, Parcel};
 use super::export::{Envelope, Export, Fate};
+use super::throttle::Throttle;
 use crate::error::{Error, ErrorKind};
 use crate::terms::Terms;
-use crate::wire::frame::{Calls, Frame, Stamp};
+use crate::wire::frame::{Attempt, Calls, Frame, LinkId, Stamp};
 use crate::wire::reader::Role;
-use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Parts, Wire};
+use crate::wire::{Ending, Parts, Wire};
 
-/// With credit and the size limit, this bounds the messages that one peer can have waiting. Answers
-/// are bounded for each open channel, by withholding its credit.
 const MOST_CHANNELS: usize = 1024;
+/// Marks the ping that follows all else. Its pong shows that the link has read that.
+const LAST_MARK: u64 = u64::MAX;
 
 pub(super) struct Guest {
     shared: Arc<Shared>,
-    id: u64,
+    link: LinkId,
     wire: Arc<Wire>,
     channels: HashMap<u64, Channel>,
+    /// By channel.
+    throttles: BTreeMap<u64, Throttle>,
+    /// When finishing must be over.
+    limit: Option<Sleep>,
+    is_last_ping_sent: bool,
 }
 
 struct Channel {
@@ -33,21 +42,24 @@ struct Channel {
     courier: Port<Job>,
     lane: Arc<Lane>,
     parts: Parts,
+    /// How many messages the export had dropped when the reader last looked.
+    dropped: u64,
     /// The link has been told that the export has closed.
     is_refused: bool,
 }
 
 impl Guest {
-    pub(super) fn new(shared: &Arc<Shared>, wire: &Arc<Wire>) -> Guest {
-        let mut state = shared.state.lock();
-        state.last_guest += 1;
-        let (id, is_dropped) = (state.last_guest, state.is_dropped);
-        state.wires.insert(id, wire.clone());
-        drop(state);
-        if is_dropped {
-            wire.end(Ending::Dismissed);
+    pub(super) fn new(shared: &Arc<Shared>, attempt: Attempt, wire: &Arc<Wire>) -> Guest {
+        shared.peers.insert(attempt, wire);
+        Guest {
+            shared: shared.clone(),
+            link: attempt.link,
+            wire: wire.clone(),
+            channels: HashMap::new(),
+            throttles: BTreeMap::new(),
+            limit: None,
+            is_last_ping_sent: false,
         }
-        Guest { shared: shared.clone(), id, wire: wire.clone(), channels: HashMap::new() }
     }
 
     /// A channel that is opened again keeps its courier, and with that its order.
@@ -67,11 +79,14 @@ impl Guest {
             let text = format!("a link can import at most {MOST_CHANNELS} ports");
             return Err(Error::new(ErrorKind::TooLarge, text));
         }
-        let (courier, lane) = Courier::new(self.wire.clone(), id);
         let thread = self.shared.runtime.thread(format!("export {name}"));
-        let courier = thread.capacity(CREDIT_MESSAGES as usize).spawn(courier)?.port();
-        let (name, parts) = (name.to_owned(), Parts::default());
-        self.channels.insert(id, Channel { name, export, courier, lane, parts, is_refused: false });
+        // Credit bounds its mailbox.
+        let thread = thread.capacity(usize::MAX).prepare()?;
+        let lane = Lane::new(self.shared.clone(), self.link, self.wire.clone(), id);
+        let courier = thread.spawn(Courier::new(lane.clone())).port();
+        let (name, parts, dropped) = (name.to_owned(), Parts::new(&self.wire), export.dropped());
+        let channel = Channel { name, export, courier, lane, parts, dropped, is_refused: false };
+        self.channels.insert(id, channel);
         Ok(())
     }
 
@@ -85,39 +100,50 @@ impl Guest {
         let config = &self.shared.config;
         let channel = self.channels.get_mut(&id).ok_or_else(unopened)?;
         let bytes = channel.parts.finish(last, config.max_message)?;
-        let terms = Terms::granted(stamp, config);
-        let envelope = Envelope { wire: self.wire.clone(), channel: id, calls, terms };
-        // Its answer could not be waited for.
+        let (lane, size, terms) =
+            (channel.lane.clone(), bytes.len(), Terms::granted(stamp, config));
+        self.wire.debit(id, size, calls)?;
+        let envelope = Envelope { lane, size, calls, terms };
+        // There may be no time left to answer it.
         if self.wire.is_finishing() {
-            envelope.turn_away(bytes.len());
+            envelope.settle(Fate::NoRoom);
             return Ok(());
         }
-        let backlog = channel.lane.backlog.load(Ordering::Acquire);
-        if let (Cow::Borrowed(bytes), 0) = (&bytes, backlog) {
-            let fate = channel.export.deliver_now(&envelope, bytes)?;
+        if let Cow::Borrowed(bytes) = bytes
+            && !envelope.terms.rank.has_priority()
+            && channel.lane.backlog.load(Ordering::Acquire) == 0
+        {
+            let fate = channel.export.deliver_now(&envelope, bytes);
             if fate != Fate::NoRoom {
-                self.wire.credit(id, bytes.len(), fate != Fate::Delivered);
+                let before = std::mem::replace(&mut channel.dropped, channel.export.dropped());
+                if fate == Fate::Dropped || channel.dropped != before {
+                    let throttle = self.throttles.entry(id).or_insert_with(Throttle::new);
+                    throttle.defer(&channel.lane, &channel.courier);
+                } else if self.throttles.remove(&id).is_some() {
+                    self.wire.resume_credit(id);
+                }
+                envelope.settle(fate);
                 return Ok(());
             }
-            channel.refuse_if_closed(id, &self.wire);
         }
-        let permit = match envelope.terms.reserve(&channel.courier).try_now() {
-            Ok(permit) if backlog < CREDIT_BYTES => permit,
-            // A shutdown has closed the courier, but earlier calls may yet be answered.
-            Err(error) if error.is_closed() => {
-                envelope.turn_away(bytes.len());
-                return Ok(());
-            }
-            _ => return Err(Error::protocol("a message was sent without credit")),
-        };
-        let job = Job { export: channel.export.clone(), envelope, bytes: bytes.into_owned() };
-        channel.lane.backlog.fetch_add(job.weight(), Ordering::Relaxed);
-        if let Err(error) = permit.send(job) {
-            let job = error.into_message();
-            channel.lane.backlog.fetch_sub(job.weight(), Ordering::Relaxed);
-            job.envelope.turn_away(job.bytes.len());
-        }
+        channel.refuse_if_closed(id, &self.wire);
+        channel.hand_over(envelope, bytes.into_owned());
         Ok(())
+    }
+
+    /// Delivers and answers what it can within the patience, and has the link confirm that.
+    fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let Guest { shared, wire, .. } = self;
+        // In a shutdown the handlers have ended, so no more answers are to be expected.
+        let is_answering = shared.peers.is_closed() && wire.is_answering();
+        if !(self.is_last_ping_sent || is_answering || wire.is_delivering() || wire.is_sending()) {
+            self.is_last_ping_sent = true;
+            wire.send(&Frame::Ping { mark: LAST_MARK });
+        }
+        let patience = shared.config.patience;
+        ready!(self.limit.get_or_insert_with(|| time::sleep(patience)).poll_unpin(cx));
+        let text = format!("the server has stopped, with work unfinished after {patience:?}");
+        Poll::Ready(Err(Error::connection(text)))
     }
 }
 
@@ -137,28 +163,57 @@ impl Role for Guest {
             },
             // An open channel answers once its courier has drained.
             Frame::Close { channel } => {
+                self.throttles.remove(&channel);
                 if self.channels.remove(&channel).is_none() {
                     self.wire.push(&Frame::Closed { channel });
                 }
             }
+            Frame::Pong { mark: LAST_MARK } if self.is_last_ping_sent => {
+                self.wire.end(Ending::Dismissed);
+            }
+            Frame::Pong { .. } => {}
             _ => return Err(Error::protocol("a link sent a frame that is not a link's to send")),
         }
         Ok(())
     }
 
-    fn beat(&mut self) {
+    fn beat(&mut self) -> Result<(), Error> {
         self.channels.iter_mut().for_each(|(&id, it)| it.refuse_if_closed(id, &self.wire));
+        Ok(())
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        for (&id, throttle) in &mut self.throttles {
+            if throttle.is_due(cx) {
+                self.wire.resume_credit(id);
+            }
+        }
+        if self.wire.is_finishing() { self.poll_finish(cx) } else { Poll::Pending }
     }
 
     fn end(&mut self, ending: &Ending) {
         if let Ending::Failed(error) = ending {
             self.shared.report(self.wire.peer(), error);
         }
-        self.shared.state.lock().wires.remove(&self.id);
+        self.shared.peers.remove(self.link, &self.wire);
     }
 }
 
 impl Channel {
+    fn hand_over(&self, envelope: Envelope, bytes: Vec<u8>) {
+        // A shutdown may have closed the courier, but earlier calls may yet be answered.
+        let Ok(permit) = envelope.terms.reserve(&self.courier).try_now() else {
+            envelope.settle(Fate::NoRoom);
+            return;
+        };
+        self.lane.backlog.fetch_add(1, Ordering::Relaxed);
+        let refusal = permit.send(Job::Deliver(Parcel::new(self.export.clone(), envelope, bytes)));
+        if let Err(Job::Deliver(parcel)) = refusal.map_err(|error| error.into_message()) {
+            self.lane.backlog.fetch_sub(1, Ordering::Relaxed);
+            parcel.envelope.settle(Fate::NoRoom);
+        }
+    }
+
     fn refuse_if_closed(&mut self, id: u64, wire: &Wire) {
         if !self.is_refused && self.export.is_closed() {
             self.is_refused = true;

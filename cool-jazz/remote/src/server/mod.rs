@@ -4,6 +4,8 @@ mod accept;
 mod courier;
 mod export;
 mod guest;
+mod peers;
+mod throttle;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -13,11 +15,13 @@ use cool_jazz::{Handle, JoinHandle, Port};
 use serde::de::DeserializeOwned;
 
 use self::export::Export;
+use self::peers::Peers;
+use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind, check_name};
 use crate::lock::Lock;
 use crate::transport::Transport;
-use crate::wire::{Ending, Wire};
+use crate::wire::Ending;
 
 /// Offers ports to other processes. Nothing listens until [`listen`](Server::listen) is called.
 ///
@@ -30,16 +34,15 @@ pub struct Server {
 struct Shared {
     runtime: Handle,
     config: Config,
+    budget: Arc<Budget>,
+    peers: Peers,
     state: Lock<State>,
 }
 
 #[derive(Default)]
 struct State {
     exports: HashMap<String, Arc<dyn Export>>,
-    wires: HashMap<u64, Arc<Wire>>,
-    last_guest: u64,
     last_error: Option<Error>,
-    is_dropped: bool,
 }
 
 impl Server {
@@ -49,7 +52,8 @@ impl Server {
     /// If a setting is invalid.
     pub fn new(runtime: &Handle, config: Config) -> Result<Server, Error> {
         let (runtime, config) = (runtime.clone(), config.checked()?);
-        let shared = Arc::new(Shared { runtime, config, state: Lock::default() });
+        let (budget, peers) = (Budget::new(config.memory_limit()), Peers::default());
+        let shared = Arc::new(Shared { runtime, config, budget, peers, state: Lock::default() });
         Ok(Server { shared, listeners: Lock::default() })
     }
 
@@ -93,23 +97,26 @@ impl Server {
 
     /// How many links are connected.
     pub fn peers(&self) -> usize {
-        self.shared.state.lock().wires.len()
+        self.shared.peers.count()
     }
 
-    /// Why a connection last failed or was turned away. Each such error is also a `tracing` warning.
+    /// Why a connection last failed or was turned away, or a message could not be decoded. Each such
+    /// error is also a `tracing` warning.
     pub fn last_error(&self) -> Option<Error> {
         self.shared.state.lock().last_error.clone()
     }
 
-    /// Takes no more messages, writes the answers that have been given, drops the server, and waits
-    /// until its addresses are free for another. The writing gets up to the
-    /// [patience](Config::patience). Calls that have no answer yet are not waited for.
+    /// Takes no more messages, delivers and answers those that it has, and waits until the links have
+    /// read the answers and its addresses are free for another server.
+    ///
+    /// That gets up to the [patience](Config::patience). Each link counts what is left of its
+    /// messages as [lost](crate::Link::lost), and fails what is left of its calls.
     ///
     /// # Cancel safety
     /// Dropping it drops the server, which ends its connections at once.
     pub async fn close(self) {
         let listeners = self.stop_listeners();
-        let wires: Vec<_> = self.shared.state.lock().wires.values().cloned().collect();
+        let wires = self.shared.peers.close();
         wires.iter().for_each(|wire| wire.finish());
         for wire in wires {
             wire.closed().await;
@@ -131,9 +138,8 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.stop_listeners();
-        let dropped = State { is_dropped: true, ..State::default() };
-        let state = std::mem::replace(&mut *self.shared.state.lock(), dropped);
-        state.wires.values().for_each(|wire| wire.end(Ending::Dismissed));
+        self.shared.peers.close().iter().for_each(|wire| wire.end(Ending::Dismissed));
+        let _exports = std::mem::take(&mut self.shared.state.lock().exports);
     }
 }
 
@@ -146,7 +152,7 @@ impl fmt::Debug for Server {
 impl Shared {
     fn report(&self, peer: &str, error: &Error) {
         let error = error.within(peer);
-        tracing::warn!(%error, "a connection failed");
+        tracing::warn!(%error, "a connection or a message failed");
         self.state.lock().last_error = Some(error);
     }
 }

@@ -17,14 +17,20 @@ pub(crate) enum Frame<'a> {
     /// The first frame from either end.
     Proof {
         mac: [u8; 32],
-        max_message: u32,
+        limits: Limits,
+        attempt: Attempt,
     },
     /// The last. It has no reason if all is well.
     Goodbye {
         reason: Option<Reason<'a>>,
     },
-    /// Asks for a `Read`.
-    Ping,
+    /// Asks for a `Pong` with the same mark.
+    Ping {
+        mark: u64,
+    },
+    Pong {
+        mark: u64,
+    },
     /// So many more bytes of messages or answers have been read.
     Read {
         bytes: u32,
@@ -73,6 +79,27 @@ pub(crate) enum Frame<'a> {
         call: u64,
         reason: Option<Reason<'a>>,
     },
+    /// Why a message of the channel was dropped. It is credited like any other.
+    Undecodable {
+        channel: u64,
+        reason: Reason<'a>,
+    },
+}
+
+/// What an end takes from its peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Limits {
+    pub(crate) message: u32,
+    pub(crate) memory: u64,
+}
+
+pub(crate) type LinkId = [u8; 16];
+
+/// Which connection of which link this is. A server's is all zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Attempt {
+    pub(crate) link: LinkId,
+    pub(crate) number: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -191,9 +218,9 @@ macro_rules! layout {
 }
 
 layout! {
-    1 Proof { mac, max_message }
+    1 Proof { mac, limits, attempt }
     2 Goodbye { reason }
-    3 Ping {}
+    3 Ping { mark }
     4 Read { bytes }
     5 Open { channel, name, type_name }
     6 Opened { channel }
@@ -205,6 +232,8 @@ layout! {
     12 Message { channel, calls, stamp, bytes }
     13 Answer { call, bytes }
     14 Unanswered { call, reason }
+    15 Pong { mark }
+    16 Undecodable { channel, reason }
 }
 
 impl fmt::Display for FrameError {
@@ -282,6 +311,8 @@ macro_rules! records {
 }
 
 records! {
+    Limits { message, memory }
+    Attempt { link, number }
     Reason<'a> { code, text }
     Credit { messages, dropped, bytes }
     Calls { first, count } if |it| it.count <= Calls::MOST && it.first < 1 << 63;

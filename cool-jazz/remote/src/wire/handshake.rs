@@ -4,8 +4,9 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use super::frame::Frame;
+use super::frame::{Attempt, Frame, Limits};
 use super::inbox::Inbox;
+use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
 use crate::transport::Connection;
@@ -19,31 +20,47 @@ type Nonce = [u8; 32];
 pub(crate) struct Proven {
     pub(super) connection: Connection,
     pub(super) inbox: Inbox,
-    pub(super) peer_max_message: u32,
+    pub(super) limits: Limits,
+    pub(crate) attempt: Attempt,
 }
 
-pub(crate) async fn as_link(mut connection: Connection, config: &Config) -> Result<Proven, Error> {
+pub(crate) async fn as_link(
+    mut connection: Connection,
+    config: &Config,
+    attempt: Attempt,
+) -> Result<Proven, Error> {
     let (ours, theirs) = greet(&mut connection).await?;
-    prove(&mut connection, config, mac(config, b"link", [ours, theirs])).await?;
+    prove(&mut connection, config, mac(config, b"link", [ours, theirs]), attempt).await?;
     check(connection, mac(config, b"server", [ours, theirs])).await
 }
 
-/// The link proves itself first, so that a stranger gets no proof to test guesses against.
-pub(crate) async fn as_server(
+/// The link proves itself first, so that a stranger gets no proof to test guesses against. Then
+/// `admit` may still refuse it.
+pub(crate) async fn as_server<F: Future<Output = Result<(), Error>>>(
     mut connection: Connection,
     config: &Config,
+    admit: impl FnOnce(Attempt) -> F,
 ) -> Result<Proven, Error> {
     let (ours, theirs) = greet(&mut connection).await?;
     let mut proven = check(connection, mac(config, b"link", [theirs, ours])).await?;
-    prove(&mut proven.connection, config, mac(config, b"server", [theirs, ours])).await?;
+    if let Err(error) = admit(proven.attempt).await {
+        return refuse(proven.connection, error).await;
+    }
+    let mac = mac(config, b"server", [theirs, ours]);
+    prove(&mut proven.connection, config, mac, Attempt::default()).await?;
     Ok(proven)
+}
+
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], Error> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes)
+        .map_err(|error| Error::connection(format_args!("cannot get random bytes: {error}")))?;
+    Ok(bytes)
 }
 
 /// Gives our nonce and the peer's.
 async fn greet(connection: &mut Connection) -> Result<(Nonce, Nonce), Error> {
-    let (mut ours, mut theirs) = (Nonce::default(), Nonce::default());
-    getrandom::fill(&mut ours)
-        .map_err(|error| Error::connection(format_args!("cannot get random bytes: {error}")))?;
+    let (ours, mut theirs) = (random()?, Nonce::default());
     write(connection, &[&MAGIC[..], &VERSION.to_le_bytes(), &ours].concat()).await?;
 
     let mut read = async |field: &mut [u8]| {
@@ -77,17 +94,20 @@ async fn prove(
     connection: &mut Connection,
     config: &Config,
     mac: Hmac<Sha256>,
+    attempt: Attempt,
 ) -> Result<(), Error> {
     let mac = mac.finalize().into_bytes().into();
-    send(connection, Frame::Proof { mac, max_message: config.max_message }).await
+    let memory = Budget::share(config.memory_limit()) as u64;
+    let limits = Limits { message: config.max_message, memory };
+    send(connection, Frame::Proof { mac, limits, attempt }).await
 }
 
 async fn check(mut connection: Connection, expected: Hmac<Sha256>) -> Result<Proven, Error> {
     let mut inbox = Inbox::default();
     let error = loop {
         match inbox.next()? {
-            Some(Frame::Proof { mac, max_message }) => match expected.verify_slice(&mac) {
-                Ok(()) => return Ok(Proven { connection, inbox, peer_max_message: max_message }),
+            Some(Frame::Proof { mac, limits, attempt }) => match expected.verify_slice(&mac) {
+                Ok(()) => return Ok(Proven { connection, inbox, limits, attempt }),
                 Err(_) => break Error::new(ErrorKind::Token, "the tokens differ"),
             },
             Some(Frame::Goodbye { reason: Some(reason) }) => return Err(reason.into()),
@@ -98,6 +118,10 @@ async fn check(mut connection: Connection, expected: Hmac<Sha256>) -> Result<Pro
             }
         }
     };
+    refuse(connection, error).await
+}
+
+async fn refuse(mut connection: Connection, error: Error) -> Result<Proven, Error> {
     // The peer may have gone already.
     let _ = send(&mut connection, Frame::Goodbye { reason: Some(error.reason()) }).await;
     Err(error)

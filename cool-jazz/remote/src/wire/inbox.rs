@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
+use super::Wire;
 use super::frame::{Frame, HEADER, MAX_BODY};
+use crate::budget::Charge;
 use crate::error::Error;
 
 /// An idle or unproven connection holds no more.
@@ -53,13 +55,20 @@ impl Inbox {
 }
 
 /// The parts of one message or answer so far.
-#[derive(Default)]
-pub(crate) struct Parts(Vec<u8>);
+pub(crate) struct Parts {
+    bytes: Vec<u8>,
+    charge: Charge,
+}
 
 impl Parts {
+    pub(crate) fn new(wire: &Wire) -> Parts {
+        Parts { bytes: Vec::new(), charge: wire.account().charge(0) }
+    }
+
     pub(crate) fn add(&mut self, bytes: &[u8], limit: u32) -> Result<(), Error> {
         self.check(bytes, limit)?;
-        self.0.extend_from_slice(bytes);
+        self.bytes.extend_from_slice(bytes);
+        self.charge.set(self.bytes.len());
         Ok(())
     }
 
@@ -69,14 +78,16 @@ impl Parts {
         last: &'a [u8],
         limit: u32,
     ) -> Result<Cow<'a, [u8]>, Error> {
-        if self.0.is_empty() {
+        if self.bytes.is_empty() {
             return self.check(last, limit).map(|()| Cow::Borrowed(last));
         }
-        self.add(last, limit).map(|()| Cow::Owned(std::mem::take(&mut self.0)))
+        self.add(last, limit)?;
+        self.charge.set(0);
+        Ok(Cow::Owned(std::mem::take(&mut self.bytes)))
     }
 
     fn check(&self, more: &[u8], limit: u32) -> Result<(), Error> {
-        match self.0.len() + more.len() {
+        match self.bytes.len() + more.len() {
             size if size <= limit as usize => Ok(()),
             size => Err(Error::too_large("a message", size, limit as usize)),
         }

@@ -6,22 +6,25 @@
 pub(crate) mod frame;
 pub(crate) mod handshake;
 mod inbox;
+mod ledger;
 mod outbox;
 pub(crate) mod reader;
+mod stream;
 #[cfg(test)]
 mod tests;
 
-use std::io;
-use std::pin::Pin;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
-use futures::{AsyncRead, AsyncWrite};
+use cool_jazz::time;
 
-use self::frame::{Calls, Frame, PART};
+use self::frame::{Calls, Frame, Limits, PART};
 pub(crate) use self::inbox::Parts;
 use self::outbox::{Outbox, Parcel};
+use self::stream::Stream;
+use crate::budget::{Account, Budget};
 use crate::error::Error;
 use crate::lock::Lock;
 use crate::terms::{Rank, Terms};
@@ -37,7 +40,8 @@ pub(crate) const LEAST_WINDOW: usize = 2 * PART;
 
 pub(crate) struct Wire {
     peer: String,
-    peer_max_message: usize,
+    peer_limits: Limits,
+    account: Arc<Account>,
     /// `None` once the connection has ended, as is `stream`.
     outbox: Lock<Option<Outbox>>,
     /// Only the reader waits for this lock, so a transport may wake threads under it.
@@ -59,35 +63,36 @@ pub(crate) enum Ending {
     Failed(Error),
 }
 
-struct Stream {
-    connection: Connection,
-    batch: Vec<u8>,
-    written: usize,
-    is_flushed: bool,
-    /// The reader reads on first, as the peer may have said why it went.
-    write_error: Option<io::Error>,
-}
-
 impl Wire {
-    fn new(connection: Connection, window: usize, peer_max_message: u32) -> Wire {
-        let peer = connection.peer().to_owned();
-        let stream = Stream {
-            connection,
-            batch: Vec::new(),
-            written: 0,
-            is_flushed: true,
-            write_error: None,
-        };
-        Wire {
-            peer,
-            peer_max_message: peer_max_message as usize,
-            outbox: Lock::new(Some(Outbox::new(window))),
-            stream: Lock::new(Some(stream)),
-            reader: OnceLock::new(),
-            is_finishing: AtomicBool::new(false),
-            ending: OnceLock::new(),
-            watchers: Waiters::default(),
-        }
+    fn new(
+        connection: Connection,
+        window: usize,
+        peer_limits: Limits,
+        budget: &Arc<Budget>,
+    ) -> Arc<Wire> {
+        Arc::new_cyclic(|wire| {
+            let account = budget.open(wire);
+            Wire {
+                peer: connection.peer().to_owned(),
+                peer_limits,
+                outbox: Lock::new(Some(Outbox::new(window, account.charge(0)))),
+                account,
+                stream: Lock::new(Some(Stream::new(connection))),
+                reader: OnceLock::new(),
+                is_finishing: AtomicBool::new(false),
+                ending: OnceLock::new(),
+                watchers: Waiters::default(),
+            }
+        })
+    }
+
+    pub(crate) fn account(&self) -> &Arc<Account> {
+        &self.account
+    }
+
+    /// How much the peer is willing to hold for us.
+    pub(crate) fn peer_memory(&self) -> u64 {
+        self.peer_limits.memory
     }
 
     pub(crate) fn peer(&self) -> &str {
@@ -95,7 +100,7 @@ impl Wire {
     }
 
     pub(crate) fn check_size(&self, what: &str, size: usize) -> Result<(), Error> {
-        let limit = self.peer_max_message;
+        let limit = self.peer_limits.message as usize;
         if size <= limit { Ok(()) } else { Err(Error::too_large(what, size, limit)) }
     }
 
@@ -107,6 +112,16 @@ impl Wire {
     pub(crate) fn send(&self, frame: &Frame<'_>) {
         self.push(frame);
         self.flush();
+    }
+
+    /// Adds a `Ping` that is marked with the time.
+    pub(crate) fn ping(&self) {
+        self.push(&Frame::Ping { mark: time::now().as_nanos() });
+    }
+
+    /// Sets how much is taken off each deadline for the way.
+    pub(crate) fn set_transit(&self, transit: Duration) {
+        self.with_outbox(|outbox| outbox.transit = transit);
     }
 
     /// Adds a message for the next flush. If it returns true, `bytes` is taken, and the channel's
@@ -134,13 +149,47 @@ impl Wire {
         self.flush();
     }
 
+    /// Notes a message of `bytes` that has come. It must be credited, and each of its calls answered.
+    pub(crate) fn debit(&self, channel: u64, bytes: usize, calls: Calls) -> Result<(), Error> {
+        self.with_outbox(|outbox| outbox.debit(channel, bytes, calls)).unwrap_or(Ok(()))
+    }
+
     /// Credits a message of `bytes`. Returns whether that is worth a flush.
     pub(crate) fn credit(&self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
-        self.with_outbox(|outbox| outbox.owe(channel, bytes, is_dropped)) == Some(true)
+        let credit = |outbox: &mut Outbox| {
+            outbox.ledger.owe(channel, bytes, is_dropped).then(|| outbox.pay())
+        };
+        self.with_outbox(credit).flatten().is_some()
+    }
+
+    /// Withholds a channel's credit. Returns whether it was flowing.
+    pub(crate) fn defer_credit(&self, channel: u64) -> bool {
+        self.with_outbox(|outbox| outbox.ledger.defer(channel, true)) == Some(true)
+    }
+
+    pub(crate) fn resume_credit(&self, channel: u64) {
+        self.with_outbox(|outbox| outbox.ledger.defer(channel, false).then(|| outbox.pay()));
+        self.flush();
+    }
+
+    /// Whether a message or an answer waits for the line.
+    pub(crate) fn is_sending(&self) -> bool {
+        self.with_outbox(|outbox| outbox.has_transfers()) == Some(true)
+    }
+
+    /// Whether a message of the peer's waits for a mailbox.
+    pub(crate) fn is_delivering(&self) -> bool {
+        self.with_outbox(|outbox| outbox.ledger.is_drained()) == Some(false)
+    }
+
+    /// Whether a call of the peer's has no answer yet.
+    pub(crate) fn is_answering(&self) -> bool {
+        self.with_outbox(|outbox| outbox.has_calls()) == Some(true)
     }
 
     /// Writes one batch without waiting, and leaves the rest to the reader.
     pub(crate) fn flush(&self) {
+        self.account.enforce();
         // A reader that has yet to start will flush when it does.
         let Some(reader) = self.reader.get() else { return };
         let mut done = Vec::new();
@@ -162,7 +211,7 @@ impl Wire {
         self.wake_reader();
     }
 
-    /// Has the reader end once what is queued has been written, or the patience has run out.
+    /// Has the reader end once its role has finished what is under way.
     pub(crate) fn finish(&self) {
         self.is_finishing.store(true, Ordering::Relaxed);
         self.wake_reader();
@@ -188,7 +237,11 @@ impl Wire {
     }
 
     fn with_outbox<T>(&self, action: impl FnOnce(&mut Outbox) -> T) -> Option<T> {
-        self.outbox.lock().as_mut().map(action)
+        self.outbox.lock().as_mut().map(|outbox| {
+            let result = action(outbox);
+            outbox.update_charge();
+            result
+        })
     }
 
     /// Writes one batch, and tells whether there may be more.
@@ -204,30 +257,5 @@ impl Wire {
             stream.write_error = ready!(stream.poll_drain(cx)).err();
         }
         Poll::Ready(has_more && stream.write_error.is_none())
-    }
-}
-
-impl Stream {
-    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while let rest @ [_, ..] = &self.batch[self.written..] {
-            match ready!(Pin::new(&mut self.connection).poll_write(cx, rest))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => (self.written, self.is_flushed) = (self.written + count, false),
-            }
-        }
-        self.batch.clear();
-        self.written = 0;
-        if !self.is_flushed {
-            ready!(Pin::new(&mut self.connection).poll_flush(cx))?;
-            self.is_flushed = true;
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_read(&mut self, cx: &mut Context<'_>, room: &mut [u8]) -> Poll<io::Result<usize>> {
-        match Pin::new(&mut self.connection).poll_read(cx, room) {
-            Poll::Pending => self.write_error.take().map_or(Poll::Pending, |it| Err(it).into()),
-            read => read,
-        }
     }
 }

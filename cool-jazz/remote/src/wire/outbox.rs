@@ -5,17 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::task::Waker;
+use std::time::Duration;
 
-use super::frame::{Calls, Credit, Frame, PART};
-use super::{CREDIT_BYTES, CREDIT_MESSAGES};
+use super::frame::{Calls, Frame, PART};
+use super::ledger::Ledger;
+use crate::budget::{CALL_COST, Charge};
 use crate::error::Error;
 use crate::terms::{Rank, RankKey, Terms};
 
 /// How much is framed for one write, during which the writer is not preempted.
-const BATCH: usize = 3 * PART;
-/// A channel gets no credit while its waiting answers weigh more. They leave without any credit, so
-/// this cannot deadlock.
-const MOST_ANSWER_BYTES: usize = 1 << 20;
+pub(super) const BATCH: usize = 3 * PART;
 
 pub(crate) enum Parcel {
     Message { channel: u64, calls: Calls, terms: Terms },
@@ -28,7 +27,6 @@ struct Transfer {
     sent: usize,
 }
 
-#[derive(Default)]
 pub(super) struct Outbox {
     framed: Vec<u8>,
     /// Equals take turns, a frame at a time.
@@ -38,18 +36,51 @@ pub(super) struct Outbox {
     senders: Vec<(u64, Option<Waker>)>,
     /// The channels whose `Close` waits for the end of their transfer.
     closing: Vec<u64>,
-    /// Credit rides on the next write, so that it seldom costs one.
-    owed: Vec<(u64, Credit)>,
-    /// The weight of the answers among the transfers, by channel.
-    answers: BTreeMap<u64, usize>,
+    pub(super) ledger: Ledger,
+    /// How many of the peer's calls have no answer yet.
+    calls: usize,
+    /// The weight of the answers among the transfers.
+    answers: usize,
+    /// The size of the buffer that was last taken.
+    taken: usize,
+    charge: Charge,
+    /// How long a frame is on its way.
+    pub(super) transit: Duration,
     window: usize,
     unread: usize,
     has_advanced: bool,
 }
 
 impl Outbox {
-    pub(super) fn new(window: usize) -> Outbox {
-        Outbox { window, ..Outbox::default() }
+    pub(super) fn new(window: usize, charge: Charge) -> Outbox {
+        Outbox {
+            framed: Vec::new(),
+            transfers: BTreeMap::new(),
+            turns: 0,
+            senders: Vec::new(),
+            closing: Vec::new(),
+            ledger: Ledger::default(),
+            calls: 0,
+            answers: 0,
+            taken: 0,
+            charge,
+            transit: Duration::ZERO,
+            window,
+            unread: 0,
+            has_advanced: false,
+        }
+    }
+
+    /// Our own messages are left out, as the peer did not ask for them.
+    pub(super) fn update_charge(&mut self) {
+        let buffers = self.framed.len().max(BATCH) + self.taken.max(BATCH);
+        self.charge.set(buffers + self.answers + self.calls * CALL_COST);
+    }
+
+    /// Notes a message from the peer, which is owed credit and answers.
+    pub(super) fn debit(&mut self, channel: u64, bytes: usize, calls: Calls) -> Result<(), Error> {
+        self.calls += usize::from(calls.count);
+        self.ledger.debit(channel, bytes)
     }
 
     /// Adds a frame that goes ahead of all transfers, and behind all credit that is not withheld.
@@ -60,8 +91,9 @@ impl Outbox {
                 return self.closing.push(*channel);
             }
             // No credit can follow these.
-            Frame::Closed { channel } => drop(self.answers.remove(channel)),
-            Frame::Goodbye { .. } => self.answers.clear(),
+            Frame::Closed { channel } => self.ledger.close(*channel, &mut self.framed),
+            Frame::Goodbye { .. } => self.ledger.close_all(&mut self.framed),
+            Frame::Unanswered { .. } => self.calls -= 1,
             _ => {}
         }
         self.pay();
@@ -70,16 +102,18 @@ impl Outbox {
 
     /// Returns whether it has to wait. If so, `bytes` is taken.
     pub(super) fn add(&mut self, parcel: Parcel, bytes: &mut Vec<u8>) -> bool {
+        self.calls -= usize::from(matches!(parcel, Parcel::Answer { .. }));
         if bytes.len() <= PART && self.transfers.is_empty() && self.has_window(bytes.len()) {
             self.unread += bytes.len();
-            parcel.last_frame(bytes).write(&mut self.framed);
+            parcel.last_frame(bytes, self.transit).write(&mut self.framed);
             return false;
         }
         let transfer = Transfer { parcel, bytes: std::mem::take(bytes), sent: 0 };
         match transfer.parcel {
             Parcel::Message { channel, .. } => self.senders.push((channel, None)),
             Parcel::Answer { channel, .. } => {
-                *self.answers.entry(channel).or_default() += transfer.weight();
+                self.answers += transfer.weight();
+                self.ledger.add_answer(channel, transfer.weight());
             }
         }
         self.queue(transfer);
@@ -92,28 +126,8 @@ impl Outbox {
         sender.map(|sender| sender.1 = Some(waker.clone())).is_some()
     }
 
-    /// Returns whether so much is owed that the sender may soon wait for it.
-    pub(super) fn owe(&mut self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
-        let index = self.owed.iter().position(|owed| owed.0 == channel).unwrap_or_else(|| {
-            self.owed.push((channel, Credit::default()));
-            self.owed.len() - 1
-        });
-        let credit = &mut self.owed[index].1;
-        credit.messages += 1;
-        credit.dropped += u32::from(is_dropped);
-        credit.bytes += bytes as u64;
-        let is_due = credit.messages >= CREDIT_MESSAGES / 2 || credit.bytes >= CREDIT_BYTES / 2;
-        if is_due {
-            self.pay();
-        }
-        is_due
-    }
-
     pub(super) fn pay(&mut self) {
-        let has_room = |channel| self.answers.get(&channel) <= Some(&MOST_ANSWER_BYTES);
-        for (channel, credit) in self.owed.extract_if(.., |owed| has_room(owed.0)) {
-            Frame::Credit { channel, credit }.write(&mut self.framed);
-        }
+        self.ledger.pay(&mut self.framed);
     }
 
     pub(super) fn note_read(&mut self, bytes: u32) -> Result<(), Error> {
@@ -134,6 +148,7 @@ impl Outbox {
             self.pay();
             std::mem::swap(&mut self.framed, out);
         }
+        self.taken = out.len();
         self.can_advance()
     }
 
@@ -147,10 +162,12 @@ impl Outbox {
         !std::mem::take(&mut self.has_advanced) && (is_blocked || !self.transfers.is_empty())
     }
 
-    /// Whether nothing waits, and no `Read` is still due. One that came to a closed socket would
-    /// reset it, and lose what it has yet to send.
-    pub(super) fn is_settled(&self) -> bool {
-        self.framed.is_empty() && self.transfers.is_empty() && self.unread < PART
+    pub(super) fn has_transfers(&self) -> bool {
+        !self.transfers.is_empty()
+    }
+
+    pub(super) fn has_calls(&self) -> bool {
+        self.calls > 0
     }
 
     pub(super) fn into_senders(self) -> impl Iterator<Item = Waker> {
@@ -178,7 +195,7 @@ impl Outbox {
             transfer.sent += PART;
             return self.queue(transfer);
         }
-        transfer.parcel.last_frame(rest).write(&mut self.framed);
+        transfer.parcel.last_frame(rest, self.transit).write(&mut self.framed);
         match transfer.parcel {
             Parcel::Message { channel, .. } => {
                 let ended = self.senders.extract_if(.., |sender| sender.0 == channel);
@@ -188,11 +205,8 @@ impl Outbox {
                 }
             }
             Parcel::Answer { channel, .. } => {
-                // A channel that has closed is no longer counted.
-                let weight = self.answers.remove(&channel).unwrap_or(0);
-                if weight > transfer.weight() {
-                    self.answers.insert(channel, weight - transfer.weight());
-                }
+                self.answers -= transfer.weight();
+                self.ledger.remove_answer(channel, transfer.weight());
             }
         }
     }
@@ -207,16 +221,16 @@ impl Outbox {
 
 impl Transfer {
     fn weight(&self) -> usize {
-        size_of::<Transfer>() + self.bytes.len()
+        CALL_COST + self.bytes.len()
     }
 }
 
 impl Parcel {
     /// The constraint goes in the last frame, so that the time spent on the others counts.
-    fn last_frame<'a>(&'a self, bytes: &'a [u8]) -> Frame<'a> {
+    fn last_frame<'a>(&'a self, bytes: &'a [u8], transit: Duration) -> Frame<'a> {
         match *self {
             Parcel::Message { channel, calls, ref terms } => {
-                Frame::Message { channel, calls, stamp: terms.stamp(), bytes }
+                Frame::Message { channel, calls, stamp: terms.stamp(transit), bytes }
             }
             Parcel::Answer { call, .. } => Frame::Answer { call, bytes },
         }

@@ -1,34 +1,39 @@
 //! The task that reads a connection, and notices when its peer has gone.
 
 use std::future::{pending, poll_fn};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use cool_jazz::time::{self, Sleep, Time};
 use cool_jazz::{Constraint, Handle, scope, thread};
-use futures::{AsyncWrite, FutureExt};
+use futures::FutureExt;
 
 use super::frame::{Frame, PART};
 use super::handshake::Proven;
 use super::inbox::Inbox;
+use super::outbox::BATCH;
 use super::{Ending, Outbox, Stream, Wire};
+use crate::budget::Budget;
 use crate::config::Config;
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 
 /// How many beats make up the patience. Counting them, and not time, spares the peer the blame when
 /// it is this process that stood still.
-const BEATS: u32 = 4;
+pub(crate) const BEATS: u32 = 4;
 /// How many reads and writes a reader does before its equals get a turn.
 const ROUNDS: usize = 16;
 
-/// What differs between the link's end and the server's. The reader flushes after each call.
+/// What differs between the link's end and the server's. The reader flushes after a frame or a beat.
 pub(crate) trait Role: Send + 'static {
     fn receive(&mut self, frame: Frame<'_>) -> Result<(), Error>;
 
     /// Called a few times in each span of patience.
-    fn beat(&mut self);
+    fn beat(&mut self) -> Result<(), Error>;
+
+    /// Called whenever the reader has done its work. It is ready once the connection is to end.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>>;
 
     /// Called once, even if the task panics or never runs.
     fn end(&mut self, ending: &Ending);
@@ -38,10 +43,11 @@ pub(crate) trait Role: Send + 'static {
 pub(crate) fn start<R: Role>(
     runtime: &Handle,
     config: &Config,
+    budget: &Arc<Budget>,
     proven: Proven,
     cast: impl FnOnce(&Arc<Wire>) -> R,
 ) -> Result<(), Error> {
-    let wire = Arc::new(Wire::new(proven.connection, config.window, proven.peer_max_message));
+    let wire = Wire::new(proven.connection, config.window, proven.limits, budget);
     let priority = config.priority.unwrap_or(config.max_priority);
     let task = |name| runtime.task(name).priority(priority).deadline(Time::NEVER);
     let sentry = Sentry(wire.clone());
@@ -49,6 +55,7 @@ pub(crate) fn start<R: Role>(
     let task = task(format!("remote {}", wire.peer));
     let reader = Reader {
         role: cast(&wire),
+        runtime: runtime.clone(),
         wire,
         inbox: proven.inbox,
         patience: config.patience,
@@ -79,6 +86,7 @@ impl Drop for Sentry {
 
 struct Reader<R: Role> {
     role: R,
+    runtime: Handle,
     wire: Arc<Wire>,
     inbox: Inbox,
     patience: Duration,
@@ -97,37 +105,27 @@ impl<R: Role> Reader<R> {
         let mut lift = pin!(scope(Constraint::new().with_deadline(Time::ZERO), pending::<()>()));
         lift.as_mut().now_or_never();
         let _until_finished = thread::protect();
-        let (mut beat, mut limit) = (time::sleep(self.patience / BEATS), None);
-        poll_fn(|cx| {
+        let mut beat = time::sleep(self.patience / BEATS);
+        let outcome = poll_fn(|cx| {
             self.wire.reader.get_or_init(|| cx.waker().clone());
             self.is_working = true;
             let outcome = self.work(cx, &mut beat);
             self.is_working = false;
-            match outcome {
-                Ok(()) if !self.wire.is_ended() && !self.is_finished(cx, &mut limit) => {
-                    return Poll::Pending;
-                }
-                Ok(()) => {}
-                Err(error) => drop(self.wire.ending.set(Ending::Failed(error))),
+            if outcome.is_ok() && !self.wire.is_ended() {
+                self.role.poll(cx)
+            } else {
+                outcome.into()
             }
-            Poll::Ready(())
-        })
-        .await;
-    }
-
-    fn is_finished(&self, cx: &mut Context<'_>, limit: &mut Option<Sleep>) -> bool {
-        if !self.wire.is_finishing() {
-            return false;
+        });
+        if let Err(error) = outcome.await {
+            let _ = self.wire.ending.set(Ending::Failed(error));
         }
-        let is_settled = self.wire.with_outbox(|outbox| outbox.is_settled()) == Some(true);
-        let is_written = |stream: &Stream| stream.batch.is_empty() && stream.is_flushed;
-        (is_settled && self.wire.stream.lock().as_ref().is_some_and(is_written))
-            || limit.get_or_insert_with(|| time::sleep(self.patience)).poll_unpin(cx).is_ready()
     }
 
     fn work(&mut self, cx: &mut Context<'_>, beat: &mut Sleep) -> Result<(), Error> {
         for _ in 0..ROUNDS {
             self.take_frames()?;
+            self.wire.account.enforce();
             if self.wire.is_ended() {
                 return Ok(());
             }
@@ -164,13 +162,12 @@ impl<R: Role> Reader<R> {
     }
 
     fn take_frames(&mut self) -> Result<(), Error> {
-        let mut is_asked = false;
         while !self.wire.is_ended()
             && let Some(frame) = self.inbox.next()?
         {
             self.unreported += frame.load();
             match frame {
-                Frame::Ping => is_asked = true,
+                Frame::Ping { mark } => self.wire.push(&Frame::Pong { mark }),
                 Frame::Read { bytes } => {
                     self.wire.with_outbox(|outbox| outbox.note_read(bytes)).transpose()?;
                 }
@@ -179,7 +176,7 @@ impl<R: Role> Reader<R> {
                 frame => self.role.receive(frame)?,
             }
         }
-        if is_asked || self.unreported >= PART {
+        if self.unreported >= PART {
             self.wire.push(&Frame::Read { bytes: std::mem::take(&mut self.unreported) as u32 });
         }
         Ok(())
@@ -201,10 +198,25 @@ impl<R: Role> Reader<R> {
             return Err(Error::connection(format_args!("the peer read nothing for {patience:?}")));
         }
         if self.silent_beats > 1 {
-            self.wire.push(&Frame::Ping);
+            self.wire.ping();
         }
-        self.role.beat();
-        Ok(())
+        self.role.beat()
+    }
+
+    /// A peer that is refused is still there, and must be told why. Any other goodbye goes out only
+    /// if that takes no waiting.
+    fn hang_up(&self, mut stream: Stream, ending: &Ending) {
+        self.wire.with_outbox(|outbox| stream.batch.append(outbox.framed()));
+        if !matches!(ending, Ending::Failed(error) if error.kind() != ErrorKind::Connection) {
+            return stream.close_now();
+        }
+        let (charge, patience) =
+            (self.wire.account.charge(BATCH + stream.batch.len()), self.patience);
+        // Once the runtime has shut down, the connection is just dropped.
+        let _ = self.runtime.task(format!("remote goodbye {}", self.wire.peer)).spawn(async move {
+            let _ = time::timeout(patience, stream.linger()).await;
+            drop(charge);
+        });
     }
 }
 
@@ -217,14 +229,8 @@ impl<R: Role> Drop for Reader<R> {
         let reason = if let Ending::Failed(error) = ending { Some(error.reason()) } else { None };
         self.wire.push(&Frame::Goodbye { reason });
 
-        // The goodbye goes out only if that takes no waiting.
         let stream = self.wire.stream.lock().take();
-        if let Some(mut stream) = stream {
-            let cx = &mut Context::from_waker(Waker::noop());
-            self.wire.with_outbox(|outbox| stream.batch.append(outbox.framed()));
-            let _ = stream.poll_drain(cx);
-            let _ = Pin::new(&mut stream.connection).poll_close(cx);
-        }
+        stream.into_iter().for_each(|stream| self.hang_up(stream, ending));
         let outbox = self.wire.outbox.lock().take();
         self.role.end(ending);
         outbox.into_iter().flat_map(Outbox::into_senders).for_each(Waker::wake);

@@ -9,7 +9,7 @@ use cool_jazz_remote::transport::Memory;
 use cool_jazz_remote::{Link, Server};
 use serde_bytes::ByteBuf;
 
-use crate::shaped::Shaped;
+use crate::shaped::{Distant, Shaped};
 use crate::support::*;
 
 /// Describes each message's constraint, with the milliseconds that remain.
@@ -100,6 +100,24 @@ fn the_time_of_a_long_transfer_is_taken_off() -> Outcome {
         let left: u32 = log.take(1).await[0].strip_prefix("in ").unwrap().parse()?;
         // It takes a second, of which a window's worth is spent after the deadline has left.
         assert!((500..660).contains(&left), "{left}");
+        Ok(())
+    })
+}
+
+#[test]
+fn the_time_on_a_long_line_is_taken_off_as_it_changes() -> Outcome {
+    simulate(async {
+        let line = Distant::default();
+        line.set_delay(40);
+        let pair = Pair::over(line.clone(), config()).await?;
+        let (log, port) = inspector(&here())?;
+        let port = pair.across("inspector", port).await?;
+        for (next, left) in [(130, "in 60"), (10, "in -30"), (0, "in 90")] {
+            port.send(noise(1)).deadline(ms(100)).await?;
+            assert_eq!(log.take(1).await, [left]);
+            line.set_delay(next);
+            time::sleep(ms(5000)).await;
+        }
         Ok(())
     })
 }

@@ -13,7 +13,7 @@ use cool_jazz_remote::transport::{Memory, Tcp};
 use futures::channel::oneshot;
 use futures::future::{join, pending};
 
-use crate::shaped::Shaped;
+use crate::shaped::{Distant, Shaped};
 use crate::support::*;
 
 /// A reply that notes its answer.
@@ -218,7 +218,7 @@ fn a_shutdown_writes_the_last_answer() -> Outcome {
 }
 
 #[test]
-fn order_holds_within_each_of_two_connections_that_overlap() -> Outcome {
+fn nothing_of_an_old_connection_comes_after_a_message_of_the_new() -> Outcome {
     simulate(async {
         let (line, server) = (Shaped::default(), serve(&here(), patient())?);
         let (log, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(5000))?;
@@ -237,9 +237,100 @@ fn order_holds_within_each_of_two_connections_that_overlap() -> Outcome {
             }
             port.send(number).await?;
         }
-        let numbers = log.take(10).await;
-        let (old, new): (Vec<u8>, Vec<u8>) = numbers.into_iter().partition(|&number| number < 5);
-        assert_eq!([old, new].concat(), Vec::from_iter(0..10));
+        time::sleep(ms(60_000)).await;
+        assert_eq!(log.take(1).await, [0, 1, 5, 6, 7, 8, 9]);
+        assert!(link.lost() >= 3 && server.peers() == 1);
         Ok(())
     })
+}
+
+#[test]
+fn a_shutdown_waits_until_accepted_messages_are_in_their_mailbox() -> Outcome {
+    in_real_time(async {
+        let (near, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let full = here().thread::<u8>("full").capacity(1).prepare()?;
+        let server = serve(&here(), patient())?;
+        server.export("full", full.port())?;
+        server.listen(memory.clone()).await?;
+        let link = Link::connect(&near, memory, patient()).await?;
+        let port = link.import::<u8>("full").await?;
+        for number in 0..20 {
+            port.send(number).await?;
+        }
+        let witness = near.spawn(pending::<()>())?;
+        let shutdown = std::thread::spawn(move || near.shutdown(Duration::MAX));
+        assert!(witness.await.is_err());
+        let receiver = full.spawn_fn(Vec::new(), async |got, number, _| {
+            time::sleep(ms(1)).await;
+            got.push(number);
+            Ok(Flow::Continue)
+        });
+        until(|| shutdown.is_finished()).await;
+        assert_eq!(link.lost(), 0);
+        receiver.port().close();
+        assert_eq!(receiver.join().await?, Vec::from_iter(0..20));
+        Ok(shutdown.join().unwrap()?)
+    })
+}
+
+#[test]
+fn a_shutdown_that_runs_out_of_time_counts_what_it_cut_short() -> Outcome {
+    in_real_time(async {
+        let (near, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let full = here().thread::<u8>("full").capacity(1).prepare()?;
+        full.port().send(0).await?;
+        let server = serve(&here(), patient())?;
+        server.export("full", full.port())?;
+        server.listen(memory.clone()).await?;
+        let link = Link::connect(&near, memory, patient()).await?;
+        let port = link.import_with::<u8>("full", near.thread("out").capacity(7)).await?;
+        for number in 0..40 {
+            port.send(number).await?;
+        }
+        assert!(std::thread::spawn(move || near.shutdown(ms(300))).join().unwrap().is_err());
+        until(|| link.lost() + port.dropped() == 40).await;
+        Ok(())
+    })
+}
+
+#[test]
+fn closing_a_server_delivers_and_answers_what_it_had_taken() -> Outcome {
+    simulate(async {
+        let line = Distant::default();
+        line.set_delay(50);
+        let pair = Pair::over(line, config()).await?;
+        let answers = Log::new();
+        // More than the mailbox holds.
+        for _ in 0..90 {
+            pair.service.send(Request::Work(20, noted(&answers))).await?;
+        }
+        time::sleep(ms(260)).await;
+        pair.server.close().await;
+        assert_eq!(answers.take(90).await, [Some(std::process::id()); 90]);
+        assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn closing_a_link_gives_up_on_a_server_that_makes_no_progress() -> Outcome {
+    for (is_dead, sent, took) in [(true, 90, 3000), (false, 90, 30_000), (false, 0, 30_000)] {
+        simulate(async {
+            let line = Shaped::default();
+            let pair = Pair::over(line.clone(), config()).await?;
+            let full = here().thread::<u8>("full").capacity(1).prepare()?;
+            full.port().send(0).await?;
+            let port = pair.across("full", full.port()).await?;
+            for number in 0..sent {
+                port.send(number).await?;
+            }
+            assert!(time::timeout(ms(1000), pair.service.call(Request::Keep)).await.is_err());
+            line.set_dead(is_dead);
+            let start = time::now();
+            assert_eq!(pair.link.close().await, u64::from(sent));
+            assert!((time::now() - start).abs_diff(ms(took)) <= ms(750));
+            Ok(())
+        })?;
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use cool_jazz::{Flow, Reply, time};
 use cool_jazz_remote::transport::{Memory, Transport};
 use cool_jazz_remote::{Config, ErrorKind, Link};
 use futures::future::join;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::shaped::Shaped;
 use crate::support::*;
@@ -166,54 +166,72 @@ fn an_oversized_message_or_answer_costs_only_itself() -> Outcome {
 }
 
 #[test]
-fn types_that_only_share_a_name_cost_that_connection() -> Outcome {
+fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> Outcome {
     #[derive(Serialize)]
     enum Request {
+        Unknown(serde_bytes::ByteBuf),
         Double(String, #[serde(with = "cool_jazz_remote::reply")] Reply<u64>),
         Echo(serde_bytes::ByteBuf, #[serde(with = "cool_jazz_remote::reply")] Reply<bool>),
     }
     for size in [1, 100_000] {
-        simulate(async {
-            let memory = Memory::new();
-            let pair = Pair::over(memory.clone(), config()).await?;
-            let link = Link::connect(&here(), memory, config()).await?;
-            let port = link.import::<Request>("service").await?;
-            assert!(port.call(|reply| Request::Double("x".repeat(size), reply)).await.is_err());
-            for error in [link.last_error(), pair.server.last_error()] {
-                assert_error(error, ErrorKind::Type, "cannot decode a `Request`");
-            }
-            link.ready().await;
-            assert!(port.call(|reply| Request::Echo(noise(size), reply)).await.is_err());
-            assert_error(link.last_error(), ErrorKind::Type, "cannot decode a `bool`");
-            assert!(pair.link.last_error().is_none());
-            exercise(&pair.service).await
+        on_both_clocks(async || {
+            let pair = Pair::over(Memory::new(), patient()).await?;
+            let (log, other) = Log::of(here().thread("other"), ms(0))?;
+            let other = pair.across("other", other).await?;
+            let port = pair.link.import::<Request>("service").await?;
+            let upset = async {
+                let held = log.take(1).await.pop();
+                port.send(Request::Unknown(noise(size))).await?;
+                until(|| pair.link.last_error().is_some()).await;
+                for error in [pair.link.last_error(), pair.server.last_error()] {
+                    assert_error(error, ErrorKind::Type, "unknown variant `Unknown`");
+                }
+                assert!(port.call(|reply| Request::Double("x".repeat(size), reply)).await.is_err());
+                assert_error(pair.link.last_error(), ErrorKind::Type, "invalid type: string");
+                assert!(port.call(|reply| Request::Echo(noise(size), reply)).await.is_err());
+                assert_error(pair.link.last_error(), ErrorKind::Type, "cannot decode a `bool`");
+                let Some(crate::support::Request::Keep(reply)) = held else { unreachable!() };
+                reply.send(());
+                Outcome::Ok(())
+            };
+            let (call, upset) = join(other.call(crate::support::Request::Keep), upset).await;
+            call?;
+            upset?;
+            assert_eq!(pair.link.close().await, 2);
+            Ok(())
         })?;
     }
     Ok(())
 }
 
 #[test]
-fn a_panic_in_decoding_costs_that_connection() -> Outcome {
-    #[derive(Serialize)]
+fn a_panic_in_encoding_or_decoding_costs_only_that_message() -> Outcome {
     struct Bomb(serde_bytes::ByteBuf);
 
+    impl Serialize for Bomb {
+        fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            assert!(!self.0.is_empty(), "on purpose");
+            self.0.serialize(to)
+        }
+    }
     impl<'de> Deserialize<'de> for Bomb {
         fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Bomb, D::Error> {
             panic!("on purpose");
         }
     }
-    for size in [1, 100_000] {
-        simulate(async {
-            let pair = Pair::new().await?;
-            let thread = here().thread("x").spawn_fn((), async |_, _: Bomb, _| Ok(Flow::Continue));
-            pair.across("bomb", thread?.port()).await?.send(Bomb(noise(size))).await?;
+    simulate(async {
+        let pair = Pair::new().await?;
+        let thread = here().thread("x").spawn_fn((), async |_, _: Bomb, _| Ok(Flow::Continue));
+        let port = pair.across("bomb", thread?.port()).await?;
+        for size in [0, 1, 100_000] {
+            port.send(Bomb(noise(size))).await?;
             time::sleep(ms(1)).await;
             assert_error(pair.link.last_error(), ErrorKind::Type, "panicked");
-            pair.link.ready().await;
-            exercise(&pair.service).await
-        })?;
-    }
-    Ok(())
+            exercise(&pair.service).await?;
+        }
+        assert_eq!(pair.link.close().await, 3);
+        Ok(())
+    })
 }
 
 #[test]
@@ -243,5 +261,19 @@ fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
         }
         assert!(pair.server.last_error().is_none());
         Ok(())
+    })
+}
+
+#[test]
+fn strangers_that_say_nothing_do_not_keep_a_link_out() -> Outcome {
+    simulate(async {
+        let (memory, mut strangers) = (Memory::new(), Vec::new());
+        let pair = Pair::over(memory.clone(), config()).await?;
+        for _ in 0..2000 {
+            strangers.push(memory.connect().await?);
+        }
+        let link = Link::connect(&here(), memory, config()).await?;
+        assert_error(pair.server.last_error(), ErrorKind::TooLarge, "1024 connections");
+        exercise(&link.import("service").await?).await
     })
 }

@@ -3,6 +3,7 @@
 use cool_jazz::mailbox::Overflow;
 use cool_jazz::port::CallError;
 use cool_jazz::time;
+use cool_jazz_remote::transport::Memory;
 use serde_bytes::ByteBuf;
 
 use crate::shaped::Shaped;
@@ -167,6 +168,29 @@ fn a_port_that_closes_behind_its_answers_loses_nothing() -> Outcome {
         exercise(&pair.service).await?;
         assert!(pair.link.last_error().is_none());
         assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_link_waits_for_a_server_whose_memory_it_could_fill_and_small_messages_pass() -> Outcome {
+    simulate(async {
+        let config = config().max_message(1 << 20).max_memory(8 << 20);
+        let pair = Pair::over(Memory::new(), config).await?;
+        let stalled = here().thread::<ByteBuf>("stalled").capacity(1).prepare()?;
+        pair.server.export("stalled", stalled.port())?;
+        for _ in 0..80 {
+            pair.link.import("stalled").await?.send(ByteBuf::from(vec![0; 1_000_000])).await?;
+        }
+        time::sleep(ms(10_000)).await;
+        assert_eq!(pair.service.call(|reply| Request::Double(1, reply)).await?, 2);
+        let receiver = stalled.spawn_fn(0, async |count, _, _| {
+            *count += 1;
+            Ok(cool_jazz::Flow::Continue)
+        });
+        assert_eq!(pair.link.close().await, 0);
+        receiver.port().close();
+        assert_eq!(receiver.join().await?, 80);
         Ok(())
     })
 }

@@ -16,3 +16,5 @@ mod sockets;
 mod support;
 #[cfg(feature = "tls")]
 mod tls;
+mod urgency;
+mod values;

@@ -119,6 +119,7 @@ fn bad_settings_are_refused() -> Outcome {
             (Config::new(""), "the token is empty"),
             (config().patience(ms(0)), "patience"),
             (config().window(1), "window"),
+            (config().max_memory(1 << 20), "four times `max_message`"),
         ] {
             assert_error(Server::new(&here(), config.clone()).err(), ErrorKind::Invalid, text);
             let link = Link::connect(&here(), Memory::new(), config).await;
@@ -134,7 +135,8 @@ fn the_largest_settings_work() -> Outcome {
     simulate(async {
         let never = std::time::Duration::MAX;
         let config = config().patience(never).min_deadline(never).window(usize::MAX);
-        let pair = Pair::over(Memory::new(), config.max_message(usize::MAX)).await?;
+        let pair = Pair::over(Memory::new(), config.max_message(usize::MAX).max_memory(usize::MAX))
+            .await?;
         assert_eq!(pair.service.call(|it| Request::Double(1, it)).deadline(ms(1)).await?, 2);
         exercise(&pair.service).await
     })

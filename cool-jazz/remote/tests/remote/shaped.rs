@@ -1,9 +1,10 @@
-//! A transport of the tests' own: a slow line that can also go dead without a word.
+//! Transports of the tests' own: a slow line that can also go dead without a word, and a long one.
 
-use std::io;
+use std::collections::VecDeque;
+use std::io::{self, Read};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -66,6 +67,83 @@ impl AsyncRead for Line {
 }
 
 impl AsyncWrite for Line {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_close(cx)
+    }
+}
+
+/// It delays every byte. What is on the way when its writer hangs up is lost, as in a process that
+/// exits.
+#[derive(Clone, Default)]
+pub(crate) struct Distant {
+    memory: Memory,
+    millis: Arc<AtomicU64>,
+}
+
+impl Distant {
+    pub(crate) fn set_delay(&self, millis: u64) {
+        self.millis.store(millis, Ordering::Relaxed);
+    }
+
+    fn delay(&self, inner: Connection) -> Connection {
+        let (millis, on_the_way) = (self.millis.clone(), VecDeque::new());
+        Connection::new(Delayed { inner, millis, on_the_way }, "far")
+    }
+}
+
+impl Transport for Distant {
+    async fn connect(&self) -> io::Result<Connection> {
+        Ok(self.delay(self.memory.connect().await?))
+    }
+
+    async fn listen(&self) -> io::Result<Listener> {
+        let this = self.clone();
+        Ok(Listener::new(self.memory.listen().await?.map_ok(move |it| this.delay(it)), "far"))
+    }
+}
+
+struct Delayed {
+    inner: Connection,
+    millis: Arc<AtomicU64>,
+    on_the_way: VecDeque<(Sleep, VecDeque<u8>)>,
+}
+
+impl AsyncRead for Delayed {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        room: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        while let Poll::Ready(count) = Pin::new(&mut self.inner).poll_read(cx, room)? {
+            if count == 0 {
+                return Poll::Ready(Ok(0));
+            }
+            let delay = Duration::from_millis(self.millis.load(Ordering::Relaxed));
+            self.on_the_way.push_back((time::sleep(delay), room[..count].to_vec().into()));
+        }
+        let Some((arrival, bytes)) = self.on_the_way.front_mut() else { return Poll::Pending };
+        ready!(arrival.poll_unpin(cx));
+        let count = bytes.read(room);
+        if bytes.is_empty() {
+            self.on_the_way.pop_front();
+        }
+        Poll::Ready(count)
+    }
+}
+
+impl AsyncWrite for Delayed {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

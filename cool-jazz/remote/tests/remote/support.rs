@@ -119,6 +119,11 @@ pub(crate) fn in_real_time(test: impl Future<Output = Outcome>) -> Outcome {
     Runtime::builder().processors(2).build()?.block_on(test)
 }
 
+pub(crate) fn on_both_clocks(test: impl AsyncFn() -> Outcome) -> Outcome {
+    simulate(test())?;
+    in_real_time(test())
+}
+
 /// Waits for a state that nothing announces.
 pub(crate) async fn until(mut is_reached: impl FnMut() -> bool) {
     while !is_reached() {

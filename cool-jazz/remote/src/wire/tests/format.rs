@@ -19,7 +19,7 @@ fn version_2_is_laid_out_as_documented() {
     let body = b"\x0c\x05\0\0\0\0\0\0\0\x06\0\0\0\0\0\0\0\x01\
         \x01\xfe\xff\xff\xff\x01\x02\x01\0\0\0\0\0\0\x03\0\0\0\0\0\0\0\0\x01\x02\0hi*";
     assert_eq!(bytes_of(&[message])[HEADER..], *body);
-    assert_eq!(bytes_of(&[Frame::Ping]), b"\x01\0\0\0\x37\xbe\x0b\x4b\x03");
+    assert_eq!(bytes_of(&[Frame::Read { bytes: 1 }]), b"\x05\0\0\0\xb8\x36\x1e\x8b\x04\x01\0\0\0");
 }
 
 #[test]
@@ -55,8 +55,8 @@ fn frames_survive_being_read_in_any_pieces() {
 fn no_frame_with_a_flipped_bit_is_taken() {
     let mut random = Rng::with_seed(2);
     for _ in 0..20_000 {
-        let mut bytes = bytes_of(&[any_frame(&mut random), Frame::Ping]);
-        let at = random.usize(..bytes.len() - HEADER - 1);
+        let mut bytes = bytes_of(&[any_frame(&mut random), Frame::Ping { mark: 0 }]);
+        let at = random.usize(..bytes.len() - HEADER - 9);
         bytes[at] ^= 1 << random.u8(..8);
         assert!(!matches!(Frame::parse(&bytes), Ok(Some(_))));
     }

@@ -1,11 +1,13 @@
 //! The format, and what each end makes of a peer that breaks it.
 
 mod format;
+mod limits;
 mod peers;
+mod scene;
 
 use fastrand::Rng;
 
-use super::frame::{Calls, Credit, Frame, Reason, Stamp};
+use super::frame::{Attempt, Calls, Credit, Frame, Limits, Reason, Stamp};
 
 const PLAIN: Stamp<'_> =
     Stamp { priority: None, remaining: None, cost: 0, is_barrier: false, label: None };
@@ -37,10 +39,14 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
     };
     let calls = Calls { first: b >> 1, count: c as u8 % 65 };
     let credit = Credit { messages: b as u32, dropped: c as u32, bytes: d };
-    match random.u8(..20) {
-        0 => Frame::Proof { mac: [7; 32], max_message: a as u32 },
+    match random.u8(..22) {
+        0 => Frame::Proof {
+            mac: [7; 32],
+            limits: Limits { message: a as u32, memory: b },
+            attempt: Attempt { link: [8; 16], number: c },
+        },
         1 => Frame::Goodbye { reason: random.bool().then_some(reason) },
-        2 => Frame::Ping,
+        2 => Frame::Ping { mark: a },
         3 => Frame::Read { bytes: a as u32 },
         4..7 => Frame::Open { channel: a, name: "echo", type_name: "Echo" },
         7 => Frame::Opened { channel: a },
@@ -51,6 +57,8 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
         12 => Frame::Part { id: a, bytes },
         13 => Frame::Answer { call: a, bytes },
         14 => Frame::Unanswered { call: a, reason: random.bool().then_some(reason) },
+        15 => Frame::Pong { mark: a },
+        16 => Frame::Undecodable { channel: a, reason },
         _ => Frame::Message { channel: a, calls, stamp, bytes },
     }
 }

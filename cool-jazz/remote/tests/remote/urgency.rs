@@ -1,0 +1,119 @@
+//! Lax messages from the network beside more urgent local work.
+
+use cool_jazz::mailbox::Overflow;
+use cool_jazz::thread::ThreadBuilder;
+use cool_jazz::{JoinHandle, Port, Result, time};
+use cool_jazz_remote::transport::Memory;
+use serde_bytes::ByteBuf;
+
+use crate::shaped::Distant;
+use crate::support::*;
+
+/// Keeps every processor busy at priority 9.
+fn hogs() -> Result<Vec<JoinHandle<()>>> {
+    let hog = |_| {
+        here().task("hog").priority(9).spawn(async {
+            loop {
+                time::work(ms(10)).await;
+            }
+        })
+    };
+    Ok((0..here().processors()).map(hog).collect::<Result<_, _>>()?)
+}
+
+/// Its sending is above the hogs, as if it were on another machine.
+async fn stream_to(
+    pair: &Pair,
+    thread: ThreadBuilder<ByteBuf>,
+) -> Result<(Log<ByteBuf>, Port<ByteBuf>)> {
+    let (log, port) = Log::of(thread, ms(1))?;
+    pair.server.export("stream", port)?;
+    Ok((log, pair.link.import_with("stream", here().thread("out").priority(10)).await?))
+}
+
+#[test]
+fn a_lax_stream_is_not_read_at_the_cost_of_urgent_work() -> Outcome {
+    let receivers: [fn(ThreadBuilder<ByteBuf>) -> ThreadBuilder<ByteBuf>; 5] = [
+        |it| it.overflow(Overflow::DropOldest),
+        |it| it.overflow(Overflow::DropLeastUrgent),
+        |it| it.overflow(Overflow::Refuse),
+        |it| it.admit(|_, _| false),
+        |it| it,
+    ];
+    for receiver in receivers {
+        on_both_clocks(async || {
+            let pair = Pair::over(Memory::new(), patient()).await?;
+            let (_, port) = stream_to(&pair, receiver(here().thread("lax"))).await?;
+            let (hogs, bytes, mut count) = (hogs()?, noise(10_000), 0);
+            while time::timeout(ms(50), port.send(bytes.clone())).await.is_ok() {
+                count += 1;
+                assert!(count < 3000, "the stream goes on");
+            }
+            // The connection is still read.
+            pair.service.call(|reply| Request::Double(1, reply)).priority(10).await?;
+            hogs.iter().for_each(|hog| hog.control().terminate());
+            for _ in 0..100 {
+                port.send(bytes.clone()).await?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_message_with_a_priority_is_decoded_at_that_priority() -> Outcome {
+    for (priority, waits) in [(8, 90), (10, 0)] {
+        simulate(async {
+            let (line, decoded) = (Distant::default(), Log::new());
+            line.set_delay(10);
+            let pair = Pair::over(line, config()).await?;
+            let log = decoded.clone();
+            let thread = here().thread("receiver").admit(move |_, _| {
+                log.note(time::now());
+                true
+            });
+            let (_, port) = stream_to(&pair, thread).await?;
+            port.send(noise(1)).priority(priority).await?;
+            let arrival = time::now() + ms(10);
+            time::sleep(ms(1)).await;
+            here().task("hog").priority(9).spawn(time::work(ms(99)))?;
+            assert_eq!(decoded.take(1).await, [arrival + ms(waits)]);
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn an_urgent_receiver_that_drops_messages_is_still_fed() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let thread = here().thread("urgent").priority(10).capacity(4);
+        let (log, port) = stream_to(&pair, thread.overflow(Overflow::DropOldest)).await?;
+        let _hogs = hogs()?;
+        for _ in 0..1000 {
+            for _ in 0..10 {
+                port.send(noise(1)).try_now()?;
+            }
+            time::sleep(ms(1)).await;
+        }
+        assert!(log.len() >= 999, "{}", log.len());
+        Ok(())
+    })
+}
+
+#[test]
+fn a_receiver_that_drops_messages_holds_up_no_sender_on_an_idle_server() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let stalled = here().thread::<u32>("stalled").overflow(Overflow::DropOldest).prepare()?;
+        let (port, start) = (pair.across("stalled", stalled.port()).await?, time::now());
+        for number in 0..10_000 {
+            port.send(number).await?;
+        }
+        assert_eq!((pair.link.close().await, time::now()), (0, start));
+        assert_eq!(stalled.port().dropped(), 10_000 - 64);
+        Ok(())
+    })
+}
