@@ -32,7 +32,7 @@ pub(crate) type RankKey = (Reverse<i32>, Time);
 impl Terms {
     pub(crate) fn of(constraint: &Constraint, is_barrier: bool) -> Terms {
         Terms {
-            rank: Rank { priority: constraint.priority(), deadline: constraint.deadline() },
+            rank: Rank::of(constraint),
             cost: constraint.cost().unwrap_or_default(),
             is_barrier,
             label: constraint.label().map(Box::from),
@@ -87,7 +87,17 @@ impl Terms {
     }
 }
 
+impl From<Rank> for Terms {
+    fn from(rank: Rank) -> Terms {
+        Terms { rank, ..Terms::default() }
+    }
+}
+
 impl Rank {
+    pub(crate) fn of(constraint: &Constraint) -> Rank {
+        Rank { priority: constraint.priority(), deadline: constraint.deadline() }
+    }
+
     pub(crate) fn is_plain(self) -> bool {
         self == Rank::default()
     }

@@ -1,5 +1,6 @@
 //! The end that imports ports.
 
+mod backlog;
 mod dial;
 mod host;
 mod proxy;

@@ -11,6 +11,7 @@ use cool_jazz::{Context, Flow, Handler, Port, Result, preemption};
 use futures::FutureExt;
 use serde::Serialize;
 
+use super::backlog::Backlog;
 use super::state::{Call, Import, Shared};
 use crate::budget::CALL_COST;
 use crate::error::Error;
@@ -32,6 +33,9 @@ pub(super) struct Proxy<M> {
     last_host: u64,
     /// Holds messages that were kept back for a larger write.
     unflushed: Option<Arc<Wire>>,
+    backlog: Arc<Backlog>,
+    /// What a server has been told to wait behind the message in hand.
+    told: Option<Rank>,
     /// The message in hand waits for credit.
     is_booking: bool,
     message: PhantomData<fn(M)>,
@@ -49,9 +53,12 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
         name: &str,
         thread: ThreadBuilder<M>,
     ) -> Result<Port<M>, Error> {
-        let is_up = Arc::<AtomicBool>::default();
-        let admits = is_up.clone();
-        let thread = thread.admit(move |_, _| admits.load(Ordering::Relaxed)).prepare()?;
+        let (is_up, backlog) = <(Arc<AtomicBool>, Arc<Backlog>)>::default();
+        let (admits, arrivals) = (is_up.clone(), backlog.clone());
+        let thread = thread.admit(move |_, arrival| {
+            admits.load(Ordering::Relaxed).then(|| arrivals.add(arrival)).is_some()
+        });
+        let thread = thread.prepare()?;
         let weak = thread.port().downgrade();
         let import = Import {
             name: name.to_owned(),
@@ -68,6 +75,8 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             bytes: Vec::new(),
             last_host: 0,
             unflushed: None,
+            backlog,
+            told: None,
             is_booking: false,
             message: PhantomData,
         };
@@ -77,8 +86,9 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
 
     /// Hands `message` to a connection, which may be left unflushed.
     async fn send(&mut self, message: M, terms: Terms) {
+        self.backlog.advance();
         let (encoded, mut callers) = reply::encode(&message, &mut self.bytes);
-        self.is_booking = true;
+        (self.is_booking, self.told) = (true, None);
         let booking = match encoded {
             Ok(()) => poll_fn(|cx| self.poll_book(&mut callers, terms.rank, cx.waker())).await,
             Err(error) => Err(Some(error)),
@@ -119,9 +129,17 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
         };
         host.wire.check_size("a message", size)?;
         if is_full {
+            let wire = host.wire.clone();
             state.imports.entry(channel).and_modify(|import| import.sender = Some(waker.clone()));
             drop(state);
             self.flush();
+            let ranks = [self.backlog.watch(waker), Some(rank).filter(|rank| !rank.is_plain())];
+            let most = ranks.into_iter().flatten().min_by_key(|rank| rank.key());
+            if let Some(most) = most.filter(|most| self.told.is_none_or(|it| most.key() < it.key()))
+            {
+                self.told = Some(most);
+                wire.send_blocked(channel, most);
+            }
             return Poll::Pending;
         }
         self.last_host = id;

@@ -41,8 +41,11 @@ pub(super) struct Lane {
 
 pub(super) enum Job {
     Deliver(Parcel),
-    /// Pays the credit that the [throttle](super::throttle) has deferred.
-    Resume,
+    /// Pays the credit that is owed, even if the [throttle](super::throttle) has deferred it. Until
+    /// then it lifts the courier, and so the receiver, as any message would.
+    Resume {
+        _charge: Charge,
+    },
 }
 
 pub(super) struct Parcel {
@@ -50,6 +53,12 @@ pub(super) struct Parcel {
     pub(super) envelope: Envelope,
     bytes: Vec<u8>,
     _charge: Charge,
+}
+
+impl Job {
+    pub(super) fn resume(lane: &Lane) -> Job {
+        Job::Resume { _charge: lane.wire.account().charge(PARCEL_COST) }
+    }
 }
 
 impl Parcel {
@@ -101,7 +110,7 @@ impl Handler for Courier {
                 self.deliver(parcel).await;
                 self.is_working = false;
             }
-            Job::Resume => {
+            Job::Resume { .. } => {
                 self.lane.will_resume.store(false, Ordering::Relaxed);
                 self.lane.wire.resume_credit(self.lane.channel);
             }

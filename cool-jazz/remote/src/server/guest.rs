@@ -157,6 +157,13 @@ impl Role for Guest {
                 let channel = self.channels.get_mut(&id).ok_or_else(unopened)?;
                 channel.parts.add(bytes, self.shared.config.max_message)?;
             }
+            Frame::Blocked { channel, stamp } => {
+                let Channel { courier, lane, .. } =
+                    self.channels.get(&channel).ok_or_else(unopened)?;
+                // If a shutdown has closed the courier, no more messages are taken anyway.
+                let permit = Terms::granted(stamp, &self.shared.config).reserve(courier).try_now();
+                let _ = permit.map(|permit| permit.send(Job::resume(lane)));
+            }
             Frame::Open { channel, name, type_name } => match self.open(channel, name, type_name) {
                 Ok(()) => self.wire.push(&Frame::Opened { channel }),
                 Err(error) => self.wire.push(&Frame::Refused { channel, reason: error.reason() }),

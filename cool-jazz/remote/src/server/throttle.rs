@@ -37,7 +37,7 @@ impl Throttle {
         self.timer.get_or_insert_with(|| time::sleep(self.pause));
         if !lane.will_resume.swap(true, Ordering::Relaxed) {
             // If a shutdown has closed the courier, the timer is left.
-            let _ = courier.send(Job::Resume).inherit_nothing().try_now();
+            let _ = courier.send(Job::resume(lane)).inherit_nothing().try_now();
         }
     }
 

@@ -84,6 +84,11 @@ pub(crate) enum Frame<'a> {
         channel: u64,
         reason: Reason<'a>,
     },
+    /// A message this urgent waits for the channel's credit.
+    Blocked {
+        channel: u64,
+        stamp: Stamp<'a>,
+    },
 }
 
 /// What an end takes from its peer.
@@ -234,6 +239,7 @@ layout! {
     14 Unanswered { call, reason }
     15 Pong { mark }
     16 Undecodable { channel, reason }
+    17 Blocked { channel, stamp }
 }
 
 impl fmt::Display for FrameError {

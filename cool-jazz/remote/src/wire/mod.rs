@@ -119,6 +119,13 @@ impl Wire {
         self.push(&Frame::Ping { mark: time::now().as_nanos() });
     }
 
+    /// Tells the server how urgent the messages are that wait for a channel's credit.
+    pub(crate) fn send_blocked(&self, channel: u64, rank: Rank) {
+        let terms = Terms::from(rank);
+        self.with_outbox(|it| it.push(&Frame::Blocked { channel, stamp: terms.stamp(it.transit) }));
+        self.flush();
+    }
+
     /// Sets how much is taken off each deadline for the way.
     pub(crate) fn set_transit(&self, transit: Duration) {
         self.with_outbox(|outbox| outbox.transit = transit);
@@ -168,7 +175,10 @@ impl Wire {
     }
 
     pub(crate) fn resume_credit(&self, channel: u64) {
-        self.with_outbox(|outbox| outbox.ledger.defer(channel, false).then(|| outbox.pay()));
+        self.with_outbox(|outbox| {
+            outbox.ledger.defer(channel, false);
+            outbox.pay();
+        });
         self.flush();
     }
 

@@ -2,7 +2,7 @@
 
 use cool_jazz::mailbox::Overflow;
 use cool_jazz::thread::ThreadBuilder;
-use cool_jazz::{JoinHandle, Port, Result, time};
+use cool_jazz::{Flow, JoinHandle, Port, Reply, Result, time};
 use cool_jazz_remote::transport::Memory;
 use serde_bytes::ByteBuf;
 
@@ -116,4 +116,37 @@ fn a_receiver_that_drops_messages_holds_up_no_sender_on_an_idle_server() -> Outc
         assert_eq!(stalled.port().dropped(), 10_000 - 64);
         Ok(())
     })
+}
+
+#[test]
+fn an_urgent_message_lifts_the_lax_ones_that_have_used_up_its_credit() -> Outcome {
+    for (overflow, priority) in
+        [(Overflow::Wait, 1), (Overflow::DropOldest, 1), (Overflow::DropOldest, 0)]
+    {
+        simulate(async {
+            let pair = Pair::over(Memory::new(), patient()).await?;
+            let thread = here().thread("receiver").overflow(overflow);
+            let thread = thread.spawn_fn((), async |_, request, _| {
+                if let Request::Double(number, reply) = request {
+                    reply.send(2 * number);
+                }
+                Ok(Flow::Continue)
+            })?;
+            let port = pair.across("mixed", thread.port()).await?;
+            let _hogs = hogs()?;
+            let lax = || match port.send(Request::Ignore(Reply::from_fn(drop))) {
+                send if priority == 0 => send,
+                send => send.priority(priority),
+            };
+            for number in 0..10 {
+                while lax().try_now().is_ok() {}
+                let start = time::now();
+                let call = port.call(|reply| Request::Double(number, reply)).priority(10);
+                assert_eq!(call.await?, 2 * number);
+                assert_eq!(time::now(), start);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
 }

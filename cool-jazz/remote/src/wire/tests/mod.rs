@@ -39,7 +39,7 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
     };
     let calls = Calls { first: b >> 1, count: c as u8 % 65 };
     let credit = Credit { messages: b as u32, dropped: c as u32, bytes: d };
-    match random.u8(..22) {
+    match random.u8(..23) {
         0 => Frame::Proof {
             mac: [7; 32],
             limits: Limits { message: a as u32, memory: b },
@@ -59,6 +59,7 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
         14 => Frame::Unanswered { call: a, reason: random.bool().then_some(reason) },
         15 => Frame::Pong { mark: a },
         16 => Frame::Undecodable { channel: a, reason },
+        17 => Frame::Blocked { channel: a, stamp },
         _ => Frame::Message { channel: a, calls, stamp, bytes },
     }
 }

@@ -1,0 +1,63 @@
+//! How urgent the messages are that wait at an imported port.
+//!
+//! Locally they would lift the receiver. Here lax messages may have used up the credit, and the
+//! server must be told what waits behind them. A thread sees only the message in hand, so the port's
+//! admission test notes each as it comes.
+
+use std::collections::VecDeque;
+use std::task::Waker;
+
+use cool_jazz::mailbox::Arrival;
+
+use crate::lock::Lock;
+use crate::terms::Rank;
+
+#[derive(Default)]
+pub(super) struct Backlog(Lock<State>);
+
+#[derive(Default)]
+struct State {
+    /// How many messages the thread has taken.
+    taken: u64,
+    /// Each rank with the count by which it has been taken. Later ones are less urgent.
+    ranks: VecDeque<(Rank, u64)>,
+    /// The thread, while it waits for credit.
+    waiter: Option<Waker>,
+}
+
+impl Backlog {
+    pub(super) fn add(&self, arrival: &Arrival<'_>) {
+        let rank = Rank::of(arrival.constraint());
+        if rank.is_plain() || arrival.constraint().release().is_some() {
+            return;
+        }
+        let mut state = self.0.lock();
+        let turn = state.taken + arrival.pending() as u64 + 1;
+        while state.ranks.back().is_some_and(|(last, _)| rank.key() <= last.key()) {
+            state.ranks.pop_back();
+        }
+        if state.ranks.back().is_none_or(|&(_, last)| last < turn) {
+            state.ranks.push_back((rank, turn));
+        }
+        let waiter = state.waiter.take();
+        drop(state);
+        waiter.into_iter().for_each(Waker::wake);
+    }
+
+    /// Notes that the thread has taken a message.
+    pub(super) fn advance(&self) {
+        let mut state = self.0.lock();
+        state.taken += 1;
+        state.waiter = None;
+        while state.ranks.front().is_some_and(|&(_, turn)| turn < state.taken) {
+            state.ranks.pop_front();
+        }
+    }
+
+    /// The most urgent of those that have a constraint. `waker` is woken when another comes.
+    pub(super) fn watch(&self, waker: &Waker) -> Option<Rank> {
+        let mut state = self.0.lock();
+        state.waiter = Some(waker.clone());
+        state.ranks.front().map(|&(rank, _)| rank)
+    }
+}
