@@ -1,8 +1,10 @@
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::{fmt, io};
+use std::{fmt, fs, io};
 
+use cool_jazz::blocking;
 use futures::future::TryMaybeDone;
 use futures::{AsyncRead, AsyncWrite, TryStreamExt};
 use futures_rustls::rustls::crypto::{CryptoProvider, ring};
@@ -24,7 +26,15 @@ pub struct Tls<T> {
 #[derive(Clone)]
 enum Side {
     Client(TlsConnector, String),
-    Server(TlsAcceptor),
+    Server(TlsAcceptor, Option<Files>),
+}
+
+/// The files of a chain and its key.
+#[derive(Clone)]
+struct Files {
+    paths: [PathBuf; 2],
+    /// What they held when they were last read.
+    contents: [Vec<u8>; 2],
 }
 
 impl<T: Transport> Tls<T> {
@@ -49,13 +59,23 @@ impl<T: Transport> Tls<T> {
     /// # Errors
     /// If either cannot be used, or they do not match.
     pub fn server(inner: T, chain: &[u8], key: &[u8]) -> io::Result<Tls<T>> {
-        let chain = certificates(chain)?;
-        let key = PrivateKeyDer::from_pem_slice(key).map_err(unusable("the private key"))?;
-        let config = ServerConfig::builder_with_provider(provider());
-        let config = config.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-        let config = config.with_no_client_auth().with_single_cert(chain, key);
-        let config = Arc::new(config.map_err(unusable("the certificate with its key"))?);
-        Ok(Tls { inner, side: Side::Server(config.into()) })
+        Ok(Tls { inner, side: Side::Server(acceptor(chain, key)?, None) })
+    }
+
+    /// As [`Tls::server`], with the paths of the two files. Each new connection gets what they hold
+    /// by then, so a renewed certificate needs no restart. While they cannot be used, as between the
+    /// writing of one and the other, it gets the last that could.
+    ///
+    /// # Errors
+    /// If either cannot be read or used now, or they do not match.
+    pub fn server_from_files(
+        inner: T,
+        chain: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> io::Result<Tls<T>> {
+        let mut files = Files { paths: [chain.into(), key.into()], contents: Default::default() };
+        files.reread()?;
+        Ok(Tls { inner, side: Side::Server(files.acceptor()?, Some(files)) })
     }
 }
 
@@ -72,7 +92,7 @@ impl<T: Transport> Tls<T> {
 
     /// As [`Tls::server`], with any settings of rustls 0.23. It needs the feature `rustls-0-23`.
     pub fn server_rustls_0_23(inner: T, config: impl Into<Arc<ServerConfig>>) -> Tls<T> {
-        Tls { inner, side: Side::Server(config.into().into()) }
+        Tls { inner, side: Side::Server(config.into().into(), None) }
     }
 }
 
@@ -90,12 +110,15 @@ impl<T: Transport> Transport for Tls<T> {
     }
 
     async fn listen(&self) -> io::Result<Listener> {
-        let Side::Server(acceptor) = self.side.clone() else {
+        let Side::Server(mut acceptor, mut files) = self.side.clone() else {
             return Err(invalid("a server needs `Tls::server`"));
         };
         let plain = self.inner.listen().await?;
         let address = plain.address().to_owned();
         let incoming = plain.map_ok(move |plain| {
+            if let Some(Err(error)) = files.as_mut().map(|files| files.renew(&mut acceptor)) {
+                tracing::warn!(%error, "the last certificate stays in use");
+            }
             let peer = plain.peer().to_owned();
             Connection::new(Accepted(TryMaybeDone::Future(acceptor.accept(plain))), peer)
         });
@@ -111,6 +134,35 @@ impl<T: fmt::Debug> fmt::Debug for Tls<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Tls").field(&self.inner).finish()
     }
+}
+
+impl Files {
+    fn renew(&mut self, acceptor: &mut TlsAcceptor) -> io::Result<()> {
+        if self.reread()? {
+            *acceptor = self.acceptor()?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether they have changed.
+    fn reread(&mut self) -> io::Result<bool> {
+        let read = |path| fs::read(path).map_err(cannot("read", path));
+        let [chain, key] = blocking(|| self.paths.each_ref().map(read));
+        Ok(std::mem::replace(&mut self.contents, [chain?, key?]) != self.contents)
+    }
+
+    fn acceptor(&self) -> io::Result<TlsAcceptor> {
+        acceptor(&self.contents[0], &self.contents[1])
+    }
+}
+
+fn acceptor(chain: &[u8], key: &[u8]) -> io::Result<TlsAcceptor> {
+    let chain = certificates(chain)?;
+    let key = PrivateKeyDer::from_pem_slice(key).map_err(unusable("the private key"))?;
+    let config = ServerConfig::builder_with_provider(provider());
+    let config = config.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    let config = config.with_no_client_auth().with_single_cert(chain, key);
+    Ok(Arc::new(config.map_err(unusable("the certificate with its key"))?).into())
 }
 
 /// Not the process's default, which would tie a program to our version of rustls.

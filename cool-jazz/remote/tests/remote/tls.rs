@@ -39,6 +39,35 @@ fn only_a_trusting_link_with_the_token_gets_through() -> Outcome {
 
 #[test]
 #[ignore = "needs openssl"]
+fn a_renewed_certificate_is_used_once_its_key_is_there_too() -> Outcome {
+    on_both_clocks(async || {
+        let (old, new, folder) = (identity()?, identity()?, tempfile::tempdir()?);
+        let (chain, key) = (folder.path().join("chain"), folder.path().join("key"));
+        let (memory, server) = (Memory::new(), serve(&here(), patient())?);
+        let tls = || Tls::server_from_files(memory.clone(), &chain, &key);
+        assert!(tls().unwrap_err().to_string().contains("cannot read"));
+        std::fs::write(&chain, &old)?;
+        std::fs::write(&key, &old)?;
+        server.listen(tls()?).await?;
+        let connect = async |roots: &[u8]| {
+            Link::connect(&here(), Tls::client(memory.clone(), "worker.test", roots)?, patient())
+                .await
+        };
+
+        let first = connect(&old).await?;
+        std::fs::write(&chain, &new)?;
+        connect(&old).await?;
+        std::fs::remove_file(&key)?;
+        connect(&old).await?;
+        std::fs::write(&key, &new)?;
+        connect(&new).await?;
+        assert_error(connect(&old).await.err(), ErrorKind::Connection, "invalid peer certificate");
+        exercise(&first.import("service").await?).await
+    })
+}
+
+#[test]
+#[ignore = "needs openssl"]
 fn bad_certificates_and_keys_are_refused_at_once() -> Outcome {
     let (own, other) = (identity()?, identity()?);
     for (tls, text) in [
@@ -66,11 +95,15 @@ fn settings_of_rustls_itself_are_taken() -> Outcome {
         let (pem, mut roots, memory) = (identity()?, RootCertStore::empty(), Memory::new());
         let certificate = CertificateDer::from_pem_slice(&pem)?;
         roots.add(certificate.clone())?;
-        let own = ServerConfig::builder().with_no_client_auth();
+        let provider = std::sync::Arc::new(rustls::crypto::ring::default_provider());
+        let own = ServerConfig::builder_with_provider(provider.clone());
+        let own = own.with_safe_default_protocol_versions()?.with_no_client_auth();
         let own = own.with_single_cert(vec![certificate], PrivateKeyDer::from_pem_slice(&pem)?)?;
         let server = serve(&here(), patient())?;
         server.listen(Tls::server_rustls_0_23(memory.clone(), own)).await?;
-        let trusting = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let trusting = ClientConfig::builder_with_provider(provider);
+        let trusting = trusting.with_safe_default_protocol_versions()?;
+        let trusting = trusting.with_root_certificates(roots).with_no_client_auth();
         let tls = Tls::client_rustls_0_23(memory, "worker.test", trusting);
         exercise(&Link::connect(&here(), tls, patient()).await?.import("service").await?).await
     })
