@@ -1,32 +1,19 @@
 //! Workers behind a real `nats-server`, which each test starts on loopback.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, BufReader};
 use std::pin::pin;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use cool_jazz::{JoinHandle, Port, Result, time};
-use cool_jazz_remote::transport::Nats;
+use cool_jazz_remote::transport::{Nats, Transport};
 use cool_jazz_remote::{ErrorKind, Link, Server};
-use futures::StreamExt;
 use futures::future::{Either, select};
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
 
-use crate::identity::identity;
+use crate::nats_server::{start_cluster, start_nats};
 use crate::process::{Process, be_worker_if_asked, start_worker};
 use crate::support::*;
-
-/// Starts a server, on any free port if `port` is -1, and gives its URL.
-fn start_nats(port: &str, more: &[&str]) -> Result<(Process, String)> {
-    let mut command = Command::new("nats-server");
-    command.args(["--addr", "127.0.0.1", "--port", port]).args(more).stderr(Stdio::piped());
-    let mut nats = Process(command.spawn().map_err(|error| format!("nats-server: {error}"))?);
-    let mut log = BufReader::new(nats.0.stderr.take().unwrap()).lines().map_while(Result::ok);
-    let url = log.find_map(|it| Some(format!("nats://{}", it.split_once("connections on ")?.1)));
-    std::thread::spawn(move || log.count());
-    Ok((nats, url.ok_or("nats-server did not start")?))
-}
 
 /// Tasks that call without pause.
 struct Callers {
@@ -155,49 +142,6 @@ fn names_are_no_wildcards_and_no_commands() -> Outcome {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn the_credentials_and_the_size_limit_of_nats_are_respected() -> Outcome {
-    in_real_time(async {
-        let settings = tempfile::NamedTempFile::new()?;
-        std::fs::write(&settings, "max_payload: 4096")?;
-        let more = ["--auth", "sesame", "--config", settings.path().to_str().unwrap()];
-        let (_nats, url) = start_nats("-1", &more)?;
-        let server = serve(&here(), patient())?;
-        let refused = server.listen(Nats::new(&url, "small")).await.err();
-        assert_error(refused, ErrorKind::Connection, "authorization violation");
-
-        let nats = || Nats::new(&url, "small").token("sesame");
-        server.listen(nats()).await?;
-        let link = Link::connect(&here(), nats(), patient()).await?;
-        exercise(&link.import("service").await?).await
-    })
-}
-
-#[test]
-#[ignore = "needs nats-server and openssl"]
-fn a_user_gets_in_with_the_roots_a_certificate_and_the_password() -> Outcome {
-    in_real_time(async {
-        let file = tempfile::NamedTempFile::new()?;
-        std::fs::write(&file, identity()?)?;
-        let pem = file.path().to_str().unwrap();
-        let tls = ["--tlsverify", "--tlscert", pem, "--tlskey", pem, "--tlscacert", pem];
-        let (_nats, url) =
-            start_nats("-1", &[&tls[..], &["--user", "ali", "--pass", "sesame"]].concat())?;
-        let server = serve(&here(), patient())?;
-        let user = |password| Nats::new(&url, "safe").user("ali", password);
-        let nats = |password| user(password).tls_roots(pem).tls_identity(pem, pem);
-        for lacking in
-            [nats("barley"), user("sesame").tls_roots(pem), user("sesame").tls_identity(pem, pem)]
-        {
-            assert_error(server.listen(lacking).await.err(), ErrorKind::Connection, "to NATS");
-        }
-        server.listen(nats("sesame")).await?;
-        let link = Link::connect(&here(), nats("sesame"), patient()).await?;
-        exercise(&link.import("service").await?).await
-    })
-}
-
-#[test]
-#[ignore = "needs nats-server"]
 fn an_unanswered_request_is_made_again_and_a_gap_ends_the_connection() -> Outcome {
     let _watchdog = watchdog();
     let (_nats, url) = start_nats("-1", &[])?;
@@ -221,6 +165,86 @@ fn an_unanswered_request_is_made_again_and_a_gap_ends_the_connection() -> Outcom
         };
         let Either::Left((link, _)) = select(pin!(link), pin!(worker)).await else { panic!() };
         assert_error(link.err(), ErrorKind::Connection, "NATS lost or repeated a message");
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn work_moves_to_the_other_node_when_one_falls_silent() -> Outcome {
+    in_real_time(async {
+        let (nodes, urls) = start_cluster().await?;
+        // They are told of the second node by the first.
+        let server = serve(&here(), config())?;
+        server.listen(Nats::new(&urls[0], "fleet")).await?;
+        let link = Link::connect(&here(), Nats::new(&urls[0], "fleet"), config()).await?;
+        let callers = Callers::start(&link.import("service").await?)?;
+        callers.settle_on(&[Some(std::process::id())]).await;
+
+        nodes[0].stop()?;
+        callers.settle_on(&[None]).await;
+        // The client's own settings would outlast the watchdog.
+        callers.settle_on(&[Some(std::process::id())]).await;
+        callers.stop().await
+    })
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn every_first_connection_succeeds_beside_a_silent_node() -> Outcome {
+    in_real_time(async {
+        let (nodes, urls) = start_cluster().await?;
+        // The other node goes on giving requests to the worker on the silent one.
+        let servers = [serve(&here(), config())?, serve(&here(), config())?];
+        servers[0].listen(Nats::new(&urls[0], "fleet")).await?;
+        while Link::connect(&here(), Nats::new(&urls[1], "fleet"), patient()).await.is_err() {}
+        nodes[0].stop()?;
+        let nats = || Nats::new(urls.join(","), "fleet");
+        servers[1].listen(nats()).await?;
+        for _ in 0..10 {
+            Link::connect(&here(), nats(), config().patience(ms(4900))).await?;
+        }
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_worker_that_closes_and_exits_has_delivered_its_last_answers() -> Outcome {
+    be_worker_if_asked(|url| Nats::new(url, "brief"));
+    in_real_time(async {
+        let (_nats, url) = start_nats("-1", &[])?;
+        for _ in 0..10 {
+            let _worker = start_worker(&url)?;
+            let link = Link::connect(&here(), Nats::new(&url, "brief"), patient()).await?;
+            let last = link.import::<Request>("last").await?;
+            assert!(last.call(|reply| Request::Echo(noise(9000), reply)).await? == noise(9000));
+        }
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_connection_that_is_not_read_queues_only_so_much_and_spares_the_others() -> Outcome {
+    in_real_time(async {
+        let (_nats, url) = start_nats("-1", &[])?;
+        let mut listener = Nats::new(&url, "flood").listen().await?;
+        let mut pair = async || {
+            let near = Nats::new(&url, "flood").connect().await?;
+            Result::<_>::Ok((near, listener.next().await.unwrap()?))
+        };
+        let ((mut flood, mut unread), (mut near, mut far)) = (pair().await?, pair().await?);
+        let (block, mut sent) = (vec![7; 1 << 20], 0);
+        while flood.write_all(&block).await.is_ok() {
+            sent += 1;
+            assert!(sent < 1000, "the queue goes on growing");
+            near.write_all(b"x").await?;
+            far.read_exact(&mut [0]).await?;
+        }
+        assert!(sent >= 64, "{sent}");
+        let error = unread.read_to_end(&mut Vec::new()).await.unwrap_err();
+        assert_eq!(error.to_string(), "more came over NATS than may wait to be read");
         Ok(())
     })
 }

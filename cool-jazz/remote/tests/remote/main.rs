@@ -10,6 +10,10 @@ mod flow;
 #[cfg(any(feature = "nats", feature = "tls"))]
 mod identity;
 mod messages;
+#[cfg(feature = "nats")]
+mod nats_logins;
+#[cfg(feature = "nats")]
+mod nats_server;
 mod process;
 mod shaped;
 mod sockets;

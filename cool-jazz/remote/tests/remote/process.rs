@@ -7,13 +7,23 @@ use std::{env, thread};
 use cool_jazz::{Result, Runtime};
 use cool_jazz_remote::transport::Transport;
 
-use crate::support::{patient, serve};
+use crate::support::{Log, Request, ms, patient, serve};
 
 const ADDRESS: &str = "COOL_JAZZ_TEST_WORKER";
 const READY: &str = "the worker listens on ";
 
 /// Dropping it sends `SIGKILL`.
 pub(crate) struct Process(pub(crate) Child);
+
+impl Process {
+    /// Silences it, and leaves its sockets open.
+    #[cfg(feature = "nats")]
+    pub(crate) fn stop(&self) -> Result<()> {
+        let stop = format!("kill -STOP {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &stop]).status()?.success());
+        Ok(())
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -38,12 +48,23 @@ pub(crate) fn start_worker(address: &str) -> Result<(Process, String)> {
     Ok((worker, address.ok_or("the worker did not start")?))
 }
 
-/// In a worker, serves until the test has gone, and does not return.
+/// In a worker, serves until the test has gone or has called `last`, and does not return.
 pub(crate) fn be_worker_if_asked<T: Transport>(transport: impl FnOnce(String) -> T) {
     let Ok(address) = env::var(ADDRESS) else { return };
     let runtime = Runtime::builder().processors(1).build().unwrap();
     let server = serve(&runtime, patient()).unwrap();
+    let (last, port) = Log::of(runtime.thread("last"), ms(0)).unwrap();
+    server.export("last", port).unwrap();
     println!("{READY}{}", runtime.block_on(server.listen(transport(address))).unwrap());
-    let _ = io::read_to_string(io::stdin());
+    thread::spawn(|| {
+        let _ = io::read_to_string(io::stdin());
+        process::exit(0)
+    });
+    runtime.block_on(async {
+        if let Some(Request::Echo(bytes, reply)) = last.take(1).await.pop() {
+            reply.send(bytes);
+        }
+        server.close().await;
+    });
     process::exit(0);
 }

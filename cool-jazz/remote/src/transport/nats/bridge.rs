@@ -6,13 +6,16 @@ use std::time::Duration;
 use std::{io, thread};
 
 use async_nats::connection::State;
-use async_nats::{Client, ConnectOptions, Event, Message, Subject, Subscriber};
+use async_nats::{Client, Event, Message, Subject, Subscriber};
 use futures::channel::oneshot;
 use futures::future::{self, Either};
 use futures::{FutureExt, StreamExt};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
+
+use super::client::{self, Settings};
+use super::pump;
 
 /// How long last messages may take to leave.
 const LINGER: Duration = Duration::from_secs(1);
@@ -22,9 +25,17 @@ const ROUND_TRIP_LIMIT: Duration = Duration::from_secs(10);
 pub(super) struct Bridge {
     pub(super) client: Client,
     tokio: Handle,
+    /// The bytes that all connections together may queue beyond their own.
+    pub(super) spare: Semaphore,
+    events: Events,
+    _life: oneshot::Sender<()>,
+}
+
+struct Events {
     /// Changes when the client loses its server. It is true once the client has given up.
     outages: watch::Receiver<bool>,
-    _life: oneshot::Sender<()>,
+    /// The server's latest error. It names no request, and the client goes on.
+    refusals: watch::Receiver<String>,
 }
 
 /// A subject that only we subscribe to. It fails at the first outage, as that loses messages.
@@ -34,7 +45,7 @@ pub(super) struct Inbox {
 }
 
 pub(super) struct Sender {
-    bridge: Arc<Bridge>,
+    pub(super) bridge: Arc<Bridge>,
     reply: Subject,
 }
 
@@ -44,11 +55,11 @@ pub(super) struct Receiver {
 }
 
 impl Bridge {
-    pub(super) async fn open(url: String, options: ConnectOptions) -> io::Result<Arc<Bridge>> {
+    pub(super) async fn open(settings: Settings) -> io::Result<Arc<Bridge>> {
         let (opened, bridge) = oneshot::channel();
         thread::Builder::new().name("jazz-nats".to_owned()).spawn(move || {
             match Builder::new_current_thread().enable_all().build() {
-                Ok(tokio) => tokio.block_on(Bridge::live(&url, options, opened)),
+                Ok(tokio) => tokio.block_on(Bridge::live(settings, opened)),
                 Err(error) => drop(opened.send(Err(error))),
             }
         })?;
@@ -56,7 +67,7 @@ impl Bridge {
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        *self.outages.borrow()
+        *self.events.outages.borrow()
     }
 
     /// Runs `job` on tokio, for as long as the result is awaited.
@@ -70,8 +81,35 @@ impl Bridge {
         result
     }
 
+    /// Changes with each error that the server sends from now on.
+    pub(super) fn refusals(&self) -> watch::Receiver<String> {
+        let mut refusals = self.events.refusals.clone();
+        refusals.mark_unchanged();
+        refusals
+    }
+
+    /// Fails if the server refuses anything while `job` lasts.
+    pub(super) async fn unless_refused<T>(
+        &self,
+        job: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        let mut refusals = self.refusals();
+        let job = async {
+            let outcome = job.await;
+            // Events take a way of their own, through another task.
+            tokio::task::yield_now().await;
+            outcome
+        };
+        if let Either::Right((outcome, _)) =
+            future::select(pin!(refusals.changed()), pin!(job)).await
+        {
+            return outcome;
+        }
+        Err(refused(&refusals.borrow()))
+    }
+
     pub(super) async fn inbox(self: &Arc<Bridge>) -> io::Result<Inbox> {
-        let mut outages = self.outages.clone();
+        let mut outages = self.events.outages.clone();
         outages.mark_unchanged();
         if self.client.connection_state() != State::Connected {
             return Err(outage());
@@ -91,39 +129,47 @@ impl Bridge {
         timeout(ROUND_TRIP_LIMIT, receiver.next()).await.map_err(silent)?.map(drop)
     }
 
-    async fn live(
-        url: &str,
-        options: ConnectOptions,
-        mut opened: oneshot::Sender<io::Result<Arc<Bridge>>>,
-    ) {
-        let (outage, outages) = watch::channel(false);
-        let options = options.event_callback(move |event| {
-            match event {
-                Event::Connected => {}
-                Event::Disconnected => outage.send_modify(|_| ()),
-                Event::Closed => outage.send_modify(|is_closed| *is_closed = true),
-                _ => tracing::warn!(%event, "the NATS client reports a problem"),
-            }
-            future::ready(())
-        });
-        let urls: Vec<_> = url.split(',').map(|url| url.trim().to_owned()).collect();
-        let connecting = pin!(options.connect(urls));
-        let Either::Left((client, _)) = future::select(connecting, opened.cancellation()).await
-        else {
-            return;
-        };
-        let client = match client {
-            Ok(client) => client,
-            Err(error) => {
+    async fn live(settings: Settings, mut opened: oneshot::Sender<io::Result<Arc<Bridge>>>) {
+        let connecting = client::connect(settings, Events::new);
+        let (client, events) = match future::select(pin!(connecting), opened.cancellation()).await {
+            Either::Left((Ok(connected), _)) => connected,
+            Either::Left((Err(error), _)) => {
                 let error = io::Error::other(format!("cannot connect to NATS: {error}"));
                 return drop(opened.send(Err(error)));
             }
+            Either::Right(_) => return,
         };
         let (_life, dropped) = oneshot::channel();
-        let bridge = Bridge { client: client.clone(), tokio: Handle::current(), outages, _life };
-        drop(opened.send(Ok(Arc::new(bridge))));
+        let (tokio, spare) = (Handle::current(), Semaphore::new(pump::SPARE_BYTES));
+        drop(opened.send(Ok(Arc::new(Bridge {
+            client: client.clone(),
+            tokio,
+            spare,
+            events,
+            _life,
+        }))));
         let _ = dropped.await;
         let _ = timeout(LINGER, client.flush()).await;
+    }
+}
+
+impl Events {
+    /// With the handler that feeds it.
+    fn new() -> (Events, impl Fn(Event) + Send + Sync + 'static) {
+        let (outage, outages) = watch::channel(false);
+        let (refusal, refusals) = watch::channel(String::new());
+        let on_event = move |event| match event {
+            Event::Connected => {}
+            Event::Disconnected => outage.send_modify(|_| ()),
+            Event::Closed => outage.send_modify(|is_closed| *is_closed = true),
+            _ => {
+                tracing::warn!(%event, "the NATS client reports a problem");
+                if let Event::ServerError(error) = event {
+                    refusal.send_replace(error.to_string());
+                }
+            }
+        };
+        (Events { outages, refusals }, on_event)
     }
 }
 
@@ -146,6 +192,10 @@ impl Receiver {
             _ => Err(outage()),
         }
     }
+}
+
+pub(super) fn refused(text: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, format!("NATS refuses: {text}"))
 }
 
 fn outage() -> io::Error {

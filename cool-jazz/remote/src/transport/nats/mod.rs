@@ -4,7 +4,12 @@
 //! gets the request answers from a new inbox, and the two inboxes then carry a [stream](pump).
 
 mod bridge;
+mod client;
+mod login;
 mod pump;
+mod stagger;
+mod tls;
+mod worker;
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Write};
@@ -13,20 +18,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{ConnectOptions, Message, StatusCode, Subject, Subscriber};
-use futures::channel::mpsc;
-use futures::{FutureExt, StreamExt};
+use async_nats::{Message, StatusCode, Subject};
 
 use self::bridge::{Bridge, Inbox};
+use self::client::Settings;
 use super::{Connection, Listener, Transport};
 use crate::lock::Lock;
 
 /// The number is the version of the requests and of the stream's messages.
 const PREFIX: &str = "cooljazz.1.";
-const QUEUE_GROUP: &str = "workers";
-/// How many connections may wait for a server to accept them.
-const BACKLOG: usize = 256;
-const FIRST_ANSWER_LIMIT: Duration = Duration::from_millis(500);
+const ANSWER_LIMIT: Duration = Duration::from_secs(10);
 
 type WorkerId = [u8; 8];
 
@@ -36,9 +37,8 @@ type WorkerId = [u8; 8];
 /// The NATS client runs on a kernel thread of its own, and reconnects by itself. It needs only core
 /// NATS: nothing is stored or sent twice.
 pub struct Nats {
-    url: String,
+    settings: Settings,
     service: String,
-    options: ConnectOptions,
     most_workers: usize,
     bridge: futures::lock::Mutex<Option<Arc<Bridge>>>,
     workers: Arc<Lock<BTreeSet<WorkerId>>>,
@@ -48,13 +48,15 @@ impl Nats {
     /// The service called `service` on the server at `url`, such as `nats://127.0.0.1:4222`.
     /// Separate the URLs of a cluster by commas. Nothing is connected until it is used.
     ///
+    /// A URL may hold `user:password@` or `token@`, percent-encoded. The first that does counts for the
+    /// whole cluster, unless [`user`](Nats::user) or [`token`](Nats::token) is given.
+    ///
     /// The name has 1 to 255 bytes of any text. Its subject is `cooljazz.1.` and the name, in which
     /// every byte but ASCII letters, digits, `-` and `_` is written as `%` and two hex digits.
     pub fn new(url: impl Into<String>, service: impl Into<String>) -> Nats {
         Nats {
-            url: url.into(),
+            settings: Settings { urls: url.into(), ..Settings::default() },
             service: service.into(),
-            options: ConnectOptions::new(),
             most_workers: 16,
             bridge: futures::lock::Mutex::default(),
             workers: Arc::default(),
@@ -63,28 +65,39 @@ impl Nats {
 
     /// Logs in to NATS with its token, which is not that of a [`Config`](crate::Config).
     #[must_use]
-    pub fn token(self, token: impl Into<String>) -> Nats {
-        Nats { options: self.options.token(token.into()), ..self }
+    pub fn token(mut self, token: impl Into<String>) -> Nats {
+        self.settings.login.token = Some(token.into());
+        self
     }
 
     /// Logs in to NATS as a user.
     #[must_use]
-    pub fn user(self, name: impl Into<String>, password: impl Into<String>) -> Nats {
-        Nats { options: self.options.user_and_password(name.into(), password.into()), ..self }
+    pub fn user(mut self, name: impl Into<String>, password: impl Into<String>) -> Nats {
+        self.settings.login.user = Some((name.into(), password.into()));
+        self
+    }
+
+    /// Logs in to NATS with the `.creds` file at `path`, which holds a user's JWT and seed. Like the
+    /// files for TLS, it is read anew for each connection to NATS.
+    #[must_use]
+    pub fn credentials(mut self, path: impl Into<PathBuf>) -> Nats {
+        self.settings.login.credentials = Some(path.into());
+        self
     }
 
     /// Requires TLS, and trusts the certificates in the PEM file at `path` in place of the system's.
     /// To require TLS with the system's, use a `tls://` URL.
     #[must_use]
-    pub fn tls_roots(self, path: impl Into<PathBuf>) -> Nats {
-        Nats { options: self.options.add_root_certificates(path.into()).require_tls(true), ..self }
+    pub fn tls_roots(mut self, path: impl Into<PathBuf>) -> Nats {
+        self.settings.tls.roots = Some(path.into());
+        self
     }
 
     /// Requires TLS, and shows NATS a client certificate. Its `chain` and `key` are PEM files.
     #[must_use]
-    pub fn tls_identity(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Nats {
-        let options = self.options.add_client_certificate(chain.into(), key.into());
-        Nats { options: options.require_tls(true), ..self }
+    pub fn tls_identity(mut self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Nats {
+        self.settings.tls.identity = Some((chain.into(), key.into()));
+        self
     }
 
     /// Sets over how many workers a link spreads at most. The default is 16. With 1, messages keep
@@ -99,7 +112,7 @@ impl Nats {
         if let Some(open) = bridge.as_ref().filter(|bridge| !bridge.is_closed()) {
             return Ok(open.clone());
         }
-        Ok(bridge.insert(Bridge::open(self.url.clone(), self.options.clone()).await?).clone())
+        Ok(bridge.insert(Bridge::open(self.settings.clone()).await?).clone())
     }
 }
 
@@ -111,7 +124,7 @@ impl Transport for Nats {
 
     async fn listen(&self) -> io::Result<Listener> {
         let (subject, bridge) = (subject_of(&self.service)?, self.bridge().await?);
-        bridge.run(join_group(bridge.clone(), subject)).await
+        bridge.run(worker::join_group(bridge.clone(), subject)).await
     }
 
     fn spread(&self) -> usize {
@@ -150,7 +163,8 @@ async fn find_worker(
     let known: Vec<_> = workers.lock().iter().copied().collect();
     // The group picks at random, so this many requests more likely than not find a newcomer.
     for _ in 0..=known.len() {
-        let (inbox, answer) = ask(&bridge, &subject, known.as_flattened()).await?;
+        let (inbox, answer) =
+            bridge.unless_refused(ask(&bridge, &subject, known.as_flattened())).await?;
         if answer.status == Some(StatusCode::NO_RESPONDERS) {
             return Err(io::Error::other(format!("no worker listens on {subject}")));
         }
@@ -165,70 +179,22 @@ async fn find_worker(
     Err(io::Error::other(format!("no further worker answered on {subject}")))
 }
 
-/// Asks until somebody answers, as the group may pick a worker that is just leaving. Each request
-/// has its own inbox, so a late answer finds nobody.
+/// Asks until somebody answers, as the group may pick a worker that is leaving or whose node is
+/// silent. Each request has its own inbox, so a second answer finds nobody.
 async fn ask(
     bridge: &Arc<Bridge>,
     subject: &Subject,
     known: &[u8],
 ) -> io::Result<(Inbox, Message)> {
-    let mut limit = FIRST_ANSWER_LIMIT;
-    loop {
+    let request = || async {
         let mut inbox = bridge.inbox().await?;
         inbox.sender.publish(subject.clone(), known.to_vec()).await?;
-        match tokio::time::timeout(limit, inbox.receiver.next()).await {
-            Ok(answer) => return Ok((inbox, answer?)),
-            Err(_) => limit *= 2,
-        }
-    }
-}
-
-async fn join_group(bridge: Arc<Bridge>, subject: Subject) -> io::Result<Listener> {
-    let mut id = WorkerId::default();
-    getrandom::fill(&mut id).map_err(|error| io::Error::other(error.to_string()))?;
-    let requests = bridge.client.queue_subscribe(subject.clone(), QUEUE_GROUP.to_owned());
-    let requests = requests.await.map_err(io::Error::other)?;
-    // A link that is told that we listen must find us.
-    bridge.round_trip().await?;
-
-    let (accepted, incoming) = mpsc::channel(BACKLOG);
-    let (serving, guard) = serve(bridge, requests, id, accepted).remote_handle();
-    tokio::spawn(serving);
-    let incoming = incoming.map(move |connection| {
-        let _leaves_the_group_when_dropped = &guard;
-        connection
-    });
-    Ok(Listener::new(incoming, subject))
-}
-
-async fn serve(
-    bridge: Arc<Bridge>,
-    mut requests: Subscriber,
-    id: WorkerId,
-    mut accepted: mpsc::Sender<io::Result<Connection>>,
-) {
-    while let Some(request) = requests.next().await {
-        if let Some(connection) = answer(&bridge, request, id).await.transpose() {
-            // If the backlog is full, dropping the connection tells the link.
-            let _ = accepted.try_send(connection);
-        }
-    }
-    let _ = accepted.try_send(Err(io::Error::other("the NATS client has given up")));
-}
-
-async fn answer(
-    bridge: &Arc<Bridge>,
-    request: Message,
-    id: WorkerId,
-) -> io::Result<Option<Connection>> {
-    let Some(peer) = request.reply else { return Ok(None) };
-    if request.payload.chunks(id.len()).any(|known| known == id) {
-        bridge.client.publish(peer, Vec::new().into()).await.map_err(io::Error::other)?;
-        return Ok(None);
-    }
-    let inbox = bridge.inbox().await?;
-    inbox.sender.publish(peer.clone(), id.to_vec()).await?;
-    Ok(Some(pump::start(inbox, peer.clone(), peer.to_string(), || ())))
+        let answer = inbox.receiver.next().await?;
+        Ok((inbox, answer))
+    };
+    // Only silence is a reason to go on.
+    let answered = || async { Ok(tokio::time::timeout(ANSWER_LIMIT, request()).await?) };
+    stagger::first_success(std::iter::repeat_with(answered)).await?
 }
 
 #[cfg(test)]

@@ -8,8 +8,9 @@ use std::pin::pin;
 use std::time::Duration;
 
 use async_nats::{StatusCode, Subject};
-use futures::future;
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use futures::channel::mpsc;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, future};
+use tokio::sync::Semaphore;
 
 use super::bridge::{Inbox, Receiver, Sender};
 use crate::transport::Connection;
@@ -17,6 +18,15 @@ use crate::transport::pipe::End;
 
 const COUNT: usize = size_of::<u64>();
 const MOST_BYTES: usize = 64 << 10;
+/// NATS has no back-pressure, so what comes is queued. A connection may always queue this much,
+/// which is more than the default window lets a peer send.
+const OWN_BYTES: usize = 1 << 20;
+/// It may take this much more,
+const MOST_SPARE_BYTES: usize = 64 << 20;
+/// out of this much for all the connections of a client.
+pub(super) const SPARE_BYTES: usize = 256 << 20;
+/// What a queued message counts for beside its bytes.
+const MESSAGE_COST: usize = 128;
 /// How long the bytes that were written before a close may take to leave.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -32,7 +42,7 @@ pub(super) fn start(
         let pipes = [far.outgoing.clone(), far.incoming.clone()];
         let (from_near, to_near) = far.split();
         let mut sending = pin!(send(from_near, &inbox.sender, peer));
-        let receiving = pin!(receive(inbox.receiver, to_near));
+        let receiving = pin!(receive(inbox.receiver, &inbox.sender.bridge.spare, to_near));
         let (outcome, _) = future::select(sending.as_mut(), receiving).await.factor_first();
         on_end();
         match outcome {
@@ -59,17 +69,49 @@ async fn send(mut from: impl AsyncRead + Unpin, sender: &Sender, to: Subject) ->
     Ok(())
 }
 
-async fn receive(mut receiver: Receiver, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {
-    for count in 0_u64.. {
-        let message = receiver.next().await?;
-        if message.status == Some(StatusCode::NO_RESPONDERS) {
-            return Err(io::Error::other("the peer has left NATS"));
+async fn receive(
+    mut receiver: Receiver,
+    spare: &Semaphore,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let [own, share] = [OWN_BYTES, MOST_SPARE_BYTES].map(Semaphore::new);
+    let reserve = |bytes: &[u8]| {
+        let cost = u32::try_from(bytes.len() + MESSAGE_COST).ok()?;
+        let borrowed =
+            || Some((share.try_acquire_many(cost).ok()?, Some(spare.try_acquire_many(cost).ok()?)));
+        own.try_acquire_many(cost).ok().map(|own| (own, None)).or_else(borrowed)
+    };
+    let (queue, mut queued) = mpsc::unbounded();
+    let fill = async move {
+        for count in 0_u64.. {
+            let bytes = next_bytes(&mut receiver, count).await;
+            let Some(room) = reserve(bytes.as_deref().unwrap_or_default()) else {
+                return Err(io::Error::other("more came over NATS than may wait to be read"));
+            };
+            let is_last = !bytes.as_ref().is_ok_and(|bytes| !bytes.is_empty());
+            if queue.unbounded_send((bytes, room)).is_err() || is_last {
+                break;
+            }
         }
-        match message.payload.strip_prefix(&count.to_le_bytes()) {
-            Some([]) => break,
-            Some(bytes) => to.write_all(bytes).await?,
-            None => return Err(io::Error::other("NATS lost or repeated a message")),
+        Ok(())
+    };
+    // An error waits behind the bytes that came before it.
+    let drain = async {
+        while let Some((bytes, _room)) = queued.next().await {
+            to.write_all(&bytes?).await?;
         }
+        Ok(())
+    };
+    // With a budget it would fall behind the client, whose own queue counts only messages.
+    future::try_join(tokio::task::unconstrained(fill), drain).await.map(drop)
+}
+
+/// They are empty at the end.
+async fn next_bytes(receiver: &mut Receiver, count: u64) -> io::Result<Vec<u8>> {
+    let message = receiver.next().await?;
+    if message.status == Some(StatusCode::NO_RESPONDERS) {
+        return Err(io::Error::other("the peer has left NATS"));
     }
-    Ok(())
+    let bytes = message.payload.strip_prefix(&count.to_le_bytes()).map(Vec::from);
+    bytes.ok_or_else(|| io::Error::other("NATS lost or repeated a message"))
 }
