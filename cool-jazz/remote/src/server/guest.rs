@@ -162,7 +162,7 @@ impl Role for Guest {
                     self.channels.get(&channel).ok_or_else(unopened)?;
                 // If a shutdown has closed the courier, no more messages are taken anyway.
                 let permit = Terms::granted(stamp, &self.shared.config).reserve(courier).try_now();
-                let _ = permit.map(|permit| permit.send(Job::resume(lane)));
+                let _ = permit.map(|permit| drop(permit.send(Job::resume(lane))));
             }
             Frame::Open { channel, name, type_name } => match self.open(channel, name, type_name) {
                 Ok(()) => self.wire.push(&Frame::Opened { channel }),

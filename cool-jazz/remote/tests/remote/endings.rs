@@ -1,6 +1,6 @@
 //! What is under way when an import, a connection, a server or a runtime ends.
 
-use std::sync::Arc;
+use std::sync::{Arc, Barrier};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
@@ -333,4 +333,34 @@ fn closing_a_link_gives_up_on_a_server_that_makes_no_progress() -> Outcome {
         })?;
     }
     Ok(())
+}
+
+#[test]
+fn a_new_connection_waits_for_a_delivery_that_the_old_has_begun() -> Outcome {
+    in_real_time(async {
+        let (memory, has_begun) = (Memory::new(), Log::new());
+        let pair = Pair::over(memory.clone(), patient()).await?;
+        let (gate, begun) = (Arc::new(Barrier::new(2)), has_begun.clone());
+        let held = gate.clone();
+        let thread = here().thread("log").admit(move |&number, _| {
+            if number == 1 {
+                begun.note(());
+                cool_jazz::blocking(|| held.wait());
+            }
+            true
+        });
+        let (log, port) = Log::<u8>::of(thread, ms(0))?;
+        let port = pair.across("log", port).await?;
+        // With a priority, it does not hold up the reader.
+        port.send(1).priority(1).await?;
+        has_begun.take(1).await;
+        memory.cut();
+        until(|| pair.link.last_error().is_some() && pair.link.peers() == 0).await;
+        assert!(time::timeout(ms(200), pair.link.ready()).await.is_err());
+        gate.wait();
+        pair.link.ready().await;
+        port.send(2).await?;
+        assert_eq!(log.take(2).await, [1, 2]);
+        Ok(())
+    })
 }

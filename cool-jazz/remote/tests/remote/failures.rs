@@ -182,7 +182,7 @@ fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> Outcome {
             let upset = async {
                 let held = log.take(1).await.pop();
                 port.send(Request::Unknown(noise(size))).await?;
-                until(|| pair.link.last_error().is_some()).await;
+                until(|| pair.link.last_error().and(pair.server.last_error()).is_some()).await;
                 for error in [pair.link.last_error(), pair.server.last_error()] {
                     assert_error(error, ErrorKind::Type, "unknown variant `Unknown`");
                 }
