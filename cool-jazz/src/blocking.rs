@@ -55,7 +55,10 @@ thread_local! {
 /// | A handler or a task | Sleeping, inside this function |
 /// | A [section](mod@crate::section) | Suspending. Once that is told to stop it fails, as if the other side had ended. |
 pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
-    release_ports();
+    // In a section it may be a destructor's, after an error.
+    if !section::is_inside() {
+        release_ports();
+    }
     current::scoped(&DECLARED, Some(current::turn()), || real::blocking::run(call))
 }
 

@@ -2,8 +2,11 @@
 //!
 //! A timeout, a `select!` or a termination can act only once the future under it has returned
 //! `Pending`, which a loop of awaits that are ready at once never does. So each poll from the top
-//! has a budget, and the await that finds it spent yields. Its thread keeps the processor, unless
-//! the policy has a reason of its own to take that.
+//! has a budget, and once that is spent every await yields until the poll has returned. The thread keeps
+//! its processor, unless the policy has a reason of its own to take that.
+//!
+//! Such a loop in one branch of a `select!` would so shut the other out for ever. An await that has
+//! had to yield often enough in a row is therefore let through.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -14,15 +17,20 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use crate::shared::current;
+use crate::shared::{Address, current};
 use crate::sys;
 
 /// How many awaits may complete in one poll.
 const MOST_AWAITS: u32 = 128;
 /// The same, in a poll that takes what has piled up while a timeout went unnoticed.
-const MOST_TO_CATCH_UP: u32 = 1 << 14;
+const MOST_TO_CATCH_UP: u32 = 1 << 20;
+/// How long such a poll may take.
+const CATCH_UP_TIME: Duration = Duration::from_millis(250);
 /// How often the coarse clock may move in one poll. The first time may be chance, or a stall.
 const MOST_TICKS: u8 = 1;
+
+/// The count of awaits in a budget that has been spent in any way.
+const SPENT: u32 = u32::MAX;
 
 /// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops.
 static STOPS: AtomicU32 = AtomicU32::new(0);
@@ -53,24 +61,64 @@ struct Budget {
     has_yielded: Cell<bool>,
 }
 
-/// Polls one await, unless it has to yield first.
-#[inline(always)]
-pub(crate) fn poll<T>(waker: &Waker, poll: impl FnOnce() -> Poll<T>) -> Poll<T> {
-    if must_yield(waker) {
-        return Poll::Pending;
-    }
-    let poll = poll();
-    if poll.is_ready() {
-        spend();
-    }
-    poll
-}
+/// How often in a row an await has had to yield. After `MOST` times it is let through, so a biased
+/// `select!` keeps its bias for that many budgets of a first branch that is always ready.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Yields<const MOST: u8 = 16>(pub(crate) u8);
 
-/// If it is true, `waker` has been called, and the await is to return `Pending`.
-#[inline(always)]
-pub(crate) fn must_yield(waker: &Waker) -> bool {
-    let is_fresh = BUDGET.with(|it| it.awaits.get() == 0 && it.stops.get() == STOPS.load(Relaxed));
-    !is_fresh && yield_if_due(waker)
+impl<const MOST: u8> Yields<MOST> {
+    /// Comes before each poll of the await. If it is `Pending`, `waker` has been called.
+    #[inline(always)]
+    pub(crate) fn proceed(&mut self, waker: &Waker) -> Poll<()> {
+        if BUDGET.with(|it| it.awaits.get() == 0 && it.stops.get() == STOPS.load(Relaxed)) {
+            self.0 = 0;
+            return Poll::Ready(());
+        }
+        if self.yield_if_due(waker) { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    /// Comes after that poll.
+    #[inline(always)]
+    pub(crate) fn count<T>(&mut self, poll: Poll<T>) -> Poll<T> {
+        if poll.is_ready() {
+            self.0 = 0;
+            spend();
+        }
+        poll
+    }
+
+    #[inline(never)]
+    fn yield_if_due(&mut self, waker: &Waker) -> bool {
+        // A waker with no data wakes nobody, as in `now_or_never`, and so no poll would follow.
+        if waker.data().is_null() || !BUDGET.with(|it| it.must_stop() || it.is_spent()) {
+            self.0 = 0;
+            return false;
+        }
+        if self.0 >= MOST {
+            // An executor inside a step polls again without returning to the runtime.
+            if Address::of(waker).is_none() {
+                renew();
+            }
+            return false;
+        }
+        self.0 += 1;
+        if BUDGET.with(|it| it.awaits.replace(SPENT)) != SPENT {
+            current::with_thread(|shared, thread| {
+                let mut locked = shared.lock();
+                if !locked.must_give_way(thread) {
+                    locked.keep_processor(thread);
+                }
+            });
+        }
+        // Under another executor nothing tells when a poll has returned.
+        if current::with_runtime(|here| here.is_none())
+            && BUDGET.with(|it| it.limit.get()) == Time::NEVER
+        {
+            renew();
+        }
+        yield_to_caller(waker);
+        true
+    }
 }
 
 /// An await has completed.
@@ -81,7 +129,9 @@ pub(crate) fn spend() {
 
 /// An await with nothing to wait for.
 pub(crate) async fn checkpoint() {
-    poll_fn(|cx| poll(cx.waker(), || Poll::Ready(()))).await;
+    let mut yields: Yields = Yields::default();
+    poll_fn(|cx| yields.proceed(cx.waker())).await;
+    spend();
 }
 
 /// Whatever could stop the future has just had its chance.
@@ -110,7 +160,10 @@ pub(crate) fn within<R>(allowance: Allowance, poll: impl FnOnce() -> R) -> (R, b
     BUDGET.with(|it| match allowance {
         Allowance::Usual => it.limit.set(outer.limit),
         Allowance::Until(end) => it.limit.set(end.min(outer.limit)),
-        Allowance::CatchUp => it.most.set(MOST_TO_CATCH_UP),
+        Allowance::CatchUp => {
+            it.most.set(MOST_TO_CATCH_UP);
+            it.limit.set(if is_real() { sys::now() + CATCH_UP_TIME } else { Time::NEVER });
+        }
     });
     (poll(), BUDGET.with(|it| it.has_yielded.get()))
 }
@@ -150,26 +203,12 @@ impl Drop for Outer {
 
 /// The calling future is about to return `Pending`, only in order to be polled again.
 pub(crate) fn yield_to_caller(waker: &Waker) {
-    // With a new budget it also gets on under an executor that polls it again within the step.
-    renew();
     BUDGET.with(|it| it.has_yielded.set(true));
     waker.wake_by_ref();
 }
 
-#[inline(never)]
-fn yield_if_due(waker: &Waker) -> bool {
-    // A waker with no data wakes nobody, as in `now_or_never`, and so no poll would follow.
-    let is_due = !waker.data().is_null() && BUDGET.with(|it| it.must_stop() || it.is_spent());
-    if is_due {
-        current::with_thread(|shared, thread| {
-            let mut locked = shared.lock();
-            if !locked.must_give_way(thread) {
-                locked.keep_processor(thread);
-            }
-        });
-        yield_to_caller(waker);
-    }
-    is_due
+fn is_real() -> bool {
+    current::with_runtime(|here| here.is_none_or(|shared| !shared.is_simulated()))
 }
 
 impl Budget {
@@ -188,7 +227,10 @@ impl Budget {
             return true;
         }
         // Under another executor nothing tells when a poll began.
-        if current::with_runtime(|here| here.is_none_or(|shared| shared.is_simulated())) {
+        if self.most.get() > MOST_AWAITS
+            || current::with_runtime(|here| here.is_none())
+            || !is_real()
+        {
             return false;
         }
         let ((last, ticks), now) = (self.clock.get(), sys::coarse_now());

@@ -2,16 +2,21 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Wake, Waker};
 use std::{error, fmt, io};
 
 use sched_policies::ThreadId;
 
 use crate::critical::Lock;
-use crate::error::{Error, contain, describe};
+use crate::error::{contain, describe};
 use crate::trace;
 
 /// What a watcher is of no use without.
 type Audience = Weak<dyn Send + Sync>;
+
+/// Dropping it cancels it.
+type Timer = Box<dyn Send>;
+type Waiting = (Arc<Fate>, Option<Timer>);
 
 struct Watcher {
     /// It tells whether the program has heard of the end.
@@ -32,7 +37,7 @@ pub(crate) struct Fate {
     /// `None` once the thread has ended.
     watchers: Lock<Option<Vec<Watcher>>>,
     /// The threads that have ended for its failure. `None` once its watchers have been told.
-    consequences: Lock<Option<Vec<Arc<Fate>>>>,
+    consequences: Lock<Option<Vec<Waiting>>>,
     is_heard: AtomicBool,
     /// Set by the first of telling the watchers and [giving up](Fate::disown) the failure.
     is_half_done: AtomicBool,
@@ -54,9 +59,8 @@ pub(crate) enum Cause {
 pub(crate) struct ReplyDropped;
 
 impl Cause {
-    pub(crate) fn of(error: &Error) -> Cause {
-        let text = error.to_string().into();
-        let first: &(dyn error::Error + 'static) = &**error;
+    pub(crate) fn of(first: &(dyn error::Error + 'static)) -> Cause {
+        let text = first.to_string().into();
         // The source of an I/O error skips what that wraps.
         let mut chain = std::iter::successors(Some(first), |error| {
             let inner = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
@@ -101,18 +105,17 @@ impl Fate {
     }
 
     /// Tells the watchers, and any that come later, that the thread has ended. A consequence waits
-    /// for the watchers of its cause to be told.
-    pub(crate) fn seal(self: Arc<Self>) {
+    /// for the watchers of its cause to be told, or for the timer that `start_timer` sets.
+    pub(crate) fn seal(self: Arc<Self>, start_timer: impl FnOnce(&Waker) -> Option<Timer>) {
         let root = match self.cause() {
             Some(Cause::Consequence(_, root)) => root.upgrade(),
             _ => None,
         };
         // Its cause may have changed since, and no two must wait for each other.
         let root = root.filter(|root| !matches!(root.cause(), Some(Cause::Consequence(..))));
-        let wait = |root: Arc<Fate>| {
-            root.consequences.with(|all| all.as_mut().map(|all| all.push(self.clone())))
-        };
-        if root.and_then(wait).is_none() {
+        let mut waiting = root.as_ref().map(|_| (self.clone(), start_timer(&self.clone().into())));
+        let wait = |all: &mut Option<Vec<_>>| all.as_mut().map(|all| all.extend(waiting.take()));
+        if root.and_then(|root| root.consequences.with(wait)).is_none() {
             self.tell_watchers();
         }
     }
@@ -127,15 +130,11 @@ impl Fate {
     }
 
     fn tell_watchers(self: &Arc<Self>) {
-        for watcher in self.watchers.with(Option::take).into_iter().flatten() {
-            contain(|| self.tell(watcher));
-        }
+        let Some(watchers) = self.watchers.with(Option::take) else { return };
+        watchers.into_iter().for_each(|watcher| contain(|| self.tell(watcher)));
         self.report_if_last();
-        self.consequences
-            .with(Option::take)
-            .into_iter()
-            .flatten()
-            .for_each(|it| it.tell_watchers());
+        let consequences = self.consequences.with(Option::take);
+        consequences.into_iter().flatten().for_each(|(fate, _)| fate.tell_watchers());
     }
 
     fn tell(self: &Arc<Self>, watcher: Watcher) {
@@ -174,6 +173,12 @@ impl Fate {
     }
 }
 
+impl Wake for Fate {
+    fn wake(self: Arc<Self>) {
+        self.tell_watchers();
+    }
+}
+
 /// Takes out the useless watchers, and leaves room for as many as stay, so that it is rarely needed.
 fn weed(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
     let useless = watchers.extract_if(.., |it| it.is_useless()).collect();
@@ -191,10 +196,17 @@ pub struct Exit {
 }
 
 impl Exit {
+    pub(crate) fn unwatched(name: Option<Arc<str>>, cause: Cause) -> Exit {
+        Exit { name, cause: Some(cause), fate: Weak::new() }
+    }
+
+    /// That of a thread whose panic has yet to be caught.
+    pub(crate) fn of_unwinding(name: Option<Arc<str>>) -> Exit {
+        Exit::unwatched(name, Cause::Panic("(its message went to the panic hook)".into()))
+    }
+
     pub(crate) fn of_panicking_kernel_thread() -> Exit {
-        let name = Some(std::thread::current().name().unwrap_or("<unnamed>").into());
-        let cause = Some(Cause::Panic("a kernel thread outside the runtime".into()));
-        Exit { name, cause, fate: Weak::new() }
+        Exit::of_unwinding(Some(std::thread::current().name().unwrap_or("<unnamed>").into()))
     }
 
     /// The name of the thread, if it has one.
@@ -210,7 +222,8 @@ impl Exit {
     /// Whether another thread made it fail. That is so if its error is, or has as a source, a send
     /// that a failed thread refused, a call that got no answer, or the `Exit` of a failed thread.
     ///
-    /// Where the failed thread is known, its watchers are told first.
+    /// Where the failed thread is known, its watchers are told first, unless it takes over a second to
+    /// end. A thread may also drop a reply without failing, so a consequence can be the only failure.
     pub fn is_consequence(&self) -> bool {
         matches!(self.cause, Some(Cause::Consequence(..)))
     }

@@ -13,7 +13,7 @@ use std::io;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -53,6 +53,7 @@ struct Edges {
     spent: AtomicU64,
     /// When that was, in nanoseconds.
     spent_at: AtomicU64,
+    yields: AtomicU8,
 }
 
 impl Edges {
@@ -90,8 +91,12 @@ pub(crate) struct Ticket<'a> {
 
 impl Watch {
     pub(crate) fn new(fd: RawFd) -> Watch {
-        let edges =
-            [(); 2].map(|()| Edges { count: 1.into(), spent: 0.into(), spent_at: 0.into() });
+        let edges = [(); 2].map(|()| Edges {
+            count: 1.into(),
+            spent: 0.into(),
+            spent_at: 0.into(),
+            yields: 0.into(),
+        });
         Watch(Arc::new(Readiness { fd, edges, has_marks: false.into(), state: Lock::default() }))
     }
 
@@ -107,7 +112,10 @@ impl Watch {
         (waker, mut ticket): (&Waker, Option<&mut Ticket<'_>>),
         mut operation: impl FnMut() -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
-        let (edges, attempt) = (&self.0.edges[direction as usize], host::begin_operation(waker));
+        let edges = &self.0.edges[direction as usize];
+        let mut yields = edges.yields.load(Relaxed);
+        let attempt = host::begin_operation(waker, &mut yields);
+        edges.yields.store(yields, Relaxed);
         if attempt == Attempt::Yield {
             return Poll::Pending;
         }
@@ -129,6 +137,7 @@ impl Watch {
                 }
                 Err(e) if e.kind() == io::ErrorKind::Interrupted => {}
                 result => {
+                    edges.yields.store(0, Relaxed);
                     host::end_operation();
                     return Poll::Ready(result);
                 }

@@ -1,7 +1,7 @@
 //! What the runtime does for the reactor's crate.
 
 use std::future::poll_fn;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use cool_jazz_io_reactor::host::{self, Attempt, Hooks};
@@ -23,14 +23,21 @@ pub(crate) fn install_hooks() {
         },
         sleep,
         is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),
-        begin_operation: |waker| match coop::must_yield(waker) {
-            true => Attempt::Yield,
-            false if current::is_expiring() => Attempt::Last,
-            false => Attempt::Usual,
-        },
+        begin_operation,
         end_operation: coop::spend,
         preempts_with: crate::sys::signal::is_installed,
     });
+}
+
+fn begin_operation(waker: &Waker, count: &mut u8) -> Attempt {
+    let mut yields: coop::Yields = coop::Yields(*count);
+    let attempt = match yields.proceed(waker) {
+        Poll::Pending => Attempt::Yield,
+        Poll::Ready(()) if current::is_expiring() => Attempt::Last,
+        Poll::Ready(()) => Attempt::Usual,
+    };
+    *count = yields.0;
+    attempt
 }
 
 /// It ends early if it is polled elsewhere, because a socket's futures may outlive the runtime.

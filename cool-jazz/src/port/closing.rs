@@ -1,9 +1,9 @@
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use super::inlet::Inlet;
-use crate::coop;
+use crate::coop::Yields;
 use crate::scheduler::{InputId, Vigil};
 use crate::shared::Shared;
 
@@ -16,11 +16,17 @@ pub struct Closing<'a> {
     shared: &'a Shared,
     input: InputId,
     closing: Option<Vigil>,
+    yields: Yields,
 }
 
 impl<'a> Closing<'a> {
     pub(super) fn new<M>(inlet: &'a Inlet<M>) -> Closing<'a> {
-        Closing { shared: &inlet.shared, input: inlet.input, closing: None }
+        Closing {
+            shared: &inlet.shared,
+            input: inlet.input,
+            closing: None,
+            yields: Yields::default(),
+        }
     }
 }
 
@@ -28,11 +34,11 @@ impl Future for Closing<'_> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        coop::poll(cx.waker(), || {
-            let wake = self.shared.wake_for(cx.waker());
-            self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
-            if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) }
-        })
+        ready!(self.yields.proceed(cx.waker()));
+        let wake = self.shared.wake_for(cx.waker());
+        self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
+        let poll = if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) };
+        self.yields.count(poll)
     }
 }
 

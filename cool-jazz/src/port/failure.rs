@@ -1,110 +1,176 @@
 //! How a thread learns that a stream has ended by a failure: a port that a failed thread lets go of
 //! marks its mailbox.
 //!
-//! A panic, or a section that returns an error, drops its ports before the failure is known. Their
-//! inputs are kept open until it is, which is at the end of the step.
+//! A panic or a `?` drops ports before the failure is known, which is at the end of the step. So a step
+//! remembers the ports that it drops, and keeps open those inputs that would close meanwhile.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Wake;
 use std::time::Duration;
 
 use sched_policies::Time;
 
+use super::Inlet;
 use crate::critical::Lock;
 use crate::fate::Exit;
-use crate::scheduler::{InputId, WaitId};
+use crate::scheduler::{InputId, Stake};
 use crate::section;
-use crate::shared::{Address, Shared, current};
+use crate::shared::{Address, Shared, Timer, current};
 
 /// A step that goes on for this long after dropping a port was not failing.
-const PATIENCE: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_millis(10);
+/// The same for a section or a panic, which may have a whole stack of destructors to run.
+const LONG_PATIENCE: Duration = Duration::from_millis(100);
+/// How many of the other ports that it drops a step remembers.
+const MOST_REMEMBERED: usize = 16;
 
 thread_local! {
+    static HAS_DROPPED: Cell<bool> = const { Cell::new(false) };
     /// It is empty between steps, and so needs no destructor.
-    static UNDECIDED: ManuallyDrop<Cell<Option<Undecided>>> = const { ManuallyDrop::new(Cell::new(None)) };
+    static DROPPED: ManuallyDrop<RefCell<Dropped>> = const { ManuallyDrop::new(RefCell::new(Dropped::NONE)) };
 }
 
-struct Undecided {
-    inputs: Arc<Inputs>,
-    until: Time,
-    home: Arc<Shared>,
-    timer: WaitId,
+/// An [`Inlet`] of any type.
+pub(super) trait AnyInlet: Send + Sync {
+    fn input(&self) -> (&Arc<Shared>, InputId);
 }
 
-struct Inputs(Lock<Vec<(Arc<Shared>, InputId)>>);
+struct Dropped {
+    /// Those that have other clones.
+    shared: [Option<(Weak<dyn AnyInlet>, Stake)>; MOST_REMEMBERED],
+    count: usize,
+    open: Option<(Arc<KeptOpen>, Time, Timer)>,
+}
 
-/// A port to `input` is being dropped. `user` is the last thread that has sent through it, whose
-/// state may have been handed to a joiner.
-#[inline(never)]
-pub(super) fn note_drop(shared: &Arc<Shared>, input: InputId, user: Option<Address>) {
-    let user = user.and_then(|user| user.within(shared.tag));
-    let failure = own_failure().or_else(|| shared.failure_of(user?));
-    match (failure, current::turn()) {
-        (Some(failure), _) => shared.note_upstream_failure(input, failure),
-        (None, None) if std::thread::panicking() => {
-            shared.note_upstream_failure(input, Exit::of_panicking_kernel_thread().into());
-        }
-        (None, Some(_)) if std::thread::panicking() || section::is_inside() => {
-            keep_open(shared, input);
-        }
-        _ => {}
+struct KeptOpen {
+    inputs: Lock<Vec<(Arc<Shared>, InputId, Stake)>>,
+    /// What they are marked with if the thread is still unwinding when the timer fires.
+    panicking: Option<Arc<Exit>>,
+}
+
+impl<M: 'static> AnyInlet for Inlet<M> {
+    fn input(&self) -> (&Arc<Shared>, InputId) {
+        (&self.shared, self.input)
+    }
+}
+
+/// A port is being dropped. `user` is the last thread that has used it, whose state may have been
+/// handed to a joiner.
+pub(super) fn note_drop<M>(inlet: &Arc<Inlet<M>>, user: Option<Address>) {
+    let (shared, input, caller) = (&inlet.shared, inlet.input, current::turn());
+    let stake = match Arc::strong_count(inlet) {
+        1 => Stake::Last,
+        _ if user.is_some() && user == caller => Stake::Used,
+        _ => Stake::Held,
+    };
+    let is_panicking = std::thread::panicking();
+    if let Some(user) = user.filter(|_| user != caller).and_then(|user| user.within(shared.tag)) {
+        mark(shared, input, shared.failure_of(user, stake.max(Stake::Used)));
+    }
+    if caller.is_none() {
+        mark(shared, input, is_panicking.then(|| Exit::of_panicking_kernel_thread().into()));
+    } else if is_panicking || section::is_inside() {
+        shared.lock().add_port(input);
+        keep_open((shared.clone(), input, stake), LONG_PATIENCE);
+    } else if stake != Stake::Last {
+        remember((inlet.downgrade)(inlet), stake);
+    } else if let Some(failure) = own_failure(stake) {
+        mark(shared, input, Some(failure));
+    } else if shared.lock().add_port_unless_awaited(input) {
+        keep_open((shared.clone(), input, stake), PATIENCE);
     }
 }
 
 /// A port to `input` is about to be closed.
 pub(super) fn note_close(shared: &Shared, input: InputId) {
-    own_failure().into_iter().for_each(|failure| shared.note_upstream_failure(input, failure));
+    mark(shared, input, own_failure(Stake::Last));
 }
 
-/// The calling step ends or blocks, so it is known by now whether it has failed.
+/// The calling step ends, waits or goes on to other work, so it is known by now whether it has failed.
 #[inline(always)]
 pub(crate) fn release_ports() {
-    if let Some(undecided) = UNDECIDED.with(|it| it.take()) {
-        release(undecided.stop(), own_failure());
+    if HAS_DROPPED.get() {
+        release_dropped();
     }
 }
 
-impl Undecided {
-    /// Stops the timer, and takes the inputs unless that has rung.
-    fn stop(&self) -> Vec<(Arc<Shared>, InputId)> {
-        self.home.lock().end_wait(self.timer);
-        self.inputs.0.with(std::mem::take)
+#[inline(never)]
+fn release_dropped() {
+    // A destructor may send or wait.
+    if std::thread::panicking() {
+        return;
+    }
+    HAS_DROPPED.set(false);
+    let take_shared = |it: &mut Dropped| {
+        it.count = it.count.min(MOST_REMEMBERED).checked_sub(1)?;
+        it.shared[it.count].take()
+    };
+    while let Some((inlet, stake)) = DROPPED.with(|it| take_shared(&mut it.borrow_mut())) {
+        if let Some((failure, inlet)) =
+            own_failure(stake).and_then(|it| Some((it, inlet.upgrade()?)))
+        {
+            mark(inlet.input().0, inlet.input().1, Some(failure));
+        }
+    }
+    if let Some((open, ..)) = DROPPED.with(|it| it.borrow_mut().open.take()) {
+        open.release(own_failure);
     }
 }
 
-impl Wake for Inputs {
+impl Dropped {
+    const NONE: Dropped =
+        Dropped { shared: [const { None }; MOST_REMEMBERED], count: 0, open: None };
+}
+
+impl KeptOpen {
+    fn release(&self, failure: impl Fn(Stake) -> Option<Arc<Exit>>) {
+        for (shared, input, stake) in self.inputs.with(std::mem::take) {
+            mark(&shared, input, failure(stake));
+            shared.lock().drop_port(input);
+        }
+    }
+}
+
+impl Wake for KeptOpen {
     fn wake(self: Arc<Self>) {
-        release(self.0.with(std::mem::take), None);
+        self.release(|_| self.panicking.clone());
     }
 }
 
-#[cold]
-fn release(inputs: Vec<(Arc<Shared>, InputId)>, failure: Option<Arc<Exit>>) {
-    for (shared, input) in inputs {
-        failure.iter().for_each(|it| shared.note_upstream_failure(input, it.clone()));
-        shared.lock().drop_port(input);
-    }
+fn mark(shared: &Shared, input: InputId, failure: Option<Arc<Exit>>) {
+    failure.into_iter().for_each(|failure| shared.note_upstream_failure(input, failure));
 }
 
-fn own_failure() -> Option<Arc<Exit>> {
-    current::with_thread(|shared, thread| shared.failure_of(thread))?
+fn own_failure(stake: Stake) -> Option<Arc<Exit>> {
+    current::with_thread(|shared, thread| shared.failure_of(thread, stake))?
 }
 
-fn keep_open(shared: &Arc<Shared>, input: InputId) {
-    shared.lock().add_port(input);
-    let undecided = UNDECIDED.with(|it| it.take());
-    let mut inputs = undecided.as_ref().map(Undecided::stop).unwrap_or_default();
-    inputs.push((shared.clone(), input));
-    // A step that keeps dropping ports must not keep putting the first off.
-    let until = undecided.filter(|_| inputs.len() > 1).map(|it| it.until);
-    let inputs = Arc::new(Inputs(Lock::new(inputs)));
-    let undecided = current::with_thread(|home, _| {
-        let until = until.unwrap_or_else(|| home.now() + PATIENCE);
-        let wake = home.wake_for(&inputs.clone().into());
-        let timer = home.lock().sleep(until, None, wake, None);
-        Undecided { inputs, until, home: home.clone(), timer }
+fn remember(inlet: Weak<dyn AnyInlet>, stake: Stake) {
+    HAS_DROPPED.set(true);
+    DROPPED.with(|dropped| {
+        let Dropped { shared, count, .. } = &mut *dropped.borrow_mut();
+        shared[*count % MOST_REMEMBERED] = Some((inlet, stake));
+        *count += 1;
     });
-    UNDECIDED.with(|it| it.set(undecided));
+}
+
+/// The caller has [added a port](crate::scheduler::Scheduler::add_port) to the input.
+fn keep_open(input: (Arc<Shared>, InputId, Stake), patience: Duration) {
+    HAS_DROPPED.set(true);
+    let old = DROPPED.with(|it| it.borrow_mut().open.take());
+    let mut inputs = old.as_ref().map(|it| it.0.inputs.with(std::mem::take)).unwrap_or_default();
+    // A step that keeps dropping ports must not keep putting the first off.
+    let until = old.filter(|_| !inputs.is_empty()).map(|(_, until, _)| until);
+    inputs.push(input);
+    let open = current::with_thread(|home, thread| {
+        let unwinding = || Exit::of_unwinding(home.lock().name_of(thread)).into();
+        let panicking = std::thread::panicking().then(unwinding);
+        let open = Arc::new(KeptOpen { inputs: Lock::new(inputs), panicking });
+        let until = until.unwrap_or_else(|| home.now() + patience);
+        let timer = Timer::start(home, until, &open.clone().into());
+        (open, until, timer)
+    });
+    DROPPED.with(|it| it.borrow_mut().open = open);
 }

@@ -1,6 +1,7 @@
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
+use super::failure::AnyInlet;
 use crate::mailbox::Arrival;
 use crate::scheduler::{InputId, StoreId};
 use crate::shared::Shared;
@@ -16,6 +17,8 @@ pub(crate) struct Inlet<M> {
     pub(super) input: InputId,
     /// That of its mailbox, whose type is `M` unless the gate converts.
     pub(super) store: StoreId,
+    /// For a port's destructor, which does not know that `M` is `'static`.
+    pub(super) downgrade: fn(&Arc<Inlet<M>>) -> Weak<dyn AnyInlet>,
     /// Its function types also make ports invariant in `M`.
     pub(super) gate: Option<Box<Gate<M>>>,
 }
@@ -34,7 +37,15 @@ impl<M: 'static> Inlet<M> {
         admit: Option<Admit<M>>,
     ) -> Inlet<M> {
         let gate = admit.map(|admit| Box::new(Gate { admit: Some(admit), convert: None }));
-        Inlet { shared, input, store, gate }
+        Inlet::new(shared, (input, store), gate)
+    }
+
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        (input, store): (InputId, StoreId),
+        gate: Option<Box<Gate<M>>>,
+    ) -> Inlet<M> {
+        Inlet { shared, input, store, downgrade: |it| Arc::downgrade(it) as Weak<Inlet<M>>, gate }
     }
 
     pub(super) fn convert(&self) -> Option<&Convert<M>> {

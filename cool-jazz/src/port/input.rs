@@ -76,7 +76,7 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
         }
         let input = input.ok_or_else(StartError::closed)?;
         let (store, gate) = (self.beside.store, Some(Box::new(self.gate)));
-        Ok(Port::new(Arc::new(Inlet { shared: shared.clone(), input, store, gate })))
+        Ok(Port::new(Arc::new(Inlet::new(shared.clone(), (input, store), gate))))
     }
 }
 

@@ -39,7 +39,7 @@ use crate::time::{Tick, TickerBuilder};
 /// mailbox and ends.
 pub struct Port<M> {
     pub(crate) inlet: Arc<Inlet<M>>,
-    /// The number of the address of the last thread that has sent through this clone.
+    /// The number of the address of the last thread that has used this clone.
     user: AtomicUsize,
 }
 
@@ -53,13 +53,13 @@ impl<M: Send + 'static> Port<M> {
     #[doc(alias = "try_send", alias = "blocking_send", alias = "tell")]
     #[inline]
     pub fn send(&self, message: M) -> Sending<'_, M> {
-        Sending::new(self.used(), message)
+        Sending::new(self.sending(), message)
     }
 
     /// Waits for room before there is a message, so that giving up the wait loses nothing. It takes
     /// the same options as [`send`](Port::send).
     pub fn reserve(&self) -> Reserve<'_, M> {
-        Reserve::new(self.used())
+        Reserve::new(self.sending())
     }
 
     /// Sends the message that `make` builds around a [`Reply`], and waits for the answer. It takes
@@ -83,7 +83,7 @@ impl<M: Send + 'static> Port<M> {
     #[doc(alias = "ask")]
     #[inline(always)]
     pub fn call<R: Send + 'static>(&self, make: impl FnOnce(Reply<R>) -> M) -> Call<'_, M, R> {
-        Call::new(self.used(), make)
+        Call::new(self.sending(), make)
     }
 
     /// Removes the messages that `unwanted` accepts, as for a seek, and tells how many there were.
@@ -138,8 +138,15 @@ impl<M> Port<M> {
         Port { inlet, user: AtomicUsize::new(0) }
     }
 
+    /// A send must come after the end of any input that the step has dropped.
     #[inline(always)]
-    fn used(&self) -> &Inlet<M> {
+    fn sending(&self) -> &Inlet<M> {
+        release_ports();
+        self.used()
+    }
+
+    #[inline(always)]
+    fn used(&self) -> &Arc<Inlet<M>> {
         self.user.store(current::turn().map_or(0, Address::number), Relaxed);
         &self.inlet
     }
@@ -161,7 +168,7 @@ impl<M> Port<M> {
     /// Waits until it [is closed](Port::is_closed), as for a producer that has nothing to send yet.
     /// That lends the thread no urgency.
     pub fn closed(&self) -> Closing<'_> {
-        Closing::new(&self.inlet)
+        Closing::new(self.used())
     }
 
     /// How many messages accepted through this port or its clones were dropped unhandled: by the
@@ -178,14 +185,14 @@ impl<M> Port<M> {
 
 impl<M> Clone for Port<M> {
     fn clone(&self) -> Self {
-        Port::new(self.inlet.clone())
+        Port::new(self.used().clone())
     }
 }
 
 impl<M> Drop for Port<M> {
     fn drop(&mut self) {
         let user = Address::numbered(*self.user.get_mut());
-        failure::note_drop(&self.inlet.shared, self.inlet.input, user);
+        failure::note_drop(&self.inlet, user);
     }
 }
 

@@ -7,7 +7,7 @@ use super::inlet::Inlet;
 use super::options::send_options;
 use super::request::Request;
 use crate::blocking::wait_for;
-use crate::coop;
+use crate::coop::Yields;
 use crate::shared::current;
 
 /// A wait for room; see [`Port::reserve`](crate::Port::reserve).
@@ -19,6 +19,7 @@ pub struct Reserve<'a, M> {
     /// `None` once the future has completed.
     permit: Option<Permit<'a, M>>,
     has_given_way: bool,
+    yields: Yields,
 }
 
 impl<'a, M: Send + 'static> Reserve<'a, M> {
@@ -26,6 +27,7 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
         Reserve {
             permit: Some(Permit { inlet, request: Request::new(inlet) }),
             has_given_way: false,
+            yields: Yields::default(),
         }
     }
 
@@ -73,7 +75,9 @@ impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
         if !std::mem::replace(&mut self.has_given_way, true) {
             ready!(self.request().after_posting(Some(cx.waker())));
         }
-        coop::poll(cx.waker(), || self.attempt(Some(cx.waker())))
+        ready!(self.yields.proceed(cx.waker()));
+        let poll = self.attempt(Some(cx.waker()));
+        self.yields.count(poll)
     }
 }
 

@@ -8,7 +8,7 @@ use super::inlet::{Gate, Inlet};
 use super::options::send_options;
 use super::request::{Request, give_way_if_due};
 use crate::blocking::wait_for;
-use crate::coop;
+use crate::coop::Yields;
 use crate::scheduler::{Passage, Posting};
 use crate::section;
 use crate::shared::{Locked, current};
@@ -30,13 +30,20 @@ pub struct Sending<'a, M> {
     /// `None` once it has been delivered or given back.
     message: Option<M>,
     is_admitted: bool,
+    yields: Yields,
 }
 
 impl<'a, M: Send + 'static> Sending<'a, M> {
     #[inline]
     pub(super) fn new(inlet: &'a Inlet<M>, message: M) -> Sending<'a, M> {
         let (request, gate) = (Request::new(inlet), inlet.gate.as_deref());
-        Sending { request, gate, message: Some(message), is_admitted: false }
+        Sending {
+            request,
+            gate,
+            message: Some(message),
+            is_admitted: false,
+            yields: Yields::default(),
+        }
     }
 
     send_options!();
@@ -81,6 +88,12 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     pub(crate) fn assured(mut self) -> Self {
         self.request.terms().passage = Passage::Assured;
         self.admitted()
+    }
+
+    /// Delivers it now, without room, unless that has been done or the port is closed.
+    pub(super) fn force(&mut self) {
+        self.request.terms().passage = Passage::Assured;
+        let _ = self.attempt(None);
     }
 
     /// Spares it the admission test.
@@ -159,7 +172,9 @@ impl<M: Send + 'static> Future for Sending<'_, M> {
         if self.is_delivered() {
             return Poll::Ready(Ok(()));
         }
-        coop::poll(cx.waker(), || self.attempt(Some(cx.waker())))
+        ready!(self.yields.proceed(cx.waker()));
+        let poll = self.attempt(Some(cx.waker()));
+        self.yields.count(poll)
     }
 }
 

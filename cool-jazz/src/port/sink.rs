@@ -5,19 +5,20 @@ use std::task::{Context, Poll, ready};
 use futures::future::BoxFuture;
 use futures::{FutureExt, Sink};
 
-use super::Port;
 use super::error::{Refusal, SendError};
-use crate::coop;
+use super::{Port, Sending};
+use crate::coop::Yields;
 
 /// A [`Port`] as a [`Sink`]; see [`Port::into_sink`].
 ///
-/// It holds one message while the mailbox is full, so flush or close it before dropping it.
+/// It holds one message while the mailbox is full, which goes in without room if the sink is dropped.
 /// Closing it drops its port, and leaves the clones of that open. A message that is refused comes
 /// back in the error of a later call.
 pub struct PortSink<M> {
     /// `None` once it has been closed.
     port: Option<Port<M>>,
     waiting: Option<BoxFuture<'static, Result<(), SendError<M>>>>,
+    yields: Yields,
 }
 
 // Were a port itself a sink, importing `SinkExt` would change what `send` means on a `&mut Port`.
@@ -40,15 +41,20 @@ impl<M: Send + 'static> Port<M> {
     /// # }
     /// ```
     pub fn into_sink(self) -> PortSink<M> {
-        PortSink { port: Some(self), waiting: None }
+        PortSink { port: Some(self), waiting: None, yields: Yields::default() }
     }
 }
 
 impl<M: Send + 'static> Sink<M> for PortSink<M> {
     type Error = SendError<M>;
 
-    fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), SendError<M>>> {
-        coop::poll(cx.waker(), || self.poll_flush(cx))
+    fn poll_ready(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), SendError<M>>> {
+        ready!(self.yields.proceed(cx.waker()));
+        let poll = self.as_mut().poll_flush(cx);
+        self.yields.count(poll)
     }
 
     fn start_send(mut self: Pin<&mut Self>, message: M) -> Result<(), SendError<M>> {
@@ -57,7 +63,8 @@ impl<M: Send + 'static> Sink<M> for PortSink<M> {
         match port.send(message).try_now() {
             Err(error) if error.is_full() => {
                 let (port, message) = (port.clone(), error.into_message());
-                self.waiting = Some(async move { port.send(message).admitted().await }.boxed());
+                self.waiting =
+                    Some(async move { Held(port.send(message).admitted()).await }.boxed());
                 Ok(())
             }
             sent => sent,
@@ -80,6 +87,30 @@ impl<M: Send + 'static> Sink<M> for PortSink<M> {
     ) -> Poll<Result<(), SendError<M>>> {
         self.port = None;
         self.poll_flush(cx)
+    }
+}
+
+impl<M> Drop for PortSink<M> {
+    fn drop(&mut self) {
+        // A send that was never polled would not know that it holds a message.
+        self.waiting.take().and_then(FutureExt::now_or_never);
+    }
+}
+
+/// A send that delivers without room if it is given up.
+struct Held<'a, M: Send + 'static>(Sending<'a, M>);
+
+impl<M: Send + 'static> Future for Held<'_, M> {
+    type Output = Result<(), SendError<M>>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.poll_unpin(cx)
+    }
+}
+
+impl<M: Send + 'static> Drop for Held<'_, M> {
+    fn drop(&mut self) {
+        self.0.force();
     }
 }
 

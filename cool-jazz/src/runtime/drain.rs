@@ -20,7 +20,7 @@ const LOOK: Duration = Duration::from_micros(200);
 /// stretch at `until`.
 pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     let (shared, own) = (&runtime.shared, runtime.shared.turn());
-    let reserve = ((until - runtime.now()) / 4).min(LONGEST_RESERVE);
+    let reserve = ((until - runtime.now()) / 10).min(LONGEST_RESERVE);
     let others = |all: Vec<_>| Vec::from_iter(all.into_iter().filter(|&id| Some(id) != own));
     let horizon = until - reserve;
     // Threads may start meanwhile, as from a stop hook.
@@ -32,7 +32,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     }
     let mut locked = shared.lock();
     let (terminated, all) = (locked.undrained_threads(own), others(locked.terminate_all()));
-    let unreleased = locked.take_cut_short();
+    let lossy = locked.take_cut_short();
     drop(locked);
     // The policy may starve some. Stopping the runtime ends those, but would ignore a protection.
     let mut left = await_ends(shared, all, until.min(sys::now() + reserve / 2));
@@ -42,7 +42,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
         !left.iter().any(|&id| locked.is_protected(id))
     });
     let left = (!is_done).then(|| shared.lock().living_threads());
-    ShutdownError { left, terminated, unreleased }
+    ShutdownError { left, terminated, lossy }
 }
 
 /// False if `until` came first.

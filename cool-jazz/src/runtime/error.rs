@@ -11,14 +11,14 @@ pub struct ShutdownError {
     /// Those that had not ended, if time ran out.
     pub(super) left: Option<Names>,
     pub(super) terminated: Names,
-    pub(super) unreleased: Names,
+    pub(super) lossy: Names,
 }
 
 impl ShutdownError {
     /// The names of the threads that had not ended when time ran out. If it did not, those of the
     /// threads that were terminated or have lost a message. A task without a name gives `None`.
     pub fn threads(&self) -> impl Iterator<Item = Option<&str>> {
-        let cut_short = self.terminated.iter().chain(&self.unreleased);
+        let cut_short = self.terminated.iter().chain(&self.lossy);
         let cut_short = cut_short.filter(|_| self.left.is_none());
         self.left.iter().flatten().chain(cut_short).map(Option::as_deref)
     }
@@ -36,7 +36,7 @@ impl fmt::Display for ShutdownError {
         let parts = [
             left,
             part("terminated threads that had not drained", &self.terminated),
-            part("dropped messages whose release was after its limit, for", &self.unreleased),
+            part("lost messages that were saved, released too late or refused, at", &self.lossy),
         ];
         write!(f, "the shutdown {}", Vec::from_iter(parts.into_iter().flatten()).join("; it "))
     }

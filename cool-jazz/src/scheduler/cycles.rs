@@ -19,7 +19,11 @@ pub(super) const PATIENCE: Duration = Duration::from_millis(250);
 impl Scheduler {
     #[cold]
     pub(super) fn plan_cycle_review(&mut self) {
-        if self.graph.suspects.last().is_some_and(|last| last.since.is_none()) {
+        if let Some(&new) = self.graph.suspects.last().filter(|last| last.since.is_none()) {
+            let is_there = self.graph.edges[new.edge].suspicion == Some(new.suspicion);
+            let cycle = is_there.then(|| self.graph.cycle(new.edge, binds)).flatten();
+            let members = Vec::from_iter(self.members(&cycle.unwrap_or_default()));
+            members.into_iter().for_each(|id| self.check_joins(id));
             self.plan_review();
         }
     }

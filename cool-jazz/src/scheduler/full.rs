@@ -55,24 +55,23 @@ impl Scheduler {
         self.full_mailboxes.keys().copied().find(is_stuck).map(|id| self.describe_full_mailbox(id))
     }
 
-    /// Whether senders wait at the only way into `thread`, whose room is all taken by such messages.
+    /// Whether senders wait at every way into `thread`, whose room is all taken by such messages.
     fn is_full_of_put_aside(&self, thread: ThreadId) -> bool {
-        let tcb = &self.threads[thread];
-        let extras = tcb.mailbox.extras.as_deref();
-        let Some(extras) =
-            extras.filter(|it| tcb.mailbox.open_inputs == 1 && it.tickers.is_empty())
-        else {
+        let mailbox = &self.threads[thread].mailbox;
+        let Some(extras) = mailbox.extras.as_deref().filter(|it| it.tickers.is_empty()) else {
             return false;
         };
-        let mut inputs = tcb.mailbox.main.iter().chain(&extras.inputs).map(|&id| &self.inputs[id]);
         let put_aside = |id| {
             let extras = self.threads[id].mailbox.extras.as_deref()?;
             Some(extras.passed.len() + extras.saved.iter().map(|it| it.1.len()).sum::<usize>())
         };
-        inputs.find(|input| input.is_open).is_some_and(|input| {
-            input.extras.as_ref().is_some_and(|extras| extras.senders.is_anyone_waiting())
-                && self.with_workers(thread).filter_map(put_aside).sum::<usize>()
-                    >= input.capacity as usize
+        let inputs = mailbox.main.iter().chain(&extras.inputs).map(|&id| &self.inputs[id]);
+        let room = inputs.filter(|input| input.is_open).map(|input| {
+            let is_waited_at = input.extras.as_ref()?.senders.is_anyone_waiting();
+            is_waited_at.then_some(input.capacity as usize)
+        });
+        room.sum::<Option<usize>>().is_some_and(|room| {
+            room > 0 && self.with_workers(thread).filter_map(put_aside).sum::<usize>() >= room
         })
     }
 

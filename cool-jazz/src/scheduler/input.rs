@@ -196,6 +196,13 @@ impl Scheduler {
         self.inputs[id].extras().more_ports += 1;
     }
 
+    /// As [`Scheduler::add_port`], unless that would put off an end notice.
+    pub(crate) fn add_port_unless_awaited(&mut self, id: InputId) -> bool {
+        let Input { is_open, extras, .. } = &self.inputs[id];
+        let may = *is_open && extras.as_ref().is_none_or(|extras| extras.end_notice.is_none());
+        may.then(|| self.add_port(id)).is_some()
+    }
+
     /// The last clone of a port to `id` has been dropped.
     pub(crate) fn drop_port(&mut self, id: InputId) {
         match self.inputs[id].extras.as_mut().filter(|extras| extras.more_ports > 0) {

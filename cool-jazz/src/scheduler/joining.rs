@@ -2,7 +2,8 @@
 //!
 //! A handle outlives a wait on a reference to it, and is not told of the end of that. So a loan
 //! lapses with any step of the waiter that does not poll the handle. A step may also poll it and then
-//! give up, so one that leaves a loan is followed at once by another, which finds that out.
+//! give up, so one that leaves a loan is followed by another, which finds that out: at once if the loan
+//! lends anything, and otherwise when it may begin to matter.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -12,6 +13,7 @@ use sched_policies::ThreadId;
 use super::graph::WaitKind;
 use super::lending::Link;
 use super::tcb::State;
+use super::wait::Wait;
 use super::{BoxedBody, Scheduler, Step, WaitId, Wake};
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.
@@ -24,9 +26,10 @@ pub(crate) struct Joined {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Joins {
     None,
-    Some,
+    Unchecked,
     /// Its step is only to find out which are still waited for.
     Checking,
+    Checked,
 }
 
 impl Scheduler {
@@ -55,16 +58,31 @@ impl Scheduler {
         Poll::Pending
     }
 
-    /// Ends the loans for all joins of the running thread `id`. Those that are still waited for are
-    /// polled again, and so lend again.
+    /// A timer has ended in the step of `id`, which may therefore give its joins up. A combinator with
+    /// wakers of its own would not show that. Its joins are woken, and lend again if they are polled.
+    #[inline]
     pub(crate) fn recall_joins(&mut self, id: ThreadId) {
-        let was_woken = self.threads[id].is_woken;
+        if self.threads[id].joins == Joins::Checking {
+            self.threads[id].joins = Joins::Unchecked;
+        }
         self.end_joins_if(id, |this, wait| {
-            this.notify(wait);
-            true
+            let Wait { wake, loan, .. } = &this.waits[wait];
+            let is_recalled = matches!(wake, Some(Wake::Foreign(_)))
+                && loan.is_some_and(|loan| this.lends_to(id, loan.to));
+            is_recalled.then(|| this.notify(wait)).is_some()
         });
-        if !was_woken {
-            self.keep_processor(id);
+    }
+
+    /// The loans of `id` may matter now.
+    pub(super) fn check_joins(&mut self, id: ThreadId) {
+        let tcb = &mut self.threads[id];
+        if tcb.joins == Joins::Unchecked && tcb.state == State::Waiting {
+            tcb.joins = Joins::Checking;
+            self.end_joins_if(id, |this, wait| {
+                this.waits[wait].is_polled = false;
+                false
+            });
+            self.wake(id);
         }
     }
 
@@ -86,18 +104,17 @@ impl Scheduler {
             !stays
         });
         let tcb = &mut self.threads[id];
-        let must_check = is_any_lending && tcb.joins != Joins::Checking && !tcb.is_woken;
-        tcb.joins = if is_any_left { Joins::Some } else { Joins::None };
+        let is_checked = tcb.joins == Joins::Checking;
+        let may_matter = is_any_lending || (is_any_left && !self.graph.suspects.is_empty());
+        let must_check = may_matter && !is_checked && !tcb.is_woken;
+        tcb.joins = match (is_any_left, is_checked) {
+            (false, _) => Joins::None,
+            (true, false) => Joins::Unchecked,
+            (true, true) => Joins::Checked,
+        };
         if must_check {
             (tcb.joins, tcb.is_woken) = (Joins::Checking, true);
             self.keep_processor(id);
-        }
-    }
-
-    /// Something has happened in the step of `id` for which it may have given up a wait.
-    pub(super) fn doubt_joins(&mut self, id: ThreadId) {
-        if let Some(tcb) = self.threads.get_mut(id).filter(|tcb| tcb.joins == Joins::Checking) {
-            tcb.joins = Joins::Some;
         }
     }
 

@@ -10,7 +10,7 @@ use super::events::Decision;
 use super::graph::{EdgeId, NodeId, Party, WaitKind};
 use super::joining::Joins;
 use super::tcb::State;
-use super::{Scheduler, WaitId};
+use super::{Scheduler, WaitId, Wake};
 
 /// A thread's part in the wait graph.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -208,6 +208,7 @@ impl Scheduler {
         }
         if has_moved {
             self.move_among_senders(id);
+            self.check_joins(id);
         }
         if has_moved || is_reweighed {
             self.note_standing(id);
@@ -237,8 +238,8 @@ impl Scheduler {
         let edge = self.link_threads(loan.from, loan.to, loan.kind);
         self.graph.edges[edge].wait = Some(wait);
         self.waits[wait].loan = Some(Loan { edge: Some(edge), ..loan });
-        if loan.kind == WaitKind::Join {
-            self.threads[loan.from].joins = Joins::Some;
+        if loan.kind == WaitKind::Join && matches!(self.waits[wait].wake, Some(Wake::Thread(_))) {
+            self.threads[loan.from].joins = Joins::Unchecked;
         }
     }
 

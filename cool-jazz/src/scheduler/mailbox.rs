@@ -224,6 +224,7 @@ impl Scheduler {
         let extras = self.threads[thread].mailbox.extras.as_mut();
         let saved = extras.map(|extras| std::mem::take(&mut extras.saved)).unwrap_or_default();
         for id in saved.into_iter().flat_map(|(_, letters)| letters) {
+            self.note_cut_short(thread);
             self.discard(id, Undelivered::Ended);
         }
         loop {
@@ -246,15 +247,16 @@ impl Scheduler {
         }
     }
 
-    /// Messages that are not released before the horizon would keep a closed input from ending.
+    /// Messages that are never released would keep a closed input from ending, and those after the
+    /// horizon a shutdown.
     pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
-        let is_closed = |letter: &Letter| letter.input.is_some_and(|it| !self.inputs[it].is_open);
-        let late = self
-            .releases(thread)
-            .filter(|&(id, at)| at >= self.horizon && is_closed(&self.letters[id]));
-        for (id, at) in Vec::from_iter(late) {
+        let is_ending = |input: InputId| self.horizon.is_some() || !self.inputs[input].is_open;
+        let is_late = |&(id, at): &(LetterId, Time)| {
+            at >= self.horizon() && self.letters[id].input.is_some_and(is_ending)
+        };
+        for (id, at) in Vec::from_iter(self.releases(thread).filter(is_late)) {
             if at != Time::NEVER {
-                self.cut_short.insert(thread, self.threads[thread].name.clone());
+                self.note_cut_short(thread);
             }
             self.discard(id, Undelivered::Ended);
         }

@@ -54,7 +54,7 @@ mod verdict;
 mod wait;
 mod workers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use sched_policies::host::RankedQueue;
@@ -67,6 +67,7 @@ pub(crate) use self::delivery::{Candidate, Parcel};
 pub(crate) use self::dispatch::{Among, Step};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::express::{Dispatch, Switch};
+pub(crate) use self::failures::Stake;
 pub(crate) use self::flush::Filter;
 pub(crate) use self::graph::{EdgeId, NO_URGENCY, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
@@ -89,7 +90,7 @@ pub(crate) use self::tcb::{Body, BoxedBody};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
 pub(crate) use self::wait::{Answer, WaitId, Wake};
-use crate::fate::{Exit, Fate};
+use crate::fate::Fate;
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
@@ -97,9 +98,11 @@ pub(crate) struct Scheduler {
     is_time_exact: bool,
     is_simulated: bool,
     is_shut_down: bool,
-    /// A closed input drops the messages whose release is then or later.
-    horizon: Time,
-    /// The threads that have lost a message to the horizon of a shutdown.
+    /// During a shutdown: messages whose release is then or later are dropped.
+    horizon: Option<Time>,
+    /// The threads whose sends have met a closed port during a shutdown.
+    refused_while_draining: BTreeSet<ThreadId>,
+    /// The threads that have lost a message to a shutdown, though they were not terminated.
     cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
     /// Orders letters, timers and waiting senders that are otherwise equal.
     serial: u64,
@@ -125,7 +128,7 @@ pub(crate) struct Scheduler {
     /// Of the threads that have failed, or that somebody may ask about.
     fates: BTreeMap<ThreadId, Arc<Fate>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
-    failures: BTreeMap<usize, (ThreadId, Arc<Exit>)>,
+    failures: BTreeMap<usize, failures::Failure>,
     tickers: Pool<ticker::Ticker>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::Timer>,
@@ -156,7 +159,8 @@ impl Scheduler {
             is_time_exact: false,
             is_simulated,
             is_shut_down: false,
-            horizon: Time::NEVER,
+            horizon: None,
+            refused_while_draining: BTreeSet::new(),
             cut_short: BTreeMap::new(),
             serial: 0,
             births: 0,

@@ -89,19 +89,17 @@ impl Scheduler {
     /// A waker of `id` has been called. The id may be stale.
     #[inline(never)]
     pub(crate) fn wake(&mut self, id: ThreadId) {
-        match self.threads.get(id).map(|tcb| tcb.state) {
-            Some(State::Waiting) => {
-                self.make_ready_inline(id, Why::Woken);
-                if let Link::Node(node) = self.threads[id].link {
-                    self.put_ahead_of_borrowers(id, node);
-                }
-            }
+        let Some(tcb) = self.threads.get_mut(id) else { return };
+        if tcb.state == State::Waiting {
+            self.make_ready_inline(id, Why::Woken);
+        } else {
             // Any step that starts later clears this, and will see what the wake was for.
-            Some(_) => {
-                let tcb = &mut self.threads[id];
-                (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
-            }
-            None => {}
+            (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
+        }
+        if let Tcb { link: Link::Node(node), state: State::Ready | State::Held, .. } =
+            self.threads[id]
+        {
+            self.put_ahead_of_borrowers(id, node);
         }
     }
 

@@ -116,8 +116,13 @@ impl Scheduler {
             None if self.displace_called_sender(id, posting, sender) => Room::Taken,
             None => Room::Full,
         };
-        if let Room::Taken = room {
-            self.inputs[id].used += 1;
+        match room {
+            Room::Taken => self.inputs[id].used += 1,
+            // A thread that sends to itself is only keeping itself going.
+            Room::Closed if self.horizon.is_some() && self.inputs[id].thread != sender => {
+                self.refused_while_draining.extend(sender);
+            }
+            _ => {}
         }
         room
     }

@@ -12,7 +12,7 @@ impl Scheduler {
     /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain by
     /// `horizon`. It gives the threads that have one, the newest last.
     pub(crate) fn begin_draining(&mut self, horizon: Time) -> Vec<ThreadId> {
-        self.horizon = horizon;
+        self.horizon = Some(horizon);
         let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
         for &id in &all {
             self.unsuspend(id);
@@ -25,13 +25,24 @@ impl Scheduler {
         all
     }
 
+    pub(super) fn horizon(&self) -> Time {
+        self.horizon.unwrap_or(Time::NEVER)
+    }
+
+    /// `id` has lost a message. That is a shutdown's doing, if there is one.
+    pub(super) fn note_cut_short(&mut self, id: ThreadId) {
+        if self.horizon.is_some() {
+            self.cut_short.insert(id, self.threads[id].name.clone());
+        }
+    }
+
     /// The last time before the horizon at which a message for `id` is released. The id may be stale.
     pub(crate) fn last_release(&self, id: ThreadId) -> Option<Time> {
         let releases = self.is_living(id).then(|| self.releases(id))?;
-        releases.map(|(_, at)| at).filter(|&at| at < self.horizon).max()
+        releases.map(|(_, at)| at).filter(|&at| at < self.horizon()).max()
     }
 
-    /// The names of the threads that have lost a message to the horizon.
+    /// The names of the threads that have lost a message to the shutdown.
     pub(crate) fn take_cut_short(&mut self) -> Vec<Option<Arc<str>>> {
         std::mem::take(&mut self.cut_short).into_values().collect()
     }
@@ -55,7 +66,7 @@ impl Scheduler {
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
         self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
             tcb.hand.or(tcb.mailbox.head).is_some()
-                || self.releases(id).any(|(_, at)| at < self.horizon)
+                || self.releases(id).any(|(_, at)| at < self.horizon())
                 || !matches!(tcb.state, State::Idle | State::Waiting)
         })
     }

@@ -184,8 +184,7 @@ impl Scheduler {
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match purpose {
-            Purpose::Timer(Some(place), sleeper) => {
-                sleeper.inspect(|&sleeper| self.doubt_joins(sleeper));
+            Purpose::Timer(Some(place), _) => {
                 self.timers.remove(place);
                 self.ready.needs_review = true;
             }

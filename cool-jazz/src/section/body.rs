@@ -118,6 +118,7 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
         }
         // A send that has delivered and then given way must still find that out.
         let is_cut_short = is_stopped || is_pinned_down;
+        coop::renew();
         let (waker, suspensions) = (address.waker(), SUSPENSIONS.get());
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
         if is_stopped && !has_polled {

@@ -11,6 +11,7 @@ use crate::scheduler::Traits;
 use crate::shared::{Shared, current};
 use crate::task::{Claim, JoinHandle};
 use crate::thread::Context;
+use crate::time::Tickers;
 
 /// Runs synchronous `code` as a [section](mod@crate::section) on a home of its own, and waits for its result.
 ///
@@ -68,8 +69,10 @@ fn start<T: Send + 'static>(
     let stopper = Stopper(shared.clone(), thread);
     let lodging = Lodging { name, stack_size: None, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
-    let (body, home) =
-        lodging.house(cx, move |s| Ok(code(s).inspect_err(|error| s.cx.record_failure(error))))?;
+    let tickers = Tickers::current().unwrap_or_default();
+    let (body, home) = lodging.house(cx, move |s| {
+        Ok(tickers.collect(|| code(s)).inspect_err(|error| s.cx.record_failure(error)))
+    })?;
     shared.lock().start(thread, body, Some(home));
     Ok((JoinHandle::new(claim), stopper))
 }

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use sched_policies::ThreadId;
 
-use super::Shared;
+use super::{Shared, Timer};
 use crate::fate::{Cause, Exit, Fate};
-use crate::scheduler::InputId;
+use crate::scheduler::{InputId, Stake};
+
+const PATIENCE: Duration = Duration::from_secs(1);
 
 impl Shared {
     /// `thread` is going to end for `cause`. `None` if it has ended.
@@ -26,9 +29,27 @@ impl Shared {
         self.lock().note_upstream_failure(input, failure);
     }
 
-    /// The failure of `thread`, or else one that has ended its stream. The id may be stale.
+    /// A task has returned an error. That is its value, and so only its ports tell of it.
+    #[cold]
+    pub(crate) fn record_task_error(&self, thread: ThreadId, cause: Cause) {
+        self.has_failures.store(true, SeqCst);
+        let mut locked = self.lock();
+        let exit = Exit::unwatched(locked.name_of(thread), cause);
+        locked.note_failure(thread, &Arc::new(exit));
+    }
+
+    /// What a port of `thread` with `stake` passes on. The id may be stale.
     #[inline]
-    pub(crate) fn failure_of(&self, thread: ThreadId) -> Option<Arc<Exit>> {
-        self.has_failures.load(SeqCst).then(|| self.lock().failure_of(thread))?
+    pub(crate) fn failure_of(&self, thread: ThreadId, stake: Stake) -> Option<Arc<Exit>> {
+        self.has_failures.load(SeqCst).then(|| self.lock().failure_of(thread, stake))?
+    }
+
+    /// Tells the watchers of a thread that has ended. Those of a consequence wait for those of its cause,
+    /// but not for ever, since that may be waiting for them in its stop hook.
+    pub(super) fn seal(&self, fate: Arc<Fate>) {
+        fate.seal(|waker| {
+            let timer = Timer::start(&self.own.upgrade()?, self.now() + PATIENCE, waker);
+            Some(Box::new(timer))
+        });
     }
 }

@@ -114,7 +114,7 @@ impl Shared {
                 Owed::Drop(value) => drop(value),
                 Owed::Bury(mut body, fate) => body.as_mut().abandon(fate.as_ref()),
                 Owed::Undelivered(hook, mut message, why) => hook(&mut *message, why),
-                Owed::Seal(fate) => fate.seal(),
+                Owed::Seal(fate) => self.seal(fate),
                 Owed::Report(fault) => trace::report(fault),
                 Owed::Stop => coop::note_stop(),
                 Owed::WakeCollector => self.tracer.wake_collector(),

@@ -3,16 +3,18 @@
 pub(crate) mod current;
 mod failures;
 mod locked;
+mod timer;
 mod waker;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::locked::Locked;
+pub(crate) use self::timer::Timer;
 pub(crate) use self::waker::Address;
 use crate::driver::{Crew, Roster, Stage, Works};
 use crate::error::StartError;
@@ -29,6 +31,7 @@ pub(crate) struct Shared {
     /// Held by a flush, while it has a mailbox's messages on loan.
     pub(crate) flushing: ReentrantMutex<()>,
     has_failures: AtomicBool,
+    own: Weak<Shared>,
 }
 
 pub(crate) struct State {
@@ -52,7 +55,8 @@ impl Shared {
         crate::driver::descriptors::install_hooks();
         let state = Lock::new(State { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
-        waker::register(|tag| Shared {
+        waker::register(|tag, own| Shared {
+            own,
             state,
             tag,
             world,

@@ -94,7 +94,9 @@ impl Address {
 }
 
 /// Builds a runtime's shared part with a tag that no living runtime has.
-pub(super) fn register(build: impl FnOnce(Tag) -> Shared) -> Result<Arc<Shared>, StartError> {
+pub(super) fn register(
+    build: impl FnOnce(Tag, Weak<Shared>) -> Shared,
+) -> Result<Arc<Shared>, StartError> {
     critical::run(|| {
         let mut runtimes = RUNTIMES.write();
         runtimes.by_tag.retain(|_, runtime| runtime.strong_count() > 0);
@@ -102,7 +104,7 @@ pub(super) fn register(build: impl FnOnce(Tag) -> Shared) -> Result<Arc<Shared>,
         let tag = { tags }.find(|tag| !runtimes.by_tag.contains_key(&tag.get()));
         let tag =
             tag.ok_or_else(|| StartError::invalid("a process holds at most 65,535 runtimes"))?;
-        let shared = Arc::new(build(tag));
+        let shared = Arc::new_cyclic(|own| build(tag, own.clone()));
         runtimes.by_tag.insert(tag.get(), Arc::downgrade(&shared));
         runtimes.last_tag = tag.get();
         Ok(shared)

@@ -45,9 +45,7 @@ use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt};
 
 pub use self::events::{connections, datagrams, signals, unix_connections, unix_datagrams};
-use crate::fate::Cause;
 use crate::port::{SendError, Sending};
-use crate::shared::current;
 use crate::task::TaskBuilder;
 use crate::{JoinHandle, Port, StartError};
 
@@ -86,7 +84,7 @@ impl<E: Send + 'static> Source<E> {
         let count = refused.clone();
         let (feeding, stop) = abortable(async move {
             match select(pin!(self.feed(&port, send, &count)), port.closed()).await {
-                Either::Left((outcome, _)) => outcome.inspect_err(record_failure),
+                Either::Left((outcome, _)) => outcome,
                 Either::Right(_) => Ok(()),
             }
         });
@@ -122,12 +120,6 @@ impl<E: Send + 'static> Source<E> {
         }
         Ok(())
     }
-}
-
-/// Has the source's thread told that its stream was cut short.
-fn record_failure(error: &io::Error) {
-    let cause = Cause::Error(error.to_string().into());
-    current::with_thread(|shared, thread| shared.record_failure(thread, cause));
 }
 
 /// An event that has been read. If the source ends while it waits, it goes in without room.

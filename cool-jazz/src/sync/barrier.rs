@@ -21,7 +21,7 @@ impl Barrier {
     /// Waits for the others, and gives `true` to the one that came last. A wait that is dropped or
     /// times out no longer counts, unless the last comes in that very instant.
     pub fn wait(&self) -> Wait<impl Future<Output = bool>> {
-        Wait(async {
+        Wait::new(async {
             let Some(place) = self.gate.line_up_or_open(self.parties.saturating_sub(1)) else {
                 return true;
             };

@@ -29,7 +29,7 @@ impl Condvar {
         &self,
         guard: MutexGuard<'a, T>,
     ) -> Wait<impl Future<Output = MutexGuard<'a, T>>> {
-        Wait(async move {
+        Wait::new(async move {
             let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
             drop(guard);
             poll_fn(|cx| notice.poll_granted(cx.waker())).await;
@@ -50,7 +50,7 @@ impl Condvar {
         end: impl Into<When>,
     ) -> Wait<impl Future<Output = (MutexGuard<'a, T>, Result<(), Elapsed>)>> {
         let end = end.into();
-        Wait(async move {
+        Wait::new(async move {
             let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
             drop(guard);
             let notified = time::timeout(end, poll_fn(|cx| notice.poll_granted(cx.waker()))).await;

@@ -43,7 +43,7 @@ impl<T: ?Sized> Mutex<T> {
     /// Waits for the lock.
     #[inline]
     pub fn lock(&self) -> Wait<impl Future<Output = MutexGuard<'_, T>>> {
-        Wait(self.0.write().map(MutexGuard))
+        Wait::new(self.0.write().map(MutexGuard))
     }
 
     /// Takes the lock if that needs no waiting.

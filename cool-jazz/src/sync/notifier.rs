@@ -60,7 +60,7 @@ impl Notifier {
 
     /// Waits for a notification.
     pub fn notified(&self) -> Wait<impl Future<Output = ()>> {
-        Wait(async {
+        Wait::new(async {
             self.0.catch_up();
             self.0.gate.consume(self.0.gate.enter(Claim::ONE).await);
         })

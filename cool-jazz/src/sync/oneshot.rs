@@ -5,18 +5,18 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
 use futures::channel::oneshot;
 
 use super::{Closed, Wait};
-use crate::coop;
+use crate::coop::Yields;
 
 /// Makes the two ends.
 pub fn channel<T>() -> (Sender<T>, Receiver<T>) {
     let (sender, receiver) = oneshot::channel();
-    (Sender(sender), Receiver(receiver))
+    (Sender(sender), Receiver(receiver, Yields::default()))
 }
 
 /// The sending end of a [`channel`].
@@ -24,7 +24,7 @@ pub struct Sender<T>(oneshot::Sender<T>);
 
 /// The receiving end of a [`channel`], which is a future for the value.
 #[must_use = "nothing is received without `.await` or `receive`"]
-pub struct Receiver<T>(oneshot::Receiver<T>);
+pub struct Receiver<T>(oneshot::Receiver<T>, Yields);
 
 impl<T> Sender<T> {
     /// Sends the value. It never waits.
@@ -39,7 +39,7 @@ impl<T> Sender<T> {
 impl<T> Receiver<T> {
     /// Waits for the value, in a form that can block or time out, and be tried again.
     pub fn receive(&mut self) -> Wait<impl Future<Output = Result<T, Closed>>> {
-        Wait(self)
+        Wait::new(self)
     }
 }
 
@@ -47,7 +47,9 @@ impl<T> Future for Receiver<T> {
     type Output = Result<T, Closed>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.0.poll_unpin(cx)).map_err(|_| Closed(()))
+        ready!(self.1.proceed(cx.waker()));
+        let poll = self.0.poll_unpin(cx);
+        self.1.count(poll).map_err(|_| Closed(()))
     }
 }
 

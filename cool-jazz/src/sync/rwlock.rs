@@ -48,7 +48,7 @@ impl<T: ?Sized + Sync> RwLock<T> {
     /// Waits until no writer holds the lock or is ahead.
     #[inline]
     pub fn read(&self) -> Wait<impl Future<Output = RwLockReadGuard<'_, T>>> {
-        Wait(self.0.read().map(RwLockReadGuard))
+        Wait::new(self.0.read().map(RwLockReadGuard))
     }
 
     /// Reads if that needs no waiting.
@@ -61,7 +61,7 @@ impl<T: ?Sized> RwLock<T> {
     /// Waits until nobody else holds the lock.
     #[inline]
     pub fn write(&self) -> Wait<impl Future<Output = RwLockWriteGuard<'_, T>>> {
-        Wait(self.0.write().map(RwLockWriteGuard))
+        Wait::new(self.0.write().map(RwLockWriteGuard))
     }
 
     /// Writes if that needs no waiting.

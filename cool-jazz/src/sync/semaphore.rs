@@ -44,7 +44,7 @@ impl Semaphore {
 
     /// Waits for a permit.
     pub fn acquire(&self) -> Wait<impl Future<Output = SemaphorePermit>> {
-        Wait(self.0.enter(Claim::ONE).map(|holding| self.permit(holding)))
+        Wait::new(self.0.enter(Claim::ONE).map(|holding| self.permit(holding)))
     }
 
     /// Takes a permit if that needs no waiting.
@@ -54,7 +54,7 @@ impl Semaphore {
 
     /// P: waits for a permit, and uses it up.
     pub fn wait(&self) -> Wait<impl Future<Output = ()>> {
-        Wait(self.0.enter(Claim::ONE).map(|holding| self.0.consume(holding)))
+        Wait::new(self.0.enter(Claim::ONE).map(|holding| self.0.consume(holding)))
     }
 
     /// V: adds a permit. It never waits.

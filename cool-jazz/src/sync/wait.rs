@@ -1,11 +1,11 @@
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 
 use crate::blocking::wait_for;
-use crate::coop;
+use crate::coop::Yields;
 use crate::section::Stopped;
 use crate::time::{self, Timeout, When};
 
@@ -15,16 +15,21 @@ use crate::time::{self, Timeout, When};
 /// Dropping it loses only its place. Whatever it had been granted goes to the next waiter.
 #[pin_project]
 #[must_use = "nothing is waited for without `.await` or `blocking`"]
-pub struct Wait<F>(#[pin] pub(super) F);
+pub struct Wait<F>(#[pin] F, Yields);
 
 impl<F: Future> Wait<F> {
+    #[inline]
+    pub(super) fn new(future: F) -> Wait<F> {
+        Wait(future, Yields::default())
+    }
+
     /// Gives up at `end`, as [`time::timeout`] does. With `blocking` there are then two results:
     /// the outer one fails in a section that must stop, and the inner one when the time is up.
     ///
     /// # Panics
     /// As [`time::sleep`] does.
     pub fn timeout(self, end: impl Into<When>) -> Wait<Timeout<F>> {
-        Wait(time::timeout(end, self.0))
+        Wait::new(time::timeout(end, self.0))
     }
 
     /// Waits from [synchronous code](fn@crate::blocking#blocking-forms).
@@ -45,7 +50,9 @@ impl<F: Future> Future for Wait<F> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        coop::poll(cx.waker(), || self.project().0.poll(cx))
+        let this = self.project();
+        ready!(this.1.proceed(cx.waker()));
+        this.1.count(this.0.poll(cx))
     }
 }
 

@@ -58,7 +58,7 @@ impl<T: Clone> Receiver<T> {
     /// Waits for a value that this receiver has not seen, and gives the latest. It fails once the
     /// sender has been dropped and the last value has been seen.
     pub fn changed(&mut self) -> Wait<impl Future<Output = Result<T, Closed>>> {
-        Wait(async {
+        Wait::new(async {
             let Channel { latest, changes } = &*self.channel;
             loop {
                 let change = changes.line_up();

@@ -28,7 +28,21 @@ pub(crate) fn of_task<F>(future: F) -> BoxedBody
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    of_thread::<Infallible, _, _>(future.map(Ok))
+    of_thread::<Infallible, _, _>(future.map(|output| {
+        note_error(&output);
+        Ok(output)
+    }))
+}
+
+/// Has the ports that a task has dropped tell of its error, if its output is of a usual type for one.
+#[inline(always)]
+fn note_error(output: &dyn Any) {
+    let cause = match (output.downcast_ref(), output.downcast_ref()) {
+        (Some(Result::<()>::Err(error)), _) => Cause::of(&**error),
+        (_, Some(std::io::Result::<()>::Err(error))) => Cause::of(error),
+        _ => return,
+    };
+    current::with_thread(|shared, thread| shared.record_task_error(thread, cause));
 }
 
 /// `future` gets its messages from [`NextMessage`].

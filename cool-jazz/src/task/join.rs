@@ -1,5 +1,4 @@
 use std::any::Any;
-use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -10,7 +9,7 @@ use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
 use crate::blocking::wait_for;
-use crate::coop;
+use crate::coop::Yields;
 use crate::error::{Error, describe, panic_text};
 use crate::fate::{Cause, Fate};
 use crate::scheduler::Joined;
@@ -18,31 +17,23 @@ use crate::section::Stopped;
 use crate::shared::{Shared, current};
 use crate::thread::Control;
 
-thread_local! {
-    static POLLS: Cell<u32> = const { Cell::new(0) };
-}
-
-/// A number that changes whenever this kernel thread polls a join handle.
-pub(crate) fn join_polls() -> u32 {
-    POLLS.get()
-}
-
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
 ///
-/// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic is then
-/// reported through `tracing`, or on standard error if no subscriber listens. The thread runs at least
+/// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic, unless it is
+/// watched, is then reported through `tracing`, or on standard error if no subscriber listens. The thread runs at least
 /// as urgently as one that waits for it.
 ///
 /// # Cancel safety
 /// Waiting on a `&mut JoinHandle` can be given up and begun again. The lending ends with the wait.
 pub struct JoinHandle<T> {
     claim: Claim,
+    yields: Yields,
     output: PhantomData<fn() -> T>,
 }
 
 impl<T: 'static> JoinHandle<T> {
     pub(crate) fn new(claim: Claim) -> JoinHandle<T> {
-        JoinHandle { claim, output: PhantomData }
+        JoinHandle { claim, yields: Yields::default(), output: PhantomData }
     }
 
     /// Whether the thread has ended, so that joining would not wait.
@@ -77,7 +68,9 @@ impl<T: 'static> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Joined { body, name } = ready!(coop::poll(cx.waker(), || self.claim.poll(cx.waker())));
+        ready!(self.yields.proceed(cx.waker()));
+        let poll = self.claim.poll(cx.waker());
+        let Joined { body, name } = ready!(self.yields.count(poll));
         let mut outcome: Option<Result<T, Failure>> = None;
         if let Some(mut body) = body {
             body.as_mut().take_outcome(&mut outcome);
@@ -108,7 +101,6 @@ impl Claim {
     fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
         assert!(!self.is_spent, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
-        POLLS.set(POLLS.get().wrapping_add(1));
         // With a waker that wakes nobody, as in `now_or_never`, nobody waits.
         let joiner = self.shared.turn().filter(|_| !waker.data().is_null());
         let joined = self.shared.locking(|it| it.poll_join(self.thread, joiner, wake));
@@ -200,7 +192,7 @@ impl Failure {
 
     pub(super) fn cause(&self) -> Cause {
         match self {
-            Failure::Error(error) => Cause::of(error),
+            Failure::Error(error) => Cause::of(&**error),
             Failure::Panic(payload) => Cause::Panic(panic_text(&**payload.lock()).into()),
             Failure::Cancelled => Cause::Cancelled,
         }

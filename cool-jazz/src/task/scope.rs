@@ -1,12 +1,12 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 use sched_policies::{Constraint, ThreadId};
 
-use crate::coop;
+use crate::coop::Yields;
 use crate::scheduler::{OpenScope, OuterScope};
 use crate::shared::{Shared, current};
 
@@ -28,7 +28,7 @@ use crate::shared::{Shared, current};
 /// }
 /// ```
 pub fn scope<F: IntoFuture>(constraint: Constraint, future: F) -> Scope<F::IntoFuture> {
-    Scope { future: future.into_future(), constraint, open: None }
+    Scope { future: future.into_future(), constraint, open: None, yields: Yields::default() }
 }
 
 /// The future of [`scope`].
@@ -39,6 +39,7 @@ pub struct Scope<F> {
     future: F,
     constraint: Constraint,
     open: Option<Open>,
+    yields: Yields,
 }
 
 struct Open {
@@ -58,8 +59,9 @@ impl<F: Future> Future for Scope<F> {
         if this.open.as_ref().is_none_or(|open| open.shared.turn() != Some(open.scope.thread)) {
             *this.open = current::with_thread(|it, thread| Open::new(it, thread, this.constraint));
         }
+        ready!(this.yields.proceed(cx.waker()));
         let entered = this.open.as_ref().map(Open::enter);
-        let poll = coop::poll(cx.waker(), || this.future.poll(cx));
+        let poll = this.yields.count(this.future.poll(cx));
         drop(entered);
         if let Some(mut open) = this.open.take_if(|_| poll.is_ready()) {
             open.is_finished = true;

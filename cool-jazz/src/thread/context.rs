@@ -11,7 +11,7 @@ use super::{Control, Stop};
 use crate::coop;
 use crate::error::{Error, Result};
 use crate::fate::{Cause, Exit};
-use crate::port::{Port, Sending, WeakPort};
+use crate::port::{Port, Sending, WeakPort, release_ports};
 use crate::runtime::Handle;
 use crate::scheduler::{Scheduler, Slot, StoreId};
 use crate::shared::{Shared, current};
@@ -137,6 +137,7 @@ impl<M: Send + 'static> Context<M> {
         if !current::has_more() {
             return None;
         }
+        release_ports();
         let mut locked = self.shared.lock();
         let (store, slot, has_more) = next_express(&mut locked, self.thread)?;
         let message = locked.store(store).take(slot);
@@ -166,7 +167,7 @@ impl<M: Send + 'static> Context<M> {
 
     /// It comes before the thread's ports are dropped, which pass it on.
     pub(crate) fn record_failure(&self, error: &Error) {
-        self.shared.record_failure(self.thread, Cause::of(error));
+        self.shared.record_failure(self.thread, Cause::of(&**error));
     }
 }
 

@@ -104,7 +104,8 @@ pub(super) fn bound_body<H: LocalHandler>(
     home: Arc<Lease>,
 ) -> BoxedBody {
     body::of_thread::<H::Message, _, _>(Resident::new(home, move || async move {
-        let mut tenure = Tenure::new(build()?, H::abort);
+        let mut tenure =
+            Tenure::new(build().inspect_err(|error| cx.record_failure(error))?, H::abort);
         retire!(tenure, cx, serve!(tenure, cx)).map(drop)
     }))
 }

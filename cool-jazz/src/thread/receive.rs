@@ -1,10 +1,10 @@
 use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Poll, Waker};
+use std::task::{Poll, Waker, ready};
 
 use super::Context;
-use crate::coop;
+use crate::coop::Yields;
 use crate::error::contain;
 use crate::scheduler::{Candidate, Parcel, Ticket};
 use crate::shared::{Locked, Shared};
@@ -36,11 +36,12 @@ pub(super) struct Receive<'a, M, P> {
     wanted: Option<P>,
     /// Whether the mailbox holds state of this receive.
     is_open: bool,
+    yields: Yields,
 }
 
 impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
     pub(super) fn new(cx: &'a mut Context<M>, wanted: Option<P>) -> Self {
-        Receive { cx, wanted, is_open: false }
+        Receive { cx, wanted, is_open: false, yields: Yields::default() }
     }
 
     fn attempt(&mut self, waker: &Waker) -> Poll<Result<M, ReceiveError>> {
@@ -107,7 +108,9 @@ impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
     type Output = Result<M, ReceiveError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
-        let poll = coop::poll(cx.waker(), || self.attempt(cx.waker()));
+        ready!(self.yields.proceed(cx.waker()));
+        let poll = self.attempt(cx.waker());
+        let poll = self.yields.count(poll);
         let Context { shared, thread, .. } = self.cx;
         if shared.tracer.follows_spans() && shared.turn() == Some(*thread) {
             crate::trace::switch_span(shared, *thread);

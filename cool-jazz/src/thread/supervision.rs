@@ -86,7 +86,7 @@ pub(super) async fn supervise<H: Handler>(
 ) -> Result<H> {
     let mut past = VecDeque::new();
     loop {
-        let (mut instance, mut tickers) = (None, Tickers::default());
+        let (mut instance, tickers) = (None, Tickers::default());
         let attempt = async {
             let tenure = instance.insert(Tenure::new(factory()?, H::abort));
             serve!(tenure, cx)

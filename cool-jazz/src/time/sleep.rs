@@ -1,13 +1,14 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use super::alarm::Alarm;
 use super::{Time, When};
+use crate::coop::Yields;
 use crate::scheduler::WaitId;
 use crate::shared::{Shared, current};
-use crate::{blocking, coop, sys};
+use crate::{blocking, sys};
 
 /// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
 ///
@@ -18,8 +19,14 @@ use crate::{blocking, coop, sys};
 /// If it is polled outside both a runtime and the [blocking forms](fn@crate::blocking#blocking-forms),
 /// or after its runtime has been dropped.
 pub fn sleep(end: impl Into<When>) -> Sleep {
-    let mut sleep =
-        Sleep { end: end.into(), bound: None, wait: None, alarm: None, has_given_way: false };
+    let mut sleep = Sleep {
+        end: end.into(),
+        bound: None,
+        wait: None,
+        alarm: None,
+        has_given_way: false,
+        yields: Yields::default(),
+    };
     sleep.bind();
     sleep
 }
@@ -32,6 +39,8 @@ pub struct Sleep {
     wait: Option<WaitId>,
     alarm: Option<Box<Alarm>>,
     has_given_way: bool,
+    /// A timer must not be late by more than one budget.
+    yields: Yields<1>,
 }
 
 impl Sleep {
@@ -43,15 +52,15 @@ impl Sleep {
         }
     }
 
-    /// Its end, if that is on the system's clock.
-    pub(super) fn real_end(&mut self) -> Option<Time> {
+    /// Its end, if that is on the system's clock, and whether it has come.
+    pub(super) fn end(&mut self) -> (Option<Time>, bool) {
         self.bind();
-        let end = match &self.bound {
-            Some((shared, end)) => Some(*end).filter(|_| !shared.is_simulated())?,
-            None => self.end.by(sys::now),
-        };
+        if let Some((shared, end)) = &self.bound {
+            return ((!shared.is_simulated()).then_some(*end), shared.now() >= *end);
+        }
+        let end = self.end.by(sys::now);
         self.end = end.into();
-        Some(end)
+        (Some(end), sys::now() >= end)
     }
 
     /// Polls without ever giving way.
@@ -105,14 +114,24 @@ impl Future for Sleep {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.yields.proceed(cx.waker()));
         let is_first = !std::mem::replace(&mut self.has_given_way, true);
-        std::task::ready!(coop::poll(cx.waker(), || self.poll_end(cx.waker())));
+        let (had_waited, poll) = (self.wait.is_some(), self.poll_end(cx.waker()));
+        ready!(self.yields.count(poll));
+        if had_waited {
+            note_expiry();
+        }
         // A loop of sleeps that are already over must not shut out more urgent work.
         match &self.bound {
             Some((shared, _)) if is_first && shared.lock().give_way(cx.waker()) => Poll::Pending,
             _ => Poll::Ready(()),
         }
     }
+}
+
+/// A timer has ended, for which the caller may give up other waits.
+pub(super) fn note_expiry() {
+    current::with_thread(|shared, thread| shared.lock().recall_joins(thread));
 }
 
 impl Drop for Sleep {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use sched_policies::Constraint;
 
 use super::When;
@@ -91,10 +92,7 @@ impl<'a> TickerBuilder<'a> {
             locked.start_ticker(self.input, first, self.rules).ok_or_else(StartError::closed)?;
         drop(locked);
         let claim = Arc::new(Claim { shared: self.shared.clone(), id });
-        STARTED.with_borrow_mut(|started| {
-            let own = started.as_mut().filter(|it| it.thread == current::turn());
-            own.map(|started| started.add(claim.clone()))
-        });
+        Tickers::current().inspect(|tickers| tickers.add(claim.clone()));
         Ok(Ticker(claim))
     }
 }
@@ -135,36 +133,40 @@ impl Drop for Claim {
 }
 
 thread_local! {
-    static STARTED: RefCell<Option<Tickers>> = const { RefCell::new(None) };
+    static STARTED: RefCell<Option<(Option<Address>, Tickers)>> = const { RefCell::new(None) };
 }
 
 /// The tickers that one supervised handler has started.
-#[derive(Default)]
-pub(crate) struct Tickers {
-    thread: Option<Address>,
-    all: Vec<Ticker>,
-}
+#[derive(Clone, Default)]
+pub(crate) struct Tickers(Arc<Mutex<Vec<Ticker>>>);
 
 impl Tickers {
-    /// Runs `poll`, which must not panic, and adds the tickers that it starts.
-    pub(crate) fn collect<R>(&mut self, poll: impl FnOnce() -> R) -> R {
-        self.thread = current::turn();
-        let outer = STARTED.replace(Some(std::mem::take(self)));
-        let output = poll();
-        *self = STARTED.replace(outer).expect("an inner poll puts them back");
+    /// Those that the caller's tickers are added to.
+    pub(crate) fn current() -> Option<Tickers> {
+        let started = STARTED.try_with(|started| started.borrow().clone()).ok()?;
+        started.filter(|(thread, _)| *thread == current::turn()).map(|(_, tickers)| tickers)
+    }
+
+    /// Runs `work`, and adds the tickers that it starts. After a panic this kernel thread must end.
+    pub(crate) fn collect<R>(&self, work: impl FnOnce() -> R) -> R {
+        let outer = STARTED.replace(Some((current::turn(), self.clone())));
+        let output = work();
+        STARTED.set(outer);
         output
     }
 
     pub(crate) fn stop(self) {
-        self.all.iter().for_each(Ticker::stop);
+        self.0.lock().drain(..).for_each(|ticker| ticker.stop());
     }
 
-    fn add(&mut self, claim: Arc<Claim>) {
-        if self.all.len() == self.all.capacity() {
-            self.all.retain(|Ticker(it)| it.shared.lock().is_ticking(it.id));
-            self.all.reserve(self.all.len());
+    fn add(&self, claim: Arc<Claim>) {
+        let mut all = self.0.lock();
+        if all.len() == all.capacity() {
+            all.retain(|Ticker(it)| it.shared.lock().is_ticking(it.id));
+            let len = all.len();
+            all.reserve(len);
         }
-        self.all.push(Ticker(claim));
+        all.push(Ticker(claim));
     }
 }
 

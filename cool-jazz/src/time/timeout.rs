@@ -5,23 +5,23 @@ use std::task::{Context, Poll, ready};
 use pin_project::pin_project;
 
 use super::io_waits::IoWaits;
+use super::sleep::note_expiry;
 use super::{Sleep, When, sleep};
-use crate::coop::{self, Allowance};
+use crate::coop::{self, Allowance, Yields};
 use crate::shared::current;
-use crate::sys;
-use crate::task::join_polls;
 
 /// Waits for `future`, but no longer than until `end`.
 ///
-/// A future that is ready wins even if the time is up, as does data that has come by then. One that
-/// never has to wait is stopped at an await. Around a send the result is exact: after
+/// A future that is ready wins even if the time is up, as does data that has come by then. A timeout
+/// that is noticed late gives it a quarter of a second, or a million awaits, to take what has piled up.
+/// One that never has to wait is stopped at an await. Around a send the result is exact: after
 /// [`Elapsed`] the message has not been delivered.
 ///
 /// # Panics
 /// As [`sleep()`] does.
 pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::IntoFuture> {
     let (future, io_waits) = (Some(future.into_future()), IoWaits::default());
-    Timeout { future, sleep: sleep(end), io_waits, has_joined: false, is_waiting: false }
+    Timeout { future, sleep: sleep(end), io_waits, yields: Yields::default(), is_waiting: false }
 }
 
 /// The future of [`timeout`].
@@ -33,8 +33,7 @@ pub struct Timeout<F> {
     #[pin]
     future: Option<F>,
     sleep: Sleep,
-    /// The future has polled a join handle, which may outlive it.
-    has_joined: bool,
+    yields: Yields,
     /// Its last poll ended because it had to wait, and not because its budget was spent.
     is_waiting: bool,
     io_waits: IoWaits,
@@ -46,10 +45,10 @@ impl<F: Future> Timeout<F> {
         let Some(mut future) = this.future.as_mut().as_pin_mut() else {
             return Poll::Ready(Err(Elapsed(())));
         };
-        let (joins, waker) = (join_polls(), cx.waker());
-        let allowance = match this.sleep.real_end() {
-            Some(end) if sys::now() < end => Allowance::Until(end),
-            Some(_) if *this.is_waiting => Allowance::CatchUp,
+        let waker = cx.waker();
+        let allowance = match this.sleep.end() {
+            (_, true) if *this.is_waiting => Allowance::CatchUp,
+            (Some(real_end), false) => Allowance::Until(real_end),
             _ => Allowance::Usual,
         };
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(waker));
@@ -58,7 +57,6 @@ impl<F: Future> Timeout<F> {
         if let Poll::Ready(output) = first {
             return Poll::Ready(Ok(output));
         }
-        *this.has_joined |= join_polls() != joins;
         *this.is_waiting = !has_yielded;
         ready!(this.sleep.poll_end(waker));
         // The future may be pending only because a send has delivered and then given way, or because no
@@ -70,9 +68,7 @@ impl<F: Future> Timeout<F> {
             }
         }
         this.future.set(None);
-        if *this.has_joined {
-            current::with_thread(|shared, thread| shared.lock().recall_joins(thread));
-        }
+        note_expiry();
         Poll::Ready(Err(Elapsed(())))
     }
 }
@@ -80,8 +76,10 @@ impl<F: Future> Timeout<F> {
 impl<F: Future> Future for Timeout<F> {
     type Output = Result<F::Output, Elapsed>;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        coop::poll(cx.waker(), || self.poll_both(cx))
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        ready!(self.as_mut().project().yields.proceed(cx.waker()));
+        let poll = self.as_mut().poll_both(cx);
+        self.project().yields.count(poll)
     }
 }
 

@@ -42,6 +42,7 @@ fn loops(runtime: &Handle) -> Vec<(&'static str, Count, BoxFuture<'static, ()>)>
     let lossy = || runtime.thread::<()>("lossy").overflow(Overflow::DropOldest).prepare().unwrap();
     let closed = || runtime.thread::<Option<Reply<()>>>("closed").prepare().unwrap().port();
     add!("mutex", it = Mutex::new(()) => it.lock());
+    add!("select", it = [(); 2].map(Mutex::new) => select(it[0].lock().boxed(), it[1].lock().boxed()));
     add!("read", it = RwLock::new(()) => it.read());
     add!("semaphore", it = Semaphore::new(1) => it.acquire());
     add!("barrier", it = Barrier::new(1) => it.wait());
@@ -261,4 +262,60 @@ fn many_waits_that_are_not_ready_let_their_thread_sleep() -> Outcome {
     assert!(!task.is_finished());
     drop(senders);
     Ok(sim.block_on(task)??)
+}
+
+#[test]
+fn a_biased_select_takes_its_ready_first_branch() -> Outcome {
+    let sim = sim();
+    let task = sim.spawn(async {
+        let (first, second, mut wrong) = (Mutex::new(()), Mutex::new(()), 0);
+        for _ in 0..1000 {
+            let (first, second) = (pin!(first.lock()), pin!(second.lock()));
+            wrong += u32::from(matches!(select(first, second).await, Either::Right(_)));
+        }
+        wrong
+    })?;
+    assert_eq!(sim.block_on(task)??, 0);
+    Ok(())
+}
+
+/// All answers are in long before the limit, but an urgent job keeps the waiter from seeing them.
+async fn collects_late(runtime: &cool_jazz::Handle, count: usize) -> cool_jazz::Result<bool> {
+    let (senders, answers): (Vec<_>, Vec<_>) = (0..count).map(|_| oneshot::channel::<()>()).unzip();
+    let waiter = runtime.spawn(async {
+        let all = async {
+            for answer in answers {
+                answer.await.unwrap();
+            }
+        };
+        timeout(ms(200), all).await.is_ok()
+    })?;
+    time::sleep(ms(20)).await;
+    runtime.task("urgent").priority(9).spawn(async {
+        senders.into_iter().for_each(|it| it.send(()).unwrap());
+        time::work(ms(300)).await;
+    })?;
+    Ok(waiter.await?)
+}
+
+#[test]
+fn a_timeout_that_is_noticed_late_lets_its_future_take_what_has_piled_up() -> Outcome {
+    on_one_processor(async |runtime| {
+        assert!(collects_late(runtime, 2000).await?);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_select_gets_to_a_branch_that_is_an_await_of_ours() -> Outcome {
+    everywhere(async |runtime| {
+        for (_, _, endless) in loops(runtime) {
+            let cancelled = oneshot::channel::<()>().1;
+            runtime.spawn(select(endless, cancelled).map(drop))?.await?;
+        }
+        for (_, _, endless) in loops(runtime) {
+            runtime.spawn(select(endless, time::sleep(Duration::ZERO)).map(drop))?.await?;
+        }
+        Ok(())
+    })
 }

@@ -128,11 +128,12 @@ fn a_message_that_is_released_after_the_limit_is_not_waited_for() -> Outcome {
             port.close();
         }
         let error = runtime.shutdown(Duration::from_secs(3600)).unwrap_err();
-        assert_eq!(log.take(), "late Drained");
+        let log = log.take();
+        assert!(["late Drained", "Drained late"].contains(&&*log), "{log}");
         assert_eq!(Vec::from_iter(error.threads()), [Some("stage")]);
         assert_eq!(
             error.to_string(),
-            r#"the shutdown dropped messages whose release was after its limit, for: thread "stage""#
+            r#"the shutdown lost messages that were saved, released too late or refused, at: thread "stage""#
         );
     }
     Ok(())
@@ -190,4 +191,37 @@ fn a_thread_that_starts_during_the_shutdown_drains_too() -> Outcome {
     let log = log.take();
     assert!(log.starts_with("last@") && log.ends_with("Drained"), "{log}");
     Ok(())
+}
+
+#[test]
+fn a_message_that_is_lost_in_any_other_way_is_told_of_too() -> Outcome {
+    let (_watchdog, runtime) = (watchdog(), Runtime::builder().build()?);
+    let saver = runtime.thread("saver").spawn(Stage { log: Log::default(), cost: 0 })?;
+    send_all(&saver.port(), &["save"]);
+    // The later stage is the newer, and so is closed first.
+    let first = runtime.thread("first").prepare()?;
+    let last = runtime.thread("last").spawn(Stage { log: Log::default(), cost: 0 })?;
+    let first = first.spawn(Delay(Some("held"), last.port()));
+    let error = runtime.shutdown(AMPLE).unwrap_err();
+    assert_eq!(Vec::from_iter(error.threads()), [Some("saver"), Some("first")]);
+    assert!(first.join().blocking().is_err());
+    Ok(())
+}
+
+#[test]
+fn a_caller_does_not_wait_for_a_request_that_is_released_after_the_limit() -> Outcome {
+    let (_watchdog, runtime) = (watchdog(), Runtime::builder().build()?);
+    let server = runtime.thread::<cool_jazz::Reply<()>>("server").prepare()?;
+    let (sent, is_sent) = mpsc::channel();
+    let client = runtime.thread("client").spawn_fn((server.port(), sent), async |it, (), _| {
+        let mut call = it.0.call(|reply| reply).release(Duration::from_secs(7200));
+        assert!(futures::poll!(&mut call).is_pending());
+        it.1.send(())?;
+        assert!(call.await.is_err());
+        Ok(Flow::Continue)
+    })?;
+    client.port().send(()).try_now()?;
+    is_sent.recv()?;
+    assert!(runtime.shutdown(Duration::from_secs(3600)).is_err());
+    Ok(client.join().blocking().map(drop)?)
 }

@@ -2,6 +2,7 @@
 
 mod always_ready;
 mod control;
+mod cut_streams;
 mod destructors;
 mod draining;
 #[path = "../runtime/events.rs"]

@@ -140,3 +140,17 @@ fn a_simulation_that_stalls_on_it_says_so() -> Outcome {
     assert!(error.to_string().ends_with(FULL), "{error}");
     Ok(())
 }
+
+#[test]
+fn a_mailbox_full_of_saved_messages_is_named_with_two_inputs() -> Outcome {
+    let sim = sim();
+    let thread = sim.thread("hoarder").capacity(2).spawn_fn((), async |_, (), cx| {
+        cx.save("early", ());
+        Ok(Flow::Continue)
+    })?;
+    let (main, other) = (thread.port(), thread.port().input(|()| ()).capacity(2).open()?);
+    let feed = |port: Port<()>| async move { while port.send(()).await.is_ok() {} };
+    let error = sim.block_on(futures::future::join(feed(main), feed(other))).unwrap_err();
+    assert!(error.to_string().contains("hoarder"), "{error}");
+    Ok(())
+}

@@ -103,7 +103,8 @@ impl cool_jazz::Handler for Ticking {
 
     async fn start(&mut self, cx: &mut cool_jazz::Context<Order>) -> Outcome {
         cx.port().unwrap().every(ms(10), |_| "own").start()?;
-        self.1.every(ms(10), |_| "other").start()?;
+        let other = self.1.clone();
+        cool_jazz::section(move |_| Ok(other.every(ms(10), |_| "other").start()?)).await?;
         Ok(())
     }
 

@@ -242,3 +242,17 @@ fn a_blocking_join_inside_a_task_passes_the_only_processor_on() -> Outcome {
     assert_eq!(task.blocking()??, 7);
     Ok(())
 }
+
+#[test]
+fn a_sink_that_is_dropped_delivers_the_message_that_it_holds() -> Outcome {
+    use futures::SinkExt;
+
+    let sim = sim();
+    let thread = sim.thread("stage").capacity(1).prepare()?;
+    let mut sink = thread.port().into_sink();
+    sim.block_on(async { sink.feed("queued").await.and(sink.feed("held").await) })??;
+    drop(sink);
+    thread.spawn(Inspector(sim.log.clone()));
+    assert_eq!(sim.run(), "queued()@0 held()@0");
+    Ok(())
+}

@@ -34,8 +34,9 @@ pub struct Hooks {
     pub sleep: fn(Duration) -> Option<BoxFuture<'static, ()>>,
     /// Whether the caller runs in a simulation.
     pub is_simulating: fn() -> bool,
-    /// The caller is about to try an operation for this waker.
-    pub begin_operation: fn(&Waker) -> Attempt,
+    /// The caller is about to try an operation for this waker. The number counts how often in a row
+    /// that has had to yield.
+    pub begin_operation: fn(&Waker, &mut u8) -> Attempt,
     /// An operation has completed.
     pub end_operation: fn(),
     /// Whether a runtime has taken this signal.
@@ -67,8 +68,8 @@ pub(crate) fn sleep(duration: Duration) -> Option<BoxFuture<'static, ()>> {
 }
 
 #[inline]
-pub(crate) fn begin_operation(waker: &Waker) -> Attempt {
-    HOOKS.get().map_or(Attempt::Usual, |hooks| (hooks.begin_operation)(waker))
+pub(crate) fn begin_operation(waker: &Waker, yields: &mut u8) -> Attempt {
+    HOOKS.get().map_or(Attempt::Usual, |hooks| (hooks.begin_operation)(waker, yields))
 }
 
 #[inline]
