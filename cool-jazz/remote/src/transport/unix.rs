@@ -1,4 +1,4 @@
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -28,7 +28,7 @@ impl Transport for Unix {
     }
 
     async fn listen(&self) -> io::Result<Listener> {
-        let bound = Bound::at(&self.0).await.map_err(cannot("listen on", &self.0))?;
+        let bound = Bound::at(&self.0).map_err(cannot("listen on", &self.0))?;
         let incoming = stream::unfold(bound, async |bound| {
             let accepted = bound.listener.accept().await;
             Some((accepted.map(|(stream, _)| Connection::new(stream, bound.path.display())), bound))
@@ -45,14 +45,8 @@ struct Bound {
 }
 
 impl Bound {
-    async fn at(path: &Path) -> io::Result<Bound> {
-        let listener = match UnixListener::bind(path) {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse && is_abandoned(path).await => {
-                fs::remove_file(path)?;
-                UnixListener::bind(path)?
-            }
-            bound => bound?,
-        };
+    fn at(path: &Path) -> io::Result<Bound> {
+        let listener = UnixListener::bind(path)?;
         Ok(Bound { listener, path: std::path::absolute(path)?, file: identity(path)? })
     }
 }
@@ -64,12 +58,6 @@ impl Drop for Bound {
             let _ = fs::remove_file(&self.path);
         }
     }
-}
-
-async fn is_abandoned(path: &Path) -> bool {
-    let is_refusal = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
-    fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
-        && UnixStream::connect(path).await.is_err_and(is_refusal)
 }
 
 fn identity(path: &Path) -> io::Result<(u64, u64)> {
