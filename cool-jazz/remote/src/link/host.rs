@@ -167,14 +167,23 @@ impl Role for HostRole {
     /// Measures the way, asks again for the ports that were refused, and limits a close.
     fn beat(&mut self) -> Result<(), Error> {
         self.wire.ping();
-        let State { imports, hosts, is_closing, .. } = &mut *self.shared.state.lock();
+        let State { imports, hosts, is_released, is_closing, .. } = &mut *self.shared.state.lock();
         let Some(host) = hosts.get_mut(&self.id) else { return Ok(()) };
         for (&channel, import) in imports.iter() {
             if host.routes.get(&channel).is_some_and(|it| matches!(it.verdict, Some(Err(_)))) {
                 host.open(channel, import);
             }
         }
-        let is_waiting = (*is_closing || self.wire.is_finishing()) && !self.wire.is_sending();
+        // A call borrows its port, so the callers that are left without one have mostly given up.
+        let is_unused = *is_released && host.routes.is_empty();
+        let is_ending = *is_closing || is_unused || self.wire.is_finishing();
+        // A message that is not yet released waits for this end, and not for the server.
+        let is_owed = !host.calls.is_empty()
+            || host
+                .routes
+                .iter()
+                .any(|(id, route)| route.messages > 0 || !imports.contains_key(id));
+        let is_waiting = is_ending && is_owed && !self.wire.is_sending();
         self.stalled_beats = if is_waiting { self.stalled_beats + 1 } else { 0 };
         if self.stalled_beats > CLOSING_PATIENCE * BEATS {
             let limit = self.shared.config.patience.saturating_mul(CLOSING_PATIENCE);

@@ -28,6 +28,9 @@ use crate::transport::Transport;
 ///
 /// Delivery is at most once: a message is never sent again, so one that is on its way when a
 /// connection fails may or may not have arrived.
+///
+/// Once it and its ports have been dropped, it delivers what they had accepted, and then waits for
+/// outstanding answers no longer than [`close`](Link::close) would.
 pub struct Link {
     shared: Arc<Shared>,
 }

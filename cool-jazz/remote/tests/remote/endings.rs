@@ -364,3 +364,32 @@ fn a_new_connection_waits_for_a_delivery_that_the_old_has_begun() -> Outcome {
         Ok(())
     })
 }
+
+#[test]
+fn a_dropped_link_gives_up_on_a_call_that_is_never_answered() -> Outcome {
+    simulate(async {
+        let Pair { server, link, service } = Pair::new().await?;
+        drop(link);
+        // While it has a port, a call may take any time.
+        service.call(|reply| Request::Work(100_000, reply)).await?;
+        assert!(time::timeout(ms(10), service.call(Request::Keep)).await.is_err());
+        drop(service);
+        time::sleep(ms(29_000)).await;
+        assert_eq!(server.peers(), 1);
+        time::sleep(ms(2000)).await;
+        assert_eq!(server.peers(), 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn closing_a_link_delivers_a_message_that_is_released_much_later() -> Outcome {
+    simulate(async {
+        let pair = Pair::new().await?;
+        let (log, port) = Log::<u8>::of(here().thread("log"), ms(0))?;
+        pair.across("log", port).await?.send(7).release(ms(100_000)).await?;
+        assert_eq!(pair.link.close().await, 0);
+        assert_eq!(log.take(1).await, [7]);
+        Ok(())
+    })
+}
