@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use cool_jazz::JoinHandle;
 use cool_jazz::time::{self, Time};
 
 use super::round_trip::RoundTrips;
@@ -49,7 +50,12 @@ impl HostRole {
             Cow::Owned(bytes) => {
                 let (rank, shared, wire) = (call.rank, self.shared.clone(), self.wire.clone());
                 let job = async move { conclude(call, &bytes, &shared, &wire) };
-                rank.spawn(&self.shared.runtime, "remote answer", job)?;
+                let task = rank.spawn(&self.shared.runtime, "remote answer", job)?;
+                let mut decoders = self.shared.decoders.lock();
+                while decoders.front().is_some_and(JoinHandle::is_finished) {
+                    decoders.pop_front();
+                }
+                decoders.push_back(task);
             }
         }
         Ok(())

@@ -137,7 +137,13 @@ impl Link {
         });
         closers.into_iter().for_each(|close| close());
         drop(self);
-        shared.wait(|state| (state.is_over() && state.hosts.is_empty()).then_some(state.lost)).await
+        shared.wait(|state| (state.is_over() && state.hosts.is_empty()).then_some(())).await;
+        let decoders = std::mem::take(&mut *shared.decoders.lock());
+        for task in decoders {
+            // However it ended, its call has an outcome.
+            let _ = task.await;
+        }
+        shared.state.lock().lost
     }
 }
 

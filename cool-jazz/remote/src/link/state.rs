@@ -1,11 +1,11 @@
 //! What a link's threads share: its imports, its connections, and a route for each pair of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Waker;
 
-use cool_jazz::Handle;
+use cool_jazz::{Handle, JoinHandle};
 use futures::future::AbortHandle;
 
 use crate::budget::{Budget, CHANNEL_COST, Charge};
@@ -25,6 +25,8 @@ pub(super) struct Shared {
     pub(super) state: Lock<State>,
     waiters: Waiters,
     pub(super) dialer: AbortHandle,
+    /// The tasks that decode large answers, from the oldest that may still run.
+    pub(super) decoders: Lock<VecDeque<JoinHandle<()>>>,
 }
 
 #[derive(Default)]
@@ -78,9 +80,9 @@ pub(super) struct Route {
 
 impl Shared {
     pub(super) fn new(runtime: Handle, config: Config, dialer: AbortHandle) -> Arc<Shared> {
-        let (state, waiters) = Default::default();
+        let (state, waiters, decoders) = Default::default();
         let budget = Budget::new(config.memory_limit());
-        Arc::new(Shared { runtime, config, budget, state, waiters, dialer })
+        Arc::new(Shared { runtime, config, budget, state, waiters, dialer, decoders })
     }
 
     /// Changes imports, hosts or routes, and then does all that follows from it.

@@ -393,3 +393,18 @@ fn closing_a_link_delivers_a_message_that_is_released_much_later() -> Outcome {
         Ok(())
     })
 }
+
+#[test]
+fn closing_a_link_waits_until_a_large_answer_is_decoded() -> Outcome {
+    simulate(async {
+        let (Pair { server: _server, link, service }, answers) = (Pair::new().await?, Log::new());
+        service.send(Request::Work(5, Reply::from_fn(drop))).await?;
+        service.send(Request::Echo(noise(100_000), noted(&answers))).await?;
+        let close = here().task("close").priority(1).spawn(async move {
+            link.close().await;
+            answers.len()
+        })?;
+        assert_eq!(close.await?, 1);
+        Ok(())
+    })
+}
