@@ -129,11 +129,13 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
         };
         host.wire.check_size("a message", size)?;
         if is_full {
+            // The server sends credit in batches, unless it is told. One message never makes a batch.
+            let must_tell = !rank.is_plain() || host.is_full();
             let wire = host.wire.clone();
             state.imports.entry(channel).and_modify(|import| import.sender = Some(waker.clone()));
             drop(state);
             self.flush();
-            let ranks = [self.backlog.watch(waker), Some(rank).filter(|rank| !rank.is_plain())];
+            let ranks = [self.backlog.watch(waker), must_tell.then_some(rank)];
             let most = ranks.into_iter().flatten().min_by_key(|rank| rank.key());
             if let Some(most) = most.filter(|most| self.told.is_none_or(|it| most.key() < it.key()))
             {

@@ -184,6 +184,14 @@ fn a_link_waits_for_a_server_whose_memory_it_could_fill_and_small_messages_pass(
         }
         time::sleep(ms(10_000)).await;
         assert_eq!(pair.service.call(|reply| Request::Double(1, reply)).await?, 2);
+        // No answer carries the credit for these, and they do not wait for a probe to do so.
+        let (log, port) = Log::<u8>::of(here().thread("log"), ms(0))?;
+        let (port, start) = (pair.across("log", port).await?, time::now());
+        for number in 0..100 {
+            port.send(number).await?;
+        }
+        log.take(100).await;
+        assert!(time::now() - start <= ms(1), "{:?}", time::now() - start);
         let receiver = stalled.spawn_fn(0, async |count, _, _| {
             *count += 1;
             Ok(cool_jazz::Flow::Continue)
