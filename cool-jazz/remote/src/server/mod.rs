@@ -42,6 +42,8 @@ struct Shared {
 #[derive(Default)]
 struct State {
     exports: HashMap<String, Arc<dyn Export>>,
+    /// How many exports make it worth looking for closed ones.
+    sweep_at: usize,
     last_error: Option<Error>,
 }
 
@@ -76,7 +78,12 @@ impl Server {
             let text = format!("a port is exported as {name:?} already");
             return Err(Error::new(ErrorKind::Invalid, text));
         }
-        let _closed = state.exports.insert(name.to_owned(), export);
+        let _replaced = state.exports.insert(name.to_owned(), export);
+        let mut closed = Vec::new();
+        if state.exports.len() >= state.sweep_at {
+            closed.extend(state.exports.extract_if(|_, export| export.is_closed()));
+            state.sweep_at = 2 * state.exports.len();
+        }
         drop(state);
         Ok(())
     }

@@ -196,3 +196,20 @@ fn a_link_works_beside_endless_work_under_every_policy() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_server_lets_go_of_exports_that_have_closed() -> Outcome {
+    simulate(async {
+        let (pair, mut ports) = (Pair::new().await?, Vec::new());
+        for session in 0..1000 {
+            let (_, port) = Log::<u8>::of(here().thread("session"), ms(0))?;
+            pair.server.export(&format!("session {session}"), port.clone())?;
+            port.close();
+            ports.push(port.downgrade());
+        }
+        time::sleep(ms(1)).await;
+        let kept = ports.iter().filter_map(|port| port.upgrade()).count();
+        assert!(kept < 10, "{kept}");
+        exercise(&pair.link.import("service").await?).await
+    })
+}
