@@ -21,8 +21,6 @@ use crate::wire::reader::Role;
 use crate::wire::{Ending, Parts, Wire};
 
 const MOST_CHANNELS: usize = 1024;
-/// Marks the ping that follows all else. Its pong shows that the link has read that.
-const LAST_MARK: u64 = u64::MAX;
 
 pub(super) struct Guest {
     shared: Arc<Shared>,
@@ -33,7 +31,12 @@ pub(super) struct Guest {
     throttles: BTreeMap<u64, Throttle>,
     /// When finishing must be over.
     limit: Option<Sleep>,
-    is_last_ping_sent: bool,
+    /// Counts what gives the link something to read: each message taken, and the start of finishing.
+    epoch: u64,
+    /// The epoch at the last ping that followed all else, whose pong shows that the link has read that.
+    pinged: u64,
+    /// The epoch at the last such ping that has had its pong.
+    confirmed: u64,
 }
 
 struct Channel {
@@ -58,12 +61,17 @@ impl Guest {
             channels: HashMap::new(),
             throttles: BTreeMap::new(),
             limit: None,
-            is_last_ping_sent: false,
+            epoch: 0,
+            pinged: 0,
+            confirmed: 0,
         }
     }
 
     /// A channel that is opened again keeps its courier, and with that its order.
     fn open(&mut self, id: u64, name: &str, type_name: &str) -> Result<(), Error> {
+        if self.wire.is_finishing() {
+            return Err(stopped());
+        }
         let export = self.shared.state.lock().exports.get(name).cloned();
         let export = export.filter(|export| !export.is_closed()).ok_or_else(|| missing(name))?;
         let takes = export.type_name();
@@ -109,6 +117,7 @@ impl Guest {
             envelope.settle(Fate::NoRoom);
             return Ok(());
         }
+        self.epoch += 1;
         if let Cow::Borrowed(bytes) = bytes
             && !envelope.terms.rank.has_priority()
             && channel.lane.backlog.load(Ordering::Acquire) == 0
@@ -133,17 +142,33 @@ impl Guest {
 
     /// Delivers and answers what it can within the patience, and has the link confirm that.
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        let Guest { shared, wire, .. } = self;
-        // In a shutdown the handlers have ended, so no more answers are to be expected.
-        let is_answering = shared.peers.is_closed() && wire.is_answering();
-        if !(self.is_last_ping_sent || is_answering || wire.is_delivering() || wire.is_sending()) {
-            self.is_last_ping_sent = true;
-            wire.send(&Frame::Ping { mark: LAST_MARK });
+        let (is_shutdown, patience) = (!self.shared.peers.is_closed(), self.shared.config.patience);
+        // A shutdown fails at its limit, so it does not wait for a link that has read everything.
+        if self.limit.is_none() && !(is_shutdown && self.confirmed == self.epoch) {
+            self.epoch += 1;
+            for &channel in self.channels.keys() {
+                self.wire.push(&Frame::Refused { channel, reason: stopped().reason() });
+            }
+            self.wire.flush();
         }
-        let patience = shared.config.patience;
+        if self.confirmed == self.epoch {
+            return Poll::Ready(Ok(()));
+        }
+        // In a shutdown the handlers have ended, so no more answers are to be expected.
+        if is_shutdown || !self.wire.is_answering() {
+            self.ask_to_confirm();
+        }
         ready!(self.limit.get_or_insert_with(|| time::sleep(patience)).poll_unpin(cx));
         let text = format!("the server has stopped, with work unfinished after {patience:?}");
         Poll::Ready(Err(Error::connection(text)))
+    }
+
+    /// Pings once an epoch, behind all messages and answers. The mark is never taken for a time.
+    fn ask_to_confirm(&mut self) {
+        if !(self.pinged == self.epoch || self.wire.is_delivering() || self.wire.is_sending()) {
+            self.pinged = self.epoch;
+            self.wire.send(&Frame::Ping { mark: !self.epoch });
+        }
     }
 }
 
@@ -175,9 +200,7 @@ impl Role for Guest {
                     self.wire.push(&Frame::Closed { channel });
                 }
             }
-            Frame::Pong { mark: LAST_MARK } if self.is_last_ping_sent => {
-                self.wire.end(Ending::Dismissed);
-            }
+            Frame::Pong { mark } if mark == !self.pinged => self.confirmed = self.pinged,
             Frame::Pong { .. } => {}
             _ => return Err(Error::protocol("a link sent a frame that is not a link's to send")),
         }
@@ -186,6 +209,9 @@ impl Role for Guest {
 
     fn beat(&mut self) -> Result<(), Error> {
         self.channels.iter_mut().for_each(|(&id, it)| it.refuse_if_closed(id, &self.wire));
+        if !self.wire.is_answering() {
+            self.ask_to_confirm();
+        }
         Ok(())
     }
 
@@ -231,6 +257,10 @@ impl Channel {
 
 fn missing(name: &str) -> Error {
     Error::new(ErrorKind::NoSuchPort, format_args!("no open port is exported as {name:?}"))
+}
+
+fn stopped() -> Error {
+    Error::connection("the server has stopped")
 }
 
 fn unopened() -> Error {

@@ -408,3 +408,38 @@ fn closing_a_link_waits_until_a_large_answer_is_decoded() -> Outcome {
         Ok(())
     })
 }
+
+#[test]
+fn a_server_that_is_closing_has_sends_and_imports_refused() -> Outcome {
+    simulate(async {
+        let Pair { server, link, service } = Pair::new().await?;
+        let answers = Log::new();
+        service.send(Request::Work(2000, noted(&answers))).await?;
+        time::sleep(ms(1)).await;
+        let close = here().spawn(server.close())?;
+        // The link asks again in between.
+        for _ in 0..2 {
+            time::sleep(ms(500)).await;
+            let call = service.call(Request::Keep).await;
+            assert!(matches!(call, Err(CallError::Unsent(error)) if error.is_not_admitted()));
+            assert!(link.import::<Request>("service").await.is_err());
+        }
+        close.await?;
+        assert_eq!(answers.take(1).await, [Some(std::process::id())]);
+        assert_eq!(link.close().await, 0);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_shutdown_does_not_wait_for_a_silent_link_that_has_nothing_to_read() -> Outcome {
+    in_real_time(async {
+        let (far, line) = (Runtime::builder().processors(1).build()?, Shaped::default());
+        let server = serve(&far, patient())?;
+        server.listen(line.clone()).await?;
+        let link = Link::connect(&here(), line.clone(), patient()).await?;
+        let _service = link.import::<Request>("service").await?;
+        line.set_dead(true);
+        Ok(std::thread::spawn(move || far.shutdown(ms(30_000))).join().unwrap()?)
+    })
+}
