@@ -7,10 +7,11 @@ use std::time::Duration;
 use cool_jazz::mailbox::Late;
 use cool_jazz::port::CallError;
 use cool_jazz::thread::Control;
-use cool_jazz::{Flow, Reply, Runtime, time};
+use cool_jazz::{Flow, Handler, Reply, Result, Runtime, Stop, time};
 use cool_jazz_remote::Link;
 use cool_jazz_remote::transport::{Memory, Tcp};
 use futures::channel::oneshot;
+use futures::executor::block_on;
 use futures::future::{join, pending};
 
 use crate::shaped::{Distant, Shaped};
@@ -442,4 +443,52 @@ fn a_shutdown_does_not_wait_for_a_silent_link_that_has_nothing_to_read() -> Outc
         line.set_dead(true);
         Ok(std::thread::spawn(move || far.shutdown(ms(30_000))).join().unwrap()?)
     })
+}
+
+#[test]
+fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
+    struct Sink(Log<Stop>);
+
+    impl Handler for Sink {
+        type Message = u8;
+
+        async fn handle(&mut self, _: u8, _: &mut cool_jazz::Context<u8>) -> Result<Flow> {
+            Ok(Flow::Continue)
+        }
+
+        async fn stop(&mut self, reason: Stop, _: &mut cool_jazz::Context<u8>) -> Result<()> {
+            self.0.note(reason);
+            Ok(())
+        }
+    }
+    let _watchdog = watchdog();
+    let start = || Runtime::builder().processors(1).build();
+    for client in ["stays", "closes", "is cut off", "shuts down", "is dropped"] {
+        for end in ["stays", "closes", "is dropped"] {
+            let (near, far, memory, stops) = (start()?, start()?, Memory::new(), Log::new());
+            let server = serve(&far, patient())?;
+            server.export("sink", far.thread("sink").spawn(Sink(stops.clone()))?.port())?;
+            block_on(server.listen(memory.clone()))?;
+            let link = block_on(Link::connect(&near, memory.clone(), patient()))?;
+            let port = block_on(link.import::<u8>("sink"))?;
+            // With a priority, a message takes another way through the server.
+            port.send(0).blocking()?;
+            port.send(1).priority(1).blocking()?;
+            match client {
+                "closes" => assert_eq!(block_on(link.close()), 0),
+                "is cut off" => memory.cut(),
+                "shuts down" => near.shutdown(Duration::MAX)?,
+                "is dropped" => drop(near),
+                _ => {}
+            }
+            match end {
+                "closes" => block_on(server.close()),
+                "is dropped" => drop(server),
+                _ => {}
+            }
+            far.shutdown(Duration::MAX)?;
+            assert_eq!(block_on(stops.take(1)), [Stop::Drained], "{client}, {end}");
+        }
+    }
+    Ok(())
 }
