@@ -43,13 +43,15 @@ async fn once(
     last.number += 1;
     let config = &shared.config;
     let attempt = pin!(async {
-        let connection = transport.connect().await?;
-        let peer = connection.peer().to_owned();
-        handshake::as_link(connection, config, *last).await.map_err(|error| error.within(peer))
+        let mut connection = transport.connect().await?;
+        match handshake::as_link(&mut connection, config, *last).await {
+            Ok(proven) => Ok((connection, proven)),
+            Err(error) => Err(error.within(connection.peer())),
+        }
     });
     let late = |_| Error::connection(format_args!("no server answered in {:?}", config.patience));
-    let proven = time::timeout(config.patience, attempt).await.map_err(late)??;
-    reader::start(&shared.runtime, config, &shared.budget, proven, |wire| {
+    let (connection, proven) = time::timeout(config.patience, attempt).await.map_err(late)??;
+    reader::start(&shared.runtime, config, &shared.budget, connection, proven, |wire| {
         HostRole::new(shared, wire)
     })
 }

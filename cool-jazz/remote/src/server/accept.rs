@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cool_jazz::time;
-use futures::StreamExt;
 use futures::future::{Either, select};
+use futures::{FutureExt, StreamExt};
 
 use super::Shared;
 use super::guest::Guest;
@@ -33,11 +33,7 @@ pub(super) async fn run(shared: Arc<Shared>, listener: Listener) {
     let welcome = |connection: Connection| {
         let (peer, crowd) = (connection.peer().to_owned(), crowd.clone());
         async move {
-            let welcome = pin!(welcome(shared, connection));
-            let limit = pin!(run_out(shared.config.patience, &crowd));
-            if let Either::Left((Err(error), _)) | Either::Right((error, _)) =
-                select(welcome, limit).await
-            {
+            if let Err(error) = welcome(shared, connection, &crowd).await {
                 shared.report(&peer, &error);
             }
         }
@@ -45,15 +41,30 @@ pub(super) async fn run(shared: Arc<Shared>, listener: Listener) {
     connections.for_each_concurrent(MOST_UNPROVEN, welcome).await;
 }
 
-async fn welcome(shared: &Arc<Shared>, connection: Connection) -> Result<(), Error> {
+async fn welcome(
+    shared: &Arc<Shared>,
+    mut connection: Connection,
+    crowd: &Arc<()>,
+) -> Result<(), Error> {
     let Shared { runtime, config, budget, peers, .. } = &**shared;
     let admit = |attempt| async move {
         budget.check()?;
         peers.make_way(attempt).await
     };
-    let proven = handshake::as_server(connection, config, admit).await?;
+    let outcome = {
+        let handshake = pin!(handshake::as_server(&mut connection, config, admit));
+        match select(handshake, pin!(run_out(config.patience, crowd))).await {
+            Either::Left((proven, _)) => Ok(proven?),
+            Either::Right((late, _)) => Err(late),
+        }
+    };
+    let proven = outcome.inspect_err(|late| {
+        handshake::refuse(&mut connection, late).now_or_never();
+    })?;
     let attempt = proven.attempt;
-    reader::start(runtime, config, budget, proven, |wire| Guest::new(shared, attempt, wire))
+    reader::start(runtime, config, budget, connection, proven, |wire| {
+        Guest::new(shared, attempt, wire)
+    })
 }
 
 /// Waits until a connection has had its time for the proof. In a crowd that is short, so that a link

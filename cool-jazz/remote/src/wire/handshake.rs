@@ -16,39 +16,47 @@ const VERSION: u16 = 2;
 
 type Nonce = [u8; 32];
 
-/// A connection whose peer knows the token.
+/// What has come from a peer that knows the token.
 pub(crate) struct Proven {
-    pub(super) connection: Connection,
     pub(super) inbox: Inbox,
     pub(super) limits: Limits,
     pub(crate) attempt: Attempt,
 }
 
 pub(crate) async fn as_link(
-    mut connection: Connection,
+    connection: &mut Connection,
     config: &Config,
     attempt: Attempt,
 ) -> Result<Proven, Error> {
-    let (ours, theirs) = greet(&mut connection).await?;
-    prove(&mut connection, config, mac(config, b"link", [ours, theirs]), attempt).await?;
-    check(connection, mac(config, b"server", [ours, theirs])).await
+    let (ours, theirs) = greet(connection).await?;
+    let sent = prove(connection, config, mac(config, b"link", [ours, theirs]), attempt).await;
+    // A server that has hung up may have said why.
+    match check(connection, mac(config, b"server", [ours, theirs])).await {
+        Err(refusal) if refusal.kind() != ErrorKind::Connection => Err(refusal),
+        checked => sent.and(checked),
+    }
 }
 
 /// The link proves itself first, so that a stranger gets no proof to test guesses against. Then
 /// `admit` may still refuse it.
 pub(crate) async fn as_server<F: Future<Output = Result<(), Error>>>(
-    mut connection: Connection,
+    connection: &mut Connection,
     config: &Config,
     admit: impl FnOnce(Attempt) -> F,
 ) -> Result<Proven, Error> {
-    let (ours, theirs) = greet(&mut connection).await?;
-    let mut proven = check(connection, mac(config, b"link", [theirs, ours])).await?;
+    let (ours, theirs) = greet(connection).await?;
+    let proven = check(connection, mac(config, b"link", [theirs, ours])).await?;
     if let Err(error) = admit(proven.attempt).await {
-        return refuse(proven.connection, error).await;
+        refuse(connection, &error).await;
+        return Err(error);
     }
-    let mac = mac(config, b"server", [theirs, ours]);
-    prove(&mut proven.connection, config, mac, Attempt::default()).await?;
+    prove(connection, config, mac(config, b"server", [theirs, ours]), Attempt::default()).await?;
     Ok(proven)
+}
+
+/// Tells the peer why, unless it has gone already.
+pub(crate) async fn refuse(connection: &mut Connection, error: &Error) {
+    let _ = send(connection, Frame::Goodbye { reason: Some(error.reason()) }).await;
 }
 
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], Error> {
@@ -102,12 +110,12 @@ async fn prove(
     send(connection, Frame::Proof { mac, limits, attempt }).await
 }
 
-async fn check(mut connection: Connection, expected: Hmac<Sha256>) -> Result<Proven, Error> {
+async fn check(connection: &mut Connection, expected: Hmac<Sha256>) -> Result<Proven, Error> {
     let mut inbox = Inbox::default();
     let error = loop {
         match inbox.next()? {
             Some(Frame::Proof { mac, limits, attempt }) => match expected.verify_slice(&mac) {
-                Ok(()) => return Ok(Proven { connection, inbox, limits, attempt }),
+                Ok(()) => return Ok(Proven { inbox, limits, attempt }),
                 Err(_) => break Error::new(ErrorKind::Token, "the tokens differ"),
             },
             Some(Frame::Goodbye { reason: Some(reason) }) => return Err(reason.into()),
@@ -118,12 +126,7 @@ async fn check(mut connection: Connection, expected: Hmac<Sha256>) -> Result<Pro
             }
         }
     };
-    refuse(connection, error).await
-}
-
-async fn refuse(mut connection: Connection, error: Error) -> Result<Proven, Error> {
-    // The peer may have gone already.
-    let _ = send(&mut connection, Frame::Goodbye { reason: Some(error.reason()) }).await;
+    refuse(connection, &error).await;
     Err(error)
 }
 

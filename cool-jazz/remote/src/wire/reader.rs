@@ -18,6 +18,7 @@ use super::{Ending, Outbox, Stream, Wire};
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
+use crate::transport::Connection;
 
 /// How many beats make up the patience. Counting them, and not time, spares the peer the blame when
 /// it is this process that stood still.
@@ -39,15 +40,16 @@ pub(crate) trait Role: Send + 'static {
     fn end(&mut self, ending: &Ending);
 }
 
-/// Starts the reader of `proven`, in the role that `cast` makes.
+/// Starts the reader of `connection`, in the role that `cast` makes.
 pub(crate) fn start<R: Role>(
     runtime: &Handle,
     config: &Config,
     budget: &Arc<Budget>,
+    connection: Connection,
     proven: Proven,
     cast: impl FnOnce(&Arc<Wire>) -> R,
 ) -> Result<(), Error> {
-    let wire = Wire::new(proven.connection, config.window, proven.limits, budget);
+    let wire = Wire::new(connection, config.window, proven.limits, budget);
     let priority = config.priority.unwrap_or(config.max_priority);
     let task = |name| runtime.task(name).priority(priority).deadline(Time::NEVER);
     let sentry = Sentry(wire.clone());

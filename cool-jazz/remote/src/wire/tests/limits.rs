@@ -1,15 +1,18 @@
 //! What a peer can make either end hold.
 
+use std::pin::pin;
+
 use cool_jazz::{Flow, Handle, Reply, Result, time};
 use futures::future::{join_all, try_join};
-use futures::{AsyncWriteExt, StreamExt};
+use futures::{AsyncWriteExt, FutureExt, StreamExt};
 use serde::{Deserialize, Serialize};
 
 use super::scene::*;
 use super::{PLAIN, bytes_of};
 use crate::budget::{CALL_COST, CHANNEL_COST};
 use crate::transport::{Connection, Memory, Transport};
-use crate::wire::frame::{Calls, Frame, PART};
+use crate::wire::frame::{Attempt, Calls, Frame, PART};
+use crate::wire::handshake;
 use crate::{Config, ErrorKind, Link};
 
 const SHARE: usize = MEMORY / 2;
@@ -232,6 +235,25 @@ fn a_link_drops_a_server_that_finishes_no_answer() -> Result<()> {
         };
         let (_, link) = try_join(server, client).await?;
         assert!(link.last_error().unwrap().to_string().ends_with(OVER_SHARE));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_slow_link_that_is_crowded_out_is_told_why() -> Result<()> {
+    Scene::play(async |scene, _| {
+        let mut connections = Vec::new();
+        for _ in 0..1100 {
+            connections.push(scene.memory.connect().await?);
+        }
+        let config = config();
+        let mut link = pin!(handshake::as_link(&mut connections[0], &config, Attempt::default()));
+        // It greets, and stands still until the server has hung up.
+        assert!(link.as_mut().now_or_never().is_none());
+        time::sleep(1001 * MOMENT).await;
+        let error = link.await.err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::TooLarge, "{error}");
+        assert!(error.to_string().ends_with("1024 connections are unproven"), "{error}");
         Ok(())
     })
 }

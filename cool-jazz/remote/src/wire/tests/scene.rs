@@ -27,8 +27,9 @@ pub(super) fn config() -> Config {
 }
 
 /// Plays the server's part of the handshake.
-pub(super) async fn accept(connection: Connection) -> Result<Connection> {
-    Ok(handshake::as_server(connection, &config(), |_| async { Ok(()) }).await?.connection)
+pub(super) async fn accept(mut connection: Connection) -> Result<Connection> {
+    handshake::as_server(&mut connection, &config(), |_| async { Ok(()) }).await?;
+    Ok(connection)
 }
 
 /// A server, and a link that behaves.
@@ -74,7 +75,9 @@ impl Scene {
     }
 
     pub(super) async fn proven_as(&self, attempt: Attempt) -> Result<Connection> {
-        Ok(handshake::as_link(self.memory.connect().await?, &config(), attempt).await?.connection)
+        let mut connection = self.memory.connect().await?;
+        handshake::as_link(&mut connection, &config(), attempt).await?;
+        Ok(connection)
     }
 
     /// Sends `bytes`, and gives all that the server says until it hangs up.
