@@ -44,25 +44,26 @@ pub(super) enum Job {
     /// Pays the credit that is owed, even if the [throttle](super::throttle) has deferred it. Until
     /// then it lifts the courier, and so the receiver, as any message would.
     Resume {
+        export: Arc<Export>,
         _charge: Charge,
     },
 }
 
 pub(super) struct Parcel {
-    export: Arc<dyn Export>,
+    export: Arc<Export>,
     pub(super) envelope: Envelope,
     bytes: Vec<u8>,
     _charge: Charge,
 }
 
 impl Job {
-    pub(super) fn resume(lane: &Lane) -> Job {
-        Job::Resume { _charge: lane.wire.account().charge(PARCEL_COST) }
+    pub(super) fn resume(lane: &Lane, export: &Arc<Export>) -> Job {
+        Job::Resume { export: export.clone(), _charge: lane.wire.account().charge(PARCEL_COST) }
     }
 }
 
 impl Parcel {
-    pub(super) fn new(export: Arc<dyn Export>, envelope: Envelope, bytes: Vec<u8>) -> Parcel {
+    pub(super) fn new(export: Arc<Export>, envelope: Envelope, bytes: Vec<u8>) -> Parcel {
         let _charge = envelope.lane.wire.account().charge(PARCEL_COST + bytes.len());
         Parcel { export, envelope, bytes, _charge }
     }
@@ -88,7 +89,7 @@ impl Courier {
 
     async fn deliver(&self, parcel: Parcel) {
         let Lane { wire, backlog, .. } = &*self.lane;
-        let delivery = parcel.export.deliver(&parcel.envelope, &parcel.bytes);
+        let delivery = parcel.export.port.deliver(&parcel.envelope, &parcel.bytes);
         // Room may never come, and nothing is delivered for a connection that has ended.
         let Either::Left((fate, _)) = select(delivery, pin!(wire.closed())).await else { return };
         // The reader delivers by itself again once it sees no backlog, and must come after us.
@@ -110,7 +111,8 @@ impl Handler for Courier {
                 self.deliver(parcel).await;
                 self.is_working = false;
             }
-            Job::Resume { .. } => {
+            Job::Resume { export, .. } => {
+                export.debt.clear();
                 self.lane.will_resume.store(false, Ordering::Relaxed);
                 self.lane.wire.resume_credit(self.lane.channel);
             }

@@ -7,6 +7,7 @@ use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
 use super::courier::Lane;
+use super::throttle::Debt;
 use crate::terms::Terms;
 use crate::wire::frame::{Calls, Frame};
 use crate::{payload, reply};
@@ -28,7 +29,12 @@ pub(super) enum Fate {
     NoRoom,
 }
 
-pub(super) trait Export: Send + Sync {
+pub(super) struct Export<P: ?Sized = dyn AnyPort> {
+    pub(super) debt: Debt,
+    pub(super) port: P,
+}
+
+pub(super) trait AnyPort: Send + Sync {
     fn type_name(&self) -> String;
 
     fn is_closed(&self) -> bool;
@@ -41,7 +47,7 @@ pub(super) trait Export: Send + Sync {
     fn deliver<'a>(&'a self, envelope: &'a Envelope, bytes: &'a [u8]) -> BoxFuture<'a, Fate>;
 }
 
-impl<M: DeserializeOwned + Send + 'static> Export for Port<M> {
+impl<M: DeserializeOwned + Send + 'static> AnyPort for Port<M> {
     fn type_name(&self) -> String {
         payload::type_name::<M>()
     }

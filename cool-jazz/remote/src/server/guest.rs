@@ -41,7 +41,7 @@ pub(super) struct Guest {
 
 struct Channel {
     name: String,
-    export: Arc<dyn Export>,
+    export: Arc<Export>,
     courier: Port<Job>,
     lane: Arc<Lane>,
     parts: Parts,
@@ -73,8 +73,9 @@ impl Guest {
             return Err(stopped());
         }
         let export = self.shared.state.lock().exports.get(name).cloned();
-        let export = export.filter(|export| !export.is_closed()).ok_or_else(|| missing(name))?;
-        let takes = export.type_name();
+        let export =
+            export.filter(|export| !export.port.is_closed()).ok_or_else(|| missing(name))?;
+        let takes = export.port.type_name();
         if takes != type_name {
             let text = format!("the port {name:?} takes `{takes}`, not `{type_name}`");
             return Err(Error::new(ErrorKind::Type, text));
@@ -92,7 +93,8 @@ impl Guest {
         let thread = thread.capacity(usize::MAX).prepare()?;
         let lane = Lane::new(self.shared.clone(), self.link, self.wire.clone(), id);
         let courier = thread.spawn(Courier::new(lane.clone())).port();
-        let (name, parts, dropped) = (name.to_owned(), Parts::new(&self.wire), export.dropped());
+        let (name, parts, dropped) =
+            (name.to_owned(), Parts::new(&self.wire), export.port.dropped());
         let channel = Channel { name, export, courier, lane, parts, dropped, is_refused: false };
         self.channels.insert(id, channel);
         Ok(())
@@ -122,12 +124,14 @@ impl Guest {
             && !envelope.terms.rank.has_priority()
             && channel.lane.backlog.load(Ordering::Acquire) == 0
         {
-            let fate = channel.export.deliver_now(&envelope, bytes);
+            let start = time::now();
+            let fate = channel.export.port.deliver_now(&envelope, bytes);
             if fate != Fate::NoRoom {
-                let before = std::mem::replace(&mut channel.dropped, channel.export.dropped());
-                if fate == Fate::Dropped || channel.dropped != before {
+                let before = std::mem::replace(&mut channel.dropped, channel.export.port.dropped());
+                let is_over_share = channel.export.debt.add(start);
+                if is_over_share || fate == Fate::Dropped || channel.dropped != before {
                     let throttle = self.throttles.entry(id).or_insert_with(Throttle::new);
-                    throttle.defer(&channel.lane, &channel.courier);
+                    throttle.defer(&channel.lane, &channel.export, &channel.courier);
                 } else if self.throttles.remove(&id).is_some() {
                     self.wire.resume_credit(id);
                 }
@@ -183,11 +187,11 @@ impl Role for Guest {
                 channel.parts.add(bytes, self.shared.config.max_message)?;
             }
             Frame::Blocked { channel, stamp } => {
-                let Channel { courier, lane, .. } =
+                let Channel { export, courier, lane, .. } =
                     self.channels.get(&channel).ok_or_else(unopened)?;
                 // If a shutdown has closed the courier, no more messages are taken anyway.
                 let permit = Terms::granted(stamp, &self.shared.config).reserve(courier).try_now();
-                let _ = permit.map(|permit| drop(permit.send(Job::resume(lane))));
+                let _ = permit.map(|permit| drop(permit.send(Job::resume(lane, export))));
             }
             Frame::Open { channel, name, type_name } => match self.open(channel, name, type_name) {
                 Ok(()) => self.wire.push(&Frame::Opened { channel }),
@@ -248,7 +252,7 @@ impl Channel {
     }
 
     fn refuse_if_closed(&mut self, id: u64, wire: &Wire) {
-        if !self.is_refused && self.export.is_closed() {
+        if !self.is_refused && self.export.port.is_closed() {
             self.is_refused = true;
             wire.push(&Frame::Refused { channel: id, reason: missing(&self.name).reason() });
         }

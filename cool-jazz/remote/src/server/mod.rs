@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 
 use self::export::Export;
 use self::peers::Peers;
+use self::throttle::Debt;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind, check_name};
@@ -41,7 +42,7 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    exports: HashMap<String, Arc<dyn Export>>,
+    exports: HashMap<String, Arc<Export>>,
     /// How many exports make it worth looking for closed ones.
     sweep_at: usize,
     last_error: Option<Error>,
@@ -72,16 +73,16 @@ impl Server {
         M: DeserializeOwned + Send + 'static,
     {
         check_name(name)?;
-        let export = Arc::new(port);
+        let export = Arc::new(Export { debt: Debt::default(), port });
         let mut state = self.shared.state.lock();
-        if state.exports.get(name).is_some_and(|taken| !taken.is_closed()) {
+        if state.exports.get(name).is_some_and(|taken| !taken.port.is_closed()) {
             let text = format!("a port is exported as {name:?} already");
             return Err(Error::new(ErrorKind::Invalid, text));
         }
         let _replaced = state.exports.insert(name.to_owned(), export);
         let mut closed = Vec::new();
         if state.exports.len() >= state.sweep_at {
-            closed.extend(state.exports.extract_if(|_, export| export.is_closed()));
+            closed.extend(state.exports.extract_if(|_, export| export.port.is_closed()));
             state.sweep_at = 2 * state.exports.len();
         }
         drop(state);

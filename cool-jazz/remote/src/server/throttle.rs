@@ -4,23 +4,32 @@
 //! delivers it, and a mailbox that fills then stops the sender. One that drops messages never would.
 //! There credit is deferred until the courier, which has no urgency, gets a processor. In case the
 //! receiver is more urgent than whatever keeps the courier waiting, a timer resumes it too.
+//!
+//! Nor would a mailbox with a huge capacity, and nothing shows that it grows. So credit is also
+//! deferred once an export has had more than its share of the readers' time since a courier last ran.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Context;
 use std::time::Duration;
 
 use cool_jazz::Port;
-use cool_jazz::time::{self, Sleep};
+use cool_jazz::time::{self, Sleep, Time};
 use futures::FutureExt;
 
 use super::courier::{Job, Lane};
+use super::export::Export;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// An export's share of the time is one part in so many,
+const SHARE: u32 = 20;
+/// which it may exceed by this much. No message counts for more, as the kernel may have interrupted it.
+const BURST: Duration = Duration::from_millis(1);
 
-/// That of a channel whose last message was dropped, or pushed another out.
+/// That of a channel whose last message was dropped, pushed another out, or was over the share.
 pub(super) struct Throttle {
-    /// It doubles for as long as the receiver takes nothing.
+    /// It doubles for as long as that goes on.
     pause: Duration,
     timer: Option<Sleep>,
 }
@@ -30,14 +39,14 @@ impl Throttle {
         Throttle { pause: FIRST_PAUSE, timer: None }
     }
 
-    pub(super) fn defer(&mut self, lane: &Lane, courier: &Port<Job>) {
+    pub(super) fn defer(&mut self, lane: &Lane, export: &Arc<Export>, courier: &Port<Job>) {
         if !lane.wire.defer_credit(lane.channel) {
             return;
         }
         self.timer.get_or_insert_with(|| time::sleep(self.pause));
         if !lane.will_resume.swap(true, Ordering::Relaxed) {
             // If a shutdown has closed the courier, the timer is left.
-            let _ = courier.send(Job::resume(lane)).inherit_nothing().try_now();
+            let _ = courier.send(Job::resume(lane, export)).inherit_nothing().try_now();
         }
     }
 
@@ -48,5 +57,23 @@ impl Throttle {
             self.pause = (2 * self.pause).min(LONGEST_PAUSE);
         }
         is_due
+    }
+}
+
+/// The time, in nanoseconds, by which an export will be back within its share.
+#[derive(Default)]
+pub(super) struct Debt(AtomicU64);
+
+impl Debt {
+    /// Adds a reader's work since `start`. Returns whether the export is over its share.
+    pub(super) fn add(&self, start: Time) -> bool {
+        let cost = SHARE * (time::now() - start).min(BURST);
+        self.0.fetch_max(start.as_nanos(), Ordering::Relaxed);
+        let earlier = self.0.fetch_add(cost.as_nanos() as u64, Ordering::Relaxed);
+        Time::from_nanos(earlier) + cost > start + SHARE * BURST
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.store(0, Ordering::Relaxed);
     }
 }

@@ -150,3 +150,25 @@ fn an_urgent_message_lifts_the_lax_ones_that_have_used_up_its_credit() -> Outcom
     }
     Ok(())
 }
+
+#[test]
+fn a_lax_stream_to_a_mailbox_that_never_fills_waits_for_urgent_work() -> Outcome {
+    in_real_time(async {
+        let pair = Pair::over(Memory::new(), patient()).await?;
+        // This stands for slow decoding. A loaded machine only makes the stream stop sooner.
+        let thread = here().thread("lax").capacity(usize::MAX).admit(|_, _| {
+            let end = time::now() + ms(1);
+            while time::now() < end {}
+            true
+        });
+        let (_, port) = stream_to(&pair, thread).await?;
+        let (hogs, mut count) = (hogs()?, 0);
+        while time::timeout(ms(200), port.send(noise(1))).await.is_ok() {
+            count += 1;
+            assert!(count < 3000, "the stream goes on");
+        }
+        hogs.iter().for_each(|hog| hog.control().terminate());
+        assert_eq!(pair.link.close().await, 0);
+        Ok(())
+    })
+}
