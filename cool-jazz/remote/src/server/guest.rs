@@ -47,7 +47,7 @@ struct Channel {
     parts: Parts,
     /// How many messages the export had dropped when the reader last looked.
     dropped: u64,
-    /// The link has been told that the export has closed.
+    /// The link has been told that the channel takes no more messages.
     is_refused: bool,
 }
 
@@ -69,7 +69,8 @@ impl Guest {
 
     /// A channel that is opened again keeps its courier, and with that its order.
     fn open(&mut self, id: u64, name: &str, type_name: &str) -> Result<(), Error> {
-        if self.wire.is_finishing() {
+        let is_stopped = self.channels.get(&id).is_some_and(|it| it.courier.is_closed());
+        if is_stopped || self.wire.is_finishing() {
             return Err(stopped());
         }
         let export = self.shared.state.lock().exports.get(name).cloned();
@@ -252,10 +253,15 @@ impl Channel {
     }
 
     fn refuse_if_closed(&mut self, id: u64, wire: &Wire) {
-        if !self.is_refused && self.export.port.is_closed() {
-            self.is_refused = true;
-            wire.push(&Frame::Refused { channel: id, reason: missing(&self.name).reason() });
-        }
+        let error = match self {
+            Channel { is_refused: true, .. } => return,
+            Channel { export, name, .. } if export.port.is_closed() => missing(name),
+            // A shutdown closes the courier first, and may take long to get to the export.
+            Channel { courier, .. } if courier.is_closed() => stopped(),
+            _ => return,
+        };
+        self.is_refused = true;
+        wire.push(&Frame::Refused { channel: id, reason: error.reason() });
     }
 }
 

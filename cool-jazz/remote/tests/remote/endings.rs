@@ -492,3 +492,29 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_shutdown_has_sends_refused_before_it_reaches_their_export() -> Outcome {
+    in_real_time(async {
+        let (far, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let server = serve(&far, patient())?;
+        // It is newer than the export, so the shutdown waits for it first.
+        let slow = far.thread("slow").spawn_fn((), async |_, gate: oneshot::Receiver<()>, _| {
+            gate.await?;
+            Ok(Flow::Continue)
+        })?;
+        let (open, gate) = oneshot::channel();
+        slow.port().send(gate).await?;
+        server.listen(memory.clone()).await?;
+        let link = Link::connect(&here(), memory, patient()).await?;
+        let service = link.import::<Request>("service").await?;
+
+        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
+        slow.port().closed().await;
+        let call = || service.call(Request::Keep).priority(1);
+        assert!(matches!(call().await, Err(CallError::Unanswered)));
+        assert!(matches!(call().await, Err(CallError::Unsent(error)) if error.is_not_admitted()));
+        open.send(()).unwrap();
+        Ok(shutdown.join().unwrap()?)
+    })
+}
