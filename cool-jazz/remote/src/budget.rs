@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use crate::error::{Error, ErrorKind};
 use crate::lock::Lock;
-use crate::wire::{Ending, Wire};
+use crate::session::{EndReason, Session};
 
 /// What a call that awaits its answer counts for.
 pub(crate) const CALL_COST: usize = 256;
@@ -18,13 +18,13 @@ pub(crate) struct Budget {
     limit: usize,
     /// It includes what ended connections have yet to free.
     total: AtomicUsize,
-    wires: Lock<BTreeMap<usize, Weak<Wire>>>,
+    sessions: Lock<BTreeMap<usize, Weak<Session>>>,
 }
 
 /// One connection's part of a budget.
 pub(crate) struct Account {
     budget: Arc<Budget>,
-    wire: Weak<Wire>,
+    session: Weak<Session>,
     held: AtomicUsize,
 }
 
@@ -36,40 +36,48 @@ pub(crate) struct Charge {
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Arc<Budget> {
-        Arc::new(Budget { limit, total: AtomicUsize::new(0), wires: Lock::default() })
+        Arc::new(Budget { limit, total: AtomicUsize::new(0), sessions: Lock::default() })
     }
 
     /// How much of `limit` one peer may take.
-    pub(crate) fn share(limit: usize) -> usize {
+    pub(crate) fn per_peer(limit: usize) -> usize {
         limit / 2
     }
 
-    pub(crate) fn open(self: &Arc<Budget>, wire: &Weak<Wire>) -> Arc<Account> {
-        self.wires.lock().insert(wire.as_ptr().addr(), wire.clone());
-        Arc::new(Account { budget: self.clone(), wire: wire.clone(), held: AtomicUsize::new(0) })
+    pub(crate) fn open(self: &Arc<Budget>, session: &Weak<Session>) -> Arc<Account> {
+        self.sessions.lock().insert(session.as_ptr().addr(), session.clone());
+        Arc::new(Account {
+            budget: self.clone(),
+            session: session.clone(),
+            held: AtomicUsize::new(0),
+        })
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        if self.total.load(Ordering::Relaxed) <= self.limit { Ok(()) } else { Err(self.spent()) }
+        if self.total.load(Ordering::Relaxed) <= self.limit {
+            Ok(())
+        } else {
+            Err(self.exhausted())
+        }
     }
 
     /// Ends the connections that hold the most, so that a modest peer is not the one to pay.
     #[cold]
     fn evict(&self) {
-        let wires: Vec<_> = self.wires.lock().values().filter_map(Weak::upgrade).collect();
-        let open = wires.iter().filter(|wire| !wire.is_ended());
-        let mut open: Vec<_> = open.map(|wire| (wire.account().held(), wire)).collect();
+        let sessions: Vec<_> = self.sessions.lock().values().filter_map(Weak::upgrade).collect();
+        let open = sessions.iter().filter(|session| !session.is_ended());
+        let mut open: Vec<_> = open.map(|session| (session.account().held(), session)).collect();
         open.sort_by_key(|(held, _)| *held);
         let mut total = 0;
-        for (held, wire) in open {
+        for (held, session) in open {
             total += held;
             if total > self.limit {
-                wire.end(Ending::Failed(self.spent()));
+                session.end(EndReason::Failed(self.exhausted()));
             }
         }
     }
 
-    fn spent(&self) -> Error {
+    fn exhausted(&self) -> Error {
         let text = format!("all connections hold more than the limit of {} bytes", self.limit);
         Error::new(ErrorKind::TooLarge, text)
     }
@@ -84,11 +92,14 @@ impl Account {
 
     /// Ends whichever connections must go. Charges are made under locks, where that cannot be done.
     pub(crate) fn enforce(&self) {
-        let share = Budget::share(self.budget.limit);
+        let share = Budget::per_peer(self.budget.limit);
         if self.held() > share {
             let text = format!("the connection holds more than the limit of {share} bytes");
-            let ending = Ending::Failed(Error::new(ErrorKind::TooLarge, text));
-            self.wire.upgrade().filter(|wire| !wire.is_ended()).inspect(|wire| wire.end(ending));
+            let end_reason = EndReason::Failed(Error::new(ErrorKind::TooLarge, text));
+            self.session
+                .upgrade()
+                .filter(|session| !session.is_ended())
+                .inspect(|session| session.end(end_reason));
         } else if self.budget.total.load(Ordering::Relaxed) > self.budget.limit {
             self.budget.evict();
         }
@@ -101,7 +112,7 @@ impl Account {
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.budget.wires.lock().remove(&self.wire.as_ptr().addr());
+        self.budget.sessions.lock().remove(&self.session.as_ptr().addr());
     }
 }
 

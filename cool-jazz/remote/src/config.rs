@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::wire::LEAST_WINDOW;
+use crate::session::MIN_WINDOW;
 
 /// The settings of one end: a [`Server`](crate::Server) or a [`Link`](crate::Link). Only the token
 /// must be the same at both.
@@ -91,26 +91,26 @@ impl Config {
     }
 
     pub(crate) fn memory_limit(&self) -> usize {
-        self.max_memory.unwrap_or(self.least_memory().max(2 << 30))
+        self.max_memory.unwrap_or(self.min_memory().max(2 << 30))
     }
 
-    fn least_memory(&self) -> usize {
+    fn min_memory(&self) -> usize {
         (4 * self.max_message as usize).max(1 << 20)
     }
 
     pub(crate) fn checked(self) -> Result<Config, Error> {
-        let fault = if self.token.is_empty() {
+        let problem = if self.token.is_empty() {
             "the token is empty"
         } else if self.patience < Duration::from_millis(1) {
             "the patience must be at least 1 ms"
-        } else if self.window < LEAST_WINDOW {
+        } else if self.window < MIN_WINDOW {
             "the window must be at least 32 KiB"
-        } else if self.memory_limit() < self.least_memory() {
+        } else if self.memory_limit() < self.min_memory() {
             "`max_memory` must be at least 1 MiB, and four times `max_message`"
         } else {
             return Ok(self);
         };
-        Err(Error::new(ErrorKind::Invalid, fault))
+        Err(Error::new(ErrorKind::Invalid, problem))
     }
 }
 

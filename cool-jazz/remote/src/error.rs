@@ -3,7 +3,7 @@ use std::{fmt, io};
 
 use cool_jazz::StartError;
 
-use crate::wire::frame::{FrameError, Reason};
+use crate::session::frame::{FrameError, Reason};
 
 /// Why a connection, an import or a remote message failed.
 #[derive(Clone, Debug)]
@@ -37,7 +37,7 @@ pub enum ErrorKind {
 }
 
 /// The kinds that can be told to a peer, each at the index that is its code.
-const TOLD: [ErrorKind; 6] = [
+const WIRE_KINDS: [ErrorKind; 6] = [
     ErrorKind::Connection,
     ErrorKind::Token,
     ErrorKind::Protocol,
@@ -77,19 +77,20 @@ impl Error {
         Error::new(ErrorKind::TooLarge, text)
     }
 
-    pub(crate) fn within(&self, context: impl fmt::Display) -> Error {
+    pub(crate) fn context(&self, context: impl fmt::Display) -> Error {
         Error::new(self.kind, format_args!("{context}: {self}"))
     }
 
     pub(crate) fn reason(&self) -> Reason<'_> {
-        let code = TOLD.iter().position(|&kind| kind == self.kind).unwrap_or(0);
+        let code = WIRE_KINDS.iter().position(|&kind| kind == self.kind).unwrap_or(0);
         Reason { code: code as u8, text: &self.text }
     }
 }
 
 impl From<Reason<'_>> for Error {
     fn from(reason: Reason<'_>) -> Error {
-        let kind = TOLD.get(usize::from(reason.code)).copied().unwrap_or(ErrorKind::Connection);
+        let kind =
+            WIRE_KINDS.get(usize::from(reason.code)).copied().unwrap_or(ErrorKind::Connection);
         Error::new(kind, format_args!("the peer says: {}", reason.text))
     }
 }

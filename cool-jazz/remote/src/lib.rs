@@ -44,13 +44,13 @@ mod encoding;
 mod error;
 mod link;
 mod lock;
+mod options;
 mod payload;
 pub mod reply;
 mod server;
-mod terms;
+mod session;
 pub mod transport;
 mod waiters;
-mod wire;
 
 pub use config::Config;
 pub use error::{Error, ErrorKind};

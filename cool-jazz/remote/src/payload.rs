@@ -11,25 +11,25 @@ use crate::error::{Error, ErrorKind};
 /// Replaces the contents of `bytes`.
 pub(crate) fn encode<T: Serialize>(value: &T, bytes: &mut Vec<u8>) -> Result<(), Error> {
     bytes.clear();
-    attempt::<T, _>("encode", || encoding::append(value, bytes))
+    catch_errors::<T, _>("encode", || encoding::append(value, bytes))
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
-    attempt::<T, _>("decode", || encoding::from_slice(bytes))
+    catch_errors::<T, _>("decode", || encoding::from_slice(bytes))
 }
 
-fn attempt<T, R>(
+fn catch_errors<T, R>(
     verb: &str,
     code: impl FnOnce() -> Result<R, encoding::Error>,
 ) -> Result<R, Error> {
     match panic::catch_unwind(AssertUnwindSafe(code)) {
-        Ok(outcome) => outcome.map_err(|error| fault::<T>(verb, error)),
-        Err(_) => Err(fault::<T>(verb, "its code panicked")),
+        Ok(outcome) => outcome.map_err(|error| codec_error::<T>(verb, error)),
+        Err(_) => Err(codec_error::<T>(verb, "its code panicked")),
     }
 }
 
 #[cold]
-fn fault<T>(verb: &str, error: impl std::fmt::Display) -> Error {
+fn codec_error<T>(verb: &str, error: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Type, format_args!("cannot {verb} a `{}`: {error}", type_name::<T>()))
 }
 
@@ -38,7 +38,7 @@ pub(crate) fn type_name<T>() -> String {
     let is_in_path = |character: char| character.is_alphanumeric() || "_:{}".contains(character);
     let paths = std::any::type_name::<T>().split_inclusive(|character| !is_in_path(character));
     let name: String = paths.filter_map(|path| path.rsplit("::").next()).collect();
-    crate::wire::frame::shortened(&name).to_owned()
+    crate::session::frame::truncate_text(&name).to_owned()
 }
 
 #[cfg(test)]

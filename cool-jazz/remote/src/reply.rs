@@ -20,16 +20,16 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use crate::error::Error;
+use crate::options::Urgency;
 use crate::payload;
-use crate::terms::Rank;
-use crate::wire::Wire;
-use crate::wire::frame::{Calls, Frame};
+use crate::session::Session;
+use crate::session::frame::{Calls, Frame};
 
 // Serde hands its hooks no context. Neither encoding nor decoding awaits, and a preempted handler
 // keeps its kernel thread.
 thread_local! {
-    static LEAVING: RefCell<Option<Vec<Box<dyn Caller>>>> = const { RefCell::new(None) };
-    static ARRIVING: RefCell<Option<Arriving>> = const { RefCell::new(None) };
+    static OUTGOING: RefCell<Option<Vec<Box<dyn Caller>>>> = const { RefCell::new(None) };
+    static INCOMING: RefCell<Option<IncomingCalls>> = const { RefCell::new(None) };
 }
 
 const OUT_OF_PLACE: &str = "a reply can travel only in a message to a remote port";
@@ -43,9 +43,9 @@ where
     R: DeserializeOwned + Send + 'static,
     S: Serializer,
 {
-    let index = LEAVING.with_borrow_mut(|callers| {
+    let index = OUTGOING.with_borrow_mut(|callers| {
         let callers = callers.as_mut().ok_or(OUT_OF_PLACE)?;
-        if callers.len() == usize::from(Calls::MOST) {
+        if callers.len() == usize::from(Calls::MAX) {
             return Err("a message can hold at most 64 replies");
         }
         callers.push(Box::new(reply.take()));
@@ -64,17 +64,17 @@ where
     D: Deserializer<'de>,
 {
     let index = u8::deserialize(deserializer)?;
-    let way = ARRIVING.with_borrow_mut(|arriving| {
-        let arriving = arriving.as_mut().ok_or(OUT_OF_PLACE)?;
-        let call = arriving.calls.ids().nth(index.into());
-        let call = call.filter(|_| arriving.claimed & 1 << index == 0);
+    let responder = INCOMING.with_borrow_mut(|incoming| {
+        let incoming = incoming.as_mut().ok_or(OUT_OF_PLACE)?;
+        let call = incoming.calls.ids().nth(index.into());
+        let call = call.filter(|_| incoming.claimed & 1 << index == 0);
         let call = call.ok_or("the message holds no such reply")?;
-        arriving.claimed |= 1 << index;
-        let Arriving { channel, rank, .. } = *arriving;
-        Ok::<_, &str>(WayBack { wire: arriving.wire.clone(), channel, call, rank })
+        incoming.claimed |= 1 << index;
+        let IncomingCalls { channel, urgency, .. } = *incoming;
+        Ok::<_, &str>(Responder { session: incoming.session.clone(), channel, call, urgency })
     });
-    let way = way.map_err(de::Error::custom)?;
-    Ok(Reply::from_fn(move |answer| way.answer(answer)))
+    let responder = responder.map_err(de::Error::custom)?;
+    Ok(Reply::from_fn(move |answer| responder.answer(answer)))
 }
 
 /// Whoever waits at a link for an answer. Dropping it fails the call.
@@ -96,83 +96,86 @@ pub(crate) fn encode<M: Serialize>(
     message: &M,
     bytes: &mut Vec<u8>,
 ) -> (Result<(), Error>, Vec<Box<dyn Caller>>) {
-    within(&LEAVING, Vec::new(), || payload::encode(message, bytes))
+    with_context(&OUTGOING, Vec::new(), || payload::encode(message, bytes))
 }
 
-/// Decodes a message that came over `wire` with `calls`. Those that it has no reply for are failed,
+/// Decodes a message that came over `session` with `calls`. Those that it has no reply for are failed,
 /// after the link has been told of any error.
 pub(crate) fn decode<M: DeserializeOwned>(
     bytes: &[u8],
-    wire: &Arc<Wire>,
+    session: &Arc<Session>,
     channel: u64,
     calls: Calls,
-    rank: Rank,
+    urgency: Urgency,
 ) -> Result<M, Error> {
-    let arriving = Arriving { wire: wire.clone(), channel, calls, rank, claimed: 0 };
-    let (message, arrived) = within(&ARRIVING, arriving, || payload::decode(bytes));
+    let incoming = IncomingCalls { session: session.clone(), channel, calls, urgency, claimed: 0 };
+    let (message, incoming) = with_context(&INCOMING, incoming, || payload::decode(bytes));
     if let Err(error) = &message {
-        wire.push(&Frame::Undecodable { channel, reason: error.reason() });
+        session.push(&Frame::Undecodable { channel, reason: error.reason() });
     }
-    for (_, call) in calls.ids().enumerate().filter(|(index, _)| arrived.claimed & 1 << index == 0)
+    for (_, call) in calls.ids().enumerate().filter(|(index, _)| incoming.claimed & 1 << index == 0)
     {
-        wire.send(&Frame::Unanswered { call, reason: None });
+        session.send(&Frame::Unanswered { call, reason: None });
     }
     message
 }
 
 /// The calls of the message that is being decoded.
-struct Arriving {
-    wire: Arc<Wire>,
+struct IncomingCalls {
+    session: Arc<Session>,
     channel: u64,
     calls: Calls,
-    rank: Rank,
+    urgency: Urgency,
     /// A bit for each call that has a reply.
     claimed: u64,
 }
 
-struct WayBack {
-    wire: Arc<Wire>,
+struct Responder {
+    session: Arc<Session>,
     channel: u64,
     call: u64,
-    rank: Rank,
+    urgency: Urgency,
 }
 
-impl WayBack {
+impl Responder {
     fn answer<R: Serialize>(self, answer: Option<R>) {
         let error = match answer.map(|answer| self.encode(&answer)) {
-            Some(Ok(bytes)) => return self.wire.answer(self.channel, self.call, self.rank, bytes),
+            Some(Ok(bytes)) => {
+                return self.session.answer(self.channel, self.call, self.urgency, bytes);
+            }
             Some(Err(error)) => {
-                tracing::warn!(peer = self.wire.peer(), %error, "an answer was dropped");
+                tracing::warn!(peer = self.session.peer(), %error, "an answer was dropped");
                 Some(error)
             }
             None if self.unclaim() => return,
             None => None,
         };
         let reason = error.as_ref().map(Error::reason);
-        self.wire.send(&Frame::Unanswered { call: self.call, reason });
+        self.session.send(&Frame::Unanswered { call: self.call, reason });
     }
 
     fn encode<R: Serialize>(&self, answer: &R) -> Result<Vec<u8>, Error> {
         let mut bytes = Vec::with_capacity(128);
         payload::encode(answer, &mut bytes)?;
-        self.wire.check_size("an answer", bytes.len()).map(|()| bytes)
+        self.session.check_size("an answer", bytes.len()).map(|()| bytes)
     }
 
     /// Gives the call back if its message is still being decoded, as an untagged enum tries several
     /// variants.
     fn unclaim(&self) -> bool {
-        let unclaim = |arriving: &RefCell<Option<Arriving>>| {
-            let mut arriving = arriving.borrow_mut();
-            let arriving = arriving.as_mut().filter(|it| Arc::ptr_eq(&it.wire, &self.wire))?;
-            arriving.claimed &= !(1 << arriving.calls.ids().position(|call| call == self.call)?);
+        let unclaim = |incoming: &RefCell<Option<IncomingCalls>>| {
+            let mut incoming = incoming.borrow_mut();
+            let incoming =
+                incoming.as_mut().filter(|it| Arc::ptr_eq(&it.session, &self.session))?;
+            incoming.claimed &= !(1 << incoming.calls.ids().position(|call| call == self.call)?);
             Some(())
         };
-        ARRIVING.try_with(unclaim).is_ok_and(|found| found.is_some())
+        INCOMING.try_with(unclaim).is_ok_and(|found| found.is_some())
     }
 }
 
 /// Runs `code` with `context` in `slot`, and gives the context back.
-fn within<C, T>(
+fn with_context<C, T>(
     slot: &'static LocalKey<RefCell<Option<C>>>,
     context: C,
     code: impl FnOnce() -> T,

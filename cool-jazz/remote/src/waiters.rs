@@ -13,7 +13,7 @@ pub(crate) struct Waiters {
     next_key: AtomicU64,
 }
 
-struct Place<'a> {
+struct Registration<'a> {
     waiters: &'a Waiters,
     key: u64,
 }
@@ -21,10 +21,11 @@ struct Place<'a> {
 impl Waiters {
     /// Waits until `outcome` has one. It is asked again after each [wake](Waiters::wake).
     pub(crate) async fn until<T>(&self, mut outcome: impl FnMut() -> Option<T>) -> T {
-        let place = Place { waiters: self, key: self.next_key.fetch_add(1, Ordering::Relaxed) };
+        let registration =
+            Registration { waiters: self, key: self.next_key.fetch_add(1, Ordering::Relaxed) };
         poll_fn(|cx| {
             // This comes first, so that no change falls between the look and the wait.
-            let _earlier = self.wakers.lock().insert(place.key, cx.waker().clone());
+            let _earlier = self.wakers.lock().insert(registration.key, cx.waker().clone());
             outcome().map_or(Poll::Pending, Poll::Ready)
         })
         .await
@@ -36,7 +37,7 @@ impl Waiters {
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         let _waker = self.waiters.wakers.lock().remove(&self.key);
     }

@@ -1,7 +1,7 @@
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::{Error, IS_HUMAN_READABLE, deeper, error, tag};
+use super::{Error, IS_HUMAN_READABLE, error, next_depth, tag};
 
 pub(crate) fn from_slice<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, Error> {
     let mut deserializer = Deserializer { rest: bytes, depth: 0 };
@@ -52,17 +52,17 @@ impl<'de> Deserializer<'de> {
         }
     }
 
-    fn counted(&mut self) -> Result<&'de [u8], Error> {
+    fn length_prefixed(&mut self) -> Result<&'de [u8], Error> {
         let count = self.unsigned()?;
         self.take(count as usize)
     }
 
     fn text(&mut self) -> Result<&'de str, Error> {
-        str::from_utf8(self.counted()?).map_err(error)
+        str::from_utf8(self.length_prefixed()?).map_err(error)
     }
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
-        self.depth = deeper(self.depth)?;
+        self.depth = next_depth(self.depth)?;
         let value = read(self);
         self.depth -= 1;
         value
@@ -100,7 +100,7 @@ impl<'de> Deserializer<'de> {
                 visitor.visit_char(code.try_into().map_err(error)?)
             }
             tag::TEXT => visitor.visit_borrowed_str(self.text()?),
-            tag::BYTES => visitor.visit_borrowed_bytes(self.counted()?),
+            tag::BYTES => visitor.visit_borrowed_bytes(self.length_prefixed()?),
             _ => Err(error(format_args!("no value starts with {tag:#x}"))),
         }
     }
@@ -119,7 +119,7 @@ impl<'de> Deserializer<'de> {
 }
 
 /// These take whatever comes, and leave it to the visitor to object.
-macro_rules! as_it_comes {
+macro_rules! forward_to_any {
     ($($method:ident($($ignored:ty),*))*) => {$(
         fn $method<V: Visitor<'de>>(self, $(_: $ignored,)* visitor: V) -> Result<V::Value, Error> {
             self.unwrapped().deserialize_any(visitor)
@@ -130,7 +130,7 @@ macro_rules! as_it_comes {
 impl<'de> de::Deserializer<'de> for &mut Deserializer<'de> {
     type Error = Error;
 
-    as_it_comes! {
+    forward_to_any! {
         deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64() deserialize_u128()
         deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64() deserialize_i128()
         deserialize_bool() deserialize_char() deserialize_str() deserialize_string()
@@ -178,7 +178,8 @@ impl<'de> de::Deserializer<'de> for &mut Deserializer<'de> {
     /// It takes bytes too, so that one end can use `serde_bytes` before the other.
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.unwrapped().skip(tag::BYTES) {
-            true => SeqDeserializer::new(self.counted()?.iter().copied()).deserialize_any(visitor),
+            true => SeqDeserializer::new(self.length_prefixed()?.iter().copied())
+                .deserialize_any(visitor),
             false => self.deserialize_any(visitor),
         }
     }

@@ -45,7 +45,7 @@ fn error(text: impl std::fmt::Display) -> Error {
     serde::de::Error::custom(text)
 }
 
-fn deeper(depth: u8) -> Result<u8, Error> {
+fn next_depth(depth: u8) -> Result<u8, Error> {
     let too_deep = || error(format_args!("it is nested more than {MAX_DEPTH} levels deep"));
     (depth < MAX_DEPTH).then(|| depth + 1).ok_or_else(too_deep)
 }

@@ -1,6 +1,6 @@
 use serde::ser::{self, Serialize};
 
-use super::{Error, IS_HUMAN_READABLE, deeper, tag};
+use super::{Error, IS_HUMAN_READABLE, next_depth, tag};
 
 pub(crate) fn append<T: Serialize>(value: &T, out: &mut Vec<u8>) -> Result<(), Error> {
     value.serialize(Serializer { out, depth: 0 })
@@ -33,7 +33,7 @@ impl<'a> Serializer<'a> {
         self.put(base + last as u8, &number.to_le_bytes()[..=last])
     }
 
-    fn counted(mut self, tag: u8, bytes: &[u8]) -> Result<(), Error> {
+    fn length_prefixed(mut self, tag: u8, bytes: &[u8]) -> Result<(), Error> {
         self.out.push(tag);
         self.number(tag::UNSIGNED, bytes.len() as u64)?;
         self.out.extend_from_slice(bytes);
@@ -42,7 +42,7 @@ impl<'a> Serializer<'a> {
 
     fn enter(self, tag: u8) -> Result<Serializer<'a>, Error> {
         self.out.push(tag);
-        Ok(Serializer { out: self.out, depth: deeper(self.depth)? })
+        Ok(Serializer { out: self.out, depth: next_depth(self.depth)? })
     }
 
     fn open(self, tag: u8) -> Result<Compound<'a>, Error> {
@@ -131,11 +131,11 @@ impl<'a> ser::Serializer for Serializer<'a> {
     }
 
     fn serialize_str(self, text: &str) -> Result<(), Error> {
-        self.counted(tag::TEXT, text.as_bytes())
+        self.length_prefixed(tag::TEXT, text.as_bytes())
     }
 
     fn serialize_bytes(self, bytes: &[u8]) -> Result<(), Error> {
-        self.counted(tag::BYTES, bytes)
+        self.length_prefixed(tag::BYTES, bytes)
     }
 
     fn serialize_none(mut self) -> Result<(), Error> {

@@ -10,7 +10,7 @@ use std::task::Waker;
 use cool_jazz::mailbox::Arrival;
 
 use crate::lock::Lock;
-use crate::terms::Rank;
+use crate::options::Urgency;
 
 #[derive(Default)]
 pub(super) struct Backlog(Lock<State>);
@@ -20,24 +20,24 @@ struct State {
     /// How many messages the thread has taken.
     taken: u64,
     /// Each rank with the count by which it has been taken. Later ones are less urgent.
-    ranks: VecDeque<(Rank, u64)>,
+    urgencies: VecDeque<(Urgency, u64)>,
     /// The thread, while it waits for credit.
     waiter: Option<Waker>,
 }
 
 impl Backlog {
     pub(super) fn add(&self, arrival: &Arrival<'_>) {
-        let rank = Rank::of(arrival.constraint());
-        if rank.is_plain() || arrival.constraint().release().is_some() {
+        let urgency = Urgency::of(arrival.constraint());
+        if urgency.is_unconstrained() || arrival.constraint().release().is_some() {
             return;
         }
         let mut state = self.0.lock();
-        let turn = state.taken + arrival.pending() as u64 + 1;
-        while state.ranks.back().is_some_and(|(last, _)| rank.key() <= last.key()) {
-            state.ranks.pop_back();
+        let position = state.taken + arrival.pending() as u64 + 1;
+        while state.urgencies.back().is_some_and(|(last, _)| urgency.key() <= last.key()) {
+            state.urgencies.pop_back();
         }
-        if state.ranks.back().is_none_or(|&(_, last)| last < turn) {
-            state.ranks.push_back((rank, turn));
+        if state.urgencies.back().is_none_or(|&(_, last)| last < position) {
+            state.urgencies.push_back((urgency, position));
         }
         let waiter = state.waiter.take();
         drop(state);
@@ -49,15 +49,15 @@ impl Backlog {
         let mut state = self.0.lock();
         state.taken += 1;
         state.waiter = None;
-        while state.ranks.front().is_some_and(|&(_, turn)| turn < state.taken) {
-            state.ranks.pop_front();
+        while state.urgencies.front().is_some_and(|&(_, position)| position < state.taken) {
+            state.urgencies.pop_front();
         }
     }
 
     /// The most urgent of those that have a constraint. `waker` is woken when another comes.
-    pub(super) fn watch(&self, waker: &Waker) -> Option<Rank> {
+    pub(super) fn watch(&self, waker: &Waker) -> Option<Urgency> {
         let mut state = self.0.lock();
         state.waiter = Some(waker.clone());
-        state.ranks.front().map(|&(rank, _)| rank)
+        state.urgencies.front().map(|&(urgency, _)| urgency)
     }
 }

@@ -7,15 +7,15 @@ use std::time::Duration;
 use cool_jazz::time;
 use futures::channel::oneshot;
 
-use super::host::HostRole;
+use super::role::LinkRole;
 use super::state::Shared;
 use crate::error::{Error, ErrorKind};
+use crate::session::frame::Attempt;
+use crate::session::{handshake, reader};
 use crate::transport::Transport;
-use crate::wire::frame::Attempt;
-use crate::wire::{handshake, reader};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const INITIAL_BACKOFF: Duration = Duration::from_millis(10);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 /// Tells `first` how the first attempt went, and goes on only if that succeeded.
 pub(super) async fn run(
@@ -24,14 +24,14 @@ pub(super) async fn run(
     first: oneshot::Sender<Result<(), Error>>,
 ) {
     let mut attempt = Attempt::default();
-    let outcome = once(&shared, &transport, &mut attempt).await;
+    let outcome = connect_once(&shared, &transport, &mut attempt).await;
     let is_connected = outcome.is_ok();
     if first.send(outcome).is_ok() && is_connected {
-        for_ever(shared, transport, attempt).await;
+        reconnect_loop(shared, transport, attempt).await;
     }
 }
 
-async fn once(
+async fn connect_once(
     shared: &Arc<Shared>,
     transport: &impl Transport,
     last: &mut Attempt,
@@ -45,35 +45,39 @@ async fn once(
     let attempt = pin!(async {
         let mut connection = transport.connect().await?;
         match handshake::as_link(&mut connection, config, *last).await {
-            Ok(proven) => Ok((connection, proven)),
-            Err(error) => Err(error.within(connection.peer())),
+            Ok(authenticated) => Ok((connection, authenticated)),
+            Err(error) => Err(error.context(connection.peer())),
         }
     });
-    let late = |_| Error::connection(format_args!("no server answered in {:?}", config.patience));
-    let (connection, proven) = time::timeout(config.patience, attempt).await.map_err(late)??;
-    reader::start(&shared.runtime, config, &shared.budget, connection, proven, |wire| {
-        HostRole::new(shared, wire)
+    let timed_out =
+        |_| Error::connection(format_args!("no server answered in {:?}", config.patience));
+    let (connection, authenticated) =
+        time::timeout(config.patience, attempt).await.map_err(timed_out)??;
+    reader::start(&shared.runtime, config, &shared.budget, connection, authenticated, |session| {
+        LinkRole::new(shared, session)
     })
 }
 
 /// Keeps as many connections as the transport spreads over.
-async fn for_ever(shared: Arc<Shared>, transport: impl Transport, mut attempt: Attempt) {
+async fn reconnect_loop(shared: Arc<Shared>, transport: impl Transport, mut attempt: Attempt) {
     let wanted = transport.spread().max(1);
-    let mut pause = FIRST_PAUSE;
+    let mut backoff = INITIAL_BACKOFF;
     loop {
-        let had = shared.wait(|state| Some(state.hosts.len()).filter(|&had| had < wanted)).await;
-        let a_loss = shared.wait(|state| (state.hosts.len() < had).then_some(()));
-        if time::timeout(pause, a_loss).await.is_ok() {
-            pause = FIRST_PAUSE;
+        let connected = shared
+            .wait(|state| Some(state.peers.len()).filter(|&connected| connected < wanted))
+            .await;
+        let disconnect = shared.wait(|state| (state.peers.len() < connected).then_some(()));
+        if time::timeout(backoff, disconnect).await.is_ok() {
+            backoff = INITIAL_BACKOFF;
             continue;
         }
-        let Err(error) = once(&shared, &transport, &mut attempt).await else {
-            pause = FIRST_PAUSE;
+        let Err(error) = connect_once(&shared, &transport, &mut attempt).await else {
+            backoff = INITIAL_BACKOFF;
             continue;
         };
-        pause = (2 * pause).min(LONGEST_PAUSE);
+        backoff = (2 * backoff).min(MAX_BACKOFF);
         // To find no further server is no fault.
-        if had == 0 || error.kind() != ErrorKind::Connection {
+        if connected == 0 || error.kind() != ErrorKind::Connection {
             shared.report("a link cannot connect", error);
         }
     }

@@ -2,9 +2,9 @@
 
 mod backlog;
 mod dial;
-mod host;
 mod proxy;
-mod round_trip;
+mod role;
+mod rtt;
 mod state;
 
 use std::fmt;
@@ -103,7 +103,7 @@ impl Link {
 
     /// How many servers it is connected to.
     pub fn peers(&self) -> usize {
-        self.shared.state.lock().hosts.len()
+        self.shared.state.lock().peers.len()
     }
 
     /// Why a connection, a message or an answer last failed. Each such error is also a `tracing`
@@ -131,13 +131,13 @@ impl Link {
     pub async fn close(self) -> u64 {
         let shared = self.shared.clone();
         shared.dialer.abort();
-        let closers = shared.change(|state| {
+        let closers = shared.update(|state| {
             state.is_closing = true;
             state.take_closers()
         });
         closers.into_iter().for_each(|close| close());
         drop(self);
-        shared.wait(|state| (state.is_over() && state.hosts.is_empty()).then_some(())).await;
+        shared.wait(|state| (state.is_finished() && state.peers.is_empty()).then_some(())).await;
         let decoders = std::mem::take(&mut *shared.decoders.lock());
         for task in decoders {
             // However it ended, its call has an outcome.
@@ -149,7 +149,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.shared.change(|state| state.is_released = true);
+        self.shared.update(|state| state.is_dropped = true);
     }
 }
 

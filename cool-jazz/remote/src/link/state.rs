@@ -12,11 +12,11 @@ use crate::budget::{Budget, CHANNEL_COST, Charge};
 use crate::config::Config;
 use crate::error::Error;
 use crate::lock::Lock;
+use crate::options::Urgency;
 use crate::reply::Caller;
-use crate::terms::Rank;
+use crate::session::frame::{Frame, PART};
+use crate::session::{CREDIT_BYTES, CREDIT_MESSAGES, EndReason, Session};
 use crate::waiters::Waiters;
-use crate::wire::frame::{Frame, PART};
-use crate::wire::{CREDIT_BYTES, CREDIT_MESSAGES, Ending, Wire};
 
 pub(super) struct Shared {
     pub(super) runtime: Handle,
@@ -33,11 +33,11 @@ pub(super) struct Shared {
 pub(super) struct State {
     /// By channel, which is the same on every connection.
     pub(super) imports: BTreeMap<u64, Import>,
-    pub(super) hosts: BTreeMap<u64, Host>,
+    pub(super) peers: BTreeMap<u64, Peer>,
     pub(super) last_error: Option<Error>,
     pub(super) lost: u64,
     /// The `Link` has been dropped.
-    pub(super) is_released: bool,
+    pub(super) is_dropped: bool,
     /// It was dropped by `close`.
     pub(super) is_closing: bool,
     last_id: u64,
@@ -54,8 +54,8 @@ pub(super) struct Import {
 }
 
 /// A connection to a server.
-pub(super) struct Host {
-    pub(super) wire: Arc<Wire>,
+pub(super) struct Peer {
+    pub(super) session: Arc<Session>,
     pub(super) routes: BTreeMap<u64, Route>,
     pub(super) calls: BTreeMap<u64, Call>,
     pub(super) next_call: u64,
@@ -65,13 +65,13 @@ pub(super) struct Host {
 
 pub(super) struct Call {
     pub(super) caller: Box<dyn Caller>,
-    pub(super) rank: Rank,
+    pub(super) urgency: Urgency,
     pub(super) _charge: Charge,
 }
 
 pub(super) struct Route {
     /// `None` until the server has answered the first `Open`.
-    pub(super) verdict: Option<Result<(), Error>>,
+    pub(super) open_result: Option<Result<(), Error>>,
     /// What has been sent and not credited.
     pub(super) messages: u32,
     pub(super) bytes: u64,
@@ -86,25 +86,27 @@ impl Shared {
     }
 
     /// Changes imports, hosts or routes, and then does all that follows from it.
-    pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(super) fn update<T>(&self, update: impl FnOnce(&mut State) -> T) -> T {
         let mut guard = self.state.lock();
-        let result = change(&mut guard);
-        let is_over = guard.is_over();
-        let State { imports, hosts, .. } = &mut *guard;
+        let result = update(&mut guard);
+        let is_finished = guard.is_finished();
+        let State { imports, peers, .. } = &mut *guard;
         let mut senders = Vec::new();
         for (&channel, import) in imports {
-            let is_up = hosts.values().any(|host| host.open_route(channel).is_some());
+            let is_up = peers.values().any(|peer| peer.open_route(channel).is_some());
             import.is_up.store(is_up, Ordering::Relaxed);
             senders.extend(import.sender.take());
         }
-        let wires: Vec<_> =
-            hosts.values().map(|host| (host.wire.clone(), is_over && host.is_idle())).collect();
+        let sessions: Vec<_> = peers
+            .values()
+            .map(|peer| (peer.session.clone(), is_finished && peer.is_idle()))
+            .collect();
         drop(guard);
 
-        for (wire, is_finished) in wires {
-            if is_finished { wire.end(Ending::Dismissed) } else { wire.flush() }
+        for (session, is_done) in sessions {
+            if is_done { session.end(EndReason::Local) } else { session.flush() }
         }
-        if is_over {
+        if is_finished {
             self.dialer.abort();
         }
         self.waiters.wake();
@@ -112,7 +114,7 @@ impl Shared {
         result
     }
 
-    /// Waits for a [change](Shared::change) after which `outcome` has one.
+    /// Waits for a [change](Shared::update) after which `outcome` has one.
     pub(super) async fn wait<T>(&self, mut outcome: impl FnMut(&State) -> Option<T>) -> T {
         self.waiters.until(|| outcome(&self.state.lock())).await
     }
@@ -126,23 +128,23 @@ impl Shared {
 impl State {
     pub(super) fn add_import(&mut self, import: Import) -> u64 {
         self.last_id += 1;
-        self.hosts.values_mut().for_each(|host| host.open(self.last_id, &import));
+        self.peers.values_mut().for_each(|peer| peer.open(self.last_id, &import));
         self.imports.insert(self.last_id, import);
         self.last_id
     }
 
     /// Its routes stay until each server has confirmed.
     pub(super) fn remove_import(&mut self, channel: u64) -> Option<Import> {
-        self.hosts.values().for_each(|host| host.wire.push(&Frame::Close { channel }));
+        self.peers.values().for_each(|peer| peer.session.push(&Frame::Close { channel }));
         self.imports.remove(&channel)
     }
 
-    pub(super) fn add_host(&mut self, wire: Arc<Wire>) -> u64 {
+    pub(super) fn add_peer(&mut self, session: Arc<Session>) -> u64 {
         let (routes, calls) = Default::default();
-        let mut host = Host { wire, routes, calls, next_call: 0, bytes: 0 };
-        self.imports.iter().for_each(|(&channel, import)| host.open(channel, import));
+        let mut peer = Peer { session, routes, calls, next_call: 0, bytes: 0 };
+        self.imports.iter().for_each(|(&channel, import)| peer.open(channel, import));
         self.last_id += 1;
-        self.hosts.insert(self.last_id, host);
+        self.peers.insert(self.last_id, peer);
         self.last_id
     }
 
@@ -151,12 +153,13 @@ impl State {
     }
 
     /// Success once any server has opened `channel`, and failure once none can.
-    pub(super) fn verdict(&self, channel: u64) -> Option<Result<(), Error>> {
-        if self.hosts.values().any(|host| host.open_route(channel).is_some()) {
+    pub(super) fn open_result(&self, channel: u64) -> Option<Result<(), Error>> {
+        if self.peers.values().any(|peer| peer.open_route(channel).is_some()) {
             return Some(Ok(()));
         }
-        let verdicts = self.hosts.values().map(|host| host.routes.get(&channel)?.verdict.clone());
-        let refusal = verdicts.collect::<Option<Vec<_>>>()?.pop();
+        let results =
+            self.peers.values().map(|peer| peer.routes.get(&channel)?.open_result.clone());
+        let refusal = results.collect::<Option<Vec<_>>>()?.pop();
         Some(refusal.unwrap_or_else(|| {
             let cause = self.last_error.as_ref().map(|error| format!(": {error}"));
             Err(Error::connection(format_args!("the link is down{}", cause.unwrap_or_default())))
@@ -164,26 +167,30 @@ impl State {
     }
 
     pub(super) fn is_ready(&self) -> bool {
-        !self.hosts.is_empty() && self.imports.values().all(|it| it.is_up.load(Ordering::Relaxed))
+        !self.peers.is_empty() && self.imports.values().all(|it| it.is_up.load(Ordering::Relaxed))
     }
 
     /// Whether nothing more can be sent.
-    pub(super) fn is_over(&self) -> bool {
-        self.is_released && self.imports.is_empty()
+    pub(super) fn is_finished(&self) -> bool {
+        self.is_dropped && self.imports.is_empty()
     }
 }
 
-impl Host {
+impl Peer {
     pub(super) fn open(&mut self, channel: u64, import: &Import) {
         self.routes.entry(channel).or_insert_with(|| {
-            let _charge = self.wire.account().charge(CHANNEL_COST);
-            Route { verdict: None, messages: 0, bytes: 0, _charge }
+            let _charge = self.session.account().charge(CHANNEL_COST);
+            Route { open_result: None, messages: 0, bytes: 0, _charge }
         });
-        self.wire.push(&Frame::Open { channel, name: &import.name, type_name: &import.type_name });
+        self.session.push(&Frame::Open {
+            channel,
+            name: &import.name,
+            type_name: &import.type_name,
+        });
     }
 
     pub(super) fn open_route(&self, channel: u64) -> Option<&Route> {
-        self.routes.get(&channel).filter(|route| matches!(route.verdict, Some(Ok(()))))
+        self.routes.get(&channel).filter(|route| matches!(route.open_result, Some(Ok(()))))
     }
 
     /// Whether a message of `size` may start. Once the host is full, each route still gets one small
@@ -195,7 +202,7 @@ impl Host {
 
     /// Whether senders wait, well before the server would end the connection for holding too much.
     pub(super) fn is_full(&self) -> bool {
-        self.bytes > self.wire.peer_memory() / 4
+        self.bytes > self.session.peer_memory() / 4
     }
 
     fn is_idle(&self) -> bool {

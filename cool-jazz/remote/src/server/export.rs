@@ -6,31 +6,31 @@ use cool_jazz::Port;
 use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
-use super::courier::Lane;
-use super::throttle::Debt;
-use crate::terms::Terms;
-use crate::wire::frame::{Calls, Frame};
+use super::channel_thread::ChannelContext;
+use super::throttle::RateLimiter;
+use crate::options::SendOptions;
+use crate::session::frame::{Calls, Frame};
 use crate::{payload, reply};
 
 /// What comes with the bytes of a message.
 pub(super) struct Envelope {
-    pub(super) lane: Arc<Lane>,
+    pub(super) context: Arc<ChannelContext>,
     pub(super) size: usize,
     pub(super) calls: Calls,
-    pub(super) terms: Terms,
+    pub(super) options: SendOptions,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Fate {
+pub(super) enum DeliveryResult {
     Delivered,
     /// It could not be decoded, or was not admitted. Its calls have failed.
     Dropped,
     /// The port is full or closed. The message has not been decoded.
-    NoRoom,
+    Rejected,
 }
 
 pub(super) struct Export<P: ?Sized = dyn AnyPort> {
-    pub(super) debt: Debt,
+    pub(super) rate_limiter: RateLimiter,
     pub(super) port: P,
 }
 
@@ -41,10 +41,14 @@ pub(super) trait AnyPort: Send + Sync {
 
     fn dropped(&self) -> u64;
 
-    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Fate;
+    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> DeliveryResult;
 
     /// Waits for room, if the port's rule is to.
-    fn deliver<'a>(&'a self, envelope: &'a Envelope, bytes: &'a [u8]) -> BoxFuture<'a, Fate>;
+    fn deliver<'a>(
+        &'a self,
+        envelope: &'a Envelope,
+        bytes: &'a [u8],
+    ) -> BoxFuture<'a, DeliveryResult>;
 }
 
 impl<M: DeserializeOwned + Send + 'static> AnyPort for Port<M> {
@@ -60,18 +64,22 @@ impl<M: DeserializeOwned + Send + 'static> AnyPort for Port<M> {
         Port::dropped(self)
     }
 
-    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> Fate {
-        match envelope.terms.reserve(self).try_now() {
-            Ok(permit) => envelope.open(bytes, permit),
-            Err(_) => Fate::NoRoom,
+    fn deliver_now(&self, envelope: &Envelope, bytes: &[u8]) -> DeliveryResult {
+        match envelope.options.reserve(self).try_now() {
+            Ok(permit) => envelope.decode_and_send(bytes, permit),
+            Err(_) => DeliveryResult::Rejected,
         }
     }
 
-    fn deliver<'a>(&'a self, envelope: &'a Envelope, bytes: &'a [u8]) -> BoxFuture<'a, Fate> {
+    fn deliver<'a>(
+        &'a self,
+        envelope: &'a Envelope,
+        bytes: &'a [u8],
+    ) -> BoxFuture<'a, DeliveryResult> {
         Box::pin(async move {
-            match envelope.terms.reserve(self).await {
-                Ok(permit) => envelope.open(bytes, permit),
-                Err(_) => Fate::NoRoom,
+            match envelope.options.reserve(self).await {
+                Ok(permit) => envelope.decode_and_send(bytes, permit),
+                Err(_) => DeliveryResult::Rejected,
             }
         })
     }
@@ -80,32 +88,40 @@ impl<M: DeserializeOwned + Send + 'static> AnyPort for Port<M> {
 impl Envelope {
     /// Credits the message, and fails its calls if it was never decoded. Returns whether the credit
     /// is worth a flush.
-    pub(super) fn settle(&self, fate: Fate) -> bool {
-        let Lane { wire, channel, .. } = &*self.lane;
-        let is_due = wire.credit(*channel, self.size, fate != Fate::Delivered);
-        if fate == Fate::NoRoom {
-            self.calls.ids().for_each(|call| wire.push(&Frame::Unanswered { call, reason: None }));
+    pub(super) fn complete(&self, result: DeliveryResult) -> bool {
+        let ChannelContext { session, channel, .. } = &*self.context;
+        let is_due =
+            session.return_credit(*channel, self.size, result != DeliveryResult::Delivered);
+        if result == DeliveryResult::Rejected {
+            self.calls
+                .ids()
+                .for_each(|call| session.push(&Frame::Unanswered { call, reason: None }));
         }
         is_due
     }
 
-    fn open<M>(&self, bytes: &[u8], permit: cool_jazz::port::Permit<'_, M>) -> Fate
+    fn decode_and_send<M>(
+        &self,
+        bytes: &[u8],
+        permit: cool_jazz::port::Permit<'_, M>,
+    ) -> DeliveryResult
     where
         M: DeserializeOwned + Send + 'static,
     {
-        let Lane { shared, link, wire, channel, .. } = &*self.lane;
-        let message = match reply::decode(bytes, wire, *channel, self.calls, self.terms.rank) {
-            Ok(message) => message,
-            Err(error) => {
-                shared.report(wire.peer(), &error);
-                return Fate::Dropped;
-            }
-        };
-        let delivery = shared.peers.begin_delivery(*link, wire);
+        let ChannelContext { shared, link, session, channel, .. } = &*self.context;
+        let message =
+            match reply::decode(bytes, session, *channel, self.calls, self.options.urgency) {
+                Ok(message) => message,
+                Err(error) => {
+                    shared.report(session.peer(), &error);
+                    return DeliveryResult::Dropped;
+                }
+            };
+        let delivery = shared.peers.begin_delivery(*link, session);
         if delivery.is_some() && permit.send(message).is_ok() {
-            Fate::Delivered
+            DeliveryResult::Delivered
         } else {
-            Fate::Dropped
+            DeliveryResult::Dropped
         }
     }
 }

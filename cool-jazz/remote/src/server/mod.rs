@@ -1,10 +1,10 @@
 //! The end that exports ports.
 
 mod accept;
-mod courier;
+mod channel_thread;
 mod export;
-mod guest;
 mod peers;
+mod role;
 mod throttle;
 
 use std::collections::HashMap;
@@ -16,13 +16,13 @@ use serde::de::DeserializeOwned;
 
 use self::export::Export;
 use self::peers::Peers;
-use self::throttle::Debt;
+use self::throttle::RateLimiter;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind, check_name};
 use crate::lock::Lock;
+use crate::session::EndReason;
 use crate::transport::Transport;
-use crate::wire::Ending;
 
 /// Offers ports to other processes. Nothing listens until [`listen`](Server::listen) is called.
 ///
@@ -73,7 +73,7 @@ impl Server {
         M: DeserializeOwned + Send + 'static,
     {
         check_name(name)?;
-        let export = Arc::new(Export { debt: Debt::default(), port });
+        let export = Arc::new(Export { rate_limiter: RateLimiter::default(), port });
         let mut state = self.shared.state.lock();
         if state.exports.get(name).is_some_and(|taken| !taken.port.is_closed()) {
             let text = format!("a port is exported as {name:?} already");
@@ -124,10 +124,10 @@ impl Server {
     /// Dropping it drops the server, which ends its connections at once.
     pub async fn close(self) {
         let listeners = self.stop_listeners();
-        let wires = self.shared.peers.close();
-        wires.iter().for_each(|wire| wire.finish());
-        for wire in wires {
-            wire.closed().await;
+        let sessions = self.shared.peers.close();
+        sessions.iter().for_each(|session| session.drain());
+        for session in sessions {
+            session.closed().await;
         }
         drop(self);
         for task in listeners {
@@ -146,7 +146,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.stop_listeners();
-        self.shared.peers.close().iter().for_each(|wire| wire.end(Ending::Dismissed));
+        self.shared.peers.close().iter().for_each(|session| session.end(EndReason::Local));
         let _exports = std::mem::take(&mut self.shared.state.lock().exports);
     }
 }
@@ -159,7 +159,7 @@ impl fmt::Debug for Server {
 
 impl Shared {
     fn report(&self, peer: &str, error: &Error) {
-        let error = error.within(peer);
+        let error = error.context(peer);
         tracing::warn!(%error, "a connection or a message failed");
         self.state.lock().last_error = Some(error);
     }

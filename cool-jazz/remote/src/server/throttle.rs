@@ -17,11 +17,11 @@ use cool_jazz::Port;
 use cool_jazz::time::{self, Sleep, Time};
 use futures::FutureExt;
 
-use super::courier::{Job, Lane};
+use super::channel_thread::{ChannelContext, Command};
 use super::export::Export;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const INITIAL_BACKOFF: Duration = Duration::from_millis(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 /// An export's share of the time is one part in so many,
 const SHARE: u32 = 20;
 /// which it may exceed by this much. No message counts for more, as the kernel may have interrupted it.
@@ -30,23 +30,28 @@ const BURST: Duration = Duration::from_millis(1);
 /// That of a channel whose last message was dropped, pushed another out, or was over the share.
 pub(super) struct Throttle {
     /// It doubles for as long as that goes on.
-    pause: Duration,
+    backoff: Duration,
     timer: Option<Sleep>,
 }
 
 impl Throttle {
     pub(super) fn new() -> Throttle {
-        Throttle { pause: FIRST_PAUSE, timer: None }
+        Throttle { backoff: INITIAL_BACKOFF, timer: None }
     }
 
-    pub(super) fn defer(&mut self, lane: &Lane, export: &Arc<Export>, courier: &Port<Job>) {
-        if !lane.wire.defer_credit(lane.channel) {
+    pub(super) fn pause(
+        &mut self,
+        context: &ChannelContext,
+        export: &Arc<Export>,
+        thread: &Port<Command>,
+    ) {
+        if !context.session.pause_credit(context.channel) {
             return;
         }
-        self.timer.get_or_insert_with(|| time::sleep(self.pause));
-        if !lane.will_resume.swap(true, Ordering::Relaxed) {
+        self.timer.get_or_insert_with(|| time::sleep(self.backoff));
+        if !context.is_resume_queued.swap(true, Ordering::Relaxed) {
             // If a shutdown has closed the courier, the timer is left.
-            let _ = courier.send(Job::resume(lane, export)).inherit_nothing().try_now();
+            let _ = thread.send(Command::resume(context, export)).inherit_nothing().try_now();
         }
     }
 
@@ -54,7 +59,7 @@ impl Throttle {
     pub(super) fn is_due(&mut self, cx: &mut Context<'_>) -> bool {
         let is_due = self.timer.take_if(|timer| timer.poll_unpin(cx).is_ready()).is_some();
         if is_due {
-            self.pause = (2 * self.pause).min(LONGEST_PAUSE);
+            self.backoff = (2 * self.backoff).min(MAX_BACKOFF);
         }
         is_due
     }
@@ -62,9 +67,9 @@ impl Throttle {
 
 /// The time, in nanoseconds, by which an export will be back within its share.
 #[derive(Default)]
-pub(super) struct Debt(AtomicU64);
+pub(super) struct RateLimiter(AtomicU64);
 
-impl Debt {
+impl RateLimiter {
     /// Adds a reader's work since `start`. Returns whether the export is over its share.
     pub(super) fn add(&self, start: Time) -> bool {
         let cost = SHARE * (time::now() - start).min(BURST);

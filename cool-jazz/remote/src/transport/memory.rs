@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use futures::StreamExt;
 use futures::channel::mpsc::{self, UnboundedSender};
 
-use super::pipe::{End, Pipe};
+use super::pipe::{DuplexPipe, Pipe};
 use super::{Connection, Listener, Transport};
 use crate::lock::Lock;
 
@@ -13,10 +13,10 @@ use crate::lock::Lock;
 /// It needs no socket, so a link and a server can share a
 /// [simulation](cool_jazz::Builder::simulate). Their probes keep that from ever stalling.
 #[derive(Clone, Default)]
-pub struct Memory(Arc<Lock<Place>>);
+pub struct Memory(Arc<Lock<Endpoint>>);
 
 #[derive(Default)]
-struct Place {
+struct Endpoint {
     listener: Option<UnboundedSender<Connection>>,
     pipes: Vec<Weak<Pipe>>,
 }
@@ -36,26 +36,26 @@ impl Memory {
 
 impl Transport for Memory {
     async fn connect(&self) -> io::Result<Connection> {
-        let (near, far) = End::pair();
-        let mut place = self.0.lock();
-        place.pipes.retain(|pipe| pipe.strong_count() > 0);
-        place.pipes.extend([&near.incoming, &near.outgoing].map(Arc::downgrade));
-        let listener = place.listener.clone();
-        drop(place);
-        let far = Connection::new(far, "memory");
-        match listener.is_some_and(|listener| listener.unbounded_send(far).is_ok()) {
-            true => Ok(Connection::new(near, "memory")),
+        let (local, remote) = DuplexPipe::pair();
+        let mut endpoint = self.0.lock();
+        endpoint.pipes.retain(|pipe| pipe.strong_count() > 0);
+        endpoint.pipes.extend([&local.incoming, &local.outgoing].map(Arc::downgrade));
+        let listener = endpoint.listener.clone();
+        drop(endpoint);
+        let remote = Connection::new(remote, "memory");
+        match listener.is_some_and(|listener| listener.unbounded_send(remote).is_ok()) {
+            true => Ok(Connection::new(local, "memory")),
             false => Err(io::Error::new(io::ErrorKind::ConnectionRefused, "nothing listens there")),
         }
     }
 
     async fn listen(&self) -> io::Result<Listener> {
-        let mut place = self.0.lock();
-        if place.listener.as_ref().is_some_and(|listener| !listener.is_closed()) {
+        let mut endpoint = self.0.lock();
+        if endpoint.listener.as_ref().is_some_and(|listener| !listener.is_closed()) {
             return Err(io::ErrorKind::AddrInUse.into());
         }
         let (listener, incoming) = mpsc::unbounded();
-        place.listener = Some(listener);
+        endpoint.listener = Some(listener);
         Ok(Listener::new(incoming.map(Ok), "memory"))
     }
 }

@@ -72,9 +72,9 @@ impl AsyncRead for Connection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        room: &mut [u8],
+        buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        self.stream.as_mut().poll_read(cx, room)
+        self.stream.as_mut().poll_read(cx, buf)
     }
 }
 
@@ -138,6 +138,6 @@ impl fmt::Debug for Listener {
 }
 
 /// Makes an error say what failed, and where.
-fn cannot(action: &str, address: impl fmt::Debug) -> impl FnOnce(io::Error) -> io::Error {
+fn error_context(action: &str, address: impl fmt::Debug) -> impl FnOnce(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("cannot {action} {address:?}: {error}"))
 }

@@ -14,17 +14,17 @@ use crate::lock::Lock;
 const CAPACITY: usize = 64 << 10;
 
 /// One end. Dropping it closes both directions.
-pub(super) struct End {
+pub(super) struct DuplexPipe {
     pub(super) incoming: Arc<Pipe>,
     pub(super) outgoing: Arc<Pipe>,
 }
 
 /// One direction.
 #[derive(Default)]
-pub(super) struct Pipe(Lock<Flow>);
+pub(super) struct Pipe(Lock<PipeState>);
 
 #[derive(Default)]
-struct Flow {
+struct PipeState {
     bytes: VecDeque<u8>,
     is_closed: bool,
     /// What is given, once, in place of the end of the stream or of a broken pipe.
@@ -33,72 +33,75 @@ struct Flow {
     waiter: Option<Waker>,
 }
 
-impl End {
-    pub(super) fn pair() -> (End, End) {
+impl DuplexPipe {
+    pub(super) fn pair() -> (DuplexPipe, DuplexPipe) {
         let [up, down] = <[Arc<Pipe>; 2]>::default();
-        (End { incoming: down.clone(), outgoing: up.clone() }, End { incoming: up, outgoing: down })
+        (
+            DuplexPipe { incoming: down.clone(), outgoing: up.clone() },
+            DuplexPipe { incoming: up, outgoing: down },
+        )
     }
 }
 
 impl Pipe {
     /// Closes it, and loses the bytes in it.
     pub(super) fn cut(&self) {
-        self.close(|flow| flow.bytes.clear());
+        self.close(|state| state.bytes.clear());
     }
 
     /// Closes it with an error, which follows the bytes in it.
     #[cfg(feature = "nats")]
     pub(super) fn fail(&self, error: io::Error) {
-        self.close(|flow| flow.error = Some(error));
+        self.close(|state| state.error = Some(error));
     }
 
-    fn close(&self, change: impl FnOnce(&mut Flow)) {
-        let _ = self.poll(Waker::noop(), |flow| {
-            flow.is_closed = true;
-            change(flow);
+    fn close(&self, change: impl FnOnce(&mut PipeState)) {
+        let _ = self.poll(Waker::noop(), |state| {
+            state.is_closed = true;
+            change(state);
             Some(())
         });
     }
 
     /// Waits if `attempt` gives nothing, and otherwise wakes the other end.
-    fn poll<T>(&self, waker: &Waker, attempt: impl FnOnce(&mut Flow) -> Option<T>) -> Poll<T> {
-        let mut flow = self.0.lock();
-        let Some(outcome) = attempt(&mut flow) else {
-            flow.waiter = Some(waker.clone());
+    fn poll<T>(&self, waker: &Waker, attempt: impl FnOnce(&mut PipeState) -> Option<T>) -> Poll<T> {
+        let mut state = self.0.lock();
+        let Some(outcome) = attempt(&mut state) else {
+            state.waiter = Some(waker.clone());
             return Poll::Pending;
         };
-        let waiter = flow.waiter.take();
-        drop(flow);
+        let waiter = state.waiter.take();
+        drop(state);
         waiter.into_iter().for_each(Waker::wake);
         Poll::Ready(outcome)
     }
 }
 
-impl AsyncRead for End {
+impl AsyncRead for DuplexPipe {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        room: &mut [u8],
+        buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        self.incoming.poll(cx.waker(), |flow| match flow.bytes.is_empty() {
-            true => flow.is_closed.then(|| flow.error.take().map_or(Ok(0), Err)),
-            false => Some(flow.bytes.read(room)),
+        self.incoming.poll(cx.waker(), |state| match state.bytes.is_empty() {
+            true => state.is_closed.then(|| state.error.take().map_or(Ok(0), Err)),
+            false => Some(state.bytes.read(buf)),
         })
     }
 }
 
-impl AsyncWrite for End {
+impl AsyncWrite for DuplexPipe {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.outgoing.poll(cx.waker(), |flow| match CAPACITY - flow.bytes.len() {
-            _ if flow.is_closed => {
-                Some(Err(flow.error.take().unwrap_or(io::ErrorKind::BrokenPipe.into())))
+        self.outgoing.poll(cx.waker(), |state| match CAPACITY - state.bytes.len() {
+            _ if state.is_closed => {
+                Some(Err(state.error.take().unwrap_or(io::ErrorKind::BrokenPipe.into())))
             }
             0 => None,
-            room => Some(flow.bytes.write(&bytes[..room.min(bytes.len())])),
+            free => Some(state.bytes.write(&bytes[..free.min(bytes.len())])),
         })
     }
 
@@ -112,7 +115,7 @@ impl AsyncWrite for End {
     }
 }
 
-impl Drop for End {
+impl Drop for DuplexPipe {
     fn drop(&mut self) {
         self.outgoing.close(|_| ());
         self.incoming.close(|_| ());

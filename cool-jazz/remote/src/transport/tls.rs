@@ -14,7 +14,7 @@ use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use futures_rustls::server::TlsStream;
 use futures_rustls::{Accept, TlsAcceptor, TlsConnector};
 
-use super::{Connection, Listener, Transport, cannot};
+use super::{Connection, Listener, Transport, error_context};
 
 /// Another transport, encrypted by TLS. The token is still proven, inside.
 #[derive(Clone)]
@@ -106,7 +106,7 @@ impl<T: Transport> Transport for Tls<T> {
         let plain = self.inner.connect().await?;
         let peer = plain.peer().to_owned();
         let stream = connector.connect(server, plain).await;
-        Ok(Connection::new(stream.map_err(cannot("start TLS with", &peer))?, peer))
+        Ok(Connection::new(stream.map_err(error_context("start TLS with", &peer))?, peer))
     }
 
     async fn listen(&self) -> io::Result<Listener> {
@@ -116,11 +116,11 @@ impl<T: Transport> Transport for Tls<T> {
         let plain = self.inner.listen().await?;
         let address = plain.address().to_owned();
         let incoming = plain.map_ok(move |plain| {
-            if let Some(Err(error)) = files.as_mut().map(|files| files.renew(&mut acceptor)) {
+            if let Some(Err(error)) = files.as_mut().map(|files| files.reload(&mut acceptor)) {
                 tracing::warn!(%error, "the last certificate stays in use");
             }
             let peer = plain.peer().to_owned();
-            Connection::new(Accepted(TryMaybeDone::Future(acceptor.accept(plain))), peer)
+            Connection::new(LazyAccept(TryMaybeDone::Future(acceptor.accept(plain))), peer)
         });
         Ok(Listener::new(incoming, address))
     }
@@ -137,7 +137,7 @@ impl<T: fmt::Debug> fmt::Debug for Tls<T> {
 }
 
 impl Files {
-    fn renew(&mut self, acceptor: &mut TlsAcceptor) -> io::Result<()> {
+    fn reload(&mut self, acceptor: &mut TlsAcceptor) -> io::Result<()> {
         if self.reread()? {
             *acceptor = self.acceptor()?;
         }
@@ -146,7 +146,7 @@ impl Files {
 
     /// Returns whether they have changed.
     fn reread(&mut self) -> io::Result<bool> {
-        let read = |path| fs::read(path).map_err(cannot("read", path));
+        let read = |path| fs::read(path).map_err(error_context("read", path));
         let [chain, key] = blocking(|| self.paths.each_ref().map(read));
         Ok(std::mem::replace(&mut self.contents, [chain?, key?]) != self.contents)
     }
@@ -186,9 +186,9 @@ fn invalid(why: impl Into<String>) -> io::Error {
 }
 
 /// Shakes hands on first use, so that a slow client does not hold up the listener.
-struct Accepted(TryMaybeDone<Accept<Connection>>);
+struct LazyAccept(TryMaybeDone<Accept<Connection>>);
 
-impl Accepted {
+impl LazyAccept {
     fn stream(
         &mut self,
         cx: &mut Context<'_>,
@@ -201,17 +201,17 @@ impl Accepted {
     }
 }
 
-impl AsyncRead for Accepted {
+impl AsyncRead for LazyAccept {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        room: &mut [u8],
+        buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        ready!(self.stream(cx))?.poll_read(cx, room)
+        ready!(self.stream(cx))?.poll_read(cx, buf)
     }
 }
 
-impl AsyncWrite for Accepted {
+impl AsyncWrite for LazyAccept {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

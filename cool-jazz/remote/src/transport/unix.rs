@@ -5,7 +5,7 @@ use std::{fs, io};
 use cool_jazz::net::{UnixListener, UnixStream};
 use futures::stream;
 
-use super::{Connection, Listener, Transport, cannot};
+use super::{Connection, Listener, Transport, error_context};
 
 /// The path of a Unix socket.
 ///
@@ -23,12 +23,13 @@ impl Unix {
 
 impl Transport for Unix {
     async fn connect(&self) -> io::Result<Connection> {
-        let stream = UnixStream::connect(&self.0).await.map_err(cannot("connect to", &self.0))?;
+        let stream =
+            UnixStream::connect(&self.0).await.map_err(error_context("connect to", &self.0))?;
         Ok(Connection::new(stream, self.0.display()))
     }
 
     async fn listen(&self) -> io::Result<Listener> {
-        let bound = Bound::at(&self.0).map_err(cannot("listen on", &self.0))?;
+        let bound = BoundListener::at(&self.0).map_err(error_context("listen on", &self.0))?;
         let incoming = stream::unfold(bound, async |bound| {
             let accepted = bound.listener.accept().await;
             Some((accepted.map(|(stream, _)| Connection::new(stream, bound.path.display())), bound))
@@ -38,20 +39,20 @@ impl Transport for Unix {
 }
 
 /// A listener and its file.
-struct Bound {
+struct BoundListener {
     listener: UnixListener,
     path: PathBuf,
     file: (u64, u64),
 }
 
-impl Bound {
-    fn at(path: &Path) -> io::Result<Bound> {
+impl BoundListener {
+    fn at(path: &Path) -> io::Result<BoundListener> {
         let listener = UnixListener::bind(path)?;
-        Ok(Bound { listener, path: std::path::absolute(path)?, file: identity(path)? })
+        Ok(BoundListener { listener, path: std::path::absolute(path)?, file: identity(path)? })
     }
 }
 
-impl Drop for Bound {
+impl Drop for BoundListener {
     fn drop(&mut self) {
         // Somebody may have put another file there. One that stays is replaced by the next server.
         if identity(&self.path).is_ok_and(|file| file == self.file) {

@@ -7,11 +7,11 @@ use cool_jazz_remote::{Config, ErrorKind, Link};
 use futures::future::join;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::shaped::Shaped;
+use crate::networks::SlowNetwork;
 use crate::support::*;
 
 #[test]
-fn a_broken_connection_fails_calls_at_once_and_is_made_again() -> Outcome {
+fn a_broken_connection_fails_calls_at_once_and_is_made_again() -> TestResult {
     simulate(async {
         let memory = Memory::new();
         let pair = Pair::over(memory.clone(), config()).await?;
@@ -29,20 +29,20 @@ fn a_broken_connection_fails_calls_at_once_and_is_made_again() -> Outcome {
 
         pair.link.ready().await;
         assert_eq!(time::now() - start, ms(15));
-        exercise(&pair.service).await
+        check_calls(&pair.service).await
     })
 }
 
 #[test]
-fn a_silent_peer_is_given_up_after_the_patience_and_an_idle_one_is_not() -> Outcome {
+fn a_silent_peer_is_given_up_after_the_patience_and_an_idle_one_is_not() -> TestResult {
     simulate(async {
-        let line = Shaped::default();
-        let pair = Pair::over(line.clone(), config().patience(ms(400))).await?;
+        let network = SlowNetwork::default();
+        let pair = Pair::over(network.clone(), config().patience(ms(400))).await?;
         time::sleep(ms(10_000)).await;
-        exercise(&pair.service).await?;
+        check_calls(&pair.service).await?;
         assert!(pair.link.last_error().is_none());
 
-        line.set_dead(true);
+        network.set_dead(true);
         let start = time::now();
         assert!(matches!(pair.service.call(Request::Keep).await, Err(CallError::Unanswered)));
         assert!((ms(400)..=ms(500)).contains(&(time::now() - start)));
@@ -50,14 +50,14 @@ fn a_silent_peer_is_given_up_after_the_patience_and_an_idle_one_is_not() -> Outc
         time::sleep(ms(1000)).await;
         assert_error(pair.link.last_error(), ErrorKind::Connection, "no server answered in 400ms");
 
-        line.set_dead(false);
+        network.set_dead(false);
         pair.link.ready().await;
-        exercise(&pair.service).await
+        check_calls(&pair.service).await
     })
 }
 
 #[test]
-fn ports_outlive_their_server_and_reach_the_next() -> Outcome {
+fn ports_outlive_their_server_and_reach_the_next() -> TestResult {
     simulate(async {
         let memory = Memory::new();
         let Pair { server, link, service } = Pair::over(memory.clone(), config()).await?;
@@ -67,27 +67,27 @@ fn ports_outlive_their_server_and_reach_the_next() -> Outcome {
         assert_error(link.import::<u8>("x").await.err(), ErrorKind::Connection, "the link is down");
         time::sleep(ms(60_000)).await;
 
-        let (server, start) = (serve(&here(), config())?, time::now());
+        let (server, start) = (serve(&current_runtime(), config())?, time::now());
         server.listen(memory).await?;
         link.ready().await;
         assert!(time::now() - start <= ms(1000));
-        exercise(&service).await
+        check_calls(&service).await
     })
 }
 
 #[test]
-fn a_closed_export_refuses_sends_until_the_name_is_exported_again() -> Outcome {
+fn a_closed_export_refuses_sends_until_the_name_is_exported_again() -> TestResult {
     simulate(async {
         let pair = Pair::new().await?;
-        let (_, first) = Log::<usize>::of(here().thread("first"), ms(0))?;
-        let port = pair.across("log", first.clone()).await?;
+        let (_, first) = Log::<usize>::of(current_runtime().thread("first"), ms(0))?;
+        let port = pair.export_and_import("log", first.clone()).await?;
         first.close();
         port.send(1).await?;
         time::sleep(ms(1)).await;
         assert!(port.send(2).await.unwrap_err().is_not_admitted());
         assert_error(pair.link.last_error(), ErrorKind::NoSuchPort, "\"log\"");
 
-        let (log, second) = Log::<usize>::of(here().thread("second"), ms(0))?;
+        let (log, second) = Log::<usize>::of(current_runtime().thread("second"), ms(0))?;
         pair.server.export("log", second)?;
         pair.link.ready().await;
         port.send(3).await?;
@@ -97,17 +97,17 @@ fn a_closed_export_refuses_sends_until_the_name_is_exported_again() -> Outcome {
 }
 
 #[test]
-fn across_cuts_no_message_comes_twice_or_out_of_order_or_goes_uncounted() -> Outcome {
+fn across_cuts_no_message_comes_twice_or_out_of_order_or_goes_uncounted() -> TestResult {
     for seed in 0..20 {
         simulate(async {
             let (memory, mut random) = (Memory::new(), fastrand::Rng::with_seed(seed));
             let pair = Pair::over(memory.clone(), config()).await?;
-            let (log, port) = Log::of(here().thread("log").capacity(2), ms(seed % 2))?;
-            let port = pair.across("log", port).await?;
+            let (log, port) = Log::of(current_runtime().thread("log").capacity(2), ms(seed % 2))?;
+            let port = pair.export_and_import("log", port).await?;
             let mut accepted = 0;
             while accepted < 300 {
                 let size = if random.u8(..30) == 0 { 40_000 } else { 1 };
-                match port.send((accepted, noise(size))).await {
+                match port.send((accepted, random_bytes(size))).await {
                     Ok(()) => accepted += 1,
                     Err(_) => pair.link.ready().await,
                 }
@@ -129,44 +129,47 @@ fn across_cuts_no_message_comes_twice_or_out_of_order_or_goes_uncounted() -> Out
 }
 
 #[test]
-fn a_wrong_token_is_named_at_both_ends() -> Outcome {
+fn a_wrong_token_is_named_at_both_ends() -> TestResult {
     simulate(async {
         let memory = Memory::new();
         let pair = Pair::over(memory.clone(), config()).await?;
         let _mute = memory.connect().await?;
-        let link = Link::connect(&here(), memory, Config::new("a guess")).await;
+        let link = Link::connect(&current_runtime(), memory, Config::new("a guess")).await;
         assert_error(link.err(), ErrorKind::Token, "the tokens differ");
         assert_error(pair.server.last_error(), ErrorKind::Token, "the tokens differ");
         time::sleep(ms(3001)).await;
         assert_error(pair.server.last_error(), ErrorKind::Connection, "no proof came within 3s");
         assert_eq!(pair.server.peers(), 1);
-        exercise(&pair.service).await
+        check_calls(&pair.service).await
     })
 }
 
 #[test]
-fn an_oversized_message_or_answer_costs_only_itself() -> Outcome {
+fn an_oversized_message_or_answer_costs_only_itself() -> TestResult {
     simulate(async {
         let memory = Memory::new();
         let pair = Pair::over(memory.clone(), config().max_message(2000)).await?;
-        let link = Link::connect(&here(), memory, config().max_message(1000)).await?;
+        let link = Link::connect(&current_runtime(), memory, config().max_message(1000)).await?;
         let service = link.import("service").await?;
         for (size, text) in [
             (3000, "a message of 3015 bytes is over the limit of 2000"),
             (1500, "an answer of 1504 bytes is over the limit of 1000"),
         ] {
-            let call = service.call(|reply| Request::Echo(noise(size), reply)).await;
+            let call = service.call(|reply| Request::Echo(random_bytes(size), reply)).await;
             assert!(matches!(call, Err(CallError::Unanswered)));
             assert_error(link.last_error(), ErrorKind::TooLarge, text);
         }
-        assert_eq!(service.call(|reply| Request::Echo(noise(9), reply)).await?, noise(9));
+        assert_eq!(
+            service.call(|reply| Request::Echo(random_bytes(9), reply)).await?,
+            random_bytes(9)
+        );
         assert!(pair.server.last_error().is_none());
         Ok(())
     })
 }
 
 #[test]
-fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> Outcome {
+fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> TestResult {
     #[derive(Serialize)]
     enum Request {
         Unknown(serde_bytes::ByteBuf),
@@ -176,27 +179,28 @@ fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> Outcome {
     for size in [1, 100_000] {
         on_both_clocks(async || {
             let pair = Pair::over(Memory::new(), patient()).await?;
-            let (log, other) = Log::of(here().thread("other"), ms(0))?;
-            let other = pair.across("other", other).await?;
+            let (log, other) = Log::of(current_runtime().thread("other"), ms(0))?;
+            let other = pair.export_and_import("other", other).await?;
             let port = pair.link.import::<Request>("service").await?;
-            let upset = async {
+            let bad_messages = async {
                 let held = log.take(1).await.pop();
-                port.send(Request::Unknown(noise(size))).await?;
+                port.send(Request::Unknown(random_bytes(size))).await?;
                 until(|| pair.link.last_error().and(pair.server.last_error()).is_some()).await;
                 for error in [pair.link.last_error(), pair.server.last_error()] {
                     assert_error(error, ErrorKind::Type, "unknown variant `Unknown`");
                 }
                 assert!(port.call(|reply| Request::Double("x".repeat(size), reply)).await.is_err());
                 assert_error(pair.link.last_error(), ErrorKind::Type, "invalid type: string");
-                assert!(port.call(|reply| Request::Echo(noise(size), reply)).await.is_err());
+                assert!(port.call(|reply| Request::Echo(random_bytes(size), reply)).await.is_err());
                 assert_error(pair.link.last_error(), ErrorKind::Type, "cannot decode a `bool`");
                 let Some(crate::support::Request::Keep(reply)) = held else { unreachable!() };
                 reply.send(());
-                Outcome::Ok(())
+                TestResult::Ok(())
             };
-            let (call, upset) = join(other.call(crate::support::Request::Keep), upset).await;
+            let (call, bad_messages) =
+                join(other.call(crate::support::Request::Keep), bad_messages).await;
             call?;
-            upset?;
+            bad_messages?;
             assert_eq!(pair.link.close().await, 2);
             Ok(())
         })?;
@@ -205,29 +209,30 @@ fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> Outcome {
 }
 
 #[test]
-fn a_panic_in_encoding_or_decoding_costs_only_that_message() -> Outcome {
-    struct Bomb(serde_bytes::ByteBuf);
+fn a_panic_in_encoding_or_decoding_costs_only_that_message() -> TestResult {
+    struct Panics(serde_bytes::ByteBuf);
 
-    impl Serialize for Bomb {
+    impl Serialize for Panics {
         fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
             assert!(!self.0.is_empty(), "on purpose");
             self.0.serialize(to)
         }
     }
-    impl<'de> Deserialize<'de> for Bomb {
-        fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Bomb, D::Error> {
+    impl<'de> Deserialize<'de> for Panics {
+        fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Panics, D::Error> {
             panic!("on purpose");
         }
     }
     simulate(async {
         let pair = Pair::new().await?;
-        let thread = here().thread("x").spawn_fn((), async |_, _: Bomb, _| Ok(Flow::Continue));
-        let port = pair.across("bomb", thread?.port()).await?;
+        let thread =
+            current_runtime().thread("x").spawn_fn((), async |_, _: Panics, _| Ok(Flow::Continue));
+        let port = pair.export_and_import("bomb", thread?.port()).await?;
         for size in [0, 1, 100_000] {
-            port.send(Bomb(noise(size))).await?;
+            port.send(Panics(random_bytes(size))).await?;
             time::sleep(ms(1)).await;
             assert_error(pair.link.last_error(), ErrorKind::Type, "panicked");
-            exercise(&pair.service).await?;
+            check_calls(&pair.service).await?;
         }
         assert_eq!(pair.link.close().await, 3);
         Ok(())
@@ -235,7 +240,7 @@ fn a_panic_in_encoding_or_decoding_costs_only_that_message() -> Outcome {
 }
 
 #[test]
-fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
+fn a_value_nested_too_deeply_is_refused_by_its_sender() -> TestResult {
     #[derive(Serialize, Deserialize)]
     struct Nest(Vec<Nest>);
     #[derive(Serialize, Deserialize)]
@@ -246,11 +251,14 @@ fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
 
     simulate(async {
         let pair = Pair::new().await?;
-        let nester = here().thread("nester").spawn_fn((), async |_, Ask(_, depth, reply), _| {
-            reply.send(nest(depth));
-            Ok(Flow::Continue)
-        })?;
-        let port = pair.across("nester", nester.port()).await?;
+        let nester = current_runtime().thread("nester").spawn_fn(
+            (),
+            async |_, Ask(_, depth, reply), _| {
+                reply.send(nest(depth));
+                Ok(Flow::Continue)
+            },
+        )?;
+        let port = pair.export_and_import("nester", nester.port()).await?;
         // `Ask` is a level itself.
         for (sent, answered, what) in [(255, 1, "`Ask`"), (1, 256, "`Nest`")] {
             let call = port.call(|reply| Ask(nest(sent), answered, reply)).await;
@@ -265,15 +273,15 @@ fn a_value_nested_too_deeply_is_refused_by_its_sender() -> Outcome {
 }
 
 #[test]
-fn strangers_that_say_nothing_do_not_keep_a_link_out() -> Outcome {
+fn strangers_that_say_nothing_do_not_keep_a_link_out() -> TestResult {
     simulate(async {
-        let (memory, mut strangers) = (Memory::new(), Vec::new());
+        let (memory, mut silent_clients) = (Memory::new(), Vec::new());
         let pair = Pair::over(memory.clone(), config()).await?;
         for _ in 0..2000 {
-            strangers.push(memory.connect().await?);
+            silent_clients.push(memory.connect().await?);
         }
-        let link = Link::connect(&here(), memory, config()).await?;
+        let link = Link::connect(&current_runtime(), memory, config()).await?;
         assert_error(pair.server.last_error(), ErrorKind::TooLarge, "1024 connections");
-        exercise(&link.import("service").await?).await
+        check_calls(&link.import("service").await?).await
     })
 }

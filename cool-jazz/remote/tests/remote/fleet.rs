@@ -12,7 +12,7 @@ use futures::future::{Either, select};
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
 
 use crate::nats_server::{start_cluster, start_nats};
-use crate::process::{Process, be_worker_if_asked, start_worker};
+use crate::process::{Process, run_worker_if_requested, start_worker};
 use crate::support::*;
 
 /// Tasks that call without pause.
@@ -28,10 +28,10 @@ impl Callers {
         let (outcomes, is_over) = (Log::new(), Arc::<AtomicBool>::default());
         let caller = |_| {
             let (service, outcomes, is_over) = (service.clone(), outcomes.clone(), is_over.clone());
-            here().spawn(async move {
+            current_runtime().spawn(async move {
                 while !is_over.load(Ordering::Relaxed) {
                     let outcome = service.call(|reply| Request::Work(2, reply)).await.ok();
-                    outcomes.note(outcome);
+                    outcomes.push(outcome);
                     if outcome.is_none() {
                         time::sleep(ms(2)).await;
                     }
@@ -49,7 +49,7 @@ impl Callers {
     }
 
     /// It ends only if every call has.
-    async fn stop(self) -> Outcome {
+    async fn stop(self) -> TestResult {
         self.is_over.store(true, Ordering::Relaxed);
         futures::future::try_join_all(self.tasks).await?;
         Ok(())
@@ -58,15 +58,19 @@ impl Callers {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn every_call_ends_and_work_resumes_when_a_worker_and_then_nats_are_killed() -> Outcome {
-    be_worker_if_asked(|url| Nats::new(url, "fleet"));
+fn every_call_ends_and_work_resumes_when_a_worker_and_then_nats_are_killed() -> TestResult {
+    run_worker_if_requested(|url| Nats::new(url, "fleet"));
     in_real_time(async {
         let (nats, url) = start_nats("-1", &[])?;
         let id = |worker: &Process| Some(worker.0.id());
         let [a, b, c] = [(); 3].map(|()| start_worker(&url).unwrap().0);
         // Only a probe finds that a worker with calls in hand has died, so the patience is real.
-        let link =
-            Link::connect(&here(), Nats::new(&url, "fleet"), config().patience(ms(8000))).await?;
+        let link = Link::connect(
+            &current_runtime(),
+            Nats::new(&url, "fleet"),
+            config().patience(ms(8000)),
+        )
+        .await?;
         let callers = Callers::start(&link.import("service").await?)?;
         callers.settle_on(&[id(&a), id(&b), id(&c)]).await;
 
@@ -90,19 +94,20 @@ fn every_call_ends_and_work_resumes_when_a_worker_and_then_nats_are_killed() -> 
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_link_to_one_worker_keeps_order_and_moves_on_when_that_stops() -> Outcome {
+fn a_link_to_one_worker_keeps_order_and_moves_on_when_that_stops() -> TestResult {
     in_real_time(async {
         let (_nats, url) = start_nats("-1", &[])?;
-        let (log, port) = Log::<u32>::of(here().thread("log"), ms(0))?;
+        let (log, port) = Log::<u32>::of(current_runtime().thread("log"), ms(0))?;
         let mut servers = Vec::new();
         for _ in 0..2 {
-            let server = serve(&here(), patient())?;
+            let server = serve(&current_runtime(), patient())?;
             server.export("log", port.clone())?;
             server.listen(Nats::new(&url, "ordered")).await?;
             servers.push(server);
         }
         let link =
-            Link::connect(&here(), Nats::new(&url, "ordered").max_workers(1), patient()).await?;
+            Link::connect(&current_runtime(), Nats::new(&url, "ordered").max_workers(1), patient())
+                .await?;
         let (port, service) = (link.import("log").await?, link.import("service").await?);
         for number in 0..1000_u32 {
             port.send(number).await?;
@@ -115,26 +120,29 @@ fn a_link_to_one_worker_keeps_order_and_moves_on_when_that_stops() -> Outcome {
         until(|| link.last_error().is_some()).await;
         until(|| servers[0].peers() == 1).await;
         link.ready().await;
-        exercise(&service).await
+        check_calls(&service).await
     })
 }
 
 #[test]
 #[ignore = "needs nats-server"]
-fn names_are_no_wildcards_and_no_commands() -> Outcome {
+fn names_are_no_wildcards_and_no_commands() -> TestResult {
     in_real_time(async {
         let (_nats, url) = start_nats("-1", &[])?;
-        let server = serve(&here(), patient())?;
+        let server = serve(&current_runtime(), patient())?;
         let names = [">", "*", "a.*", "a b\r\nPING\r\n", "é"];
         for name in names {
             server.listen(Nats::new(&url, name)).await?;
         }
         for name in ["a", "a.b", "%3E"] {
-            let link = Link::connect(&here(), Nats::new(&url, name), patient()).await;
+            let link = Link::connect(&current_runtime(), Nats::new(&url, name), patient()).await;
             assert_error(link.err(), ErrorKind::Connection, "no worker listens on cooljazz.1.");
         }
         for name in names {
-            Link::connect(&here(), Nats::new(&url, name), patient()).await?.close().await;
+            Link::connect(&current_runtime(), Nats::new(&url, name), patient())
+                .await?
+                .close()
+                .await;
         }
         Ok(())
     })
@@ -142,7 +150,7 @@ fn names_are_no_wildcards_and_no_commands() -> Outcome {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn an_unanswered_request_is_made_again_and_a_gap_ends_the_connection() -> Outcome {
+fn an_unanswered_request_is_made_again_and_a_gap_ends_the_connection() -> TestResult {
     let _watchdog = watchdog();
     let (_nats, url) = start_nats("-1", &[])?;
     let runtime = cool_jazz::Runtime::builder().build()?;
@@ -171,13 +179,14 @@ fn an_unanswered_request_is_made_again_and_a_gap_ends_the_connection() -> Outcom
 
 #[test]
 #[ignore = "needs nats-server"]
-fn work_moves_to_the_other_node_when_one_falls_silent() -> Outcome {
+fn work_moves_to_the_other_node_when_one_falls_silent() -> TestResult {
     in_real_time(async {
         let (nodes, urls) = start_cluster().await?;
         // They are told of the second node by the first.
-        let server = serve(&here(), config())?;
+        let server = serve(&current_runtime(), config())?;
         server.listen(Nats::new(&urls[0], "fleet")).await?;
-        let link = Link::connect(&here(), Nats::new(&urls[0], "fleet"), config()).await?;
+        let link =
+            Link::connect(&current_runtime(), Nats::new(&urls[0], "fleet"), config()).await?;
         let callers = Callers::start(&link.import("service").await?)?;
         callers.settle_on(&[Some(std::process::id())]).await;
 
@@ -191,18 +200,21 @@ fn work_moves_to_the_other_node_when_one_falls_silent() -> Outcome {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn every_first_connection_succeeds_beside_a_silent_node() -> Outcome {
+fn every_first_connection_succeeds_beside_a_silent_node() -> TestResult {
     in_real_time(async {
         let (nodes, urls) = start_cluster().await?;
         // The other node goes on giving requests to the worker on the silent one.
-        let servers = [serve(&here(), config())?, serve(&here(), config())?];
+        let servers = [serve(&current_runtime(), config())?, serve(&current_runtime(), config())?];
         servers[0].listen(Nats::new(&urls[0], "fleet")).await?;
-        while Link::connect(&here(), Nats::new(&urls[1], "fleet"), patient()).await.is_err() {}
+        while Link::connect(&current_runtime(), Nats::new(&urls[1], "fleet"), patient())
+            .await
+            .is_err()
+        {}
         nodes[0].stop()?;
         let nats = || Nats::new(urls.join(","), "fleet");
         servers[1].listen(nats()).await?;
         for _ in 0..10 {
-            Link::connect(&here(), nats(), config().patience(ms(4900))).await?;
+            Link::connect(&current_runtime(), nats(), config().patience(ms(4900))).await?;
         }
         Ok(())
     })
@@ -210,15 +222,19 @@ fn every_first_connection_succeeds_beside_a_silent_node() -> Outcome {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_worker_that_closes_and_exits_has_delivered_its_last_answers() -> Outcome {
-    be_worker_if_asked(|url| Nats::new(url, "brief"));
+fn a_worker_that_closes_and_exits_has_delivered_its_last_answers() -> TestResult {
+    run_worker_if_requested(|url| Nats::new(url, "brief"));
     in_real_time(async {
         let (_nats, url) = start_nats("-1", &[])?;
         for _ in 0..10 {
             let _worker = start_worker(&url)?;
-            let link = Link::connect(&here(), Nats::new(&url, "brief"), patient()).await?;
+            let link =
+                Link::connect(&current_runtime(), Nats::new(&url, "brief"), patient()).await?;
             let last = link.import::<Request>("last").await?;
-            assert!(last.call(|reply| Request::Echo(noise(9000), reply)).await? == noise(9000));
+            assert!(
+                last.call(|reply| Request::Echo(random_bytes(9000), reply)).await?
+                    == random_bytes(9000)
+            );
         }
         Ok(())
     })
@@ -226,7 +242,7 @@ fn a_worker_that_closes_and_exits_has_delivered_its_last_answers() -> Outcome {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_connection_that_is_not_read_queues_only_so_much_and_spares_the_others() -> Outcome {
+fn a_connection_that_is_not_read_queues_only_so_much_and_spares_the_others() -> TestResult {
     in_real_time(async {
         let (_nats, url) = start_nats("-1", &[])?;
         let mut listener = Nats::new(&url, "flood").listen().await?;

@@ -2,7 +2,6 @@
 
 mod auto_traits;
 mod constraints;
-mod endings;
 mod failures;
 #[cfg(feature = "nats")]
 mod fleet;
@@ -14,8 +13,9 @@ mod messages;
 mod nats_logins;
 #[cfg(feature = "nats")]
 mod nats_server;
+mod networks;
 mod process;
-mod shaped;
+mod shutdown;
 mod sockets;
 mod support;
 #[cfg(feature = "tls")]

@@ -47,9 +47,9 @@ pub(crate) async fn start_cluster() -> Result<([Process; 2], [String; 2])> {
     let node = ["--cluster_name", "test", "--cluster", "nats://127.0.0.1:-1"];
     let (first, a, route) = start_nats_and_read("-1", &node, "route connections on ")?;
     let (second, b) = start_nats("-1", &[&node[..], &["--routes", &route]].concat())?;
-    let server = serve(&here(), patient())?;
+    let server = serve(&current_runtime(), patient())?;
     server.listen(Nats::new(&a, "route")).await?;
-    while Link::connect(&here(), Nats::new(&b, "route"), patient()).await.is_err() {
+    while Link::connect(&current_runtime(), Nats::new(&b, "route"), patient()).await.is_err() {
         time::sleep(ms(10)).await;
     }
     Ok(([first, second], [a, b]))

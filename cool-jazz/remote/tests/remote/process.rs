@@ -49,7 +49,7 @@ pub(crate) fn start_worker(address: &str) -> Result<(Process, String)> {
 }
 
 /// In a worker, serves until the test has gone or has called `last`, and does not return.
-pub(crate) fn be_worker_if_asked<T: Transport>(transport: impl FnOnce(String) -> T) {
+pub(crate) fn run_worker_if_requested<T: Transport>(transport: impl FnOnce(String) -> T) {
     let Ok(address) = env::var(ADDRESS) else { return };
     let runtime = Runtime::builder().processors(1).build().unwrap();
     let server = serve(&runtime, patient()).unwrap();

@@ -10,7 +10,7 @@ use cool_jazz_remote::{Config, Error, ErrorKind, Link, Server};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-pub(crate) type Outcome = Result<()>;
+pub(crate) type TestResult = Result<()>;
 
 pub(crate) const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -57,14 +57,14 @@ pub(crate) fn serve(runtime: &Handle, config: Config) -> Result<Server> {
 }
 
 /// Checks that small and large calls are answered.
-pub(crate) async fn exercise(service: &Port<Request>) -> Outcome {
+pub(crate) async fn check_calls(service: &Port<Request>) -> TestResult {
     assert_eq!(service.call(|reply| Request::Double(21, reply)).await?, 42);
-    let sent = noise(700_000);
+    let sent = random_bytes(700_000);
     assert!(service.call(|reply| Request::Echo(sent.clone(), reply)).await? == sent);
     Ok(())
 }
 
-pub(crate) fn noise(length: usize) -> ByteBuf {
+pub(crate) fn random_bytes(length: usize) -> ByteBuf {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
     bytes.into()
@@ -83,15 +83,15 @@ impl Pair {
     }
 
     pub(crate) async fn over(transport: impl Transport + Clone, config: Config) -> Result<Pair> {
-        let server = serve(&here(), config.clone())?;
+        let server = serve(&current_runtime(), config.clone())?;
         server.listen(transport.clone()).await?;
-        let link = Link::connect(&here(), transport, config).await?;
+        let link = Link::connect(&current_runtime(), transport, config).await?;
         let service = link.import("service").await?;
         Ok(Pair { server, link, service })
     }
 
     /// Exports `port`, and imports it.
-    pub(crate) async fn across<M>(&self, name: &str, port: Port<M>) -> Result<Port<M>>
+    pub(crate) async fn export_and_import<M>(&self, name: &str, port: Port<M>) -> Result<Port<M>>
     where
         M: Serialize + serde::de::DeserializeOwned + Send + 'static,
     {
@@ -100,7 +100,7 @@ impl Pair {
     }
 }
 
-pub(crate) fn here() -> Handle {
+pub(crate) fn current_runtime() -> Handle {
     Handle::current().unwrap()
 }
 
@@ -109,17 +109,17 @@ pub(crate) fn simulation() -> Simulation {
 }
 
 /// Probes keep a simulation from stalling, so it gets a limit in virtual time.
-pub(crate) fn simulate(test: impl Future<Output = Outcome>) -> Outcome {
+pub(crate) fn simulate(test: impl Future<Output = TestResult>) -> TestResult {
     let _watchdog = watchdog();
     simulation().block_on(async { time::timeout(Duration::from_secs(600), test).await })??
 }
 
-pub(crate) fn in_real_time(test: impl Future<Output = Outcome>) -> Outcome {
+pub(crate) fn in_real_time(test: impl Future<Output = TestResult>) -> TestResult {
     let _watchdog = watchdog();
     Runtime::builder().processors(2).build()?.block_on(test)
 }
 
-pub(crate) fn on_both_clocks(test: impl AsyncFn() -> Outcome) -> Outcome {
+pub(crate) fn on_both_clocks(test: impl AsyncFn() -> TestResult) -> TestResult {
     simulate(test())?;
     in_real_time(test())
 }
@@ -149,14 +149,14 @@ impl<T: Send + 'static> Log<T> {
     pub(crate) fn of(thread: ThreadBuilder<T>, pause: Duration) -> Result<(Log<T>, Port<T>)> {
         let log = Log::new();
         let thread = thread.spawn_fn((log.clone(), pause), async |(log, pause), message, _| {
-            log.note(message);
+            log.push(message);
             time::sleep(*pause).await;
             Ok(Flow::Continue)
         })?;
         Ok((log, thread.port()))
     }
 
-    pub(crate) fn note(&self, entry: T) {
+    pub(crate) fn push(&self, entry: T) {
         self.0.lock().unwrap().push(entry);
     }
 

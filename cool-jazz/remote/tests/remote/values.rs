@@ -22,18 +22,19 @@ struct Echo<T: Value>(T, #[serde(with = "cool_jazz_remote::reply")] Reply<T>);
 
 /// Sends each value in a message, and gives what comes back in the answer.
 async fn echo<T: Value>(pair: &Pair, values: &[T]) -> cool_jazz::Result<Vec<T>> {
-    let thread = here().thread("echo").spawn_fn((), async |_, Echo::<T>(value, reply), _| {
-        reply.send(value);
-        Ok(Flow::Continue)
-    })?;
-    let (port, mut answers) = (pair.across("echo", thread.port()).await?, Vec::new());
+    let thread =
+        current_runtime().thread("echo").spawn_fn((), async |_, Echo::<T>(value, reply), _| {
+            reply.send(value);
+            Ok(Flow::Continue)
+        })?;
+    let (port, mut answers) = (pair.export_and_import("echo", thread.port()).await?, Vec::new());
     for value in values {
         answers.push(port.call(|reply| Echo(value.clone(), reply)).await?);
     }
     Ok(answers)
 }
 
-fn check<T: Value>(values: &[T]) -> Outcome {
+fn check<T: Value>(values: &[T]) -> TestResult {
     simulate(async {
         assert_eq!(
             format!("{:?}", echo(&Pair::new().await?, values).await?),
@@ -68,7 +69,7 @@ fn shapes() -> Vec<Shape> {
 }
 
 #[test]
-fn options_keep_every_level() -> Outcome {
+fn options_keep_every_level() -> TestResult {
     #[derive(Clone, Debug, Serialize, Deserialize)]
     struct Chain(Option<Box<Chain>>);
 
@@ -80,7 +81,7 @@ fn options_keep_every_level() -> Outcome {
 }
 
 #[test]
-fn numbers_keep_every_bit() -> Outcome {
+fn numbers_keep_every_bit() -> TestResult {
     let edges = || (0..128).flat_map(|bit| [1_u128 << bit, (1 << bit) - 1, !0 << bit, !(1 << bit)]);
     let all = |it: u128| (it, it as i128, it as u64, it as i64, it as u32, it as i16, it as i8);
     check(&edges().map(all).collect::<Vec<_>>())?;
@@ -96,19 +97,19 @@ fn numbers_keep_every_bit() -> Outcome {
 }
 
 #[test]
-fn maps_take_any_key() -> Outcome {
+fn maps_take_any_key() -> TestResult {
     check(&[BTreeMap::from([(None, 1), (Some(None), 2), (Some(Some(())), 3)])])?;
     check(&[BTreeMap::from([((-1, ByteBuf::from([255])), ()), ((0, ByteBuf::new()), ())])])?;
     check(&[BTreeMap::from_iter(shapes().into_iter().zip(0..))])
 }
 
 #[test]
-fn an_address_keeps_its_scope() -> Outcome {
+fn an_address_keeps_its_scope() -> TestResult {
     check(&["[fe80::1%3]:80".parse::<SocketAddrV6>()?])
 }
 
 #[test]
-fn values_survive_the_attributes_that_make_serde_buffer_them() -> Outcome {
+fn values_survive_the_attributes_that_make_serde_buffer_them() -> TestResult {
     #[derive(Clone, Debug, Serialize, Deserialize)]
     struct Inner {
         nested: Option<Option<u8>>,
@@ -158,7 +159,7 @@ fn values_survive_the_attributes_that_make_serde_buffer_them() -> Outcome {
 }
 
 #[test]
-fn a_value_that_serde_cannot_buffer_fails_and_does_not_change() -> Outcome {
+fn a_value_that_serde_cannot_buffer_fails_and_does_not_change() -> TestResult {
     #[derive(Clone, Debug, Serialize, Deserialize)]
     #[serde(untagged)]
     enum Untagged {
@@ -175,7 +176,7 @@ fn a_value_that_serde_cannot_buffer_fails_and_does_not_change() -> Outcome {
 }
 
 #[test]
-fn a_type_may_change_between_peers_as_long_as_no_value_does() -> Outcome {
+fn a_type_may_change_between_peers_as_long_as_no_value_does() -> TestResult {
     mod old {
         #[derive(serde::Serialize)]
         pub(super) struct Frame {
@@ -204,7 +205,7 @@ fn a_type_may_change_between_peers_as_long_as_no_value_does() -> Outcome {
 
     simulate(async {
         let pair = Pair::new().await?;
-        let (log, port) = Log::<Frame>::of(here().thread("log"), ms(0))?;
+        let (log, port) = Log::<Frame>::of(current_runtime().thread("log"), ms(0))?;
         pair.server.export("log", port)?;
         let port = pair.link.import("log").await?;
         for (width, gain) in [(1 << 16, 0.5), (7, 0.1), (7, 0.5)] {

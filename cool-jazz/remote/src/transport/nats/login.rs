@@ -44,7 +44,7 @@ impl Login {
         auth.token = self.token.clone();
         (auth.username, auth.password) = self.user.clone().unzip();
         if let Some(path) = &self.credentials {
-            let signed = sign(path, nonce).map_err(crate::transport::cannot("use", path))?;
+            let signed = sign(path, nonce).map_err(crate::transport::error_context("use", path))?;
             (auth.jwt, auth.signature) = Some(signed).unzip();
         }
         Ok(auth)

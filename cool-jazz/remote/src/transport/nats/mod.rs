@@ -1,14 +1,14 @@
 //! Connections over NATS.
 //!
 //! A link asks the service's queue group for a worker that it does not have yet. The worker that
-//! gets the request answers from a new inbox, and the two inboxes then carry a [stream](pump).
+//! gets the request answers from a new inbox, and the two inboxes then carry a [stream](tunnel).
 
-mod bridge;
 mod client;
+mod client_thread;
 mod login;
-mod pump;
 mod stagger;
 mod tls;
+mod tunnel;
 mod worker;
 
 use std::collections::BTreeSet;
@@ -20,14 +20,14 @@ use std::time::Duration;
 
 use async_nats::{Message, StatusCode, Subject};
 
-use self::bridge::{Bridge, Inbox};
 use self::client::Settings;
+use self::client_thread::{ClientThread, Inbox};
 use super::{Connection, Listener, Transport};
 use crate::lock::Lock;
 
 /// The number is the version of the requests and of the stream's messages.
 const PREFIX: &str = "cooljazz.1.";
-const ANSWER_LIMIT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 type WorkerId = [u8; 8];
 
@@ -39,8 +39,8 @@ type WorkerId = [u8; 8];
 pub struct Nats {
     settings: Settings,
     service: String,
-    most_workers: usize,
-    bridge: futures::lock::Mutex<Option<Arc<Bridge>>>,
+    max_workers: usize,
+    client_thread: futures::lock::Mutex<Option<Arc<ClientThread>>>,
     workers: Arc<Lock<BTreeSet<WorkerId>>>,
 }
 
@@ -57,8 +57,8 @@ impl Nats {
         Nats {
             settings: Settings { urls: url.into(), ..Settings::default() },
             service: service.into(),
-            most_workers: 16,
-            bridge: futures::lock::Mutex::default(),
+            max_workers: 16,
+            client_thread: futures::lock::Mutex::default(),
             workers: Arc::default(),
         }
     }
@@ -104,31 +104,33 @@ impl Nats {
     /// their order, and another worker takes over if that one is lost.
     #[must_use]
     pub fn max_workers(self, workers: usize) -> Nats {
-        Nats { most_workers: workers, ..self }
+        Nats { max_workers: workers, ..self }
     }
 
-    async fn bridge(&self) -> io::Result<Arc<Bridge>> {
-        let mut bridge = self.bridge.lock().await;
-        if let Some(open) = bridge.as_ref().filter(|bridge| !bridge.is_closed()) {
+    async fn client_thread(&self) -> io::Result<Arc<ClientThread>> {
+        let mut client_thread = self.client_thread.lock().await;
+        if let Some(open) =
+            client_thread.as_ref().filter(|client_thread| !client_thread.is_closed())
+        {
             return Ok(open.clone());
         }
-        Ok(bridge.insert(Bridge::open(self.settings.clone()).await?).clone())
+        Ok(client_thread.insert(ClientThread::open(self.settings.clone()).await?).clone())
     }
 }
 
 impl Transport for Nats {
     async fn connect(&self) -> io::Result<Connection> {
-        let (subject, bridge) = (subject_of(&self.service)?, self.bridge().await?);
-        bridge.run(find_worker(bridge.clone(), subject, self.workers.clone())).await
+        let (subject, client_thread) = (subject_of(&self.service)?, self.client_thread().await?);
+        client_thread.run(find_worker(client_thread.clone(), subject, self.workers.clone())).await
     }
 
     async fn listen(&self) -> io::Result<Listener> {
-        let (subject, bridge) = (subject_of(&self.service)?, self.bridge().await?);
-        bridge.run(worker::join_group(bridge.clone(), subject)).await
+        let (subject, client_thread) = (subject_of(&self.service)?, self.client_thread().await?);
+        client_thread.run(worker::join_group(client_thread.clone(), subject)).await
     }
 
     fn spread(&self) -> usize {
-        self.most_workers
+        self.max_workers
     }
 }
 
@@ -156,22 +158,23 @@ fn subject_of(service: &str) -> io::Result<Subject> {
 }
 
 async fn find_worker(
-    bridge: Arc<Bridge>,
+    client_thread: Arc<ClientThread>,
     subject: Subject,
     workers: Arc<Lock<BTreeSet<WorkerId>>>,
 ) -> io::Result<Connection> {
     let known: Vec<_> = workers.lock().iter().copied().collect();
     // The group picks at random, so this many requests more likely than not find a newcomer.
     for _ in 0..=known.len() {
-        let (inbox, answer) =
-            bridge.unless_refused(ask(&bridge, &subject, known.as_flattened())).await?;
+        let (inbox, answer) = client_thread
+            .unless_refused(ask(&client_thread, &subject, known.as_flattened()))
+            .await?;
         if answer.status == Some(StatusCode::NO_RESPONDERS) {
             return Err(io::Error::other(format!("no worker listens on {subject}")));
         }
         if let (Some(peer), Ok(id)) = (answer.reply, WorkerId::try_from(&answer.payload[..])) {
             workers.lock().insert(id);
             let name = format!("worker {:016x}", u64::from_be_bytes(id));
-            return Ok(pump::start(inbox, peer, name, move || {
+            return Ok(tunnel::start(inbox, peer, name, move || {
                 workers.lock().remove(&id);
             }));
         }
@@ -182,18 +185,18 @@ async fn find_worker(
 /// Asks until somebody answers, as the group may pick a worker that is leaving or whose node is
 /// silent. Each request has its own inbox, so a second answer finds nobody.
 async fn ask(
-    bridge: &Arc<Bridge>,
+    client_thread: &Arc<ClientThread>,
     subject: &Subject,
     known: &[u8],
 ) -> io::Result<(Inbox, Message)> {
     let request = || async {
-        let mut inbox = bridge.inbox().await?;
+        let mut inbox = client_thread.inbox().await?;
         inbox.sender.publish(subject.clone(), known.to_vec()).await?;
         let answer = inbox.receiver.next().await?;
         Ok((inbox, answer))
     };
     // Only silence is a reason to go on.
-    let answered = || async { Ok(tokio::time::timeout(ANSWER_LIMIT, request()).await?) };
+    let answered = || async { Ok(tokio::time::timeout(REQUEST_TIMEOUT, request()).await?) };
     stagger::first_success(std::iter::repeat_with(answered)).await?
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-const HEAD_START: Duration = Duration::from_millis(250);
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// Starts each attempt once the one before has had its head start or one has failed. Gives the first
 /// success, or the last error.
@@ -16,7 +16,7 @@ pub(super) async fn first_success<T>(
     let (mut running, mut last) = (FuturesUnordered::new(), io::Error::other("nothing was tried"));
     for attempt in attempts {
         running.push(attempt);
-        match tokio::time::timeout(HEAD_START, running.next()).await {
+        match tokio::time::timeout(ATTEMPT_DELAY, running.next()).await {
             Ok(Some(Ok(value))) => return Ok(value),
             Ok(Some(Err(error))) => last = error,
             _ => {}

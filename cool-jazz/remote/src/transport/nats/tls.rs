@@ -19,7 +19,7 @@ use async_nats::rustls::{
     ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 
-use crate::transport::cannot;
+use crate::transport::error_context;
 
 /// PEM files.
 #[derive(Clone, Debug, Default)]
@@ -73,9 +73,9 @@ impl Loader {
     fn identity(&self) -> io::Result<Option<Arc<CertifiedKey>>> {
         let Some((chain, path)) = &self.files.identity else { return Ok(None) };
         let key = PrivateKeyDer::from_pem_file(path).map_err(io::Error::other);
-        let key = key.map_err(cannot("read", path))?;
+        let key = key.map_err(error_context("read", path))?;
         let identity = CertifiedKey::from_der(certificates(chain)?, key, &self.provider);
-        Ok(Some(identity.map_err(io::Error::other).map_err(cannot("use", chain))?.into()))
+        Ok(Some(identity.map_err(io::Error::other).map_err(error_context("use", chain))?.into()))
     }
 }
 
@@ -131,5 +131,5 @@ impl ResolvesClientCert for Loader {
 
 fn certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
     let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
-    all.map_err(io::Error::other).map_err(cannot("read", path))
+    all.map_err(io::Error::other).map_err(error_context("read", path))
 }

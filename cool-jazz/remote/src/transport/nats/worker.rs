@@ -7,8 +7,8 @@ use async_nats::{Subject, Subscriber};
 use futures::channel::mpsc::{self, Receiver, Sender};
 use futures::{FutureExt, SinkExt, StreamExt, future};
 
-use super::bridge::{self, Bridge};
-use super::{WorkerId, pump};
+use super::client_thread::{self, ClientThread};
+use super::{WorkerId, tunnel};
 use crate::transport::{Connection, Listener};
 
 const QUEUE_GROUP: &str = "workers";
@@ -23,21 +23,25 @@ struct Request {
     is_known: bool,
 }
 
-pub(super) async fn join_group(bridge: Arc<Bridge>, subject: Subject) -> io::Result<Listener> {
-    let id = crate::wire::handshake::random().map_err(io::Error::other)?;
+pub(super) async fn join_group(
+    client_thread: Arc<ClientThread>,
+    subject: Subject,
+) -> io::Result<Listener> {
+    let id = crate::session::handshake::random().map_err(io::Error::other)?;
     let join = async {
-        let messages = bridge.client.queue_subscribe(subject.clone(), QUEUE_GROUP.to_owned());
+        let messages =
+            client_thread.client.queue_subscribe(subject.clone(), QUEUE_GROUP.to_owned());
         let messages = messages.await.map_err(io::Error::other)?;
         // A link that is told that we listen must find us.
-        bridge.round_trip().await.map(|()| messages)
+        client_thread.round_trip().await.map(|()| messages)
     };
-    let messages = bridge.unless_refused(join).await?;
+    let messages = client_thread.unless_refused(join).await?;
 
     let ((queue, requests), (accepted, incoming)) = (mpsc::channel(BACKLOG), mpsc::channel(0));
     let (serving, guard) = future::join3(
         take_requests(messages, id, queue),
-        report_refusals(bridge.clone(), accepted.clone()),
-        serve(bridge, requests, id, accepted),
+        report_server_errors(client_thread.clone(), accepted.clone()),
+        serve(client_thread, requests, id, accepted),
     )
     .remote_handle();
     tokio::spawn(tokio::task::unconstrained(serving));
@@ -60,24 +64,24 @@ async fn take_requests(mut messages: Subscriber, id: WorkerId, mut queue: Sender
 }
 
 /// The server may refuse the subscription later, after a reconnect or a change of permissions.
-async fn report_refusals(bridge: Arc<Bridge>, mut accepted: Accepted) {
-    let mut refusals = bridge.refusals();
-    while refusals.changed().await.is_ok() {
-        let text = refusals.borrow_and_update().clone();
+async fn report_server_errors(client_thread: Arc<ClientThread>, mut accepted: Accepted) {
+    let mut server_errors = client_thread.server_errors();
+    while server_errors.changed().await.is_ok() {
+        let text = server_errors.borrow_and_update().clone();
         if text.to_lowercase().contains("subscription") {
-            let _ = accepted.send(Err(bridge::refused(&text))).await;
+            let _ = accepted.send(Err(client_thread::refused(&text))).await;
         }
     }
 }
 
 async fn serve(
-    bridge: Arc<Bridge>,
+    client_thread: Arc<ClientThread>,
     mut requests: Receiver<Request>,
     id: WorkerId,
     mut accepted: Accepted,
 ) {
     while let Some(request) = requests.next().await {
-        if let Some(connection) = answer(&bridge, request, id).await.transpose() {
+        if let Some(connection) = answer(&client_thread, request, id).await.transpose() {
             let _ = accepted.send(connection).await;
         }
     }
@@ -85,16 +89,16 @@ async fn serve(
 }
 
 async fn answer(
-    bridge: &Arc<Bridge>,
+    client_thread: &Arc<ClientThread>,
     request: Request,
     id: WorkerId,
 ) -> io::Result<Option<Connection>> {
     let Request { link, is_known } = request;
     if is_known {
-        bridge.client.publish(link, Vec::new().into()).await.map_err(io::Error::other)?;
+        client_thread.client.publish(link, Vec::new().into()).await.map_err(io::Error::other)?;
         return Ok(None);
     }
-    let inbox = bridge.inbox().await?;
+    let inbox = client_thread.inbox().await?;
     inbox.sender.publish(link.clone(), id.to_vec()).await?;
-    Ok(Some(pump::start(inbox, link.clone(), link.to_string(), || ())))
+    Ok(Some(tunnel::start(inbox, link.clone(), link.to_string(), || ())))
 }

@@ -15,27 +15,27 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 use super::client::{self, Settings};
-use super::pump;
+use super::tunnel;
 
 /// How long last messages may take to leave.
 const LINGER: Duration = Duration::from_secs(1);
-const ROUND_TRIP_LIMIT: Duration = Duration::from_secs(10);
+const ROUND_TRIP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The kernel thread ends when this is dropped.
-pub(super) struct Bridge {
+pub(super) struct ClientThread {
     pub(super) client: Client,
     tokio: Handle,
     /// The bytes that all connections together may queue beyond their own.
-    pub(super) spare: Semaphore,
+    pub(super) shared_buffer: Semaphore,
     events: Events,
-    _life: oneshot::Sender<()>,
+    _shutdown: oneshot::Sender<()>,
 }
 
 struct Events {
     /// Changes when the client loses its server. It is true once the client has given up.
-    outages: watch::Receiver<bool>,
+    disconnects: watch::Receiver<bool>,
     /// The server's latest error. It names no request, and the client goes on.
-    refusals: watch::Receiver<String>,
+    server_errors: watch::Receiver<String>,
 }
 
 /// A subject that only we subscribe to. It fails at the first outage, as that loses messages.
@@ -45,29 +45,29 @@ pub(super) struct Inbox {
 }
 
 pub(super) struct Sender {
-    pub(super) bridge: Arc<Bridge>,
+    pub(super) client_thread: Arc<ClientThread>,
     reply: Subject,
 }
 
 pub(super) struct Receiver {
     messages: Subscriber,
-    outages: watch::Receiver<bool>,
+    disconnects: watch::Receiver<bool>,
 }
 
-impl Bridge {
-    pub(super) async fn open(settings: Settings) -> io::Result<Arc<Bridge>> {
-        let (opened, bridge) = oneshot::channel();
+impl ClientThread {
+    pub(super) async fn open(settings: Settings) -> io::Result<Arc<ClientThread>> {
+        let (opened, client_thread) = oneshot::channel();
         thread::Builder::new().name("jazz-nats".to_owned()).spawn(move || {
             match Builder::new_current_thread().enable_all().build() {
-                Ok(tokio) => tokio.block_on(Bridge::live(settings, opened)),
+                Ok(tokio) => tokio.block_on(ClientThread::run_client(settings, opened)),
                 Err(error) => drop(opened.send(Err(error))),
             }
         })?;
-        bridge.await.map_err(io::Error::other)?
+        client_thread.await.map_err(io::Error::other)?
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        *self.events.outages.borrow()
+        *self.events.disconnects.borrow()
     }
 
     /// Runs `job` on tokio, for as long as the result is awaited.
@@ -82,10 +82,10 @@ impl Bridge {
     }
 
     /// Changes with each error that the server sends from now on.
-    pub(super) fn refusals(&self) -> watch::Receiver<String> {
-        let mut refusals = self.events.refusals.clone();
-        refusals.mark_unchanged();
-        refusals
+    pub(super) fn server_errors(&self) -> watch::Receiver<String> {
+        let mut server_errors = self.events.server_errors.clone();
+        server_errors.mark_unchanged();
+        server_errors
     }
 
     /// Fails if the server refuses anything while `job` lasts.
@@ -93,7 +93,7 @@ impl Bridge {
         &self,
         job: impl Future<Output = io::Result<T>>,
     ) -> io::Result<T> {
-        let mut refusals = self.refusals();
+        let mut server_errors = self.server_errors();
         let job = async {
             let outcome = job.await;
             // Events take a way of their own, through another task.
@@ -101,35 +101,38 @@ impl Bridge {
             outcome
         };
         if let Either::Right((outcome, _)) =
-            future::select(pin!(refusals.changed()), pin!(job)).await
+            future::select(pin!(server_errors.changed()), pin!(job)).await
         {
             return outcome;
         }
-        Err(refused(&refusals.borrow()))
+        Err(refused(&server_errors.borrow()))
     }
 
-    pub(super) async fn inbox(self: &Arc<Bridge>) -> io::Result<Inbox> {
-        let mut outages = self.events.outages.clone();
-        outages.mark_unchanged();
+    pub(super) async fn inbox(self: &Arc<ClientThread>) -> io::Result<Inbox> {
+        let mut disconnects = self.events.disconnects.clone();
+        disconnects.mark_unchanged();
         if self.client.connection_state() != State::Connected {
-            return Err(outage());
+            return Err(disconnected());
         }
         let reply = Subject::from(self.client.new_inbox());
         let messages = self.client.subscribe(reply.clone()).await.map_err(io::Error::other)?;
-        let sender = Sender { bridge: self.clone(), reply };
-        Ok(Inbox { sender, receiver: Receiver { messages, outages } })
+        let sender = Sender { client_thread: self.clone(), reply };
+        Ok(Inbox { sender, receiver: Receiver { messages, disconnects } })
     }
 
     /// Waits until the server has dealt with all that came before. The client's own `flush` waits
     /// only for the socket.
-    pub(super) async fn round_trip(self: &Arc<Bridge>) -> io::Result<()> {
+    pub(super) async fn round_trip(self: &Arc<ClientThread>) -> io::Result<()> {
         let Inbox { sender, mut receiver } = self.inbox().await?;
         sender.publish(sender.reply.clone(), Vec::new()).await?;
         let silent = |_| io::Error::other("NATS does not deliver to this client's inboxes");
-        timeout(ROUND_TRIP_LIMIT, receiver.next()).await.map_err(silent)?.map(drop)
+        timeout(ROUND_TRIP_TIMEOUT, receiver.next()).await.map_err(silent)?.map(drop)
     }
 
-    async fn live(settings: Settings, mut opened: oneshot::Sender<io::Result<Arc<Bridge>>>) {
+    async fn run_client(
+        settings: Settings,
+        mut opened: oneshot::Sender<io::Result<Arc<ClientThread>>>,
+    ) {
         let connecting = client::connect(settings, Events::new);
         let (client, events) = match future::select(pin!(connecting), opened.cancellation()).await {
             Either::Left((Ok(connected), _)) => connected,
@@ -139,14 +142,14 @@ impl Bridge {
             }
             Either::Right(_) => return,
         };
-        let (_life, dropped) = oneshot::channel();
-        let (tokio, spare) = (Handle::current(), Semaphore::new(pump::SPARE_BYTES));
-        drop(opened.send(Ok(Arc::new(Bridge {
+        let (_shutdown, dropped) = oneshot::channel();
+        let (tokio, shared_buffer) = (Handle::current(), Semaphore::new(tunnel::SHARED_BUFFER));
+        drop(opened.send(Ok(Arc::new(ClientThread {
             client: client.clone(),
             tokio,
-            spare,
+            shared_buffer,
             events,
-            _life,
+            _shutdown,
         }))));
         let _ = dropped.await;
         let _ = timeout(LINGER, client.flush()).await;
@@ -156,40 +159,41 @@ impl Bridge {
 impl Events {
     /// With the handler that feeds it.
     fn new() -> (Events, impl Fn(Event) + Send + Sync + 'static) {
-        let (outage, outages) = watch::channel(false);
-        let (refusal, refusals) = watch::channel(String::new());
+        let (disconnected, disconnects) = watch::channel(false);
+        let (server_error, server_errors) = watch::channel(String::new());
         let on_event = move |event| match event {
             Event::Connected => {}
-            Event::Disconnected => outage.send_modify(|_| ()),
-            Event::Closed => outage.send_modify(|is_closed| *is_closed = true),
+            Event::Disconnected => disconnected.send_modify(|_| ()),
+            Event::Closed => disconnected.send_modify(|is_closed| *is_closed = true),
             _ => {
                 tracing::warn!(%event, "the NATS client reports a problem");
                 if let Event::ServerError(error) = event {
-                    refusal.send_replace(error.to_string());
+                    server_error.send_replace(error.to_string());
                 }
             }
         };
-        (Events { outages, refusals }, on_event)
+        (Events { disconnects, server_errors }, on_event)
     }
 }
 
 impl Sender {
     /// Every message names the inbox for replies, so the server tells us if nobody gets it.
     pub(super) async fn publish(&self, to: Subject, payload: Vec<u8>) -> io::Result<()> {
-        let sent = self.bridge.client.publish_with_reply(to, self.reply.clone(), payload.into());
+        let sent =
+            self.client_thread.client.publish_with_reply(to, self.reply.clone(), payload.into());
         sent.await.map_err(io::Error::other)
     }
 
     pub(super) fn max_payload(&self) -> usize {
-        self.bridge.client.max_payload()
+        self.client_thread.client.max_payload()
     }
 }
 
 impl Receiver {
     pub(super) async fn next(&mut self) -> io::Result<Message> {
-        match future::select(self.messages.next(), pin!(self.outages.changed())).await {
+        match future::select(self.messages.next(), pin!(self.disconnects.changed())).await {
             Either::Left((Some(message), _)) => Ok(message),
-            _ => Err(outage()),
+            _ => Err(disconnected()),
         }
     }
 }
@@ -198,6 +202,6 @@ pub(super) fn refused(text: &str) -> io::Error {
     io::Error::new(io::ErrorKind::PermissionDenied, format!("NATS refuses: {text}"))
 }
 
-fn outage() -> io::Error {
+fn disconnected() -> io::Error {
     io::Error::other("the connection to NATS is down")
 }

@@ -5,7 +5,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use super::frame::{Attempt, Frame, Limits};
-use super::inbox::Inbox;
+use super::read_buffer::ReadBuffer;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
@@ -17,8 +17,8 @@ const VERSION: u16 = 2;
 type Nonce = [u8; 32];
 
 /// What has come from a peer that knows the token.
-pub(crate) struct Proven {
-    pub(super) inbox: Inbox,
+pub(crate) struct Authenticated {
+    pub(super) read_buffer: ReadBuffer,
     pub(super) limits: Limits,
     pub(crate) attempt: Attempt,
 }
@@ -27,13 +27,13 @@ pub(crate) async fn as_link(
     connection: &mut Connection,
     config: &Config,
     attempt: Attempt,
-) -> Result<Proven, Error> {
-    let (ours, theirs) = greet(connection).await?;
-    let sent = prove(connection, config, mac(config, b"link", [ours, theirs]), attempt).await;
+) -> Result<Authenticated, Error> {
+    let (ours, theirs) = exchange_greetings(connection).await?;
+    let sent = send_proof(connection, config, mac(config, b"link", [ours, theirs]), attempt).await;
     // A server that has hung up may have said why.
-    match check(connection, mac(config, b"server", [ours, theirs])).await {
+    match verify_proof(connection, mac(config, b"server", [ours, theirs])).await {
         Err(refusal) if refusal.kind() != ErrorKind::Connection => Err(refusal),
-        checked => sent.and(checked),
+        verified => sent.and(verified),
     }
 }
 
@@ -43,15 +43,16 @@ pub(crate) async fn as_server<F: Future<Output = Result<(), Error>>>(
     connection: &mut Connection,
     config: &Config,
     admit: impl FnOnce(Attempt) -> F,
-) -> Result<Proven, Error> {
-    let (ours, theirs) = greet(connection).await?;
-    let proven = check(connection, mac(config, b"link", [theirs, ours])).await?;
-    if let Err(error) = admit(proven.attempt).await {
+) -> Result<Authenticated, Error> {
+    let (ours, theirs) = exchange_greetings(connection).await?;
+    let authenticated = verify_proof(connection, mac(config, b"link", [theirs, ours])).await?;
+    if let Err(error) = admit(authenticated.attempt).await {
         refuse(connection, &error).await;
         return Err(error);
     }
-    prove(connection, config, mac(config, b"server", [theirs, ours]), Attempt::default()).await?;
-    Ok(proven)
+    send_proof(connection, config, mac(config, b"server", [theirs, ours]), Attempt::default())
+        .await?;
+    Ok(authenticated)
 }
 
 /// Tells the peer why, unless it has gone already.
@@ -67,12 +68,15 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N], Error> {
 }
 
 /// Gives our nonce and the peer's.
-async fn greet(connection: &mut Connection) -> Result<(Nonce, Nonce), Error> {
+async fn exchange_greetings(connection: &mut Connection) -> Result<(Nonce, Nonce), Error> {
     let (ours, mut theirs) = (random()?, Nonce::default());
     write(connection, &[&MAGIC[..], &VERSION.to_le_bytes(), &ours].concat()).await?;
 
     let mut read = async |field: &mut [u8]| {
-        connection.read_exact(field).await.map_err(|error| Error::from(error).within("no greeting"))
+        connection
+            .read_exact(field)
+            .await
+            .map_err(|error| Error::from(error).context("no greeting"))
     };
     let (mut magic, mut version) = ([0; MAGIC.len()], [0; 2]);
     read(&mut magic).await?;
@@ -98,31 +102,34 @@ fn mac(config: &Config, role: &[u8], nonces: [Nonce; 2]) -> Hmac<Sha256> {
     mac.chain_update(role).chain_update(nonces.as_flattened())
 }
 
-async fn prove(
+async fn send_proof(
     connection: &mut Connection,
     config: &Config,
     mac: Hmac<Sha256>,
     attempt: Attempt,
 ) -> Result<(), Error> {
     let mac = mac.finalize().into_bytes().into();
-    let memory = Budget::share(config.memory_limit()) as u64;
+    let memory = Budget::per_peer(config.memory_limit()) as u64;
     let limits = Limits { message: config.max_message, memory };
     send(connection, Frame::Proof { mac, limits, attempt }).await
 }
 
-async fn check(connection: &mut Connection, expected: Hmac<Sha256>) -> Result<Proven, Error> {
-    let mut inbox = Inbox::default();
+async fn verify_proof(
+    connection: &mut Connection,
+    expected: Hmac<Sha256>,
+) -> Result<Authenticated, Error> {
+    let mut read_buffer = ReadBuffer::default();
     let error = loop {
-        match inbox.next()? {
+        match read_buffer.next_frame()? {
             Some(Frame::Proof { mac, limits, attempt }) => match expected.verify_slice(&mac) {
-                Ok(()) => return Ok(Proven { inbox, limits, attempt }),
+                Ok(()) => return Ok(Authenticated { read_buffer, limits, attempt }),
                 Err(_) => break Error::new(ErrorKind::Token, "the tokens differ"),
             },
             Some(Frame::Goodbye { reason: Some(reason) }) => return Err(reason.into()),
             Some(_) => break Error::new(ErrorKind::Token, "no proof of the token came first"),
             None => {
-                let count = connection.read(inbox.room()).await?;
-                inbox.fill(count)?;
+                let count = connection.read(read_buffer.unfilled()).await?;
+                read_buffer.advance(count)?;
             }
         }
     };

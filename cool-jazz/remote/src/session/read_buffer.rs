@@ -2,30 +2,30 @@
 
 use std::borrow::Cow;
 
-use super::Wire;
+use super::Session;
 use super::frame::{Frame, HEADER, MAX_BODY};
 use crate::budget::Charge;
 use crate::error::Error;
 
 /// An idle or unproven connection holds no more.
-const FIRST_SIZE: usize = 1 << 10;
-const FULL_SIZE: usize = 4 * (HEADER + MAX_BODY);
+const INITIAL_SIZE: usize = 1 << 10;
+const MAX_SIZE: usize = 4 * (HEADER + MAX_BODY);
 
 #[derive(Default)]
-pub(crate) struct Inbox {
+pub(crate) struct ReadBuffer {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
 }
 
-impl Inbox {
+impl ReadBuffer {
     /// Where to read to. It is not empty, provided that every whole frame has been taken.
-    pub(super) fn room(&mut self) -> &mut [u8] {
+    pub(super) fn unfilled(&mut self) -> &mut [u8] {
         let was_filled = self.end == self.buffer.len();
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         if was_filled {
-            self.buffer.resize((4 * self.buffer.len()).clamp(FIRST_SIZE, FULL_SIZE), 0);
+            self.buffer.resize((4 * self.buffer.len()).clamp(INITIAL_SIZE, MAX_SIZE), 0);
         }
         &mut self.buffer[self.end..]
     }
@@ -34,7 +34,7 @@ impl Inbox {
     ///
     /// # Errors
     /// If it was the end of the stream.
-    pub(super) fn fill(&mut self, count: usize) -> Result<(), Error> {
+    pub(super) fn advance(&mut self, count: usize) -> Result<(), Error> {
         self.end += count;
         match (count, self.end - self.start) {
             (1.., _) => Ok(()),
@@ -45,7 +45,7 @@ impl Inbox {
         }
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Frame<'_>>, Error> {
+    pub(super) fn next_frame(&mut self) -> Result<Option<Frame<'_>>, Error> {
         let Some((frame, size)) = Frame::parse(&self.buffer[self.start..self.end])? else {
             return Ok(None);
         };
@@ -55,14 +55,14 @@ impl Inbox {
 }
 
 /// The parts of one message or answer so far.
-pub(crate) struct Parts {
+pub(crate) struct Assembler {
     bytes: Vec<u8>,
     charge: Charge,
 }
 
-impl Parts {
-    pub(crate) fn new(wire: &Wire) -> Parts {
-        Parts { bytes: Vec::new(), charge: wire.account().charge(0) }
+impl Assembler {
+    pub(crate) fn new(session: &Session) -> Assembler {
+        Assembler { bytes: Vec::new(), charge: session.account().charge(0) }
     }
 
     pub(crate) fn add(&mut self, bytes: &[u8], limit: u32) -> Result<(), Error> {

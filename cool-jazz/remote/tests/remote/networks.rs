@@ -14,22 +14,22 @@ use futures::{AsyncRead, AsyncWrite, FutureExt, TryStreamExt};
 
 /// It carries a thousand bytes a millisecond each way.
 #[derive(Clone, Default)]
-pub(crate) struct Shaped {
+pub(crate) struct SlowNetwork {
     memory: Memory,
     is_dead: Arc<AtomicBool>,
 }
 
-impl Shaped {
+impl SlowNetwork {
     pub(crate) fn set_dead(&self, is_dead: bool) {
         self.is_dead.store(is_dead, Ordering::Relaxed);
     }
 
     fn shape(&self, inner: Connection) -> Connection {
-        Connection::new(Line { inner, is_dead: self.is_dead.clone(), busy: None }, "line")
+        Connection::new(SlowStream { inner, is_dead: self.is_dead.clone(), busy: None }, "line")
     }
 }
 
-impl Transport for Shaped {
+impl Transport for SlowNetwork {
     async fn connect(&self) -> io::Result<Connection> {
         Ok(self.shape(self.memory.connect().await?))
     }
@@ -40,13 +40,13 @@ impl Transport for Shaped {
     }
 }
 
-struct Line {
+struct SlowStream {
     inner: Connection,
     is_dead: Arc<AtomicBool>,
     busy: Option<Sleep>,
 }
 
-impl AsyncRead for Line {
+impl AsyncRead for SlowStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -66,7 +66,7 @@ impl AsyncRead for Line {
     }
 }
 
-impl AsyncWrite for Line {
+impl AsyncWrite for SlowStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -87,23 +87,23 @@ impl AsyncWrite for Line {
 /// It delays every byte. What is on the way when its writer hangs up is lost, as in a process that
 /// exits.
 #[derive(Clone, Default)]
-pub(crate) struct Distant {
+pub(crate) struct DelayedNetwork {
     memory: Memory,
     millis: Arc<AtomicU64>,
 }
 
-impl Distant {
+impl DelayedNetwork {
     pub(crate) fn set_delay(&self, millis: u64) {
         self.millis.store(millis, Ordering::Relaxed);
     }
 
     fn delay(&self, inner: Connection) -> Connection {
-        let (millis, on_the_way) = (self.millis.clone(), VecDeque::new());
-        Connection::new(Delayed { inner, millis, on_the_way }, "far")
+        let (millis, in_transit) = (self.millis.clone(), VecDeque::new());
+        Connection::new(DelayedStream { inner, millis, in_transit }, "far")
     }
 }
 
-impl Transport for Distant {
+impl Transport for DelayedNetwork {
     async fn connect(&self) -> io::Result<Connection> {
         Ok(self.delay(self.memory.connect().await?))
     }
@@ -114,13 +114,13 @@ impl Transport for Distant {
     }
 }
 
-struct Delayed {
+struct DelayedStream {
     inner: Connection,
     millis: Arc<AtomicU64>,
-    on_the_way: VecDeque<(Sleep, VecDeque<u8>)>,
+    in_transit: VecDeque<(Sleep, VecDeque<u8>)>,
 }
 
-impl AsyncRead for Delayed {
+impl AsyncRead for DelayedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -131,19 +131,19 @@ impl AsyncRead for Delayed {
                 return Poll::Ready(Ok(0));
             }
             let delay = Duration::from_millis(self.millis.load(Ordering::Relaxed));
-            self.on_the_way.push_back((time::sleep(delay), room[..count].to_vec().into()));
+            self.in_transit.push_back((time::sleep(delay), room[..count].to_vec().into()));
         }
-        let Some((arrival, bytes)) = self.on_the_way.front_mut() else { return Poll::Pending };
+        let Some((arrival, bytes)) = self.in_transit.front_mut() else { return Poll::Pending };
         ready!(arrival.poll_unpin(cx));
         let count = bytes.read(room);
         if bytes.is_empty() {
-            self.on_the_way.pop_front();
+            self.in_transit.pop_front();
         }
         Poll::Ready(count)
     }
 }
 
-impl AsyncWrite for Delayed {
+impl AsyncWrite for DelayedStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -3,13 +3,13 @@
 //! Whoever has something to say writes it at once, at their own urgency. A [reader](reader) task
 //! reads, and writes only what others could not.
 
+mod buffered_io;
+mod flow_control;
 pub(crate) mod frame;
 pub(crate) mod handshake;
-mod inbox;
-mod ledger;
-mod outbox;
+mod read_buffer;
 pub(crate) mod reader;
-mod stream;
+mod send_queue;
 #[cfg(test)]
 mod tests;
 
@@ -20,14 +20,14 @@ use std::time::Duration;
 
 use cool_jazz::time;
 
+use self::buffered_io::BufferedIo;
 use self::frame::{Calls, Frame, Limits, PART};
-pub(crate) use self::inbox::Parts;
-use self::outbox::{Outbox, Parcel};
-use self::stream::Stream;
+pub(crate) use self::read_buffer::Assembler;
+use self::send_queue::{Outgoing, SendQueue};
 use crate::budget::{Account, Budget};
 use crate::error::Error;
 use crate::lock::Lock;
-use crate::terms::{Rank, Terms};
+use crate::options::{SendOptions, Urgency};
 use crate::transport::Connection;
 use crate::waiters::Waiters;
 
@@ -36,52 +36,52 @@ pub(crate) const CREDIT_MESSAGES: u32 = 32;
 /// and they hold fewer bytes than this.
 pub(crate) const CREDIT_BYTES: u64 = 1 << 20;
 /// A reader reports once it has read a part's worth, so a window must be larger than that.
-pub(crate) const LEAST_WINDOW: usize = 2 * PART;
+pub(crate) const MIN_WINDOW: usize = 2 * PART;
 
-pub(crate) struct Wire {
+pub(crate) struct Session {
     peer: String,
     peer_limits: Limits,
     account: Arc<Account>,
-    /// `None` once the connection has ended, as is `stream`.
-    outbox: Lock<Option<Outbox>>,
+    /// `None` once the connection has ended, as is `io`.
+    send_queue: Lock<Option<SendQueue>>,
     /// Only the reader waits for this lock, so a transport may wake threads under it.
-    stream: Lock<Option<Stream>>,
+    io: Lock<Option<BufferedIo>>,
     reader: OnceLock<Waker>,
-    is_finishing: AtomicBool,
-    ending: OnceLock<Ending>,
+    is_draining: AtomicBool,
+    end_reason: OnceLock<EndReason>,
     /// Woken once the reader has gone.
-    watchers: Waiters,
+    close_waiters: Waiters,
 }
 
 /// Why a connection ends. The first cause counts.
 #[derive(Clone)]
-pub(crate) enum Ending {
+pub(crate) enum EndReason {
     /// This end is done with it.
-    Dismissed,
+    Local,
     /// The peer is.
-    Left,
+    Remote,
     Failed(Error),
 }
 
-impl Wire {
+impl Session {
     fn new(
         connection: Connection,
         window: usize,
         peer_limits: Limits,
         budget: &Arc<Budget>,
-    ) -> Arc<Wire> {
-        Arc::new_cyclic(|wire| {
-            let account = budget.open(wire);
-            Wire {
+    ) -> Arc<Session> {
+        Arc::new_cyclic(|session| {
+            let account = budget.open(session);
+            Session {
                 peer: connection.peer().to_owned(),
                 peer_limits,
-                outbox: Lock::new(Some(Outbox::new(window, account.charge(0)))),
+                send_queue: Lock::new(Some(SendQueue::new(window, account.charge(0)))),
                 account,
-                stream: Lock::new(Some(Stream::new(connection))),
+                io: Lock::new(Some(BufferedIo::new(connection))),
                 reader: OnceLock::new(),
-                is_finishing: AtomicBool::new(false),
-                ending: OnceLock::new(),
-                watchers: Waiters::default(),
+                is_draining: AtomicBool::new(false),
+                end_reason: OnceLock::new(),
+                close_waiters: Waiters::default(),
             }
         })
     }
@@ -106,7 +106,7 @@ impl Wire {
 
     /// Adds a frame for the next flush. It wakes nobody, and so can be done under another lock.
     pub(crate) fn push(&self, frame: &Frame<'_>) {
-        self.with_outbox(|outbox| outbox.push(frame));
+        self.with_send_queue(|send_queue| send_queue.push(frame));
     }
 
     pub(crate) fn send(&self, frame: &Frame<'_>) {
@@ -120,81 +120,95 @@ impl Wire {
     }
 
     /// Tells the server how urgent the messages are that wait for a channel's credit.
-    pub(crate) fn send_blocked(&self, channel: u64, rank: Rank) {
-        let terms = Terms::from(rank);
-        self.with_outbox(|it| it.push(&Frame::Blocked { channel, stamp: terms.stamp(it.transit) }));
+    pub(crate) fn send_blocked(&self, channel: u64, urgency: Urgency) {
+        let options = SendOptions::from(urgency);
+        self.with_send_queue(|it| {
+            it.push(&Frame::Blocked { channel, constraint: options.to_wire(it.one_way_delay) })
+        });
         self.flush();
     }
 
     /// Sets how much is taken off each deadline for the way.
-    pub(crate) fn set_transit(&self, transit: Duration) {
-        self.with_outbox(|outbox| outbox.transit = transit);
+    pub(crate) fn set_one_way_delay(&self, one_way_delay: Duration) {
+        self.with_send_queue(|send_queue| send_queue.one_way_delay = one_way_delay);
     }
 
     /// Adds a message for the next flush. If it returns true, `bytes` is taken, and the channel's
-    /// next message must wait for [`Wire::poll_sent`].
-    pub(crate) fn post(
+    /// next message must wait for [`Session::poll_sent`].
+    pub(crate) fn queue_message(
         &self,
         channel: u64,
         calls: Calls,
-        terms: Terms,
+        options: SendOptions,
         bytes: &mut Vec<u8>,
     ) -> bool {
-        let parcel = Parcel::Message { channel, calls, terms };
-        self.with_outbox(|outbox| outbox.add(parcel, bytes)) == Some(true)
+        let outgoing = Outgoing::Message { channel, calls, options };
+        self.with_send_queue(|send_queue| send_queue.add(outgoing, bytes)) == Some(true)
     }
 
     pub(crate) fn poll_sent(&self, channel: u64, cx: &Context<'_>) -> Poll<()> {
-        match self.with_outbox(|outbox| outbox.watch(channel, cx.waker())) {
+        match self.with_send_queue(|send_queue| send_queue.watch(channel, cx.waker())) {
             Some(true) => Poll::Pending,
             _ => Poll::Ready(()),
         }
     }
 
-    pub(crate) fn answer(&self, channel: u64, call: u64, rank: Rank, mut bytes: Vec<u8>) {
-        self.with_outbox(|outbox| outbox.add(Parcel::Answer { channel, call, rank }, &mut bytes));
+    pub(crate) fn answer(&self, channel: u64, call: u64, urgency: Urgency, mut bytes: Vec<u8>) {
+        self.with_send_queue(|send_queue| {
+            send_queue.add(Outgoing::Answer { channel, call, urgency }, &mut bytes)
+        });
         self.flush();
     }
 
     /// Notes a message of `bytes` that has come. It must be credited, and each of its calls answered.
-    pub(crate) fn debit(&self, channel: u64, bytes: usize, calls: Calls) -> Result<(), Error> {
-        self.with_outbox(|outbox| outbox.debit(channel, bytes, calls)).unwrap_or(Ok(()))
+    pub(crate) fn consume_credit(
+        &self,
+        channel: u64,
+        bytes: usize,
+        calls: Calls,
+    ) -> Result<(), Error> {
+        self.with_send_queue(|send_queue| send_queue.on_received(channel, bytes, calls))
+            .unwrap_or(Ok(()))
     }
 
     /// Credits a message of `bytes`. Returns whether that is worth a flush.
-    pub(crate) fn credit(&self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
-        let credit = |outbox: &mut Outbox| {
-            outbox.ledger.owe(channel, bytes, is_dropped).then(|| outbox.pay())
+    pub(crate) fn return_credit(&self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
+        let credit = |send_queue: &mut SendQueue| {
+            send_queue
+                .flow_control
+                .on_consumed(channel, bytes, is_dropped)
+                .then(|| send_queue.write_credit())
         };
-        self.with_outbox(credit).flatten().is_some()
+        self.with_send_queue(credit).flatten().is_some()
     }
 
     /// Withholds a channel's credit. Returns whether it was flowing.
-    pub(crate) fn defer_credit(&self, channel: u64) -> bool {
-        self.with_outbox(|outbox| outbox.ledger.defer(channel, true)) == Some(true)
+    pub(crate) fn pause_credit(&self, channel: u64) -> bool {
+        self.with_send_queue(|send_queue| send_queue.flow_control.set_paused(channel, true))
+            == Some(true)
     }
 
     pub(crate) fn resume_credit(&self, channel: u64) {
-        self.with_outbox(|outbox| {
-            outbox.ledger.defer(channel, false);
-            outbox.pay();
+        self.with_send_queue(|send_queue| {
+            send_queue.flow_control.set_paused(channel, false);
+            send_queue.write_credit();
         });
         self.flush();
     }
 
     /// Whether a message or an answer waits for the line.
     pub(crate) fn is_sending(&self) -> bool {
-        self.with_outbox(|outbox| outbox.has_transfers()) == Some(true)
+        self.with_send_queue(|send_queue| send_queue.has_transfers()) == Some(true)
     }
 
     /// Whether a message of the peer's waits for a mailbox.
     pub(crate) fn is_delivering(&self) -> bool {
-        self.with_outbox(|outbox| outbox.ledger.is_drained()) == Some(false)
+        self.with_send_queue(|send_queue| send_queue.flow_control.is_all_consumed()) == Some(false)
     }
 
     /// Whether a call of the peer's has no answer yet.
     pub(crate) fn is_answering(&self) -> bool {
-        self.with_outbox(|outbox| outbox.has_calls()) == Some(true)
+        self.with_send_queue(|send_queue| send_queue.has_calls()) == Some(true)
     }
 
     /// Writes one batch without waiting, and leaves the rest to the reader.
@@ -203,53 +217,53 @@ impl Wire {
         // A reader that has yet to start will flush when it does.
         let Some(reader) = self.reader.get() else { return };
         let mut done = Vec::new();
-        let is_unfinished = self.stream.try_lock().is_none_or(|mut stream| {
-            let Some(stream) = stream.as_mut() else { return false };
-            let written = self.write(stream, &mut Context::from_waker(reader), &mut done);
-            written == Poll::Ready(true) || stream.write_error.is_some()
+        let is_unfinished = self.io.try_lock().is_none_or(|mut io| {
+            let Some(io) = io.as_mut() else { return false };
+            let written = self.write(io, &mut Context::from_waker(reader), &mut done);
+            written == Poll::Ready(true) || io.write_error.is_some()
         });
         done.into_iter().for_each(Waker::wake);
         // A reader that is finishing may have waited for just this write.
-        if is_unfinished || self.is_finishing() {
+        if is_unfinished || self.is_draining() {
             reader.wake_by_ref();
         }
     }
 
     /// Has the reader say goodbye and end.
-    pub(crate) fn end(&self, ending: Ending) {
-        let _ = self.ending.set(ending);
+    pub(crate) fn end(&self, end_reason: EndReason) {
+        let _ = self.end_reason.set(end_reason);
         self.wake_reader();
     }
 
     /// Has the reader end once its role has finished what is under way.
-    pub(crate) fn finish(&self) {
-        self.is_finishing.store(true, Ordering::Relaxed);
+    pub(crate) fn drain(&self) {
+        self.is_draining.store(true, Ordering::Relaxed);
         self.wake_reader();
     }
 
-    pub(crate) fn is_finishing(&self) -> bool {
-        self.is_finishing.load(Ordering::Relaxed)
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(Ordering::Relaxed)
     }
 
     fn wake_reader(&self) {
         // The lock orders this with a reader that is starting.
-        drop(self.outbox.lock());
+        drop(self.send_queue.lock());
         self.reader.get().inspect(|reader| reader.wake_by_ref());
     }
 
     pub(crate) fn is_ended(&self) -> bool {
-        self.ending.get().is_some()
+        self.end_reason.get().is_some()
     }
 
     /// Waits until the reader has hung up.
     pub(crate) async fn closed(&self) {
-        self.watchers.until(|| self.outbox.lock().is_none().then_some(())).await;
+        self.close_waiters.until(|| self.send_queue.lock().is_none().then_some(())).await;
     }
 
-    fn with_outbox<T>(&self, action: impl FnOnce(&mut Outbox) -> T) -> Option<T> {
-        self.outbox.lock().as_mut().map(|outbox| {
-            let result = action(outbox);
-            outbox.update_charge();
+    fn with_send_queue<T>(&self, action: impl FnOnce(&mut SendQueue) -> T) -> Option<T> {
+        self.send_queue.lock().as_mut().map(|send_queue| {
+            let result = action(send_queue);
+            send_queue.update_charge();
             result
         })
     }
@@ -257,15 +271,16 @@ impl Wire {
     /// Writes one batch, and tells whether there may be more.
     fn write(
         &self,
-        stream: &mut Stream,
+        io: &mut BufferedIo,
         cx: &mut Context<'_>,
         done: &mut Vec<Waker>,
     ) -> Poll<bool> {
-        let has_more = !stream.batch.is_empty()
-            || self.with_outbox(|outbox| outbox.take(&mut stream.batch, done)) == Some(true);
-        if stream.write_error.is_none() {
-            stream.write_error = ready!(stream.poll_drain(cx)).err();
+        let has_more = !io.batch.is_empty()
+            || self.with_send_queue(|send_queue| send_queue.take(&mut io.batch, done))
+                == Some(true);
+        if io.write_error.is_none() {
+            io.write_error = ready!(io.poll_write_batch(cx)).err();
         }
-        Poll::Ready(has_more && stream.write_error.is_none())
+        Poll::Ready(has_more && io.write_error.is_none())
     }
 }

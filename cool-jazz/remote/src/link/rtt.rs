@@ -7,9 +7,9 @@ const SAMPLES: usize = 4;
 
 /// The latest round trips.
 #[derive(Default)]
-pub(super) struct RoundTrips(VecDeque<Duration>);
+pub(super) struct RttEstimator(VecDeque<Duration>);
 
-impl RoundTrips {
+impl RttEstimator {
     pub(super) fn add(&mut self, sample: Duration) {
         self.0.truncate(SAMPLES - 1);
         self.0.push_front(sample);

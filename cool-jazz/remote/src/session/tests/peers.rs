@@ -2,10 +2,10 @@ use cool_jazz::{Result, time};
 use fastrand::Rng;
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt};
 
-use super::scene::*;
+use super::fixture::*;
 use super::{any_frame, bytes_of};
+use crate::session::frame::{Attempt, Frame, Limits, PART};
 use crate::transport::{Memory, Transport};
-use crate::wire::frame::{Attempt, Frame, Limits, PART};
 use crate::{ErrorKind, Link};
 
 #[test]
@@ -29,11 +29,11 @@ fn a_bad_frame_is_named_to_both_ends_and_costs_only_its_connection() -> Result<(
         (bytes_of(&[Frame::Opened { channel: 1 }]), Protocol, "not a link's to send"),
         (bytes_of(&[Frame::Read { bytes: 1 }]), Protocol, "more was read than was sent"),
     ];
-    Scene::play(async |scene, _| {
+    Fixture::run(async |fixture, _| {
         for (bytes, kind, text) in cases {
-            let said = Scene::talk(scene.proven().await?, &bytes).await?;
-            scene.assert_error(kind, text);
-            assert!(String::from_utf8_lossy(&said).contains(text), "{text}");
+            let received = Fixture::exchange(fixture.authenticated().await?, &bytes).await?;
+            fixture.assert_error(kind, text);
+            assert!(String::from_utf8_lossy(&received).contains(text), "{text}");
         }
         Ok(())
     })
@@ -41,24 +41,24 @@ fn a_bad_frame_is_named_to_both_ends_and_costs_only_its_connection() -> Result<(
 
 #[test]
 fn a_message_cannot_claim_a_reply_that_it_does_not_hold() -> Result<()> {
-    Scene::play(async |scene, _| {
-        let mut connection = scene.proven().await?;
+    Fixture::run(async |fixture, _| {
+        let mut connection = fixture.authenticated().await?;
         connection.write_all(&bytes_of(&[OPEN, message(b"\x9c\x07\x01\x9e")])).await?;
-        time::sleep(MOMENT).await;
-        scene.assert_error(ErrorKind::Type, "holds no such reply");
-        assert_eq!(scene.server.peers(), 2);
+        time::sleep(STEP).await;
+        fixture.assert_error(ErrorKind::Type, "holds no such reply");
+        assert_eq!(fixture.server.peers(), 2);
         Ok(())
     })
 }
 
 #[test]
 fn an_attempt_that_a_link_gave_up_does_not_end_its_next() -> Result<()> {
-    Scene::play(async |scene, _| {
+    Fixture::run(async |fixture, _| {
         let attempt = |number| Attempt { link: [7; 16], number };
-        let _current = scene.proven_as(attempt(2)).await?;
-        let stale = scene.proven_as(attempt(1)).await.unwrap_err();
+        let _current = fixture.authenticated_as(attempt(2)).await?;
+        let stale = fixture.authenticated_as(attempt(1)).await.unwrap_err();
         assert!(stale.to_string().contains("the link has connected again"));
-        assert_eq!(scene.server.peers(), 2);
+        assert_eq!(fixture.server.peers(), 2);
         Ok(())
     })
 }
@@ -74,11 +74,11 @@ fn a_stranger_gets_no_proof_and_no_frame_through() -> Result<()> {
         ([greeting(2), bytes_of(&[OPEN, CALL])].concat(), ErrorKind::Token, "no proof"),
         ([greeting(2), bytes_of(&[forged, OPEN, CALL])].concat(), ErrorKind::Token, "differ"),
     ];
-    Scene::play(async |scene, _| {
+    Fixture::run(async |fixture, _| {
         for (bytes, kind, text) in cases {
-            let said = Scene::talk(scene.memory.connect().await?, &bytes).await?;
-            scene.assert_error(kind, text);
-            let first = Frame::parse(&said[greeting(2).len()..]);
+            let received = Fixture::exchange(fixture.memory.connect().await?, &bytes).await?;
+            fixture.assert_error(kind, text);
+            let first = Frame::parse(&received[greeting(2).len()..]);
             assert!(matches!(first, Ok(None | Some((Frame::Goodbye { .. }, _)))), "{first:?}");
         }
         Ok(())
@@ -87,7 +87,7 @@ fn a_stranger_gets_no_proof_and_no_frame_through() -> Result<()> {
 
 #[test]
 fn a_link_is_not_fooled_by_its_own_proof() -> Result<()> {
-    Scene::play(async |_, runtime| {
+    Fixture::run(async |_, runtime| {
         let memory = Memory::new();
         let mirror = memory.listen().await?.try_for_each(async |connection| {
             let (from, mut to) = connection.split();
@@ -103,12 +103,12 @@ fn a_link_is_not_fooled_by_its_own_proof() -> Result<()> {
 #[test]
 fn no_run_of_frames_upsets_a_server() -> Result<()> {
     let mut random = Rng::with_seed(4);
-    Scene::play(async |scene, _| {
+    Fixture::run(async |fixture, _| {
         for _ in 0..3000 {
             let frames = [OPEN].into_iter().chain((0..6).map(|_| any_frame(&mut random)));
             let frames: Vec<_> = frames.collect();
-            Scene::talk(scene.proven().await?, &bytes_of(&frames)).await?;
-            let error = scene.server.last_error().map(|it| it.to_string()).unwrap_or_default();
+            Fixture::exchange(fixture.authenticated().await?, &bytes_of(&frames)).await?;
+            let error = fixture.server.last_error().map(|it| it.to_string()).unwrap_or_default();
             assert!(!error.contains("panicked") && !error.contains('\n'), "{error}: {frames:?}");
         }
         Ok(())
@@ -118,7 +118,7 @@ fn no_run_of_frames_upsets_a_server() -> Result<()> {
 #[test]
 fn no_run_of_frames_upsets_a_link_or_strands_a_call() -> Result<()> {
     let mut random = Rng::with_seed(5);
-    Scene::play(async |_, runtime| {
+    Fixture::run(async |_, runtime| {
         let memory = Memory::new();
         let mut listener = memory.listen().await?;
         for _ in 0..3000 {
@@ -126,10 +126,10 @@ fn no_run_of_frames_upsets_a_link_or_strands_a_call() -> Result<()> {
             let server = async {
                 let connection = listener.next().await.unwrap()?;
                 let mut connection = accept(connection).await?;
-                time::sleep(MOMENT).await;
+                time::sleep(STEP).await;
                 connection.write_all(&bytes_of(&[Frame::Opened { channel: 2 }])).await?;
-                time::sleep(MOMENT).await;
-                Scene::talk(connection, &bytes_of(&frames)).await
+                time::sleep(STEP).await;
+                Fixture::exchange(connection, &bytes_of(&frames)).await
             };
             let client = async {
                 let link = Link::connect(runtime, memory.clone(), config()).await?;

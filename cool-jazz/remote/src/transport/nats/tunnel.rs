@@ -12,19 +12,19 @@ use futures::channel::mpsc;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, future};
 use tokio::sync::Semaphore;
 
-use super::bridge::{Inbox, Receiver, Sender};
+use super::client_thread::{Inbox, Receiver, Sender};
 use crate::transport::Connection;
-use crate::transport::pipe::End;
+use crate::transport::pipe::DuplexPipe;
 
-const COUNT: usize = size_of::<u64>();
-const MOST_BYTES: usize = 64 << 10;
+const SEQUENCE_LEN: usize = size_of::<u64>();
+const MAX_CHUNK: usize = 64 << 10;
 /// NATS has no back-pressure, so what comes is queued. A connection may always queue this much,
 /// which is more than the default window lets a peer send.
-const OWN_BYTES: usize = 1 << 20;
+const OWN_BUFFER: usize = 1 << 20;
 /// It may take this much more,
-const MOST_SPARE_BYTES: usize = 64 << 20;
+const MAX_SHARED_BUFFER: usize = 64 << 20;
 /// out of this much for all the connections of a client.
-pub(super) const SPARE_BYTES: usize = 256 << 20;
+pub(super) const SHARED_BUFFER: usize = 256 << 20;
 /// What a queued message counts for beside its bytes.
 const MESSAGE_COST: usize = 128;
 /// How long the bytes that were written before a close may take to leave.
@@ -37,12 +37,13 @@ pub(super) fn start(
     name: String,
     on_end: impl FnOnce() + Send + 'static,
 ) -> Connection {
-    let (near, far) = End::pair();
+    let (local, remote) = DuplexPipe::pair();
     tokio::spawn(async move {
-        let pipes = [far.outgoing.clone(), far.incoming.clone()];
-        let (from_near, to_near) = far.split();
-        let mut sending = pin!(send(from_near, &inbox.sender, peer));
-        let receiving = pin!(receive(inbox.receiver, &inbox.sender.bridge.spare, to_near));
+        let pipes = [remote.outgoing.clone(), remote.incoming.clone()];
+        let (from_local, to_local) = remote.split();
+        let mut sending = pin!(send(from_local, &inbox.sender, peer));
+        let receiving =
+            pin!(receive(inbox.receiver, &inbox.sender.client_thread.shared_buffer, to_local));
         let (outcome, _) = future::select(sending.as_mut(), receiving).await.factor_first();
         on_end();
         match outcome {
@@ -54,14 +55,14 @@ pub(super) fn start(
             Ok(()) => {}
         }
     });
-    Connection::new(near, name)
+    Connection::new(local, name)
 }
 
 async fn send(mut from: impl AsyncRead + Unpin, sender: &Sender, to: Subject) -> io::Result<()> {
-    let mut room = vec![0; sender.max_payload().saturating_sub(COUNT).clamp(1, MOST_BYTES)];
-    for count in 0_u64.. {
-        let length = from.read(&mut room).await?;
-        sender.publish(to.clone(), [&count.to_le_bytes(), &room[..length]].concat()).await?;
+    let mut buf = vec![0; sender.max_payload().saturating_sub(SEQUENCE_LEN).clamp(1, MAX_CHUNK)];
+    for sequence in 0_u64.. {
+        let length = from.read(&mut buf).await?;
+        sender.publish(to.clone(), [&sequence.to_le_bytes(), &buf[..length]].concat()).await?;
         if length == 0 {
             break;
         }
@@ -71,25 +72,29 @@ async fn send(mut from: impl AsyncRead + Unpin, sender: &Sender, to: Subject) ->
 
 async fn receive(
     mut receiver: Receiver,
-    spare: &Semaphore,
+    shared_buffer: &Semaphore,
     mut to: impl AsyncWrite + Unpin,
 ) -> io::Result<()> {
-    let [own, share] = [OWN_BYTES, MOST_SPARE_BYTES].map(Semaphore::new);
+    let [own, share] = [OWN_BUFFER, MAX_SHARED_BUFFER].map(Semaphore::new);
     let reserve = |bytes: &[u8]| {
         let cost = u32::try_from(bytes.len() + MESSAGE_COST).ok()?;
-        let borrowed =
-            || Some((share.try_acquire_many(cost).ok()?, Some(spare.try_acquire_many(cost).ok()?)));
+        let borrowed = || {
+            Some((
+                share.try_acquire_many(cost).ok()?,
+                Some(shared_buffer.try_acquire_many(cost).ok()?),
+            ))
+        };
         own.try_acquire_many(cost).ok().map(|own| (own, None)).or_else(borrowed)
     };
     let (queue, mut queued) = mpsc::unbounded();
     let fill = async move {
-        for count in 0_u64.. {
-            let bytes = next_bytes(&mut receiver, count).await;
-            let Some(room) = reserve(bytes.as_deref().unwrap_or_default()) else {
+        for sequence in 0_u64.. {
+            let bytes = next_bytes(&mut receiver, sequence).await;
+            let Some(permits) = reserve(bytes.as_deref().unwrap_or_default()) else {
                 return Err(io::Error::other("more came over NATS than may wait to be read"));
             };
             let is_last = !bytes.as_ref().is_ok_and(|bytes| !bytes.is_empty());
-            if queue.unbounded_send((bytes, room)).is_err() || is_last {
+            if queue.unbounded_send((bytes, permits)).is_err() || is_last {
                 break;
             }
         }
@@ -97,7 +102,7 @@ async fn receive(
     };
     // An error waits behind the bytes that came before it.
     let drain = async {
-        while let Some((bytes, _room)) = queued.next().await {
+        while let Some((bytes, _permits)) = queued.next().await {
             to.write_all(&bytes?).await?;
         }
         Ok(())
@@ -107,11 +112,11 @@ async fn receive(
 }
 
 /// They are empty at the end.
-async fn next_bytes(receiver: &mut Receiver, count: u64) -> io::Result<Vec<u8>> {
+async fn next_bytes(receiver: &mut Receiver, sequence: u64) -> io::Result<Vec<u8>> {
     let message = receiver.next().await?;
     if message.status == Some(StatusCode::NO_RESPONDERS) {
         return Err(io::Error::other("the peer has left NATS"));
     }
-    let bytes = message.payload.strip_prefix(&count.to_le_bytes()).map(Vec::from);
+    let bytes = message.payload.strip_prefix(&sequence.to_le_bytes()).map(Vec::from);
     bytes.ok_or_else(|| io::Error::other("NATS lost or repeated a message"))
 }

@@ -1,13 +1,13 @@
 use fastrand::Rng;
 
 use super::{any_frame, bytes_of};
-use crate::wire::frame::{Calls, Frame, FrameError, HEADER, PART, Stamp};
-use crate::wire::inbox::Inbox;
+use crate::session::frame::{Calls, Frame, FrameError, HEADER, PART, WireConstraint};
+use crate::session::read_buffer::ReadBuffer;
 
 /// If this fails, the wire format has changed, and so must its version.
 #[test]
 fn version_2_is_laid_out_as_documented() {
-    let stamp = Stamp {
+    let constraint = WireConstraint {
         priority: Some(-2),
         remaining: Some(0x0102),
         cost: 3,
@@ -15,7 +15,7 @@ fn version_2_is_laid_out_as_documented() {
         label: Some("hi"),
     };
     let message =
-        Frame::Message { channel: 5, calls: Calls { first: 6, count: 1 }, stamp, bytes: b"*" };
+        Frame::Message { channel: 5, calls: Calls { first: 6, count: 1 }, constraint, bytes: b"*" };
     let body = b"\x0c\x05\0\0\0\0\0\0\0\x06\0\0\0\0\0\0\0\x01\
         \x01\xfe\xff\xff\xff\x01\x02\x01\0\0\0\0\0\0\x03\0\0\0\0\0\0\0\0\x01\x02\0hi*";
     assert_eq!(bytes_of(&[message])[HEADER..], *body);
@@ -25,26 +25,30 @@ fn version_2_is_laid_out_as_documented() {
 #[test]
 fn the_largest_frame_fits_and_a_long_label_is_cut_between_characters() {
     let label = "€".repeat(1000);
-    let stamp =
-        Stamp { priority: Some(0), remaining: Some(0), label: Some(&label), ..super::PLAIN };
+    let constraint = WireConstraint {
+        priority: Some(0),
+        remaining: Some(0),
+        label: Some(&label),
+        ..super::UNCONSTRAINED
+    };
     let calls = Calls { first: 0, count: 0 };
-    let bytes = bytes_of(&[Frame::Message { channel: 0, calls, stamp, bytes: &[0; PART] }]);
-    let Ok(Some((Frame::Message { stamp, .. }, _))) = Frame::parse(&bytes) else { panic!() };
-    assert_eq!(stamp.label, Some(&label[..1023]));
+    let bytes = bytes_of(&[Frame::Message { channel: 0, calls, constraint, bytes: &[0; PART] }]);
+    let Ok(Some((Frame::Message { constraint, .. }, _))) = Frame::parse(&bytes) else { panic!() };
+    assert_eq!(constraint.label, Some(&label[..1023]));
 }
 
 #[test]
 fn frames_survive_being_read_in_any_pieces() {
     let mut random = Rng::with_seed(1);
     let frames: Vec<_> = (0..2000).map(|_| any_frame(&mut random)).collect();
-    let (bytes, mut inbox) = (bytes_of(&frames), Inbox::default());
+    let (bytes, mut read_buffer) = (bytes_of(&frames), ReadBuffer::default());
     let (mut rest, mut expected) = (&bytes[..], frames.iter());
     while !rest.is_empty() {
-        let (room, scale) = (inbox.room(), random.u32(..17));
-        let count = random.usize(1..=1 << scale).min(room.len()).min(rest.len());
-        room[..count].copy_from_slice(rest.split_off(..count).unwrap());
-        inbox.fill(count).unwrap();
-        while let Some(frame) = inbox.next().unwrap() {
+        let (buf, scale) = (read_buffer.unfilled(), random.u32(..17));
+        let count = random.usize(1..=1 << scale).min(buf.len()).min(rest.len());
+        buf[..count].copy_from_slice(rest.split_off(..count).unwrap());
+        read_buffer.advance(count).unwrap();
+        while let Some(frame) = read_buffer.next_frame().unwrap() {
             assert_eq!(Some(&frame), expected.next());
         }
     }

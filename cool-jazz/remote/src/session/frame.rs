@@ -68,7 +68,7 @@ pub(crate) enum Frame<'a> {
     Message {
         channel: u64,
         calls: Calls,
-        stamp: Stamp<'a>,
+        constraint: WireConstraint<'a>,
         bytes: &'a [u8],
     },
     Answer {
@@ -87,7 +87,7 @@ pub(crate) enum Frame<'a> {
     /// A message this urgent waits for the channel's credit.
     Blocked {
         channel: u64,
-        stamp: Stamp<'a>,
+        constraint: WireConstraint<'a>,
     },
 }
 
@@ -130,7 +130,7 @@ pub(crate) struct Calls {
 
 /// A constraint in transit.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Stamp<'a> {
+pub(crate) struct WireConstraint<'a> {
     pub(crate) priority: Option<i32>,
     /// Nanoseconds to the deadline, negative if it has passed.
     pub(crate) remaining: Option<i64>,
@@ -148,7 +148,7 @@ pub(crate) enum FrameError {
 }
 
 impl Calls {
-    pub(crate) const MOST: u8 = 64;
+    pub(crate) const MAX: u8 = 64;
 
     pub(crate) fn ids(self) -> Range<u64> {
         self.first..self.first + u64::from(self.count)
@@ -185,7 +185,7 @@ impl<'a> Frame<'a> {
     }
 
     /// The bytes of a message or an answer that it carries, which windows count.
-    pub(crate) fn load(&self) -> usize {
+    pub(crate) fn payload_len(&self) -> usize {
         match self {
             Frame::Part { bytes, .. }
             | Frame::Message { bytes, .. }
@@ -234,12 +234,12 @@ layout! {
     9 Closed { channel }
     10 Credit { channel, credit }
     11 Part { id, bytes }
-    12 Message { channel, calls, stamp, bytes }
+    12 Message { channel, calls, constraint, bytes }
     13 Answer { call, bytes }
     14 Unanswered { call, reason }
     15 Pong { mark }
     16 Undecodable { channel, reason }
-    17 Blocked { channel, stamp }
+    17 Blocked { channel, constraint }
 }
 
 impl fmt::Display for FrameError {
@@ -256,7 +256,7 @@ impl fmt::Display for FrameError {
 }
 
 /// As much of `text` as a frame can hold.
-pub(crate) fn shortened(text: &str) -> &str {
+pub(crate) fn truncate_text(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_TEXT)]
 }
 
@@ -321,8 +321,8 @@ records! {
     Attempt { link, number }
     Reason<'a> { code, text }
     Credit { messages, dropped, bytes }
-    Calls { first, count } if |it| it.count <= Calls::MOST && it.first < 1 << 63;
-    Stamp<'a> { priority, remaining, cost, is_barrier, label }
+    Calls { first, count } if |it| it.count <= Calls::MAX && it.first < 1 << 63;
+    WireConstraint<'a> { priority, remaining, cost, is_barrier, label }
 }
 
 impl Field<'_> for bool {
@@ -353,7 +353,7 @@ impl<'a> Field<'a> for &'a str {
     }
 
     fn put(&self, out: &mut Vec<u8>) {
-        let text = shortened(self);
+        let text = truncate_text(self);
         (text.len() as u16).put(out);
         out.extend_from_slice(text.as_bytes());
     }

@@ -1,16 +1,16 @@
 //! The format, and what each end makes of a peer that breaks it.
 
+mod fixture;
 mod format;
 mod limits;
 mod peers;
-mod scene;
 
 use fastrand::Rng;
 
-use super::frame::{Attempt, Calls, Credit, Frame, Limits, Reason, Stamp};
+use super::frame::{Attempt, Calls, Credit, Frame, Limits, Reason, WireConstraint};
 
-const PLAIN: Stamp<'_> =
-    Stamp { priority: None, remaining: None, cost: 0, is_barrier: false, label: None };
+const UNCONSTRAINED: WireConstraint<'_> =
+    WireConstraint { priority: None, remaining: None, cost: 0, is_barrier: false, label: None };
 
 fn bytes_of(frames: &[Frame<'_>]) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -30,7 +30,7 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
     let bytes =
         random.choice([&b"\x07"[..], b"\x9c\x07\x00\x9e", b"\xc1", b"", &[0x9c; 9000]]).unwrap();
     let reason = Reason { code: a as u8, text: "why\n" };
-    let stamp = Stamp {
+    let constraint = WireConstraint {
         priority: random.bool().then_some(c as i32),
         remaining: random.bool().then_some(d as i64),
         cost: d,
@@ -59,7 +59,7 @@ fn any_frame(random: &mut Rng) -> Frame<'static> {
         14 => Frame::Unanswered { call: a, reason: random.bool().then_some(reason) },
         15 => Frame::Pong { mark: a },
         16 => Frame::Undecodable { channel: a, reason },
-        17 => Frame::Blocked { channel: a, stamp },
-        _ => Frame::Message { channel: a, calls, stamp, bytes },
+        17 => Frame::Blocked { channel: a, constraint },
+        _ => Frame::Message { channel: a, calls, constraint, bytes },
     }
 }

@@ -7,80 +7,85 @@ use std::collections::BTreeMap;
 use std::task::Waker;
 use std::time::Duration;
 
+use super::flow_control::FlowControl;
 use super::frame::{Calls, Frame, PART};
-use super::ledger::Ledger;
 use crate::budget::{CALL_COST, Charge};
 use crate::error::Error;
-use crate::terms::{Rank, RankKey, Terms};
+use crate::options::{SendOptions, Urgency, UrgencyKey};
 
 /// How much is framed for one write, during which the writer is not preempted.
 pub(super) const BATCH: usize = 3 * PART;
 
-pub(crate) enum Parcel {
-    Message { channel: u64, calls: Calls, terms: Terms },
-    Answer { channel: u64, call: u64, rank: Rank },
+pub(crate) enum Outgoing {
+    Message { channel: u64, calls: Calls, options: SendOptions },
+    Answer { channel: u64, call: u64, urgency: Urgency },
 }
 
 struct Transfer {
-    parcel: Parcel,
+    outgoing: Outgoing,
     bytes: Vec<u8>,
     sent: usize,
 }
 
-pub(super) struct Outbox {
-    framed: Vec<u8>,
+pub(super) struct SendQueue {
+    encoded: Vec<u8>,
     /// Equals take turns, a frame at a time.
-    transfers: BTreeMap<(RankKey, u64), Transfer>,
-    turns: u64,
+    transfers: BTreeMap<(UrgencyKey, u64), Transfer>,
+    next_sequence: u64,
     /// The channels with a transfer, which is one at most, and who waits for its end.
     senders: Vec<(u64, Option<Waker>)>,
     /// The channels whose `Close` waits for the end of their transfer.
     closing: Vec<u64>,
-    pub(super) ledger: Ledger,
+    pub(super) flow_control: FlowControl,
     /// How many of the peer's calls have no answer yet.
     calls: usize,
     /// The weight of the answers among the transfers.
     answers: usize,
     /// The size of the buffer that was last taken.
-    taken: usize,
+    batch_len: usize,
     charge: Charge,
     /// How long a frame is on its way.
-    pub(super) transit: Duration,
+    pub(super) one_way_delay: Duration,
     window: usize,
-    unread: usize,
-    has_advanced: bool,
+    unacked: usize,
+    made_progress: bool,
 }
 
-impl Outbox {
-    pub(super) fn new(window: usize, charge: Charge) -> Outbox {
-        Outbox {
-            framed: Vec::new(),
+impl SendQueue {
+    pub(super) fn new(window: usize, charge: Charge) -> SendQueue {
+        SendQueue {
+            encoded: Vec::new(),
             transfers: BTreeMap::new(),
-            turns: 0,
+            next_sequence: 0,
             senders: Vec::new(),
             closing: Vec::new(),
-            ledger: Ledger::default(),
+            flow_control: FlowControl::default(),
             calls: 0,
             answers: 0,
-            taken: 0,
+            batch_len: 0,
             charge,
-            transit: Duration::ZERO,
+            one_way_delay: Duration::ZERO,
             window,
-            unread: 0,
-            has_advanced: false,
+            unacked: 0,
+            made_progress: false,
         }
     }
 
     /// Our own messages are left out, as the peer did not ask for them.
     pub(super) fn update_charge(&mut self) {
-        let buffers = self.framed.len().max(BATCH) + self.taken.max(BATCH);
+        let buffers = self.encoded.len().max(BATCH) + self.batch_len.max(BATCH);
         self.charge.set(buffers + self.answers + self.calls * CALL_COST);
     }
 
     /// Notes a message from the peer, which is owed credit and answers.
-    pub(super) fn debit(&mut self, channel: u64, bytes: usize, calls: Calls) -> Result<(), Error> {
+    pub(super) fn on_received(
+        &mut self,
+        channel: u64,
+        bytes: usize,
+        calls: Calls,
+    ) -> Result<(), Error> {
         self.calls += usize::from(calls.count);
-        self.ledger.debit(channel, bytes)
+        self.flow_control.on_received(channel, bytes)
     }
 
     /// Adds a frame that goes ahead of all transfers, and behind all credit that is not withheld.
@@ -91,29 +96,29 @@ impl Outbox {
                 return self.closing.push(*channel);
             }
             // No credit can follow these.
-            Frame::Closed { channel } => self.ledger.close(*channel, &mut self.framed),
-            Frame::Goodbye { .. } => self.ledger.close_all(&mut self.framed),
+            Frame::Closed { channel } => self.flow_control.close(*channel, &mut self.encoded),
+            Frame::Goodbye { .. } => self.flow_control.close_all(&mut self.encoded),
             Frame::Unanswered { .. } => self.calls -= 1,
             _ => {}
         }
-        self.pay();
-        frame.write(&mut self.framed);
+        self.write_credit();
+        frame.write(&mut self.encoded);
     }
 
     /// Returns whether it has to wait. If so, `bytes` is taken.
-    pub(super) fn add(&mut self, parcel: Parcel, bytes: &mut Vec<u8>) -> bool {
-        self.calls -= usize::from(matches!(parcel, Parcel::Answer { .. }));
+    pub(super) fn add(&mut self, outgoing: Outgoing, bytes: &mut Vec<u8>) -> bool {
+        self.calls -= usize::from(matches!(outgoing, Outgoing::Answer { .. }));
         if bytes.len() <= PART && self.transfers.is_empty() && self.has_window(bytes.len()) {
-            self.unread += bytes.len();
-            parcel.last_frame(bytes, self.transit).write(&mut self.framed);
+            self.unacked += bytes.len();
+            outgoing.last_frame(bytes, self.one_way_delay).write(&mut self.encoded);
             return false;
         }
-        let transfer = Transfer { parcel, bytes: std::mem::take(bytes), sent: 0 };
-        match transfer.parcel {
-            Parcel::Message { channel, .. } => self.senders.push((channel, None)),
-            Parcel::Answer { channel, .. } => {
-                self.answers += transfer.weight();
-                self.ledger.add_answer(channel, transfer.weight());
+        let transfer = Transfer { outgoing, bytes: std::mem::take(bytes), sent: 0 };
+        match transfer.outgoing {
+            Outgoing::Message { channel, .. } => self.senders.push((channel, None)),
+            Outgoing::Answer { channel, .. } => {
+                self.answers += transfer.charged_size();
+                self.flow_control.add_answer(channel, transfer.charged_size());
             }
         }
         self.queue(transfer);
@@ -126,40 +131,40 @@ impl Outbox {
         sender.map(|sender| sender.1 = Some(waker.clone())).is_some()
     }
 
-    pub(super) fn pay(&mut self) {
-        self.ledger.pay(&mut self.framed);
+    pub(super) fn write_credit(&mut self) {
+        self.flow_control.write_credit(&mut self.encoded);
     }
 
-    pub(super) fn note_read(&mut self, bytes: u32) -> Result<(), Error> {
-        let unread = self.unread.checked_sub(bytes as usize);
-        self.unread = unread.ok_or_else(|| Error::protocol("more was read than was sent"))?;
+    pub(super) fn on_ack(&mut self, bytes: u32) -> Result<(), Error> {
+        let unacked = self.unacked.checked_sub(bytes as usize);
+        self.unacked = unacked.ok_or_else(|| Error::protocol("more was read than was sent"))?;
         Ok(())
     }
 
     /// Swaps the next batch into the empty `out`, and adds to `done` the senders whose messages end
     /// in it. Returns whether another batch is ready.
     pub(super) fn take(&mut self, out: &mut Vec<u8>, done: &mut Vec<Waker>) -> bool {
-        while self.framed.len() < BATCH && self.can_advance() {
+        while self.encoded.len() < BATCH && self.can_advance() {
             self.advance(done);
         }
-        if !self.framed.is_empty() {
+        if !self.encoded.is_empty() {
             // A peer that takes pings but never reports a read must not hold transfers for ever.
-            self.has_advanced |= self.transfers.is_empty();
-            self.pay();
-            std::mem::swap(&mut self.framed, out);
+            self.made_progress |= self.transfers.is_empty();
+            self.write_credit();
+            std::mem::swap(&mut self.encoded, out);
         }
-        self.taken = out.len();
+        self.batch_len = out.len();
         self.can_advance()
     }
 
-    pub(super) fn framed(&mut self) -> &mut Vec<u8> {
-        &mut self.framed
+    pub(super) fn encoded(&mut self) -> &mut Vec<u8> {
+        &mut self.encoded
     }
 
     /// Whether something waits, and nothing has moved since this was last asked. `is_blocked` says
     /// that the last batch has not all been written.
     pub(super) fn is_stuck(&mut self, is_blocked: bool) -> bool {
-        !std::mem::take(&mut self.has_advanced) && (is_blocked || !self.transfers.is_empty())
+        !std::mem::take(&mut self.made_progress) && (is_blocked || !self.transfers.is_empty())
     }
 
     pub(super) fn has_transfers(&self) -> bool {
@@ -180,59 +185,59 @@ impl Outbox {
 
     /// Large transfers leave half of the room to small ones.
     fn has_window(&self, size: usize) -> bool {
-        self.unread / if size <= PART { 2 } else { 1 } < self.window
+        self.unacked / if size <= PART { 2 } else { 1 } < self.window
     }
 
     fn advance(&mut self, done: &mut Vec<Waker>) {
         let Some((_, mut transfer)) = self.transfers.pop_first() else { return };
         let rest = &transfer.bytes[transfer.sent..];
-        self.has_advanced = true;
-        self.unread += rest.len().min(PART);
+        self.made_progress = true;
+        self.unacked += rest.len().min(PART);
         if rest.len() > PART {
-            let (Parcel::Message { channel: id, .. } | Parcel::Answer { call: id, .. }) =
-                transfer.parcel;
-            Frame::Part { id, bytes: &rest[..PART] }.write(&mut self.framed);
+            let (Outgoing::Message { channel: id, .. } | Outgoing::Answer { call: id, .. }) =
+                transfer.outgoing;
+            Frame::Part { id, bytes: &rest[..PART] }.write(&mut self.encoded);
             transfer.sent += PART;
             return self.queue(transfer);
         }
-        transfer.parcel.last_frame(rest, self.transit).write(&mut self.framed);
-        match transfer.parcel {
-            Parcel::Message { channel, .. } => {
+        transfer.outgoing.last_frame(rest, self.one_way_delay).write(&mut self.encoded);
+        match transfer.outgoing {
+            Outgoing::Message { channel, .. } => {
                 let ended = self.senders.extract_if(.., |sender| sender.0 == channel);
                 done.extend(ended.filter_map(|sender| sender.1));
                 for channel in self.closing.extract_if(.., |closing| *closing == channel) {
-                    Frame::Close { channel }.write(&mut self.framed);
+                    Frame::Close { channel }.write(&mut self.encoded);
                 }
             }
-            Parcel::Answer { channel, .. } => {
-                self.answers -= transfer.weight();
-                self.ledger.remove_answer(channel, transfer.weight());
+            Outgoing::Answer { channel, .. } => {
+                self.answers -= transfer.charged_size();
+                self.flow_control.remove_answer(channel, transfer.charged_size());
             }
         }
     }
 
     fn queue(&mut self, transfer: Transfer) {
-        let (Parcel::Message { terms: Terms { rank, .. }, .. } | Parcel::Answer { rank, .. }) =
-            transfer.parcel;
-        self.turns += 1;
-        self.transfers.insert((rank.key(), self.turns), transfer);
+        let (Outgoing::Message { options: SendOptions { urgency, .. }, .. }
+        | Outgoing::Answer { urgency, .. }) = transfer.outgoing;
+        self.next_sequence += 1;
+        self.transfers.insert((urgency.key(), self.next_sequence), transfer);
     }
 }
 
 impl Transfer {
-    fn weight(&self) -> usize {
+    fn charged_size(&self) -> usize {
         CALL_COST + self.bytes.len()
     }
 }
 
-impl Parcel {
+impl Outgoing {
     /// The constraint goes in the last frame, so that the time spent on the others counts.
-    fn last_frame<'a>(&'a self, bytes: &'a [u8], transit: Duration) -> Frame<'a> {
+    fn last_frame<'a>(&'a self, bytes: &'a [u8], one_way_delay: Duration) -> Frame<'a> {
         match *self {
-            Parcel::Message { channel, calls, ref terms } => {
-                Frame::Message { channel, calls, stamp: terms.stamp(transit), bytes }
+            Outgoing::Message { channel, calls, ref options } => {
+                Frame::Message { channel, calls, constraint: options.to_wire(one_way_delay), bytes }
             }
-            Parcel::Answer { call, .. } => Frame::Answer { call, bytes },
+            Outgoing::Answer { call, .. } => Frame::Answer { call, bytes },
         }
     }
 }

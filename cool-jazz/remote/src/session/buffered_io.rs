@@ -7,10 +7,10 @@ use std::task::{Context, Poll, ready};
 
 use futures::{AsyncRead, AsyncWrite, AsyncWriteExt, FutureExt};
 
-use super::outbox::BATCH;
+use super::send_queue::BATCH;
 use crate::transport::Connection;
 
-pub(super) struct Stream {
+pub(super) struct BufferedIo {
     connection: Connection,
     pub(super) batch: Vec<u8>,
     written: usize,
@@ -19,12 +19,18 @@ pub(super) struct Stream {
     pub(super) write_error: Option<io::Error>,
 }
 
-impl Stream {
-    pub(super) fn new(connection: Connection) -> Stream {
-        Stream { connection, batch: Vec::new(), written: 0, is_flushed: true, write_error: None }
+impl BufferedIo {
+    pub(super) fn new(connection: Connection) -> BufferedIo {
+        BufferedIo {
+            connection,
+            batch: Vec::new(),
+            written: 0,
+            is_flushed: true,
+            write_error: None,
+        }
     }
 
-    pub(super) fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    pub(super) fn poll_write_batch(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while let rest @ [_, ..] = &self.batch[self.written..] {
             match ready!(Pin::new(&mut self.connection).poll_write(cx, rest))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -44,9 +50,9 @@ impl Stream {
     pub(super) fn poll_read(
         &mut self,
         cx: &mut Context<'_>,
-        room: &mut [u8],
+        buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        match Pin::new(&mut self.connection).poll_read(cx, room) {
+        match Pin::new(&mut self.connection).poll_read(cx, buf) {
             Poll::Pending => self.write_error.take().map_or(Poll::Pending, |it| Err(it).into()),
             read => read,
         }
@@ -65,7 +71,7 @@ impl Stream {
     }
 
     async fn close(&mut self) -> io::Result<()> {
-        poll_fn(|cx| self.poll_drain(cx)).await?;
+        poll_fn(|cx| self.poll_write_batch(cx)).await?;
         self.connection.close().await
     }
 }

@@ -8,12 +8,12 @@ use cool_jazz::time::{self, Time};
 use cool_jazz::{Constraint, Handle, JoinHandle, Port, StartError};
 
 use crate::config::Config;
-use crate::wire::frame::Stamp;
+use crate::session::frame::WireConstraint;
 
 /// What a message asks for, on this end's clock.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Terms {
-    pub(crate) rank: Rank,
+pub(crate) struct SendOptions {
+    pub(crate) urgency: Urgency,
     cost: Duration,
     is_barrier: bool,
     label: Option<Box<str>>,
@@ -21,18 +21,18 @@ pub(crate) struct Terms {
 
 /// What orders messages on their way to a connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Rank {
+pub(crate) struct Urgency {
     priority: Option<i32>,
     deadline: Option<Time>,
 }
 
 /// The most urgent sorts first.
-pub(crate) type RankKey = (Reverse<i32>, Time);
+pub(crate) type UrgencyKey = (Reverse<i32>, Time);
 
-impl Terms {
-    pub(crate) fn of(constraint: &Constraint, is_barrier: bool) -> Terms {
-        Terms {
-            rank: Rank::of(constraint),
+impl SendOptions {
+    pub(crate) fn of(constraint: &Constraint, is_barrier: bool) -> SendOptions {
+        SendOptions {
+            urgency: Urgency::of(constraint),
             cost: constraint.cost().unwrap_or_default(),
             is_barrier,
             label: constraint.label().map(Box::from),
@@ -40,30 +40,30 @@ impl Terms {
     }
 
     /// The terms of a message that has just arrived, within the caps.
-    pub(crate) fn granted(stamp: Stamp<'_>, config: &Config) -> Terms {
-        let deadline = stamp.remaining.map(|nanos| {
+    pub(crate) fn from_wire(constraint: WireConstraint<'_>, config: &Config) -> SendOptions {
+        let deadline = constraint.remaining.map(|nanos| {
             let (now, span) = (time::now(), Duration::from_nanos(nanos.unsigned_abs()));
             let claimed = if nanos < 0 { now - span } else { now + span };
             config.min_deadline.map_or(claimed, |least| claimed.max(now + least))
         });
-        let priority = stamp.priority.map(|priority| priority.min(config.max_priority));
-        Terms {
-            rank: Rank { priority, deadline },
-            cost: Duration::from_nanos(stamp.cost),
-            is_barrier: stamp.is_barrier,
-            label: stamp.label.map(Box::from),
+        let priority = constraint.priority.map(|priority| priority.min(config.max_priority));
+        SendOptions {
+            urgency: Urgency { priority, deadline },
+            cost: Duration::from_nanos(constraint.cost),
+            is_barrier: constraint.is_barrier,
+            label: constraint.label.map(Box::from),
         }
     }
 
-    /// The terms of a message that leaves now, and will be on its way for `transit`.
-    pub(crate) fn stamp(&self, transit: Duration) -> Stamp<'_> {
-        let remaining = self.rank.deadline.map(|deadline| {
-            let arrival = time::now() + transit;
+    /// The terms of a message that leaves now, and will be on its way for `one_way_delay`.
+    pub(crate) fn to_wire(&self, one_way_delay: Duration) -> WireConstraint<'_> {
+        let remaining = self.urgency.deadline.map(|deadline| {
+            let arrival = time::now() + one_way_delay;
             let nanos = i128::from(deadline.as_nanos()) - i128::from(arrival.as_nanos());
             nanos.clamp(i64::MIN.into(), i64::MAX.into()) as i64
         });
-        Stamp {
-            priority: self.rank.priority,
+        WireConstraint {
+            priority: self.urgency.priority,
             remaining,
             cost: u64::try_from(self.cost.as_nanos()).unwrap_or(u64::MAX),
             is_barrier: self.is_barrier,
@@ -74,10 +74,10 @@ impl Terms {
     /// Begins a reservation on exactly these terms.
     pub(crate) fn reserve<'a, M: Send + 'static>(&self, port: &'a Port<M>) -> Reserve<'a, M> {
         let mut reserve = port.reserve().inherit_nothing().cost(self.cost);
-        if let Some(deadline) = self.rank.deadline {
+        if let Some(deadline) = self.urgency.deadline {
             reserve = reserve.deadline(deadline);
         }
-        if let Some(priority) = self.rank.priority {
+        if let Some(priority) = self.urgency.priority {
             reserve = reserve.priority(priority);
         }
         if let Some(label) = &self.label {
@@ -87,26 +87,26 @@ impl Terms {
     }
 }
 
-impl From<Rank> for Terms {
-    fn from(rank: Rank) -> Terms {
-        Terms { rank, ..Terms::default() }
+impl From<Urgency> for SendOptions {
+    fn from(urgency: Urgency) -> SendOptions {
+        SendOptions { urgency, ..SendOptions::default() }
     }
 }
 
-impl Rank {
-    pub(crate) fn of(constraint: &Constraint) -> Rank {
-        Rank { priority: constraint.priority(), deadline: constraint.deadline() }
+impl Urgency {
+    pub(crate) fn of(constraint: &Constraint) -> Urgency {
+        Urgency { priority: constraint.priority(), deadline: constraint.deadline() }
     }
 
-    pub(crate) fn is_plain(self) -> bool {
-        self == Rank::default()
+    pub(crate) fn is_unconstrained(self) -> bool {
+        self == Urgency::default()
     }
 
     pub(crate) fn has_priority(self) -> bool {
         self.priority.is_some()
     }
 
-    pub(crate) fn key(self) -> RankKey {
+    pub(crate) fn key(self) -> UrgencyKey {
         (Reverse(self.priority.unwrap_or(0)), self.deadline.unwrap_or(Time::NEVER))
     }
 

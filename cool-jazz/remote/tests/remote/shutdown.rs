@@ -14,24 +14,24 @@ use futures::channel::oneshot;
 use futures::executor::block_on;
 use futures::future::{join, pending};
 
-use crate::shaped::{Distant, Shaped};
+use crate::networks::{DelayedNetwork, SlowNetwork};
 use crate::support::*;
 
 /// A reply that notes its answer.
-fn noted<T: Send + 'static>(log: &Log<Option<T>>) -> Reply<T> {
+fn logged<T: Send + 'static>(log: &Log<Option<T>>) -> Reply<T> {
     let log = log.clone();
-    Reply::from_fn(move |answer| log.note(answer))
+    Reply::from_fn(move |answer| log.push(answer))
 }
 
 #[test]
-fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> Outcome {
+fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> TestResult {
     in_real_time(async {
-        let (far, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let (server_side, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
         let (open, gate) = oneshot::channel::<()>();
         let arrived = Log::new();
         let log = arrived.clone();
-        let slow = far.thread("slow").capacity(20).admit(move |_, _| {
-            log.note(());
+        let slow = server_side.thread("slow").capacity(20).admit(move |_, _| {
+            log.push(());
             true
         });
         let slow = slow.spawn_fn(Some(gate), async |gate, request, _| {
@@ -43,17 +43,17 @@ fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> Outcome {
             }
             Ok(Flow::Continue)
         })?;
-        let server = serve(&far, patient())?;
+        let server = serve(&server_side, patient())?;
         server.export("slow", slow.port())?;
         server.listen(memory.clone()).await?;
-        let link = Link::connect(&here(), memory, patient()).await?;
+        let link = Link::connect(&current_runtime(), memory, patient()).await?;
         let (port, answers) = (link.import("slow").await?, Log::new());
         for number in 0..20 {
-            port.send(Request::Double(number, noted(&answers))).await?;
+            port.send(Request::Double(number, logged(&answers))).await?;
         }
         arrived.take(20).await;
 
-        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
+        let shutdown = std::thread::spawn(move || server_side.shutdown(Duration::MAX));
         slow.port().closed().await;
         assert!(matches!(port.call(Request::Keep).await, Err(CallError::Unanswered)));
         open.send(()).unwrap();
@@ -64,28 +64,32 @@ fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> Outcome {
 }
 
 #[test]
-fn an_import_that_is_terminated_in_mid_message_spares_its_connection() -> Outcome {
+fn an_import_that_is_terminated_in_mid_message_spares_its_connection() -> TestResult {
     simulate(async {
-        let pair = Pair::over(Shaped::default(), config()).await?;
-        let thread = here().thread("hasty").late(Late::Terminate);
+        let pair = Pair::over(SlowNetwork::default(), config()).await?;
+        let thread = current_runtime().thread("hasty").late(Late::Terminate);
         let (port, answers) = (pair.link.import_with("service", thread).await?, Log::new());
-        port.send(Request::Echo(noise(500_000), noted(&answers))).deadline(ms(10)).await?;
+        port.send(Request::Echo(random_bytes(500_000), logged(&answers))).deadline(ms(10)).await?;
         time::sleep(ms(20)).await;
         assert!(port.is_closed());
-        assert!(answers.take(1).await == [Some(noise(500_000))], "{:?}", pair.server.last_error());
-        exercise(&pair.service).await?;
+        assert!(
+            answers.take(1).await == [Some(random_bytes(500_000))],
+            "{:?}",
+            pair.server.last_error()
+        );
+        check_calls(&pair.service).await?;
         assert_eq!(pair.link.close().await, 0);
         Ok(())
     })
 }
 
 #[test]
-fn a_caller_that_gives_up_on_ready_leaves_no_waker() -> Outcome {
+fn a_caller_that_gives_up_on_ready_leaves_no_waker() -> TestResult {
     struct Caller(Log<()>);
 
     impl Wake for Caller {
         fn wake(self: Arc<Self>) {
-            self.0.note(());
+            self.0.push(());
         }
     }
     simulate(async {
@@ -105,7 +109,7 @@ fn a_caller_that_gives_up_on_ready_leaves_no_waker() -> Outcome {
         // Another wait of the same caller goes on.
         let _kept = wait();
         drop(wait());
-        let server = serve(&here(), config())?;
+        let server = serve(&current_runtime(), config())?;
         server.listen(memory).await?;
         caller.0.take(1).await;
         Ok(())
@@ -113,14 +117,15 @@ fn a_caller_that_gives_up_on_ready_leaves_no_waker() -> Outcome {
 }
 
 #[test]
-fn nothing_waits_at_a_full_export_once_its_connection_has_ended() -> Outcome {
+fn nothing_waits_at_a_full_export_once_its_connection_has_ended() -> TestResult {
     for (is_cut, is_import_closed) in [(false, false), (false, true), (true, false), (true, true)] {
         simulate(async {
             let memory = Memory::new();
             let pair = Pair::over(memory.clone(), config()).await?;
-            let (_, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(1_000_000))?;
+            let (_, full) =
+                Log::<u8>::of(current_runtime().thread("full").capacity(1), ms(1_000_000))?;
             let weak = full.downgrade();
-            let port = pair.across("full", full).await?;
+            let port = pair.export_and_import("full", full).await?;
             for number in 0..10 {
                 port.send(number).await?;
             }
@@ -142,11 +147,11 @@ fn nothing_waits_at_a_full_export_once_its_connection_has_ended() -> Outcome {
 }
 
 #[test]
-fn closing_a_link_delivers_what_waits_at_a_full_export() -> Outcome {
+fn closing_a_link_delivers_what_waits_at_a_full_export() -> TestResult {
     simulate(async {
         let pair = Pair::new().await?;
-        let (log, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(5000))?;
-        let port = pair.across("full", full).await?;
+        let (log, full) = Log::<u8>::of(current_runtime().thread("full").capacity(1), ms(5000))?;
+        let port = pair.export_and_import("full", full).await?;
         for number in 0..10 {
             port.send(number).await?;
         }
@@ -157,30 +162,30 @@ fn closing_a_link_delivers_what_waits_at_a_full_export() -> Outcome {
 }
 
 #[test]
-fn closing_a_server_writes_its_last_answer_and_takes_no_more_calls() -> Outcome {
+fn closing_a_server_writes_its_last_answer_and_takes_no_more_calls() -> TestResult {
     simulate(async {
-        let pair = Pair::over(Shaped::default(), config()).await?;
-        let (log, port) = Log::of(here().thread("log"), ms(0))?;
-        let (port, answers) = (pair.across("log", port).await?, Log::new());
-        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        let pair = Pair::over(SlowNetwork::default(), config()).await?;
+        let (log, port) = Log::of(current_runtime().thread("log"), ms(0))?;
+        let (port, answers) = (pair.export_and_import("log", port).await?, Log::new());
+        port.send(Request::Echo(random_bytes(0), logged(&answers))).await?;
         let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
-        reply.send(noise(1 << 20));
+        reply.send(random_bytes(1 << 20));
         let ((), late) = join(pair.server.close(), port.call(Request::Keep)).await;
-        assert!(answers.take(1).await == [Some(noise(1 << 20))]);
+        assert!(answers.take(1).await == [Some(random_bytes(1 << 20))]);
         assert!(matches!(late, Err(CallError::Unanswered)) && log.len() == 0);
         Ok(())
     })
 }
 
 #[test]
-fn closing_a_server_waits_no_longer_than_the_patience() -> Outcome {
+fn closing_a_server_waits_no_longer_than_the_patience() -> TestResult {
     simulate(async {
-        let pair = Pair::over(Shaped::default(), config().patience(ms(200))).await?;
-        let (log, port) = Log::of(here().thread("log"), ms(0))?;
-        let (port, answers) = (pair.across("log", port).await?, Log::new());
-        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        let pair = Pair::over(SlowNetwork::default(), config().patience(ms(200))).await?;
+        let (log, port) = Log::of(current_runtime().thread("log"), ms(0))?;
+        let (port, answers) = (pair.export_and_import("log", port).await?, Log::new());
+        port.send(Request::Echo(random_bytes(0), logged(&answers))).await?;
         let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
-        reply.send(noise(1 << 20));
+        reply.send(random_bytes(1 << 20));
         let start = time::now();
         pair.server.close().await;
         assert_eq!(time::now() - start, ms(200));
@@ -190,16 +195,16 @@ fn closing_a_server_waits_no_longer_than_the_patience() -> Outcome {
 }
 
 #[test]
-fn a_shutdown_writes_the_last_answer() -> Outcome {
+fn a_shutdown_writes_the_last_answer() -> TestResult {
     in_real_time(async {
-        let far = Runtime::builder().processors(1).build()?;
-        let (log, port) = Log::of(far.thread("log"), ms(0))?;
-        let server = serve(&far, patient())?;
+        let server_side = Runtime::builder().processors(1).build()?;
+        let (log, port) = Log::of(server_side.thread("log"), ms(0))?;
+        let server = serve(&server_side, patient())?;
         server.export("log", port)?;
         let address = server.listen(Tcp::new("127.0.0.1:0")).await?;
-        let link = Link::connect(&here(), Tcp::new(address), patient()).await?;
+        let link = Link::connect(&current_runtime(), Tcp::new(address), patient()).await?;
         let (port, answers) = (link.import("log").await?, Log::new());
-        port.send(Request::Echo(noise(0), noted(&answers))).await?;
+        port.send(Request::Echo(random_bytes(0), logged(&answers))).await?;
         let Some(Request::Echo(_, reply)) = log.take(1).await.pop() else { unreachable!() };
 
         // The link reads nothing until the shutdown terminates tasks. Its reader runs this reply.
@@ -208,32 +213,33 @@ fn a_shutdown_writes_the_last_answer() -> Outcome {
         link.import("service").await?.send(Request::Double(1, find)).await?;
         let reader = reader.await?.unwrap();
         reader.suspend();
-        let witness = far.spawn(pending::<()>())?;
-        reply.send(noise(1 << 20));
-        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
-        assert!(witness.await.is_err());
+        let canary = server_side.spawn(pending::<()>())?;
+        reply.send(random_bytes(1 << 20));
+        let shutdown = std::thread::spawn(move || server_side.shutdown(Duration::MAX));
+        assert!(canary.await.is_err());
         reader.resume();
-        assert!(answers.take(1).await == [Some(noise(1 << 20))]);
+        assert!(answers.take(1).await == [Some(random_bytes(1 << 20))]);
         Ok(shutdown.join().unwrap()?)
     })
 }
 
 #[test]
-fn nothing_of_an_old_connection_comes_after_a_message_of_the_new() -> Outcome {
+fn nothing_of_an_old_connection_comes_after_a_message_of_the_new() -> TestResult {
     simulate(async {
-        let (line, server) = (Shaped::default(), serve(&here(), patient())?);
-        let (log, full) = Log::<u8>::of(here().thread("full").capacity(1), ms(5000))?;
+        let (network, server) = (SlowNetwork::default(), serve(&current_runtime(), patient())?);
+        let (log, full) = Log::<u8>::of(current_runtime().thread("full").capacity(1), ms(5000))?;
         server.export("full", full)?;
-        server.listen(line.clone()).await?;
-        let link = Link::connect(&here(), line.clone(), config().patience(ms(400))).await?;
+        server.listen(network.clone()).await?;
+        let link =
+            Link::connect(&current_runtime(), network.clone(), config().patience(ms(400))).await?;
         let port = link.import::<u8>("full").await?;
         for number in 0..10 {
             if number == 5 {
                 // Only the link gives the connection up.
                 time::sleep(ms(1)).await;
-                line.set_dead(true);
+                network.set_dead(true);
                 until(|| link.peers() == 0).await;
-                line.set_dead(false);
+                network.set_dead(false);
                 link.ready().await;
             }
             port.send(number).await?;
@@ -246,21 +252,21 @@ fn nothing_of_an_old_connection_comes_after_a_message_of_the_new() -> Outcome {
 }
 
 #[test]
-fn a_shutdown_waits_until_accepted_messages_are_in_their_mailbox() -> Outcome {
+fn a_shutdown_waits_until_accepted_messages_are_in_their_mailbox() -> TestResult {
     in_real_time(async {
-        let (near, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
-        let full = here().thread::<u8>("full").capacity(1).prepare()?;
-        let server = serve(&here(), patient())?;
+        let (client_side, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let full = current_runtime().thread::<u8>("full").capacity(1).prepare()?;
+        let server = serve(&current_runtime(), patient())?;
         server.export("full", full.port())?;
         server.listen(memory.clone()).await?;
-        let link = Link::connect(&near, memory, patient()).await?;
+        let link = Link::connect(&client_side, memory, patient()).await?;
         let port = link.import::<u8>("full").await?;
         for number in 0..20 {
             port.send(number).await?;
         }
-        let witness = near.spawn(pending::<()>())?;
-        let shutdown = std::thread::spawn(move || near.shutdown(Duration::MAX));
-        assert!(witness.await.is_err());
+        let canary = client_side.spawn(pending::<()>())?;
+        let shutdown = std::thread::spawn(move || client_side.shutdown(Duration::MAX));
+        assert!(canary.await.is_err());
         let receiver = full.spawn_fn(Vec::new(), async |got, number, _| {
             time::sleep(ms(1)).await;
             got.push(number);
@@ -275,35 +281,35 @@ fn a_shutdown_waits_until_accepted_messages_are_in_their_mailbox() -> Outcome {
 }
 
 #[test]
-fn a_shutdown_that_runs_out_of_time_counts_what_it_cut_short() -> Outcome {
+fn a_shutdown_that_runs_out_of_time_counts_what_it_cut_short() -> TestResult {
     in_real_time(async {
-        let (near, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
-        let full = here().thread::<u8>("full").capacity(1).prepare()?;
+        let (client_side, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let full = current_runtime().thread::<u8>("full").capacity(1).prepare()?;
         full.port().send(0).await?;
-        let server = serve(&here(), patient())?;
+        let server = serve(&current_runtime(), patient())?;
         server.export("full", full.port())?;
         server.listen(memory.clone()).await?;
-        let link = Link::connect(&near, memory, patient()).await?;
-        let port = link.import_with::<u8>("full", near.thread("out").capacity(7)).await?;
+        let link = Link::connect(&client_side, memory, patient()).await?;
+        let port = link.import_with::<u8>("full", client_side.thread("out").capacity(7)).await?;
         for number in 0..40 {
             port.send(number).await?;
         }
-        assert!(std::thread::spawn(move || near.shutdown(ms(300))).join().unwrap().is_err());
+        assert!(std::thread::spawn(move || client_side.shutdown(ms(300))).join().unwrap().is_err());
         until(|| link.lost() + port.dropped() == 40).await;
         Ok(())
     })
 }
 
 #[test]
-fn closing_a_server_delivers_and_answers_what_it_had_taken() -> Outcome {
+fn closing_a_server_delivers_and_answers_what_it_had_taken() -> TestResult {
     simulate(async {
-        let line = Distant::default();
-        line.set_delay(50);
-        let pair = Pair::over(line, config()).await?;
+        let network = DelayedNetwork::default();
+        network.set_delay(50);
+        let pair = Pair::over(network, config()).await?;
         let answers = Log::new();
         // More than the mailbox holds.
         for _ in 0..90 {
-            pair.service.send(Request::Work(20, noted(&answers))).await?;
+            pair.service.send(Request::Work(20, logged(&answers))).await?;
         }
         time::sleep(ms(260)).await;
         pair.server.close().await;
@@ -314,19 +320,19 @@ fn closing_a_server_delivers_and_answers_what_it_had_taken() -> Outcome {
 }
 
 #[test]
-fn closing_a_link_gives_up_on_a_server_that_makes_no_progress() -> Outcome {
+fn closing_a_link_gives_up_on_a_server_that_makes_no_progress() -> TestResult {
     for (is_dead, sent, took) in [(true, 90, 3000), (false, 90, 30_000), (false, 0, 30_000)] {
         simulate(async {
-            let line = Shaped::default();
-            let pair = Pair::over(line.clone(), config()).await?;
-            let full = here().thread::<u8>("full").capacity(1).prepare()?;
+            let network = SlowNetwork::default();
+            let pair = Pair::over(network.clone(), config()).await?;
+            let full = current_runtime().thread::<u8>("full").capacity(1).prepare()?;
             full.port().send(0).await?;
-            let port = pair.across("full", full.port()).await?;
+            let port = pair.export_and_import("full", full.port()).await?;
             for number in 0..sent {
                 port.send(number).await?;
             }
             assert!(time::timeout(ms(1000), pair.service.call(Request::Keep)).await.is_err());
-            line.set_dead(is_dead);
+            network.set_dead(is_dead);
             let start = time::now();
             assert_eq!(pair.link.close().await, u64::from(sent));
             assert!((time::now() - start).abs_diff(ms(took)) <= ms(750));
@@ -337,21 +343,21 @@ fn closing_a_link_gives_up_on_a_server_that_makes_no_progress() -> Outcome {
 }
 
 #[test]
-fn a_new_connection_waits_for_a_delivery_that_the_old_has_begun() -> Outcome {
+fn a_new_connection_waits_for_a_delivery_that_the_old_has_begun() -> TestResult {
     in_real_time(async {
         let (memory, has_begun) = (Memory::new(), Log::new());
         let pair = Pair::over(memory.clone(), patient()).await?;
         let (gate, begun) = (Arc::new(Barrier::new(2)), has_begun.clone());
         let held = gate.clone();
-        let thread = here().thread("log").admit(move |&number, _| {
+        let thread = current_runtime().thread("log").admit(move |&number, _| {
             if number == 1 {
-                begun.note(());
+                begun.push(());
                 cool_jazz::blocking(|| held.wait());
             }
             true
         });
         let (log, port) = Log::<u8>::of(thread, ms(0))?;
-        let port = pair.across("log", port).await?;
+        let port = pair.export_and_import("log", port).await?;
         // With a priority, it does not hold up the reader.
         port.send(1).priority(1).await?;
         has_begun.take(1).await;
@@ -367,7 +373,7 @@ fn a_new_connection_waits_for_a_delivery_that_the_old_has_begun() -> Outcome {
 }
 
 #[test]
-fn a_dropped_link_gives_up_on_a_call_that_is_never_answered() -> Outcome {
+fn a_dropped_link_gives_up_on_a_call_that_is_never_answered() -> TestResult {
     simulate(async {
         let Pair { server, link, service } = Pair::new().await?;
         drop(link);
@@ -384,11 +390,11 @@ fn a_dropped_link_gives_up_on_a_call_that_is_never_answered() -> Outcome {
 }
 
 #[test]
-fn closing_a_link_delivers_a_message_that_is_released_much_later() -> Outcome {
+fn closing_a_link_delivers_a_message_that_is_released_much_later() -> TestResult {
     simulate(async {
         let pair = Pair::new().await?;
-        let (log, port) = Log::<u8>::of(here().thread("log"), ms(0))?;
-        pair.across("log", port).await?.send(7).release(ms(100_000)).await?;
+        let (log, port) = Log::<u8>::of(current_runtime().thread("log"), ms(0))?;
+        pair.export_and_import("log", port).await?.send(7).release(ms(100_000)).await?;
         assert_eq!(pair.link.close().await, 0);
         assert_eq!(log.take(1).await, [7]);
         Ok(())
@@ -396,12 +402,12 @@ fn closing_a_link_delivers_a_message_that_is_released_much_later() -> Outcome {
 }
 
 #[test]
-fn closing_a_link_waits_until_a_large_answer_is_decoded() -> Outcome {
+fn closing_a_link_waits_until_a_large_answer_is_decoded() -> TestResult {
     simulate(async {
         let (Pair { server: _server, link, service }, answers) = (Pair::new().await?, Log::new());
         service.send(Request::Work(5, Reply::from_fn(drop))).await?;
-        service.send(Request::Echo(noise(100_000), noted(&answers))).await?;
-        let close = here().task("close").priority(1).spawn(async move {
+        service.send(Request::Echo(random_bytes(100_000), logged(&answers))).await?;
+        let close = current_runtime().task("close").priority(1).spawn(async move {
             link.close().await;
             answers.len()
         })?;
@@ -411,13 +417,13 @@ fn closing_a_link_waits_until_a_large_answer_is_decoded() -> Outcome {
 }
 
 #[test]
-fn a_server_that_is_closing_has_sends_and_imports_refused() -> Outcome {
+fn a_server_that_is_closing_has_sends_and_imports_refused() -> TestResult {
     simulate(async {
         let Pair { server, link, service } = Pair::new().await?;
         let answers = Log::new();
-        service.send(Request::Work(2000, noted(&answers))).await?;
+        service.send(Request::Work(2000, logged(&answers))).await?;
         time::sleep(ms(1)).await;
-        let close = here().spawn(server.close())?;
+        let close = current_runtime().spawn(server.close())?;
         // The link asks again in between.
         for _ in 0..2 {
             time::sleep(ms(500)).await;
@@ -433,20 +439,21 @@ fn a_server_that_is_closing_has_sends_and_imports_refused() -> Outcome {
 }
 
 #[test]
-fn a_shutdown_does_not_wait_for_a_silent_link_that_has_nothing_to_read() -> Outcome {
+fn a_shutdown_does_not_wait_for_a_silent_link_that_has_nothing_to_read() -> TestResult {
     in_real_time(async {
-        let (far, line) = (Runtime::builder().processors(1).build()?, Shaped::default());
-        let server = serve(&far, patient())?;
-        server.listen(line.clone()).await?;
-        let link = Link::connect(&here(), line.clone(), patient()).await?;
+        let (server_side, network) =
+            (Runtime::builder().processors(1).build()?, SlowNetwork::default());
+        let server = serve(&server_side, patient())?;
+        server.listen(network.clone()).await?;
+        let link = Link::connect(&current_runtime(), network.clone(), patient()).await?;
         let _service = link.import::<Request>("service").await?;
-        line.set_dead(true);
-        Ok(std::thread::spawn(move || far.shutdown(ms(30_000))).join().unwrap()?)
+        network.set_dead(true);
+        Ok(std::thread::spawn(move || server_side.shutdown(ms(30_000))).join().unwrap()?)
     })
 }
 
 #[test]
-fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
+fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> TestResult {
     struct Sink(Log<Stop>);
 
     impl Handler for Sink {
@@ -457,7 +464,7 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
         }
 
         async fn stop(&mut self, reason: Stop, _: &mut cool_jazz::Context<u8>) -> Result<()> {
-            self.0.note(reason);
+            self.0.push(reason);
             Ok(())
         }
     }
@@ -465,11 +472,12 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
     let start = || Runtime::builder().processors(1).build();
     for client in ["stays", "closes", "is cut off", "shuts down", "is dropped"] {
         for end in ["stays", "closes", "is dropped"] {
-            let (near, far, memory, stops) = (start()?, start()?, Memory::new(), Log::new());
-            let server = serve(&far, patient())?;
-            server.export("sink", far.thread("sink").spawn(Sink(stops.clone()))?.port())?;
+            let (client_side, server_side, memory, stops) =
+                (start()?, start()?, Memory::new(), Log::new());
+            let server = serve(&server_side, patient())?;
+            server.export("sink", server_side.thread("sink").spawn(Sink(stops.clone()))?.port())?;
             block_on(server.listen(memory.clone()))?;
-            let link = block_on(Link::connect(&near, memory.clone(), patient()))?;
+            let link = block_on(Link::connect(&client_side, memory.clone(), patient()))?;
             let port = block_on(link.import::<u8>("sink"))?;
             // With a priority, a message takes another way through the server.
             port.send(0).blocking()?;
@@ -477,8 +485,8 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
             match client {
                 "closes" => assert_eq!(block_on(link.close()), 0),
                 "is cut off" => memory.cut(),
-                "shuts down" => near.shutdown(Duration::MAX)?,
-                "is dropped" => drop(near),
+                "shuts down" => client_side.shutdown(Duration::MAX)?,
+                "is dropped" => drop(client_side),
                 _ => {}
             }
             match end {
@@ -486,7 +494,7 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
                 "is dropped" => drop(server),
                 _ => {}
             }
-            far.shutdown(Duration::MAX)?;
+            server_side.shutdown(Duration::MAX)?;
             assert_eq!(block_on(stops.take(1)), [Stop::Drained], "{client}, {end}");
         }
     }
@@ -494,22 +502,25 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> Outcome {
 }
 
 #[test]
-fn a_shutdown_has_sends_refused_before_it_reaches_their_export() -> Outcome {
+fn a_shutdown_has_sends_refused_before_it_reaches_their_export() -> TestResult {
     in_real_time(async {
-        let (far, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
-        let server = serve(&far, patient())?;
+        let (server_side, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
+        let server = serve(&server_side, patient())?;
         // It is newer than the export, so the shutdown waits for it first.
-        let slow = far.thread("slow").spawn_fn((), async |_, gate: oneshot::Receiver<()>, _| {
-            gate.await?;
-            Ok(Flow::Continue)
-        })?;
+        let slow = server_side.thread("slow").spawn_fn(
+            (),
+            async |_, gate: oneshot::Receiver<()>, _| {
+                gate.await?;
+                Ok(Flow::Continue)
+            },
+        )?;
         let (open, gate) = oneshot::channel();
         slow.port().send(gate).await?;
         server.listen(memory.clone()).await?;
-        let link = Link::connect(&here(), memory, patient()).await?;
+        let link = Link::connect(&current_runtime(), memory, patient()).await?;
         let service = link.import::<Request>("service").await?;
 
-        let shutdown = std::thread::spawn(move || far.shutdown(Duration::MAX));
+        let shutdown = std::thread::spawn(move || server_side.shutdown(Duration::MAX));
         slow.port().closed().await;
         let call = || service.call(Request::Keep).priority(1);
         assert!(matches!(call().await, Err(CallError::Unanswered)));

@@ -1,0 +1,113 @@
+//! A server's record of the credit that a link has used, and is owed.
+
+use std::collections::BTreeMap;
+
+use super::frame::{Credit, Frame};
+use super::{CREDIT_BYTES, CREDIT_MESSAGES};
+use crate::error::Error;
+
+/// A channel gets no credit while its waiting answers weigh more. They leave without any credit, so
+/// this cannot deadlock.
+const MAX_ANSWER_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct FlowControl {
+    channels: BTreeMap<u64, ChannelCredit>,
+    /// The channels that are owed credit. It rides on the next write, so that it seldom costs one.
+    pending: Vec<u64>,
+}
+
+#[derive(Default)]
+struct ChannelCredit {
+    /// What has come and has not been paid for.
+    in_flight: Credit,
+    /// The part of that which has left the server's queue.
+    pending: Credit,
+    /// The weight of its answers that wait for the line.
+    answers: usize,
+    is_paused: bool,
+}
+
+impl FlowControl {
+    /// Notes a message that has come.
+    pub(super) fn on_received(&mut self, channel: u64, bytes: usize) -> Result<(), Error> {
+        let in_flight = &mut self.channels.entry(channel).or_default().in_flight;
+        if in_flight.messages >= CREDIT_MESSAGES || in_flight.bytes >= CREDIT_BYTES {
+            return Err(Error::protocol("a message was sent without credit"));
+        }
+        in_flight.messages += 1;
+        in_flight.bytes += bytes as u64;
+        Ok(())
+    }
+
+    /// Returns whether so much is owed that the sender may soon wait for it.
+    pub(super) fn on_consumed(&mut self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
+        let Some(ChannelCredit { pending, .. }) = self.channels.get_mut(&channel) else {
+            return false;
+        };
+        if pending.messages == 0 {
+            self.pending.push(channel);
+        }
+        pending.messages += 1;
+        pending.dropped += u32::from(is_dropped);
+        pending.bytes += bytes as u64;
+        pending.messages >= CREDIT_MESSAGES / 2 || pending.bytes >= CREDIT_BYTES / 2
+    }
+
+    /// Withholds a channel's credit, or stops doing so. Returns whether that is a change.
+    pub(super) fn set_paused(&mut self, channel: u64, is_paused: bool) -> bool {
+        let entry = self.channels.get_mut(&channel);
+        entry.is_some_and(|it| std::mem::replace(&mut it.is_paused, is_paused) != is_paused)
+    }
+
+    pub(super) fn add_answer(&mut self, channel: u64, charged_size: usize) {
+        self.channels.entry(channel).and_modify(|it| it.answers += charged_size);
+    }
+
+    pub(super) fn remove_answer(&mut self, channel: u64, charged_size: usize) {
+        // A link may have closed the channel and used its number again.
+        self.channels
+            .entry(channel)
+            .and_modify(|it| it.answers = it.answers.saturating_sub(charged_size));
+    }
+
+    /// Writes the credit that is not withheld.
+    pub(super) fn write_credit(&mut self, out: &mut Vec<u8>) {
+        self.pending.retain(|&channel| {
+            let Some(entry) = self.channels.get_mut(&channel) else { return false };
+            let is_withheld = entry.is_paused || entry.answers > MAX_ANSWER_BYTES;
+            if !is_withheld {
+                entry.write_credit(channel, out);
+            }
+            is_withheld
+        });
+    }
+
+    /// Writes a channel's last credit.
+    pub(super) fn close(&mut self, channel: u64, out: &mut Vec<u8>) {
+        self.channels
+            .remove(&channel)
+            .iter_mut()
+            .for_each(|entry| entry.write_credit(channel, out));
+    }
+
+    pub(super) fn close_all(&mut self, out: &mut Vec<u8>) {
+        self.channels.iter_mut().for_each(|(&channel, entry)| entry.write_credit(channel, out));
+    }
+
+    /// Whether every message has left the server's queue.
+    pub(super) fn is_all_consumed(&self) -> bool {
+        self.channels.values().all(|entry| entry.in_flight.messages <= entry.pending.messages)
+    }
+}
+
+impl ChannelCredit {
+    fn write_credit(&mut self, channel: u64, out: &mut Vec<u8>) {
+        let credit = std::mem::take(&mut self.pending);
+        if credit.messages > 0 {
+            self.in_flight.messages = self.in_flight.messages.saturating_sub(credit.messages);
+            self.in_flight.bytes = self.in_flight.bytes.saturating_sub(credit.bytes);
+            Frame::Credit { channel, credit }.write(out);
+        }
+    }
+}
