@@ -61,7 +61,7 @@ impl Budget {
         }
     }
 
-    /// Ends the connections that hold the most, so that a modest peer is not the one to pay.
+    /// Ends the connections that hold the most, so that a modest peer is not the one to go.
     #[cold]
     fn evict(&self) {
         let sessions: Vec<_> = self.sessions.lock().values().filter_map(Weak::upgrade).collect();

@@ -1,4 +1,4 @@
-//! The part of a constraint that travels.
+//! The send options that cross a connection.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -39,7 +39,7 @@ impl SendOptions {
         }
     }
 
-    /// The terms of a message that has just arrived, within the caps.
+    /// The options of a message that has just arrived, within the caps.
     pub(crate) fn from_wire(constraint: WireConstraint<'_>, config: &Config) -> SendOptions {
         let deadline = constraint.remaining.map(|nanos| {
             let (now, span) = (time::now(), Duration::from_nanos(nanos.unsigned_abs()));
@@ -55,7 +55,7 @@ impl SendOptions {
         }
     }
 
-    /// The terms of a message that leaves now, and will be on its way for `one_way_delay`.
+    /// The options of a message that leaves now, and will be in transit for `one_way_delay`.
     pub(crate) fn to_wire(&self, one_way_delay: Duration) -> WireConstraint<'_> {
         let remaining = self.urgency.deadline.map(|deadline| {
             let arrival = time::now() + one_way_delay;
@@ -71,7 +71,7 @@ impl SendOptions {
         }
     }
 
-    /// Begins a reservation on exactly these terms.
+    /// Begins a reservation on exactly these options.
     pub(crate) fn reserve<'a, M: Send + 'static>(&self, port: &'a Port<M>) -> Reserve<'a, M> {
         let mut reserve = port.reserve().inherit_nothing().cost(self.cost);
         if let Some(deadline) = self.urgency.deadline {

@@ -1,8 +1,8 @@
 //! How urgent the messages are that wait at an imported port.
 //!
-//! Locally they would lift the receiver. Here lax messages may have used up the credit, and the
-//! server must be told what waits behind them. A thread sees only the message in hand, so the port's
-//! admission test notes each as it comes.
+//! Locally they would boost the receiver. Here lax messages may have used up the credit, and the
+//! server must be told what waits behind them. A thread sees only the message in hand, so the
+//! port's admission test records each as it comes.
 
 use std::collections::VecDeque;
 use std::task::Waker;
@@ -19,7 +19,7 @@ pub(super) struct Backlog(Lock<State>);
 struct State {
     /// How many messages the thread has taken.
     taken: u64,
-    /// Each rank with the count by which it has been taken. Later ones are less urgent.
+    /// Each urgency with the count by which it has been taken. Later ones are less urgent.
     urgencies: VecDeque<(Urgency, u64)>,
     /// The thread, while it waits for credit.
     waiter: Option<Waker>,
@@ -44,7 +44,7 @@ impl Backlog {
         waiter.into_iter().for_each(Waker::wake);
     }
 
-    /// Notes that the thread has taken a message.
+    /// Records that the thread has taken a message.
     pub(super) fn advance(&self) {
         let mut state = self.0.lock();
         state.taken += 1;

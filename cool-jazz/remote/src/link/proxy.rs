@@ -29,7 +29,7 @@ pub(super) struct Proxy<M> {
     channel: u64,
     name: String,
     bytes: Vec<u8>,
-    /// The host that was chosen last, so that equals take turns.
+    /// The peer that was chosen last, so that equals take turns.
     last_peer: u64,
     /// Holds messages that were kept back for a larger write.
     unflushed: Option<Arc<Session>>,
@@ -111,8 +111,8 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
         self.unflushed = Some(session);
     }
 
-    /// Books the encoded message on the least busy connection that has credit. The error is `None`
-    /// if there is no connection, whose cause is on record already.
+    /// Assigns the encoded message to the least busy connection that has credit. The error is
+    /// `None` if there is no connection, whose cause is on record already.
     fn poll_assign(
         &mut self,
         callers: &mut Vec<Box<dyn Caller>>,

@@ -26,13 +26,13 @@ pub(super) struct LinkRole {
     /// By call.
     assemblers: BTreeMap<u64, Assembler>,
     rtt: RttEstimator,
-    /// How many beats a close has waited since the last credit or answer.
+    /// How many ticks a close has waited since the last credit or answer.
     stalled_ticks: u32,
 }
 
 impl LinkRole {
     pub(super) fn new(shared: &Arc<Shared>, session: &Arc<Session>) -> LinkRole {
-        // Ahead of every `Open`, so that the way is measured before a message takes it.
+        // Ahead of every `Open`, so that the round-trip time is known before the first message.
         session.ping();
         let id = shared.update(|state| state.add_peer(session.clone()));
         let (shared, session, (assemblers, rtt)) =
@@ -174,7 +174,8 @@ impl Role for LinkRole {
         }
     }
 
-    /// Measures the way, asks again for the ports that were refused, and limits a close.
+    /// Measures the round-trip time, asks again for the ports that were refused, and limits a
+    /// close.
     fn tick(&mut self) -> Result<(), Error> {
         self.session.ping();
         let State { imports, peers, is_dropped, is_closing, .. } = &mut *self.shared.state.lock();
@@ -222,7 +223,7 @@ impl Role for LinkRole {
         if let Some(error) = error {
             self.shared.report("a connection failed", error.context(self.session.peer()));
         }
-        // Dropping the host fails its calls.
+        // Dropping the peer fails its calls.
         let _host = self.shared.update(|state| {
             let unconfirmed = self.peer(state).routes.values().map(|it| u64::from(it.messages));
             state.lost += unconfirmed.sum::<u64>();

@@ -1,4 +1,4 @@
-//! How long the way to a server takes.
+//! An estimate of the round-trip time to a server.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -85,7 +85,7 @@ impl Shared {
         Arc::new(Shared { runtime, config, budget, state, waiters, dialer, decoders })
     }
 
-    /// Changes imports, hosts or routes, and then does all that follows from it.
+    /// Changes imports, peers or routes, and then does all that follows from it.
     pub(super) fn update<T>(&self, update: impl FnOnce(&mut State) -> T) -> T {
         let mut guard = self.state.lock();
         let result = update(&mut guard);
@@ -114,7 +114,7 @@ impl Shared {
         result
     }
 
-    /// Waits for a [change](Shared::update) after which `outcome` has one.
+    /// Waits for an [update](Shared::update) after which `outcome` has one.
     pub(super) async fn wait<T>(&self, mut outcome: impl FnMut(&State) -> Option<T>) -> T {
         self.waiters.until(|| outcome(&self.state.lock())).await
     }
@@ -193,8 +193,8 @@ impl Peer {
         self.routes.get(&channel).filter(|route| matches!(route.open_result, Some(Ok(()))))
     }
 
-    /// Whether a message of `size` may start. Once the host is full, each route still gets one small
-    /// message at a time, so that stalled ports do not stop the others.
+    /// Whether a message of `size` may start. Once the peer is full, each route still gets one
+    /// small message at a time, so that stalled ports do not stop the others.
     pub(super) fn has_credit(&self, route: &Route, size: usize) -> bool {
         let has_room = !self.is_full() || (route.messages == 0 && size <= PART);
         has_room && route.messages < CREDIT_MESSAGES && route.bytes < CREDIT_BYTES

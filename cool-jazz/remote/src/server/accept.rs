@@ -1,4 +1,5 @@
-//! Accepting connections. It runs at no urgency, so that strangers cannot interrupt urgent work.
+//! Accepting connections. It runs at no urgency, so that unauthenticated clients cannot interrupt
+//! urgent work.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use crate::error::{Error, ErrorKind};
 use crate::session::{handshake, reader};
 use crate::transport::{Connection, Listener};
 
-/// Further connections wait in the transport until one of these is proven or given up on.
+/// Further connections wait in the transport until one of these is authenticated or times out.
 const MAX_HANDSHAKES: usize = 1024;
 /// An error such as a lack of descriptors would come again at once.
 const ERROR_BACKOFF: Duration = Duration::from_millis(100);
@@ -28,7 +29,7 @@ pub(super) async fn run(shared: Arc<Shared>, listener: Listener) {
         }
         accepted.ok()
     });
-    // Each unproven connection has a clone.
+    // Each unauthenticated connection has a clone.
     let handshakes = Arc::new(());
     let establish = |connection: Connection| {
         let (peer, handshakes) = (connection.peer().to_owned(), handshakes.clone());
@@ -67,8 +68,8 @@ async fn establish(
     })
 }
 
-/// Waits until a connection has had its time for the proof. In a crowd that is short, so that a link
-/// which waits behind silent strangers still gets in within its own patience.
+/// Waits until a connection has had its time for the proof. At the limit of handshakes that is
+/// short, so that a link which waits behind silent clients still gets in within its own patience.
 async fn handshake_timeout(patience: Duration, handshakes: &Arc<()>) -> Error {
     let end = time::now() + patience;
     for _ in 0..2 {

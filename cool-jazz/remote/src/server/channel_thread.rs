@@ -25,14 +25,14 @@ pub(super) struct ChannelThread {
     is_working: bool,
 }
 
-/// What a channel's reader and its courier share. Once both have let go, the link is told that the
+/// What a channel's reader and its thread share. Once both have let go, the link is told that the
 /// channel has closed.
 pub(super) struct ChannelContext {
     pub(super) shared: Arc<Shared>,
     pub(super) link: LinkId,
     pub(super) session: Arc<Session>,
     pub(super) channel: u64,
-    /// How many messages the courier has yet to finish.
+    /// How many messages the channel thread has yet to finish.
     pub(super) queued: AtomicU32,
     /// A [`Command::Resume`] is in its mailbox.
     pub(super) is_resume_queued: AtomicBool,
@@ -41,8 +41,8 @@ pub(super) struct ChannelContext {
 
 pub(super) enum Command {
     Deliver(QueuedMessage),
-    /// Pays the credit that is owed, even if the [throttle](super::throttle) has deferred it. Until
-    /// then it lifts the courier, and so the receiver, as any message would.
+    /// Sends the pending credit, even if the [throttle](super::throttle) has paused it. Until
+    /// then it boosts the channel thread, and so the receiver, as any message would.
     Resume {
         export: Arc<Export>,
         _charge: Charge,

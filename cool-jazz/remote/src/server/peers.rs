@@ -47,7 +47,7 @@ impl Peers {
         Ok(())
     }
 
-    /// Ends `session` if others have come first since its way was made.
+    /// Ends `session` if others have come first since [`Peers::replace_previous`].
     pub(super) fn insert(&self, attempt: Attempt, session: &Arc<Session>) {
         let mut state = self.state.lock();
         let earlier = state.check(attempt);

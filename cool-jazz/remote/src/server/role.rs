@@ -29,9 +29,9 @@ pub(super) struct ServerRole {
     channels: HashMap<u64, Channel>,
     /// By channel.
     throttles: BTreeMap<u64, Throttle>,
-    /// When finishing must be over.
+    /// When draining must be over.
     limit: Option<Sleep>,
-    /// Counts what gives the link something to read: each message taken, and the start of finishing.
+    /// Counts what gives the link something to read: each message taken, and the start of draining.
     epoch: u64,
     /// The epoch at the last ping that followed all else, whose pong shows that the link has read that.
     pinged: u64,
@@ -71,7 +71,7 @@ impl ServerRole {
         }
     }
 
-    /// A channel that is opened again keeps its courier, and with that its order.
+    /// A channel that is opened again keeps its thread, and with that its order.
     fn open(&mut self, id: u64, name: &str, type_name: &str) -> Result<(), Error> {
         let is_stopped = self.channels.get(&id).is_some_and(|it| it.thread.is_closed());
         if is_stopped || self.session.is_draining() {
@@ -196,7 +196,7 @@ impl Role for ServerRole {
             Frame::Blocked { channel, constraint } => {
                 let Channel { export, thread, context, .. } =
                     self.channels.get(&channel).ok_or_else(unknown_channel)?;
-                // If a shutdown has closed the courier, no more messages are taken anyway.
+                // If a shutdown has closed the channel thread, no more messages are taken anyway.
                 let permit = SendOptions::from_wire(constraint, &self.shared.config)
                     .reserve(thread)
                     .try_now();
@@ -208,7 +208,7 @@ impl Role for ServerRole {
                     self.session.push(&Frame::Refused { channel, reason: error.reason() })
                 }
             },
-            // An open channel answers once its courier has drained.
+            // An open channel answers once its thread has drained.
             Frame::Close { channel } => {
                 self.throttles.remove(&channel);
                 if self.channels.remove(&channel).is_none() {
@@ -249,7 +249,7 @@ impl Role for ServerRole {
 
 impl Channel {
     fn enqueue(&self, envelope: Envelope, bytes: Vec<u8>) {
-        // A shutdown may have closed the courier, but earlier calls may yet be answered.
+        // A shutdown may have closed the channel thread, but earlier calls may yet be answered.
         let Ok(permit) = envelope.options.reserve(&self.thread).try_now() else {
             envelope.complete(DeliveryResult::Rejected);
             return;
@@ -267,7 +267,7 @@ impl Channel {
         let error = match self {
             Channel { is_refused: true, .. } => return,
             Channel { export, name, .. } if export.port.is_closed() => no_such_port(name),
-            // A shutdown closes the courier first, and may take long to get to the export.
+            // A shutdown closes the channel thread first, and may take long to get to the export.
             Channel { thread, .. } if thread.is_closed() => stopped(),
             _ => return,
         };

@@ -1,12 +1,14 @@
 //! Keeps the reader from working for a receiver that does not keep up.
 //!
 //! A message without a priority is as urgent as its receiver, which we cannot ask. So the reader
-//! delivers it, and a mailbox that fills then stops the sender. One that drops messages never would.
-//! There credit is deferred until the courier, which has no urgency, gets a processor. In case the
-//! receiver is more urgent than whatever keeps the courier waiting, a timer resumes it too.
+//! delivers it, and a mailbox that fills then stops the sender. One that drops messages never
+//! would. There credit is paused until the channel thread, which has no urgency, gets a processor.
+//! In case the receiver is more urgent than whatever keeps the channel thread waiting, a timer
+//! resumes it too.
 //!
 //! Nor would a mailbox with a huge capacity, and nothing shows that it grows. So credit is also
-//! deferred once an export has had more than its share of the readers' time since a courier last ran.
+//! paused once an export has had more than its share of the readers' time since a channel thread
+//! last ran.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -50,7 +52,7 @@ impl Throttle {
         }
         self.timer.get_or_insert_with(|| time::sleep(self.backoff));
         if !context.is_resume_queued.swap(true, Ordering::Relaxed) {
-            // If a shutdown has closed the courier, the timer is left.
+            // If a shutdown has closed the channel thread, the timer is left.
             let _ = thread.send(Command::resume(context, export)).inherit_nothing().try_now();
         }
     }

@@ -58,13 +58,13 @@ impl BufferedIo {
         }
     }
 
-    /// Writes the batch and hangs up, as far as that takes no waiting.
+    /// Writes the batch and disconnects, as far as that takes no waiting.
     pub(super) fn close_now(mut self) {
         self.close().now_or_never();
     }
 
-    /// Writes the batch, and reads until the peer hangs up. To close a socket while more comes would
-    /// reset it, and lose the batch.
+    /// Writes the batch, and reads until the peer disconnects. To close a socket while more comes
+    /// would reset it, and lose the batch.
     pub(super) async fn linger(mut self) -> io::Result<u64> {
         self.close().await?;
         futures::io::copy(self.connection, &mut futures::io::sink()).await

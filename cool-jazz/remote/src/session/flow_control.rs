@@ -1,4 +1,4 @@
-//! A server's record of the credit that a link has used, and is owed.
+//! A server's record of the credit that a link has used, and has yet to get back.
 
 use std::collections::BTreeMap;
 
@@ -6,30 +6,31 @@ use super::frame::{Credit, Frame};
 use super::{CREDIT_BYTES, CREDIT_MESSAGES};
 use crate::error::Error;
 
-/// A channel gets no credit while its waiting answers weigh more. They leave without any credit, so
+/// A channel gets no credit while its waiting answers are larger. They leave without any credit, so
 /// this cannot deadlock.
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct FlowControl {
     channels: BTreeMap<u64, ChannelCredit>,
-    /// The channels that are owed credit. It rides on the next write, so that it seldom costs one.
+    /// The channels with pending credit. It goes out with the next write, so that it seldom costs
+    /// one.
     pending: Vec<u64>,
 }
 
 #[derive(Default)]
 struct ChannelCredit {
-    /// What has come and has not been paid for.
+    /// What has come and has not been credited.
     in_flight: Credit,
     /// The part of that which has left the server's queue.
     pending: Credit,
-    /// The weight of its answers that wait for the line.
+    /// The charged size of its answers that wait to be written.
     answers: usize,
     is_paused: bool,
 }
 
 impl FlowControl {
-    /// Notes a message that has come.
+    /// Records a message that has come.
     pub(super) fn on_received(&mut self, channel: u64, bytes: usize) -> Result<(), Error> {
         let in_flight = &mut self.channels.entry(channel).or_default().in_flight;
         if in_flight.messages >= CREDIT_MESSAGES || in_flight.bytes >= CREDIT_BYTES {
@@ -40,7 +41,7 @@ impl FlowControl {
         Ok(())
     }
 
-    /// Returns whether so much is owed that the sender may soon wait for it.
+    /// Returns whether so much is pending that the sender may soon wait for it.
     pub(super) fn on_consumed(&mut self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
         let Some(ChannelCredit { pending, .. }) = self.channels.get_mut(&channel) else {
             return false;

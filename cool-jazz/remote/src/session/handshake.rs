@@ -30,15 +30,15 @@ pub(crate) async fn as_link(
 ) -> Result<Authenticated, Error> {
     let (ours, theirs) = exchange_greetings(connection).await?;
     let sent = send_proof(connection, config, mac(config, b"link", [ours, theirs]), attempt).await;
-    // A server that has hung up may have said why.
+    // A server that has disconnected may have said why.
     match verify_proof(connection, mac(config, b"server", [ours, theirs])).await {
         Err(refusal) if refusal.kind() != ErrorKind::Connection => Err(refusal),
         verified => sent.and(verified),
     }
 }
 
-/// The link proves itself first, so that a stranger gets no proof to test guesses against. Then
-/// `admit` may still refuse it.
+/// The link proves itself first, so that an unauthenticated client gets no proof to test guesses
+/// against. Then `admit` may still refuse it.
 pub(crate) async fn as_server<F: Future<Output = Result<(), Error>>>(
     connection: &mut Connection,
     config: &Config,

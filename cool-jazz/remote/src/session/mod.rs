@@ -1,4 +1,4 @@
-//! One proven connection, as both ends use it.
+//! A session is one authenticated connection, as both ends use it.
 //!
 //! Whoever has something to say writes it at once, at their own urgency. A [reader](reader) task
 //! reads, and writes only what others could not.
@@ -128,7 +128,7 @@ impl Session {
         self.flush();
     }
 
-    /// Sets how much is taken off each deadline for the way.
+    /// Sets how much is taken off each deadline for the network.
     pub(crate) fn set_one_way_delay(&self, one_way_delay: Duration) {
         self.with_send_queue(|send_queue| send_queue.one_way_delay = one_way_delay);
     }
@@ -160,7 +160,8 @@ impl Session {
         self.flush();
     }
 
-    /// Notes a message of `bytes` that has come. It must be credited, and each of its calls answered.
+    /// Records a message of `bytes` that has come. It must be credited, and each of its calls
+    /// answered.
     pub(crate) fn consume_credit(
         &self,
         channel: u64,
@@ -196,7 +197,7 @@ impl Session {
         self.flush();
     }
 
-    /// Whether a message or an answer waits for the line.
+    /// Whether a message or an answer waits to be written.
     pub(crate) fn is_sending(&self) -> bool {
         self.with_send_queue(|send_queue| send_queue.has_transfers()) == Some(true)
     }
@@ -223,7 +224,7 @@ impl Session {
             written == Poll::Ready(true) || io.write_error.is_some()
         });
         done.into_iter().for_each(Waker::wake);
-        // A reader that is finishing may have waited for just this write.
+        // A reader that is draining may have waited for just this write.
         if is_unfinished || self.is_draining() {
             reader.wake_by_ref();
         }
@@ -255,7 +256,7 @@ impl Session {
         self.end_reason.get().is_some()
     }
 
-    /// Waits until the reader has hung up.
+    /// Waits until the reader has disconnected.
     pub(crate) async fn closed(&self) {
         self.close_waiters.until(|| self.send_queue.lock().is_none().then_some(())).await;
     }

@@ -7,7 +7,7 @@ use super::frame::{Frame, HEADER, MAX_BODY};
 use crate::budget::Charge;
 use crate::error::Error;
 
-/// An idle or unproven connection holds no more.
+/// An idle or unauthenticated connection holds no more.
 const INITIAL_SIZE: usize = 1 << 10;
 const MAX_SIZE: usize = 4 * (HEADER + MAX_BODY);
 
@@ -19,7 +19,7 @@ pub(crate) struct ReadBuffer {
 }
 
 impl ReadBuffer {
-    /// Where to read to. It is not empty, provided that every whole frame has been taken.
+    /// The part to read into. It is not empty, provided that every whole frame has been taken.
     pub(super) fn unfilled(&mut self) -> &mut [u8] {
         let was_filled = self.end == self.buffer.len();
         self.buffer.copy_within(self.start..self.end, 0);
@@ -30,7 +30,7 @@ impl ReadBuffer {
         &mut self.buffer[self.end..]
     }
 
-    /// Notes a read into the room.
+    /// Records a read into the unfilled part.
     ///
     /// # Errors
     /// If it was the end of the stream.

@@ -20,13 +20,14 @@ use crate::config::Config;
 use crate::error::{Error, ErrorKind};
 use crate::transport::Connection;
 
-/// How many beats make up the patience. Counting them, and not time, spares the peer the blame when
+/// How many ticks make up the patience. Counting them, and not time, spares the peer the blame when
 /// it is this process that stood still.
 pub(crate) const TICKS_PER_PATIENCE: u32 = 4;
 /// How many reads and writes a reader does before its equals get a turn.
 const MAX_ROUNDS: usize = 16;
 
-/// What differs between the link's end and the server's. The reader flushes after a frame or a beat.
+/// What differs between the link's end and the server's. The reader flushes after a frame or a
+/// tick.
 pub(crate) trait Role: Send + 'static {
     fn receive(&mut self, frame: Frame<'_>) -> Result<(), Error>;
 
@@ -70,7 +71,7 @@ pub(crate) fn start<R: Role>(
     Ok(())
 }
 
-/// A shutdown terminates tasks without a word. So the reader is protected, and the end of this task
+/// A shutdown terminates tasks silently. So the reader is protected, and the end of this task
 /// tells it to finish.
 struct ShutdownGuard(Arc<Session>);
 

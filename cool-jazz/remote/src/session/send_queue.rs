@@ -39,12 +39,12 @@ pub(super) struct SendQueue {
     pub(super) flow_control: FlowControl,
     /// How many of the peer's calls have no answer yet.
     calls: usize,
-    /// The weight of the answers among the transfers.
+    /// The charged size of the answers among the transfers.
     answers: usize,
     /// The size of the buffer that was last taken.
     batch_len: usize,
     charge: Charge,
-    /// How long a frame is on its way.
+    /// Half of the round-trip time.
     pub(super) one_way_delay: Duration,
     window: usize,
     unacked: usize,
@@ -77,7 +77,7 @@ impl SendQueue {
         self.charge.set(buffers + self.answers + self.calls * CALL_COST);
     }
 
-    /// Notes a message from the peer, which is owed credit and answers.
+    /// Records a message from the peer, which must get credit and answers.
     pub(super) fn on_received(
         &mut self,
         channel: u64,

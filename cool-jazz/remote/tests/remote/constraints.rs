@@ -39,7 +39,7 @@ fn a_constraint_arrives_as_it_was_sent_and_gains_nothing() -> TestResult {
         let (log, port) = inspector(&current_runtime())?;
         let port = pair.export_and_import("inspector", port).await?;
         time::sleep(ms(100)).await;
-        // A large message takes another way through the server.
+        // A large message takes another path through the server.
         for size in [1, 100_000] {
             let send = || port.send(random_bytes(size));
             send().deadline(ms(7)).priority(-3).cost(ms(2)).label("a\nb").barrier().await?;
@@ -110,7 +110,7 @@ fn the_time_of_a_long_transfer_is_taken_off() -> TestResult {
 }
 
 #[test]
-fn the_time_on_a_long_line_is_taken_off_as_it_changes() -> TestResult {
+fn network_latency_is_taken_off_as_it_changes() -> TestResult {
     simulate(async {
         let network = DelayedNetwork::default();
         network.set_delay(40);

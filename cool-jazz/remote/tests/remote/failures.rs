@@ -145,7 +145,7 @@ fn a_wrong_token_is_named_at_both_ends() -> TestResult {
 }
 
 #[test]
-fn an_oversized_message_or_answer_costs_only_itself() -> TestResult {
+fn an_oversized_message_or_answer_fails_alone() -> TestResult {
     simulate(async {
         let memory = Memory::new();
         let pair = Pair::over(memory.clone(), config().max_message(2000)).await?;
@@ -169,7 +169,7 @@ fn an_oversized_message_or_answer_costs_only_itself() -> TestResult {
 }
 
 #[test]
-fn a_message_or_answer_that_cannot_be_decoded_costs_only_itself() -> TestResult {
+fn a_message_or_answer_that_cannot_be_decoded_fails_alone() -> TestResult {
     #[derive(Serialize)]
     enum Request {
         Unknown(serde_bytes::ByteBuf),
@@ -273,7 +273,7 @@ fn a_value_nested_too_deeply_is_refused_by_its_sender() -> TestResult {
 }
 
 #[test]
-fn strangers_that_say_nothing_do_not_keep_a_link_out() -> TestResult {
+fn silent_clients_do_not_keep_a_link_out() -> TestResult {
     simulate(async {
         let (memory, mut silent_clients) = (Memory::new(), Vec::new());
         let pair = Pair::over(memory.clone(), config()).await?;

@@ -59,7 +59,7 @@ fn a_long_stream_never_waits_for_a_probe() -> TestResult {
 }
 
 #[test]
-fn what_the_receiver_turns_away_is_counted_and_fails_its_call() -> TestResult {
+fn what_the_receiver_refuses_is_counted_and_fails_its_call() -> TestResult {
     simulate(async {
         let pair = Pair::new().await?;
         let full =
@@ -83,7 +83,7 @@ fn an_urgent_call_passes_bulk_in_both_directions() -> TestResult {
         let sent = random_bytes(2_000_000);
         let echo = async move { bulk.call(|reply| Request::Echo(sent, reply)).await };
         let (echo, start) = (current_runtime().spawn(echo)?, time::now());
-        // The line carries the request for two seconds, and then the answer.
+        // The network carries the request for two seconds, and then the answer.
         for moment in [500, 1500, 2500, 3500] {
             time::sleep(start + ms(moment)).await;
             pair.service.call(|reply| Request::Double(1, reply)).deadline(ms(50)).await?;
@@ -97,7 +97,7 @@ fn an_urgent_call_passes_bulk_in_both_directions() -> TestResult {
 }
 
 #[test]
-fn the_more_urgent_of_two_transfers_gets_the_line() -> TestResult {
+fn the_more_urgent_of_two_transfers_is_sent_first() -> TestResult {
     simulate(async {
         let pair = Pair::over(SlowNetwork::default(), config()).await?;
         let (log, port) = Log::<ByteBuf>::of(current_runtime().thread("log"), ms(0))?;
@@ -125,7 +125,7 @@ fn a_transfer_may_outlast_the_patience() -> TestResult {
 }
 
 #[test]
-fn answers_that_the_line_cannot_carry_stop_their_port_and_no_other() -> TestResult {
+fn answers_that_the_network_cannot_carry_stop_their_port_and_no_other() -> TestResult {
     const CALLS: usize = 200;
     simulate(async {
         let pair = Pair::over(SlowNetwork::default(), config()).await?;

@@ -202,7 +202,7 @@ fn a_link_works_beside_endless_work_under_every_policy() -> TestResult {
 }
 
 #[test]
-fn a_server_lets_go_of_exports_that_have_closed() -> TestResult {
+fn a_server_drops_exports_that_have_closed() -> TestResult {
     simulate(async {
         let (pair, mut ports) = (Pair::new().await?, Vec::new());
         for session in 0..1000 {

@@ -1,4 +1,4 @@
-//! Transports of the tests' own: a slow line that can also go dead without a word, and a long one.
+//! Transports of the tests' own: a slow network that can also fail silently, and one with latency.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
@@ -84,8 +84,8 @@ impl AsyncWrite for SlowStream {
     }
 }
 
-/// It delays every byte. What is on the way when its writer hangs up is lost, as in a process that
-/// exits.
+/// It delays every byte. What is on the way when its writer disconnects is lost, as in a process
+/// that exits.
 #[derive(Clone, Default)]
 pub(crate) struct DelayedNetwork {
     memory: Memory,

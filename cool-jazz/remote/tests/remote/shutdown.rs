@@ -17,14 +17,14 @@ use futures::future::{join, pending};
 use crate::networks::{DelayedNetwork, SlowNetwork};
 use crate::support::*;
 
-/// A reply that notes its answer.
+/// A reply that records its answer.
 fn logged<T: Send + 'static>(log: &Log<Option<T>>) -> Reply<T> {
     let log = log.clone();
     Reply::from_fn(move |answer| log.push(answer))
 }
 
 #[test]
-fn a_message_that_comes_during_a_shutdown_costs_only_itself() -> TestResult {
+fn a_message_that_comes_during_a_shutdown_fails_alone() -> TestResult {
     in_real_time(async {
         let (server_side, memory) = (Runtime::builder().processors(1).build()?, Memory::new());
         let (open, gate) = oneshot::channel::<()>();
@@ -479,7 +479,7 @@ fn no_way_of_leaving_is_an_upstream_failure_or_fails_a_shutdown() -> TestResult 
             block_on(server.listen(memory.clone()))?;
             let link = block_on(Link::connect(&client_side, memory.clone(), patient()))?;
             let port = block_on(link.import::<u8>("sink"))?;
-            // With a priority, a message takes another way through the server.
+            // With a priority, a message takes another path through the server.
             port.send(0).blocking()?;
             port.send(1).priority(1).blocking()?;
             match client {

@@ -145,7 +145,7 @@ impl<T: Send + 'static> Log<T> {
         Log(Arc::default())
     }
 
-    /// Starts a thread that notes each message, and then sleeps for `pause`.
+    /// Starts a thread that records each message, and then sleeps for `pause`.
     pub(crate) fn of(thread: ThreadBuilder<T>, pause: Duration) -> Result<(Log<T>, Port<T>)> {
         let log = Log::new();
         let thread = thread.spawn_fn((log.clone(), pause), async |(log, pause), message, _| {

@@ -120,7 +120,7 @@ fn a_receiver_that_drops_messages_holds_up_no_sender_on_an_idle_server() -> Test
 }
 
 #[test]
-fn an_urgent_message_lifts_the_lax_ones_that_have_used_up_its_credit() -> TestResult {
+fn an_urgent_message_boosts_the_lax_ones_that_have_used_up_its_credit() -> TestResult {
     for (overflow, priority) in
         [(Overflow::Wait, 1), (Overflow::DropOldest, 1), (Overflow::DropOldest, 0)]
     {

@@ -31,7 +31,7 @@ pub(super) fn config() -> Config {
     Config::new("token").max_message(3 * PART).max_memory(MEMORY)
 }
 
-/// Plays the server's part of the handshake.
+/// Performs the server's part of the handshake.
 pub(super) async fn accept(mut connection: Connection) -> Result<Connection> {
     handshake::as_server(&mut connection, &config(), |_| async { Ok(()) }).await?;
     Ok(connection)
@@ -85,9 +85,9 @@ impl Fixture {
         Ok(connection)
     }
 
-    /// Sends `bytes`, and gives all that the server says until it hangs up.
+    /// Sends `bytes`, and gives all that the server says until it disconnects.
     pub(super) async fn exchange(mut connection: Connection, bytes: &[u8]) -> Result<Vec<u8>> {
-        // The server may hang up before it has read everything.
+        // The server may disconnect before it has read everything.
         let _ = connection.write_all(bytes).await;
         connection.close().await?;
         let mut received = Vec::new();

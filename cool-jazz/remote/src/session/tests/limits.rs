@@ -250,7 +250,7 @@ fn a_link_drops_a_server_that_finishes_no_answer() -> Result<()> {
 }
 
 #[test]
-fn a_slow_link_that_is_crowded_out_is_told_why() -> Result<()> {
+fn a_slow_link_at_the_handshake_limit_is_told_why() -> Result<()> {
     Fixture::run(async |fixture, _| {
         let mut connections = Vec::new();
         for _ in 0..1100 {
@@ -258,7 +258,7 @@ fn a_slow_link_that_is_crowded_out_is_told_why() -> Result<()> {
         }
         let config = config();
         let mut link = pin!(handshake::as_link(&mut connections[0], &config, Attempt::default()));
-        // It greets, and stands still until the server has hung up.
+        // It greets, and stands still until the server has disconnected.
         assert!(link.as_mut().now_or_never().is_none());
         time::sleep(1001 * STEP).await;
         let error = link.await.err().unwrap();

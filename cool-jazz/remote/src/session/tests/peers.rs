@@ -64,7 +64,7 @@ fn an_attempt_that_a_link_gave_up_does_not_end_its_next() -> Result<()> {
 }
 
 #[test]
-fn a_stranger_gets_no_proof_and_no_frame_through() -> Result<()> {
+fn an_unauthenticated_client_gets_no_proof_and_no_frame_through() -> Result<()> {
     let greeting = |version: u8| [&b"cooljazz"[..], &[version, 0], &[0; 32]].concat();
     let forged =
         Frame::Proof { mac: [0; 32], limits: Limits::default(), attempt: Attempt::default() };
@@ -101,7 +101,7 @@ fn a_link_is_not_fooled_by_its_own_proof() -> Result<()> {
 }
 
 #[test]
-fn no_run_of_frames_upsets_a_server() -> Result<()> {
+fn no_run_of_frames_crashes_a_server() -> Result<()> {
     let mut random = Rng::with_seed(4);
     Fixture::run(async |fixture, _| {
         for _ in 0..3000 {
@@ -116,7 +116,7 @@ fn no_run_of_frames_upsets_a_server() -> Result<()> {
 }
 
 #[test]
-fn no_run_of_frames_upsets_a_link_or_strands_a_call() -> Result<()> {
+fn no_run_of_frames_crashes_a_link_or_hangs_a_call() -> Result<()> {
     let mut random = Rng::with_seed(5);
     Fixture::run(async |_, runtime| {
         let memory = Memory::new();

@@ -38,7 +38,7 @@ struct Events {
     server_errors: watch::Receiver<String>,
 }
 
-/// A subject that only we subscribe to. It fails at the first outage, as that loses messages.
+/// A subject that only we subscribe to. It fails at the first disconnect, as that loses messages.
 pub(super) struct Inbox {
     pub(super) sender: Sender,
     pub(super) receiver: Receiver,
@@ -96,7 +96,7 @@ impl ClientThread {
         let mut server_errors = self.server_errors();
         let job = async {
             let outcome = job.await;
-            // Events take a way of their own, through another task.
+            // Events take a path of their own, through another task.
             tokio::task::yield_now().await;
             outcome
         };

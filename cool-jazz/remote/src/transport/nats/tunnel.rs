@@ -47,7 +47,7 @@ pub(super) fn start(
         let (outcome, _) = future::select(sending.as_mut(), receiving).await.factor_first();
         on_end();
         match outcome {
-            // Only receiving meets this: our end has closed, and its last words have yet to leave.
+            // Only receiving meets this: our end has closed, and its last bytes have yet to leave.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
                 let _ = tokio::time::timeout(LINGER, sending).await;
             }
