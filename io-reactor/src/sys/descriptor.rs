@@ -12,7 +12,7 @@ use super::check;
 pub(crate) struct FileId {
     device: libc::dev_t,
     inode: libc::ino_t,
-    /// Such as `S_IFIFO`. It is zero for an eventfd and the like, which all share one inode.
+    /// Such as `S_IFIFO`.
     pub(crate) kind: libc::mode_t,
 }
 
@@ -43,6 +43,29 @@ pub(crate) fn set_nonblocking(fd: RawFd, is_on: bool) -> io::Result<()> {
     let mut is_on = c_int::from(is_on);
     // SAFETY: Y1.
     check(unsafe { libc::ioctl(fd, libc::FIONBIO, &mut is_on) }).map(drop)
+}
+
+/// Whether both share one opening, and so one mode. No two calls may run at once.
+///
+/// `F_DUPFD_QUERY` needs Linux 6.10, and containers forbid `kcmp`. So this changes a setting of one
+/// and looks at the other: the signal for `O_ASYNC`, where 0 and `SIGIO` both stand for `SIGIO`.
+pub(crate) fn are_duplicates(a: RawFd, b: RawFd) -> bool {
+    const F_SETSIG: c_int = 10;
+    const F_GETSIG: c_int = 11;
+    // SAFETY: Y1; the call takes no pointer.
+    let signal_of = |fd| unsafe { libc::fcntl(fd, F_GETSIG) };
+    // SAFETY: Y1; the call takes no pointer.
+    let set_signal = |signal: c_int| unsafe { libc::fcntl(a, F_SETSIG, signal) };
+    match [a, b].map(signal_of) {
+        [0, 0] => {
+            set_signal(libc::SIGIO);
+            let has_followed = signal_of(b) != 0;
+            set_signal(0);
+            has_followed
+        }
+        // The program relies on its choice of signal, so that has to serve as the mark.
+        [of_a, of_b] => of_a == of_b,
+    }
 }
 
 pub(crate) fn closes_on_exec(fd: RawFd) -> io::Result<bool> {

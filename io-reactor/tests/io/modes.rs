@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use cool_jazz_io_reactor::{Async, Signal, Signals, pipe};
 use futures::{AsyncReadExt, AsyncWriteExt, FutureExt};
+use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{Mode, OFlags, fcntl_getfl};
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 use rustix::stdio::{dup2_stdin, dup2_stdout};
@@ -167,6 +168,29 @@ fn the_mode_is_put_back_by_the_last_wrapper_of_a_terminal_or_a_pipe() {
         }
         Ok(())
     });
+}
+
+/// The masters of all terminals are one file, and so are all eventfds.
+#[test]
+fn each_opening_of_a_file_gets_its_own_mode_back_from_its_own_last_wrapper() -> io::Result<()> {
+    let master = || Ok(OwnedFd::from(terminal()?.1));
+    let counter = || Ok(eventfd(0, EventfdFlags::CLOEXEC)?);
+    for open in [master, counter] as [fn() -> io::Result<OwnedFd>; 2] {
+        let openings = [open()?, open()?, open()?];
+        rustix::io::ioctl_fionbio(&openings[2], true)?;
+        // Each of the 720 orders in which two wrappers of each opening can be dropped.
+        for mut order in 0..720 {
+            let wrap = |of: usize| io::Result::Ok((of, Async::new(openings[of].try_clone()?)?));
+            let mut wrappers = (0..6).map(|n| wrap(n / 2)).collect::<io::Result<Vec<_>>>()?;
+            for left in (1..=6).rev() {
+                drop(wrappers.remove(order % left));
+                order /= left;
+                let is_free = |opening| wrappers.iter().all(|it| it.0 != opening);
+                assert_eq!(openings.each_ref().map(is_blocking), [is_free(0), is_free(1), false]);
+            }
+        }
+    }
+    Ok(())
 }
 
 #[test]
