@@ -54,7 +54,7 @@ impl<T: AsFd> Async<T> {
     /// | If it is | It is non-blocking |
     /// |---|---|
     /// | Standard input, output or error, or the same terminal, pipe or socket | Only during this wrapper's own calls, so `println!` and the shell are not affected |
-    /// | Any other socket | From now on |
+    /// | A listener, or any other socket | From now on |
     /// | Anything else | Until the last wrapper of it and its duplicates is dropped or unwrapped |
     ///
     /// # Errors

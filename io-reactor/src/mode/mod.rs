@@ -11,6 +11,7 @@ use std::os::fd::RawFd;
 use self::changed::Changed;
 use self::standard::Standard;
 use crate::sys::descriptor::{file_id, set_nonblocking};
+use crate::sys::socket::is_listening;
 
 /// It must be dropped before the descriptor is closed.
 pub(crate) enum Mode {
@@ -25,10 +26,14 @@ pub(crate) enum Mode {
 impl Mode {
     pub(crate) fn new(fd: RawFd) -> io::Result<Mode> {
         let file = file_id(fd)?;
-        if let Some(standard) = Standard::new(fd, file)? {
+        let is_socket = file.kind == libc::S_IFSOCK;
+        // Nobody prints to a listener, and processes that share one would undo each other's mode.
+        if !(is_socket && is_listening(fd))
+            && let Some(standard) = Standard::new(fd, file)?
+        {
             return Ok(Mode::Standard(Box::new(standard)));
         }
-        if file.kind == libc::S_IFSOCK {
+        if is_socket {
             // A server may have passed it on to its successor, which must not find it blocking.
             return set_nonblocking(fd, true).map(|()| Mode::Kept);
         }

@@ -7,6 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use cool_jazz_io_reactor::net::TcpListener;
 use cool_jazz_io_reactor::{Async, Signal, Signals, pipe};
 use futures::{AsyncReadExt, AsyncWriteExt, FutureExt};
 use rustix::event::{EventfdFlags, eventfd};
@@ -191,6 +192,20 @@ fn each_opening_of_a_file_gets_its_own_mode_back_from_its_own_last_wrapper() -> 
         }
     }
     Ok(())
+}
+
+/// The workers of a FastCGI server share one. If any of them put its mode back, another's `accept`
+/// could block.
+#[test]
+fn a_listener_that_is_standard_input_stays_non_blocking() {
+    in_child(async {
+        let inherited = std::net::TcpListener::bind(LOOPBACK)?;
+        dup2_stdin(&inherited)?;
+        let listener = TcpListener::from_std(inherited)?;
+        assert!(listener.accept().now_or_never().is_none());
+        assert!(!is_blocking(io::stdin()));
+        Ok(())
+    });
 }
 
 #[test]
