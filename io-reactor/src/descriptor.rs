@@ -57,6 +57,9 @@ impl<T: AsFd> Async<T> {
     /// | A listener, or any other socket | From now on |
     /// | Anything else | Until the last wrapper of it and its duplicates is dropped or unwrapped |
     ///
+    /// A child that another thread starts during a call on descriptor 0, 1 or 2 itself inherits it
+    /// non-blocking. A program that starts children meanwhile should wrap a duplicate.
+    ///
     /// # Errors
     /// If the kernel refuses the mode, or a standard stream cannot be duplicated.
     pub fn new(inner: T) -> io::Result<Async<T>> {
