@@ -1,6 +1,7 @@
 //! Waiting for what has no event. It takes no descriptor, as there may be none to spare.
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::io;
 use std::sync::mpsc;
 use std::task::Poll;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use futures::channel::oneshot;
 
 use crate::clock::now;
-use crate::host::{self, Lock};
+use crate::host::{self, Attempt, Lock};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(32);
@@ -48,6 +49,17 @@ pub(crate) async fn sleep(duration: Duration) {
     }
 }
 
+/// Lets a runtime stop the caller, who may be in a loop of calls that never have to wait.
+pub(crate) async fn checkpoint() {
+    let mut yields = 0;
+    poll_fn(|cx| match host::begin_operation(cx.waker(), &mut yields) {
+        Attempt::Yield => Poll::Pending,
+        Attempt::Usual | Attempt::Last => Poll::Ready(()),
+    })
+    .await;
+    host::end_operation();
+}
+
 /// The sender is dropped when the time comes.
 type Timer = (Duration, oneshot::Sender<()>);
 
@@ -78,7 +90,7 @@ fn time_for_ever(new: &mpsc::Receiver<Timer>) {
 
 async fn yield_now() {
     let mut has_yielded = false;
-    std::future::poll_fn(|cx| {
+    poll_fn(|cx| {
         if std::mem::replace(&mut has_yielded, true) {
             return Poll::Ready(());
         }

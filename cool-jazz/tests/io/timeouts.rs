@@ -1,19 +1,21 @@
 //! A timeout stops I/O that is always ready, and gives way to data that came in time.
 
 use std::io::Write;
+use std::net::SocketAddr;
 use std::os::unix::net::UnixStream as StdStream;
 use std::pin::pin;
 use std::process::Command;
 use std::time::Duration;
 
 use cool_jazz::io::{Async, AsyncReadExt};
-use cool_jazz::net::UnixStream;
+use cool_jazz::net::{TcpListener, TcpStream, UdpSocket, UnixStream, lookup_host};
 use cool_jazz::time::{self, Time, timeout};
 use cool_jazz::{Result, Runtime};
 use futures::future::{Either, join_all, select};
 use futures::{FutureExt, poll};
 
 use crate::child::in_child;
+use crate::sockets::*;
 use crate::support::*;
 
 async fn read_for_ever() {
@@ -32,6 +34,35 @@ fn reads_that_are_always_ready_are_stopped() -> Outcome {
     reader.control().terminate();
     assert!(reader.blocking().unwrap_err().is_cancelled());
     Ok(())
+}
+
+/// Makes the call again and again, as one does who waits for a server to start or to end.
+async fn is_stopped<F: Future>(call: impl Fn() -> F) -> bool {
+    let retry = async {
+        for _ in 0..100_000 {
+            call().await;
+        }
+    };
+    timeout(Duration::ZERO, retry).await.is_err()
+}
+
+#[test]
+fn calls_that_never_have_to_wait_are_stopped() -> Outcome {
+    on_both(async |_| {
+        let (folder, socket) = (tempfile::tempdir()?, UdpSocket::bind(LOOPBACK).await?);
+        let listener = TcpListener::bind(LOOPBACK).await?;
+        let (taken, none): (_, &[SocketAddr]) = (listener.local_addr()?, &[]);
+        let stopped = [
+            is_stopped(|| UnixStream::connect(folder.path().join("absent"))).await,
+            is_stopped(|| TcpStream::connect(none)).await,
+            is_stopped(|| TcpListener::bind(taken)).await,
+            is_stopped(|| UdpSocket::bind(LOOPBACK)).await,
+            is_stopped(|| socket.connect(taken)).await,
+            is_stopped(|| lookup_host(taken)).await,
+        ];
+        assert_eq!(stopped, [true; 6]);
+        Ok(())
+    })
 }
 
 fn pair() -> Result<(UnixStream, StdStream)> {

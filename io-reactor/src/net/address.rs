@@ -2,6 +2,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 
 use super::resolver::Name;
+use crate::sleep::checkpoint;
 
 /// An address, or a name with a port: what [`std::net::ToSocketAddrs`] accepts.
 ///
@@ -41,6 +42,7 @@ pub(super) fn all<A: ToSocketAddrs>(
     let target =
         address.literal().map_or_else(|| address.target(), |it| Target::Addresses(vec![it]));
     async {
+        checkpoint().await;
         match target {
             Target::Addresses(addresses) => Ok(addresses),
             Target::Name(name) => name.look_up().await,

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::common::{datagram, listener, socket, stream};
 use super::room::wait_for_room;
 use super::socket_file::bind_replacing;
-use crate::sleep::Backoff;
+use crate::sleep::{Backoff, checkpoint};
 use crate::{Async, sys};
 
 /// Accepts connections at a path.
@@ -38,6 +38,7 @@ impl UnixStream {
     /// Connects to the listener at `path`. While that one's backlog is full, it tries again after
     /// pauses that grow from 1 ms to 32 ms, since the kernel has no event for it.
     pub async fn connect(path: impl AsRef<Path>) -> io::Result<UnixStream> {
+        checkpoint().await;
         let mut backoff = Backoff::default();
         loop {
             match mio::net::UnixStream::connect(&path) {
