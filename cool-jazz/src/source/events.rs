@@ -13,8 +13,9 @@ use crate::io::{Signal, Signals};
 use crate::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
 
 const LONGEST_UDP_DATAGRAM: usize = 1 << 16;
-/// More than a kernel with pages of 4 KiB can send. Only the pages that are written to take memory.
-const UNIX_DATAGRAM_ROOM: usize = 5 << 20;
+/// A kernel with pages of 4 KiB can send just over 4 MiB. But only past 32 MiB does glibc always map
+/// fresh pages, which take no memory until they are written to.
+const UNIX_DATAGRAM_ROOM: usize = 33 << 20;
 
 /// How long to wait for descriptors, memory or permission, whose return has no event.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(20);
@@ -50,7 +51,7 @@ pub fn datagrams(socket: impl Into<Arc<UdpSocket>>) -> Source<(Vec<u8>, SocketAd
     surviving(Denial::MayPass, datagrams)
 }
 
-/// As [`datagrams`], for a Unix socket. No datagram is cut short: one of 5 MiB or more, which only
+/// As [`datagrams`], for a Unix socket. No datagram is cut short: one of 33 MiB or more, which only
 /// a kernel with large pages can send, is [counted](super::SourceHandle::refused) instead.
 pub fn unix_datagrams(
     socket: impl Into<Arc<UnixDatagram>>,

@@ -262,6 +262,24 @@ fn a_unix_datagram_that_may_have_been_cut_is_counted_and_not_delivered() -> Outc
     Ok(())
 }
 
+/// An allocator that has had one buffer back may clear the next by writing to all of it.
+#[test]
+fn sources_of_unix_datagrams_take_no_memory_for_those_that_never_come() {
+    in_child(|| {
+        let resident = || system::status_of(system::tid(), "RssAnon");
+        let kib = || resident().trim_end_matches(" kB").parse::<u64>();
+        let hundred = || (0..100).map(|_| UnixDatagram::unbound().map(source::unix_datagrams));
+        let (before, mut most) = (kib()?, 0);
+        for _ in 0..4 {
+            let _sources = hundred().collect::<std::io::Result<Vec<_>>>()?;
+            most = most.max(kib()?);
+        }
+        // Each may have one huge page.
+        assert!(most - before < 250 << 10, "{before} KiB have become {most}");
+        Ok(())
+    });
+}
+
 #[test]
 fn stopping_a_source_delivers_the_event_that_it_holds() -> Outcome {
     on_both(async |runtime| {
