@@ -12,8 +12,9 @@ fn the_file_of_a_closed_socket_is_replaced() {
     in_child(async {
         let folder = tempfile::tempdir()?;
         let path = folder.path().join("socket");
+        std::env::set_current_dir(&folder)?;
         drop(UnixListener::bind(&path)?);
-        drop(UnixDatagram::bind(&path)?);
+        drop(UnixDatagram::bind("socket")?);
         let listener = UnixListener::bind(&path)?;
         futures::try_join!(listener.accept(), UnixStream::connect(&path)).map(drop)
     });
@@ -35,22 +36,26 @@ fn a_live_socket_and_any_other_file_are_left_alone() {
     });
 }
 
+/// The races run side by side, so that the files of one get the inode numbers of another's.
 #[test]
-fn only_one_of_several_servers_replaces_a_file() {
-    in_child(async {
-        let folder = tempfile::tempdir()?;
+fn exactly_one_of_several_servers_replaces_a_file() {
+    let race = || {
+        let folder = tempfile::tempdir().unwrap();
         let (path, start) = (folder.path().join("socket"), std::sync::Barrier::new(4));
         let bind = || {
             start.wait();
             UnixListener::bind(&path)
         };
-        drop(UnixListener::bind(&path)?);
+        drop(UnixListener::bind(&path).unwrap());
         for _ in 0..200 {
             let bound = std::thread::scope(|scope| {
                 [(); 4].map(|()| scope.spawn(bind)).map(|server| server.join().unwrap())
             });
             assert_eq!(bound.iter().flatten().count(), 1);
         }
+    };
+    in_child(async {
+        std::thread::scope(|scope| _ = [(); 3].map(|()| scope.spawn(race)));
         Ok(())
     });
 }
