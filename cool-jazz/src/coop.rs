@@ -44,6 +44,7 @@ thread_local! {
             clock: Cell::new((Duration::ZERO, 0)),
             limit: Cell::new(Time::NEVER),
             has_yielded: Cell::new(false),
+            is_inner: Cell::new(false),
         }
     };
 }
@@ -59,6 +60,8 @@ struct Budget {
     /// The end of the nearest timeout that had yet to expire when it was polled.
     limit: Cell<Time>,
     has_yielded: Cell<bool>,
+    /// It is that of a call of [`within`].
+    is_inner: Cell<bool>,
 }
 
 /// How often in a row an await has had to yield. After `MOST` times it is let through, so a biased
@@ -111,9 +114,7 @@ impl<const MOST: u8> Yields<MOST> {
             });
         }
         // Under another executor nothing tells when a poll has returned.
-        if current::with_runtime(|here| here.is_none())
-            && BUDGET.with(|it| it.limit.get()) == Time::NEVER
-        {
+        if current::with_runtime(|here| here.is_none()) && !BUDGET.with(|it| it.is_inner.get()) {
             renew();
         }
         yield_to_caller(waker);
@@ -175,6 +176,7 @@ pub(crate) struct Outer {
     clock: (Duration, u8),
     limit: Time,
     has_yielded: bool,
+    is_inner: bool,
 }
 
 impl Outer {
@@ -185,6 +187,7 @@ impl Outer {
             clock: it.clock.get(),
             limit: it.limit.replace(Time::NEVER),
             has_yielded: it.has_yielded.take(),
+            is_inner: it.is_inner.replace(true),
         })
     }
 }
@@ -196,6 +199,7 @@ impl Drop for Outer {
             it.most.set(self.most);
             it.clock.set(self.clock);
             it.limit.set(self.limit);
+            it.is_inner.set(self.is_inner);
             it.has_yielded.set(it.has_yielded.get() | self.has_yielded);
         });
     }

@@ -108,9 +108,9 @@ fn a_timeout_fires_wherever_it_is() -> Outcome {
     let _watchdog = watchdog();
     for is_preemptive in [true, false] {
         let runtime = Runtime::builder().processors(1).preemption(is_preemptive).build()?;
-        for place in 0..4 {
+        for (place, limit) in (0..4).flat_map(|place| [(place, ms(0)), (place, ms(2))]) {
             for (name, _, endless) in loops(&runtime) {
-                let limited = async { timeout(ms(2), endless).await };
+                let limited = async move { timeout(limit, endless).await };
                 let outcome = match place {
                     0 => runtime.spawn(limited)?.blocking()?,
                     1 => runtime.block_on(limited),
