@@ -114,7 +114,12 @@ impl Soak {
             0 => drop(runtime),
             // Whatever outstays so short a limit must still end by itself.
             1 => drop(runtime.shutdown(self.dice.micros(3000))),
-            _ => runtime.shutdown(Duration::from_secs(50))?,
+            _ => {
+                // Stages may have saved messages, which the ledger accounts for.
+                if let Err(error) = runtime.shutdown(Duration::from_secs(50)) {
+                    assert!(error.to_string().starts_with("the shutdown lost messages"), "{error}");
+                }
+            }
         }
         round.finish();
         self.rounds += 1;
