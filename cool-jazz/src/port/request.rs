@@ -253,6 +253,7 @@ impl<'a> Request<'a> {
         locked.note_origin(self.shared.turn(), span);
         let letter = locked.post(self.input, message, &mut self.posting);
         self.has_room = false;
+        let Some(letter) = letter else { return self.call = None };
         self.call = self.call.filter(|&call| locked.note_request(call, self.shared.turn(), letter));
         if let Some(forwarder) = self.is_forward.then(|| self.shared.turn()).flatten() {
             locked.note_forward(forwarder, letter);

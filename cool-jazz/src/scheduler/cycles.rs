@@ -20,7 +20,7 @@ impl Scheduler {
     #[cold]
     pub(super) fn plan_cycle_review(&mut self) {
         if let Some(&new) = self.graph.suspects.last().filter(|last| last.since.is_none()) {
-            let is_there = self.graph.edges[new.edge].suspicion == Some(new.suspicion);
+            let is_there = self.graph.edges.in_slot(new.edge).suspicion == Some(new.suspicion);
             let cycle = is_there.then(|| self.graph.cycle(new.edge, binds)).flatten();
             let members = Vec::from_iter(self.members(&cycle.unwrap_or_default()));
             members.into_iter().for_each(|id| self.check_joins(id));
@@ -69,13 +69,13 @@ impl Scheduler {
     /// The report of some cycle, however young.
     pub(crate) fn find_cycle(&mut self) -> Option<String> {
         let mut suspects = self.graph.suspects.clone();
-        suspects.retain(|it| self.graph.edges[it.edge].suspicion == Some(it.suspicion));
+        suspects.retain(|it| self.graph.edges.in_slot(it.edge).suspicion == Some(it.suspicion));
         let cycle = suspects.iter().find_map(|suspect| self.graph.cycle(suspect.edge, binds))?;
         Some(self.describe_cycle(&cycle))
     }
 
     fn is_still_on_cycle(&mut self, suspect: &Suspect) -> bool {
-        if self.graph.edges[suspect.edge].suspicion != Some(suspect.suspicion) {
+        if self.graph.edges.in_slot(suspect.edge).suspicion != Some(suspect.suspicion) {
             return false;
         }
         let is_on_cycle = self.graph.cycle(suspect.edge, |_, _| true).is_some();

@@ -100,6 +100,7 @@ impl Scheduler {
         let mut why = Why::Yielded;
         if tcb.state == State::Running {
             let processor = &mut self.processors[usize::from(tcb.processor)];
+            self.ready.needs_review |= processor.verdict.is_some();
             why = processor.verdict.take().unwrap_or(why);
             processor.is_kept &=
                 may_stay && tcb.is_woken && matches!(step, Step::Pending | Step::Computing);
@@ -286,6 +287,7 @@ impl Scheduler {
                     pick,
                     self.now,
                 );
+                self.ready.has_passed_over |= among == Among::Hosted;
                 return Some(id);
             }
         }

@@ -105,7 +105,9 @@ impl Scheduler {
     /// Takes back the `Option<M>` that was lent to a flush, and drops it if it `is_flushed`. If its
     /// letter has been dropped meanwhile, the message is left with the caller.
     pub(crate) fn return_flushed(&mut self, id: LetterId, message: &mut dyn Any, is_flushed: bool) {
-        let Letter { thread, payload: Payload::Flushing, .. } = self.letters[id] else { return };
+        let Letter { thread, payload: Payload::Flushing, .. } = *self.letters.in_slot(id) else {
+            return;
+        };
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
         self.letters[id].payload = Payload::Stored(slot);
         if is_flushed {
@@ -120,7 +122,9 @@ impl Scheduler {
         let Some(thread) = self.inputs[input].thread else { return };
         for id in Vec::from_iter(self.with_workers(thread)) {
             let saved = self.threads[id].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
-            saved.for_each(|(_, ids)| ids.retain(|&id| self.letters[id].stage == Stage::Saved));
+            saved.for_each(|(_, ids)| {
+                ids.retain(|&id| self.letters.in_slot(id).stage == Stage::Saved)
+            });
         }
     }
 

@@ -61,6 +61,13 @@ impl Scheduler {
         self.waits[wait].loan = Some(Loan { from, to, kind, edge: None });
         self.threads[from].link = Link::Dormant(wait);
         self.threads[to].link = Link::Dormant(wait);
+        self.note_link();
+    }
+
+    /// Which timers could preempt a thread depends on who waits for whom.
+    #[inline(always)]
+    fn note_link(&mut self) {
+        self.ready.needs_review |= self.ready.calm.is_none() && self.has_timers();
     }
 
     #[inline(always)]
@@ -184,6 +191,7 @@ impl Scheduler {
         while let Some(id) = self.graph.touched.pop() {
             if let Some(Link::Node(node)) = self.threads.get(id).map(|tcb| tcb.link) {
                 self.publish_thread(id, node);
+                self.note_link();
             }
         }
         if !self.graph.suspects.is_empty() {

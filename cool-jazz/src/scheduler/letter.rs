@@ -241,6 +241,8 @@ impl Scheduler {
         let letters: Vec<_> =
             tcb.hand.into_iter().chain(list(tcb.mailbox.head)).chain(list(unreleased)).collect();
         letters.into_iter().for_each(|id| self.rank_again(id));
+        // The timer of an unreleased letter may be a threat now.
+        self.ready.needs_review = true;
         self.update_urgency(thread);
         self.rank_scopes_again(thread);
     }

@@ -11,6 +11,7 @@ mod arrival;
 #[cfg(test)]
 mod audit;
 mod calm;
+mod check;
 mod closing;
 mod control;
 mod cycles;

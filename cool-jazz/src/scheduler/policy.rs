@@ -18,6 +18,7 @@ pub(super) struct Guarded {
     name: String,
     is_timed: bool,
     is_proportional: bool,
+    is_built_in: bool,
     pub(super) alarm: Time,
     fault: OnceCell<String>,
 }
@@ -62,7 +63,8 @@ impl Guarded {
         };
         let (name, is_timed) = (asked.name().to_owned(), asked.is_timed());
         let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());
-        Guarded { policy, name, is_timed, is_proportional, alarm: Time::NEVER, fault }
+        let is_built_in = sched_policies::names().any(|known| known == name);
+        Guarded { policy, name, is_timed, is_proportional, is_built_in, alarm: Time::NEVER, fault }
     }
 
     #[inline]
@@ -78,6 +80,11 @@ impl Guarded {
     #[inline]
     pub(super) fn is_faulty(&self) -> bool {
         self.fault.get().is_some()
+    }
+
+    /// Whether its answers depend only on what it has been told. A user's policy may do anything.
+    pub(super) fn is_repeatable(&self) -> bool {
+        self.is_built_in && !self.is_timed && !self.is_faulty()
     }
 
     #[cold]

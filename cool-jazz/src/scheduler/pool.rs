@@ -9,9 +9,18 @@ use std::ops::{Index, IndexMut};
 pub(super) struct Pool<T> {
     records: Vec<T>,
     free: Vec<Id<T>>,
+    /// How often each slot has been released.
+    #[cfg(debug_assertions)]
+    generations: Vec<u32>,
 }
 
-pub(crate) struct Id<T>(NonZeroU32, PhantomData<fn() -> T>);
+/// In a debug build, using one after its record has been released is a panic.
+pub(crate) struct Id<T> {
+    number: NonZeroU32,
+    #[cfg(debug_assertions)]
+    generation: u32,
+    record: PhantomData<fn() -> T>,
+}
 
 impl<T> Pool<T> {
     #[inline]
@@ -56,28 +65,52 @@ impl<T> Pool<T> {
 
     #[inline]
     pub(super) fn release(&mut self, id: Id<T>) {
+        self.index_of(id);
+        #[cfg(debug_assertions)]
+        let id = {
+            let generation = id.generation.wrapping_add(1);
+            self.generations[id.index()] = generation;
+            Id { generation, ..id }
+        };
         self.free.push(id);
     }
 
     #[cold]
     fn grow(&mut self, record: T) -> Id<T> {
         self.records.push(record);
+        #[cfg(debug_assertions)]
+        self.generations.push(0);
         Self::id_of(self.records.len())
     }
 
     fn id_of(number: usize) -> Id<T> {
-        let number = u32::try_from(number).ok().and_then(NonZeroU32::new);
-        Id(number.expect("a pool holds fewer than 2^32 records"), PhantomData)
+        let id = u32::try_from(number).ok().and_then(Id::numbered);
+        id.expect("a pool holds fewer than 2^32 records")
+    }
+
+    #[inline(always)]
+    #[cfg_attr(debug_assertions, track_caller)]
+    fn index_of(&self, id: Id<T>) -> usize {
+        #[cfg(debug_assertions)]
+        assert_eq!(id.generation, self.generations[id.index()], "{id:?} has been released");
+        id.index()
     }
 
     #[inline]
     pub(super) fn pair(&mut self, a: Id<T>, b: Id<T>) -> [&mut T; 2] {
-        let indices = [a, b].map(|id| id.0.get() as usize - 1);
+        let indices = [a, b].map(|id| self.index_of(id));
         self.records.get_disjoint_mut(indices).expect("the two records differ")
     }
 
+    /// Whatever is in the slot of `id`, which may have been released or used again.
+    #[inline]
+    pub(super) fn in_slot(&self, id: Id<T>) -> &T {
+        &self.records[id.index()]
+    }
+
+    /// As [`Pool::in_slot`], for an id that may not even be of this pool.
     pub(super) fn get(&self, id: Id<T>) -> Option<&T> {
-        self.records.get(id.0.get() as usize - 1)
+        self.records.get(id.index())
     }
 
     #[cfg(test)]
@@ -93,7 +126,12 @@ impl<T> Pool<T> {
 
 impl<T> Default for Pool<T> {
     fn default() -> Self {
-        Pool { records: Vec::new(), free: Vec::new() }
+        Pool {
+            records: Vec::new(),
+            free: Vec::new(),
+            #[cfg(debug_assertions)]
+            generations: Vec::new(),
+        }
     }
 }
 
@@ -101,31 +139,50 @@ impl<T> Index<Id<T>> for Pool<T> {
     type Output = T;
 
     #[inline]
+    #[cfg_attr(debug_assertions, track_caller)]
     fn index(&self, id: Id<T>) -> &T {
-        &self.records[id.0.get() as usize - 1]
+        &self.records[self.index_of(id)]
     }
 }
 
 impl<T> IndexMut<Id<T>> for Pool<T> {
     #[inline]
+    #[cfg_attr(debug_assertions, track_caller)]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
-        &mut self.records[id.0.get() as usize - 1]
+        let index = self.index_of(id);
+        &mut self.records[index]
     }
 }
 
 impl<T> Id<T> {
+    /// The first id that the slot with `number` has.
     pub(super) fn numbered(number: u32) -> Option<Id<T>> {
-        Some(Id(NonZeroU32::new(number)?, PhantomData))
+        Some(Id {
+            number: NonZeroU32::new(number)?,
+            #[cfg(debug_assertions)]
+            generation: 0,
+            record: PhantomData,
+        })
     }
 
     pub(super) fn number(self) -> u32 {
-        self.0.get()
+        self.number.get()
+    }
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.number.get() as usize - 1
     }
 
     /// The same number as an id of another pool, for code that does not know a record's type.
     #[inline]
     pub(super) fn cast<U>(self) -> Id<U> {
-        Id(self.0, PhantomData)
+        Id {
+            number: self.number,
+            #[cfg(debug_assertions)]
+            generation: self.generation,
+            record: PhantomData,
+        }
     }
 }
 
@@ -139,7 +196,7 @@ impl<T> Copy for Id<T> {}
 
 impl<T> PartialEq for Id<T> {
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0
+        self.number == other.number
     }
 }
 
@@ -147,6 +204,17 @@ impl<T> Eq for Id<T> {}
 
 impl<T> std::fmt::Debug for Id<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
+        self.number.fmt(f)
     }
+}
+
+#[cfg(debug_assertions)]
+#[test]
+#[should_panic = "has been released"]
+fn an_id_does_not_reach_the_next_record_in_its_slot() {
+    let mut pool = Pool::default();
+    let old = pool.insert(1);
+    pool.release(old);
+    assert_eq!(pool.insert(2), old);
+    pool[old] = 3;
 }

@@ -54,13 +54,13 @@ impl Scheduler {
     }
 
     /// Mails the `Option<M>` in `message` through the open input `id`, in room that the caller
-    /// has taken. The constraint is moved out of `posting`.
+    /// has taken. The constraint is moved out of `posting`. `None` if it was dropped on arrival.
     pub(crate) fn post(
         &mut self,
         id: InputId,
         message: &mut dyn Any,
         posting: &mut Posting,
-    ) -> LetterId {
+    ) -> Option<LetterId> {
         let input = &mut self.inputs[id];
         let thread = input.thread.expect("an open input has a thread");
         input.admit_letter();
@@ -89,7 +89,7 @@ impl Scheduler {
         if drops {
             self.shed(id, letter);
         }
-        letter
+        (self.letters.in_slot(letter).stage != Stage::Gone).then_some(letter)
     }
 
     /// Whether posting at `id` needs the time: for a release, or to tell whether it is late.
@@ -132,8 +132,9 @@ impl Scheduler {
     #[inline(never)]
     fn shed(&mut self, id: InputId, new: LetterId) {
         let input = &self.inputs[id];
-        let own = Some(new)
-            .filter(|&new| !self.letters[new].is_barrier && self.letters[new].stage != Stage::Gone);
+        // It may have expired on arrival.
+        let letter = self.letters.in_slot(new);
+        let own = (!letter.is_barrier && letter.stage != Stage::Gone).then_some(new);
         if input.used > input.capacity
             && let Some(victim) = input.first_victim().or(own)
         {

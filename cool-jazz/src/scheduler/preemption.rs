@@ -97,20 +97,24 @@ impl Scheduler {
     #[inline]
     fn outranked(&mut self) -> Option<usize> {
         let changes = self.ready.changes;
-        // One that has been told to give way at an await is about to do so by itself.
         let is_settled = |p: &Processor| p.unchallenged == changes;
-        if self.processors.iter().all(is_settled)
-            || self
-                .processors
-                .iter()
-                .any(|p| p.verdict == Some(Why::Preempted) && p.running.is_some())
-        {
+        // One that has been told to give way at an await is about to do so by itself.
+        if self.processors.iter().all(is_settled) || self.is_any_giving_way() {
             return None;
         }
         self.weakest(|this, p| {
-            let is_outranked = this.reason_to_give_way(p) == Some(Why::Preempted);
-            is_outranked && (p >= this.active || this.is_misplaced(p) || !this.has_idle_taker(p))
+            this.reason_to_give_way(p) == Some(Why::Preempted) && this.is_needed_from(p)
         })
+    }
+
+    #[inline]
+    pub(super) fn is_any_giving_way(&self) -> bool {
+        self.processors.iter().any(|p| p.verdict == Some(Why::Preempted) && p.running.is_some())
+    }
+
+    /// Whether only taking `p` will do, given that its thread is challenged.
+    pub(super) fn is_needed_from(&self, p: usize) -> bool {
+        p >= self.active || self.is_misplaced(p) || !self.has_idle_taker(p)
     }
 
     /// Whether an idle processor may take the thread that challenges `p`.
@@ -122,7 +126,10 @@ impl Scheduler {
 
     /// Of the processors that can be interrupted and pass `test`, the one whose thread the policy
     /// would have the others preempt.
-    fn weakest(&mut self, mut test: impl FnMut(&mut Self, usize) -> bool) -> Option<usize> {
+    pub(super) fn weakest(
+        &mut self,
+        mut test: impl FnMut(&mut Self, usize) -> bool,
+    ) -> Option<usize> {
         let mut weakest: Option<(usize, ThreadId)> = None;
         for p in 0..self.processors.len() {
             let Some(id) = self.processors[p].running else { continue };
@@ -139,7 +146,7 @@ impl Scheduler {
     }
 
     /// When a timer could first have the thread on `p` preempted, or its slice ended.
-    fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
+    pub(super) fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
         let Some(running) = self.processors[p].running else { return Time::NEVER };
         let is_borrowing = self.is_borrowing(p);
         let Scheduler { timers, threads, letters, waits, policy, ready, .. } = self;

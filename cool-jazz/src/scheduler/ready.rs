@@ -21,6 +21,8 @@ pub(super) struct Ready {
     /// Something has happened that may change which processors should be woken or interrupted.
     pub(super) needs_review: bool,
     pub(super) calm: Option<Calm>,
+    /// A more urgent thread may have been passed over for want of a spare.
+    pub(super) has_passed_over: bool,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
@@ -128,6 +130,13 @@ impl Scheduler {
     #[inline]
     pub(crate) fn mark_reviewed(&mut self) {
         self.ready.needs_review = false;
+    }
+
+    /// A kernel thread has become a spare.
+    pub(crate) fn note_spare(&mut self) {
+        if std::mem::take(&mut self.ready.has_passed_over) {
+            self.ready.note_change();
+        }
     }
 
     pub(crate) fn begin_watch_period(&mut self) {

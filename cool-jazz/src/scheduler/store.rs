@@ -39,8 +39,9 @@ impl<M: Send + 'static> Store<M> {
 
     #[inline(always)]
     pub(crate) fn take(&mut self, slot: Slot) -> Option<M> {
+        let message = self.0[slot.cast()].take();
         self.0.release(slot.cast());
-        self.0[slot.cast()].take()
+        message
     }
 }
 

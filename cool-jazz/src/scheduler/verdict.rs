@@ -19,6 +19,8 @@ impl Scheduler {
         }
         let processor = &mut self.processors[p];
         processor.steps += 1;
+        // No other processor is interrupted while one is about to give way.
+        self.ready.needs_review |= processor.verdict.is_some();
         (processor.verdict, processor.is_kept) = (verdict, false);
         verdict.is_some()
     }
@@ -60,7 +62,7 @@ impl Scheduler {
     }
 
     #[inline]
-    fn is_challenged(&self, p: usize) -> bool {
+    pub(super) fn is_challenged(&self, p: usize) -> bool {
         let Some(running) = self.processors[p].running else { return false };
         let preempts = |best| self.policy.preempts(best, &self.threads[running].record, self.now);
         p >= self.active

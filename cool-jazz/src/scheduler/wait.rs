@@ -111,7 +111,8 @@ impl Scheduler {
         }
         let Some(call) = self.letters[hand].call else { return };
         // The call may be over, and its id in use again.
-        if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } = self.waits[call]
+        if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } =
+            *self.waits.in_slot(call)
             && request == Some(hand)
         {
             self.note_request(call, Some(loan.from), letter);
@@ -121,7 +122,8 @@ impl Scheduler {
     /// Whether the request of `call` has been handled, and its reply kept for later.
     pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
         let Purpose::Reply(_, Some(request)) = self.waits[call].purpose else { return false };
-        self.letters[request].call != Some(call) || self.letters[request].stage == Stage::Gone
+        let request = self.letters.in_slot(request);
+        request.call != Some(call) || request.stage == Stage::Gone
     }
 
     #[inline(always)]

@@ -66,10 +66,11 @@ impl Shared {
     }
 
     #[inline(always)]
-    fn release(&self, guard: Guard<'_, State>) {
+    fn release(&self, mut guard: Guard<'_, State>) {
         if guard.scheduler.needs_review() || guard.scheduler.owes() {
             return self.release_with_duties(guard);
         }
+        self.check(&mut guard);
         drop(guard);
         critical::leave();
     }
@@ -81,11 +82,21 @@ impl Shared {
             roster.review(scheduler, crew);
         }
         scheduler.mark_reviewed();
-        if roster.has_duties() || scheduler.owes() {
+        self.check(&mut guard);
+        if guard.roster.has_duties() || guard.scheduler.owes() {
             return self.release_and_settle(guard);
         }
         drop(guard);
         critical::leave();
+    }
+
+    /// In a debug build, asserts that the cached decisions and the plan are what they would be now.
+    #[inline(always)]
+    fn check(&self, State { scheduler, roster, .. }: &mut State) {
+        if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
+            scheduler.check_decisions();
+            self.crew().inspect(|crew| roster.check(scheduler, crew));
+        }
     }
 
     #[inline(never)]

@@ -163,6 +163,21 @@ impl Idle {
         None
     }
 
+    /// Asserts that somebody will come for a thread that an idle processor could run, and for a timer
+    /// while all are idle.
+    pub(super) fn check(&self, scheduler: &Scheduler) {
+        let is_wanted = members(self.sleeping).any(|p| scheduler.wants(p));
+        assert!(
+            !is_wanted || self.watching | self.roused != 0,
+            "a thread is ready, and a processor sleeps that nobody has woken"
+        );
+        assert!(
+            self.sleepers() < scheduler.known_processors()
+                || self.first_waking <= scheduler.next_timer(),
+            "every processor sleeps past the next timer"
+        );
+    }
+
     pub(super) fn bed(&self, p: usize) -> Bed {
         self.sleepers[p].bed
     }

@@ -1,3 +1,4 @@
+mod check;
 mod plan;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -223,6 +224,7 @@ impl Roster {
         activation.set(Standing::Spare);
         if !activation.is_home {
             crew.add_spare(activation);
+            scheduler.note_spare();
         }
     }
 

@@ -9,7 +9,7 @@ use crate::sys;
 
 /// How long a thread that has just made a more urgent one ready, as by a reply, has to reach an
 /// await by itself. It nearly always does, at a hundredth of the cost of a preemption.
-const GRACE: Duration = Duration::from_micros(50);
+pub(super) const GRACE: Duration = Duration::from_micros(50);
 
 impl Roster {
     /// Publishes when each processor is due to be taken, and sees that a signal comes by then.

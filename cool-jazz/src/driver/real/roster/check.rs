@@ -1,0 +1,23 @@
+//! What debug builds assert at each unlock: nothing that is due has been left with nobody to see to it.
+
+use sched_policies::Time;
+
+use super::plan::GRACE;
+use super::{Crew, Roster, Scheduler};
+use crate::sys;
+
+impl Roster {
+    pub(crate) fn check(&self, scheduler: &mut Scheduler, crew: &Crew) {
+        self.idle.check(scheduler);
+        if crew.settings.signal.is_none() || self.idle.has_sleepers() {
+            return;
+        }
+        for p in 0..scheduler.known_processors() {
+            let (due, latest) = (crew.lane(p).due(), scheduler.latest_interruption(p));
+            assert!(
+                due <= latest || (due != Time::NEVER && due <= sys::now() + GRACE),
+                "processor {p} must be interrupted by {latest:?}, but the plan says {due:?}"
+            );
+        }
+    }
+}
