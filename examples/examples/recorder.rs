@@ -10,8 +10,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use cool_jazz::mailbox::Overflow;
+use cool_jazz::thread::Exit;
 use cool_jazz::time::{self, sleep};
-use cool_jazz::{Context, Flow, Handle, Handler, Port, Result, Runtime, Stop};
+use cool_jazz::{Context, Error, Flow, Handle, Handler, JoinError, Port, Result, Runtime, Stop};
+use futures::TryFutureExt;
 
 const FRAMES: u32 = 12;
 const PERIOD: Duration = Duration::from_millis(20);
@@ -102,9 +104,16 @@ struct Muxer {
 }
 
 impl Muxer {
-    fn write(&mut self, packet: Packet) {
-        self.has_one_ended |= matches!(packet, Packet::End(_));
+    fn write(&mut self, packet: Packet, cx: &Context<Packet>) -> Result<()> {
+        if let Packet::End(_) = packet {
+            // An input also ends when its sender fails. A cut stream must not pass for a whole one.
+            if let Some(failure) = cx.upstream_failure() {
+                return Err(failure.into());
+            }
+            self.has_one_ended = true;
+        }
         self.file.push(packet);
+        Ok(())
     }
 }
 
@@ -112,10 +121,11 @@ impl Handler for Muxer {
     type Message = Packet;
 
     async fn handle(&mut self, packet: Packet, cx: &mut Context<Packet>) -> Result<Flow> {
-        self.write(packet);
+        self.write(packet, cx)?;
         if !self.has_one_ended {
             // Each stream has room of its own, so the one that waits cannot shut the other out.
-            self.write(cx.receive_if(|other| other.stream() != packet.stream()).await?);
+            let other = cx.receive_if(|other| other.stream() != packet.stream()).await?;
+            self.write(other, cx)?;
         }
         Ok(Flow::Continue)
     }
@@ -150,15 +160,32 @@ async fn record(runtime: &Handle, fails_at: Option<Frame>) -> Result<Recording> 
 
     // Each stage ends once the one before has let go of its port. Dropping the encoder's state
     // does that for the video input.
-    let filmed = camera.await?;
-    let encoded = encoder.join().await.map(drop);
-    let heard = microphone.await?;
-    let (muxed, previewed) = (muxer.join().await, preview.join().await);
+    let outcomes = futures::join!(
+        async { camera.await? },
+        async { microphone.await? },
+        encoder.join().map_ok(drop).err_into(),
+        muxer.join().err_into(),
+        preview.join().err_into(),
+    );
+    match outcomes {
+        (Ok(()), Ok(()), Ok(()), Ok(Muxer { file, .. }), Ok(previewed)) => {
+            Ok(Recording { file, previewed })
+        }
+        // A failure spreads both ways, by refused sends and by cut streams. Report where it began.
+        (filmed, heard, encoded, muxed, previewed) => {
+            let errors = [filmed.err(), heard.err(), encoded.err(), muxed.err(), previewed.err()];
+            Err(errors.into_iter().flatten().min_by_key(is_consequence).expect("one has failed"))
+        }
+    }
+}
 
-    // A failure makes the stages before it fail too, on a closed port. The cause is the last.
-    let recording = Recording { file: muxed?.file, previewed: previewed? };
-    encoded?;
-    filmed.and(heard).map(|()| recording)
+/// Whether a stage only passed on the failure of another.
+fn is_consequence(error: &Error) -> bool {
+    match error.downcast_ref::<JoinError>() {
+        Some(error) => error.is_consequence(),
+        // A task's error is its value. A send that a failed thread refused has this source.
+        None => error.source().is_some_and(|source| source.is::<Exit>()),
+    }
 }
 
 fn main() -> Result<()> {
@@ -196,5 +223,13 @@ mod tests {
             let error = simulate(2, Some(frame)).unwrap_err().to_string();
             assert_eq!(error, format!(r#"thread "encoder" failed: frame {frame} is corrupt"#));
         }
+    }
+
+    #[test]
+    fn the_muxer_fails_at_a_cut_stream_and_so_stops_the_microphone() {
+        let sim = Runtime::builder().simulate(0).unwrap();
+        assert!(sim.block_on(record(&sim, Some(0))).unwrap().is_err());
+        let last_block = time::Time::ZERO + PERIOD * (FRAMES - 1);
+        assert!(sim.now() < last_block, "{:?}", sim.now());
     }
 }
