@@ -64,7 +64,7 @@ impl Keys {
         settings.local_modes -= LocalModes::ICANON | LocalModes::ECHO;
         settings.special_codes[SpecialCodeIndex::VMIN] = 1;
         termios::tcsetattr(io::stdin(), OptionalActions::Now, &settings).ok()?;
-        // Polling would mean making the terminal non-blocking, for every program that shares it.
+        // On a kernel thread, reading needs no urgency under any policy, and stays out of traces.
         thread::spawn(move || {
             let mut bytes = [0; 64];
             while let Ok(length @ 1..) = io::stdin().read(&mut bytes) {

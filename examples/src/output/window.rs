@@ -82,7 +82,8 @@ impl LocalHandler for Screen {
     }
 
     async fn stop(&mut self, reason: Stop, _: &mut Context<Request>) -> cool_jazz::Result<()> {
-        if reason != Stop::Drained {
+        // The window was closed or is broken. If its streams ended first, so does the run.
+        if matches!(reason, Stop::Stopped | Stop::Failed) {
             control::tell(&self.control, Command::Quit);
         }
         Ok(())

@@ -36,7 +36,8 @@ pub(crate) struct Kind {
 pub(crate) const VIDEO: Kind = Kind { label: "video", priority: priority::PICTURES };
 pub(crate) const AUDIO: Kind = Kind { label: "audio", priority: priority::SOUND };
 
-/// A stage stops quietly once the next has ended, so that only the cause is reported.
+/// A stage stops quietly once the next has ended. If that one failed, its own error is reported, and
+/// if the user closed the window, there is no error.
 fn go_on_if(next_is_open: bool) -> Flow {
     if next_is_open { Flow::Continue } else { Flow::Stop }
 }

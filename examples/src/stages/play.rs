@@ -45,8 +45,9 @@ impl Handler for Play {
         Ok(Flow::Continue)
     }
 
+    /// Unless the device has failed, plays out what it holds, even of a stream that was cut short.
     async fn stop(&mut self, reason: Stop, _: &mut Context<Block>) -> Result<()> {
-        if reason == Stop::Drained {
+        if reason != Stop::Failed {
             self.speaker.drain().context(FAILED)?;
         }
         Ok(())

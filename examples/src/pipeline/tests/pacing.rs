@@ -1,8 +1,11 @@
 //! Frames and blocks come on time, and errors end the run.
 
+use std::sync::OnceLock;
+
 use anyhow::anyhow;
 
 use super::*;
+use crate::media::Block;
 use crate::output::sound::{Device, Speaker, Written};
 
 /// Plays on one processor that is taken away, from 315 ms into the clip, for `length`.
@@ -104,4 +107,37 @@ fn a_sound_device_that_fails_ends_the_run() {
     rig.plan.speaker = Speaker::Real(Box::new(Unplugged));
     let error = rig.try_play().err().unwrap();
     assert_eq!(format!("{error:#}"), "the sound device failed: it is unplugged");
+}
+
+#[test]
+fn the_sound_device_is_drained_after_an_earlier_stage_fails() -> cool_jazz::Result<()> {
+    struct Card(Arc<OnceLock<()>>);
+
+    impl Device for Card {
+        fn write(&mut self, _: &[i16]) -> Result<Written> {
+            Ok(Written::default())
+        }
+
+        fn drain(&mut self) -> Result<()> {
+            self.0.set(()).map_err(|()| anyhow!("it is drained twice"))
+        }
+    }
+
+    let (simulation, drained) = (Runtime::builder().simulate(0)?, Arc::new(OnceLock::new()));
+    let play = simulation.thread("play").spawn(Play {
+        speaker: Speaker::Real(Box::new(Card(drained.clone()))),
+        pcm: Pcm { rate: 1000, channels: 1 },
+        playout: Playout::new(Time::ZERO, LEAD, true),
+        paused_for: Duration::ZERO,
+        report: AudioReport::default(),
+    })?;
+    let mix = simulation.thread("mix").spawn_fn(play.port(), async |play, (), _| {
+        play.send(Block { pts: Duration::ZERO, samples: vec![0; 10], is_last: false }).await?;
+        Err("it is broken".into())
+    })?;
+    mix.port().send(()).try_now()?;
+    assert!(simulation.block_on(mix.join())?.is_err());
+    assert_eq!(simulation.block_on(play.join())??.report.blocks, 1);
+    assert!(drained.get().is_some());
+    Ok(())
 }
