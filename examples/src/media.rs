@@ -41,12 +41,12 @@ pub struct Timing {
 pub struct Picture {
     pub pts: Duration,
     pub planes: YuvFrame,
-    pub look: Look,
+    pub display: DisplayParams,
 }
 
 /// How a picture is meant to be shown.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Look {
+pub struct DisplayParams {
     /// The width and height of one pixel, as a ratio.
     pub pixel_aspect: (u32, u32),
     /// Clockwise, from 0 to 3.
@@ -85,12 +85,12 @@ pub struct VideoFormat {
     /// The H.264 sequence and picture parameter sets, as Annex B. They may come with the stream.
     pub parameter_sets: Vec<u8>,
     pub size: Size,
-    pub look: Look,
+    pub display: DisplayParams,
     /// Frames and seconds, as a ratio. Playback follows each picture's own time instead.
     pub frame_rate: (u32, u32),
     /// How many pictures may be out of order although their times do not show it, as happens when
     /// a raw stream with B-frames is copied into a container.
-    pub hidden_reordering: usize,
+    pub reorder_frames: usize,
 }
 
 #[derive(Clone)]
@@ -128,16 +128,16 @@ impl Picture {
     }
 }
 
-impl Default for Look {
+impl Default for DisplayParams {
     fn default() -> Self {
         let (matrix, range) = (YuvStandardMatrix::Bt601, YuvRange::Limited);
         Self { pixel_aspect: (1, 1), quarter_turns: 0, matrix, range }
     }
 }
 
-impl Look {
+impl DisplayParams {
     /// The size of a picture once it is upright, in square pixels.
-    pub fn display_size(self, coded: Size) -> Size {
+    pub fn upright_size(self, coded: Size) -> Size {
         let (across, down) = self.pixel_aspect;
         let width = f64::from(coded.width) * f64::from(across) / f64::from(down);
         Size { width: (width.round() as u32).max(1), ..coded }.turned(self.quarter_turns)
@@ -150,9 +150,9 @@ impl Default for VideoFormat {
         Self {
             parameter_sets: Vec::new(),
             size: Size { width: 640, height: 360 },
-            look: Look::default(),
+            display: DisplayParams::default(),
             frame_rate: (30, 1),
-            hidden_reordering: 0,
+            reorder_frames: 0,
         }
     }
 }

@@ -8,13 +8,13 @@ use yuv::{YuvRange, YuvStandardMatrix};
 
 use super::nal;
 use super::reorder::Reorder;
-use crate::media::{Gap, Look, Packet, Picture, Size, VideoFormat};
+use crate::media::{DisplayParams, Gap, Packet, Picture, Size, VideoFormat};
 
 pub struct Decoder {
     inner: rusty_h264_decoder::Decoder,
     format: VideoFormat,
-    /// Counts the key frames at which the stream restarts its numbering of pictures.
-    restarts: u64,
+    /// Counts the key frames at which the stream resets its picture order count (POC).
+    poc_resets: u64,
     reorder: Reorder,
     /// After an error, nothing is decoded until a key frame.
     is_broken: bool,
@@ -22,14 +22,14 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new(format: &VideoFormat) -> Result<Self> {
-        let (inner, reorder) = (start(format)?, Reorder::new(format.hidden_reordering));
-        Ok(Self { inner, format: format.clone(), restarts: 0, reorder, is_broken: false })
+        let (inner, reorder) = (start(format)?, Reorder::new(format.reorder_frames));
+        Ok(Self { inner, format: format.clone(), poc_resets: 0, reorder, is_broken: false })
     }
 
     /// Decodes a packet, and gives the pictures whose turn has come. The last packet gives all.
     pub fn decode(&mut self, packet: &Packet) -> Result<Vec<Picture>> {
         if packet.gap == Some(Gap::Seek) {
-            self.reorder.take_settled(None);
+            self.reorder.take_ready(None);
         }
         let decoded = self.prepare(packet);
         let decoded = decoded.and_then(|()| self.inner.decode(&packet.data).map_err(explain));
@@ -37,11 +37,11 @@ impl Decoder {
         if let Some(pts) = packet.timing.pts {
             self.is_broken = decoded.is_err();
             if let Some(planes) = decoded.with_context(|| format!("bad video at {pts:.2?}"))? {
-                let picture = Picture { pts, planes, look: self.format.look };
-                self.reorder.push(picture, (self.restarts, self.inner.last_poc()));
+                let picture = Picture { pts, planes, display: self.format.display };
+                self.reorder.push(picture, (self.poc_resets, self.inner.last_poc()));
             }
         }
-        Ok(self.reorder.take_settled(packet.timing.next_dts))
+        Ok(self.reorder.take_ready(packet.timing.next_dts))
     }
 
     /// At a key frame, takes in new parameters, and forgets what came before a gap or an error.
@@ -51,17 +51,17 @@ impl Decoder {
             return Ok(());
         }
         let parameter_sets = nal::parameter_sets(&packet.data);
-        let sequence = nal::sequence_set(&parameter_sets);
-        if sequence.is_some() && sequence != nal::sequence_set(&self.format.parameter_sets) {
-            let quarter_turns = self.format.look.quarter_turns;
+        let sps = nal::find_sps(&parameter_sets);
+        if sps.is_some() && sps != nal::find_sps(&self.format.parameter_sets) {
+            let quarter_turns = self.format.display.quarter_turns;
             self.format = format(parameter_sets)?;
-            self.format.look.quarter_turns = quarter_turns;
+            self.format.display.quarter_turns = quarter_turns;
         }
         let is_idr = au_is_idr(&packet.data);
         if self.is_broken || (packet.gap.is_some() && !is_idr) {
             self.inner = start(&self.format)?;
         }
-        self.restarts += u64::from(is_idr || packet.gap.is_some());
+        self.poc_resets += u64::from(is_idr || packet.gap.is_some());
         Ok(())
     }
 }
@@ -74,21 +74,21 @@ fn start(format: &VideoFormat) -> Result<rusty_h264_decoder::Decoder> {
 
 /// Describes a stream from its parameter sets, or says why it cannot be decoded.
 pub fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
-    let sps = nal::sequence_set(&parameter_sets).context("the H.264 parameters are missing")?;
+    let sps = nal::find_sps(&parameter_sets).context("the H.264 parameters are missing")?;
     let sps = rbsp::decode_nal(sps).context("the H.264 parameters are corrupt")?;
     let coding = Sps::parse(&sps).map_err(explain)?;
     let size =
         Size { width: coding.display_width() as u32, height: coding.display_height() as u32 };
 
     // The decoder skips the part on display. Defaults will do if that part is malformed.
-    let display = SeqParameterSet::from_bits(rbsp::BitReader::new(&*sps)).ok();
+    let full_sps = SeqParameterSet::from_bits(rbsp::BitReader::new(&*sps)).ok();
     let VuiParameters {
         aspect_ratio_info, video_signal_type: signal, bitstream_restrictions, ..
-    } = display.and_then(|sps| sps.vui_parameters).unwrap_or_default();
+    } = full_sps.and_then(|sps| sps.vui_parameters).unwrap_or_default();
     let (across, down) = aspect_ratio_info.and_then(|aspect| aspect.get()).unwrap_or((1, 1));
     let is_full_range = signal.as_ref().is_some_and(|signal| signal.video_full_range_flag);
     let matrix = signal.and_then(|signal| signal.colour_description);
-    let look = Look {
+    let display = DisplayParams {
         pixel_aspect: (across.into(), down.into()),
         quarter_turns: 0,
         matrix: match matrix.map(|colour| colour.matrix_coefficients) {
@@ -103,8 +103,8 @@ pub fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
         },
         range: if is_full_range { YuvRange::Full } else { YuvRange::Limited },
     };
-    let hidden_reordering = bitstream_restrictions.map_or(0, |r| r.max_num_reorder_frames as usize);
-    Ok(VideoFormat { parameter_sets, size, look, hidden_reordering, ..VideoFormat::default() })
+    let reorder_frames = bitstream_restrictions.map_or(0, |r| r.max_num_reorder_frames as usize);
+    Ok(VideoFormat { parameter_sets, size, display, reorder_frames, ..VideoFormat::default() })
 }
 
 fn explain(error: DecodeError) -> anyhow::Error {

@@ -7,13 +7,13 @@ pub(crate) const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
 const SLICE: u8 = 1;
 const IDR_SLICE: u8 = 5;
-const SUPPLEMENT: u8 = 6;
-const SEQUENCE_SET: u8 = 7;
-const PICTURE_SET: u8 = 8;
+const SEI: u8 = 6;
+const SPS: u8 = 7;
+const PPS: u8 = 8;
 const RECOVERY_POINT: u8 = 6;
 
 /// The type in a unit's first byte.
-pub(crate) fn kind(unit: &[u8]) -> u8 {
+pub(crate) fn unit_type(unit: &[u8]) -> u8 {
     unit.first().map_or(0, |header| header & 0x1f)
 }
 
@@ -35,13 +35,13 @@ pub(crate) fn to_annex_b(mut sample: &[u8], length_size: usize) -> Result<Vec<u8
     Ok(stream)
 }
 
-pub(crate) fn sequence_set(stream: &[u8]) -> Option<&[u8]> {
-    split_annex_b(stream).into_iter().find(|unit| kind(unit) == SEQUENCE_SET)
+pub(crate) fn find_sps(stream: &[u8]) -> Option<&[u8]> {
+    split_annex_b(stream).into_iter().find(|unit| unit_type(unit) == SPS)
 }
 
 pub(crate) fn parameter_sets(picture: &[u8]) -> Vec<u8> {
     let units = split_annex_b(picture).into_iter();
-    join(units.filter(|unit| matches!(kind(unit), SEQUENCE_SET | PICTURE_SET)))
+    join(units.filter(|unit| matches!(unit_type(unit), SPS | PPS)))
 }
 
 /// Whether later pictures may refer to this one.
@@ -50,16 +50,15 @@ pub(crate) fn is_reference(picture: &[u8]) -> bool {
 }
 
 /// Whether the first slice covers the top left corner. `None` if there is no slice.
-pub(crate) fn has_its_start(picture: &[u8]) -> Option<bool> {
+pub(crate) fn has_first_macroblock(picture: &[u8]) -> Option<bool> {
     first_slice(picture).map(|slice| slice.get(1).is_some_and(|&byte| byte >= 0x80))
 }
 
 /// Whether decoding can start here: at an IDR picture, or at the intra picture of an open group.
 pub(crate) fn is_key(picture: &[u8]) -> bool {
-    let is_recovery =
-        |unit: &&[u8]| kind(unit) == SUPPLEMENT && unit.get(1) == Some(&RECOVERY_POINT);
+    let is_recovery = |unit: &&[u8]| unit_type(unit) == SEI && unit.get(1) == Some(&RECOVERY_POINT);
     match first_slice(picture) {
-        Some(slice) if kind(slice) == IDR_SLICE => true,
+        Some(slice) if unit_type(slice) == IDR_SLICE => true,
         // Macroblock 0 and slice type 2 or 7, in Exp-Golomb codes.
         Some([_, 0b1011_0000..=0b1011_1111 | 0b1000_1000, ..]) => {
             split_annex_b(picture).iter().any(is_recovery)
@@ -71,7 +70,7 @@ pub(crate) fn is_key(picture: &[u8]) -> bool {
 /// The stream from its first slice on. Looking no further keeps this cheap for a large picture.
 fn first_slice(picture: &[u8]) -> Option<&[u8]> {
     let is_slice =
-        |w: &[u8]| w[..3] == START_CODE[1..] && matches!(kind(&w[3..]), SLICE | IDR_SLICE);
+        |w: &[u8]| w[..3] == START_CODE[1..] && matches!(unit_type(&w[3..]), SLICE | IDR_SLICE);
     picture.windows(4).position(is_slice).map(|at| &picture[at + 3..])
 }
 

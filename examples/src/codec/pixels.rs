@@ -6,7 +6,7 @@ use fast_image_resize::images::{Image, ImageRef};
 use fast_image_resize::{FilterType, PixelType, ResizeAlg, ResizeOptions, Resizer};
 use yuv::YuvPlanarImage;
 
-use crate::media::{Frame, Look, Picture, Size};
+use crate::media::{DisplayParams, Frame, Picture, Size};
 
 #[derive(Default)]
 pub struct Scaler {
@@ -16,8 +16,8 @@ pub struct Scaler {
 impl Scaler {
     /// Makes the largest upright and undistorted frame that fits in `bounds`.
     pub fn scale(&mut self, picture: &Picture, bounds: Size) -> Result<Frame> {
-        let (coded, turns) = (picture.size(), picture.look.quarter_turns);
-        let upright = picture.look.display_size(coded).fit(bounds);
+        let (coded, turns) = (picture.size(), picture.display.quarter_turns);
+        let upright = picture.display.upright_size(coded).fit(bounds);
         let size = upright.turned(turns);
         let mut pixels = to_rgb(picture)?;
         if size != coded {
@@ -52,7 +52,8 @@ pub fn rotate<T: Copy>(pixels: &[T], width: usize, quarter_turns: u8) -> Vec<T> 
 }
 
 fn to_rgb(picture: &Picture) -> Result<Vec<u32>> {
-    let (Size { width, height }, Look { matrix, range, .. }) = (picture.size(), picture.look);
+    let (Size { width, height }, DisplayParams { matrix, range, .. }) =
+        (picture.size(), picture.display);
     let planes = YuvPlanarImage {
         y_plane: &picture.planes.y,
         y_stride: width,
@@ -79,10 +80,10 @@ mod tests {
 
     /// Scales a plain 16x16 picture of pixels twice as wide as high, and compares its colour.
     fn check(matrix: YuvStandardMatrix, range: YuvRange, [y, u, v]: [u8; 3], rgb: [u8; 3]) {
-        let look = Look { pixel_aspect: (2, 1), quarter_turns: 0, matrix, range };
+        let display = DisplayParams { pixel_aspect: (2, 1), quarter_turns: 0, matrix, range };
         let planes =
             YuvFrame { width: 16, height: 16, y: vec![y; 256], u: vec![u; 64], v: vec![v; 64] };
-        let picture = Picture { pts: Duration::ZERO, planes, look };
+        let picture = Picture { pts: Duration::ZERO, planes, display };
         let frame = Scaler::default().scale(&picture, Size { width: 40, height: 40 }).unwrap();
 
         assert_eq!((frame.size, frame.pixels.len()), (Size { width: 40, height: 20 }, 800));
@@ -96,8 +97,8 @@ mod tests {
         // The left half is white, and a clockwise turn takes that to the top.
         let y = (0..32 * 16).map(|at| if at % 32 < 16 { 235 } else { 16 }).collect();
         let planes = YuvFrame { y, ..YuvFrame::black(32, 16) };
-        let look = Look { quarter_turns: 1, ..Look::default() };
-        let picture = Picture { pts: Duration::ZERO, planes, look };
+        let display = DisplayParams { quarter_turns: 1, ..DisplayParams::default() };
+        let picture = Picture { pts: Duration::ZERO, planes, display };
         let frame = Scaler::default().scale(&picture, Size { width: 64, height: 64 }).unwrap();
         assert_eq!(frame.size, Size { width: 32, height: 64 });
         let blue = |x: usize, y: usize| frame.pixels[y * 32 + x] as u8;

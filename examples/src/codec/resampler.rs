@@ -23,15 +23,15 @@ pub struct Resampler {
     filter: Option<Async<f32>>,
     /// Less than a chunk of input.
     pending: Vec<f32>,
-    run: Run,
+    segment: Segment,
 }
 
 /// A stretch of sound with no gap in it. Counts are of sample frames.
 #[derive(Default)]
-struct Run {
+struct Segment {
     start: Duration,
-    taken: u64,
-    given: u64,
+    input_frames: u64,
+    output_frames: u64,
     /// How much of the filter's delay has yet to be cut from its output.
     delay: u64,
 }
@@ -46,15 +46,15 @@ impl Resampler {
             Async::new_sinc(ratio, 1.0, &sinc, chunk, channels, FixedAsync::Input)
         });
         let (filter, pending) = (filter.transpose()?, Vec::new());
-        let mut resampler = Self { stream, from, to, filter, pending, run: Run::default() };
+        let mut resampler = Self { stream, from, to, filter, pending, segment: Segment::default() };
         resampler.restart(Duration::ZERO);
         Ok(resampler)
     }
 
     pub fn convert(&mut self, Block { pts, samples, is_last }: Block) -> Result<Vec<Sound>> {
         let mut sounds = Vec::new();
-        let expected = self.run.start + self.from.duration_of(self.run.taken);
-        if self.run.taken == 0 || pts.abs_diff(expected) > TOLERANCE {
+        let expected = self.segment.start + self.from.duration_of(self.segment.input_frames);
+        if self.segment.input_frames == 0 || pts.abs_diff(expected) > TOLERANCE {
             sounds.push(self.filter(Vec::new(), true)?);
             self.restart(pts);
         }
@@ -70,17 +70,18 @@ impl Resampler {
         self.pending.clear();
         self.filter.iter_mut().for_each(|filter| filter.reset());
         let delay = self.filter.as_ref().map_or(0, |filter| filter.output_delay() as u64);
-        self.run = Run { start, delay, ..Run::default() };
+        self.segment = Segment { start, delay, ..Segment::default() };
     }
 
-    /// At the end of a run, silence pushes out what the filter still holds.
-    fn filter(&mut self, mut samples: Vec<i16>, ends_run: bool) -> Result<Sound> {
-        let Self { from, to, pending, run, .. } = self;
-        run.taken += from.frames_of(&samples);
+    /// At the end of a segment, silence pushes out what the filter still holds.
+    fn filter(&mut self, mut samples: Vec<i16>, ends_segment: bool) -> Result<Sound> {
+        let Self { from, to, pending, segment, .. } = self;
+        segment.input_frames += from.frames_of(&samples);
         if let Some(filter) = &mut self.filter {
             let (frames, channels) = (filter.input_frames_next(), from.channels.into());
             pending.extend(samples.drain(..).map(|sample| f32::from(sample) / 32768.0));
-            pending.extend(repeat_n(0.0, if ends_run { (frames + TAPS) * channels } else { 0 }));
+            let padding = if ends_segment { (frames + TAPS) * channels } else { 0 };
+            pending.extend(repeat_n(0.0, padding));
             for chunk in pending.chunks_exact(frames * channels) {
                 let output =
                     filter.process(&InterleavedSlice::new(chunk, channels, frames)?, None)?;
@@ -88,17 +89,17 @@ impl Resampler {
             }
             pending.drain(..pending.len() - pending.len() % (frames * channels));
 
-            let cut = run.delay.min(from.frames_of(&samples));
-            run.delay -= cut;
+            let cut = segment.delay.min(from.frames_of(&samples));
+            segment.delay -= cut;
             samples.drain(..from.samples_in(cut));
-            let owed = to.frames_in(from.duration_of(run.taken)).saturating_sub(run.given);
-            samples.truncate(from.samples_in(owed));
+            let total = to.frames_in(from.duration_of(segment.input_frames));
+            samples.truncate(from.samples_in(total.saturating_sub(segment.output_frames)));
         }
         if from.channels < to.channels {
             samples = samples.into_iter().flat_map(|sample| [sample; 2]).collect();
         }
-        let at = to.frames_in(run.start) + run.given;
-        run.given += to.frames_of(&samples);
+        let at = to.frames_in(segment.start) + segment.output_frames;
+        segment.output_frames += to.frames_of(&samples);
         Ok(Sound { stream: self.stream, at, samples, is_last: false })
     }
 }
@@ -147,7 +148,7 @@ mod tests {
             resampler.convert(Block { pts, samples: vec![1; 1600], is_last: false }).unwrap()
         };
         convert(0);
-        let [tail, next] = &convert(500)[..] else { panic!("the first run is not finished") };
+        let [tail, next] = &convert(500)[..] else { panic!("the first segment is not finished") };
         assert_eq!((tail.at + MIX.frames_of(&tail.samples), next.at), (4800, 24_000));
     }
 }

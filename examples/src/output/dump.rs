@@ -8,7 +8,7 @@ use hound::{SampleFormat, WavSpec, WavWriter};
 use yuv::YuvRange;
 
 use crate::codec::pixels::rotate;
-use crate::media::{Block, Look, Pcm, Picture, Size, VideoFormat};
+use crate::media::{Block, DisplayParams, Pcm, Picture, Size, VideoFormat};
 
 /// A WAV file counts its bytes in 32 bits.
 const MAX_WAV_SAMPLES: usize = (u32::MAX as usize - 100) / 2;
@@ -35,12 +35,12 @@ impl Y4m {
         Self { file, frame_rate: format.frame_rate, size: None }
     }
 
-    fn write_header(&mut self, size: Size, look: Look) -> Result<()> {
-        let Size { width, height } = size.turned(look.quarter_turns);
-        let aspect = Size { width: look.pixel_aspect.0, height: look.pixel_aspect.1 };
-        let Size { width: across, height: down } = aspect.turned(look.quarter_turns);
+    fn write_header(&mut self, size: Size, display: DisplayParams) -> Result<()> {
+        let Size { width, height } = size.turned(display.quarter_turns);
+        let aspect = Size { width: display.pixel_aspect.0, height: display.pixel_aspect.1 };
+        let Size { width: across, height: down } = aspect.turned(display.quarter_turns);
         let (file, (frames, seconds)) = (&mut self.file, self.frame_rate);
-        let range = if look.range == YuvRange::Full { "FULL" } else { "LIMITED" };
+        let range = if display.range == YuvRange::Full { "FULL" } else { "LIMITED" };
         write!(file, "YUV4MPEG2 W{width} H{height} F{frames}:{seconds} Ip A{across}:{down}")?;
         Ok(writeln!(file, " C420mpeg2 XCOLORRANGE={range}")?)
     }
@@ -51,14 +51,14 @@ impl Writer for Y4m {
 
     fn write(&mut self, picture: &Picture) -> Result<()> {
         match self.size.replace(picture.size()) {
-            None => self.write_header(picture.size(), picture.look)?,
+            None => self.write_header(picture.size(), picture.display)?,
             Some(size) if size == picture.size() => {}
             Some(_) => bail!("the picture size changes, and Y4M has only one"),
         }
         self.file.write_all(b"FRAME\n")?;
         let planes = &picture.planes;
         for (plane, shrink) in [(&planes.y, 1), (&planes.u, 2), (&planes.v, 2)] {
-            match picture.look.quarter_turns {
+            match picture.display.quarter_turns {
                 0 => self.file.write_all(plane)?,
                 turns => self.file.write_all(&rotate(plane, planes.width / shrink, turns))?,
             }

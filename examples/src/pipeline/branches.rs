@@ -17,7 +17,7 @@ use crate::media::{AudioFormat, Packet, VideoFormat};
 use crate::rtp;
 use crate::rtp::sequence::Sequence;
 use crate::rtp::timeline::Timeline;
-use crate::source::{Feed, Medium};
+use crate::source::{Feed, MediaDescription};
 use crate::stages::adapt::Adapt;
 use crate::stages::decode_audio::DecodeAudio;
 use crate::stages::decode_video::DecodeVideo;
@@ -26,7 +26,7 @@ use crate::stages::mix::Input;
 use crate::stages::present::Present;
 use crate::stages::priority::{PICTURES, PRESENT, SOUND};
 use crate::stages::read::Read;
-use crate::stages::receive::{self, Datagram, Receive};
+use crate::stages::receive::{Datagram, Receive, TrackReceiver};
 use crate::stages::resample::Resample;
 use crate::stages::scale::Scale;
 use crate::stages::{AUDIO, Kind, VIDEO};
@@ -160,7 +160,7 @@ impl Wiring {
         kind: Kind,
         feed: &Feed,
         next: Port<Packet>,
-    ) -> Result<Option<(Medium, receive::Track)>> {
+    ) -> Result<Option<(MediaDescription, TrackReceiver)>> {
         let (playout, Kind { label, priority }) = (self.playout.clone(), kind);
         match feed.clone() {
             Feed::Stored(packets) => {
@@ -173,17 +173,22 @@ impl Wiring {
                 Ok(None)
             }
             Feed::Live(medium) => {
-                let (assembler, counts) = (rtp::assembler(medium.payload), branch.counts.clone());
-                let stage = Defragment { assembler, last: None, playout, counts, next };
+                let (depayloader, counts) =
+                    (rtp::depayloader(medium.payload), branch.counts.clone());
+                let stage = Defragment { depayloader, last: None, playout, counts, next };
                 let thread = self.thread(branch, &format!("defragment-{label}"), priority);
                 let defragment = self.start(thread.capacity(JITTER_BUFFER), stage)?;
                 let sequence = Sequence::new(self.plan.latency - self.live_lead());
-                Ok(Some((medium, receive::Track::new(kind, medium, sequence, defragment))))
+                Ok(Some((medium, TrackReceiver::new(kind, medium, sequence, defragment))))
             }
         }
     }
 
-    fn receive(&mut self, branch: &Branch<'_>, live: Vec<(Medium, receive::Track)>) -> Result<()> {
+    fn receive(
+        &mut self,
+        branch: &Branch<'_>,
+        live: Vec<(MediaDescription, TrackReceiver)>,
+    ) -> Result<()> {
         let (media, tracks): (Vec<_>, _) = live.into_iter().unzip();
         let timeline = Timeline::new(self.plan.latency, media.iter().map(|m| m.clock_rate));
         let (playout, counts) = (self.playout.clone(), branch.counts.clone());

@@ -55,7 +55,7 @@ impl Plan {
     /// Plays in real time, to no window and to the simulated sound device.
     pub fn new(streams: &[Stream]) -> Self {
         let videos = streams.iter().filter_map(|stream| Some(&stream.clip.video.as_ref()?.format));
-        let sizes: Vec<_> = videos.map(|format| format.look.display_size(format.size)).collect();
+        let sizes: Vec<_> = videos.map(|format| format.display.upright_size(format.size)).collect();
         let sounds =
             streams.iter().filter_map(|stream| Some(stream.clip.audio.as_ref()?.format.pcm));
         let widest =

@@ -3,30 +3,36 @@
 use std::mem::take;
 use std::time::Duration;
 
-use super::{Assembler, Fragment, Unit};
+use super::{AccessUnit, Depayloader, Fragment};
 
-pub(super) struct Frames {
+pub(super) struct AacDepayloader {
     period: Duration,
     /// The start of a frame that is too large for one datagram, and its timestamp.
     pieces: Vec<u8>,
     timestamp: u32,
 }
 
-impl Frames {
+impl AacDepayloader {
     pub(super) fn new(period: Duration) -> Self {
         Self { period, pieces: Vec::new(), timestamp: 0 }
     }
 }
 
-impl Assembler for Frames {
+impl Depayloader for AacDepayloader {
     /// A payload is the length of its headers in bits, a 16-bit header a frame, and the frames.
-    fn push(&mut self, Fragment { payload, pts, timestamp, .. }: Fragment) -> Option<Vec<Unit>> {
+    fn push(
+        &mut self,
+        Fragment { payload, pts, timestamp, .. }: Fragment,
+    ) -> Option<Vec<AccessUnit>> {
         let (&bits, mut rest) = payload.split_first_chunk()?;
         let bits = Some(usize::from(u16::from_be_bytes(bits))).filter(|&b| b > 0 && b % 16 == 0)?;
         let headers = rest.split_off(..bits / 8)?.as_chunks().0;
         let size = |header: &[u8; 2]| usize::from(u16::from_be_bytes(*header) >> 3);
-        let unit =
-            |number, data| Unit { data, pts: pts + self.period * number, follows_loss: false };
+        let unit = |number, data| AccessUnit {
+            data,
+            pts: pts + self.period * number,
+            follows_loss: false,
+        };
 
         let mut pieces = take(&mut self.pieces);
         if let [header] = headers
@@ -46,7 +52,7 @@ impl Assembler for Frames {
         frames.collect()
     }
 
-    fn lose(&mut self) {
+    fn mark_loss(&mut self) {
         self.pieces.clear();
     }
 }
@@ -58,9 +64,9 @@ mod tests {
 
     #[test]
     fn frames_are_split_joined_or_refused() {
-        let mut frames = Frames::new(Duration::from_secs(1));
+        let mut depayloader = AacDepayloader::new(Duration::from_secs(1));
         let mut push = |timestamp, payload: &[u8]| {
-            let units = frames.push(fragment(timestamp, true, payload))?.into_iter();
+            let units = depayloader.push(fragment(timestamp, true, payload))?.into_iter();
             Some(units.map(|unit| (unit.pts.as_secs(), unit.data)).collect::<Vec<_>>())
         };
         let two = [0, 32, 0, 1 << 3, 0, 2 << 3, 7, 8, 9];

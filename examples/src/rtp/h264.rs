@@ -3,17 +3,17 @@
 use std::mem::take;
 use std::time::Duration;
 
-use super::{Assembler, Fragment, Unit};
+use super::{AccessUnit, Depayloader, Fragment};
 use crate::codec::nal::{self, START_CODE};
 
-const AGGREGATE: u8 = 24;
-const PIECE: u8 = 28;
-const FIRST_PIECE: u8 = 0x80;
-const LAST_PIECE: u8 = 0x40;
+const STAP_A: u8 = 24;
+const FU_A: u8 = 28;
+const FU_START: u8 = 0x80;
+const FU_END: u8 = 0x40;
 const MAX_PICTURE_BYTES: usize = 1 << 24;
 
 #[derive(Default)]
-pub(super) struct Pictures {
+pub(super) struct H264Depayloader {
     /// The picture so far, as Annex B, with its timestamp and its time.
     data: Vec<u8>,
     times: Option<(u32, Duration)>,
@@ -24,8 +24,8 @@ pub(super) struct Pictures {
     follows_loss: bool,
 }
 
-impl Assembler for Pictures {
-    fn push(&mut self, fragment: Fragment) -> Option<Vec<Unit>> {
+impl Depayloader for H264Depayloader {
+    fn push(&mut self, fragment: Fragment) -> Option<Vec<AccessUnit>> {
         let mut whole = Vec::new();
         // Not every sender marks the end of a picture.
         if self.times.is_some_and(|(timestamp, _)| timestamp != fragment.timestamp) {
@@ -33,42 +33,42 @@ impl Assembler for Pictures {
         }
         self.times.get_or_insert((fragment.timestamp, fragment.pts));
         if self.append(&fragment.payload).is_none() {
-            self.lose();
+            self.mark_loss();
             return None;
         }
-        if fragment.is_marked {
+        if fragment.has_marker {
             whole.extend(self.finish());
         }
         Some(whole)
     }
 
-    fn lose(&mut self) {
+    fn mark_loss(&mut self) {
         *self = Self { follows_loss: true, ..Self::default() };
     }
 }
 
-impl Pictures {
+impl H264Depayloader {
     fn append(&mut self, payload: &[u8]) -> Option<()> {
         let (&header, mut rest) = payload.split_first()?;
         let was_unfinished = take(&mut self.is_unfinished);
         let mut continues = false;
-        match nal::kind(payload) {
+        match nal::unit_type(payload) {
             _ if header >= 0x80 || self.data.len() > MAX_PICTURE_BYTES => return None,
-            1..AGGREGATE => self.add(payload),
-            AGGREGATE if !rest.is_empty() => {
+            1..STAP_A => self.add(payload),
+            STAP_A if !rest.is_empty() => {
                 while !rest.is_empty() {
                     let length = u16::from_be_bytes(rest.split_off(..2)?.try_into().ok()?);
                     self.add(rest.split_off(..length.into()).filter(|unit| !unit.is_empty())?);
                 }
             }
-            PIECE => {
+            FU_A => {
                 let flags = *rest.split_off_first()?;
-                continues = flags & FIRST_PIECE == 0;
+                continues = flags & FU_START == 0;
                 if !continues {
                     self.add(&[header & 0xe0 | flags & 0x1f]);
                 }
                 self.data.extend_from_slice(rest);
-                self.is_unfinished = flags & LAST_PIECE == 0;
+                self.is_unfinished = flags & FU_END == 0;
             }
             _ => return None,
         }
@@ -81,16 +81,20 @@ impl Pictures {
         self.data.extend_from_slice(unit);
     }
 
-    fn finish(&mut self) -> Option<Unit> {
+    fn finish(&mut self) -> Option<AccessUnit> {
         let (_, pts) = self.times.take()?;
-        let has_its_start = nal::has_its_start(&self.data);
-        if self.is_broken || self.is_unfinished || has_its_start == Some(false) {
-            self.lose();
+        let has_first_macroblock = nal::has_first_macroblock(&self.data);
+        if self.is_broken || self.is_unfinished || has_first_macroblock == Some(false) {
+            self.mark_loss();
             return None;
         }
         // Parameter sets that come by themselves stay, to go with the next picture.
-        has_its_start?;
-        Some(Unit { data: take(&mut self.data), pts, follows_loss: take(&mut self.follows_loss) })
+        has_first_macroblock?;
+        Some(AccessUnit {
+            data: take(&mut self.data),
+            pts,
+            follows_loss: take(&mut self.follows_loss),
+        })
     }
 }
 
@@ -99,27 +103,28 @@ mod tests {
     use super::*;
     use crate::rtp::fragment;
 
-    const SETS: &[u8] = &[AGGREGATE, 0, 2, 0x67, 1, 0, 2, 0x68, 2];
+    const SETS: &[u8] = &[STAP_A, 0, 2, 0x67, 1, 0, 2, 0x68, 2];
     const FIRST: &[u8] = &[0x7c, 0x85, 0x88];
     const LAST: &[u8] = &[0x7c, 0x45, 9];
     const SINGLE: &[u8] = &[0x41, 0x9a];
     const SECOND_SLICE: &[u8] = &[0x41, 0x20];
     const LOST: &[u8] = &[];
 
-    /// Feeds (timestamp, mark, payload), and gives each picture and whether it follows a loss.
+    /// Feeds (timestamp, marker, payload), and gives each picture and whether it follows a loss.
     fn assemble(fragments: &[(u32, bool, &[u8])]) -> Vec<(Vec<u8>, bool)> {
-        let (mut pictures, mut units) = (Pictures::default(), Vec::new());
-        for &(timestamp, is_marked, payload) in fragments {
+        let (mut depayloader, mut units) = (H264Depayloader::default(), Vec::new());
+        for &(timestamp, has_marker, payload) in fragments {
             match payload {
-                LOST => pictures.lose(),
-                _ => units.extend(pictures.push(fragment(timestamp, is_marked, payload)).unwrap()),
+                LOST => depayloader.mark_loss(),
+                _ => units
+                    .extend(depayloader.push(fragment(timestamp, has_marker, payload)).unwrap()),
             }
         }
         units.into_iter().map(|unit| (unit.data, unit.follows_loss)).collect()
     }
 
     #[test]
-    fn a_picture_ends_at_the_mark_or_at_a_new_timestamp() {
+    fn a_picture_ends_at_the_marker_or_at_a_new_timestamp() {
         let key = nal::join([&[0x67, 1][..], &[0x68, 2], &[0x65, 0x88, 9]]);
         let fragments = [(0, true, SETS), (1, false, FIRST), (1, false, LAST), (2, true, SINGLE)];
         assert_eq!(assemble(&fragments), [(key, false), (nal::join([SINGLE]), false)]);
@@ -142,10 +147,14 @@ mod tests {
 
     #[test]
     fn malformed_payloads_are_refused() {
-        let aggregates = [&SETS[..1], &SETS[..2], &SETS[..8], &[AGGREGATE, 0, 0]];
-        for payload in aggregates.into_iter().chain([&[][..], &[0], &[0xc1, 1], &[PIECE], &[29, 1]])
+        let aggregates = [&SETS[..1], &SETS[..2], &SETS[..8], &[STAP_A, 0, 0]];
+        for payload in aggregates.into_iter().chain([&[][..], &[0], &[0xc1, 1], &[FU_A], &[29, 1]])
         {
-            assert_eq!(Pictures::default().push(fragment(0, true, payload)), None, "{payload:?}");
+            assert_eq!(
+                H264Depayloader::default().push(fragment(0, true, payload)),
+                None,
+                "{payload:?}"
+            );
         }
     }
 }

@@ -16,49 +16,49 @@ pub(crate) struct Fragment {
     pub(crate) number: (u64, i64),
     pub(crate) timestamp: u32,
     pub(crate) pts: Duration,
-    /// For video, whether a picture ends with it.
-    pub(crate) is_marked: bool,
+    /// The marker bit: for video, whether a picture ends with it.
+    pub(crate) has_marker: bool,
     pub(crate) payload: Vec<u8>,
 }
 
 /// What a decoder takes at a time.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Unit {
+pub(crate) struct AccessUnit {
     pub(crate) data: Vec<u8>,
     pub(crate) pts: Duration,
     pub(crate) follows_loss: bool,
 }
 
-/// Makes fragments, which come in order, into units.
-pub(crate) trait Assembler: Send {
+/// Makes fragments, which come in order, into access units.
+pub(crate) trait Depayloader: Send {
     /// Gives the units that are now whole, or `None` if the fragment is malformed.
-    fn push(&mut self, fragment: Fragment) -> Option<Vec<Unit>>;
+    fn push(&mut self, fragment: Fragment) -> Option<Vec<AccessUnit>>;
 
     /// Takes note that something is missing before the next fragment.
-    fn lose(&mut self) {}
+    fn mark_loss(&mut self) {}
 }
 
-pub(crate) fn assembler(payload: Payload) -> Box<dyn Assembler> {
+pub(crate) fn depayloader(payload: Payload) -> Box<dyn Depayloader> {
     match payload {
-        Payload::H264 => Box::new(h264::Pictures::default()),
-        Payload::Aac { period } => Box::new(aac::Frames::new(period)),
-        Payload::Samples { frame_bytes } => Box::new(Samples { frame_bytes }),
+        Payload::H264 => Box::new(h264::H264Depayloader::default()),
+        Payload::Aac { period } => Box::new(aac::AacDepayloader::new(period)),
+        Payload::Samples { frame_bytes } => Box::new(PcmDepayloader { frame_bytes }),
     }
 }
 
-struct Samples {
+struct PcmDepayloader {
     frame_bytes: usize,
 }
 
-impl Assembler for Samples {
-    fn push(&mut self, Fragment { payload, pts, .. }: Fragment) -> Option<Vec<Unit>> {
+impl Depayloader for PcmDepayloader {
+    fn push(&mut self, Fragment { payload, pts, .. }: Fragment) -> Option<Vec<AccessUnit>> {
         let is_whole = !payload.is_empty() && payload.len().is_multiple_of(self.frame_bytes);
-        is_whole.then(|| vec![Unit { data: payload, pts, follows_loss: false }])
+        is_whole.then(|| vec![AccessUnit { data: payload, pts, follows_loss: false }])
     }
 }
 
 #[cfg(test)]
-fn fragment(timestamp: u32, is_marked: bool, payload: &[u8]) -> Fragment {
+fn fragment(timestamp: u32, has_marker: bool, payload: &[u8]) -> Fragment {
     let pts = Duration::from_secs(timestamp.into());
-    Fragment { number: (0, 0), timestamp, pts, is_marked, payload: payload.to_vec() }
+    Fragment { number: (0, 0), timestamp, pts, has_marker, payload: payload.to_vec() }
 }

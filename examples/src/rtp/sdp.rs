@@ -14,7 +14,7 @@ use crate::source::{Clip, Feed, Track, choose};
 
 /// Where and how one track arrives.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Medium {
+pub struct MediaDescription {
     pub(crate) address: SocketAddr,
     pub(crate) payload_type: u8,
     /// Timestamp ticks in a second.
@@ -120,7 +120,7 @@ fn video(offer: &Offer<'_>) -> Result<Track<VideoFormat>> {
         }
     };
     // Release times put live pictures in order, so the decoder holds none back.
-    Ok(offer.track(VideoFormat { hidden_reordering: 0, ..format }, Payload::H264))
+    Ok(offer.track(VideoFormat { reorder_frames: 0, ..format }, Payload::H264))
 }
 
 fn sound(offer: &Offer<'_>) -> Result<Track<AudioFormat>> {
@@ -157,7 +157,10 @@ impl Offer<'_> {
 
     fn track<Format>(&self, format: Format, payload: Payload) -> Track<Format> {
         let Self { address, payload_type, clock_rate, .. } = *self;
-        Track { format, feed: Feed::Live(Medium { address, payload_type, clock_rate, payload }) }
+        Track {
+            format,
+            feed: Feed::Live(MediaDescription { address, payload_type, clock_rate, payload }),
+        }
     }
 }
 

@@ -10,33 +10,33 @@ use cool_jazz::time::Time;
 
 /// How far ahead of or behind the highest sequence number one can be, and be of the same run.
 const WINDOW: i64 = 3000;
-/// After this much silence, an old sequence number is a restart rather than an echo.
+/// After this much silence, an old sequence number is a restart rather than a duplicate.
 const SILENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Header {
-    pub(crate) sender: u32,
+    pub(crate) ssrc: u32,
     pub(crate) sequence: u16,
     pub(crate) timestamp: u32,
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) enum Verdict {
+pub(crate) enum Arrival {
     /// Its number without the wrapping, and when to release it.
     Hold(i64, Time),
     Duplicate,
     /// Its successor has been released.
     TooLate,
     /// It does not belong to the run of datagrams so far.
-    Stranger,
+    OutOfSequence,
 }
 
 pub(crate) struct Sequence {
     jitter: Duration,
-    sender: u32,
+    ssrc: u32,
     /// The release time and the timestamp of each recent datagram.
     seen: BTreeMap<i64, (Time, u32)>,
-    last_heard: Time,
+    last_received: Time,
     latest_release: Time,
 }
 
@@ -44,14 +44,14 @@ impl Header {
     /// Whether the two may be the start of a new run. One stray datagram is not.
     pub(crate) fn is_near(self, other: Header) -> bool {
         let distance = (self.sequence.wrapping_sub(other.sequence) as i16).unsigned_abs();
-        self.sender == other.sender && (1..=16).contains(&distance)
+        self.ssrc == other.ssrc && (1..=16).contains(&distance)
     }
 }
 
 impl Sequence {
     pub(crate) fn new(jitter: Duration) -> Self {
-        let (last_heard, latest_release) = (Time::ZERO, Time::ZERO);
-        Self { jitter, sender: 0, seen: BTreeMap::new(), last_heard, latest_release }
+        let (last_received, latest_release) = (Time::ZERO, Time::ZERO);
+        Self { jitter, ssrc: 0, seen: BTreeMap::new(), last_received, latest_release }
     }
 
     /// Lets the next datagram start a run, which is released after all of this one.
@@ -60,35 +60,35 @@ impl Sequence {
         self.latest_release += nanos(WINDOW);
     }
 
-    pub(crate) fn judge(&mut self, header: Header, now: Time) -> Verdict {
+    pub(crate) fn classify(&mut self, header: Header, now: Time) -> Arrival {
         let sequence = i64::from(header.sequence);
         let highest = self.seen.last_key_value().map(|(&number, _)| number);
         let ahead = highest.map_or(1, |highest| i64::from((sequence - highest) as i16));
         let number = highest.map_or(sequence, |highest| highest + ahead);
-        let is_echo_of_old = ahead <= 0 && now - self.last_heard > SILENCE;
+        let is_old_after_silence = ahead <= 0 && now - self.last_received > SILENCE;
         if highest.is_some()
-            && (header.sender != self.sender || ahead.abs() > WINDOW || is_echo_of_old)
+            && (header.ssrc != self.ssrc || ahead.abs() > WINDOW || is_old_after_silence)
         {
-            return Verdict::Stranger;
+            return Arrival::OutOfSequence;
         }
         let release = match self.seen.range(number..).next() {
             Some((&same, &(_, timestamp))) if same == number => {
                 let is_same = timestamp == header.timestamp;
-                return if is_same { Verdict::Duplicate } else { Verdict::Stranger };
+                return if is_same { Arrival::Duplicate } else { Arrival::OutOfSequence };
             }
             Some((successor, &(release, _))) => release - nanos(successor - number),
             None => (now + self.jitter).max(self.latest_release + nanos(ahead)),
         };
         if release < now {
-            return Verdict::TooLate;
+            return Arrival::TooLate;
         }
         self.seen.insert(number, (release, header.timestamp));
         if self.seen.len() > WINDOW as usize {
             self.seen.pop_first();
         }
-        (self.sender, self.last_heard) = (header.sender, now);
+        (self.ssrc, self.last_received) = (header.ssrc, now);
         self.latest_release = self.latest_release.max(release);
-        Verdict::Hold(number, release)
+        Arrival::Hold(number, release)
     }
 }
 
@@ -100,21 +100,21 @@ fn nanos(count: i64) -> Duration {
 mod tests {
     use super::*;
 
-    /// Judges (milliseconds, sender, sequence number, timestamp), with 100 ms of jitter.
-    fn judge(arrivals: &[(u64, u32, u16, u32)]) -> Vec<Verdict> {
+    /// Classifies (milliseconds, SSRC, sequence number, timestamp), with 100 ms of jitter.
+    fn classify(arrivals: &[(u64, u32, u16, u32)]) -> Vec<Arrival> {
         let mut run = Sequence::new(Duration::from_millis(100));
-        let judge = |&(millis, sender, sequence, timestamp)| {
+        let classify = |&(millis, ssrc, sequence, timestamp)| {
             let now = Time::ZERO + Duration::from_millis(millis);
-            run.judge(Header { sender, sequence, timestamp }, now)
+            run.classify(Header { ssrc, sequence, timestamp }, now)
         };
-        arrivals.iter().map(judge).collect()
+        arrivals.iter().map(classify).collect()
     }
 
     #[test]
     fn release_times_follow_the_senders_order_across_a_wrap() {
         let arrivals = [65_534, 2, 0, 65_533, 3, 1, 65_535].map(|sequence| (5, 7, sequence, 0));
-        let held = judge(&arrivals).into_iter().map(|verdict| match verdict {
-            Verdict::Hold(number, release) => (release, number),
+        let held = classify(&arrivals).into_iter().map(|arrival| match arrival {
+            Arrival::Hold(number, release) => (release, number),
             other => panic!("{other:?}"),
         });
         assert!(held.collect::<BTreeMap<_, _>>().into_values().eq(65_533..65_540));
@@ -122,15 +122,15 @@ mod tests {
 
     #[test]
     fn what_does_not_fit_is_told_apart() {
-        for (third, verdict) in [
-            ((20, 7, 12, 2), Verdict::Duplicate),
-            ((111, 7, 11, 1), Verdict::TooLate),
-            ((20, 8, 13, 3), Verdict::Stranger),
-            ((20, 7, 9000, 3), Verdict::Stranger),
-            ((20, 7, 10, 55), Verdict::Stranger),
-            ((2000, 7, 10, 0), Verdict::Stranger),
+        for (third, expected) in [
+            ((20, 7, 12, 2), Arrival::Duplicate),
+            ((111, 7, 11, 1), Arrival::TooLate),
+            ((20, 8, 13, 3), Arrival::OutOfSequence),
+            ((20, 7, 9000, 3), Arrival::OutOfSequence),
+            ((20, 7, 10, 55), Arrival::OutOfSequence),
+            ((2000, 7, 10, 0), Arrival::OutOfSequence),
         ] {
-            assert_eq!(judge(&[(0, 7, 10, 0), (10, 7, 12, 2), third])[2], verdict, "{third:?}");
+            assert_eq!(classify(&[(0, 7, 10, 0), (10, 7, 12, 2), third])[2], expected, "{third:?}");
         }
     }
 }

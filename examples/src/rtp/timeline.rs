@@ -10,18 +10,18 @@ use super::sequence::Header;
 /// A timestamp that is this far off is a jump, and tracks this far apart have no common clock.
 const JUMP: f64 = 3.0;
 /// How long arrivals are watched before the anchor may move.
-const WATCH: f64 = 1.0;
+const DRIFT_WINDOW: f64 = 1.0;
 const SENDER_REPORT: u8 = 200;
 
 pub(crate) struct Timeline {
     latency: f64,
-    tracks: Vec<Track>,
+    tracks: Vec<TrackClock>,
 }
 
 #[derive(Default)]
-struct Track {
+struct TrackClock {
     clock_rate: f64,
-    /// The latest report: its sender, and one instant by the wall clock and as a timestamp.
+    /// The latest report: its SSRC, and one instant by the wall clock and as a timestamp.
     report: Option<(u32, f64, u32)>,
     anchor: Option<Anchor>,
 }
@@ -33,34 +33,34 @@ struct Anchor {
     offset: f64,
     /// The same for the sender's wall clock, if there is a report.
     wall_offset: Option<f64>,
-    /// The highest timestamp so far, and the offset that is in force. That changes only with a
+    /// The highest timestamp so far, and the offset that is applied. That changes only with a
     /// higher one, so that a picture's pieces and the B-frames before it stay in order.
-    in_force: (i64, f64),
-    watch_ends: f64,
-    /// The least time from arrival to presentation, in the watch before and in this one.
+    applied: (i64, f64),
+    window_ends: f64,
+    /// The least time from arrival to presentation, in the window before and in this one.
     margins: [f64; 2],
 }
 
-/// Control packets have types that no payload has, so they can share a port.
-pub(crate) fn is_control(datagram: &[u8]) -> bool {
+/// RTCP packets have types that no payload has, so they can share a port.
+pub(crate) fn is_rtcp(datagram: &[u8]) -> bool {
     matches!(datagram, [0x80..0xc0, 192..=223, _, _, _, _, _, _, ..])
 }
 
 impl Timeline {
     pub(crate) fn new(latency: Duration, clock_rates: impl Iterator<Item = u32>) -> Self {
-        let track = |rate: u32| Track { clock_rate: rate.into(), ..Track::default() };
+        let track = |rate: u32| TrackClock { clock_rate: rate.into(), ..TrackClock::default() };
         Self { latency: latency.as_secs_f64(), tracks: clock_rates.map(track).collect() }
     }
 
-    /// Takes in a control packet. Only sender reports matter.
-    pub(crate) fn hear(&mut self, track: usize, datagram: &[u8]) {
-        if let [[_, SENDER_REPORT, ..], sender, seconds, fraction, timestamp, ..] =
+    /// Takes in an RTCP packet. Only sender reports matter.
+    pub(crate) fn on_rtcp(&mut self, track: usize, datagram: &[u8]) {
+        if let [[_, SENDER_REPORT, ..], ssrc, seconds, fraction, timestamp, ..] =
             *datagram.as_chunks::<4>().0
         {
-            let [sender, seconds, fraction, timestamp] =
-                [sender, seconds, fraction, timestamp].map(u32::from_be_bytes);
+            let [ssrc, seconds, fraction, timestamp] =
+                [ssrc, seconds, fraction, timestamp].map(u32::from_be_bytes);
             let wall = f64::from(seconds) + f64::from(fraction) / 2_f64.powi(32);
-            self.tracks[track].report = Some((sender, wall, timestamp));
+            self.tracks[track].report = Some((ssrc, wall, timestamp));
         }
     }
 
@@ -69,37 +69,38 @@ impl Timeline {
     }
 
     /// The position of a datagram that arrives at position `now`.
-    pub(crate) fn place(&mut self, track: usize, header: Header, now: Duration) -> Duration {
-        let mut anchor = self.tracks[track].follow(header, now.as_secs_f64(), self.latency);
-        if anchor.ticks > anchor.in_force.0 {
+    pub(crate) fn position_of(&mut self, track: usize, header: Header, now: Duration) -> Duration {
+        let mut anchor = self.tracks[track].update_anchor(header, now.as_secs_f64(), self.latency);
+        if anchor.ticks > anchor.applied.0 {
             let others = self.tracks.iter().filter_map(|track| track.anchor.as_ref()?.wall_offset);
             let waits = others.filter_map(|other| Some(other - anchor.wall_offset?));
             let wait = waits.filter(|&wait| wait < JUMP).fold(0.0, f64::max);
-            anchor.in_force = (anchor.ticks, anchor.offset + wait);
+            anchor.applied = (anchor.ticks, anchor.offset + wait);
         }
-        let position = anchor.ticks as f64 / self.tracks[track].clock_rate + anchor.in_force.1;
+        let position = anchor.ticks as f64 / self.tracks[track].clock_rate + anchor.applied.1;
         self.tracks[track].anchor = Some(anchor);
         Duration::from_secs_f64(position.max(0.0))
     }
 }
 
-impl Track {
+impl TrackClock {
     /// Takes the anchor, brought up to date.
-    fn follow(&mut self, header: Header, now: f64, latency: f64) -> Anchor {
+    fn update_anchor(&mut self, header: Header, now: f64, latency: f64) -> Anchor {
         let since = |earlier: u32| header.timestamp.wrapping_sub(earlier) as i32;
         let before = self.anchor.as_ref().map_or(header.timestamp.into(), |anchor| anchor.ticks);
         let ticks = before + i64::from(since(before as u32));
         let seconds = ticks as f64 / self.clock_rate;
         let offset = now + latency - seconds;
-        let (watch_ends, margins, in_force) = (now + WATCH, [latency; 2], (i64::MIN, offset));
-        let fresh = Anchor { ticks, offset, wall_offset: None, in_force, watch_ends, margins };
+        let (window_ends, margins, applied) =
+            (now + DRIFT_WINDOW, [latency; 2], (i64::MIN, offset));
+        let fresh = Anchor { ticks, offset, wall_offset: None, applied, window_ends, margins };
         let kept = self.anchor.take().filter(|anchor| (anchor.offset - offset).abs() <= JUMP);
         let mut anchor = kept.unwrap_or(fresh);
         anchor.ticks = ticks;
-        anchor.watch(seconds + anchor.offset - now, now, latency);
+        anchor.correct_drift(seconds + anchor.offset - now, now, latency);
 
         let position = seconds + anchor.offset;
-        let report = self.report.filter(|&(sender, ..)| sender == header.sender);
+        let report = self.report.filter(|&(ssrc, ..)| ssrc == header.ssrc);
         anchor.wall_offset = report
             .map(|(_, wall, then)| position - wall - f64::from(since(then)) / self.clock_rate);
         anchor
@@ -108,17 +109,17 @@ impl Track {
 
 impl Anchor {
     /// Moves the anchor if the sender's clock has drifted or the route has changed. It takes two
-    /// watches in a row, so that one hiccup moves nothing.
-    fn watch(&mut self, margin: f64, now: f64, latency: f64) {
+    /// windows in a row, so that one hiccup moves nothing.
+    fn correct_drift(&mut self, margin: f64, now: f64, latency: f64) {
         let [before, least] = [self.margins[0], self.margins[1].min(margin)];
         self.margins = [before, least];
-        if now < self.watch_ends {
+        if now < self.window_ends {
             return;
         }
         let steady = latency.clamp(before.min(least), before.max(least));
         let shift = if (steady - latency).abs() > latency / 2.0 { latency - steady } else { 0.0 };
         self.offset += shift;
-        (self.watch_ends, self.margins) = (now + WATCH, [least + shift, f64::INFINITY]);
+        (self.window_ends, self.margins) = (now + DRIFT_WINDOW, [least + shift, f64::INFINITY]);
     }
 }
 
@@ -133,8 +134,8 @@ mod tests {
 
     /// The milliseconds from a datagram's arrival to its presentation.
     fn margin(timeline: &mut Timeline, track: usize, timestamp: u32, now: u32) -> i64 {
-        let header = Header { sender: 7, sequence: 0, timestamp };
-        let position = timeline.place(track, header, Duration::from_millis(now.into()));
+        let header = Header { ssrc: 7, sequence: 0, timestamp };
+        let position = timeline.position_of(track, header, Duration::from_millis(now.into()));
         (position.as_secs_f64() * 1000.0).round() as i64 - i64::from(now)
     }
 
@@ -172,7 +173,7 @@ mod tests {
         let mut timeline = timeline();
         for (track, timestamp) in [(0, 5000), (1, 80_000)] {
             let words = [0x80c8_0006, 7, 3_900_000_000, 0, timestamp, 0, 0];
-            timeline.hear(track, &words.map(u32::to_be_bytes).concat());
+            timeline.on_rtcp(track, &words.map(u32::to_be_bytes).concat());
         }
         timeline
     }

@@ -109,7 +109,7 @@ impl Packets {
                 Entry { timing, ..*entry }
             }));
         }
-        settle(&mut entries);
+        link_dts(&mut entries);
         self.entries = Arc::new(entries);
     }
 
@@ -119,7 +119,7 @@ impl Packets {
         for Entry { timing, .. } in &mut entries[packets] {
             (timing.pts, timing.dts) = (timing.pts.map(|pts| pts + by), timing.dts + by);
         }
-        settle(&mut entries);
+        link_dts(&mut entries);
         self.entries = Arc::new(entries);
     }
 }
@@ -185,7 +185,7 @@ pub fn in_memory(
             Entry { offset, size, is_key, timing }
         };
         let mut entries: Vec<_> = (0..).zip(places).map(entry).collect();
-        settle(&mut entries);
+        link_dts(&mut entries);
         entries
     };
     let (pictures, sound) = (list(pictures, nal::is_key), list(sound, |_| true));
@@ -194,7 +194,7 @@ pub fn in_memory(
 
 /// Links each entry to the next. Files do not always keep the promise that `dts` makes, so it is
 /// enforced here.
-pub(super) fn settle(entries: &mut [Entry]) {
+pub(super) fn link_dts(entries: &mut [Entry]) {
     let mut next_dts = None;
     for Entry { timing, .. } in entries.iter_mut().rev() {
         timing.dts = next_dts.into_iter().chain(timing.pts).fold(timing.dts, Duration::min);

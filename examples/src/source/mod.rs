@@ -14,7 +14,7 @@ use anyhow::{Result, bail, ensure};
 pub use self::index::{Packets, in_memory};
 use crate::media::{AudioFormat, VideoFormat};
 use crate::rtp::sdp;
-pub use crate::rtp::sdp::Medium;
+pub use crate::rtp::sdp::MediaDescription;
 
 /// Enough to tell the kind of a file, and more than any session description.
 const HEAD_BYTES: u64 = 1 << 16;
@@ -37,7 +37,7 @@ pub struct Track<Format> {
 #[derive(Clone)]
 pub enum Feed {
     Stored(Packets),
-    Live(Medium),
+    Live(MediaDescription),
 }
 
 /// A track, or the reason why none of its kind can be played.
@@ -79,7 +79,7 @@ impl Clip {
     }
 
     /// The tracks that come from the network.
-    pub(crate) fn media(&self) -> impl Iterator<Item = &Medium> {
+    pub(crate) fn media(&self) -> impl Iterator<Item = &MediaDescription> {
         let feeds = self.video.iter().map(|t| &t.feed).chain(self.audio.iter().map(|t| &t.feed));
         feeds.filter_map(|feed| if let Feed::Live(medium) = feed { Some(medium) } else { None })
     }

@@ -10,11 +10,11 @@ use cool_jazz::{Context, Flow, Handler, Port, Result};
 use crate::codec::nal;
 use crate::media::{Gap, Packet, Timing};
 use crate::playout::Playout;
-use crate::rtp::{Assembler, Fragment, Unit};
+use crate::rtp::{AccessUnit, Depayloader, Fragment};
 use crate::tally::Counts;
 
 pub(crate) struct Defragment {
-    pub(crate) assembler: Box<dyn Assembler>,
+    pub(crate) depayloader: Box<dyn Depayloader>,
     /// The number of the fragment before.
     pub(crate) last: Option<(u64, i64)>,
     pub(crate) playout: Playout,
@@ -35,14 +35,14 @@ impl Handler for Defragment {
         let lost = last.map(|(_, last)| (number - last - 1) as u64);
         if lost != Some(0) {
             counts.lost.add(lost.unwrap_or(0));
-            self.assembler.lose();
+            self.depayloader.mark_loss();
         }
-        let units = self.assembler.push(fragment);
+        let units = self.depayloader.push(fragment);
         counts.malformed.add(units.is_none().into());
 
         let deadline: Time = cx.constraint().deadline().unwrap_or_else(time::now);
         let dts = self.playout.position(deadline);
-        for Unit { data, pts, follows_loss } in units.unwrap_or_default() {
+        for AccessUnit { data, pts, follows_loss } in units.unwrap_or_default() {
             // Nobody knows when the next will be needed, so the decoder holds nothing back for it.
             let next_dts = Some(Duration::MAX);
             let timing = Timing { pts: Some(pts), skip: Duration::ZERO, dts, next_dts };

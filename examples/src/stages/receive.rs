@@ -10,9 +10,9 @@ use rtp_types::RtpPacket;
 use super::Kind;
 use crate::playout::Playout;
 use crate::rtp::Fragment;
-use crate::rtp::sequence::{Header, Sequence, Verdict};
+use crate::rtp::sequence::{Arrival, Header, Sequence};
 use crate::rtp::timeline::{self, Timeline};
-use crate::source::Medium;
+use crate::source::MediaDescription;
 use crate::tally::Counts;
 
 pub(crate) struct Datagram {
@@ -21,7 +21,7 @@ pub(crate) struct Datagram {
 }
 
 pub(crate) struct Receive {
-    pub(crate) tracks: Vec<Track>,
+    pub(crate) tracks: Vec<TrackReceiver>,
     pub(crate) timeline: Timeline,
     /// From a datagram's release until its content is presented.
     pub(crate) lead: Duration,
@@ -29,7 +29,7 @@ pub(crate) struct Receive {
     pub(crate) counts: Arc<Counts>,
 }
 
-pub(crate) struct Track {
+pub(crate) struct TrackReceiver {
     kind: Kind,
     payload_type: u8,
     sequence: Sequence,
@@ -37,19 +37,19 @@ pub(crate) struct Track {
     run: u64,
     paused_for: Duration,
     /// A datagram that may be the first of a new run.
-    stranger: Option<(Header, Vec<u8>)>,
+    probation: Option<(Header, Vec<u8>)>,
     defragment: Port<Fragment>,
 }
 
-impl Track {
+impl TrackReceiver {
     pub(crate) fn new(
         kind: Kind,
-        medium: Medium,
+        medium: MediaDescription,
         sequence: Sequence,
         defragment: Port<Fragment>,
     ) -> Self {
         let (payload_type, paused_for) = (medium.payload_type, Duration::ZERO);
-        Self { kind, payload_type, sequence, run: 0, paused_for, stranger: None, defragment }
+        Self { kind, payload_type, sequence, run: 0, paused_for, probation: None, defragment }
     }
 }
 
@@ -58,8 +58,8 @@ impl Handler for Receive {
 
     async fn handle(&mut self, datagram: Datagram, _: &mut Context<Datagram>) -> Result<Flow> {
         let Datagram { track, bytes } = datagram;
-        if timeline::is_control(&bytes) {
-            self.timeline.hear(track, &bytes);
+        if timeline::is_rtcp(&bytes) {
+            self.timeline.on_rtcp(track, &bytes);
         } else if !self.playout.is_paused() {
             if self.tracks[track].paused_for != self.playout.paused_for() {
                 self.restart(track);
@@ -80,26 +80,28 @@ impl Receive {
             return counts.malformed.add(1);
         };
         let (sequence, timestamp) = (packet.sequence_number(), packet.timestamp());
-        let header = Header { sender: packet.ssrc(), sequence, timestamp };
+        let header = Header { ssrc: packet.ssrc(), sequence, timestamp };
 
-        match (track.sequence.judge(header, now), track.stranger.take()) {
-            (Verdict::Stranger, Some((first, first_bytes))) if first.is_near(header) => {
+        match (track.sequence.classify(header, now), track.probation.take()) {
+            (Arrival::OutOfSequence, Some((first, first_bytes))) if first.is_near(header) => {
                 counts.restarts.add(1);
                 self.restart(index);
                 self.accept(index, first_bytes, now);
                 self.accept(index, bytes, now);
             }
-            (verdict, stray) => {
+            (arrival, stray) => {
                 counts.malformed.add(stray.is_some().into());
-                match verdict {
-                    Verdict::Stranger => track.stranger = Some((header, bytes)),
-                    Verdict::Duplicate => counts.duplicates.add(1),
-                    Verdict::TooLate => counts.late.add(1),
-                    Verdict::Hold(number, release) => {
-                        let pts = self.timeline.place(index, header, self.playout.position(now));
-                        let (is_marked, payload) = (packet.marker_bit(), packet.payload().to_vec());
+                match arrival {
+                    Arrival::OutOfSequence => track.probation = Some((header, bytes)),
+                    Arrival::Duplicate => counts.duplicates.add(1),
+                    Arrival::TooLate => counts.late.add(1),
+                    Arrival::Hold(number, release) => {
+                        let pts =
+                            self.timeline.position_of(index, header, self.playout.position(now));
+                        let (has_marker, payload) =
+                            (packet.marker_bit(), packet.payload().to_vec());
                         let number = (track.run, number);
-                        let fragment = Fragment { number, timestamp, pts, is_marked, payload };
+                        let fragment = Fragment { number, timestamp, pts, has_marker, payload };
                         let send = track.defragment.send(fragment).release(release);
                         let send = send.deadline(release + self.lead).priority(track.kind.priority);
                         // One track must not hold up the other. What does not fit counts as lost.

@@ -85,7 +85,7 @@ fn stream(scratch: &Scratch, video: &str, sound: &str, times: usize) -> Run {
 }
 
 /// Lost and malformed datagrams, and restarts.
-fn troubles(report: &Value) -> [u64; 3] {
+fn network_errors(report: &Value) -> [u64; 3] {
     ["lost", "malformed", "restarts"]
         .map(|name| report["streams"][0]["network"][name].as_u64().unwrap())
 }
@@ -99,7 +99,7 @@ fn what_ffmpeg_streams_arrives_as_it_was_sent() {
         ("-c:v copy -pkt_size 200", "-c:a pcm_mulaw -ac 1"),
     ] {
         let report = stream(&scratch, video, sound, 1).report();
-        assert_eq!(troubles(&report), [0; 3], "{sound}");
+        assert_eq!(network_errors(&report), [0; 3], "{sound}");
         assert_eq!(scratch.checksums("out.y4m"), framemd5(&fixture("clip.framemd5")));
         scratch.ffmpeg(&format!("-i clip.mp4 -vn {sound} -f au sent.au"));
         scratch.ffmpeg("-i sent.au sent.wav");
@@ -113,7 +113,7 @@ fn aac_arrives_whole_or_in_pieces() {
     let scratch = Scratch::new();
     scratch.ffmpeg("-ignore_editlist 1 -i clip.mp4 -vn sent.wav");
     for sound in ["-c:a copy", "-c:a copy -pkt_size 200"] {
-        assert_eq!(troubles(&stream(&scratch, "-c:v copy", sound, 1).report()), [0; 3]);
+        assert_eq!(network_errors(&stream(&scratch, "-c:v copy", sound, 1).report()), [0; 3]);
         let [(_, ours), (_, sent)] =
             ["out.wav", "sent.wav"].map(|name| crate::support::read_wav(&scratch.path(name)));
         // ffmpeg never sends the frames of its last, unfilled datagram.
@@ -128,7 +128,7 @@ fn an_encoder_that_describes_itself_only_in_the_stream_is_followed_through_a_res
     let scratch = Scratch::new();
     let report = stream(&scratch, "-c:v libx264 -tune zerolatency", "-c:a pcm_s16be", 2).report();
     assert!(!String::from_utf8(scratch.read("live.sdp")).unwrap().contains("sprop"));
-    assert_eq!((troubles(&report), scratch.checksums("out.y4m").len()), ([0, 0, 2], 50));
+    assert_eq!((network_errors(&report), scratch.checksums("out.y4m").len()), ([0, 0, 2], 50));
 }
 
 #[test]
@@ -158,5 +158,5 @@ fn it_listens_only_on_the_given_address_and_counts_what_is_malformed() {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.send_to(b"no RTP", ("127.0.0.1", port)).unwrap();
     }
-    assert_eq!(troubles(&finish(player, numbers).report()), [0, 2, 0]);
+    assert_eq!(network_errors(&finish(player, numbers).report()), [0, 2, 0]);
 }

@@ -71,16 +71,17 @@ fn payloads() {
     let tracks = [(Payload::H264, SENDER.video()), (Payload::Aac { period: MS }, SENDER.sound())];
     fuzz(1000, |random| {
         let (kind, traffic) = random.choice(&tracks).unwrap();
-        let (mut assembler, mut taken, mut given) = (rtp::assembler(*kind), 0, 0);
+        let (mut depayloader, mut taken, mut given) = (rtp::depayloader(*kind), 0, 0);
         for (_, bytes) in traffic.iter().take(40) {
             let mut payload = bytes[12..].to_vec();
             if random.bool() {
                 damage(&mut payload, 4, random);
             }
             taken += payload.len();
-            let (timestamp, is_marked) = (random.u32(..2), random.bool());
-            let fragment = Fragment { number: (0, 0), timestamp, pts: MS, is_marked, payload };
-            given += assembler.push(fragment).iter().flatten().map(|u| u.data.len()).sum::<usize>();
+            let (timestamp, has_marker) = (random.u32(..2), random.bool());
+            let fragment = Fragment { number: (0, 0), timestamp, pts: MS, has_marker, payload };
+            given +=
+                depayloader.push(fragment).iter().flatten().map(|u| u.data.len()).sum::<usize>();
         }
         // A start code can be longer than what it replaces, but nothing is given out twice.
         assert!(given <= taken + 4 * 40 + taken / 2);

@@ -36,7 +36,9 @@ impl Sender {
                 let last = (unit.len() - 2) / PIECE_BYTES;
                 for (number, piece) in unit[1..].chunks(PIECE_BYTES).enumerate() {
                     let ends = u8::from(number == 0) << 7 | u8::from(number == last) << 6;
-                    payloads.push([&[unit[0] & 0xe0 | 28, ends | nal::kind(unit)], piece].concat());
+                    payloads.push(
+                        [&[unit[0] & 0xe0 | 28, ends | nal::unit_type(unit)], piece].concat(),
+                    );
                 }
             }
             payloads
@@ -95,7 +97,7 @@ fn receiving_on(rig: impl FnOnce(Clip) -> Rig, video: Traffic, sound: Traffic) -
 }
 
 /// Lost, duplicate, late and malformed datagrams, and restarts.
-fn troubles(played: &Played) -> [u64; 5] {
+fn network_errors(played: &Played) -> [u64; 5] {
     let Network { lost, duplicates, late, malformed, restarts, .. } =
         played.report.streams[0].network.as_ref().unwrap();
     [lost, duplicates, late, malformed, restarts].map(|count| count.get())
@@ -114,7 +116,7 @@ fn a_clean_stream_plays_one_latency_late_though_its_numbers_wrap() {
     for (frame, shown) in (0..).zip(&played.shown) {
         assert!(shown.at.abs_diff(1500 * MS + frame * 40 * MS) < MS / 100, "{shown:?}");
     }
-    assert_eq!((played.counts(), troubles(&played)), ([25, 0, 0, 0], [0; 5]));
+    assert_eq!((played.counts(), network_errors(&played)), ([25, 0, 0, 0], [0; 5]));
     assert_eq!(played.report.audio.gaps, 0);
 }
 
@@ -129,7 +131,7 @@ fn reordering_and_duplicates_change_nothing() {
         let sent = (SENDER.video().len() + SENDER.sound().len()) as u64;
         let played = receiving(twice(SENDER.video()), twice(SENDER.sound())).play();
         assert!(played.pictures().into_iter().eq(0..25), "{seed}");
-        assert_eq!((played.counts(), troubles(&played)), ([25, 0, 0, 0], [0, sent, 0, 0, 0]));
+        assert_eq!((played.counts(), network_errors(&played)), ([25, 0, 0, 0], [0, sent, 0, 0, 0]));
     }
 }
 
@@ -145,7 +147,7 @@ fn after_a_loss_video_resumes_at_the_next_key_frame() {
     {
         let played = receiving(traffic, SENDER.sound()).play();
         assert_eq!(played.pictures(), (0..=4).chain(13..25).collect::<Vec<_>>());
-        assert_eq!((troubles(&played), played.report.video.undecodable), (expected, 7));
+        assert_eq!((network_errors(&played), played.report.video.undecodable), (expected, 7));
     }
 }
 
@@ -165,18 +167,19 @@ fn a_datagram_that_comes_before_playback_has_begun_is_kept() {
     for (name, processors) in policy::names().flat_map(|name| [(name, 1), (name, 2)]) {
         let early = vec![(Duration::ZERO, vec![0x80; 5])];
         let rig = receiving_on(|it| Rig::on(name, processors, [it]), early, Traffic::new());
-        assert_eq!(troubles(&rig.play()), [0, 0, 0, 1, 0], "{name} on {processors}");
+        assert_eq!(network_errors(&rig.play()), [0, 0, 0, 1, 0], "{name} on {processors}");
     }
 }
 
 #[test]
 fn stray_datagrams_are_counted_and_disturb_nothing() {
-    let stranger = Sender { id: 2, ..SENDER }.video().swap_remove(0).1;
-    let strays = [vec![], vec![0x80; 5], vec![0xff; 40], SENDER.sound().swap_remove(0).1, stranger];
+    let other_sender = Sender { id: 2, ..SENDER }.video().swap_remove(0).1;
+    let strays =
+        [vec![], vec![0x80; 5], vec![0xff; 40], SENDER.sound().swap_remove(0).1, other_sender];
     let mut traffic = SENDER.video();
     traffic.extend(strays.map(|bytes| (1300 * MS, bytes)));
     let played = receiving(traffic, Traffic::new()).play();
-    assert_eq!((played.counts(), troubles(&played)), ([25, 0, 0, 0], [0, 0, 0, 5, 0]));
+    assert_eq!((played.counts(), network_errors(&played)), ([25, 0, 0, 0], [0, 0, 0, 5, 0]));
 }
 
 #[test]
@@ -191,7 +194,7 @@ fn a_sender_that_restarts_is_followed() {
         let both = |track: fn(Sender) -> Traffic| [track(SENDER), track(second)].concat();
         let played = receiving(both(Sender::video), both(Sender::sound)).play();
         assert!(played.pictures().into_iter().eq((0..25).chain(0..25)));
-        assert_eq!((played.counts(), troubles(&played)), ([50, 0, 0, 0], [0, 0, 0, 0, 2]));
+        assert_eq!((played.counts(), network_errors(&played)), ([50, 0, 0, 0], [0, 0, 0, 0, 2]));
     }
 }
 
@@ -204,5 +207,5 @@ fn after_a_pause_a_live_stream_is_live_again() {
     let played = rig.play();
     assert!(played.pictures().ends_with(&(0..25).collect::<Vec<_>>()));
     assert!(played.shown.last().unwrap().at.abs_diff(5460 * MS) < MS);
-    assert_eq!(troubles(&played), [0; 5]);
+    assert_eq!(network_errors(&played), [0; 5]);
 }

@@ -34,13 +34,13 @@ impl<'a> Element<'a> {
 
 /// Takes an id and a size. A writer that cannot go back leaves sizes unknown.
 pub(super) fn header(bytes: &mut &[u8]) -> Option<(u64, Option<u64>)> {
-    let (id, id_bits) = variable(bytes)?;
-    let (size, size_bits) = variable(bytes)?;
+    let (id, id_bits) = vint(bytes)?;
+    let (size, size_bits) = vint(bytes)?;
     Some((id | 1 << id_bits, (size != (1 << size_bits) - 1).then_some(size)))
 }
 
 /// Takes a number whose first set bit marks its length. Also gives how many bits it has.
-pub(super) fn variable(bytes: &mut &[u8]) -> Option<(u64, u32)> {
+pub(super) fn vint(bytes: &mut &[u8]) -> Option<(u64, u32)> {
     let length = bytes.first().filter(|&&first| first != 0)?.leading_zeros() + 1;
     let marked = Element(bytes.split_off(..length as usize)?).number();
     Some((marked ^ 1 << (7 * length), 7 * length))

@@ -59,10 +59,10 @@ fn video(contents: &Contents, track: Element<'_>) -> Result<((VideoFormat, usize
     if let (Some(across @ 1..), Some(down @ 1..)) =
         (side(DISPLAY_WIDTH, format.size.height), side(DISPLAY_HEIGHT, format.size.width))
     {
-        format.look.pixel_aspect = reduced(across, down);
+        format.display.pixel_aspect = reduced(across, down);
     }
     let anticlockwise = settings.child(PROJECTION).child(POSE_ROLL).float();
-    format.look.quarter_turns = (-anticlockwise / 90.0).round().rem_euclid(4.0) as u8;
+    format.display.quarter_turns = (-anticlockwise / 90.0).round().rem_euclid(4.0) as u8;
     let period = Duration::from_nanos(track.child(DEFAULT_DURATION).number());
     if let millihertz @ 1..1_000_000 = (1000.0 / period.as_secs_f64()).round() as u32 {
         format.frame_rate = reduced(millihertz, 1000);
@@ -73,7 +73,7 @@ fn video(contents: &Contents, track: Element<'_>) -> Result<((VideoFormat, usize
     entries.drain(..first_key);
     let mut times: Vec<_> = entries.iter().map(|entry| entry.timing.dts).collect();
     if !times.is_sorted() {
-        format.hidden_reordering = 0;
+        format.reorder_frames = 0;
         times.sort_unstable();
         let start = entries[0].timing.pts;
         for (number, Entry { timing, .. }) in entries.iter_mut().enumerate() {
@@ -82,7 +82,7 @@ fn video(contents: &Contents, track: Element<'_>) -> Result<((VideoFormat, usize
             timing.pts = timing.pts.filter(|_| timing.pts >= start);
         }
     }
-    index::settle(&mut entries);
+    index::link_dts(&mut entries);
     Ok(((format, length_size), entries))
 }
 
@@ -98,7 +98,7 @@ fn sound(contents: &Contents, track: Element<'_>) -> Result<(AudioFormat, Vec<En
         (timing.pts, *is_key) = ((cut < AAC_FRAMES).then_some(timing.dts), true);
         cut = cut.saturating_sub(AAC_FRAMES);
     }
-    index::settle(&mut entries);
+    index::link_dts(&mut entries);
     Ok((format, entries))
 }
 

@@ -103,7 +103,7 @@ pub(super) fn scan(mut file: &File, mut end: u64) -> Result<Contents> {
 
 /// A block's track, its time within its cluster, its flags, and what follows them.
 fn head(mut block: &[u8]) -> Option<(u64, i128, u8, &[u8])> {
-    let (track, _) = ebml::variable(&mut block)?;
+    let (track, _) = ebml::vint(&mut block)?;
     let (&[high, low, flags], rest) = block.split_first_chunk()?;
     Some((track, i16::from_be_bytes([high, low]).into(), flags, rest))
 }
@@ -120,9 +120,9 @@ fn frame_sizes(block: &[u8], block_size: u64) -> Option<Vec<u64>> {
                 rest.split_off(..length)?.iter().copied().map(u64::from).sum()
             }
             (0b100, _) => rest.len() as u64 / (u64::from(listed) + 1),
-            (_, None) => ebml::variable(&mut rest)?.0,
+            (_, None) => ebml::vint(&mut rest)?.0,
             (_, Some(before)) => {
-                let (change, bits) = ebml::variable(&mut rest)?;
+                let (change, bits) = ebml::vint(&mut rest)?;
                 (before + change).checked_sub((1 << (bits - 1)) - 1)?
             }
         });

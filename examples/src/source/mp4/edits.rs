@@ -73,12 +73,12 @@ pub(super) fn apply(
         }
         ensure!(entries.len() <= MAX_SAMPLES, "corrupt index: too many samples");
     }
-    index::settle(&mut entries);
+    index::link_dts(&mut entries);
     Ok(entries)
 }
 
 /// Reads an edit list. There is always at least one edit.
-pub(super) fn cuts(list: &[ElstEntry], timescales: Timescales) -> Vec<Edit> {
+pub(super) fn from_list(list: &[ElstEntry], timescales: Timescales) -> Vec<Edit> {
     let (movie, track) = (i128::from(timescales.movie), i128::from(timescales.track));
     let (mut edits, mut at) = (Vec::new(), 0);
     for (number, entry) in (1..).zip(list) {
@@ -129,7 +129,7 @@ mod tests {
             media_time,
             ..Default::default()
         });
-        let edits = cuts(&list.collect::<Vec<_>>(), Timescales { movie: 1, track: 1 });
+        let edits = from_list(&list.collect::<Vec<_>>(), Timescales { movie: 1, track: 1 });
         let entries = apply(&samples, &edits, 1, false).unwrap();
         for (number, entry) in entries.iter().enumerate() {
             let mut later = entries[number + 1..].iter().filter_map(|entry| entry.timing.pts);

@@ -19,11 +19,11 @@ pub(super) fn video(trak: Boxes<'_>, descriptions: Boxes<'_>) -> Result<(VideoFo
     let boxes = description(descriptions, &[b"avc1", b"avc3"], "H.264")?.skip(VISUAL_FIELDS);
     let (mut format, length_size) = avc(boxes.child(b"avcC")?.bytes())?;
     if let Ok(Pasp { h_spacing: across @ 1.., v_spacing: down @ 1.. }) = boxes.parse() {
-        format.look.pixel_aspect = (across, down);
+        format.display.pixel_aspect = (across, down);
     }
     if let Ok(Tkhd { matrix: Matrix { a, b, .. }, .. }) = trak.parse() {
         let angle = f64::from(b).atan2(a.into());
-        format.look.quarter_turns = (angle / FRAC_PI_2).round().rem_euclid(4.0) as u8;
+        format.display.quarter_turns = (angle / FRAC_PI_2).round().rem_euclid(4.0) as u8;
     }
     Ok((format, length_size))
 }

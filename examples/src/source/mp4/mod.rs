@@ -27,7 +27,7 @@ pub(super) fn open(file: File, length: u64) -> Result<Clip> {
     let video = choose(&layout, b"vide", formats::video)?.map(|(mut format, index)| {
         format.0.frame_rate = index.rate;
         if index.times_give_order {
-            format.0.hidden_reordering = 0;
+            format.0.reorder_frames = 0;
         }
         (format, index.entries)
     });
@@ -81,7 +81,7 @@ fn index(
     ensure!(timescales.movie > 0 && timescales.track > 0, "corrupt index: a timescale is zero");
     let edts = trak.all(b"edts").next().unwrap_or_default();
     let list = edts.parse_optional::<Elst>()?.unwrap_or_default().entries;
-    let mut edits = edits::cuts(&list, timescales);
+    let mut edits = edits::from_list(&list, timescales);
     if layout.is_fragmented() {
         edits = vec![edits::uncut(&samples, &edits[0], timescales.track)];
     }

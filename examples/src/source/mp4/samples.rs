@@ -55,9 +55,10 @@ impl List {
         let durations = table.parse::<Stts>()?.entries.into_iter();
         let mut durations =
             durations.flat_map(|run| repeat_n(run.sample_delta, run.sample_count as usize));
-        let delays = table.parse_optional::<Ctts>()?.unwrap_or_default().entries.into_iter();
-        let delays = delays.flat_map(|run| repeat_n(run.sample_offset, run.sample_count as usize));
-        let mut delays = delays.chain(repeat(0));
+        let cts_offsets = table.parse_optional::<Ctts>()?.unwrap_or_default().entries.into_iter();
+        let cts_offsets =
+            cts_offsets.flat_map(|run| repeat_n(run.sample_offset, run.sample_count as usize));
+        let mut cts_offsets = cts_offsets.chain(repeat(0));
         let keys = table.parse_optional::<Stss>()?.filter(|keys| !keys.entries.is_empty());
         let runs = table.parse::<Stsc>()?.entries;
         let chunks = match table.parse_optional::<Co64>()? {
@@ -72,7 +73,7 @@ impl List {
                 let number = self.samples.len() as u32 + 1;
                 let is_key = keys.as_ref().is_none_or(|k| k.entries.binary_search(&number).is_ok());
                 let duration = durations.next().context("corrupt index: a sample has no time")?;
-                self.add(offset, size, duration, delays.next(), is_key)?;
+                self.add(offset, size, duration, cts_offsets.next(), is_key)?;
                 offset += u64::from(size);
             }
         }
@@ -119,7 +120,7 @@ impl List {
         offset: u64,
         size: u32,
         duration: u32,
-        delay: Option<i64>,
+        cts_offset: Option<i64>,
         is_key: bool,
     ) -> Result<()> {
         ensure!(self.samples.len() < MAX_SAMPLES, "corrupt index: too many samples");
@@ -128,8 +129,8 @@ impl List {
             offset.saturating_add(size.into()) <= self.file_length,
             "the file is truncated: its index points past its end"
         );
-        // Some writers put negative delays in the unsigned version of the box.
-        let pts = self.dts + i128::from(delay.unwrap_or(0) as i32);
+        // Some writers put negative composition offsets in the unsigned version of the box.
+        let pts = self.dts + i128::from(cts_offset.unwrap_or(0) as i32);
         self.samples.push(Sample { offset, size, dts: self.dts, pts, duration, is_key });
         self.dts += i128::from(duration);
         Ok(())
