@@ -16,9 +16,9 @@ const PARTICIPANTS: usize = 200;
 /// Time is counted in slots. A packet comes as its slot begins, and must be mixed as it ends.
 const SLOT: Duration = Duration::from_millis(20);
 const SLOT_SAMPLES: usize = 160;
-const JOINS_A_SLOT: usize = 8;
+const JOINS_PER_SLOT: usize = 8;
 const SLOTS_STAYED: usize = 75;
-const SLOTS: usize = PARTICIPANTS / JOINS_A_SLOT + SLOTS_STAYED;
+const SLOTS: usize = PARTICIPANTS / JOINS_PER_SLOT + SLOTS_STAYED;
 const FORMAT: WavSpec = WavSpec {
     channels: 1,
     sample_rate: 8000,
@@ -65,31 +65,35 @@ fn decode(s: &mut Section<Packet>, first_slot: usize, mixer: &Port<Frame>) -> Re
 }
 
 /// Stands for the network: starts a decoder for each who joins, and delivers the packets.
-async fn confer(runtime: Handle, pool: Option<Home>, calls: Vec<Vec<Packet>>) -> Result<Mixer> {
+async fn run_conference(
+    runtime: Handle,
+    pool: Option<Home>,
+    calls: Vec<Vec<Packet>>,
+) -> Result<Mixer> {
     let mixer = Mixer { mix: vec![0; SLOTS * SLOT_SAMPLES], frames: 0, misses: 0 };
     let mixer = runtime.thread("mixer").capacity(PARTICIPANTS).spawn(mixer)?;
-    let (mut calls, mut present, mut ends) = (calls.into_iter(), Vec::new(), Vec::new());
+    let (mut calls, mut active, mut handles) = (calls.into_iter(), Vec::new(), Vec::new());
     let mut begins = time::now();
     for slot in 0..SLOTS {
         time::sleep(begins).await;
-        for packets in calls.by_ref().take(JOINS_A_SLOT) {
-            let mut thread = runtime.thread(format!("decode-{}", ends.len()));
+        for packets in calls.by_ref().take(JOINS_PER_SLOT) {
+            let mut thread = runtime.thread(format!("decode-{}", handles.len()));
             if let Some(pool) = &pool {
                 thread = thread.home(pool);
             }
             let mixer = mixer.port();
-            let (decoder, end) = thread.spawn_section(move |s| decode(s, slot, &mixer))?.split();
-            present.push((decoder, packets.into_iter()));
-            ends.push(end);
+            let (decoder, handle) = thread.spawn_section(move |s| decode(s, slot, &mixer))?.split();
+            active.push((decoder, packets.into_iter()));
+            handles.push(handle);
         }
-        for (decoder, packets) in &mut present {
+        for (decoder, packets) in &mut active {
             let packet = packets.next().ok_or("a participant has outstayed the call")?;
             decoder.send(packet).deadline(begins + SLOT).await?;
         }
-        present.retain(|(_, packets)| packets.len() > 0);
+        active.retain(|(_, packets)| packets.len() > 0);
         begins += SLOT;
     }
-    try_join_all(ends).await?;
+    try_join_all(handles).await?;
     Ok(mixer.join().await?)
 }
 
@@ -117,7 +121,7 @@ fn add(mix: &mut [i32], slot: usize, samples: impl IntoIterator<Item = i16>) {
 
 fn right_mix() -> Vec<i32> {
     let mut mix = vec![0; SLOTS * SLOT_SAMPLES];
-    (0..PARTICIPANTS).for_each(|who| add(&mut mix, who / JOINS_A_SLOT, voice(who)));
+    (0..PARTICIPANTS).for_each(|who| add(&mut mix, who / JOINS_PER_SLOT, voice(who)));
     mix
 }
 
@@ -134,7 +138,7 @@ fn main() -> Result<()> {
     for (name, pool) in [("homes of their own", None), ("a pool", Some(pool(&runtime)?))] {
         let calls = (0..PARTICIPANTS).map(packets).collect::<Result<_>>()?;
         let (start, cpu_before) = (runtime.now(), cpu_time()?);
-        let conference = runtime.spawn(confer(runtime.handle(), pool, calls))?;
+        let conference = runtime.spawn(run_conference(runtime.handle(), pool, calls))?;
         let Mixer { mix, frames, misses } = conference.blocking()??;
         let cpu = 100.0 * (cpu_time()? - cpu_before).div_duration_f64(runtime.now() - start);
         if mix != right_mix() {
@@ -150,7 +154,7 @@ fn every_voice_is_mixed_in_its_slot() -> Result<()> {
     let simulation = Runtime::builder().processors(2).simulate(0)?;
     for pool in [None, Some(pool(&simulation)?)] {
         let calls = (0..PARTICIPANTS).map(packets).collect::<Result<_>>()?;
-        let mixer = simulation.block_on(confer(simulation.handle(), pool, calls))??;
+        let mixer = simulation.block_on(run_conference(simulation.handle(), pool, calls))??;
         assert_eq!((mixer.frames, mixer.misses), (PARTICIPANTS * SLOTS_STAYED, 0));
         assert!(mixer.mix == right_mix());
     }

@@ -46,11 +46,11 @@ async fn run(runtime: &Handle, end: Time) -> Result<Controller> {
         Ok(Flow::Continue)
     })?;
 
-    let (sighting, target) = watch::channel(0.0);
-    let vision = runtime.thread("vision").spawn_fn(sighting, async |sighting, (), _| {
+    let (detection, target) = watch::channel(0.0);
+    let vision = runtime.thread("vision").spawn_fn(detection, async |detection, (), _| {
         // Real code needs no await here in order to be preempted.
         time::work(ms(20)).await;
-        sighting.send(1.0);
+        detection.send(1.0);
         Ok(Flow::Continue)
     })?;
 

@@ -24,10 +24,10 @@ where
     let high = sim.task("high").priority(2).spawn(lock())?;
     sim.task("medium").priority(1).spawn(time::work(ms(100)))?;
     sim.block_on(high)??;
-    Ok(sim.now() - asked - SECTION)
+    Ok(sim.now() - asked - CRITICAL_SECTION)
 }
 
-const SECTION: Duration = ms(5);
+const CRITICAL_SECTION: Duration = ms(5);
 
 /// With a lock that knows nothing of urgency, and with ours.
 fn waits() -> Result<[Duration; 2]> {
@@ -36,7 +36,7 @@ fn waits() -> Result<[Duration; 2]> {
         let lock = plain.clone();
         async move {
             let _guard = lock.lock().await;
-            time::work(SECTION).await;
+            time::work(CRITICAL_SECTION).await;
         }
     })?;
     let inheriting = Arc::new(cool_jazz::sync::Mutex::new(()));
@@ -44,7 +44,7 @@ fn waits() -> Result<[Duration; 2]> {
         let lock = inheriting.clone();
         async move {
             let _guard = lock.lock().await;
-            time::work(SECTION).await;
+            time::work(CRITICAL_SECTION).await;
         }
     })?;
     Ok([without, with])
@@ -58,6 +58,6 @@ fn main() -> Result<()> {
 }
 
 #[test]
-fn inheritance_cuts_the_wait_to_the_rest_of_the_section() {
+fn inheritance_cuts_the_wait_to_the_rest_of_the_critical_section() {
     assert_eq!(waits().unwrap(), [ms(104), ms(4)]);
 }

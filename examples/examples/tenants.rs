@@ -22,7 +22,7 @@ const fn ms(millis: u64) -> Duration {
 
 async fn serve(input: impl AsyncRead + Unpin, mut output: impl AsyncWrite + Unpin) -> Result<()> {
     let mut lines = BufReader::new(input).lines();
-    let patience = match lines.try_next().await?.as_deref() {
+    let time_limit = match lines.try_next().await?.as_deref() {
         Some("interactive") => ms(10),
         Some("batch") => {
             Control::current().ok_or("not in a task")?.set_priority(BATCH);
@@ -32,7 +32,7 @@ async fn serve(input: impl AsyncRead + Unpin, mut output: impl AsyncWrite + Unpi
     };
     while let Some(line) = lines.try_next().await? {
         // Among tenants of one kind, the request that is due first runs first.
-        let due = Constraint::new().with_deadline(time::now() + patience);
+        let due = Constraint::new().with_deadline(time::now() + time_limit);
         scope(due, time::work(ms(line.parse()?))).await;
         output.write_all(b"done\n").await?;
     }

@@ -23,10 +23,10 @@ impl Handler for Square {
     type Message = u32;
 
     async fn handle(&mut self, number: u32, _: &mut Context<u32>) -> Result<Flow> {
-        let mut patience = pin!(time::sleep(Duration::from_secs(60)).fuse());
+        let mut timeout = pin!(time::sleep(Duration::from_secs(60)).fuse());
         select_biased! {
             sent = self.0.send(number * number).fuse() => sent?,
-            () = patience => return Ok(Flow::Stop),
+            () = timeout => return Ok(Flow::Stop),
         }
         Ok(Flow::Continue)
     }
