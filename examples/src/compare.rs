@@ -10,7 +10,7 @@ use crate::report::{Report, count};
 use crate::{print, run};
 
 /// The default, and the textbook's policies for deadlines, priorities and shares.
-pub(crate) const FEW: [&str; 4] = ["priority-edf", "edf", "fixed-priority", "stride"];
+pub(crate) const MAIN_POLICIES: [&str; 4] = ["priority-edf", "edf", "fixed-priority", "stride"];
 const DURATION: Duration = Duration::from_secs(3);
 
 const HEADING: &str = "policy          preemption  presented   late  dropped  p99 late (ms)  underruns  gaps  load (s)";
@@ -18,8 +18,9 @@ const HEADING: &str = "policy          preemption  presented   late  dropped  p9
 /// Prints each row as soon as it is known.
 pub(crate) fn run(options: &Options, streams: &[Stream], policies: &[&str]) -> Result<()> {
     // The run that goes wrong comes second, so that the contrast shows at once.
-    let mut runs = vec![(FEW[0], false), (FEW[0], true)];
-    runs.extend(policies.iter().filter(|&&policy| policy != FEW[0]).map(|&policy| (policy, false)));
+    let default = MAIN_POLICIES[0];
+    let mut runs = vec![(default, false), (default, true)];
+    runs.extend(policies.iter().filter(|&&it| it != default).map(|&policy| (policy, false)));
     let duration = options.duration.or(Some(DURATION));
     for (number, (policy, cooperative)) in runs.into_iter().enumerate() {
         let options =

@@ -19,7 +19,7 @@ mod run;
 mod setup;
 pub mod source;
 mod stages;
-pub mod tally;
+pub mod stats;
 mod terminal;
 
 use std::io::{self, IsTerminal, Write};
@@ -50,7 +50,8 @@ fn play(options: Options) -> Result<()> {
         .init();
     let streams = setup::streams(&options)?;
     if std::env::args_os().len() == 1 {
-        return compare::run(&Options { compare: true, ..options }, &streams, &compare::FEW);
+        let options = Options { compare: true, ..options };
+        return compare::run(&options, &streams, &compare::MAIN_POLICIES);
     }
     if options.compare {
         let all: Vec<_> = cool_jazz::policy::names().collect();

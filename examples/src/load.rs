@@ -13,7 +13,7 @@ use crate::stages::priority::LOAD;
 
 /// How long a thread computes between two awaits.
 const BURST: Duration = Duration::from_millis(50);
-/// Some tens of microseconds of arithmetic, between two looks at the clock.
+/// Some tens of microseconds of arithmetic, between two readings of the clock.
 const ROUNDS: u32 = 20_000;
 
 /// The threads compute until this is dropped.

@@ -72,7 +72,7 @@ pub struct Block {
 }
 
 /// One stream's sound in the format of the mix.
-pub struct Sound {
+pub struct ResampledBlock {
     pub stream: usize,
     /// Where it starts, in sample frames.
     pub at: u64,
@@ -96,7 +96,7 @@ pub struct VideoFormat {
 #[derive(Clone)]
 pub struct AudioFormat {
     pub codec: AudioCodec,
-    pub pcm: Pcm,
+    pub pcm: PcmFormat,
 }
 
 #[derive(Clone)]
@@ -111,7 +111,7 @@ pub enum AudioCodec {
 
 /// The shape of decoded sound. A sample frame is one sample of each channel.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Pcm {
+pub struct PcmFormat {
     pub rate: u32,
     pub channels: u16,
 }
@@ -157,7 +157,7 @@ impl Default for VideoFormat {
     }
 }
 
-impl Pcm {
+impl PcmFormat {
     /// How many sample frames these interleaved samples make.
     pub fn frames_of(self, samples: &[i16]) -> u64 {
         (samples.len() / usize::from(self.channels)) as u64

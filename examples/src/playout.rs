@@ -28,7 +28,7 @@ pub struct Playout {
     shared: Arc<Shared>,
 }
 
-/// All in nanoseconds. `start` and `shift` may wrap, to stand for less than zero.
+/// All in nanoseconds. `start` and `clip_offset` may wrap, to stand for less than zero.
 #[derive(Default)]
 struct Shared {
     start: AtomicU64,
@@ -38,7 +38,7 @@ struct Shared {
     /// From when sound leaves the device's buffer until it is heard.
     lag: AtomicU64,
     /// What makes a position into a time in the clips.
-    shift: AtomicU64,
+    clip_offset: AtomicU64,
     /// The position after which nothing is played. It is `u64::MAX` until the run is stopped.
     end: AtomicU64,
 }
@@ -58,7 +58,7 @@ impl Playout {
     }
 
     /// When that sound is heard, and so when the picture at `position` is shown.
-    pub fn heard(&self, position: Duration) -> Time {
+    pub fn presentation_time(&self, position: Duration) -> Time {
         self.due(position) + Duration::from_nanos(self.shared.lag.load(SeqCst))
     }
 
@@ -73,17 +73,17 @@ impl Playout {
     }
 
     /// Moves towards the sound device, which reaches `position` at `time` and is heard `lag` later.
-    pub(crate) fn follow(&self, position: Duration, time: Time, lag: Duration) {
+    pub(crate) fn sync_to_device(&self, position: Duration, time: Time, lag: Duration) {
         let step = |error: Duration| (error / SMOOTHING).min(MAX_STEP).as_nanos() as u64;
         let approach = |value: &AtomicU64, is: Time, should_be: Time| {
             value.fetch_add(step(should_be - is).wrapping_sub(step(is - should_be)), SeqCst);
         };
         _ = self.shared.lag.compare_exchange(0, lag.as_nanos() as u64, SeqCst, SeqCst);
         approach(&self.shared.start, self.due(position), time);
-        approach(&self.shared.lag, self.heard(position), self.due(position) + lag);
+        approach(&self.shared.lag, self.presentation_time(position), self.due(position) + lag);
     }
 
-    pub(crate) fn put_off(&self, by: Duration) {
+    pub(crate) fn postpone(&self, by: Duration) {
         self.shared.start.fetch_add(by.as_nanos() as u64, SeqCst);
     }
 
@@ -108,8 +108,8 @@ impl Playout {
     }
 
     /// Notes that the clips go on from `from` at position `at`.
-    pub(crate) fn cue(&self, from: Duration, at: Duration) {
-        self.shared.shift.store(from.as_nanos().wrapping_sub(at.as_nanos()) as u64, SeqCst);
+    pub(crate) fn set_clip_offset(&self, from: Duration, at: Duration) {
+        self.shared.clip_offset.store(from.as_nanos().wrapping_sub(at.as_nanos()) as u64, SeqCst);
     }
 
     pub(crate) fn end_at(&self, position: Duration) {
@@ -123,7 +123,7 @@ impl Playout {
     /// How far into the clips playback is.
     pub(crate) fn in_clip(&self, now: Time) -> Duration {
         let now = now.min(Time::from_nanos(self.shared.paused_at.load(SeqCst)));
-        shifted(self.position(now), self.shared.shift.load(SeqCst) as i64)
+        shifted(self.position(now), self.shared.clip_offset.load(SeqCst) as i64)
     }
 }
 

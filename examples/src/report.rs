@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::tally::{Counts, Lateness, Network, PERCENTILES};
+use crate::stats::{Counts, Lateness, Network, PERCENTILES};
 
 #[derive(Default, Serialize)]
 pub struct Report {

@@ -17,12 +17,12 @@ use crate::setup;
 use crate::stages::control::{self, Command};
 use crate::stages::dump::cannot_write;
 use crate::stages::priority::PRESENT;
-use crate::terminal::{self, Keys, say};
+use crate::terminal::{self, KeyReader, say};
 
 /// A signal that comes this long after the first ends the process. Some tools send two at once.
-const IMPATIENCE: Duration = Duration::from_secs(1);
+const FORCE_QUIT_AFTER: Duration = Duration::from_secs(1);
 const QUIT: [Signal; 2] = [Signal::INTERRUPT, Signal::TERMINATE];
-const LOAD_FOR_EACH_PROCESSOR: u16 = 4;
+const LOAD_PER_PROCESSOR: u16 = 4;
 
 /// Only the first of several runs says what is missing.
 pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Result<Report> {
@@ -39,19 +39,18 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     let _signals = quit_on_signals(&runtime, control.clone())?;
     let monitor = options.monitor.as_deref().map(|path| Monitor::start(&runtime, path));
     let _monitor = monitor.transpose()?;
-    let (plan, mut notices) = setup::plan(&runtime, options, streams, &control)?;
+    let (config, mut notices) = setup::config(&runtime, options, streams, &control)?;
     if let Grant::Refused(why) = runtime.status().preemption {
         notices.push(format!("no preemption: {why}"));
     }
     let recording = options.trace.as_deref().map(|path| record(&runtime, path));
     let recording = recording.transpose()?;
-    let playing = pipeline.start(streams, plan)?;
+    let playing = pipeline.start(streams, config)?;
     // Notices come after all that can fail, so that an error stands alone.
     notices.iter().filter(|_| is_first).for_each(|notice| say(notice));
-    let _keys = (!options.compare).then(|| Keys::listen(control));
+    let _keys = (!options.compare).then(|| KeyReader::listen(control));
 
-    let usual =
-        if options.compare { LOAD_FOR_EACH_PROCESSOR * runtime.processors() as u16 } else { 0 };
+    let usual = if options.compare { LOAD_PER_PROCESSOR * runtime.processors() as u16 } else { 0 };
     let load = Load::start(&runtime, options.load.unwrap_or(usual))?;
     let report = runtime.block_on(playing)?;
     let status = runtime.status();
@@ -74,12 +73,12 @@ fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHan
     let mut first = None;
     let signals = source::signals(QUIT)?;
     Ok(signals.start(task, control, move |signal, control| {
-        if first.get_or_insert_with(Instant::now).elapsed() > IMPATIENCE {
+        if first.get_or_insert_with(Instant::now).elapsed() > FORCE_QUIT_AFTER {
             terminal::restore();
             std::process::exit(128 + signal.as_raw());
         }
         // A send that fails would end the source, and with it the watch for a second signal.
-        control::tell(control, Command::Quit);
+        control::try_send(control, Command::Quit);
         None
     })?)
 }

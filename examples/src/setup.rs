@@ -13,9 +13,9 @@ use rustix::net::sockopt::set_socket_recv_buffer_size;
 
 use crate::options::Options;
 use crate::output::dump::{Wav, Y4m};
-use crate::output::sound::{self, Speaker};
+use crate::output::sound::{self, AudioSink};
 use crate::output::{target, window};
-use crate::pipeline::{self, Datagrams, Plan, Stream};
+use crate::pipeline::{self, Config, Datagrams, Stream};
 use crate::source::{self, demo};
 use crate::stages::control::Command;
 use crate::stages::dump::{Dump, cannot_write};
@@ -46,43 +46,43 @@ pub(crate) fn streams(options: &Options) -> Result<Vec<Stream>> {
 }
 
 /// Opens the sockets, the dumps and the devices. Also gives what the user should be told.
-pub(crate) fn plan(
+pub(crate) fn config(
     runtime: &Handle,
     options: &Options,
     streams: &[Stream],
     control: &Port<Command>,
-) -> Result<(Plan, Vec<String>)> {
+) -> Result<(Config, Vec<String>)> {
     let mut notices: Vec<_> = streams.iter().filter_map(notice).collect();
-    let mut plan = Plan::new(streams);
-    plan.is_paced = !options.fast;
-    plan.latency = Duration::from_millis(options.latency);
-    plan.duration = options.duration;
-    plan.has_status_line = terminal::has_status_line() && !options.fast;
-    plan.sockets = listen(streams)?;
+    let mut config = Config::new(streams);
+    config.is_paced = !options.fast;
+    config.latency = Duration::from_millis(options.latency);
+    config.duration = options.duration;
+    config.has_status_line = terminal::has_status_line() && !options.fast;
+    config.sockets = listen(streams)?;
 
     let (y4m, wav) = (options.dump_video.as_deref(), options.dump_audio.as_deref());
     let video = streams.iter().find_map(|stream| stream.clip.video.as_ref());
-    if (y4m.is_some() && video.is_none()) || (wav.is_some() && plan.pcm.is_none()) {
+    if (y4m.is_some() && video.is_none()) || (wav.is_some() && config.pcm.is_none()) {
         bail!("nothing to dump: {}", notices.join("; "));
     }
     check_outputs(options)?;
     if let (Some(video), Some(path)) = (video, y4m) {
-        plan.video_dump = Some(create_dump(path, |file| Ok(Y4m::new(file, &video.format)))?);
+        config.video_dump = Some(create_dump(path, |file| Ok(Y4m::new(file, &video.format)))?);
     }
-    if let (Some(pcm), Some(path)) = (plan.pcm, wav) {
-        plan.audio_dump = Some(create_dump(path, |file| Wav::new(file, pcm))?);
+    if let (Some(pcm), Some(path)) = (config.pcm, wav) {
+        config.audio_dump = Some(create_dump(path, |file| Wav::new(file, pcm))?);
     }
 
     if video.is_some() && !options.headless {
         let thread = pipeline::thread(runtime, "window", PRESENT);
-        match window::open(thread, title(options, streams), plan.viewport.clone(), control.clone())
-        {
-            Ok(window) => plan.window = Some(window),
+        let viewport = config.viewport.clone();
+        match window::open(thread, title(options, streams), viewport, control.clone()) {
+            Ok(window) => config.window = Some(window),
             Err(why) => notices.push(format!("no window: {why}")),
         }
     }
-    match plan.pcm.filter(|_| !(options.headless || options.fast)).map(sound::open) {
-        Some(Ok(device)) => plan.speaker = Speaker::Real(device),
+    match config.pcm.filter(|_| !(options.headless || options.fast)).map(sound::open) {
+        Some(Ok(device)) => config.audio_sink = AudioSink::Real(device),
         Some(Err(why)) => notices.push(format!("no sound device, so one is simulated ({why})")),
         None => {}
     }
@@ -91,7 +91,7 @@ pub(crate) fn plan(
     if !addresses.is_empty() {
         notices.push(format!("listening on {}", addresses.join(", ")));
     }
-    Ok((plan, notices))
+    Ok((config, notices))
 }
 
 fn notice(stream: &Stream) -> Option<String> {

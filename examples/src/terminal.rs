@@ -8,7 +8,7 @@ use cool_jazz::Port;
 use rustix::process::getpgrp;
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
-use crate::stages::control::{self, Command, LEAP, STEP};
+use crate::stages::control::{self, Command, LONG_SEEK, SHORT_SEEK};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
 
@@ -27,14 +27,14 @@ pub(crate) fn printable(text: &str) -> String {
 }
 
 /// Says what is wrong with a live stream, but only the first time.
-pub(crate) struct Complaint(Option<String>);
+pub(crate) struct WarnOnce(Option<String>);
 
-impl Complaint {
-    pub(crate) fn about(name: &str) -> Self {
+impl WarnOnce {
+    pub(crate) fn new(name: &str) -> Self {
         Self(Some(name.to_owned()))
     }
 
-    pub(crate) fn make(&mut self, why: &anyhow::Error) {
+    pub(crate) fn warn(&mut self, why: &anyhow::Error) {
         if let Some(name) = self.0.take() {
             cool_jazz::blocking(|| say(&format!("{name}: {why:#}")));
         }
@@ -54,9 +54,9 @@ pub(crate) fn show_status(line: &str) {
 }
 
 /// While this lives, keys act at once and are not echoed.
-pub(crate) struct Keys;
+pub(crate) struct KeyReader;
 
-impl Keys {
+impl KeyReader {
     /// Makes keys into commands, if standard input is a terminal.
     pub(crate) fn listen(control: Port<Command>) -> Option<Self> {
         let mut settings = termios::tcgetattr(io::stdin()).ok().filter(|_| is_ours(io::stdin()))?;
@@ -68,14 +68,14 @@ impl Keys {
         thread::spawn(move || {
             let mut bytes = [0; 64];
             while let Ok(length @ 1..) = io::stdin().read(&mut bytes) {
-                commands(&bytes[..length]).for_each(|command| control::tell(&control, command));
+                commands(&bytes[..length]).for_each(|command| control::try_send(&control, command));
             }
         });
         Some(Self)
     }
 }
 
-impl Drop for Keys {
+impl Drop for KeyReader {
     fn drop(&mut self) {
         restore();
     }
@@ -93,10 +93,10 @@ fn is_ours(stream: impl IsTerminal + std::os::fd::AsFd) -> bool {
 
 fn commands(typed: &[u8]) -> impl Iterator<Item = Command> {
     (1..=typed.len()).filter_map(|end| match typed[..end] {
-        [.., 0x1b, b'[' | b'O', b'A'] => Some(Command::Forward(LEAP)),
-        [.., 0x1b, b'[' | b'O', b'B'] => Some(Command::Back(LEAP)),
-        [.., 0x1b, b'[' | b'O', b'C'] => Some(Command::Forward(STEP)),
-        [.., 0x1b, b'[' | b'O', b'D'] => Some(Command::Back(STEP)),
+        [.., 0x1b, b'[' | b'O', b'A'] => Some(Command::Forward(LONG_SEEK)),
+        [.., 0x1b, b'[' | b'O', b'B'] => Some(Command::Back(LONG_SEEK)),
+        [.., 0x1b, b'[' | b'O', b'C'] => Some(Command::Forward(SHORT_SEEK)),
+        [.., 0x1b, b'[' | b'O', b'D'] => Some(Command::Back(SHORT_SEEK)),
         // Function keys end in letters too.
         [.., 0x1b, b'O', _] => None,
         [.., b' ' | b'p' | b'P'] => Some(Command::Pause),
@@ -111,7 +111,8 @@ mod tests {
 
     #[test]
     fn keys_that_come_together_are_all_seen() {
-        let expected = [Command::Pause, Command::Forward(STEP), Command::Back(LEAP), Command::Quit];
+        let expected =
+            [Command::Pause, Command::Forward(SHORT_SEEK), Command::Back(LONG_SEEK), Command::Quit];
         assert!(commands(b" x\x1b[C\x1bOB\x1bOQCq").eq(expected));
     }
 }

@@ -9,7 +9,7 @@ use symphonia::core::packet::PacketRef;
 use symphonia::core::units::{self, Timestamp};
 use symphonia::default::codecs::AacDecoder;
 
-use crate::media::{AudioCodec, AudioFormat, Block, Packet, Pcm};
+use crate::media::{AudioCodec, AudioFormat, Block, Packet, PcmFormat};
 
 pub const RATES: RangeInclusive<u32> = 1000..=384_000;
 /// The sample frames in a packet of AAC-LC.
@@ -17,7 +17,7 @@ pub const AAC_FRAMES: u64 = 1024;
 
 pub struct Decoder {
     codec: Codec,
-    pcm: Pcm,
+    pcm: PcmFormat,
 }
 
 enum Codec {
@@ -80,7 +80,7 @@ pub fn aac_format(config: Vec<u8>) -> Result<AudioFormat> {
     let rate = parameters.sample_rate.unwrap_or(0);
     let channels = parameters.channels.as_ref().map_or(0, |channels| channels.count() as u16);
     ensure!(RATES.contains(&rate) && channels > 0, "the AAC parameters are corrupt");
-    Ok(AudioFormat { codec: AudioCodec::Aac(config), pcm: Pcm { rate, channels } })
+    Ok(AudioFormat { codec: AudioCodec::Aac(config), pcm: PcmFormat { rate, channels } })
 }
 
 fn aac_decoder(config: &[u8]) -> Result<AacDecoder> {
@@ -98,7 +98,7 @@ mod tests {
     use crate::media::Timing;
 
     fn decode(codec: AudioCodec, data: Vec<u8>, skip: Duration) -> Vec<i16> {
-        let format = AudioFormat { codec, pcm: Pcm { rate: 1000, channels: 2 } };
+        let format = AudioFormat { codec, pcm: PcmFormat { rate: 1000, channels: 2 } };
         let timing = Timing { pts: Some(skip), skip, dts: skip, next_dts: None };
         let packet = Packet { data, timing, is_key: true, gap: None };
         Decoder::new(&format).unwrap().decode(&packet).unwrap().samples

@@ -8,7 +8,7 @@ use rubato::audioadapter_buffers::direct::InterleavedSlice;
 use rubato::{Async, FixedAsync, Resampler as _, SincInterpolationParameters, WindowFunction};
 
 use super::audio::from_float;
-use crate::media::{Block, Pcm, Sound};
+use crate::media::{Block, PcmFormat, ResampledBlock};
 
 /// Containers round their times, so a block that starts this near the last one's end follows on.
 const TOLERANCE: Duration = Duration::from_millis(15);
@@ -17,8 +17,8 @@ const TAPS: usize = 64;
 
 pub struct Resampler {
     stream: usize,
-    from: Pcm,
-    to: Pcm,
+    from: PcmFormat,
+    to: PcmFormat,
     /// `None` if the rates are equal.
     filter: Option<Async<f32>>,
     /// Less than a chunk of input.
@@ -38,7 +38,7 @@ struct Segment {
 
 impl Resampler {
     /// `to` has at least as many channels as `from`, and at most two.
-    pub fn new(stream: usize, from: Pcm, to: Pcm) -> Result<Self> {
+    pub fn new(stream: usize, from: PcmFormat, to: PcmFormat) -> Result<Self> {
         let filter = (from.rate != to.rate).then(|| {
             let ratio = f64::from(to.rate) / f64::from(from.rate);
             let sinc = SincInterpolationParameters::new(TAPS, WindowFunction::BlackmanHarris2);
@@ -51,14 +51,17 @@ impl Resampler {
         Ok(resampler)
     }
 
-    pub fn convert(&mut self, Block { pts, samples, is_last }: Block) -> Result<Vec<Sound>> {
+    pub fn convert(
+        &mut self,
+        Block { pts, samples, is_last }: Block,
+    ) -> Result<Vec<ResampledBlock>> {
         let mut sounds = Vec::new();
         let expected = self.segment.start + self.from.duration_of(self.segment.input_frames);
         if self.segment.input_frames == 0 || pts.abs_diff(expected) > TOLERANCE {
             sounds.push(self.filter(Vec::new(), true)?);
             self.restart(pts);
         }
-        sounds.push(Sound { is_last, ..self.filter(samples, is_last)? });
+        sounds.push(ResampledBlock { is_last, ..self.filter(samples, is_last)? });
         if is_last {
             self.restart(pts);
         }
@@ -74,7 +77,7 @@ impl Resampler {
     }
 
     /// At the end of a segment, silence pushes out what the filter still holds.
-    fn filter(&mut self, mut samples: Vec<i16>, ends_segment: bool) -> Result<Sound> {
+    fn filter(&mut self, mut samples: Vec<i16>, ends_segment: bool) -> Result<ResampledBlock> {
         let Self { from, to, pending, segment, .. } = self;
         segment.input_frames += from.frames_of(&samples);
         if let Some(filter) = &mut self.filter {
@@ -100,7 +103,7 @@ impl Resampler {
         }
         let at = to.frames_in(segment.start) + segment.output_frames;
         segment.output_frames += to.frames_of(&samples);
-        Ok(Sound { stream: self.stream, at, samples, is_last: false })
+        Ok(ResampledBlock { stream: self.stream, at, samples, is_last: false })
     }
 }
 
@@ -110,7 +113,7 @@ mod tests {
 
     use super::*;
 
-    const MIX: Pcm = Pcm { rate: 48_000, channels: 2 };
+    const MIX: PcmFormat = PcmFormat { rate: 48_000, channels: 2 };
 
     fn tone(frame: u64, rate: u32) -> f64 {
         10_000.0 * (TAU * 50.0 * frame as f64 / f64::from(rate)).sin()
@@ -119,7 +122,7 @@ mod tests {
     #[test]
     fn a_tone_keeps_its_pitch_its_length_and_its_place() {
         for rate in [8000, 44_100, 48_000, 96_000] {
-            let from = Pcm { rate, channels: 1 };
+            let from = PcmFormat { rate, channels: 1 };
             let mut resampler = Resampler::new(0, from, MIX).unwrap();
             let (length, mut mixed) = (u64::from(rate) / 20, Vec::new());
             for n in 0..4 {
@@ -142,7 +145,7 @@ mod tests {
 
     #[test]
     fn sound_after_a_gap_starts_at_its_own_time() {
-        let mut resampler = Resampler::new(0, Pcm { rate: 8000, channels: 2 }, MIX).unwrap();
+        let mut resampler = Resampler::new(0, PcmFormat { rate: 8000, channels: 2 }, MIX).unwrap();
         let mut convert = |millis| {
             let pts = Duration::from_millis(millis);
             resampler.convert(Block { pts, samples: vec![1; 1600], is_last: false }).unwrap()

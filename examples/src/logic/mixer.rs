@@ -3,32 +3,37 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::media::{Block, Pcm, Sound};
+use crate::media::{Block, PcmFormat, ResampledBlock};
 
 /// The length of a block. One is written only when all of it fits in the device's buffer, so a
 /// long one would leave little slack.
 pub const PERIOD: Duration = Duration::from_millis(10);
 
 pub struct Mixer {
-    pcm: Pcm,
+    pcm: PcmFormat,
     /// Where the next block starts, in sample frames.
     next: u64,
-    lanes: Vec<Lane>,
+    queues: Vec<StreamQueue>,
     /// How often a stream's sound has begun to come after its place was mixed.
     pub gaps: u64,
 }
 
 #[derive(Default)]
-struct Lane {
-    sounds: VecDeque<Sound>,
+struct StreamQueue {
+    sounds: VecDeque<ResampledBlock>,
     end: u64,
     is_over: bool,
     is_behind: bool,
 }
 
 impl Mixer {
-    pub fn new(pcm: Pcm, streams: usize) -> Self {
-        Self { pcm, next: 0, lanes: (0..streams).map(|_| Lane::default()).collect(), gaps: 0 }
+    pub fn new(pcm: PcmFormat, streams: usize) -> Self {
+        Self {
+            pcm,
+            next: 0,
+            queues: (0..streams).map(|_| StreamQueue::default()).collect(),
+            gaps: 0,
+        }
     }
 
     /// Where the next block starts.
@@ -37,20 +42,20 @@ impl Mixer {
     }
 
     /// Where a stream overlaps itself, as after a seek, the newer sound wins.
-    pub fn add(&mut self, sound: Sound) {
-        let lane = &mut self.lanes[sound.stream];
-        lane.is_over = sound.is_last;
+    pub fn add(&mut self, sound: ResampledBlock) {
+        let queue = &mut self.queues[sound.stream];
+        queue.is_over = sound.is_last;
         if sound.samples.is_empty() {
             return;
         }
-        self.gaps += u64::from(sound.at < self.next && !lane.is_behind);
-        lane.is_behind = sound.at < self.next;
-        lane.sounds.retain_mut(|old| {
+        self.gaps += u64::from(sound.at < self.next && !queue.is_behind);
+        queue.is_behind = sound.at < self.next;
+        queue.sounds.retain_mut(|old| {
             old.samples.truncate(self.pcm.samples_in(sound.at.saturating_sub(old.at)));
             !old.samples.is_empty()
         });
-        lane.end = sound.at + self.pcm.frames_of(&sound.samples);
-        lane.sounds.push_back(sound);
+        queue.end = sound.at + self.pcm.frames_of(&sound.samples);
+        queue.sounds.push_back(sound);
     }
 
     /// The next block, in which a stream that has not come is silent.
@@ -60,24 +65,26 @@ impl Mixer {
 
     /// The next block that no stream can still add to. Silence in all of them is skipped.
     pub(crate) fn take_complete(&mut self) -> Option<Block> {
-        let first = self.lanes.iter().filter_map(|lane| lane.sounds.front()).map(|s| s.at).min()?;
-        let going = self.lanes.iter().filter(|lane| !lane.is_over).map(|lane| lane.end).min();
-        let end = going.or(self.lanes.iter().map(|lane| lane.end).max())?;
+        let first =
+            self.queues.iter().filter_map(|queue| queue.sounds.front()).map(|s| s.at).min()?;
+        let going = self.queues.iter().filter(|queue| !queue.is_over).map(|queue| queue.end).min();
+        let end = going.or(self.queues.iter().map(|queue| queue.end).max())?;
         self.next = self.next.max(first.min(end));
         (self.next < end).then(|| self.mix(self.pcm.frames_in(PERIOD).min(end - self.next)))
     }
 
     /// Notes that no more sound will come.
     pub(crate) fn close(&mut self) {
-        self.lanes.iter_mut().for_each(|lane| lane.is_over = true);
+        self.queues.iter_mut().for_each(|queue| queue.is_over = true);
     }
 
     fn mix(&mut self, frames: u64) -> Block {
         let (pcm, start, pts) = (self.pcm, self.next, self.position());
         self.next += frames;
         let mut sums = vec![0_i32; pcm.samples_in(frames)];
-        for Lane { sounds, .. } in &mut self.lanes {
-            for Sound { at, samples, .. } in sounds.iter().take_while(|s| s.at < self.next) {
+        for StreamQueue { sounds, .. } in &mut self.queues {
+            for ResampledBlock { at, samples, .. } in sounds.iter().take_while(|s| s.at < self.next)
+            {
                 let sums = sums.iter_mut().skip(pcm.samples_in(at.saturating_sub(start)));
                 let samples = samples.iter().skip(pcm.samples_in(start.saturating_sub(*at)));
                 sums.zip(samples).for_each(|(sum, &sample)| *sum += i32::from(sample));
@@ -95,13 +102,13 @@ mod tests {
 
     /// Two streams, in blocks of four samples.
     fn mixer(sounds: &[(usize, u64, &[i16])]) -> Mixer {
-        let mut mixer = Mixer::new(Pcm { rate: 400, channels: 1 }, 2);
+        let mut mixer = Mixer::new(PcmFormat { rate: 400, channels: 1 }, 2);
         sounds.iter().for_each(|&sound| add(&mut mixer, sound));
         mixer
     }
 
     fn add(mixer: &mut Mixer, (stream, at, samples): (usize, u64, &[i16])) {
-        mixer.add(Sound { stream, at, samples: samples.to_vec(), is_last: false });
+        mixer.add(ResampledBlock { stream, at, samples: samples.to_vec(), is_last: false });
     }
 
     #[test]

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use cool_jazz::time::Time;
 
-use crate::tally::{Counts, Lateness};
+use crate::stats::{Counts, Lateness};
 
 /// A presented frame is late when it is more than this past its time.
 pub const LATE: Duration = Duration::from_millis(10);
 /// A frame that is later than this is dropped, to catch up after a stall.
 const STALE: Duration = Duration::from_millis(50);
 /// Dropping never keeps one picture up for longer than this, or steady lateness would freeze it.
-const LONGEST_STILL: Duration = Duration::from_millis(100);
+const MAX_FREEZE: Duration = Duration::from_millis(100);
 
 pub struct Presenter {
     pub counts: Arc<Counts>,
@@ -27,9 +27,9 @@ impl Presenter {
     }
 
     /// Whether to show the frame at `pts`, which was due at `due`.
-    pub fn admits(&mut self, pts: Duration, due: Time, now: Time) -> bool {
+    pub fn should_show(&mut self, pts: Duration, due: Time, now: Time) -> bool {
         let (showing, since) = self.showing;
-        let is_stale = pts < showing || (now - due > STALE && now - since < LONGEST_STILL);
+        let is_stale = pts < showing || (now - due > STALE && now - since < MAX_FREEZE);
         self.counts.stale.add(is_stale.into());
         !is_stale
     }
@@ -40,7 +40,7 @@ impl Presenter {
         self.counts.presented.add(1);
         if let Some(late) = due.map(|due| now - due) {
             self.counts.late.add((late > LATE).into());
-            self.counts.worst.raise(late.as_micros() as u64);
+            self.counts.worst.set_max(late.as_micros() as u64);
             self.lateness.record(late);
         }
     }

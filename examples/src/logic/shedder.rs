@@ -10,24 +10,24 @@ use cool_jazz::time::Time;
 
 use crate::codec::nal;
 use crate::media::{Gap, Packet};
-use crate::tally::{Counter, Counts};
+use crate::stats::{Counter, Counts};
 
 /// The waits at which the heaviest stream sheds single pictures, and groups.
 const BEHIND: Duration = Duration::from_millis(100);
 const FAR_BEHIND: Duration = Duration::from_millis(140);
 /// Short of this wait, a stream first sees whether another's shedding a group was enough.
-const DESPERATE: Duration = Duration::from_millis(190);
+const CRITICAL: Duration = Duration::from_millis(190);
 /// How long a stream is watched to see whether it is catching up, as it soon does after a stall.
-const WATCH: Duration = Duration::from_millis(100);
+const TREND_WINDOW: Duration = Duration::from_millis(100);
 
 pub struct Shedder {
     counts: Arc<Counts>,
     /// The part of those waits that this stream puts up with. Zero sheds nothing for overload.
-    patience: f64,
+    limit_scale: f64,
     /// How many groups all streams have shed.
     groups: Arc<Counter>,
-    /// When the watch began, and the wait and that count then.
-    watch: Option<(Time, Duration, u64)>,
+    /// When the window began, and the wait and that count then.
+    window: Option<(Time, Duration, u64)>,
     /// The count of stale frames when a picture was last shed.
     stale_before: u64,
     state: State,
@@ -44,12 +44,12 @@ enum State {
 impl Shedder {
     /// `share` is the stream's weight over the greatest weight, or `None` if it must not shed.
     pub fn new(counts: Arc<Counts>, groups: Arc<Counter>, share: Option<f64>) -> Self {
-        let patience = share.map_or(0.0, |share| 0.3 + 0.7 * share);
+        let limit_scale = share.map_or(0.0, |share| 0.3 + 0.7 * share);
         Self {
             counts,
-            patience,
+            limit_scale,
             groups,
-            watch: None,
+            window: None,
             stale_before: 0,
             state: State::Playing(Duration::ZERO),
         }
@@ -57,10 +57,10 @@ impl Shedder {
 
     /// A packet that is shed comes back empty: the decoder still learns from it that time moves on.
     pub fn adapt(&mut self, mut packet: Packet, waited: Duration, now: Time) -> Packet {
-        let may_shed = self.patience > 0.0 && packet.timing.pts.is_some();
-        let is_hopeless = may_shed && self.is_hopeless(waited, now);
+        let may_shed = self.limit_scale > 0.0 && packet.timing.pts.is_some();
+        let should_shed_group = may_shed && self.should_shed_group(waited, now);
         self.state = match (self.state, packet.gap) {
-            _ if is_hopeless => State::Shedding,
+            _ if should_shed_group => State::Shedding,
             (_, Some(Gap::Seek)) => State::Playing(Duration::ZERO),
             (State::Playing(_), None) => self.state,
             _ if packet.is_key => {
@@ -72,7 +72,7 @@ impl Shedder {
         };
 
         let stale = self.counts.stale.get();
-        let is_behind = waited > BEHIND.mul_f64(self.patience) || stale > self.stale_before;
+        let is_behind = waited > BEHIND.mul_f64(self.limit_scale) || stale > self.stale_before;
         let is_needed = packet.is_key || nal::is_reference(&packet.data);
         let is_playing = matches!(self.state, State::Playing(_));
         let count = match self.state {
@@ -89,22 +89,22 @@ impl Shedder {
         packet
     }
 
-    /// Whether the wait is long, and has shrunk by less than half of a watch during one.
-    fn is_hopeless(&mut self, waited: Duration, now: Time) -> bool {
-        if waited <= BEHIND.mul_f64(self.patience) {
-            self.watch = None;
+    /// Whether the wait is long, and in the last window has shrunk by less than half its length.
+    fn should_shed_group(&mut self, waited: Duration, now: Time) -> bool {
+        if waited <= BEHIND.mul_f64(self.limit_scale) {
+            self.window = None;
             return false;
         }
         let groups = self.groups.get();
-        let (since, waited_then, groups_then) = *self.watch.get_or_insert((now, waited, groups));
-        if now - since < WATCH {
+        let (since, waited_then, groups_then) = *self.window.get_or_insert((now, waited, groups));
+        if now - since < TREND_WINDOW {
             return false;
         }
-        self.watch = Some((now, waited, groups));
-        let limit = if groups == groups_then { FAR_BEHIND } else { DESPERATE };
-        let is_hopeless =
-            waited > limit.mul_f64(self.patience) && waited + (now - since) / 2 > waited_then;
-        self.groups.add((is_hopeless && self.state != State::Shedding).into());
-        is_hopeless
+        self.window = Some((now, waited, groups));
+        let limit = if groups == groups_then { FAR_BEHIND } else { CRITICAL };
+        let should_shed_group =
+            waited > limit.mul_f64(self.limit_scale) && waited + (now - since) / 2 > waited_then;
+        self.groups.add((should_shed_group && self.state != State::Shedding).into());
+        should_shed_group
     }
 }

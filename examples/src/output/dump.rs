@@ -8,7 +8,7 @@ use hound::{SampleFormat, WavSpec, WavWriter};
 use yuv::YuvRange;
 
 use crate::codec::pixels::rotate;
-use crate::media::{Block, DisplayParams, Pcm, Picture, Size, VideoFormat};
+use crate::media::{Block, DisplayParams, PcmFormat, Picture, Size, VideoFormat};
 
 /// A WAV file counts its bytes in 32 bits.
 const MAX_WAV_SAMPLES: usize = (u32::MAX as usize - 100) / 2;
@@ -74,7 +74,7 @@ impl Writer for Y4m {
 pub(crate) struct Wav(WavWriter<BufWriter<File>>);
 
 impl Wav {
-    pub(crate) fn new(file: BufWriter<File>, format: Pcm) -> Result<Self> {
+    pub(crate) fn new(file: BufWriter<File>, format: PcmFormat) -> Result<Self> {
         let spec = WavSpec {
             channels: format.channels,
             sample_rate: format.rate,

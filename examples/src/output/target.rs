@@ -8,18 +8,18 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 
 /// A kind of output, and how to tell one by its first bytes.
-pub(crate) struct Kind(&'static str, fn(&[u8]) -> bool);
+pub(crate) struct FileKind(&'static str, fn(&[u8]) -> bool);
 
-pub(crate) const Y4M: Kind = Kind("a Y4M file", |head| head.starts_with(b"YUV4MPEG2"));
-pub(crate) const WAV: Kind =
-    Kind("a WAV file", |head| head.starts_with(b"RIFF") && head.ends_with(b"WAVE"));
-pub(crate) const TRACE: Kind = Kind("a trace", |head| head.starts_with(b"JAZZTRAC"));
+pub(crate) const Y4M: FileKind = FileKind("a Y4M file", |head| head.starts_with(b"YUV4MPEG2"));
+pub(crate) const WAV: FileKind =
+    FileKind("a WAV file", |head| head.starts_with(b"RIFF") && head.ends_with(b"WAVE"));
+pub(crate) const TRACE: FileKind = FileKind("a trace", |head| head.starts_with(b"JAZZTRAC"));
 
 const HEAD_BYTES: u64 = 12;
 
 /// Checks that `path` can be written, is no other name for one of the files `in_use`, and holds
 /// nothing of another kind. It leaves what the file holds.
-pub(crate) fn check(path: &Path, Kind(name, is_one): Kind, in_use: &[&Path]) -> Result<()> {
+pub(crate) fn check(path: &Path, FileKind(name, is_one): FileKind, in_use: &[&Path]) -> Result<()> {
     let identity =
         |path| fs::metadata(path).ok().filter(Metadata::is_file).map(|m| (m.dev(), m.ino()));
     if let Some(target) = identity(path) {

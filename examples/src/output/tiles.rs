@@ -88,10 +88,10 @@ impl Canvas {
     /// A frame that was scaled for a larger window is cropped.
     fn paint(&mut self, tile: usize) {
         let Some(Frame { size, pixels, .. }) = &self.frames[tile] else { return };
-        let (room, columns) = (self.viewport.tile(), self.viewport.columns);
-        let (width, height) = (size.width.min(room.width), size.height.min(room.height));
-        let left = tile as u32 % columns * room.width + (room.width - width) / 2;
-        let top = tile as u32 / columns * room.height + (room.height - height) / 2;
+        let (bounds, columns) = (self.viewport.tile(), self.viewport.columns);
+        let (width, height) = (size.width.min(bounds.width), size.height.min(bounds.height));
+        let left = tile as u32 % columns * bounds.width + (bounds.width - width) / 2;
+        let top = tile as u32 / columns * bounds.height + (bounds.height - height) / 2;
         let rows = self.pixels.chunks_mut(self.viewport.size().width as usize).skip(top as usize);
         for (to, from) in rows.zip(pixels.chunks(size.width as usize)).take(height as usize) {
             to[left as usize..][..width as usize].copy_from_slice(&from[..width as usize]);

@@ -18,7 +18,7 @@ const EVENT_PERIOD: Duration = Duration::from_millis(50);
 
 pub(crate) enum Request {
     /// Answered once the window is open.
-    Greet(Reply<()>),
+    WaitOpen(Reply<()>),
     /// A frame for one of the tiles. Answered with the time when drawing starts.
     Show(usize, Frame, Reply<Time>),
     Refresh,
@@ -33,16 +33,16 @@ pub(crate) fn open(
 ) -> Result<(Port<Request>, JoinHandle<()>)> {
     let build = move || {
         let mut window = blocking(|| create(&title, viewport.size()))?;
-        window.set_input_callback(Box::new(Keys(control.clone())));
+        window.set_input_callback(Box::new(KeyCallback(control.clone())));
         Ok(Screen { window, canvas: Canvas::new(viewport), last_drawn: Time::ZERO, control })
     };
-    let (port, end) = thread.spawn_bound(build)?.split();
-    if port.call(Request::Greet).blocking().is_err() {
-        end.blocking().map_err(|failure| anyhow!(failure.into_error()))?;
+    let (port, handle) = thread.spawn_bound(build)?.split();
+    if port.call(Request::WaitOpen).blocking().is_err() {
+        handle.blocking().map_err(|failure| anyhow!(failure.into_error()))?;
         bail!("it closed at once");
     }
     port.every(EVENT_PERIOD, |_| Request::Refresh).start()?;
-    Ok((port, end))
+    Ok((port, handle))
 }
 
 struct Screen {
@@ -64,7 +64,7 @@ impl LocalHandler for Screen {
         let (mut next, mut waiting) = (Some(request), Vec::new());
         while let Some(request) = next {
             match request {
-                Request::Greet(greeting) => greeting.send(()),
+                Request::WaitOpen(opened) => opened.send(()),
                 Request::Show(tile, frame, taken) => {
                     self.canvas.put(tile, frame);
                     waiting.push(taken);
@@ -84,7 +84,7 @@ impl LocalHandler for Screen {
     async fn stop(&mut self, reason: Stop, _: &mut Context<Request>) -> cool_jazz::Result<()> {
         // The window was closed or is broken. If its streams ended first, so does the run.
         if matches!(reason, Stop::Stopped | Stop::Failed) {
-            control::tell(&self.control, Command::Quit);
+            control::try_send(&self.control, Command::Quit);
         }
         Ok(())
     }
@@ -103,23 +103,23 @@ impl Screen {
 }
 
 /// Asking which keys are down would miss one that is tapped between two frames.
-struct Keys(Port<Command>);
+struct KeyCallback(Port<Command>);
 
-impl InputCallback for Keys {
+impl InputCallback for KeyCallback {
     fn add_char(&mut self, _: u32) {}
 
     fn set_key_state(&mut self, key: Key, is_down: bool) {
         let command = match key {
             _ if !is_down => return,
             Key::Space | Key::P => Command::Pause,
-            Key::Left => Command::Back(control::STEP),
-            Key::Right => Command::Forward(control::STEP),
-            Key::Down => Command::Back(control::LEAP),
-            Key::Up => Command::Forward(control::LEAP),
+            Key::Left => Command::Back(control::SHORT_SEEK),
+            Key::Right => Command::Forward(control::SHORT_SEEK),
+            Key::Down => Command::Back(control::LONG_SEEK),
+            Key::Up => Command::Forward(control::LONG_SEEK),
             Key::Escape | Key::Q => Command::Quit,
             _ => return,
         };
-        control::tell(&self.0, command);
+        control::try_send(&self.0, command);
     }
 }
 

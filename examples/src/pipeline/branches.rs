@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use cool_jazz::thread::ThreadBuilder;
 use cool_jazz::{JoinHandle, Port};
 
-use super::{Stream, Wiring, thread, weight};
+use super::{Builder, Stream, thread, weight};
 use crate::codec::pixels::Scaler;
 use crate::codec::resampler::Resampler;
 use crate::codec::{audio, h264};
@@ -29,18 +29,18 @@ use crate::stages::read::Read;
 use crate::stages::receive::{Datagram, Receive, TrackReceiver};
 use crate::stages::resample::Resample;
 use crate::stages::scale::Scale;
-use crate::stages::{AUDIO, Kind, VIDEO};
-use crate::tally::Counts;
-use crate::terminal::Complaint;
+use crate::stages::{AUDIO, TrackKind, VIDEO};
+use crate::stats::Counts;
+use crate::terminal::WarnOnce;
 
 /// Pictures take megabytes, so the mailboxes on their way are short.
-const FEW: usize = 2;
+const SHORT_QUEUE: usize = 2;
 /// For mailboxes whose messages wait for their time. Pacing keeps them far from full.
-pub(super) const MANY: usize = 256;
+pub(super) const LONG_QUEUE: usize = 256;
 /// A second of a 50 Mbit/s stream.
 const JITTER_BUFFER: usize = 4096;
 /// A datagram is read and looked at within this, so that the socket does not overflow.
-const PROMPTLY: Duration = Duration::from_millis(5);
+const RECEIVE_DEADLINE: Duration = Duration::from_millis(5);
 
 /// One stream among the others.
 struct Branch<'a> {
@@ -54,7 +54,7 @@ struct Branch<'a> {
     counts: &'a Arc<Counts>,
 }
 
-impl Wiring {
+impl Builder {
     pub(super) fn stream(
         &mut self,
         streams: &[Stream],
@@ -72,9 +72,9 @@ impl Wiring {
         let (mut live, mut present) = (Vec::new(), None);
         if let Some(track) = &stream.clip.video {
             let video = self.video(&branch, &track.format);
-            let (adapt, end) = video.with_context(|| stream.name.clone())?;
+            let (adapt, handle) = video.with_context(|| stream.name.clone())?;
             live.extend(self.feed(&branch, VIDEO, &track.feed, adapt)?);
-            present = Some(end);
+            present = Some(handle);
         }
         if let (Some(track), Some(mix)) = (&stream.clip.audio, mix) {
             let decode = self.audio(&branch, &track.format, mix.clone())?;
@@ -95,26 +95,27 @@ impl Wiring {
         let present = Present {
             presenter: Presenter::new(counts.clone()),
             playout: playout.clone(),
-            window: self.plan.window.as_ref().map(|(port, _)| port.clone()),
+            window: self.config.window.as_ref().map(|(port, _)| port.clone()),
             tile: branch.before.iter().filter(|stream| stream.clip.video.is_some()).count(),
         };
-        let capacity = if playout.is_paced { MANY } else { FEW };
+        let capacity = if playout.is_paced { LONG_QUEUE } else { SHORT_QUEUE };
         let thread = self.thread(branch, "present", PRESENT).capacity(capacity);
-        let (present, end) = thread.spawn(present)?.split();
-        self.control.paced.push(end.control());
+        let (present, handle) = thread.spawn(present)?.split();
+        self.control.paced.push(handle.control());
         self.control.presents.push(present.clone());
 
-        let (scaler, viewport) = (Scaler::default(), self.plan.viewport.clone());
+        let (scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
         let scale = Scale { scaler, viewport, playout: playout.clone(), present };
-        let scale = self.start(self.thread(branch, "scale", PICTURES).capacity(FEW), scale)?;
+        let scale =
+            self.start(self.thread(branch, "scale", PICTURES).capacity(SHORT_QUEUE), scale)?;
 
         let (dump, capacity) =
-            (self.plan.video_dump.take(), if branch.is_live { MANY } else { FEW });
+            (self.config.video_dump.take(), if branch.is_live { LONG_QUEUE } else { SHORT_QUEUE });
         let may_shed = dump.is_none() && playout.is_paced;
         let decode = DecodeVideo {
             decoder: h264::Decoder::new(format)?,
-            simulated_cost: self.plan.simulated_cost,
-            complaint: branch.complaint(),
+            simulated_cost: self.config.simulated_cost,
+            warn_once: branch.warn_once(),
             playout: playout.clone(),
             counts: counts.clone(),
             scale,
@@ -130,7 +131,8 @@ impl Wiring {
         );
         let lead = if branch.is_live { self.live_lead() } else { playout.lead };
         let adapt = Adapt { shedder, lead, playout, decode };
-        Ok((self.start(self.thread(branch, "adapt", PICTURES).capacity(FEW), adapt)?, end))
+        let thread = self.thread(branch, "adapt", PICTURES).capacity(SHORT_QUEUE);
+        Ok((self.start(thread, adapt)?, handle))
     }
 
     fn audio(
@@ -139,16 +141,17 @@ impl Wiring {
         format: &AudioFormat,
         mix: Port<Input>,
     ) -> Result<Port<Packet>> {
-        let lane = branch.before.iter().filter(|stream| stream.clip.audio.is_some()).count();
-        let resampler = Resampler::new(lane, format.pcm, self.plan.pcm.unwrap_or(format.pcm))?;
-        let dump = self.plan.audio_dump.take();
+        let audio_index = branch.before.iter().filter(|stream| stream.clip.audio.is_some()).count();
+        let resampler =
+            Resampler::new(audio_index, format.pcm, self.config.pcm.unwrap_or(format.pcm))?;
+        let dump = self.config.audio_dump.take();
         let decode = DecodeAudio {
             decoder: audio::Decoder::new(format)?,
-            complaint: branch.complaint(),
+            warn_once: branch.warn_once(),
             counts: branch.counts.clone(),
             resample: self
                 .start(self.thread(branch, "resample", SOUND), Resample { resampler, mix })?,
-            dump: self.start_dump("dump-audio", SOUND, dump, MANY)?,
+            dump: self.start_dump("dump-audio", SOUND, dump, LONG_QUEUE)?,
         };
         self.start(self.thread(branch, "decode-audio", SOUND), decode)
     }
@@ -157,19 +160,19 @@ impl Wiring {
     fn feed(
         &mut self,
         branch: &Branch<'_>,
-        kind: Kind,
+        kind: TrackKind,
         feed: &Feed,
         next: Port<Packet>,
     ) -> Result<Option<(MediaDescription, TrackReceiver)>> {
-        let (playout, Kind { label, priority }) = (self.playout.clone(), kind);
+        let (playout, TrackKind { label, priority }) = (self.playout.clone(), kind);
         match feed.clone() {
             Feed::Stored(packets) => {
                 let read = Read { packets, kind, playout, next, control: self.commands.clone() };
                 let thread = self.thread(branch, &format!("read-{label}"), priority);
-                let (reader, end) = thread.spawn(read)?.split();
+                let (reader, handle) = thread.spawn(read)?.split();
                 self.control.readers.push(reader);
-                self.control.paced.push(end.control());
-                self.join_later(end);
+                self.control.paced.push(handle.control());
+                self.join_later(handle);
                 Ok(None)
             }
             Feed::Live(medium) => {
@@ -178,7 +181,7 @@ impl Wiring {
                 let stage = Defragment { depayloader, last: None, playout, counts, next };
                 let thread = self.thread(branch, &format!("defragment-{label}"), priority);
                 let defragment = self.start(thread.capacity(JITTER_BUFFER), stage)?;
-                let sequence = Sequence::new(self.plan.latency - self.live_lead());
+                let sequence = Sequence::new(self.config.latency - self.live_lead());
                 Ok(Some((medium, TrackReceiver::new(kind, medium, sequence, defragment))))
             }
         }
@@ -190,19 +193,19 @@ impl Wiring {
         live: Vec<(MediaDescription, TrackReceiver)>,
     ) -> Result<()> {
         let (media, tracks): (Vec<_>, _) = live.into_iter().unzip();
-        let timeline = Timeline::new(self.plan.latency, media.iter().map(|m| m.clock_rate));
+        let timeline = Timeline::new(self.config.latency, media.iter().map(|m| m.clock_rate));
         let (playout, counts) = (self.playout.clone(), branch.counts.clone());
         let receive = Receive { tracks, timeline, lead: self.live_lead(), playout, counts };
         let receive = self.start(self.thread(branch, "receive", SOUND), receive)?;
         for (track, medium) in media.iter().enumerate() {
-            for (_, socket) in self.plan.sockets.extract_if(.., |(at, _)| *at == medium.address) {
+            for (_, socket) in self.config.sockets.extract_if(.., |(at, _)| *at == medium.address) {
                 // A deadline that is always past makes it urgent under any policy.
-                let task = self.runtime.task(format!("socket{}", branch.suffix)).deadline(PROMPTLY);
-                let task = task.priority(SOUND).weight(weight(SOUND));
+                let task = self.runtime.task(format!("socket{}", branch.suffix));
+                let task = task.deadline(RECEIVE_DEADLINE).priority(SOUND).weight(weight(SOUND));
                 let receive = receive.clone();
                 self.control.unread_sockets.push(Box::new(move || {
                     socket.start(task, receive, move |(bytes, _), receive| {
-                        Some(receive.send(Datagram { track, bytes }).deadline(PROMPTLY))
+                        Some(receive.send(Datagram { track, bytes }).deadline(RECEIVE_DEADLINE))
                     })
                 }));
             }
@@ -212,7 +215,7 @@ impl Wiring {
 
     /// What the jitter buffer leaves of the latency.
     fn live_lead(&self) -> Duration {
-        self.plan.latency * 4 / 5
+        self.config.latency * 4 / 5
     }
 
     /// Under a proportional policy, the stream's weight is its share of the work on pictures.
@@ -229,7 +232,7 @@ impl Wiring {
 }
 
 impl Branch<'_> {
-    fn complaint(&self) -> Option<Complaint> {
-        self.is_live.then(|| Complaint::about(&self.stream.name))
+    fn warn_once(&self) -> Option<WarnOnce> {
+        self.is_live.then(|| WarnOnce::new(&self.stream.name))
     }
 }

@@ -7,7 +7,7 @@
 //! ```
 
 mod branches;
-mod plan;
+mod config;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,10 +18,10 @@ use cool_jazz::{Handle, Handler, JoinHandle, Port};
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, OptionFuture, try_join_all, try_join4};
 
-pub(crate) use self::plan::Datagrams;
-pub use self::plan::{Plan, Stream};
+pub(crate) use self::config::Datagrams;
+pub use self::config::{Config, Stream};
 use crate::logic::mixer::{self, Mixer};
-use crate::media::Pcm;
+use crate::media::PcmFormat;
 use crate::playout::Playout;
 use crate::report::{AudioReport, Report, StreamReport, VideoReport};
 use crate::stages::control::{self, Command, Control};
@@ -30,7 +30,7 @@ use crate::stages::play::Play;
 use crate::stages::present::Present;
 use crate::stages::priority::{PLAY, PRESENT, SOUND};
 use crate::stages::status::{self, Status};
-use crate::tally::{Counter, Counts, Lateness};
+use crate::stats::{Counter, Counts, Lateness};
 
 /// A pipeline that has not started, but can already be sent commands.
 pub struct Pipeline {
@@ -39,15 +39,15 @@ pub struct Pipeline {
 }
 
 /// What is gathered while the stages are started.
-struct Wiring {
+struct Builder {
     runtime: Handle,
-    plan: Plan,
+    config: Config,
     playout: Playout,
     control: Control,
     commands: Port<Command>,
     groups_shed: Arc<Counter>,
-    /// The ends of the stages that leave nothing to report.
-    ends: Vec<LocalBoxFuture<'static, Result<()>>>,
+    /// Futures that join the stages that leave nothing to report.
+    joins: Vec<LocalBoxFuture<'static, Result<()>>>,
 }
 
 impl Pipeline {
@@ -66,24 +66,27 @@ impl Pipeline {
     pub fn start(
         self,
         streams: &[Stream],
-        plan: Plan,
+        config: Config,
     ) -> Result<impl Future<Output = Result<Report>> + use<>> {
         let (runtime, commands) = (self.runtime.clone(), self.control());
-        let playout = Playout::new(runtime.now(), plan.lead, plan.is_paced);
-        let control = Control::new(playout.clone(), plan.duration, plan.latency.max(plan.lead));
-        let (groups_shed, ends) = Default::default();
-        let mut wiring = Wiring { runtime, plan, playout, control, commands, groups_shed, ends };
+        let playout = Playout::new(runtime.now(), config.lead, config.is_paced);
+        let control =
+            Control::new(playout.clone(), config.duration, config.latency.max(config.lead));
+        let (groups_shed, joins) = Default::default();
+        let mut builder =
+            Builder { runtime, config, playout, control, commands, groups_shed, joins };
 
-        let (mix, sound) = wiring.plan.pcm.map(|pcm| wiring.mix(pcm, streams)).transpose()?.unzip();
+        let (mix, sound) =
+            builder.config.pcm.map(|pcm| builder.mix(pcm, streams)).transpose()?.unzip();
         let counts: Vec<Arc<Counts>> = streams.iter().map(|_| Arc::default()).collect();
         let mut presents = Vec::new();
         for (index, counts) in counts.iter().enumerate() {
-            presents.push(wiring.stream(streams, index, counts, mix.as_ref())?);
+            presents.push(builder.stream(streams, index, counts, mix.as_ref())?);
         }
-        let status = wiring.status(streams, &counts)?;
+        let status = builder.status(streams, &counts)?;
 
-        let Wiring { runtime, plan, control, mut ends, .. } = wiring;
-        ends.extend(plan.window.map(|(_, end)| join(end).boxed_local()));
+        let Builder { runtime, config, control, mut joins, .. } = builder;
+        joins.extend(config.window.map(|(_, handle)| join(handle).boxed_local()));
         let (commands, control) = self.control.spawn(control).split();
         let streams = streams.to_vec();
         Ok(async move {
@@ -93,10 +96,10 @@ impl Pipeline {
             let was_quit = async { Ok(join(control).await?.was_quit) };
             let audio = OptionFuture::from(sound).map(Option::transpose);
             let presents = try_join_all(presents.into_iter().map(lateness));
-            let outcome = try_join4(was_quit, audio, presents, try_join_all(ends)).await;
-            if let Some((port, end)) = status {
+            let outcome = try_join4(was_quit, audio, presents, try_join_all(joins)).await;
+            if let Some((port, handle)) = status {
                 drop(port);
-                join(end).await?;
+                join(handle).await?;
             }
             let (was_quit, audio, lateness, _) = outcome?;
             let (policy, processors) = (runtime.policy_name(), runtime.processors());
@@ -110,31 +113,32 @@ impl Pipeline {
     }
 }
 
-impl Wiring {
+impl Builder {
     /// Starts the stages that all streams' sound shares. The future gives their report.
     fn mix(
         &mut self,
-        pcm: Pcm,
+        pcm: PcmFormat,
         streams: &[Stream],
     ) -> Result<(Port<Input>, impl Future<Output = Result<AudioReport>> + use<>)> {
-        let (speaker, playout) = (std::mem::take(&mut self.plan.speaker), self.playout.clone());
-        let (buffer, report) = (speaker.buffer(), AudioReport::default());
-        let play = Play { speaker, pcm, playout, paused_for: Duration::ZERO, report };
-        let (play, play_end) = thread(&self.runtime, "play", PLAY).spawn(play)?.split();
-        self.control.paced.push(play_end.control());
+        let (audio_sink, playout) =
+            (std::mem::take(&mut self.config.audio_sink), self.playout.clone());
+        let (buffer, report) = (audio_sink.buffer(), AudioReport::default());
+        let play = Play { audio_sink, pcm, playout, paused_for: Duration::ZERO, report };
+        let (play, play_handle) = thread(&self.runtime, "play", PLAY).spawn(play)?.split();
+        self.control.paced.push(play_handle.control());
 
         // A stream that is alone is dumped as it is decoded, so that nothing is missing from it.
-        let lanes = streams.iter().filter(|stream| stream.clip.audio.is_some()).count();
-        let dump = self.plan.audio_dump.take_if(|_| lanes > 1);
-        let dump = self.start_dump("dump-audio", SOUND, dump, branches::MANY)?;
-        let (mixer, playout) = (Mixer::new(pcm, lanes), self.playout.clone());
+        let audio_streams = streams.iter().filter(|stream| stream.clip.audio.is_some()).count();
+        let dump = self.config.audio_dump.take_if(|_| audio_streams > 1);
+        let dump = self.start_dump("dump-audio", SOUND, dump, branches::LONG_QUEUE)?;
+        let (mixer, playout) = (Mixer::new(pcm, audio_streams), self.playout.clone());
         let mix = Mix { mixer, pcm, buffer, is_behind: false, playout, play, dump };
-        let (mix, mix_end) = thread(&self.runtime, "mix", PLAY).spawn(mix)?.split();
+        let (mix, mix_handle) = thread(&self.runtime, "mix", PLAY).spawn(mix)?.split();
         mix.every(mixer::PERIOD, |_| Input::Tick).start()?;
 
         Ok((mix, async {
-            let gaps = async { Ok(join(mix_end).await?.mixer.gaps) };
-            let (gaps, play) = futures::future::try_join(gaps, join(play_end)).await?;
+            let gaps = async { Ok(join(mix_handle).await?.mixer.gaps) };
+            let (gaps, play) = futures::future::try_join(gaps, join(play_handle)).await?;
             Ok(AudioReport { gaps, ..play.report })
         }))
     }
@@ -144,7 +148,7 @@ impl Wiring {
         streams: &[Stream],
         counts: &[Arc<Counts>],
     ) -> Result<Option<(Port<()>, JoinHandle<Status>)>> {
-        if !self.plan.has_status_line {
+        if !self.config.has_status_line {
             return Ok(None);
         }
         let numbered = (1..).zip(counts.iter().cloned());
@@ -161,13 +165,13 @@ impl Wiring {
         thread: ThreadBuilder<H::Message>,
         stage: H,
     ) -> Result<Port<H::Message>> {
-        let (port, end) = thread.spawn(stage)?.split();
-        self.join_later(end);
+        let (port, handle) = thread.spawn(stage)?.split();
+        self.join_later(handle);
         Ok(port)
     }
 
-    fn join_later<S: 'static>(&mut self, end: JoinHandle<S>) {
-        self.ends.push(join(end).map(|outcome| outcome.map(drop)).boxed_local());
+    fn join_later<S: 'static>(&mut self, handle: JoinHandle<S>) {
+        self.joins.push(join(handle).map(|outcome| outcome.map(drop)).boxed_local());
     }
 
     fn start_dump<H: Handler>(

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 
 use crate::codec::audio::{self, RATES};
 use crate::codec::{h264, nal};
-use crate::media::{AudioCodec, AudioFormat, Pcm, VideoFormat};
+use crate::media::{AudioCodec, AudioFormat, PcmFormat, VideoFormat};
 use crate::source::{Clip, Feed, Track, choose};
 
 /// Where and how one track arrives.
@@ -130,7 +130,7 @@ fn sound(offer: &Offer<'_>) -> Result<Track<AudioFormat>> {
         "MPEG4-GENERIC" => return aac(offer),
         other => bail!("{other:.40} is not supported, only AAC-LC, L16 and PCMU"),
     };
-    let pcm = Pcm { rate: offer.clock_rate, channels: offer.channels };
+    let pcm = PcmFormat { rate: offer.clock_rate, channels: offer.channels };
     ensure!(matches!(pcm.channels, 1 | 2), "only mono and stereo are supported");
     let frame_bytes = sample_bytes * usize::from(pcm.channels);
     Ok(offer.track(AudioFormat { codec, pcm }, Payload::Samples { frame_bytes }))
@@ -181,7 +181,7 @@ mod tests {
             let addresses: Vec<_> = clip.media().map(|medium| medium.address.to_string()).collect();
             assert_eq!(addresses, ["127.0.0.1:5004", "127.0.0.1:5006"]);
             assert_eq!(clip.video.unwrap().format.size.width, 120);
-            assert_eq!(clip.audio.unwrap().format.pcm, Pcm { rate: 8000, channels: 2 });
+            assert_eq!(clip.audio.unwrap().format.pcm, PcmFormat { rate: 8000, channels: 2 });
         }
     }
 

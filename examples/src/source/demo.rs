@@ -9,7 +9,7 @@ use rusty_h264_encoder::{Encoder, EncoderConfig};
 
 use super::Clip;
 use super::index::in_memory;
-use crate::media::{AudioCodec, AudioFormat, Pcm};
+use crate::media::{AudioCodec, AudioFormat, PcmFormat};
 
 const WIDTH: usize = 640;
 const HEIGHT: usize = 360;
@@ -30,7 +30,7 @@ pub(crate) fn make() -> Result<Clip> {
     let mut encoder = Encoder::new(config)?;
     let coded = (0..FRAMES).map(|frame| encoder.try_encode(&draw(frame)));
     let coded = coded.collect::<Result<Vec<_>, _>>()?;
-    let pcm = Pcm { rate: SAMPLE_RATE, channels: 1 };
+    let pcm = PcmFormat { rate: SAMPLE_RATE, channels: 1 };
     let sound = (AudioFormat { codec: AudioCodec::L16, pcm }, (0..FRAMES).map(sound).collect());
     in_memory(coded, sound, Duration::from_secs(1) / FRAME_RATE, 1)
 }

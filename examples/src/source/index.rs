@@ -57,7 +57,7 @@ impl Packets {
     }
 
     /// Says where on the timeline the packets go from now on.
-    pub fn place(&mut self, at: Duration) {
+    pub fn set_start_position(&mut self, at: Duration) {
         self.at = at;
     }
 
@@ -114,7 +114,7 @@ impl Packets {
     }
 
     /// Stamps these packets later.
-    pub(crate) fn put_off(&mut self, packets: std::ops::Range<usize>, by: Duration) {
+    pub(crate) fn postpone(&mut self, packets: std::ops::Range<usize>, by: Duration) {
         let mut entries: Vec<_> = self.entries.iter().map(|entry| Entry { ..*entry }).collect();
         for Entry { timing, .. } in &mut entries[packets] {
             (timing.pts, timing.dts) = (timing.pts.map(|pts| pts + by), timing.dts + by);

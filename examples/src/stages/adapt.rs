@@ -21,9 +21,9 @@ impl Handler for Adapt {
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
         // Deciding only once there is room makes the decoder's backlog part of the wait.
-        let Ok(room) = self.decode.reserve().await else { return Ok(Flow::Stop) };
+        let Ok(permit) = self.decode.reserve().await else { return Ok(Flow::Stop) };
         let now = time::now();
         let waited = (now + self.lead) - self.playout.due(packet.timing.dts);
-        Ok(super::go_on_if(room.send(self.shedder.adapt(packet, waited, now)).is_ok()))
+        Ok(super::continue_if(permit.send(self.shedder.adapt(packet, waited, now)).is_ok()))
     }
 }

@@ -5,18 +5,18 @@ use std::time::Duration;
 use anyhow::Context as _;
 use cool_jazz::port::Sending;
 use cool_jazz::source::SourceHandle;
-use cool_jazz::thread::Control as Thread;
+use cool_jazz::thread::Control as ThreadControl;
 use cool_jazz::{Context, Flow, Handler, Port, Result, StartError, Stop, time};
 use futures::future::join_all;
 
 use super::priority::PRESENT;
-use super::read::Order;
+use super::read::ReadCommand;
 use crate::media::Frame;
 use crate::playout::Playout;
 
 /// How far the arrow keys seek.
-pub(crate) const STEP: Duration = Duration::from_secs(5);
-pub(crate) const LEAP: Duration = Duration::from_secs(60);
+pub(crate) const SHORT_SEEK: Duration = Duration::from_secs(5);
+pub(crate) const LONG_SEEK: Duration = Duration::from_secs(60);
 /// What has been read is played out for this long beyond the latency. Its stamps could say hours.
 const GRACE: Duration = Duration::from_secs(1);
 
@@ -40,12 +40,12 @@ pub(crate) struct Control {
     /// The longest way from reading or receiving to presenting.
     latency: Duration,
     pub(crate) presents: Vec<Port<Frame>>,
-    pub(crate) readers: Vec<Port<Order>>,
+    pub(crate) readers: Vec<Port<ReadCommand>>,
     /// They are started once playback has begun, as what is received during a pause is dropped.
     pub(crate) unread_sockets: Vec<StartSource>,
     sockets: Vec<SourceHandle>,
     /// The threads that act when a time comes. With them suspended, the rest run out of work.
-    pub(crate) paced: Vec<Thread>,
+    pub(crate) paced: Vec<ThreadControl>,
     tracks_ended: usize,
     pub(crate) was_quit: bool,
 }
@@ -56,7 +56,7 @@ pub(crate) fn send(control: &Port<Command>, command: Command) -> Sending<'_, Com
 }
 
 /// Sends a user's command. It is lost only if playback has ended, or dozens are waiting.
-pub(crate) fn tell(control: &Port<Command>, command: Command) {
+pub(crate) fn try_send(control: &Port<Command>, command: Command) {
     _ = send(control, command).try_now();
 }
 
@@ -67,7 +67,7 @@ impl Handler for Control {
         let here = self.playout.in_clip(time::now());
         match command {
             Command::Begin => {
-                self.cue(None, cx).await;
+                self.preroll_and_start(None, cx).await;
                 for start in self.unread_sockets.drain(..) {
                     self.sockets.push(start()?);
                 }
@@ -80,12 +80,12 @@ impl Handler for Control {
             }
             Command::Pause if self.playout.is_paused() => self.resume(),
             Command::Pause => {
-                self.paced.iter().for_each(Thread::suspend);
+                self.paced.iter().for_each(ThreadControl::suspend);
                 self.playout.pause(time::now());
             }
             Command::Forward(_) | Command::Back(_) if !self.can_seek() => {}
-            Command::Forward(by) => self.cue(Some(here + by), cx).await,
-            Command::Back(by) => self.cue(Some(here.saturating_sub(by)), cx).await,
+            Command::Forward(by) => self.preroll_and_start(Some(here + by), cx).await,
+            Command::Back(by) => self.preroll_and_start(Some(here.saturating_sub(by)), cx).await,
             Command::TrackEnded => self.tracks_ended += 1,
             Command::TimeIsUp => return Ok(Flow::Stop),
             Command::Quit => {
@@ -100,10 +100,10 @@ impl Handler for Control {
     /// Stops the first stages. The others play out what they have, and end one after another.
     async fn stop(&mut self, _: Stop, _: &mut Context<Command>) -> Result<()> {
         self.resume();
-        self.playout.end_at(self.horizon());
+        self.playout.end_at(self.cutoff());
         self.drop_far_frames();
         for reader in &self.readers {
-            _ = reader.send(Order::Stop).deadline(Duration::ZERO).await;
+            _ = reader.send(ReadCommand::Stop).deadline(Duration::ZERO).await;
         }
         for socket in self.sockets.drain(..) {
             socket.stop().await?.context("cannot receive")?;
@@ -129,15 +129,15 @@ impl Control {
         }
     }
 
-    fn horizon(&self) -> Duration {
+    fn cutoff(&self) -> Duration {
         self.playout.position(time::now() + self.latency + GRACE)
     }
 
     /// They would be waited for, and may fill a mailbox and so hold up a reader.
     fn drop_far_frames(&self) {
-        let horizon = self.horizon();
+        let cutoff = self.cutoff();
         for present in self.presents.iter().filter(|_| self.playout.is_paced) {
-            present.flush(move |frame| frame.pts > horizon);
+            present.flush(move |frame| frame.pts > cutoff);
         }
     }
 
@@ -147,28 +147,28 @@ impl Control {
 
     fn resume(&self) {
         self.playout.resume(time::now());
-        self.paced.iter().for_each(Thread::resume);
+        self.paced.iter().for_each(ThreadControl::resume);
     }
 
     /// Has every stored track get ready, and then starts them together, one lead from now.
-    async fn cue(&mut self, from: Option<Duration>, cx: &mut Context<Command>) {
+    async fn preroll_and_start(&mut self, from: Option<Duration>, cx: &mut Context<Command>) {
         if from.is_some() {
             self.resume();
             self.drop_far_frames();
         }
         let lead = self.playout.lead;
-        let calls =
-            self.readers.iter().map(|r| r.call(|ready| Order::Cue(from, ready)).deadline(lead));
+        let preroll = |ready| ReadCommand::Preroll(from, ready);
+        let calls = self.readers.iter().map(|reader| reader.call(preroll).deadline(lead));
         // A reader that does not answer has failed, and joining it tells why.
         join_all(calls).await;
         cx.port().map(|myself| myself.flush(|command| *command == Command::TrackEnded));
         self.tracks_ended = 0;
 
         let at = from.map_or(Duration::ZERO, |_| self.playout.position(time::now() + lead));
-        self.playout.cue(from.unwrap_or_default(), at);
+        self.playout.set_clip_offset(from.unwrap_or_default(), at);
         self.resume();
         for reader in &self.readers {
-            _ = reader.send(Order::Start(at)).await;
+            _ = reader.send(ReadCommand::Start(at)).await;
         }
     }
 }

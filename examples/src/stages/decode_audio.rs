@@ -5,16 +5,16 @@ use std::sync::Arc;
 use cool_jazz::time::Time;
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 
-use super::{dump, go_on_if};
+use super::{continue_if, dump};
 use crate::codec::audio::Decoder;
 use crate::media::{Block, Packet};
-use crate::tally::Counts;
-use crate::terminal::Complaint;
+use crate::stats::Counts;
+use crate::terminal::WarnOnce;
 
 pub(crate) struct DecodeAudio {
     pub(crate) decoder: Decoder,
     /// A live stream has one, and goes on after an error.
-    pub(crate) complaint: Option<Complaint>,
+    pub(crate) warn_once: Option<WarnOnce>,
     pub(crate) counts: Arc<Counts>,
     pub(crate) resample: Port<Block>,
     pub(crate) dump: Option<Port<Block>>,
@@ -24,15 +24,15 @@ impl Handler for DecodeAudio {
     type Message = Packet;
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
-        let block = match (self.decoder.decode(&packet), &mut self.complaint) {
-            (Err(why), Some(complaint)) => {
+        let block = match (self.decoder.decode(&packet), &mut self.warn_once) {
+            (Err(why), Some(warn_once)) => {
                 self.counts.network.malformed.add(1);
-                complaint.make(&why);
+                warn_once.warn(&why);
                 return Ok(Flow::Continue);
             }
             (block, _) => block?,
         };
         dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
-        Ok(go_on_if(self.resample.send(block).await.is_ok()))
+        Ok(continue_if(self.resample.send(block).await.is_ok()))
     }
 }

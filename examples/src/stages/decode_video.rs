@@ -10,15 +10,15 @@ use super::dump;
 use crate::codec::h264::Decoder;
 use crate::media::{Packet, Picture};
 use crate::playout::Playout;
-use crate::tally::Counts;
-use crate::terminal::Complaint;
+use crate::stats::Counts;
+use crate::terminal::WarnOnce;
 
 pub(crate) struct DecodeVideo {
     pub(crate) decoder: Decoder,
     /// What a picture costs on a virtual clock, where computing takes no time.
     pub(crate) simulated_cost: Duration,
     /// A live stream has one, and goes on after an error.
-    pub(crate) complaint: Option<Complaint>,
+    pub(crate) warn_once: Option<WarnOnce>,
     pub(crate) playout: Playout,
     pub(crate) counts: Arc<Counts>,
     pub(crate) scale: Port<Picture>,
@@ -30,10 +30,10 @@ impl Handler for DecodeVideo {
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
         time::work(self.simulated_cost * u32::from(!packet.data.is_empty())).await;
-        let pictures = match (self.decoder.decode(&packet), &mut self.complaint) {
-            (Err(why), Some(complaint)) => {
+        let pictures = match (self.decoder.decode(&packet), &mut self.warn_once) {
+            (Err(why), Some(warn_once)) => {
                 self.counts.undecodable.add(1);
-                complaint.make(&why);
+                warn_once.warn(&why);
                 Vec::new()
             }
             (pictures, _) => pictures?,
@@ -42,7 +42,7 @@ impl Handler for DecodeVideo {
             // With B-frames, this may be an earlier packet's picture, which has its own time.
             let due = self.playout.due(picture.pts);
             // Live pictures leave in decoding order, and release times sort them.
-            let release = if self.complaint.is_some() { due } else { Time::ZERO };
+            let release = if self.warn_once.is_some() { due } else { Time::ZERO };
             dump::copy(&picture, self.dump.as_ref(), release).await;
             if self.scale.send(picture).deadline(due).await.is_err() {
                 return Ok(Flow::Stop);

@@ -11,7 +11,7 @@ use crate::codec::nal;
 use crate::media::{Gap, Packet, Timing};
 use crate::playout::Playout;
 use crate::rtp::{AccessUnit, Depayloader, Fragment};
-use crate::tally::Counts;
+use crate::stats::Counts;
 
 pub(crate) struct Defragment {
     pub(crate) depayloader: Box<dyn Depayloader>,

@@ -9,22 +9,22 @@ use cool_jazz::{Context, Flow, Handler, Port, Result, Stop};
 use super::priority::PLAY;
 use super::{AUDIO, dump};
 use crate::logic::mixer::Mixer;
-use crate::media::{Block, Pcm, Sound};
+use crate::media::{Block, PcmFormat, ResampledBlock};
 use crate::playout::Playout;
 
 /// Of blocks this late, only the first is sent on, to show the underrun. Otherwise a backlog could
 /// grow faster than it is played.
-const HOPELESS: Duration = Duration::from_millis(100);
+const MAX_LATENESS: Duration = Duration::from_millis(100);
 
 pub(crate) enum Input {
-    Sound(Sound),
+    Sound(ResampledBlock),
     /// Comes once a period.
     Tick,
 }
 
 pub(crate) struct Mix {
     pub(crate) mixer: Mixer,
-    pub(crate) pcm: Pcm,
+    pub(crate) pcm: PcmFormat,
     /// How much sound the device holds.
     pub(crate) buffer: Duration,
     pub(crate) is_behind: bool,
@@ -73,7 +73,7 @@ impl Mix {
         dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
         let fits = self.playout.release(self.pcm.end_of(&block), self.buffer);
         let runs_dry = self.playout.due(block.pts);
-        let is_behind = time::now() - runs_dry > HOPELESS;
+        let is_behind = time::now() - runs_dry > MAX_LATENESS;
         if std::mem::replace(&mut self.is_behind, is_behind) && is_behind {
             return true;
         }

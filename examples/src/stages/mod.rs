@@ -28,16 +28,16 @@ pub(crate) mod priority {
 
 /// What the first stage of a track puts on its messages, and the later stages inherit.
 #[derive(Clone, Copy)]
-pub(crate) struct Kind {
+pub(crate) struct TrackKind {
     pub(crate) label: &'static str,
     pub(crate) priority: i32,
 }
 
-pub(crate) const VIDEO: Kind = Kind { label: "video", priority: priority::PICTURES };
-pub(crate) const AUDIO: Kind = Kind { label: "audio", priority: priority::SOUND };
+pub(crate) const VIDEO: TrackKind = TrackKind { label: "video", priority: priority::PICTURES };
+pub(crate) const AUDIO: TrackKind = TrackKind { label: "audio", priority: priority::SOUND };
 
 /// A stage stops quietly once the next has ended. If that one failed, its own error is reported, and
 /// if the user closed the window, there is no error.
-fn go_on_if(next_is_open: bool) -> Flow {
+fn continue_if(next_is_open: bool) -> Flow {
     if next_is_open { Flow::Continue } else { Flow::Stop }
 }

@@ -20,14 +20,15 @@ impl Handler for Present {
     async fn handle(&mut self, frame: Frame, _: &mut Context<Frame>) -> Result<Flow> {
         let pts = frame.pts;
         // A pause or the sound clock may have moved that time since the frame was sent.
-        while self.playout.is_paced && time::now() < self.playout.heard(pts) {
+        while self.playout.is_paced && time::now() < self.playout.presentation_time(pts) {
             if self.playout.is_past_end(pts) {
                 return Ok(Flow::Continue);
             }
-            time::sleep(self.playout.heard(pts).min(time::now() + self.playout.lead)).await;
+            let wake = self.playout.presentation_time(pts).min(time::now() + self.playout.lead);
+            time::sleep(wake).await;
         }
-        let due = self.playout.is_paced.then(|| self.playout.heard(pts));
-        if due.is_some_and(|due| !self.presenter.admits(pts, due, time::now())) {
+        let due = self.playout.is_paced.then(|| self.playout.presentation_time(pts));
+        if due.is_some_and(|due| !self.presenter.should_show(pts, due, time::now())) {
             return Ok(Flow::Continue);
         }
         let shown = match &self.window {

@@ -7,13 +7,13 @@ use cool_jazz::time::{self, Time};
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 use rtp_types::RtpPacket;
 
-use super::Kind;
+use super::TrackKind;
 use crate::playout::Playout;
 use crate::rtp::Fragment;
 use crate::rtp::sequence::{Arrival, Header, Sequence};
 use crate::rtp::timeline::{self, Timeline};
 use crate::source::MediaDescription;
-use crate::tally::Counts;
+use crate::stats::Counts;
 
 pub(crate) struct Datagram {
     pub(crate) track: usize,
@@ -30,7 +30,7 @@ pub(crate) struct Receive {
 }
 
 pub(crate) struct TrackReceiver {
-    kind: Kind,
+    kind: TrackKind,
     payload_type: u8,
     sequence: Sequence,
     /// Counts the runs of datagrams. A restart begins one, and so does the end of a pause.
@@ -43,7 +43,7 @@ pub(crate) struct TrackReceiver {
 
 impl TrackReceiver {
     pub(crate) fn new(
-        kind: Kind,
+        kind: TrackKind,
         medium: MediaDescription,
         sequence: Sequence,
         defragment: Port<Fragment>,

@@ -3,7 +3,7 @@
 use cool_jazz::time::Time;
 use cool_jazz::{Context, Flow, Handler, Port, Result};
 
-use super::go_on_if;
+use super::continue_if;
 use super::priority::PRESENT;
 use crate::codec::pixels::Scaler;
 use crate::logic::presenter::LATE;
@@ -23,7 +23,7 @@ impl Handler for Scale {
 
     async fn handle(&mut self, picture: Picture, _: &mut Context<Picture>) -> Result<Flow> {
         let frame = self.scaler.scale(&picture, self.viewport.tile())?;
-        let due = self.playout.heard(frame.pts);
+        let due = self.playout.presentation_time(frame.pts);
         let release = if self.playout.is_paced { due } else { Time::ZERO };
         let send = self.present.send(frame).release(release).deadline(due + LATE);
         let is_sent = send.priority(PRESENT).await.is_ok();
@@ -32,6 +32,6 @@ impl Handler for Scale {
             let playout = self.playout.clone();
             self.present.flush(move |frame| playout.is_past_end(frame.pts));
         }
-        Ok(go_on_if(is_sent))
+        Ok(continue_if(is_sent))
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use cool_jazz::{Context, Flow, Handler, Result, Stop, blocking, time};
 
 use crate::playout::Playout;
-use crate::tally::Counts;
+use crate::stats::Counts;
 use crate::terminal;
 
 pub(crate) const PERIOD: Duration = Duration::from_millis(250);

@@ -15,12 +15,12 @@ use cool_jazz_examples::load::Work;
 use cool_jazz_examples::logic::mixer::{Mixer, PERIOD};
 use cool_jazz_examples::logic::presenter::Presenter;
 use cool_jazz_examples::logic::shedder::Shedder;
-use cool_jazz_examples::media::{AudioFormat, Frame, Packet, Picture, Sound, VideoFormat};
+use cool_jazz_examples::media::{AudioFormat, Frame, Packet, Picture, ResampledBlock, VideoFormat};
 use cool_jazz_examples::output::sound::simulated::{BUFFER, Simulated};
 use cool_jazz_examples::playout::{LEAD, Playout};
 use cool_jazz_examples::report::{AudioReport, LoadReport, Report};
 use cool_jazz_examples::source::{Clip, Track};
-use cool_jazz_examples::tally::{Counter, Counts};
+use cool_jazz_examples::stats::{Counter, Counts};
 use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::sync::oneshot;
@@ -107,9 +107,9 @@ async fn play<H: Host>(clips: &[Clip], work: &Work) -> Report {
     playout.resume(now());
     let (groups_shed, (to_mix, sounds)) = (Arc::default(), channel(CAPACITY));
     let mut presenters = Vec::new();
-    for (lane, clip) in clips.iter().cloned().enumerate() {
+    for (audio_index, clip) in clips.iter().cloned().enumerate() {
         presenters.push(video::<H>(clip.video.unwrap(), &playout, &groups_shed));
-        H::spawn(sound::<H>(lane, clip.audio.unwrap(), playout.clone(), to_mix.clone()));
+        H::spawn(sound::<H>(audio_index, clip.audio.unwrap(), playout.clone(), to_mix.clone()));
     }
     drop(to_mix);
     let audio = start::<H, _>(mix::<H>(clips.len(), playout, sounds));
@@ -138,8 +138,8 @@ fn video<H: Host>(
         for packet in packets.map(Result::unwrap) {
             let release = clock.release(packet.timing.dts, LEAD);
             sleep_until::<H>(release).await;
-            let room = to_decode.reserve().await.unwrap();
-            room.send(shedder.adapt(packet, now() - release, now()));
+            let permit = to_decode.reserve().await.unwrap();
+            permit.send(shedder.adapt(packet, now() - release, now()));
         }
     });
     let mut decoder = Box::new(h264::Decoder::new(&track.format).unwrap());
@@ -167,9 +167,9 @@ fn video<H: Host>(
     let (mut presenter, clock) = (Presenter::new(counts), playout.clone());
     start::<H, _>(async move {
         while let Some(Frame { pts, .. }) = frames.recv().await {
-            let due = clock.heard(pts);
+            let due = clock.presentation_time(pts);
             sleep_until::<H>(due).await;
-            if presenter.admits(pts, due, now()) {
+            if presenter.should_show(pts, due, now()) {
                 presenter.shown(pts, Some(due), now());
             }
         }
@@ -179,13 +179,13 @@ fn video<H: Host>(
 
 /// Sound takes microseconds, so its stages are one and stay off the blocking pool.
 async fn sound<H: Host>(
-    lane: usize,
+    audio_index: usize,
     track: Track<AudioFormat>,
     clock: Playout,
-    mix: Sender<Sound>,
+    mix: Sender<ResampledBlock>,
 ) {
     let mut decoder = audio::Decoder::new(&track.format).unwrap();
-    let mut resampler = Resampler::new(lane, track.format.pcm, MIX).unwrap();
+    let mut resampler = Resampler::new(audio_index, track.format.pcm, MIX).unwrap();
     for packet in packets(&track.feed).map(Result::unwrap) {
         sleep_until::<H>(clock.release(packet.timing.dts, LEAD)).await;
         for sound in resampler.convert(decoder.decode(&packet).unwrap()).unwrap() {
@@ -194,8 +194,12 @@ async fn sound<H: Host>(
     }
 }
 
-async fn mix<H: Host>(lanes: usize, clock: Playout, mut sounds: Receiver<Sound>) -> AudioReport {
-    let (mut mixer, mut device) = (Mixer::new(MIX, lanes), Simulated::default());
+async fn mix<H: Host>(
+    audio_streams: usize,
+    clock: Playout,
+    mut sounds: Receiver<ResampledBlock>,
+) -> AudioReport {
+    let (mut mixer, mut device) = (Mixer::new(MIX, audio_streams), Simulated::default());
     let (mut report, mut end) = (AudioReport::default(), 0);
     // It looks in from the start, so that the channel does not fill up.
     let mut next_look = now();

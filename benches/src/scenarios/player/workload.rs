@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cool_jazz_examples::codec::h264::Decoder;
 use cool_jazz_examples::codec::pixels::Scaler;
-use cool_jazz_examples::media::{AudioCodec, AudioFormat, Pcm, Size};
+use cool_jazz_examples::media::{AudioCodec, AudioFormat, PcmFormat, Size};
 use cool_jazz_examples::output::tiles::Viewport;
 use cool_jazz_examples::source::{Clip, Feed, Packets, in_memory};
 use rusty_h264_common::YuvFrame;
@@ -14,7 +14,7 @@ use crate::kernel;
 
 pub(super) const PROCESSORS: usize = 2;
 pub(super) const LOAD: u16 = 8;
-pub(super) const MIX: Pcm = Pcm { rate: 48_000, channels: 2 };
+pub(super) const MIX: PcmFormat = PcmFormat { rate: 48_000, channels: 2 };
 
 /// One sample rate for each stream.
 const RATES: [u32; 4] = [48_000, 48_000, 32_000, 16_000];
@@ -60,7 +60,7 @@ pub(super) fn packets(feed: &Feed) -> Packets {
 }
 
 fn clip(pictures: &[Vec<u8>], rate: u32, period: Duration, groups: usize) -> Clip {
-    let pcm = Pcm { rate, ..MIX };
+    let pcm = PcmFormat { rate, ..MIX };
     let saw = (0..pcm.samples_in(pcm.frames_in(period))).map(|at| (at % 200 * 30) as i16);
     let sound = vec![saw.flat_map(i16::to_be_bytes).collect(); pictures.len()];
     let sound = (AudioFormat { codec: AudioCodec::L16, pcm }, sound);

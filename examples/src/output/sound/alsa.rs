@@ -12,8 +12,8 @@ use std::{io, ptr};
 use anyhow::{Context, Result};
 use libloading::Library;
 
-use super::device::{BUFFER, Delay, Device, SPARE, Written};
-use crate::media;
+use super::device::{BUFFER, Delay, Device, HEADROOM, Written};
+use crate::media::PcmFormat;
 
 const PLAYBACK: c_int = 0;
 const NONBLOCK: c_int = 1;
@@ -34,7 +34,7 @@ type SetLog = unsafe extern "C" fn(Option<Log>) -> Option<Log>;
 
 pub(super) struct Alsa {
     pcm: Pcm,
-    format: media::Pcm,
+    format: PcmFormat,
     library: Library,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Alsa {
 unsafe impl Send for Alsa {}
 
 impl Alsa {
-    pub(super) fn open(format: media::Pcm) -> Result<Self> {
+    pub(super) fn open(format: PcmFormat) -> Result<Self> {
         // SAFETY: loading runs only ALSA's own initialisers (A1).
         let library = unsafe { Library::new("libasound.so.2") }.context("no libasound")?;
         let mut pcm = ptr::null_mut();
@@ -56,7 +56,8 @@ impl Alsa {
                 .context("no usable card")?;
         }
         let alsa = Self { pcm, format, library };
-        let (channels, latency) = (format.channels.into(), (BUFFER + SPARE).as_micros() as c_uint);
+        let (channels, latency) =
+            (format.channels.into(), (BUFFER + HEADROOM).as_micros() as c_uint);
         // SAFETY: the types are right (A1), and the handle is open (A2).
         unsafe {
             check(alsa.library.get::<SetBlocking>(b"snd_pcm_nonblock")?(pcm, 0))?;
@@ -72,17 +73,17 @@ impl Alsa {
     }
 
     fn delay(&self) -> Result<Delay> {
-        let (mut buffer, mut period, mut room, mut delay) = (0, 0, 0, 0);
+        let (mut buffer, mut period, mut avail, mut delay) = (0, 0, 0, 0);
         // SAFETY: A1 and A2, and the pointers outlive the calls.
         unsafe {
             let sizes = self.library.get::<GetTwo<c_ulong>>(b"snd_pcm_get_params")?;
             check(sizes(self.pcm, &raw mut buffer, &raw mut period))?;
             let fill = self.library.get::<GetTwo<c_long>>(b"snd_pcm_avail_delay")?;
-            check(fill(self.pcm, &raw mut room, &raw mut delay))?;
+            check(fill(self.pcm, &raw mut avail, &raw mut delay))?;
         }
         let duration = |frames: c_long| self.format.duration_of(frames.max(0) as u64);
-        let queued = buffer as c_long - room;
-        Ok(Delay { queued: duration(queued), beyond: duration(delay - queued) })
+        let queued = buffer as c_long - avail;
+        Ok(Delay { queued: duration(queued), output_latency: duration(delay - queued) })
     }
 }
 

@@ -6,13 +6,13 @@ use anyhow::{Result, anyhow};
 
 use super::alsa::Alsa;
 use super::pulse::Pulse;
-use crate::media::Pcm;
+use crate::media::PcmFormat;
 
-/// Sound servers and wireless devices take their samples in large bites.
+/// Sound servers and wireless devices take their samples in large chunks.
 pub(super) const BUFFER: Duration = Duration::from_millis(100);
 
 /// A device has this much room to spare, so that a write on time does not wait.
-pub(super) const SPARE: Duration = Duration::from_millis(24);
+pub(super) const HEADROOM: Duration = Duration::from_millis(24);
 
 /// A device starts to play once it holds about [`BUFFER`] of sound.
 pub(crate) trait Device: Send {
@@ -38,11 +38,11 @@ pub(crate) struct Delay {
     /// The part that is spent in the buffer.
     pub(crate) queued: Duration,
     /// The part after that, as on the way to a wireless speaker.
-    pub(crate) beyond: Duration,
+    pub(crate) output_latency: Duration,
 }
 
 /// Opens PulseAudio (which PipeWire also speaks), or else ALSA.
-pub(crate) fn open(format: Pcm) -> Result<Box<dyn Device>> {
+pub(crate) fn open(format: PcmFormat) -> Result<Box<dyn Device>> {
     Ok(match Pulse::open(format) {
         Ok(pulse) => Box::new(pulse),
         Err(pulse) => Box::new(

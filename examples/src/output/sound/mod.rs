@@ -15,18 +15,18 @@ pub(crate) use self::device::Delay;
 pub(crate) use self::device::{Device, Written, open};
 use self::simulated::Simulated;
 
-pub(crate) enum Speaker {
+pub(crate) enum AudioSink {
     Real(Box<dyn Device>),
     Simulated(Simulated),
 }
 
-impl Default for Speaker {
+impl Default for AudioSink {
     fn default() -> Self {
         Self::Simulated(Simulated::default())
     }
 }
 
-impl Speaker {
+impl AudioSink {
     /// How much sound the device holds: how far ahead of its time a block may be written.
     pub(crate) fn buffer(&self) -> Duration {
         match self {

@@ -9,26 +9,26 @@ use anyhow::{Context, Result, anyhow, bail};
 use pulseaudio::protocol::stream::{BufferAttr, StreamFlags};
 use pulseaudio::protocol::{self, ChannelMap, Command, CommandReply, SampleFormat, SampleSpec};
 
-use super::device::{BUFFER, Delay, Device, SPARE, Written};
+use super::device::{BUFFER, Delay, Device, HEADROOM, Written};
 use crate::logic::mixer::PERIOD;
-use crate::media::Pcm;
+use crate::media::PcmFormat;
 
 /// A server that says nothing for this long is taken to be stuck.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Pulse {
     socket: BufReader<UnixStream>,
     version: u16,
     channel: u32,
-    format: Pcm,
+    format: PcmFormat,
     ran_dry: bool,
 }
 
 impl Pulse {
-    pub(super) fn open(format: Pcm) -> Result<Self> {
+    pub(super) fn open(format: PcmFormat) -> Result<Self> {
         let socket = UnixStream::connect(pulseaudio::socket_path_from_env().context("no server")?)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         let (socket, version) = (BufReader::new(socket), protocol::MAX_VERSION);
         let mut pulse = Self { socket, version, channel: 0, format, ran_dry: false };
 
@@ -55,7 +55,7 @@ impl Pulse {
         Ok(protocol::read_reply_message(&mut &*self.await_reply()?, self.version)?.1)
     }
 
-    /// Takes in the server's news up to its next reply, and gives the bytes of that.
+    /// Takes in the server's events up to its next reply, and gives the bytes of that.
     fn await_reply(&mut self) -> Result<Vec<u8>> {
         loop {
             let message =
@@ -89,7 +89,7 @@ impl Device for Pulse {
             self.ask(&Command::GetPlaybackLatency(question))?;
         let bytes = (latency.write_offset - latency.read_offset).max(0) as u64;
         let queued = self.format.duration_of(bytes / 2 / u64::from(self.format.channels));
-        let delay = Delay { queued, beyond: Duration::from_micros(latency.sink_usec) };
+        let delay = Delay { queued, output_latency: Duration::from_micros(latency.sink_usec) };
         let ran_dry = std::mem::take(&mut self.ran_dry);
         Ok(Written { ran_dry, delay: latency.playing.then_some(delay) })
     }
@@ -101,19 +101,19 @@ impl Device for Pulse {
     }
 }
 
-fn stream_parameters(format: Pcm) -> protocol::PlaybackStreamParams {
+fn stream_parameters(format: PcmFormat) -> protocol::PlaybackStreamParams {
     let bytes = |duration| 2 * format.samples_in(format.frames_in(duration)) as u32;
     let channels = format.channels as u8;
     protocol::PlaybackStreamParams {
         sample_spec: SampleSpec { format: SampleFormat::S16Le, channels, sample_rate: format.rate },
         channel_map: if channels == 1 { ChannelMap::mono() } else { ChannelMap::stereo() },
         buffer_attr: BufferAttr {
-            target_length: bytes(BUFFER + SPARE),
+            target_length: bytes(BUFFER + HEADROOM),
             pre_buffering: bytes(BUFFER - PERIOD),
             minimum_request_length: bytes(PERIOD),
             ..BufferAttr::default()
         },
-        // This makes the server take the stream in bites of the minimum request.
+        // This makes the server take the stream in chunks of the minimum request.
         flags: StreamFlags { early_requests: true, ..StreamFlags::default() },
         ..Default::default()
     }

@@ -19,7 +19,7 @@ fn a_pause_holds_everything_and_loses_nothing() {
 fn a_seek_goes_to_the_very_frame_one_lead_later() {
     for (command, from) in [(Command::Forward(5300 * MS), 7100), (Command::Back(1100 * MS), 700)] {
         let mut rig = Rig::new([long_clip(9)]);
-        rig.plan.simulated_cost = MS / 1000;
+        rig.config.simulated_cost = MS / 1000;
         // That is 1.8 s into the clip.
         rig.command(2000, command);
         let played = rig.play();
@@ -64,7 +64,7 @@ fn quitting_plays_out_what_was_read_and_reports() {
 #[test]
 fn a_duration_ends_the_run() {
     let mut rig = Rig::new([long_clip(9)]);
-    rig.plan.duration = Some(2 * SECOND);
+    rig.config.duration = Some(2 * SECOND);
     let played = rig.play();
     assert!(!played.report.was_quit && (50..=53).contains(&played.report.video.presented));
 }
@@ -72,8 +72,8 @@ fn a_duration_ends_the_run() {
 /// Twenty seconds, in which some pictures and the second second of sound are stamped hours ahead.
 fn misdated(pictures: std::ops::Range<usize>) -> Rig {
     let mut clip = long_clip(20);
-    packets(&mut clip.video.as_mut().unwrap().feed).put_off(pictures, 7200 * SECOND);
-    packets(&mut clip.audio.as_mut().unwrap().feed).put_off(5..10, 7200 * SECOND);
+    packets(&mut clip.video.as_mut().unwrap().feed).postpone(pictures, 7200 * SECOND);
+    packets(&mut clip.audio.as_mut().unwrap().feed).postpone(5..10, 7200 * SECOND);
     Rig::new([clip])
 }
 
@@ -86,7 +86,7 @@ fn what_is_stamped_far_ahead_delays_no_quit_or_duration() {
         rig.command(3000, Command::Quit);
         assert!(rig.play().end < 5 * SECOND);
         let mut rig = misdated(pictures);
-        rig.plan.duration = Some(1500 * MS);
+        rig.config.duration = Some(1500 * MS);
         assert!(rig.play().end < 3500 * MS);
     }
 }

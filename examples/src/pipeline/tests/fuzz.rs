@@ -104,7 +104,7 @@ fn whole_sessions() {
         let clean = super::network::Sender { id: 77, start: 7 * SECOND, ..SENDER };
         video.extend(clean.video());
         let mut rig = receiving(video, sound);
-        rig.plan.duration = Some(9 * SECOND);
+        rig.config.duration = Some(9 * SECOND);
         let played = rig.play();
         assert_eq!(played.shown.iter().filter(|shown| shown.at >= 7 * SECOND).count(), 25);
     });

@@ -49,7 +49,7 @@ fn long_clip(seconds: u32) -> Clip {
 fn plain_clip(seconds: u32) -> Clip {
     let mut encoder = Encoder::new(EncoderConfig::baseline(16, 16)).unwrap();
     let pictures = vec![encoder.encode(&YuvFrame::black(16, 16)); 5];
-    let format = AudioFormat { codec: AudioCodec::L16, pcm: Pcm { rate: 1000, channels: 1 } };
+    let format = AudioFormat { codec: AudioCodec::L16, pcm: PcmFormat { rate: 1000, channels: 1 } };
     let bytes: Vec<_> = (0..1000).flat_map(i16::to_be_bytes).collect();
     let sound = (format, bytes.chunks(400).map(<[u8]>::to_vec).collect());
     in_memory(pictures, sound, 200 * MS, seconds as usize).unwrap()
@@ -70,7 +70,7 @@ struct Rig {
     simulation: Simulation,
     pipeline: Pipeline,
     streams: Vec<Stream>,
-    plan: Plan,
+    config: Config,
 }
 
 impl Rig {
@@ -83,7 +83,7 @@ impl Rig {
         let simulation = builder.processors(processors).simulate(7).unwrap();
         let pipeline = Pipeline::new(simulation.handle()).unwrap();
         let streams: Vec<_> = clips.into_iter().map(|clip| Stream::new("clip", clip)).collect();
-        Self { simulation, pipeline, plan: Plan::new(&streams), streams }
+        Self { simulation, pipeline, config: Config::new(&streams), streams }
     }
 
     /// Has the user give a command, so many milliseconds after the simulation begins.
@@ -105,9 +105,9 @@ impl Rig {
     }
 
     fn try_play(self) -> Result<Played> {
-        let Self { simulation, pipeline, streams, mut plan } = self;
+        let Self { simulation, pipeline, streams, mut config } = self;
         // Frames keep their size, so that they can be told by their checksums.
-        plan.viewport = Plan::new(&streams[..1]).viewport;
+        config.viewport = Config::new(&streams[..1]).viewport;
         let screen = thread(&simulation, "window", PRESENT);
         let screen = screen.spawn_fn(Vec::new(), async |shown, request, _| {
             if let Request::Show(tile, frame, taken) = request {
@@ -119,8 +119,9 @@ impl Rig {
             }
             Ok(Flow::Continue)
         })?;
-        plan.window = Some((screen.port(), simulation.task("end").priority(100).spawn(async {})?));
-        let report = simulation.block_on(pipeline.start(&streams, plan)?)??;
+        config.window =
+            Some((screen.port(), simulation.task("end").priority(100).spawn(async {})?));
+        let report = simulation.block_on(pipeline.start(&streams, config)?)??;
         let end = simulation.now() - Time::ZERO;
         Ok(Played { report, end, shown: simulation.block_on(screen.join())?? })
     }
@@ -147,7 +148,7 @@ impl Played {
     }
 
     /// The longest time for which one picture stood.
-    fn longest_still(&self) -> Duration {
+    fn longest_freeze(&self) -> Duration {
         self.shown.windows(2).map(|pair| pair[1].at - pair[0].at).max().unwrap()
     }
 }

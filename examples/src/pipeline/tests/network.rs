@@ -4,7 +4,7 @@ use futures::StreamExt;
 
 use super::*;
 use crate::codec::nal;
-use crate::tally::Network;
+use crate::stats::Network;
 
 /// When each datagram arrives, and its bytes.
 pub(super) type Traffic = Vec<(Duration, Vec<u8>)>;
@@ -90,9 +90,9 @@ fn receiving_on(rig: impl FnOnce(Clip) -> Rig, video: Traffic, sound: Traffic) -
             time::sleep(Time::ZERO + at).await;
             (bytes, medium.address)
         });
-        rig.plan.sockets.push((medium.address, cool_jazz::source::stream(arrivals)));
+        rig.config.sockets.push((medium.address, cool_jazz::source::stream(arrivals)));
     }
-    rig.plan.duration = Some(6 * SECOND);
+    rig.config.duration = Some(6 * SECOND);
     rig
 }
 

@@ -6,7 +6,7 @@ use crate::stages::priority::PICTURES;
 /// Ten seconds, in which a picture takes `cost` to decode. One comes every 40 ms.
 fn costing(cost: Duration, streams: usize) -> Rig {
     let mut rig = Rig::new(vec![long_clip(10); streams]);
-    rig.plan.simulated_cost = cost;
+    rig.config.simulated_cost = cost;
     rig
 }
 
@@ -86,7 +86,7 @@ fn after_a_stall_stale_frames_go_and_the_delay_recovers() {
     let VideoReport { presented, dropped, stale, shed, .. } = played.report.video;
     assert!(presented + dropped == 250 && stale > 5 && shed > 5, "{}", played.report);
     // A decoder that is catching up is left its groups, so the picture stands only for the stall.
-    assert!(played.longest_still() < 1050 * MS);
+    assert!(played.longest_freeze() < 1050 * MS);
     assert_eq!(played.report.audio.underruns, 1);
     assert_all_is_on_time_from(3400 * MS, &played);
 }
@@ -95,13 +95,13 @@ fn after_a_stall_stale_frames_go_and_the_delay_recovers() {
 fn a_budget_that_is_too_small_is_counted_and_is_no_freeze() {
     // With no lead, a picture's decoding starts when it is needed.
     let mut rig = Rig::on("priority-edf", 2, [Clip { audio: None, ..long_clip(10) }]);
-    (rig.plan.lead, rig.plan.simulated_cost) = (Duration::ZERO, 35 * MS);
+    (rig.config.lead, rig.config.simulated_cost) = (Duration::ZERO, 35 * MS);
     let played = rig.play();
     let VideoReport { presented, late, dropped, stale, shed, .. } = played.report.video;
     assert!(presented + dropped == 250 && late > 50, "{}", played.report);
     // The packets do not wait long, so only the drops downstream can have made `adapt` shed.
     assert!(stale > 0 && shed > 0, "{}", played.report);
-    assert!(played.longest_still() <= 200 * MS, "{:?}", played.longest_still());
+    assert!(played.longest_freeze() <= 200 * MS, "{:?}", played.longest_freeze());
 }
 
 fn assert_all_is_on_time_from(start: Duration, played: &Played) {

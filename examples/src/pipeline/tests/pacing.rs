@@ -6,7 +6,7 @@ use anyhow::anyhow;
 
 use super::*;
 use crate::media::Block;
-use crate::output::sound::{Device, Speaker, Written};
+use crate::output::sound::{AudioSink, Device, Written};
 
 /// Plays on one processor that is taken away, from 315 ms into the clip, for `length`.
 fn stalled(length: Duration) -> [u64; 4] {
@@ -50,7 +50,7 @@ fn streams_play_side_by_side_each_in_its_tile() {
 #[test]
 fn fast_play_waits_for_nothing_and_drops_nothing() {
     let mut rig = Rig::new([clip()]);
-    rig.plan.is_paced = false;
+    rig.config.is_paced = false;
     let played = rig.play();
     assert_eq!((played.counts(), played.end), ([25, 0, 0, 0], Duration::ZERO));
 }
@@ -104,7 +104,7 @@ fn a_sound_device_that_fails_ends_the_run() {
     }
 
     let mut rig = Rig::new([clip()]);
-    rig.plan.speaker = Speaker::Real(Box::new(Unplugged));
+    rig.config.audio_sink = AudioSink::Real(Box::new(Unplugged));
     let error = rig.try_play().err().unwrap();
     assert_eq!(format!("{error:#}"), "the sound device failed: it is unplugged");
 }
@@ -125,8 +125,8 @@ fn the_sound_device_is_drained_after_an_earlier_stage_fails() -> cool_jazz::Resu
 
     let (simulation, drained) = (Runtime::builder().simulate(0)?, Arc::new(OnceLock::new()));
     let play = simulation.thread("play").spawn(Play {
-        speaker: Speaker::Real(Box::new(Card(drained.clone()))),
-        pcm: Pcm { rate: 1000, channels: 1 },
+        audio_sink: AudioSink::Real(Box::new(Card(drained.clone()))),
+        pcm: PcmFormat { rate: 1000, channels: 1 },
         playout: Playout::new(Time::ZERO, LEAD, true),
         paused_for: Duration::ZERO,
         report: AudioReport::default(),

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use super::*;
-use crate::output::sound::{Delay, Device, Speaker, Written};
+use crate::output::sound::{AudioSink, Delay, Device, Written};
 
 /// From the card's buffer to the ear.
 const WIRELESS: Duration = Duration::from_millis(150);
@@ -30,7 +30,7 @@ impl Device for Card {
         }
         let delay = played.map(|played| {
             let told = (played.as_millis() as u32 + 10) / 20 * 20;
-            Delay { queued: self.written.saturating_sub(told) * MS, beyond: WIRELESS }
+            Delay { queued: self.written.saturating_sub(told) * MS, output_latency: WIRELESS }
         });
         Ok(Written { ran_dry, delay })
     }
@@ -42,8 +42,8 @@ impl Device for Card {
 
 fn stays_in_sync_for_ten_minutes(speed: f64) {
     let (mut rig, started) = (Rig::new([plain_clip(600)]), Arc::new(OnceLock::new()));
-    rig.plan.speaker =
-        Speaker::Real(Box::new(Card { speed, written: 0, started: started.clone() }));
+    rig.config.audio_sink =
+        AudioSink::Real(Box::new(Card { speed, written: 0, started: started.clone() }));
     let played = rig.play();
     assert_eq!((played.counts(), played.report.audio.gaps), ([3000, 0, 0, 0], 0));
 
@@ -73,7 +73,7 @@ fn pictures_wait_for_a_device_that_is_slow_to_start() {
         fn write(&mut self, samples: &[i16]) -> Result<Written> {
             self.0 += samples.len() as u32 * MS;
             let played = (time::now() - Time::ZERO).checked_sub(AWAKE);
-            let delay = played.map(|played| Delay { queued: self.0 - played, beyond: MS });
+            let delay = played.map(|played| Delay { queued: self.0 - played, output_latency: MS });
             Ok(Written { ran_dry: false, delay })
         }
 
@@ -83,7 +83,7 @@ fn pictures_wait_for_a_device_that_is_slow_to_start() {
     }
 
     let mut rig = Rig::new([plain_clip(4)]);
-    rig.plan.speaker = Speaker::Real(Box::new(Sleepy(Duration::ZERO)));
+    rig.config.audio_sink = AudioSink::Real(Box::new(Sleepy(Duration::ZERO)));
     let played = rig.play();
     assert_eq!(played.counts(), [20, 0, 0, 0]);
     assert!(played.shown[8..].iter().all(|shown| shown.at.abs_diff(AWAKE + shown.pts) < 2 * MS));

@@ -115,11 +115,12 @@ fn codec<'a>(track: Element<'a>, wanted: &str, name: &str) -> Result<&'a [u8]> {
 /// Lists a track's frames. Those that share a block are `period` apart.
 fn entries(contents: &Contents, track: Element<'_>, period: Duration) -> Result<Vec<Entry>> {
     let scale = Element(&contents.info).child(TIMESTAMP_SCALE).number();
-    let nanos_a_tick = i128::from(if scale == 0 { 1_000_000 } else { scale });
+    let nanos_per_tick = i128::from(if scale == 0 { 1_000_000 } else { scale });
     let number = track.child(TRACK_NUMBER).number();
     let frames = contents.frames.iter().filter(|frame| frame.track == number && frame.size > 0);
     let entry = |&scan::Frame { offset, size, ticks, lace, is_key, .. }| {
-        let nanos = ticks.saturating_mul(nanos_a_tick).saturating_add(HEADROOM.as_nanos() as i128);
+        let nanos =
+            ticks.saturating_mul(nanos_per_tick).saturating_add(HEADROOM.as_nanos() as i128);
         let dts = Duration::from_nanos(nanos.clamp(0, u64::MAX.into()) as u64) + period * lace;
         let timing = Timing { pts: Some(dts), skip: Duration::ZERO, dts, next_dts: None };
         Entry { offset, size, is_key, timing }

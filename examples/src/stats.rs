@@ -58,7 +58,7 @@ impl Counter {
         self.0.fetch_add(count, Relaxed);
     }
 
-    pub(crate) fn raise(&self, to: u64) {
+    pub(crate) fn set_max(&self, to: u64) {
         self.0.fetch_max(to, Relaxed);
     }
 

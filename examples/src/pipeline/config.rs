@@ -6,9 +6,9 @@ use std::time::Duration;
 use cool_jazz::source::Source;
 use cool_jazz::{JoinHandle, Port};
 
-use crate::media::Pcm;
+use crate::media::PcmFormat;
 use crate::output::dump::{Wav, Y4m};
-use crate::output::sound::Speaker;
+use crate::output::sound::AudioSink;
 use crate::output::tiles::Viewport;
 use crate::output::window::Request;
 use crate::playout::LEAD;
@@ -25,7 +25,7 @@ pub struct Stream {
     pub(crate) clip: Clip,
 }
 
-pub struct Plan {
+pub struct Config {
     pub(crate) is_paced: bool,
     /// For stored streams, from reading to presenting.
     pub(crate) lead: Duration,
@@ -34,12 +34,12 @@ pub struct Plan {
     pub(crate) duration: Option<Duration>,
     pub(crate) simulated_cost: Duration,
     /// The format of the mix, if there is any sound.
-    pub(crate) pcm: Option<Pcm>,
+    pub(crate) pcm: Option<PcmFormat>,
     /// Each source with the address of the track that it feeds.
     pub(crate) sockets: Vec<(SocketAddr, Datagrams)>,
     pub(crate) viewport: Viewport,
     pub(crate) window: Option<(Port<Request>, JoinHandle<()>)>,
-    pub(crate) speaker: Speaker,
+    pub(crate) audio_sink: AudioSink,
     pub(crate) video_dump: Option<Dump<Y4m>>,
     pub(crate) audio_dump: Option<Dump<Wav>>,
     pub(crate) has_status_line: bool,
@@ -51,15 +51,17 @@ impl Stream {
     }
 }
 
-impl Plan {
+impl Config {
     /// Plays in real time, to no window and to the simulated sound device.
     pub fn new(streams: &[Stream]) -> Self {
         let videos = streams.iter().filter_map(|stream| Some(&stream.clip.video.as_ref()?.format));
         let sizes: Vec<_> = videos.map(|format| format.display.upright_size(format.size)).collect();
         let sounds =
             streams.iter().filter_map(|stream| Some(stream.clip.audio.as_ref()?.format.pcm));
-        let widest =
-            |a: Pcm, b: Pcm| Pcm { rate: a.rate.max(b.rate), channels: a.channels.max(b.channels) };
+        let widest = |a: PcmFormat, b: PcmFormat| PcmFormat {
+            rate: a.rate.max(b.rate),
+            channels: a.channels.max(b.channels),
+        };
         Self {
             is_paced: true,
             lead: LEAD,
@@ -70,7 +72,7 @@ impl Plan {
             sockets: Vec::new(),
             viewport: Viewport::for_videos(&sizes),
             window: None,
-            speaker: Speaker::default(),
+            audio_sink: AudioSink::default(),
             video_dump: None,
             audio_dump: None,
             has_status_line: false,
