@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::trace::{self, Fate, Lanes, Message, Nanos, Phase, Span, Trace, Window, plural};
+use crate::trace::{self, EndState, Lanes, Message, Nanos, Phase, Span, Trace, Window, plural};
 
 /// Perfetto shows each as a process, and each row as one of its threads.
 #[derive(Clone, Copy)]
@@ -64,7 +64,7 @@ impl<W: Write> Exporter<'_, W> {
             }
         }
         (0..lanes.lanes.len()).try_for_each(|lane| self.lane(lane))?;
-        lanes.messages().try_for_each(|(place, message)| self.message(place, message))?;
+        lanes.messages().try_for_each(|(index, message)| self.message(index, message))?;
         for gap in lanes.within(&trace.gaps) {
             let name = format!("{} lost", plural(gap.what, "event"));
             self.write(json!({ "ph": "i", "s": "g", "name": name, "ts": micros(gap.from) }))?;
@@ -79,12 +79,12 @@ impl<W: Write> Exporter<'_, W> {
         for phase in lanes.phases(lane) {
             self.phase((Group::Threads, lane), Trace::title(&phase.what), phase)?;
         }
-        for (i, gift) in threads.iter().flat_map(|it| lanes.within(&it.donors)).enumerate() {
+        for (i, donation) in threads.iter().flat_map(|it| lanes.within(&it.donors)).enumerate() {
             if i == 0 {
                 self.name((Group::Inheritance, lane), threads[0].name)?;
             }
-            let args = json!({ "from": lanes.trace.threads[gift.what].name });
-            self.write(slice((Group::Inheritance, lane), "inherits", gift.with(args)))?;
+            let args = json!({ "from": lanes.trace.threads[donation.what].name });
+            self.write(slice((Group::Inheritance, lane), "inherits", donation.with(args)))?;
         }
         Ok(())
     }
@@ -95,15 +95,15 @@ impl<W: Write> Exporter<'_, W> {
             "details": trace.details(phase),
             "urgency": phase.what.rank.map(|rank| rank.to_string()),
             "message": phase.what.in_hand,
-            "label": phase.what.in_hand.and_then(|place| trace.messages[place].label),
+            "label": phase.what.in_hand.and_then(|index| trace.messages[index].label),
         });
         self.write(slice(row, name, phase.with(args)))
     }
 
     /// Its sending and taking are slices of no length, so that its arrow has both its ends.
-    fn message(&mut self, place: usize, message: &Message) -> io::Result<()> {
+    fn message(&mut self, index: usize, message: &Message) -> io::Result<()> {
         let args = json!({
-            "message": place,
+            "message": index,
             "label": message.label,
             "priority": message.priority,
             "deadline_ns": message.deadline,
@@ -119,7 +119,7 @@ impl<W: Write> Exporter<'_, W> {
             )
         };
         let flow = |mut mark: Value, end: &str| {
-            (mark["bind_id"], mark[end]) = ((place + 1).into(), true.into());
+            (mark["bind_id"], mark[end]) = ((index + 1).into(), true.into());
             mark
         };
         let sent = message.sender.zip(message.sent).map(|(sender, at)| mark(sender, "send", at));
@@ -130,7 +130,7 @@ impl<W: Write> Exporter<'_, W> {
             }
             (sent, taken) => [sent, taken],
         };
-        let is_dropped = matches!(message.fate, Fate::Dropped { .. });
+        let is_dropped = matches!(message.end_state, EndState::Dropped { .. });
         let troubles = [(message.is_missed(), "miss"), (is_dropped, "drop")].into_iter();
         let troubles = troubles.filter(|it| it.0).map(|it| mark(message.thread, it.1, message.end));
         let events: Vec<_> = ends.into_iter().flatten().chain(troubles).collect();

@@ -47,7 +47,9 @@ impl Simulate {
             return compare::run(&self.source, &set);
         }
         workload::check_size(&set).map_err(|why| self.source.blame(why))?;
-        self.trace.iter().try_for_each(|trace| crate::trace::spare(&self.source.file, trace))?;
+        if let Some(trace) = &self.trace {
+            crate::trace::check_not_input(&self.source.file, trace)?;
+        }
         let outcomes = simulate_with_trace(&set, &mut Progress::start(), self.trace.as_deref());
         let outcomes = outcomes.map_err(|error| self.source.blame(error))?;
         if self.source.json { json(&outcomes) } else { table(&set, &outcomes) }

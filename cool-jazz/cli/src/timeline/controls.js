@@ -40,13 +40,13 @@ function zoom(factor, x = (NAMES + view.width) / 2) {
 }
 
 function move(right, down = 0) {
-  const nanos = right * nanosAPixel();
+  const nanos = right * nanosPerPixel();
   view.top += down;
   show(view.from + nanos, view.to + nanos);
 }
 
 function follow(message) {
-  view.selected = journey(message);
+  view.selected = criticalPath(message);
   const start = view.selected.at(-1).start, margin = Math.max((message.end - start) / 4, 1000);
   if (barTop(message.lane) < AXIS || barTop(message.lane) + ROW > view.height) {
     view.top = message.lane * ROW - view.height / 2;
@@ -72,10 +72,10 @@ function inspect({ offsetX: x, offsetY: y }) {
   const lane = y > AXIS && lanes[laneAt(y)], lines = [];
   if (!lane) return { lines };
   if (x < NAMES) return { lines: [lane.name] };
-  const at = timeAt(x), slack = 3 * nanosAPixel();
+  const at = timeAt(x), slack = 3 * nanosPerPixel();
   const miss = lane.misses.items[lane.misses.firstFrom(at - slack)];
   let message;
-  for (const track of [lane.phases, lane.gifts, lane.stalls, gaps]) {
+  for (const track of [lane.phases, lane.donations, lane.stalls, gaps]) {
     const i = track.near(at, slack);
     if (i < 0) continue;
     if (track !== lane.phases) {
@@ -83,23 +83,23 @@ function inspect({ offsetX: x, offsetY: y }) {
       continue;
     }
     const length = track.to[i] - track.from[i];
-    lines.push(texts[track.thread(i)], track.details(i), `for ${time(length)}, from ${time(track.from[i], nanosAPixel())}`);
+    lines.push(texts[track.thread(i)], track.details(i), `for ${time(length)}, from ${time(track.from[i], nanosPerPixel())}`);
     message = track.message(i);
   }
   if (miss?.end <= at + slack) message = miss;
   return { lines: [...lines, ...(message ? describe(message) : [])], message };
 }
 
-function describe({ label, sender, priority, start, taken, end, deadline, isMissed, fate }) {
+function describe({ label, sender, priority, start, taken, end, deadline, isMissed, endState }) {
   const facts = [
     label === null ? "a message" : `message "${label}"`,
     sender !== null && `from "${lanes[sender].name}"`,
     priority !== null && `priority ${priority}`,
-    deadline !== null && `due at ${time(deadline, nanosAPixel())}`,
+    deadline !== null && `due at ${time(deadline, nanosPerPixel())}`,
   ];
   const course = [
     taken !== null && taken >= start && `waited ${time(taken - start)}`,
-    `${fate} after ${time(end - start)}`,
+    `${endState} after ${time(end - start)}`,
     isMissed && `${time(end - deadline)} late`,
   ];
   return [facts, course].map(parts => parts.filter(Boolean).join(", "));
@@ -119,7 +119,7 @@ function measure() {
   Object.assign(view, { width: canvas.clientWidth, height: canvas.clientHeight });
   canvas.width = Math.round(view.width * devicePixelRatio);
   canvas.height = Math.round(view.height * devicePixelRatio);
-  pen.scale(devicePixelRatio, devicePixelRatio);
+  ctx.scale(devicePixelRatio, devicePixelRatio);
 }
 
 canvas.addEventListener("wheel", event => {
@@ -142,7 +142,7 @@ canvas.onpointermove = event => {
 canvas.onpointerup = event => {
   if (drag?.distance < 4) {
     const { message } = inspect(event);
-    view.selected = message ? journey(message) : [];
+    view.selected = message ? criticalPath(message) : [];
     show();
   }
   drag = null;

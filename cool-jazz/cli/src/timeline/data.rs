@@ -6,10 +6,10 @@ use serde::Serialize;
 
 use crate::text::printable;
 use crate::trace::{Lanes, Message, Nanos, Phase, Span, Trace, plural, quoted, time};
-use crate::why::{self, Journey};
+use crate::why::{self, CriticalPath};
 
 /// Less time off the CPU than this is not worth a mark.
-const SLIGHT_STALL: Nanos = 100_000;
+const MIN_STALL: Nanos = 100_000;
 
 #[derive(Serialize)]
 pub(super) struct Data {
@@ -31,7 +31,8 @@ struct Lane {
     name: usize,
     is_processor: bool,
     phases: Track,
-    gifts: Track,
+    #[serde(rename = "gifts")]
+    donations: Track,
     stalls: Track,
 }
 
@@ -45,21 +46,21 @@ struct Track {
     end: Nanos,
 }
 
-/// Each text is stored once, and known by its place.
+/// Each text is stored once, and known by its index.
 #[derive(Default)]
 struct Texts {
     all: Vec<String>,
-    places: HashMap<String, usize>,
+    indices: HashMap<String, usize>,
 }
 
 impl Data {
     pub(super) fn new(title: &str, lanes: &Lanes) -> Self {
         let (trace, mut texts, mut all) = (lanes.trace, Texts::default(), Vec::new());
         for p in 0..trace.runs.len() {
-            let name = texts.place(&format!("processor {p}"));
+            let name = texts.intern(&format!("processor {p}"));
             let mut lane = Lane { name, is_processor: true, ..Lane::default() };
             for (thread, run) in lanes.runs(p) {
-                let name = texts.place(trace.threads[thread].name);
+                let name = texts.intern(trace.threads[thread].name);
                 lane.phases.add(texts.phase(trace, name, &run));
             }
             all.push(lane);
@@ -70,9 +71,9 @@ impl Data {
             let details = format!("the recorder lost {}", plural(gap.what, "event"));
             gaps.add(texts.note(gap.with("gap"), 0, &details));
         }
-        let messages = lanes.messages().flat_map(|(place, it)| texts.message(lanes, place, it));
+        let messages = lanes.messages().flat_map(|(index, it)| texts.message(lanes, index, it));
         let messages = messages.collect();
-        let worst = Journey::worst(trace, None).ok();
+        let worst = CriticalPath::worst(trace, None).ok();
         let why = worst.as_ref().map_or_else(|| trace.caveats(), why::lines);
         let clock = if trace.is_simulated { "simulated" } else { "real time" };
         let about = format!("{}, {clock}, {}", trace.policy, plural(trace.events, "event"));
@@ -84,7 +85,7 @@ impl Data {
             lanes: all,
             gaps,
             messages,
-            worst: worst.map(|journey| journey.message),
+            worst: worst.map(|path| path.message),
             why: why.iter().map(|line| printable(line) + "\n").collect(),
             texts: texts.all,
         }
@@ -101,24 +102,24 @@ impl Track {
 }
 
 impl Texts {
-    fn place(&mut self, text: &str) -> usize {
-        self.places.get(text).copied().unwrap_or_else(|| {
-            self.places.insert(text.to_owned(), self.all.len());
+    fn intern(&mut self, text: &str) -> usize {
+        self.indices.get(text).copied().unwrap_or_else(|| {
+            self.indices.insert(text.to_owned(), self.all.len());
             self.all.push(printable(text));
             self.all.len() - 1
         })
     }
 
-    fn lane(&mut self, lanes: &Lanes, place: usize) -> Lane {
-        let (trace, threads) = (lanes.trace, &lanes.lanes[place]);
-        let mut lane = Lane { name: self.place(threads[0].name), ..Lane::default() };
-        lanes.phases(place).for_each(|it| lane.phases.add(self.phase(trace, lane.name, it)));
-        for gift in threads.iter().flat_map(|thread| lanes.within(&thread.donors)) {
-            let details = format!("inherits from {}", quoted(trace.threads[gift.what].name));
-            lane.gifts.add(self.note(gift.with("inherits"), lane.name, &details));
+    fn lane(&mut self, lanes: &Lanes, index: usize) -> Lane {
+        let (trace, threads) = (lanes.trace, &lanes.lanes[index]);
+        let mut lane = Lane { name: self.intern(threads[0].name), ..Lane::default() };
+        lanes.phases(index).for_each(|it| lane.phases.add(self.phase(trace, lane.name, it)));
+        for donation in threads.iter().flat_map(|thread| lanes.within(&thread.donors)) {
+            let details = format!("inherits from {}", quoted(trace.threads[donation.what].name));
+            lane.donations.add(self.note(donation.with("inherits"), lane.name, &details));
         }
         let stalls = threads.iter().flat_map(|thread| lanes.within(&thread.stalls));
-        for stall in stalls.filter(|it| it.what.lost + it.what.asleep >= SLIGHT_STALL) {
+        for stall in stalls.filter(|it| it.what.lost + it.what.asleep >= MIN_STALL) {
             let [lost, asleep] = [stall.what.lost, stall.what.asleep].map(time);
             let details = format!("in this step, {lost} lost to other programs, {asleep} asleep");
             lane.stalls.add(self.note(stall.with("stall"), lane.name, &details));
@@ -129,24 +130,24 @@ impl Texts {
     fn phase(&mut self, trace: &Trace, name: usize, phase: &Span<Phase>) -> Span<[usize; 4]> {
         let mut span =
             self.note(phase.with(Trace::title(&phase.what)), name, &trace.details(phase));
-        span.what[3] = phase.what.in_hand.map_or(0, |place| place + 1);
+        span.what[3] = phase.what.in_hand.map_or(0, |index| index + 1);
         span
     }
 
     fn note(&mut self, style: Span<&str>, name: usize, details: &str) -> Span<[usize; 4]> {
-        style.with([self.place(style.what), name, self.place(details), 0])
+        style.with([self.intern(style.what), name, self.intern(details), 0])
     }
 
     /// Its times but `end` count back from that, which keeps them short.
-    fn message(&mut self, lanes: &Lanes, place: usize, it: &Message) -> [Option<i64>; 13] {
+    fn message(&mut self, lanes: &Lanes, index: usize, it: &Message) -> [Option<i64>; 13] {
         let number = |number: usize| number as i64;
         let lane = |thread: usize| number(lanes.trace.runs.len() + lanes.lane_of[thread]);
         let before_end = |at: Nanos| it.end.cast_signed() - at.cast_signed();
         [
-            Some(number(place)),
+            Some(number(index)),
             Some(lane(it.thread)),
             it.sender.map(lane),
-            it.parent.map(|parent| number(place - parent)),
+            it.parent.map(|parent| number(index - parent)),
             Some(it.end.cast_signed()),
             Some(before_end(it.start())),
             it.sent.map(before_end),
@@ -154,8 +155,8 @@ impl Texts {
             it.deadline.map(|deadline| it.end.cast_signed().saturating_sub(deadline)),
             Some(it.is_missed().into()),
             it.priority.map(Into::into),
-            it.label.map(|label| number(self.place(label))),
-            Some(number(self.place(&it.fate.text()))),
+            it.label.map(|label| number(self.intern(label))),
+            Some(number(self.intern(&it.end_state.text()))),
         ]
     }
 }

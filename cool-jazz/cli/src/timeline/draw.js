@@ -3,8 +3,8 @@
 
 const NAMES = 140, AXIS = 26, ROW = 34, BAR = 20, ABOVE_BAR = 8;
 /** Spans thinner than this many pixels are drawn as one with their neighbours. */
-const GRAIN = 2;
-const MOST_ARROWS = 150, MOST_DEADLINES = 200;
+const MIN_BAR_WIDTH = 2;
+const MAX_ARROWS = 150, MAX_DEADLINES = 200;
 const INK = "#1f2933", MISS = "#d7191c";
 const THREAD_COLOURS = [
   "#2b6cb0", "#2f855a", "#0b8793", "#4c51bf", "#5f7f1f", "#1f87d1", "#17664f",
@@ -22,16 +22,16 @@ const STYLES = {
   stall: ["#111111", BAR + 1, 2],
 };
 
-const canvas = $("canvas"), pen = canvas.getContext("2d", { alpha: false });
+const canvas = $("canvas"), ctx = canvas.getContext("2d", { alpha: false });
 const view = { from: data.from, to: data.to, top: 0, width: 0, height: 0, selected: [] };
 const colours = new Map();
 data.lanes.filter(lane => !lane.is_processor).forEach(lane => {
   if (!colours.has(lane.name)) colours.set(lane.name, THREAD_COLOURS[colours.size % THREAD_COLOURS.length]);
 });
 
-const nanosAPixel = () => (view.to - view.from) / Math.max(view.width - NAMES, 1);
-const xOf = time => NAMES + (time - view.from) / nanosAPixel();
-const timeAt = x => view.from + (x - NAMES) * nanosAPixel();
+const nanosPerPixel = () => (view.to - view.from) / Math.max(view.width - NAMES, 1);
+const xOf = time => NAMES + (time - view.from) / nanosPerPixel();
+const timeAt = x => view.from + (x - NAMES) * nanosPerPixel();
 const barTop = lane => AXIS + lane * ROW - view.top + ABOVE_BAR;
 const laneAt = y => Math.floor((y - AXIS + view.top) / ROW);
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
@@ -39,8 +39,8 @@ const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 function draw() {
   const [first, end] = [laneAt(AXIS), Math.min(lanes.length, laneAt(view.height) + 1)];
   const shown = Array.from({ length: Math.max(end - first, 0) }, (_, i) => first + i);
-  pen.font = "12px system-ui, sans-serif";
-  pen.textBaseline = "middle";
+  ctx.font = "12px system-ui, sans-serif";
+  ctx.textBaseline = "middle";
   fill("#fff", 0, 0, view.width, view.height);
   for (const i of shown) {
     if (lanes[i].isProcessor) fill("#eef2f6", 0, barTop(i) - ABOVE_BAR, view.width, ROW);
@@ -48,13 +48,13 @@ function draw() {
   }
   const ticks = axisTicks();
   ticks.forEach(([x]) => fill("#e4e8ec", x, AXIS, 1, view.height));
-  within(NAMES, AXIS, view.width, view.height, () => {
-    crowds(gaps, (x, width) => fill("#fde2e2", x, AXIS, width, view.height));
+  clipped(NAMES, AXIS, view.width, view.height, () => {
+    forEachBar(gaps, (x, width) => fill("#fde2e2", x, AXIS, width, view.height));
     shown.forEach(drawLane);
     drawMessages();
     shown.forEach(drawMisses);
   });
-  within(0, AXIS, NAMES - 6, view.height, () => {
+  clipped(0, AXIS, NAMES - 6, view.height, () => {
     shown.forEach(i => write(INK, lanes[i].name, 12, barTop(i) + BAR / 2));
   });
   fill("#fff", 0, 0, view.width, AXIS);
@@ -72,7 +72,7 @@ function draw() {
 }
 
 function axisTicks() {
-  const least = Math.max(110 * nanosAPixel(), 1), power = 10 ** Math.floor(Math.log10(least));
+  const least = Math.max(110 * nanosPerPixel(), 1), power = 10 ** Math.floor(Math.log10(least));
   const step = [1, 2, 5, 10].map(it => it * power).find(it => it >= least);
   const first = Math.ceil(Math.max(view.from, 0) / step);
   const length = Math.max(Math.floor(view.to / step) - first + 1, 0);
@@ -80,26 +80,26 @@ function axisTicks() {
 }
 
 /** Calls `each` with the place of each visible span, or run of thin ones, and their indices. */
-function crowds(track, each) {
+function forEachBar(track, each) {
   for (let i = track.firstEndingFrom(view.from); i < track.length && track.from[i] <= view.to; ) {
     const [left, right] = [Math.max(xOf(track.from[i]), NAMES), Math.min(xOf(track.to[i]), view.width)];
-    const column = Math.floor(left / GRAIN) * GRAIN;
-    const end = right - left >= GRAIN ? i + 1 : Math.max(i + 1, track.firstEndingFrom(timeAt(column + GRAIN), i));
+    const column = Math.floor(left / MIN_BAR_WIDTH) * MIN_BAR_WIDTH;
+    const end = right - left >= MIN_BAR_WIDTH ? i + 1 : Math.max(i + 1, track.firstEndingFrom(timeAt(column + MIN_BAR_WIDTH), i));
     if (end === i + 1) each(Math.round(left), Math.max(Math.round(right) - Math.round(left), 1), i, end);
-    else each(column, GRAIN, i, end);
+    else each(column, MIN_BAR_WIDTH, i, end);
     i = end;
   }
 }
 
 function drawLane(index) {
   const lane = lanes[index], top = barTop(index);
-  for (const track of [lane.phases, lane.gifts, lane.stalls]) {
-    crowds(track, (x, width, first, end) => {
+  for (const track of [lane.phases, lane.donations, lane.stalls]) {
+    forEachBar(track, (x, width, first, end) => {
       const busy = track.busy[end] - track.busy[first];
       if (end > first + 1 && busy > 0) {
         // The height is the share of the time spent running, and the colour the median runner's.
         const median = search(first, end, i => track.busy[i + 1] >= track.busy[first] + busy / 2);
-        const height = clamp(Math.round(BAR * busy / (GRAIN * nanosAPixel())), 3, BAR);
+        const height = clamp(Math.round(BAR * busy / (MIN_BAR_WIDTH * nanosPerPixel())), 3, BAR);
         return fill(colours.get(track.thread(median)), x, top + BAR - height, width, height);
       }
       const style = track.style(first), [colour, offset, height] = STYLES[style];
@@ -107,16 +107,16 @@ function drawLane(index) {
       fill(colours.get(track.thread(first)), x, top, width > 4 ? width - 1 : width, BAR);
       const message = track.message(first);
       const text = lane.isProcessor ? texts[track.thread(first)] : message?.label;
-      if (text && width > 24) within(x, top, width - 3, BAR, () => write("#fff", text, x + 4, top + BAR / 2));
+      if (text && width > 24) clipped(x, top, width - 3, BAR, () => write("#fff", text, x + 4, top + BAR / 2));
       if (view.selected.includes(message)) outline(x, top, width);
     });
   }
 }
 
 function drawMessages() {
-  const arrows = bySending.between(view.from, view.to, MOST_ARROWS).filter(it => it.taken <= view.to);
+  const arrows = bySending.between(view.from, view.to, MAX_ARROWS).filter(it => it.taken <= view.to);
   arrows.forEach(message => drawArrow(message, "#1f293388", 1));
-  for (const message of byDeadline.between(view.from, view.to, MOST_DEADLINES)) {
+  for (const message of byDeadline.between(view.from, view.to, MAX_DEADLINES)) {
     const [x, top] = [xOf(message.deadline), barTop(message.lane)];
     if (message.isMissed) fill(MISS, x, top - 7, Math.min(xOf(message.end), view.width) - x, 2);
     triangle(message.isMissed ? MISS : "#5b6773", [x - 3, top - 7], [x + 3, top - 7], [x, top - 1]);
@@ -134,11 +134,11 @@ function drawArrow(message, colour, thickness) {
   const [x1, y1] = [xOf(message.taken), barTop(message.lane) + BAR / 2 * (1 - down)];
   const angle = Math.atan2(y1 - y0, x1 - x0), size = 5 + 2 * thickness;
   const barb = turn => [x1 - size * Math.cos(angle + turn), y1 - size * Math.sin(angle + turn)];
-  Object.assign(pen, { strokeStyle: colour, lineWidth: thickness });
-  pen.beginPath();
-  pen.moveTo(x0, y0);
-  pen.lineTo(x1, y1);
-  pen.stroke();
+  Object.assign(ctx, { strokeStyle: colour, lineWidth: thickness });
+  ctx.beginPath();
+  ctx.moveTo(x0, y0);
+  ctx.lineTo(x1, y1);
+  ctx.stroke();
   triangle(colour, [x1, y1], barb(0.4), barb(-0.4));
 }
 
@@ -154,32 +154,32 @@ function drawMisses(index) {
 }
 
 function fill(colour, x, y, width, height) {
-  pen.fillStyle = colour;
-  pen.fillRect(x, y, width, height);
+  ctx.fillStyle = colour;
+  ctx.fillRect(x, y, width, height);
 }
 
 function write(colour, text, x, y) {
-  pen.fillStyle = colour;
-  pen.fillText(text, x, y);
+  ctx.fillStyle = colour;
+  ctx.fillText(text, x, y);
 }
 
 function outline(x, top, width) {
-  Object.assign(pen, { strokeStyle: INK, lineWidth: 2 });
-  pen.strokeRect(x, top, width, BAR);
+  Object.assign(ctx, { strokeStyle: INK, lineWidth: 2 });
+  ctx.strokeRect(x, top, width, BAR);
 }
 
 function triangle(colour, ...corners) {
-  pen.fillStyle = colour;
-  pen.beginPath();
-  corners.forEach(corner => pen.lineTo(...corner));
-  pen.fill();
+  ctx.fillStyle = colour;
+  ctx.beginPath();
+  corners.forEach(corner => ctx.lineTo(...corner));
+  ctx.fill();
 }
 
-function within(x, y, width, height, paint) {
-  pen.save();
-  pen.beginPath();
-  pen.rect(x, y, width, height);
-  pen.clip();
+function clipped(x, y, width, height, paint) {
+  ctx.save();
+  ctx.beginPath();
+  ctx.rect(x, y, width, height);
+  ctx.clip();
   paint();
-  pen.restore();
+  ctx.restore();
 }

@@ -33,7 +33,7 @@ impl Timeline {
         trace::convert(&self.trace, &self.output, self.window, |out, lanes| {
             write!(out, "{PAGE}<script type=\"application/json\" id=\"data\">")?;
             let data = Data::new(&title, lanes);
-            let mut json = serde_json::Serializer::with_formatter(&mut *out, Inert);
+            let mut json = serde_json::Serializer::with_formatter(&mut *out, ScriptSafeFormatter);
             serde::Serialize::serialize(&data, &mut json)?;
             writeln!(out, "</script>\n<script>\n\"use strict\";\n{}</script>", SCRIPTS.concat())
         })
@@ -41,9 +41,9 @@ impl Timeline {
 }
 
 /// Writes JSON with no `<` in it, so that no text can end the element that holds it.
-struct Inert;
+struct ScriptSafeFormatter;
 
-impl serde_json::ser::Formatter for Inert {
+impl serde_json::ser::Formatter for ScriptSafeFormatter {
     fn write_string_fragment<W: Write + ?Sized>(
         &mut self,
         out: &mut W,

@@ -66,7 +66,7 @@ class Index {
 
 const messages = new Map();
 for (let i = 0; i < data.messages.length; i += 13) {
-  const [id, lane, sender, parent, end, start, sent, taken, deadline, isMissed, priority, label, fate] =
+  const [id, lane, sender, parent, end, start, sent, taken, deadline, isMissed, priority, label, endState] =
     data.messages.slice(i, i + 13);
   const back = time => (time === null ? null : end - time);
   messages.set(id, {
@@ -74,7 +74,7 @@ for (let i = 0; i < data.messages.length; i += 13) {
     parent: parent === null ? undefined : messages.get(id - parent),
     start: back(start), sent: back(sent), taken: back(taken), deadline: back(deadline),
     label: label === null ? null : texts[label],
-    fate: texts[fate],
+    endState: texts[endState],
   });
 }
 
@@ -91,13 +91,13 @@ const lanes = data.lanes.map((lane, i) => ({
   name: texts[lane.name],
   isProcessor: lane.is_processor,
   phases: new Track(lane.phases),
-  gifts: new Track(lane.gifts),
+  donations: new Track(lane.gifts),
   stalls: new Track(lane.stalls),
   misses: new Index(missesByLane[i], "end"),
 }));
 
 /** A message, and the earlier hops that it has its deadline or label from. */
-function journey(message) {
+function criticalPath(message) {
   const hops = [message];
   for (let hop = message; hop.parent && hops.length < 255; hops.push(hop = hop.parent)) {
     const key = hop.deadline !== null && hop.parent.deadline !== null ? "deadline" : "label";

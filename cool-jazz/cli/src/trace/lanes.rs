@@ -76,12 +76,12 @@ impl<'t, 'a> Lanes<'t, 'a> {
     /// The spans on `processor`, with their threads.
     pub(crate) fn runs(&self, processor: usize) -> impl Iterator<Item = (usize, Span<Phase<'a>>)> {
         self.within(&self.trace.runs[processor]).iter().map(|run| {
-            let (thread, place) = run.what;
-            (thread, run.with(self.trace.threads[thread].phases[place].what))
+            let (thread, index) = run.what;
+            (thread, run.with(self.trace.threads[thread].phases[index].what))
         })
     }
 
-    /// With their places in the trace.
+    /// With their indices in the trace.
     pub(crate) fn messages(&self) -> impl Iterator<Item = (usize, &'t Message<'a>)> {
         let is_shown = |it: &Message| it.end >= self.from && it.start() <= self.to;
         self.trace.messages.iter().enumerate().filter(move |(_, message)| is_shown(message))

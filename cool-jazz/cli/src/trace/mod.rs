@@ -1,9 +1,9 @@
 //! A trace as the viewers see it: what each thread did when, and what became of each message.
 
+mod display;
 mod lanes;
 mod replay;
 mod span;
-mod words;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -13,14 +13,14 @@ use std::path::Path;
 
 use cool_jazz::trace::format::{self, Rank, Reader, Readiness, Resource, Vacancy};
 
+pub(crate) use self::display::{blocked, plural, quoted, time, waiting};
 pub(crate) use self::lanes::{Lanes, Window};
 pub(crate) use self::span::{Span, pieces, span_at};
-pub(crate) use self::words::{blocked, plural, quoted, time, waiting};
 
 /// A duration, or an instant counted from the start of the trace.
 pub(crate) type Nanos = u64;
 
-/// Threads and messages are known by their places in these lists.
+/// Threads and messages are known by their indices in these lists.
 #[derive(Default)]
 pub(crate) struct Trace<'a> {
     pub(crate) policy: &'a str,
@@ -31,7 +31,7 @@ pub(crate) struct Trace<'a> {
     pub(crate) events: u64,
     pub(crate) threads: Vec<Thread<'a>>,
     pub(crate) messages: Vec<Message<'a>>,
-    /// For each processor, the thread on it and the place of that phase among its own.
+    /// For each processor, the thread on it and the index of that phase among its own.
     pub(crate) runs: Vec<Vec<Span<(usize, usize)>>>,
     /// How many processors could take threads.
     pub(crate) processors: Vec<Span<usize>>,
@@ -66,12 +66,12 @@ pub(crate) struct Phase<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum State<'a> {
     Idle,
-    /// Its timer is due, and has yet to be rung.
+    /// Its timer is due, and has yet to fire.
     Due,
     Ready(Readiness),
     Running {
         processor: u16,
-        choice: Option<Choice>,
+        dispatch: Option<Dispatch>,
     },
     Sleeping,
     /// For something that the scheduler knows nothing of.
@@ -85,7 +85,7 @@ pub(crate) enum State<'a> {
 
 /// The circumstances of a dispatch.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Choice {
+pub(crate) struct Dispatch {
     pub(crate) reason: Vacancy,
     pub(crate) waiting: u32,
     pub(crate) passed_over: Option<u32>,
@@ -119,7 +119,7 @@ pub(crate) struct Message<'a> {
     /// The earlier message that its sender was at work on.
     pub(crate) parent: Option<usize>,
     /// When its sender began to wait for room, if it had to.
-    pub(crate) offered: Option<Nanos>,
+    pub(crate) room_wait_start: Option<Nanos>,
     /// `None` if the trace does not hold its sending.
     pub(crate) sent: Option<Nanos>,
     pub(crate) release: Option<Nanos>,
@@ -130,13 +130,13 @@ pub(crate) struct Message<'a> {
     pub(crate) is_scope: bool,
     pub(crate) taken: Option<Nanos>,
     pub(crate) saved: Option<Nanos>,
-    /// When it met its fate.
+    /// When it reached its end state.
     pub(crate) end: Nanos,
-    pub(crate) fate: Fate<'a>,
+    pub(crate) end_state: EndState<'a>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Fate<'a> {
+pub(crate) enum EndState<'a> {
     /// The trace ends first.
     #[default]
     Unfinished,
@@ -147,7 +147,7 @@ pub(crate) enum Fate<'a> {
         count: u64,
     },
     Withdrawn,
-    /// Events were lost while it was under way.
+    /// Events were lost while it was in flight.
     Unknown,
 }
 
@@ -187,16 +187,16 @@ impl Message<'_> {
         start.min(self.end)
     }
 
-    /// How long after its deadline it met its fate, or was still under way. Below zero is slack.
+    /// How long after its deadline it ended, or was still in flight. Below zero is slack.
     pub(crate) fn lateness(&self) -> Option<i64> {
         let deadline = self.deadline?;
         let lateness = self.end.cast_signed().saturating_sub(deadline);
-        match self.fate {
-            Fate::Finished => Some(lateness),
+        match self.end_state {
+            EndState::Finished => Some(lateness),
             // It never had any time and did not finish, so it only kept its thread urgent.
             _ if self.is_scope && deadline <= self.start().cast_signed() => None,
-            Fate::Unfinished | Fate::Dropped { .. } | Fate::Withdrawn if lateness > 0 => {
-                Some(lateness)
+            EndState::Unfinished | EndState::Dropped { .. } | EndState::Withdrawn => {
+                (lateness > 0).then_some(lateness)
             }
             _ => None,
         }
@@ -229,7 +229,7 @@ pub(crate) fn convert(
     window: Window,
     write: impl FnOnce(&mut BufWriter<File>, &Lanes) -> io::Result<()>,
 ) -> Result<(), String> {
-    spare(path, output)?;
+    check_not_input(path, output)?;
     open(path, |trace| {
         let lanes = Lanes::new(trace, window)?;
         let written = File::create(output).map(BufWriter::new).and_then(|mut out| {
@@ -246,7 +246,7 @@ pub(crate) fn convert(
 }
 
 /// Refuses an output that is the input.
-pub(crate) fn spare(input: &Path, output: &Path) -> Result<(), String> {
+pub(crate) fn check_not_input(input: &Path, output: &Path) -> Result<(), String> {
     let identity = |path: &Path| path.metadata().map(|it| (it.dev(), it.ino())).ok();
     match identity(input).is_some_and(|it| Some(it) == identity(output)) {
         true => Err(format!("{}: the output would overwrite the input", output.display())),

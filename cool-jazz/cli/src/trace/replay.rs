@@ -7,29 +7,29 @@ use cool_jazz::time::Time;
 use cool_jazz::trace::format::{Entry, Kind, Rank, Reader, Resource, Rest, ThreadNo};
 
 use super::span::{OPEN, append, switch};
-use super::{Choice, Fate, Message, Nanos, Phase, Span, Stall, State, Trace, Wait};
+use super::{Dispatch, EndState, Message, Nanos, Phase, Span, Stall, State, Trace, Wait};
 
 #[derive(Default)]
 struct Replay<'a> {
     trace: Trace<'a>,
     origin: u64,
     now: Nanos,
-    threads: Vec<Present<'a>>,
-    /// The messages under way, by their numbers in the trace.
-    under_way: HashMap<u64, usize>,
+    threads: Vec<LiveThread<'a>>,
+    /// The messages in flight, by their numbers in the trace.
+    in_flight: HashMap<u64, usize>,
     holders: HashMap<u32, Vec<usize>>,
 }
 
-/// What is known of a thread by now.
+/// What is known of a thread at this point of the replay.
 #[derive(Default)]
-struct Present<'a> {
+struct LiveThread<'a> {
     /// Regardless of its waits.
     state: Option<State<'a>>,
     rank: Option<Rank>,
     in_hand: Option<usize>,
     waits: Vec<Wait<'a>>,
     /// When it began to wait for room for its next message, and at whom.
-    offer: Option<(Nanos, Option<u32>)>,
+    room_wait: Option<(Nanos, Option<u32>)>,
     /// When the timer that is about to wake it was due.
     due: Option<Nanos>,
 }
@@ -43,12 +43,12 @@ pub(super) fn all(mut reader: Reader<'_>) -> Trace<'_> {
         }
         replay.origin = *origin.get_or_insert(at.as_nanos());
         replay.now = replay.instant(at);
-        replay.make_room(reader.threads.len());
+        replay.grow_tables(reader.threads.len());
         replay.take(entry);
     }
     replay.now = origin.map_or(0, |_| replay.instant(reader.now()));
-    replay.make_room(reader.threads.len());
-    replay.forget_all(Fate::Unfinished);
+    replay.grow_tables(reader.threads.len());
+    replay.forget_all(EndState::Unfinished);
     let mut trace = replay.trace;
     for (thread, facts) in trace.threads.iter_mut().zip(&reader.threads) {
         thread.name = facts.name.unwrap_or("task");
@@ -63,9 +63,9 @@ pub(super) fn all(mut reader: Reader<'_>) -> Trace<'_> {
 fn find_runs(trace: &mut Trace) {
     let mut runs = Vec::new();
     for (id, thread) in trace.threads.iter().enumerate() {
-        for (place, phase) in thread.phases.iter().enumerate() {
+        for (index, phase) in thread.phases.iter().enumerate() {
             if let State::Running { processor, .. } = phase.what.state {
-                runs.push((usize::from(processor), phase.with((id, place))));
+                runs.push((usize::from(processor), phase.with((id, index))));
             }
         }
     }
@@ -81,7 +81,7 @@ impl<'a> Replay<'a> {
         switch(&mut self.trace.gaps, self.now, None);
         match entry {
             Entry::Lost(count) => {
-                self.forget_all(Fate::Unknown);
+                self.forget_all(EndState::Unknown);
                 switch(&mut self.trace.gaps, self.now, Some(count));
             }
             Entry::Processors(count) => {
@@ -92,7 +92,7 @@ impl<'a> Replay<'a> {
                 let id = id as usize;
                 if self.threads[id].state.is_none() {
                     self.threads[id].in_hand = message.map(|number| self.message(id, number));
-                    self.enter(id, State::Running { processor, choice: None }, Some(rank));
+                    self.enter(id, State::Running { processor, dispatch: None }, Some(rank));
                     self.note_phase(id);
                 }
             }
@@ -109,7 +109,7 @@ impl<'a> Replay<'a> {
     fn follow_thread(&mut self, id: usize, kind: Kind<'a>) {
         match kind {
             Kind::End {} => {
-                self.threads[id] = Present::default();
+                self.threads[id] = LiveThread::default();
                 switch(&mut self.trace.threads[id].donors, self.now, None);
             }
             Kind::Ready { reason, rank } => {
@@ -117,8 +117,9 @@ impl<'a> Replay<'a> {
                 self.enter(id, State::Ready(reason), Some(rank));
             }
             Kind::Dispatch { processor, reason, rank, waiting, passed_over } => {
-                let choice = Choice { reason, waiting, passed_over: passed_over.map(|it| it.0) };
-                self.enter(id, State::Running { processor, choice: Some(choice) }, Some(rank));
+                let dispatch =
+                    Dispatch { reason, waiting, passed_over: passed_over.map(|it| it.0) };
+                self.enter(id, State::Running { processor, dispatch: Some(dispatch) }, Some(rank));
             }
             Kind::Pause { reason: Rest::Idle } => self.enter(id, State::Idle, None),
             Kind::Pause { reason: Rest::Suspended } => self.enter(id, State::Suspended, None),
@@ -160,13 +161,13 @@ impl<'a> Replay<'a> {
     }
 
     fn follow_wait(&mut self, id: usize, kind: Kind<'a>) {
-        let present = &mut self.threads[id];
+        let live = &mut self.threads[id];
         let lock = match kind {
             Kind::Wait { on, resource, holder, name } => {
                 let holder = holder.map(|it| it.0);
-                present.waits.push(Wait { on, resource, holder, name });
+                live.waits.push(Wait { on, resource, holder, name });
                 if on == Resource::Room {
-                    present.offer = present.offer.or(Some((self.now, holder)));
+                    live.room_wait = live.room_wait.or(Some((self.now, holder)));
                 }
                 let Some(holder) = holder.filter(|_| on == Resource::Lock) else { return };
                 // The trace may have begun after it took the lock.
@@ -174,10 +175,10 @@ impl<'a> Replay<'a> {
             }
             Kind::WaitEnded { on, resource } => {
                 let is_it = |wait: &Wait| (wait.on, wait.resource) == (on, resource);
-                present.waits.iter().position(is_it).map(|place| present.waits.remove(place));
+                live.waits.iter().position(is_it).map(|index| live.waits.remove(index));
                 return;
             }
-            Kind::Pause { .. } if present.waits.is_empty() => return present.offer = None,
+            Kind::Pause { .. } if live.waits.is_empty() => return live.room_wait = None,
             Kind::Hold { resource } => self.hold(resource, id),
             Kind::LetGo { resource } => {
                 self.holders.entry(resource).or_default().retain(|&holder| holder != id);
@@ -204,12 +205,12 @@ impl<'a> Replay<'a> {
         match kind {
             Kind::Send { message, sender, parent, deadline, release, priority, label, .. } => {
                 let sender = sender.map(|it| it.0 as usize);
-                let offer = sender.and_then(|sender| self.threads[sender].offer.take());
+                let room_wait = sender.and_then(|sender| self.threads[sender].room_wait.take());
                 let new = Message {
                     thread: id,
                     sender,
-                    parent: parent.and_then(|parent| self.under_way.get(&parent).copied()),
-                    offered: offer.filter(|it| it.1 == Some(id as u32)).map(|it| it.0),
+                    parent: parent.and_then(|parent| self.in_flight.get(&parent).copied()),
+                    room_wait_start: room_wait.filter(|it| it.1 == Some(id as u32)).map(|it| it.0),
                     sent: Some(now),
                     release: release.map(|release| self.instant(release)),
                     deadline: deadline.map(|deadline| self.signed(deadline)),
@@ -217,38 +218,38 @@ impl<'a> Replay<'a> {
                     label,
                     ..Message::default()
                 };
-                self.under_way.insert(message, self.trace.messages.len());
+                self.in_flight.insert(message, self.trace.messages.len());
                 self.trace.messages.push(new);
             }
             Kind::Release { message, due } => {
-                let place = self.message(id, message);
-                self.trace.messages[place].release = Some(self.instant(due));
+                let index = self.message(id, message);
+                self.trace.messages[index].release = Some(self.instant(due));
             }
             Kind::Take { message } | Kind::Enter { message } => {
-                let place = self.message(id, message);
-                self.trace.messages[place].taken.get_or_insert(now);
+                let index = self.message(id, message);
+                self.trace.messages[index].taken.get_or_insert(now);
                 match kind {
-                    Kind::Take { .. } => self.threads[id].in_hand = Some(place),
-                    _ => self.trace.messages[place].is_scope = true,
+                    Kind::Take { .. } => self.threads[id].in_hand = Some(index),
+                    _ => self.trace.messages[index].is_scope = true,
                 }
             }
             Kind::Save { message } => {
-                let place = self.message(id, message);
-                self.trace.messages[place].saved.get_or_insert(now);
+                let index = self.message(id, message);
+                self.trace.messages[index].saved.get_or_insert(now);
                 self.threads[id].in_hand = None;
             }
             // It comes before the message's end, and is all that is known of one sent long ago.
             Kind::Miss { message, deadline, label } => {
-                let (place, deadline) = (self.message(id, message), self.signed(deadline));
-                let message = &mut self.trace.messages[place];
+                let (index, deadline) = (self.message(id, message), self.signed(deadline));
+                let message = &mut self.trace.messages[index];
                 (message.deadline, message.label) = (Some(deadline), label);
             }
-            Kind::Finish { message: Some(message) } => self.end(id, message, Fate::Finished),
-            Kind::Forward { message } => self.end(id, message, Fate::Forwarded),
-            Kind::Withdraw { message } => self.end(id, message, Fate::Withdrawn),
+            Kind::Finish { message: Some(message) } => self.end(id, message, EndState::Finished),
+            Kind::Forward { message } => self.end(id, message, EndState::Forwarded),
+            Kind::Withdraw { message } => self.end(id, message, EndState::Withdrawn),
             // One that never got into the mailbox has no number.
             Kind::Drop { message, count, reason } => {
-                self.end(id, message.unwrap_or(0), Fate::Dropped { reason, count });
+                self.end(id, message.unwrap_or(0), EndState::Dropped { reason, count });
                 if message.is_none() {
                     self.trace.messages.last_mut().into_iter().for_each(|it| it.sent = Some(now));
                 }
@@ -257,34 +258,34 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// The place of a message, whose sending the trace may not hold.
+    /// The index of a message, whose sending the trace may not hold.
     fn message(&mut self, thread: usize, number: u64) -> usize {
-        *self.under_way.entry(number).or_insert_with(|| {
+        *self.in_flight.entry(number).or_insert_with(|| {
             self.trace.messages.push(Message { thread, ..Message::default() });
             self.trace.messages.len() - 1
         })
     }
 
-    fn end(&mut self, thread: usize, number: u64, fate: Fate<'a>) {
-        let place = self.message(thread, number);
-        self.under_way.remove(&number);
-        let message = &mut self.trace.messages[place];
-        (message.end, message.fate) = (self.now, fate);
-        self.threads[thread].in_hand.take_if(|in_hand| *in_hand == place);
+    fn end(&mut self, thread: usize, number: u64, end_state: EndState<'a>) {
+        let index = self.message(thread, number);
+        self.in_flight.remove(&number);
+        let message = &mut self.trace.messages[index];
+        (message.end, message.end_state) = (self.now, end_state);
+        self.threads[thread].in_hand.take_if(|in_hand| *in_hand == index);
     }
 
     fn enter(&mut self, id: usize, state: State<'a>, rank: Option<Rank>) {
-        let present = &mut self.threads[id];
-        (present.state, present.rank, present.due) = (Some(state), rank.or(present.rank), None);
+        let live = &mut self.threads[id];
+        (live.state, live.rank, live.due) = (Some(state), rank.or(live.rank), None);
     }
 
     /// A thread that a timer wakes has wanted a processor since that was due.
     fn backdate(&mut self, id: usize, rank: Rank) {
-        let (present, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
-        let Some(due) = present.due.filter(|&due| due < self.now) else { return };
-        if matches!(present.state, None | Some(State::Idle | State::Sleeping)) {
+        let (live, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
+        let Some(due) = live.due.filter(|&due| due < self.now) else { return };
+        if matches!(live.state, None | Some(State::Idle | State::Sleeping)) {
             let since = phases.last().map_or(0, |it| if it.to == OPEN { it.from } else { it.to });
-            let phase = Phase { state: State::Due, rank: Some(rank), in_hand: present.in_hand };
+            let phase = Phase { state: State::Due, rank: Some(rank), in_hand: live.in_hand };
             switch(phases, due.max(since), Some(phase));
         }
     }
@@ -302,15 +303,14 @@ impl<'a> Replay<'a> {
 
     /// Begins a new phase, if anything has changed.
     fn note_phase(&mut self, id: usize) {
-        let (present, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
-        let state = match (present.state, present.waits.first()) {
+        let (live, phases) = (&self.threads[id], &mut self.trace.threads[id].phases);
+        let state = match (live.state, live.waits.first()) {
             (Some(State::Awaiting | State::Waiting(_) | State::Blocked { .. }), Some(&wait)) => {
                 Some(State::Waiting(wait))
             }
             (state, _) => state,
         };
-        let phase =
-            state.map(|state| Phase { state, rank: present.rank, in_hand: present.in_hand });
+        let phase = state.map(|state| Phase { state, rank: live.rank, in_hand: live.in_hand });
         let open = phases.last().filter(|last| last.to == OPEN);
         if open.map(|open| open.what) == phase {
             return;
@@ -319,20 +319,20 @@ impl<'a> Replay<'a> {
         let work = |it: Phase| it.in_hand.filter(|_| matches!(it.state, State::Running { .. }));
         let neighbours =
             [phases.iter().nth_back(1).and_then(|it| work(it.what)), phase.and_then(work)];
-        let is_telling = |it: Phase| work(it).is_some() && !neighbours.contains(&work(it));
-        if open.is_some_and(|open| open.from == self.now && !is_telling(open.what)) {
+        let is_significant = |it: Phase| work(it).is_some() && !neighbours.contains(&work(it));
+        if open.is_some_and(|open| open.from == self.now && !is_significant(open.what)) {
             phases.pop();
         }
         switch(phases, self.now, phase);
     }
 
-    fn forget_all(&mut self, fate: Fate<'a>) {
-        for (_, place) in self.under_way.drain() {
-            let message = &mut self.trace.messages[place];
-            (message.end, message.fate) = (self.now, fate);
+    fn forget_all(&mut self, end_state: EndState<'a>) {
+        for (_, index) in self.in_flight.drain() {
+            let message = &mut self.trace.messages[index];
+            (message.end, message.end_state) = (self.now, end_state);
         }
-        for (present, thread) in self.threads.iter_mut().zip(&mut self.trace.threads) {
-            *present = Present::default();
+        for (live, thread) in self.threads.iter_mut().zip(&mut self.trace.threads) {
+            *live = LiveThread::default();
             switch(&mut thread.phases, self.now, None);
             switch(&mut thread.donors, self.now, None);
         }
@@ -340,7 +340,7 @@ impl<'a> Replay<'a> {
         self.trace.holders.values_mut().for_each(|spans| switch(spans, self.now, None));
     }
 
-    fn make_room(&mut self, threads: usize) {
+    fn grow_tables(&mut self, threads: usize) {
         self.threads.resize_with(threads, Default::default);
         self.trace.threads.resize_with(threads, Default::default);
     }

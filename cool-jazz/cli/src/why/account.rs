@@ -7,7 +7,7 @@ use cool_jazz::trace::format::{Rank, Resource};
 use crate::trace::{Nanos, Phase, Span, State, Trace, Wait, pieces, span_at};
 
 /// How far a chain of waits is followed. It may be a cycle.
-const DEEPEST: usize = 4;
+const MAX_DEPTH: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cause<'a> {
@@ -15,7 +15,7 @@ pub(super) enum Cause<'a> {
     Saved,
     Outranked {
         by: &'a str,
-        standing: Standing,
+        relative: RelativeUrgency,
     },
     Running,
     Waiting {
@@ -38,12 +38,12 @@ pub(super) enum Cause<'a> {
     Unrecorded,
 }
 
-/// That of a running thread, beside one that waits for its processor.
+/// The urgency of a running thread, compared with one that waits for its processor.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Standing {
-    MoreUrgent,
-    AsUrgent,
-    LessUrgent,
+pub(super) enum RelativeUrgency {
+    Higher,
+    Equal,
+    Lower,
     /// It is less urgent too.
     Unpreemptible,
 }
@@ -79,23 +79,23 @@ impl<'a> Parts<'a> {
     }
 }
 
-/// The time of the message at `place`, which is at its thread throughout.
-pub(super) fn of_message<'a>(trace: &Trace<'a>, place: usize, from: Nanos, to: Nanos) -> Parts<'a> {
-    let (message, mut parts) = (&trace.messages[place], Parts::default());
+/// The time of the message at `index`, which is at its thread throughout.
+pub(super) fn of_message<'a>(trace: &Trace<'a>, index: usize, from: Nanos, to: Nanos) -> Parts<'a> {
+    let (message, mut parts) = (&trace.messages[index], Parts::default());
     let released = message.start().clamp(from, to);
     parts.add(Cause::Delayed, released - from);
-    let books = Books { trace, id: message.thread, depth: 0 };
+    let accounting = Accounting { trace, id: message.thread, depth: 0 };
     for piece in pieces(&trace.threads[message.thread].phases, released, to) {
         let in_hand = piece.what.and_then(|phase| phase.in_hand);
         let is_saved = message.saved.is_some_and(|saved| saved <= piece.from);
         match in_hand {
-            _ if in_hand == Some(place) || message.is_scope => books.enter(piece, &mut parts),
+            _ if in_hand == Some(index) || message.is_scope => accounting.charge(piece, &mut parts),
             _ if is_saved => drop(parts.add(Cause::Saved, piece.length())),
-            None => books.enter(piece, &mut parts),
+            None => accounting.charge(piece, &mut parts),
             Some(other) => {
                 let queued = parts.add(Cause::Queued, piece.length());
                 *queued.behind.entry(other).or_default() += piece.length();
-                books.enter(piece, &mut queued.meanwhile);
+                accounting.charge(piece, &mut queued.meanwhile);
             }
         }
     }
@@ -104,25 +104,25 @@ pub(super) fn of_message<'a>(trace: &Trace<'a>, place: usize, from: Nanos, to: N
 
 pub(super) fn of_thread<'a>(trace: &Trace<'a>, id: usize, from: Nanos, to: Nanos) -> Parts<'a> {
     let mut parts = Parts::default();
-    Books { trace, id, depth: 0 }.enter_all(from, to, &mut parts);
+    Accounting { trace, id, depth: 0 }.charge_range(from, to, &mut parts);
     parts
 }
 
 /// Accounts for the time of one thread.
 #[derive(Clone, Copy)]
-struct Books<'t, 'a> {
+struct Accounting<'t, 'a> {
     trace: &'t Trace<'a>,
     id: usize,
     depth: usize,
 }
 
-impl<'a> Books<'_, 'a> {
-    fn enter_all(self, from: Nanos, to: Nanos, parts: &mut Parts<'a>) {
+impl<'a> Accounting<'_, 'a> {
+    fn charge_range(self, from: Nanos, to: Nanos, parts: &mut Parts<'a>) {
         let phases = &self.trace.threads[self.id].phases;
-        pieces(phases, from, to).for_each(|piece| self.enter(piece, parts));
+        pieces(phases, from, to).for_each(|piece| self.charge(piece, parts));
     }
 
-    fn enter(self, piece: Span<Option<&Phase<'a>>>, parts: &mut Parts<'a>) {
+    fn charge(self, piece: Span<Option<&Phase<'a>>>, parts: &mut Parts<'a>) {
         let cause = match piece.what.map(|phase| phase.state) {
             Some(State::Running { .. }) => return self.running(piece.with(()), parts),
             Some(State::Ready(_) | State::Due) => {
@@ -163,12 +163,9 @@ impl<'a> Books<'_, 'a> {
         let mut wait_for = |from, to, holder: Option<usize>| {
             let cause = Cause::Waiting { on, name, holder: holder.map(|it| self.name(it)) };
             let part = parts.add(cause, to - from);
-            if let Some(id) = holder.filter(|_| self.depth < DEEPEST) {
-                Books { id, depth: self.depth + 1, ..self }.enter_all(
-                    from,
-                    to,
-                    &mut part.meanwhile,
-                );
+            if let Some(id) = holder.filter(|_| self.depth < MAX_DEPTH) {
+                let holder = Self { id, depth: self.depth + 1, ..self };
+                holder.charge_range(from, to, &mut part.meanwhile);
             }
         };
         match self.trace.holders.get(&resource).filter(|_| on == Resource::Lock) {
@@ -182,19 +179,19 @@ impl<'a> Books<'_, 'a> {
         let mut from = span.from;
         while from < span.to {
             let Span { to, what: rival, .. } = self.rival(from, span.to);
-            let standing = rival.map(|(id, rank)| (id, self.standing(id, rank, span.what)));
-            let outranked = |id, standing| Cause::Outranked { by: self.name(id), standing };
-            match standing {
-                None => self.overdue(from, to, 0, Cause::Waking, parts),
+            let relative = rival.map(|(id, rank)| (id, self.compare(id, rank, span.what)));
+            let outranked = |id, relative| Cause::Outranked { by: self.name(id), relative };
+            match relative {
+                None => self.charge_delay(from, to, 0, Cause::Waking, parts),
                 // A kernel thread that has no CPU cannot be preempted either.
-                Some((id, standing @ Standing::LessUrgent)) => {
+                Some((id, relative @ RelativeUrgency::Lower)) => {
                     let stall = span_at(&self.trace.threads[id].stalls, from);
                     let lost = stall.map_or(0, |stall| stall.what.lost);
-                    self.overdue(from, to, lost, outranked(id, standing), parts);
+                    self.charge_delay(from, to, lost, outranked(id, relative), parts);
                 }
-                Some((id, standing)) => {
-                    let part = parts.add(outranked(id, standing), to - from);
-                    Books { id, ..self }.running(Span { from, to, what: () }, &mut part.meanwhile);
+                Some((id, relative)) => {
+                    let part = parts.add(outranked(id, relative), to - from);
+                    Self { id, ..self }.running(Span { from, to, what: () }, &mut part.meanwhile);
                 }
             }
             from = to;
@@ -202,7 +199,14 @@ impl<'a> Books<'_, 'a> {
     }
 
     /// The thread should have been running. That is `cause`, where other programs are not to blame.
-    fn overdue(self, from: Nanos, to: Nanos, lost: Nanos, cause: Cause<'a>, parts: &mut Parts<'a>) {
+    fn charge_delay(
+        self,
+        from: Nanos,
+        to: Nanos,
+        lost: Nanos,
+        cause: Cause<'a>,
+        parts: &mut Parts<'a>,
+    ) {
         let delays = pieces(&self.trace.threads[self.id].delays, from, to);
         let delayed: Nanos = delays.filter(|it| it.what.is_some()).map(|it| it.length()).sum();
         let lost = lost.saturating_add(delayed).min(to - from);
@@ -220,23 +224,23 @@ impl<'a> Books<'_, 'a> {
         let is_free = affinity == 0 || affinity.trailing_zeros() as usize >= active;
         let may_use = |&p: &usize| is_free || affinity.checked_shr(p as u32).unwrap_or(0) & 1 == 1;
         to = count.to;
-        let seats = (0..active).filter(may_use).map(|p| {
-            let seat = pieces(&runs[p], from, to).next().expect("there is time between them");
-            to = seat.to;
-            seat.what.map(|&(id, place)| (id, threads[id].phases[place].what.rank))
+        let occupants = (0..active).filter(may_use).map(|p| {
+            let occupant = pieces(&runs[p], from, to).next().expect("there is time between them");
+            to = occupant.to;
+            occupant.what.map(|&(id, index)| (id, threads[id].phases[index].what.rank))
         });
-        let weakest = seats.collect::<Option<Vec<_>>>().and_then(|seats| {
-            seats.into_iter().reduce(|a, b| if outranks(a.1, b.1) { b } else { a })
+        let weakest = occupants.collect::<Option<Vec<_>>>().and_then(|occupants| {
+            occupants.into_iter().reduce(|a, b| if outranks(a.1, b.1) { b } else { a })
         });
         Span { from, to, what: weakest }
     }
 
-    fn standing(self, rival: usize, theirs: Option<Rank>, ours: Option<Rank>) -> Standing {
+    fn compare(self, rival: usize, theirs: Option<Rank>, ours: Option<Rank>) -> RelativeUrgency {
         match (outranks(theirs, ours), outranks(ours, theirs)) {
-            (true, _) => Standing::MoreUrgent,
-            (_, false) => Standing::AsUrgent,
-            _ if self.trace.threads[rival].is_preemptible => Standing::LessUrgent,
-            _ => Standing::Unpreemptible,
+            (true, _) => RelativeUrgency::Higher,
+            (_, false) => RelativeUrgency::Equal,
+            _ if self.trace.threads[rival].is_preemptible => RelativeUrgency::Lower,
+            _ => RelativeUrgency::Unpreemptible,
         }
     }
 

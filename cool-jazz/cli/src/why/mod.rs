@@ -1,7 +1,7 @@
 //! `jazz why`: where a late message's time went.
 
 mod account;
-mod journey;
+mod critical_path;
 mod remedy;
 mod report;
 
@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-pub(crate) use self::journey::Journey;
+pub(crate) use self::critical_path::CriticalPath;
 pub(crate) use self::report::lines;
 use crate::text::printable;
 use crate::trace;
@@ -30,14 +30,14 @@ pub(crate) struct Why {
 impl Why {
     pub(crate) fn run(self) -> Result<(), String> {
         trace::open(&self.trace, |trace| {
-            let journey = Journey::worst(trace, self.label.as_deref())
+            let path = CriticalPath::worst(trace, self.label.as_deref())
                 .map_err(|why| format!("{}: {why}", self.trace.display()))?;
             crate::print(|out| {
                 use std::io::Write;
                 match self.json {
-                    true => writeln!(out, "{}", report::json(&journey)),
+                    true => writeln!(out, "{}", report::json(&path)),
                     false => {
-                        lines(&journey).iter().try_for_each(|it| writeln!(out, "{}", printable(it)))
+                        lines(&path).iter().try_for_each(|it| writeln!(out, "{}", printable(it)))
                     }
                 }
             })

@@ -2,44 +2,44 @@
 
 use cool_jazz::trace::format::Resource;
 
-use super::Journey;
-use super::account::{Cause, Part, Standing};
+use super::CriticalPath;
+use super::account::{Cause, Part, RelativeUrgency};
 use crate::trace::{Message, Nanos, quoted, time};
 
 /// A part of the time of `thread`.
 #[derive(Clone, Copy)]
-pub(super) struct Suspect<'j, 'a> {
+pub(super) struct Bottleneck<'p, 'a> {
     thread: &'a str,
     pub(super) cause: Cause<'a>,
-    part: &'j Part<'a>,
+    part: &'p Part<'a>,
 }
 
 /// The largest part, unless that is its own work and would have fitted. Where that part was spent
 /// waiting for a thread that was itself held up, the cause is what held that up.
-pub(super) fn suspect<'j, 'a>(journey: &'j Journey<'_, 'a>) -> Option<Suspect<'j, 'a>> {
-    let all = journey.hops.iter().flat_map(|hop| {
+pub(super) fn bottleneck<'p, 'a>(path: &'p CriticalPath<'_, 'a>) -> Option<Bottleneck<'p, 'a>> {
+    let all = path.hops.iter().flat_map(|hop| {
         let parts = hop.parts.longest_first().into_iter();
-        parts.map(|(cause, part)| Suspect { thread: hop.thread, cause, part })
+        parts.map(|(cause, part)| Bottleneck { thread: hop.thread, cause, part })
     });
     let all: Vec<_> = all.collect();
     let total = |kind| -> Nanos {
         all.iter().filter(|it| it.cause.kind() == kind).map(|it| it.part.nanos).sum()
     };
-    let would_fit = journey.last().is_missed()
-        && journey.allowance().is_some_and(|it| total(Cause::Running.kind()) <= it);
+    let would_fit = path.last().is_missed()
+        && path.relative_deadline().is_some_and(|it| total(Cause::Running.kind()) <= it);
     let mut totals = std::collections::HashMap::new();
-    let mut suspect = *all.iter().max_by_key(|it| {
+    let mut bottleneck = *all.iter().max_by_key(|it| {
         let kind = it.cause.kind();
         let is_excused = would_fit && it.cause == Cause::Running;
         (!is_excused, *totals.entry(kind).or_insert_with(|| total(kind)), it.part.nanos)
     })?;
-    while let Some(deeper) = suspect.deeper() {
-        suspect = deeper;
+    while let Some(deeper) = bottleneck.deeper() {
+        bottleneck = deeper;
     }
-    Some(suspect)
+    Some(bottleneck)
 }
 
-impl<'j, 'a> Suspect<'j, 'a> {
+impl<'p, 'a> Bottleneck<'p, 'a> {
     fn deeper(self) -> Option<Self> {
         let &(cause, part) = self.part.meanwhile.longest_first().first()?;
         let thread = match (self.cause, cause) {
@@ -55,18 +55,18 @@ impl<'j, 'a> Suspect<'j, 'a> {
             ) => other,
             _ => self.thread,
         };
-        Some(Suspect { thread, cause, part })
+        Some(Bottleneck { thread, cause, part })
     }
 
-    pub(super) fn remedy(self, journey: &Journey) -> String {
+    pub(super) fn remedy(self, path: &CriticalPath) -> String {
         let (thread, long) = (quoted(self.thread), time(self.part.nanos));
-        let policy = quoted(journey.trace.policy);
+        let policy = quoted(path.trace.policy);
         match self.cause {
             Cause::Running => format!(
                 "{thread} itself computed for {long}. Make that cheaper, split it among threads, \
                  or allow more time."
             ),
-            Cause::Queued if self.was_behind_the_less_urgent(journey) => format!(
+            Cause::Queued if self.was_behind_the_less_urgent(path) => format!(
                 "{thread} took less urgent messages first. If their order does not matter, give it \
                  a mailbox that delivers `by_urgency()`."
             ),
@@ -75,22 +75,22 @@ impl<'j, 'a> Suspect<'j, 'a> {
                  among a pool of threads, or let late ones expire (`Late::Expire`)."
             ),
             Cause::Saved => format!("{thread} saved it for {long}. Replay that queue sooner."),
-            Cause::Outranked { by, standing } => {
+            Cause::Outranked { by, relative } => {
                 let by = quoted(by);
-                match standing {
-                    Standing::MoreUrgent => format!(
+                match relative {
+                    RelativeUrgency::Higher => format!(
                         "{by} was more urgent. Add a processor, cut its work, or rank {thread} \
                          above it."
                     ),
-                    Standing::AsUrgent => format!(
+                    RelativeUrgency::Equal => format!(
                         "{by} was as urgent, and the policy {policy} chose it. Give {thread} an \
                          earlier deadline, a higher priority or a larger share, or add a processor."
                     ),
-                    Standing::LessUrgent => format!(
+                    RelativeUrgency::Lower => format!(
                         "{by} was less urgent, but kept its processor. Either the policy {policy} \
                          let it, or it put preemption off or was slow to get its signal."
                     ),
-                    Standing::Unpreemptible => format!(
+                    RelativeUrgency::Unpreemptible => format!(
                         "{by} was less urgent, but cannot be preempted. Turn its preemption on, or \
                          have it await more often."
                     ),
@@ -124,7 +124,7 @@ impl<'j, 'a> Suspect<'j, 'a> {
             Cause::Lost => "Other programs had the CPU. Ask for a kernel priority \
                 (`Builder::kernel_priority`), or keep them off these CPUs."
                 .to_owned(),
-            Cause::Waking if journey.trace.is_simulated => format!(
+            Cause::Waking if path.trace.is_simulated => format!(
                 "The policy {policy} held {thread} back while a processor idled. Raise its budget \
                  or share."
             ),
@@ -149,12 +149,12 @@ impl<'j, 'a> Suspect<'j, 'a> {
     }
 
     /// The one that was in hand as it arrived would have stayed there in any order.
-    fn was_behind_the_less_urgent(self, journey: &Journey) -> bool {
+    fn was_behind_the_less_urgent(self, path: &CriticalPath) -> bool {
         let rank =
             |it: &Message| (-i64::from(it.priority.unwrap_or(0)), it.deadline.unwrap_or(i64::MAX));
-        let avoidable = self.part.behind.iter().filter(|&(&place, _)| {
-            let other = &journey.trace.messages[place];
-            other.taken >= Some(journey.from) && rank(other) > rank(journey.last())
+        let avoidable = self.part.behind.iter().filter(|&(&index, _)| {
+            let other = &path.trace.messages[index];
+            other.taken >= Some(path.from) && rank(other) > rank(path.last())
         });
         avoidable.map(|(_, nanos)| nanos).sum::<Nanos>() >= self.part.nanos.div_ceil(2)
     }

@@ -1,16 +1,16 @@
-//! A journey, as text or as JSON.
+//! A critical path, as text or as JSON.
 
 use std::collections::BTreeMap;
 
 use cool_jazz::trace::format::Resource;
 use serde_json::{Value, json};
 
-use super::account::{Cause, Part, Parts, Standing};
-use super::{Journey, remedy};
+use super::account::{Cause, Part, Parts, RelativeUrgency};
+use super::{CriticalPath, remedy};
 use crate::trace::{Nanos, Trace, blocked, plural, quoted, time, waiting};
 
 /// Further parts of one list are summed up in a row.
-const MOST_ROWS: usize = 8;
+const MAX_ROWS: usize = 8;
 
 impl Cause<'_> {
     /// Its word in JSON, and its heading among the totals.
@@ -33,10 +33,10 @@ impl Cause<'_> {
 }
 
 /// They hold users' text as it is.
-pub(crate) fn lines(journey: &Journey) -> Vec<String> {
-    let (trace, last, whole) = (journey.trace, journey.last(), journey.to - journey.from);
+pub(crate) fn lines(path: &CriticalPath) -> Vec<String> {
+    let (trace, last, whole) = (path.trace, path.last(), path.to - path.from);
     let subject = last.label.map_or("A message".to_owned(), quoted);
-    let allowed = journey.allowance().map(|it| format!(", and had {}", time(it)));
+    let allowed = path.relative_deadline().map(|it| format!(", and had {}", time(it)));
     let mut lines = trace.caveats();
     lines.push(match trace.messages.iter().filter(|it| it.is_missed()).count() as u64 {
         0 => "No deadline was missed.".to_owned(),
@@ -49,28 +49,28 @@ pub(crate) fn lines(journey: &Journey) -> Vec<String> {
     ));
     lines.push(format!(
         "It began at {}, took {} over {}{}.",
-        time(journey.from),
+        time(path.from),
         time(whole),
-        plural(journey.hops.len() as u64, "hop"),
+        plural(path.hops.len() as u64, "hop"),
         allowed.unwrap_or_default(),
     ));
     if last.sent.is_none() && last.release.is_none() {
         lines.push("Its sending is not in the trace, so it began before that.".to_owned());
     }
-    for hop in &journey.hops {
+    for hop in &path.hops {
         lines.extend([
             String::new(),
             format!("At {}: {}", quoted(hop.thread), time(hop.parts.total())),
         ]);
         list(trace, &hop.parts, whole, 0, &mut lines);
     }
-    if journey.hops.len() > 1 {
+    if path.hops.len() > 1 {
         lines.extend([String::new(), format!("In all: {}", time(whole))]);
-        let mut totals: Vec<_> = totals(journey).into_iter().collect();
+        let mut totals: Vec<_> = totals(path).into_iter().collect();
         totals.sort_by_key(|&(_, nanos)| std::cmp::Reverse(nanos));
         lines.extend(totals.iter().map(|&((_, heading), nanos)| row(nanos, whole, 0, heading)));
     }
-    let remedy = remedy::suspect(journey).map(|suspect| suspect.remedy(journey));
+    let remedy = remedy::bottleneck(path).map(|bottleneck| bottleneck.remedy(path));
     let remedy = match remedy {
         Some(remedy) if last.is_missed() => format!("Likely remedy: {remedy}"),
         Some(remedy) => format!("To make it sooner: {remedy}"),
@@ -86,7 +86,7 @@ pub(crate) fn lines(journey: &Journey) -> Vec<String> {
 fn list(trace: &Trace, parts: &Parts, whole: Nanos, depth: usize, lines: &mut Vec<String>) {
     let parts = parts.longest_first();
     let (shown, rest) =
-        parts.split_at(if parts.len() > MOST_ROWS { MOST_ROWS - 1 } else { parts.len() });
+        parts.split_at(if parts.len() > MAX_ROWS { MAX_ROWS - 1 } else { parts.len() });
     for &(cause, part) in shown {
         lines.push(row(part.nanos, whole, depth, &describe(trace, cause, part)));
         if !matches!(part.meanwhile.longest_first()[..], [(Cause::Running, _)]) {
@@ -110,7 +110,7 @@ fn describe(trace: &Trace, cause: Cause, part: &Part) -> String {
     match cause {
         Cause::Queued => {
             let longest = part.behind.iter().rev().max_by_key(|(_, nanos)| **nanos);
-            let label = longest.and_then(|(&place, _)| trace.messages[place].label).map(quoted);
+            let label = longest.and_then(|(&index, _)| trace.messages[index].label).map(quoted);
             match (part.behind.len(), label) {
                 (1, Some(label)) => format!("queued behind {label}"),
                 (count, Some(label)) => format!("queued behind {count} messages, longest {label}"),
@@ -118,12 +118,12 @@ fn describe(trace: &Trace, cause: Cause, part: &Part) -> String {
             }
         }
         Cause::Saved => "queued since it was saved".to_owned(),
-        Cause::Outranked { by, standing } => {
-            let though = match standing {
-                Standing::MoreUrgent => "",
-                Standing::AsUrgent => ", which was as urgent",
-                Standing::LessUrgent => ", which was less urgent",
-                Standing::Unpreemptible => ", which was less urgent but cannot be preempted",
+        Cause::Outranked { by, relative } => {
+            let though = match relative {
+                RelativeUrgency::Higher => "",
+                RelativeUrgency::Equal => ", which was as urgent",
+                RelativeUrgency::Lower => ", which was less urgent",
+                RelativeUrgency::Unpreemptible => ", which was less urgent but cannot be preempted",
             };
             format!("outranked by {}{though}", quoted(by))
         }
@@ -135,29 +135,29 @@ fn describe(trace: &Trace, cause: Cause, part: &Part) -> String {
     }
 }
 
-fn totals(journey: &Journey) -> BTreeMap<(&'static str, &'static str), Nanos> {
+fn totals(path: &CriticalPath) -> BTreeMap<(&'static str, &'static str), Nanos> {
     let mut totals = BTreeMap::new();
-    for (cause, part) in journey.hops.iter().flat_map(|hop| hop.parts.longest_first()) {
+    for (cause, part) in path.hops.iter().flat_map(|hop| hop.parts.longest_first()) {
         *totals.entry(cause.kind()).or_default() += part.nanos;
     }
     totals
 }
 
-pub(super) fn json(journey: &Journey) -> Value {
-    let (trace, last, suspect) = (journey.trace, journey.last(), remedy::suspect(journey));
-    let hops = journey.hops.iter();
+pub(super) fn json(path: &CriticalPath) -> Value {
+    let (trace, last, bottleneck) = (path.trace, path.last(), remedy::bottleneck(path));
+    let hops = path.hops.iter();
     let hops = hops.map(|hop| json!({ "thread": hop.thread, "parts": parts(trace, &hop.parts) }));
-    let totals = totals(journey).into_iter().map(|((word, _), nanos)| (word, nanos));
+    let totals = totals(path).into_iter().map(|((word, _), nanos)| (word, nanos));
     json!({
         "label": last.label,
         "outcome": last.outcome(),
-        "start_ns": journey.from,
-        "whole_ns": journey.to - journey.from,
+        "start_ns": path.from,
+        "whole_ns": path.to - path.from,
         "late_ns": last.lateness(),
         "hops": hops.collect::<Value>(),
         "totals_ns": totals.collect::<Value>(),
-        "cause": suspect.map(|suspect| suspect.cause.kind().0),
-        "remedy": suspect.map(|suspect| suspect.remedy(journey)),
+        "cause": bottleneck.map(|bottleneck| bottleneck.cause.kind().0),
+        "remedy": bottleneck.map(|bottleneck| bottleneck.remedy(path)),
         "caveats": trace.caveats(),
     })
 }

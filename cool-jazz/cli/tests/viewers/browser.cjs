@@ -27,7 +27,7 @@ function watchFrames() {
 }
 
 function countPixels() {
-  const { data } = pen.getImageData(NAMES, AXIS, canvas.width - NAMES, canvas.height - AXIS), counts = {};
+  const { data } = ctx.getImageData(NAMES, AXIS, canvas.width - NAMES, canvas.height - AXIS), counts = {};
   const names = { "215,25,28": "miss", "147,51,234": "inherits", "227,119,176": "waiting", "242,176,54": "ready", "31,41,51": "arrow" };
   for (let i = 0; i < data.length; i += 4) {
     const name = names[`${data[i]},${data[i + 1]},${data[i + 2]}`];

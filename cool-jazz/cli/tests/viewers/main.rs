@@ -1,9 +1,9 @@
 //! `jazz why`, `timeline`, `export` and `top`, from outside, on programs that the tests run.
 
 mod causes;
+mod critical_path;
 mod export;
 mod files;
-mod journeys;
 mod kernel;
 mod timeline;
 mod top;

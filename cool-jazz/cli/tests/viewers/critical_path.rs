@@ -50,7 +50,7 @@ fn a_label_picks_the_worst_of_its_messages_and_follows_it_to_the_end() {
 }
 
 #[test]
-fn a_journey_begins_where_its_deadline_was_set_and_goes_through_forwards_and_delays() {
+fn a_critical_path_begins_where_its_deadline_was_set_and_goes_through_forwards_and_delays() {
     let case = Case::simulate(|sim| {
         let last = stage(sim.thread("last"), None)?;
         let delay = sim.thread("delay").spawn_fn(last, async |last, cost, _| {
@@ -109,8 +109,9 @@ fn the_worst_job_of_a_task_set() {
 fn a_scope_that_only_keeps_its_thread_urgent_is_no_miss() {
     let case = Case::simulate(|sim| {
         for life in [100, 5000] {
-            let lift = scope(Constraint::new().with_deadline(at(0)), std::future::pending::<()>());
-            sim.task("reader").spawn(async move { time::timeout(ms(life), lift).await })?;
+            let urgent =
+                scope(Constraint::new().with_deadline(at(0)), std::future::pending::<()>());
+            sim.task("reader").spawn(async move { time::timeout(ms(life), urgent).await })?;
         }
         Ok(stage(sim.thread("worker"), None)?.send(5).deadline(at(2)).label("slow").try_now()?)
     });

@@ -2,7 +2,7 @@
 
 use cool_jazz::trace::format::Resource;
 
-use super::{Fate, Message, Nanos, Phase, Span, State, Trace};
+use super::{EndState, Message, Nanos, Phase, Span, State, Trace};
 
 /// With at most three decimals, in the largest unit that it fills.
 pub(crate) fn time(nanos: Nanos) -> String {
@@ -48,13 +48,13 @@ impl Trace<'_> {
         match phase.what.state {
             State::Due => "ready: its timer is due".to_owned(),
             State::Ready(reason) => format!("ready: {}", reason.word()),
-            State::Running { processor, choice } => {
+            State::Running { processor, dispatch } => {
                 let mut text = format!("running on processor {processor}");
-                if let Some(choice) = choice {
-                    text += &format!(" ({})", choice.reason.word());
-                    if let Some(next) = choice.passed_over {
+                if let Some(dispatch) = dispatch {
+                    text += &format!(" ({})", dispatch.reason.word());
+                    if let Some(next) = dispatch.passed_over {
                         let next = quoted(self.threads[next as usize].name);
-                        text += &format!(", ahead of {next} ({} ready)", choice.waiting);
+                        text += &format!(", ahead of {next} ({} ready)", dispatch.waiting);
                     }
                 }
                 text
@@ -73,25 +73,26 @@ impl Trace<'_> {
 impl Message<'_> {
     /// What became of it and how timely, as the rest of a sentence.
     pub(crate) fn outcome(&self) -> String {
-        let (fate, comma) = (self.fate.text(), if self.fate == Fate::Finished { "" } else { "," });
+        let end_state = self.end_state.text();
+        let comma = if self.end_state == EndState::Finished { "" } else { "," };
         match self.lateness() {
-            Some(late @ 1..) => format!("{fate}{comma} {} late", time(late.unsigned_abs())),
-            Some(slack) => format!("{fate} with {} to spare", time(slack.unsigned_abs())),
-            None => fate,
+            Some(late @ 1..) => format!("{end_state}{comma} {} late", time(late.unsigned_abs())),
+            Some(slack) => format!("{end_state} with {} to spare", time(slack.unsigned_abs())),
+            None => end_state,
         }
     }
 }
 
-impl Fate<'_> {
+impl EndState<'_> {
     pub(crate) fn text(self) -> String {
         match self {
-            Fate::Unfinished => "was unfinished when the trace ended".to_owned(),
-            Fate::Finished => "finished".to_owned(),
-            Fate::Forwarded => "was forwarded".to_owned(),
-            Fate::Dropped { reason, count: 1 } => format!("was dropped ({reason})"),
-            Fate::Dropped { reason, count } => format!("was dropped ({count} {reason})"),
-            Fate::Withdrawn => "was called off".to_owned(),
-            Fate::Unknown => "was under way when events were lost".to_owned(),
+            EndState::Unfinished => "was unfinished when the trace ended".to_owned(),
+            EndState::Finished => "finished".to_owned(),
+            EndState::Forwarded => "was forwarded".to_owned(),
+            EndState::Dropped { reason, count: 1 } => format!("was dropped ({reason})"),
+            EndState::Dropped { reason, count } => format!("was dropped ({count} {reason})"),
+            EndState::Withdrawn => "was called off".to_owned(),
+            EndState::Unknown => "was under way when events were lost".to_owned(),
         }
     }
 }
