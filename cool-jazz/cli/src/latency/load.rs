@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-const STRETCH: Duration = Duration::from_millis(10);
+const BURST: Duration = Duration::from_millis(10);
 const BLOCK: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -43,7 +43,7 @@ impl Load {
 }
 
 fn compute() {
-    let end = Instant::now() + STRETCH;
+    let end = Instant::now() + BURST;
     while Instant::now() < end {
         black_box((0..1000_u64).map(black_box).sum::<u64>());
     }
@@ -51,7 +51,7 @@ fn compute() {
 
 /// Buffers from 16 bytes to 1 MiB, so that both the allocator and the kernel's paging have work.
 fn allocate() {
-    let end = Instant::now() + STRETCH;
+    let end = Instant::now() + BURST;
     while Instant::now() < end {
         black_box((4..=20).map(|power| vec![1_u8; 1 << power]).collect::<Vec<_>>());
     }

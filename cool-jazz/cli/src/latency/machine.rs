@@ -7,7 +7,7 @@ use std::path::Path;
 use serde::Serialize;
 
 /// CPU time is counted in ticks of 10 ms, and a share of fewer than this many is mostly rounding.
-const FEWEST_TICKS: u64 = 100;
+const MIN_TICKS: u64 = 100;
 
 /// The CPUs that this process may use, and what befell them during the run.
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -33,7 +33,7 @@ impl Machine {
     ) -> Self {
         let after = Counters::read(root, cpus);
         let growth = |of: fn(&Counters) -> Option<u64>| of(&after)?.checked_sub(of(before)?);
-        let all = growth(|it| it.all_ticks).filter(|&ticks| ticks >= FEWEST_TICKS);
+        let all = growth(|it| it.all_ticks).filter(|&ticks| ticks >= MIN_TICKS);
         let percent = |ticks: Option<u64>| Some(100.0 * ticks? as f64 / all? as f64);
         let busy_and_own = growth(|it| it.busy_ticks).zip(growth(|it| it.own_ticks));
         let folders = cpus.iter().map(|cpu| root.join(format!("sys/devices/system/cpu/cpu{cpu}")));

@@ -16,7 +16,7 @@ use super::load::Load;
 pub(super) const PERIOD: Duration = Duration::from_micros(997);
 /// Time for the load to get going.
 const WARM_UP: Duration = Duration::from_millis(50);
-const HANDLERS_A_PROCESSOR: usize = 2;
+const HANDLERS_PER_PROCESSOR: usize = 2;
 
 #[derive(Serialize)]
 pub(super) struct Trial {
@@ -38,12 +38,12 @@ impl Trial {
     pub(super) fn run(
         runtime: Runtime,
         load: Load,
-        span: Duration,
+        duration: Duration,
         recording: Option<Recording>,
     ) -> Result<Self> {
         let steps = Arc::new(AtomicU64::new(0));
         if let Some(step) = load.step() {
-            for _ in 0..HANDLERS_A_PROCESSOR * runtime.processors() {
+            for _ in 0..HANDLERS_PER_PROCESSOR * runtime.processors() {
                 let steps = steps.clone();
                 runtime.task("load").spawn(async move {
                     loop {
@@ -54,7 +54,7 @@ impl Trial {
                 })?;
             }
         }
-        let releases = span.div_duration_f64(PERIOD).ceil() as usize;
+        let releases = duration.div_duration_f64(PERIOD).ceil() as usize;
         let probe = Probe { latencies: Vec::with_capacity(releases), releases };
         let (port, probe) = runtime.thread("probe").spawn(probe)?.split();
         // Skipping ticks would count a long stall only once. Each is due at once, so that to a

@@ -22,7 +22,7 @@ impl<'a> Worst<'a> {
     /// Finds out at once whether `path` can be written.
     pub(super) fn new(path: &'a Path) -> io::Result<Self> {
         let worst = Self { path, drafts: tempfile::tempdir()?, latency: -1.0 };
-        File::options().create(true).append(true).open(path).map_err(|it| worst.naming(it))?;
+        File::options().create(true).append(true).open(path).map_err(|it| worst.with_path(it))?;
         Ok(worst)
     }
 
@@ -34,13 +34,13 @@ impl<'a> Worst<'a> {
     pub(super) fn keep_if_worse(&mut self, latency: f64) -> io::Result<()> {
         if latency > self.latency {
             let trace = fs::read(self.drafts.path().join("trace"))?;
-            fs::write(self.path, trace).map_err(|error| self.naming(error))?;
+            fs::write(self.path, trace).map_err(|error| self.with_path(error))?;
             self.latency = latency;
         }
         Ok(())
     }
 
-    fn naming(&self, error: io::Error) -> io::Error {
+    fn with_path(&self, error: io::Error) -> io::Error {
         io::Error::new(error.kind(), format!("cannot write {}: {error}", self.path.display()))
     }
 }

@@ -10,13 +10,13 @@ use serde::{Serialize, Serializer};
 use super::set::{Task, TaskSet};
 use super::table::Table;
 use super::workload::{self, Work, Workload};
-use super::{Named, Source, print_json};
+use super::{OrderedMap, TaskSetArgs, print_json};
 use crate::text::printable;
 
 #[derive(Args)]
 pub(crate) struct Analyze {
     #[command(flatten)]
-    source: Source,
+    args: TaskSetArgs,
 }
 
 #[derive(Serialize)]
@@ -27,7 +27,7 @@ struct Report<'a> {
     #[serde(serialize_with = "as_text")]
     verdict: Verdict,
     tests: Vec<Test>,
-    tasks: Named<'a, Bound>,
+    tasks: OrderedMap<'a, Bound>,
 }
 
 #[derive(Serialize)]
@@ -53,9 +53,9 @@ const ADMISSION: &str = "admission";
 
 impl Analyze {
     pub(crate) fn run(self) -> Result<(), String> {
-        let set = self.source.load()?;
+        let set = self.args.load()?;
         let report = Report::of(&set);
-        if self.source.json { print_json(&report) } else { report.print(&set) }
+        if self.args.json { print_json(&report) } else { report.print(&set) }
     }
 }
 
@@ -94,7 +94,7 @@ impl<'a> Report<'a> {
             };
             (&*task.name, bound)
         };
-        let tasks = Named(set.tasks.iter().zip(&responses).map(bound).collect());
+        let tasks = OrderedMap(set.tasks.iter().zip(&responses).map(bound).collect());
         Self { policy, processors, utilisation: set.utilisation(), verdict, tests, tasks }
     }
 

@@ -10,51 +10,51 @@ use super::progress::Progress;
 use super::set::TaskSet;
 use super::simulate::simulate;
 use super::table::Table;
-use super::{Named, Source, print_json, workload};
+use super::{OrderedMap, TaskSetArgs, print_json, workload};
 use crate::text::printable;
 
 #[derive(Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Trial<'a> {
-    Tasks(Named<'a, Summary>),
+enum PolicyResult<'a> {
+    Tasks(OrderedMap<'a, Summary>),
     /// Why the policy would not admit the set.
     Refused(String),
 }
 
-pub(super) fn run(source: &Source, set: &TaskSet) -> Result<(), String> {
+pub(super) fn run(args: &TaskSetArgs, set: &TaskSet) -> Result<(), String> {
     let under = |policy: &str| TaskSet { policy: policy.to_owned(), ..set.clone() };
     let sets: Vec<_> = policy::names().map(under).collect();
-    sets.iter().try_for_each(workload::check_size).map_err(|why| source.blame(why))?;
-    let (mut progress, mut trials) = (Progress::start(), Vec::new());
+    sets.iter().try_for_each(workload::check_size).map_err(|why| args.in_file(why))?;
+    let (mut progress, mut results) = (Progress::start(), Vec::new());
     for set in &sets {
-        let trial = match simulate(set, &mut progress) {
-            Ok(outcomes) => Trial::Tasks(summaries(&outcomes)),
+        let result = match simulate(set, &mut progress) {
+            Ok(outcomes) => PolicyResult::Tasks(summaries(&outcomes)),
             Err(error) if error.downcast_ref().is_some_and(StartError::is_refused) => {
-                Trial::Refused(error.to_string())
+                PolicyResult::Refused(error.to_string())
             }
-            Err(error) => return Err(source.blame(error)),
+            Err(error) => return Err(args.in_file(error)),
         };
-        trials.push((&*set.policy, trial));
+        results.push((&*set.policy, result));
     }
     drop(progress);
-    match source.json {
-        true => print_json(&Named(vec![("policies", Named(trials))])),
-        false => tables(set, &trials),
+    match args.json {
+        true => print_json(&OrderedMap(vec![("policies", OrderedMap(results))])),
+        false => tables(set, &results),
     }
 }
 
-pub(super) fn summaries<'a>(outcomes: &[Outcome<'a>]) -> Named<'a, Summary> {
-    Named(outcomes.iter().map(|outcome| (&*outcome.task.name, outcome.summary())).collect())
+pub(super) fn summaries<'a>(outcomes: &[Outcome<'a>]) -> OrderedMap<'a, Summary> {
+    OrderedMap(outcomes.iter().map(|outcome| (&*outcome.task.name, outcome.summary())).collect())
 }
 
-fn tables(set: &TaskSet, trials: &[(&str, Trial<'_>)]) -> Result<(), String> {
+fn tables(set: &TaskSet, results: &[(&str, PolicyResult<'_>)]) -> Result<(), String> {
     let table = |title, figure: fn(&Summary) -> Option<u64>| {
-        let heading: Vec<_> = [title].into_iter().chain(trials.iter().map(|it| it.0)).collect();
+        let heading: Vec<_> = [title].into_iter().chain(results.iter().map(|it| it.0)).collect();
         let mut table = Table::new(&heading);
-        for (place, task) in set.tasks.iter().enumerate() {
-            let cells = trials.iter().map(|(_, trial)| match trial {
-                Trial::Tasks(tasks) => figure(&tasks.0[place].1),
-                Trial::Refused(_) => None,
+        for (index, task) in set.tasks.iter().enumerate() {
+            let cells = results.iter().map(|(_, result)| match result {
+                PolicyResult::Tasks(tasks) => figure(&tasks.0[index].1),
+                PolicyResult::Refused(_) => None,
             });
             table.row(&task.name, cells);
         }
@@ -63,12 +63,12 @@ fn tables(set: &TaskSet, trials: &[(&str, Trial<'_>)]) -> Result<(), String> {
     let missed = table("missed", |summary| Some(summary.missed));
     let worst = table("worst µs", |summary| summary.worst_response_us);
     let (machine, horizon, load) = (set.machine(), set.horizon(), set.utilisation());
-    let is_flawless = |(_, trial): &&(_, Trial<'_>)| matches!(trial, Trial::Tasks(tasks) if tasks.0.iter().all(|(_, it)| it.missed == 0));
-    let flawless: Vec<_> = trials.iter().filter(is_flawless).map(|(policy, _)| *policy).collect();
+    let is_flawless = |(_, result): &&(_, PolicyResult<'_>)| matches!(result, PolicyResult::Tasks(tasks) if tasks.0.iter().all(|(_, it)| it.missed == 0));
+    let flawless: Vec<_> = results.iter().filter(is_flawless).map(|(policy, _)| *policy).collect();
     crate::print(|out| {
         writeln!(out, "{machine} for {horizon} µs, utilisation {load:.2}\n\n{missed}\n{worst}")?;
-        for (policy, trial) in trials {
-            if let Trial::Refused(why) = trial {
+        for (policy, result) in results {
+            if let PolicyResult::Refused(why) = result {
                 writeln!(out, "{policy}: {}", printable(why))?;
             }
         }

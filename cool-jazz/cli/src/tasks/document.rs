@@ -32,17 +32,17 @@ pub(super) struct Entry {
     pub(super) node: Node,
 }
 
-pub(super) struct Mistake {
+pub(super) struct ParseError {
     pub(super) at: usize,
     pub(super) why: String,
 }
 
-impl Mistake {
+impl ParseError {
     pub(super) fn new(at: usize, why: impl Into<String>) -> Self {
         Self { at, why: why.into() }
     }
 
-    pub(super) fn within(&self, text: &str) -> String {
+    pub(super) fn with_line(&self, text: &str) -> String {
         format!("line {}: {}", line_of(text.as_bytes(), self.at), self.why)
     }
 }
@@ -76,7 +76,7 @@ pub(super) fn read_text(path: &Path) -> Result<String, String> {
 }
 
 /// How the text begins tells the format, since names mislead and pipes have none.
-pub(super) fn parse(text: &str, path: &Path) -> Result<Node, Mistake> {
+pub(super) fn parse(text: &str, path: &Path) -> Result<Node, ParseError> {
     let mut marks = text.chars().filter(|it| !it.is_whitespace());
     match (marks.next(), marks.next()) {
         (Some('{' | '/'), _) | (Some('['), Some('{' | ']')) => parse_json(text),
@@ -88,10 +88,10 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<Node, Mistake> {
 }
 
 /// Comments, trailing commas and the like are let pass, as they leave no doubt.
-fn parse_json(text: &str) -> Result<Node, Mistake> {
+fn parse_json(text: &str) -> Result<Node, ParseError> {
     let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
     match jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options) {
-        Ok(parsed) => parsed.value.map(from_json).ok_or(Mistake::new(0, "the file is empty")),
+        Ok(parsed) => parsed.value.map(from_json).ok_or(ParseError::new(0, "the file is empty")),
         Err(error) => Err(malformed("JSON", text, error.range().start, &error.kind().to_string())),
     }
 }
@@ -114,7 +114,7 @@ fn from_json(json: ast::Value<'_>) -> Node {
     Node { at, value }
 }
 
-fn parse_toml(text: &str) -> Result<Node, Mistake> {
+fn parse_toml(text: &str) -> Result<Node, ParseError> {
     // Text from a web page has no-break spaces. Two plain ones take as many bytes.
     let plain = text.replace('\u{a0}', "  ");
     match DeTable::parse(text).or_else(|_| DeTable::parse(&plain)) {
@@ -152,15 +152,15 @@ fn decimal(text: &str) -> Value {
 }
 
 /// The commonest slip is a time without its quotes, of which neither parser makes much sense.
-fn malformed(format: &str, text: &str, at: usize, why: &str) -> Mistake {
+fn malformed(format: &str, text: &str, at: usize, why: &str) -> ParseError {
     let is_border = |it: char| "=:,{}[]#\n".contains(it);
     let (before, after) = text.split_at_checked(at).unwrap_or((text, ""));
     let before = before.rsplit(is_border).next().unwrap_or("");
     let word = format!("{before}{}", after.split(is_border).next().unwrap_or(""));
     let word = word.trim();
     match super::units::micros(word) {
-        Ok(1..) => Mistake::new(at, format!("a time with a unit needs quotes: \"{word}\"")),
-        _ => Mistake::new(at, format!("not valid {format}: {why}")),
+        Ok(1..) => ParseError::new(at, format!("a time with a unit needs quotes: \"{word}\"")),
+        _ => ParseError::new(at, format!("not valid {format}: {why}")),
     }
 }
 

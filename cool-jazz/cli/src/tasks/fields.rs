@@ -1,9 +1,9 @@
-//! Reading the keys of one table, so that each mistake names its place and its cause.
+//! Reading the keys of one table, so that each error names its place and its cause.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use super::document::{Entry, Mistake, Node, Value};
+use super::document::{Entry, Node, ParseError, Value};
 use super::units;
 
 /// Marks a key whose time is a plain number of microseconds.
@@ -15,18 +15,18 @@ pub(super) struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    pub(super) fn of(node: &'a Node, what: &str) -> Result<Self, Mistake> {
+    pub(super) fn of(node: &'a Node, what: &str) -> Result<Self, ParseError> {
         match &node.value {
             Value::Table(entries) => Ok(Self { at: node.at, entries }),
             other => {
                 let why = format!("{what} must be a table of keys, not {}", describe(other));
-                Err(Mistake::new(node.at, why))
+                Err(ParseError::new(node.at, why))
             }
         }
     }
 
     /// Refuses repeated keys, and all but `plain` ones and `times`.
-    pub(super) fn allow(&self, plain: &[&str], times: &[&str]) -> Result<(), Mistake> {
+    pub(super) fn allow(&self, plain: &[&str], times: &[&str]) -> Result<(), ParseError> {
         let mut seen = Vec::new();
         for entry in self.entries {
             let known = |key: &&&str| is_key(entry, key);
@@ -42,7 +42,7 @@ impl<'a> Fields<'a> {
                     format!("unknown key `{}`; the keys here are {keys}", entry.key)
                 }
             };
-            return Err(Mistake::new(entry.at, why));
+            return Err(ParseError::new(entry.at, why));
         }
         Ok(())
     }
@@ -51,11 +51,11 @@ impl<'a> Fields<'a> {
         self.entries.iter().find(|entry| is_key(entry, key))
     }
 
-    pub(super) fn missing(&self, key: &str) -> Mistake {
-        Mistake::new(self.at, format!("`{key}` is missing"))
+    pub(super) fn missing(&self, key: &str) -> ParseError {
+        ParseError::new(self.at, format!("`{key}` is missing"))
     }
 
-    pub(super) fn list(&self, key: &str) -> Result<Option<&'a [Node]>, Mistake> {
+    pub(super) fn list(&self, key: &str) -> Result<Option<&'a [Node]>, ParseError> {
         read(self.get(key), |value| match value {
             Value::List(list) if list.is_empty() => Err("is empty".to_owned()),
             Value::List(list) => Ok(&list[..]),
@@ -69,7 +69,7 @@ impl<'a> Fields<'a> {
         &self,
         key: &str,
         check: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, Mistake> {
+    ) -> Result<Option<T>, ParseError> {
         read(self.get(key), |value| match value {
             Value::Text(text) if text.trim().is_empty() => Err("is empty".to_owned()),
             Value::Text(text) => check(text),
@@ -77,7 +77,11 @@ impl<'a> Fields<'a> {
         })
     }
 
-    pub(super) fn whole<T>(&self, key: &str, range: RangeInclusive<T>) -> Result<Option<T>, Mistake>
+    pub(super) fn integer<T>(
+        &self,
+        key: &str,
+        range: RangeInclusive<T>,
+    ) -> Result<Option<T>, ParseError>
     where
         T: TryFrom<i128> + PartialOrd + Display,
     {
@@ -91,16 +95,16 @@ impl<'a> Fields<'a> {
     }
 
     /// In microseconds: either `key` with a unit, or `key_us`.
-    pub(super) fn time(&self, key: &str) -> Result<Option<u64>, Mistake> {
+    pub(super) fn time(&self, key: &str) -> Result<Option<u64>, ParseError> {
         self.time_from(key, 0)
     }
 
     /// A time that is not zero.
-    pub(super) fn span(&self, key: &str) -> Result<Option<u64>, Mistake> {
+    pub(super) fn positive_time(&self, key: &str) -> Result<Option<u64>, ParseError> {
         self.time_from(key, 1)
     }
 
-    fn time_from(&self, key: &str, least: u64) -> Result<Option<u64>, Mistake> {
+    fn time_from(&self, key: &str, least: u64) -> Result<Option<u64>, ParseError> {
         let in_micros = self.entries.iter().find(|entry| is_in_micros(entry, key));
         read(in_micros.or(self.get(key)), |value| {
             let micros = match (number(value), value) {
@@ -122,9 +126,9 @@ impl<'a> Fields<'a> {
 fn read<'a, T>(
     entry: Option<&'a Entry>,
     make: impl FnOnce(&'a Value) -> Result<T, String>,
-) -> Result<Option<T>, Mistake> {
+) -> Result<Option<T>, ParseError> {
     let Some(Entry { at, key, node }) = entry else { return Ok(None) };
-    make(&node.value).map(Some).map_err(|why| Mistake::new(*at, format!("`{key}` {why}")))
+    make(&node.value).map(Some).map_err(|why| ParseError::new(*at, format!("`{key}` {why}")))
 }
 
 fn is_key(entry: &Entry, key: &str) -> bool {

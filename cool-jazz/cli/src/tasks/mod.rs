@@ -27,7 +27,7 @@ pub(crate) use self::simulate::Simulate;
 
 /// The arguments that the commands share.
 #[derive(Args)]
-struct Source {
+struct TaskSetArgs {
     /// The task set, in TOML or JSON
     file: PathBuf,
 
@@ -44,17 +44,17 @@ struct Source {
     json: bool,
 }
 
-impl Source {
+impl TaskSetArgs {
     fn load(&self) -> Result<TaskSet, String> {
-        let text = document::read_text(&self.file).map_err(|why| self.blame(why))?;
+        let text = document::read_text(&self.file).map_err(|why| self.in_file(why))?;
         let set = document::parse(&text, &self.file).and_then(|root| TaskSet::read(&root));
-        let mut set = set.map_err(|mistake| self.blame(mistake.within(&text)))?;
+        let mut set = set.map_err(|error| self.in_file(error.with_line(&text)))?;
         set.policy = self.policy.clone().unwrap_or(set.policy);
         set.processors = self.processors.unwrap_or(set.processors);
         Ok(set)
     }
 
-    fn blame(&self, why: impl Display) -> String {
+    fn in_file(&self, why: impl Display) -> String {
         format!("{}: {why}", self.file.display())
     }
 }
@@ -77,9 +77,9 @@ fn print_json(report: &impl serde::Serialize) -> Result<(), String> {
 }
 
 /// Entries that JSON shows as an object, in this order.
-struct Named<'a, T>(Vec<(&'a str, T)>);
+struct OrderedMap<'a, T>(Vec<(&'a str, T)>);
 
-impl<T: serde::Serialize> serde::Serialize for Named<'_, T> {
+impl<T: serde::Serialize> serde::Serialize for OrderedMap<'_, T> {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         to.collect_map(self.0.iter().map(|(name, entry)| (name, entry)))
     }

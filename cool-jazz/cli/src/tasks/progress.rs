@@ -4,9 +4,9 @@ use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 /// A run that ends sooner says nothing.
-const PATIENCE: Duration = Duration::from_secs(1);
-const BETWEEN_REDRAWS: Duration = Duration::from_millis(100);
-const BETWEEN_LINES: Duration = Duration::from_secs(5);
+const QUIET_PERIOD: Duration = Duration::from_secs(1);
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+const LINE_INTERVAL: Duration = Duration::from_secs(5);
 const ERASE_LINE: &str = "\r\x1b[K";
 
 /// One line that is redrawn on a terminal, and a line now and then elsewhere.
@@ -17,7 +17,7 @@ pub(super) struct Progress {
 
 impl Progress {
     pub(super) fn start() -> Self {
-        Self { next: Instant::now() + PATIENCE, is_drawn: false }
+        Self { next: Instant::now() + QUIET_PERIOD, is_drawn: false }
     }
 
     pub(super) fn show(&mut self, doing: &str, done: u64, of: u64) {
@@ -27,9 +27,9 @@ impl Progress {
         }
         self.is_drawn = out.is_terminal();
         let (start, end, pause) = if self.is_drawn {
-            (ERASE_LINE, "", BETWEEN_REDRAWS)
+            (ERASE_LINE, "", REDRAW_INTERVAL)
         } else {
-            ("", "\n", BETWEEN_LINES)
+            ("", "\n", LINE_INTERVAL)
         };
         self.next = now + pause;
         // Progress that cannot be shown is no reason to stop.

@@ -16,18 +16,18 @@ use super::set::TaskSet;
 use super::simulate::simulate;
 use super::table::Table;
 use super::workload::{self, Work, Workload};
-use super::{Named, Source, print_json, units};
+use super::{OrderedMap, TaskSetArgs, print_json, units};
 
 const SECOND: u64 = 1_000_000;
 const MAX_HORIZON: u64 = 3600 * SECOND;
 /// Time to start every ticker before the first release.
-const LEAD: Duration = Duration::from_millis(100);
-const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
+const START_DELAY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 pub(crate) struct Run {
     #[command(flatten)]
-    source: Source,
+    args: TaskSetArgs,
 
     /// How long to run, as in 10s, in place of the file's horizon
     #[arg(long, value_name = "TIME", value_parser = units::horizon)]
@@ -36,24 +36,24 @@ pub(crate) struct Run {
 
 #[derive(Serialize)]
 struct Report<'a> {
-    predicted: Named<'a, Summary>,
-    measured: Named<'a, Summary>,
+    predicted: OrderedMap<'a, Summary>,
+    measured: OrderedMap<'a, Summary>,
     /// Why the two may differ more than usual.
     warnings: Vec<String>,
 }
 
 impl Run {
     pub(crate) fn run(self) -> Result<(), String> {
-        let mut set = self.source.load()?;
+        let mut set = self.args.load()?;
         let by_default = || set.horizon().clamp(2 * SECOND, 10 * SECOND);
         set.horizon = Some(self.horizon.or(set.horizon).unwrap_or_else(by_default));
         if set.horizon() > MAX_HORIZON {
-            return Err(self.source.blame("a real run may last an hour; shorten the horizon"));
+            return Err(self.args.in_file("a real run may last an hour; shorten the horizon"));
         }
-        workload::check_size(&set).map_err(|why| self.source.blame(why))?;
+        workload::check_size(&set).map_err(|why| self.args.in_file(why))?;
         crate::latency::refuse_real_time()?;
-        let report = Report::of(&set).map_err(|error| self.source.blame(error))?;
-        if self.source.json { print_json(&report) } else { report.print(&set) }
+        let report = Report::of(&set).map_err(|error| self.args.in_file(error))?;
+        if self.args.json { print_json(&report) } else { report.print(&set) }
     }
 }
 
@@ -83,9 +83,9 @@ impl<'a> Report<'a> {
             "deadline µs",
         ]);
         let figures = |it: &Summary| [Some(it.finished), Some(it.missed), it.worst_response_us];
-        for (place, task) in set.tasks.iter().enumerate() {
+        for (index, task) in set.tasks.iter().enumerate() {
             let [measured, predicted] =
-                [&self.measured, &self.predicted].map(|tasks| figures(&tasks.0[place].1));
+                [&self.measured, &self.predicted].map(|tasks| figures(&tasks.0[index].1));
             let pairs = measured.into_iter().zip(predicted).flat_map(<[_; 2]>::from);
             table.row(&task.name, pairs.chain([Some(task.deadline)]));
         }
@@ -107,13 +107,13 @@ fn measure<'a>(
 ) -> cool_jazz::Result<Vec<Outcome<'a>>> {
     let runtime = workload::builder(set)?.build()?;
     let mut workload = Workload::spawn(&runtime, set, Work::Real)?;
-    let end = workload.start(runtime.now() + LEAD)?;
+    let end = workload.start(runtime.now() + START_DELAY)?;
     while let left = end - runtime.now()
         && !left.is_zero()
     {
         let done = set.horizon().saturating_sub(left.as_micros() as u64);
         progress.show("running", done, set.horizon());
-        thread::sleep(left.min(BETWEEN_LOOKS));
+        thread::sleep(left.min(POLL_INTERVAL));
     }
     let (status, cpus) = (runtime.status(), thread::available_parallelism()?.get());
     drop(runtime);

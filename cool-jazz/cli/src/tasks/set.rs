@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use cool_jazz::policy::InClass;
 
-use super::document::{Mistake, Node};
+use super::document::{Node, ParseError};
 use super::fields::Fields;
 use super::units::MAX_MICROS;
 
@@ -40,14 +40,14 @@ pub(super) struct Task {
 }
 
 impl TaskSet {
-    pub(super) fn read(root: &Node) -> Result<Self, Mistake> {
+    pub(super) fn read(root: &Node) -> Result<Self, ParseError> {
         let fields = Fields::of(root, "a task set")?;
         // A later version may have other keys, which must not be what the user is told about.
-        if let Some(version) = fields.whole("version", i64::MIN..=i64::MAX)?
+        if let Some(version) = fields.integer("version", i64::MIN..=i64::MAX)?
             && version != VERSION
         {
             let why = format!("the format is version {version}; this jazz reads only {VERSION}");
-            return Err(Mistake::new(fields.get("version").map_or(0, |it| it.at), why));
+            return Err(ParseError::new(fields.get("version").map_or(0, |it| it.at), why));
         }
         let list = if fields.get("task").is_some() { "task" } else { "tasks" };
         let keys = ["policy", "processors", list, "version", "name", "source", "expected"];
@@ -55,8 +55,8 @@ impl TaskSet {
         let policy = |name: &str| super::known_policy(name).map_err(|it| format!("names an {it}"));
         Ok(Self {
             policy: fields.text("policy", policy)?.unwrap_or_else(|| DEFAULT_POLICY.to_owned()),
-            processors: fields.whole("processors", 1..=MAX_PROCESSORS)?.unwrap_or(1),
-            horizon: fields.span("horizon")?,
+            processors: fields.integer("processors", 1..=MAX_PROCESSORS)?.unwrap_or(1),
+            horizon: fields.positive_time("horizon")?,
             tasks: read_tasks(fields.list(list)?.ok_or_else(|| fields.missing(list))?)?,
         })
     }
@@ -106,10 +106,10 @@ impl TaskSet {
     }
 }
 
-fn read_tasks(nodes: &[Node]) -> Result<Vec<Task>, Mistake> {
+fn read_tasks(nodes: &[Node]) -> Result<Vec<Task>, ParseError> {
     if let Some(extra) = nodes.get(MAX_TASKS) {
         let why = format!("there are {} tasks, and the limit is {MAX_TASKS}", nodes.len());
-        return Err(Mistake::new(extra.at, why));
+        return Err(ParseError::new(extra.at, why));
     }
     let mut names = HashSet::new();
     let read = |(node, number): (&Node, u32)| {
@@ -118,20 +118,21 @@ fn read_tasks(nodes: &[Node]) -> Result<Vec<Task>, Mistake> {
         let name = name.unwrap_or_else(|| format!("task{number}"));
         if !names.insert(name.clone()) {
             let at = fields.get("name").map_or(node.at, |entry| entry.at);
-            return Err(Mistake::new(at, format!("two tasks are named \"{name}\"")));
+            return Err(ParseError::new(at, format!("two tasks are named \"{name}\"")));
         }
-        let in_task = |it: Mistake| Mistake::new(it.at, format!("task \"{name}\": {}", it.why));
+        let in_task =
+            |it: ParseError| ParseError::new(it.at, format!("task \"{name}\": {}", it.why));
         Task::read(&name, &fields).map_err(in_task)
     };
     nodes.iter().zip(1..).map(read).collect()
 }
 
 impl Task {
-    fn read(name: &str, fields: &Fields<'_>) -> Result<Self, Mistake> {
+    fn read(name: &str, fields: &Fields<'_>) -> Result<Self, ParseError> {
         let times = ["period", "cost", "deadline", "offset", "budget", "blocking", "jitter"];
         fields.allow(&["name", "priority", "weight", "class"], &times)?;
-        let period = fields.span("period")?.ok_or_else(|| fields.missing("period"))?;
-        let cost = fields.span("cost")?.ok_or_else(|| fields.missing("cost"))?;
+        let period = fields.positive_time("period")?.ok_or_else(|| fields.missing("period"))?;
+        let cost = fields.positive_time("cost")?.ok_or_else(|| fields.missing("cost"))?;
         Ok(Self {
             name: name.to_owned(),
             period,
@@ -140,9 +141,9 @@ impl Task {
             offset: fields.time("offset")?.unwrap_or(0),
             blocking: fields.time("blocking")?.unwrap_or(0),
             jitter: fields.time("jitter")?.unwrap_or(0),
-            priority: fields.whole("priority", i32::MIN..=i32::MAX)?,
-            weight: fields.whole("weight", 1..=u32::MAX)?.unwrap_or(1),
-            budget: fields.span("budget")?.unwrap_or(cost),
+            priority: fields.integer("priority", i32::MIN..=i32::MAX)?,
+            weight: fields.integer("weight", 1..=u32::MAX)?.unwrap_or(1),
+            budget: fields.positive_time("budget")?.unwrap_or(cost),
             class: fields.text("class", class)?.unwrap_or(InClass::TIME_SHARING),
         })
     }

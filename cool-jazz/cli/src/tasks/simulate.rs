@@ -14,17 +14,17 @@ use super::progress::Progress;
 use super::set::TaskSet;
 use super::table::Table;
 use super::workload::{self, Work, Workload};
-use super::{Named, Source, compare, print_json, units};
+use super::{OrderedMap, TaskSetArgs, compare, print_json, units};
 
 /// Fixed, so that ties are broken the same way in every run.
 const SEED: u64 = 0;
 /// The run pauses this often, to show progress.
-const STAGES: u64 = 1000;
+const PROGRESS_STEPS: u64 = 1000;
 
 #[derive(Args)]
 pub(crate) struct Simulate {
     #[command(flatten)]
-    source: Source,
+    args: TaskSetArgs,
 
     /// When the run ends, as in 500ms, in place of the file's
     #[arg(long, value_name = "TIME", value_parser = units::horizon)]
@@ -41,18 +41,18 @@ pub(crate) struct Simulate {
 
 impl Simulate {
     pub(crate) fn run(self) -> Result<(), String> {
-        let mut set = self.source.load()?;
+        let mut set = self.args.load()?;
         set.horizon = self.horizon.or(set.horizon);
         if self.compare {
-            return compare::run(&self.source, &set);
+            return compare::run(&self.args, &set);
         }
-        workload::check_size(&set).map_err(|why| self.source.blame(why))?;
+        workload::check_size(&set).map_err(|why| self.args.in_file(why))?;
         if let Some(trace) = &self.trace {
-            crate::trace::check_not_input(&self.source.file, trace)?;
+            crate::trace::check_not_input(&self.args.file, trace)?;
         }
         let outcomes = simulate_with_trace(&set, &mut Progress::start(), self.trace.as_deref());
-        let outcomes = outcomes.map_err(|error| self.source.blame(error))?;
-        if self.source.json { json(&outcomes) } else { table(&set, &outcomes) }
+        let outcomes = outcomes.map_err(|error| self.args.in_file(error))?;
+        if self.args.json { json(&outcomes) } else { table(&set, &outcomes) }
     }
 }
 
@@ -70,17 +70,18 @@ fn simulate_with_trace<'a>(
 ) -> cool_jazz::Result<Vec<Outcome<'a>>> {
     if trace.is_some() {
         // Recording empties the file, so first see whether the policy admits the set.
-        let trial = workload::builder(set)?.simulate(SEED)?;
-        Workload::spawn(&trial, set, Work::Simulated)?.start(Time::ZERO)?;
+        let dry_run = workload::builder(set)?.simulate(SEED)?;
+        Workload::spawn(&dry_run, set, Work::Simulated)?.start(Time::ZERO)?;
     }
     let simulation = workload::builder(set)?.simulate(SEED)?;
     let recording = trace.map(|path| Recorder::to_file(path).start(&simulation)).transpose()?;
     let mut workload = Workload::spawn(&simulation, set, Work::Simulated)?;
     workload.start(Time::ZERO)?;
     let (doing, horizon) = (format!("simulating {}", set.policy), set.horizon());
-    for stage in 1..=STAGES {
-        simulation.run_until(Time::ZERO + Duration::from_micros(horizon * stage / STAGES))?;
-        progress.show(&doing, stage, STAGES);
+    for step in 1..=PROGRESS_STEPS {
+        let elapsed = Duration::from_micros(horizon * step / PROGRESS_STEPS);
+        simulation.run_until(Time::ZERO + elapsed)?;
+        progress.show(&doing, step, PROGRESS_STEPS);
     }
     recording.map(Recording::finish).transpose()?;
     Ok(workload.outcomes())
@@ -96,7 +97,7 @@ fn json(outcomes: &[Outcome<'_>]) -> Result<(), String> {
     let tasks = outcomes
         .iter()
         .map(|it| (&*it.task.name, Jobs { finish_us: &it.finishes, missed: it.finished_late() }));
-    print_json(&Named(vec![("tasks", Named(tasks.collect()))]))
+    print_json(&OrderedMap(vec![("tasks", OrderedMap(tasks.collect()))]))
 }
 
 fn table(set: &TaskSet, outcomes: &[Outcome<'_>]) -> Result<(), String> {

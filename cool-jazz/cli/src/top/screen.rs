@@ -22,9 +22,9 @@ const HEADINGS: [&str; 11] = [
 const LEFT_ALIGNED: [usize; 4] = [0, 1, 2, 10];
 /// These give way on a narrow terminal.
 const LATENCIES: std::ops::Range<usize> = 8..10;
-const ROOMY: u16 = 140;
+const WIDE_TERMINAL: u16 = 140;
 const ORDERS: [&str; 5] = ["start", "CPU", "urgency", "mailbox", "misses"];
-const LONGEST_NAME: usize = 32;
+const MAX_NAME_LENGTH: usize = 32;
 
 type Cells = [String; HEADINGS.len()];
 
@@ -33,7 +33,7 @@ pub(super) struct Screen {
     /// By thread, between the last two snapshots.
     changes: HashMap<(u32, u32), Change>,
     /// Why the snapshot is no longer fresh.
-    trouble: Option<String>,
+    error: Option<String>,
     order: usize,
     first_row: usize,
     page: usize,
@@ -47,13 +47,13 @@ struct Change {
 
 impl Screen {
     pub(super) fn new(snapshot: Snapshot) -> Self {
-        Self { snapshot, changes: HashMap::new(), trouble: None, order: 0, first_row: 0, page: 1 }
+        Self { snapshot, changes: HashMap::new(), error: None, order: 0, first_row: 0, page: 1 }
     }
 
     /// After an error, the last that was seen stays on show.
-    pub(super) fn update(&mut self, news: Result<Snapshot, String>) {
-        self.trouble = news.as_ref().err().map(|why| crate::text::printable(why));
-        let Ok(new) = news else { return };
+    pub(super) fn update(&mut self, fetched: Result<Snapshot, String>) {
+        self.error = fetched.as_ref().err().map(|why| crate::text::printable(why));
+        let Ok(new) = fetched else { return };
         let old = std::mem::replace(&mut self.snapshot, new);
         let is_same_run = |_: &&Thread| old.process == self.snapshot.process;
         let before: HashMap<_, _> =
@@ -82,7 +82,7 @@ impl Screen {
 
     pub(super) fn lines(&self) -> Vec<String> {
         let rows = self.snapshot.threads.iter().map(|thread| self.cells(thread));
-        let above = [self.snapshot.summary.clone()].into_iter().chain(self.trouble.clone());
+        let above = [self.snapshot.summary.clone()].into_iter().chain(self.error.clone());
         above.chain(align(rows, true)).collect()
     }
 
@@ -93,7 +93,8 @@ impl Screen {
         self.first_row = self.first_row.min(self.snapshot.threads.len().saturating_sub(self.page));
         let shown: Vec<_> =
             self.in_order().into_iter().skip(self.first_row).take(self.page).collect();
-        let table = align(shown.iter().map(|thread| self.cells(thread)), middle.width >= ROOMY);
+        let table =
+            align(shown.iter().map(|thread| self.cells(thread)), middle.width >= WIDE_TERMINAL);
         let colours = shown.iter().map(|thread| Some(self.colour(thread)));
         for ((text, colour), area) in
             table.into_iter().zip([None].into_iter().chain(colours)).zip(middle.rows())
@@ -103,8 +104,7 @@ impl Screen {
         }
         frame.render_widget(Line::raw(&self.snapshot.summary).bold(), top);
         let help = format!("q quit   ↑↓ scroll   s sort (by {})", ORDERS[self.order]);
-        let footer =
-            self.trouble.as_ref().map_or(Line::raw(help).dim(), |why| Line::raw(why).red());
+        let footer = self.error.as_ref().map_or(Line::raw(help).dim(), |why| Line::raw(why).red());
         frame.render_widget(footer, bottom);
     }
 
@@ -141,7 +141,7 @@ impl Screen {
         let [wait, response] = thread.p99.map(|it| time(it.as_nanos() as u64));
         let or_dash = |is_known: bool, text: String| if is_known { text } else { "-".to_owned() };
         let cpu = self.change(thread).cpu_permille as f64 / 10.0;
-        let mut name: String = thread.name.chars().take(LONGEST_NAME).collect();
+        let mut name: String = thread.name.chars().take(MAX_NAME_LENGTH).collect();
         name.extend((name != thread.name).then_some('…'));
         [
             name,

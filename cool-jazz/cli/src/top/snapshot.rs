@@ -13,9 +13,9 @@ use cool_jazz::trace::format::snapshot::{self, Line};
 use crate::text::printable;
 use crate::trace::{plural, waiting};
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// Enough for a few million threads.
-const MOST_BYTES: u64 = 1 << 29;
+const MAX_BYTES: u64 = 1 << 29;
 
 /// Its texts are fit for a terminal.
 pub(super) struct Snapshot {
@@ -109,7 +109,7 @@ impl Thread {
 
 fn receive(socket: &Path) -> io::Result<Vec<u8>> {
     let (stream, mut bytes) = (UnixStream::connect(socket)?, Vec::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.take(MOST_BYTES).read_to_end(&mut bytes)?;
+    stream.set_read_timeout(Some(READ_TIMEOUT))?;
+    stream.take(MAX_BYTES).read_to_end(&mut bytes)?;
     Ok(bytes)
 }

@@ -15,9 +15,9 @@ use crate::tasks::simulate::simulate;
 const HYPERPERIOD: u64 = 60_000;
 const PERIODS: [u64; 8] = [3_000, 4_000, 5_000, 6_000, 10_000, 15_000, 20_000, 30_000];
 
-struct Dice(u64);
+struct Rng(u64);
 
-impl Dice {
+impl Rng {
     fn below(&mut self, bound: u64) -> u64 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (self.0 >> 33) % bound
@@ -25,22 +25,22 @@ impl Dice {
 }
 
 /// Times are coarse, so that ties and jobs that end just at their deadline are common.
-fn random_set(dice: &mut Dice, policy: &str) -> Value {
-    let processors = [1, 1, 2, 3][dice.below(4) as usize];
-    let (count, percent) = (processors + 1 + dice.below(4), processors * (15 + dice.below(90)));
-    let (deadlines, has_offsets, levels) = (dice.below(3), dice.below(3) == 0, 1 + dice.below(20));
+fn random_set(rng: &mut Rng, policy: &str) -> Value {
+    let processors = [1, 1, 2, 3][rng.below(4) as usize];
+    let (count, percent) = (processors + 1 + rng.below(4), processors * (15 + rng.below(90)));
+    let (deadlines, has_offsets, levels) = (rng.below(3), rng.below(3) == 0, 1 + rng.below(20));
     let task = |_| {
-        let period = PERIODS[dice.below(8) as usize];
-        let cost = (period * percent * (50 + dice.below(100)) / count / 10_000).div_ceil(250) * 250;
+        let period = PERIODS[rng.below(8) as usize];
+        let cost = (period * percent * (50 + rng.below(100)) / count / 10_000).div_ceil(250) * 250;
         let deadline = match deadlines {
             0 => period,
-            reach => cost + dice.below(reach * period / 250) * 250,
+            reach => cost + rng.below(reach * period / 250) * 250,
         };
-        let offset = if has_offsets { dice.below(period / 250) * 250 } else { 0 };
+        let offset = if has_offsets { rng.below(period / 250) * 250 } else { 0 };
         json!({"period_us": period, "cost_us": cost, "deadline_us": deadline, "offset_us": offset,
-               "priority": dice.below(levels), "weight": 1 + dice.below(4),
-               "budget_us": if dice.below(8) == 0 { cost / 2 } else { cost },
-               "class": (["real-time", "system", "time-sharing"][dice.below(3) as usize])})
+               "priority": rng.below(levels), "weight": 1 + rng.below(4),
+               "budget_us": if rng.below(8) == 0 { cost / 2 } else { cost },
+               "class": (["real-time", "system", "time-sharing"][rng.below(3) as usize])})
     };
     let tasks: Vec<_> = (0..count).map(task).collect();
     json!({"policy": policy, "processors": processors, "horizon_us": 3 * HYPERPERIOD, "tasks": tasks})
@@ -49,7 +49,7 @@ fn random_set(dice: &mut Dice, policy: &str) -> Value {
 /// Gives the verdict, and whether a job missed.
 fn check(text: &str) -> Option<(Verdict, bool)> {
     let set = document::parse(text, Path::new("")).and_then(|root| TaskSet::read(&root));
-    let set = set.unwrap_or_else(|mistake| panic!("{}", mistake.why));
+    let set = set.unwrap_or_else(|error| panic!("{}", error.why));
     let report = Report::of(&set);
     let outcomes = match simulate(&set, &mut Progress::start()) {
         Ok(outcomes) => outcomes,
@@ -88,10 +88,10 @@ fn check(text: &str) -> Option<(Verdict, bool)> {
 fn no_set_that_passes_misses_and_the_exact_tests_are_exact() {
     for policy in cool_jazz::policy::names() {
         let has_own_test = matches!(policy, "edf" | "fixed-priority" | "priority-edf" | "cbs");
-        let (sets, mut dice) = (if has_own_test { 400 } else { 100 }, Dice(5));
+        let (sets, mut rng) = (if has_own_test { 400 } else { 100 }, Rng(5));
         let mut seen = BTreeMap::new();
         for _ in 0..sets {
-            let kind = match check(&random_set(&mut dice, policy).to_string()) {
+            let kind = match check(&random_set(&mut rng, policy).to_string()) {
                 Some((Verdict::Schedulable, _)) => "passed",
                 Some((_, false)) => "neither",
                 _ => "failed",
