@@ -62,7 +62,7 @@ fn hop(runtime: &Runtime, hops: u64) -> Result<()> {
     let threads = [runtime.thread("ping").prepare()?, runtime.thread("pong").prepare()?];
     let peers = [threads[1].port(), threads[0].port()];
     peers[0].send(hops).try_now()?;
-    let ends = threads.into_iter().zip(peers).map(|(thread, peer)| {
+    let handles = threads.into_iter().zip(peers).map(|(thread, peer)| {
         let thread = thread.spawn_fn(peer, async |peer, left: u64, _| {
             if left > 0 {
                 peer.send(left - 1).await?;
@@ -71,7 +71,7 @@ fn hop(runtime: &Runtime, hops: u64) -> Result<()> {
         });
         thread.join()
     });
-    Vec::from_iter(ends).into_iter().try_for_each(|end| Ok(end.blocking().map(drop)?))
+    Vec::from_iter(handles).into_iter().try_for_each(|handle| Ok(handle.blocking().map(drop)?))
 }
 
 fn call(runtime: &Runtime, calls: u64) -> Result<()> {

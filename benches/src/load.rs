@@ -9,7 +9,7 @@ use crate::kernel;
 use crate::runtimes::{Executor, Tokio, jazz};
 
 /// How long a computing handler goes between yields.
-pub(crate) const STRETCH: Duration = Duration::from_millis(10);
+pub(crate) const BURST: Duration = Duration::from_millis(10);
 
 static STEPS: AtomicU64 = AtomicU64::new(0);
 
@@ -21,7 +21,7 @@ pub(crate) struct Load {
 }
 
 impl Load {
-    /// The load and `driver` are equally urgent, so that joining a thread does not lift it.
+    /// The load and `driver` are equally urgent, so that joining a thread does not raise its urgency.
     pub(crate) fn on_jazz<T: Send + 'static>(
         self,
         processors: usize,

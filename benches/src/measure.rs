@@ -16,36 +16,37 @@ pub(crate) fn sleep_until(time: Instant) {
 
 /// Times an operation by repeating it for a fixed time, so that slow and fast runtimes take
 /// equally long to measure.
-pub(crate) struct Laps {
+pub(crate) struct Iterations {
     start: Instant,
     count: u64,
 }
 
-impl Laps {
+impl Iterations {
     const DURATION: Duration = Duration::from_millis(300);
-    const LAPS_FOR_EACH_CLOCK_READ: u64 = 1024;
+    const ITERATIONS_PER_CLOCK_READ: u64 = 1024;
 
     pub(crate) fn start() -> Self {
         Self { start: Instant::now(), count: 0 }
     }
 
-    /// The number of the next lap, from 1, or nothing once time is up.
+    /// The number of the next iteration, from 1, or nothing once time is up.
     pub(crate) fn next(&mut self) -> Option<u64> {
-        let look = self.count > 0 && self.count.is_multiple_of(Self::LAPS_FOR_EACH_CLOCK_READ);
-        if look && self.start.elapsed() >= Self::DURATION {
+        let reads_clock =
+            self.count > 0 && self.count.is_multiple_of(Self::ITERATIONS_PER_CLOCK_READ);
+        if reads_clock && self.start.elapsed() >= Self::DURATION {
             return None;
         }
         self.count += 1;
         Some(self.count)
     }
 
-    /// The number of the lap under way.
+    /// The number of the current iteration.
     pub(crate) fn current(&self) -> u64 {
         self.count
     }
 
-    pub(crate) fn nanos_each(&self, operations_a_lap: u64) -> Sample {
-        nanos_each(self.start.elapsed(), self.count * operations_a_lap)
+    pub(crate) fn nanos_each(&self, operations_per_iteration: u64) -> Sample {
+        nanos_each(self.start.elapsed(), self.count * operations_per_iteration)
     }
 }
 

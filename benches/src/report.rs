@@ -20,13 +20,13 @@ pub(crate) fn json(out: &mut impl Write, scenario: &Scenario, rows: &[Row]) -> i
         unit: &'a str,
         repeats: usize,
         #[serde(flatten)]
-        further: Option<BTreeMap<String, f64>>,
+        extra: Option<BTreeMap<String, f64>>,
         #[serde(skip_serializing_if = "Option::is_none")]
         error: Option<String>,
     }
 
     for row in rows {
-        let (value, further) = row.median().map(|median| (median.value, median.further)).unzip();
+        let (value, extra) = row.median().map(|median| (median.value, median.extra)).unzip();
         let line = Line {
             scenario: scenario.name,
             runtime: row.entry.runtime.to_string(),
@@ -34,7 +34,7 @@ pub(crate) fn json(out: &mut impl Write, scenario: &Scenario, rows: &[Row]) -> i
             value,
             unit: scenario.unit,
             repeats: row.samples.len(),
-            further,
+            extra,
             error: value.is_none().then(|| why_unmeasured(row)),
         };
         writeln!(out, "{}", serde_json::to_string(&line)?)?;
@@ -56,7 +56,7 @@ pub(crate) fn table(out: &mut impl Write, scenario: &Scenario, rows: &[Row]) -> 
             .filter(|_| runtime != Runtime::CoolJazz && median.value > 0.0)
             .map_or_else(String::new, |ours| rounded(ours / median.value));
         write!(out, "{:>10}  {ratio:>14}  {:>7}", rounded(median.value), row.samples.len())?;
-        for (key, &figure) in &median.further {
+        for (key, &figure) in &median.extra {
             write!(out, "  {key} {}", rounded(figure))?;
         }
         writeln!(out)?;

@@ -70,25 +70,25 @@ impl Target {
 pub(crate) struct Sample {
     pub(crate) value: f64,
     #[serde(flatten)]
-    pub(crate) further: BTreeMap<String, f64>,
+    pub(crate) extra: BTreeMap<String, f64>,
 }
 
 impl Sample {
     pub(crate) fn new(value: f64) -> Self {
-        Self { value, further: BTreeMap::new() }
+        Self { value, extra: BTreeMap::new() }
     }
 
     pub(crate) fn with(mut self, key: &str, figure: f64) -> Self {
-        self.further.insert(key.to_owned(), figure);
+        self.extra.insert(key.to_owned(), figure);
         self
     }
 
     /// The median of each figure by itself.
     pub(crate) fn median(samples: &[Self]) -> Option<Self> {
-        let keys = samples.first()?.further.keys();
+        let keys = samples.first()?.extra.keys();
         let value = median(samples.iter().map(|sample| sample.value));
         Some(keys.fold(Self::new(value), |medians, key| {
-            medians.with(key, median(samples.iter().map(|sample| sample.further[key])))
+            medians.with(key, median(samples.iter().map(|sample| sample.extra[key])))
         }))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::{CAPACITY, Executor, Runtime, Smol, Tokio};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -29,13 +29,13 @@ fn tasks<E: Executor>(processors: usize) -> Sample {
                 E::reply(reply, number + 1);
             }
         });
-        let mut laps = Laps::start();
-        while let Some(number) = laps.next() {
+        let mut iterations = Iterations::start();
+        while let Some(number) = iterations.next() {
             let (reply, answer) = E::oneshot();
             E::send(&server, (number, reply)).await.unwrap();
             assert_eq!(answer.await.unwrap(), number + 1);
         }
-        laps.nanos_each(1)
+        iterations.nanos_each(1)
     })
 }
 
@@ -45,28 +45,28 @@ fn threads(_processors: usize) -> Sample {
     thread::spawn(move || requests.iter().for_each(|(number, to)| to.send(number + 1).unwrap()));
     // A kernel thread has one call under way at most, so it can keep its reply channel.
     let (reply, answers) = crossbeam_channel::bounded(1);
-    let mut laps = Laps::start();
-    while let Some(number) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(number) = iterations.next() {
         server.send((number, reply.clone())).unwrap();
         assert_eq!(answers.recv(), Ok(number + 1));
     }
-    laps.nanos_each(1)
+    iterations.nanos_each(1)
 }
 
 mod on_jazz {
     use cool_jazz::{Context, Flow, Handler, Reply, Result};
 
-    use super::{Laps, Sample};
+    use super::{Iterations, Sample};
     use crate::runtimes::jazz::{drive, start};
 
     pub(super) fn run(processors: usize) -> Sample {
         drive(processors, async {
             let (server, _) = start("server", Server);
-            let mut laps = Laps::start();
-            while let Some(number) = laps.next() {
+            let mut iterations = Iterations::start();
+            while let Some(number) = iterations.next() {
                 assert_eq!(server.call(|reply| Request(number, reply)).await.unwrap(), number + 1);
             }
-            laps.nanos_each(1)
+            iterations.nanos_each(1)
         })
     }
 
@@ -88,17 +88,17 @@ mod on_jazz {
 mod on_actix {
     use actix::{Actor, Context, Handler, Message};
 
-    use super::{Laps, Sample};
+    use super::{Iterations, Sample};
     use crate::runtimes::actix::drive;
 
     pub(super) fn run(_processors: usize) -> Sample {
         drive(async {
             let server = Server.start();
-            let mut laps = Laps::start();
-            while let Some(number) = laps.next() {
+            let mut iterations = Iterations::start();
+            while let Some(number) = iterations.next() {
                 assert_eq!(server.send(Request(number)).await, Ok(number + 1));
             }
-            laps.nanos_each(1)
+            iterations.nanos_each(1)
         })
     }
 
@@ -127,16 +127,16 @@ mod on_kameo {
     use kameo::actor::Spawn;
     use kameo::message::{Context, Message};
 
-    use super::{Executor, Laps, Sample, Tokio};
+    use super::{Executor, Iterations, Sample, Tokio};
 
     pub(super) fn run(processors: usize) -> Sample {
         Tokio::drive(processors, async {
             let server = Server::spawn(Server);
-            let mut laps = Laps::start();
-            while let Some(number) = laps.next() {
+            let mut iterations = Iterations::start();
+            while let Some(number) = iterations.next() {
                 assert_eq!(server.ask(number).await.unwrap(), number + 1);
             }
-            laps.nanos_each(1)
+            iterations.nanos_each(1)
         })
     }
 

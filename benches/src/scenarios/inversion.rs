@@ -9,12 +9,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::load::{Load, STRETCH, compute};
+use crate::load::{BURST, Load, compute};
 use crate::measure::delays;
 use crate::runtimes::{NICE, Runtime, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
-const SECTION: Duration = Duration::from_millis(1);
+const CRITICAL_SECTION: Duration = Duration::from_millis(1);
 const PAUSE: Duration = Duration::from_millis(2);
 const ROUNDS: usize = 1000;
 /// A slow peer gets through fewer rounds.
@@ -34,7 +34,7 @@ pub(super) static INVERSION: Scenario = Scenario {
 };
 
 fn load(processors: usize) -> Load {
-    Load { handlers: processors, step: || compute(STRETCH) }
+    Load { handlers: processors, step: || compute(BURST) }
 }
 
 /// Times how long each round's lock takes to get.
@@ -64,8 +64,8 @@ impl Waits {
     }
 }
 
-fn section(is_done: &mut bool) {
-    compute(SECTION);
+fn critical_section(is_done: &mut bool) {
+    compute(CRITICAL_SECTION);
     *is_done = true;
 }
 
@@ -78,7 +78,7 @@ async fn on_jazz() -> Sample {
             let mut guard = held.lock().await;
             locked.send(()).unwrap();
             may_go.await.unwrap();
-            section(&mut guard);
+            critical_section(&mut guard);
         });
         is_locked.await.unwrap();
         holder.unwrap().control().set_priority(-1);
@@ -96,7 +96,7 @@ async fn on_tokio() -> Sample {
         let mut guard = lock.clone().lock_owned().await;
         tokio::time::sleep(PAUSE).await;
         let asked = Instant::now();
-        tokio::spawn(async move { section(&mut guard) });
+        tokio::spawn(async move { critical_section(&mut guard) });
         waits.note(asked, &mut *lock.lock().await);
     }
     waits.p99()
@@ -104,27 +104,27 @@ async fn on_tokio() -> Sample {
 
 fn on_threads(nice: i32) -> Sample {
     let (lock, mut waits) = (std::sync::Mutex::new(false), Waits::start());
-    let (turn, is_over) = (std::sync::Barrier::new(2), AtomicBool::new(false));
+    let (barrier, is_over) = (std::sync::Barrier::new(2), AtomicBool::new(false));
     thread::scope(|scope| {
         scope.spawn(|| {
             rustix::process::nice(nice).expect("anyone may be nicer");
             while !is_over.load(SeqCst) {
                 let mut guard = lock.lock().unwrap();
-                turn.wait();
-                turn.wait();
-                section(&mut guard);
+                barrier.wait();
+                barrier.wait();
+                critical_section(&mut guard);
                 drop(guard);
-                turn.wait();
+                barrier.wait();
             }
         });
         while !is_over.load(SeqCst) {
-            turn.wait();
+            barrier.wait();
             thread::sleep(PAUSE);
             let asked = Instant::now();
-            turn.wait();
+            barrier.wait();
             waits.note(asked, &mut lock.lock().unwrap());
             is_over.store(!waits.wants_more(), SeqCst);
-            turn.wait();
+            barrier.wait();
         }
     });
     waits.p99()

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use cool_jazz::{Flow, source};
 
-use crate::load::{Load, STRETCH, compute};
+use crate::load::{BURST, Load, compute};
 use crate::measure::{delays, sleep_until};
 use crate::runtimes::{NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
@@ -38,7 +38,7 @@ pub(super) static IO_LATENCY: Scenario = Scenario {
 };
 
 fn load(processors: usize) -> Load {
-    Load { handlers: 2 * processors, step: || compute(STRETCH) }
+    Load { handlers: 2 * processors, step: || compute(BURST) }
 }
 
 /// Gives the socket that a new kernel thread sends to. Each datagram says when it was sent.

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use crate::load::{Load, STRETCH, compute};
+use crate::load::{BURST, Load, compute};
 use crate::measure::Releases;
 use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
@@ -46,8 +46,7 @@ const fn entries<const BLOCKS: bool>() -> [Entry; 5] {
 }
 
 fn load(blocks: bool, processors: usize) -> Load {
-    let step =
-        if blocks { || thread::sleep(Duration::from_millis(20)) } else { || compute(STRETCH) };
+    let step = if blocks { || thread::sleep(Duration::from_millis(20)) } else { || compute(BURST) };
     Load { handlers: 2 * processors, step }
 }
 

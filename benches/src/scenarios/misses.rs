@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use cool_jazz::{Context, Flow, Handler};
 
-use crate::load::{Load, STRETCH, compute};
+use crate::load::{BURST, Load, compute};
 use crate::measure::sleep_until;
 use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
@@ -32,7 +32,7 @@ pub(super) static MISSES: Scenario = Scenario {
 const PERIODS_MS: [u32; 6] = [2, 3, 5, 8, 13, 21];
 const SPAN_MS: u32 = 1500;
 const UTILISATION: f64 = 0.8;
-const LOAD: Load = Load { handlers: 1, step: || compute(STRETCH) };
+const LOAD: Load = Load { handlers: 1, step: || compute(BURST) };
 
 struct Periodic {
     release: Instant,

@@ -1,6 +1,6 @@
 //! The declared form of a blocking call, on a closure that does nothing but add one.
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::{Executor, Runtime, Smol, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -24,9 +24,9 @@ pub(super) static OFFLOAD: Scenario = Scenario {
 };
 
 async fn time<Sum: Future<Output = u64>>(add_one: impl Fn(u64) -> Sum) -> Sample {
-    let mut laps = Laps::start();
-    while let Some(number) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(number) = iterations.next() {
         assert_eq!(add_one(number).await, number + 1);
     }
-    laps.nanos_each(1)
+    iterations.nanos_each(1)
 }

@@ -233,7 +233,7 @@ mod on_actix {
                 }
                 arbiter(0).spawn(async move {
                     for number in numbers(WIDTH) {
-                        if let Some(waiting) = offer(&next, number) {
+                        if let Some(waiting) = send_or_wait(&next, number) {
                             waiting.await;
                         }
                     }
@@ -249,7 +249,10 @@ mod on_actix {
 
     /// Sends, or gives a future that does if the mailbox is full. Only `send` waits for room, and
     /// it costs a reply channel, so it is the second choice.
-    fn offer(to: &Recipient<Number>, number: u64) -> Option<impl Future<Output = ()> + use<>> {
+    fn send_or_wait(
+        to: &Recipient<Number>,
+        number: u64,
+    ) -> Option<impl Future<Output = ()> + use<>> {
         match to.try_send(Number(number)) {
             Ok(()) => None,
             Err(SendError::Full(number)) => {
@@ -270,7 +273,7 @@ mod on_actix {
         type Result = ();
 
         fn handle(&mut self, Number(number): Number, cx: &mut Context<Self>) {
-            if let Some(waiting) = offer(&self.0, number + 1) {
+            if let Some(waiting) = send_or_wait(&self.0, number + 1) {
                 cx.wait(waiting.into_actor(self));
             }
         }

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::load::{Load, STRETCH, sum_to};
+use crate::load::{BURST, Load, sum_to};
 use crate::measure::sleep_until;
 use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
@@ -64,7 +64,7 @@ fn load(processors: usize) -> Load {
 fn count_work() {
     let mut work = [0; 2];
     let mut now = Instant::now();
-    let end = now + STRETCH;
+    let end = now + BURST;
     while now < end {
         sum_to(10_000);
         now = Instant::now();

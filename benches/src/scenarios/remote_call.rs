@@ -13,7 +13,7 @@ use cool_jazz_remote::{Config, Link, Server};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteArray;
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::{Runtime, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -50,12 +50,12 @@ fn on_jazz(processors: usize) -> Sample {
         jazz::drive(processors, async move {
             let link = Link::connect(&jazz::current(), Tcp::new(address), config()).await.unwrap();
             let echo = link.import("echo").await.unwrap();
-            let mut laps = Laps::start();
-            while let Some(lap) = laps.next() {
-                let sent = ByteArray::new([lap as u8; 64]);
+            let mut iterations = Iterations::start();
+            while let Some(iteration) = iterations.next() {
+                let sent = ByteArray::new([iteration as u8; 64]);
                 assert_eq!(echo.call(|reply| Echo(sent, reply)).await.unwrap(), sent);
             }
-            laps.nanos_each(1)
+            iterations.nanos_each(1)
         })
     })
 }
@@ -75,14 +75,14 @@ fn on_sockets(_processors: usize) -> Sample {
     beside_server(serve, |address| {
         let mut stream = TcpStream::connect(address).unwrap();
         stream.set_nodelay(true).unwrap();
-        let (mut laps, mut answer) = (Laps::start(), [0; 64]);
-        while let Some(lap) = laps.next() {
-            let sent = [lap as u8; 64];
+        let (mut iterations, mut answer) = (Iterations::start(), [0; 64]);
+        while let Some(iteration) = iterations.next() {
+            let sent = [iteration as u8; 64];
             stream.write_all(&sent).unwrap();
             stream.read_exact(&mut answer).unwrap();
             assert_eq!(answer, sent);
         }
-        laps.nanos_each(1)
+        iterations.nanos_each(1)
     })
 }
 

@@ -1,5 +1,5 @@
 //! A dispatch among 100,000 ready threads over one among 100, on one processor. The value is the
-//! worst policy's, and each policy's ratio and its nanoseconds among the many are further keys.
+//! worst policy's, and each policy's ratio and its nanoseconds among the many are extra keys.
 //!
 //! Each thread takes a message, mails itself the next with a later deadline at random, and gives up
 //! the processor. Weights differ too, so no policy gets its threads in sorted order for free. None
@@ -35,13 +35,14 @@ static DISPATCHES: AtomicU64 = AtomicU64::new(0);
 
 fn on_jazz(processors: usize) -> Sample {
     policy::names().fold(Sample::new(0.0), |sample, policy| {
-        let [few, many] = [FEW, MANY].map(|threads| nanos_a_dispatch(policy, processors, threads));
+        let [few, many] =
+            [FEW, MANY].map(|threads| nanos_per_dispatch(policy, processors, threads));
         let worst = Sample { value: sample.value.max(many / few), ..sample };
         worst.with(policy, many / few).with(&format!("{policy} ns"), many)
     })
 }
 
-fn nanos_a_dispatch(policy: &str, processors: usize, threads: u64) -> f64 {
+fn nanos_per_dispatch(policy: &str, processors: usize, threads: u64) -> f64 {
     let builder = cool_jazz::Runtime::builder().policy(policy::by_name(policy).unwrap());
     let runtime = builder.processors(processors).build().unwrap();
     let start = runtime.now() + Duration::from_secs(1000);

@@ -5,7 +5,7 @@ use std::thread::{self, Thread};
 
 use cool_jazz::section::Home;
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::{Runtime, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -53,12 +53,12 @@ async fn sections(pool: Option<Home>) -> Sample {
         Ok(())
     });
     let ping = ping.spawn_section(move |s| {
-        let mut laps = Laps::start();
-        while let Some(ball) = laps.next() {
+        let mut iterations = Iterations::start();
+        while let Some(ball) = iterations.next() {
             to_pong.send(ball).blocking()?;
             assert_eq!(s.receive()?, Some(ball + 1));
         }
-        Ok(laps.nanos_each(2))
+        Ok(iterations.nanos_each(2))
     });
     let sample = ping.unwrap().join().await.unwrap();
     pong.unwrap().join().await.unwrap();
@@ -93,10 +93,10 @@ fn threads(_processors: usize) -> Sample {
             AT_PING.put(AT_PONG.take() + 1, &ping);
         }
     });
-    let mut laps = Laps::start();
-    while let Some(ball) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(ball) = iterations.next() {
         AT_PONG.put(ball, pong.thread());
         assert_eq!(AT_PING.take(), ball + 1);
     }
-    laps.nanos_each(2)
+    iterations.nanos_each(2)
 }

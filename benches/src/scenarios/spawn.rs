@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::{self, Executor, Runtime, Smol, Tokio};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -22,39 +22,39 @@ pub(super) static SPAWN: Scenario = Scenario {
 
 fn on_jazz(processors: usize) -> Sample {
     runtimes::jazz::drive(processors, async {
-        let mut laps = Laps::start();
-        while let Some(number) = laps.next() {
+        let mut iterations = Iterations::start();
+        while let Some(number) = iterations.next() {
             let task = cool_jazz::spawn(async move { number + 1 }).unwrap();
             assert_eq!(task.await.unwrap(), number + 1);
         }
-        laps.nanos_each(1)
+        iterations.nanos_each(1)
     })
 }
 
 fn tasks<E: Executor>(processors: usize) -> Sample {
     E::drive(processors, async {
-        let mut laps = Laps::start();
-        while let Some(number) = laps.next() {
+        let mut iterations = Iterations::start();
+        while let Some(number) = iterations.next() {
             assert_eq!(E::join(E::spawn(async move { number + 1 })).await, number + 1);
         }
-        laps.nanos_each(1)
+        iterations.nanos_each(1)
     })
 }
 
 fn on_actix(_processors: usize) -> Sample {
     runtimes::actix::drive(async {
-        let mut laps = Laps::start();
-        while let Some(number) = laps.next() {
+        let mut iterations = Iterations::start();
+        while let Some(number) = iterations.next() {
             assert_eq!(actix::spawn(async move { number + 1 }).await.unwrap(), number + 1);
         }
-        laps.nanos_each(1)
+        iterations.nanos_each(1)
     })
 }
 
 fn threads(_processors: usize) -> Sample {
-    let mut laps = Laps::start();
-    while let Some(number) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(number) = iterations.next() {
         assert_eq!(thread::spawn(move || number + 1).join().unwrap(), number + 1);
     }
-    laps.nanos_each(1)
+    iterations.nanos_each(1)
 }

@@ -9,7 +9,7 @@ mod stack;
 
 use corosensei::{Coroutine, CoroutineResult};
 
-use crate::measure::Laps;
+use crate::measure::Iterations;
 use crate::runtimes::Runtime;
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
@@ -36,12 +36,12 @@ fn on_jazz(_processors: usize) -> Sample {
             stack::suspend();
         }
     });
-    let mut laps = Laps::start();
-    while let Some(number) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(number) = iterations.next() {
         slot.set(number);
         assert!(coroutine.resume() == stack::Resumed::Suspended && slot.get() == number + 1);
     }
-    laps.nanos_each(1)
+    iterations.nanos_each(1)
 }
 
 fn on_corosensei(_processors: usize) -> Sample {
@@ -50,9 +50,9 @@ fn on_corosensei(_processors: usize) -> Sample {
             number = yielder.suspend(number + 1);
         }
     });
-    let mut laps = Laps::start();
-    while let Some(number) = laps.next() {
+    let mut iterations = Iterations::start();
+    while let Some(number) = iterations.next() {
         assert_eq!(coroutine.resume(number), CoroutineResult::Yield(number + 1));
     }
-    laps.nanos_each(1)
+    iterations.nanos_each(1)
 }

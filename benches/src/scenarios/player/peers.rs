@@ -29,7 +29,7 @@ use super::workload::{LOAD, MIX, PROCESSORS, Workload, packets, tile};
 use crate::runtimes::{CAPACITY, Executor, Tokio};
 
 /// Where stages run.
-trait Host: 'static {
+trait Backend: 'static {
     fn spawn(stage: impl Future<Output = ()> + Send + 'static);
 
     fn sleep(length: Duration) -> impl Future<Output = ()> + Send;
@@ -41,7 +41,7 @@ trait Host: 'static {
 }
 
 /// All that computes for long is on the blocking pool, so the workers are always free.
-impl Host for Tokio {
+impl Backend for Tokio {
     fn spawn(stage: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(stage);
     }
@@ -58,7 +58,7 @@ impl Host for Tokio {
 /// A kernel thread for each stage, which parks when its channel is empty.
 struct Threads;
 
-impl Host for Threads {
+impl Backend for Threads {
     fn spawn(stage: impl Future<Output = ()> + Send + 'static) {
         thread::spawn(|| smol::future::block_on(stage));
     }
@@ -102,17 +102,17 @@ pub(super) fn on_threads(workload: &Workload, nice: i32) -> Report {
     smol::future::block_on(play::<Threads>(&workload.clips, &work))
 }
 
-async fn play<H: Host>(clips: &[Clip], work: &Work) -> Report {
+async fn play<B: Backend>(clips: &[Clip], work: &Work) -> Report {
     let playout = Playout::new(now(), LEAD, true);
     playout.resume(now());
     let (groups_shed, (to_mix, sounds)) = (Arc::default(), channel(CAPACITY));
     let mut presenters = Vec::new();
     for (audio_index, clip) in clips.iter().cloned().enumerate() {
-        presenters.push(video::<H>(clip.video.unwrap(), &playout, &groups_shed));
-        H::spawn(sound::<H>(audio_index, clip.audio.unwrap(), playout.clone(), to_mix.clone()));
+        presenters.push(video::<B>(clip.video.unwrap(), &playout, &groups_shed));
+        B::spawn(sound::<B>(audio_index, clip.audio.unwrap(), playout.clone(), to_mix.clone()));
     }
     drop(to_mix);
-    let audio = start::<H, _>(mix::<H>(clips.len(), playout, sounds));
+    let audio = start::<B, _>(mix::<B>(clips.len(), playout, sounds));
 
     let mut report = Report { audio: audio.await.unwrap(), ..Report::default() };
     for presenter in presenters {
@@ -122,7 +122,7 @@ async fn play<H: Host>(clips: &[Clip], work: &Work) -> Report {
     Report { load: LoadReport { threads: LOAD.into(), computed_ms: work.computed_ms() }, ..report }
 }
 
-fn video<H: Host>(
+fn video<B: Backend>(
     track: Track<VideoFormat>,
     playout: &Playout,
     groups_shed: &Arc<Counter>,
@@ -134,41 +134,41 @@ fn video<H: Host>(
 
     let mut shedder = Shedder::new(counts.clone(), groups_shed.clone(), Some(1.0));
     let (packets, clock) = (packets(&track.feed), playout.clone());
-    H::spawn(async move {
+    B::spawn(async move {
         for packet in packets.map(Result::unwrap) {
             let release = clock.release(packet.timing.dts, LEAD);
-            sleep_until::<H>(release).await;
+            sleep_until::<B>(release).await;
             let permit = to_decode.reserve().await.unwrap();
             permit.send(shedder.adapt(packet, now() - release, now()));
         }
     });
     let mut decoder = Box::new(h264::Decoder::new(&track.format).unwrap());
-    H::spawn(async move {
+    B::spawn(async move {
         while let Some(packet) = to_be_decoded.recv().await {
             let decoded;
             (decoded, decoder) = if packet.data.is_empty() {
                 (decoder.decode(&packet), decoder)
             } else {
-                H::compute(move || (decoder.decode(&packet), decoder)).await
+                B::compute(move || (decoder.decode(&packet), decoder)).await
             };
             for picture in decoded.unwrap() {
                 to_scale.send(picture).await.unwrap();
             }
         }
     });
-    H::spawn(async move {
+    B::spawn(async move {
         let (mut scaler, tile) = (Scaler::default(), tile());
         while let Some(picture) = pictures.recv().await {
             let frame;
-            (frame, scaler) = H::compute(move || (scaler.scale(&picture, tile), scaler)).await;
+            (frame, scaler) = B::compute(move || (scaler.scale(&picture, tile), scaler)).await;
             to_present.send(frame.unwrap()).await.unwrap();
         }
     });
     let (mut presenter, clock) = (Presenter::new(counts), playout.clone());
-    start::<H, _>(async move {
+    start::<B, _>(async move {
         while let Some(Frame { pts, .. }) = frames.recv().await {
             let due = clock.presentation_time(pts);
-            sleep_until::<H>(due).await;
+            sleep_until::<B>(due).await;
             if presenter.should_show(pts, due, now()) {
                 presenter.shown(pts, Some(due), now());
             }
@@ -178,7 +178,7 @@ fn video<H: Host>(
 }
 
 /// Sound takes microseconds, so its stages are one and stay off the blocking pool.
-async fn sound<H: Host>(
+async fn sound<B: Backend>(
     audio_index: usize,
     track: Track<AudioFormat>,
     clock: Playout,
@@ -187,25 +187,25 @@ async fn sound<H: Host>(
     let mut decoder = audio::Decoder::new(&track.format).unwrap();
     let mut resampler = Resampler::new(audio_index, track.format.pcm, MIX).unwrap();
     for packet in packets(&track.feed).map(Result::unwrap) {
-        sleep_until::<H>(clock.release(packet.timing.dts, LEAD)).await;
+        sleep_until::<B>(clock.release(packet.timing.dts, LEAD)).await;
         for sound in resampler.convert(decoder.decode(&packet).unwrap()).unwrap() {
             mix.send(sound).await.unwrap();
         }
     }
 }
 
-async fn mix<H: Host>(
+async fn mix<B: Backend>(
     audio_streams: usize,
     clock: Playout,
     mut sounds: Receiver<ResampledBlock>,
 ) -> AudioReport {
     let (mut mixer, mut device) = (Mixer::new(MIX, audio_streams), Simulated::default());
     let (mut report, mut end) = (AudioReport::default(), 0);
-    // It looks in from the start, so that the channel does not fill up.
-    let mut next_look = now();
+    // It polls from the start, so that the channel does not fill up.
+    let mut next_poll = now();
     loop {
-        next_look = (next_look + PERIOD).min(clock.release(mixer.position() + PERIOD, BUFFER));
-        sleep_until::<H>(next_look).await;
+        next_poll = (next_poll + PERIOD).min(clock.release(mixer.position() + PERIOD, BUFFER));
+        sleep_until::<B>(next_poll).await;
         let is_over = loop {
             match sounds.try_recv() {
                 Ok(sound) => {
@@ -218,23 +218,23 @@ async fn mix<H: Host>(
         if is_over && mixer.position() >= MIX.duration_of(end) {
             return AudioReport { gaps: mixer.gaps, ..report };
         }
-        if next_look >= clock.release(mixer.position() + PERIOD, BUFFER) {
+        if next_poll >= clock.release(mixer.position() + PERIOD, BUFFER) {
             let late = now() - clock.due(mixer.take().pts);
             report.underruns += u64::from(device.write(PERIOD, late));
         }
     }
 }
 
-fn start<H: Host, T: Send + 'static>(
+fn start<B: Backend, T: Send + 'static>(
     stage: impl Future<Output = T> + Send + 'static,
 ) -> oneshot::Receiver<T> {
     let (sender, receiver) = oneshot::channel();
-    H::spawn(async { _ = sender.send(stage.await) });
+    B::spawn(async { _ = sender.send(stage.await) });
     receiver
 }
 
-async fn sleep_until<H: Host>(time: Time) {
+async fn sleep_until<B: Backend>(time: Time) {
     if time > now() {
-        H::sleep(time - now()).await;
+        B::sleep(time - now()).await;
     }
 }

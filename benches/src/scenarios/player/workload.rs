@@ -23,7 +23,7 @@ const SIZE: Size = Size { width: 1280, height: 720 };
 const GROUP: u32 = 12;
 const LENGTH: Duration = Duration::from_secs(3);
 /// A whole number of samples at each of the rates.
-const GRAIN_MICROS: u64 = 125;
+const PERIOD_STEP_MICROS: u64 = 125;
 
 pub(super) struct Workload {
     pub(super) clips: Vec<Clip>,
@@ -43,7 +43,7 @@ impl Workload {
         let cost = (0..5).map(|_| cost_of_a_picture(&sample)).min().unwrap();
         let period = cost * RATES.len() as u32 * 100 / (percent * PROCESSORS as u32);
         let period =
-            Duration::from_micros((period.as_micros() as u64).next_multiple_of(GRAIN_MICROS));
+            Duration::from_micros((period.as_micros() as u64).next_multiple_of(PERIOD_STEP_MICROS));
         let groups = LENGTH.div_duration_f64(period * GROUP).round().max(1.0) as usize;
         let clips = RATES.iter().map(|&rate| clip(&pictures, rate, period, groups)).collect();
         Self { clips, period, frames: (RATES.len() * groups) as u64 * u64::from(GROUP) }
