@@ -7,11 +7,11 @@ use std::task::{Context, Poll, Waker};
 
 use sched_policies::Time;
 
-use crate::driver::{Flag, real};
+use crate::driver::{Parker, real};
 use crate::port::release_ports;
 use crate::section::{self, Stopped};
 use crate::shared::{Address, current};
-use crate::{coop, sys};
+use crate::{coop, platform};
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
@@ -88,8 +88,8 @@ pub(crate) fn assert_not_simulating() {
 
 /// Waits for `future` by putting this kernel thread to sleep.
 pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
-    let flag = Arc::new(Flag::default());
-    let waker = Waker::from(flag.clone());
+    let parker = Arc::new(Parker::default());
+    let waker = Waker::from(parker.clone());
     let mut future = pin!(future);
     loop {
         let alarm = Alarm(ALARM.replace(Some((Time::NEVER, waker.data().addr()))));
@@ -99,7 +99,7 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
         }
         let until = ALARM.get().map_or(Time::NEVER, |(until, _)| until);
         drop(alarm);
-        blocking(|| while !flag.wait(until) && sys::now() < until {});
+        blocking(|| while !parker.park_until(until) && platform::now() < until {});
     }
 }
 

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
+use crate::platform;
 use crate::shared::{Address, current};
-use crate::sys;
 
 /// How many awaits may complete in one poll.
 const MOST_AWAITS: u32 = 128;
@@ -163,7 +163,7 @@ pub(crate) fn within<R>(allowance: Allowance, poll: impl FnOnce() -> R) -> (R, b
         Allowance::Until(end) => it.limit.set(end.min(outer.limit)),
         Allowance::CatchUp => {
             it.most.set(MOST_TO_CATCH_UP);
-            it.limit.set(if is_real() { sys::now() + CATCH_UP_TIME } else { Time::NEVER });
+            it.limit.set(if is_real() { platform::now() + CATCH_UP_TIME } else { Time::NEVER });
         }
     });
     (poll(), BUDGET.with(|it| it.has_yielded.get()))
@@ -227,7 +227,7 @@ impl Budget {
         if awaits == 0 || awaits >= self.most.get() {
             return awaits > 0;
         }
-        if self.limit.get() != Time::NEVER && sys::now() >= self.limit.get() {
+        if self.limit.get() != Time::NEVER && platform::now() >= self.limit.get() {
             return true;
         }
         // Under another executor nothing tells when a poll began.
@@ -237,7 +237,7 @@ impl Budget {
         {
             return false;
         }
-        let ((last, ticks), now) = (self.clock.get(), sys::coarse_now());
+        let ((last, ticks), now) = (self.clock.get(), platform::coarse_now());
         let ticks = if awaits == 1 { 0 } else { ticks + u8::from(now != last) };
         self.clock.set((now, ticks));
         ticks > MOST_TICKS

@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
 
-use crate::sys;
+use crate::platform;
 
 struct Critical {
     /// How many of the runtime's own critical sections this is in.
@@ -65,11 +65,11 @@ pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// A lock whose holder is never preempted, so that nobody waits for it for long.
-pub(crate) struct Lock<T>(sys::Lock<T>);
+pub(crate) struct CriticalLock<T>(platform::FutexLock<T>);
 
-impl<T> Lock<T> {
-    pub(crate) const fn new(value: T) -> Lock<T> {
-        Lock(sys::Lock::new(value))
+impl<T> CriticalLock<T> {
+    pub(crate) const fn new(value: T) -> CriticalLock<T> {
+        CriticalLock(platform::FutexLock::new(value))
     }
 
     /// `work` must be brief, and run no user code.

@@ -7,7 +7,7 @@ use std::{error, fmt, io};
 
 use sched_policies::ThreadId;
 
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 use crate::error::{contain, describe};
 use crate::trace;
 
@@ -33,11 +33,11 @@ impl Watcher {
 /// It outlives its thread, for as long as a [`Control`](crate::thread::Control) does.
 pub(crate) struct Fate {
     name: Option<Arc<str>>,
-    cause: Lock<Option<Cause>>,
+    cause: CriticalLock<Option<Cause>>,
     /// `None` once the thread has ended.
-    watchers: Lock<Option<Vec<Watcher>>>,
+    watchers: CriticalLock<Option<Vec<Watcher>>>,
     /// The threads that have ended for its failure. `None` once its watchers have been told.
-    consequences: Lock<Option<Vec<Waiting>>>,
+    consequences: CriticalLock<Option<Vec<Waiting>>>,
     is_heard: AtomicBool,
     /// Set by the first of telling the watchers and [giving up](Fate::disown) the failure.
     is_half_done: AtomicBool,
@@ -80,10 +80,10 @@ impl Cause {
 
 impl Fate {
     pub(crate) fn new(name: Option<Arc<str>>, has_ended: bool, is_cancelled: bool) -> Fate {
-        let cause = Lock::new(is_cancelled.then_some(Cause::Cancelled));
-        let watchers = Lock::new((!has_ended).then(Vec::new));
+        let cause = CriticalLock::new(is_cancelled.then_some(Cause::Cancelled));
+        let watchers = CriticalLock::new((!has_ended).then(Vec::new));
         let (is_heard, is_half_done) = (false.into(), has_ended.into());
-        let consequences = Lock::new((!has_ended).then(Vec::new));
+        let consequences = CriticalLock::new((!has_ended).then(Vec::new));
         Fate {
             name,
             cause,

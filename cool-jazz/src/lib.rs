@@ -48,6 +48,7 @@ pub mod mailbox;
 mod manual;
 #[cfg(test)]
 mod models;
+mod platform;
 pub mod policy;
 pub mod port;
 pub mod preemption;
@@ -60,7 +61,6 @@ mod shared;
 pub mod source;
 mod stack;
 pub mod sync;
-mod sys;
 mod tagged;
 pub mod task;
 pub mod thread;

@@ -26,17 +26,16 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("cool-jazz runs on Linux only");
 
-mod clock;
 mod crowd;
 mod descriptor;
 #[doc(hidden)]
 pub mod host;
 mod mode;
 pub mod net;
+mod platform;
 mod readiness;
 mod signal;
 mod sleep;
-mod sys;
 
 pub use descriptor::{Async, pipe};
 pub use signal::{Signal, Signals};

@@ -19,9 +19,9 @@ use std::time::Duration;
 
 use mio::Interest;
 
-use crate::clock::now;
 use crate::crowd::Crowd;
-use crate::host::{self, Attempt, Lock, Reactor, Registration};
+use crate::host::{self, Attempt, HostLock, Reactor, Registration};
+use crate::platform::clock::now;
 
 /// How long the lack of an edge is taken to mean that there is nothing to do.
 const TRUST: Duration = Duration::from_millis(1);
@@ -44,7 +44,7 @@ pub(crate) struct Readiness {
     /// There has been an end, an error or urgent data, at which a read stops short, or there may be
     /// such a mark that no event tells of.
     has_marks: AtomicBool,
-    state: Lock<State>,
+    state: HostLock<State>,
 }
 
 struct Edges {
@@ -97,7 +97,12 @@ impl Watch {
             spent_at: 0.into(),
             yields: 0.into(),
         });
-        Watch(Arc::new(Readiness { fd, edges, has_marks: false.into(), state: Lock::default() }))
+        Watch(Arc::new(Readiness {
+            fd,
+            edges,
+            has_marks: false.into(),
+            state: HostLock::default(),
+        }))
     }
 
     pub(crate) fn ticket(&self) -> Ticket<'_> {

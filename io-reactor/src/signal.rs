@@ -5,8 +5,8 @@ use std::task::{Context, Poll};
 
 use futures::Stream;
 
+use crate::platform::signal::{self as platform, Subscription};
 use crate::readiness::Direction;
-use crate::sys::signal::{self as sys, Listener};
 use crate::{Async, host};
 
 /// A signal of the operating system.
@@ -43,7 +43,7 @@ impl Signal {
             libc::SIGKILL | libc::SIGSTOP => "it cannot be caught",
             libc::SIGILL | libc::SIGFPE | libc::SIGSEGV | libc::SIGBUS => "it reports a fault",
             number if host::preempts_with(number) => "cool-jazz preempts with it",
-            number if (1..=libc::SIGRTMAX()).contains(&number) => return Ok(()),
+            number if (1..=platform::highest()).contains(&number) => return Ok(()),
             _ => "there is no such signal",
         };
         let text = format!("cannot listen for signal {}: {why}", self.0);
@@ -69,7 +69,7 @@ impl Signal {
 /// ```
 #[derive(Debug)]
 pub struct Signals {
-    listeners: Vec<Listener>,
+    subscriptions: Vec<Subscription>,
     events: Async<File>,
     blocked: Option<Async<File>>,
 }
@@ -89,10 +89,10 @@ impl Signals {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, "no signal to listen for"));
         }
         let numbers = signals.iter().map(|signal| signal.0);
-        let events = Async::of_nonblocking(sys::events()?);
-        let blocked = sys::blocked(numbers.clone())?.map(Async::of_nonblocking);
-        let listeners = numbers.map(Listener::new).collect::<io::Result<_>>()?;
-        Ok(Signals { listeners, events, blocked })
+        let events = Async::of_nonblocking(platform::events()?);
+        let blocked = platform::blocked(numbers.clone())?.map(Async::of_nonblocking);
+        let subscriptions = numbers.map(Subscription::new).collect::<io::Result<_>>()?;
+        Ok(Signals { subscriptions, events, blocked })
     }
 
     /// Waits for the next signal.
@@ -109,10 +109,10 @@ impl Signals {
     fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Signal>> {
         if let Some(blocked) = &self.blocked {
             // What it forwards is an event, so the caller is woken to look for more.
-            let _ = blocked.poll_shared(Direction::Read, cx, sys::forward_blocked)?;
+            let _ = blocked.poll_shared(Direction::Read, cx, platform::forward_blocked)?;
         }
         self.events.poll_shared(Direction::Read, cx, |_| {
-            let pending = self.listeners.iter_mut().filter_map(|it| Some((it.pending()?, it)));
+            let pending = self.subscriptions.iter_mut().filter_map(|it| Some((it.pending()?, it)));
             let (_, first) = pending.min_by_key(|it| it.0).ok_or(io::ErrorKind::WouldBlock)?;
             Ok(Signal(first.take()))
         })

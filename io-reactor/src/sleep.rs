@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use futures::channel::oneshot;
 
-use crate::clock::now;
-use crate::host::{self, Attempt, Lock};
+use crate::host::{self, Attempt, HostLock};
+use crate::platform::clock::now;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(32);
@@ -65,7 +65,7 @@ type Timer = (Duration, oneshot::Sender<()>);
 
 /// The way to the kernel thread that times the sleeps of callers with no runtime.
 fn timer_thread() -> io::Result<mpsc::Sender<Timer>> {
-    static TIMERS: Lock<Option<mpsc::Sender<Timer>>> = Lock::new(None);
+    static TIMERS: HostLock<Option<mpsc::Sender<Timer>>> = HostLock::new(None);
     let mut timers = TIMERS.lock();
     if let Some(timers) = &*timers {
         return Ok(timers.clone());

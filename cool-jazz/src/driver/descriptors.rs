@@ -25,7 +25,7 @@ pub(crate) fn install_hooks() {
         is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),
         begin_operation,
         end_operation: coop::spend,
-        preempts_with: crate::sys::signal::is_installed,
+        preempts_with: crate::platform::signal::is_installed,
     });
 }
 

@@ -17,10 +17,10 @@ pub(crate) use self::real::{Crew, Me, Roster};
 pub(crate) use self::relay::{Relay, Relayed};
 pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
 use crate::error::contain;
+pub(crate) use crate::platform::Parker;
 use crate::port::release_ports;
 use crate::scheduler::{BoxedBody, Step};
 use crate::shared::{Address, Shared, current};
-pub(crate) use crate::sys::Flag;
 use crate::{coop, trace};
 
 /// Runs one step of a thread, with the scheduler unlocked.

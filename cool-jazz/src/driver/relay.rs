@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 use crate::error::contain;
 
 pub(crate) trait Relayed: Send + Sync {
@@ -14,12 +14,12 @@ pub(crate) trait Relayed: Send + Sync {
 
 pub(crate) struct Relay {
     is_marked: AtomicBool,
-    all: Lock<Vec<Weak<dyn Relayed>>>,
+    all: CriticalLock<Vec<Weak<dyn Relayed>>>,
 }
 
 impl Relay {
     pub(super) fn new() -> Relay {
-        Relay { is_marked: AtomicBool::new(false), all: Lock::new(Vec::new()) }
+        Relay { is_marked: AtomicBool::new(false), all: CriticalLock::new(Vec::new()) }
     }
 
     pub(crate) fn add(&self, relayed: &Arc<impl Relayed + 'static>) {

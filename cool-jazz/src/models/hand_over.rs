@@ -15,28 +15,28 @@ use self::standing::Standing::{Adrift, Holds, OnLoan, Parked, Promised, Spare};
 use self::standing::{AtomicStanding, Standing};
 use self::wish::{Due, Wish};
 use super::atomic::{AtomicU32, AtomicU64, fence};
-use super::wake::{Flag, flag};
+use super::wake::{Parker, parker};
 use super::{outcomes, spawn};
 
 const P: usize = 3;
 
 struct Activation {
     standing: AtomicStanding,
-    bell: Flag,
+    parker: Parker,
 }
 
 impl Activation {
     fn new(standing: Standing) -> Activation {
         let standing = AtomicStanding::new(standing);
         standing.get();
-        Activation { standing, bell: flag() }
+        Activation { standing, parker: parker() }
     }
 
     /// `upcall::give_up`.
     fn give_up(&self, spare: &Activation) {
         if self.standing.change(Holds(P), Parked) {
             spare.standing.set(Holds(P));
-            spare.bell.raise();
+            spare.parker.unpark();
         }
     }
 
@@ -52,7 +52,7 @@ impl Activation {
         let is_promised = self.standing.offer(P);
         if is_promised {
             let _ = self.standing.change(Promised(P), Holds(P));
-            self.bell.raise();
+            self.parker.unpark();
         }
         is_promised
     }
@@ -67,7 +67,7 @@ impl Activation {
     /// `Loop::rest`, and `park` with no timeout to save it.
     fn await_processor(&self) {
         while self.standing.get() != Holds(P) {
-            self.bell.wait(Time::NEVER);
+            self.parker.park_until(Time::NEVER);
         }
     }
 }

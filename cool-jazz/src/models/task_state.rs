@@ -17,8 +17,8 @@ use crate::task::body;
 
 struct Machine {
     scheduler: Mutex<Scheduler>,
-    /// Rung whenever a processor may have work.
-    bell: Condvar,
+    /// Notified whenever a processor may have work.
+    has_work: Condvar,
     task: ThreadId,
     events: Arc<[AtomicBool; 2]>,
     drops: Arc<AtomicU32>,
@@ -60,7 +60,7 @@ impl Machine {
         });
         scheduler.start(task, body::of_task(future), None);
         let scheduler = Mutex::new(scheduler);
-        Arc::new(Machine { scheduler, bell: Condvar::new(), task, events, drops })
+        Arc::new(Machine { scheduler, has_work: Condvar::new(), task, events, drops })
     }
 
     fn lock(&self) -> MutexGuard<'_, Scheduler> {
@@ -71,7 +71,7 @@ impl Machine {
         let mut owed = Vec::new();
         locked.swap_owed(&mut owed);
         drop(locked);
-        self.bell.notify_all();
+        self.has_work.notify_all();
         for item in owed {
             if let Owed::Wake(waker) = item {
                 waker.wake();
@@ -96,7 +96,7 @@ impl Machine {
         let (mut locked, mut steps) = (self.lock(), 0);
         while locked.is_living(self.task) {
             let Some(thread) = locked.choose(p, Among::All) else {
-                locked = self.bell.wait(locked).unwrap();
+                locked = self.has_work.wait(locked).unwrap();
                 continue;
             };
             let mut body = locked.begin_step(p, thread).body;

@@ -13,7 +13,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use super::Inlet;
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 use crate::fate::Exit;
 use crate::scheduler::{InputId, Stake};
 use crate::section;
@@ -45,7 +45,7 @@ struct Dropped {
 }
 
 struct KeptOpen {
-    inputs: Lock<Vec<(Arc<Shared>, InputId, Stake)>>,
+    inputs: CriticalLock<Vec<(Arc<Shared>, InputId, Stake)>>,
     /// What they are marked with if the thread is still unwinding when the timer fires.
     panicking: Option<Arc<Exit>>,
 }
@@ -167,7 +167,7 @@ fn keep_open(input: (Arc<Shared>, InputId, Stake), patience: Duration) {
     let open = current::with_thread(|home, thread| {
         let unwinding = || Exit::of_unwinding(home.lock().name_of(thread)).into();
         let panicking = std::thread::panicking().then(unwinding);
-        let open = Arc::new(KeptOpen { inputs: Lock::new(inputs), panicking });
+        let open = Arc::new(KeptOpen { inputs: CriticalLock::new(inputs), panicking });
         let until = until.unwrap_or_else(|| home.now() + patience);
         let timer = Timer::start(home, until, &open.clone().into());
         (open, until, timer)

@@ -7,10 +7,10 @@ use super::{Grant, Handle, Runtime, Simulation};
 use crate::driver::real::{MAX_PROCESSORS, Settings, staff};
 use crate::driver::{Crew, Roster, Stage};
 use crate::error::StartError;
+use crate::platform::kernel_thread::CpuSet;
+use crate::platform::{self, signal};
 use crate::scheduler::Scheduler;
 use crate::shared::{Shared, World};
-use crate::sys::kernel_thread::Cpus;
-use crate::sys::{self, signal};
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
 const MOST_BY_DEFAULT: usize = 8;
@@ -42,7 +42,7 @@ impl Builder {
             keeps_stats: false,
             follows_spans: false,
             settings: Settings {
-                signal: Some(libc::SIGURG),
+                signal: Some(signal::DEFAULT),
                 most_workers: 256,
                 most_homes: 1024,
                 cpus: Vec::new(),
@@ -157,7 +157,7 @@ impl Builder {
         let most_by_default = MOST_BY_DEFAULT.min(self.settings.most_workers.max(1));
         let processors = self.processors.unwrap_or_else(|| available().min(most_by_default));
         self.settings.signal = self.settings.signal.filter(|_| self.is_preemptive);
-        self.settings.allowed_cpus = Cpus::allowed();
+        self.settings.allowed_cpus = CpuSet::allowed();
         check_processors(processors, Some(self.settings.most_workers))?;
         check_settings(&self.settings)?;
         let crew =
@@ -172,7 +172,7 @@ impl Builder {
         shared.crew().map_or(Ok(()), |crew| staff::start(&shared, crew, processors))?;
         if self.locks_memory {
             runtime.locked_memory =
-                Grant::of(true, sys::lock_memory().err().map(|e| e.to_string()));
+                Grant::of(true, platform::lock_memory().err().map(|e| e.to_string()));
         }
         Ok(runtime)
     }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use sched_policies::{ThreadId, Time};
 
 use super::{Handle, ShutdownError};
+use crate::platform;
 use crate::shared::Shared;
 use crate::sync::oneshot;
-use crate::sys;
 
 /// The most that is spent waiting for quiet, which a source that never rests does not allow.
 const LONGEST_LULL: Duration = Duration::from_secs(1);
@@ -26,7 +26,8 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     // Threads may start meanwhile, as from a stop hook.
     loop {
         let mailboxes = others(shared.lock().begin_draining(horizon));
-        if mailboxes.is_empty() || !drain(runtime, mailboxes, horizon) || sys::now() >= horizon {
+        if mailboxes.is_empty() || !drain(runtime, mailboxes, horizon) || platform::now() >= horizon
+        {
             break;
         }
     }
@@ -35,7 +36,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     let lossy = locked.take_cut_short();
     drop(locked);
     // The policy may starve some. Stopping the runtime ends those, but would ignore a protection.
-    let mut left = await_ends(shared, all, until.min(sys::now() + reserve / 2));
+    let mut left = await_ends(shared, all, until.min(platform::now() + reserve / 2));
     let is_done = wait(until, || {
         let locked = shared.lock();
         left.retain(|&id| locked.is_living(id));
@@ -105,10 +106,10 @@ fn await_ends(shared: &Shared, mut threads: Vec<ThreadId>, until: Time) -> Vec<T
 /// False if `until` came first.
 fn wait(until: Time, mut is_done: impl FnMut() -> bool) -> bool {
     while !is_done() {
-        if sys::now() >= until {
+        if platform::now() >= until {
             return false;
         }
-        std::thread::sleep(LOOK.min(until - sys::now()));
+        std::thread::sleep(LOOK.min(until - platform::now()));
     }
     true
 }

@@ -9,7 +9,7 @@ use sched_policies::Time;
 
 use super::Handle;
 use crate::coop;
-use crate::driver::{Flag, Simulator};
+use crate::driver::{Parker, Simulator};
 use crate::error::list_threads;
 use crate::shared::{World, current};
 use crate::time::When;
@@ -63,11 +63,11 @@ impl Simulation {
     /// If this simulation is running already.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> Result<F::Output, SimulationError> {
-        let flag = Arc::new(Flag::default());
-        flag.raise();
-        let waker = Waker::from(flag.clone());
+        let parker = Arc::new(Parker::default());
+        parker.unpark();
+        let waker = Waker::from(parker.clone());
         let mut future = pin!(future);
-        let output = self.run(Time::NEVER, || match flag.lower() {
+        let output = self.run(Time::NEVER, || match parker.take_token() {
             true => {
                 coop::renew();
                 Some(future.as_mut().poll(&mut Context::from_waker(&waker)))

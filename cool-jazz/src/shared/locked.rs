@@ -10,8 +10,8 @@ use sched_policies::{Profile, ThreadId};
 
 use super::{Shared, State, current};
 use crate::error::{StartError, contain};
+use crate::platform::FutexGuard;
 use crate::scheduler::{Owed, Scheduler, Traits};
-use crate::sys::Guard;
 use crate::trace;
 use crate::{coop, critical};
 
@@ -24,7 +24,7 @@ thread_local! {
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     /// `None` only while this is being dropped.
-    guard: Option<Guard<'a, State>>,
+    guard: Option<FutexGuard<'a, State>>,
 }
 
 impl Shared {
@@ -66,7 +66,7 @@ impl Shared {
     }
 
     #[inline(always)]
-    fn release(&self, mut guard: Guard<'_, State>) {
+    fn release(&self, mut guard: FutexGuard<'_, State>) {
         if guard.scheduler.needs_review() || guard.scheduler.owes() {
             return self.release_with_duties(guard);
         }
@@ -76,7 +76,7 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn release_with_duties(&self, mut guard: Guard<'_, State>) {
+    fn release_with_duties(&self, mut guard: FutexGuard<'_, State>) {
         let State { scheduler, roster, .. } = &mut *guard;
         if let Some(crew) = self.crew() {
             roster.review(scheduler, crew);
@@ -100,7 +100,7 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn release_and_settle(&self, mut guard: Guard<'_, State>) {
+    fn release_and_settle(&self, mut guard: FutexGuard<'_, State>) {
         let (duties, mut owed) = (guard.roster.take_duties(), Vec::new());
         if guard.scheduler.owes() {
             owed = SPARE_OWED.try_with(Cell::take).unwrap_or_default();

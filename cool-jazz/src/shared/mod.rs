@@ -18,13 +18,13 @@ pub(crate) use self::timer::Timer;
 pub(crate) use self::waker::Address;
 use crate::driver::{Crew, Roster, Stage, Works};
 use crate::error::StartError;
+use crate::platform::{self, FutexLock};
 use crate::scheduler::{Scheduler, Wake};
-use crate::sys::{self, Lock};
 use crate::trace::Tracer;
 
 pub(crate) struct Shared {
     /// Not parking_lot's, whose table is shared with locks that a parked handler may be inside.
-    state: Lock<State>,
+    state: FutexLock<State>,
     pub(crate) tag: waker::Tag,
     pub(crate) world: World,
     pub(crate) tracer: Tracer,
@@ -53,7 +53,7 @@ impl Shared {
         world: World,
     ) -> Result<Arc<Shared>, StartError> {
         crate::driver::descriptors::install_hooks();
-        let state = Lock::new(State { scheduler, roster, works: Works::default() });
+        let state = FutexLock::new(State { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
         waker::register(|tag, own| Shared {
             own,
@@ -69,7 +69,7 @@ impl Shared {
     #[inline]
     pub(crate) fn now(&self) -> Time {
         match &self.world {
-            World::Real(_) => sys::now(),
+            World::Real(_) => platform::now(),
             World::Simulated(stage) => stage.now(),
         }
     }

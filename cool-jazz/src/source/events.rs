@@ -91,7 +91,7 @@ fn surviving<E: Send + 'static>(
     denial: Denial,
     events: impl futures::Stream<Item = io::Result<Option<E>>> + Send + 'static,
 ) -> Source<E> {
-    use libc::*;
+    use crate::platform::errno::*;
     let events = events.map_ok(Some).or_else(move |error| async move {
         match error.raw_os_error() {
             // An error with no number says that the reactor lacks descriptors or memory.

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use super::crowd::{Crowd, Turn};
 use super::mirror::Chores;
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 use crate::shared::{Address, current};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,12 +45,12 @@ impl Claim {
 pub(super) struct Gate {
     pub(super) identity: Identity,
     /// The permits are here until the first wait, and then with the waiters.
-    alone: Lock<Option<Permits>>,
+    alone: CriticalLock<Option<Permits>>,
     crowded: OnceLock<Arc<Crowded>>,
 }
 
 /// It is shared, so that a scheduler can wake it when a waiter is suspended or resumed.
-pub(super) struct Crowded(Lock<(Crowd, Permits)>);
+pub(super) struct Crowded(CriticalLock<(Crowd, Permits)>);
 
 pub(super) struct Permits {
     pub(super) available: usize,
@@ -125,7 +125,7 @@ impl Gate {
     pub(super) const fn new(kind: Kind, available: usize) -> Gate {
         let permits = Permits { available, seats: Vec::new(), first_vacant: 0 };
         let identity = Identity { kind, name: None, made_at: Location::caller() };
-        Gate { identity, alone: Lock::new(Some(permits)), crowded: OnceLock::new() }
+        Gate { identity, alone: CriticalLock::new(Some(permits)), crowded: OnceLock::new() }
     }
 
     pub(super) fn available(&self) -> usize {
@@ -234,7 +234,7 @@ impl Gate {
             self.crowded.get_or_init(|| {
                 let permits = permits.take().expect("they are moved once");
                 Arc::new_cyclic(|own| {
-                    Crowded(Lock::new((Crowd::new(self.identity, own.clone()), permits)))
+                    Crowded(CriticalLock::new((Crowd::new(self.identity, own.clone()), permits)))
                 })
             })
         })

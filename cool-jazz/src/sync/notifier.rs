@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::Wait;
 use super::gate::{Claim, Gate, Kind};
 use crate::driver::Relayed;
+use crate::platform;
 use crate::runtime::Handle;
 use crate::shared::Shared;
-use crate::sys;
 
 /// Wakes a thread from where nothing else may be called, such as a sound card's callback or a signal
 /// handler. Clones are the same notifier.
@@ -25,12 +25,12 @@ use crate::sys;
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Notifier(Arc<Bell>);
+pub struct Notifier(Arc<NotifierInner>);
 
-struct Bell {
+struct NotifierInner {
     shared: Arc<Shared>,
     /// The notifications that have yet to be passed on.
-    rings: AtomicU64,
+    pending: AtomicU64,
     gate: Gate,
 }
 
@@ -39,9 +39,10 @@ impl Notifier {
     #[track_caller]
     pub fn new(runtime: &Handle) -> Notifier {
         let gate = Gate::new(Kind::Semaphore, 0);
-        let bell = Arc::new(Bell { shared: runtime.shared.clone(), rings: 0.into(), gate });
-        runtime.shared.crew().inspect(|crew| crew.relay.add(&bell));
-        Notifier(bell)
+        let inner =
+            Arc::new(NotifierInner { shared: runtime.shared.clone(), pending: 0.into(), gate });
+        runtime.shared.crew().inspect(|crew| crew.relay.add(&inner));
+        Notifier(inner)
     }
 
     /// Ends the most urgent wait, or else the next to begin. Notifications that nobody has waited
@@ -50,9 +51,9 @@ impl Notifier {
     /// It never locks, waits or allocates, and is async-signal-safe, except in a simulation. Dropping
     /// the last clone is not.
     pub fn notify(&self) {
-        if self.0.rings.fetch_add(1, SeqCst) == 0 {
+        if self.0.pending.fetch_add(1, SeqCst) == 0 {
             match self.0.shared.crew() {
-                Some(crew) => sys::keeping_errno(|| crew.ring_relay()),
+                Some(crew) => platform::keeping_errno(|| crew.ring_relay()),
                 None => self.0.catch_up(),
             }
         }
@@ -67,9 +68,9 @@ impl Notifier {
     }
 }
 
-impl Relayed for Bell {
+impl Relayed for NotifierInner {
     fn catch_up(&self) {
-        for _ in 0..self.rings.swap(0, SeqCst) {
+        for _ in 0..self.pending.swap(0, SeqCst) {
             self.gate.post(1);
             if self.gate.available() > 0 {
                 break;

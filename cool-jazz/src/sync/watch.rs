@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::gate::{Gate, Kind};
 use super::{Closed, Wait};
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 
 struct Channel<T> {
-    latest: Lock<Latest<T>>,
+    latest: CriticalLock<Latest<T>>,
     changes: Gate,
 }
 
@@ -22,7 +22,7 @@ struct Latest<T> {
 /// Makes the two ends. The receiver counts `value` as seen.
 #[track_caller]
 pub fn channel<T>(value: T) -> (Sender<T>, Receiver<T>) {
-    let latest = Lock::new(Latest { value: Arc::new(value), version: 0, is_closed: false });
+    let latest = CriticalLock::new(Latest { value: Arc::new(value), version: 0, is_closed: false });
     let channel = Arc::new(Channel { latest, changes: Gate::new(Kind::Signal("watch"), 0) });
     (Sender(channel.clone()), Receiver { channel, seen: 0 })
 }

@@ -13,7 +13,7 @@ use std::task::Poll;
 use sched_policies::ThreadId;
 
 use super::{Context, Control, Handler, Restart, ThreadHandle, Unstarted, supervision};
-use crate::critical::Lock;
+use crate::critical::CriticalLock;
 use crate::error::Result;
 use crate::port::Port;
 use crate::shared::Shared;
@@ -24,7 +24,7 @@ struct Office {
     shared: Arc<Shared>,
     dispatcher: ThreadId,
     /// The workers that have asked for work, with a signal for each.
-    askers: Lock<Vec<usize>>,
+    askers: CriticalLock<Vec<usize>>,
     signals: Semaphore,
     has_lost_a_worker: AtomicBool,
 }
@@ -88,7 +88,7 @@ pub(super) fn start<H: Handler>(
     let office = Arc::new(Office {
         shared: cx.shared.clone(),
         dispatcher: cx.thread,
-        askers: Lock::new(Vec::new()),
+        askers: CriticalLock::new(Vec::new()),
         signals: Semaphore::new(0).named("free worker"),
         has_lost_a_worker: AtomicBool::new(false),
     });

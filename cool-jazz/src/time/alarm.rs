@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Time;
 use crate::error::contain;
-use crate::sys;
+use crate::platform;
 
 /// How often a sleeper looks for itself while no kernel thread can be had.
 const RETRY: Duration = Duration::from_millis(1);
@@ -40,7 +40,7 @@ impl Alarm {
         drop(board);
         CHANGED.notify_one();
         if !has_ringer {
-            std::thread::sleep(RETRY.min(at - sys::now()));
+            std::thread::sleep(RETRY.min(at - platform::now()));
             waker.wake_by_ref();
         }
         Alarm(key)
@@ -61,7 +61,7 @@ fn board() -> MutexGuard<'static, Board> {
 fn ring() {
     let mut locked = board();
     while let Some(first) = locked.wakers.first_entry() {
-        let left = first.key().0 - sys::now();
+        let left = first.key().0 - platform::now();
         if left.is_zero() {
             let waker = first.remove();
             drop(locked);

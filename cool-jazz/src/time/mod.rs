@@ -21,14 +21,14 @@ pub(crate) use self::ticker::Tickers;
 pub use self::ticker::{Ticker, TickerBuilder};
 pub use self::timeout::{Elapsed, Timeout, timeout};
 pub use self::work::work;
+use crate::platform;
 pub use crate::scheduler::Tick;
 use crate::shared::{Shared, current};
-use crate::sys;
 
 /// The time on the current runtime's clock, or outside any runtime on the system's monotonic
 /// clock. Outside a simulation's run, ask [`Handle::now`](crate::Handle::now) instead.
 pub fn now() -> Time {
-    current::with_runtime(|here| here.map_or_else(sys::now, |shared| shared.now()))
+    current::with_runtime(|here| here.map_or_else(platform::now, |shared| shared.now()))
 }
 
 /// A moment, given as a [`Time`], as a [`Duration`] from now, or as an [`Instant`].

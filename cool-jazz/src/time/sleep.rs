@@ -8,7 +8,7 @@ use super::{Time, When};
 use crate::coop::Yields;
 use crate::scheduler::WaitId;
 use crate::shared::{Shared, current};
-use crate::{blocking, sys};
+use crate::{blocking, platform};
 
 /// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
 ///
@@ -58,16 +58,16 @@ impl Sleep {
         if let Some((shared, end)) = &self.bound {
             return ((!shared.is_simulated()).then_some(*end), shared.now() >= *end);
         }
-        let end = self.end.by(sys::now);
+        let end = self.end.by(platform::now);
         self.end = end.into();
-        (Some(end), sys::now() >= end)
+        (Some(end), platform::now() >= end)
     }
 
     /// Polls without ever giving way.
     pub(super) fn poll_end(&mut self, waker: &Waker) -> Poll<()> {
         self.bind();
         let Some((shared, end)) = &self.bound else {
-            let end = self.end.by(sys::now);
+            let end = self.end.by(platform::now);
             self.end = end.into();
             assert!(
                 blocking::is_sleeping(),
@@ -100,7 +100,7 @@ impl Sleep {
 
     #[cold]
     fn poll_unaided(&mut self, end: Time, waker: &Waker) -> Poll<()> {
-        if sys::now() >= end {
+        if platform::now() >= end {
             self.alarm = None;
             return Poll::Ready(());
         }

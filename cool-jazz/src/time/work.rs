@@ -7,7 +7,7 @@ use sched_policies::ThreadId;
 
 use crate::driver::WorkId;
 use crate::shared::{Shared, current};
-use crate::{coop, sys};
+use crate::{coop, platform};
 
 /// How long real work spins between chances to give way.
 const PIECE: Duration = Duration::from_micros(20);
@@ -43,8 +43,8 @@ impl Spin {
     fn poll(&mut self, waker: &Waker) -> Poll<()> {
         loop {
             let piece = PIECE.min(self.left);
-            let end = sys::now() + piece;
-            while sys::now() < end {
+            let end = platform::now() + piece;
+            while platform::now() < end {
                 std::hint::spin_loop();
             }
             self.left -= piece;

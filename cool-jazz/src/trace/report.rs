@@ -13,7 +13,7 @@ use tracing::{Dispatch, Level, dispatcher};
 
 use crate::error::contain;
 use crate::shared::current;
-use crate::{critical, sys};
+use crate::{critical, platform};
 
 /// Further reports are only counted.
 const MOST_QUEUED: usize = 1 << 16;
@@ -59,7 +59,7 @@ pub(crate) fn flush_reports(until: Time) {
         return write_all();
     }
     while queue.written < goal {
-        let (written, patience) = (queue.written, PATIENCE.min(until - sys::now()));
+        let (written, patience) = (queue.written, PATIENCE.min(until - platform::now()));
         let waited = WRITTEN.wait_timeout_while(queue, patience, |it| it.written == written);
         queue = waited.unwrap_or_else(PoisonError::into_inner).0;
         if queue.written == written {

@@ -19,10 +19,10 @@ use sched_policies::Time;
 use super::format::Frame;
 use super::ring::{BLOCK, Cursor};
 use super::{Totals, report};
-use crate::driver::Flag;
+use crate::driver::Parker;
+use crate::platform;
 use crate::scheduler::Until;
 use crate::shared::Shared;
-use crate::sys;
 
 /// How long events gather before they are streamed.
 const BATCH_TIME: Duration = Duration::from_millis(50);
@@ -35,7 +35,7 @@ pub(super) struct Scribe {
     /// An error ends the writing, and is kept for whoever finishes.
     outlet: Mutex<Option<io::Result<Outlet>>>,
     dumps: AtomicU64,
-    bell: Flag,
+    parker: Parker,
     is_finished: AtomicBool,
 }
 
@@ -76,8 +76,8 @@ impl Outlet {
 
 impl Scribe {
     pub(super) fn new(shared: Arc<Shared>, opening: Vec<u8>) -> Scribe {
-        let (outlet, bell) = (Mutex::new(None), Flag::default());
-        Scribe { shared, opening, outlet, dumps: 0.into(), bell, is_finished: false.into() }
+        let (outlet, parker) = (Mutex::new(None), Parker::default());
+        Scribe { shared, opening, outlet, dumps: 0.into(), parker, is_finished: false.into() }
     }
 
     pub(super) fn opening(&self) -> &[u8] {
@@ -105,7 +105,7 @@ impl Scribe {
     pub(super) fn finish(&self, writer: Option<JoinHandle<()>>) -> io::Result<Totals> {
         self.shared.lock().stop_tape();
         self.is_finished.store(true, SeqCst);
-        self.bell.raise();
+        self.parker.unpark();
         // A panic there has been reported by the panic hook.
         drop(writer.map(JoinHandle::join));
         self.write();
@@ -151,15 +151,15 @@ impl Scribe {
         let waker = Waker::from(self.clone());
         let wait = |what, until| {
             while !self.is_finished.load(SeqCst)
-                && sys::now() < until
+                && platform::now() < until
                 && self.shared.lock().tape().wait(&waker, what)
             {
-                self.bell.wait(until);
+                self.parker.park_until(until);
             }
         };
         while !self.is_finished.load(SeqCst) {
             wait(Until::News, Time::NEVER);
-            wait(Until::Pressure, sys::now() + delay);
+            wait(Until::Pressure, platform::now() + delay);
             if let Some(error) = self.write() {
                 // The program may run for days before anybody finishes.
                 return self
@@ -213,7 +213,7 @@ impl Scribe {
 impl Wake for Scribe {
     fn wake(self: Arc<Self>) {
         if !self.shared.is_simulated() {
-            return self.bell.raise();
+            return self.parker.unpark();
         }
         if !self.is_finished.load(SeqCst) && self.write().is_none() {
             let waker = Waker::from(self.clone());

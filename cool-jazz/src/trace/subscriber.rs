@@ -13,11 +13,11 @@ use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Level, dispatcher};
 
 use super::format::Readiness;
-use crate::driver::Flag;
+use crate::driver::Parker;
 use crate::error::contain;
+use crate::platform;
 use crate::scheduler::{Decision, Event, EventKinds};
 use crate::shared::Shared;
-use crate::sys;
 
 /// How long the collector lets events gather, so that no processor has to wake it for each.
 const BATCH_TIME: Duration = Duration::from_millis(1);
@@ -28,7 +28,7 @@ pub(crate) struct Tracer {
     is_listened_to: AtomicBool,
     follows_spans: AtomicBool,
     listening: Mutex<Listening>,
-    collector_bell: Flag,
+    collector_parker: Parker,
     is_finished: AtomicBool,
 }
 
@@ -46,7 +46,7 @@ impl Tracer {
             is_listened_to: AtomicBool::new(false),
             follows_spans: AtomicBool::new(false),
             listening: Mutex::default(),
-            collector_bell: Flag::default(),
+            collector_parker: Parker::default(),
             is_finished: AtomicBool::new(false),
         }
     }
@@ -71,7 +71,7 @@ impl Tracer {
     }
 
     pub(crate) fn wake_collector(&self) {
-        self.collector_bell.raise();
+        self.collector_parker.unpark();
     }
 
     /// Ends the collector, and waits no longer than `until` for it to emit every decision so far.
@@ -81,7 +81,7 @@ impl Tracer {
         let collector = self.listening.lock().collector.take();
         let Some(collector) = collector else { return };
         while until != Time::NEVER && !collector.is_finished() {
-            if sys::now() >= until {
+            if platform::now() >= until {
                 return;
             }
             std::thread::sleep(BATCH_TIME);
@@ -145,7 +145,7 @@ impl Shared {
             while !self.tracer.is_finished.load(SeqCst) {
                 self.lock().await_events();
                 if !self.emit_events(&mut buffer) {
-                    self.tracer.collector_bell.wait(Time::NEVER);
+                    self.tracer.collector_parker.park_until(Time::NEVER);
                 }
                 std::thread::sleep(BATCH_TIME);
             }

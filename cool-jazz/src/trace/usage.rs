@@ -5,34 +5,26 @@
 //! [`LONG`], and never invents one.
 
 use std::cell::{Cell, RefCell};
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
+use crate::platform::usage;
 use crate::scheduler::{Decision, Stall};
 use crate::shared::{Locked, Shared};
-use crate::sys::usage;
 
 const LONG: Duration = Duration::from_micros(100);
 /// Less than this off the CPU is not worth an event.
 const SLIGHT: Duration = Duration::from_micros(20);
-/// Further kernel threads open their file for each reading, so as to leave the program its own.
-const MOST_OPEN_FILES: usize = 32;
-
-static OPEN_FILES: AtomicUsize = AtomicUsize::new(0);
-
 thread_local! {
     /// The time of the meter's last reading, where it is quicker to get at.
     static LAST_READ: Cell<Time> = const { Cell::new(Time::ZERO) };
-    static METER: RefCell<Meter> = const { RefCell::new(Meter { last: None, file: None }) };
+    static METER: RefCell<Meter> = const { RefCell::new(Meter { last: None, schedstat: usage::Schedstat::new() }) };
 }
 
 struct Meter {
     last: Option<Reading>,
-    file: Option<File>,
+    schedstat: usage::Schedstat,
 }
 
 /// The totals of one kernel thread.
@@ -99,29 +91,15 @@ impl Meter {
             Some(last) if at - last.at < cpu_time.saturating_sub(last.cpu_time) + SLIGHT / 10 => {
                 Reading { at, cpu_time, ..last }
             }
-            _ => Reading { at, cpu_time, sleeps: usage::sleeps(), run_delay: self.run_delay() },
+            _ => Reading {
+                at,
+                cpu_time,
+                sleeps: usage::sleeps(),
+                run_delay: self.schedstat.run_delay(),
+            },
         };
         LAST_READ.set(at);
         (self.last.replace(present), present)
-    }
-
-    fn run_delay(&mut self) -> Option<Duration> {
-        let (mut text, mut passing) = ([0; 80], None);
-        if self.file.is_none() {
-            let file = File::open("/proc/thread-self/schedstat").ok()?;
-            let claim = |open| (open < MOST_OPEN_FILES).then_some(open + 1);
-            let may_keep = OPEN_FILES.fetch_update(Relaxed, Relaxed, claim).is_ok();
-            *(if may_keep { &mut self.file } else { &mut passing }) = Some(file);
-        }
-        let length = self.file.as_ref().or(passing.as_ref())?.read_at(&mut text, 0).ok()?;
-        let nanos = str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
-        Some(Duration::from_nanos(nanos))
-    }
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        OPEN_FILES.fetch_sub(self.file.iter().count(), Relaxed);
     }
 }
 

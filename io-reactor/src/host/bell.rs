@@ -2,19 +2,19 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
-use super::Lock;
-use crate::clock::Alarm;
+use super::HostLock;
+use crate::platform::clock::TimerFd;
 
 /// An alarm that is only ever moved earlier, which saves a system call for each timeout that is
 /// renewed. Whoever hears it calls [`Bell::forget`], and only then works out when it is next needed.
 pub(super) struct Bell {
-    alarm: Alarm,
-    rings_at: Lock<Option<Duration>>,
+    alarm: TimerFd,
+    rings_at: HostLock<Option<Duration>>,
 }
 
 impl Bell {
     pub(super) fn new() -> io::Result<Bell> {
-        Ok(Bell { alarm: Alarm::new()?, rings_at: Lock::default() })
+        Ok(Bell { alarm: TimerFd::new()?, rings_at: HostLock::default() })
     }
 
     pub(super) fn ring_by(&self, at: Duration) {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use mio::Poll;
 
-use crate::sys;
+use crate::platform;
 
 /// A descriptor that is readable while another is, but only while the gate is open. So what a
 /// kernel thread waits for can be changed without waking it.
@@ -20,7 +20,7 @@ impl Gate {
     /// It starts closed.
     pub(super) fn before(behind: RawFd) -> io::Result<Gate> {
         let epoll = Poll::new()?;
-        sys::watch_level(&epoll, libc::EPOLL_CTL_ADD, behind, false)?;
+        platform::watch_level(&epoll, libc::EPOLL_CTL_ADD, behind, false)?;
         Ok(Gate { epoll, behind, should_be_open: false.into() })
     }
 
@@ -33,7 +33,7 @@ impl Gate {
     pub(super) fn settle(&self) {
         let mut is_open = self.should_be_open.load(SeqCst);
         loop {
-            sys::watch_level(&self.epoll, libc::EPOLL_CTL_MOD, self.behind, is_open)
+            platform::watch_level(&self.epoll, libc::EPOLL_CTL_MOD, self.behind, is_open)
                 .expect("the gate's descriptors stay open");
             if std::mem::replace(&mut is_open, self.should_be_open.load(SeqCst)) == is_open {
                 break;
@@ -62,7 +62,8 @@ mod tests {
         let is_readable_if = |is_open| {
             gate.want(is_open);
             gate.settle();
-            sys::await_readable([Some(gate.as_raw_fd())], Some(Duration::ZERO)).unwrap() == [true]
+            platform::await_readable([Some(gate.as_raw_fd())], Some(Duration::ZERO)).unwrap()
+                == [true]
         };
         assert!(!is_readable_if(true));
         writer.write_all(&[1]).unwrap();

@@ -6,8 +6,8 @@ use super::bell::Bell;
 use super::gate::Gate;
 use super::reactor::Unheard;
 use super::{Harvest, Reactor};
-use crate::clock::now;
-use crate::sys;
+use crate::platform;
+use crate::platform::clock::now;
 
 /// How often a lookout looks while the kernel refuses to let it wait.
 const BLIND_PERIOD: Duration = Duration::from_millis(1);
@@ -71,7 +71,8 @@ impl Lookout {
     pub fn wait(&self, hears_all: bool, until: Option<Duration>, harvest: &mut Harvest) -> Scope {
         let (urgent, main) = (Some(self.gate.as_raw_fd()), hears_all.then(|| self.main.epoll_fd()));
         let timeout = until.map(|until| until.saturating_sub(now()));
-        let readable = sys::await_readable([Some(self.bell.as_raw_fd()), urgent, main], timeout);
+        let readable =
+            platform::await_readable([Some(self.bell.as_raw_fd()), urgent, main], timeout);
         let [has_rung, is_urgent, is_any] = match readable {
             Ok(readable) => readable,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Scope::Nothing,

@@ -18,7 +18,7 @@ use futures::future::BoxFuture;
 pub use self::lookout::{Lookout, Scope};
 pub(crate) use self::reactor::Registration;
 pub use self::reactor::{Harvest, Reactor};
-pub use crate::clock::now;
+pub use crate::platform::clock::now;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
 
@@ -87,7 +87,7 @@ pub(crate) fn preempts_with(signal: i32) -> bool {
 
 /// The reactor for callers that no runtime polls for.
 fn common_reactor() -> io::Result<Reactor> {
-    static COMMON: Lock<Option<Reactor>> = Lock::new(None);
+    static COMMON: HostLock<Option<Reactor>> = HostLock::new(None);
     let mut common = COMMON.lock();
     if let Some(reactor) = &*common {
         return Ok(reactor.clone());
@@ -115,31 +115,31 @@ pub(crate) fn contain(wake: impl FnOnce()) {
 /// A lock whose holder is never preempted, since whoever polls needs it. No waker is cloned,
 /// called or dropped under it.
 #[derive(Default)]
-pub(crate) struct Lock<T>(Mutex<T>);
+pub(crate) struct HostLock<T>(Mutex<T>);
 
 /// The fields are dropped in this order.
-pub(crate) struct Guard<'a, T>(MutexGuard<'a, T>, #[expect(dead_code)] Critical);
+pub(crate) struct HostLockGuard<'a, T>(MutexGuard<'a, T>, #[expect(dead_code)] CriticalGuard);
 
-struct Critical(Option<&'static Hooks>);
+struct CriticalGuard(Option<&'static Hooks>);
 
-impl<T> Lock<T> {
-    pub(crate) const fn new(value: T) -> Lock<T> {
-        Lock(Mutex::new(value))
+impl<T> HostLock<T> {
+    pub(crate) const fn new(value: T) -> HostLock<T> {
+        HostLock(Mutex::new(value))
     }
 
-    pub(crate) fn lock(&self) -> Guard<'_, T> {
-        let critical = Critical(HOOKS.get().inspect(|hooks| (hooks.enter_critical)()));
-        Guard(self.0.lock().unwrap_or_else(PoisonError::into_inner), critical)
+    pub(crate) fn lock(&self) -> HostLockGuard<'_, T> {
+        let critical = CriticalGuard(HOOKS.get().inspect(|hooks| (hooks.enter_critical)()));
+        HostLockGuard(self.0.lock().unwrap_or_else(PoisonError::into_inner), critical)
     }
 }
 
-impl Drop for Critical {
+impl Drop for CriticalGuard {
     fn drop(&mut self) {
         self.0.inspect(|hooks| (hooks.leave_critical)());
     }
 }
 
-impl<T> Deref for Guard<'_, T> {
+impl<T> Deref for HostLockGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -147,7 +147,7 @@ impl<T> Deref for Guard<'_, T> {
     }
 }
 
-impl<T> DerefMut for Guard<'_, T> {
+impl<T> DerefMut for HostLockGuard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.0
     }

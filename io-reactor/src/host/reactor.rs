@@ -8,11 +8,11 @@ use std::time::Duration;
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 
-use super::Lock;
+use super::HostLock;
 use super::bell::Bell;
 use super::table::Table;
+use crate::platform;
 use crate::readiness::Readiness;
-use crate::sys;
 
 const BELL: Token = Token(usize::MAX);
 const INTERRUPT: Token = Token(usize::MAX - 1);
@@ -27,10 +27,10 @@ pub struct Reactor(Arc<Core>);
 
 struct Core {
     poll: Poll,
-    table: Lock<Table<Arc<Readiness>>>,
+    table: HostLock<Table<Arc<Readiness>>>,
     interrupter: mio::Waker,
     bell: Bell,
-    nested: Lock<Option<Reactor>>,
+    nested: HostLock<Option<Reactor>>,
 }
 
 /// What a poll has found.
@@ -138,7 +138,8 @@ impl Reactor {
         let added = match add(fd) {
             // It has been wrapped twice, and epoll takes each number only once.
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                sys::descriptor::duplicate(fd).and_then(|it| add(it.as_raw_fd()).map(|()| Some(it)))
+                platform::descriptor::duplicate(fd)
+                    .and_then(|it| add(it.as_raw_fd()).map(|()| Some(it)))
             }
             added => added.map(|()| None),
         };
@@ -158,7 +159,7 @@ impl Reactor {
     pub(super) fn gather(&self, harvest: &mut Harvest, may_sleep: bool, unheard: Unheard) -> bool {
         let mut buffer = [MaybeUninit::uninit(); MOST_EVENTS];
         let events = loop {
-            match sys::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
+            match platform::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 events => break events.expect("the reactor's descriptors stay open"),
             }
@@ -214,7 +215,7 @@ impl Drop for Registration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::now;
+    use crate::platform::clock::now;
 
     #[test]
     fn the_alarm_is_never_early_and_rings_again_for_a_time_that_has_passed() {

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::RawFd;
 
-use crate::host::Lock;
-use crate::sys::descriptor::{FileId, are_duplicates, set_nonblocking, status_flags};
+use crate::host::HostLock;
+use crate::platform::descriptor::{FileId, are_duplicates, set_nonblocking, status_flags};
 
 /// A file, and the number of one of its openings. One file can have many unrelated ones: all
 /// eventfds are the same file, and so are the masters of all terminals.
 type Opening = (FileId, u64);
 
 /// The descriptors of the wrappers of each opening that we have changed.
-static WRAPPED: Lock<BTreeMap<Opening, Vec<RawFd>>> = Lock::new(BTreeMap::new());
+static WRAPPED: HostLock<BTreeMap<Opening, Vec<RawFd>>> = HostLock::new(BTreeMap::new());
 
 pub(crate) struct Changed {
     fd: RawFd,

@@ -10,8 +10,8 @@ use std::os::fd::RawFd;
 
 use self::changed::Changed;
 use self::standard::Standard;
-use crate::sys::descriptor::{file_id, set_nonblocking};
-use crate::sys::socket::is_listening;
+use crate::platform::descriptor::{file_id, set_nonblocking};
+use crate::platform::socket::is_listening;
 
 /// It must be dropped before the descriptor is closed.
 pub(crate) enum Mode {

@@ -5,15 +5,13 @@
 //! be opened again, such as a socket, has its mode changed for the length of each call instead.
 //! Either way, the call holds the lock of any output stream that would notice.
 
-use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Mutex, PoisonError};
 
 use libc::{STDERR_FILENO, STDIN_FILENO, STDOUT_FILENO};
 
-use crate::sys::descriptor::{self as sys, FileId};
+use crate::platform::descriptor::{self as platform, FileId};
 
 /// Keeps apart the calls that hold no lock of an output stream.
 static OTHER_CALLS: Mutex<()> = Mutex::new(());
@@ -30,17 +28,17 @@ pub(crate) struct Standard {
 impl Standard {
     /// `None` unless `file`, which `fd` leads to, is that of a standard stream.
     pub(super) fn new(fd: RawFd, file: FileId) -> io::Result<Option<Standard>> {
-        let is_same_file = |stream| sys::file_id(stream).is_ok_and(|it| it == file);
+        let is_same_file = |stream| platform::file_id(stream).is_ok_and(|it| it == file);
         if ![STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO].into_iter().any(is_same_file) {
             return Ok(None);
         }
         let outputs = [STDOUT_FILENO, STDERR_FILENO];
         let is_fd = outputs.map(|output| output == fd);
         // Another wrapper of `fd` may be in a call.
-        let original = exclusively(is_fd, || sys::duplicate(fd))?;
-        let reopened = reopen(original.as_raw_fd(), file);
+        let original = exclusively(is_fd, || platform::duplicate(fd))?;
+        let reopened = platform::reopen(original.as_raw_fd(), file);
         let affects = if reopened.is_some() { is_fd } else { outputs.map(is_same_file) };
-        let closes_on_exec = sys::closes_on_exec(fd)?;
+        let closes_on_exec = platform::closes_on_exec(fd)?;
         Ok(Some(Standard { fd, closes_on_exec, original, reopened, affects }))
     }
 
@@ -53,9 +51,9 @@ impl Standard {
     pub(super) fn apply<R>(&self, call: impl FnOnce() -> io::Result<R>) -> io::Result<R> {
         exclusively(self.affects, || {
             match &self.reopened {
-                Some(reopened) => sys::replace(self.fd, reopened, self.closes_on_exec)?,
-                None if sys::status_flags(self.fd)? & libc::O_NONBLOCK != 0 => return call(),
-                None => sys::set_nonblocking(self.fd, true)?,
+                Some(reopened) => platform::replace(self.fd, reopened, self.closes_on_exec)?,
+                None if platform::status_flags(self.fd)? & libc::O_NONBLOCK != 0 => return call(),
+                None => platform::set_nonblocking(self.fd, true)?,
             }
             let _restore = Restore(self);
             call()
@@ -70,8 +68,8 @@ impl Drop for Restore<'_> {
         let Standard { fd, original, closes_on_exec, reopened, .. } = self.0;
         // The same kind of call has just succeeded.
         let _ = match reopened {
-            Some(_) => sys::replace(*fd, original, *closes_on_exec),
-            None => sys::set_nonblocking(*fd, false),
+            Some(_) => platform::replace(*fd, original, *closes_on_exec),
+            None => platform::set_nonblocking(*fd, false),
         };
     }
 }
@@ -82,19 +80,4 @@ fn exclusively<R>([stdout, stderr]: [bool; 2], work: impl FnOnce() -> R) -> R {
     let _others =
         (!stdout && !stderr).then(|| OTHER_CALLS.lock().unwrap_or_else(PoisonError::into_inner));
     work()
-}
-
-/// A non-blocking opening of the same terminal or pipe.
-fn reopen(fd: RawFd, file: FileId) -> Option<OwnedFd> {
-    let terminal = sys::terminal_device(fd);
-    if terminal.is_none() && file.kind != libc::S_IFIFO {
-        return None;
-    }
-    let access = sys::status_flags(fd).ok()? & libc::O_ACCMODE;
-    let mut options = File::options();
-    options.read(access != libc::O_WRONLY).write(access != libc::O_RDONLY);
-    options.custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
-    let reopened = options.open(format!("/proc/self/fd/{fd}")).ok()?;
-    // A path such as `/dev/ptmx` or `/dev/tty` can lead to another terminal each time.
-    (sys::terminal_device(reopened.as_raw_fd()) == terminal).then(|| reopened.into())
 }

@@ -2,7 +2,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 use crate::sleep::Backoff;
-use crate::{Async, sys};
+use crate::{Async, platform};
 
 /// Calls `accept` until it succeeds, or the socket turns out not to listen.
 ///
@@ -19,7 +19,7 @@ pub(super) async fn persistently<L: AsFd, R>(
             Ok(connection) => return Ok(connection),
             Err(error) => error,
         };
-        if !sys::socket::is_listening(listener.as_raw_fd()) {
+        if !platform::socket::is_listening(listener.as_raw_fd()) {
             return Err(error);
         }
         if !backoff.has_paused() {

@@ -92,7 +92,7 @@ macro_rules! stream {
             use std::task::{Context, Poll};
 
             use $crate::readiness::Direction;
-            use $crate::sys::socket::{send, send_vectored};
+            use $crate::platform::socket::{send, send_vectored};
 
             impl futures::AsyncRead for $stream {
                 #[inline]

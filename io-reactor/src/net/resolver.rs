@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use futures::channel::oneshot;
 
-use crate::host::{self, Lock};
+use crate::host::{self, HostLock};
 
 static RESOLVER: Resolver = Resolver::new(256, Name::resolve);
 
@@ -45,7 +45,7 @@ type Answer = io::Result<Vec<SocketAddr>>;
 struct Resolver {
     most_threads: usize,
     resolve: fn(&Name) -> Answer,
-    state: Lock<State>,
+    state: HostLock<State>,
 }
 
 struct State {
@@ -73,7 +73,7 @@ impl Resolver {
     const fn new(most_threads: usize, resolve: fn(&Name) -> Answer) -> Resolver {
         let state =
             State { lookups: BTreeMap::new(), queue: BTreeMap::new(), last_ticket: 0, threads: 0 };
-        Resolver { most_threads, resolve, state: Lock::new(state) }
+        Resolver { most_threads, resolve, state: HostLock::new(state) }
     }
 
     async fn ask(&'static self, name: Name) -> Answer {

@@ -12,11 +12,11 @@ use std::sync::{Arc, Weak};
 
 use mio::net::UnixDatagram;
 
-use crate::host::Lock;
-use crate::{Async, sys};
+use crate::host::HostLock;
+use crate::{Async, platform};
 
 /// By the device and inode of the receiver's file.
-static PROBES: Lock<BTreeMap<(u64, u64), Weak<Probe>>> = Lock::new(BTreeMap::new());
+static PROBES: HostLock<BTreeMap<(u64, u64), Weak<Probe>>> = HostLock::new(BTreeMap::new());
 
 struct Probe {
     file: (u64, u64),
@@ -27,7 +27,7 @@ struct Probe {
 pub(super) async fn wait_for_room(path: &Path) -> io::Result<()> {
     let probe = Probe::of(path)?;
     let outcome =
-        probe.socket.write_with(|it| sys::descriptor::check_writable(it.as_raw_fd())).await;
+        probe.socket.write_with(|it| platform::descriptor::check_writable(it.as_raw_fd())).await;
     // If the receiver has gone, its inode may be given to another.
     probe.unlist();
     outcome

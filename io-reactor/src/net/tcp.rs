@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use super::address::{ToSocketAddrs, all, try_each};
 use super::common::{listener, socket, stream};
 use super::stagger::first_success;
-use crate::{Async, sys};
+use crate::{Async, platform};
 
 /// Accepts TCP connections.
 pub struct TcpListener(Async<mio::net::TcpListener>);
@@ -23,7 +23,7 @@ impl TcpListener {
     /// backlog that the system allows. With port 0 the system picks one.
     pub async fn bind(address: impl ToSocketAddrs) -> io::Result<TcpListener> {
         let listener = try_each(all(&address).await?, mio::net::TcpListener::bind)?;
-        sys::socket::lengthen_backlog(listener.as_raw_fd())?;
+        platform::socket::lengthen_backlog(listener.as_raw_fd())?;
         Ok(TcpListener::of(listener))
     }
 }

@@ -4,7 +4,7 @@ use std::os::fd::AsRawFd;
 
 use super::address::{ToSocketAddrs, all, no_address, try_each};
 use super::common::{datagram, socket};
-use crate::{Async, sys};
+use crate::{Async, platform};
 
 /// Sends and receives UDP datagrams.
 pub struct UdpSocket(Async<mio::net::UdpSocket>);
@@ -41,7 +41,7 @@ impl UdpSocket {
     /// How many datagrams the kernel has dropped at this socket, mostly because they came while its
     /// buffer was full. The count wraps around.
     pub fn dropped(&self) -> io::Result<u32> {
-        sys::socket::drops(self.0.as_raw_fd())
+        platform::socket::drops(self.0.as_raw_fd())
     }
 
     /// Sets whether it may send to a broadcast address. The default is `false`.

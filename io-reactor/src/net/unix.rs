@@ -7,7 +7,7 @@ use super::common::{datagram, listener, socket, stream};
 use super::room::wait_for_room;
 use super::socket_file::bind_replacing;
 use crate::sleep::{Backoff, checkpoint};
-use crate::{Async, sys};
+use crate::{Async, platform};
 
 /// Accepts connections at a path.
 pub struct UnixListener(Async<mio::net::UnixListener>);
@@ -89,7 +89,7 @@ impl UnixDatagram {
         let send = |socket: &mio::net::UnixDatagram| match socket.send_to(bytes, path) {
             Err(error)
                 if error.kind() == io::ErrorKind::WouldBlock
-                    && !sys::socket::is_send_buffer_full(socket.as_raw_fd())? =>
+                    && !platform::socket::is_send_buffer_full(socket.as_raw_fd())? =>
             {
                 Ok(None)
             }

@@ -9,11 +9,11 @@ use super::Crew;
 use super::standing::AtomicStanding;
 pub(super) use super::standing::Standing;
 use super::wish::Wish;
-use crate::driver::Flag;
+use crate::driver::Parker;
+use crate::platform::kernel_thread::{self, CALLER, CpuSet, Tid};
+use crate::platform::signal::{Clock, PosixTimer};
 use crate::scheduler::Host;
 use crate::shared::Shared;
-use crate::sys::kernel_thread::{self, CALLER, Cpus, Tid};
-use crate::sys::signal::{Clock, Timer};
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;
@@ -27,7 +27,7 @@ pub(crate) struct Activation {
     pub(super) host: Host,
     /// It runs only the threads that live there.
     pub(super) is_home: bool,
-    pub(super) bell: Flag,
+    pub(super) parker: Parker,
     pub(super) standing: AtomicStanding,
     tid: AtomicI32,
     timer: AtomicI32,
@@ -50,7 +50,7 @@ pub(crate) struct Me {
     pub(crate) shared: Arc<Shared>,
     pub(super) activation: Arc<Activation>,
     /// The CPUs that user code should see.
-    pub(super) cpus: Option<Cpus>,
+    pub(super) cpus: Option<CpuSet>,
 }
 
 impl Activation {
@@ -58,7 +58,7 @@ impl Activation {
         Activation {
             host,
             is_home,
-            bell: Flag::default(),
+            parker: Parker::default(),
             standing: AtomicStanding::new(Standing::Spare),
             tid: 0.into(),
             timer: NO_TIMER.into(),
@@ -75,7 +75,7 @@ impl Activation {
     }
 
     /// Makes the calling kernel thread this activation.
-    pub(super) fn adopt_caller(&self, cpus: Option<&Cpus>) {
+    pub(super) fn adopt_caller(&self, cpus: Option<&CpuSet>) {
         self.tid.store(kernel_thread::tid(), SeqCst);
         self.cpu.store(NO_CPU, SeqCst);
         self.wish.forget();
@@ -84,14 +84,14 @@ impl Activation {
     }
 
     pub(super) fn create_timers(&self, signal: i32) -> std::io::Result<()> {
-        self.cpu_timer.store(Timer::new(Clock::Cpu, signal, self.tid())?.0, SeqCst);
-        self.timer.store(Timer::new(Clock::Monotonic, signal, self.tid())?.0, SeqCst);
+        self.cpu_timer.store(PosixTimer::new(Clock::Cpu, signal, self.tid())?.0, SeqCst);
+        self.timer.store(PosixTimer::new(Clock::Monotonic, signal, self.tid())?.0, SeqCst);
         Ok(())
     }
 
     pub(super) fn delete_timers(&self) {
         for timer in [&self.timer, &self.cpu_timer] {
-            existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(Timer::delete);
+            existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(PosixTimer::delete);
         }
     }
 
@@ -141,7 +141,7 @@ impl Activation {
 
     /// Any kernel thread may call it.
     pub(super) fn set_timer(&self) {
-        existing(self.timer.load(SeqCst)).inspect(|timer| self.wish.fulfil(|at| timer.ring_at(at)));
+        existing(self.timer.load(SeqCst)).inspect(|timer| self.wish.fulfil(|at| timer.fire_at(at)));
     }
 
     pub(super) fn arm(&self, at: Time) {
@@ -153,12 +153,12 @@ impl Activation {
     /// Asks for a signal once it computes again. None comes while it waits in the kernel.
     pub(super) fn signal_on_return(&self) {
         self.is_cpu_timer_set.store(true, SeqCst);
-        existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.ring_after(COMPUTING_AGAIN));
+        existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.fire_after(COMPUTING_AGAIN));
     }
 
     pub(super) fn cancel_signal_on_return(&self) {
         if self.is_cpu_timer_set.swap(false, SeqCst) {
-            existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.ring_at(Time::NEVER));
+            existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.fire_at(Time::NEVER));
         }
     }
 
@@ -166,12 +166,12 @@ impl Activation {
     /// or one that must first come out of its idle state.
     pub(super) fn draw_here(&self) {
         if self.has_choice_of_cpus.load(Relaxed) {
-            kernel_thread::current_cpu().inspect(|&cpu| self.confine(cpu));
+            kernel_thread::current_cpu().inspect(|&cpu| self.set_affinity(cpu));
         }
     }
 
-    pub(super) fn confine(&self, cpu: usize) {
-        if self.cpu.load(SeqCst) != cpu && Cpus::only(cpu).confine(self.tid()).is_ok() {
+    pub(super) fn set_affinity(&self, cpu: usize) {
+        if self.cpu.load(SeqCst) != cpu && CpuSet::only(cpu).set_affinity(self.tid()).is_ok() {
             self.cpu.store(cpu, SeqCst);
         }
     }
@@ -179,7 +179,7 @@ impl Activation {
     /// Tells a home that nothing lives there any more.
     pub(crate) fn dismiss(&self) {
         self.is_dismissed.store(true, SeqCst);
-        self.bell.raise();
+        self.parker.unpark();
     }
 
     pub(super) fn is_dismissed(&self) -> bool {
@@ -198,7 +198,7 @@ impl Me {
         let (crew, activation) = (self.crew(), &*self.activation);
         crew.lane(p).holder.store(activation.tid(), Relaxed);
         match crew.pinned_cpu(p) {
-            Some(cpu) => activation.confine(cpu),
+            Some(cpu) => activation.set_affinity(cpu),
             None => self.restore_cpus(),
         }
     }
@@ -216,11 +216,11 @@ impl Me {
         if !self.is_in_place() {
             self.activation.cpu.store(NO_CPU, SeqCst);
             // It fails only if all of those CPUs have been taken from the process.
-            let _ = self.cpus.map(|cpus| cpus.confine(CALLER));
+            let _ = self.cpus.map(|cpus| cpus.set_affinity(CALLER));
         }
     }
 }
 
-fn existing(id: i32) -> Option<Timer> {
-    (id != NO_TIMER).then_some(Timer(id))
+fn existing(id: i32) -> Option<PosixTimer> {
+    (id != NO_TIMER).then_some(PosixTimer(id))
 }

@@ -53,7 +53,7 @@ impl<'a> Blocked<'a> {
 impl Drop for Blocked<'_> {
     fn drop(&mut self) {
         let (crew, activation) = (self.me.crew(), &*self.me.activation);
-        crate::sys::keeping_errno(|| {
+        crate::platform::keeping_errno(|| {
             critical::run(|| {
                 let mut locked = self.me.shared.lock();
                 // A section that has waited inside the call came back with a processor.

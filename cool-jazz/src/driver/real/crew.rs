@@ -11,9 +11,9 @@ use super::activation::Activation;
 use super::lead::Lead;
 use super::staff::Staff;
 use super::wish::Due;
-use crate::driver::{Flag, Relay};
+use crate::driver::{Parker, Relay};
+use crate::platform::kernel_thread::CpuSet;
 use crate::scheduler::Host;
-use crate::sys::kernel_thread::Cpus;
 
 /// With fewer spares than this left, the watchdog is woken to make more.
 const FEW_SPARES: usize = 2;
@@ -27,7 +27,7 @@ pub(crate) struct Settings {
     /// The CPUs that processors are pinned to, in turn.
     pub(crate) cpus: Vec<usize>,
     /// The CPUs of whoever built the runtime.
-    pub(crate) allowed_cpus: Option<Cpus>,
+    pub(crate) allowed_cpus: Option<CpuSet>,
     pub(crate) kernel_priority: Option<u8>,
     pub(crate) on_start: Option<Box<dyn Fn() + Send + Sync>>,
 }
@@ -44,7 +44,7 @@ pub(crate) struct Crew {
     /// Workers that have started or are starting.
     pub(crate) workers: AtomicUsize,
     lanes: Box<[Lane]>,
-    pub(super) watchdog_bell: Flag,
+    pub(super) watchdog_parker: Parker,
     pub(crate) relay: Relay,
     is_stopping: AtomicBool,
     pub(crate) counts: Counts,
@@ -87,7 +87,7 @@ impl Crew {
             spare_count: 0.into(),
             workers: 0.into(),
             lanes: (0..MAX_PROCESSORS).map(lane).collect(),
-            watchdog_bell: Flag::default(),
+            watchdog_parker: Parker::default(),
             relay: Relay::new(),
             is_stopping: false.into(),
             counts: Counts::default(),
@@ -142,7 +142,7 @@ impl Crew {
         }
         let can_grow = self.workers.load(Relaxed) < self.settings.most_workers;
         if spare.is_none() || (can_grow && self.spare_count() < FEW_SPARES) {
-            self.watchdog_bell.raise();
+            self.watchdog_parker.unpark();
         }
         spare
     }
@@ -166,7 +166,7 @@ impl Crew {
     /// Has the watchdog run the relay. A signal handler may call it.
     pub(crate) fn ring_relay(&self) {
         self.relay.mark();
-        self.watchdog_bell.raise();
+        self.watchdog_parker.unpark();
     }
 
     pub(super) fn ring_lookout(&self, by: Time) {
@@ -180,9 +180,9 @@ impl Crew {
     /// Wakes every kernel thread, to finish its step and end.
     pub(super) fn stop(&self) {
         self.is_stopping.store(true, SeqCst);
-        self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.bell.raise());
+        self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.parker.unpark());
         self.reactor.interrupt();
         self.ring_lookout(Time::ZERO);
-        self.watchdog_bell.raise();
+        self.watchdog_parker.unpark();
     }
 }

@@ -77,18 +77,18 @@ impl Duty {
                 match crew.pinned_cpu(p) {
                     // It has not waited any longer.
                     _ if taker.standing() != Standing::Promised(p) => return,
-                    Some(cpu) => taker.confine(cpu),
+                    Some(cpu) => taker.set_affinity(cpu),
                     None if is_leaving => taker.draw_here(),
                     None => {}
                 }
                 let _ = taker.change(Standing::Promised(p), Standing::Holds(p));
-                taker.bell.raise();
+                taker.parker.unpark();
             }
-            Duty::Ring(host) => crew.activation(host).bell.raise(),
+            Duty::Ring(host) => crew.activation(host).parker.unpark(),
             Duty::InterruptReactor => crew.reactor.interrupt(),
             Duty::RingLookout(by) => crew.ring_lookout(by),
             Duty::SettleLookout => drop(crew.lookout.get().inspect(|lookout| lookout.settle())),
-            Duty::WakeWatchdog => crew.watchdog_bell.raise(),
+            Duty::WakeWatchdog => crew.watchdog_parker.unpark(),
         }
     }
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
+use crate::platform;
 use crate::scheduler::Scheduler;
-use crate::sys;
 
 /// Sets of processors are bit masks.
 pub(crate) const MAX_PROCESSORS: usize = 64;
@@ -153,7 +153,7 @@ impl Idle {
             } else if self.watching | self.roused == 0
                 && let Some(p) = members(self.sleeping).find(|&p| scheduler.wants(p))
             {
-                self.begin_look(scheduler, sys::now());
+                self.begin_look(scheduler, platform::now());
                 return Some(self.rouse(p));
             }
         }
@@ -212,7 +212,7 @@ impl Idle {
         let mut until = if next_timer < self.first_waking { next_timer } else { Time::NEVER };
         let mut bed = Bed::Futex;
         if watch && self.watching == 0 {
-            let now = sys::now();
+            let now = platform::now();
             self.begin_look(scheduler, now);
             self.watching = 1 << p;
             until = until.min(now + self.hand_off);
@@ -271,7 +271,7 @@ impl Idle {
         let is_other_running = |other| other != p && scheduler.running(other).is_some();
         let has_rival = self.holds_back() && (0..scheduler.processors()).any(is_other_running);
         if has_rival {
-            scheduler.set_time(sys::now());
+            scheduler.set_time(platform::now());
         }
         let old = self.windows[p];
         self.begin_window(p, scheduler);

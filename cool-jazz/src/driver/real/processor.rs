@@ -11,9 +11,9 @@ use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
 use super::{Crew, Me, lead, lookout, staff};
 use crate::driver::{self, shield};
+use crate::platform;
 use crate::scheduler::{Among, BoxedBody, Dispatch, Host, Step, Switch};
 use crate::shared::{Locked, Shared, State, current};
-use crate::sys;
 use crate::trace::usage;
 
 /// How long a spare that is not needed stays.
@@ -73,21 +73,21 @@ impl<'a> Loop<'a> {
             match self.activation.standing() {
                 Standing::Holds(p) => {
                     self.me.take_place(p);
-                    self.crew.lane(p).lead.wait_out(sys::now);
+                    self.crew.lane(p).lead.wait_out(platform::now);
                     return true;
                 }
                 _ if self.crew.is_stopping() => return true,
                 Standing::Spare if self.activation.is_dismissed() => return false,
                 Standing::Spare if self.home.is_none() => {
-                    let until = retire_at.get_or_insert_with(|| sys::now() + RETIREMENT);
-                    if !self.activation.bell.wait(*until) && sys::now() >= *until {
+                    let until = retire_at.get_or_insert_with(|| platform::now() + RETIREMENT);
+                    if !self.activation.parker.park_until(*until) && platform::now() >= *until {
                         if staff::retire(self.shared, self.crew, self.activation) {
                             return false;
                         }
                         *until = Time::NEVER;
                     }
                 }
-                _ => drop(self.activation.bell.wait(Time::NEVER)),
+                _ => drop(self.activation.parker.park_until(Time::NEVER)),
             }
         }
     }
@@ -237,7 +237,7 @@ impl<'a> Loop<'a> {
         }
         drop(locked);
         match bed {
-            Bed::Futex => drop(self.activation.bell.wait(until)),
+            Bed::Futex => drop(self.activation.parker.park_until(until)),
             Bed::Reactor => self.sleep_in_reactor(until),
         }
         self.me.shared.review_tracing();

@@ -18,10 +18,10 @@ use super::{Crew, lookout, upcall, watchdog};
 use crate::critical;
 use crate::driver::home::no_more_homes;
 use crate::error::{StartError, list_threads};
+use crate::platform::{self, kernel_thread, signal};
 use crate::scheduler::Host;
 use crate::shared::{Shared, current};
 use crate::stack::STACK_SIZE;
-use crate::sys::{self, kernel_thread, signal};
 use crate::trace;
 
 /// How often a shutdown that has to wait stands in for the aides.
@@ -63,7 +63,8 @@ impl Staff {
     /// False if `until` came first.
     fn wait(&self, until: Time, mut is_done: impl FnMut(&Book) -> bool) -> bool {
         let waited =
-            self.changed.wait_timeout_while(self.book(), until - sys::now(), |book| !is_done(book));
+            self.changed
+                .wait_timeout_while(self.book(), until - platform::now(), |book| !is_done(book));
         !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
     }
 
@@ -144,16 +145,16 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
     let own = book.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
     drop(book);
     let is_empty = |book: &Book| book.in_use.len() + book.aides <= own;
-    let mut report_at = sys::now() + PATIENCE;
+    let mut report_at = platform::now() + PATIENCE;
     let is_done = loop {
-        let is_done = crew.staff.wait(until.min(sys::now() + STAND_IN), is_empty);
+        let is_done = crew.staff.wait(until.min(platform::now() + STAND_IN), is_empty);
         // The aides have stopped, and a step may be blocking on a descriptor or a notifier.
         lookout::evict(crew);
         crew.relay.run();
-        if is_done || sys::now() >= until {
+        if is_done || platform::now() >= until {
             break is_done;
         }
-        if sys::now() >= report_at {
+        if platform::now() >= report_at {
             report_at = Time::NEVER;
             report_wait(shared);
         }

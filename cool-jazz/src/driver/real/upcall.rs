@@ -16,9 +16,9 @@ use sched_policies::Time;
 use super::Me;
 use super::activation::Standing;
 use crate::critical;
+use crate::platform::signal::Clock;
+use crate::platform::{self, kernel_thread};
 use crate::shared::current;
-use crate::sys::signal::Clock;
-use crate::sys::{self, kernel_thread};
 
 /// How often a parked handler gets a loan, while few are parked.
 const LOAN_PERIOD: Duration = Duration::from_millis(10);
@@ -48,7 +48,7 @@ pub(super) fn on_signal(clock: Clock, is_waiting: bool) {
 /// Answers a signal that was put off.
 pub(super) fn answer_late() {
     current::with_activation(|me| {
-        me.inspect(|me| sys::keeping_errno(|| answer(me, false))).is_some()
+        me.inspect(|me| platform::keeping_errno(|| answer(me, false))).is_some()
     });
 }
 
@@ -66,7 +66,7 @@ fn await_leave_to_run(me: &Me, mut is_waiting: bool) {
     let (crew, activation) = (me.crew(), &*me.activation);
     let mut lost = None;
     loop {
-        let now = sys::now();
+        let now = platform::now();
         match activation.standing() {
             Standing::Promised(_) => {
                 park(me, lost);
@@ -84,7 +84,7 @@ fn await_leave_to_run(me: &Me, mut is_waiting: bool) {
             }
             Standing::Adrift => {
                 if activation.change(Standing::Adrift, Standing::Parked) {
-                    crew.watchdog_bell.raise();
+                    crew.watchdog_parker.unpark();
                 }
             }
             Standing::OnLoan => match Time::from_nanos(activation.loan_end.load(Relaxed)) {
@@ -110,7 +110,7 @@ fn give_up(me: &Me, p: usize, is_waiting: bool) -> bool {
         crew.lane(p).lead.note_preemption();
         crew.lane(p).holder.store(spare.tid(), Relaxed);
         spare.set(Standing::Holds(p));
-        spare.bell.raise();
+        spare.parker.unpark();
     } else {
         // The watchdog has just taken the processor.
         crew.add_spare(spare);
@@ -122,7 +122,7 @@ fn give_up(me: &Me, p: usize, is_waiting: bool) -> bool {
 fn park(me: &Me, lost: Option<usize>) {
     let (crew, activation) = (me.crew(), &*me.activation);
     let busy = crew.workers.load(Relaxed).saturating_sub(crew.spare_count());
-    let start = sys::now();
+    let start = platform::now();
     let loan_at = start + LOAN_PERIOD * busy.div_ceil(FEW_PARKED).max(1) as u32;
     let mut look_after = if lost.is_some() { FIRST_LOOK } else { Duration::MAX };
     let mut promise_end = None;
@@ -130,13 +130,13 @@ fn park(me: &Me, lost: Option<usize>) {
         match activation.standing() {
             // The giver may be waiting for a lock that this handler holds.
             Standing::Promised(p) => {
-                let until = *promise_end.get_or_insert_with(|| sys::now() + LOAN_PERIOD);
-                if !activation.bell.wait(until) && sys::now() >= until {
+                let until = *promise_end.get_or_insert_with(|| platform::now() + LOAN_PERIOD);
+                if !activation.parker.park_until(until) && platform::now() >= until {
                     let _ = activation.change(Standing::Promised(p), Standing::Holds(p));
                 }
             }
             Standing::Parked => {
-                let now = sys::now();
+                let now = platform::now();
                 let mut is_needed = now >= loan_at || crew.is_stopping();
                 if now >= start + look_after {
                     look_after = look_after.saturating_mul(5);
@@ -144,10 +144,10 @@ fn park(me: &Me, lost: Option<usize>) {
                     is_needed |= successor.and_then(kernel_thread::is_asleep) == Some(true);
                 }
                 if !is_needed {
-                    activation.bell.wait(loan_at.min(start + look_after));
+                    activation.parker.park_until(loan_at.min(start + look_after));
                 } else if activation.change(Standing::Parked, Standing::OnLoan) {
                     let noise = now.as_nanos().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-                    let end = sys::now().as_nanos() + LOAN_NANOS / 2 + noise % LOAN_NANOS;
+                    let end = platform::now().as_nanos() + LOAN_NANOS / 2 + noise % LOAN_NANOS;
                     return activation.loan_end.store(end, Relaxed);
                 }
             }

@@ -10,10 +10,10 @@ use sched_policies::Time;
 
 use super::activation::Standing;
 use super::{Crew, MAX_PROCESSORS, staff};
+use crate::platform::kernel_thread::{self, Tid};
 use crate::scheduler::Host;
 use crate::shared::{Locked, Shared, State};
-use crate::sys::kernel_thread::{self, Tid};
-use crate::{sys, trace};
+use crate::{platform, trace};
 
 /// Each look costs tens of microseconds of CPU. Urgent work does not wait for it: its own signal
 /// finds a blocked holder.
@@ -62,7 +62,7 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
     while !crew.is_stopping() {
         crew.relay.run();
         let until = watchdog.round();
-        crew.watchdog_bell.wait(until);
+        crew.watchdog_parker.park_until(until);
     }
 }
 
@@ -150,7 +150,7 @@ impl Watchdog<'_> {
     /// same step counts as asleep, though it may only be short of a CPU.
     fn is_asleep(&mut self, p: usize, tid: Tid, steps: u64) -> bool {
         let Some(computed) = kernel_thread::cpu_time(tid) else { return false };
-        let new = Reading { tid, steps, computed, at: sys::now() };
+        let new = Reading { tid, steps, computed, at: platform::now() };
         let (mut has_computed, mut has_rested) = (false, false);
         if let Some(old) = self.readings[p].replace(new).filter(|old| old.tid == tid) {
             let (computed, elapsed) = (new.computed.saturating_sub(old.computed), new.at - old.at);

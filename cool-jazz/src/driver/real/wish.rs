@@ -60,10 +60,10 @@ impl Wish {
     }
 
     /// Any kernel thread may set the timer, because whichever is last sets it to the latest wish.
-    pub(super) fn fulfil(&self, ring_at: impl Fn(Time)) {
+    pub(super) fn fulfil(&self, fire_at: impl Fn(Time)) {
         let mut wish = self.0.load(SeqCst);
         loop {
-            ring_at(Time::from_nanos(wish));
+            fire_at(Time::from_nanos(wish));
             if std::mem::replace(&mut wish, self.0.load(SeqCst)) == wish {
                 break;
             }

@@ -4,7 +4,7 @@ use sched_policies::Time;
 
 use super::plan::GRACE;
 use super::{Crew, Roster, Scheduler};
-use crate::sys;
+use crate::platform;
 
 impl Roster {
     pub(crate) fn check(&self, scheduler: &mut Scheduler, crew: &Crew) {
@@ -15,7 +15,7 @@ impl Roster {
         for p in 0..scheduler.known_processors() {
             let (due, latest) = (crew.lane(p).due(), scheduler.latest_interruption(p));
             assert!(
-                due <= latest || (due != Time::NEVER && due <= sys::now() + GRACE),
+                due <= latest || (due != Time::NEVER && due <= platform::now() + GRACE),
                 "processor {p} must be interrupted by {latest:?}, but the plan says {due:?}"
             );
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use super::{Crew, Duty, Roster, Scheduler, Standing, members, own_holding};
-use crate::sys;
+use crate::platform;
 
 /// How long a thread that has just made a more urgent one ready, as by a reply, has to reach an
 /// await by itself. It nearly always does, at a hundredth of the cost of a preemption.
@@ -41,7 +41,7 @@ impl Roster {
         }
         let is_own = own_holding(crew) == Some(p);
         if due == Time::ZERO && is_own {
-            due = lane.due().min(sys::now() + GRACE);
+            due = lane.due().min(platform::now() + GRACE);
         }
         self.published |= 1 << p;
         match is_own {

@@ -11,10 +11,10 @@ use crate::driver::real::activation::Activation;
 use crate::driver::real::{Crew, Me, processor, upcall};
 use crate::driver::residents;
 use crate::error::contain;
+use crate::platform::kernel_thread::{self, CpuSet};
+use crate::platform::signal;
 use crate::shared::{Shared, State, current};
 use crate::stack::SignalStack;
-use crate::sys::kernel_thread::{self, Cpus};
-use crate::sys::signal;
 
 pub(super) fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
     critical::enter();
@@ -59,7 +59,7 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
     let mut refusals = Refusals::default();
     // A home may have been started by a handler on a pinned processor, and has its CPUs.
     if let Some(cpus) = &settings.allowed_cpus {
-        let _ = cpus.confine(kernel_thread::CALLER);
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     kernel_thread::remove_timer_slack();
     kernel_thread::give_up_short_slices();
@@ -69,14 +69,14 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
     if let Some(hook) = &settings.on_start {
         contain(hook);
     }
-    me.cpus = Cpus::allowed();
+    me.cpus = CpuSet::allowed();
     me.activation.adopt_caller(me.cpus.as_ref());
     refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
-        let refusal = text(Cpus::only(cpu).confine(kernel_thread::CALLER))?;
+        let refusal = text(CpuSet::only(cpu).set_affinity(kernel_thread::CALLER))?;
         Some(format!("CPU {cpu}: {refusal}"))
     });
     if let (Some(cpus), false) = (me.cpus, settings.cpus.is_empty()) {
-        let _ = cpus.confine(kernel_thread::CALLER);
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     if let Some(signal) = settings.signal {
         signal::unblock(signal);
@@ -95,7 +95,7 @@ pub(super) fn be_aide(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &Crew)) {
     let _leaving = Leaving(crew, None);
     // It may have been started by a handler on a pinned processor.
     if let Some(cpus) = &crew.settings.allowed_cpus {
-        let _ = cpus.confine(kernel_thread::CALLER);
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     // It must be able to run while the processors compute.
     kernel_thread::ask_for_short_slices();

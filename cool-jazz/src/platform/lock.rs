@@ -4,7 +4,7 @@
 //! one, the holder can miss a waiter that falls asleep within the same few nanoseconds, so waiters
 //! sleep with a timeout. Mutual exclusion does not depend on that.
 //!
-//! K1. Only the kernel thread that changed `is_locked` from 0 to 1 has a `Guard`, and only a guard
+//! K1. Only the kernel thread that changed `is_locked` from 0 to 1 has a `FutexGuard`, and only a guard
 //!     reaches the value. The change acquires what the last guard's drop released.
 
 #![allow(unsafe_code)]
@@ -22,20 +22,20 @@ use super::{AtomicU32, futex_wait, futex_wake, now};
 const PAUSES: [u32; 16] = [1, 2, 4, 8, 16, 32, 64, 64, 64, 32, 32, 32, 16, 16, 16, 16];
 const LONGEST_SLEEP: Duration = Duration::from_micros(500);
 
-pub(crate) struct Lock<T> {
+pub(crate) struct FutexLock<T> {
     is_locked: AtomicU32,
     sleepers: AtomicU32,
     value: UnsafeCell<T>,
 }
 
 // SAFETY: K1 gives the value to one kernel thread at a time.
-unsafe impl<T: Send> Sync for Lock<T> {}
+unsafe impl<T: Send> Sync for FutexLock<T> {}
 
-pub(crate) struct Guard<'a, T>(&'a Lock<T>, PhantomData<&'a mut T>);
+pub(crate) struct FutexGuard<'a, T>(&'a FutexLock<T>, PhantomData<&'a mut T>);
 
-impl<T> Lock<T> {
-    pub(crate) const fn new(value: T) -> Lock<T> {
-        Lock {
+impl<T> FutexLock<T> {
+    pub(crate) const fn new(value: T) -> FutexLock<T> {
+        FutexLock {
             is_locked: AtomicU32::new(0),
             sleepers: AtomicU32::new(0),
             value: UnsafeCell::new(value),
@@ -43,24 +43,24 @@ impl<T> Lock<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn lock(&self) -> Guard<'_, T> {
-        if !self.try_take() {
-            self.take_slowly();
+    pub(crate) fn lock(&self) -> FutexGuard<'_, T> {
+        if !self.try_lock() {
+            self.lock_contended();
         }
-        Guard(self, PhantomData)
+        FutexGuard(self, PhantomData)
     }
 
     #[inline(always)]
-    fn try_take(&self) -> bool {
+    fn try_lock(&self) -> bool {
         self.is_locked.compare_exchange(0, 1, Acquire, Relaxed).is_ok()
     }
 
     #[cold]
-    fn take_slowly(&self) {
+    fn lock_contended(&self) {
         loop {
             for pauses in PAUSES {
                 (0..pauses).for_each(|_| std::hint::spin_loop());
-                if self.is_locked.load(Relaxed) == 0 && self.try_take() {
+                if self.is_locked.load(Relaxed) == 0 && self.try_lock() {
                     return;
                 }
             }
@@ -78,7 +78,7 @@ impl<T> Lock<T> {
     }
 }
 
-impl<T> Drop for Guard<'_, T> {
+impl<T> Drop for FutexGuard<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
         self.0.is_locked.store(0, Release);
@@ -88,7 +88,7 @@ impl<T> Drop for Guard<'_, T> {
     }
 }
 
-impl<T> Deref for Guard<'_, T> {
+impl<T> Deref for FutexGuard<'_, T> {
     type Target = T;
 
     #[inline(always)]
@@ -98,7 +98,7 @@ impl<T> Deref for Guard<'_, T> {
     }
 }
 
-impl<T> DerefMut for Guard<'_, T> {
+impl<T> DerefMut for FutexGuard<'_, T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: K1, and the guard is borrowed uniquely.

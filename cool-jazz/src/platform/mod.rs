@@ -6,20 +6,21 @@
 
 #![allow(unsafe_code)]
 
-mod flag;
+pub(crate) mod errno;
 pub(crate) mod kernel_thread;
 mod lock;
+mod parker;
 pub(crate) mod signal;
 pub(crate) mod usage;
 
-// `flag` and `lock` take this from here, so that the models can give them another.
+// `parker` and `lock` take this from here, so that the models can give them another.
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use sched_policies::Time;
 
-pub(crate) use self::flag::Flag;
-pub(crate) use self::lock::{Guard, Lock};
+pub(crate) use self::lock::{FutexGuard, FutexLock};
+pub(crate) use self::parker::Parker;
 
 /// The system's monotonic clock. A signal handler may call it.
 #[inline]
@@ -90,7 +91,7 @@ mod tests {
 
     #[test]
     fn no_update_is_lost_among_more_kernel_threads_than_cpus() {
-        let lock = Lock::new(0u64);
+        let lock = FutexLock::new(0u64);
         std::thread::scope(|scope| {
             for _ in 0..8 {
                 scope.spawn(|| {

@@ -14,8 +14,11 @@ use sched_policies::Time;
 use super::kernel_thread::Tid;
 use super::{check, timespec};
 
-/// What is called on a timer's signal, with whether it broke into a blocking system call.
-pub(crate) type Upcall = fn(Clock, bool);
+/// The signal that preempts, unless the builder is given another.
+pub(crate) const DEFAULT: c_int = libc::SIGURG;
+
+/// What is called on a timer's signal, with whether it interrupted a blocking system call.
+pub(crate) type TimerCallback = fn(Clock, bool);
 
 /// What a timer measures.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,14 +29,14 @@ pub(crate) enum Clock {
 }
 
 impl Clock {
-    /// What its timers send with the signal, to tell it from any other use of the same number. It is
-    /// an address of ours, so that another copy of this crate in the process has other marks.
-    fn mark(self) -> usize {
+    /// What its timers send with the signal, to tell it from any other use of the same number. It
+    /// is an address of ours, so that another copy of this crate in the process has other cookies.
+    fn cookie(self) -> usize {
         INSTALLED.as_ptr().addr() + self as usize
     }
 
-    fn marked(value: usize) -> Option<Clock> {
-        [Clock::Monotonic, Clock::Cpu].into_iter().find(|clock| clock.mark() == value)
+    fn from_cookie(value: usize) -> Option<Clock> {
+        [Clock::Monotonic, Clock::Cpu].into_iter().find(|clock| clock.cookie() == value)
     }
 
     fn id(self) -> libc::clockid_t {
@@ -45,7 +48,7 @@ impl Clock {
 }
 
 struct Installed {
-    upcall: Upcall,
+    callback: TimerCallback,
     previous: libc::sigaction,
 }
 
@@ -60,11 +63,11 @@ pub(crate) fn is_usable(signal: c_int) -> bool {
 
 /// Handles the [usable](is_usable) `signal` for the rest of the process's life. What does not come
 /// from our timers goes to the handler that was there before, if there was one.
-pub(crate) fn install(signal: c_int, upcall: Upcall) -> io::Result<()> {
+pub(crate) fn install(signal: c_int, callback: TimerCallback) -> io::Result<()> {
     let mut is_first = false;
     INSTALLED[signal as usize].get_or_init(|| {
         is_first = true;
-        Installed { upcall, previous: action_of(signal) }
+        Installed { callback, previous: action_of(signal) }
     });
     let present = action_of(signal).sa_sigaction;
     if present == handler as *const () as usize {
@@ -101,26 +104,26 @@ pub(crate) fn unblock(signal: c_int) {
 /// Names a POSIX timer that signals one kernel thread. A signal handler may set it. Setting one
 /// that has been deleted fails harmlessly.
 #[derive(Clone, Copy)]
-pub(crate) struct Timer(pub(crate) c_int);
+pub(crate) struct PosixTimer(pub(crate) c_int);
 
-impl Timer {
-    pub(crate) fn new(clock: Clock, signal: c_int, target: Tid) -> io::Result<Timer> {
+impl PosixTimer {
+    pub(crate) fn new(clock: Clock, signal: c_int, target: Tid) -> io::Result<PosixTimer> {
         // SAFETY: L2.
         let (mut event, mut id): (libc::sigevent, c_int) = (unsafe { std::mem::zeroed() }, 0);
         (event.sigev_notify, event.sigev_notify_thread_id) = (libc::SIGEV_THREAD_ID, target);
         event.sigev_signo = signal;
-        event.sigev_value.sival_ptr = std::ptr::without_provenance_mut(clock.mark());
+        event.sigev_value.sival_ptr = std::ptr::without_provenance_mut(clock.cookie());
         // SAFETY: L1.
         check(unsafe { libc::syscall(libc::SYS_timer_create, clock.id(), &event, &mut id) })?;
-        Ok(Timer(id))
+        Ok(PosixTimer(id))
     }
 
-    /// Rings once at `at`, which may have passed, or never.
-    pub(crate) fn ring_at(self, at: Time) {
+    /// Fires once at `at`, which may have passed, or never.
+    pub(crate) fn fire_at(self, at: Time) {
         self.set(libc::TIMER_ABSTIME, if at == Time::NEVER { 0 } else { at.as_nanos().max(1) });
     }
 
-    pub(crate) fn ring_after(self, duration: Duration) {
+    pub(crate) fn fire_after(self, duration: Duration) {
         self.set(0, duration.as_nanos() as u64);
     }
 
@@ -150,28 +153,28 @@ fn action_of(signal: c_int) -> libc::sigaction {
 }
 
 extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
-    let Some(Installed { upcall, previous }) = installed(signal) else { return };
+    let Some(Installed { callback, previous }) = installed(signal) else { return };
     // SAFETY: G1; a signal with that code carries a value.
     let value = unsafe { ((*info).si_code == libc::SI_TIMER).then(|| (*info).si_value()) };
-    if let Some(clock) = value.and_then(|value| Clock::marked(value.sival_ptr.addr())) {
+    if let Some(clock) = value.and_then(|value| Clock::from_cookie(value.sival_ptr.addr())) {
         // SAFETY: G1.
-        let is_waiting =
-            broke_into_wait(unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext });
-        return super::keeping_errno(|| upcall(clock, is_waiting));
+        let is_in_syscall =
+            interrupted_syscall(unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext });
+        return super::keeping_errno(|| callback(clock, is_in_syscall));
     }
-    type Plain = extern "C" fn(c_int);
-    type Informed = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
+    type PreviousHandler = extern "C" fn(c_int);
+    type PreviousInfoHandler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
     // Its mask is not part of our own action, where it would last for as long as a handler is parked.
     match previous.sa_sigaction {
         libc::SIG_DFL | libc::SIG_IGN => {}
         address if previous.sa_flags & libc::SA_SIGINFO != 0 => {
             // SAFETY: G2.
-            let informed = unsafe { std::mem::transmute::<usize, Informed>(address) };
-            masking(&previous.sa_mask, || informed(signal, info, context));
+            let with_info = unsafe { std::mem::transmute::<usize, PreviousInfoHandler>(address) };
+            masking(&previous.sa_mask, || with_info(signal, info, context));
         }
         address => {
             // SAFETY: G2.
-            let plain = unsafe { std::mem::transmute::<usize, Plain>(address) };
+            let plain = unsafe { std::mem::transmute::<usize, PreviousHandler>(address) };
             masking(&previous.sa_mask, || plain(signal));
         }
     }
@@ -190,7 +193,7 @@ fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
 /// `syscall` leaves the address after it in RCX. To restart the call the kernel steps back over
 /// its two bytes, and otherwise it fails it with `EINTR`.
 #[cfg(target_arch = "x86_64")]
-fn broke_into_wait(machine: &libc::mcontext_t) -> bool {
+fn interrupted_syscall(machine: &libc::mcontext_t) -> bool {
     let register = |number: c_int| machine.gregs[number as usize];
     let (next, after_call) = (register(libc::REG_RIP), register(libc::REG_RCX));
     after_call == next.wrapping_add(2)
@@ -200,7 +203,7 @@ fn broke_into_wait(machine: &libc::mcontext_t) -> bool {
 /// No register tells here, so this reads the code: the next instruction is `svc #0` if the call is
 /// to be restarted, and the last one was if it has failed with `EINTR`.
 #[cfg(target_arch = "aarch64")]
-fn broke_into_wait(machine: &libc::mcontext_t) -> bool {
+fn interrupted_syscall(machine: &libc::mcontext_t) -> bool {
     const SVC: u32 = 0xd400_0001;
     // SAFETY: G1; the address is in the page of the instruction that was about to run.
     let is_call =

@@ -4,8 +4,6 @@
 //!     or is null where the call allows that.
 //! C2. A descriptor that the kernel has just returned has no other owner.
 
-#![allow(unsafe_code)]
-
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
@@ -23,20 +21,20 @@ pub fn now() -> Duration {
 
 /// A timerfd. The timeout of a poll itself is rounded up to whole milliseconds.
 #[derive(Debug)]
-pub(crate) struct Alarm(OwnedFd);
+pub(crate) struct TimerFd(OwnedFd);
 
-impl Alarm {
-    pub(crate) fn new() -> io::Result<Alarm> {
+impl TimerFd {
+    pub(crate) fn new() -> io::Result<TimerFd> {
         let flags = libc::TFD_CLOEXEC | libc::TFD_NONBLOCK;
         // SAFETY: C1; the call takes no pointer.
         match unsafe { libc::timerfd_create(libc::CLOCK_MONOTONIC, flags) } {
             -1 => Err(io::Error::last_os_error()),
             // SAFETY: C2.
-            fd => Ok(Alarm(unsafe { OwnedFd::from_raw_fd(fd) })),
+            fd => Ok(TimerFd(unsafe { OwnedFd::from_raw_fd(fd) })),
         }
     }
 
-    /// Rings once at `at`, or never. It also forgets any earlier ring.
+    /// Fires once at `at`, or never. It also clears any earlier expiry.
     pub(crate) fn set(&self, at: Option<Duration>) -> io::Result<()> {
         // A time of zero would disarm it.
         let it_value = at.map_or(ZERO, |at| libc::timespec {
@@ -53,7 +51,7 @@ impl Alarm {
     }
 }
 
-impl AsRawFd for Alarm {
+impl AsRawFd for TimerFd {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

@@ -19,22 +19,22 @@ const SHORT_SLICE_NANOS: u64 = 100_000;
 
 /// A set of CPUs.
 #[derive(Clone, Copy)]
-pub(crate) struct Cpus(libc::cpu_set_t);
+pub(crate) struct CpuSet(libc::cpu_set_t);
 
-impl Cpus {
+impl CpuSet {
     const MOST: usize = libc::CPU_SETSIZE as usize;
 
     /// The CPUs that the caller may use, unless the machine has more than a set can hold.
-    pub(crate) fn allowed() -> Option<Cpus> {
-        let mut cpus = Cpus::none();
+    pub(crate) fn allowed() -> Option<CpuSet> {
+        let mut cpus = CpuSet::none();
         // SAFETY: L1.
-        let result = unsafe { libc::sched_getaffinity(CALLER, size_of::<Cpus>(), &mut cpus.0) };
+        let result = unsafe { libc::sched_getaffinity(CALLER, size_of::<CpuSet>(), &mut cpus.0) };
         (result == 0).then_some(cpus)
     }
 
-    pub(crate) fn only(cpu: usize) -> Cpus {
-        let mut cpus = Cpus::none();
-        if cpu < Cpus::MOST {
+    pub(crate) fn only(cpu: usize) -> CpuSet {
+        let mut cpus = CpuSet::none();
+        if cpu < CpuSet::MOST {
             // SAFETY: L1; the index is within the set.
             unsafe { libc::CPU_SET(cpu, &mut cpus.0) };
         }
@@ -43,22 +43,22 @@ impl Cpus {
 
     pub(crate) fn contains(&self, cpu: usize) -> bool {
         // SAFETY: L1; the index is within the set.
-        cpu < Cpus::MOST && unsafe { libc::CPU_ISSET(cpu, &self.0) }
+        cpu < CpuSet::MOST && unsafe { libc::CPU_ISSET(cpu, &self.0) }
     }
 
     pub(crate) fn count(&self) -> usize {
-        (0..Cpus::MOST).filter(|&cpu| self.contains(cpu)).count()
+        (0..CpuSet::MOST).filter(|&cpu| self.contains(cpu)).count()
     }
 
     /// Confines `tid` to these CPUs.
-    pub(crate) fn confine(&self, tid: Tid) -> io::Result<()> {
+    pub(crate) fn set_affinity(&self, tid: Tid) -> io::Result<()> {
         // SAFETY: L1.
-        check(unsafe { libc::sched_setaffinity(tid, size_of::<Cpus>(), &self.0) }.into())
+        check(unsafe { libc::sched_setaffinity(tid, size_of::<CpuSet>(), &self.0) }.into())
     }
 
-    fn none() -> Cpus {
+    fn none() -> CpuSet {
         // SAFETY: L2.
-        Cpus(unsafe { std::mem::zeroed() })
+        CpuSet(unsafe { std::mem::zeroed() })
     }
 }
 

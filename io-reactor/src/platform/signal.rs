@@ -5,7 +5,8 @@
 //!
 //! Y4. The handler is async-signal-safe. It uses atomics, `write`, `sigaction`, `signal`, `raise`
 //!     and the earlier handler, leaves `errno` as it was, and cannot panic.
-//! Y5. `Slot::plain` and `Slot::informed` are each zero or the address of a handler of their type.
+//! Y5. `SignalSlot::plain` and `SignalSlot::with_info` are each zero or the address of a handler of
+//! their type.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -17,48 +18,48 @@ use std::{mem, ptr};
 use libc::{SIG_DFL, SIG_IGN, c_int, c_void, siginfo_t};
 
 use super::check;
-use crate::host::Lock;
+use crate::host::HostLock;
 
-type Plain = extern "C" fn(c_int);
-type Informed = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
+type SaHandler = extern "C" fn(c_int);
+type SaSigaction = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
 /// By signal number.
-static SLOTS: [Slot; 65] = [const { Slot::new() }; 65];
+static SLOTS: [SignalSlot; 65] = [const { SignalSlot::new() }; 65];
 static LAST_STAMP: AtomicU64 = AtomicU64::new(0);
 static EVENTS: OnceLock<File> = OnceLock::new();
 
-struct Slot {
+struct SignalSlot {
     /// The stamp of the latest arrival.
     stamp: AtomicU64,
     /// The earlier handler, by its type.
     plain: AtomicUsize,
-    informed: AtomicUsize,
+    with_info: AtomicUsize,
     /// Nobody listens, but a later handler has kept us from putting the default action back.
-    owes_default: AtomicBool,
+    must_restore_default: AtomicBool,
     /// The handler never takes it.
-    state: Lock<State>,
+    state: HostLock<SignalState>,
 }
 
-struct State {
-    listeners: usize,
+struct SignalState {
+    subscriptions: usize,
     /// The action that ours has replaced, until that is put back.
     earlier: Option<libc::sigaction>,
 }
 
 /// While it lives, arrivals of one signal are stamped.
 #[derive(Debug)]
-pub(crate) struct Listener {
+pub(crate) struct Subscription {
     signal: c_int,
     seen: u64,
 }
 
-impl Listener {
+impl Subscription {
     /// `signal` is at most `SIGRTMAX`.
-    pub(crate) fn new(signal: c_int) -> io::Result<Listener> {
+    pub(crate) fn new(signal: c_int) -> io::Result<Subscription> {
         let slot = &SLOTS[signal as usize];
         let (mut state, seen) = (slot.state.lock(), slot.stamp.load(SeqCst));
         let present = action_of(signal)?;
-        slot.owes_default.store(false, SeqCst);
+        slot.must_restore_default.store(false, SeqCst);
         // A later handler calls ours. If ours went on top again, each would call the other for ever.
         let is_in_chain = state.earlier.is_some_and(|earlier| {
             ![SIG_DFL, SIG_IGN, earlier.sa_sigaction].contains(&present.sa_sigaction)
@@ -67,8 +68,8 @@ impl Listener {
             slot.install(signal, present)?;
             state.earlier = Some(present);
         }
-        state.listeners += 1;
-        Ok(Listener { signal, seen })
+        state.subscriptions += 1;
+        Ok(Subscription { signal, seen })
     }
 
     /// The stamp of an arrival that has yet to be taken. A later arrival has a higher one.
@@ -83,20 +84,25 @@ impl Listener {
     }
 }
 
-impl Drop for Listener {
+impl Drop for Subscription {
     fn drop(&mut self) {
         let slot = &SLOTS[self.signal as usize];
         let mut state = slot.state.lock();
-        state.listeners -= 1;
-        let (0, Some(earlier)) = (state.listeners, state.earlier) else { return };
+        state.subscriptions -= 1;
+        let (0, Some(earlier)) = (state.subscriptions, state.earlier) else { return };
         if is_handled_by_us(self.signal) {
             // SAFETY: Y1; the kernel gave us this action.
             unsafe { libc::sigaction(self.signal, &earlier, ptr::null_mut()) };
             state.earlier = None;
         } else {
-            slot.owes_default.store(earlier.sa_sigaction == SIG_DFL, SeqCst);
+            slot.must_restore_default.store(earlier.sa_sigaction == SIG_DFL, SeqCst);
         }
     }
+}
+
+/// The highest number that a signal can have.
+pub(crate) fn highest() -> c_int {
+    libc::SIGRTMAX()
 }
 
 /// A descriptor that has an edge after each arrival of any signal that is listened for.
@@ -136,25 +142,25 @@ pub(crate) fn forward_blocked(mut blocked: &File) -> io::Result<()> {
     Ok(())
 }
 
-impl Slot {
-    const fn new() -> Slot {
-        Slot {
+impl SignalSlot {
+    const fn new() -> SignalSlot {
+        SignalSlot {
             stamp: AtomicU64::new(0),
             plain: AtomicUsize::new(0),
-            informed: AtomicUsize::new(0),
-            owes_default: AtomicBool::new(false),
-            state: Lock::new(State { listeners: 0, earlier: None }),
+            with_info: AtomicUsize::new(0),
+            must_restore_default: AtomicBool::new(false),
+            state: HostLock::new(SignalState { subscriptions: 0, earlier: None }),
         }
     }
 
     fn install(&self, signal: c_int, earlier: libc::sigaction) -> io::Result<()> {
         let address = Some(earlier.sa_sigaction).filter(|it| ![SIG_DFL, SIG_IGN].contains(it));
-        let is_informed = earlier.sa_flags & libc::SA_SIGINFO != 0;
-        self.plain.store(address.filter(|_| !is_informed).unwrap_or(0), SeqCst);
-        self.informed.store(address.filter(|_| is_informed).unwrap_or(0), SeqCst);
+        let takes_info = earlier.sa_flags & libc::SA_SIGINFO != 0;
+        self.plain.store(address.filter(|_| !takes_info).unwrap_or(0), SeqCst);
+        self.with_info.store(address.filter(|_| takes_info).unwrap_or(0), SeqCst);
         // The mask and the stack stay as the earlier handler expects them.
         let mut action = earlier;
-        action.sa_sigaction = handle as Informed as usize;
+        action.sa_sigaction = handle as SaSigaction as usize;
         action.sa_flags = earlier.sa_flags & libc::SA_ONSTACK | libc::SA_SIGINFO | libc::SA_RESTART;
         // SAFETY: Y1 and Y4.
         check(unsafe { libc::sigaction(signal, &action, ptr::null_mut()) }).map(drop)
@@ -174,15 +180,17 @@ extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c_void) 
     // SAFETY: Y4 and Y5. The earlier handler gets the kernel's arguments.
     unsafe {
         let errno = *libc::__errno_location();
-        match (slot.plain.load(SeqCst), slot.informed.load(SeqCst)) {
+        match (slot.plain.load(SeqCst), slot.with_info.load(SeqCst)) {
             // The later handler has removed itself, and put ours back.
-            (0, 0) if slot.owes_default.load(SeqCst) && is_handled_by_us(signal) => {
+            (0, 0) if slot.must_restore_default.load(SeqCst) && is_handled_by_us(signal) => {
                 libc::signal(signal, SIG_DFL);
                 libc::raise(signal);
             }
             (0, 0) => {}
-            (0, informed) => mem::transmute::<usize, Informed>(informed)(signal, info, context),
-            (plain, _) => mem::transmute::<usize, Plain>(plain)(signal),
+            (0, with_info) => {
+                mem::transmute::<usize, SaSigaction>(with_info)(signal, info, context)
+            }
+            (plain, _) => mem::transmute::<usize, SaHandler>(plain)(signal),
         }
         slot.note_arrival();
         *libc::__errno_location() = errno;
@@ -194,7 +202,7 @@ fn is_handled_by_us(signal: c_int) -> bool {
 }
 
 fn is_ours(action: &libc::sigaction) -> bool {
-    action.sa_sigaction == handle as Informed as usize
+    action.sa_sigaction == handle as SaSigaction as usize
 }
 
 fn action_of(signal: c_int) -> io::Result<libc::sigaction> {

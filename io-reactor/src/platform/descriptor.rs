@@ -1,7 +1,9 @@
 //! What a descriptor is, and its mode.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
 
 use libc::{c_int, c_uint};
 
@@ -25,7 +27,7 @@ pub(crate) fn file_id(fd: RawFd) -> io::Result<FileId> {
 }
 
 /// The device that `fd` really leads to, if that is a terminal.
-pub(crate) fn terminal_device(fd: RawFd) -> Option<c_uint> {
+fn terminal_device(fd: RawFd) -> Option<c_uint> {
     let mut device: c_uint = 0;
     // SAFETY: Y1. Only a terminal is asked, as another driver could take the request for its own.
     let is_known =
@@ -95,4 +97,19 @@ pub(crate) fn check_writable(fd: RawFd) -> io::Result<()> {
         0 => Err(io::ErrorKind::WouldBlock.into()),
         _ => Ok(()),
     }
+}
+
+/// A non-blocking opening of the same terminal or pipe.
+pub(crate) fn reopen(fd: RawFd, file: FileId) -> Option<OwnedFd> {
+    let terminal = terminal_device(fd);
+    if terminal.is_none() && file.kind != libc::S_IFIFO {
+        return None;
+    }
+    let access = status_flags(fd).ok()? & libc::O_ACCMODE;
+    let mut options = File::options();
+    options.read(access != libc::O_WRONLY).write(access != libc::O_RDONLY);
+    options.custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
+    let reopened = options.open(format!("/proc/self/fd/{fd}")).ok()?;
+    // A path such as `/dev/ptmx` or `/dev/tty` can lead to another terminal each time.
+    (terminal_device(reopened.as_raw_fd()) == terminal).then(|| reopened.into())
 }
