@@ -9,7 +9,7 @@ use sched_policies::{Constraint, Time, Urgency};
 
 use crate::error::StartError;
 pub use crate::scheduler::Ticket;
-use crate::scheduler::{AnyQueue, InputRules};
+use crate::scheduler::{AnyQueue, InputConfig};
 
 /// What a send does when there is no room.
 ///
@@ -197,15 +197,15 @@ impl<M: 'static, Q: Queue<M>> AnyQueue for Typed<Q, M> {
     }
 }
 
-impl InputRules {
-    pub(crate) const DEFAULT: InputRules = InputRules { capacity: 64, overflow: Overflow::Wait };
+impl InputConfig {
+    pub(crate) const DEFAULT: InputConfig = InputConfig { capacity: 64, overflow: Overflow::Wait };
 
     pub(crate) fn set_capacity(&mut self, capacity: usize) {
         // A saved message can take room beyond the capacity, which must not overflow the count.
         self.capacity = capacity.min(u32::MAX as usize / 2) as u32;
     }
 
-    pub(crate) fn checked(self) -> Result<InputRules, StartError> {
+    pub(crate) fn checked(self) -> Result<InputConfig, StartError> {
         match self.capacity {
             0 => Err(StartError::invalid("a capacity must be at least 1")),
             _ => Ok(self),

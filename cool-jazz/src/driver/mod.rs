@@ -39,7 +39,7 @@ fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
     })
 }
 
-/// As [`step`], in the span of the message in hand if the runtime follows spans.
+/// As [`step`], in the span of the current message if the runtime follows spans.
 #[inline(always)]
 fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
     match shared.tracer.follows_spans() {

@@ -12,7 +12,7 @@ use loom::sync::{Condvar, Mutex, MutexGuard};
 use sched_policies::{Profile, ThreadId};
 
 use super::{outcomes, spawn};
-use crate::scheduler::{Among, Owed, Scheduler, Traits, Wake};
+use crate::scheduler::{Among, Owed, Scheduler, ThreadAttrs, Wake};
 use crate::task::body;
 
 struct Machine {
@@ -43,7 +43,7 @@ impl std::task::Wake for Joiner {
 }
 
 fn create(scheduler: &mut Scheduler) -> ThreadId {
-    scheduler.create_child(None, None, Profile::DEFAULT, Traits::DEFAULT).unwrap()
+    scheduler.create_child(None, None, Profile::DEFAULT, ThreadAttrs::DEFAULT).unwrap()
 }
 
 impl Machine {

@@ -6,10 +6,10 @@ use std::task::{Context, Poll, Waker, ready};
 use sched_policies::ThreadId;
 
 use super::error::CallError;
-use super::inlet::Inlet;
+use super::inner::PortInner;
 use super::options::send_options;
 use super::reply::Reply;
-use super::request::Request;
+use super::request::SendRequest;
 use super::send::Sending;
 use crate::blocking::wait_for;
 use crate::scheduler::{Answer, Scheduler, WaitId};
@@ -36,13 +36,13 @@ struct PendingAnswer<'a> {
 
 impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     #[inline(always)]
-    pub(super) fn new(inlet: &'a Inlet<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
-        let shared = &inlet.shared;
+    pub(super) fn new(inner: &'a PortInner<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
+        let shared = &inner.shared;
         let caller = shared.turn();
         let wait = shared.locking(|scheduler| scheduler.begin_call(caller));
         let pending = PendingAnswer { shared, wait: Some(wait), caller };
         let message = make(Reply::to_call(shared.clone(), wait));
-        let mut sending = Sending::new(inlet, message);
+        let mut sending = Sending::new(inner, message);
         sending.request().call = Some(wait);
         Call { sending, pending, answer: PhantomData }
     }
@@ -67,7 +67,7 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     }
 
     #[inline]
-    fn request(&mut self) -> &mut Request<'a> {
+    fn request(&mut self) -> &mut SendRequest<'a> {
         self.sending.request()
     }
 }

@@ -2,9 +2,9 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use super::inlet::Inlet;
+use super::inner::PortInner;
 use crate::coop::Yields;
-use crate::scheduler::{InputId, Vigil};
+use crate::scheduler::{CloseWaiter, InputId};
 use crate::shared::Shared;
 
 /// A wait for a port to close; see [`Port::closed`](crate::Port::closed).
@@ -15,15 +15,15 @@ use crate::shared::Shared;
 pub struct Closing<'a> {
     shared: &'a Shared,
     input: InputId,
-    closing: Option<Vigil>,
+    closing: Option<CloseWaiter>,
     yields: Yields,
 }
 
 impl<'a> Closing<'a> {
-    pub(super) fn new<M>(inlet: &'a Inlet<M>) -> Closing<'a> {
+    pub(super) fn new<M>(inner: &'a PortInner<M>) -> Closing<'a> {
         Closing {
-            shared: &inlet.shared,
-            input: inlet.input,
+            shared: &inner.shared,
+            input: inner.input,
             closing: None,
             yields: Yields::default(),
         }
@@ -36,7 +36,7 @@ impl Future for Closing<'_> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.yields.proceed(cx.waker()));
         let wake = self.shared.wake_for(cx.waker());
-        self.closing = self.shared.lock().await_closing(self.input, self.closing, wake);
+        self.closing = self.shared.lock().poll_closed(self.input, self.closing, wake);
         let poll = if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) };
         self.yields.count(poll)
     }
@@ -44,7 +44,7 @@ impl Future for Closing<'_> {
 
 impl Drop for Closing<'_> {
     fn drop(&mut self) {
-        self.closing.inspect(|&closing| self.shared.lock().end_closing(self.input, closing));
+        self.closing.inspect(|&closing| self.shared.lock().cancel_close_wait(self.input, closing));
     }
 }
 

@@ -9,14 +9,14 @@ use crate::fate::{Exit, ReplyDropped};
 ///
 /// If the port is closed because its thread has failed, the error's source is that thread's [`Exit`].
 pub struct SendError<M> {
-    refusal: Refusal,
+    refusal: SendErrorKind,
     pub(super) failure: Option<Arc<Exit>>,
     /// The lock only makes the error `Sync`, so that `?` works with any message.
     message: Mutex<M>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Refusal {
+pub(super) enum SendErrorKind {
     Full,
     Closed,
     NotAdmitted,
@@ -24,28 +24,28 @@ pub(super) enum Refusal {
 }
 
 impl<M> SendError<M> {
-    pub(super) fn new(refusal: Refusal, message: M) -> SendError<M> {
+    pub(super) fn new(refusal: SendErrorKind, message: M) -> SendError<M> {
         SendError { refusal, failure: None, message: Mutex::new(message) }
     }
 
     /// Whether there was no room, and either the send or the mailbox's rule did not allow waiting.
     pub fn is_full(&self) -> bool {
-        self.refusal == Refusal::Full
+        self.refusal == SendErrorKind::Full
     }
 
     /// Whether the port is closed, or its thread has ended.
     pub fn is_closed(&self) -> bool {
-        self.refusal == Refusal::Closed
+        self.refusal == SendErrorKind::Closed
     }
 
     /// Whether the admission test refused the message.
     pub fn is_not_admitted(&self) -> bool {
-        self.refusal == Refusal::NotAdmitted
+        self.refusal == SendErrorKind::NotAdmitted
     }
 
     /// Whether it was a [call](crate::Port::call) from a thread to itself, which it could never answer.
     pub fn is_self_call(&self) -> bool {
-        self.refusal == Refusal::SelfCall
+        self.refusal == SendErrorKind::SelfCall
     }
 
     /// The message.
@@ -63,10 +63,12 @@ impl<M> fmt::Debug for SendError<M> {
 impl<M> fmt::Display for SendError<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.refusal {
-            Refusal::Full => "the mailbox is full",
-            Refusal::Closed => "the port is closed",
-            Refusal::NotAdmitted => "the admission test refused the message",
-            Refusal::SelfCall => "a thread has called itself, and would wait for its own reply",
+            SendErrorKind::Full => "the mailbox is full",
+            SendErrorKind::Closed => "the port is closed",
+            SendErrorKind::NotAdmitted => "the admission test refused the message",
+            SendErrorKind::SelfCall => {
+                "a thread has called itself, and would wait for its own reply"
+            }
         })
     }
 }

@@ -12,45 +12,45 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use super::Inlet;
+use super::PortInner;
 use crate::critical::CriticalLock;
 use crate::fate::Exit;
-use crate::scheduler::{InputId, Stake};
+use crate::scheduler::{InputId, PortUse};
 use crate::section;
 use crate::shared::{Address, Shared, Timer, current};
 
 /// A step that goes on for this long after dropping a port was not failing.
-const PATIENCE: Duration = Duration::from_millis(10);
+const KEEP_OPEN: Duration = Duration::from_millis(10);
 /// The same for a section or a panic, which may have a whole stack of destructors to run.
-const LONG_PATIENCE: Duration = Duration::from_millis(100);
+const KEEP_OPEN_LONG: Duration = Duration::from_millis(100);
 /// How many of the other ports that it drops a step remembers.
 const MOST_REMEMBERED: usize = 16;
 
 thread_local! {
     static HAS_DROPPED: Cell<bool> = const { Cell::new(false) };
     /// It is empty between steps, and so needs no destructor.
-    static DROPPED: ManuallyDrop<RefCell<Dropped>> = const { ManuallyDrop::new(RefCell::new(Dropped::NONE)) };
+    static DROPPED: ManuallyDrop<RefCell<DroppedPorts>> = const { ManuallyDrop::new(RefCell::new(DroppedPorts::NONE)) };
 }
 
-/// An [`Inlet`] of any type.
-pub(super) trait AnyInlet: Send + Sync {
+/// A [`PortInner`] of any type.
+pub(super) trait AnyPortInner: Send + Sync {
     fn input(&self) -> (&Arc<Shared>, InputId);
 }
 
-struct Dropped {
+struct DroppedPorts {
     /// Those that have other clones.
-    shared: [Option<(Weak<dyn AnyInlet>, Stake)>; MOST_REMEMBERED],
+    shared: [Option<(Weak<dyn AnyPortInner>, PortUse)>; MOST_REMEMBERED],
     count: usize,
     open: Option<(Arc<KeptOpen>, Time, Timer)>,
 }
 
 struct KeptOpen {
-    inputs: CriticalLock<Vec<(Arc<Shared>, InputId, Stake)>>,
+    inputs: CriticalLock<Vec<(Arc<Shared>, InputId, PortUse)>>,
     /// What they are marked with if the thread is still unwinding when the timer fires.
     panicking: Option<Arc<Exit>>,
 }
 
-impl<M: 'static> AnyInlet for Inlet<M> {
+impl<M: 'static> AnyPortInner for PortInner<M> {
     fn input(&self) -> (&Arc<Shared>, InputId) {
         (&self.shared, self.input)
     }
@@ -58,34 +58,34 @@ impl<M: 'static> AnyInlet for Inlet<M> {
 
 /// A port is being dropped. `user` is the last thread that has used it, whose state may have been
 /// handed to a joiner.
-pub(super) fn note_drop<M>(inlet: &Arc<Inlet<M>>, user: Option<Address>) {
-    let (shared, input, caller) = (&inlet.shared, inlet.input, current::turn());
-    let stake = match Arc::strong_count(inlet) {
-        1 => Stake::Last,
-        _ if user.is_some() && user == caller => Stake::Used,
-        _ => Stake::Held,
+pub(super) fn note_drop<M>(inner: &Arc<PortInner<M>>, user: Option<Address>) {
+    let (shared, input, caller) = (&inner.shared, inner.input, current::turn());
+    let port_use = match Arc::strong_count(inner) {
+        1 => PortUse::Last,
+        _ if user.is_some() && user == caller => PortUse::Used,
+        _ => PortUse::Held,
     };
     let is_panicking = std::thread::panicking();
     if let Some(user) = user.filter(|_| user != caller).and_then(|user| user.within(shared.tag)) {
-        mark(shared, input, shared.failure_of(user, stake.max(Stake::Used)));
+        mark(shared, input, shared.failure_of(user, port_use.max(PortUse::Used)));
     }
     if caller.is_none() {
         mark(shared, input, is_panicking.then(|| Exit::of_panicking_kernel_thread().into()));
     } else if is_panicking || section::is_inside() {
         shared.lock().add_port(input);
-        keep_open((shared.clone(), input, stake), LONG_PATIENCE);
-    } else if stake != Stake::Last {
-        remember((inlet.downgrade)(inlet), stake);
-    } else if let Some(failure) = own_failure(stake) {
+        keep_open((shared.clone(), input, port_use), KEEP_OPEN_LONG);
+    } else if port_use != PortUse::Last {
+        remember((inner.downgrade)(inner), port_use);
+    } else if let Some(failure) = own_failure(port_use) {
         mark(shared, input, Some(failure));
     } else if shared.lock().add_port_unless_awaited(input) {
-        keep_open((shared.clone(), input, stake), PATIENCE);
+        keep_open((shared.clone(), input, port_use), KEEP_OPEN);
     }
 }
 
 /// A port to `input` is about to be closed.
 pub(super) fn note_close(shared: &Shared, input: InputId) {
-    mark(shared, input, own_failure(Stake::Last));
+    mark(shared, input, own_failure(PortUse::Last));
 }
 
 /// The calling step ends, waits or goes on to other work, so it is known by now whether it has failed.
@@ -103,15 +103,15 @@ fn release_dropped() {
         return;
     }
     HAS_DROPPED.set(false);
-    let take_shared = |it: &mut Dropped| {
+    let take_shared = |it: &mut DroppedPorts| {
         it.count = it.count.min(MOST_REMEMBERED).checked_sub(1)?;
         it.shared[it.count].take()
     };
-    while let Some((inlet, stake)) = DROPPED.with(|it| take_shared(&mut it.borrow_mut())) {
-        if let Some((failure, inlet)) =
-            own_failure(stake).and_then(|it| Some((it, inlet.upgrade()?)))
+    while let Some((inner, port_use)) = DROPPED.with(|it| take_shared(&mut it.borrow_mut())) {
+        if let Some((failure, inner)) =
+            own_failure(port_use).and_then(|it| Some((it, inner.upgrade()?)))
         {
-            mark(inlet.input().0, inlet.input().1, Some(failure));
+            mark(inner.input().0, inner.input().1, Some(failure));
         }
     }
     if let Some((open, ..)) = DROPPED.with(|it| it.borrow_mut().open.take()) {
@@ -119,15 +119,15 @@ fn release_dropped() {
     }
 }
 
-impl Dropped {
-    const NONE: Dropped =
-        Dropped { shared: [const { None }; MOST_REMEMBERED], count: 0, open: None };
+impl DroppedPorts {
+    const NONE: DroppedPorts =
+        DroppedPorts { shared: [const { None }; MOST_REMEMBERED], count: 0, open: None };
 }
 
 impl KeptOpen {
-    fn release(&self, failure: impl Fn(Stake) -> Option<Arc<Exit>>) {
-        for (shared, input, stake) in self.inputs.with(std::mem::take) {
-            mark(&shared, input, failure(stake));
+    fn release(&self, failure: impl Fn(PortUse) -> Option<Arc<Exit>>) {
+        for (shared, input, port_use) in self.inputs.with(std::mem::take) {
+            mark(&shared, input, failure(port_use));
             shared.lock().drop_port(input);
         }
     }
@@ -143,33 +143,33 @@ fn mark(shared: &Shared, input: InputId, failure: Option<Arc<Exit>>) {
     failure.into_iter().for_each(|failure| shared.note_upstream_failure(input, failure));
 }
 
-fn own_failure(stake: Stake) -> Option<Arc<Exit>> {
-    current::with_thread(|shared, thread| shared.failure_of(thread, stake))?
+fn own_failure(port_use: PortUse) -> Option<Arc<Exit>> {
+    current::with_thread(|shared, thread| shared.failure_of(thread, port_use))?
 }
 
-fn remember(inlet: Weak<dyn AnyInlet>, stake: Stake) {
+fn remember(inner: Weak<dyn AnyPortInner>, port_use: PortUse) {
     HAS_DROPPED.set(true);
     DROPPED.with(|dropped| {
-        let Dropped { shared, count, .. } = &mut *dropped.borrow_mut();
-        shared[*count % MOST_REMEMBERED] = Some((inlet, stake));
+        let DroppedPorts { shared, count, .. } = &mut *dropped.borrow_mut();
+        shared[*count % MOST_REMEMBERED] = Some((inner, port_use));
         *count += 1;
     });
 }
 
 /// The caller has [added a port](crate::scheduler::Scheduler::add_port) to the input.
-fn keep_open(input: (Arc<Shared>, InputId, Stake), patience: Duration) {
+fn keep_open(input: (Arc<Shared>, InputId, PortUse), duration: Duration) {
     HAS_DROPPED.set(true);
     let old = DROPPED.with(|it| it.borrow_mut().open.take());
     let mut inputs = old.as_ref().map(|it| it.0.inputs.with(std::mem::take)).unwrap_or_default();
     // A step that keeps dropping ports must not keep putting the first off.
     let until = old.filter(|_| !inputs.is_empty()).map(|(_, until, _)| until);
     inputs.push(input);
-    let open = current::with_thread(|home, thread| {
-        let unwinding = || Exit::of_unwinding(home.lock().name_of(thread)).into();
+    let open = current::with_thread(|caller_runtime, thread| {
+        let unwinding = || Exit::of_unwinding(caller_runtime.lock().name_of(thread)).into();
         let panicking = std::thread::panicking().then(unwinding);
         let open = Arc::new(KeptOpen { inputs: CriticalLock::new(inputs), panicking });
-        let until = until.unwrap_or_else(|| home.now() + patience);
-        let timer = Timer::start(home, until, &open.clone().into());
+        let until = until.unwrap_or_else(|| caller_runtime.now() + duration);
+        let timer = Timer::start(caller_runtime, until, &open.clone().into());
         (open, until, timer)
     });
     DROPPED.with(|it| it.borrow_mut().open = open);

@@ -2,37 +2,40 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Port;
-use super::inlet::{Convert, Gate, Inlet};
+use super::inner::{Convert, Ingress, PortInner};
 use crate::error::StartError;
 use crate::mailbox::{Arrival, Overflow};
-use crate::scheduler::InputRules;
+use crate::scheduler::InputConfig;
 
 /// Configures an input for messages of type `N` beside a port for `M`; see [`Port::input`].
 #[must_use = "there is no input until `open` is called"]
 pub struct InputBuilder<'a, N, M> {
-    beside: &'a Inlet<M>,
-    gate: Gate<N>,
-    rules: InputRules,
+    beside: &'a PortInner<M>,
+    ingress: Ingress<N>,
+    config: InputConfig,
     end_notice: Option<M>,
 }
 
 impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
-    pub(super) fn new(beside: &'a Inlet<M>, map: impl Fn(N) -> M + Send + Sync + 'static) -> Self {
+    pub(super) fn new(
+        beside: &'a PortInner<M>,
+        map: impl Fn(N) -> M + Send + Sync + 'static,
+    ) -> Self {
         let onward = beside.converter();
         let convert: Convert<N> = Arc::new(move |message, deliver| onward(map(message), deliver));
-        let gate = Gate { admit: None, convert: Some(convert) };
-        InputBuilder { beside, gate, rules: InputRules::DEFAULT, end_notice: None }
+        let ingress = Ingress { admit: None, convert: Some(convert) };
+        InputBuilder { beside, ingress, config: InputConfig::DEFAULT, end_notice: None }
     }
 
     /// Sets how many of its messages can wait. The default is 64.
     pub fn capacity(mut self, capacity: usize) -> Self {
-        self.rules.set_capacity(capacity);
+        self.config.set_capacity(capacity);
         self
     }
 
     /// Sets what a send does when the input is full. The default is to wait.
     pub fn overflow(mut self, overflow: Overflow) -> Self {
-        self.rules.overflow = overflow;
+        self.config.overflow = overflow;
         self
     }
 
@@ -42,7 +45,7 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
         mut self,
         test: impl Fn(&N, &Arrival<'_>) -> bool + Send + Sync + 'static,
     ) -> Self {
-        self.gate.admit = Some(Box::new(test));
+        self.ingress.admit = Some(Box::new(test));
         self
     }
 
@@ -57,12 +60,12 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
     /// # Errors
     /// If the capacity is zero, or the port that it was made from is closed.
     pub fn open(self) -> Result<Port<N>, StartError> {
-        let (shared, rules) = (&self.beside.shared, self.rules.checked()?);
-        let has_admission_test = self.gate.admit.is_some();
+        let (shared, config) = (&self.beside.shared, self.config.checked()?);
+        let has_admission_test = self.ingress.admit.is_some();
         let mut input = None;
         let mut open = |notice: Option<&mut dyn std::any::Any>| {
             let mut locked = shared.lock();
-            input = locked.open_input(self.beside.input, rules);
+            input = locked.open_input(self.beside.input, config);
             if let (Some(input), Some(notice)) = (input, notice) {
                 locked.set_end_notice(input, notice);
             }
@@ -75,8 +78,8 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
             None => open(None),
         }
         let input = input.ok_or_else(StartError::closed)?;
-        let (store, gate) = (self.beside.store, Some(Box::new(self.gate)));
-        Ok(Port::new(Arc::new(Inlet::new(shared.clone(), (input, store), gate))))
+        let (store, ingress) = (self.beside.store, Some(Box::new(self.ingress)));
+        Ok(Port::new(Arc::new(PortInner::new(shared.clone(), (input, store), ingress))))
     }
 }
 

@@ -5,7 +5,7 @@ mod closing;
 mod error;
 mod failure;
 mod flush;
-mod inlet;
+mod inner;
 mod input;
 mod options;
 mod reply;
@@ -24,7 +24,7 @@ pub use self::call::Call;
 pub use self::closing::Closing;
 pub use self::error::{CallError, SendError};
 pub(crate) use self::failure::release_ports;
-pub(crate) use self::inlet::{Admit, Inlet};
+pub(crate) use self::inner::{Admit, PortInner};
 pub use self::input::InputBuilder;
 pub use self::reply::Reply;
 pub use self::reserve::{Permit, Reserve};
@@ -38,7 +38,7 @@ use crate::time::{Tick, TickerBuilder};
 /// Ports keep their thread alive. Once the last is dropped, the thread handles what is left in its
 /// mailbox and ends.
 pub struct Port<M> {
-    pub(crate) inlet: Arc<Inlet<M>>,
+    pub(crate) inner: Arc<PortInner<M>>,
     /// The number of the address of the last thread that has used this clone.
     user: AtomicUsize,
 }
@@ -99,10 +99,10 @@ impl<M: Send + 'static> Port<M> {
     #[track_caller]
     pub fn flush(&self, unwanted: impl Fn(&M) -> bool + Send + Sync + 'static) -> usize {
         assert!(
-            self.inlet.convert().is_none(),
+            self.inner.convert().is_none(),
             "flush through the thread's own port, not an input's"
         );
-        flush::flush(&self.inlet, unwanted)
+        flush::flush(&self.inner, unwanted)
     }
 
     /// Begins to configure a periodic message, which `make` builds on the receiving thread.
@@ -115,9 +115,9 @@ impl<M: Send + 'static> Port<M> {
     where
         F: Fn(Tick) -> M + Send + Sync + 'static,
     {
-        let convert = self.inlet.converter();
+        let convert = self.inner.converter();
         let make = move |tick, deliver: &mut dyn FnMut(&mut dyn Any)| convert(make(tick), deliver);
-        TickerBuilder::new(&self.inlet.shared, self.inlet.input, period, Arc::new(make))
+        TickerBuilder::new(&self.inner.shared, self.inner.input, period, Arc::new(make))
     }
 
     /// Begins to configure another way into the same mailbox, for messages of type `N`.
@@ -129,26 +129,26 @@ impl<M: Send + 'static> Port<M> {
         N: Send + 'static,
         F: Fn(N) -> M + Send + Sync + 'static,
     {
-        InputBuilder::new(&self.inlet, map)
+        InputBuilder::new(&self.inner, map)
     }
 }
 
 impl<M> Port<M> {
-    pub(crate) fn new(inlet: Arc<Inlet<M>>) -> Port<M> {
-        Port { inlet, user: AtomicUsize::new(0) }
+    pub(crate) fn new(inner: Arc<PortInner<M>>) -> Port<M> {
+        Port { inner, user: AtomicUsize::new(0) }
     }
 
     /// A send must come after the end of any input that the step has dropped.
     #[inline(always)]
-    fn sending(&self) -> &Inlet<M> {
+    fn sending(&self) -> &PortInner<M> {
         release_ports();
         self.used()
     }
 
     #[inline(always)]
-    fn used(&self) -> &Arc<Inlet<M>> {
+    fn used(&self) -> &Arc<PortInner<M>> {
         self.user.store(current::turn().map_or(0, Address::number), Relaxed);
-        &self.inlet
+        &self.inner
     }
 
     /// Makes further and waiting sends fail. The thread handles what it has accepted, waiting for
@@ -156,13 +156,13 @@ impl<M> Port<M> {
     ///
     /// On a port made by [`input`](Port::input), it closes only that input.
     pub fn close(&self) {
-        failure::note_close(&self.inlet.shared, self.inlet.input);
-        self.inlet.shared.lock().close_port(self.inlet.input);
+        failure::note_close(&self.inner.shared, self.inner.input);
+        self.inner.shared.lock().close_port(self.inner.input);
     }
 
     /// Whether sends fail because the port was closed or its thread has ended.
     pub fn is_closed(&self) -> bool {
-        self.inlet.shared.lock().receiver_of(self.inlet.input).is_none()
+        self.inner.shared.lock().receiver_of(self.inner.input).is_none()
     }
 
     /// Waits until it [is closed](Port::is_closed), as for a producer that has nothing to send yet.
@@ -174,12 +174,12 @@ impl<M> Port<M> {
     /// How many messages accepted through this port or its clones were dropped unhandled: by the
     /// overflow rule, by expiring, by a flush, or because the thread ended first.
     pub fn dropped(&self) -> u64 {
-        self.inlet.shared.lock().dropped(self.inlet.input)
+        self.inner.shared.lock().dropped(self.inner.input)
     }
 
     /// A port that does not keep the thread alive.
     pub fn downgrade(&self) -> WeakPort<M> {
-        WeakPort(Arc::downgrade(&self.inlet))
+        WeakPort(Arc::downgrade(&self.inner))
     }
 }
 
@@ -192,18 +192,18 @@ impl<M> Clone for Port<M> {
 impl<M> Drop for Port<M> {
     fn drop(&mut self) {
         let user = Address::numbered(*self.user.get_mut());
-        failure::note_drop(&self.inlet, user);
+        failure::note_drop(&self.inner, user);
     }
 }
 
 impl<M> fmt::Debug for Port<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Port").field(&self.inlet.input).finish()
+        f.debug_tuple("Port").field(&self.inner.input).finish()
     }
 }
 
 /// A [`Port`] that does not keep its thread alive, for back edges and registries.
-pub struct WeakPort<M>(Weak<Inlet<M>>);
+pub struct WeakPort<M>(Weak<PortInner<M>>);
 
 impl<M> WeakPort<M> {
     pub(crate) fn dangling() -> WeakPort<M> {

@@ -8,7 +8,7 @@ macro_rules! send_options {
         pub fn deadline(mut self, deadline: impl Into<$crate::time::When>) -> Self {
             let request = self.request();
             let deadline = deadline.into().on(request.shared);
-            request.options().set_deadline(deadline);
+            request.constraint_mut().set_deadline(deadline);
             self
         }
 
@@ -19,35 +19,35 @@ macro_rules! send_options {
         pub fn release(mut self, release: impl Into<$crate::time::When>) -> Self {
             let request = self.request();
             let release = release.into().on(request.shared);
-            request.terms().constraint.set_release(release);
-            request.terms().has_options = true;
+            request.options_mut().constraint.set_release(release);
+            request.options_mut().has_options = true;
             self
         }
 
         /// Sets the priority. Higher is more urgent; without one, the receiver's own applies.
         #[inline]
         pub fn priority(mut self, priority: i32) -> Self {
-            self.request().options().set_priority(priority);
+            self.request().constraint_mut().set_priority(priority);
             self
         }
 
         /// Tells policies and admission tests how long handling is expected to take.
         #[inline]
         pub fn cost(mut self, cost: std::time::Duration) -> Self {
-            self.request().options().set_cost(cost);
+            self.request().constraint_mut().set_cost(cost);
             self
         }
 
         /// Sets the name under which traces show this message and those that follow from it.
         pub fn label(mut self, label: impl AsRef<str>) -> Self {
-            self.request().options().set_label(label.as_ref().into());
+            self.request().constraint_mut().set_label(label.as_ref().into());
             self
         }
 
         /// Attaches data for a policy of your own; see
         /// [`Constraint::custom`](crate::Constraint::custom).
         pub fn custom(mut self, data: impl std::any::Any + Send + Sync) -> Self {
-            self.request().options().set_custom(std::sync::Arc::new(data));
+            self.request().constraint_mut().set_custom(std::sync::Arc::new(data));
             self
         }
 
@@ -63,7 +63,7 @@ macro_rules! send_options {
         /// never expires, and no message crosses it in either direction.
         #[inline]
         pub fn barrier(mut self) -> Self {
-            self.request().terms().is_barrier = true;
+            self.request().options_mut().is_barrier = true;
             self
         }
 
@@ -72,7 +72,7 @@ macro_rules! send_options {
         /// It is a barrier itself, so such messages keep their order. A release time is ignored.
         #[inline]
         pub fn overtake(mut self) -> Self {
-            self.request().terms().passage = $crate::scheduler::Passage::Overtaking;
+            self.request().options_mut().admission = $crate::scheduler::Admission::Overtaking;
             self.barrier()
         }
     };

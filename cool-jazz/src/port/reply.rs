@@ -11,10 +11,10 @@ use crate::shared::Shared;
 /// Dropping it fails the call with [`CallError::Unanswered`](super::CallError::Unanswered).
 pub struct Reply<R> {
     /// `None` once it has been used. Only `take` locks it.
-    to: Mutex<Option<Asker<R>>>,
+    to: Mutex<Option<ReplyTarget<R>>>,
 }
 
-enum Asker<R> {
+enum ReplyTarget<R> {
     Call(Arc<Shared>, WaitId),
     Function(Box<dyn FnOnce(Option<R>) + Send>),
 }
@@ -31,18 +31,18 @@ impl<R: Send + 'static> Reply<R> {
     /// assert_eq!(answers.recv(), Ok(Some(42)));
     /// ```
     pub fn from_fn(answered: impl FnOnce(Option<R>) + Send + 'static) -> Reply<R> {
-        Reply { to: Mutex::new(Some(Asker::Function(Box::new(answered)))) }
+        Reply { to: Mutex::new(Some(ReplyTarget::Function(Box::new(answered)))) }
     }
 
     /// Gives the answer. It needs no room and never waits. If the caller has gone, it is dropped.
     #[inline]
     pub fn send(mut self, answer: R) {
         match self.to.get_mut().take() {
-            Some(Asker::Call(shared, wait)) => shared.locking(|scheduler| {
+            Some(ReplyTarget::Call(shared, wait)) => shared.locking(|scheduler| {
                 let answer = scheduler.keep_answer(answer);
                 scheduler.answer(wait, answer);
             }),
-            Some(Asker::Function(answered)) => answered(Some(answer)),
+            Some(ReplyTarget::Function(answered)) => answered(Some(answer)),
             None => {}
         }
     }
@@ -56,7 +56,7 @@ impl<R: Send + 'static> Reply<R> {
 
     #[inline]
     pub(super) fn to_call(shared: Arc<Shared>, wait: WaitId) -> Reply<R> {
-        Reply { to: Mutex::new(Some(Asker::Call(shared, wait))) }
+        Reply { to: Mutex::new(Some(ReplyTarget::Call(shared, wait))) }
     }
 }
 
@@ -64,8 +64,8 @@ impl<R> Drop for Reply<R> {
     #[inline]
     fn drop(&mut self) {
         match self.to.get_mut().take() {
-            Some(Asker::Call(shared, wait)) => shared.lock().answer(wait, Answer::Withheld),
-            Some(Asker::Function(answered)) => answered(None),
+            Some(ReplyTarget::Call(shared, wait)) => shared.lock().answer(wait, Answer::Withheld),
+            Some(ReplyTarget::Function(answered)) => answered(None),
             None => {}
         }
     }

@@ -2,10 +2,10 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::error::{Refusal, SendError};
-use super::inlet::Inlet;
+use super::error::{SendError, SendErrorKind};
+use super::inner::PortInner;
 use super::options::send_options;
-use super::request::Request;
+use super::request::SendRequest;
 use crate::blocking::wait_for;
 use crate::coop::Yields;
 use crate::shared::current;
@@ -23,9 +23,9 @@ pub struct Reserve<'a, M> {
 }
 
 impl<'a, M: Send + 'static> Reserve<'a, M> {
-    pub(super) fn new(inlet: &'a Inlet<M>) -> Reserve<'a, M> {
+    pub(super) fn new(inner: &'a PortInner<M>) -> Reserve<'a, M> {
         Reserve {
-            permit: Some(Permit { inlet, request: Request::new(inlet) }),
+            permit: Some(Permit { inner, request: SendRequest::new(inner) }),
             has_given_way: false,
             yields: Yields::default(),
         }
@@ -53,17 +53,17 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
     /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(self) -> Result<Permit<'a, M>, SendError<()>> {
-        wait_for(self).unwrap_or_else(|_| Err(SendError::new(Refusal::Closed, ())))
+        wait_for(self).unwrap_or_else(|_| Err(SendError::new(SendErrorKind::Closed, ())))
     }
 
-    fn request(&mut self) -> &mut Request<'a> {
+    fn request(&mut self) -> &mut SendRequest<'a> {
         &mut self.permit.as_mut().expect("a reservation is not used after it completes").request
     }
 
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<Permit<'a, M>, SendError<()>>> {
-        let room = ready!(self.request().poll_room(current::turn(), waker)).map(drop);
+        let acquired = ready!(self.request().poll_acquire(current::turn(), waker)).map(drop);
         let permit = self.permit.take().expect("it has just been used");
-        Poll::Ready(room.map_err(|refusal| permit.request.refuse(refusal, ())).map(|()| permit))
+        Poll::Ready(acquired.map_err(|refusal| permit.request.refuse(refusal, ())).map(|()| permit))
     }
 }
 
@@ -73,7 +73,7 @@ impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         // A permit's send is no await, so the sender gives way beforehand instead.
         if !std::mem::replace(&mut self.has_given_way, true) {
-            ready!(self.request().after_posting(Some(cx.waker())));
+            ready!(self.request().after_post(Some(cx.waker())));
         }
         ready!(self.yields.proceed(cx.waker()));
         let poll = self.attempt(Some(cx.waker()));
@@ -90,8 +90,8 @@ impl<M> fmt::Debug for Reserve<'_, M> {
 /// Room for one message, with the options that it was reserved with. Dropping it frees the room.
 #[must_use = "dropping a permit gives its room back"]
 pub struct Permit<'a, M> {
-    inlet: &'a Inlet<M>,
-    request: Request<'a>,
+    inner: &'a PortInner<M>,
+    request: SendRequest<'a>,
 }
 
 impl<M: Send + 'static> Permit<'_, M> {
@@ -100,18 +100,18 @@ impl<M: Send + 'static> Permit<'_, M> {
     /// # Errors
     /// If the port has closed since, or the message is not admitted.
     pub fn send(mut self, message: M) -> Result<(), SendError<M>> {
-        if let Some(admit) = self.inlet.gate.as_ref().and_then(|gate| gate.admit.as_ref())
+        if let Some(admit) = self.inner.ingress.as_ref().and_then(|ingress| ingress.admit.as_ref())
             && let Err(refusal) = self.request.check(admit, &message)
         {
             return Err(self.request.refuse(refusal, message));
         }
-        let committed = self.request.commit(self.inlet.convert(), message);
-        committed.map_err(|message| self.request.refuse(Refusal::Closed, message))
+        let committed = self.request.commit(self.inner.convert(), message);
+        committed.map_err(|message| self.request.refuse(SendErrorKind::Closed, message))
     }
 }
 
 impl<M> fmt::Debug for Permit<'_, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Permit").field(&self.request.posting.constraint).finish()
+        f.debug_tuple("Permit").field(&self.request.options.constraint).finish()
     }
 }

@@ -3,13 +3,13 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::error::{Refusal, SendError};
-use super::inlet::{Gate, Inlet};
+use super::error::{SendError, SendErrorKind};
+use super::inner::{Ingress, PortInner};
 use super::options::send_options;
-use super::request::{Request, give_way_if_due};
+use super::request::{SendRequest, give_way_if_due};
 use crate::blocking::wait_for;
 use crate::coop::Yields;
-use crate::scheduler::{Passage, Posting};
+use crate::scheduler::{Admission, SendOptions};
 use crate::section;
 use crate::shared::{Locked, current};
 
@@ -25,8 +25,8 @@ use crate::shared::{Locked, current};
 /// [`Port::reserve`](crate::Port::reserve).
 #[must_use = "nothing is sent without `.await`, `try_now` or `blocking`"]
 pub struct Sending<'a, M> {
-    request: Request<'a>,
-    gate: Option<&'a Gate<M>>,
+    request: SendRequest<'a>,
+    ingress: Option<&'a Ingress<M>>,
     /// `None` once it has been delivered or given back.
     message: Option<M>,
     is_admitted: bool,
@@ -35,11 +35,11 @@ pub struct Sending<'a, M> {
 
 impl<'a, M: Send + 'static> Sending<'a, M> {
     #[inline]
-    pub(super) fn new(inlet: &'a Inlet<M>, message: M) -> Sending<'a, M> {
-        let (request, gate) = (Request::new(inlet), inlet.gate.as_deref());
+    pub(super) fn new(inner: &'a PortInner<M>, message: M) -> Sending<'a, M> {
+        let (request, ingress) = (SendRequest::new(inner), inner.ingress.as_deref());
         Sending {
             request,
-            gate,
+            ingress,
             message: Some(message),
             is_admitted: false,
             yields: Yields::default(),
@@ -80,19 +80,19 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         wait_for(&mut self).unwrap_or_else(|_| {
             self.message
                 .take()
-                .map_or(Ok(()), |message| Err(SendError::new(Refusal::Closed, message)))
+                .map_or(Ok(()), |message| Err(SendError::new(SendErrorKind::Closed, message)))
         })
     }
 
     /// Lets it in even if there is no room, without making it a barrier.
-    pub(crate) fn assured(mut self) -> Self {
-        self.request.terms().passage = Passage::Assured;
+    pub(crate) fn forced(mut self) -> Self {
+        self.request.options_mut().admission = Admission::Forced;
         self.admitted()
     }
 
     /// Delivers it now, without room, unless that has been done or the port is closed.
     pub(super) fn force(&mut self) {
-        self.request.terms().passage = Passage::Assured;
+        self.request.options_mut().admission = Admission::Forced;
         let _ = self.attempt(None);
     }
 
@@ -102,13 +102,13 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         self
     }
 
-    pub(crate) fn forwarding(mut self, posting: Posting) -> Self {
-        self.request.forward(posting);
+    pub(crate) fn forwarding(mut self, options: SendOptions) -> Self {
+        self.request.forward(options);
         self
     }
 
     #[inline]
-    pub(super) fn request(&mut self) -> &mut Request<'a> {
+    pub(super) fn request(&mut self) -> &mut SendRequest<'a> {
         &mut self.request
     }
 
@@ -125,15 +125,15 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         {
             return poll.map(Ok);
         }
-        self.attempt_in_full(waker)
+        self.attempt_slow(waker)
     }
 
     #[inline(never)]
-    fn attempt_in_full(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
-        let result = ready!(match self.gate {
+    fn attempt_slow(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
+        let result = ready!(match self.ingress {
             _ if self.message.is_none() => Poll::Ready(Ok(())),
             None => self.poll_send(waker),
-            Some(gate) => self.pass(gate, waker),
+            Some(ingress) => self.poll_ingress(ingress, waker),
         });
         let give_back =
             |refusal| self.request.refuse(refusal, self.message.take().expect("it was refused"));
@@ -141,25 +141,30 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     }
 
     #[inline(always)]
-    fn poll_send(&mut self, waker: Option<&Waker>) -> Poll<Result<(), Refusal>> {
+    fn poll_send(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendErrorKind>> {
         let discard = |message: &mut dyn Any| drop(message.downcast_mut().map(Option::<M>::take));
         self.request.poll_send(&mut self.message, discard, waker)
     }
 
     #[inline(never)]
-    fn pass(&mut self, gate: &Gate<M>, waker: Option<&Waker>) -> Poll<Result<(), Refusal>> {
-        if let (Some(admit), Some(message), false) = (&gate.admit, &self.message, self.is_admitted)
+    fn poll_ingress(
+        &mut self,
+        ingress: &Ingress<M>,
+        waker: Option<&Waker>,
+    ) -> Poll<Result<(), SendErrorKind>> {
+        if let (Some(admit), Some(message), false) =
+            (&ingress.admit, &self.message, self.is_admitted)
         {
             self.request.check(admit, message)?;
             self.is_admitted = true;
         }
-        let Some(convert) = &gate.convert else {
+        let Some(convert) = &ingress.convert else {
             return self.poll_send(waker);
         };
-        let locked = ready!(self.request.poll_room(current::turn(), waker))?;
+        let locked = ready!(self.request.poll_acquire(current::turn(), waker))?;
         let message = self.message.take().expect("it has not been posted");
         self.request.convert_and_post(locked, convert, message);
-        self.request.after_posting(waker).map(Ok)
+        self.request.after_post(waker).map(Ok)
     }
 }
 
@@ -183,6 +188,6 @@ impl<M> Unpin for Sending<'_, M> {}
 
 impl<M> fmt::Debug for Sending<'_, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Sending").field(&self.request.posting.constraint).finish()
+        f.debug_tuple("Sending").field(&self.request.options.constraint).finish()
     }
 }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use futures::future::BoxFuture;
 use futures::{FutureExt, Sink};
 
-use super::error::{Refusal, SendError};
+use super::error::{SendError, SendErrorKind};
 use super::{Port, Sending};
 use crate::coop::Yields;
 
@@ -59,12 +59,14 @@ impl<M: Send + 'static> Sink<M> for PortSink<M> {
 
     fn start_send(mut self: Pin<&mut Self>, message: M) -> Result<(), SendError<M>> {
         assert!(self.waiting.is_none(), "`start_send` comes after `poll_ready` has succeeded");
-        let Some(port) = &self.port else { return Err(SendError::new(Refusal::Closed, message)) };
+        let Some(port) = &self.port else {
+            return Err(SendError::new(SendErrorKind::Closed, message));
+        };
         match port.send(message).try_now() {
             Err(error) if error.is_full() => {
                 let (port, message) = (port.clone(), error.into_message());
                 self.waiting =
-                    Some(async move { Held(port.send(message).admitted()).await }.boxed());
+                    Some(async move { ForcedOnDrop(port.send(message).admitted()).await }.boxed());
                 Ok(())
             }
             sent => sent,
@@ -98,9 +100,9 @@ impl<M> Drop for PortSink<M> {
 }
 
 /// A send that delivers without room if it is given up.
-struct Held<'a, M: Send + 'static>(Sending<'a, M>);
+struct ForcedOnDrop<'a, M: Send + 'static>(Sending<'a, M>);
 
-impl<M: Send + 'static> Future for Held<'_, M> {
+impl<M: Send + 'static> Future for ForcedOnDrop<'_, M> {
     type Output = Result<(), SendError<M>>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -108,7 +110,7 @@ impl<M: Send + 'static> Future for Held<'_, M> {
     }
 }
 
-impl<M: Send + 'static> Drop for Held<'_, M> {
+impl<M: Send + 'static> Drop for ForcedOnDrop<'_, M> {
     fn drop(&mut self) {
         self.0.force();
     }

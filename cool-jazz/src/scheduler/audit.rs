@@ -6,7 +6,7 @@ use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::Scheduler;
 use super::lending::Link;
-use super::tcb::{State, Tcb};
+use super::threads::{State, Tcb};
 
 /// What only the threads' own code knows.
 #[derive(Default)]
@@ -63,8 +63,9 @@ impl Scheduler {
     }
 
     fn scan_messages(&self, tcb: &Tcb) -> Urgency {
-        let queued = std::iter::successors(tcb.mailbox.head, |&id| self.letters[id].next);
-        let constraints = tcb.hand.into_iter().chain(queued).map(|id| &self.letters[id].constraint);
+        let queued = std::iter::successors(tcb.mailbox.head, |&id| self.envelopes[id].next);
+        let constraints =
+            tcb.current_message.into_iter().chain(queued).map(|id| &self.envelopes[id].constraint);
         let urgencies = constraints.map(|constraint| self.policy.rank(&tcb.record, constraint));
         let most = urgencies.min_by_key(|urgency| urgency.sort_key());
         most.unwrap_or_else(|| self.policy.rank(&tcb.record, &Constraint::NONE))

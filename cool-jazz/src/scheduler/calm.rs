@@ -12,7 +12,7 @@ use super::Scheduler;
 use super::policy::Guarded;
 use super::processor::Processor;
 use super::ready::Ready;
-use super::tcb::Tcb;
+use super::threads::Tcb;
 
 #[derive(Clone, Copy)]
 pub(super) struct Calm {

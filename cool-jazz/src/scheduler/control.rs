@@ -3,7 +3,7 @@
 
 use sched_policies::{Profile, ThreadId, Why};
 
-use super::tcb::State;
+use super::threads::State;
 use super::{Among, Owed, Scheduler};
 
 impl Scheduler {
@@ -56,8 +56,10 @@ impl Scheduler {
         change(&mut tcb.record.profile);
         // A task's priority is also that of the message it seems to handle, for others to inherit.
         let new = tcb.record.profile.priority();
-        if let Some(hand) = tcb.hand.filter(|_| !tcb.mailbox.was_opened && new != priority) {
-            self.letters[hand].constraint.set_priority(new);
+        if let Some(current) =
+            tcb.current_message.filter(|_| !tcb.mailbox.was_opened && new != priority)
+        {
+            self.envelopes[current].constraint.set_priority(new);
         }
         let urgency = tcb.record.urgency;
         self.update_weight(id);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use sched_policies::{ThreadId, Time};
 
 use super::graph::{Edge, EdgeId, Graph, Party, Suspect, WaitKind};
-use super::tcb::State;
+use super::threads::State;
 use super::timers::Timer;
 use super::{Owed, Scheduler};
 use crate::error::describe;
@@ -102,7 +102,7 @@ impl Scheduler {
         let is_members = |id: ThreadId| self.members(cycle).any(|member| member == id);
         let may_break_it = |_, timer| match timer {
             Timer::Sleep(wait) => self.waits[wait].sleeper().is_some_and(is_members),
-            Timer::Late(letter) => is_members(self.letters[letter].thread),
+            Timer::Late(envelope) => is_members(self.envelopes[envelope].thread),
             Timer::Release(_) | Timer::Cycles => false,
         };
         cycle.iter().all(|edge| waits_only_here(edge) && !self.may_lead_elsewhere(*edge))

@@ -6,7 +6,7 @@ use super::events::Decision;
 use super::joining::Joins;
 use super::lending::Link;
 use super::processor::Processor;
-use super::tcb::State;
+use super::threads::State;
 use super::{BoxedBody, Dispatch, Host, Scheduler};
 
 /// How many messages a thread may handle in a row before its equals get a turn.
@@ -111,8 +111,8 @@ impl Scheduler {
         let next = match step {
             Step::Handled => {
                 tcb.is_between_messages = true;
-                self.finish_hand(id);
-                if self.has_mail(id) {
+                self.finish_current(id);
+                if self.has_messages(id) {
                     self.update_urgency(id);
                     if may_stay {
                         return;
@@ -238,8 +238,8 @@ impl Scheduler {
             self.attend_timers();
         }
         if self.events.is_on() {
-            let letter = self.threads[id].hand.or_else(|| self.front(id));
-            self.trace(id, letter, Decision::Dispatch { processor: p, reason });
+            let envelope = self.threads[id].current_message.or_else(|| self.front(id));
+            self.trace(id, envelope, Decision::Dispatch { processor: p, reason });
         }
     }
 

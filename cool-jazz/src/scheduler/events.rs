@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
+use super::envelope::EnvelopeId;
 use super::graph::Edge;
-use super::letter::LetterId;
 use super::observe::Observers;
-use super::tcb::{State, Tcb};
+use super::threads::{State, Tcb};
 use super::{EdgeId, Owed, Scheduler, WaitId, WaitKind};
 
 /// Decisions beyond this many are counted as lost, so a slow subscriber costs bounded memory.
@@ -135,39 +135,44 @@ impl Scheduler {
     }
 
     #[inline(always)]
-    pub(super) fn trace(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+    pub(super) fn trace(
+        &mut self,
+        thread: ThreadId,
+        envelope: Option<EnvelopeId>,
+        decision: Decision,
+    ) {
         if self.events.is_on {
-            self.record(thread, letter, decision);
+            self.record(thread, envelope, decision);
         }
     }
 
     #[inline]
-    pub(super) fn trace_letter(&mut self, letter: LetterId, decision: Decision) {
+    pub(super) fn trace_envelope(&mut self, envelope: EnvelopeId, decision: Decision) {
         if self.events.is_on {
-            self.record(self.letters[letter].thread, Some(letter), decision);
+            self.record(self.envelopes[envelope].thread, Some(envelope), decision);
         }
     }
 
-    /// Tells what becomes of the message in hand, if there is one.
+    /// Tells what becomes of the current message, if there is one.
     #[inline]
-    pub(super) fn trace_hand(&mut self, thread: ThreadId, decision: Decision) {
-        if self.events.is_on && self.threads[thread].hand.is_some() {
-            self.record(thread, self.threads[thread].hand, decision);
+    pub(super) fn trace_current(&mut self, thread: ThreadId, decision: Decision) {
+        if self.events.is_on && self.threads[thread].current_message.is_some() {
+            self.record(thread, self.threads[thread].current_message, decision);
         }
     }
 
     #[inline(always)]
-    pub(super) fn trace_send(&mut self, sender: ThreadId, to: ThreadId, letter: LetterId) {
+    pub(super) fn trace_send(&mut self, sender: ThreadId, to: ThreadId, envelope: EnvelopeId) {
         self.note_origin(Some(sender), &mut None);
-        self.trace(to, Some(letter), Decision::Send);
+        self.trace(to, Some(envelope), Decision::Send);
     }
 
     /// `thread` has left its processor, and wants none. If it is idle, it has finished its message.
     #[inline(always)]
     pub(super) fn trace_step_end(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
-        if let Some(hand) = tcb.hand.filter(|_| tcb.state == State::Idle) {
-            self.trace_finish(thread, hand);
+        if let Some(current) = tcb.current_message.filter(|_| tcb.state == State::Idle) {
+            self.trace_finish(thread, current);
         }
         self.trace(thread, None, Decision::Pause);
     }
@@ -177,15 +182,15 @@ impl Scheduler {
     pub(super) fn trace_start(&mut self, thread: ThreadId) {
         if self.events.is_on {
             self.record(thread, None, Decision::Start);
-            self.trace_hand(thread, Decision::Send);
-            self.trace_hand(thread, Decision::Take);
+            self.trace_current(thread, Decision::Send);
+            self.trace_current(thread, Decision::Take);
         }
     }
 
     /// A task with no constraint has no message to finish as it returns, but finishes all the same.
     #[inline]
     pub(super) fn trace_return(&mut self, thread: ThreadId) {
-        let is_plain_task = |tcb: &Tcb| tcb.hand.is_none() && !tcb.mailbox.was_opened;
+        let is_plain_task = |tcb: &Tcb| tcb.current_message.is_none() && !tcb.mailbox.was_opened;
         if self.events.is_on && is_plain_task(&self.threads[thread]) {
             self.record(thread, None, Decision::Finish);
         }
@@ -209,7 +214,11 @@ impl Scheduler {
         match [from, to].map(|node| self.graph.nodes[node].thread()) {
             [Some(waiter), _] => {
                 let resource = if on == WaitKind::Lock { to.number() } else { id.number() };
-                self.trace(waiter, self.threads[waiter].hand, Decision::WaitEnded { on, resource });
+                self.trace(
+                    waiter,
+                    self.threads[waiter].current_message,
+                    Decision::WaitEnded { on, resource },
+                );
             }
             [None, Some(holder)] if on == WaitKind::Lock => {
                 self.trace(holder, None, Decision::LetGo { resource: from.number() });
@@ -220,16 +229,16 @@ impl Scheduler {
 
     /// Where `decision` is a constant, this leaves two tests and two calls, out of the way.
     #[inline(always)]
-    fn record(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+    fn record(&mut self, thread: ThreadId, envelope: Option<EnvelopeId>, decision: Decision) {
         if self.events.is_listened_to {
-            self.queue_event(thread, letter, decision);
+            self.queue_event(thread, envelope, decision);
         }
-        self.observe(thread, letter, decision);
+        self.observe(thread, envelope, decision);
     }
 
     #[cold]
     #[inline(never)]
-    fn queue_event(&mut self, thread: ThreadId, letter: Option<LetterId>, decision: Decision) {
+    fn queue_event(&mut self, thread: ThreadId, envelope: Option<EnvelopeId>, decision: Decision) {
         let events = &mut self.events;
         let is_wanted = match decision {
             Decision::Ready(_) => events.kinds.ready,
@@ -239,7 +248,7 @@ impl Scheduler {
                 events.kinds.wait
             }
             Decision::Inherit { .. } => events.kinds.inherit,
-            Decision::Finish => events.kinds.finish && letter.is_some(),
+            Decision::Finish => events.kinds.finish && envelope.is_some(),
             Decision::Miss => events.kinds.miss,
             Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,
             _ => false,
@@ -252,7 +261,7 @@ impl Scheduler {
             return;
         }
         let tcb = &self.threads[thread];
-        let constraint = letter.map(|letter| &self.letters[letter].constraint);
+        let constraint = envelope.map(|envelope| &self.envelopes[envelope].constraint);
         events.queue.push(Event {
             at: self.now,
             decision,

@@ -7,13 +7,13 @@
 use sched_policies::{ThreadId, Time, Why, host};
 
 use super::dispatch::RUN_LENGTH;
+use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::joining::Joins;
 use super::lending::Link;
-use super::letter::{Letter, LetterId, Payload, Stage};
 use super::pool::Pool;
-use super::tcb::{State, Tcb};
-use super::{BoxedBody, Host, InputId, Posting, Scheduler, Slot, Step, Store, StoreId};
+use super::threads::{State, Tcb};
+use super::{BoxedBody, Host, InputId, Scheduler, SendOptions, Slot, Step, Store, StoreId};
 
 /// A step that has been begun.
 pub(crate) struct Dispatch {
@@ -45,39 +45,39 @@ impl Scheduler {
         &mut self,
         (id, sender): (InputId, ThreadId),
         slot: Slot,
-        posting: &mut Posting,
-    ) -> Option<(LetterId, bool)> {
+        options: &mut SendOptions,
+    ) -> Option<(EnvelopeId, bool)> {
         let input = &mut self.inputs[id];
         let thread = input.thread.filter(|_| input.is_plain)?;
         let [from, to] = self.threads.pair(sender, thread)?;
         let would_go_untold = !IS_OBSERVED && self.events.is_on();
-        if would_go_untold | self.is_shut_down | from.is_told_to_stop || !input.has_free_room() {
+        if would_go_untold | self.is_shut_down | from.is_told_to_stop || !input.has_capacity() {
             return None;
         }
-        let new = self.letters.take_spare()?;
+        let new = self.envelopes.take_spare()?;
         input.used += 1;
-        input.admit_letter();
+        input.count_envelope();
         let has_home = from.has_home;
-        let (letter, hand) = self.letters.with_other(new, from.at_work_on());
-        letter.reset(thread, Payload::Stored(slot), Some(id));
-        if posting.has_options {
-            letter.constraint.take_from(&mut posting.constraint);
+        let (envelope, current) = self.envelopes.with_other(new, from.active_envelope());
+        envelope.reset(thread, Payload::Stored(slot), Some(id));
+        if options.has_options {
+            envelope.constraint.take_from(&mut options.constraint);
         }
-        hand.inspect(|hand| letter.constraint.inherit(&hand.constraint));
+        current.inspect(|current| envelope.constraint.inherit(&current.constraint));
         self.serial += 1;
-        let urgency = self.policy.rank(&to.record, &letter.constraint);
-        let prev = letter.append(new, to, (urgency, self.serial));
-        let is_lift = self.letters.link_behind(prev, new, urgency);
+        let urgency = self.policy.rank(&to.record, &envelope.constraint);
+        let prev = envelope.append(new, to, (urgency, self.serial));
+        let is_peak = self.envelopes.link_behind(prev, new, urgency);
         let [from, to] = if IS_OBSERVED {
             self.trace_send(sender, thread, new);
             self.threads.pair(sender, thread).expect("they were a pair")
         } else {
             [from, to]
         };
-        if prev.is_none() || is_lift || to.mailbox.extras.is_some() {
+        if prev.is_none() || is_peak || to.mailbox.extras.is_some() {
             let moves_loans = to.link.moves_with_arrival(to.record.urgency != urgency, true);
             if to.state != State::Idle || moves_loans || to.mailbox.extras.is_some() {
-                self.follow_arrival(new, is_lift);
+                self.after_arrival(new, is_peak);
             } else if to.has_home | to.is_suspended {
                 to.record.urgency = urgency;
                 self.make_ready(thread, Why::Woken);
@@ -102,14 +102,14 @@ impl Scheduler {
         ))
     }
 
-    /// Finishes the message in hand and takes the next, within the step of `id`. It also tells whether
-    /// there is yet another.
+    /// Finishes the current message and takes the next, within the step of `id`. It also tells
+    /// whether there is yet another.
     #[inline(always)]
     pub(crate) fn next_express(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
         let processor = &mut self.processors[self.ready.calm?.processor()];
         let tcb = &mut self.threads[id];
-        let (hand, head) = (tcb.hand?, tcb.mailbox.head?);
-        let [done, next] = self.letters.pair(hand, head);
+        let (current, head) = (tcb.current_message?, tcb.mailbox.head?);
+        let [done, next] = self.envelopes.pair(current, head);
         let (slot, input) = (plain_slot(tcb, next)?, next.input?);
         // The driver has things to see to after a run of messages, and whenever the time is read.
         if processor.is_reading_due()
@@ -118,17 +118,17 @@ impl Scheduler {
             || self.events.is_on()
             || next.urgency != done.urgency
             || next.input != done.input
-            || !done.is_bare()
+            || !done.needs_no_cleanup()
         {
             return None;
         }
         processor.steps += 1;
         processor.messages_in_run += 1;
-        done.stage = Stage::Gone;
-        let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.letters));
-        self.letters.release(hand);
-        if !self.inputs[input].pass_hand_on() {
-            self.follow_leaving(input, head, Stage::Queued);
+        done.state = EnvelopeState::Released;
+        let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.envelopes));
+        self.envelopes.release(current);
+        if !self.inputs[input].advance_current() {
+            self.after_permit_release(input, head, EnvelopeState::Queued);
         }
         Some((store, slot, has_more))
     }
@@ -169,7 +169,10 @@ impl Scheduler {
         if next == State::Idle {
             let is_linked = matches!(tcb.link, Link::Node(_));
             tcb.is_between_messages = true;
-            tcb.hand.take().into_iter().for_each(|hand| self.release_letter(hand));
+            tcb.current_message
+                .take()
+                .into_iter()
+                .for_each(|current| self.release_envelope(current));
             if is_linked {
                 self.update_urgency(id);
             }
@@ -185,10 +188,10 @@ impl Scheduler {
         }
         let Some(dispatch) = self.dispatch_express(p, home) else { return Switch::Ended };
         if IS_OBSERVED {
-            let hand = self.threads[dispatch.thread].hand;
+            let current = self.threads[dispatch.thread].current_message;
             self.trace(
                 dispatch.thread,
-                hand,
+                current,
                 Decision::Dispatch { processor: p, reason: "vacated" },
             );
         }
@@ -212,8 +215,8 @@ impl Scheduler {
         let mut delivery = None;
         if tcb.is_between_messages {
             let head = tcb.mailbox.head?;
-            let letter = &self.letters[head];
-            delivery = Some((head, plain_slot(tcb, letter)?, letter.input?));
+            let envelope = &self.envelopes[head];
+            delivery = Some((head, plain_slot(tcb, envelope)?, envelope.input?));
         }
         let mut body = tcb.body.take()?;
         (tcb.is_woken, tcb.is_mid_step, tcb.is_between_messages) = (false, true, false);
@@ -221,10 +224,10 @@ impl Scheduler {
         let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
         if let Some((head, slot, input)) = delivery {
             processor.messages_in_run = 1;
-            has_more = take_head(tcb, head, &mut self.letters);
+            has_more = take_head(tcb, head, &mut self.envelopes);
             body.as_mut().accept(self.stores.tagged(tcb.mailbox.store), slot);
-            if !self.inputs[input].leave_room(Stage::Queued) {
-                self.follow_leaving(input, head, Stage::Queued);
+            if !self.inputs[input].release_permit(EnvelopeState::Queued) {
+                self.after_permit_release(input, head, EnvelopeState::Queued);
             }
         }
         Some(Dispatch { thread, body, is_preemptible, has_more })
@@ -233,10 +236,10 @@ impl Scheduler {
 
 /// The message of `head`, if taking that needs no more than unlinking it.
 #[inline(always)]
-fn plain_slot(tcb: &Tcb, head: &Letter) -> Option<Slot> {
+fn plain_slot(tcb: &Tcb, head: &Envelope) -> Option<Slot> {
     match head.payload {
         Payload::Stored(slot)
-            if !head.may_be_shed && head.timer.is_none() && tcb.mailbox.is_a_plain_list() =>
+            if !head.is_evictable && head.timer.is_none() && tcb.mailbox.is_a_plain_list() =>
         {
             Some(slot)
         }
@@ -244,16 +247,16 @@ fn plain_slot(tcb: &Tcb, head: &Letter) -> Option<Slot> {
     }
 }
 
-/// Tells whether another letter follows.
+/// Tells whether another envelope follows.
 #[inline(always)]
-fn take_head(tcb: &mut Tcb, head: LetterId, letters: &mut Pool<Letter>) -> bool {
-    let letter = &mut letters[head];
-    (letter.stage, letter.payload) = (Stage::InHand, Payload::None);
-    (tcb.hand, tcb.mailbox.head) = (Some(head), letter.next);
+fn take_head(tcb: &mut Tcb, head: EnvelopeId, envelopes: &mut Pool<Envelope>) -> bool {
+    let envelope = &mut envelopes[head];
+    (envelope.state, envelope.payload) = (EnvelopeState::Current, Payload::None);
+    (tcb.current_message, tcb.mailbox.head) = (Some(head), envelope.next);
     tcb.record.queued -= 1;
-    match letter.next {
+    match envelope.next {
         None => tcb.mailbox.tail = None,
-        Some(next) => letters[next].prev = None,
+        Some(next) => envelopes[next].prev = None,
     }
     tcb.mailbox.head.is_some()
 }

@@ -4,38 +4,39 @@ use std::sync::Arc;
 
 use sched_policies::ThreadId;
 
-use super::tcb::Tcb;
+use super::threads::Tcb;
 use super::{InputId, Scheduler};
 use crate::fate::Exit;
 
 /// How much a port that is dropped had to do with its stream.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Stake {
+pub(crate) enum PortUse {
     Held,
     Used,
     /// Dropping it closes the input.
     Last,
 }
 
-pub(super) struct Failure {
+pub(super) struct FailureRecord {
     thread: ThreadId,
     exit: Arc<Exit>,
-    /// The ports with less pass nothing on.
-    least: Stake,
+    /// Ports that had less to do with it pass nothing on.
+    min_use: PortUse,
 }
 
 impl Scheduler {
     /// The living thread `id` has failed, as those whose sends it now refuses will be told.
     pub(crate) fn note_failure(&mut self, id: ThreadId, failure: &Arc<Exit>) {
         let Tcb { mailbox, has_home, .. } = &self.threads[id];
-        let least = match (mailbox.was_opened, has_home) {
-            (true, _) => Stake::Held,
+        let min_use = match (mailbox.was_opened, has_home) {
+            (true, _) => PortUse::Held,
             // Tasks are often clients, which hold ports that they never get to use.
-            (false, false) => Stake::Used,
+            (false, false) => PortUse::Used,
             // The caller of a `section(..)` gets its error, and may go on with the stream.
-            (false, true) => Stake::Last,
+            (false, true) => PortUse::Last,
         };
-        self.failures.insert(id.index(), Failure { thread: id, exit: failure.clone(), least });
+        self.failures
+            .insert(id.index(), FailureRecord { thread: id, exit: failure.clone(), min_use });
         let is_cut_short = mailbox.was_opened && self.refused_while_draining.contains(&id);
         for &input in mailbox.main.iter().chain(mailbox.extras.iter().flat_map(|it| &it.inputs)) {
             if self.inputs[input].is_open {
@@ -47,10 +48,11 @@ impl Scheduler {
         }
     }
 
-    /// What a port of `id` with `stake` passes on: its failure, or else one that has ended its stream.
-    /// The id may be stale.
-    pub(crate) fn failure_of(&self, id: ThreadId, stake: Stake) -> Option<Arc<Exit>> {
-        let own = self.failures.get(&id.index()).filter(|it| it.thread == id && stake >= it.least);
+    /// What a port of `id` with `port_use` passes on: its failure, or else one that has ended its
+    /// stream. The id may be stale.
+    pub(crate) fn failure_of(&self, id: ThreadId, port_use: PortUse) -> Option<Arc<Exit>> {
+        let own =
+            self.failures.get(&id.index()).filter(|it| it.thread == id && port_use >= it.min_use);
         own.map(|failure| failure.exit.clone()).or_else(|| {
             self.threads.get(id).filter(|tcb| tcb.mailbox.is_closed)?;
             self.upstream_failure(id)
@@ -75,9 +77,9 @@ impl Scheduler {
 
     /// The mailbox of `id` is about to go, and its state may be dropped later.
     pub(super) fn keep_upstream_failure(&mut self, id: ThreadId) {
-        let least = Stake::Held;
-        if let Some(exit) = self.upstream_failure(id).and_then(|_| self.failure_of(id, least)) {
-            self.failures.insert(id.index(), Failure { thread: id, exit, least });
+        let min_use = PortUse::Held;
+        if let Some(exit) = self.upstream_failure(id).and_then(|_| self.failure_of(id, min_use)) {
+            self.failures.insert(id.index(), FailureRecord { thread: id, exit, min_use });
         }
     }
 }

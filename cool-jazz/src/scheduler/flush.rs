@@ -1,20 +1,20 @@
-//! Letters that jump the queue, and letters that are taken out of it.
+//! Envelopes that jump the queue, and envelopes that are taken out of it.
 
 use std::any::Any;
 use std::sync::Arc;
 
 use sched_policies::ThreadId;
 
-use super::letter::{Letter, LetterId, Payload, Stage};
-use super::{Hook, InputId, Scheduler, Ticket};
+use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
+use super::{InputId, Scheduler, Ticket, UndeliveredHook};
 use crate::mailbox::Undelivered;
 
 /// Tells whether the `Option<M>` that it is given is to be flushed.
-pub(crate) type Filter = Arc<dyn Fn(&dyn Any) -> bool + Send + Sync>;
+pub(crate) type FlushFilter = Arc<dyn Fn(&dyn Any) -> bool + Send + Sync>;
 
 /// A flush that has yet to be applied to senders who were waiting at the time.
 pub(super) struct PendingFlush {
-    filter: Filter,
+    filter: FlushFilter,
     serial: u64,
     senders: usize,
 }
@@ -22,20 +22,20 @@ pub(super) struct PendingFlush {
 /// What has befallen the message that a selective receive is looking at.
 #[derive(Default)]
 pub(super) struct Examined {
-    missed_flushes: Vec<Filter>,
+    missed_flushes: Vec<FlushFilter>,
     pub(super) dropped_for: Option<Undelivered>,
 }
 
 impl Scheduler {
-    /// Puts a loose letter ahead of all but the barriers, as a barrier itself.
+    /// Puts an unlinked envelope ahead of all but the barriers, as a barrier itself.
     #[inline(never)]
-    pub(super) fn overtake(&mut self, id: LetterId) {
-        let (serial, thread) = (self.next_serial(), self.letters[id].thread);
-        (self.letters[id].serial, self.letters[id].has_overtaken) = (serial, true);
+    pub(super) fn overtake(&mut self, id: EnvelopeId) {
+        let (serial, thread) = (self.next_serial(), self.envelopes[id].thread);
+        (self.envelopes[id].serial, self.envelopes[id].has_overtaken) = (serial, true);
         self.rank(id);
         let tail = self.threads[thread].mailbox.tail;
-        let mut backward = std::iter::successors(tail, |&id| self.letters[id].prev);
-        let last_barrier = backward.find(|&id| self.letters[id].is_barrier);
+        let mut backward = std::iter::successors(tail, |&id| self.envelopes[id].prev);
+        let last_barrier = backward.find(|&id| self.envelopes[id].is_barrier);
         if last_barrier.is_none() {
             self.clear_order(thread);
         }
@@ -43,11 +43,11 @@ impl Scheduler {
         self.order_arrival(id);
         self.watch_deadline(id);
         self.update_urgency(thread);
-        self.announce_mail(thread);
+        self.wake_receiver(thread);
     }
 
     /// The hook of the mailbox behind `input`.
-    pub(crate) fn hook_at(&self, input: InputId) -> Option<Hook> {
+    pub(crate) fn hook_at(&self, input: InputId) -> Option<UndeliveredHook> {
         self.threads[self.inputs[input].thread?].mailbox.hook()
     }
 
@@ -57,34 +57,34 @@ impl Scheduler {
     pub(crate) fn begin_flush<M: 'static>(
         &mut self,
         input: InputId,
-        filter: &Filter,
-    ) -> Vec<(LetterId, Option<M>)> {
+        filter: &FlushFilter,
+    ) -> Vec<(EnvelopeId, Option<M>)> {
         let Some(thread) = self.inputs[input].thread else { return Vec::new() };
         let mailbox = &self.threads[thread].mailbox;
         let (store, extras) = (mailbox.store, mailbox.extras.as_deref());
-        // A worker has only just been given those of its letters that it has not put aside.
-        let is_kept = |&id: &LetterId| {
-            self.letters[id].thread == thread || self.letters[id].pool_input.is_some()
+        // A worker has only just been given those of its envelopes that it has not set aside.
+        let is_kept = |&id: &EnvelopeId| {
+            self.envelopes[id].thread == thread || self.envelopes[id].pool_input.is_some()
         };
-        let letters = self.with_workers(thread).flat_map(|id| self.pending_letters(id));
-        let letters: Vec<_> = letters.filter(is_kept).collect();
+        let envelopes = self.with_workers(thread).flat_map(|id| self.pending_envelopes(id));
+        let envelopes: Vec<_> = envelopes.filter(is_kept).collect();
         let others = extras.into_iter().flat_map(|it| it.inputs.iter().copied());
         for input in mailbox.main.into_iter().chain(others).collect::<Vec<_>>() {
             self.flush_senders(input, filter);
         }
         let mut lent = Vec::new();
-        for id in letters {
-            let letter = &mut self.letters[id];
-            match letter.payload {
-                _ if letter.is_barrier || letter.input.is_none() => {}
+        for id in envelopes {
+            let envelope = &mut self.envelopes[id];
+            match envelope.payload {
+                _ if envelope.is_barrier || envelope.input.is_none() => {}
                 Payload::Stored(slot) => {
-                    letter.payload = Payload::Flushing;
+                    envelope.payload = Payload::Flushing;
                     let mut message = None;
                     self.stores.get(store).take_into(slot, &mut message);
                     lent.push((id, message));
                 }
                 Payload::None => {
-                    let examiner = letter.thread;
+                    let examiner = envelope.thread;
                     self.examined(examiner).missed_flushes.push(filter.clone());
                 }
                 Payload::Flushing | Payload::Tick(_) => {}
@@ -93,55 +93,65 @@ impl Scheduler {
         lent
     }
 
-    /// Its saved, queued and unreleased letters, in that order.
-    fn pending_letters(&self, thread: ThreadId) -> Vec<LetterId> {
+    /// Its saved, queued and unreleased envelopes, in that order.
+    fn pending_envelopes(&self, thread: ThreadId) -> Vec<EnvelopeId> {
         let mailbox = &self.threads[thread].mailbox;
-        let saved = mailbox.extras.iter().flat_map(|it| &it.saved).flat_map(|(_, letters)| letters);
-        let queued = std::iter::successors(mailbox.head, |&id| self.letters[id].next);
+        let saved =
+            mailbox.extras.iter().flat_map(|it| &it.saved).flat_map(|(_, envelopes)| envelopes);
+        let queued = std::iter::successors(mailbox.head, |&id| self.envelopes[id].next);
         let unreleased = Vec::from_iter(self.releases(thread)).into_iter().rev().map(|(id, _)| id);
         saved.copied().chain(queued).chain(unreleased).collect()
     }
 
     /// Takes back the `Option<M>` that was lent to a flush, and drops it if it `is_flushed`. If its
-    /// letter has been dropped meanwhile, the message is left with the caller.
-    pub(crate) fn return_flushed(&mut self, id: LetterId, message: &mut dyn Any, is_flushed: bool) {
-        let Letter { thread, payload: Payload::Flushing, .. } = *self.letters.in_slot(id) else {
+    /// envelope has been dropped meanwhile, the message is left with the caller.
+    pub(crate) fn return_flushed(
+        &mut self,
+        id: EnvelopeId,
+        message: &mut dyn Any,
+        is_flushed: bool,
+    ) {
+        let Envelope { thread, payload: Payload::Flushing, .. } = *self.envelopes.in_slot(id)
+        else {
             return;
         };
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
-        self.letters[id].payload = Payload::Stored(slot);
+        self.envelopes[id].payload = Payload::Stored(slot);
         if is_flushed {
             self.discard(id, Undelivered::Flushed);
         } else {
-            self.announce_mail(thread);
+            self.wake_receiver(thread);
         }
     }
 
-    /// Takes the letters that have been flushed off the save queues behind `input`.
+    /// Takes the envelopes that have been flushed off the save queues behind `input`.
     pub(crate) fn end_flush(&mut self, input: InputId) {
         let Some(thread) = self.inputs[input].thread else { return };
         for id in Vec::from_iter(self.with_workers(thread)) {
             let saved = self.threads[id].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
             saved.for_each(|(_, ids)| {
-                ids.retain(|&id| self.letters.in_slot(id).stage == Stage::Saved)
+                ids.retain(|&id| self.envelopes.in_slot(id).state == EnvelopeState::Saved)
             });
         }
     }
 
     /// A flush that `thread` has yet to apply to the message that it is examining.
-    pub(crate) fn take_missed_flush(&mut self, thread: ThreadId) -> Option<Filter> {
+    pub(crate) fn take_missed_flush(&mut self, thread: ThreadId) -> Option<FlushFilter> {
         self.threads[thread].mailbox.extras.as_mut()?.examined.missed_flushes.pop()
     }
 
-    /// Drops the letter of an examined message, unless that has been done.
+    /// Drops the envelope of an examined message, unless that has been done.
     pub(crate) fn flush_examined(&mut self, thread: ThreadId, ticket: Ticket) {
-        if self.redeem(thread, ticket).is_some() {
-            self.discard(ticket.letter, Undelivered::Flushed);
+        if self.envelope_of(thread, ticket).is_some() {
+            self.discard(ticket.envelope, Undelivered::Flushed);
         }
     }
 
-    /// The hook that is to have the examined message, if its letter has been dropped, and why.
-    pub(crate) fn take_examined_loss(&mut self, thread: ThreadId) -> Option<(Hook, Undelivered)> {
+    /// The hook that is to have the examined message, if its envelope has been dropped, and why.
+    pub(crate) fn take_examined_loss(
+        &mut self,
+        thread: ThreadId,
+    ) -> Option<(UndeliveredHook, Undelivered)> {
         let mailbox = &mut self.threads[thread].mailbox;
         let why = mailbox.extras.as_mut()?.examined.dropped_for.take()?;
         Some((mailbox.hook()?, why))
@@ -152,20 +162,20 @@ impl Scheduler {
     }
 
     /// The flushes that a sender who began to wait at `serial` has to apply to its message.
-    pub(super) fn flushes_since(&self, input: InputId, serial: u64) -> Vec<Filter> {
+    pub(super) fn flushes_since(&self, input: InputId, serial: u64) -> Vec<FlushFilter> {
         let flushes = self.inputs[input].extras.iter().flat_map(|extras| &extras.flushes);
         flushes.filter(|flush| serial < flush.serial).map(|flush| flush.filter.clone()).collect()
     }
 
     /// A sender who began to wait at `serial` has stopped.
-    pub(super) fn excuse_from_flushes(&mut self, input: InputId, serial: u64) {
+    pub(super) fn leave_flushes(&mut self, input: InputId, serial: u64) {
         let flushes = &mut self.inputs[input].extras().flushes;
         flushes.iter_mut().for_each(|flush| flush.senders -= usize::from(serial < flush.serial));
         let done: Vec<_> = flushes.extract_if(.., |flush| flush.senders == 0).collect();
         done.into_iter().for_each(|flush| self.drop_later(flush.filter));
     }
 
-    fn flush_senders(&mut self, input: InputId, filter: &Filter) {
+    fn flush_senders(&mut self, input: InputId, filter: &FlushFilter) {
         let serial = self.next_serial();
         let Some(extras) = &mut self.inputs[input].extras else { return };
         let senders = extras.senders.len();

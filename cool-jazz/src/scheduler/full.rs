@@ -1,10 +1,10 @@
-//! A mailbox that is full of messages that its thread has put aside. Its senders wait for the thread,
-//! and that for them.
+//! A mailbox that is full of messages that its thread has set aside. Its senders wait for the
+//! thread, and that for them.
 
 use sched_policies::{ThreadId, Time};
 
 use super::cycles::PATIENCE;
-use super::tcb::State;
+use super::threads::State;
 use super::{InputId, Owed, Scheduler};
 use crate::error::describe;
 
@@ -23,7 +23,7 @@ impl Scheduler {
     }
 
     pub(super) fn suspect_mailbox(&mut self, thread: ThreadId) {
-        if !self.full_mailboxes.contains_key(&thread) && self.is_full_of_put_aside(thread) {
+        if !self.full_mailboxes.contains_key(&thread) && self.is_full_of_set_aside(thread) {
             self.full_mailboxes.insert(thread, Suspicion::Busy);
             self.plan_review();
         }
@@ -32,7 +32,7 @@ impl Scheduler {
     /// Reports those that have been stuck for long enough. True if another review is needed.
     pub(super) fn review_mailboxes(&mut self) -> bool {
         let mut all = std::mem::take(&mut self.full_mailboxes);
-        all.retain(|&thread, _| self.is_living(thread) && self.is_full_of_put_aside(thread));
+        all.retain(|&thread, _| self.is_living(thread) && self.is_full_of_set_aside(thread));
         for (&thread, suspicion) in &mut all {
             *suspicion = match *suspicion {
                 Suspicion::Reported => continue,
@@ -51,17 +51,17 @@ impl Scheduler {
 
     /// The report of some stuck mailbox, however young.
     pub(crate) fn find_full_mailbox(&self) -> Option<String> {
-        let is_stuck = |&id: &ThreadId| self.is_full_of_put_aside(id) && self.has_nothing_else(id);
+        let is_stuck = |&id: &ThreadId| self.is_full_of_set_aside(id) && self.has_nothing_else(id);
         self.full_mailboxes.keys().copied().find(is_stuck).map(|id| self.describe_full_mailbox(id))
     }
 
     /// Whether senders wait at every way into `thread`, whose room is all taken by such messages.
-    fn is_full_of_put_aside(&self, thread: ThreadId) -> bool {
+    fn is_full_of_set_aside(&self, thread: ThreadId) -> bool {
         let mailbox = &self.threads[thread].mailbox;
         let Some(extras) = mailbox.extras.as_deref().filter(|it| it.tickers.is_empty()) else {
             return false;
         };
-        let put_aside = |id| {
+        let set_aside = |id| {
             let extras = self.threads[id].mailbox.extras.as_deref()?;
             Some(extras.passed.len() + extras.saved.iter().map(|it| it.1.len()).sum::<usize>())
         };
@@ -71,7 +71,7 @@ impl Scheduler {
             is_waited_at.then_some(input.capacity as usize)
         });
         room.sum::<Option<usize>>().is_some_and(|room| {
-            room > 0 && self.with_workers(thread).filter_map(put_aside).sum::<usize>() >= room
+            room > 0 && self.with_workers(thread).filter_map(set_aside).sum::<usize>() >= room
         })
     }
 

@@ -14,7 +14,7 @@ use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Time, Urgency};
 
 use super::WaitId;
-use super::letter::LetterId;
+use super::envelope::EnvelopeId;
 use super::pool::{Id, Pool};
 
 pub(crate) type NodeId = Id<Node>;
@@ -34,7 +34,7 @@ pub(super) enum Party {
         name: Arc<str>,
         is_any_enough: bool,
     },
-    Scope(LetterId),
+    Scope(EnvelopeId),
     /// A message that waits for room, or a thread that has ended.
     Nobody,
 }

@@ -10,7 +10,7 @@ use sched_policies::{ThreadId, Why};
 
 use super::Scheduler;
 use super::graph::{EdgeId, WaitKind};
-use super::tcb::State;
+use super::threads::State;
 
 /// How many awaits a tenant may pass without waiting before the others at its home get a turn.
 const AWAITS_A_TURN: u64 = 64;

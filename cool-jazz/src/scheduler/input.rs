@@ -7,11 +7,11 @@ use std::time::Duration;
 use sched_policies::ThreadId;
 use sched_policies::host::RankedQueue;
 
+use super::envelope::{EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::flush::PendingFlush;
-use super::letter::{LetterId, Payload, Stage};
+use super::permits::SenderQueue;
 use super::pool::Id;
-use super::room::Senders;
 use super::{Owed, Scheduler, StoreId, WaitId};
 use crate::fate::Exit;
 use crate::mailbox::{Late, Overflow};
@@ -19,7 +19,7 @@ use crate::mailbox::{Late, Overflow};
 pub(crate) type InputId = Id<Input>;
 
 #[derive(Clone, Copy)]
-pub(crate) struct InputRules {
+pub(crate) struct InputConfig {
     pub(crate) capacity: u32,
     pub(crate) overflow: Overflow,
 }
@@ -29,15 +29,15 @@ pub(crate) struct InputRules {
 pub(crate) struct Input {
     pub(super) extras: Option<Box<InputExtras>>,
     pub(super) dropped: u64,
-    /// Room taken by permits and by unreleased, queued and saved letters.
+    /// Room taken by permits and by unreleased, queued and saved envelopes.
     pub(super) used: u32,
     pub(super) capacity: u32,
-    /// Unreleased and queued letters, which the end notice must follow.
+    /// Unreleased and queued envelopes, which the end notice must follow.
     pub(super) pending: u32,
     /// `None` once the thread has ended.
     pub(super) thread: Option<ThreadId>,
-    /// The port and the letters that refer to this record.
-    pins: u32,
+    /// The port and the envelopes that refer to this record.
+    refs: u32,
     pub(super) overflow: Overflow,
     pub(super) is_open: bool,
     /// Neither it nor its mailbox has a rule about the messages that it accepts.
@@ -47,17 +47,17 @@ pub(crate) struct Input {
 /// What an input needs only once it fills up, or by its rules.
 #[derive(Default)]
 pub(super) struct InputExtras {
-    pub(super) senders: Senders,
-    pub(super) closings: RankedQueue<u64, WaitId>,
+    pub(super) senders: SenderQueue,
+    pub(super) close_waiters: RankedQueue<u64, WaitId>,
     pub(super) flushes: Vec<PendingFlush>,
-    /// The queued letters that overflow may drop, the first to go first.
-    pub(super) victims: RankedQueue<((u64, u64), u64), LetterId>,
-    end_notice: Option<LetterId>,
+    /// The queued envelopes that overflow may drop, the first to go first.
+    pub(super) evictable: RankedQueue<((u64, u64), u64), EnvelopeId>,
+    end_notice: Option<EnvelopeId>,
     /// How many more [drops](Scheduler::drop_port) than one it takes to close it.
     more_ports: u32,
     /// That of its thread, if that has closed it.
     pub(super) failure: Option<Arc<Exit>>,
-    /// The expected cost of the pending letters. Only an admission test makes it worth keeping.
+    /// The expected cost of the pending envelopes. Only an admission test makes it worth keeping.
     backlog: Option<Duration>,
 }
 
@@ -71,39 +71,40 @@ impl Input {
         matches!(self.overflow, Overflow::DropOldest | Overflow::DropLeastUrgent)
     }
 
-    /// Whether it has room that no other sender has been called to.
+    /// Whether it has room that has not been granted to another sender.
     #[inline(always)]
-    pub(super) fn has_free_room(&self) -> bool {
-        let called = self.extras.as_ref().map_or(0, |extras| extras.senders.called());
-        self.is_open && self.used as usize + called < self.capacity as usize
+    pub(super) fn has_capacity(&self) -> bool {
+        let granted = self.extras.as_ref().map_or(0, |extras| extras.senders.granted());
+        self.is_open && self.used as usize + granted < self.capacity as usize
     }
 
-    /// Counts a new letter, in room that has been taken.
+    /// Counts a new envelope, in room that has been taken.
     #[inline(always)]
-    pub(super) fn admit_letter(&mut self) {
-        (self.pins, self.pending) = (self.pins + 1, self.pending + 1);
+    pub(super) fn count_envelope(&mut self) {
+        (self.refs, self.pending) = (self.refs + 1, self.pending + 1);
     }
 
-    /// Gives back the room of a letter that has left `stage`. If false, the caller has to
-    /// [follow that up](Scheduler::follow_leaving).
+    /// Releases the permit of an envelope that has left `state`. If false, the caller has to
+    /// [follow that up](Scheduler::after_permit_release).
     #[inline(always)]
-    pub(super) fn leave_room(&mut self, stage: Stage) -> bool {
+    pub(super) fn release_permit(&mut self, state: EnvelopeState) -> bool {
         self.used -= 1;
-        self.pending -= u32::from(stage != Stage::Saved);
+        self.pending -= u32::from(state != EnvelopeState::Saved);
         self.extras.as_ref().is_none_or(|extras| {
             self.is_open && extras.backlog.is_none() && !extras.senders.is_anyone_waiting()
         })
     }
 
-    /// One of its letters has been finished, and the next has [left its room](Input::leave_room).
+    /// One of its envelopes has been finished, and the next has [released its
+    /// permit](Input::release_permit).
     #[inline(always)]
-    pub(super) fn pass_hand_on(&mut self) -> bool {
-        self.pins -= 1;
-        self.leave_room(Stage::Queued)
+    pub(super) fn advance_current(&mut self) -> bool {
+        self.refs -= 1;
+        self.release_permit(EnvelopeState::Queued)
     }
 
-    pub(super) fn first_victim(&self) -> Option<LetterId> {
-        Some(self.extras.as_ref()?.victims.peek()?.1)
+    pub(super) fn first_evictable(&self) -> Option<EnvelopeId> {
+        Some(self.extras.as_ref()?.evictable.peek()?.1)
     }
 
     #[inline]
@@ -113,24 +114,24 @@ impl Input {
 }
 
 impl Scheduler {
-    pub(super) fn add_input(&mut self, thread: ThreadId, rules: InputRules) -> InputId {
+    pub(super) fn add_input(&mut self, thread: ThreadId, config: InputConfig) -> InputId {
         let mailbox = &self.threads[thread].mailbox;
         let id = self.inputs.insert(Input {
-            is_plain: matches!(rules.overflow, Overflow::Wait | Overflow::Refuse)
+            is_plain: matches!(config.overflow, Overflow::Wait | Overflow::Refuse)
                 && mailbox.late == Late::Keep
                 && !mailbox.ignores_constraints,
             thread: Some(thread),
-            capacity: rules.capacity,
-            overflow: rules.overflow,
+            capacity: config.capacity,
+            overflow: config.overflow,
             is_open: true,
             used: 0,
             pending: 0,
-            pins: 1,
+            refs: 1,
             dropped: 0,
             extras: None,
         });
         let tcb = &mut self.threads[thread];
-        tcb.record.capacity = tcb.record.capacity.max(rules.capacity);
+        tcb.record.capacity = tcb.record.capacity.max(config.capacity);
         let mailbox = &mut tcb.mailbox;
         mailbox.open_inputs += 1;
         match std::mem::replace(&mut mailbox.was_opened, true) {
@@ -141,15 +142,15 @@ impl Scheduler {
     }
 
     /// Adds an input to the mailbox that `beside` leads to, unless that is closed.
-    pub(crate) fn open_input(&mut self, beside: InputId, rules: InputRules) -> Option<InputId> {
-        self.receiver_of(beside).map(|thread| self.add_input(thread, rules))
+    pub(crate) fn open_input(&mut self, beside: InputId, config: InputConfig) -> Option<InputId> {
+        self.receiver_of(beside).map(|thread| self.add_input(thread, config))
     }
 
     /// Keeps the `Option<M>` in `message` for when the new input `id` has ended.
     pub(crate) fn set_end_notice(&mut self, id: InputId, message: &mut dyn Any) {
         let Some(thread) = self.inputs[id].thread else { return };
         let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
-        let notice = self.new_letter(thread, Payload::Stored(slot), None);
+        let notice = self.new_envelope(thread, Payload::Stored(slot), None);
         self.inputs[id].extras().end_notice = Some(notice);
     }
 
@@ -192,7 +193,7 @@ impl Scheduler {
 
     /// Keeps `id` open for one more [drop](Scheduler::drop_port).
     pub(crate) fn add_port(&mut self, id: InputId) {
-        self.pin_input(id);
+        self.ref_input(id);
         self.inputs[id].extras().more_ports += 1;
     }
 
@@ -209,14 +210,14 @@ impl Scheduler {
             Some(extras) => extras.more_ports -= 1,
             None => self.close_input(id),
         }
-        self.unpin_input(id);
+        self.unref_input(id);
     }
 
     pub(super) fn close_input(&mut self, id: InputId) {
         let Some(thread) = self.receiver_of(id) else { return };
         self.inputs[id].is_open = false;
-        self.turn_senders_away(id);
-        self.announce_closing(id);
+        self.reject_senders(id);
+        self.wake_close_waiters(id);
         self.discard_unreleasable(thread);
         self.send_end_notice_if_due(id);
         let mailbox = &mut self.threads[thread].mailbox;
@@ -227,55 +228,60 @@ impl Scheduler {
         self.suspect_mailbox(thread);
     }
 
-    pub(super) fn pin_input(&mut self, id: InputId) {
-        self.inputs[id].pins += 1;
+    pub(super) fn ref_input(&mut self, id: InputId) {
+        self.inputs[id].refs += 1;
     }
 
-    /// The input for a letter that has come through none.
-    pub(super) fn pin_main_input(&mut self, thread: ThreadId) -> Option<InputId> {
-        self.threads[thread].mailbox.main.inspect(|&main| self.pin_input(main))
+    /// The input for an envelope that has come through none.
+    pub(super) fn ref_main_input(&mut self, thread: ThreadId) -> Option<InputId> {
+        self.threads[thread].mailbox.main.inspect(|&main| self.ref_input(main))
     }
 
     #[inline(always)]
-    pub(super) fn unpin_input(&mut self, id: InputId) {
-        self.inputs[id].pins -= 1;
-        if self.inputs[id].pins == 0 {
+    pub(super) fn unref_input(&mut self, id: InputId) {
+        self.inputs[id].refs -= 1;
+        if self.inputs[id].refs == 0 {
             self.retire_input(id);
         }
     }
 
-    pub(super) fn add_pending(&mut self, id: InputId, letter: LetterId) {
+    pub(super) fn add_pending(&mut self, id: InputId, envelope: EnvelopeId) {
         let input = &mut self.inputs[id];
         input.pending += 1;
         if let Some(backlog) = input.backlog() {
-            *backlog += self.letters[letter].constraint.cost().unwrap_or_default();
+            *backlog += self.envelopes[envelope].constraint.cost().unwrap_or_default();
         }
     }
 
-    /// Gives back the room of a letter that has left `stage` to be handled or dropped.
+    /// Releases the permit of an envelope that has left `state` to be handled or dropped.
     #[inline(always)]
-    pub(super) fn leave_room(&mut self, letter: LetterId, stage: Stage) {
-        if self.letters[letter].pool_input.is_some() {
-            self.leave_pool_room(letter);
+    pub(super) fn release_permit_of(&mut self, envelope: EnvelopeId, state: EnvelopeState) {
+        if self.envelopes[envelope].pool_input.is_some() {
+            self.release_pool_permit(envelope);
         }
         if let Some(id) =
-            self.letters[letter].input.filter(|&id| !self.inputs[id].leave_room(stage))
+            self.envelopes[envelope].input.filter(|&id| !self.inputs[id].release_permit(state))
         {
-            self.follow_leaving(id, letter, stage);
+            self.after_permit_release(id, envelope, state);
         }
     }
 
     #[inline(never)]
-    pub(super) fn follow_leaving(&mut self, id: InputId, letter: LetterId, stage: Stage) {
+    pub(super) fn after_permit_release(
+        &mut self,
+        id: InputId,
+        envelope: EnvelopeId,
+        state: EnvelopeState,
+    ) {
         let input = &mut self.inputs[id];
         let Some(extras) = &mut input.extras else { return };
-        if let Some(backlog) = extras.backlog.as_mut().filter(|_| stage != Stage::Saved) {
-            *backlog -= self.letters[letter].constraint.cost().unwrap_or_default();
+        if let Some(backlog) = extras.backlog.as_mut().filter(|_| state != EnvelopeState::Saved) {
+            *backlog -= self.envelopes[envelope].constraint.cost().unwrap_or_default();
         }
         if !input.is_open {
             self.send_end_notice_if_due(id);
         } else if extras.senders.is_anyone_waiting() {
-            self.call_senders(id);
+            self.grant_permits(id);
         }
     }
 
@@ -286,7 +292,7 @@ impl Scheduler {
             && input.pending == 0
             && let Some(notice) = input.extras.as_mut().and_then(|e| e.end_notice.take())
         {
-            self.trace_letter(notice, Decision::Send);
+            self.trace_envelope(notice, Decision::Send);
             self.arrive(notice);
         }
     }

@@ -12,8 +12,8 @@ use sched_policies::ThreadId;
 
 use super::graph::WaitKind;
 use super::lending::Link;
-use super::tcb::State;
-use super::wait::Wait;
+use super::threads::State;
+use super::waits::Wait;
 use super::{BoxedBody, Scheduler, Step, WaitId, Wake};
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.

@@ -9,7 +9,7 @@ use sched_policies::{ThreadId, Urgency, Why};
 use super::events::Decision;
 use super::graph::{EdgeId, NodeId, Party, WaitKind};
 use super::joining::Joins;
-use super::tcb::State;
+use super::threads::State;
 use super::{Scheduler, WaitId, Wake};
 
 /// A thread's part in the wait graph.
@@ -21,14 +21,14 @@ pub(super) enum Link {
 }
 
 impl Link {
-    /// Whether a new letter can change what is lent. A node also keeps its thread's own urgency,
-    /// which only the first letter of a mailbox or a lift can raise.
+    /// Whether a new envelope can change what is lent. A node also keeps its thread's own urgency,
+    /// which only the first envelope of a mailbox or a peak can raise.
     #[inline(always)]
-    pub(super) fn moves_with_arrival(self, changes_urgency: bool, is_first_or_lift: bool) -> bool {
+    pub(super) fn moves_with_arrival(self, changes_urgency: bool, is_first_or_peak: bool) -> bool {
         match self {
             Link::None => false,
             Link::Dormant(_) => changes_urgency,
-            Link::Node(_) => is_first_or_lift,
+            Link::Node(_) => is_first_or_peak,
         }
     }
 }
@@ -87,7 +87,7 @@ impl Scheduler {
         let (waiter, other, turn) = (self.node_of(from), self.node_of(to), self.next_serial());
         let edge = self.graph.link(waiter, other, kind, turn);
         let wait = Decision::Wait { on: kind, resource: edge.number(), holder: Some(to) };
-        self.trace(from, self.threads[from].hand, wait);
+        self.trace(from, self.threads[from].current_message, wait);
         edge
     }
 
@@ -212,10 +212,10 @@ impl Scheduler {
         let has_moved = std::mem::replace(&mut record.urgency, urgency) != urgency;
         let is_reweighed = std::mem::replace(&mut record.lent_weight, lent_weight) != lent_weight;
         if record.replace_donor(donor) != donor || (has_moved && donor.is_some()) {
-            self.trace(id, self.threads[id].hand, Decision::Inherit { from: donor });
+            self.trace(id, self.threads[id].current_message, Decision::Inherit { from: donor });
         }
         if has_moved {
-            self.move_among_senders(id);
+            self.rerank_sender(id);
             self.check_joins(id);
         }
         if has_moved || is_reweighed {

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 
+use super::envelope::{EnvelopeState, Payload};
 use super::events::Decision;
 use super::lending::Link;
-use super::letter::{Payload, Stage};
-use super::tcb::State;
-use super::{BoxedBody, Hook, Host, InputId, InputRules, Order, Owed, Scheduler};
+use super::threads::State;
+use super::{
+    BoxedBody, DeliveryOrder, Host, InputConfig, InputId, Owed, Scheduler, UndeliveredHook,
+};
 use crate::error::StartError;
 use crate::fate::Fate;
 use crate::mailbox::Late;
@@ -18,25 +20,25 @@ pub(crate) const MAX_THREADS: usize = 1 << 28;
 pub(crate) const MAX_GENERATION: u32 = (1 << 20) - 1;
 
 #[derive(Default)]
-pub(crate) struct MailboxRules {
-    pub(crate) order: Option<Order>,
+pub(crate) struct MailboxConfig {
+    pub(crate) order: Option<DeliveryOrder>,
     pub(crate) late: Late,
     pub(crate) ignores_constraints: bool,
     /// It is that of a pool's worker.
     pub(crate) is_worker: bool,
-    pub(crate) on_undelivered: Option<Hook>,
+    pub(crate) on_undelivered: Option<UndeliveredHook>,
 }
 
 /// What a thread is given that is the scheduler's business, and not the policy's.
 #[derive(Clone, Copy)]
-pub(crate) struct Traits {
+pub(crate) struct ThreadAttrs {
     /// A bit for each processor that it may use. None means all.
     pub(crate) affinity: u64,
     pub(crate) is_preemptible: bool,
 }
 
-impl Traits {
-    pub(crate) const DEFAULT: Traits = Traits { affinity: 0, is_preemptible: true };
+impl ThreadAttrs {
+    pub(crate) const DEFAULT: ThreadAttrs = ThreadAttrs { affinity: 0, is_preemptible: true };
 }
 
 impl Scheduler {
@@ -47,7 +49,7 @@ impl Scheduler {
         parent: Option<ThreadId>,
         name: Option<Arc<str>>,
         profile: Profile,
-        traits: Traits,
+        attrs: ThreadAttrs,
     ) -> Result<ThreadId, StartError> {
         if self.is_shut_down || self.threads.is_full() {
             self.drop_later(profile);
@@ -61,9 +63,9 @@ impl Scheduler {
         match self.policy.admit(&self.threads[id].record, &spawn, self.now) {
             Ok(()) => {
                 let tcb = &mut self.threads[id];
-                tcb.is_preemptible = traits.is_preemptible && self.is_preemptive;
-                tcb.affinity = traits.affinity;
-                if traits.affinity != 0 {
+                tcb.is_preemptible = attrs.is_preemptible && self.is_preemptive;
+                tcb.affinity = attrs.affinity;
+                if attrs.affinity != 0 {
                     self.threads_with_affinity += 1;
                     self.end_calm();
                 }
@@ -81,19 +83,19 @@ impl Scheduler {
     pub(crate) fn open_mailbox<M: Send + 'static>(
         &mut self,
         id: ThreadId,
-        rules: MailboxRules,
-        main: InputRules,
+        config: MailboxConfig,
+        main: InputConfig,
     ) -> InputId {
-        self.births = self.births.wrapping_add(1);
+        self.mailboxes_created = self.mailboxes_created.wrapping_add(1);
         let mailbox = &mut self.threads[id].mailbox;
-        mailbox.birth = self.births;
+        mailbox.creation_order = self.mailboxes_created;
         mailbox.store = self.stores.id_for::<M>();
-        mailbox.late = rules.late;
-        mailbox.ignores_constraints = rules.ignores_constraints;
-        if rules.order.is_some() || rules.on_undelivered.is_some() || rules.is_worker {
+        mailbox.late = config.late;
+        mailbox.ignores_constraints = config.ignores_constraints;
+        if config.order.is_some() || config.on_undelivered.is_some() || config.is_worker {
             let extras = mailbox.extras();
-            extras.is_worker = rules.is_worker;
-            (extras.order, extras.on_undelivered) = (rules.order, rules.on_undelivered);
+            extras.is_worker = config.is_worker;
+            (extras.order, extras.on_undelivered) = (config.order, config.on_undelivered);
         }
         self.add_input(id, main)
     }
@@ -103,20 +105,24 @@ impl Scheduler {
         &self,
         id: ThreadId,
         profile: &mut Profile,
-    ) -> (Option<Arc<str>>, Traits) {
+    ) -> (Option<Arc<str>>, ThreadAttrs) {
         let tcb = &self.threads[id];
         profile.set_priority(tcb.record.profile.priority());
         profile.set_weight(tcb.record.profile.weight());
-        (tcb.name.clone(), Traits { affinity: tcb.affinity, is_preemptible: tcb.is_preemptible })
+        (
+            tcb.name.clone(),
+            ThreadAttrs { affinity: tcb.affinity, is_preemptible: tcb.is_preemptible },
+        )
     }
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
     pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
-        let hand = self.new_letter(id, Payload::None, None);
-        (self.letters[hand].constraint, self.letters[hand].stage) = (constraint, Stage::InHand);
-        self.rank(hand);
-        (self.threads[id].hand, self.threads[id].mailbox.late) = (Some(hand), late);
-        self.watch_deadline(hand);
+        let current = self.new_envelope(id, Payload::None, None);
+        (self.envelopes[current].constraint, self.envelopes[current].state) =
+            (constraint, EnvelopeState::Current);
+        self.rank(current);
+        (self.threads[id].current_message, self.threads[id].mailbox.late) = (Some(current), late);
+        self.watch_deadline(current);
     }
 
     #[inline]
@@ -141,9 +147,9 @@ impl Scheduler {
     #[inline]
     pub(crate) fn wind_up(&mut self, id: ThreadId) -> bool {
         self.trace_return(id);
-        self.finish_hand(id);
+        self.finish_current(id);
         if self.threads[id].mailbox.was_opened {
-            self.dismantle_mailbox(id);
+            self.destroy_mailbox(id);
         }
         self.threads[id].has_join_handle
     }
@@ -178,19 +184,19 @@ impl Scheduler {
         if let Some(body) = self.threads[id].body.take() {
             self.owed.push(Owed::Bury(body, None));
         }
-        self.trace_hand(id, Decision::Withdraw);
-        self.release_hand(id);
+        self.trace_current(id, Decision::Withdraw);
+        self.release_current(id);
         self.fates.get(&id).inspect(|fate| fate.cancel());
         self.end(id);
     }
 
-    /// Ends a thread that is neither ready nor on a processor, and has nothing in hand.
+    /// Ends a thread that is neither ready nor on a processor, and has no current message.
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
         self.threads[id].state = State::Ended;
         self.threads_with_affinity -= usize::from(self.threads[id].affinity != 0);
         if self.threads[id].mailbox.was_opened {
-            self.dismantle_mailbox(id);
+            self.destroy_mailbox(id);
         }
         self.trace(id, None, Decision::End);
         self.policy.exited(&self.threads[id].record, self.now);

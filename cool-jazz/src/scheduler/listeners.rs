@@ -12,7 +12,7 @@ use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Urgency};
 
 use super::Scheduler;
-use super::tcb::State;
+use super::threads::State;
 
 /// Descriptors are kept in two sets, so that the few of urgent threads can be watched alone.
 #[derive(Clone, Copy, PartialEq, Eq)]

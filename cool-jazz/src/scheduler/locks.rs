@@ -36,7 +36,7 @@ impl Scheduler {
         let first_hold = self.graph.nodes[lock].outbound.first();
         let holder = first_hold.and_then(|&it| self.graph.nodes[self.graph.edges[it].to].thread());
         let wait = Decision::Wait { on: WaitKind::Lock, resource: lock.number(), holder };
-        self.trace(waiter, self.threads[waiter].hand, wait);
+        self.trace(waiter, self.threads[waiter].current_message, wait);
         self.publish();
         edge
     }
@@ -45,7 +45,11 @@ impl Scheduler {
     pub(crate) fn hold_lock(&mut self, lock: NodeId, holder: ThreadId) -> Option<EdgeId> {
         let (to, turn) = (self.living_node(holder)?, self.next_serial());
         let edge = self.graph.link(lock, to, WaitKind::Lock, turn);
-        self.trace(holder, self.threads[holder].hand, Decision::Hold { resource: lock.number() });
+        self.trace(
+            holder,
+            self.threads[holder].current_message,
+            Decision::Hold { resource: lock.number() },
+        );
         self.publish();
         Some(edge)
     }

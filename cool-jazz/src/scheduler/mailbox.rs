@@ -1,8 +1,8 @@
-//! A mailbox is a list of letters in order of arrival, which always knows its most urgent.
+//! A mailbox is a list of envelopes in order of arrival, which always knows its most urgent.
 //!
-//! A letter is a *lift* if it outranks the one before it. No other letter can be more urgent than
-//! all before it, so the most urgent is the head or a lift. Streams of equal or later and later
-//! deadlines have no lifts, and cost O(1) a message.
+//! An envelope is a *peak* if it outranks the one before it. No other envelope can be more urgent
+//! than all before it, so the most urgent is the head or a peak. Streams of equal or later and
+//! later deadlines have no peaks, and cost O(1) a message.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -10,51 +10,51 @@ use std::sync::Arc;
 use sched_policies::host::RankedQueue;
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
+use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
 use super::flush::Examined;
-use super::letter::{Letter, LetterId, Stage};
 use super::store::StoreId;
-use super::tcb::{State, Tcb};
-use super::{InputId, Order, Scheduler, TickerId, WaitId};
+use super::threads::{State, Tcb};
+use super::{DeliveryOrder, InputId, Scheduler, TickerId, WaitId};
 use crate::fate::Exit;
 use crate::mailbox::{Late, Undelivered};
 
 /// Takes the message out of the `Option<M>` that it is given.
-pub(crate) type Hook = Arc<dyn Fn(&mut dyn Any, Undelivered) + Send + Sync>;
+pub(crate) type UndeliveredHook = Arc<dyn Fn(&mut dyn Any, Undelivered) + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
-    pub(super) head: Option<LetterId>,
-    pub(super) tail: Option<LetterId>,
+    pub(super) head: Option<EnvelopeId>,
+    pub(super) tail: Option<EnvelopeId>,
     pub(super) store: StoreId,
     pub(super) main: Option<InputId>,
     pub(super) open_inputs: u32,
     /// Tells which of two mailboxes is the newer.
-    pub(super) birth: u32,
+    pub(super) creation_order: u32,
     pub(super) was_opened: bool,
     pub(super) is_closed: bool,
     pub(super) ignores_constraints: bool,
     pub(super) late: Late,
-    pub(super) extras: Option<Box<Extras>>,
+    pub(super) extras: Option<Box<MailboxExtras>>,
 }
 
 /// What most mailboxes never need.
 #[derive(Default)]
-pub(super) struct Extras {
-    lifts: RankedQueue<(u64, u64), LetterId>,
-    pub(super) order: Option<Order>,
+pub(super) struct MailboxExtras {
+    peaks: RankedQueue<(u64, u64), EnvelopeId>,
+    pub(super) order: Option<DeliveryOrder>,
     /// Barriers in the list, counted only where there is an order.
     pub(super) barriers: u32,
-    /// The first of a list, in no order, of letters whose release time is to come.
-    pub(super) unreleased: Option<LetterId>,
-    pub(super) passed: Vec<LetterId>,
+    /// The first of a list, in no order, of envelopes whose release time is to come.
+    pub(super) unreleased: Option<EnvelopeId>,
+    pub(super) passed: Vec<EnvelopeId>,
     pub(super) examined: Examined,
-    pub(super) saved: Vec<(&'static str, Vec<LetterId>)>,
+    pub(super) saved: Vec<(&'static str, Vec<EnvelopeId>)>,
     /// The inputs other than the main one.
     pub(super) inputs: Vec<InputId>,
     pub(super) tickers: Vec<TickerId>,
     /// A receive inside a handler.
     pub(super) receiver: Option<WaitId>,
-    pub(super) on_undelivered: Option<Hook>,
+    pub(super) on_undelivered: Option<UndeliveredHook>,
     pub(super) is_worker: bool,
     /// The input of its pool through which a worker's latest message came.
     pub(super) pool_input: Option<InputId>,
@@ -62,21 +62,21 @@ pub(super) struct Extras {
 }
 
 impl Mailbox {
-    pub(super) fn extras(&mut self) -> &mut Extras {
+    pub(super) fn extras(&mut self) -> &mut MailboxExtras {
         self.extras.get_or_insert_default()
     }
 
-    pub(super) fn hook(&self) -> Option<Hook> {
+    pub(super) fn hook(&self) -> Option<UndeliveredHook> {
         self.extras.as_ref()?.on_undelivered.clone()
     }
 
-    /// Whether its first letter is the next, and its most urgent.
+    /// Whether its first envelope is the next, and its most urgent.
     #[inline(always)]
     pub(super) fn is_a_plain_list(&self) -> bool {
-        self.extras.as_ref().is_none_or(|extras| extras.order.is_none() && extras.lifts.is_empty())
+        self.extras.as_ref().is_none_or(|extras| extras.order.is_none() && extras.peaks.is_empty())
     }
 
-    /// Whether no more letters can join the list.
+    /// Whether no more envelopes can join the list.
     #[inline]
     pub(super) fn is_exhausted(&self) -> bool {
         self.is_closed && self.extras.as_ref().is_none_or(|extras| extras.unreleased.is_none())
@@ -86,13 +86,13 @@ impl Mailbox {
 impl Scheduler {
     /// Whether a thread between messages has anything to do, if only to stop.
     #[inline]
-    pub(crate) fn has_mail(&self, thread: ThreadId) -> bool {
+    pub(crate) fn has_messages(&self, thread: ThreadId) -> bool {
         let mailbox = &self.threads[thread].mailbox;
         mailbox.head.is_some() || mailbox.is_exhausted()
     }
 
-    /// Wakes the thread if it waits for mail and has some.
-    pub(super) fn announce_mail(&mut self, thread: ThreadId) {
+    /// Wakes the thread if it waits for a message and has one.
+    pub(super) fn wake_receiver(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
         if tcb.state == State::Idle {
             if tcb.mailbox.head.is_some() {
@@ -107,98 +107,99 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(super) fn most_urgent_queued(&self, tcb: &Tcb, head: LetterId) -> Urgency {
-        let head = self.letters[head].urgency;
-        match tcb.mailbox.extras.as_ref().and_then(|extras| extras.lifts.peek()) {
-            Some((_, lift)) if self.letters[lift].urgency.outranks(head) => {
-                self.letters[lift].urgency
+    pub(super) fn most_urgent_queued(&self, tcb: &Tcb, head: EnvelopeId) -> Urgency {
+        let head = self.envelopes[head].urgency;
+        match tcb.mailbox.extras.as_ref().and_then(|extras| extras.peaks.peek()) {
+            Some((_, peak)) if self.envelopes[peak].urgency.outranks(head) => {
+                self.envelopes[peak].urgency
             }
             _ => head,
         }
     }
 
-    /// Puts a loose letter behind `prev`, or at the front. The caller rebuilds the mailbox's order.
-    pub(super) fn link_after(&mut self, prev: Option<LetterId>, id: LetterId) {
-        let tcb = &mut self.threads[self.letters[id].thread];
+    /// Puts an unlinked envelope behind `prev`, or at the front. The caller rebuilds the mailbox's
+    /// order.
+    pub(super) fn link_after(&mut self, prev: Option<EnvelopeId>, id: EnvelopeId) {
+        let tcb = &mut self.threads[self.envelopes[id].thread];
         let next = match prev {
             None => tcb.mailbox.head.replace(id),
-            Some(prev) => self.letters[prev].next.replace(id),
+            Some(prev) => self.envelopes[prev].next.replace(id),
         };
         tcb.record.queued += 1;
-        let letter = &mut self.letters[id];
-        (letter.stage, letter.prev, letter.next) = (Stage::Queued, prev, next);
+        let envelope = &mut self.envelopes[id];
+        (envelope.state, envelope.prev, envelope.next) = (EnvelopeState::Queued, prev, next);
         match next {
             None => tcb.mailbox.tail = Some(id),
             Some(next) => {
-                self.letters[next].prev = Some(id);
-                self.lift_if_needed(next);
+                self.envelopes[next].prev = Some(id);
+                self.index_if_peak(next);
             }
         }
-        self.lift_if_needed(id);
-        self.add_victim(id);
+        self.index_if_peak(id);
+        self.add_evictable(id);
     }
 
     #[inline(always)]
-    pub(super) fn unlink(&mut self, id: LetterId) {
-        let letter = &mut self.letters[id];
-        letter.stage = Stage::Loose;
-        let Letter { thread, prev, next, may_be_shed, .. } = *letter;
+    pub(super) fn unlink(&mut self, id: EnvelopeId) {
+        let envelope = &mut self.envelopes[id];
+        envelope.state = EnvelopeState::Unlinked;
+        let Envelope { thread, prev, next, is_evictable, .. } = *envelope;
         let tcb = &mut self.threads[thread];
         tcb.record.queued -= 1;
         match prev {
             None => tcb.mailbox.head = next,
-            Some(prev) => self.letters[prev].next = next,
+            Some(prev) => self.envelopes[prev].next = next,
         }
         match next {
             None => tcb.mailbox.tail = prev,
-            Some(next) => self.letters[next].prev = prev,
+            Some(next) => self.envelopes[next].prev = prev,
         }
-        if prev.is_some() || may_be_shed || tcb.mailbox.extras.is_some() {
-            self.depart_under_rules(id);
+        if prev.is_some() || is_evictable || tcb.mailbox.extras.is_some() {
+            self.unlink_slow(id);
         }
     }
 
-    /// The rest of a departure, for a letter that was more than the first in a list.
+    /// The rest of a departure, for an envelope that was more than the first in a list.
     #[inline(never)]
-    fn depart_under_rules(&mut self, id: LetterId) {
-        self.remove_lift(id);
+    fn unlink_slow(&mut self, id: EnvelopeId) {
+        self.remove_peak(id);
         self.order_departure(id);
-        self.letters[id].next.into_iter().for_each(|next| self.lift_if_needed(next));
-        self.remove_victim(id);
+        self.envelopes[id].next.into_iter().for_each(|next| self.index_if_peak(next));
+        self.remove_evictable(id);
     }
 
-    /// Ranks a letter afresh, and moves it in whatever sorts it by urgency.
-    pub(super) fn rank_again(&mut self, id: LetterId) {
+    /// Ranks an envelope afresh, and moves it in whatever sorts it by urgency.
+    pub(super) fn rank_again(&mut self, id: EnvelopeId) {
         self.rank(id);
-        if self.letters[id].stage == Stage::Queued {
-            self.remove_lift(id);
-            self.lift_if_needed(id);
-            if let Some(next) = self.letters[id].next {
-                self.lift_if_needed(next);
+        if self.envelopes[id].state == EnvelopeState::Queued {
+            self.remove_peak(id);
+            self.index_if_peak(id);
+            if let Some(next) = self.envelopes[id].next {
+                self.index_if_peak(next);
             }
-            self.remove_victim(id);
-            self.add_victim(id);
+            self.remove_evictable(id);
+            self.add_evictable(id);
             self.order_again(id);
         }
     }
 
-    pub(super) fn link_unreleased(&mut self, thread: ThreadId, id: LetterId) {
+    pub(super) fn link_unreleased(&mut self, thread: ThreadId, id: EnvelopeId) {
         let next = self.threads[thread].mailbox.extras().unreleased.replace(id);
-        (self.letters[id].prev, self.letters[id].next) = (None, next);
+        (self.envelopes[id].prev, self.envelopes[id].next) = (None, next);
         if let Some(next) = next {
-            self.letters[next].prev = Some(id);
+            self.envelopes[next].prev = Some(id);
         }
     }
 
-    pub(super) fn unlink_unreleased(&mut self, thread: ThreadId, id: LetterId) {
-        let Letter { prev, next, .. } = self.letters[id];
-        self.letters[id].stage = Stage::Loose;
+    pub(super) fn unlink_unreleased(&mut self, thread: ThreadId, id: EnvelopeId) {
+        let Envelope { prev, next, .. } = self.envelopes[id];
+        self.envelopes[id].state = EnvelopeState::Unlinked;
         match prev {
             None => self.threads[thread].mailbox.extras().unreleased = next,
-            Some(prev) => self.letters[prev].next = next,
+            Some(prev) => self.envelopes[prev].next = next,
         }
         if let Some(next) = next {
-            self.letters[next].prev = prev;
+            self.envelopes[next].prev = prev;
         }
     }
 
@@ -214,16 +215,16 @@ impl Scheduler {
             inputs.into_iter().for_each(|input| self.close_input(input));
         }
         main.into_iter().for_each(|input| self.close_input(input));
-        self.announce_mail(thread);
+        self.wake_receiver(thread);
     }
 
-    /// Empties the mailbox of a thread that has ended, and cuts its inputs loose.
-    pub(super) fn dismantle_mailbox(&mut self, thread: ThreadId) {
+    /// Empties the mailbox of a thread that has ended, and detaches its inputs.
+    pub(super) fn destroy_mailbox(&mut self, thread: ThreadId) {
         self.close_mailbox(thread);
         self.keep_upstream_failure(thread);
         let extras = self.threads[thread].mailbox.extras.as_mut();
         let saved = extras.map(|extras| std::mem::take(&mut extras.saved)).unwrap_or_default();
-        for id in saved.into_iter().flat_map(|(_, letters)| letters) {
+        for id in saved.into_iter().flat_map(|(_, envelopes)| envelopes) {
             self.note_cut_short(thread);
             self.discard(id, Undelivered::Ended);
         }
@@ -240,7 +241,7 @@ impl Scheduler {
             self.inputs[input].thread = None;
         }
         if let Some(mut extras) = extras {
-            extras.pool_input.inspect(|&input| self.unpin_input(input));
+            extras.pool_input.inspect(|&input| self.unref_input(input));
             self.full_mailboxes.remove(&thread);
             extras.receiver.take().into_iter().for_each(|receiver| self.end_wait(receiver));
             self.drop_later(extras);
@@ -251,8 +252,8 @@ impl Scheduler {
     /// horizon a shutdown.
     pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
         let is_ending = |input: InputId| self.horizon.is_some() || !self.inputs[input].is_open;
-        let is_late = |&(id, at): &(LetterId, Time)| {
-            at >= self.horizon() && self.letters[id].input.is_some_and(is_ending)
+        let is_late = |&(id, at): &(EnvelopeId, Time)| {
+            at >= self.horizon() && self.envelopes[id].input.is_some_and(is_ending)
         };
         for (id, at) in Vec::from_iter(self.releases(thread).filter(is_late)) {
             if at != Time::NEVER {
@@ -262,24 +263,25 @@ impl Scheduler {
         }
     }
 
-    /// The letters for `thread` that are yet to be released, with their times.
-    pub(super) fn releases(&self, thread: ThreadId) -> impl Iterator<Item = (LetterId, Time)> {
+    /// The envelopes for `thread` that are yet to be released, with their times.
+    pub(super) fn releases(&self, thread: ThreadId) -> impl Iterator<Item = (EnvelopeId, Time)> {
         let first = self.threads[thread].mailbox.extras.as_ref().and_then(|it| it.unreleased);
-        let all = std::iter::successors(first, |&id| self.letters[id].next);
-        all.filter_map(|id| Some((id, self.letters[id].constraint.release()?)))
+        let all = std::iter::successors(first, |&id| self.envelopes[id].next);
+        all.filter_map(|id| Some((id, self.envelopes[id].constraint.release()?)))
     }
 
-    pub(super) fn lift_if_needed(&mut self, id: LetterId) {
-        let Letter { thread, urgency, prev, lift, .. } = self.letters[id];
-        if lift.is_none() && prev.is_some_and(|prev| urgency.outranks(self.letters[prev].urgency)) {
-            let lifts = &mut self.threads[thread].mailbox.extras().lifts;
-            self.letters[id].lift = Some(lifts.insert(urgency.sort_key(), id));
+    pub(super) fn index_if_peak(&mut self, id: EnvelopeId) {
+        let Envelope { thread, urgency, prev, peak, .. } = self.envelopes[id];
+        if peak.is_none() && prev.is_some_and(|prev| urgency.outranks(self.envelopes[prev].urgency))
+        {
+            let peaks = &mut self.threads[thread].mailbox.extras().peaks;
+            self.envelopes[id].peak = Some(peaks.insert(urgency.sort_key(), id));
         }
     }
 
-    fn remove_lift(&mut self, id: LetterId) {
-        if let Some(lift) = self.letters[id].lift.take() {
-            self.threads[self.letters[id].thread].mailbox.extras().lifts.remove(lift);
+    fn remove_peak(&mut self, id: EnvelopeId) {
+        if let Some(peak) = self.envelopes[id].peak.take() {
+            self.threads[self.envelopes[id].thread].mailbox.extras().peaks.remove(peak);
         }
     }
 }

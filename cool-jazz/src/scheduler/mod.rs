@@ -17,6 +17,7 @@ mod control;
 mod cycles;
 mod delivery;
 mod dispatch;
+mod envelope;
 mod events;
 mod express;
 mod failures;
@@ -28,7 +29,6 @@ mod input;
 mod joining;
 mod lateness;
 mod lending;
-mod letter;
 mod life;
 mod listeners;
 mod locks;
@@ -36,23 +36,23 @@ mod mailbox;
 mod observe;
 mod order;
 mod owed;
+mod permits;
 mod policy;
 mod pool;
-mod posting;
 mod preemption;
 mod processor;
 mod ready;
-mod room;
 mod scope;
+mod send;
 mod shutdown;
 mod stopped;
 mod store;
 mod suspension;
-mod tcb;
+mod threads;
 mod ticker;
 mod timers;
 mod verdict;
-mod wait;
+mod waits;
 mod workers;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -63,34 +63,34 @@ use sched_policies::{Policy, ThreadId, Time};
 
 #[cfg(test)]
 pub(crate) use self::audit::Facts;
-pub(crate) use self::closing::Vigil;
-pub(crate) use self::delivery::{Candidate, Parcel};
+pub(crate) use self::closing::CloseWaiter;
+pub(crate) use self::delivery::{Candidate, ExaminedPayload};
 pub(crate) use self::dispatch::{Among, Step};
+pub(crate) use self::envelope::EnvelopeId;
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::express::{Dispatch, Switch};
-pub(crate) use self::failures::Stake;
-pub(crate) use self::flush::Filter;
+pub(crate) use self::failures::PortUse;
+pub(crate) use self::flush::FlushFilter;
 pub(crate) use self::graph::{EdgeId, NO_URGENCY, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
-pub(crate) use self::input::{InputId, InputRules};
+pub(crate) use self::input::{InputConfig, InputId};
 pub(crate) use self::joining::Joined;
-pub(crate) use self::letter::LetterId;
-pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxRules, Traits};
+pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxConfig, ThreadAttrs};
 pub(crate) use self::listeners::Tier;
-pub(crate) use self::mailbox::Hook;
+pub(crate) use self::mailbox::UndeliveredHook;
 pub(crate) use self::observe::{Keeping, Stall, Tape, Until};
 pub use self::order::Ticket;
-pub(crate) use self::order::{AnyQueue, Order};
+pub(crate) use self::order::{AnyQueue, DeliveryOrder};
 pub(crate) use self::owed::Owed;
+pub(crate) use self::permits::Acquire;
 use self::pool::Pool;
-pub(crate) use self::posting::{Passage, Posting};
-pub(crate) use self::room::Room;
 pub(crate) use self::scope::{OpenScope, OuterScope};
+pub(crate) use self::send::{Admission, SendOptions};
 pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
-pub(crate) use self::tcb::{Body, BoxedBody};
+pub(crate) use self::threads::{Body, BoxedBody};
 pub use self::ticker::Tick;
-pub(crate) use self::ticker::{MakeTick, TickerId, TickerRules};
-pub(crate) use self::wait::{Answer, WaitId, Wake};
+pub(crate) use self::ticker::{MakeTick, TickerConfig, TickerId};
+pub(crate) use self::waits::{Answer, WaitId, Wake};
 use crate::fate::Fate;
 
 pub(crate) struct Scheduler {
@@ -105,9 +105,9 @@ pub(crate) struct Scheduler {
     refused_while_draining: BTreeSet<ThreadId>,
     /// The threads that have lost a message to a shutdown, though they were not terminated.
     cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
-    /// Orders letters, timers and waiting senders that are otherwise equal.
+    /// Orders envelopes, timers and waiting senders that are otherwise equal.
     serial: u64,
-    births: u32,
+    mailboxes_created: u32,
     policy: policy::Guarded,
     processors: Vec<processor::Processor>,
     active: usize,
@@ -119,18 +119,18 @@ pub(crate) struct Scheduler {
     blocked: Vec<ThreadId>,
     /// By host.
     homes: Vec<home::Home>,
-    threads: tcb::Threads,
-    letters: Pool<letter::Letter>,
+    threads: threads::Threads,
+    envelopes: Pool<envelope::Envelope>,
     inputs: Pool<input::Input>,
-    waits: Pool<wait::Wait>,
+    waits: Pool<waits::Wait>,
     graph: graph::Graph,
     is_review_planned: bool,
     full_mailboxes: BTreeMap<ThreadId, full::Suspicion>,
     /// Of the threads that have failed, or that somebody may ask about.
     fates: BTreeMap<ThreadId, Arc<Fate>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
-    failures: BTreeMap<usize, failures::Failure>,
-    tickers: Pool<ticker::Ticker>,
+    failures: BTreeMap<usize, failures::FailureRecord>,
+    tickers: Pool<ticker::TickerState>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::Timer>,
     listeners: listeners::Listeners,
@@ -164,7 +164,7 @@ impl Scheduler {
             refused_while_draining: BTreeSet::new(),
             cut_short: BTreeMap::new(),
             serial: 0,
-            births: 0,
+            mailboxes_created: 0,
             policy: policy::Guarded::new(policy),
             processors: Vec::new(),
             active: 0,
@@ -174,8 +174,8 @@ impl Scheduler {
             may_have_misplaced: false,
             blocked: Vec::new(),
             homes: Vec::new(),
-            threads: tcb::Threads::default(),
-            letters: Pool::default(),
+            threads: threads::Threads::default(),
+            envelopes: Pool::default(),
             inputs: Pool::default(),
             waits: Pool::default(),
             graph: graph::Graph::default(),

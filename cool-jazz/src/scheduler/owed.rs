@@ -4,7 +4,7 @@ use std::task::Waker;
 
 use sched_policies::Constraint;
 
-use super::{BoxedBody, Hook, Scheduler};
+use super::{BoxedBody, Scheduler, UndeliveredHook};
 use crate::fate::Fate;
 use crate::mailbox::Undelivered;
 
@@ -17,7 +17,7 @@ pub(crate) enum Owed {
     /// The body of a thread that nobody will join, with its fate if it may have failed.
     Bury(BoxedBody, Option<Arc<Fate>>),
     /// An `Option<M>` for the hook of its mailbox.
-    Undelivered(Hook, Box<dyn Any + Send>, Undelivered),
+    Undelivered(UndeliveredHook, Box<dyn Any + Send>, Undelivered),
     /// A thread has ended, and its watchers are to be told.
     Seal(Arc<Fate>),
     /// A wait cycle, or a fault of a user's policy or queue.

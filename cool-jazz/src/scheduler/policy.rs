@@ -8,7 +8,7 @@ use sched_policies::{
     Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency, Why,
 };
 
-use super::tcb::State;
+use super::threads::State;
 use super::{Owed, Scheduler};
 use crate::error::panic_text;
 

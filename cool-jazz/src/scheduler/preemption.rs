@@ -4,7 +4,7 @@ use sched_policies::{ThreadId, Time, Why};
 
 use super::lending::Link;
 use super::processor::Processor;
-use super::tcb::State;
+use super::threads::State;
 use super::timers::Timer;
 use super::{Scheduler, Wake};
 use crate::mailbox::Late;
@@ -149,15 +149,15 @@ impl Scheduler {
     pub(super) fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
         let Some(running) = self.processors[p].running else { return Time::NEVER };
         let is_borrowing = self.is_borrowing(p);
-        let Scheduler { timers, threads, letters, waits, policy, ready, .. } = self;
+        let Scheduler { timers, threads, envelopes, waits, policy, ready, .. } = self;
         let (mut searched, mut first_equal) = (0, Time::NEVER);
         let first = timers.first_where(|(at, _), timer| {
             searched += 1;
             let (id, urgency) = match timer {
                 _ if searched > MOST_TIMERS_SEARCHED => return true,
                 Timer::Cycles => return false,
-                Timer::Release(letter) => {
-                    let (id, urgency) = (letters[letter].thread, letters[letter].urgency);
+                Timer::Release(envelope) => {
+                    let (id, urgency) = (envelopes[envelope].thread, envelopes[envelope].urgency);
                     let lent = threads[id].record.urgency;
                     let is_lifted = threads[id].link != Link::None && lent.outranks(urgency);
                     (id, if is_lifted { lent } else { urgency })
@@ -173,8 +173,8 @@ impl Scheduler {
                         None => return matches!(waits[wait].wake, Some(Wake::Foreign(_))),
                     }
                 }
-                Timer::Late(letter) => {
-                    let tcb = &threads[letters[letter].thread];
+                Timer::Late(envelope) => {
+                    let tcb = &threads[envelopes[envelope].thread];
                     let (is_running, is_linked) =
                         (tcb.state == State::Running, tcb.link != Link::None);
                     // Dropping the message or the thread frees whoever waits for that.

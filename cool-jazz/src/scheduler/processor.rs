@@ -107,7 +107,7 @@ impl Scheduler {
     #[inline]
     pub(crate) fn processor_of(&self, id: ThreadId) -> Option<usize> {
         let tcb = &self.threads[id];
-        (tcb.state == super::tcb::State::Running).then_some(tcb.processor.into())
+        (tcb.state == super::threads::State::Running).then_some(tcb.processor.into())
     }
 
     #[inline]

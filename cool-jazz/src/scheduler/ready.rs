@@ -8,7 +8,7 @@ use super::events::Decision;
 use super::lending::Link;
 use super::policy::Guarded;
 use super::processor::Processor;
-use super::tcb::{State, Tcb};
+use super::threads::{State, Tcb};
 
 /// What the scheduler knows about the threads that the policy holds.
 #[derive(Default)]
@@ -200,13 +200,13 @@ impl Scheduler {
     #[inline]
     pub(super) fn own_urgency(&self, id: ThreadId) -> Urgency {
         let tcb = &self.threads[id];
-        match (tcb.hand, tcb.mailbox.head) {
+        match (tcb.current_message, tcb.mailbox.head) {
             (None, None) => self.policy.rank(&tcb.record, &Constraint::NONE),
-            (Some(hand), None) => self.letters[hand].urgency,
+            (Some(current), None) => self.envelopes[current].urgency,
             (None, Some(head)) => self.most_urgent_queued(tcb, head),
-            (Some(hand), Some(head)) => {
+            (Some(current), Some(head)) => {
                 let (own, queued) =
-                    (self.letters[hand].urgency, self.most_urgent_queued(tcb, head));
+                    (self.envelopes[current].urgency, self.most_urgent_queued(tcb, head));
                 if queued.outranks(own) { queued } else { own }
             }
         }

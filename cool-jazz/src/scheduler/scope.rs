@@ -1,39 +1,40 @@
-//! A scope is a letter without a message, which lifts its thread for as long as it is open and is
-//! what the thread's sends inherit from while it is entered.
+//! A scope is an envelope without a message, which lifts its thread for as long as it is open and
+//! is what the thread's sends inherit from while it is entered.
 
 use sched_policies::{Constraint, ThreadId};
 
 use super::Scheduler;
+use super::envelope::{EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::graph::{EdgeId, Party};
 use super::lending::Link;
-use super::letter::{LetterId, Payload, Stage};
 
 #[derive(Clone, Copy)]
 pub(crate) struct OpenScope {
     pub(crate) thread: ThreadId,
-    letter: LetterId,
+    envelope: EnvelopeId,
     edge: EdgeId,
 }
 
 /// The scope that a thread was in before it entered another.
-pub(crate) struct OuterScope(Option<LetterId>);
+pub(crate) struct OuterScope(Option<EnvelopeId>);
 
 impl Scheduler {
     /// The fields that `constraint` lacks come from what the running `thread` is at.
     pub(crate) fn open_scope(&mut self, thread: ThreadId, mut constraint: Constraint) -> OpenScope {
         self.inherit(&mut constraint, thread, None);
-        let letter = self.new_letter(thread, Payload::None, None);
-        (self.letters[letter].constraint, self.letters[letter].stage) = (constraint, Stage::InHand);
-        self.rank(letter);
-        self.trace_letter(letter, Decision::Enter);
-        let edge = self.lift(thread, Party::Scope(letter), self.letters[letter].urgency);
+        let envelope = self.new_envelope(thread, Payload::None, None);
+        (self.envelopes[envelope].constraint, self.envelopes[envelope].state) =
+            (constraint, EnvelopeState::Current);
+        self.rank(envelope);
+        self.trace_envelope(envelope, Decision::Enter);
+        let edge = self.lift(thread, Party::Scope(envelope), self.envelopes[envelope].urgency);
         self.publish();
-        OpenScope { thread, letter, edge }
+        OpenScope { thread, envelope, edge }
     }
 
     pub(crate) fn enter_scope(&mut self, scope: OpenScope) -> OuterScope {
-        OuterScope(self.threads[scope.thread].scope.replace(scope.letter))
+        OuterScope(self.threads[scope.thread].scope.replace(scope.envelope))
     }
 
     pub(crate) fn leave_scope(&mut self, scope: OpenScope, outer: &OuterScope) {
@@ -43,12 +44,12 @@ impl Scheduler {
     /// The thread may have ended, unless the scope `is_finished`.
     pub(crate) fn close_scope(&mut self, scope: OpenScope, is_finished: bool) {
         if is_finished {
-            self.trace_finish(scope.thread, scope.letter);
+            self.trace_finish(scope.thread, scope.envelope);
         } else if self.is_living(scope.thread) {
-            self.trace_letter(scope.letter, Decision::Withdraw);
+            self.trace_envelope(scope.envelope, Decision::Withdraw);
         }
         self.cut(scope.edge);
-        self.release_letter(scope.letter);
+        self.release_envelope(scope.envelope);
     }
 
     pub(super) fn rank_scopes_again(&mut self, thread: ThreadId) {
@@ -59,9 +60,9 @@ impl Scheduler {
             false
         });
         for source in sources {
-            if let Party::Scope(letter) = self.graph.nodes[source].party {
-                self.rank(letter);
-                self.graph.set_own(source, Some(self.letters[letter].urgency));
+            if let Party::Scope(envelope) = self.graph.nodes[source].party {
+                self.rank(envelope);
+                self.graph.set_own(source, Some(self.envelopes[envelope].urgency));
             }
         }
         self.publish();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time};
 
-use super::tcb::{State, Tcb};
+use super::threads::{State, Tcb};
 use super::{Host, Owed, Scheduler};
 
 impl Scheduler {
@@ -21,7 +21,7 @@ impl Scheduler {
         }
         all.retain(|&id| self.threads[id].mailbox.was_opened);
         all.retain(|&id| self.threads[id].state != State::Unstarted);
-        all.sort_by_key(|&id| self.threads[id].mailbox.birth);
+        all.sort_by_key(|&id| self.threads[id].mailbox.creation_order);
         all
     }
 
@@ -62,10 +62,10 @@ impl Scheduler {
         self.fates.values().filter_map(|fate| fate.workers.get()).flatten().copied().collect()
     }
 
-    /// Whether `id` has a message in hand or on its way to it. The id may be stale.
+    /// Whether `id` has a current message or one on its way. The id may be stale.
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
         self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
-            tcb.hand.or(tcb.mailbox.head).is_some()
+            tcb.current_message.or(tcb.mailbox.head).is_some()
                 || self.releases(id).any(|(_, at)| at < self.horizon())
                 || !matches!(tcb.state, State::Idle | State::Waiting)
         })

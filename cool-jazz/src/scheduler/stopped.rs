@@ -3,7 +3,7 @@
 use sched_policies::{ThreadId, Why};
 
 use super::events::Decision;
-use super::tcb::State;
+use super::threads::State;
 use super::{Host, Scheduler};
 
 impl Scheduler {
@@ -33,7 +33,7 @@ impl Scheduler {
         self.put_down(id, State::Blocked, Why::Yielded);
         self.blocked.push(id);
         self.attend_timers();
-        self.trace(id, self.threads[id].hand, Decision::Block { is_declared });
+        self.trace(id, self.threads[id].current_message, Decision::Block { is_declared });
     }
 
     pub(crate) fn unblock(&mut self, id: ThreadId) {

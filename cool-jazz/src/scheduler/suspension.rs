@@ -4,8 +4,8 @@
 use sched_policies::{ThreadId, Why};
 
 use super::lending::Link;
-use super::tcb::State;
-use super::wait::Purpose;
+use super::threads::State;
+use super::waits::Purpose;
 use super::{Owed, Scheduler, WaitId, Wake};
 
 /// A wait's place in the list of its thread.
@@ -43,11 +43,11 @@ impl Scheduler {
             self.make_ready(id, Why::Woken);
         }
         self.review_waits(id);
-        // Others may have been called to room in its place.
+        // Others may have been granted room in its place.
         if self.threads[id].link != Link::None {
             self.node_of(id);
             self.publish();
-            self.move_among_senders(id);
+            self.rerank_sender(id);
         }
     }
 
@@ -96,7 +96,7 @@ impl Scheduler {
             let wait = &self.waits[id];
             next = wait.listing.and_then(|listing| listing.next);
             match (&wait.purpose, &wait.wake) {
-                (Purpose::Room(_), _) => self.review_sender(id),
+                (Purpose::Send(_), _) => self.on_sender_suspension(id),
                 // It is a lock's, whose clone runs no user code.
                 (_, Some(Wake::Foreign(waker))) => self.owed.push(Owed::Wake(waker.clone())),
                 _ => {}

@@ -1,4 +1,4 @@
-//! Periodic messages. A ticker has one letter at a time, and mails the next when that one is
+//! Periodic messages. A ticker has one envelope at a time, and submits the next when that one is
 //! delivered, so a stalled thread collects no backlog.
 
 use std::any::Any;
@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use sched_policies::{Constraint, ThreadId, Time};
 
-use super::letter::{LetterId, Payload};
+use super::envelope::{EnvelopeId, Payload};
 use super::pool::Id;
 use super::{InputId, Scheduler};
 
-pub(crate) type TickerId = Id<Ticker>;
+pub(crate) type TickerId = Id<TickerState>;
 
-/// One beat of a [`Ticker`](crate::time::Ticker).
+/// One beat of a [`TickerState`](crate::time::TickerState).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick {
     time: Time,
@@ -35,7 +35,7 @@ impl Tick {
 /// Makes a tick's message, and lends it to the callback as an `Option<M>`.
 pub(crate) type MakeTick = Arc<dyn Fn(Tick, &mut dyn FnMut(&mut dyn Any)) + Send + Sync>;
 
-pub(crate) struct TickerRules {
+pub(crate) struct TickerConfig {
     pub(crate) period: Duration,
     /// How long after its release a tick is due.
     pub(crate) deadline: Duration,
@@ -44,9 +44,9 @@ pub(crate) struct TickerRules {
     pub(crate) make: MakeTick,
 }
 
-pub(crate) struct Ticker {
-    /// The rules and the next tick's letter, until the ticker stops.
-    active: Option<(TickerRules, LetterId)>,
+pub(crate) struct TickerState {
+    /// The rules and the next tick's envelope, until the ticker stops.
+    active: Option<(TickerConfig, EnvelopeId)>,
     skipped: u64,
     has_handle: bool,
 }
@@ -57,26 +57,26 @@ impl Scheduler {
         &mut self,
         input: InputId,
         first: Time,
-        rules: TickerRules,
+        config: TickerConfig,
     ) -> Option<TickerId> {
         let Some(thread) = self.receiver_of(input) else {
-            self.drop_later(rules);
+            self.drop_later(config);
             return None;
         };
-        let id = self.tickers.insert(Ticker { active: None, skipped: 0, has_handle: true });
+        let id = self.tickers.insert(TickerState { active: None, skipped: 0, has_handle: true });
         self.threads[thread].mailbox.extras().tickers.push(id);
-        self.mail_tick(id, thread, first, rules);
+        self.schedule_tick(id, thread, first, config);
         Some(id)
     }
 
     pub(crate) fn stop_ticker(&mut self, id: TickerId) {
-        let Some((rules, letter)) = self.tickers[id].active.take() else { return };
-        let thread = self.letters[letter].thread;
+        let Some((config, envelope)) = self.tickers[id].active.take() else { return };
+        let thread = self.envelopes[envelope].thread;
         self.threads[thread].mailbox.extras().tickers.retain(|&other| other != id);
-        self.trace(thread, Some(letter), super::Decision::Withdraw);
-        self.retract(letter);
+        self.trace(thread, Some(envelope), super::Decision::Withdraw);
+        self.remove_envelope(envelope);
         self.suspect_mailbox(thread);
-        self.drop_later(rules);
+        self.drop_later(config);
         if !self.tickers[id].has_handle {
             self.tickers.release(id);
         }
@@ -110,64 +110,64 @@ impl Scheduler {
         self.tickers[id].skipped
     }
 
-    /// The tick that the ticker's queued letter stands for by now, and how to make its message.
+    /// The tick that the ticker's queued envelope stands for by now, and how to make its message.
     pub(super) fn current_tick(&self, id: TickerId) -> (Tick, MakeTick) {
-        let (rules, letter) = self.tickers[id].active.as_ref().expect("a queued tick is active");
-        let release = self.letters[*letter].constraint.release().unwrap_or(Time::ZERO);
-        let (behind, period) = ((self.now - release).as_nanos(), rules.period.as_nanos());
-        let skipped = if rules.catches_up { 0 } else { behind / period };
+        let (config, envelope) = self.tickers[id].active.as_ref().expect("a queued tick is active");
+        let release = self.envelopes[*envelope].constraint.release().unwrap_or(Time::ZERO);
+        let (behind, period) = ((self.now - release).as_nanos(), config.period.as_nanos());
+        let skipped = if config.catches_up { 0 } else { behind / period };
         let time = release + Duration::from_nanos((skipped * period) as u64);
-        (Tick { time, skipped: skipped as u64 }, rules.make.clone())
+        (Tick { time, skipped: skipped as u64 }, config.make.clone())
     }
 
-    /// The ticker's letter has been taken in hand as `tick`.
+    /// The ticker's envelope has become the current one, as `tick`.
     pub(super) fn advance_ticker(&mut self, id: TickerId, tick: Tick) {
-        let (rules, letter) = self.tickers[id].active.take().expect("a queued tick is active");
-        let thread = self.letters[letter].thread;
+        let (config, envelope) = self.tickers[id].active.take().expect("a queued tick is active");
+        let thread = self.envelopes[envelope].thread;
         if tick.skipped() > 0 {
             self.tickers[id].skipped += tick.skipped();
-            self.trace(thread, Some(letter), super::Decision::Skip(tick.skipped()));
-            self.move_tick(letter, tick.time(), &rules);
-            if let Some(timer) = self.letters[letter].timer.take() {
+            self.trace(thread, Some(envelope), super::Decision::Skip(tick.skipped()));
+            self.move_tick(envelope, tick.time(), &config);
+            if let Some(timer) = self.envelopes[envelope].timer.take() {
                 self.timers.remove(timer);
             }
-            self.trace_letter(letter, super::Decision::Send);
-            self.rank(letter);
-            self.watch_deadline(letter);
+            self.trace_envelope(envelope, super::Decision::Send);
+            self.rank(envelope);
+            self.watch_deadline(envelope);
         }
         // The thread's own tick is of no use to it before its step ends, and a dispatch follows.
         let news = self.news;
-        self.mail_tick(id, thread, tick.time() + rules.period, rules);
+        self.schedule_tick(id, thread, tick.time() + config.period, config);
         self.news = news;
     }
 
-    /// Gives up the ticker's queued letter, and goes on with the next.
+    /// Gives up the ticker's queued envelope, and goes on with the next.
     pub(super) fn skip_tick(&mut self, id: TickerId) {
         let (tick, _) = self.current_tick(id);
-        let (rules, letter) = self.tickers[id].active.take().expect("a queued tick is active");
-        let thread = self.letters[letter].thread;
+        let (config, envelope) = self.tickers[id].active.take().expect("a queued tick is active");
+        let thread = self.envelopes[envelope].thread;
         self.tickers[id].skipped += tick.skipped() + 1;
-        self.trace(thread, Some(letter), super::Decision::Withdraw);
-        self.retract(letter);
-        self.mail_tick(id, thread, tick.time() + rules.period, rules);
+        self.trace(thread, Some(envelope), super::Decision::Withdraw);
+        self.remove_envelope(envelope);
+        self.schedule_tick(id, thread, tick.time() + config.period, config);
     }
 
-    fn mail_tick(&mut self, id: TickerId, thread: ThreadId, at: Time, rules: TickerRules) {
-        let letter = self.new_letter(thread, Payload::Tick(id), None);
-        self.letters[letter].constraint = rules.constraint.clone();
-        self.move_tick(letter, at, &rules);
-        self.tickers[id].active = Some((rules, letter));
-        self.trace_letter(letter, super::Decision::Send);
-        self.mail(letter);
+    fn schedule_tick(&mut self, id: TickerId, thread: ThreadId, at: Time, config: TickerConfig) {
+        let envelope = self.new_envelope(thread, Payload::Tick(id), None);
+        self.envelopes[envelope].constraint = config.constraint.clone();
+        self.move_tick(envelope, at, &config);
+        self.tickers[id].active = Some((config, envelope));
+        self.trace_envelope(envelope, super::Decision::Send);
+        self.submit(envelope);
     }
 
-    fn move_tick(&mut self, id: LetterId, at: Time, rules: &TickerRules) {
-        let letter = &mut self.letters[id];
-        letter.is_demoted = false;
-        letter.constraint.set_release(at);
-        letter.constraint.set_deadline(at + rules.deadline);
-        if self.threads[letter.thread].mailbox.ignores_constraints {
-            letter.constraint.disregard();
+    fn move_tick(&mut self, id: EnvelopeId, at: Time, config: &TickerConfig) {
+        let envelope = &mut self.envelopes[id];
+        envelope.is_demoted = false;
+        envelope.constraint.set_release(at);
+        envelope.constraint.set_deadline(at + config.deadline);
+        if self.threads[envelope.thread].mailbox.ignores_constraints {
+            envelope.constraint.disregard();
         }
     }
 }

@@ -1,15 +1,15 @@
 use sched_policies::host::Place;
 use sched_policies::{ThreadId, Time};
 
-use super::letter::LetterId;
-use super::wait::{Purpose, Wait};
+use super::envelope::EnvelopeId;
+use super::waits::{Purpose, Wait};
 use super::{Scheduler, WaitId, Wake};
 
 #[derive(Clone, Copy)]
 pub(super) enum Timer {
     Sleep(WaitId),
-    Release(LetterId),
-    Late(LetterId),
+    Release(EnvelopeId),
+    Late(EnvelopeId),
     /// It is time to look at the wait cycles.
     Cycles,
 }
@@ -51,15 +51,15 @@ impl Scheduler {
                     self.waits[wait].purpose = Purpose::Timer(None, None);
                     self.notify(wait);
                 }
-                Timer::Release(letter) => {
-                    self.letters[letter].timer = None;
-                    self.unlink_unreleased(self.letters[letter].thread, letter);
-                    self.trace_letter(letter, super::Decision::Release);
-                    self.arrive(letter);
+                Timer::Release(envelope) => {
+                    self.envelopes[envelope].timer = None;
+                    self.unlink_unreleased(self.envelopes[envelope].thread, envelope);
+                    self.trace_envelope(envelope, super::Decision::Release);
+                    self.arrive(envelope);
                 }
-                Timer::Late(letter) => {
-                    self.letters[letter].timer = None;
-                    self.become_late(letter);
+                Timer::Late(envelope) => {
+                    self.envelopes[envelope].timer = None;
+                    self.become_late(envelope);
                 }
                 Timer::Cycles => drop(self.review_cycles()),
             }

@@ -3,7 +3,7 @@
 
 use sched_policies::ThreadId;
 
-use super::letter::LetterId;
+use super::envelope::EnvelopeId;
 use super::{InputId, Scheduler};
 
 impl Scheduler {
@@ -16,29 +16,29 @@ impl Scheduler {
 
     /// `worker` has been given a message that came through `input`.
     pub(super) fn note_pool_input(&mut self, worker: ThreadId, input: Option<InputId>) {
-        input.inspect(|&input| self.pin_input(input));
+        input.inspect(|&input| self.ref_input(input));
         let old = std::mem::replace(&mut self.threads[worker].mailbox.extras().pool_input, input);
-        old.inspect(|&old| self.unpin_input(old));
+        old.inspect(|&old| self.unref_input(old));
     }
 
     /// The thread of `id` has put it aside.
-    pub(super) fn take_pool_room(&mut self, id: LetterId) {
-        let letter = &mut self.letters[id];
-        let extras = self.threads[letter.thread].mailbox.extras();
-        if let Some(input) = extras.pool_input.filter(|_| letter.pool_input.is_none()) {
-            letter.pool_input = Some(input);
-            self.pin_input(input);
+    pub(super) fn acquire_pool_permit(&mut self, id: EnvelopeId) {
+        let envelope = &mut self.envelopes[id];
+        let extras = self.threads[envelope.thread].mailbox.extras();
+        if let Some(input) = extras.pool_input.filter(|_| envelope.pool_input.is_none()) {
+            envelope.pool_input = Some(input);
+            self.ref_input(input);
             self.inputs[input].used += 1;
-            self.uncall_excess_senders(input);
+            self.revoke_excess_grants(input);
         }
     }
 
     /// `id` is handled or dropped.
     #[cold]
-    pub(super) fn leave_pool_room(&mut self, id: LetterId) {
-        let Some(input) = self.letters[id].pool_input.take() else { return };
-        self.note_pool_input(self.letters[id].thread, Some(input));
-        self.return_room(input);
-        self.unpin_input(input);
+    pub(super) fn release_pool_permit(&mut self, id: EnvelopeId) {
+        let Some(input) = self.envelopes[id].pool_input.take() else { return };
+        self.note_pool_input(self.envelopes[id].thread, Some(input));
+        self.release_permit(input);
+        self.unref_input(input);
     }
 }

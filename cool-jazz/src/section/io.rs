@@ -17,11 +17,11 @@ pub struct Reader(Box<dyn Read + Send + Sync>);
 impl Reader {
     /// Reads from `source`.
     pub fn new(source: impl AsyncRead + Send + 'static) -> Reader {
-        Reader(Box::new(Exclusive::new(Async(Box::pin(source)))))
+        Reader(Box::new(Exclusive::new(BlockOn(Box::pin(source)))))
     }
 
     pub(super) fn of_mailbox<M: AsRef<[u8]> + Send + 'static>(cx: Context<M>) -> Reader {
-        Reader(Box::new(Exclusive::new(Mail { cx, message: None, read: 0 })))
+        Reader(Box::new(Exclusive::new(MailboxReader { cx, message: None, read: 0 })))
     }
 }
 
@@ -43,12 +43,12 @@ pub struct Writer(Box<dyn Write + Send + Sync>);
 impl Writer {
     /// Writes to `sink`.
     pub fn new(sink: impl AsyncWrite + Send + 'static) -> Writer {
-        Writer(Box::new(Exclusive::new(Async(Box::pin(sink)))))
+        Writer(Box::new(Exclusive::new(BlockOn(Box::pin(sink)))))
     }
 
     /// Sends each write as one message. A closed port is a broken pipe.
     pub fn to_port<M: From<Vec<u8>> + Send + 'static>(port: Port<M>) -> Writer {
-        Writer(Box::new(Post(port)))
+        Writer(Box::new(PortWriter(port)))
     }
 }
 
@@ -93,15 +93,15 @@ impl<T: Write> Write for Exclusive<T> {
     }
 }
 
-struct Async<T>(Pin<Box<T>>);
+struct BlockOn<T>(Pin<Box<T>>);
 
-impl<T: AsyncRead> Read for Async<T> {
+impl<T: AsyncRead> Read for BlockOn<T> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         wait(self.0.read(buffer))?
     }
 }
 
-impl<T: AsyncWrite> Write for Async<T> {
+impl<T: AsyncWrite> Write for BlockOn<T> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         wait(self.0.write(bytes))?
     }
@@ -111,13 +111,13 @@ impl<T: AsyncWrite> Write for Async<T> {
     }
 }
 
-struct Mail<M> {
+struct MailboxReader<M> {
     cx: Context<M>,
     message: Option<M>,
     read: usize,
 }
 
-impl<M: AsRef<[u8]> + Send + 'static> Read for Mail<M> {
+impl<M: AsRef<[u8]> + Send + 'static> Read for MailboxReader<M> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while !buffer.is_empty() {
             let unread =
@@ -141,9 +141,9 @@ impl<M: AsRef<[u8]> + Send + 'static> Read for Mail<M> {
     }
 }
 
-struct Post<M>(Port<M>);
+struct PortWriter<M>(Port<M>);
 
-impl<M: From<Vec<u8>> + Send + 'static> Write for Post<M> {
+impl<M: From<Vec<u8>> + Send + 'static> Write for PortWriter<M> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if !bytes.is_empty() {
             wait(self.0.send(bytes.to_vec().into()))?.map_err(|error| match error.is_closed() {

@@ -7,7 +7,7 @@ use super::{Lodging, Section};
 use crate::error::{Result, StartError};
 use crate::mailbox::Late;
 use crate::port::WeakPort;
-use crate::scheduler::Traits;
+use crate::scheduler::ThreadAttrs;
 use crate::shared::{Shared, current};
 use crate::task::{Claim, JoinHandle};
 use crate::thread::Context;
@@ -55,13 +55,13 @@ fn start<T: Send + 'static>(
     code: impl FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
 ) -> Result<(JoinHandle<Result<T>>, Stopper), StartError> {
     let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
-    let (mut traits, mut locked) = (Traits::DEFAULT, shared.lock());
+    let (mut attrs, mut locked) = (ThreadAttrs::DEFAULT, shared.lock());
     if let Some(caller) = shared.turn() {
-        (name, traits) = locked.pass_on_identity(caller, &mut profile);
+        (name, attrs) = locked.pass_on_identity(caller, &mut profile);
         locked.inherit(&mut constraint, caller, None);
     }
     let name = name.unwrap_or_else(|| "section".into());
-    let thread = locked.create(Some(name.clone()), profile, traits)?;
+    let thread = locked.create(Some(name.clone()), profile, attrs)?;
     locked.constrain(thread, constraint, Late::Keep);
     locked.close_mailbox(thread);
     drop(locked);

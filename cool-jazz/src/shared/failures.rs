@@ -8,7 +8,7 @@ use sched_policies::ThreadId;
 
 use super::{Shared, Timer};
 use crate::fate::{Cause, Exit, Fate};
-use crate::scheduler::{InputId, Stake};
+use crate::scheduler::{InputId, PortUse};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -38,10 +38,10 @@ impl Shared {
         locked.note_failure(thread, &Arc::new(exit));
     }
 
-    /// What a port of `thread` with `stake` passes on. The id may be stale.
+    /// What a port of `thread` with `port_use` passes on. The id may be stale.
     #[inline]
-    pub(crate) fn failure_of(&self, thread: ThreadId, stake: Stake) -> Option<Arc<Exit>> {
-        self.has_failures.load(SeqCst).then(|| self.lock().failure_of(thread, stake))?
+    pub(crate) fn failure_of(&self, thread: ThreadId, port_use: PortUse) -> Option<Arc<Exit>> {
+        self.has_failures.load(SeqCst).then(|| self.lock().failure_of(thread, port_use))?
     }
 
     /// Tells the watchers of a thread that has ended. Those of a consequence wait for those of its cause,

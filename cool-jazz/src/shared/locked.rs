@@ -11,7 +11,7 @@ use sched_policies::{Profile, ThreadId};
 use super::{Shared, State, current};
 use crate::error::{StartError, contain};
 use crate::platform::FutexGuard;
-use crate::scheduler::{Owed, Scheduler, Traits};
+use crate::scheduler::{Owed, Scheduler, ThreadAttrs};
 use crate::trace;
 use crate::{coop, critical};
 
@@ -160,10 +160,10 @@ impl Locked<'_> {
         &mut self,
         name: Option<Arc<str>>,
         profile: Profile,
-        traits: Traits,
+        attrs: ThreadAttrs,
     ) -> Result<ThreadId, StartError> {
         let parent = self.shared.turn();
-        self.create_child(parent, name, profile, traits)
+        self.create_child(parent, name, profile, attrs)
     }
 
     /// Brings the time and the timers up to date, if a decision on processor `p` needs that.

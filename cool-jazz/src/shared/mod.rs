@@ -28,7 +28,7 @@ pub(crate) struct Shared {
     pub(crate) tag: waker::Tag,
     pub(crate) world: World,
     pub(crate) tracer: Tracer,
-    /// Held by a flush, while it has a mailbox's messages on loan.
+    /// Held by a flush, while it has borrowed a mailbox's messages.
     pub(crate) flushing: ReentrantMutex<()>,
     has_failures: AtomicBool,
     own: Weak<Shared>,

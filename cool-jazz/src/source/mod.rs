@@ -109,7 +109,8 @@ impl<E: Send + 'static> Source<E> {
                 refused.fetch_add(1, Relaxed);
             }
             if let Some(sending) = event.and_then(|event| send(event, port))
-                && let Err(error) = (Held { sending: Some(sending), refused }).deliver().await
+                && let Err(error) =
+                    (PendingEvent { sending: Some(sending), refused }).deliver().await
                 && error.is_closed()
             {
                 break;
@@ -123,12 +124,12 @@ impl<E: Send + 'static> Source<E> {
 }
 
 /// An event that has been read. If the source ends while it waits, it goes in without room.
-struct Held<'a, M: Send + 'static> {
+struct PendingEvent<'a, M: Send + 'static> {
     sending: Option<Sending<'a, M>>,
     refused: &'a AtomicU64,
 }
 
-impl<M: Send + 'static> Held<'_, M> {
+impl<M: Send + 'static> PendingEvent<'_, M> {
     async fn deliver(mut self) -> Result<(), SendError<M>> {
         let outcome = self.sending.as_mut().expect("it is delivered once").await;
         self.sending = None;
@@ -136,12 +137,12 @@ impl<M: Send + 'static> Held<'_, M> {
     }
 }
 
-impl<M: Send + 'static> Drop for Held<'_, M> {
+impl<M: Send + 'static> Drop for PendingEvent<'_, M> {
     fn drop(&mut self) {
         let Some(mut sending) = self.sending.take() else { return };
-        // It may have yielded before its admission test, which an assured send would skip.
+        // It may have yielded before its admission test, which a forced send would skip.
         let is_delivered = !std::thread::panicking()
-            && (&mut sending).now_or_never().unwrap_or_else(|| sending.assured().try_now()).is_ok();
+            && (&mut sending).now_or_never().unwrap_or_else(|| sending.forced().try_now()).is_ok();
         self.refused.fetch_add(u64::from(!is_delivered), Relaxed);
     }
 }

@@ -8,7 +8,7 @@ use sched_policies::{Constraint, Profile};
 use super::{Claim, JoinHandle, body};
 use crate::error::StartError;
 use crate::mailbox::Late;
-use crate::scheduler::{BoxedBody, Traits};
+use crate::scheduler::{BoxedBody, ThreadAttrs};
 use crate::shared::Shared;
 use crate::thread::Given;
 use crate::time::When;
@@ -94,7 +94,7 @@ impl TaskBuilder {
 
     /// With `false`, it gives up its processor only at an await. The default is `true`.
     pub fn preemptible(mut self, is_preemptible: bool) -> TaskBuilder {
-        self.given.traits.is_preemptible = is_preemptible;
+        self.given.attrs.is_preemptible = is_preemptible;
         self
     }
 
@@ -123,12 +123,12 @@ impl fmt::Debug for TaskBuilder {
 pub(super) fn start(
     shared: &Arc<Shared>,
     name: Option<Arc<str>>,
-    (profile, traits): (Profile, Traits),
+    (profile, attrs): (Profile, ThreadAttrs),
     constraint: Option<(Constraint, Late)>,
     body: BoxedBody,
 ) -> Result<Claim, StartError> {
     let mut locked = shared.lock();
-    let id = locked.create(name, profile, traits)?;
+    let id = locked.create(name, profile, attrs)?;
     if let Some((constraint, late)) = constraint {
         locked.constrain(id, constraint, late);
     }

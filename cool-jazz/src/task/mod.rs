@@ -16,7 +16,7 @@ pub(crate) use self::join::Claim;
 pub use self::join::{JoinError, JoinHandle};
 pub use self::scope::{Scope, scope};
 use crate::error::StartError;
-use crate::scheduler::Traits;
+use crate::scheduler::ThreadAttrs;
 use crate::shared::{Shared, current};
 
 /// Starts `future` as a task on the current runtime. It inherits no constraint; to give it one,
@@ -55,6 +55,12 @@ pub(crate) fn spawn_plain<F>(
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    builder::start(shared, None, (Profile::DEFAULT, Traits::DEFAULT), None, body::of_task(future))
-        .map(JoinHandle::new)
+    builder::start(
+        shared,
+        None,
+        (Profile::DEFAULT, ThreadAttrs::DEFAULT),
+        None,
+        body::of_task(future),
+    )
+    .map(JoinHandle::new)
 }

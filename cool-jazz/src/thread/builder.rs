@@ -8,8 +8,8 @@ use super::{
 };
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
-use crate::port::{Admit, Inlet, Port};
-use crate::scheduler::{InputRules, MailboxRules, Order};
+use crate::port::{Admit, Port, PortInner};
+use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig};
 use crate::section::{Home, Lodging, Section};
 use crate::shared::Shared;
 use crate::task::Claim;
@@ -22,8 +22,8 @@ pub struct ThreadBuilder<M> {
     given: Given,
     stack_size: Option<usize>,
     home: Option<Home>,
-    mailbox: MailboxRules,
-    input: InputRules,
+    mailbox: MailboxConfig,
+    input: InputConfig,
     admit: Option<Admit<M>>,
 }
 
@@ -35,8 +35,8 @@ impl<M: Send + 'static> ThreadBuilder<M> {
             given: Given::new(),
             stack_size: None,
             home: None,
-            mailbox: MailboxRules::default(),
-            input: InputRules::DEFAULT,
+            mailbox: MailboxConfig::default(),
+            input: InputConfig::DEFAULT,
             admit: None,
         }
     }
@@ -70,7 +70,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// With `false`, it gives up its processor only at an await, or when it blocks. The default is
     /// `true`; [`preemption::hold`](crate::preemption::hold) turns it off for a stretch.
     pub fn preemptible(mut self, is_preemptible: bool) -> Self {
-        self.given.traits.is_preemptible = is_preemptible;
+        self.given.attrs.is_preemptible = is_preemptible;
         self
     }
 
@@ -106,13 +106,13 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// The default is order of arrival, which keeps a stream in order. The thread then runs at the
     /// urgency of the most urgent message that it holds.
     pub fn by_urgency(mut self) -> Self {
-        self.mailbox.order = Some(Order::by_urgency());
+        self.mailbox.order = Some(DeliveryOrder::by_urgency());
         self
     }
 
     /// Delivers in the order that `queue` gives.
     pub fn queue(mut self, queue: impl Queue<M>) -> Self {
-        self.mailbox.order = Some(Order::custom(mailbox::erase_queue(queue)));
+        self.mailbox.order = Some(DeliveryOrder::custom(mailbox::erase_queue(queue)));
         self
     }
 
@@ -278,19 +278,19 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn).
     pub fn prepare(self) -> Result<Unstarted<M>, StartError> {
-        let (profile, traits) = self.given.checked(&self.name)?;
-        let rules = self.input.checked()?;
+        let (profile, attrs) = self.given.checked(&self.name)?;
+        let config = self.input.checked()?;
         let lodging =
             Lodging { name: self.name.clone(), stack_size: self.stack_size, home: self.home };
         let mut locked = self.shared.lock();
-        let thread = locked.create(Some(self.name), profile, traits)?;
-        let input = locked.open_mailbox::<M>(thread, self.mailbox, rules);
+        let thread = locked.create(Some(self.name), profile, attrs)?;
+        let input = locked.open_mailbox::<M>(thread, self.mailbox, config);
         if self.admit.is_some() {
             locked.track_backlog(input);
         }
         let input = (input, locked.store_of(input));
         drop(locked);
-        let port = Port::new(Arc::new(Inlet::main(self.shared.clone(), input, self.admit)));
+        let port = Port::new(Arc::new(PortInner::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))
     }
 

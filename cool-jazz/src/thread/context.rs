@@ -32,12 +32,12 @@ impl<M: Send + 'static> Context<M> {
 
     /// The constraint of the message in hand. It is empty if there is none.
     pub fn constraint(&self) -> Constraint {
-        self.shared.lock().constraint_in_hand(self.thread).cloned().unwrap_or(Constraint::NONE)
+        self.shared.lock().current_constraint(self.thread).cloned().unwrap_or(Constraint::NONE)
     }
 
     /// Whether the message in hand was sent as a [barrier](Sending::barrier).
     pub fn is_barrier(&self) -> bool {
-        self.shared.lock().is_barrier_in_hand(self.thread)
+        self.shared.lock().is_current_barrier(self.thread)
     }
 
     /// How long ago the deadline of the message in hand passed: zero if it has not, or there is
@@ -127,11 +127,11 @@ impl<M: Send + 'static> Context<M> {
         to: &'p Port<N>,
         message: N,
     ) -> Sending<'p, N> {
-        let posting = self.shared.lock().forwarding(self.thread);
-        to.send(message).forwarding(posting)
+        let options = self.shared.lock().forwarding(self.thread);
+        to.send(message).forwarding(options)
     }
 
-    /// Finishes the message in hand and gives the next, if that needs no decision.
+    /// Finishes the current message and gives the next, if that needs no decision.
     #[inline(always)]
     pub(crate) fn next_express(&self) -> Option<M> {
         if !current::has_more() {

@@ -113,11 +113,11 @@ impl Control {
         M: Send + 'static,
         F: FnOnce(Exit) -> M + Send + 'static,
     {
-        let (inlet, port) = (Arc::downgrade(&port.inlet), port.downgrade());
-        self.fate.watch(Some(inlet), move |exit| {
+        let (inner, port) = (Arc::downgrade(&port.inner), port.downgrade());
+        self.fate.watch(Some(inner), move |exit| {
             // A watcher that has closed has no more use for it.
             current::outside_turn(|| {
-                port.upgrade().is_some_and(|port| port.send(make(exit)).assured().try_now().is_ok())
+                port.upgrade().is_some_and(|port| port.send(make(exit)).forced().try_now().is_ok())
             })
         });
     }

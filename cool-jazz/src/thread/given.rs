@@ -1,18 +1,18 @@
 use sched_policies::Profile;
 
 use crate::error::StartError;
-use crate::scheduler::Traits;
+use crate::scheduler::ThreadAttrs;
 
 /// What the builders of threads and of tasks both collect.
 pub(crate) struct Given {
     pub(crate) profile: Profile,
-    pub(crate) traits: Traits,
+    pub(crate) attrs: ThreadAttrs,
     is_affinity_valid: bool,
 }
 
 impl Given {
     pub(crate) fn new() -> Given {
-        Given { profile: Profile::DEFAULT, traits: Traits::DEFAULT, is_affinity_valid: true }
+        Given { profile: Profile::DEFAULT, attrs: ThreadAttrs::DEFAULT, is_affinity_valid: true }
     }
 
     pub(crate) fn duplicate(&self) -> Given {
@@ -20,17 +20,17 @@ impl Given {
     }
 
     pub(crate) fn set_affinity(&mut self, processors: impl IntoIterator<Item = usize>) {
-        self.traits.affinity = mask(processors).unwrap_or(0);
-        self.is_affinity_valid = self.traits.affinity != 0;
+        self.attrs.affinity = mask(processors).unwrap_or(0);
+        self.is_affinity_valid = self.attrs.affinity != 0;
     }
 
-    pub(crate) fn checked(self, name: &str) -> Result<(Profile, Traits), StartError> {
+    pub(crate) fn checked(self, name: &str) -> Result<(Profile, ThreadAttrs), StartError> {
         let invalid =
             |what, rule| StartError::invalid(format!("the {what} of thread {name:?} must {rule}"));
         match (self.profile.weight(), self.is_affinity_valid) {
             (0, _) => Err(invalid("weight", "be at least 1")),
             (_, false) => Err(invalid("affinity", "be one or more processors from 0 to 63")),
-            _ => Ok((self.profile, self.traits)),
+            _ => Ok((self.profile, self.attrs)),
         }
     }
 }

@@ -143,7 +143,7 @@ impl<M: Send + 'static> Dispatcher<M> {
     /// Returns once the mailbox has drained, or a worker has ended.
     async fn run(&mut self) -> Option<()> {
         loop {
-            self.await_mail().await;
+            self.await_message().await;
             self.await_free(1).await?;
             let message = self.cx.receive().await?;
             let (is_barrier, needed) = (self.cx.is_barrier(), self.ports.len());
@@ -166,15 +166,15 @@ impl<M: Send + 'static> Dispatcher<M> {
         }
     }
 
-    /// Without mail it has no urgency to lend.
-    async fn await_mail(&mut self) {
+    /// With no message it has no urgency to lend.
+    async fn await_message(&mut self) {
         let (shared, thread) = (&self.cx.shared, self.cx.thread);
         poll_fn(|cx| {
             let (wake, mut locked) = (shared.wake_for(cx.waker()), shared.lock());
-            if locked.has_mail(thread) {
+            if locked.has_messages(thread) {
                 return Poll::Ready(());
             }
-            locked.wait_for_mail(thread, wake);
+            locked.wait_for_message(thread, wake);
             Poll::Pending
         })
         .await;

@@ -6,7 +6,7 @@ use std::task::{Poll, Waker, ready};
 use super::Context;
 use crate::coop::Yields;
 use crate::error::contain;
-use crate::scheduler::{Candidate, Parcel, Ticket};
+use crate::scheduler::{Candidate, ExaminedPayload, Ticket};
 use crate::shared::{Locked, Shared};
 
 /// Why [`Context::receive_if`] can get no message.
@@ -60,12 +60,12 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             if locked.has_tickers(thread) {
                 locked.tell_time();
             }
-            let (ticket, parcel) = match locked.examine(thread, &mut message) {
-                Candidate::Letter(ticket, parcel) => (ticket, parcel),
+            let (ticket, examined) = match locked.examine(thread, &mut message) {
+                Candidate::Envelope(ticket, examined) => (ticket, examined),
                 Candidate::Barrier => return self.close(locked, Err(ReceiveError::Barrier)),
                 Candidate::End => return self.close(locked, Err(ReceiveError::Closed)),
                 Candidate::Nothing => {
-                    locked.wait_for_mail(thread, wake);
+                    locked.wait_for_message(thread, wake);
                     drop(locked);
                     self.cx.desk.as_deref().inspect(|desk| desk.ask_for_work());
                     return Poll::Pending;
@@ -73,15 +73,17 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             };
             self.cx.desk.as_deref().inspect(|desk| desk.note_work());
             let (mut tick, mut is_wanted) = (None, true);
-            if self.wanted.is_some() || matches!(parcel, Parcel::Tick(..)) {
+            if self.wanted.is_some() || matches!(examined, ExaminedPayload::Tick(..)) {
                 drop(locked);
-                let lent = Lent { shared, thread, ticket };
-                if let Parcel::Tick(beat, make) = parcel {
-                    make(beat, &mut |made| message = made.downcast_mut().and_then(Option::take));
-                    tick = Some(beat);
+                let guard = ExamineGuard { shared, thread, ticket };
+                if let ExaminedPayload::Tick(due_tick, make) = examined {
+                    make(due_tick, &mut |made| {
+                        message = made.downcast_mut().and_then(Option::take)
+                    });
+                    tick = Some(due_tick);
                 }
                 is_wanted = self.wanted.as_mut().zip(message.as_ref()).is_none_or(|(f, m)| f(m));
-                locked = lent.take_back(&message);
+                locked = guard.take_back(&message);
                 if let Some((hook, why)) = locked.take_examined_loss(thread) {
                     drop(locked);
                     contain(|| hook(&mut message, why));
@@ -131,13 +133,13 @@ impl<M, P> Drop for Receive<'_, M, P> {
 }
 
 /// Accounts for a message that is lost to a panic while user code looks at it.
-struct Lent<'a> {
+struct ExamineGuard<'a> {
     shared: &'a Shared,
     thread: sched_policies::ThreadId,
     ticket: Ticket,
 }
 
-impl<'a> Lent<'a> {
+impl<'a> ExamineGuard<'a> {
     /// Applies the flushes that have happened meanwhile to the `Option<M>` in `message`, and locks.
     fn take_back(self, message: &dyn Any) -> Locked<'a> {
         let mut locked = self.shared.lock();
@@ -155,8 +157,8 @@ impl<'a> Lent<'a> {
     }
 }
 
-impl Drop for Lent<'_> {
+impl Drop for ExamineGuard<'_> {
     fn drop(&mut self) {
-        self.shared.lock().forfeit(self.thread, self.ticket);
+        self.shared.lock().drop_examined(self.thread, self.ticket);
     }
 }

@@ -9,7 +9,7 @@ use sched_policies::Constraint;
 
 use super::When;
 use crate::error::StartError;
-use crate::scheduler::{InputId, MakeTick, TickerId, TickerRules};
+use crate::scheduler::{InputId, MakeTick, TickerConfig, TickerId};
 use crate::shared::{Address, Shared, current};
 
 /// Configures a periodic message; see [`Port::every`](crate::Port::every).
@@ -18,7 +18,7 @@ pub struct TickerBuilder<'a> {
     shared: &'a Arc<Shared>,
     input: InputId,
     first: When,
-    rules: TickerRules,
+    config: TickerConfig,
 }
 
 impl<'a> TickerBuilder<'a> {
@@ -29,8 +29,8 @@ impl<'a> TickerBuilder<'a> {
         make: MakeTick,
     ) -> TickerBuilder<'a> {
         let constraint = Constraint::NONE;
-        let rules = TickerRules { period, deadline: period, catches_up: false, constraint, make };
-        TickerBuilder { shared, input, first: period.into(), rules }
+        let config = TickerConfig { period, deadline: period, catches_up: false, constraint, make };
+        TickerBuilder { shared, input, first: period.into(), config }
     }
 
     /// Sets the time of the first tick. The default is one period from the start.
@@ -40,31 +40,31 @@ impl<'a> TickerBuilder<'a> {
 
     /// Sets how long after its time each tick is due. The default is one period.
     pub fn deadline(mut self, after: Duration) -> Self {
-        self.rules.deadline = after;
+        self.config.deadline = after;
         self
     }
 
     /// Sets the priority of each tick. The default is the thread's.
     pub fn priority(mut self, priority: i32) -> Self {
-        self.rules.constraint.set_priority(priority);
+        self.config.constraint.set_priority(priority);
         self
     }
 
     /// Tells the policy how long a tick is expected to take.
     pub fn cost(mut self, cost: Duration) -> Self {
-        self.rules.constraint.set_cost(cost);
+        self.config.constraint.set_cost(cost);
         self
     }
 
     /// Sets the label that traces show for each tick.
     pub fn label(mut self, label: impl AsRef<str>) -> Self {
-        self.rules.constraint.set_label(label.as_ref().into());
+        self.config.constraint.set_label(label.as_ref().into());
         self
     }
 
     /// Attaches data for a policy of your own; see [`Constraint::custom`].
     pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
-        self.rules.constraint.set_custom(Arc::new(data));
+        self.config.constraint.set_custom(Arc::new(data));
         self
     }
 
@@ -73,7 +73,7 @@ impl<'a> TickerBuilder<'a> {
     /// By default a thread that has fallen behind gets only the latest tick, because a burst of
     /// overdue ones would outrank everything else.
     pub fn catch_up(mut self) -> Self {
-        self.rules.catches_up = true;
+        self.config.catches_up = true;
         self
     }
 
@@ -82,14 +82,14 @@ impl<'a> TickerBuilder<'a> {
     /// # Errors
     /// If the period is zero, or the port is closed.
     pub fn start(self) -> Result<Ticker, StartError> {
-        if self.rules.period.is_zero() {
+        if self.config.period.is_zero() {
             return Err(StartError::invalid("a period must be longer than zero"));
         }
         let first = self.first.on(self.shared);
         let mut locked = self.shared.lock();
         locked.tell_time();
         let id =
-            locked.start_ticker(self.input, first, self.rules).ok_or_else(StartError::closed)?;
+            locked.start_ticker(self.input, first, self.config).ok_or_else(StartError::closed)?;
         drop(locked);
         let claim = Arc::new(Claim { shared: self.shared.clone(), id });
         Tickers::current().inspect(|tickers| tickers.add(claim.clone()));
@@ -99,7 +99,7 @@ impl<'a> TickerBuilder<'a> {
 
 impl fmt::Debug for TickerBuilder<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TickerBuilder").field("period", &self.rules.period).finish_non_exhaustive()
+        f.debug_struct("TickerBuilder").field("period", &self.config.period).finish_non_exhaustive()
     }
 }
 

@@ -58,7 +58,7 @@ impl Carried {
     }
 }
 
-/// Runs a step of `thread`, which must not unwind, in the span of the message in hand.
+/// Runs a step of `thread`, which must not unwind, in the span of the current message.
 #[inline(never)]
 pub(crate) fn in_span<R>(shared: &Shared, thread: ThreadId, step: impl FnOnce() -> R) -> R {
     // A simulation can run inside a handler.
@@ -69,12 +69,12 @@ pub(crate) fn in_span<R>(shared: &Shared, thread: ThreadId, step: impl FnOnce() 
     result
 }
 
-/// Leaves the span of the last message, and enters that of the one that `thread` has in hand.
+/// Leaves the span of the last message, and enters that of the one that `thread` is handling.
 #[cold]
 pub(crate) fn switch_span(shared: &Shared, thread: ThreadId) {
     let mut locked = shared.lock();
-    let label = locked.constraint_in_hand(thread).and_then(|it| it.shared_label());
-    let (next, name) = (locked.span_in_hand(thread), locked.name_of(thread));
+    let label = locked.current_constraint(thread).and_then(|it| it.shared_label());
+    let (next, name) = (locked.current_span(thread), locked.name_of(thread));
     drop(locked);
     contain(|| {
         drop(replace(None));

@@ -4,11 +4,11 @@ use std::task::{Poll, Waker};
 
 use sched_policies::ThreadId;
 
-use super::Request;
+use super::SendRequest;
 use crate::scheduler::{Scheduler, Slot};
 use crate::shared::{Locked, current};
 
-impl<'a> Request<'a> {
+impl<'a> SendRequest<'a> {
     /// The common case: a thread of this runtime, whose first attempt finds room. It is `None` if
     /// nothing has been done. If the sender may have to give way, `check` decides that.
     #[inline(always)]
@@ -17,7 +17,8 @@ impl<'a> Request<'a> {
         message: &mut Option<M>,
         check: impl FnOnce(Locked<'a>, ThreadId) -> Poll<()>,
     ) -> Option<Poll<()>> {
-        let sender = self.shared.turn().filter(|_| !self.is_involved && !current::is_expiring())?;
+        let sender =
+            self.shared.turn().filter(|_| !self.needs_slow_path && !current::is_expiring())?;
         let mut locked = self.shared.lock();
         let slot = locked.store(self.store).insert(message.take());
         match self.post_express(&mut locked, sender, slot) {
@@ -67,10 +68,10 @@ impl<'a> Request<'a> {
         sender: ThreadId,
         slot: Slot,
     ) -> Option<bool> {
-        let (letter, has_passed) =
-            scheduler.post_express::<IS_OBSERVED>((self.input, sender), slot, &mut self.posting)?;
+        let (envelope, has_passed) =
+            scheduler.post_express::<IS_OBSERVED>((self.input, sender), slot, &mut self.options)?;
         if let Some(call) = self.call
-            && !scheduler.note_request(call, Some(sender), letter)
+            && !scheduler.note_request(call, Some(sender), envelope)
         {
             self.call = None;
         }

@@ -9,7 +9,7 @@ use super::Observers;
 use crate::scheduler::Scheduler;
 use crate::scheduler::graph::Edge;
 use crate::scheduler::lending::Link;
-use crate::scheduler::tcb::{State, Tcb};
+use crate::scheduler::threads::{State, Tcb};
 use crate::trace::{Activity, ThreadState, ThreadStats, WaitFor};
 
 impl Scheduler {

@@ -6,8 +6,8 @@ use sched_policies::{ThreadId, Time};
 
 use super::{Observers, Table, place};
 use crate::scheduler::Scheduler;
+use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
-use crate::scheduler::letter::LetterId;
 use crate::trace::Activity;
 
 #[derive(Default)]
@@ -42,12 +42,12 @@ impl Scheduler {
         &self,
         to: &mut Observers,
         id: ThreadId,
-        letter: Option<LetterId>,
+        envelope: Option<EnvelopeId>,
         what: Decision,
     ) {
         let Some(Counts { threads, total }) = &mut to.counts else { return };
         let (own, run_time) = (threads.at(id.index()), to.threads.at(id.index()));
-        let since = letter.and_then(|letter| to.letters.at(place(letter)).since);
+        let since = envelope.and_then(|envelope| to.envelopes.at(place(envelope)).since);
         let elapsed = |since: Option<Time>| since.map(|since| self.now - since);
         let mut add = |change: &dyn Fn(&mut Activity)| {
             change(&mut own.activity);

@@ -15,8 +15,8 @@ use sched_policies::{ThreadId, Time};
 use self::counts::Counts;
 pub(crate) use self::tape::{Keeping, Tape, Until};
 use super::Scheduler;
+use super::envelope::EnvelopeId;
 use super::events::Decision;
-use super::letter::LetterId;
 use crate::trace::Carried;
 
 #[derive(Default)]
@@ -26,10 +26,10 @@ pub(super) struct Observers {
     is_taping: bool,
     counts: Option<Counts>,
     follows_spans: bool,
-    letters: Table<LetterNotes>,
+    envelopes: Table<EnvelopeNotes>,
     threads: Table<RunTime>,
     last_number: u64,
-    /// The origin of the letter that is about to be mailed.
+    /// The origin of the envelope that is about to be submitted.
     sender: Option<ThreadId>,
     span: Option<Arc<Carried>>,
     /// The details of the decision being told, which would make every [`Decision`] larger.
@@ -54,12 +54,12 @@ impl Default for Stall {
 }
 
 #[derive(Default)]
-struct LetterNotes {
+struct EnvelopeNotes {
     /// Zero if it has none yet.
     number: u64,
     /// From when it could have been handled, if its sending was seen.
     since: Option<Time>,
-    is_in_hand: bool,
+    is_current: bool,
     has_missed: bool,
     span: Option<Arc<Carried>>,
 }
@@ -75,7 +75,7 @@ struct RunTime {
     is_watched: bool,
 }
 
-/// Notes by the index of a thread or a letter, made on first use.
+/// Notes by the index of a thread or an envelope, made on first use.
 #[derive(Default)]
 struct Table<T>(Vec<T>);
 
@@ -93,8 +93,8 @@ impl<T: Default> Table<T> {
 }
 
 #[inline(always)]
-fn place(letter: LetterId) -> usize {
-    letter.number() as usize
+fn place(envelope: EnvelopeId) -> usize {
+    envelope.number() as usize
 }
 
 impl RunTime {
@@ -113,10 +113,10 @@ impl RunTime {
 }
 
 impl Observers {
-    /// Numbers are unique within a recording, where a letter's slot is used again and again.
+    /// Numbers are unique within a recording, where an envelope's slot is used again and again.
     #[inline(always)]
-    fn number(&mut self, letter: LetterId) -> u64 {
-        let notes = self.letters.at(place(letter));
+    fn number(&mut self, envelope: EnvelopeId) -> u64 {
+        let notes = self.envelopes.at(place(envelope));
         if notes.number == 0 {
             self.last_number += 1;
             notes.number = self.last_number;
@@ -135,7 +135,7 @@ impl Scheduler {
         self.observers().follows_spans = true;
     }
 
-    /// Tells where the next letter to be mailed comes from.
+    /// Tells where the next envelope to be submitted comes from.
     #[inline(always)]
     pub(crate) fn note_origin(
         &mut self,
@@ -150,9 +150,9 @@ impl Scheduler {
         }
     }
 
-    pub(crate) fn span_in_hand(&mut self, thread: ThreadId) -> Option<Arc<Carried>> {
-        let hand = self.threads[thread].hand?;
-        self.observers().letters.at(place(hand)).span.clone()
+    pub(crate) fn current_span(&mut self, thread: ThreadId) -> Option<Arc<Carried>> {
+        let current = self.threads[thread].current_message?;
+        self.observers().envelopes.at(place(current)).span.clone()
     }
 
     pub(crate) fn name_of(&self, thread: ThreadId) -> Option<Arc<str>> {

@@ -190,7 +190,7 @@ impl Scheduler {
             for (p, processor) in self.processors.iter().enumerate().take(MOST_SEATS) {
                 let Some(id) = processor.running else { continue };
                 let (thread, tcb) = (self.mention(tape, id), &self.threads[id]);
-                let message = tcb.hand.map(|hand| observers.number(hand));
+                let message = tcb.current_message.map(|current| observers.number(current));
                 let rank = tcb.record.urgency.into();
                 tape.ring.frame(Frame::Seat { processor: p as u16, thread, rank, message });
             }

@@ -1,11 +1,11 @@
-//! Passes each decision to the observers, and keeps their notes on threads and letters in step.
+//! Passes each decision to the observers, and keeps their notes on threads and envelopes in step.
 
 use sched_policies::{ThreadId, Why};
 
 use super::{Observers, RunTime, place};
 use crate::scheduler::Scheduler;
+use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
-use crate::scheduler::letter::LetterId;
 
 impl Scheduler {
     /// Each decision of a hop has code of its own, which makes recording it far cheaper.
@@ -13,31 +13,31 @@ impl Scheduler {
     pub(in crate::scheduler) fn observe(
         &mut self,
         id: ThreadId,
-        letter: Option<LetterId>,
+        envelope: Option<EnvelopeId>,
         what: Decision,
     ) {
-        match (what, letter) {
-            (Decision::Send, Some(letter)) => self.observe_send(id, letter),
+        match (what, envelope) {
+            (Decision::Send, Some(envelope)) => self.observe_send(id, envelope),
             (Decision::Ready(why), _) => self.observe_ready(id, why),
             (Decision::Dispatch { processor, reason }, _) => {
                 self.observe_dispatch(id, processor, reason)
             }
-            (Decision::Finish, Some(letter)) => self.observe_finish(id, letter),
+            (Decision::Finish, Some(envelope)) => self.observe_finish(id, envelope),
             (Decision::Pause, _) => self.observe_pause(id),
-            _ => self.observe_other(id, letter, what),
+            _ => self.observe_other(id, envelope, what),
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn observe_send(&mut self, id: ThreadId, letter: LetterId) {
+    fn observe_send(&mut self, id: ThreadId, envelope: EnvelopeId) {
         let Some(mut to) = self.take_observers() else { return };
-        self.forget_letter(&mut to, letter);
-        let since = Some(self.letters[letter].constraint.release().unwrap_or(self.now));
+        self.forget_envelope(&mut to, envelope);
+        let since = Some(self.envelopes[envelope].constraint.release().unwrap_or(self.now));
         let span = to.span.take();
-        let notes = to.letters.at(place(letter));
+        let notes = to.envelopes.at(place(envelope));
         (notes.since, notes.has_missed, notes.span) = (since, false, span);
-        self.tell(&mut to, id, Some(letter), Decision::Send);
+        self.tell(&mut to, id, Some(envelope), Decision::Send);
         to.sender = None;
         self.put_back(to);
     }
@@ -58,22 +58,22 @@ impl Scheduler {
         self.tell(&mut to, id, None, Decision::Dispatch { processor, reason });
         to.threads.at(id.index()).running_since.get_or_insert(self.now);
         // A dispatch takes the next message, and has no hook of its own for that.
-        if let Some(hand) = self.newly_in_hand(&mut to, id) {
-            self.tell(&mut to, id, Some(hand), Decision::Take);
+        if let Some(current) = self.newly_current(&mut to, id) {
+            self.tell(&mut to, id, Some(current), Decision::Take);
         }
         self.put_back(to);
     }
 
     #[cold]
     #[inline(never)]
-    fn observe_finish(&mut self, id: ThreadId, letter: LetterId) {
+    fn observe_finish(&mut self, id: ThreadId, envelope: EnvelopeId) {
         // A miss comes first, while the message is still known.
-        if self.letters[letter].constraint.deadline().is_some_and(|due| self.now > due) {
-            self.observe_other(id, Some(letter), Decision::Miss);
+        if self.envelopes[envelope].constraint.deadline().is_some_and(|due| self.now > due) {
+            self.observe_other(id, Some(envelope), Decision::Miss);
         }
         let Some(mut to) = self.take_observers() else { return };
-        self.tell(&mut to, id, Some(letter), Decision::Finish);
-        self.forget_letter(&mut to, letter);
+        self.tell(&mut to, id, Some(envelope), Decision::Finish);
+        self.forget_envelope(&mut to, envelope);
         self.put_back(to);
     }
 
@@ -88,28 +88,28 @@ impl Scheduler {
 
     #[cold]
     #[inline(never)]
-    fn observe_other(&mut self, id: ThreadId, letter: Option<LetterId>, what: Decision) {
-        if let (Decision::Enter, Some(scope)) = (what, letter) {
+    fn observe_other(&mut self, id: ThreadId, envelope: Option<EnvelopeId>, what: Decision) {
+        if let (Decision::Enter, Some(scope)) = (what, envelope) {
             self.observe_send(id, scope);
         }
         let Some(mut to) = self.take_observers() else { return };
-        let is_news = match (what, letter) {
-            (Decision::Take, _) => self.newly_in_hand(&mut to, id).is_some(),
-            (Decision::Miss, Some(letter)) => {
-                !std::mem::replace(&mut to.letters.at(place(letter)).has_missed, true)
+        let is_news = match (what, envelope) {
+            (Decision::Take, _) => self.newly_current(&mut to, id).is_some(),
+            (Decision::Miss, Some(envelope)) => {
+                !std::mem::replace(&mut to.envelopes.at(place(envelope)).has_missed, true)
             }
             _ => true,
         };
         if is_news {
-            self.tell(&mut to, id, letter, what);
+            self.tell(&mut to, id, envelope, what);
         }
-        match (what, letter) {
+        match (what, envelope) {
             (Decision::Start, _) => *to.threads.at(id.index()) = RunTime::default(),
-            (Decision::Save, Some(letter)) => to.letters.at(place(letter)).is_in_hand = false,
+            (Decision::Save, Some(envelope)) => to.envelopes.at(place(envelope)).is_current = false,
             (
                 Decision::Drop(_) | Decision::Skip(_) | Decision::Forward | Decision::Withdraw,
-                Some(letter),
-            ) => self.forget_letter(&mut to, letter),
+                Some(envelope),
+            ) => self.forget_envelope(&mut to, envelope),
             _ => {}
         }
         self.put_back(to);
@@ -128,26 +128,33 @@ impl Scheduler {
     }
 
     #[inline(always)]
-    fn newly_in_hand(&self, to: &mut Observers, id: ThreadId) -> Option<LetterId> {
-        let hand = self.threads[id].hand?;
-        (!std::mem::replace(&mut to.letters.at(place(hand)).is_in_hand, true)).then_some(hand)
+    fn newly_current(&self, to: &mut Observers, id: ThreadId) -> Option<EnvelopeId> {
+        let current = self.threads[id].current_message?;
+        (!std::mem::replace(&mut to.envelopes.at(place(current)).is_current, true))
+            .then_some(current)
     }
 
     /// Where `what` is a constant, this becomes straight code for it alone.
     #[inline(always)]
-    fn tell(&mut self, to: &mut Observers, id: ThreadId, letter: Option<LetterId>, what: Decision) {
+    fn tell(
+        &mut self,
+        to: &mut Observers,
+        id: ThreadId,
+        envelope: Option<EnvelopeId>,
+        what: Decision,
+    ) {
         if to.is_taping {
-            self.tape_decision(to, id, letter, what);
+            self.tape_decision(to, id, envelope, what);
         }
         if to.counts.is_some() {
-            self.count(to, id, letter, what);
+            self.count(to, id, envelope, what);
         }
     }
 
     #[inline(always)]
-    fn forget_letter(&mut self, observers: &mut Observers, letter: LetterId) {
-        let notes = observers.letters.at(place(letter));
-        (notes.number, notes.since, notes.is_in_hand) = (0, None, false);
+    fn forget_envelope(&mut self, observers: &mut Observers, envelope: EnvelopeId) {
+        let notes = observers.envelopes.at(place(envelope));
+        (notes.number, notes.since, notes.is_current) = (0, None, false);
         // Closing a span runs the subscriber.
         if let Some(span) = notes.span.take() {
             self.drop_later(span);

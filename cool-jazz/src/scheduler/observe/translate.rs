@@ -3,9 +3,9 @@
 use sched_policies::{ThreadId, Why};
 
 use super::{Observers, Stall, Tape};
+use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
-use crate::scheduler::letter::LetterId;
-use crate::scheduler::tcb::State;
+use crate::scheduler::threads::State;
 use crate::scheduler::{Scheduler, WaitKind};
 use crate::trace::format::{Kind, Readiness, Resource, Rest, Vacancy};
 
@@ -16,7 +16,7 @@ impl Scheduler {
         &mut self,
         to: &mut Observers,
         id: ThreadId,
-        letter: Option<LetterId>,
+        envelope: Option<EnvelopeId>,
         what: Decision,
     ) {
         let tcb = &self.threads[id];
@@ -29,17 +29,18 @@ impl Scheduler {
         if is_told_otherwise {
             return;
         }
-        let number = letter.map(|letter| to.number(letter));
+        let number = envelope.map(|envelope| to.number(envelope));
         let message = number.unwrap_or(0);
         let sender = to.sender.filter(|_| matches!(what, Decision::Send));
-        let parent =
-            sender.and_then(|it| self.threads[it].at_work_on()).map(|hand| to.number(hand));
+        let parent = sender
+            .and_then(|it| self.threads[it].active_envelope())
+            .map(|current| to.number(current));
         let stall = to.stall;
         let Some(tape) = self.cue(to) else {
             return to.tape.iter_mut().for_each(|tape| tape.ring.lose());
         };
         let thread = self.mention(tape, id);
-        let constraint = || &self.letters[letter.expect("it concerns a message")].constraint;
+        let constraint = || &self.envelopes[envelope.expect("it concerns a message")].constraint;
         // Each arm writes for itself, so that each gets straight code for its own fields.
         macro_rules! write {
             ($($kind:tt)*) => {{
@@ -85,15 +86,15 @@ impl Scheduler {
             Decision::Miss => {
                 let deadline = constraint().deadline().unwrap_or(self.now);
                 write!(Miss { message, deadline, label: constraint().label() });
-                self.note_if_overdue(tape, letter);
+                self.note_if_overdue(tape, envelope);
             }
             Decision::Drop(reason) => {
                 write!(Drop { message: number, count: 1, reason });
-                self.note_if_overdue(tape, letter);
+                self.note_if_overdue(tape, envelope);
             }
             Decision::Skip(count) => {
                 write!(Drop { message: number, count, reason: "skipped" });
-                self.note_if_overdue(tape, letter);
+                self.note_if_overdue(tape, envelope);
             }
             Decision::Wait { on, resource, holder } => write!(Wait {
                 on: on.into(),
@@ -120,8 +121,8 @@ impl Scheduler {
         }
     }
 
-    fn note_if_overdue(&mut self, tape: &mut Tape, letter: Option<LetterId>) {
-        let deadline = letter.and_then(|letter| self.letters[letter].constraint.deadline());
+    fn note_if_overdue(&mut self, tape: &mut Tape, envelope: Option<EnvelopeId>) {
+        let deadline = envelope.and_then(|envelope| self.envelopes[envelope].constraint.deadline());
         if let Some(deadline) = deadline.filter(|&deadline| deadline < self.now) {
             tape.note_miss(self.now - deadline, &mut self.owed);
         }

@@ -9,9 +9,9 @@ use std::task::Waker;
 use sched_policies::host::{Place, Record};
 use sched_policies::{Profile, ThreadId};
 
+use super::envelope::EnvelopeId;
 use super::joining::Joins;
 use super::lending::Link;
-use super::letter::LetterId;
 use super::mailbox::Mailbox;
 use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
 use crate::fate::{Cause, Fate};
@@ -97,9 +97,10 @@ pub(super) struct Tcb {
     pub(super) slice_left: u32,
     /// The watch period in which it became ready.
     pub(super) ready_since: u32,
-    pub(super) hand: Option<LetterId>,
+    /// The envelope of the message that it is handling, which the manual calls the message in hand.
+    pub(super) current_message: Option<EnvelopeId>,
     /// The scope whose future it is polling.
-    pub(super) scope: Option<LetterId>,
+    pub(super) scope: Option<EnvelopeId>,
     pub(super) link: Link,
     pub(super) joiner: Option<WaitId>,
     pub(super) joins: Joins,
@@ -116,10 +117,10 @@ impl Tcb {
         self.is_told_to_stop && self.protections == 0
     }
 
-    /// The letter whose constraint it is working under.
+    /// The envelope whose constraint it is working under.
     #[inline]
-    pub(super) fn at_work_on(&self) -> Option<LetterId> {
-        self.scope.or(self.hand)
+    pub(super) fn active_envelope(&self) -> Option<EnvelopeId> {
+        self.scope.or(self.current_message)
     }
 }
 
@@ -160,7 +161,7 @@ impl Threads {
             affinity: 0,
             slice_left: 0,
             ready_since: 0,
-            hand: None,
+            current_message: None,
             scope: None,
             link: Link::None,
             joiner: None,

@@ -1,7 +1,7 @@
 use std::any::Any;
 use std::sync::{Arc, Weak};
 
-use super::failure::AnyInlet;
+use super::failure::AnyPortInner;
 use crate::mailbox::Arrival;
 use crate::scheduler::{InputId, StoreId};
 use crate::shared::Shared;
@@ -12,44 +12,50 @@ pub(crate) type Admit<M> = Box<dyn Fn(&M, &Arrival<'_>) -> bool + Send + Sync>;
 pub(super) type Convert<M> = Arc<dyn Fn(M, &mut dyn FnMut(&mut dyn Any)) + Send + Sync>;
 
 /// What all clones of a port share. Dropping it closes the input.
-pub(crate) struct Inlet<M> {
+pub(crate) struct PortInner<M> {
     pub(super) shared: Arc<Shared>,
     pub(super) input: InputId,
-    /// That of its mailbox, whose type is `M` unless the gate converts.
+    /// That of its mailbox, whose type is `M` unless the ingress converts.
     pub(super) store: StoreId,
     /// For a port's destructor, which does not know that `M` is `'static`.
-    pub(super) downgrade: fn(&Arc<Inlet<M>>) -> Weak<dyn AnyInlet>,
+    pub(super) downgrade: fn(&Arc<PortInner<M>>) -> Weak<dyn AnyPortInner>,
     /// Its function types also make ports invariant in `M`.
-    pub(super) gate: Option<Box<Gate<M>>>,
+    pub(super) ingress: Option<Box<Ingress<M>>>,
 }
 
 /// The user code that a message passes on its way in, outside the scheduler's lock.
-pub(super) struct Gate<M> {
+pub(super) struct Ingress<M> {
     pub(super) admit: Option<Admit<M>>,
     pub(super) convert: Option<Convert<M>>,
 }
 
-impl<M: 'static> Inlet<M> {
+impl<M: 'static> PortInner<M> {
     /// The main input of a thread, which the caller has just opened.
     pub(crate) fn main(
         shared: Arc<Shared>,
         (input, store): (InputId, StoreId),
         admit: Option<Admit<M>>,
-    ) -> Inlet<M> {
-        let gate = admit.map(|admit| Box::new(Gate { admit: Some(admit), convert: None }));
-        Inlet::new(shared, (input, store), gate)
+    ) -> PortInner<M> {
+        let ingress = admit.map(|admit| Box::new(Ingress { admit: Some(admit), convert: None }));
+        PortInner::new(shared, (input, store), ingress)
     }
 
     pub(super) fn new(
         shared: Arc<Shared>,
         (input, store): (InputId, StoreId),
-        gate: Option<Box<Gate<M>>>,
-    ) -> Inlet<M> {
-        Inlet { shared, input, store, downgrade: |it| Arc::downgrade(it) as Weak<Inlet<M>>, gate }
+        ingress: Option<Box<Ingress<M>>>,
+    ) -> PortInner<M> {
+        PortInner {
+            shared,
+            input,
+            store,
+            downgrade: |it| Arc::downgrade(it) as Weak<PortInner<M>>,
+            ingress,
+        }
     }
 
     pub(super) fn convert(&self) -> Option<&Convert<M>> {
-        self.gate.as_ref()?.convert.as_ref()
+        self.ingress.as_ref()?.convert.as_ref()
     }
 
     pub(super) fn converter(&self) -> Convert<M> {
@@ -59,7 +65,7 @@ impl<M: 'static> Inlet<M> {
     }
 }
 
-impl<M> Drop for Inlet<M> {
+impl<M> Drop for PortInner<M> {
     fn drop(&mut self) {
         self.shared.lock().drop_port(self.input);
     }

@@ -5,11 +5,11 @@ use std::task::Waker;
 use sched_policies::ThreadId;
 use sched_policies::host::Place;
 
+use super::envelope::{EnvelopeId, EnvelopeState};
 use super::graph::WaitKind;
 use super::lending::Loan;
-use super::letter::{LetterId, Stage};
+use super::permits::WaitingSender;
 use super::pool::Id;
-use super::room::Sender;
 use super::suspension::Listing;
 use super::{Owed, Scheduler, Slot, StoreId};
 
@@ -36,10 +36,10 @@ pub(super) enum Purpose {
     Plain,
     /// A sleep: its timer until that rings, and the thread that it is part of, if any.
     Timer(Option<Place>, Option<ThreadId>),
-    Room(Sender),
+    Send(WaitingSender),
     /// A call, with its request once that is posted. The caller and the reply both hold the id, and
     /// the last to let go frees it.
-    Reply(Answer, Option<LetterId>),
+    Reply(Answer, Option<EnvelopeId>),
 }
 
 #[derive(Clone, Copy)]
@@ -83,47 +83,47 @@ impl Scheduler {
         id
     }
 
-    /// The request of `call` has been posted as `letter`, so its caller waits for that thread.
+    /// The request of `call` has been posted as `envelope`, so its caller waits for that thread.
     /// False if the call has been answered already.
     #[inline(always)]
     pub(crate) fn note_request(
         &mut self,
         call: WaitId,
         caller: Option<ThreadId>,
-        letter: LetterId,
+        envelope: EnvelopeId,
     ) -> bool {
         let Purpose::Reply(Answer::Awaited, request) = &mut self.waits[call].purpose else {
             return false;
         };
         if let Some(caller) = caller {
-            (*request, self.letters[letter].call) = (Some(letter), Some(call));
-            self.lend(call, caller, self.letters[letter].thread, WaitKind::Call);
+            (*request, self.envelopes[envelope].call) = (Some(envelope), Some(call));
+            self.lend(call, caller, self.envelopes[envelope].thread, WaitKind::Call);
         }
         true
     }
 
-    /// The message in the hand of `thread` has been forwarded as `letter`.
-    pub(crate) fn note_forward(&mut self, thread: ThreadId, letter: LetterId) {
-        let Some(hand) = self.threads[thread].hand else { return };
-        let to = self.letters[letter].thread;
+    /// The current message of `thread` has been forwarded as `envelope`.
+    pub(crate) fn note_forward(&mut self, thread: ThreadId, envelope: EnvelopeId) {
+        let Some(current) = self.threads[thread].current_message else { return };
+        let to = self.envelopes[envelope].thread;
         if self.threads[to].mailbox.extras.as_ref().is_some_and(|extras| extras.is_worker) {
-            self.note_pool_input(to, self.letters[hand].input);
+            self.note_pool_input(to, self.envelopes[current].input);
         }
-        let Some(call) = self.letters[hand].call else { return };
+        let Some(call) = self.envelopes[current].call else { return };
         // The call may be over, and its id in use again.
         if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } =
             *self.waits.in_slot(call)
-            && request == Some(hand)
+            && request == Some(current)
         {
-            self.note_request(call, Some(loan.from), letter);
+            self.note_request(call, Some(loan.from), envelope);
         }
     }
 
     /// Whether the request of `call` has been handled, and its reply kept for later.
     pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
         let Purpose::Reply(_, Some(request)) = self.waits[call].purpose else { return false };
-        let request = self.letters.in_slot(request);
-        request.call != Some(call) || request.stage == Stage::Gone
+        let request = self.envelopes.in_slot(request);
+        request.call != Some(call) || request.state == EnvelopeState::Released
     }
 
     #[inline(always)]
@@ -175,7 +175,7 @@ impl Scheduler {
 
     #[inline]
     pub(crate) fn end_wait(&mut self, id: WaitId) {
-        if let Purpose::Room(_) = self.waits[id].purpose {
+        if let Purpose::Send(_) = self.waits[id].purpose {
             self.remove_sender(id);
         }
         self.end_loan(id);
