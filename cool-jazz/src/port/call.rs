@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::request::SendRequest;
 use super::send::Sending;
 use crate::blocking::wait_for;
-use crate::scheduler::{Answer, Scheduler, WaitId};
+use crate::scheduler::{ReplyState, Scheduler, WaitId};
 use crate::shared::Shared;
 
 /// A request and the wait for its answer; see [`Port::call`](crate::Port::call).
@@ -22,11 +22,11 @@ use crate::shared::Shared;
 #[must_use = "nothing is sent without `.await` or `blocking`"]
 pub struct Call<'a, M, R> {
     sending: Sending<'a, M>,
-    pending: PendingAnswer<'a>,
+    pending: PendingReply<'a>,
     answer: PhantomData<fn() -> R>,
 }
 
-struct PendingAnswer<'a> {
+struct PendingReply<'a> {
     shared: &'a Shared,
     /// `None` once the answer has been taken.
     wait: Option<WaitId>,
@@ -40,7 +40,7 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
         let shared = &inner.shared;
         let caller = shared.turn();
         let wait = shared.locking(|scheduler| scheduler.begin_call(caller));
-        let pending = PendingAnswer { shared, wait: Some(wait), caller };
+        let pending = PendingReply { shared, wait: Some(wait), caller };
         let message = make(Reply::to_call(shared.clone(), wait));
         let mut sending = Sending::new(inner, message);
         sending.request().call = Some(wait);
@@ -91,11 +91,11 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
         }
         let wait = self.pending.wait.expect("a call is not polled after it completes");
         let mut answer = shared.locking(|scheduler| {
-            let answer = scheduler.take_answer(wait);
+            let answer = scheduler.take_reply(wait);
             collect(scheduler, answer)
         });
         if answer.is_pending() {
-            answer = await_answer(shared, wait, cx.waker());
+            answer = poll_reply(shared, wait, cx.waker());
         }
         let answer = ready!(answer);
         self.pending.wait = None;
@@ -104,26 +104,22 @@ impl<M: Send + 'static, R: Send + 'static> Future for Call<'_, M, R> {
 }
 
 #[inline(never)]
-fn await_answer<R: Send + 'static>(
-    shared: &Shared,
-    wait: WaitId,
-    waker: &Waker,
-) -> Poll<Option<R>> {
+fn poll_reply<R: Send + 'static>(shared: &Shared, wait: WaitId, waker: &Waker) -> Poll<Option<R>> {
     let (wake, mut locked) = (shared.wake_for(waker), shared.lock());
-    let answer = locked.poll_answer(wait, wake);
+    let answer = locked.poll_reply(wait, wake);
     collect(&mut locked, answer)
 }
 
 #[inline(always)]
-fn collect<R: Send + 'static>(scheduler: &mut Scheduler, answer: Answer) -> Poll<Option<R>> {
+fn collect<R: Send + 'static>(scheduler: &mut Scheduler, answer: ReplyState) -> Poll<Option<R>> {
     match answer {
-        Answer::Awaited => Poll::Pending,
-        Answer::Given(store, slot) => Poll::Ready(scheduler.store(store).take(slot)),
-        Answer::Withheld | Answer::Unwanted => Poll::Ready(None),
+        ReplyState::Pending => Poll::Pending,
+        ReplyState::Given(store, slot) => Poll::Ready(scheduler.store(store).take(slot)),
+        ReplyState::Dropped | ReplyState::Abandoned => Poll::Ready(None),
     }
 }
 
-impl Drop for PendingAnswer<'_> {
+impl Drop for PendingReply<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(wait) = self.wait {

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::scheduler::{Answer, WaitId};
+use crate::scheduler::{ReplyState, WaitId};
 use crate::shared::Shared;
 
 /// Answers one [call](crate::Port::call). It can be kept, or passed on to another thread.
@@ -39,8 +39,8 @@ impl<R: Send + 'static> Reply<R> {
     pub fn send(mut self, answer: R) {
         match self.to.get_mut().take() {
             Some(ReplyTarget::Call(shared, wait)) => shared.locking(|scheduler| {
-                let answer = scheduler.keep_answer(answer);
-                scheduler.answer(wait, answer);
+                let answer = scheduler.store_reply(answer);
+                scheduler.reply(wait, answer);
             }),
             Some(ReplyTarget::Function(answered)) => answered(Some(answer)),
             None => {}
@@ -64,7 +64,7 @@ impl<R> Drop for Reply<R> {
     #[inline]
     fn drop(&mut self) {
         match self.to.get_mut().take() {
-            Some(ReplyTarget::Call(shared, wait)) => shared.lock().answer(wait, Answer::Withheld),
+            Some(ReplyTarget::Call(shared, wait)) => shared.lock().reply(wait, ReplyState::Dropped),
             Some(ReplyTarget::Function(answered)) => answered(None),
             None => {}
         }

@@ -24,13 +24,13 @@ const END: Duration = Duration::from_secs(2);
 #[test]
 fn urgencies_follow_the_wait_graph_and_every_message_is_accounted_for() {
     let seeds = std::env::var("PROPERTY_SEEDS").map_or(300, |seeds| seeds.parse().unwrap());
-    let (mut audits, mut loans) = (0, 0);
+    let (mut audits, mut waits) = (0, 0);
     for seed in (0..seeds).chain(RARE_SEEDS) {
         let counts = std::panic::catch_unwind(|| run(seed));
         let counts = counts.unwrap_or_else(|_| panic!("seed {seed} failed"));
-        (audits, loans) = (audits + counts.0, loans + counts.1);
+        (audits, waits) = (audits + counts.0, waits + counts.1);
     }
-    assert!(loans > audits / 2, "the programs seldom wait: {loans} waits in {audits} audits");
+    assert!(waits > audits / 2, "the programs seldom wait: {waits} waits in {audits} audits");
 }
 
 /// Gives the number of audits, and of the waits that they saw.
@@ -53,7 +53,7 @@ fn run(seed: u64) -> (usize, usize) {
                     audit(false);
                 }
                 audit(true);
-                shared.lock().review_cycles();
+                shared.lock().check_deadlocks();
                 match simulator.next_instant(&shared) {
                     next if next > Time::ZERO + END => break,
                     next => simulator.advance(&shared, next),

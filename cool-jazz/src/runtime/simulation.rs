@@ -118,7 +118,7 @@ impl Simulation {
             let next = simulator.next_instant(shared);
             let mut locked = shared.lock();
             let deadlock =
-                if next == Time::NEVER { locked.find_cycle() } else { locked.review_cycles() };
+                if next == Time::NEVER { locked.find_cycle() } else { locked.check_deadlocks() };
             drop(locked);
             if let Some(cycle) = deadlock {
                 let text = format!("the simulation deadlocked at {:?} in {cycle}", shared.now());

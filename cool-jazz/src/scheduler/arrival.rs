@@ -50,9 +50,10 @@ impl Scheduler {
             || (tcb.current_message.is_none() && prev.is_none());
         let is_plain = tcb.mailbox.extras.is_none() && tcb.mailbox.late == Late::Keep;
         let changes_urgency = sets_urgency && urgency != tcb.record.urgency;
-        let moves_loans = tcb.link.moves_with_arrival(changes_urgency, is_peak || prev.is_none());
-        if is_peak || is_evictable || !is_plain || moves_loans {
-            self.arrive_slow(id, sets_urgency || moves_loans);
+        let affects_donations =
+            tcb.link.is_affected_by_arrival(changes_urgency, is_peak || prev.is_none());
+        if is_peak || is_evictable || !is_plain || affects_donations {
+            self.arrive_slow(id, sets_urgency || affects_donations);
         } else if tcb.state == State::Idle {
             tcb.record.urgency = urgency;
             self.make_ready(thread, Why::Woken);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::Scheduler;
-use super::lending::Link;
+use super::donation::GraphLink;
 use super::threads::{State, Tcb};
 
 /// What only the threads' own code knows.
@@ -44,7 +44,7 @@ impl Scheduler {
         // Nothing depends on the urgency of an idle thread, unless it has a node.
         let is_seen = |tcb: &&Tcb| {
             tcb.state != State::Unstarted
-                && (tcb.state != State::Idle || matches!(tcb.link, Link::Node(_)))
+                && (tcb.state != State::Idle || matches!(tcb.link, GraphLink::WaitNode(_)))
         };
         for tcb in self.threads.living().filter(is_seen) {
             let (id, name) = (tcb.record.id, &tcb.name);

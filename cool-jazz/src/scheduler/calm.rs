@@ -139,10 +139,10 @@ mod tests {
     }
 
     #[test]
-    fn a_borrower_gives_way_to_its_lender_when_that_is_woken() {
+    fn a_donee_yields_to_its_donor_when_that_is_woken() {
         let simulation = Runtime::builder().simulate(0).unwrap();
-        let (borrower, (wake, woken)) = (simulation.spawn(time::work(LONG)), oneshot::channel());
-        simulation.task("lender").priority(1).spawn(select(borrower.unwrap(), woken)).unwrap();
+        let (donee, (wake, woken)) = (simulation.spawn(time::work(LONG)), oneshot::channel());
+        simulation.task("lender").priority(1).spawn(select(donee.unwrap(), woken)).unwrap();
         settle_and_begin_calm(&simulation);
         wake.send(()).unwrap();
         assert_eq!(simulation.shared.lock().reason_to_give_way(0), Some(Why::Preempted));

@@ -21,7 +21,7 @@ impl Scheduler {
             self.discard_wake(wake);
             return None;
         }
-        let wait = self.wait_plainly(closing.map(|it| it.0), wake);
+        let wait = self.register_wait(closing.map(|it| it.0), wake);
         closing.or_else(|| {
             let serial = self.next_serial();
             Some(CloseWaiter(wait, self.inputs[id].extras().close_waiters.insert(serial, wait)))

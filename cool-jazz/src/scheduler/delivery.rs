@@ -108,7 +108,7 @@ impl Scheduler {
     fn note_set_aside(&mut self, id: EnvelopeId) {
         self.acquire_pool_permit(id);
         let Envelope { input, pool_input, .. } = self.envelopes[id];
-        pool_input.or(input).inspect(|&input| self.suspect_input(input));
+        pool_input.or(input).inspect(|&input| self.note_if_input_full(input));
     }
 
     /// Drops an examined envelope whose message a panic has taken with it.
@@ -124,7 +124,7 @@ impl Scheduler {
 
     pub(crate) fn wait_for_message(&mut self, thread: ThreadId, wake: Wake) {
         let receiver = self.threads[thread].mailbox.extras().receiver;
-        self.threads[thread].mailbox.extras().receiver = Some(self.wait_plainly(receiver, wake));
+        self.threads[thread].mailbox.extras().receiver = Some(self.register_wait(receiver, wake));
     }
 
     /// Ends a receive, so that the envelopes it passed over can be delivered again.

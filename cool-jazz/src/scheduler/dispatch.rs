@@ -2,9 +2,9 @@
 
 use sched_policies::{Offer, ThreadId, Time, Why, host};
 
+use super::donation::GraphLink;
 use super::events::Decision;
-use super::joining::Joins;
-use super::lending::Link;
+use super::joining::JoinCheck;
 use super::processor::Processor;
 use super::threads::State;
 use super::{BoxedBody, Dispatch, Host, Scheduler};
@@ -90,8 +90,8 @@ impl Scheduler {
     /// Takes back a thread. If it has more messages and `may_stay`, it stays on its processor.
     #[inline(always)]
     pub(crate) fn end_step(&mut self, id: ThreadId, body: BoxedBody, step: Step, may_stay: bool) {
-        if self.threads[id].joins != Joins::None {
-            self.review_joins(id, step);
+        if self.threads[id].join_check != JoinCheck::None {
+            self.expire_joins(id, step);
         }
         let tcb = &mut self.threads[id];
         (tcb.body, tcb.is_mid_step) = (Some(body), false);
@@ -141,9 +141,9 @@ impl Scheduler {
             self.update_urgency(id);
             return self.put_down(id, State::Ready, why);
         }
-        let is_linked = matches!(tcb.link, Link::Node(_));
+        let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
         self.put_down(id, State::Idle, why);
-        // Nobody looks at the urgency of an idle thread, unless loans lead through it.
+        // Nobody looks at the urgency of an idle thread, unless donations lead through it.
         if is_linked {
             self.update_urgency(id);
         }
@@ -203,7 +203,7 @@ impl Scheduler {
                 let left = processor.slice_end.as_nanos().saturating_sub(self.now.as_nanos());
                 tcb.slice_left = u32::try_from(left).unwrap_or(0);
                 why = if left == 0 { Why::SliceEnded } else { why };
-                why = if processor.lender.is_some() { Why::Yielded } else { why };
+                why = if processor.donor.is_some() { Why::Yielded } else { why };
             }
             match self.ready.is_calm_on(tcb.processor.into()) {
                 true => self.ready.chances += 1,

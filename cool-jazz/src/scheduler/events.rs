@@ -5,9 +5,9 @@ use std::sync::Arc;
 use sched_policies::{ThreadId, Time, Urgency, Why};
 
 use super::envelope::EnvelopeId;
-use super::graph::Edge;
 use super::observe::Observers;
 use super::threads::{State, Tcb};
+use super::wait_graph::WaitEdge;
 use super::{EdgeId, Owed, Scheduler, WaitId, WaitKind};
 
 /// Decisions beyond this many are counted as lost, so a slow subscriber costs bounded memory.
@@ -209,8 +209,8 @@ impl Scheduler {
 
     /// The edge `id` of the wait graph is about to go.
     #[inline]
-    pub(super) fn trace_cut(&mut self, id: EdgeId) {
-        let Edge { from, to, kind: on, .. } = self.graph.edges[id];
+    pub(super) fn trace_edge_removal(&mut self, id: EdgeId) {
+        let WaitEdge { from, to, kind: on, .. } = self.graph.edges[id];
         match [from, to].map(|node| self.graph.nodes[node].thread()) {
             [Some(waiter), _] => {
                 let resource = if on == WaitKind::Lock { to.number() } else { id.number() };

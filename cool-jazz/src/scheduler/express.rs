@@ -7,10 +7,10 @@
 use sched_policies::{ThreadId, Time, Why, host};
 
 use super::dispatch::RUN_LENGTH;
+use super::donation::GraphLink;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
-use super::joining::Joins;
-use super::lending::Link;
+use super::joining::JoinCheck;
 use super::pool::Pool;
 use super::threads::{State, Tcb};
 use super::{BoxedBody, Host, InputId, Scheduler, SendOptions, Slot, Step, Store, StoreId};
@@ -75,8 +75,9 @@ impl Scheduler {
             [from, to]
         };
         if prev.is_none() || is_peak || to.mailbox.extras.is_some() {
-            let moves_loans = to.link.moves_with_arrival(to.record.urgency != urgency, true);
-            if to.state != State::Idle || moves_loans || to.mailbox.extras.is_some() {
+            let affects_donations =
+                to.link.is_affected_by_arrival(to.record.urgency != urgency, true);
+            if to.state != State::Idle || affects_donations || to.mailbox.extras.is_some() {
                 self.after_arrival(new, is_peak);
             } else if to.has_home | to.is_suspended {
                 to.record.urgency = urgency;
@@ -151,7 +152,7 @@ impl Scheduler {
         };
         if !self.ready.is_calm_on(p)
             || processor.is_reading_due()
-            || tcb.is_listener | tcb.is_told_to_stop | (tcb.joins != Joins::None)
+            || tcb.is_listener | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
         {
             return Switch::Declined(body);
         }
@@ -167,7 +168,7 @@ impl Scheduler {
             tcb
         };
         if next == State::Idle {
-            let is_linked = matches!(tcb.link, Link::Node(_));
+            let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
             tcb.is_between_messages = true;
             tcb.current_message
                 .take()

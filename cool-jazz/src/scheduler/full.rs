@@ -3,14 +3,14 @@
 
 use sched_policies::{ThreadId, Time};
 
-use super::cycles::PATIENCE;
+use super::cycles::REPORT_AFTER;
 use super::threads::State;
 use super::{InputId, Owed, Scheduler};
 use crate::error::describe;
 
 /// What is known of a mailbox that may come to that.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Suspicion {
+pub(super) enum FullMailbox {
     Busy,
     StuckSince(Time),
     Reported,
@@ -18,35 +18,35 @@ pub(super) enum Suspicion {
 
 impl Scheduler {
     /// A sender waits at `input`, or its thread has put a message aside.
-    pub(super) fn suspect_input(&mut self, input: InputId) {
-        self.receiver_of(input).inspect(|&thread| self.suspect_mailbox(thread));
+    pub(super) fn note_if_input_full(&mut self, input: InputId) {
+        self.receiver_of(input).inspect(|&thread| self.note_if_mailbox_full(thread));
     }
 
-    pub(super) fn suspect_mailbox(&mut self, thread: ThreadId) {
+    pub(super) fn note_if_mailbox_full(&mut self, thread: ThreadId) {
         if !self.full_mailboxes.contains_key(&thread) && self.is_full_of_set_aside(thread) {
-            self.full_mailboxes.insert(thread, Suspicion::Busy);
-            self.plan_review();
+            self.full_mailboxes.insert(thread, FullMailbox::Busy);
+            self.schedule_deadlock_check();
         }
     }
 
-    /// Reports those that have been stuck for long enough. True if another review is needed.
-    pub(super) fn review_mailboxes(&mut self) -> bool {
+    /// Reports those that have been stuck for long enough. True if another check is needed.
+    pub(super) fn check_full_mailboxes(&mut self) -> bool {
         let mut all = std::mem::take(&mut self.full_mailboxes);
         all.retain(|&thread, _| self.is_living(thread) && self.is_full_of_set_aside(thread));
-        for (&thread, suspicion) in &mut all {
-            *suspicion = match *suspicion {
-                Suspicion::Reported => continue,
-                _ if !self.has_nothing_else(thread) => Suspicion::Busy,
-                Suspicion::Busy => Suspicion::StuckSince(self.now),
-                Suspicion::StuckSince(since) if self.now < since + PATIENCE => continue,
-                Suspicion::StuckSince(_) => {
+        for (&thread, state) in &mut all {
+            *state = match *state {
+                FullMailbox::Reported => continue,
+                _ if !self.has_nothing_else(thread) => FullMailbox::Busy,
+                FullMailbox::Busy => FullMailbox::StuckSince(self.now),
+                FullMailbox::StuckSince(since) if self.now < since + REPORT_AFTER => continue,
+                FullMailbox::StuckSince(_) => {
                     self.owed.push(Owed::Report(self.describe_full_mailbox(thread)));
-                    Suspicion::Reported
+                    FullMailbox::Reported
                 }
             };
         }
         self.full_mailboxes = all;
-        self.full_mailboxes.values().any(|&suspicion| suspicion != Suspicion::Reported)
+        self.full_mailboxes.values().any(|&state| state != FullMailbox::Reported)
     }
 
     /// The report of some stuck mailbox, however young.

@@ -225,7 +225,7 @@ impl Scheduler {
         if mailbox.open_inputs == 0 {
             self.close_mailbox(thread);
         }
-        self.suspect_mailbox(thread);
+        self.note_if_mailbox_full(thread);
     }
 
     pub(super) fn ref_input(&mut self, id: InputId) {

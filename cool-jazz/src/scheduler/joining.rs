@@ -1,19 +1,19 @@
-//! Joins, and how their loans end when a wait is given up.
+//! Joins, and how their donations end when a wait is given up.
 //!
-//! A handle outlives a wait on a reference to it, and is not told of the end of that. So a loan
-//! lapses with any step of the waiter that does not poll the handle. A step may also poll it and then
-//! give up, so one that leaves a loan is followed by another, which finds that out: at once if the loan
-//! lends anything, and otherwise when it may begin to matter.
+//! A handle outlives a wait on a reference to it, and is not told of the end of that. So a donation
+//! lapses with any step of the waiter that does not poll the handle. A step may also poll it and
+//! then give up, so one that leaves a donation is followed by another, which finds that out: at
+//! once if the donation raises an urgency, and otherwise when it may begin to matter.
 
 use std::sync::Arc;
 use std::task::Poll;
 
 use sched_policies::ThreadId;
 
-use super::graph::WaitKind;
-use super::lending::Link;
+use super::donation::GraphLink;
 use super::threads::State;
-use super::waits::Wait;
+use super::wait_graph::WaitKind;
+use super::waits::WaitEntry;
 use super::{BoxedBody, Scheduler, Step, WaitId, Wake};
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.
@@ -24,7 +24,7 @@ pub(crate) struct Joined {
 
 /// Whether a thread has edges for joins, which the end of its step must look at.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Joins {
+pub(super) enum JoinCheck {
     None,
     Unchecked,
     /// Its step is only to find out which are still waited for.
@@ -48,36 +48,36 @@ impl Scheduler {
             return Poll::Ready(joined);
         }
         let wait = tcb.joiner;
-        let wait = self.wait_plainly(wait, wake);
+        let wait = self.register_wait(wait, wake);
         self.threads[id].joiner = Some(wait);
         match joiner {
-            Some(joiner) => self.lend(wait, joiner, id, WaitKind::Join),
-            None => self.end_loan(wait),
+            Some(joiner) => self.donate(wait, joiner, id, WaitKind::Join),
+            None => self.end_donation(wait),
         }
         self.waits[wait].is_polled = true;
         Poll::Pending
     }
 
     /// A timer has ended in the step of `id`, which may therefore give its joins up. A combinator with
-    /// wakers of its own would not show that. Its joins are woken, and lend again if they are polled.
+    /// wakers of its own would not show that. Its joins are woken, and donate again if they are polled.
     #[inline]
-    pub(crate) fn recall_joins(&mut self, id: ThreadId) {
-        if self.threads[id].joins == Joins::Checking {
-            self.threads[id].joins = Joins::Unchecked;
+    pub(crate) fn repoll_joins(&mut self, id: ThreadId) {
+        if self.threads[id].join_check == JoinCheck::Checking {
+            self.threads[id].join_check = JoinCheck::Unchecked;
         }
         self.end_joins_if(id, |this, wait| {
-            let Wait { wake, loan, .. } = &this.waits[wait];
-            let is_recalled = matches!(wake, Some(Wake::Foreign(_)))
-                && loan.is_some_and(|loan| this.lends_to(id, loan.to));
-            is_recalled.then(|| this.notify(wait)).is_some()
+            let WaitEntry { wake, donation, .. } = &this.waits[wait];
+            let must_repoll = matches!(wake, Some(Wake::Foreign(_)))
+                && donation.is_some_and(|donation| this.donates_to(id, donation.to));
+            must_repoll.then(|| this.notify(wait)).is_some()
         });
     }
 
-    /// The loans of `id` may matter now.
+    /// The donations of `id` may matter now.
     pub(super) fn check_joins(&mut self, id: ThreadId) {
         let tcb = &mut self.threads[id];
-        if tcb.joins == Joins::Unchecked && tcb.state == State::Waiting {
-            tcb.joins = Joins::Checking;
+        if tcb.join_check == JoinCheck::Unchecked && tcb.state == State::Waiting {
+            tcb.join_check = JoinCheck::Checking;
             self.end_joins_if(id, |this, wait| {
                 this.waits[wait].is_polled = false;
                 false
@@ -86,11 +86,11 @@ impl Scheduler {
         }
     }
 
-    /// The step of `id`, which has [`Joins`], is over.
+    /// The step of `id`, which has [`JoinCheck`], is over.
     #[cold]
-    pub(super) fn review_joins(&mut self, id: ThreadId, step: Step) {
+    pub(super) fn expire_joins(&mut self, id: ThreadId, step: Step) {
         let is_waiting = matches!(step, Step::Pending | Step::Computing);
-        let (mut is_any_left, mut is_any_lending) = (false, false);
+        let (mut is_any_left, mut is_any_donating) = (false, false);
         self.end_joins_if(id, |this, id_of_wait| {
             let wait = &mut this.waits[id_of_wait];
             // A combinator with wakers of its own polls only what has been woken.
@@ -98,45 +98,46 @@ impl Scheduler {
                 return false;
             }
             let stays = std::mem::take(&mut wait.is_polled) && is_waiting;
-            let borrower = wait.loan.filter(|_| stays).map(|loan| loan.to);
+            let donee = wait.donation.filter(|_| stays).map(|donation| donation.to);
             is_any_left |= stays;
-            is_any_lending |= borrower.is_some_and(|borrower| this.lends_to(id, borrower));
+            is_any_donating |= donee.is_some_and(|donee| this.donates_to(id, donee));
             !stays
         });
         let tcb = &mut self.threads[id];
-        let is_checked = tcb.joins == Joins::Checking;
-        let may_matter = is_any_lending || (is_any_left && !self.graph.suspects.is_empty());
+        let is_checked = tcb.join_check == JoinCheck::Checking;
+        let may_matter = is_any_donating || (is_any_left && !self.graph.back_edges.is_empty());
         let must_check = may_matter && !is_checked && !tcb.is_woken;
-        tcb.joins = match (is_any_left, is_checked) {
-            (false, _) => Joins::None,
-            (true, false) => Joins::Unchecked,
-            (true, true) => Joins::Checked,
+        tcb.join_check = match (is_any_left, is_checked) {
+            (false, _) => JoinCheck::None,
+            (true, false) => JoinCheck::Unchecked,
+            (true, true) => JoinCheck::Checked,
         };
         if must_check {
-            (tcb.joins, tcb.is_woken) = (Joins::Checking, true);
+            (tcb.join_check, tcb.is_woken) = (JoinCheck::Checking, true);
             self.keep_processor(id);
         }
     }
 
-    fn lends_to(&self, id: ThreadId, borrower: ThreadId) -> bool {
+    fn donates_to(&self, id: ThreadId, donee: ThreadId) -> bool {
         self.policy.is_proportional()
-            || self.threads[id].record.urgency.outranks(self.own_urgency(borrower))
+            || self.threads[id].record.urgency.outranks(self.own_urgency(donee))
     }
 
     fn end_joins_if(&mut self, id: ThreadId, mut test: impl FnMut(&mut Self, WaitId) -> bool) {
         let waits: Vec<_> = match self.threads[id].link {
-            Link::None => return,
-            Link::Dormant(wait) => vec![wait],
-            Link::Node(node) => {
+            GraphLink::None => return,
+            GraphLink::Lazy(wait) => vec![wait],
+            GraphLink::WaitNode(node) => {
                 let edges = self.graph.nodes[node].outbound.iter();
                 edges.filter_map(|&edge| self.graph.edges[edge].wait).collect()
             }
         };
         for wait in waits {
-            let loan = self.waits[wait].loan;
-            if loan.is_some_and(|it| it.kind == WaitKind::Join && it.from == id) && test(self, wait)
+            let donation = self.waits[wait].donation;
+            if donation.is_some_and(|it| it.kind == WaitKind::Join && it.from == id)
+                && test(self, wait)
             {
-                self.end_loan(wait);
+                self.end_donation(wait);
             }
         }
     }

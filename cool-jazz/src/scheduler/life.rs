@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 
+use super::donation::GraphLink;
 use super::envelope::{EnvelopeState, Payload};
 use super::events::Decision;
-use super::lending::Link;
 use super::threads::State;
 use super::{
     BoxedBody, DeliveryOrder, Host, InputConfig, InputId, Owed, Scheduler, UndeliveredHook,
@@ -130,7 +130,7 @@ impl Scheduler {
         let tcb = &mut self.threads[id];
         if tcb.state == State::Unstarted && !self.is_shut_down {
             tcb.body = Some(body);
-            home.into_iter().for_each(|home| self.settle(id, home));
+            home.into_iter().for_each(|home| self.assign_home(id, home));
             self.trace_start(id);
             self.update_urgency(id);
             self.make_ready(id, Why::Woken);
@@ -204,8 +204,8 @@ impl Scheduler {
             self.notify(joiner);
             self.end_wait(joiner);
         }
-        self.disown_waits(id);
-        if self.threads[id].link != Link::None {
+        self.detach_waits(id);
+        if self.threads[id].link != GraphLink::None {
             self.leave_graph(id);
         }
         if self.threads[id].has_fate {

@@ -1,5 +1,5 @@
 //! What the scheduler knows of a lock, which is nothing until one of its threads has to wait. It
-//! then keeps that lock's waiters in order, and has them lend to its holders.
+//! then keeps that lock's waiters in order, and has them donate to its holders.
 
 use std::sync::Arc;
 
@@ -8,54 +8,54 @@ use sched_policies::host::{Place, RankedQueue};
 
 use super::Scheduler;
 use super::events::Decision;
-use super::graph::{EdgeId, NO_URGENCY, NodeId, Party, Rank, WaitKind};
+use super::wait_graph::{EdgeId, NO_URGENCY, NodeId, NodeKind, WaitKind, WaitRank};
 
 /// The lowest urgency has the key [`NO_URGENCY`] too, which among waiters is to mean suspended.
-const LEAST_AWAKE: (u64, u64) = (NO_URGENCY.0, NO_URGENCY.1 - 1);
+const LEAST_UNSUSPENDED: (u64, u64) = (NO_URGENCY.0, NO_URGENCY.1 - 1);
 
 impl Scheduler {
     /// With `is_any_enough`, a waiter needs only one of the holders to let go.
     pub(crate) fn open_lock(&mut self, name: Arc<str>, is_any_enough: bool) -> NodeId {
-        self.graph.add(Party::Lock { name, is_any_enough }, None, 0)
+        self.graph.add(NodeKind::Lock { name, is_any_enough }, None, 0)
     }
 
-    /// All its edges have been [cut](Scheduler::cut).
+    /// All its edges have been [removed](Scheduler::remove_edge).
     pub(crate) fn close_lock(&mut self, lock: NodeId) {
-        debug_assert!(self.graph.nodes[lock].is_alone());
-        self.graph.nodes[lock].party = Party::Nobody;
+        debug_assert!(self.graph.nodes[lock].is_isolated());
+        self.graph.nodes[lock].kind = NodeKind::Anonymous;
         self.graph.nodes.release(lock);
     }
 
-    /// `turn` orders the waiter among its equals. The id may be stale.
-    pub(crate) fn wait_at_lock(&mut self, lock: NodeId, waiter: ThreadId, turn: u64) -> EdgeId {
+    /// `serial` orders the waiter among its equals. The id may be stale.
+    pub(crate) fn wait_at_lock(&mut self, lock: NodeId, waiter: ThreadId, serial: u64) -> EdgeId {
         let Some(from) = self.living_node(waiter) else {
-            let nobody = self.graph.add(Party::Nobody, None, 0);
-            return self.graph.link(nobody, lock, WaitKind::Lock, turn);
+            let nobody = self.graph.add(NodeKind::Anonymous, None, 0);
+            return self.graph.link(nobody, lock, WaitKind::Lock, serial);
         };
-        let edge = self.graph.link(from, lock, WaitKind::Lock, turn);
+        let edge = self.graph.link(from, lock, WaitKind::Lock, serial);
         let first_hold = self.graph.nodes[lock].outbound.first();
         let holder = first_hold.and_then(|&it| self.graph.nodes[self.graph.edges[it].to].thread());
         let wait = Decision::Wait { on: WaitKind::Lock, resource: lock.number(), holder };
         self.trace(waiter, self.threads[waiter].current_message, wait);
-        self.publish();
+        self.propagate();
         edge
     }
 
     /// `None` if the holder has ended, and its guard lives on elsewhere.
     pub(crate) fn hold_lock(&mut self, lock: NodeId, holder: ThreadId) -> Option<EdgeId> {
-        let (to, turn) = (self.living_node(holder)?, self.next_serial());
-        let edge = self.graph.link(lock, to, WaitKind::Lock, turn);
+        let (to, serial) = (self.living_node(holder)?, self.next_serial());
+        let edge = self.graph.link(lock, to, WaitKind::Lock, serial);
         self.trace(
             holder,
             self.threads[holder].current_message,
             Decision::Hold { resource: lock.number() },
         );
-        self.publish();
+        self.propagate();
         Some(edge)
     }
 
-    /// The rank of the waiter to be served next, which ends with its turn.
-    pub(crate) fn first_at_lock(&self, lock: NodeId) -> Option<Rank> {
+    /// The rank of the waiter to be served next, which ends with its serial number.
+    pub(crate) fn first_at_lock(&self, lock: NodeId) -> Option<WaitRank> {
         let waiters = &self.graph.nodes[lock].inbound;
         let thread = |edge| self.graph.nodes[self.graph.edges[edge].from].thread();
         Some(self.next_to_serve(waiters, thread)?.1)
@@ -65,14 +65,14 @@ impl Scheduler {
     /// would only keep what they are given from the others.
     pub(super) fn next_to_serve<W: Copy>(
         &self,
-        line: &RankedQueue<Rank, W>,
+        line: &RankedQueue<WaitRank, W>,
         thread: impl Fn(W) -> Option<ThreadId>,
-    ) -> Option<(Place, Rank)> {
+    ) -> Option<(Place, WaitRank)> {
         match line.first_where(|_, waiter| !thread(waiter).is_some_and(|it| self.is_suspended(it)))
         {
             Some(place) => {
-                let (key, turn) = line.get(place).0;
-                Some((place, (key.min(LEAST_AWAKE), turn)))
+                let (key, serial) = line.get(place).0;
+                Some((place, (key.min(LEAST_UNSUSPENDED), serial)))
             }
             None => line.first().map(|place| (place, (NO_URGENCY, line.get(place).0.1))),
         }
@@ -80,8 +80,8 @@ impl Scheduler {
 
     /// How reports name the lock that a [`Decision`] gives as its resource, while that is open.
     pub(super) fn lock_name(&self, resource: u32) -> Option<&Arc<str>> {
-        match &self.graph.nodes.get(NodeId::numbered(resource)?)?.party {
-            Party::Lock { name, .. } => Some(name),
+        match &self.graph.nodes.get(NodeId::numbered(resource)?)?.kind {
+            NodeKind::Lock { name, .. } => Some(name),
             _ => None,
         }
     }
@@ -89,7 +89,7 @@ impl Scheduler {
     /// The first part of the rank that `id` has among waiters. The id may be stale.
     pub(crate) fn waiter_key(&self, id: ThreadId) -> (u64, u64) {
         let awake = self.threads.get(id).filter(|tcb| !tcb.is_suspended);
-        awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key().min(LEAST_AWAKE))
+        awake.map_or(NO_URGENCY, |tcb| tcb.record.urgency.sort_key().min(LEAST_UNSUSPENDED))
     }
 
     fn living_node(&mut self, id: ThreadId) -> Option<NodeId> {

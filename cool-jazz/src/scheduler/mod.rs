@@ -17,18 +17,17 @@ mod control;
 mod cycles;
 mod delivery;
 mod dispatch;
+mod donation;
 mod envelope;
 mod events;
 mod express;
 mod failures;
 mod flush;
 mod full;
-mod graph;
 mod home;
 mod input;
 mod joining;
 mod lateness;
-mod lending;
 mod life;
 mod listeners;
 mod locks;
@@ -52,6 +51,7 @@ mod threads;
 mod ticker;
 mod timers;
 mod verdict;
+mod wait_graph;
 mod waits;
 mod workers;
 
@@ -71,7 +71,6 @@ pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::express::{Dispatch, Switch};
 pub(crate) use self::failures::PortUse;
 pub(crate) use self::flush::FlushFilter;
-pub(crate) use self::graph::{EdgeId, NO_URGENCY, NodeId, Rank, WaitKind};
 pub(crate) use self::home::Host;
 pub(crate) use self::input::{InputConfig, InputId};
 pub(crate) use self::joining::Joined;
@@ -90,7 +89,8 @@ pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
 pub(crate) use self::threads::{Body, BoxedBody};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerConfig, TickerId};
-pub(crate) use self::waits::{Answer, WaitId, Wake};
+pub(crate) use self::wait_graph::{EdgeId, NO_URGENCY, NodeId, WaitKind, WaitRank};
+pub(crate) use self::waits::{ReplyState, WaitId, Wake};
 use crate::fate::Fate;
 
 pub(crate) struct Scheduler {
@@ -118,14 +118,14 @@ pub(crate) struct Scheduler {
     may_have_misplaced: bool,
     blocked: Vec<ThreadId>,
     /// By host.
-    homes: Vec<home::Home>,
+    homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
     envelopes: Pool<envelope::Envelope>,
     inputs: Pool<input::Input>,
-    waits: Pool<waits::Wait>,
-    graph: graph::Graph,
-    is_review_planned: bool,
-    full_mailboxes: BTreeMap<ThreadId, full::Suspicion>,
+    waits: Pool<waits::WaitEntry>,
+    graph: wait_graph::WaitGraph,
+    is_deadlock_check_scheduled: bool,
+    full_mailboxes: BTreeMap<ThreadId, full::FullMailbox>,
     /// Of the threads that have failed, or that somebody may ask about.
     fates: BTreeMap<ThreadId, Arc<Fate>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
@@ -178,8 +178,8 @@ impl Scheduler {
             envelopes: Pool::default(),
             inputs: Pool::default(),
             waits: Pool::default(),
-            graph: graph::Graph::default(),
-            is_review_planned: false,
+            graph: wait_graph::WaitGraph::default(),
+            is_deadlock_check_scheduled: false,
             full_mailboxes: BTreeMap::new(),
             fates: BTreeMap::new(),
             failures: BTreeMap::new(),

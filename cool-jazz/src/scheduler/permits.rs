@@ -4,7 +4,7 @@
 //! it. Until it does, a more urgent newcomer may take that room instead. Otherwise all of it could
 //! be promised to senders too lax to run, while an urgent one waits at an empty mailbox.
 //!
-//! A sender is as urgent as its thread or its message, whichever is more, and lends that to the
+//! A sender is as urgent as its thread or its message, whichever is more, and donates that to the
 //! receiver until it is granted room. One whose thread is suspended is granted none.
 
 use std::cmp::Reverse;
@@ -12,16 +12,16 @@ use std::cmp::Reverse;
 use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Urgency};
 
-use super::graph::{EdgeId, NO_URGENCY, Party, Rank, WaitKind};
-use super::lending::Link;
-use super::waits::{Purpose, Wait};
+use super::donation::GraphLink;
+use super::wait_graph::{EdgeId, NO_URGENCY, NodeKind, WaitKind, WaitRank};
+use super::waits::{WaitEntry, WaitReason};
 use super::{Admission, FlushFilter, InputId, Scheduler, SendOptions, WaitId, Wake};
 use crate::mailbox::Overflow;
 
 #[derive(Default)]
 pub(super) struct SenderQueue {
-    waiting: RankedQueue<Rank, WaitId>,
-    granted: RankedQueue<Reverse<Rank>, WaitId>,
+    waiting: RankedQueue<WaitRank, WaitId>,
+    granted: RankedQueue<Reverse<WaitRank>, WaitId>,
 }
 
 impl SenderQueue {
@@ -48,9 +48,9 @@ pub(super) struct WaitingSender {
     thread: Option<ThreadId>,
     serial: u64,
     message: Urgency,
-    /// The message asks for something, and so lends by an edge of its own.
+    /// The message asks for something, and so donates by an edge of its own.
     is_constrained: bool,
-    lift: Option<EdgeId>,
+    boost: Option<EdgeId>,
 }
 
 /// Which of its input's queues a sender is in.
@@ -153,20 +153,20 @@ impl Scheduler {
             serial: self.next_serial(),
             message: self.rank_at(input, options),
             is_constrained: asks && constraint.release().is_none(),
-            lift: None,
+            boost: None,
         };
-        let wait = self.waits.insert(Wait::new(Some(wake), Purpose::Send(sender)));
-        thread.inspect(|&thread| self.list_wait(wait, thread));
+        let wait = self.waits.insert(WaitEntry::new(Some(wake), WaitReason::Send(sender)));
+        thread.inspect(|&thread| self.link_wait(wait, thread));
         self.enqueue_sender(wait);
-        self.suspect_input(input);
+        self.note_if_input_full(input);
         wait
     }
 
     /// The future of a waiting sender has been moved to `thread`.
     #[cold]
     fn move_sender_to(&mut self, wait: WaitId, thread: Option<ThreadId>) {
-        self.unlist_wait(wait);
-        thread.inspect(|&thread| self.list_wait(wait, thread));
+        self.unlink_wait(wait);
+        thread.inspect(|&thread| self.link_wait(wait, thread));
         self.sender(wait).thread = thread;
         self.requeue_sender(wait);
     }
@@ -201,8 +201,8 @@ impl Scheduler {
             if input.used as usize + senders.granted.len() >= input.capacity as usize {
                 return;
             }
-            let thread = |wait| match self.waits[wait].purpose {
-                Purpose::Send(WaitingSender { thread, .. }) => thread,
+            let thread = |wait| match self.waits[wait].reason {
+                WaitReason::Send(WaitingSender { thread, .. }) => thread,
                 _ => None,
             };
             let next = self.next_to_serve(&senders.waiting, thread);
@@ -253,7 +253,7 @@ impl Scheduler {
     /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
     pub(super) fn rerank_sender(&mut self, thread: ThreadId) {
         let mut position = 0;
-        while let Link::Node(node) = self.threads[thread].link
+        while let GraphLink::WaitNode(node) = self.threads[thread].link
             && let Some(&edge) = self.graph.nodes[node].outbound.get(position)
         {
             position += 1;
@@ -291,7 +291,7 @@ impl Scheduler {
         let waiting = self.inputs[id].extras.as_ref().map(|extras| &extras.senders.waiting);
         waiting.and_then(|waiting| {
             waiting.first_where(|_, wait| {
-                if let Purpose::Send(sender) = self.waits[wait].purpose {
+                if let WaitReason::Send(sender) = self.waits[wait].reason {
                     all.push((sender.thread, sender.is_constrained.then_some(sender.message)));
                 }
                 false
@@ -315,7 +315,7 @@ impl Scheduler {
     }
 
     /// Revokes the least urgent sender's grant, if its rank passes `test`.
-    fn revoke_grant_if(&mut self, id: InputId, test: impl Fn(Rank) -> bool) -> bool {
+    fn revoke_grant_if(&mut self, id: InputId, test: impl Fn(WaitRank) -> bool) -> bool {
         let granted = self.inputs[id].extras.as_ref().and_then(|e| e.senders.granted.peek());
         let Some((Reverse(rank), wait)) = granted else { return false };
         // Its thread may have become more urgent since the grant.
@@ -328,21 +328,21 @@ impl Scheduler {
         true
     }
 
-    /// Puts a sender among the waiting ones, and has it lend to the receiver.
+    /// Puts a sender among the waiting ones, and has it donate to the receiver.
     fn enqueue_sender(&mut self, wait: WaitId) {
         self.insert_sender(wait);
         let WaitingSender { input, thread, message, is_constrained, .. } = *self.sender(wait);
         let receiver = self.inputs[input].thread.expect("an open input has a thread");
         if is_constrained && !self.threads[receiver].mailbox.ignores_constraints {
-            self.sender(wait).lift = Some(self.lift(receiver, Party::Nobody, message));
+            self.sender(wait).boost = Some(self.boost(receiver, NodeKind::Anonymous, message));
         }
         if let Some(thread) = thread.filter(|&thread| self.is_living(thread)) {
-            self.lend(wait, thread, receiver, WaitKind::Room);
+            self.donate(wait, thread, receiver, WaitKind::Room);
         }
-        self.publish();
+        self.propagate();
     }
 
-    fn insert_sender(&mut self, wait: WaitId) -> Rank {
+    fn insert_sender(&mut self, wait: WaitId) -> WaitRank {
         let WaitingSender { input, thread, message, serial, .. } = *self.sender(wait);
         let rank = (self.sender_key(message, thread), serial);
         let place = self.inputs[input].extras().senders.waiting.insert(rank, wait);
@@ -352,9 +352,9 @@ impl Scheduler {
 
     fn stop_waiting(&mut self, wait: WaitId, state: SenderState) {
         self.sender(wait).state = state;
-        let lift = self.sender(wait).lift.take();
-        self.end_loan(wait);
-        lift.into_iter().for_each(|lift| self.cut(lift));
+        let boost = self.sender(wait).boost.take();
+        self.end_donation(wait);
+        boost.into_iter().for_each(|boost| self.remove_edge(boost));
     }
 
     fn rank_at(&self, id: InputId, options: &SendOptions) -> Urgency {
@@ -368,8 +368,8 @@ impl Scheduler {
     }
 
     fn sender(&mut self, wait: WaitId) -> &mut WaitingSender {
-        match &mut self.waits[wait].purpose {
-            Purpose::Send(sender) => sender,
+        match &mut self.waits[wait].reason {
+            WaitReason::Send(sender) => sender,
             _ => unreachable!("a sender's wait is for room"),
         }
     }

@@ -2,7 +2,7 @@
 
 use sched_policies::{ThreadId, Time, Why};
 
-use super::lending::Link;
+use super::donation::GraphLink;
 use super::processor::Processor;
 use super::threads::State;
 use super::timers::Timer;
@@ -42,7 +42,7 @@ impl Scheduler {
                 if with_slices && (is_any_contest || self.is_slice_contested(p)) {
                     due = processor.slice_end.max(waits_from);
                 }
-                let is_exposed = self.threads_with_affinity > 0 || self.is_borrowing(p);
+                let is_exposed = self.threads_with_affinity > 0 || self.is_inheriting(p);
                 if weakest == Some(p) || (weakest.is_some() && is_exposed) {
                     due = due.min(self.first_threat(p, with_slices));
                 }
@@ -90,7 +90,7 @@ impl Scheduler {
         self.processors[p].running.is_some_and(|id| self.threads[id].is_preemptible)
     }
 
-    fn is_borrowing(&self, p: usize) -> bool {
+    fn is_inheriting(&self, p: usize) -> bool {
         self.running(p).is_some_and(|id| self.threads[id].record.view().donor().is_some())
     }
 
@@ -148,7 +148,7 @@ impl Scheduler {
     /// When a timer could first have the thread on `p` preempted, or its slice ended.
     pub(super) fn first_threat(&mut self, p: usize, with_slices: bool) -> Time {
         let Some(running) = self.processors[p].running else { return Time::NEVER };
-        let is_borrowing = self.is_borrowing(p);
+        let is_inheriting = self.is_inheriting(p);
         let Scheduler { timers, threads, envelopes, waits, policy, ready, .. } = self;
         let (mut searched, mut first_equal) = (0, Time::NEVER);
         let first = timers.first_where(|(at, _), timer| {
@@ -158,9 +158,10 @@ impl Scheduler {
                 Timer::Cycles => return false,
                 Timer::Release(envelope) => {
                     let (id, urgency) = (envelopes[envelope].thread, envelopes[envelope].urgency);
-                    let lent = threads[id].record.urgency;
-                    let is_lifted = threads[id].link != Link::None && lent.outranks(urgency);
-                    (id, if is_lifted { lent } else { urgency })
+                    let inherited = threads[id].record.urgency;
+                    let is_boosted =
+                        threads[id].link != GraphLink::None && inherited.outranks(urgency);
+                    (id, if is_boosted { inherited } else { urgency })
                 }
                 Timer::Sleep(wait) => {
                     // Nothing is known of a sleeper outside the runtime, and it must be woken.
@@ -176,7 +177,7 @@ impl Scheduler {
                 Timer::Late(envelope) => {
                     let tcb = &threads[envelopes[envelope].thread];
                     let (is_running, is_linked) =
-                        (tcb.state == State::Running, tcb.link != Link::None);
+                        (tcb.state == State::Running, tcb.link != GraphLink::None);
                     // Dropping the message or the thread frees whoever waits for that.
                     let may_free = tcb.mailbox.late != Late::Demote;
                     let may_fall = (is_running || is_linked) && ready.count > 0;
@@ -193,7 +194,7 @@ impl Scheduler {
                 return false;
             }
             let is_equal = urgency == threads[running].record.urgency;
-            if is_equal && is_borrowing && threads[id].link != Link::None {
+            if is_equal && is_inheriting && threads[id].link != GraphLink::None {
                 return true;
             }
             if with_slices && is_equal {

@@ -18,8 +18,8 @@ pub(super) struct Processor {
     pub(super) verdict: Option<Why>,
     /// The running thread ends its step only in order to be polled again.
     pub(super) is_kept: bool,
-    /// A thread that has lent the running one its urgency, and has been woken since.
-    pub(super) lender: Option<ThreadId>,
+    /// A thread that has donated its urgency to the running one, and has been woken since.
+    pub(super) donor: Option<ThreadId>,
     /// The `Ready::changes` at which the running thread was last found not to be outranked.
     pub(super) unchallenged: u64,
     /// The `Ready::chances` at which the policy last left it idle while threads were ready.
@@ -45,7 +45,7 @@ impl Default for Processor {
             reason: "idle",
             verdict: None,
             is_kept: false,
-            lender: None,
+            donor: None,
             unchallenged: 0,
             declined: 0,
             steps: 0,

@@ -4,8 +4,8 @@ use sched_policies::{Constraint, Pick, ThreadId, Time, Urgency, Why};
 
 use super::Scheduler;
 use super::calm::Calm;
+use super::donation::GraphLink;
 use super::events::Decision;
-use super::lending::Link;
 use super::policy::Guarded;
 use super::processor::Processor;
 use super::threads::{State, Tcb};
@@ -71,7 +71,7 @@ impl Ready {
             0 => pick.slice_nanos(),
             left => pick.slice_nanos().min(left.into()),
         };
-        (processor.running, processor.verdict, processor.lender) = (Some(pick.thread), None, None);
+        (processor.running, processor.verdict, processor.donor) = (Some(pick.thread), None, None);
         (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
         processor.is_kept = false;
         (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
@@ -98,10 +98,10 @@ impl Scheduler {
             // Any step that starts later clears this, and will see what the wake was for.
             (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
         }
-        if let Tcb { link: Link::Node(node), state: State::Ready | State::Held, .. } =
+        if let Tcb { link: GraphLink::WaitNode(node), state: State::Ready | State::Held, .. } =
             self.threads[id]
         {
-            self.put_ahead_of_borrowers(id, node);
+            self.put_ahead_of_donees(id, node);
         }
     }
 
@@ -171,7 +171,7 @@ impl Scheduler {
             self.trace(id, None, Decision::Pause);
             return false;
         }
-        self.claim_home(id, why)
+        self.occupy_home(id, why)
     }
 
     #[inline(always)]
@@ -215,7 +215,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn set_urgency(&mut self, id: ThreadId, own: Urgency) {
         let tcb = &self.threads[id];
-        if tcb.link != Link::None && !self.stays_dormant(id, own) {
+        if tcb.link != GraphLink::None && !self.stays_lazy(id, own) {
             return self.set_linked_urgency(id, own);
         }
         let tcb = &mut self.threads[id];
@@ -243,7 +243,7 @@ impl Scheduler {
             self.trace(id, None, Decision::Rerank);
         }
         if self.threads[id].has_home {
-            self.review_home(id);
+            self.rerank_at_home(id);
         }
     }
 }

@@ -1,13 +1,13 @@
-//! A scope is an envelope without a message, which lifts its thread for as long as it is open and
+//! A scope is an envelope without a message, which boosts its thread for as long as it is open and
 //! is what the thread's sends inherit from while it is entered.
 
 use sched_policies::{Constraint, ThreadId};
 
 use super::Scheduler;
+use super::donation::GraphLink;
 use super::envelope::{EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
-use super::graph::{EdgeId, Party};
-use super::lending::Link;
+use super::wait_graph::{EdgeId, NodeKind};
 
 #[derive(Clone, Copy)]
 pub(crate) struct OpenScope {
@@ -28,8 +28,8 @@ impl Scheduler {
             (constraint, EnvelopeState::Current);
         self.rank(envelope);
         self.trace_envelope(envelope, Decision::Enter);
-        let edge = self.lift(thread, Party::Scope(envelope), self.envelopes[envelope].urgency);
-        self.publish();
+        let edge = self.boost(thread, NodeKind::Scope(envelope), self.envelopes[envelope].urgency);
+        self.propagate();
         OpenScope { thread, envelope, edge }
     }
 
@@ -48,23 +48,23 @@ impl Scheduler {
         } else if self.is_living(scope.thread) {
             self.trace_envelope(scope.envelope, Decision::Withdraw);
         }
-        self.cut(scope.edge);
+        self.remove_edge(scope.edge);
         self.release_envelope(scope.envelope);
     }
 
     pub(super) fn rank_scopes_again(&mut self, thread: ThreadId) {
-        let Link::Node(node) = self.threads[thread].link else { return };
+        let GraphLink::WaitNode(node) = self.threads[thread].link else { return };
         let mut sources = Vec::new();
         self.graph.nodes[node].inbound.first_where(|_, edge| {
             sources.push(self.graph.edges[edge].from);
             false
         });
         for source in sources {
-            if let Party::Scope(envelope) = self.graph.nodes[source].party {
+            if let NodeKind::Scope(envelope) = self.graph.nodes[source].kind {
                 self.rank(envelope);
                 self.graph.set_own(source, Some(self.envelopes[envelope].urgency));
             }
         }
-        self.publish();
+        self.propagate();
     }
 }

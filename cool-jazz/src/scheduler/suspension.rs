@@ -3,14 +3,14 @@
 
 use sched_policies::{ThreadId, Why};
 
-use super::lending::Link;
+use super::donation::GraphLink;
 use super::threads::State;
-use super::waits::Purpose;
+use super::waits::WaitReason;
 use super::{Owed, Scheduler, WaitId, Wake};
 
 /// A wait's place in the list of its thread.
 #[derive(Clone, Copy)]
-pub(super) struct Listing {
+pub(super) struct WaitLinks {
     thread: ThreadId,
     prev: Option<WaitId>,
     next: Option<WaitId>,
@@ -27,10 +27,10 @@ impl Scheduler {
         match tcb.state {
             State::Running => self.evict(),
             State::Ready => self.put_down(id, State::Ready, Why::Changed),
-            State::Held => self.move_at_home(id),
+            State::Held => self.requeue_at_home(id),
             _ => {}
         }
-        self.review_waits(id);
+        self.notify_suspension(id);
     }
 
     /// `id` has not ended.
@@ -42,11 +42,11 @@ impl Scheduler {
         if tcb.state == State::Suspended {
             self.make_ready(id, Why::Woken);
         }
-        self.review_waits(id);
+        self.notify_suspension(id);
         // Others may have been granted room in its place.
-        if self.threads[id].link != Link::None {
+        if self.threads[id].link != GraphLink::None {
             self.node_of(id);
-            self.publish();
+            self.propagate();
             self.rerank_sender(id);
         }
     }
@@ -58,22 +58,22 @@ impl Scheduler {
 
     /// Uses `wake` whenever `id` is suspended or resumed, until the wait is ended.
     pub(crate) fn watch_suspension(&mut self, id: ThreadId, wake: Wake) -> WaitId {
-        let wait = self.wait_plainly(None, wake);
-        self.list_wait(wait, id);
+        let wait = self.register_wait(None, wake);
+        self.link_wait(wait, id);
         wait
     }
 
-    pub(super) fn list_wait(&mut self, wait: WaitId, thread: ThreadId) {
+    pub(super) fn link_wait(&mut self, wait: WaitId, thread: ThreadId) {
         let next = self.threads[thread].first_wait.replace(wait);
-        self.waits[wait].listing = Some(Listing { thread, prev: None, next });
-        self.relink(next, |listing| listing.prev = Some(wait));
+        self.waits[wait].links = Some(WaitLinks { thread, prev: None, next });
+        self.relink(next, |links| links.prev = Some(wait));
     }
 
     #[inline]
-    pub(super) fn unlist_wait(&mut self, wait: WaitId) {
-        let Some(Listing { thread, prev, next }) = self.waits[wait].listing.take() else { return };
-        self.relink(next, |listing| listing.prev = prev);
-        self.relink(prev, |listing| listing.next = next);
+    pub(super) fn unlink_wait(&mut self, wait: WaitId) {
+        let Some(WaitLinks { thread, prev, next }) = self.waits[wait].links.take() else { return };
+        self.relink(next, |links| links.prev = prev);
+        self.relink(prev, |links| links.next = next);
         if prev.is_none() {
             self.threads[thread].first_wait = next;
         }
@@ -81,22 +81,22 @@ impl Scheduler {
 
     /// `id` has ended, and its futures may live on elsewhere.
     #[inline]
-    pub(super) fn disown_waits(&mut self, id: ThreadId) {
+    pub(super) fn detach_waits(&mut self, id: ThreadId) {
         if std::mem::take(&mut self.threads[id].is_suspended) {
-            self.review_waits(id);
+            self.notify_suspension(id);
         }
         while let Some(wait) = self.threads[id].first_wait {
-            self.unlist_wait(wait);
+            self.unlink_wait(wait);
         }
     }
 
-    fn review_waits(&mut self, id: ThreadId) {
+    fn notify_suspension(&mut self, id: ThreadId) {
         let mut next = self.threads[id].first_wait;
         while let Some(id) = next {
             let wait = &self.waits[id];
-            next = wait.listing.and_then(|listing| listing.next);
-            match (&wait.purpose, &wait.wake) {
-                (Purpose::Send(_), _) => self.on_sender_suspension(id),
+            next = wait.links.and_then(|links| links.next);
+            match (&wait.reason, &wait.wake) {
+                (WaitReason::Send(_), _) => self.on_sender_suspension(id),
                 // It is a lock's, whose clone runs no user code.
                 (_, Some(Wake::Foreign(waker))) => self.owed.push(Owed::Wake(waker.clone())),
                 _ => {}
@@ -104,7 +104,7 @@ impl Scheduler {
         }
     }
 
-    fn relink(&mut self, wait: Option<WaitId>, change: impl FnOnce(&mut Listing)) {
-        wait.and_then(|wait| self.waits[wait].listing.as_mut()).map(change);
+    fn relink(&mut self, wait: Option<WaitId>, change: impl FnOnce(&mut WaitLinks)) {
+        wait.and_then(|wait| self.waits[wait].links.as_mut()).map(change);
     }
 }

@@ -9,9 +9,9 @@ use std::task::Waker;
 use sched_policies::host::{Place, Record};
 use sched_policies::{Profile, ThreadId};
 
+use super::donation::GraphLink;
 use super::envelope::EnvelopeId;
-use super::joining::Joins;
-use super::lending::Link;
+use super::joining::JoinCheck;
 use super::mailbox::Mailbox;
 use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
 use crate::fate::{Cause, Fate};
@@ -101,9 +101,9 @@ pub(super) struct Tcb {
     pub(super) current_message: Option<EnvelopeId>,
     /// The scope whose future it is polling.
     pub(super) scope: Option<EnvelopeId>,
-    pub(super) link: Link,
+    pub(super) link: GraphLink,
     pub(super) joiner: Option<WaitId>,
-    pub(super) joins: Joins,
+    pub(super) join_check: JoinCheck,
     /// The first of its waits that a suspension concerns.
     pub(super) first_wait: Option<WaitId>,
     pub(super) body: Option<BoxedBody>,
@@ -163,9 +163,9 @@ impl Threads {
             ready_since: 0,
             current_message: None,
             scope: None,
-            link: Link::None,
+            link: GraphLink::None,
             joiner: None,
-            joins: Joins::None,
+            join_check: JoinCheck::None,
             first_wait: None,
             body: None,
             mailbox: Mailbox::default(),

@@ -75,7 +75,7 @@ impl Scheduler {
         self.threads[thread].mailbox.extras().tickers.retain(|&other| other != id);
         self.trace(thread, Some(envelope), super::Decision::Withdraw);
         self.remove_envelope(envelope);
-        self.suspect_mailbox(thread);
+        self.note_if_mailbox_full(thread);
         self.drop_later(config);
         if !self.tickers[id].has_handle {
             self.tickers.release(id);

@@ -2,7 +2,7 @@ use sched_policies::host::Place;
 use sched_policies::{ThreadId, Time};
 
 use super::envelope::EnvelopeId;
-use super::waits::{Purpose, Wait};
+use super::waits::{WaitEntry, WaitReason};
 use super::{Scheduler, WaitId, Wake};
 
 #[derive(Clone, Copy)]
@@ -48,7 +48,7 @@ impl Scheduler {
             match self.timers.remove(place) {
                 Timer::Sleep(wait) => {
                     self.trace_alarm(wait, due);
-                    self.waits[wait].purpose = Purpose::Timer(None, None);
+                    self.waits[wait].reason = WaitReason::Timer(None, None);
                     self.notify(wait);
                 }
                 Timer::Release(envelope) => {
@@ -61,7 +61,7 @@ impl Scheduler {
                     self.envelopes[envelope].timer = None;
                     self.become_late(envelope);
                 }
-                Timer::Cycles => drop(self.review_cycles()),
+                Timer::Cycles => drop(self.check_deadlocks()),
             }
         }
         if self.policy.alarm <= self.now {
@@ -81,17 +81,17 @@ impl Scheduler {
         sleeper: Option<ThreadId>,
     ) -> WaitId {
         let id = wait.unwrap_or_else(|| {
-            let id = self.waits.insert(Wait::new(None, Purpose::Plain));
+            let id = self.waits.insert(WaitEntry::new(None, WaitReason::Plain));
             let news = self.news;
-            self.waits[id].purpose =
-                Purpose::Timer(Some(self.set_timer(at, Timer::Sleep(id))), None);
+            self.waits[id].reason =
+                WaitReason::Timer(Some(self.set_timer(at, Timer::Sleep(id))), None);
             // A thread's own timer is of no use to it before its step ends, and a dispatch follows.
             if matches!(wake, Wake::Thread(_)) {
                 self.news = news;
             }
             id
         });
-        if let Purpose::Timer(_, known) = &mut self.waits[id].purpose
+        if let WaitReason::Timer(_, known) = &mut self.waits[id].reason
             && std::mem::replace(known, sleeper) != sleeper
         {
             self.ready.needs_review = true;
@@ -108,7 +108,8 @@ impl Scheduler {
 
     /// Wakes every sleeper, since no timer will ring again.
     pub(crate) fn ring_abandoned_timers(&mut self) {
-        let sleeps = self.waits.all_mut().filter(|wait| matches!(wait.purpose, Purpose::Timer(..)));
+        let sleeps =
+            self.waits.all_mut().filter(|wait| matches!(wait.reason, WaitReason::Timer(..)));
         let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
         wakes.into_iter().for_each(|wake| self.use_wake(wake));
     }

@@ -47,7 +47,7 @@ impl Scheduler {
             return Some(Why::Preempted);
         }
         let processor = &mut self.processors[p];
-        (processor.unchallenged, processor.lender) = (self.ready.changes, None);
+        (processor.unchallenged, processor.donor) = (self.ready.changes, None);
         (self.now >= processor.slice_end && self.is_slice_contested(p)).then_some(Why::SliceEnded)
     }
 
@@ -66,7 +66,7 @@ impl Scheduler {
         let Some(running) = self.processors[p].running else { return false };
         let preempts = |best| self.policy.preempts(best, &self.threads[running].record, self.now);
         p >= self.active
-            || self.is_lender_waiting(p)
+            || self.is_donor_waiting(p)
             || (self.may_have_misplaced && self.is_misplaced(p))
             || (self.ready.count > 0 && self.best_ready(p).is_some_and(preempts))
     }

@@ -5,15 +5,15 @@ use std::task::Waker;
 use sched_policies::ThreadId;
 use sched_policies::host::Place;
 
+use super::donation::Donation;
 use super::envelope::{EnvelopeId, EnvelopeState};
-use super::graph::WaitKind;
-use super::lending::Loan;
 use super::permits::WaitingSender;
 use super::pool::Id;
-use super::suspension::Listing;
+use super::suspension::WaitLinks;
+use super::wait_graph::WaitKind;
 use super::{Owed, Scheduler, Slot, StoreId};
 
-pub(crate) type WaitId = Id<Wait>;
+pub(crate) type WaitId = Id<WaitEntry>;
 
 /// Whom to wake. A thread of this runtime is woken under the lock, with no waker involved.
 pub(crate) enum Wake {
@@ -21,17 +21,17 @@ pub(crate) enum Wake {
     Foreign(Waker),
 }
 
-pub(crate) struct Wait {
+pub(crate) struct WaitEntry {
     /// Taken when it is used.
     pub(super) wake: Option<Wake>,
-    pub(super) purpose: Purpose,
-    pub(super) loan: Option<Loan>,
-    pub(super) listing: Option<Listing>,
+    pub(super) reason: WaitReason,
+    pub(super) donation: Option<Donation>,
+    pub(super) links: Option<WaitLinks>,
     /// For a join: its handle has been polled since the end of the waiter's last step.
     pub(super) is_polled: bool,
 }
 
-pub(super) enum Purpose {
+pub(super) enum WaitReason {
     /// A join or a receive. The thread waited for holds the id.
     Plain,
     /// A sleep: its timer until that rings, and the thread that it is part of, if any.
@@ -39,47 +39,47 @@ pub(super) enum Purpose {
     Send(WaitingSender),
     /// A call, with its request once that is posted. The caller and the reply both hold the id, and
     /// the last to let go frees it.
-    Reply(Answer, Option<EnvelopeId>),
+    Reply(ReplyState, Option<EnvelopeId>),
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Answer {
-    Awaited,
+pub(crate) enum ReplyState {
+    Pending,
     Given(StoreId, Slot),
     /// The reply was dropped.
-    Withheld,
+    Dropped,
     /// The caller has gone.
-    Unwanted,
+    Abandoned,
 }
 
-impl Wait {
+impl WaitEntry {
     #[inline]
-    pub(super) fn new(wake: Option<Wake>, purpose: Purpose) -> Wait {
-        Wait { wake, purpose, loan: None, listing: None, is_polled: false }
+    pub(super) fn new(wake: Option<Wake>, reason: WaitReason) -> WaitEntry {
+        WaitEntry { wake, reason, donation: None, links: None, is_polled: false }
     }
 
     pub(super) fn sleeper(&self) -> Option<ThreadId> {
-        match self.purpose {
-            Purpose::Timer(_, sleeper) => sleeper,
+        match self.reason {
+            WaitReason::Timer(_, sleeper) => sleeper,
             _ => None,
         }
     }
 }
 
 impl Scheduler {
-    /// Begins a call. It ends by [`Scheduler::poll_answer`] or [`Scheduler::abandon_call`].
+    /// Begins a call. It ends by [`Scheduler::poll_reply`] or [`Scheduler::abandon_call`].
     #[inline(always)]
     pub(crate) fn begin_call(&mut self, caller: Option<ThreadId>) -> WaitId {
-        self.begin_wait(caller.map(Wake::Thread), Purpose::Reply(Answer::Awaited, None))
+        self.begin_wait(caller.map(Wake::Thread), WaitReason::Reply(ReplyState::Pending, None))
     }
 
-    /// A wait that has been released has no waker and no loan, so it is filled in place.
+    /// A wait that has been released has no waker and no donation, so it is filled in place.
     #[inline(always)]
-    fn begin_wait(&mut self, wake: Option<Wake>, purpose: Purpose) -> WaitId {
-        let id = self.waits.reuse(|| Wait::new(None, Purpose::Plain));
+    fn begin_wait(&mut self, wake: Option<Wake>, reason: WaitReason) -> WaitId {
+        let id = self.waits.reuse(|| WaitEntry::new(None, WaitReason::Plain));
         let wait = &mut self.waits[id];
         std::mem::forget(std::mem::replace(&mut wait.wake, wake));
-        wait.purpose = purpose;
+        wait.reason = reason;
         id
     }
 
@@ -92,12 +92,12 @@ impl Scheduler {
         caller: Option<ThreadId>,
         envelope: EnvelopeId,
     ) -> bool {
-        let Purpose::Reply(Answer::Awaited, request) = &mut self.waits[call].purpose else {
+        let WaitReason::Reply(ReplyState::Pending, request) = &mut self.waits[call].reason else {
             return false;
         };
         if let Some(caller) = caller {
             (*request, self.envelopes[envelope].call) = (Some(envelope), Some(call));
-            self.lend(call, caller, self.envelopes[envelope].thread, WaitKind::Call);
+            self.donate(call, caller, self.envelopes[envelope].thread, WaitKind::Call);
         }
         true
     }
@@ -111,86 +111,86 @@ impl Scheduler {
         }
         let Some(call) = self.envelopes[current].call else { return };
         // The call may be over, and its id in use again.
-        if let Wait { purpose: Purpose::Reply(_, request), loan: Some(loan), .. } =
+        if let WaitEntry { reason: WaitReason::Reply(_, request), donation: Some(donation), .. } =
             *self.waits.in_slot(call)
             && request == Some(current)
         {
-            self.note_request(call, Some(loan.from), envelope);
+            self.note_request(call, Some(donation.from), envelope);
         }
     }
 
     /// Whether the request of `call` has been handled, and its reply kept for later.
     pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
-        let Purpose::Reply(_, Some(request)) = self.waits[call].purpose else { return false };
+        let WaitReason::Reply(_, Some(request)) = self.waits[call].reason else { return false };
         let request = self.envelopes.in_slot(request);
         request.call != Some(call) || request.state == EnvelopeState::Released
     }
 
     #[inline(always)]
-    pub(crate) fn keep_answer<R: Send + 'static>(&mut self, answer: R) -> Answer {
+    pub(crate) fn store_reply<R: Send + 'static>(&mut self, reply: R) -> ReplyState {
         let store = self.stores.id_for::<R>();
-        Answer::Given(store, self.store(store).insert(Some(answer)))
+        ReplyState::Given(store, self.store(store).insert(Some(reply)))
     }
 
     /// Answers a call, or withholds the answer.
     #[inline(always)]
-    pub(crate) fn answer(&mut self, id: WaitId, answer: Answer) {
-        match std::mem::replace(self.answer_mut(id), answer) {
-            Answer::Unwanted => self.end_wait(id),
+    pub(crate) fn reply(&mut self, id: WaitId, reply: ReplyState) {
+        match std::mem::replace(self.reply_mut(id), reply) {
+            ReplyState::Abandoned => self.end_wait(id),
             _ => self.wake_caller(id),
         }
     }
 
     #[inline(never)]
     fn wake_caller(&mut self, id: WaitId) {
-        self.end_loan(id);
+        self.end_donation(id);
         self.notify(id);
     }
 
-    /// Anything but [`Answer::Awaited`] ends the call.
-    pub(crate) fn poll_answer(&mut self, id: WaitId, wake: Wake) -> Answer {
+    /// Anything but [`ReplyState::Pending`] ends the call.
+    pub(crate) fn poll_reply(&mut self, id: WaitId, wake: Wake) -> ReplyState {
         self.set_wake(id, wake);
-        self.take_answer(id)
+        self.take_reply(id)
     }
 
-    /// As [`Scheduler::poll_answer`], without renewing the waker.
+    /// As [`Scheduler::poll_reply`], without renewing the waker.
     #[inline(always)]
-    pub(crate) fn take_answer(&mut self, id: WaitId) -> Answer {
-        let answer = std::mem::replace(self.answer_mut(id), Answer::Awaited);
-        match (&answer, &self.waits[id].wake) {
-            (Answer::Awaited, _) => {}
+    pub(crate) fn take_reply(&mut self, id: WaitId) -> ReplyState {
+        let reply = std::mem::replace(self.reply_mut(id), ReplyState::Pending);
+        match (&reply, &self.waits[id].wake) {
+            (ReplyState::Pending, _) => {}
             (_, None) => self.waits.release(id),
             (_, Some(_)) => self.end_wait(id),
         }
-        answer
+        reply
     }
 
     pub(crate) fn abandon_call(&mut self, id: WaitId) {
-        self.end_loan(id);
-        match self.answer_mut(id) {
-            answer @ Answer::Awaited => *answer = Answer::Unwanted,
+        self.end_donation(id);
+        match self.reply_mut(id) {
+            reply @ ReplyState::Pending => *reply = ReplyState::Abandoned,
             _ => self.end_wait(id),
         }
     }
 
     #[inline]
     pub(crate) fn end_wait(&mut self, id: WaitId) {
-        if let Purpose::Send(_) = self.waits[id].purpose {
+        if let WaitReason::Send(_) = self.waits[id].reason {
             self.remove_sender(id);
         }
-        self.end_loan(id);
-        self.unlist_wait(id);
+        self.end_donation(id);
+        self.unlink_wait(id);
         let wait = &mut self.waits[id];
-        let (wake, purpose) =
-            (wait.wake.take(), std::mem::replace(&mut wait.purpose, Purpose::Plain));
+        let (wake, reason) =
+            (wait.wake.take(), std::mem::replace(&mut wait.reason, WaitReason::Plain));
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
-        match purpose {
-            Purpose::Timer(Some(place), _) => {
+        match reason {
+            WaitReason::Timer(Some(place), _) => {
                 self.timers.remove(place);
                 self.ready.needs_review = true;
             }
-            Purpose::Reply(Answer::Given(store, slot), _) => {
+            WaitReason::Reply(ReplyState::Given(store, slot), _) => {
                 self.owed.push(Owed::Drop(self.stores.get(store).take_boxed(slot)));
             }
             _ => {}
@@ -214,8 +214,8 @@ impl Scheduler {
 
     /// Begins a plain wait, or renews the waker of `wait`.
     #[inline(always)]
-    pub(super) fn wait_plainly(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
-        let Some(id) = wait else { return self.begin_wait(Some(wake), Purpose::Plain) };
+    pub(super) fn register_wait(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
+        let Some(id) = wait else { return self.begin_wait(Some(wake), WaitReason::Plain) };
         self.set_wake(id, wake);
         id
     }
@@ -235,9 +235,9 @@ impl Scheduler {
     }
 
     #[inline]
-    fn answer_mut(&mut self, id: WaitId) -> &mut Answer {
-        match &mut self.waits[id].purpose {
-            Purpose::Reply(answer, _) => answer,
+    fn reply_mut(&mut self, id: WaitId) -> &mut ReplyState {
+        match &mut self.waits[id].reason {
+            WaitReason::Reply(reply, _) => reply,
             _ => unreachable!("a call's wait is for a reply"),
         }
     }

@@ -12,7 +12,7 @@ use sched_policies::Urgency;
 
 use super::gate::{Claim, Crowded, Holding, Identity, Kind, Permits};
 use super::mirror::{Chores, Member, Mirrors};
-use crate::scheduler::{NO_URGENCY, Rank};
+use crate::scheduler::{NO_URGENCY, WaitRank};
 use crate::shared::{Address, current};
 
 /// Orders waiters that are equally urgent, and names each.
@@ -310,11 +310,11 @@ impl Crowd {
         Member::current(self.own.upgrade().expect("its gate is in use").into(), chores)
     }
 
-    fn first_awake(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {
+    fn first_awake(&self, is_read: bool, chores: &mut Chores) -> Option<WaitRank> {
         self.first(is_read, chores).filter(|rank| rank.0 != NO_URGENCY)
     }
 
-    fn first(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {
+    fn first(&self, is_read: bool, chores: &mut Chores) -> Option<WaitRank> {
         let stranger = self.strangers[usize::from(is_read)].first();
         let stranger = stranger.map(|&turn| (STRANGER.sort_key(), turn));
         stranger.into_iter().chain(self.mirrors.first(is_read, chores)).min()

@@ -197,7 +197,7 @@ impl Gate {
         self.with_crowd(Crowd::open);
     }
 
-    /// Makes `holder` the one that waiters lend to, for `old` or else for no permit at all.
+    /// Makes `holder` the one that waiters donate to, for `old` or else for no permit at all.
     pub(super) fn seat(&self, holder: Option<Address>, old: Option<&Holding>) -> Holding {
         self.with_crowd(|crowd, permits, chores| {
             old.inspect(|old| crowd.unseat(old, permits, chores));

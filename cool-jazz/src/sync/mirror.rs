@@ -1,5 +1,5 @@
-//! A gate as schedulers see it. Each runtime that has waiters in a line keeps them in order, and has
-//! them lend to those of its threads that hold permits.
+//! A gate as schedulers see it. Each runtime that has waiters in a line keeps them in order, and
+//! has them donate to those of its threads that hold permits.
 //!
 //! A scheduler is locked inside a gate's lock, and never the other way round.
 
@@ -13,7 +13,7 @@ use super::crowd::Turn;
 use super::gate::{Kind, Permits};
 use crate::error::contain;
 use crate::preemption::{self, Hold};
-use crate::scheduler::{EdgeId, NodeId, Owed, Rank, Scheduler, WaitId, Wake};
+use crate::scheduler::{EdgeId, NodeId, Owed, Scheduler, WaitId, WaitRank, Wake};
 use crate::shared::{Address, Shared, current};
 
 /// A thread of some runtime.
@@ -128,7 +128,7 @@ impl Mirrors {
         Mirrors { name, is_any_holder_enough: kind == Kind::Semaphore, all: Vec::new() }
     }
 
-    pub(super) fn first(&self, is_read: bool, chores: &mut Chores) -> Option<Rank> {
+    pub(super) fn first(&self, is_read: bool, chores: &mut Chores) -> Option<WaitRank> {
         let line = self.all.iter().filter(|mirror| mirror.is_read == is_read);
         line.filter_map(|mirror| chores.tell(&mirror.shared, |it| it.first_at_lock(mirror.node)))
             .min()
@@ -165,9 +165,9 @@ impl Mirrors {
         let (index, edge) = found.expect("a waiter is in a line");
         let mirror = &self.all[index];
         chores.tell(&mirror.shared, |scheduler| {
-            scheduler.cut(edge);
+            scheduler.remove_edge(edge);
             if mirror.waits.is_empty() {
-                mirror.holds.values().for_each(|&hold| scheduler.cut(hold));
+                mirror.holds.values().for_each(|&hold| scheduler.remove_edge(hold));
                 scheduler.close_lock(mirror.node);
             }
         });
@@ -188,7 +188,7 @@ impl Mirrors {
     pub(super) fn remove_holder(&mut self, seat: usize, chores: &mut Chores) {
         for mirror in &mut self.all {
             if let Some(edge) = mirror.holds.remove(&seat) {
-                chores.tell(&mirror.shared, |scheduler| scheduler.cut(edge));
+                chores.tell(&mirror.shared, |scheduler| scheduler.remove_edge(edge));
             }
         }
     }

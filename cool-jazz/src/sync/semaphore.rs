@@ -68,7 +68,7 @@ impl Semaphore {
         self.0.available()
     }
 
-    /// Has waiters lend to `thread` as if it held a permit, because it will post one.
+    /// Has waiters donate to `thread` as if it held a permit, because it will post one.
     pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> SemaphorePermit {
         self.permit(self.0.seat(Some(Address::new(shared.tag, thread)), None))
     }

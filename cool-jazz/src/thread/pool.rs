@@ -1,8 +1,8 @@
 //! A pool is a thread that forwards each message to a worker that has asked for one.
 //!
 //! It takes a message from its mailbox only once it has a worker for it, so that mailbox's rules
-//! apply until the last moment. Meanwhile it waits at a semaphore that all the workers hold, which
-//! lends them the urgency of what is queued.
+//! apply until the last moment. Meanwhile it waits at a semaphore that all the workers hold, and so
+//! donates the urgency of what is queued to them.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -166,7 +166,7 @@ impl<M: Send + 'static> Dispatcher<M> {
         }
     }
 
-    /// With no message it has no urgency to lend.
+    /// With no message it has no urgency to donate.
     async fn await_message(&mut self) {
         let (shared, thread) = (&self.cx.shared, self.cx.thread);
         poll_fn(|cx| {

@@ -131,7 +131,7 @@ impl Future for Sleep {
 
 /// A timer has ended, for which the caller may give up other waits.
 pub(super) fn note_expiry() {
-    current::with_thread(|shared, thread| shared.lock().recall_joins(thread));
+    current::with_thread(|shared, thread| shared.lock().repoll_joins(thread));
 }
 
 impl Drop for Sleep {

@@ -7,9 +7,9 @@ use sched_policies::ThreadId;
 
 use super::Observers;
 use crate::scheduler::Scheduler;
-use crate::scheduler::graph::Edge;
-use crate::scheduler::lending::Link;
+use crate::scheduler::donation::GraphLink;
 use crate::scheduler::threads::{State, Tcb};
+use crate::scheduler::wait_graph::WaitEdge;
 use crate::trace::{Activity, ThreadState, ThreadStats, WaitFor};
 
 impl Scheduler {
@@ -65,16 +65,20 @@ impl Scheduler {
     fn waits_of(&self, tcb: &Tcb) -> Vec<WaitFor> {
         let (nodes, edges) = (&self.graph.nodes, &self.graph.edges);
         match tcb.link {
-            Link::None => Vec::new(),
-            Link::Dormant(wait) => {
-                let loan = self.waits[wait].loan.filter(|loan| loan.from == tcb.record.id);
-                let wait =
-                    loan.map(|it| WaitFor { on: it.kind.into(), holder: Some(it.to), name: None });
+            GraphLink::None => Vec::new(),
+            GraphLink::Lazy(wait) => {
+                let donation =
+                    self.waits[wait].donation.filter(|donation| donation.from == tcb.record.id);
+                let wait = donation.map(|it| WaitFor {
+                    on: it.kind.into(),
+                    holder: Some(it.to),
+                    name: None,
+                });
                 wait.into_iter().collect()
             }
-            Link::Node(node) => {
+            GraphLink::WaitNode(node) => {
                 let waits = nodes[node].outbound.iter().map(|&edge| {
-                    let Edge { to, kind, .. } = edges[edge];
+                    let WaitEdge { to, kind, .. } = edges[edge];
                     let first_holder = || nodes[edges[*nodes[to].outbound.first()?].to].thread();
                     let holder = nodes[to].thread().or_else(first_holder);
                     WaitFor { on: kind.into(), holder, name: self.lock_name(to.number()).cloned() }

@@ -63,7 +63,7 @@ fn descriptors_are_watched_only_for_threads_that_could_preempt() {
 }
 
 #[test]
-fn a_listener_that_is_lifted_while_it_waits_is_watched() {
+fn a_listener_that_is_boosted_while_it_waits_is_watched() {
     let simulation = simulation();
     let listener = simulation.thread("listener").spawn_fn((), async |_, (), _| {
         listen(true);

@@ -4,7 +4,7 @@
 //! its holders, so that neither side needs an edge to each of the other.
 //!
 //! A node's urgency is always the highest *own* urgency among the nodes that reach it. When it may
-//! have fallen, all that could owe it to that node forget it and derive it afresh, so a cycle
+//! have fallen, all that could have it from that node clear it and derive it afresh, so a cycle
 //! cannot keep it alive.
 
 use std::collections::VecDeque;
@@ -17,17 +17,17 @@ use super::WaitId;
 use super::envelope::EnvelopeId;
 use super::pool::{Id, Pool};
 
-pub(crate) type NodeId = Id<Node>;
-pub(crate) type EdgeId = Id<Edge>;
+pub(crate) type NodeId = Id<WaitNode>;
+pub(crate) type EdgeId = Id<WaitEdge>;
 
 /// Sorts the most urgent first, and then the first to have come.
-pub(crate) type Rank = ((u64, u64), u64);
+pub(crate) type WaitRank = ((u64, u64), u64);
 
 pub(crate) const NO_URGENCY: (u64, u64) = (u64::MAX, u64::MAX);
 /// How far back a thread's donor is traced.
 const MOST_STEPS_TO_DONOR: usize = 64;
 
-pub(super) enum Party {
+pub(super) enum NodeKind {
     Thread(ThreadId),
     /// It stays until it is closed. With `is_any_enough`, a waiter needs only one holder to let go.
     Lock {
@@ -36,7 +36,7 @@ pub(super) enum Party {
     },
     Scope(EnvelopeId),
     /// A message that waits for room, or a thread that has ended.
-    Nobody,
+    Anonymous,
 }
 
 /// What an edge stands for.
@@ -64,19 +64,19 @@ impl WaitKind {
     }
 }
 
-pub(crate) struct Node {
-    pub(super) party: Party,
+pub(crate) struct WaitNode {
+    pub(super) kind: NodeKind,
     own: Option<Urgency>,
     pub(super) urgency: Option<Urgency>,
     own_weight: u32,
     pub(super) lent_weight: u64,
-    pub(super) inbound: RankedQueue<Rank, EdgeId>,
+    pub(super) inbound: RankedQueue<WaitRank, EdgeId>,
     pub(super) outbound: Vec<EdgeId>,
     /// The last walk that came here, and by which edge.
     mark: (u64, Option<EdgeId>),
 }
 
-pub(crate) struct Edge {
+pub(crate) struct WaitEdge {
     pub(super) from: NodeId,
     pub(super) to: NodeId,
     pub(super) kind: WaitKind,
@@ -86,40 +86,40 @@ pub(crate) struct Edge {
     position: u32,
     weight: u32,
     /// Set if it closed a cycle, to tell it from later edges in its slot. It then carries no weight.
-    pub(super) suspicion: Option<u64>,
+    pub(super) cycle_id: Option<u64>,
 }
 
 /// An edge that closed a cycle. Every cycle has one.
 #[derive(Clone, Copy)]
-pub(super) struct Suspect {
+pub(super) struct BackEdge {
     pub(super) edge: EdgeId,
-    pub(super) suspicion: u64,
+    pub(super) cycle_id: u64,
     pub(super) since: Option<Time>,
     pub(super) is_reported: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Graph {
-    pub(super) nodes: Pool<Node>,
-    pub(super) edges: Pool<Edge>,
+pub(super) struct WaitGraph {
+    pub(super) nodes: Pool<WaitNode>,
+    pub(super) edges: Pool<WaitEdge>,
     /// The threads whose nodes have changed, for the scheduler to work off.
     pub(super) touched: Vec<ThreadId>,
     /// Some may have gone since.
-    pub(super) suspects: Vec<Suspect>,
+    pub(super) back_edges: Vec<BackEdge>,
     walks: u64,
     /// Kept for their capacity.
     pending: VecDeque<NodeId>,
-    forgetful: Vec<NodeId>,
+    invalidated: Vec<NodeId>,
 }
 
-impl Node {
-    pub(super) fn is_alone(&self) -> bool {
+impl WaitNode {
+    pub(super) fn is_isolated(&self) -> bool {
         self.inbound.is_empty() && self.outbound.is_empty()
     }
 
     pub(super) fn thread(&self) -> Option<ThreadId> {
-        match self.party {
-            Party::Thread(id) => Some(id),
+        match self.kind {
+            NodeKind::Thread(id) => Some(id),
             _ => None,
         }
     }
@@ -129,10 +129,10 @@ impl Node {
     }
 }
 
-impl Graph {
-    pub(super) fn add(&mut self, party: Party, own: Option<Urgency>, weight: u32) -> NodeId {
-        let id = self.nodes.reuse(|| Node {
-            party: Party::Nobody,
+impl WaitGraph {
+    pub(super) fn add(&mut self, kind: NodeKind, own: Option<Urgency>, weight: u32) -> NodeId {
+        let id = self.nodes.reuse(|| WaitNode {
+            kind: NodeKind::Anonymous,
             own: None,
             urgency: None,
             own_weight: 0,
@@ -142,20 +142,20 @@ impl Graph {
             mark: (0, None),
         });
         let node = &mut self.nodes[id];
-        (node.party, node.own, node.urgency, node.own_weight) = (party, own, own, weight);
+        (node.kind, node.own, node.urgency, node.own_weight) = (kind, own, own, weight);
         self.touch(id);
         id
     }
 
-    /// `turn` orders it among the equally urgent edges that lead to `to`.
-    pub(super) fn link(&mut self, from: NodeId, to: NodeId, kind: WaitKind, turn: u64) -> EdgeId {
+    /// `serial` orders it among the equally urgent edges that lead to `to`.
+    pub(super) fn link(&mut self, from: NodeId, to: NodeId, kind: WaitKind, serial: u64) -> EdgeId {
         let may_close = !self.nodes[from].inbound.is_empty() && !self.nodes[to].outbound.is_empty();
         let closes_cycle = from == to || (may_close && self.walk(to, from, |_, _| true));
-        let suspicion = closes_cycle.then(|| self.begin_walk());
+        let cycle_id = closes_cycle.then(|| self.begin_walk());
         let (position, rank) = (self.nodes[from].outbound.len() as u32, self.nodes[from].key());
         let id = self.edges.next_id();
-        let place = self.nodes[to].inbound.insert((rank, turn), id);
-        self.edges.insert(Edge {
+        let place = self.nodes[to].inbound.insert((rank, serial), id);
+        self.edges.insert(WaitEdge {
             from,
             to,
             kind,
@@ -163,11 +163,11 @@ impl Graph {
             place,
             position,
             weight: 0,
-            suspicion,
+            cycle_id,
         });
         self.nodes[from].outbound.push(id);
-        if let Some(suspicion) = suspicion {
-            self.suspects.push(Suspect { edge: id, suspicion, since: None, is_reported: false });
+        if let Some(cycle_id) = cycle_id {
+            self.back_edges.push(BackEdge { edge: id, cycle_id, since: None, is_reported: false });
         }
         self.touch(to);
         self.raise(to);
@@ -178,8 +178,8 @@ impl Graph {
     }
 
     pub(super) fn unlink(&mut self, id: EdgeId) {
-        let Edge { from, to, place, position, weight, .. } = self.edges[id];
-        self.edges[id].suspicion = None;
+        let WaitEdge { from, to, place, position, weight, .. } = self.edges[id];
+        self.edges[id].cycle_id = None;
         self.edges.release(id);
         let outbound = &mut self.nodes[from].outbound;
         outbound.swap_remove(position as usize);
@@ -193,8 +193,8 @@ impl Graph {
             self.spread_weight(to);
         }
         for end in [Some(from), (from != to).then_some(to)].into_iter().flatten() {
-            match self.nodes[end].party {
-                Party::Nobody | Party::Scope(_) if self.nodes[end].is_alone() => {
+            match self.nodes[end].kind {
+                NodeKind::Anonymous | NodeKind::Scope(_) if self.nodes[end].is_isolated() => {
                     self.nodes.release(end);
                 }
                 _ => self.touch(end),
@@ -216,8 +216,8 @@ impl Graph {
     }
 
     /// An edge that closed a cycle is on none any more.
-    pub(super) fn acquit(&mut self, id: EdgeId) {
-        self.edges[id].suspicion = None;
+    pub(super) fn clear_back_edge(&mut self, id: EdgeId) {
+        self.edges[id].cycle_id = None;
         if self.reweigh(id) {
             self.spread_weight(self.edges[id].to);
         }
@@ -225,17 +225,17 @@ impl Graph {
 
     /// The thread that the urgency of `id` comes from, if that is another.
     pub(super) fn donor(&self, id: NodeId) -> Option<ThreadId> {
-        let lender = |&at: &NodeId| {
+        let next = |&at: &NodeId| {
             let node = &self.nodes[at];
             let (_, edge) = node.inbound.peek().filter(|_| node.urgency != node.own)?;
             Some(self.edges[edge].from)
         };
-        let lenders = std::iter::successors(lender(&id), lender).take(MOST_STEPS_TO_DONOR);
-        lenders.filter(|&at| at != id).filter_map(|at| self.nodes[at].thread()).last()
+        let donors = std::iter::successors(next(&id), next).take(MOST_STEPS_TO_DONOR);
+        donors.filter(|&at| at != id).filter_map(|at| self.nodes[at].thread()).last()
     }
 
     /// The threads that `id` reaches and whose urgency is the same as its, but not their own.
-    pub(super) fn borrowers(&mut self, id: NodeId) -> Vec<ThreadId> {
+    pub(super) fn donees(&mut self, id: NodeId) -> Vec<ThreadId> {
         let (walk, urgency, mut found) = (self.begin_walk(), self.nodes[id].urgency, Vec::new());
         self.nodes[id].mark = (walk, None);
         self.pending.push_back(id);
@@ -257,9 +257,9 @@ impl Graph {
     pub(super) fn cycle(
         &mut self,
         id: EdgeId,
-        test: impl Fn(&Graph, EdgeId) -> bool,
+        test: impl Fn(&WaitGraph, EdgeId) -> bool,
     ) -> Option<Vec<EdgeId>> {
-        let Edge { from, to, .. } = self.edges[id];
+        let WaitEdge { from, to, .. } = self.edges[id];
         (test(self, id) && self.walk(to, from, test)).then(|| {
             let came_by = |edge: &EdgeId| self.nodes[self.edges[*edge].from].mark.1;
             let mut cycle: Vec<_> = std::iter::successors(Some(id), came_by).collect();
@@ -269,7 +269,12 @@ impl Graph {
     }
 
     /// Whether `start` reaches `goal`. It visits no node twice.
-    fn walk(&mut self, start: NodeId, goal: NodeId, test: impl Fn(&Graph, EdgeId) -> bool) -> bool {
+    fn walk(
+        &mut self,
+        start: NodeId,
+        goal: NodeId,
+        test: impl Fn(&WaitGraph, EdgeId) -> bool,
+    ) -> bool {
         let walk = self.begin_walk();
         self.nodes[start].mark = (walk, None);
         self.pending.push_back(start);
@@ -302,9 +307,9 @@ impl Graph {
     /// The highest of its own urgency and what its inbound edges carry now.
     fn derive(&self, id: NodeId) -> Option<Urgency> {
         let node = &self.nodes[id];
-        let lent =
+        let inherited =
             node.inbound.peek().and_then(|(_, edge)| self.nodes[self.edges[edge].from].urgency);
-        if outranks(lent, node.own) { lent } else { node.own }
+        if outranks(inherited, node.own) { inherited } else { node.own }
     }
 
     /// Sets the urgency of `id` alone, and queues the nodes that it waits for.
@@ -314,11 +319,11 @@ impl Graph {
         let key = self.nodes[id].key();
         for position in 0..self.nodes[id].outbound.len() {
             let edge = self.nodes[id].outbound[position];
-            let Edge { to, place, .. } = self.edges[edge];
+            let WaitEdge { to, place, .. } = self.edges[edge];
             let inbound = &mut self.nodes[to].inbound;
-            let ((_, turn), _) = inbound.get(place);
+            let ((_, serial), _) = inbound.get(place);
             inbound.remove(place);
-            self.edges[edge].place = inbound.insert((key, turn), edge);
+            self.edges[edge].place = inbound.insert((key, serial), edge);
             self.pending.push_back(to);
         }
     }
@@ -340,28 +345,28 @@ impl Graph {
             return self.raise(id);
         }
         // Only on a cycle can what seems to hold it up have come from itself.
-        if old.is_none() || (derived == old && self.suspects.is_empty()) {
+        if old.is_none() || (derived == old && self.back_edges.is_empty()) {
             return;
         }
         self.pending.push_back(id);
         while let Some(at) = self.pending.pop_front() {
             if self.nodes[at].urgency == old && self.nodes[at].own != old {
                 self.assign(at, None);
-                self.forgetful.push(at);
+                self.invalidated.push(at);
             }
         }
-        self.pending.extend(self.forgetful.drain(..));
+        self.pending.extend(self.invalidated.drain(..));
         self.raise(id);
     }
 
     /// Brings the weight that `id` carries up to date, and tells whether that has changed.
     fn reweigh(&mut self, id: EdgeId) -> bool {
-        let Edge { from, to, weight: old, suspicion, .. } = self.edges[id];
+        let WaitEdge { from, to, weight: old, cycle_id, .. } = self.edges[id];
         let total = u64::from(self.nodes[from].own_weight) + self.nodes[from].lent_weight;
-        let new = if suspicion.is_some() { 0 } else { total.try_into().unwrap_or(u32::MAX) };
+        let new = if cycle_id.is_some() { 0 } else { total.try_into().unwrap_or(u32::MAX) };
         self.edges[id].weight = new;
-        let lent = &mut self.nodes[to].lent_weight;
-        *lent = *lent - u64::from(old) + u64::from(new);
+        let inherited = &mut self.nodes[to].lent_weight;
+        *inherited = *inherited - u64::from(old) + u64::from(new);
         new != old
     }
 
