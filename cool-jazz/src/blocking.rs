@@ -7,17 +7,17 @@ use std::task::{Context, Poll, Waker};
 
 use sched_policies::Time;
 
+use crate::domain::{ThreadAddress, current};
 use crate::driver::{Parker, real};
 use crate::port::release_ports;
 use crate::section::{self, Stopped};
-use crate::shared::{Address, current};
 use crate::{coop, platform};
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
     static ALARM: Cell<Option<(Time, usize)>> = const { Cell::new(None) };
     /// Inside [`blocking`]: the thread that has called it, if one has.
-    static DECLARED: Cell<Option<Option<Address>>> = const { Cell::new(None) };
+    static DECLARED: Cell<Option<Option<ThreadAddress>>> = const { Cell::new(None) };
 }
 
 /// Runs a call that may block, in place, while the processor goes to other work.
@@ -59,12 +59,12 @@ pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
     if !section::is_inside() {
         release_ports();
     }
-    current::scoped(&DECLARED, Some(current::turn()), || real::blocking::run(call))
+    current::scoped(&DECLARED, Some(current::thread()), || real::blocking::run(call))
 }
 
 /// Whether the caller is inside a call of its own to [`blocking`].
 pub(crate) fn is_declared() -> bool {
-    DECLARED.get() == Some(current::turn())
+    DECLARED.get() == Some(current::thread())
 }
 
 /// Waits for `future` in the way that suits the caller.

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
+use crate::domain::{ThreadAddress, current};
 use crate::platform;
-use crate::shared::{Address, current};
 
 /// How many awaits may complete in one poll.
 const MOST_AWAITS: u32 = 128;
@@ -99,7 +99,7 @@ impl<const MOST: u8> Yields<MOST> {
         }
         if self.0 >= MOST {
             // An executor inside a step polls again without returning to the runtime.
-            if Address::of(waker).is_none() {
+            if ThreadAddress::of(waker).is_none() {
                 renew();
             }
             return false;
@@ -108,7 +108,7 @@ impl<const MOST: u8> Yields<MOST> {
         if BUDGET.with(|it| it.awaits.replace(SPENT)) != SPENT {
             current::with_thread(|shared, thread| {
                 let mut locked = shared.lock();
-                if !locked.must_give_way(thread) {
+                if !locked.should_yield(thread) {
                     locked.keep_processor(thread);
                 }
             });

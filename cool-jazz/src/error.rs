@@ -13,10 +13,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A runtime, thread, task, input or ticker could not be started.
 #[derive(Debug)]
-pub struct StartError(Box<Cause>);
+pub struct StartError(Box<StartErrorKind>);
 
 #[derive(Debug)]
-enum Cause {
+enum StartErrorKind {
     Invalid(String),
     Refused(String, Refusal),
     Closed,
@@ -27,43 +27,43 @@ enum Cause {
 impl StartError {
     /// Whether the policy did not admit the thread.
     pub fn is_refused(&self) -> bool {
-        matches!(*self.0, Cause::Refused(..))
+        matches!(*self.0, StartErrorKind::Refused(..))
     }
 
     /// Whether the runtime has shut down, or the port that was needed is closed.
     pub fn is_closed(&self) -> bool {
-        matches!(*self.0, Cause::Closed | Cause::ShutDown)
+        matches!(*self.0, StartErrorKind::Closed | StartErrorKind::ShutDown)
     }
 
     pub(crate) fn invalid(why: impl Into<String>) -> StartError {
-        StartError(Box::new(Cause::Invalid(why.into())))
+        StartError(Box::new(StartErrorKind::Invalid(why.into())))
     }
 
     pub(crate) fn refused(name: Option<&str>, refusal: Refusal) -> StartError {
-        StartError(Box::new(Cause::Refused(describe(name), refusal)))
+        StartError(Box::new(StartErrorKind::Refused(describe(name), refusal)))
     }
 
     pub(crate) fn closed() -> StartError {
-        StartError(Box::new(Cause::Closed))
+        StartError(Box::new(StartErrorKind::Closed))
     }
 
     pub(crate) fn shut_down() -> StartError {
-        StartError(Box::new(Cause::ShutDown))
+        StartError(Box::new(StartErrorKind::ShutDown))
     }
 
     pub(crate) fn system(action: &'static str, error: io::Error) -> StartError {
-        StartError(Box::new(Cause::System(action, error)))
+        StartError(Box::new(StartErrorKind::System(action, error)))
     }
 }
 
 impl fmt::Display for StartError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &*self.0 {
-            Cause::Invalid(why) => f.write_str(why),
-            Cause::Refused(thread, why) => write!(f, "the policy refused {thread}: {why}"),
-            Cause::Closed => f.write_str("the port is closed"),
-            Cause::ShutDown => f.write_str("the runtime has shut down"),
-            Cause::System(action, error) => write!(f, "cannot {action}: {error}"),
+            StartErrorKind::Invalid(why) => f.write_str(why),
+            StartErrorKind::Refused(thread, why) => write!(f, "the policy refused {thread}: {why}"),
+            StartErrorKind::Closed => f.write_str("the port is closed"),
+            StartErrorKind::ShutDown => f.write_str("the runtime has shut down"),
+            StartErrorKind::System(action, error) => write!(f, "cannot {action}: {error}"),
         }
     }
 }

@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 
 use super::real;
 use crate::coop;
-use crate::shared::current;
+use crate::domain::current;
 use crate::{critical, time};
 
 pub(crate) fn install_hooks() {

@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
 use super::real;
+use crate::domain::{Shared, World};
 use crate::error::StartError;
 use crate::scheduler::Host;
-use crate::shared::{Shared, World};
 
 /// Keeps a home's kernel thread alive. Each thread that lives there holds it, as does a pool.
 pub(crate) struct Lease {

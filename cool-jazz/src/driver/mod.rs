@@ -16,23 +16,23 @@ pub(crate) use self::home::Lease;
 pub(crate) use self::real::{Crew, Me, Roster};
 pub(crate) use self::relay::{Relay, Relayed};
 pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
+use crate::domain::{Shared, ThreadAddress, current};
 use crate::error::contain;
 pub(crate) use crate::platform::Parker;
 use crate::port::release_ports;
-use crate::scheduler::{BoxedBody, Step};
-use crate::shared::{Address, Shared, current};
+use crate::scheduler::{BoxedBody, StepOutcome};
 use crate::{coop, trace};
 
 /// Runs one step of a thread, with the scheduler unlocked.
 #[inline(always)]
-fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
-    let address = Address::new(shared.tag, thread);
+fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> StepOutcome {
+    let address = ThreadAddress::new(shared.tag, thread);
     let waker = ManuallyDrop::new(address.waker());
     coop::renew();
-    current::take_turn(address, || {
+    current::enter_thread(address, || {
         let step = body.as_mut().step(&waker);
-        if step == Step::Exited {
-            wind_up(shared, thread, body);
+        if step == StepOutcome::Exited {
+            finalize(shared, thread, body);
         }
         release_ports();
         step
@@ -41,7 +41,7 @@ fn step(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
 
 /// As [`step`], in the span of the current message if the runtime follows spans.
 #[inline(always)]
-fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step {
+fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> StepOutcome {
     match shared.tracer.follows_spans() {
         false => step(shared, thread, body),
         true => trace::in_span(shared, thread, || step(shared, thread, body)),
@@ -51,11 +51,11 @@ fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step
 /// Drops what a thread leaves behind within its last step, where a destructor that computes or
 /// blocks is preempted or relieved like any other code of its.
 #[inline(never)]
-fn wind_up(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
+fn finalize(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
     let mut failure = None;
     contain(|| failure = body.failure());
-    let fate = failure.and_then(|cause| shared.record_failure(thread, cause));
-    if !shared.locking(|scheduler| scheduler.wind_up(thread)) {
-        contain(|| body.as_mut().abandon(fate.as_ref()));
+    let exit_state = failure.and_then(|cause| shared.record_failure(thread, cause));
+    if !shared.locking(|scheduler| scheduler.finalize(thread)) {
+        contain(|| body.as_mut().abandon(exit_state.as_ref()));
     }
 }

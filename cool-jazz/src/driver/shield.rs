@@ -6,7 +6,7 @@ use std::sync::atomic::compiler_fence;
 
 use super::Me;
 use crate::critical;
-use crate::shared::current;
+use crate::domain::current;
 
 /// The shield of a thread that is never preempted. No number of stray guards wears it down.
 const FOR_LIFE: u32 = 1 << 30;

@@ -12,7 +12,7 @@ use loom::sync::{Condvar, Mutex, MutexGuard};
 use sched_policies::{Profile, ThreadId};
 
 use super::{outcomes, spawn};
-use crate::scheduler::{Among, Owed, Scheduler, ThreadAttrs, Wake};
+use crate::scheduler::{Deferred, Eligible, Scheduler, ThreadAttrs, Wake};
 use crate::task::body;
 
 struct Machine {
@@ -68,12 +68,12 @@ impl Machine {
     }
 
     fn unlock(&self, mut locked: MutexGuard<'_, Scheduler>) {
-        let mut owed = Vec::new();
-        locked.swap_owed(&mut owed);
+        let mut deferred = Vec::new();
+        locked.swap_deferred(&mut deferred);
         drop(locked);
         self.has_work.notify_all();
-        for item in owed {
-            if let Owed::Wake(waker) = item {
+        for item in deferred {
+            if let Deferred::Wake(waker) = item {
                 waker.wake();
             }
         }
@@ -95,7 +95,7 @@ impl Machine {
     fn process(&self, p: usize) -> u32 {
         let (mut locked, mut steps) = (self.lock(), 0);
         while locked.is_living(self.task) {
-            let Some(thread) = locked.choose(p, Among::All) else {
+            let Some(thread) = locked.choose(p, Eligible::All) else {
                 locked = self.has_work.wait(locked).unwrap();
                 continue;
             };

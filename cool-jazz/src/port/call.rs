@@ -12,8 +12,8 @@ use super::reply::Reply;
 use super::request::SendRequest;
 use super::send::Sending;
 use crate::blocking::wait_for;
+use crate::domain::Shared;
 use crate::scheduler::{ReplyState, Scheduler, WaitId};
-use crate::shared::Shared;
 
 /// A request and the wait for its answer; see [`Port::call`](crate::Port::call).
 ///
@@ -38,7 +38,7 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
     #[inline(always)]
     pub(super) fn new(inner: &'a PortInner<M>, make: impl FnOnce(Reply<R>) -> M) -> Call<'a, M, R> {
         let shared = &inner.shared;
-        let caller = shared.turn();
+        let caller = shared.current_thread();
         let wait = shared.locking(|scheduler| scheduler.begin_call(caller));
         let pending = PendingReply { shared, wait: Some(wait), caller };
         let message = make(Reply::to_call(shared.clone(), wait));

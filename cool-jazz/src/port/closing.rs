@@ -4,8 +4,8 @@ use std::task::{Context, Poll, ready};
 
 use super::inner::PortInner;
 use crate::coop::Yields;
+use crate::domain::Shared;
 use crate::scheduler::{CloseWaiter, InputId};
-use crate::shared::Shared;
 
 /// A wait for a port to close; see [`Port::closed`](crate::Port::closed).
 ///

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::fate::{Exit, ReplyDropped};
+use crate::exit_state::{Exit, ReplyDropped};
 
 /// A message was not accepted. It is in here, to be had back.
 ///

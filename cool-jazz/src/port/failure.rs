@@ -14,10 +14,10 @@ use sched_policies::Time;
 
 use super::PortInner;
 use crate::critical::CriticalLock;
-use crate::fate::Exit;
+use crate::domain::{CallbackTimer, Shared, ThreadAddress, current};
+use crate::exit_state::Exit;
 use crate::scheduler::{InputId, PortUse};
 use crate::section;
-use crate::shared::{Address, Shared, Timer, current};
 
 /// A step that goes on for this long after dropping a port was not failing.
 const KEEP_OPEN: Duration = Duration::from_millis(10);
@@ -41,7 +41,7 @@ struct DroppedPorts {
     /// Those that have other clones.
     shared: [Option<(Weak<dyn AnyPortInner>, PortUse)>; MOST_REMEMBERED],
     count: usize,
-    open: Option<(Arc<KeptOpen>, Time, Timer)>,
+    open: Option<(Arc<KeptOpen>, Time, CallbackTimer)>,
 }
 
 struct KeptOpen {
@@ -58,8 +58,8 @@ impl<M: 'static> AnyPortInner for PortInner<M> {
 
 /// A port is being dropped. `user` is the last thread that has used it, whose state may have been
 /// handed to a joiner.
-pub(super) fn note_drop<M>(inner: &Arc<PortInner<M>>, user: Option<Address>) {
-    let (shared, input, caller) = (&inner.shared, inner.input, current::turn());
+pub(super) fn note_drop<M>(inner: &Arc<PortInner<M>>, user: Option<ThreadAddress>) {
+    let (shared, input, caller) = (&inner.shared, inner.input, current::thread());
     let port_use = match Arc::strong_count(inner) {
         1 => PortUse::Last,
         _ if user.is_some() && user == caller => PortUse::Used,
@@ -169,7 +169,7 @@ fn keep_open(input: (Arc<Shared>, InputId, PortUse), duration: Duration) {
         let panicking = std::thread::panicking().then(unwinding);
         let open = Arc::new(KeptOpen { inputs: CriticalLock::new(inputs), panicking });
         let until = until.unwrap_or_else(|| caller_runtime.now() + duration);
-        let timer = Timer::start(caller_runtime, until, &open.clone().into());
+        let timer = CallbackTimer::start(caller_runtime, until, &open.clone().into());
         (open, until, timer)
     });
     DROPPED.with(|it| it.borrow_mut().open = open);

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use parking_lot::ReentrantMutexGuard;
 
 use super::inner::PortInner;
+use crate::domain::Shared;
 use crate::error::contain;
 use crate::mailbox::Undelivered;
 use crate::preemption::{self, Hold};
 use crate::scheduler::{EnvelopeId, FlushFilter, InputId, UndeliveredHook};
-use crate::shared::Shared;
 
 /// The predicate is user code, so the scheduler lends the messages out for it to see.
 pub(super) fn flush<M: Send + 'static>(
@@ -57,10 +57,10 @@ impl<M: 'static> Drop for FlushBatch<'_, M> {
             locked.return_flushed(*envelope, message, self.is_flushed.get(index) == Some(&true));
         }
         locked.end_flush(self.input);
-        let mut owed = Vec::new();
-        locked.swap_owed(&mut owed);
+        let mut deferred = Vec::new();
+        locked.swap_deferred(&mut deferred);
         drop((locked, self.exclusion.take()));
-        self.shared.settle(&mut owed);
+        self.shared.run_deferred(&mut deferred);
         // Those that are still here were dropped for another reason meanwhile.
         for (_, message) in self.messages.iter_mut().filter(|(_, message)| message.is_some()) {
             self.hook.as_ref().inspect(|hook| contain(|| hook(message, Undelivered::Flushed)));

@@ -2,9 +2,9 @@ use std::any::Any;
 use std::sync::{Arc, Weak};
 
 use super::failure::AnyPortInner;
+use crate::domain::Shared;
 use crate::mailbox::Arrival;
 use crate::scheduler::{InputId, StoreId};
-use crate::shared::Shared;
 
 pub(crate) type Admit<M> = Box<dyn Fn(&M, &Arrival<'_>) -> bool + Send + Sync>;
 

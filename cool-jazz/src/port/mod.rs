@@ -30,7 +30,7 @@ pub use self::reply::Reply;
 pub use self::reserve::{Permit, Reserve};
 pub use self::send::Sending;
 pub use self::sink::PortSink;
-use crate::shared::{Address, current};
+use crate::domain::{ThreadAddress, current};
 use crate::time::{Tick, TickerBuilder};
 
 /// Sends messages to one thread, from anywhere: a handler, another runtime or a plain kernel thread.
@@ -147,7 +147,7 @@ impl<M> Port<M> {
 
     #[inline(always)]
     fn used(&self) -> &Arc<PortInner<M>> {
-        self.user.store(current::turn().map_or(0, Address::number), Relaxed);
+        self.user.store(current::thread().map_or(0, ThreadAddress::number), Relaxed);
         &self.inner
     }
 
@@ -191,7 +191,7 @@ impl<M> Clone for Port<M> {
 
 impl<M> Drop for Port<M> {
     fn drop(&mut self) {
-        let user = Address::numbered(*self.user.get_mut());
+        let user = ThreadAddress::numbered(*self.user.get_mut());
         failure::note_drop(&self.inner, user);
     }
 }

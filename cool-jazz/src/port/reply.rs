@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::domain::Shared;
 use crate::scheduler::{ReplyState, WaitId};
-use crate::shared::Shared;
 
 /// Answers one [call](crate::Port::call). It can be kept, or passed on to another thread.
 ///

@@ -1,6 +1,6 @@
 //! The steps of a send that do not depend on the type of message.
 
-mod express;
+mod fast_path;
 
 use std::any::Any;
 use std::mem::ManuallyDrop;
@@ -9,15 +9,15 @@ use std::task::{Poll, Waker};
 
 use sched_policies::{Constraint, ThreadId};
 
-pub(super) use self::express::give_way_if_due;
+pub(super) use self::fast_path::yield_if_needed;
 use super::error::{SendError, SendErrorKind};
 use super::inner::{Admit, Convert, PortInner};
+use crate::domain::{Locked, Shared, ThreadAddress, current};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
 use crate::scheduler::{
     Acquire, FlushFilter, InputId, SendOptions, StoreId, UndeliveredHook, WaitId,
 };
-use crate::shared::{Address, Locked, Shared, current};
 use crate::trace::Carried;
 
 /// No send starts in the last poll of a timeout. But whoever asks this often is blocking in that poll,
@@ -36,7 +36,7 @@ pub(super) struct SendRequest<'a> {
     wait: Option<WaitId>,
     /// The flushes that happened while it waited for room.
     flushes: ManuallyDrop<Option<Box<[FlushFilter]>>>,
-    /// It cannot go express, and may have something to give up or to drop.
+    /// It cannot take the fast path, and may have something to give up or to drop.
     needs_slow_path: bool,
     has_permit: bool,
     /// The constraint has inherited all that it will.
@@ -71,7 +71,7 @@ impl<'a> SendRequest<'a> {
         &mut self.options.constraint
     }
 
-    /// For an option that the express way knows nothing of.
+    /// For an option that the fast path knows nothing of.
     #[inline]
     pub(super) fn options_mut(&mut self) -> &mut SendOptions {
         self.needs_slow_path = true;
@@ -95,8 +95,8 @@ impl<'a> SendRequest<'a> {
     }
 
     /// Acquires a permit and posts the `Option<M>` in `message`, under one lock. Without a waker it
-    /// does not wait. `Pending` with the message gone means that the sender is giving way.
-    /// `discard` empties the option, for a message that is counted as lost.
+    /// does not wait. `Pending` with the message gone means that the sender is yielding. `discard`
+    /// empties the option, for a message that is counted as lost.
     #[inline(never)]
     pub(super) fn poll_send(
         &mut self,
@@ -105,7 +105,7 @@ impl<'a> SendRequest<'a> {
         waker: Option<&Waker>,
     ) -> Poll<Result<(), SendErrorKind>> {
         let mut span = Carried::capture(self.shared);
-        let mut locked = std::task::ready!(self.poll_acquire(current::turn(), waker))?;
+        let mut locked = std::task::ready!(self.poll_acquire(current::thread(), waker))?;
         if self.flushes.is_some() {
             let hook = locked.hook_at(self.input);
             drop(locked);
@@ -121,7 +121,7 @@ impl<'a> SendRequest<'a> {
     /// Acquires a permit, and keeps the lock.
     pub(super) fn poll_acquire(
         &mut self,
-        turn: Option<Address>,
+        caller: Option<ThreadAddress>,
         waker: Option<&Waker>,
     ) -> Poll<Result<Locked<'a>, SendErrorKind>> {
         if !current::is_expiring() {
@@ -132,8 +132,8 @@ impl<'a> SendRequest<'a> {
             return Poll::Pending;
         }
         let wake = waker.map(|waker| self.shared.wake_for(waker));
-        let mut locked = self.lock(turn);
-        let sender = turn.and_then(|turn| turn.within(self.shared.tag));
+        let mut locked = self.lock(caller);
+        let sender = caller.and_then(|caller| caller.within(self.shared.tag));
         if self.is_self_call(&locked, sender) {
             return Poll::Ready(Err(SendErrorKind::SelfCall));
         }
@@ -172,7 +172,7 @@ impl<'a> SendRequest<'a> {
 
     /// Runs an admission test, outside the lock.
     pub(super) fn check<M>(&mut self, admit: &Admit<M>, message: &M) -> Result<(), SendErrorKind> {
-        let mut locked = self.lock(current::turn());
+        let mut locked = self.lock(current::thread());
         locked.receiver_of(self.input).ok_or(SendErrorKind::Closed)?;
         let (pending, backlog) = locked.load(self.input);
         drop(locked);
@@ -232,17 +232,17 @@ impl<'a> SendRequest<'a> {
         hook.inspect(|hook| contain(|| hook(message, why)));
     }
 
-    /// Tells the sender's own runtime about a send, and gives way if that says so.
+    /// Tells the sender's own runtime about a send, and yields if that says so.
     pub(super) fn after_post(&self, waker: Option<&Waker>) -> Poll<()> {
         current::with_runtime(|caller_runtime| {
-            let (Some(caller_runtime), Some(turn)) = (caller_runtime, current::turn()) else {
+            let (Some(caller_runtime), Some(caller)) = (caller_runtime, current::thread()) else {
                 return Poll::Ready(());
             };
             let mut locked = caller_runtime.lock();
             if self.is_forward {
-                locked.finish_forwarded(turn.thread());
+                locked.finish_forwarded(caller.thread());
             }
-            match waker.is_some_and(|waker| locked.give_way(waker)) {
+            match waker.is_some_and(|waker| locked.yield_if_outranked(waker)) {
                 true => Poll::Pending,
                 false => Poll::Ready(()),
             }
@@ -258,13 +258,14 @@ impl<'a> SendRequest<'a> {
         if locked.is_time_needed_to_post(self.input, &self.options) {
             locked.tell_time();
         }
-        locked.note_origin(self.shared.turn(), span);
+        locked.note_origin(self.shared.current_thread(), span);
         let envelope = locked.post(self.input, message, &mut self.options);
         self.has_permit = false;
         let Some(envelope) = envelope else { return self.call = None };
-        self.call =
-            self.call.filter(|&call| locked.note_request(call, self.shared.turn(), envelope));
-        if let Some(forwarder) = self.is_forward.then(|| self.shared.turn()).flatten() {
+        self.call = self
+            .call
+            .filter(|&call| locked.note_request(call, self.shared.current_thread(), envelope));
+        if let Some(forwarder) = self.is_forward.then(|| self.shared.current_thread()).flatten() {
             locked.note_forward(forwarder, envelope);
         }
     }
@@ -275,10 +276,11 @@ impl<'a> SendRequest<'a> {
     }
 
     /// Locks the receiver's scheduler, with the constraint complete.
-    fn lock(&mut self, turn: Option<Address>) -> Locked<'a> {
+    fn lock(&mut self, caller: Option<ThreadAddress>) -> Locked<'a> {
         let (shared, input) = (self.shared, self.input);
         self.needs_slow_path = true;
-        let Some(sender) = turn.filter(|_| !std::mem::replace(&mut self.is_complete, true)) else {
+        let Some(sender) = caller.filter(|_| !std::mem::replace(&mut self.is_complete, true))
+        else {
             return shared.lock();
         };
         if sender.within(shared.tag).is_none() {

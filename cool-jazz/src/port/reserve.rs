@@ -8,7 +8,7 @@ use super::options::send_options;
 use super::request::SendRequest;
 use crate::blocking::wait_for;
 use crate::coop::Yields;
-use crate::shared::current;
+use crate::domain::current;
 
 /// A wait for room; see [`Port::reserve`](crate::Port::reserve).
 ///
@@ -18,7 +18,7 @@ use crate::shared::current;
 pub struct Reserve<'a, M> {
     /// `None` once the future has completed.
     permit: Option<Permit<'a, M>>,
-    has_given_way: bool,
+    has_checked_yield: bool,
     yields: Yields,
 }
 
@@ -26,7 +26,7 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
     pub(super) fn new(inner: &'a PortInner<M>) -> Reserve<'a, M> {
         Reserve {
             permit: Some(Permit { inner, request: SendRequest::new(inner) }),
-            has_given_way: false,
+            has_checked_yield: false,
             yields: Yields::default(),
         }
     }
@@ -61,7 +61,7 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
     }
 
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<Permit<'a, M>, SendError<()>>> {
-        let acquired = ready!(self.request().poll_acquire(current::turn(), waker)).map(drop);
+        let acquired = ready!(self.request().poll_acquire(current::thread(), waker)).map(drop);
         let permit = self.permit.take().expect("it has just been used");
         Poll::Ready(acquired.map_err(|refusal| permit.request.refuse(refusal, ())).map(|()| permit))
     }
@@ -71,8 +71,8 @@ impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
     type Output = Result<Permit<'a, M>, SendError<()>>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        // A permit's send is no await, so the sender gives way beforehand instead.
-        if !std::mem::replace(&mut self.has_given_way, true) {
+        // A permit's send is no await, so the sender yields beforehand instead.
+        if !std::mem::replace(&mut self.has_checked_yield, true) {
             ready!(self.request().after_post(Some(cx.waker())));
         }
         ready!(self.yields.proceed(cx.waker()));

@@ -6,12 +6,12 @@ use std::task::{Context, Poll, Waker, ready};
 use super::error::{SendError, SendErrorKind};
 use super::inner::{Ingress, PortInner};
 use super::options::send_options;
-use super::request::{SendRequest, give_way_if_due};
+use super::request::{SendRequest, yield_if_needed};
 use crate::blocking::wait_for;
 use crate::coop::Yields;
+use crate::domain::{Locked, current};
 use crate::scheduler::{Admission, SendOptions};
 use crate::section;
-use crate::shared::{Locked, current};
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
 ///
@@ -69,10 +69,10 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     /// Inside a simulation, except in a section.
     #[track_caller]
     pub fn blocking(mut self) -> Result<(), SendError<M>> {
-        // If the section has to give way, the wait finds that out.
+        // If the section has to yield, the wait finds that out.
         if section::is_inside()
             && self.message.is_some()
-            && self.request.send_express(&mut self.message, |_, _| Poll::Pending)
+            && self.request.send_fast(&mut self.message, |_, _| Poll::Pending)
                 == Some(Poll::Ready(()))
         {
             return Ok(());
@@ -119,9 +119,9 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     #[inline(always)]
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<(), SendError<M>>> {
-        let check = |locked: Locked<'a>, sender| give_way_if_due(locked, sender, waker);
+        let check = |locked: Locked<'a>, sender| yield_if_needed(locked, sender, waker);
         if self.message.is_some()
-            && let Some(poll) = self.request.send_express(&mut self.message, check)
+            && let Some(poll) = self.request.send_fast(&mut self.message, check)
         {
             return poll.map(Ok);
         }
@@ -161,7 +161,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         let Some(convert) = &ingress.convert else {
             return self.poll_send(waker);
         };
-        let locked = ready!(self.request.poll_acquire(current::turn(), waker))?;
+        let locked = ready!(self.request.poll_acquire(current::thread(), waker))?;
         let message = self.message.take().expect("it has not been posted");
         self.request.convert_and_post(locked, convert, message);
         self.request.after_post(waker).map(Ok)

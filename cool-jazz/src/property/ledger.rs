@@ -65,8 +65,8 @@ impl Ledger {
     }
 
     pub(super) fn assert_balanced(&self) {
-        for (message, &fate) in &self.0.lock().messages {
-            assert_eq!(fate, (true, 1), "message {message}");
+        for (message, &counts) in &self.0.lock().messages {
+            assert_eq!(counts, (true, 1), "message {message}");
         }
     }
 }

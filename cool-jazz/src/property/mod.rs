@@ -11,8 +11,8 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use self::program::World;
+use crate::domain::current;
 use crate::driver::simulated::{Dice, Simulator};
-use crate::shared::current;
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
@@ -41,10 +41,10 @@ fn run(seed: u64) -> (usize, usize) {
     let simulation = builder.simulate(seed).unwrap();
     let (shared, world) = (simulation.shared.clone(), World::start(&simulation, &mut dice));
     let (mut simulator, mut counts) = (Simulator::new(seed), (0, 0));
-    let mut audit = |is_settled| {
+    let mut audit = |is_quiescent| {
         let facts = world.facts();
         counts = (counts.0 + 1, counts.1 + facts.waits.len());
-        shared.lock().audit(facts, is_settled);
+        shared.lock().audit(facts, is_quiescent);
     };
     current::enter(&shared, || {
         for is_last in [false, true] {

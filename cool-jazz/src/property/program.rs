@@ -10,10 +10,10 @@ use futures::future::{BoxFuture, join, select};
 use sched_policies::{Constraint, ThreadId};
 
 use super::ledger::{Entry, Ledger, Line};
+use crate::domain::current;
 use crate::driver::simulated::Dice;
 use crate::mailbox::{Late, Overflow};
 use crate::scheduler::Facts;
-use crate::shared::current;
 use crate::sync::{Mutex, RwLock, Semaphore};
 use crate::thread::{self, Control};
 use crate::{Flow, Handle, Port, Reply, scope, time};
@@ -208,5 +208,5 @@ async fn holding<G>(_guard: G, action: impl Future<Output = ()>) {
 }
 
 fn me() -> ThreadId {
-    current::turn().unwrap().thread()
+    current::thread().unwrap().thread()
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 use sched_policies::Policy;
 
 use super::{Grant, Handle, Runtime, Simulation};
+use crate::domain::{Shared, World};
 use crate::driver::real::{MAX_PROCESSORS, Settings, staff};
 use crate::driver::{Crew, Roster, Stage};
 use crate::error::StartError;
 use crate::platform::kernel_thread::CpuSet;
 use crate::platform::{self, signal};
 use crate::scheduler::Scheduler;
-use crate::shared::{Shared, World};
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
 const MOST_BY_DEFAULT: usize = 8;
@@ -166,7 +166,7 @@ impl Builder {
         let shared =
             Shared::new(scheduler, Roster::new(processors, self.hand_off), World::Real(crew))?;
         shared.observe(self.keeps_stats, self.follows_spans);
-        shared.review_tracing();
+        shared.refresh_subscriber();
         let handle = Handle { shared: shared.clone() };
         let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
         shared.crew().map_or(Ok(()), |crew| staff::start(&shared, crew, processors))?;

@@ -6,27 +6,29 @@ use std::time::Duration;
 use sched_policies::{ThreadId, Time};
 
 use super::{Handle, ShutdownError};
+use crate::domain::Shared;
 use crate::platform;
-use crate::shared::Shared;
 use crate::sync::oneshot;
 
 /// The most that is spent waiting for quiet, which a source that never rests does not allow.
-const LONGEST_LULL: Duration = Duration::from_secs(1);
+const MAX_QUIESCE: Duration = Duration::from_secs(1);
 /// The most that is kept back for terminated threads to end in.
 const LONGEST_RESERVE: Duration = Duration::from_millis(100);
-const LOOK: Duration = Duration::from_micros(200);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// Drains and terminates. The result tells what that has cut short, and who was still in a protected
 /// stretch at `until`.
 pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
-    let (shared, own) = (&runtime.shared, runtime.shared.turn());
+    let (shared, own) = (&runtime.shared, runtime.shared.current_thread());
     let reserve = ((until - runtime.now()) / 10).min(LONGEST_RESERVE);
     let others = |all: Vec<_>| Vec::from_iter(all.into_iter().filter(|&id| Some(id) != own));
-    let horizon = until - reserve;
+    let drain_deadline = until - reserve;
     // Threads may start meanwhile, as from a stop hook.
     loop {
-        let mailboxes = others(shared.lock().begin_draining(horizon));
-        if mailboxes.is_empty() || !drain(runtime, mailboxes, horizon) || platform::now() >= horizon
+        let mailboxes = others(shared.lock().begin_draining(drain_deadline));
+        if mailboxes.is_empty()
+            || !drain(runtime, mailboxes, drain_deadline)
+            || platform::now() >= drain_deadline
         {
             break;
         }
@@ -50,7 +52,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
 fn drain(runtime: &Handle, mailboxes: Vec<ThreadId>, until: Time) -> bool {
     let (shared, start) = (&runtime.shared, runtime.now());
     let last_release = mailboxes.iter().filter_map(|&id| shared.lock().last_release(id)).max();
-    wait(start + ((until - start) / 4).min(LONGEST_LULL), || {
+    wait(start + ((until - start) / 4).min(MAX_QUIESCE), || {
         let locked = shared.lock();
         !mailboxes.iter().any(|&id| locked.is_busy(id))
     });
@@ -82,11 +84,11 @@ async fn close_in_turn(shared: Arc<Shared>, mailboxes: Vec<ThreadId>) {
 /// Closes the mailbox of `id`, and gives a future for its end unless that is past.
 fn close(shared: &Shared, id: ThreadId) -> Option<oneshot::Receiver<()>> {
     let mut locked = shared.lock();
-    let fate = locked.is_living(id).then(|| locked.fate(id))?;
+    let exit_state = locked.is_living(id).then(|| locked.exit_state(id))?;
     locked.close_mailbox(id);
     drop(locked);
     let (ended, end) = oneshot::channel();
-    fate.watch(None, move |_| {
+    exit_state.watch(None, move |_| {
         drop(ended);
         false
     });
@@ -109,7 +111,7 @@ fn wait(until: Time, mut is_done: impl FnMut() -> bool) -> bool {
         if platform::now() >= until {
             return false;
         }
-        std::thread::sleep(LOOK.min(until - platform::now()));
+        std::thread::sleep(POLL_INTERVAL.min(until - platform::now()));
     }
     true
 }

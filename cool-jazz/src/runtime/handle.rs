@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use sched_policies::Time;
 
+use crate::domain::{Shared, SharedState, current};
 use crate::error::StartError;
-use crate::shared::{Shared, State, current};
 use crate::task::{self, JoinHandle, TaskBuilder};
 use crate::thread::ThreadBuilder;
 
@@ -64,7 +64,7 @@ impl Handle {
         super::builder::check_processors(processors, crew.map(|crew| crew.settings.most_workers))?;
         let mut locked = self.shared.lock();
         locked.tell_time();
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         match crew {
             _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
             Some(crew) => roster.resize(scheduler, crew, processors),

@@ -19,8 +19,8 @@ pub use self::handle::Handle;
 pub use self::simulation::{Simulation, SimulationError};
 pub use self::status::{Grant, Status};
 use crate::blocking::{self, blocking};
+use crate::domain::current;
 use crate::driver::real::staff;
-use crate::shared::current;
 use crate::time::When;
 use crate::trace;
 
@@ -56,7 +56,7 @@ impl Runtime {
         if !blocking::is_declared() {
             blocking::assert_not_simulating();
             assert!(
-                current::turn().is_none(),
+                current::thread().is_none(),
                 "cannot block inside a handler or a task: use `.await`, or put this in `blocking`"
             );
         }
@@ -105,7 +105,7 @@ impl Runtime {
     fn stop(&mut self, until: Time) -> Option<Vec<Option<Arc<str>>>> {
         let shared = &self.handle.shared;
         let crew = shared.crew().filter(|_| !std::mem::replace(&mut self.is_shut_down, true))?;
-        let is_own_step = shared.turn().is_some();
+        let is_own_step = shared.current_thread().is_some();
         blocking(|| {
             let left = (!staff::stop(shared, crew, until)).then(|| shared.lock().living_threads());
             if left.is_none() {

@@ -9,9 +9,9 @@ use sched_policies::Time;
 
 use super::Handle;
 use crate::coop;
+use crate::domain::{World, current};
 use crate::driver::{Parker, Simulator};
 use crate::error::list_threads;
-use crate::shared::{World, current};
 use crate::time::When;
 
 /// The real scheduler and your real handlers on a virtual clock, for exact and repeatable tests.
@@ -48,7 +48,7 @@ pub struct Simulation {
 
 impl Simulation {
     pub(super) fn new(handle: Handle, seed: u64) -> Simulation {
-        handle.shared.review_tracing();
+        handle.shared.refresh_subscriber();
         Simulation { handle, simulator: RefCell::new(Simulator::new(seed)) }
     }
 
@@ -133,7 +133,7 @@ impl Simulation {
             simulator.advance(shared, next);
         };
         shared.tracer.in_scope(|| {
-            shared.review_tracing();
+            shared.refresh_subscriber();
             let outcome = current::enter(shared, &mut run);
             shared.emit_events(&mut Vec::new());
             outcome

@@ -4,8 +4,8 @@ use sched_policies::{Time, Why};
 
 use super::Scheduler;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
-use super::threads::State;
-use super::timers::Timer;
+use super::threads::TcbState;
+use super::timers::TimerKind;
 use crate::mailbox::Late;
 
 impl Scheduler {
@@ -13,7 +13,7 @@ impl Scheduler {
     #[inline(always)]
     pub(super) fn submit(&mut self, id: EnvelopeId) {
         match self.envelopes[id].constraint.release() {
-            // Behind any timer that is due earlier and has yet to ring, to keep release order.
+            // Behind any timer that is due earlier and has yet to fire, to keep release order.
             Some(at) if at > self.now || self.next_timer() <= at => self.hold_until(id, at),
             _ => self.arrive(id),
         }
@@ -23,7 +23,7 @@ impl Scheduler {
     fn hold_until(&mut self, id: EnvelopeId, at: Time) {
         // Its urgency decides whether the timer may interrupt a handler.
         self.rank(id);
-        let timer = self.set_timer(at, Timer::Release(id));
+        let timer = self.set_timer(at, TimerKind::Release(id));
         let envelope = &mut self.envelopes[id];
         (envelope.state, envelope.timer) = (EnvelopeState::Unreleased, Some(timer));
         let thread = envelope.thread;
@@ -54,7 +54,7 @@ impl Scheduler {
             tcb.link.is_affected_by_arrival(changes_urgency, is_peak || prev.is_none());
         if is_peak || is_evictable || !is_plain || affects_donations {
             self.arrive_slow(id, sets_urgency || affects_donations);
-        } else if tcb.state == State::Idle {
+        } else if tcb.state == TcbState::Idle {
             tcb.record.urgency = urgency;
             self.make_ready(thread, Why::Woken);
         } else if sets_urgency {

@@ -6,7 +6,7 @@ use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::Scheduler;
 use super::donation::GraphLink;
-use super::threads::{State, Tcb};
+use super::threads::{Tcb, TcbState};
 
 /// What only the threads' own code knows.
 #[derive(Default)]
@@ -17,8 +17,8 @@ pub(crate) struct Facts {
 }
 
 impl Scheduler {
-    /// Checks every effective urgency, and if `is_settled` that the right threads run.
-    pub(crate) fn audit(&self, Facts { mut waits, scopes }: Facts, is_settled: bool) {
+    /// Checks every effective urgency, and if `is_quiescent` that the right threads run.
+    pub(crate) fn audit(&self, Facts { mut waits, scopes }: Facts, is_quiescent: bool) {
         let mut urgencies: BTreeMap<_, _> =
             self.threads.living().map(|tcb| (tcb.record.id, self.scan_messages(tcb))).collect();
         let mut raise = |id, by: Urgency| {
@@ -43,14 +43,16 @@ impl Scheduler {
         }
         // Nothing depends on the urgency of an idle thread, unless it has a node.
         let is_seen = |tcb: &&Tcb| {
-            tcb.state != State::Unstarted
-                && (tcb.state != State::Idle || matches!(tcb.link, GraphLink::WaitNode(_)))
+            tcb.state != TcbState::Unstarted
+                && (tcb.state != TcbState::Idle || matches!(tcb.link, GraphLink::WaitNode(_)))
         };
         for tcb in self.threads.living().filter(is_seen) {
             let (id, name) = (tcb.record.id, &tcb.name);
             assert_eq!(tcb.record.urgency, urgencies[&id], "of {id:?} {name:?}, by {waits:?}");
         }
-        for ready in self.threads.living().filter(|tcb| is_settled && tcb.state == State::Ready) {
+        for ready in
+            self.threads.living().filter(|tcb| is_quiescent && tcb.state == TcbState::Ready)
+        {
             for p in 0..self.active {
                 let running = self.running(p).expect("no processor idles while a thread is ready");
                 assert!(!urgencies[&ready.record.id].outranks(urgencies[&running]));

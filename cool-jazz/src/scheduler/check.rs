@@ -11,18 +11,18 @@ impl Scheduler {
     /// Whether the policy is known to answer the same question in the same way until it is told more, and
     /// has been obeyed.
     pub(crate) fn can_be_checked(&self) -> bool {
-        self.policy.is_repeatable() && !self.is_shut_down && !self.ready.has_passed_over
+        self.policy.is_repeatable() && !self.is_shut_down && !self.run_queue.has_passed_over
     }
 
     pub(crate) fn check_decisions(&self) {
         for (p, processor) in self.processors.iter().enumerate().take(MOST_CHECKED) {
             assert!(
-                processor.unchallenged != self.ready.changes || !self.is_challenged(p),
+                processor.checked_at_change != self.run_queue.changes || !self.is_outranked(p),
                 "processor {p} has a thread that is outranked, and no change has been noted"
             );
             assert!(
-                processor.declined != self.ready.chances
-                    || self.ready.count == 0
+                processor.declined_at_chance != self.run_queue.chances
+                    || self.run_queue.count == 0
                     || processor.running.is_some()
                     || self.best_ready(p).is_none(),
                 "processor {p} counts as declined, but the policy has a thread for it"
@@ -32,15 +32,15 @@ impl Scheduler {
 
     /// When `p` must be taken from its thread at the latest, by no cache and with no regard to slices.
     pub(crate) fn latest_interruption(&mut self, p: usize) -> Time {
-        // One that has been told to give way at an await is about to do so by itself.
-        if self.is_any_giving_way() {
+        // One that has been told to yield at an await is about to do so by itself.
+        if self.is_any_yielding() {
             return Time::NEVER;
         }
-        if self.weakest(|this, p| this.is_challenged(p) && this.is_needed_from(p)) == Some(p) {
+        if self.least_urgent(|this, p| this.is_outranked(p) && this.is_needed_from(p)) == Some(p) {
             return Time::ZERO;
         }
-        match self.weakest(|_, _| true) == Some(p) {
-            true => self.first_threat(p, false),
+        match self.least_urgent(|_, _| true) == Some(p) {
+            true => self.earliest_preemption(p, false),
             false => Time::NEVER,
         }
     }
@@ -58,10 +58,10 @@ mod tests {
         let simulation = Runtime::builder().simulate(0).unwrap();
         simulation.spawn(time::work(Duration::from_secs(1))).unwrap();
         simulation.run_until(Duration::ZERO).unwrap();
-        let noted = simulation.shared.lock().ready.changes;
+        let noted = simulation.shared.lock().run_queue.changes;
         simulation.task("urgent").priority(1).spawn(async {}).unwrap();
         let mut locked = simulation.shared.lock();
-        locked.ready.changes = noted;
+        locked.run_queue.changes = noted;
         locked.check_decisions();
     }
 }

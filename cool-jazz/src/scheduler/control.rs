@@ -3,13 +3,15 @@
 
 use sched_policies::{Profile, ThreadId, Why};
 
-use super::threads::State;
-use super::{Among, Owed, Scheduler};
+use super::threads::TcbState;
+use super::{Deferred, Eligible, Scheduler};
 
 impl Scheduler {
     /// The id may be stale.
     pub(crate) fn is_living(&self, id: ThreadId) -> bool {
-        self.threads.get(id).is_some_and(|tcb| !matches!(tcb.state, State::Ended | State::Vacant))
+        self.threads
+            .get(id)
+            .is_some_and(|tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant))
     }
 
     /// Has `id` end at its next await outside a protected stretch. The id may be stale.
@@ -17,7 +19,7 @@ impl Scheduler {
         if self.is_living(id) {
             self.threads[id].is_told_to_stop = true;
             self.unsuspend(id);
-            self.rouse_to_stop(id);
+            self.wake_to_stop(id);
         }
     }
 
@@ -45,7 +47,7 @@ impl Scheduler {
     pub(crate) fn unprotect(&mut self, id: ThreadId) {
         if self.is_living(id) {
             self.threads[id].protections -= 1;
-            self.rouse_to_stop(id);
+            self.wake_to_stop(id);
         }
     }
 
@@ -65,7 +67,7 @@ impl Scheduler {
         self.update_weight(id);
         self.rank_thread_again(id);
         if self.threads[id].record.urgency == urgency {
-            self.note_standing(id);
+            self.on_urgency_change(id);
         }
     }
 
@@ -73,8 +75,8 @@ impl Scheduler {
         let old = std::mem::replace(&mut self.threads[id].affinity, affinity);
         self.threads_with_affinity += usize::from(affinity != 0);
         self.threads_with_affinity -= usize::from(old != 0);
-        self.hurry();
-        self.evict();
+        self.request_immediate_wake();
+        self.mark_misplaced();
     }
 
     /// Whether some processor has to be taken from its thread even if no other wants it.
@@ -91,24 +93,24 @@ impl Scheduler {
     #[cold]
     pub(super) fn is_misplaced(&self, p: usize) -> bool {
         self.processors[p].running.is_some_and(|id| {
-            self.threads[id].is_suspended || !self.threads.suits(id, p, self.active, Among::All)
+            self.threads[id].is_suspended || !self.threads.suits(id, p, self.active, Eligible::All)
         })
     }
 
-    pub(super) fn evict(&mut self) {
+    pub(super) fn mark_misplaced(&mut self) {
         self.may_have_misplaced = true;
-        self.ready.note_change();
+        self.run_queue.note_change();
     }
 
-    fn rouse_to_stop(&mut self, id: ThreadId) {
+    fn wake_to_stop(&mut self, id: ThreadId) {
         match self.threads[id].state {
             _ if !self.threads[id].must_stop() => {}
-            State::Idle => {
+            TcbState::Idle => {
                 self.update_urgency(id);
                 self.make_ready(id, Why::Woken);
             }
             _ => {
-                self.owed.extend(self.threads[id].is_mid_step.then_some(Owed::Stop));
+                self.deferred.extend(self.threads[id].is_mid_step.then_some(Deferred::Stop));
                 self.wake(id);
             }
         }

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
-use super::threads::State;
-use super::timers::Timer;
+use super::threads::TcbState;
+use super::timers::TimerKind;
 use super::wait_graph::{BackEdge, EdgeId, NodeKind, WaitEdge, WaitGraph, WaitKind};
-use super::{Owed, Scheduler};
+use super::{Deferred, Scheduler};
 use crate::error::describe;
 
 pub(super) const REPORT_AFTER: Duration = Duration::from_millis(250);
@@ -31,7 +31,7 @@ impl Scheduler {
     /// Sets a timer for [`Scheduler::check_deadlocks`], which a simulation calls by itself.
     pub(super) fn schedule_deadlock_check(&mut self) {
         if !self.is_simulated && !std::mem::replace(&mut self.is_deadlock_check_scheduled, true) {
-            self.set_timer(Time::ZERO, Timer::Cycles);
+            self.set_timer(Time::ZERO, TimerKind::Cycles);
         }
     }
 
@@ -54,7 +54,7 @@ impl Scheduler {
                 } else if (is_stuck || self.members(&cycle).count() > 1)
                     && !std::mem::replace(&mut back_edge.is_reported, true)
                 {
-                    self.owed.push(Owed::Report(self.describe_cycle(&cycle)));
+                    self.deferred.push(Deferred::Report(self.describe_cycle(&cycle)));
                 }
             }
             is_any_open |= !back_edge.is_reported;
@@ -62,7 +62,7 @@ impl Scheduler {
         self.graph.back_edges = back_edges;
         self.is_deadlock_check_scheduled = is_any_open && !self.is_simulated;
         if self.is_deadlock_check_scheduled {
-            self.set_timer(self.now + REPORT_AFTER, Timer::Cycles);
+            self.set_timer(self.now + REPORT_AFTER, TimerKind::Cycles);
         }
         self.propagate();
         deadlock
@@ -99,15 +99,15 @@ impl Scheduler {
             let WaitEdge { from, to, .. } = self.graph.edges[edge];
             let node = &self.graph.nodes[from];
             node.thread().is_none_or(|id| {
-                matches!(self.threads[id].state, State::Waiting | State::Blocked)
+                matches!(self.threads[id].state, TcbState::Waiting | TcbState::Blocked)
                     && node.outbound.iter().all(|&other| self.graph.edges[other].to == to)
             })
         };
         let is_members = |id: ThreadId| self.members(cycle).any(|member| member == id);
         let may_break_it = |_, timer| match timer {
-            Timer::Sleep(wait) => self.waits[wait].sleeper().is_some_and(is_members),
-            Timer::Late(envelope) => is_members(self.envelopes[envelope].thread),
-            Timer::Release(_) | Timer::Cycles => false,
+            TimerKind::Sleep(wait) => self.waits[wait].sleeper().is_some_and(is_members),
+            TimerKind::Late(envelope) => is_members(self.envelopes[envelope].thread),
+            TimerKind::Release(_) | TimerKind::Cycles => false,
         };
         cycle.iter().all(|edge| waits_only_here(edge) && !self.may_lead_elsewhere(*edge))
             && self.timers.first_where(may_break_it).is_none()

@@ -28,8 +28,8 @@ pub(crate) enum ExaminedPayload {
 }
 
 impl Scheduler {
-    /// The quick way: a dispatch moves the next message straight into the body. A tick or the end
-    /// of the mailbox is left for the thread to [`examine`](Scheduler::examine).
+    /// A dispatch moves the next message straight into the body. A tick or the end of the mailbox
+    /// is left for the thread to [`examine`](Scheduler::examine).
     #[inline]
     pub(super) fn deliver_to_body(&mut self, thread: ThreadId, body: Pin<&mut dyn Body>) {
         if let Some(id) = self.front(thread)

@@ -5,16 +5,16 @@ use sched_policies::{Offer, ThreadId, Time, Why, host};
 use super::donation::GraphLink;
 use super::events::Decision;
 use super::joining::JoinCheck;
-use super::processor::Processor;
-use super::threads::State;
+use super::processor::ProcessorState;
+use super::threads::TcbState;
 use super::{BoxedBody, Dispatch, Host, Scheduler};
 
 /// How many messages a thread may handle in a row before its equals get a turn.
-pub(super) const RUN_LENGTH: u32 = 64;
+pub(super) const BATCH_SIZE: u32 = 64;
 
 /// How a thread's step ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum StepOutcome {
     /// It is at an await.
     Pending,
     /// It wants its next message.
@@ -26,60 +26,60 @@ pub(crate) enum Step {
 
 /// Which threads a processor's driver is able to run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Among {
+pub(crate) enum Eligible {
     All,
     /// There is no kernel thread to spare for a thread that has none.
-    Hosted,
+    Pinned,
 }
 
 impl Scheduler {
     /// Decides who runs on `p`, which is between steps: its present thread, or the policy's pick.
     #[inline]
-    pub(crate) fn choose(&mut self, p: usize, among: Among) -> Option<ThreadId> {
+    pub(crate) fn choose(&mut self, p: usize, eligible: Eligible) -> Option<ThreadId> {
         if let Some(id) = self.processors[p].running {
-            let Processor { messages_in_run, is_kept, .. } = self.processors[p];
-            let is_run_over = messages_in_run >= RUN_LENGTH && !is_kept;
-            match self.reason_to_give_way(p) {
-                _ if is_kept && !self.threads[id].is_preemptible => return Some(id),
+            let ProcessorState { messages_in_batch, keeps_processor, .. } = self.processors[p];
+            let is_batch_over = messages_in_batch >= BATCH_SIZE && !keeps_processor;
+            match self.reason_to_yield(p) {
+                _ if keeps_processor && !self.threads[id].is_preemptible => return Some(id),
                 Some(why) => self.requeue(p, why),
-                None if is_run_over && self.ready.count > 0 => self.requeue(p, Why::Yielded),
+                None if is_batch_over && self.run_queue.count > 0 => self.requeue(p, Why::Yielded),
                 None => {
-                    self.processors[p].messages_in_run %= RUN_LENGTH;
+                    self.processors[p].messages_in_batch %= BATCH_SIZE;
                     return Some(id);
                 }
             }
         }
-        self.pick(p, among)
+        self.pick(p, eligible)
     }
 
     /// Starts a step of the thread chosen for `p`. The body goes back by [`Scheduler::end_step`].
     #[inline]
     pub(crate) fn begin_step(&mut self, p: usize, id: ThreadId) -> Dispatch {
-        let is_kept = self.processors[p].is_kept;
+        let keeps_processor = self.processors[p].keeps_processor;
         let mut body = self.resume(id);
         let processor = &mut self.processors[p];
         processor.steps += 1;
         let tcb = &mut self.threads[id];
         if std::mem::take(&mut tcb.is_between_messages) && !tcb.must_stop() {
-            processor.messages_in_run = processor.messages_in_run.saturating_add(1);
+            processor.messages_in_batch = processor.messages_in_batch.saturating_add(1);
             self.deliver_to_body(id, body.as_mut());
         }
-        if !is_kept {
+        if !keeps_processor {
             self.note_dispatch(p, id);
         } else if self.has_timers() {
-            self.attend_timers();
+            self.request_timer_check();
         }
         let tcb = &self.threads[id];
         let (is_preemptible, has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
         Dispatch { thread: id, body, is_preemptible, has_more }
     }
 
-    /// Starts a step with no decision behind it, as after [`Step::Computing`].
+    /// Starts a step with no decision behind it, as after [`StepOutcome::Computing`].
     #[inline]
     pub(crate) fn resume(&mut self, id: ThreadId) -> BoxedBody {
         let tcb = &mut self.threads[id];
         (tcb.is_woken, tcb.is_mid_step) = (false, true);
-        self.processors[usize::from(tcb.processor)].is_kept = false;
+        self.processors[usize::from(tcb.processor)].keeps_processor = false;
         let mut body = tcb.body.take().expect("a thread between steps has its body");
         if tcb.must_stop() {
             body.as_mut().terminate();
@@ -89,7 +89,13 @@ impl Scheduler {
 
     /// Takes back a thread. If it has more messages and `may_stay`, it stays on its processor.
     #[inline(always)]
-    pub(crate) fn end_step(&mut self, id: ThreadId, body: BoxedBody, step: Step, may_stay: bool) {
+    pub(crate) fn end_step(
+        &mut self,
+        id: ThreadId,
+        body: BoxedBody,
+        step: StepOutcome,
+        may_stay: bool,
+    ) {
         if self.threads[id].join_check != JoinCheck::None {
             self.expire_joins(id, step);
         }
@@ -98,18 +104,19 @@ impl Scheduler {
         // Between steps it can run anywhere again.
         tcb.host = tcb.host.filter(|_| tcb.has_home);
         let mut why = Why::Yielded;
-        if tcb.state == State::Running {
+        if tcb.state == TcbState::Running {
             let processor = &mut self.processors[usize::from(tcb.processor)];
-            self.ready.needs_review |= processor.verdict.is_some();
-            why = processor.verdict.take().unwrap_or(why);
-            processor.is_kept &=
-                may_stay && tcb.is_woken && matches!(step, Step::Pending | Step::Computing);
-            if processor.is_kept {
+            self.run_queue.needs_resched |= processor.yield_reason.is_some();
+            why = processor.yield_reason.take().unwrap_or(why);
+            processor.keeps_processor &= may_stay
+                && tcb.is_woken
+                && matches!(step, StepOutcome::Pending | StepOutcome::Computing);
+            if processor.keeps_processor {
                 return;
             }
         }
         let next = match step {
-            Step::Handled => {
+            StepOutcome::Handled => {
                 tcb.is_between_messages = true;
                 self.finish_current(id);
                 if self.has_messages(id) {
@@ -117,32 +124,32 @@ impl Scheduler {
                     if may_stay {
                         return;
                     }
-                    State::Ready
+                    TcbState::Ready
                 } else {
-                    return self.rest(id, why);
+                    return self.go_idle(id, why);
                 }
             }
-            Step::Exited => State::Ended,
-            _ if tcb.is_woken => State::Ready,
-            Step::Pending => State::Waiting,
-            Step::Computing => return,
+            StepOutcome::Exited => TcbState::Ended,
+            _ if tcb.is_woken => TcbState::Ready,
+            StepOutcome::Pending => TcbState::Waiting,
+            StepOutcome::Computing => return,
         };
-        self.put_down(id, next, why);
-        if next == State::Ended {
+        self.deschedule(id, next, why);
+        if next == TcbState::Ended {
             self.end(id);
         }
     }
 
     /// `id` has finished its last message.
     #[inline(always)]
-    fn rest(&mut self, id: ThreadId, why: Why) {
+    fn go_idle(&mut self, id: ThreadId, why: Why) {
         let tcb = &self.threads[id];
         if tcb.must_stop() {
             self.update_urgency(id);
-            return self.put_down(id, State::Ready, why);
+            return self.deschedule(id, TcbState::Ready, why);
         }
         let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
-        self.put_down(id, State::Idle, why);
+        self.deschedule(id, TcbState::Idle, why);
         // Nobody looks at the urgency of an idle thread, unless donations lead through it.
         if is_linked {
             self.update_urgency(id);
@@ -153,7 +160,7 @@ impl Scheduler {
     #[inline]
     pub(crate) fn requeue(&mut self, p: usize, why: Why) {
         if let Some(id) = self.processors[p].running {
-            self.put_down(id, State::Ready, why);
+            self.deschedule(id, TcbState::Ready, why);
         }
     }
 
@@ -180,41 +187,41 @@ impl Scheduler {
     /// Whether `p` might find a thread, were it idle.
     #[inline]
     pub(crate) fn wants(&self, p: usize) -> bool {
-        self.ready.count > 0
+        self.run_queue.count > 0
             && p < self.active
-            && self.processors[p].declined != self.ready.chances
+            && self.processors[p].declined_at_chance != self.run_queue.chances
             && (self.threads_with_affinity == 0 || self.best_ready(p).is_some())
     }
 
     /// Takes `id` off its processor, or out of wherever it went on losing it, into state `next`.
-    pub(super) fn put_down(&mut self, id: ThreadId, next: State, mut why: Why) {
+    pub(super) fn deschedule(&mut self, id: ThreadId, next: TcbState, mut why: Why) {
         let tcb = &mut self.threads[id];
-        if tcb.state == State::Running {
+        if tcb.state == TcbState::Running {
             let processor = &mut self.processors[usize::from(tcb.processor)];
             processor.running = None;
             processor.reason = match why {
-                _ if next != State::Ready => "vacated",
+                _ if next != TcbState::Ready => "vacated",
                 Why::Preempted => "preemption",
                 Why::SliceEnded => "slice",
                 _ => "turn",
             };
             // A preempted thread keeps the rest of its slice, or its equals would never get a turn.
-            if next == State::Ready && why == Why::Preempted {
+            if next == TcbState::Ready && why == Why::Preempted {
                 let left = processor.slice_end.as_nanos().saturating_sub(self.now.as_nanos());
                 tcb.slice_left = u32::try_from(left).unwrap_or(0);
                 why = if left == 0 { Why::SliceEnded } else { why };
                 why = if processor.donor.is_some() { Why::Yielded } else { why };
             }
-            match self.ready.is_calm_on(tcb.processor.into()) {
-                true => self.ready.chances += 1,
-                false => self.ready.note_chance(),
+            match self.run_queue.is_fast_mode_on(tcb.processor.into()) {
+                true => self.run_queue.chances += 1,
+                false => self.run_queue.note_chance(),
             }
             if self.policy.is_timed() {
-                let run = host::run(self.now - processor.since, next == State::Ready);
+                let run = host::run(self.now - processor.since, next == TcbState::Ready);
                 self.policy.ran(&tcb.record, &run, self.now);
             }
         } else {
-            self.recall(id);
+            self.dequeue_stopped(id);
         }
         let tcb = &mut self.threads[id];
         tcb.state = next;
@@ -224,7 +231,7 @@ impl Scheduler {
         if self.threads[id].is_listener {
             self.review_listener(id);
         }
-        if next == State::Ready {
+        if next == TcbState::Ready {
             self.make_ready(id, why);
         } else {
             self.trace(id, None, Decision::Pause);
@@ -235,7 +242,7 @@ impl Scheduler {
     pub(super) fn note_dispatch(&mut self, p: usize, id: ThreadId) {
         let reason = std::mem::replace(&mut self.processors[p].reason, "continued");
         if self.has_timers() {
-            self.attend_timers();
+            self.request_timer_check();
         }
         if self.events.is_on() {
             let envelope = self.threads[id].current_message.or_else(|| self.front(id));
@@ -247,16 +254,16 @@ impl Scheduler {
     pub(super) fn offer<'a>(
         &self,
         p: usize,
-        among: Among,
+        eligible: Eligible,
         suits: &'a dyn Fn(ThreadId) -> bool,
     ) -> Offer<'a> {
-        let is_open = self.threads_with_affinity == 0 && among == Among::All;
+        let is_open = self.threads_with_affinity == 0 && eligible == Eligible::All;
         host::offer(p, self.active, (!is_open).then_some(suits))
     }
 
     #[inline]
-    fn pick(&mut self, p: usize, among: Among) -> Option<ThreadId> {
-        while self.ready.count > 0 && p < self.active {
+    fn pick(&mut self, p: usize, eligible: Eligible) -> Option<ThreadId> {
+        while self.run_queue.count > 0 && p < self.active {
             if self.policy.is_faulty() {
                 if self.is_simulated {
                     break;
@@ -264,10 +271,10 @@ impl Scheduler {
                 self.replace_faulty_policy();
             }
             let (threads, active) = (&self.threads, self.active);
-            let suits = |id| threads.suits(id, p, active, among);
-            let offer = self.offer(p, among, &suits);
+            let suits = |id| threads.suits(id, p, active, eligible);
+            let offer = self.offer(p, eligible, &suits);
             let Some(pick) = self.policy.pick(&offer, self.now) else {
-                if among == Among::All {
+                if eligible == Eligible::All {
                     self.note_declined(p);
                 }
                 if self.policy.is_faulty() {
@@ -277,17 +284,17 @@ impl Scheduler {
             };
             let id = pick.thread;
             if !threads.get(id).is_some_and(|tcb| tcb.record.is_ready) {
-                self.policy.blame("picked a thread that is not ready");
+                self.policy.record_fault("picked a thread that is not ready");
             } else if !offer.suits(id) {
-                self.policy.blame("picked a thread that does not suit the offer");
+                self.policy.record_fault("picked a thread that does not suit the offer");
             } else {
-                self.ready.seat(
+                self.run_queue.assign(
                     (p, &mut self.processors[p]),
                     &mut self.threads[id],
                     pick,
                     self.now,
                 );
-                self.ready.has_passed_over |= among == Among::Hosted;
+                self.run_queue.has_passed_over |= eligible == Eligible::Pinned;
                 return Some(id);
             }
         }
@@ -303,13 +310,13 @@ impl Scheduler {
 
     #[cold]
     fn note_declined(&mut self, p: usize) {
-        self.processors[p].declined = self.ready.chances;
+        self.processors[p].declined_at_chance = self.run_queue.chances;
         let is_left_idle = |p: usize| self.running(p).is_none() && !self.wants(p);
         if self.policy.alarm == Time::NEVER
             && self.blocked.is_empty()
             && (0..self.processors.len()).all(is_left_idle)
         {
-            self.policy.blame("left ready threads stranded, with no alarm set");
+            self.policy.record_fault("left ready threads stranded, with no alarm set");
         }
     }
 }

@@ -8,7 +8,7 @@ use sched_policies::{ThreadId, Urgency, Why};
 
 use super::events::Decision;
 use super::joining::JoinCheck;
-use super::threads::State;
+use super::threads::TcbState;
 use super::wait_graph::{EdgeId, NodeId, NodeKind, WaitKind};
 use super::{Scheduler, WaitId, Wake};
 
@@ -57,7 +57,7 @@ impl Scheduler {
             && !waiter.record.urgency.outranks(other.record.urgency)
             && from != to
             // The urgency of an idle thread may be stale.
-            && other.state != State::Idle
+            && other.state != TcbState::Idle
             && !(self.policy.is_proportional() || self.events.is_on());
         if !is_idle {
             return self.donate_slow(wait, Donation { from, to, kind, edge: None });
@@ -71,7 +71,7 @@ impl Scheduler {
     /// Which timers could preempt a thread depends on who waits for whom.
     #[inline(always)]
     fn note_link(&mut self) {
-        self.ready.needs_review |= self.ready.calm.is_none() && self.has_timers();
+        self.run_queue.needs_resched |= self.run_queue.fast_mode.is_none() && self.has_timers();
     }
 
     #[inline(always)]
@@ -138,10 +138,10 @@ impl Scheduler {
         for id in self.graph.donees(node) {
             let tcb = &self.threads[id];
             match tcb.state {
-                State::Ready => self.put_down(id, State::Ready, Why::Yielded),
-                State::Running => {
+                TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Yielded),
+                TcbState::Running => {
                     self.processors[usize::from(tcb.processor)].donor = Some(donor);
-                    self.ready.note_change();
+                    self.run_queue.note_change();
                 }
                 _ => {}
             }
@@ -224,7 +224,7 @@ impl Scheduler {
             self.check_joins(id);
         }
         if has_moved || is_reweighed {
-            self.note_standing(id);
+            self.on_urgency_change(id);
         }
     }
 

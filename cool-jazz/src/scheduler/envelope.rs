@@ -4,9 +4,9 @@ use sched_policies::host::Place;
 use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::events::Decision;
-use super::pool::{Id, Pool};
-use super::threads::{State, Tcb};
-use super::{InputId, Owed, Scheduler, Slot, TickerId, WaitId};
+use super::slab::{Id, Slab};
+use super::threads::{Tcb, TcbState};
+use super::{Deferred, InputId, Scheduler, Slot, TickerId, WaitId};
 use crate::mailbox::Undelivered;
 
 pub(crate) type EnvelopeId = Id<Envelope>;
@@ -83,7 +83,7 @@ impl Envelope {
     }
 
     /// Makes it, as `id`, the last in the mailbox of `tcb`. It gives the one that was, which is yet to
-    /// be [linked](Pool::link_behind).
+    /// be [linked](Slab::link_behind).
     #[inline(always)]
     pub(super) fn append(
         &mut self,
@@ -127,7 +127,7 @@ impl Envelope {
     }
 }
 
-impl Pool<Envelope> {
+impl Slab<Envelope> {
     /// Tells whether `id`, with `urgency`, outranks `prev`.
     #[inline(always)]
     pub(super) fn link_behind(
@@ -179,7 +179,7 @@ impl Scheduler {
         let mailbox = &self.threads[thread].mailbox;
         if let (Payload::Stored(slot), Some(hook)) = (payload, mailbox.hook()) {
             let message = self.stores.get(mailbox.store).take_boxed(slot);
-            self.owed.push(Owed::Undelivered(hook, message, why));
+            self.deferred.push(Deferred::Undelivered(hook, message, why));
             self.envelopes[id].payload = Payload::None;
         } else if let Payload::None = payload {
             self.examined(thread).dropped_for = Some(why);
@@ -197,12 +197,12 @@ impl Scheduler {
         }
         if let Payload::Stored(slot) = payload {
             let store = self.stores.get(self.threads[thread].mailbox.store);
-            self.owed.push(Owed::Drop(store.take_boxed(slot)));
+            self.deferred.push(Deferred::Drop(store.take_boxed(slot)));
         }
         self.envelopes[id].payload = Payload::None;
         self.release_permit_of(id, state);
         self.release_envelope(id);
-        if self.threads[thread].state != State::Ended {
+        if self.threads[thread].state != TcbState::Ended {
             self.update_urgency(thread);
             self.wake_receiver(thread);
         }
@@ -227,11 +227,11 @@ impl Scheduler {
         let envelope = &mut self.envelopes[id];
         if let Some(timer) = envelope.timer.take() {
             self.timers.remove(timer);
-            self.ready.needs_review = true;
+            self.run_queue.needs_resched = true;
         }
         if envelope.constraint.has_notes() {
             let constraint = std::mem::replace(&mut envelope.constraint, Constraint::NONE);
-            self.owed.push(Owed::DropConstraint(constraint));
+            self.deferred.push(Deferred::DropConstraint(constraint));
         }
     }
 
@@ -247,8 +247,8 @@ impl Scheduler {
             .chain(list(unreleased))
             .collect();
         envelopes.into_iter().for_each(|id| self.rank_again(id));
-        // The timer of an unreleased envelope may be a threat now.
-        self.ready.needs_review = true;
+        // The timer of an unreleased envelope may cause a preemption now.
+        self.run_queue.needs_resched = true;
         self.update_urgency(thread);
         self.rank_scopes_again(thread);
     }

@@ -6,9 +6,9 @@ use sched_policies::{ThreadId, Time, Urgency, Why};
 
 use super::envelope::EnvelopeId;
 use super::observe::Observers;
-use super::threads::{State, Tcb};
+use super::threads::{Tcb, TcbState};
 use super::wait_graph::WaitEdge;
-use super::{EdgeId, Owed, Scheduler, WaitId, WaitKind};
+use super::{Deferred, EdgeId, Scheduler, WaitId, WaitKind};
 
 /// Decisions beyond this many are counted as lost, so a slow subscriber costs bounded memory.
 const CAPACITY: usize = 1 << 16;
@@ -115,12 +115,12 @@ impl Events {
 impl Scheduler {
     pub(crate) fn listen_to(&mut self, kinds: EventKinds) {
         (self.events.kinds, self.events.is_listened_to) = (kinds, kinds != EventKinds::default());
-        self.review_audience();
+        self.update_events_on();
     }
 
-    pub(super) fn review_audience(&mut self) {
+    pub(super) fn update_events_on(&mut self) {
         self.events.is_on = self.events.is_listened_to || self.events.observers.is_some();
-        self.review_time_needs();
+        self.update_time_exactness();
     }
 
     /// Trades the queued events for the empty `spare`, and tells how many were lost after them.
@@ -129,7 +129,7 @@ impl Scheduler {
         std::mem::take(&mut self.events.lost)
     }
 
-    /// Asks for [`Owed::WakeCollector`] at the next event.
+    /// Asks for [`Deferred::WakeCollector`] at the next event.
     pub(crate) fn await_events(&mut self) {
         self.events.is_collector_waiting = true;
     }
@@ -171,7 +171,7 @@ impl Scheduler {
     #[inline(always)]
     pub(super) fn trace_step_end(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
-        if let Some(current) = tcb.current_message.filter(|_| tcb.state == State::Idle) {
+        if let Some(current) = tcb.current_message.filter(|_| tcb.state == TcbState::Idle) {
             self.trace_finish(thread, current);
         }
         self.trace(thread, None, Decision::Pause);
@@ -199,7 +199,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn trace_alarm(&mut self, sleep: WaitId, due: Time) {
         let is_waiting =
-            |&id: &ThreadId| self.threads.get(id).is_some_and(|tcb| tcb.state == State::Waiting);
+            |&id: &ThreadId| self.threads.get(id).is_some_and(|tcb| tcb.state == TcbState::Waiting);
         if self.events.is_on
             && let Some(sleeper) = self.waits[sleep].sleeper().filter(is_waiting)
         {
@@ -273,7 +273,7 @@ impl Scheduler {
             label: constraint.and_then(|constraint| constraint.shared_label()),
         });
         if std::mem::take(&mut events.is_collector_waiting) {
-            self.owed.push(Owed::WakeCollector);
+            self.deferred.push(Deferred::WakeCollector);
         }
     }
 }

@@ -6,7 +6,7 @@ use sched_policies::ThreadId;
 
 use super::threads::Tcb;
 use super::{InputId, Scheduler};
-use crate::fate::Exit;
+use crate::exit_state::Exit;
 
 /// How much a port that is dropped had to do with its stream.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,8 +4,8 @@
 use sched_policies::{ThreadId, Time};
 
 use super::cycles::REPORT_AFTER;
-use super::threads::State;
-use super::{InputId, Owed, Scheduler};
+use super::threads::TcbState;
+use super::{Deferred, InputId, Scheduler};
 use crate::error::describe;
 
 /// What is known of a mailbox that may come to that.
@@ -40,7 +40,7 @@ impl Scheduler {
                 FullMailbox::Busy => FullMailbox::StuckSince(self.now),
                 FullMailbox::StuckSince(since) if self.now < since + REPORT_AFTER => continue,
                 FullMailbox::StuckSince(_) => {
-                    self.owed.push(Owed::Report(self.describe_full_mailbox(thread)));
+                    self.deferred.push(Deferred::Report(self.describe_full_mailbox(thread)));
                     FullMailbox::Reported
                 }
             };
@@ -81,7 +81,7 @@ impl Scheduler {
             let extras = tcb.mailbox.extras.as_deref();
             let is_receiving = extras.is_some_and(|extras| extras.receiver.is_some());
             extras.is_none_or(|extras| extras.unreleased.is_none())
-                && (tcb.state == State::Idle || (tcb.state == State::Waiting && is_receiving))
+                && (tcb.state == TcbState::Idle || (tcb.state == TcbState::Waiting && is_receiving))
         })
     }
 

@@ -9,7 +9,7 @@ use sched_policies::host::RankedQueue;
 use sched_policies::{ThreadId, Why};
 
 use super::Scheduler;
-use super::threads::State;
+use super::threads::TcbState;
 use super::wait_graph::{EdgeId, WaitKind};
 
 /// How many awaits an occupant may pass without waiting before the others at its home get a turn.
@@ -153,7 +153,7 @@ impl Scheduler {
         let rank = (self.threads[id].record.urgency.sort_key(), serial);
         let place = self.home_of(id).held.insert(rank, id);
         let tcb = &mut self.threads[id];
-        (tcb.state, tcb.held_at) = (State::Held, Some(place));
+        (tcb.state, tcb.held_at) = (TcbState::Held, Some(place));
         self.trace(id, None, super::Decision::Pause);
     }
 

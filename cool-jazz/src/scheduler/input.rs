@@ -11,9 +11,9 @@ use super::envelope::{EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::flush::PendingFlush;
 use super::permits::SenderQueue;
-use super::pool::Id;
-use super::{Owed, Scheduler, StoreId, WaitId};
-use crate::fate::Exit;
+use super::slab::Id;
+use super::{Deferred, Scheduler, StoreId, WaitId};
+use crate::exit_state::Exit;
 use crate::mailbox::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
@@ -300,7 +300,7 @@ impl Scheduler {
     #[cold]
     fn retire_input(&mut self, id: InputId) {
         let input = &mut self.inputs[id];
-        self.owed.extend(input.extras.take().map(|extras| Owed::Drop(extras)));
+        self.deferred.extend(input.extras.take().map(|extras| Deferred::Drop(extras)));
         if let Some(thread) = input.thread {
             let mailbox = &mut self.threads[thread].mailbox;
             match mailbox.main.take_if(|main| *main == id) {

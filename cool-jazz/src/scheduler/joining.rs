@@ -11,10 +11,10 @@ use std::task::Poll;
 use sched_policies::ThreadId;
 
 use super::donation::GraphLink;
-use super::threads::State;
+use super::threads::TcbState;
 use super::wait_graph::WaitKind;
 use super::waits::WaitEntry;
-use super::{BoxedBody, Scheduler, Step, WaitId, Wake};
+use super::{BoxedBody, Scheduler, StepOutcome, WaitId, Wake};
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.
 pub(crate) struct Joined {
@@ -41,10 +41,10 @@ impl Scheduler {
         wake: Wake,
     ) -> Poll<Joined> {
         let tcb = &mut self.threads[id];
-        if tcb.state == State::Ended {
+        if tcb.state == TcbState::Ended {
             let joined = Joined { body: tcb.body.take(), name: tcb.name.take() };
             self.discard_wake(wake);
-            self.vacate(id);
+            self.free_thread(id);
             return Poll::Ready(joined);
         }
         let wait = tcb.joiner;
@@ -76,7 +76,7 @@ impl Scheduler {
     /// The donations of `id` may matter now.
     pub(super) fn check_joins(&mut self, id: ThreadId) {
         let tcb = &mut self.threads[id];
-        if tcb.join_check == JoinCheck::Unchecked && tcb.state == State::Waiting {
+        if tcb.join_check == JoinCheck::Unchecked && tcb.state == TcbState::Waiting {
             tcb.join_check = JoinCheck::Checking;
             self.end_joins_if(id, |this, wait| {
                 this.waits[wait].is_polled = false;
@@ -88,8 +88,8 @@ impl Scheduler {
 
     /// The step of `id`, which has [`JoinCheck`], is over.
     #[cold]
-    pub(super) fn expire_joins(&mut self, id: ThreadId, step: Step) {
-        let is_waiting = matches!(step, Step::Pending | Step::Computing);
+    pub(super) fn expire_joins(&mut self, id: ThreadId, step: StepOutcome) {
+        let is_waiting = matches!(step, StepOutcome::Pending | StepOutcome::Computing);
         let (mut is_any_left, mut is_any_donating) = (false, false);
         self.end_joins_if(id, |this, id_of_wait| {
             let wait = &mut this.waits[id_of_wait];

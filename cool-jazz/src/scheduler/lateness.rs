@@ -5,7 +5,7 @@ use sched_policies::Time;
 use super::Scheduler;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
 use super::events::Decision;
-use super::timers::Timer;
+use super::timers::TimerKind;
 use crate::mailbox::{Late, Undelivered};
 
 impl Envelope {
@@ -26,7 +26,7 @@ impl Scheduler {
         };
         if cares && let Some(deadline) = envelope.constraint.deadline() {
             let late = Time::from_nanos(deadline.as_nanos() + 1);
-            self.envelopes[id].timer = Some(self.set_timer(late, Timer::Late(id)));
+            self.envelopes[id].timer = Some(self.set_timer(late, TimerKind::Late(id)));
         }
     }
 
@@ -41,7 +41,7 @@ impl Scheduler {
         }
     }
 
-    /// The timer set by [`Scheduler::watch_deadline`] has rung.
+    /// The timer set by [`Scheduler::watch_deadline`] has fired.
     pub(super) fn become_late(&mut self, id: EnvelopeId) {
         let Envelope { thread, state, .. } = self.envelopes[id];
         match (self.threads[thread].mailbox.late, state) {

@@ -7,12 +7,12 @@ use sched_policies::{Constraint, Profile, ThreadId, Why, host};
 use super::donation::GraphLink;
 use super::envelope::{EnvelopeState, Payload};
 use super::events::Decision;
-use super::threads::State;
+use super::threads::TcbState;
 use super::{
-    BoxedBody, DeliveryOrder, Host, InputConfig, InputId, Owed, Scheduler, UndeliveredHook,
+    BoxedBody, Deferred, DeliveryOrder, Host, InputConfig, InputId, Scheduler, UndeliveredHook,
 };
 use crate::error::StartError;
-use crate::fate::Fate;
+use crate::exit_state::ExitState;
 use crate::mailbox::Late;
 
 /// A waker packs a thread's id into 48 bits.
@@ -67,13 +67,13 @@ impl Scheduler {
                 tcb.affinity = attrs.affinity;
                 if attrs.affinity != 0 {
                     self.threads_with_affinity += 1;
-                    self.end_calm();
+                    self.leave_fast_mode();
                 }
                 Ok(id)
             }
             Err(refusal) => {
                 let name = self.threads[id].name.clone();
-                self.vacate(id);
+                self.free_thread(id);
                 Err(StartError::refused(name.as_deref(), refusal))
             }
         }
@@ -101,7 +101,7 @@ impl Scheduler {
     }
 
     /// Copies the priority and the weight of `id` into `profile`, and gives the rest.
-    pub(crate) fn pass_on_identity(
+    pub(crate) fn inherit_attrs(
         &self,
         id: ThreadId,
         profile: &mut Profile,
@@ -116,7 +116,7 @@ impl Scheduler {
     }
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
-    pub(crate) fn constrain(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
+    pub(crate) fn set_task_constraint(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
         let current = self.new_envelope(id, Payload::None, None);
         (self.envelopes[current].constraint, self.envelopes[current].state) =
             (constraint, EnvelopeState::Current);
@@ -128,24 +128,24 @@ impl Scheduler {
     #[inline]
     pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody, home: Option<Host>) {
         let tcb = &mut self.threads[id];
-        if tcb.state == State::Unstarted && !self.is_shut_down {
+        if tcb.state == TcbState::Unstarted && !self.is_shut_down {
             tcb.body = Some(body);
             home.into_iter().for_each(|home| self.assign_home(id, home));
             self.trace_start(id);
             self.update_urgency(id);
             self.make_ready(id, Why::Woken);
         } else {
-            self.owed.push(Owed::Bury(body, None));
+            self.deferred.push(Deferred::DropBody(body, None));
         }
     }
 
     pub(crate) fn has_ended(&self, id: ThreadId) -> bool {
-        self.threads[id].state == State::Ended
+        self.threads[id].state == TcbState::Ended
     }
 
     /// Empties the mailbox of a thread whose body has returned. False if nobody can join it.
     #[inline]
-    pub(crate) fn wind_up(&mut self, id: ThreadId) -> bool {
+    pub(crate) fn finalize(&mut self, id: ThreadId) -> bool {
         self.trace_return(id);
         self.finish_current(id);
         if self.threads[id].mailbox.was_opened {
@@ -155,12 +155,12 @@ impl Scheduler {
     }
 
     /// Where the end of `id` is recorded. The id is not stale.
-    pub(crate) fn fate(&mut self, id: ThreadId) -> Arc<Fate> {
+    pub(crate) fn exit_state(&mut self, id: ThreadId) -> Arc<ExitState> {
         let tcb = &mut self.threads[id];
-        tcb.has_fate = true;
-        let (has_ended, is_cancelled) = (tcb.state == State::Ended, tcb.body.is_none());
-        let new = || Fate::new(tcb.name.clone(), has_ended, has_ended && is_cancelled);
-        self.fates.entry(id).or_insert_with(|| Arc::new(new())).clone()
+        tcb.has_exit_state = true;
+        let (has_ended, is_cancelled) = (tcb.state == TcbState::Ended, tcb.body.is_none());
+        let new = || ExitState::new(tcb.name.clone(), has_ended, has_ended && is_cancelled);
+        self.exit_states.entry(id).or_insert_with(|| Arc::new(new())).clone()
     }
 
     /// The join handle is gone. A thread that was never started ends here.
@@ -170,30 +170,32 @@ impl Scheduler {
             self.end_wait(joiner);
         }
         match self.threads[id].state {
-            State::Unstarted => self.cancel(id),
-            State::Ended => self.bury(id),
+            TcbState::Unstarted => self.cancel(id),
+            TcbState::Ended => self.reap(id),
             _ => {}
         }
     }
 
     pub(super) fn cancel(&mut self, id: ThreadId) {
         match self.threads[id].state {
-            State::Ready | State::Running => self.put_down(id, State::Waiting, Why::Yielded),
+            TcbState::Ready | TcbState::Running => {
+                self.deschedule(id, TcbState::Waiting, Why::Yielded)
+            }
             _ => self.unhold(id),
         }
         if let Some(body) = self.threads[id].body.take() {
-            self.owed.push(Owed::Bury(body, None));
+            self.deferred.push(Deferred::DropBody(body, None));
         }
         self.trace_current(id, Decision::Withdraw);
         self.release_current(id);
-        self.fates.get(&id).inspect(|fate| fate.cancel());
+        self.exit_states.get(&id).inspect(|exit_state| exit_state.cancel());
         self.end(id);
     }
 
     /// Ends a thread that is neither ready nor on a processor, and has no current message.
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
-        self.threads[id].state = State::Ended;
+        self.threads[id].state = TcbState::Ended;
         self.threads_with_affinity -= usize::from(self.threads[id].affinity != 0);
         if self.threads[id].mailbox.was_opened {
             self.destroy_mailbox(id);
@@ -208,29 +210,29 @@ impl Scheduler {
         if self.threads[id].link != GraphLink::None {
             self.leave_graph(id);
         }
-        if self.threads[id].has_fate {
-            self.owed.extend(self.fates.get(&id).cloned().map(Owed::Seal));
+        if self.threads[id].has_exit_state {
+            self.deferred.extend(self.exit_states.get(&id).cloned().map(Deferred::NotifyExit));
         }
         if !self.threads[id].has_join_handle {
-            self.bury(id);
+            self.reap(id);
         }
     }
 
-    fn bury(&mut self, id: ThreadId) {
+    fn reap(&mut self, id: ThreadId) {
         if let Some(body) = self.threads[id].body.take() {
-            self.owed.push(Owed::Bury(body, self.fates.get(&id).cloned()));
+            self.deferred.push(Deferred::DropBody(body, self.exit_states.get(&id).cloned()));
         }
-        self.vacate(id);
+        self.free_thread(id);
     }
 
     #[inline]
-    pub(super) fn vacate(&mut self, id: ThreadId) {
+    pub(super) fn free_thread(&mut self, id: ThreadId) {
         if let Some(custom) = self.threads[id].record.profile.take_custom() {
-            self.owed.push(Owed::Drop(custom));
+            self.deferred.push(Deferred::Drop(custom));
         }
-        if self.threads[id].has_fate {
-            let fate = self.fates.remove(&id);
-            self.drop_later(fate);
+        if self.threads[id].has_exit_state {
+            let exit_state = self.exit_states.remove(&id);
+            self.drop_later(exit_state);
         }
         self.threads.release(id);
     }

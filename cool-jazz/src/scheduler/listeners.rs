@@ -12,7 +12,7 @@ use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{ThreadId, Urgency};
 
 use super::Scheduler;
-use super::threads::State;
+use super::threads::TcbState;
 
 /// Descriptors are kept in two sets, so that the few of urgent threads can be watched alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl Scheduler {
         entry.is_for_life |= !has_own_waker;
         if entry.place.is_none() {
             entry.place = Some(queues[tier as usize].insert(tcb.record.urgency.sort_key(), id));
-            self.ready.needs_review = true;
+            self.run_queue.needs_resched = true;
         }
         tier
     }
@@ -88,9 +88,9 @@ impl Scheduler {
         }
         tcb.is_listener = false;
         for (queue, entry) in queues.iter_mut().zip(&mut entries[id.index()]) {
-            let has_stopped_waiting = matches!(tcb.state, State::Idle | State::Ended);
+            let has_stopped_waiting = matches!(tcb.state, TcbState::Idle | TcbState::Ended);
             *may_have_strays |= entry.is_for_life && has_stopped_waiting;
-            entry.is_for_life &= tcb.state != State::Ended;
+            entry.is_for_life &= tcb.state != TcbState::Ended;
             let may_wait = std::mem::take(&mut entry.is_renewed) || entry.is_for_life;
             if may_wait && !has_stopped_waiting {
                 let key = tcb.record.urgency.sort_key();

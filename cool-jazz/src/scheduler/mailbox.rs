@@ -13,9 +13,9 @@ use sched_policies::{ThreadId, Time, Urgency, Why};
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
 use super::flush::Examined;
 use super::store::StoreId;
-use super::threads::{State, Tcb};
+use super::threads::{Tcb, TcbState};
 use super::{DeliveryOrder, InputId, Scheduler, TickerId, WaitId};
-use crate::fate::Exit;
+use crate::exit_state::Exit;
 use crate::mailbox::{Late, Undelivered};
 
 /// Takes the message out of the `Option<M>` that it is given.
@@ -94,7 +94,7 @@ impl Scheduler {
     /// Wakes the thread if it waits for a message and has one.
     pub(super) fn wake_receiver(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
-        if tcb.state == State::Idle {
+        if tcb.state == TcbState::Idle {
             if tcb.mailbox.head.is_some() {
                 self.make_ready(thread, Why::Woken);
             } else if tcb.mailbox.is_exhausted() {
@@ -249,11 +249,12 @@ impl Scheduler {
     }
 
     /// Messages that are never released would keep a closed input from ending, and those after the
-    /// horizon a shutdown.
+    /// drain deadline a shutdown.
     pub(super) fn discard_unreleasable(&mut self, thread: ThreadId) {
-        let is_ending = |input: InputId| self.horizon.is_some() || !self.inputs[input].is_open;
+        let is_ending =
+            |input: InputId| self.drain_deadline.is_some() || !self.inputs[input].is_open;
         let is_late = |&(id, at): &(EnvelopeId, Time)| {
-            at >= self.horizon() && self.envelopes[id].input.is_some_and(is_ending)
+            at >= self.drain_deadline() && self.envelopes[id].input.is_some_and(is_ending)
         };
         for (id, at) in Vec::from_iter(self.releases(thread).filter(is_late)) {
             if at != Time::NEVER {

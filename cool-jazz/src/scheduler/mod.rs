@@ -3,25 +3,26 @@
 //! It is told the time and what has happened, and answers what each processor should do. It makes
 //! no system call, reads no clock, and runs no user code but the policy and a mailbox's queue.
 //! Whatever would run user code, such as waking a foreign waker or dropping a message, is put on
-//! the [`Owed`] list, which the caller works off after unlocking.
+//! the [`Deferred`] list, which the caller runs after unlocking.
 //!
 //! Each file adds the methods for one subject to the one [`Scheduler`].
 
 mod arrival;
 #[cfg(test)]
 mod audit;
-mod calm;
 mod check;
 mod closing;
 mod control;
 mod cycles;
+mod deferred;
 mod delivery;
 mod dispatch;
 mod donation;
 mod envelope;
 mod events;
-mod express;
 mod failures;
+mod fast_mode;
+mod fast_path;
 mod flush;
 mod full;
 mod home;
@@ -34,26 +35,25 @@ mod locks;
 mod mailbox;
 mod observe;
 mod order;
-mod owed;
 mod permits;
 mod policy;
-mod pool;
 mod preemption;
 mod processor;
-mod ready;
+mod run_queue;
 mod scope;
 mod send;
 mod shutdown;
+mod slab;
 mod stopped;
 mod store;
 mod suspension;
 mod threads;
 mod ticker;
 mod timers;
-mod verdict;
 mod wait_graph;
 mod waits;
 mod workers;
+mod yielding;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -64,12 +64,13 @@ use sched_policies::{Policy, ThreadId, Time};
 #[cfg(test)]
 pub(crate) use self::audit::Facts;
 pub(crate) use self::closing::CloseWaiter;
+pub(crate) use self::deferred::Deferred;
 pub(crate) use self::delivery::{Candidate, ExaminedPayload};
-pub(crate) use self::dispatch::{Among, Step};
+pub(crate) use self::dispatch::{Eligible, StepOutcome};
 pub(crate) use self::envelope::EnvelopeId;
 pub(crate) use self::events::{Decision, Event, EventKinds};
-pub(crate) use self::express::{Dispatch, Switch};
 pub(crate) use self::failures::PortUse;
+pub(crate) use self::fast_path::{Dispatch, Switch};
 pub(crate) use self::flush::FlushFilter;
 pub(crate) use self::home::Host;
 pub(crate) use self::input::{InputConfig, InputId};
@@ -80,18 +81,17 @@ pub(crate) use self::mailbox::UndeliveredHook;
 pub(crate) use self::observe::{Keeping, Stall, Tape, Until};
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, DeliveryOrder};
-pub(crate) use self::owed::Owed;
 pub(crate) use self::permits::Acquire;
-use self::pool::Pool;
 pub(crate) use self::scope::{OpenScope, OuterScope};
 pub(crate) use self::send::{Admission, SendOptions};
+use self::slab::Slab;
 pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
 pub(crate) use self::threads::{Body, BoxedBody};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerConfig, TickerId};
 pub(crate) use self::wait_graph::{EdgeId, NO_URGENCY, NodeId, WaitKind, WaitRank};
 pub(crate) use self::waits::{ReplyState, WaitId, Wake};
-use crate::fate::Fate;
+use crate::exit_state::ExitState;
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
@@ -100,7 +100,7 @@ pub(crate) struct Scheduler {
     is_simulated: bool,
     is_shut_down: bool,
     /// During a shutdown: messages whose release is then or later are dropped.
-    horizon: Option<Time>,
+    drain_deadline: Option<Time>,
     /// The threads whose sends have met a closed port during a shutdown.
     refused_while_draining: BTreeSet<ThreadId>,
     /// The threads that have lost a message to a shutdown, though they were not terminated.
@@ -108,11 +108,11 @@ pub(crate) struct Scheduler {
     /// Orders envelopes, timers and waiting senders that are otherwise equal.
     serial: u64,
     mailboxes_created: u32,
-    policy: policy::Guarded,
-    processors: Vec<processor::Processor>,
+    policy: policy::GuardedPolicy,
+    processors: Vec<processor::ProcessorState>,
     active: usize,
     is_preemptive: bool,
-    ready: ready::Ready,
+    run_queue: run_queue::RunQueue,
     threads_with_affinity: usize,
     /// A running thread may have been suspended, or barred from its processor.
     may_have_misplaced: bool,
@@ -120,32 +120,32 @@ pub(crate) struct Scheduler {
     /// By host.
     homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
-    envelopes: Pool<envelope::Envelope>,
-    inputs: Pool<input::Input>,
-    waits: Pool<waits::WaitEntry>,
+    envelopes: Slab<envelope::Envelope>,
+    inputs: Slab<input::Input>,
+    waits: Slab<waits::WaitEntry>,
     graph: wait_graph::WaitGraph,
     is_deadlock_check_scheduled: bool,
     full_mailboxes: BTreeMap<ThreadId, full::FullMailbox>,
     /// Of the threads that have failed, or that somebody may ask about.
-    fates: BTreeMap<ThreadId, Arc<Fate>>,
+    exit_states: BTreeMap<ThreadId, Arc<ExitState>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
     failures: BTreeMap<usize, failures::FailureRecord>,
-    tickers: Pool<ticker::TickerState>,
+    tickers: Slab<ticker::TickerState>,
     stores: store::Stores,
-    timers: RankedQueue<(Time, u64), timers::Timer>,
+    timers: RankedQueue<(Time, u64), timers::TimerKind>,
     listeners: listeners::Listeners,
-    news: News,
+    wake_hints: WakeHints,
     events: events::Events,
-    owed: Vec<Owed>,
+    deferred: Vec<Deferred>,
 }
 
 /// What has happened that may concern an idle processor.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct News {
+pub(crate) struct WakeHints {
     /// Ready threads should not wait for the hand-off time, as when a timer made them ready.
-    pub(crate) is_hurried: bool,
+    pub(crate) is_wake_immediate: bool,
     /// There may be a timer that no processor would notice in time.
-    pub(crate) timer_unattended: bool,
+    pub(crate) needs_timer_check: bool,
 }
 
 impl Scheduler {
@@ -160,39 +160,39 @@ impl Scheduler {
             is_time_exact: false,
             is_simulated,
             is_shut_down: false,
-            horizon: None,
+            drain_deadline: None,
             refused_while_draining: BTreeSet::new(),
             cut_short: BTreeMap::new(),
             serial: 0,
             mailboxes_created: 0,
-            policy: policy::Guarded::new(policy),
+            policy: policy::GuardedPolicy::new(policy),
             processors: Vec::new(),
             active: 0,
             is_preemptive,
-            ready: ready::Ready::default(),
+            run_queue: run_queue::RunQueue::default(),
             threads_with_affinity: 0,
             may_have_misplaced: false,
             blocked: Vec::new(),
             homes: Vec::new(),
             threads: threads::Threads::default(),
-            envelopes: Pool::default(),
-            inputs: Pool::default(),
-            waits: Pool::default(),
+            envelopes: Slab::default(),
+            inputs: Slab::default(),
+            waits: Slab::default(),
             graph: wait_graph::WaitGraph::default(),
             is_deadlock_check_scheduled: false,
             full_mailboxes: BTreeMap::new(),
-            fates: BTreeMap::new(),
+            exit_states: BTreeMap::new(),
             failures: BTreeMap::new(),
-            tickers: Pool::default(),
+            tickers: Slab::default(),
             stores: store::Stores::default(),
             timers: RankedQueue::default(),
             listeners: listeners::Listeners::default(),
-            news: News::default(),
+            wake_hints: WakeHints::default(),
             events: events::Events::default(),
-            owed: Vec::new(),
+            deferred: Vec::new(),
         };
         scheduler.set_processors(processors);
-        scheduler.review_time_needs();
+        scheduler.update_time_exactness();
         scheduler
     }
 
@@ -202,7 +202,7 @@ impl Scheduler {
         self.is_time_exact
     }
 
-    /// Tells the time. Timers ring separately, in [`Scheduler::ring_timers`].
+    /// Tells the time. Timers fire separately, in [`Scheduler::fire_timers`].
     #[inline]
     pub(crate) fn set_time(&mut self, now: Time) {
         self.now = now;
@@ -224,21 +224,21 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(crate) fn take_news(&mut self) -> News {
-        std::mem::take(&mut self.news)
+    pub(crate) fn take_wake_hints(&mut self) -> WakeHints {
+        std::mem::take(&mut self.wake_hints)
     }
 
-    pub(crate) fn hurry(&mut self) {
-        self.news.is_hurried = true;
-        self.ready.needs_review = true;
+    pub(crate) fn request_immediate_wake(&mut self) {
+        self.wake_hints.is_wake_immediate = true;
+        self.run_queue.needs_resched = true;
     }
 
-    pub(crate) fn is_hurried(&self) -> bool {
-        self.news.is_hurried
+    pub(crate) fn is_wake_immediate(&self) -> bool {
+        self.wake_hints.is_wake_immediate
     }
 
-    fn review_time_needs(&mut self) {
-        self.end_calm();
+    fn update_time_exactness(&mut self) {
+        self.leave_fast_mode();
         self.is_time_exact = self.is_simulated || self.policy.is_timed() || self.events.is_on();
     }
 

@@ -10,7 +10,7 @@ use sched_policies::host::{Place, RankedQueue};
 use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
-use super::{Owed, Scheduler};
+use super::{Deferred, Scheduler};
 use crate::error::{describe, panic_text};
 
 /// Stands for one message in a [`Queue`](crate::mailbox::Queue). Earlier arrivals sort first.
@@ -214,6 +214,6 @@ impl Scheduler {
         self.drop_later(queue);
         let thread = describe(self.threads[thread].name.as_deref());
         let report = format!("the queue of {thread} {fault}; it now delivers in order of arrival");
-        self.owed.push(Owed::Report(report));
+        self.deferred.push(Deferred::Report(report));
     }
 }

@@ -119,7 +119,9 @@ impl Scheduler {
         match acquired {
             Acquire::Acquired => self.inputs[id].used += 1,
             // A thread that sends to itself is only keeping itself going.
-            Acquire::Closed if self.horizon.is_some() && self.inputs[id].thread != sender => {
+            Acquire::Closed
+                if self.drain_deadline.is_some() && self.inputs[id].thread != sender =>
+            {
                 self.refused_while_draining.extend(sender);
             }
             _ => {}

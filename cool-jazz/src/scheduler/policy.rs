@@ -8,13 +8,13 @@ use sched_policies::{
     Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency, Why,
 };
 
-use super::threads::State;
-use super::{Owed, Scheduler};
+use super::threads::TcbState;
+use super::{Deferred, Scheduler};
 use crate::error::panic_text;
 
 /// A policy whose panics are caught. Its first fault is noted, and the next dispatch replaces it.
-pub(super) struct Guarded {
-    policy: Kept,
+pub(super) struct GuardedPolicy {
+    policy: PolicyImpl,
     name: String,
     is_timed: bool,
     is_proportional: bool,
@@ -24,47 +24,56 @@ pub(super) struct Guarded {
 }
 
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
-enum Kept {
+enum PolicyImpl {
     Default(PriorityEdf),
     Given(Box<dyn Policy>),
 }
 
 /// Calls a method of the policy. `None` if that panics.
-macro_rules! ask {
+macro_rules! call_policy {
     ($guarded:expr, $($call:tt)*) => {
         match &$guarded.policy {
-            Kept::Default(policy) => Some(policy.$($call)*),
-            Kept::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
-                .map_err(|panic| $guarded.blame_panic(panic))
+            PolicyImpl::Default(policy) => Some(policy.$($call)*),
+            PolicyImpl::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+                .map_err(|panic| $guarded.record_panic(panic))
                 .ok(),
         }
     };
 }
 
-/// As [`ask`], for a method that takes `&mut self` and a `Cx`.
-macro_rules! tell {
+/// As [`call_policy`], for a method that takes `&mut self` and a `Cx`.
+macro_rules! call_policy_mut {
     ($guarded:expr, $now:expr, |$cx:ident| $($call:tt)*) => {{
         let $cx = &mut host::cx($now, &mut $guarded.alarm);
         match &mut $guarded.policy {
-            Kept::Default(policy) => Some(policy.$($call)*),
-            Kept::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
-                .map_err(|panic| $guarded.blame_panic(panic))
+            PolicyImpl::Default(policy) => Some(policy.$($call)*),
+            PolicyImpl::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+                .map_err(|panic| $guarded.record_panic(panic))
                 .ok(),
         }
     }};
 }
 
-impl Guarded {
-    pub(super) fn new(policy: Option<Box<dyn Policy>>) -> Guarded {
-        let policy = policy.map_or_else(|| Kept::Default(PriorityEdf::new()), Kept::Given);
+impl GuardedPolicy {
+    pub(super) fn new(policy: Option<Box<dyn Policy>>) -> GuardedPolicy {
+        let policy =
+            policy.map_or_else(|| PolicyImpl::Default(PriorityEdf::new()), PolicyImpl::Given);
         let asked: &dyn Policy = match &policy {
-            Kept::Default(policy) => policy,
-            Kept::Given(policy) => &**policy,
+            PolicyImpl::Default(policy) => policy,
+            PolicyImpl::Given(policy) => &**policy,
         };
         let (name, is_timed) = (asked.name().to_owned(), asked.is_timed());
         let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());
         let is_built_in = sched_policies::names().any(|known| known == name);
-        Guarded { policy, name, is_timed, is_proportional, is_built_in, alarm: Time::NEVER, fault }
+        GuardedPolicy {
+            policy,
+            name,
+            is_timed,
+            is_proportional,
+            is_built_in,
+            alarm: Time::NEVER,
+            fault,
+        }
     }
 
     #[inline]
@@ -88,50 +97,50 @@ impl Guarded {
     }
 
     #[cold]
-    pub(super) fn blame(&self, fault: &str) {
+    pub(super) fn record_fault(&self, fault: &str) {
         self.fault.get_or_init(|| format!("policy {:?} {fault}", self.name));
     }
 
     #[inline(always)]
     pub(super) fn rank(&self, thread: &Record, constraint: &Constraint) -> Urgency {
-        ask!(self, rank(thread.view(), constraint)).unwrap_or(Urgency::level(0))
+        call_policy!(self, rank(thread.view(), constraint)).unwrap_or(Urgency::level(0))
     }
 
     #[inline]
     pub(super) fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        ask!(self, peek(offer))?
+        call_policy!(self, peek(offer))?
     }
 
     #[inline(always)]
     pub(super) fn preempts(&self, ready: &Record, running: &Record, at: Time) -> bool {
-        ask!(self, preempts(ready.view(), running.view(), at)).unwrap_or(false)
+        call_policy!(self, preempts(ready.view(), running.view(), at)).unwrap_or(false)
     }
 
     #[inline(always)]
     pub(super) fn enqueue(&mut self, thread: &Record, why: Why, now: Time) {
-        tell!(self, now, |cx| enqueue(thread.view(), why, cx));
+        call_policy_mut!(self, now, |cx| enqueue(thread.view(), why, cx));
     }
 
     pub(super) fn remove(&mut self, thread: &Record, now: Time) {
-        tell!(self, now, |cx| remove(thread.view(), cx));
+        call_policy_mut!(self, now, |cx| remove(thread.view(), cx));
     }
 
     #[inline(always)]
     pub(super) fn pick(&mut self, offer: &Offer<'_>, now: Time) -> Option<Pick> {
-        tell!(self, now, |cx| pick(offer, cx))?
+        call_policy_mut!(self, now, |cx| pick(offer, cx))?
     }
 
     pub(super) fn changed(&mut self, thread: &Record, now: Time) {
-        tell!(self, now, |cx| changed(thread.view(), cx));
+        call_policy_mut!(self, now, |cx| changed(thread.view(), cx));
     }
 
     pub(super) fn ran(&mut self, thread: &Record, run: &Run, now: Time) {
-        tell!(self, now, |cx| ran(thread.view(), run, cx));
+        call_policy_mut!(self, now, |cx| ran(thread.view(), run, cx));
     }
 
-    pub(super) fn ring_alarm(&mut self, now: Time) {
+    pub(super) fn fire_alarm(&mut self, now: Time) {
         self.alarm = Time::NEVER;
-        tell!(self, now, |cx| alarm(cx));
+        call_policy_mut!(self, now, |cx| alarm(cx));
     }
 
     #[inline]
@@ -141,17 +150,17 @@ impl Guarded {
         spawn: &Spawn<'_>,
         now: Time,
     ) -> Result<(), Refusal> {
-        tell!(self, now, |cx| admit(thread.view(), spawn, cx)).unwrap_or(Ok(()))
+        call_policy_mut!(self, now, |cx| admit(thread.view(), spawn, cx)).unwrap_or(Ok(()))
     }
 
     #[inline]
     pub(super) fn exited(&mut self, thread: &Record, now: Time) {
-        tell!(self, now, |cx| exited(thread.view(), cx));
+        call_policy_mut!(self, now, |cx| exited(thread.view(), cx));
     }
 
     #[cold]
-    fn blame_panic(&self, panic: Box<dyn std::any::Any + Send>) {
-        self.blame(&format!("panicked: {}", panic_text(&*panic)));
+    fn record_panic(&self, panic: Box<dyn std::any::Any + Send>) {
+        self.record_fault(&format!("panicked: {}", panic_text(&*panic)));
     }
 }
 
@@ -161,9 +170,9 @@ impl Scheduler {
     }
 
     pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {
-        tell!(self.policy, self.now, |cx| told(note, cx));
-        self.ready.note_change();
-        self.attend_timers();
+        call_policy_mut!(self.policy, self.now, |cx| told(note, cx));
+        self.run_queue.note_change();
+        self.request_timer_check();
     }
 
     /// What the policy did wrong. A simulation fails on it, where a runtime replaces the policy.
@@ -174,18 +183,18 @@ impl Scheduler {
     /// Hands every thread over to the default policy.
     #[cold]
     pub(super) fn replace_faulty_policy(&mut self) {
-        let faulty = std::mem::replace(&mut self.policy, Guarded::new(None));
+        let faulty = std::mem::replace(&mut self.policy, GuardedPolicy::new(None));
         let fault = faulty.fault.into_inner().unwrap_or_default();
-        self.owed.push(Owed::Report(format!("{fault}; {:?} takes over", self.policy.name)));
+        self.deferred.push(Deferred::Report(format!("{fault}; {:?} takes over", self.policy.name)));
         self.drop_later(faulty.policy);
-        self.review_time_needs();
+        self.update_time_exactness();
         let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
         threads.into_iter().for_each(|thread| self.rank_thread_again(thread));
-        let ready = self.threads.living().filter(|tcb| tcb.state == State::Ready);
+        let ready = self.threads.living().filter(|tcb| tcb.state == TcbState::Ready);
         for tcb in ready {
             self.policy.remove(&tcb.record, self.now);
             self.policy.enqueue(&tcb.record, Why::Changed, self.now);
         }
-        self.ready.note_change();
+        self.run_queue.note_change();
     }
 }

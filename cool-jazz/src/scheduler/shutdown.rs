@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time};
 
-use super::threads::{State, Tcb};
-use super::{Host, Owed, Scheduler};
+use super::threads::{Tcb, TcbState};
+use super::{Deferred, Host, Scheduler};
 
 impl Scheduler {
     /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain by
-    /// `horizon`. It gives the threads that have one, the newest last.
-    pub(crate) fn begin_draining(&mut self, horizon: Time) -> Vec<ThreadId> {
-        self.horizon = Some(horizon);
+    /// `drain_deadline`. It gives the threads that have one, the newest last.
+    pub(crate) fn begin_draining(&mut self, drain_deadline: Time) -> Vec<ThreadId> {
+        self.drain_deadline = Some(drain_deadline);
         let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
         for &id in &all {
             self.unsuspend(id);
@@ -20,26 +20,27 @@ impl Scheduler {
             self.discard_unreleasable(id);
         }
         all.retain(|&id| self.threads[id].mailbox.was_opened);
-        all.retain(|&id| self.threads[id].state != State::Unstarted);
+        all.retain(|&id| self.threads[id].state != TcbState::Unstarted);
         all.sort_by_key(|&id| self.threads[id].mailbox.creation_order);
         all
     }
 
-    pub(super) fn horizon(&self) -> Time {
-        self.horizon.unwrap_or(Time::NEVER)
+    pub(super) fn drain_deadline(&self) -> Time {
+        self.drain_deadline.unwrap_or(Time::NEVER)
     }
 
     /// `id` has lost a message. That is a shutdown's doing, if there is one.
     pub(super) fn note_cut_short(&mut self, id: ThreadId) {
-        if self.horizon.is_some() {
+        if self.drain_deadline.is_some() {
             self.cut_short.insert(id, self.threads[id].name.clone());
         }
     }
 
-    /// The last time before the horizon at which a message for `id` is released. The id may be stale.
+    /// The last time before the drain deadline at which a message for `id` is released. The id may
+    /// be stale.
     pub(crate) fn last_release(&self, id: ThreadId) -> Option<Time> {
         let releases = self.is_living(id).then(|| self.releases(id))?;
-        releases.map(|(_, at)| at).filter(|&at| at < self.horizon()).max()
+        releases.map(|(_, at)| at).filter(|&at| at < self.drain_deadline()).max()
     }
 
     /// The names of the threads that have lost a message to the shutdown.
@@ -49,7 +50,7 @@ impl Scheduler {
 
     /// The names of the threads, other than `own`, whose mailboxes have yet to drain.
     pub(crate) fn undrained_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let has_work = |tcb: &&Tcb| tcb.state != State::Unstarted || tcb.mailbox.head.is_some();
+        let has_work = |tcb: &&Tcb| tcb.state != TcbState::Unstarted || tcb.mailbox.head.is_some();
         let all = self.threads.living().filter(|tcb| Some(tcb.record.id) != own);
         all.filter(|tcb| tcb.mailbox.was_opened)
             .filter(has_work)
@@ -59,21 +60,26 @@ impl Scheduler {
 
     /// The workers of all pools, which only their pool may close.
     pub(crate) fn pool_workers(&self) -> BTreeSet<ThreadId> {
-        self.fates.values().filter_map(|fate| fate.workers.get()).flatten().copied().collect()
+        self.exit_states
+            .values()
+            .filter_map(|exit_state| exit_state.workers.get())
+            .flatten()
+            .copied()
+            .collect()
     }
 
     /// Whether `id` has a current message or one on its way. The id may be stale.
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
         self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
             tcb.current_message.or(tcb.mailbox.head).is_some()
-                || self.releases(id).any(|(_, at)| at < self.horizon())
-                || !matches!(tcb.state, State::Idle | State::Waiting)
+                || self.releases(id).any(|(_, at)| at < self.drain_deadline())
+                || !matches!(tcb.state, TcbState::Idle | TcbState::Waiting)
         })
     }
 
     /// Terminates every thread, and gives those that have started.
     pub(crate) fn terminate_all(&mut self) -> Vec<ThreadId> {
-        let started = self.threads.living().filter(|tcb| tcb.state != State::Unstarted);
+        let started = self.threads.living().filter(|tcb| tcb.state != TcbState::Unstarted);
         let started: Vec<_> = started.map(|tcb| tcb.record.id).collect();
         started.iter().for_each(|&id| self.terminate(id));
         started
@@ -82,8 +88,8 @@ impl Scheduler {
     /// Refuses new threads, and tells processors to stop after their present step.
     pub(crate) fn begin_shutdown(&mut self) {
         self.is_shut_down = true;
-        self.owed.push(Owed::Stop);
-        self.end_calm();
+        self.deferred.push(Deferred::Stop);
+        self.leave_fast_mode();
     }
 
     /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.
@@ -91,7 +97,7 @@ impl Scheduler {
         let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.host.is_none_or(&is_empty);
         let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
         ids.into_iter().for_each(|id| self.cancel(id));
-        self.ring_abandoned_timers();
+        self.wake_all_sleeps();
     }
 
     /// The names of the threads that have not ended.
@@ -107,7 +113,7 @@ impl Scheduler {
 
     /// The names of the threads that wait in the middle of a message.
     pub(crate) fn waiting_threads(&self) -> Vec<Option<Arc<str>>> {
-        let waiting = self.threads.living().filter(|tcb| tcb.state == State::Waiting);
+        let waiting = self.threads.living().filter(|tcb| tcb.state == TcbState::Waiting);
         waiting.map(|tcb| tcb.name.clone()).collect()
     }
 }

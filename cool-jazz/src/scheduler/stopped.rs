@@ -3,7 +3,7 @@
 use sched_policies::{ThreadId, Why};
 
 use super::events::Decision;
-use super::threads::State;
+use super::threads::TcbState;
 use super::{Host, Scheduler};
 
 impl Scheduler {
@@ -22,23 +22,23 @@ impl Scheduler {
 
     /// The step on `p` has been stopped, and can go on at `host`.
     pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, host: Host) {
-        let why = self.reason_to_give_way(p).unwrap_or(Why::Preempted);
+        let why = self.reason_to_yield(p).unwrap_or(Why::Preempted);
         self.threads[id].host = Some(host);
-        self.put_down(id, State::Ready, why);
+        self.deschedule(id, TcbState::Ready, why);
     }
 
     /// The step of `id` waits in the kernel at `host`, and needs no processor until it is back.
     pub(crate) fn block(&mut self, id: ThreadId, host: Host, is_declared: bool) {
         self.threads[id].host = Some(host);
-        self.put_down(id, State::Blocked, Why::Yielded);
+        self.deschedule(id, TcbState::Blocked, Why::Yielded);
         self.blocked.push(id);
-        self.attend_timers();
+        self.request_timer_check();
         self.trace(id, self.threads[id].current_message, Decision::Block { is_declared });
     }
 
     pub(crate) fn unblock(&mut self, id: ThreadId) {
-        if self.threads[id].state == State::Blocked {
-            self.put_down(id, State::Ready, Why::Woken);
+        if self.threads[id].state == TcbState::Blocked {
+            self.deschedule(id, TcbState::Ready, Why::Woken);
         }
     }
 
@@ -58,12 +58,12 @@ impl Scheduler {
 
     /// Takes a thread that has lost its processor from where it waits for another.
     #[cold]
-    pub(super) fn recall(&mut self, id: ThreadId) {
+    pub(super) fn dequeue_stopped(&mut self, id: ThreadId) {
         match self.threads[id].state {
-            State::Ready => self.withdraw(id),
+            TcbState::Ready => self.withdraw(id),
             _ => self.blocked.retain(|&other| other != id),
         }
         // No dispatch follows, which would have seen to the timers that the step has set.
-        self.attend_timers();
+        self.request_timer_check();
     }
 }

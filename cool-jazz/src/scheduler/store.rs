@@ -5,7 +5,7 @@ use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
-use super::pool::{Id, Pool};
+use super::slab::{Id, Slab};
 use crate::tagged::TaggedStore;
 
 pub(crate) type Slot = Id<()>;
@@ -13,7 +13,7 @@ pub(crate) type StoreId = u32;
 
 const WRONG_TYPE: &str = "a port and its thread agree on the type of message";
 
-pub(crate) struct Store<M>(Pool<Option<M>>);
+pub(crate) struct Store<M>(Slab<Option<M>>);
 
 /// A [`Store`] of any type. Messages pass in and out as `&mut Option<M>`.
 pub(crate) trait AnyStore: Any + Send {
@@ -66,7 +66,7 @@ impl<M: Send + 'static> AnyStore for Store<M> {
 #[derive(Default)]
 pub(super) struct Stores {
     stores: Vec<TaggedStore>,
-    by_type: HashMap<TypeId, StoreId, BuildHasherDefault<Unhashed>>,
+    by_type: HashMap<TypeId, StoreId, BuildHasherDefault<IdentityHasher>>,
 }
 
 impl Stores {
@@ -74,7 +74,7 @@ impl Stores {
     pub(super) fn id_for<M: Send + 'static>(&mut self) -> StoreId {
         match self.by_type.get(&TypeId::of::<M>()) {
             Some(&id) => id,
-            None => self.add(TypeId::of::<M>(), TaggedStore::new(Store::<M>(Pool::default()))),
+            None => self.add(TypeId::of::<M>(), TaggedStore::new(Store::<M>(Slab::default()))),
         }
     }
 
@@ -98,9 +98,9 @@ impl Stores {
 
 /// A type's id is a hash already.
 #[derive(Default)]
-struct Unhashed(u64);
+struct IdentityHasher(u64);
 
-impl Hasher for Unhashed {
+impl Hasher for IdentityHasher {
     fn write(&mut self, bytes: &[u8]) {
         bytes.iter().for_each(|&byte| self.0 = self.0.rotate_left(8) ^ u64::from(byte));
     }

@@ -4,9 +4,9 @@
 use sched_policies::{ThreadId, Why};
 
 use super::donation::GraphLink;
-use super::threads::State;
+use super::threads::TcbState;
 use super::waits::WaitReason;
-use super::{Owed, Scheduler, WaitId, Wake};
+use super::{Deferred, Scheduler, WaitId, Wake};
 
 /// A wait's place in the list of its thread.
 #[derive(Clone, Copy)]
@@ -23,11 +23,11 @@ impl Scheduler {
         if tcb.is_told_to_stop || std::mem::replace(&mut tcb.is_suspended, true) {
             return;
         }
-        self.owed.extend(tcb.is_mid_step.then_some(Owed::Stop));
+        self.deferred.extend(tcb.is_mid_step.then_some(Deferred::Stop));
         match tcb.state {
-            State::Running => self.evict(),
-            State::Ready => self.put_down(id, State::Ready, Why::Changed),
-            State::Held => self.requeue_at_home(id),
+            TcbState::Running => self.mark_misplaced(),
+            TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Changed),
+            TcbState::Held => self.requeue_at_home(id),
             _ => {}
         }
         self.notify_suspension(id);
@@ -39,7 +39,7 @@ impl Scheduler {
         if !std::mem::take(&mut tcb.is_suspended) {
             return;
         }
-        if tcb.state == State::Suspended {
+        if tcb.state == TcbState::Suspended {
             self.make_ready(id, Why::Woken);
         }
         self.notify_suspension(id);
@@ -98,7 +98,9 @@ impl Scheduler {
             match (&wait.reason, &wait.wake) {
                 (WaitReason::Send(_), _) => self.on_sender_suspension(id),
                 // It is a lock's, whose clone runs no user code.
-                (_, Some(Wake::Foreign(waker))) => self.owed.push(Owed::Wake(waker.clone())),
+                (_, Some(Wake::Foreign(waker))) => {
+                    self.deferred.push(Deferred::Wake(waker.clone()))
+                }
                 _ => {}
             }
         }

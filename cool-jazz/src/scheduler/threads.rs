@@ -13,8 +13,8 @@ use super::donation::GraphLink;
 use super::envelope::EnvelopeId;
 use super::joining::JoinCheck;
 use super::mailbox::Mailbox;
-use super::{Among, Host, MAX_GENERATION, MAX_THREADS, Slot, Step, WaitId};
-use crate::fate::{Cause, Fate};
+use super::{Eligible, Host, MAX_GENERATION, MAX_THREADS, Slot, StepOutcome, WaitId};
+use crate::exit_state::{Cause, ExitState};
 use crate::tagged::TaggedStore;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
@@ -26,7 +26,7 @@ pub(crate) trait Body: Send {
     fn terminate(self: Pin<&mut Self>);
 
     /// Runs until the thread next waits.
-    fn step(self: Pin<&mut Self>, waker: &Waker) -> Step;
+    fn step(self: Pin<&mut Self>, waker: &Waker) -> StepOutcome;
 
     /// Moves the outcome, if there is one, into an `Option<Result<T, Failure>>`.
     fn take_outcome(self: Pin<&mut Self>, outcome: &mut dyn Any);
@@ -34,8 +34,8 @@ pub(crate) trait Body: Send {
     /// How the thread has ended, unless it has finished its work.
     fn failure(&self) -> Option<Cause>;
 
-    /// Drops the outcome, if there is one, and tells `fate` if that is a failure.
-    fn abandon(self: Pin<&mut Self>, fate: Option<&Arc<Fate>>);
+    /// Drops the outcome, if there is one, and tells `exit_state` if that is a failure.
+    fn abandon(self: Pin<&mut Self>, exit_state: Option<&Arc<ExitState>>);
 }
 
 pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
@@ -52,7 +52,7 @@ pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
 /// A thread that is preempted in the middle of a step is `Ready`. Shutting down moves any thread
 /// that is not in the middle of a step to `Ended`.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub(super) enum State {
+pub(super) enum TcbState {
     Unstarted,
     Idle,
     Waiting,
@@ -67,7 +67,7 @@ pub(super) enum State {
 
 pub(super) struct Tcb {
     pub(super) record: Record,
-    pub(super) state: State,
+    pub(super) state: TcbState,
     /// A waker was called during the present step.
     pub(super) is_woken: bool,
     /// Counts the wakes that have found it runnable, and wraps.
@@ -75,7 +75,7 @@ pub(super) struct Tcb {
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
-    pub(super) has_fate: bool,
+    pub(super) has_exit_state: bool,
     pub(super) is_told_to_stop: bool,
     /// How many stretches it is in that are unsafe to terminate.
     pub(super) protections: u32,
@@ -142,12 +142,12 @@ impl Threads {
         };
         let tcb = Tcb {
             record: Record::new(id, profile),
-            state: State::Unstarted,
+            state: TcbState::Unstarted,
             is_woken: false,
             wakes: 0,
             is_between_messages: false,
             has_join_handle: true,
-            has_fate: false,
+            has_exit_state: false,
             is_told_to_stop: false,
             protections: 0,
             is_suspended: false,
@@ -185,7 +185,7 @@ impl Threads {
 
     #[inline]
     pub(super) fn release(&mut self, id: ThreadId) {
-        self[id].state = State::Vacant;
+        self[id].state = TcbState::Vacant;
         self.free.push(id.index() as u32);
     }
 
@@ -207,11 +207,11 @@ impl Threads {
     }
 
     /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
-    pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, among: Among) -> bool {
+    pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, eligible: Eligible) -> bool {
         self.get(id).is_some_and(|tcb| {
             let is_free = tcb.affinity == 0 || tcb.affinity.trailing_zeros() as usize >= active;
             let is_allowed = is_free || tcb.affinity.checked_shr(p as u32).unwrap_or(0) & 1 == 1;
-            is_allowed && (among == Among::All || tcb.host.is_some())
+            is_allowed && (eligible == Eligible::All || tcb.host.is_some())
         })
     }
 
@@ -220,7 +220,7 @@ impl Threads {
     }
 
     pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {
-        self.tcbs.iter().filter(|tcb| !matches!(tcb.state, State::Ended | State::Vacant))
+        self.tcbs.iter().filter(|tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant))
     }
 }
 

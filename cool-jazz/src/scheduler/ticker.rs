@@ -8,7 +8,7 @@ use std::time::Duration;
 use sched_policies::{Constraint, ThreadId, Time};
 
 use super::envelope::{EnvelopeId, Payload};
-use super::pool::Id;
+use super::slab::Id;
 use super::{InputId, Scheduler};
 
 pub(crate) type TickerId = Id<TickerState>;
@@ -136,9 +136,9 @@ impl Scheduler {
             self.watch_deadline(envelope);
         }
         // The thread's own tick is of no use to it before its step ends, and a dispatch follows.
-        let news = self.news;
+        let wake_hints = self.wake_hints;
         self.schedule_tick(id, thread, tick.time() + config.period, config);
-        self.news = news;
+        self.wake_hints = wake_hints;
     }
 
     /// Gives up the ticker's queued envelope, and goes on with the next.

@@ -6,7 +6,7 @@ use super::waits::{WaitEntry, WaitReason};
 use super::{Scheduler, WaitId, Wake};
 
 #[derive(Clone, Copy)]
-pub(super) enum Timer {
+pub(super) enum TimerKind {
     Sleep(WaitId),
     Release(EnvelopeId),
     Late(EnvelopeId),
@@ -33,42 +33,42 @@ impl Scheduler {
 
     /// Has the driver check that some processor will notice the next timer.
     #[inline]
-    pub(crate) fn attend_timers(&mut self) {
-        self.news.timer_unattended = true;
-        (self.ready.needs_review, self.ready.calm) = (true, None);
+    pub(crate) fn request_timer_check(&mut self) {
+        self.wake_hints.needs_timer_check = true;
+        (self.run_queue.needs_resched, self.run_queue.fast_mode) = (true, None);
     }
 
-    /// Rings all that are due by the time last told, in order.
-    pub(crate) fn ring_timers(&mut self) {
+    /// Fires all that are due by the time last told, in order.
+    pub(crate) fn fire_timers(&mut self) {
         let changes = self.changes();
         while let Some(place) = self.timers.first().filter(|&p| self.timers.get(p).0.0 <= self.now)
         {
-            self.ready.needs_review = true;
+            self.run_queue.needs_resched = true;
             let (due, _) = self.timers.get(place).0;
             match self.timers.remove(place) {
-                Timer::Sleep(wait) => {
+                TimerKind::Sleep(wait) => {
                     self.trace_alarm(wait, due);
-                    self.waits[wait].reason = WaitReason::Timer(None, None);
+                    self.waits[wait].reason = WaitReason::TimerKind(None, None);
                     self.notify(wait);
                 }
-                Timer::Release(envelope) => {
+                TimerKind::Release(envelope) => {
                     self.envelopes[envelope].timer = None;
                     self.unlink_unreleased(self.envelopes[envelope].thread, envelope);
                     self.trace_envelope(envelope, super::Decision::Release);
                     self.arrive(envelope);
                 }
-                Timer::Late(envelope) => {
+                TimerKind::Late(envelope) => {
                     self.envelopes[envelope].timer = None;
                     self.become_late(envelope);
                 }
-                Timer::Cycles => drop(self.check_deadlocks()),
+                TimerKind::Cycles => drop(self.check_deadlocks()),
             }
         }
         if self.policy.alarm <= self.now {
-            self.policy.ring_alarm(self.now);
-            self.ready.note_change();
+            self.policy.fire_alarm(self.now);
+            self.run_queue.note_change();
         }
-        self.news.is_hurried |= self.changes() != changes;
+        self.wake_hints.is_wake_immediate |= self.changes() != changes;
     }
 
     /// Begins a sleep until `at`, or renews the waker of `wait`. `sleeper` is the running thread
@@ -82,34 +82,34 @@ impl Scheduler {
     ) -> WaitId {
         let id = wait.unwrap_or_else(|| {
             let id = self.waits.insert(WaitEntry::new(None, WaitReason::Plain));
-            let news = self.news;
+            let wake_hints = self.wake_hints;
             self.waits[id].reason =
-                WaitReason::Timer(Some(self.set_timer(at, Timer::Sleep(id))), None);
+                WaitReason::TimerKind(Some(self.set_timer(at, TimerKind::Sleep(id))), None);
             // A thread's own timer is of no use to it before its step ends, and a dispatch follows.
             if matches!(wake, Wake::Thread(_)) {
-                self.news = news;
+                self.wake_hints = wake_hints;
             }
             id
         });
-        if let WaitReason::Timer(_, known) = &mut self.waits[id].reason
+        if let WaitReason::TimerKind(_, known) = &mut self.waits[id].reason
             && std::mem::replace(known, sleeper) != sleeper
         {
-            self.ready.needs_review = true;
+            self.run_queue.needs_resched = true;
         }
         self.set_wake(id, wake);
         id
     }
 
-    pub(super) fn set_timer(&mut self, at: Time, timer: Timer) -> Place {
-        self.attend_timers();
+    pub(super) fn set_timer(&mut self, at: Time, timer: TimerKind) -> Place {
+        self.request_timer_check();
         let serial = self.next_serial();
         self.timers.insert((at, serial), timer)
     }
 
-    /// Wakes every sleeper, since no timer will ring again.
-    pub(crate) fn ring_abandoned_timers(&mut self) {
+    /// Wakes every sleeper, since no timer will fire again.
+    pub(crate) fn wake_all_sleeps(&mut self) {
         let sleeps =
-            self.waits.all_mut().filter(|wait| matches!(wait.reason, WaitReason::Timer(..)));
+            self.waits.all_mut().filter(|wait| matches!(wait.reason, WaitReason::TimerKind(..)));
         let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
         wakes.into_iter().for_each(|wake| self.use_wake(wake));
     }

@@ -15,7 +15,7 @@ use sched_policies::{ThreadId, Time, Urgency};
 
 use super::WaitId;
 use super::envelope::EnvelopeId;
-use super::pool::{Id, Pool};
+use super::slab::{Id, Slab};
 
 pub(crate) type NodeId = Id<WaitNode>;
 pub(crate) type EdgeId = Id<WaitEdge>;
@@ -100,8 +100,8 @@ pub(super) struct BackEdge {
 
 #[derive(Default)]
 pub(super) struct WaitGraph {
-    pub(super) nodes: Pool<WaitNode>,
-    pub(super) edges: Pool<WaitEdge>,
+    pub(super) nodes: Slab<WaitNode>,
+    pub(super) edges: Slab<WaitEdge>,
     /// The threads whose nodes have changed, for the scheduler to work off.
     pub(super) touched: Vec<ThreadId>,
     /// Some may have gone since.

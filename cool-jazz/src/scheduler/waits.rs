@@ -8,10 +8,10 @@ use sched_policies::host::Place;
 use super::donation::Donation;
 use super::envelope::{EnvelopeId, EnvelopeState};
 use super::permits::WaitingSender;
-use super::pool::Id;
+use super::slab::Id;
 use super::suspension::WaitLinks;
 use super::wait_graph::WaitKind;
-use super::{Owed, Scheduler, Slot, StoreId};
+use super::{Deferred, Scheduler, Slot, StoreId};
 
 pub(crate) type WaitId = Id<WaitEntry>;
 
@@ -34,8 +34,8 @@ pub(crate) struct WaitEntry {
 pub(super) enum WaitReason {
     /// A join or a receive. The thread waited for holds the id.
     Plain,
-    /// A sleep: its timer until that rings, and the thread that it is part of, if any.
-    Timer(Option<Place>, Option<ThreadId>),
+    /// A sleep: its timer until that fires, and the thread that it is part of, if any.
+    TimerKind(Option<Place>, Option<ThreadId>),
     Send(WaitingSender),
     /// A call, with its request once that is posted. The caller and the reply both hold the id, and
     /// the last to let go frees it.
@@ -60,7 +60,7 @@ impl WaitEntry {
 
     pub(super) fn sleeper(&self) -> Option<ThreadId> {
         match self.reason {
-            WaitReason::Timer(_, sleeper) => sleeper,
+            WaitReason::TimerKind(_, sleeper) => sleeper,
             _ => None,
         }
     }
@@ -186,12 +186,12 @@ impl Scheduler {
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match reason {
-            WaitReason::Timer(Some(place), _) => {
+            WaitReason::TimerKind(Some(place), _) => {
                 self.timers.remove(place);
-                self.ready.needs_review = true;
+                self.run_queue.needs_resched = true;
             }
             WaitReason::Reply(ReplyState::Given(store, slot), _) => {
-                self.owed.push(Owed::Drop(self.stores.get(store).take_boxed(slot)));
+                self.deferred.push(Deferred::Drop(self.stores.get(store).take_boxed(slot)));
             }
             _ => {}
         }
@@ -201,14 +201,14 @@ impl Scheduler {
     pub(crate) fn use_wake(&mut self, wake: Wake) {
         match wake {
             Wake::Thread(id) => self.wake(id),
-            Wake::Foreign(waker) => self.owed.push(Owed::Wake(waker)),
+            Wake::Foreign(waker) => self.deferred.push(Deferred::Wake(waker)),
         }
     }
 
     #[inline]
     pub(crate) fn discard_wake(&mut self, wake: Wake) {
         if let Wake::Foreign(waker) = wake {
-            self.owed.push(Owed::DropWaker(waker));
+            self.deferred.push(Deferred::DropWaker(waker));
         }
     }
 

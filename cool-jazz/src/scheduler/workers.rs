@@ -9,7 +9,7 @@ use super::{InputId, Scheduler};
 impl Scheduler {
     /// `thread` and, if it is a pool, its workers that have not ended.
     pub(super) fn with_workers(&self, thread: ThreadId) -> impl Iterator<Item = ThreadId> {
-        let workers = self.fates.get(&thread).and_then(|fate| fate.workers.get());
+        let workers = self.exit_states.get(&thread).and_then(|exit_state| exit_state.workers.get());
         let workers = workers.into_iter().flatten().copied().filter(|&id| self.is_living(id));
         std::iter::once(thread).chain(workers)
     }

@@ -11,9 +11,9 @@ use sched_policies::ThreadId;
 use super::Stopped;
 use crate::coop;
 use crate::critical;
+use crate::domain::{ThreadAddress, current};
 use crate::driver::shield;
 use crate::error::contain;
-use crate::shared::{Address, current};
 use crate::stack::{self, Coroutine, Resumed, Stack};
 use crate::task::body::NextMessage;
 use crate::thread;
@@ -27,7 +27,7 @@ thread_local! {
 #[derive(Clone, Copy)]
 struct Running {
     /// `None` while it is being run to its end outside any step.
-    address: Option<Address>,
+    address: Option<ThreadAddress>,
     shares_home: bool,
 }
 
@@ -65,7 +65,7 @@ impl<T> Body<T> {
             }
         }
 
-        let running = Running { address: current::turn(), shares_home: self.shares_home };
+        let running = Running { address: current::thread(), shares_home: self.shares_home };
         let _restore = Restore(RUNNING.replace(Some(running)));
         // A panic in the section comes out of `resume`, and leaves it finished.
         self.is_suspended = false;
@@ -97,27 +97,27 @@ impl<T> Drop for Body<T> {
 /// Whether the caller is a section itself, and not a runtime or a thread nested inside one.
 #[inline]
 pub(crate) fn is_inside() -> bool {
-    RUNNING.get().is_some_and(|running| running.address == current::turn())
+    RUNNING.get().is_some_and(|running| running.address == current::thread())
 }
 
 /// Suspends the calling section until `future` is ready.
 pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
     let mut future = pin!(future);
-    let (mut has_polled, mut has_given_way) = (false, false);
+    let (mut has_polled, mut has_yielded) = (false, false);
     loop {
         let Some(Running { address: Some(address), shares_home }) = RUNNING.get() else {
             return Err(Stopped(()));
         };
-        let is_pinned_down = shares_home && std::thread::panicking();
-        let (is_stopped, gives_way) =
-            check_in(address.thread(), !has_polled && !has_given_way && !is_pinned_down);
-        if gives_way {
-            has_given_way = true;
+        let cannot_suspend = shares_home && std::thread::panicking();
+        let (is_stopped, must_yield) =
+            checkpoint(address.thread(), !has_polled && !has_yielded && !cannot_suspend);
+        if must_yield {
+            has_yielded = true;
             suspend();
             continue;
         }
-        // A send that has delivered and then given way must still find that out.
-        let is_cut_short = is_stopped || is_pinned_down;
+        // A send that has delivered and then yielded must still find that out.
+        let is_cut_short = is_stopped || cannot_suspend;
         coop::renew();
         let (waker, suspensions) = (address.waker(), SUSPENSIONS.get());
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
@@ -141,15 +141,15 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
 
 /// Tells whether the section is to stop, and whether it must first suspend to let another thread
 /// run. Every wait is such a chance, even one that is ready at once.
-fn check_in(thread: ThreadId, may_give_way: bool) -> (bool, bool) {
+fn checkpoint(thread: ThreadId, may_yield: bool) -> (bool, bool) {
     current::with_runtime(|here| {
         let Some(mut locked) = here.map(|shared| shared.lock()) else { return (true, false) };
         let is_stopped = locked.is_told_to_stop(thread);
-        let gives_way = may_give_way && !is_stopped && locked.must_give_way(thread);
-        if gives_way {
+        let must_yield = may_yield && !is_stopped && locked.should_yield(thread);
+        if must_yield {
             locked.wake(thread);
         }
-        (is_stopped, gives_way)
+        (is_stopped, must_yield)
     })
 }
 
@@ -159,11 +159,11 @@ fn check_in(thread: ThreadId, may_give_way: bool) -> (bool, bool) {
 pub(super) fn receive<M: Send + 'static>(
     cx: &mut thread::Context<M>,
 ) -> Result<Option<M>, Stopped> {
-    let is_in_step = || is_inside() && cx.shared.turn() == Some(cx.thread);
+    let is_in_step = || is_inside() && cx.shared.current_thread() == Some(cx.thread);
     let mut next = NextMessage::<M>::new();
     let mut ask = || Pin::new(&mut next).poll(&mut Context::from_waker(Waker::noop()));
     let may_ask = is_in_step() && !std::thread::panicking();
-    if let Some(message) = may_ask.then(|| cx.next_express()).flatten() {
+    if let Some(message) = may_ask.then(|| cx.next_fast()).flatten() {
         return Ok(Some(message));
     }
     if may_ask && ask().is_pending() {

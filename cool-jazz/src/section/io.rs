@@ -125,7 +125,7 @@ impl<M: AsRef<[u8]> + Send + 'static> Read for MailboxReader<M> {
             if let Some(mut unread) = unread.filter(|unread| !unread.is_empty()) {
                 return Read::read(&mut unread, buffer).inspect(|count| self.read += count);
             }
-            if self.cx.shared.turn() != Some(self.cx.thread) {
+            if self.cx.shared.current_thread() != Some(self.cx.thread) {
                 // Told to stop, it runs outside any step, and that is the error to give.
                 if super::is_inside() {
                     wait(std::future::ready(()))?;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use sched_policies::{Constraint, Profile, ThreadId};
 
 use super::{Lodging, Section};
+use crate::domain::{Shared, current};
 use crate::error::{Result, StartError};
 use crate::mailbox::Late;
 use crate::port::WeakPort;
 use crate::scheduler::ThreadAttrs;
-use crate::shared::{Shared, current};
 use crate::task::{Claim, JoinHandle};
 use crate::thread::Context;
 use crate::time::Tickers;
@@ -56,13 +56,13 @@ fn start<T: Send + 'static>(
 ) -> Result<(JoinHandle<Result<T>>, Stopper), StartError> {
     let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
     let (mut attrs, mut locked) = (ThreadAttrs::DEFAULT, shared.lock());
-    if let Some(caller) = shared.turn() {
-        (name, attrs) = locked.pass_on_identity(caller, &mut profile);
+    if let Some(caller) = shared.current_thread() {
+        (name, attrs) = locked.inherit_attrs(caller, &mut profile);
         locked.inherit(&mut constraint, caller, None);
     }
     let name = name.unwrap_or_else(|| "section".into());
     let thread = locked.create(Some(name.clone()), profile, attrs)?;
-    locked.constrain(thread, constraint, Late::Keep);
+    locked.set_task_constraint(thread, constraint, Late::Keep);
     locked.close_mailbox(thread);
     drop(locked);
     let claim = Claim::new(shared.clone(), thread);

@@ -12,8 +12,8 @@ use sched_policies::Urgency;
 
 use super::gate::{Claim, Crowded, Holding, Identity, Kind, Permits};
 use super::mirror::{Chores, Member, Mirrors};
+use crate::domain::{ThreadAddress, current};
 use crate::scheduler::{NO_URGENCY, WaitRank};
-use crate::shared::{Address, current};
 
 /// Orders waiters that are equally urgent, and names each.
 pub(super) type Turn = u64;
@@ -77,7 +77,7 @@ impl Crowd {
     }
 
     #[cfg(test)]
-    pub(super) fn waiting_threads(&self) -> Vec<Address> {
+    pub(super) fn waiting_threads(&self) -> Vec<ThreadAddress> {
         let waiting = self.waiters.iter().filter(|(turn, _)| !self.grants.contains_key(turn));
         waiting.filter_map(|(_, waiter)| waiter.member.as_ref().map(Member::address)).collect()
     }
@@ -110,7 +110,7 @@ impl Crowd {
     ) -> Option<Holding> {
         let is_free = permits.available >= claim.permits
             && [false, true].into_iter().all(|is_read| self.first_awake(is_read, chores).is_none());
-        is_free.then(|| self.seat(claim.permits, current::turn(), permits, chores))
+        is_free.then(|| self.seat(claim.permits, current::thread(), permits, chores))
     }
 
     /// A waiter has been suspended or resumed.
@@ -143,7 +143,7 @@ impl Crowd {
         let old = self.waiter(turn).waker.replace(waker);
         chores.discard(old);
         // The future may have been moved to another thread.
-        if self.waiter(turn).member.as_ref().map(Member::address) != current::turn() {
+        if self.waiter(turn).member.as_ref().map(Member::address) != current::thread() {
             let grant = self.grants.remove(&turn);
             match &grant {
                 Some(grant) => self.unseat(grant, permits, chores),
@@ -154,7 +154,7 @@ impl Crowd {
             chores.discard_member(old);
             match grant {
                 Some(grant) => {
-                    let grant = self.seat(grant.permits, current::turn(), permits, chores);
+                    let grant = self.seat(grant.permits, current::thread(), permits, chores);
                     self.grants.insert(turn, grant);
                 }
                 None => {
@@ -239,7 +239,7 @@ impl Crowd {
     pub(super) fn seat(
         &mut self,
         count: usize,
-        holder: Option<Address>,
+        holder: Option<ThreadAddress>,
         permits: &mut Permits,
         chores: &mut Chores,
     ) -> Holding {

@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use super::crowd::{Crowd, Turn};
 use super::mirror::Chores;
 use crate::critical::CriticalLock;
-use crate::shared::{Address, current};
+use crate::domain::{ThreadAddress, current};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -60,7 +60,7 @@ pub(super) struct Permits {
 
 enum Seat {
     /// By a thread, or by something outside any runtime.
-    Taken(Option<Address>),
+    Taken(Option<ThreadAddress>),
     Vacant {
         next: usize,
     },
@@ -75,7 +75,7 @@ pub(super) struct Holding {
 
 impl Permits {
     #[inline]
-    pub(super) fn take(&mut self, permits: usize, holder: Option<Address>) -> Holding {
+    pub(super) fn take(&mut self, permits: usize, holder: Option<ThreadAddress>) -> Holding {
         self.available -= permits;
         let seat = self.first_vacant;
         match self.seats.get_mut(seat).map(|it| std::mem::replace(it, Seat::Taken(holder))) {
@@ -93,7 +93,7 @@ impl Permits {
     }
 
     /// The seats that threads have taken.
-    pub(super) fn holders(&self) -> impl Iterator<Item = (usize, Address)> {
+    pub(super) fn holders(&self) -> impl Iterator<Item = (usize, ThreadAddress)> {
         self.seats.iter().enumerate().filter_map(|(index, seat)| match seat {
             Seat::Taken(holder) => Some((index, (*holder)?)),
             Seat::Vacant { .. } => None,
@@ -101,7 +101,7 @@ impl Permits {
     }
 
     #[cold]
-    fn add_seat(&mut self, holder: Option<Address>) {
+    fn add_seat(&mut self, holder: Option<ThreadAddress>) {
         self.seats.push(Seat::Taken(holder));
         self.first_vacant = self.seats.len();
     }
@@ -136,8 +136,9 @@ impl Gate {
     pub(super) fn try_enter(&self, claim: Claim) -> Option<Holding> {
         let taken = self.with_permits(|permits, is_anyone_waiting| {
             let is_free = permits.available >= claim.permits;
-            is_free
-                .then(|| (!is_anyone_waiting).then(|| permits.take(claim.permits, current::turn())))
+            is_free.then(|| {
+                (!is_anyone_waiting).then(|| permits.take(claim.permits, current::thread()))
+            })
         });
         taken?.or_else(|| {
             self.with_crowd(|crowd, permits, chores| crowd.try_pass(claim, permits, chores))
@@ -146,14 +147,14 @@ impl Gate {
 
     #[inline]
     pub(super) fn enter(&self, claim: Claim) -> Enter<'_> {
-        Enter { gate: self, claim, turn: None, has_given_way: false }
+        Enter { gate: self, claim, turn: None, has_checked_yield: false }
     }
 
     /// As [`Gate::enter`], but it has its place among the waiters before it is polled.
     pub(super) fn line_up(&self) -> Enter<'_> {
         let turn =
             self.with_crowd(|crowd, permits, chores| crowd.join(Claim::ONE, permits, chores));
-        Enter { gate: self, claim: Claim::ONE, turn: Some(turn), has_given_way: true }
+        Enter { gate: self, claim: Claim::ONE, turn: Some(turn), has_checked_yield: true }
     }
 
     /// Lines up, unless `others` wait already. Then it lets them all in.
@@ -165,7 +166,7 @@ impl Gate {
             }
             (!is_last).then(|| crowd.join(Claim::ONE, permits, chores))
         })?;
-        Some(Enter { gate: self, claim: Claim::ONE, turn: Some(turn), has_given_way: true })
+        Some(Enter { gate: self, claim: Claim::ONE, turn: Some(turn), has_checked_yield: true })
     }
 
     /// `holding` came from this gate, and is not used again.
@@ -198,7 +199,7 @@ impl Gate {
     }
 
     /// Makes `holder` the one that waiters donate to, for `old` or else for no permit at all.
-    pub(super) fn seat(&self, holder: Option<Address>, old: Option<&Holding>) -> Holding {
+    pub(super) fn seat(&self, holder: Option<ThreadAddress>, old: Option<&Holding>) -> Holding {
         self.with_crowd(|crowd, permits, chores| {
             old.inspect(|old| crowd.unseat(old, permits, chores));
             crowd.seat(old.map_or(0, |old| old.permits), holder, permits, chores)
@@ -246,7 +247,7 @@ pub(super) struct Enter<'a> {
     gate: &'a Gate,
     claim: Claim,
     turn: Option<Turn>,
-    has_given_way: bool,
+    has_checked_yield: bool,
 }
 
 impl Enter<'_> {
@@ -270,17 +271,17 @@ impl Enter<'_> {
 
     /// In real time a preemption does this, at no cost to a free lock.
     #[inline]
-    fn gives_way(&mut self, waker: &Waker) -> bool {
-        !std::mem::replace(&mut self.has_given_way, true)
+    fn yields_first(&mut self, waker: &Waker) -> bool {
+        !std::mem::replace(&mut self.has_checked_yield, true)
             && current::with_runtime(|here| {
-                here.is_some_and(|it| it.is_simulated() && give_way(it, waker))
+                here.is_some_and(|it| it.is_simulated() && yield_if_outranked(it, waker))
             })
     }
 }
 
 #[inline(never)]
-fn give_way(shared: &crate::shared::Shared, waker: &Waker) -> bool {
-    shared.lock().give_way(waker)
+fn yield_if_outranked(shared: &crate::domain::Shared, waker: &Waker) -> bool {
+    shared.lock().yield_if_outranked(waker)
 }
 
 impl Future for Enter<'_> {
@@ -288,7 +289,7 @@ impl Future for Enter<'_> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Holding> {
-        if self.gives_way(cx.waker()) {
+        if self.yields_first(cx.waker()) {
             return Poll::Pending;
         }
         if let Some(holding) =

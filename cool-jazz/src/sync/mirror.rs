@@ -11,10 +11,10 @@ use sched_policies::ThreadId;
 
 use super::crowd::Turn;
 use super::gate::{Kind, Permits};
+use crate::domain::{Shared, ThreadAddress, current};
 use crate::error::contain;
 use crate::preemption::{self, Hold};
-use crate::scheduler::{EdgeId, NodeId, Owed, Scheduler, WaitId, WaitRank, Wake};
-use crate::shared::{Address, Shared, current};
+use crate::scheduler::{Deferred, EdgeId, NodeId, Scheduler, WaitId, WaitRank, Wake};
 
 /// A thread of some runtime.
 pub(super) struct Member {
@@ -33,8 +33,8 @@ impl Member {
         })
     }
 
-    pub(super) fn address(&self) -> Address {
-        Address::new(self.shared.tag, self.thread)
+    pub(super) fn address(&self) -> ThreadAddress {
+        ThreadAddress::new(self.shared.tag, self.thread)
     }
 
     /// Sorts the most urgent first.
@@ -46,7 +46,7 @@ impl Member {
 /// What may run user code, and so is done on dropping this, after the gate has been unlocked.
 pub(super) struct Chores {
     wakers: Vec<Waker>,
-    owed: Vec<(Arc<Shared>, Vec<Owed>)>,
+    deferred: Vec<(Arc<Shared>, Vec<Deferred>)>,
     unused_wakers: Vec<Waker>,
     /// The last reference to a runtime drops its policy.
     runtimes: Vec<Arc<Shared>>,
@@ -59,7 +59,7 @@ impl Chores {
         let (wakers, unused_wakers) = (Vec::new(), Vec::new());
         Chores {
             wakers,
-            owed: Vec::new(),
+            deferred: Vec::new(),
             unused_wakers,
             runtimes: Vec::new(),
             _hold: preemption::hold(),
@@ -72,7 +72,7 @@ impl Chores {
 
     pub(super) fn discard(&mut self, waker: Option<Waker>) {
         // Ours own nothing.
-        self.unused_wakers.extend(waker.filter(|waker| Address::of(waker).is_none()));
+        self.unused_wakers.extend(waker.filter(|waker| ThreadAddress::of(waker).is_none()));
     }
 
     pub(super) fn discard_member(&mut self, member: Option<Member>) {
@@ -85,10 +85,10 @@ impl Chores {
     fn tell<R>(&mut self, shared: &Arc<Shared>, work: impl FnOnce(&mut Scheduler) -> R) -> R {
         let mut locked = shared.lock();
         let result = work(&mut locked);
-        if locked.owes() {
-            let mut owed = Vec::new();
-            locked.swap_owed(&mut owed);
-            self.owed.push((shared.clone(), owed));
+        if locked.has_deferred() {
+            let mut deferred = Vec::new();
+            locked.swap_deferred(&mut deferred);
+            self.deferred.push((shared.clone(), deferred));
         }
         result
     }
@@ -97,7 +97,7 @@ impl Chores {
 impl Drop for Chores {
     fn drop(&mut self) {
         self.wakers.drain(..).for_each(|waker| contain(|| waker.wake()));
-        self.owed.iter_mut().for_each(|(shared, owed)| shared.settle(owed));
+        self.deferred.iter_mut().for_each(|(shared, deferred)| shared.run_deferred(deferred));
     }
 }
 
@@ -177,7 +177,7 @@ impl Mirrors {
         }
     }
 
-    pub(super) fn add_holder(&mut self, seat: usize, holder: Address, chores: &mut Chores) {
+    pub(super) fn add_holder(&mut self, seat: usize, holder: ThreadAddress, chores: &mut Chores) {
         for mirror in &mut self.all {
             if let Some(thread) = holder.within(mirror.shared.tag) {
                 chores.tell(&mirror.shared.clone(), |it| mirror.add_holder(it, seat, thread));

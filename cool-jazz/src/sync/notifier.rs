@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Wait;
 use super::gate::{Claim, Gate, Kind};
+use crate::domain::Shared;
 use crate::driver::Relayed;
 use crate::platform;
 use crate::runtime::Handle;
-use crate::shared::Shared;
 
 /// Wakes a thread from where nothing else may be called, such as a sound card's callback or a signal
 /// handler. Clones are the same notifier.

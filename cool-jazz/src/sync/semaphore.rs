@@ -6,7 +6,7 @@ use sched_policies::ThreadId;
 
 use super::Wait;
 use super::gate::{Claim, Gate, Holding, Kind};
-use crate::shared::{Address, Shared, current};
+use crate::domain::{Shared, ThreadAddress, current};
 
 /// A count of permits, for a limited resource or for signalling. Clones share the count.
 ///
@@ -70,7 +70,7 @@ impl Semaphore {
 
     /// Has waiters donate to `thread` as if it held a permit, because it will post one.
     pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> SemaphorePermit {
-        self.permit(self.0.seat(Some(Address::new(shared.tag, thread)), None))
+        self.permit(self.0.seat(Some(ThreadAddress::new(shared.tag, thread)), None))
     }
 
     fn permit(&self, holding: Holding) -> SemaphorePermit {
@@ -84,7 +84,7 @@ impl SemaphorePermit {
     /// Makes the calling thread the holder that waiters lend to. Until then that is the thread that
     /// acquired the permit, wherever it has been sent.
     pub fn adopt(&mut self) {
-        self.holding = self.gate.seat(current::turn(), Some(&self.holding));
+        self.holding = self.gate.seat(current::thread(), Some(&self.holding));
     }
 }
 

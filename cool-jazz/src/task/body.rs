@@ -13,10 +13,10 @@ use futures::FutureExt;
 use pin_project::pin_project;
 
 use super::join::Failure;
+use crate::domain::current;
 use crate::error::{Result, contain};
-use crate::fate::{Cause, Fate};
-use crate::scheduler::{Body, BoxedBody, Slot, Step, Store};
-use crate::shared::current;
+use crate::exit_state::{Cause, ExitState};
+use crate::scheduler::{Body, BoxedBody, Slot, StepOutcome, Store};
 use crate::tagged::TaggedStore;
 
 thread_local! {
@@ -143,7 +143,7 @@ where
         self.project().inbox.is_terminated = true;
     }
 
-    fn step(self: Pin<&mut Self>, waker: &Waker) -> Step {
+    fn step(self: Pin<&mut Self>, waker: &Waker) -> StepOutcome {
         let mut this = self.project();
         let StageProjection::Running(future) = this.stage.as_mut().project() else {
             unreachable!("a thread that has ended is not dispatched");
@@ -156,8 +156,8 @@ where
             Err(Failure::Cancelled)
         } else {
             match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
-                Ok(Poll::Pending) if IS_ASKING.replace(false) => return Step::Handled,
-                Ok(Poll::Pending) => return Step::Pending,
+                Ok(Poll::Pending) if IS_ASKING.replace(false) => return StepOutcome::Handled,
+                Ok(Poll::Pending) => return StepOutcome::Pending,
                 Ok(Poll::Ready(result)) => result.map_err(Failure::error),
                 Err(panic) => Err(Failure::panic(panic)),
             }
@@ -167,7 +167,7 @@ where
         if let Err(panic) = catch_unwind(ending) {
             contain(|| this.stage.set(Stage::Ended(Some(Err(Failure::panic(panic))))));
         }
-        Step::Exited
+        StepOutcome::Exited
     }
 
     fn take_outcome(self: Pin<&mut Self>, into: &mut dyn Any) {
@@ -183,12 +183,12 @@ where
         }
     }
 
-    fn abandon(self: Pin<&mut Self>, fate: Option<&Arc<Fate>>) {
+    fn abandon(self: Pin<&mut Self>, exit_state: Option<&Arc<ExitState>>) {
         if let StageProjection::Ended(outcome) = self.project().stage.project()
             && let Some(Err(failure)) = outcome.take()
             && !matches!(failure, Failure::Cancelled)
         {
-            fate.inspect(|fate| fate.disown());
+            exit_state.inspect(|exit_state| exit_state.mark_unjoined());
         }
     }
 }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use sched_policies::{Constraint, Profile};
 
 use super::{Claim, JoinHandle, body};
+use crate::domain::Shared;
 use crate::error::StartError;
 use crate::mailbox::Late;
 use crate::scheduler::{BoxedBody, ThreadAttrs};
-use crate::shared::Shared;
 use crate::thread::Given;
 use crate::time::When;
 
@@ -130,7 +130,7 @@ pub(super) fn start(
     let mut locked = shared.lock();
     let id = locked.create(name, profile, attrs)?;
     if let Some((constraint, late)) = constraint {
-        locked.constrain(id, constraint, late);
+        locked.set_task_constraint(id, constraint, late);
     }
     locked.start(id, body, None);
     locked.unlock();

@@ -10,11 +10,11 @@ use sched_policies::ThreadId;
 
 use crate::blocking::wait_for;
 use crate::coop::Yields;
+use crate::domain::{Shared, current};
 use crate::error::{Error, describe, panic_text};
-use crate::fate::{Cause, Fate};
+use crate::exit_state::{Cause, ExitState};
 use crate::scheduler::Joined;
 use crate::section::Stopped;
-use crate::shared::{Shared, current};
 use crate::thread::Control;
 
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
@@ -46,7 +46,11 @@ impl<T: 'static> JoinHandle<T> {
     pub fn control(&self) -> Control {
         let Claim { shared, thread, is_spent } = &self.claim;
         match is_spent {
-            true => Control::with_fate(shared, *thread, Arc::new(Fate::new(None, true, false))),
+            true => Control::with_exit_state(
+                shared,
+                *thread,
+                Arc::new(ExitState::new(None, true, false)),
+            ),
             false => Control::of(shared, *thread),
         }
     }
@@ -102,7 +106,7 @@ impl Claim {
         assert!(!self.is_spent, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
         // With a waker that wakes nobody, as in `now_or_never`, nobody waits.
-        let joiner = self.shared.turn().filter(|_| !waker.data().is_null());
+        let joiner = self.shared.current_thread().filter(|_| !waker.data().is_null());
         let joined = self.shared.locking(|it| it.poll_join(self.thread, joiner, wake));
         self.is_spent = joined.is_ready();
         joined

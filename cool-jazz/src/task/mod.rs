@@ -15,9 +15,9 @@ pub use self::builder::TaskBuilder;
 pub(crate) use self::join::Claim;
 pub use self::join::{JoinError, JoinHandle};
 pub use self::scope::{Scope, scope};
+use crate::domain::{Shared, current};
 use crate::error::StartError;
 use crate::scheduler::ThreadAttrs;
-use crate::shared::{Shared, current};
 
 /// Starts `future` as a task on the current runtime. It inherits no constraint; to give it one,
 /// use [`Handle::task`](crate::Handle::task).

@@ -7,8 +7,8 @@ use pin_project::pin_project;
 use sched_policies::{Constraint, ThreadId};
 
 use crate::coop::Yields;
+use crate::domain::{Shared, current};
 use crate::scheduler::{OpenScope, OuterScope};
-use crate::shared::{Shared, current};
 
 /// Gives one part of a long-lived task or handler a constraint of its own.
 ///
@@ -56,7 +56,11 @@ impl<F: Future> Future for Scope<F> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         // It may have been moved to another thread.
-        if this.open.as_ref().is_none_or(|open| open.shared.turn() != Some(open.scope.thread)) {
+        if this
+            .open
+            .as_ref()
+            .is_none_or(|open| open.shared.current_thread() != Some(open.scope.thread))
+        {
             *this.open = current::with_thread(|it, thread| Open::new(it, thread, this.constraint));
         }
         ready!(this.yields.proceed(cx.waker()));

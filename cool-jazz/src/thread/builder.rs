@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::{
     Context, Flow, Given, Handler, HandlerFn, LocalHandler, Restart, ThreadHandle, Unstarted, pool,
 };
+use crate::domain::Shared;
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
 use crate::port::{Admit, Port, PortInner};
 use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig};
 use crate::section::{Home, Lodging, Section};
-use crate::shared::Shared;
 use crate::task::Claim;
 
 /// Configures a thread for messages of type `M`; see [`Handle::thread`](crate::Handle::thread).

@@ -9,12 +9,12 @@ use super::pool::Desk;
 use super::receive::{Receive, ReceiveError};
 use super::{Control, Stop};
 use crate::coop;
+use crate::domain::{Shared, current};
 use crate::error::{Error, Result};
-use crate::fate::{Cause, Exit};
+use crate::exit_state::{Cause, Exit};
 use crate::port::{Port, Sending, WeakPort, release_ports};
 use crate::runtime::Handle;
 use crate::scheduler::{Scheduler, Slot, StoreId};
-use crate::shared::{Shared, current};
 
 /// A handler's view of its own thread: the message in hand, the mailbox and the runtime.
 pub struct Context<M> {
@@ -133,13 +133,13 @@ impl<M: Send + 'static> Context<M> {
 
     /// Finishes the current message and gives the next, if that needs no decision.
     #[inline(always)]
-    pub(crate) fn next_express(&self) -> Option<M> {
+    pub(crate) fn next_fast(&self) -> Option<M> {
         if !current::has_more() {
             return None;
         }
         release_ports();
         let mut locked = self.shared.lock();
-        let (store, slot, has_more) = next_express(&mut locked, self.thread)?;
+        let (store, slot, has_more) = next_fast(&mut locked, self.thread)?;
         let message = locked.store(store).take(slot);
         current::set_has_more(has_more);
         coop::renew();
@@ -173,8 +173,8 @@ impl<M: Send + 'static> Context<M> {
 
 /// One copy serves every type of message.
 #[inline(never)]
-fn next_express(scheduler: &mut Scheduler, thread: ThreadId) -> Option<(StoreId, Slot, bool)> {
-    scheduler.next_express(thread)
+fn next_fast(scheduler: &mut Scheduler, thread: ThreadId) -> Option<(StoreId, Slot, bool)> {
+    scheduler.next_fast(thread)
 }
 
 impl<M> fmt::Debug for Context<M> {

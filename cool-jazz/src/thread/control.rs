@@ -5,10 +5,10 @@ use std::sync::Arc;
 use sched_policies::ThreadId;
 
 use super::{Exit, given};
-use crate::fate::Fate;
+use crate::domain::{Shared, current};
+use crate::exit_state::ExitState;
 use crate::port::Port;
 use crate::scheduler::Scheduler;
-use crate::shared::{Shared, current};
 
 /// Terminates, suspends, changes or watches one thread or task, from anywhere.
 ///
@@ -18,7 +18,7 @@ use crate::shared::{Shared, current};
 pub struct Control {
     shared: Arc<Shared>,
     thread: ThreadId,
-    pub(crate) fate: Arc<Fate>,
+    pub(crate) exit_state: Arc<ExitState>,
 }
 
 impl Control {
@@ -29,12 +29,16 @@ impl Control {
 
     /// The id is not stale.
     pub(crate) fn of(shared: &Arc<Shared>, thread: ThreadId) -> Control {
-        let fate = shared.lock().fate(thread);
-        Control::with_fate(shared, thread, fate)
+        let exit_state = shared.lock().exit_state(thread);
+        Control::with_exit_state(shared, thread, exit_state)
     }
 
-    pub(crate) fn with_fate(shared: &Arc<Shared>, thread: ThreadId, fate: Arc<Fate>) -> Control {
-        Control { shared: shared.clone(), thread, fate }
+    pub(crate) fn with_exit_state(
+        shared: &Arc<Shared>,
+        thread: ThreadId,
+        exit_state: Arc<ExitState>,
+    ) -> Control {
+        Control { shared: shared.clone(), thread, exit_state }
     }
 
     /// Ends the thread at its next await outside a [protected](protect) stretch, and does not wait
@@ -114,9 +118,9 @@ impl Control {
         F: FnOnce(Exit) -> M + Send + 'static,
     {
         let (inner, port) = (Arc::downgrade(&port.inner), port.downgrade());
-        self.fate.watch(Some(inner), move |exit| {
+        self.exit_state.watch(Some(inner), move |exit| {
             // A watcher that has closed has no more use for it.
-            current::outside_turn(|| {
+            current::outside_thread(|| {
                 port.upgrade().is_some_and(|port| port.send(make(exit)).forced().try_now().is_ok())
             })
         });
@@ -129,13 +133,13 @@ impl Control {
 
     fn apply(&self, mut action: impl FnMut(&mut Scheduler, ThreadId)) {
         // Ids are used again in the end.
-        if self.fate.is_sealed() {
+        if self.exit_state.has_ended() {
             return;
         }
         let mut locked = self.shared.lock();
         locked.tell_time();
         for &id in
-            std::iter::once(&self.thread).chain(self.fate.workers.get().into_iter().flatten())
+            std::iter::once(&self.thread).chain(self.exit_state.workers.get().into_iter().flatten())
         {
             if locked.is_living(id) {
                 action(&mut locked, id);

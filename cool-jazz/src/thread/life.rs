@@ -22,7 +22,7 @@ macro_rules! serve {
                 // No variable outlives an await here, or every thread would have room for it.
                 let message = 'next: {
                     if $cx.desk.is_none() {
-                        if let Some(message) = $cx.next_express() {
+                        if let Some(message) = $cx.next_fast() {
                             break 'next message;
                         }
                         if let Some(message) = $crate::task::body::NextMessage::new().await {

@@ -19,4 +19,4 @@ pub use self::handle::{ThreadHandle, Unstarted};
 pub use self::handler::{Flow, Handler, HandlerFn, LocalHandler, Stop};
 pub use self::receive::ReceiveError;
 pub use self::supervision::Restart;
-pub use crate::fate::Exit;
+pub use crate::exit_state::Exit;

@@ -14,9 +14,9 @@ use sched_policies::ThreadId;
 
 use super::{Context, Control, Handler, Restart, ThreadHandle, Unstarted, supervision};
 use crate::critical::CriticalLock;
+use crate::domain::Shared;
 use crate::error::Result;
 use crate::port::Port;
-use crate::shared::Shared;
 use crate::sync::{Semaphore, SemaphorePermit};
 use crate::task::{JoinHandle, body};
 
@@ -57,7 +57,7 @@ impl Drop for Desk {
     fn drop(&mut self) {
         let office = &self.office;
         // The pool's senders are about to be refused, and must know why.
-        if let Some(cause) = self.worker.fate.cause() {
+        if let Some(cause) = self.worker.exit_state.cause() {
             office.shared.record_failure(office.dispatcher, cause);
         }
         office.has_lost_a_worker.store(true, SeqCst);
@@ -93,7 +93,7 @@ pub(super) fn start<H: Handler>(
         has_lost_a_worker: AtomicBool::new(false),
     });
     cx.control()
-        .fate
+        .exit_state
         .workers
         .get_or_init(|| workers.iter().map(|it| it.context().thread).collect());
     let hire = |(number, worker): (usize, Unstarted<H::Message>)| {

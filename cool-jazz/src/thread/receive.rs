@@ -5,9 +5,9 @@ use std::task::{Poll, Waker, ready};
 
 use super::Context;
 use crate::coop::Yields;
+use crate::domain::{Locked, Shared};
 use crate::error::contain;
 use crate::scheduler::{Candidate, ExaminedPayload, Ticket};
-use crate::shared::{Locked, Shared};
 
 /// Why [`Context::receive_if`] can get no message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             let mut locked = shared.lock();
             if !std::mem::replace(&mut self.is_open, true) {
                 locked.finish(thread);
-                if shared.turn().is_some_and(|thread| locked.must_give_way(thread)) {
+                if shared.current_thread().is_some_and(|thread| locked.should_yield(thread)) {
                     locked.wake_self(waker);
                     return Poll::Pending;
                 }
@@ -114,7 +114,7 @@ impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
         let poll = self.attempt(cx.waker());
         let poll = self.yields.count(poll);
         let Context { shared, thread, .. } = self.cx;
-        if shared.tracer.follows_spans() && shared.turn() == Some(*thread) {
+        if shared.tracer.follows_spans() && shared.current_thread() == Some(*thread) {
             crate::trace::switch_span(shared, *thread);
         }
         poll

@@ -13,7 +13,7 @@ use sched_policies::Time;
 use super::life::{Tenure, retire, serve};
 use super::{Context, Flow, Handler, Stop};
 use crate::error::{Result, contain, describe, panic_text};
-use crate::fate::Cause;
+use crate::exit_state::Cause;
 use crate::port::release_ports;
 use crate::time::{self, Tickers};
 use crate::trace;

@@ -21,9 +21,9 @@ pub(crate) use self::ticker::Tickers;
 pub use self::ticker::{Ticker, TickerBuilder};
 pub use self::timeout::{Elapsed, Timeout, timeout};
 pub use self::work::work;
+use crate::domain::{Shared, current};
 use crate::platform;
 pub use crate::scheduler::Tick;
-use crate::shared::{Shared, current};
 
 /// The time on the current runtime's clock, or outside any runtime on the system's monotonic
 /// clock. Outside a simulation's run, ask [`Handle::now`](crate::Handle::now) instead.

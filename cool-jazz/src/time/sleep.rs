@@ -6,8 +6,8 @@ use std::task::{Context, Poll, Waker, ready};
 use super::alarm::Alarm;
 use super::{Time, When};
 use crate::coop::Yields;
+use crate::domain::{Shared, current};
 use crate::scheduler::WaitId;
-use crate::shared::{Shared, current};
 use crate::{blocking, platform};
 
 /// Waits until `end`: a [`Time`], or a [`Duration`](std::time::Duration) from now.
@@ -24,7 +24,7 @@ pub fn sleep(end: impl Into<When>) -> Sleep {
         bound: None,
         wait: None,
         alarm: None,
-        has_given_way: false,
+        has_checked_yield: false,
         yields: Yields::default(),
     };
     sleep.bind();
@@ -38,7 +38,7 @@ pub struct Sleep {
     bound: Option<(Arc<Shared>, Time)>,
     wait: Option<WaitId>,
     alarm: Option<Box<Alarm>>,
-    has_given_way: bool,
+    has_checked_yield: bool,
     /// A timer must not be late by more than one budget.
     yields: Yields<1>,
 }
@@ -63,7 +63,7 @@ impl Sleep {
         (Some(end), platform::now() >= end)
     }
 
-    /// Polls without ever giving way.
+    /// Polls without ever yielding.
     pub(super) fn poll_end(&mut self, waker: &Waker) -> Poll<()> {
         self.bind();
         let Some((shared, end)) = &self.bound else {
@@ -79,7 +79,7 @@ impl Sleep {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
             return Poll::Ready(());
         }
-        let (wake, sleeper) = (shared.wake_for(waker), shared.turn());
+        let (wake, sleeper) = (shared.wake_for(waker), shared.current_thread());
         let mut locked = shared.lock();
         self.wait = Some(locked.sleep(*end, self.wait, wake, sleeper));
         let is_shut_down = locked.is_shut_down();
@@ -115,7 +115,7 @@ impl Future for Sleep {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.yields.proceed(cx.waker()));
-        let is_first = !std::mem::replace(&mut self.has_given_way, true);
+        let is_first = !std::mem::replace(&mut self.has_checked_yield, true);
         let (had_waited, poll) = (self.wait.is_some(), self.poll_end(cx.waker()));
         ready!(self.yields.count(poll));
         if had_waited {
@@ -123,7 +123,9 @@ impl Future for Sleep {
         }
         // A loop of sleeps that are already over must not shut out more urgent work.
         match &self.bound {
-            Some((shared, _)) if is_first && shared.lock().give_way(cx.waker()) => Poll::Pending,
+            Some((shared, _)) if is_first && shared.lock().yield_if_outranked(cx.waker()) => {
+                Poll::Pending
+            }
             _ => Poll::Ready(()),
         }
     }

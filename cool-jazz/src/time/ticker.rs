@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use sched_policies::Constraint;
 
 use super::When;
+use crate::domain::{Shared, ThreadAddress, current};
 use crate::error::StartError;
 use crate::scheduler::{InputId, MakeTick, TickerConfig, TickerId};
-use crate::shared::{Address, Shared, current};
 
 /// Configures a periodic message; see [`Port::every`](crate::Port::every).
 #[must_use = "nothing ticks until `start` is called"]
@@ -133,7 +133,7 @@ impl Drop for Claim {
 }
 
 thread_local! {
-    static STARTED: RefCell<Option<(Option<Address>, Tickers)>> = const { RefCell::new(None) };
+    static STARTED: RefCell<Option<(Option<ThreadAddress>, Tickers)>> = const { RefCell::new(None) };
 }
 
 /// The tickers that one supervised handler has started.
@@ -144,12 +144,12 @@ impl Tickers {
     /// Those that the caller's tickers are added to.
     pub(crate) fn current() -> Option<Tickers> {
         let started = STARTED.try_with(|started| started.borrow().clone()).ok()?;
-        started.filter(|(thread, _)| *thread == current::turn()).map(|(_, tickers)| tickers)
+        started.filter(|(thread, _)| *thread == current::thread()).map(|(_, tickers)| tickers)
     }
 
     /// Runs `work`, and adds the tickers that it starts. After a panic this kernel thread must end.
     pub(crate) fn collect<R>(&self, work: impl FnOnce() -> R) -> R {
-        let outer = STARTED.replace(Some((current::turn(), self.clone())));
+        let outer = STARTED.replace(Some((current::thread(), self.clone())));
         let output = work();
         STARTED.set(outer);
         output

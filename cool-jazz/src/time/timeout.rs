@@ -8,7 +8,7 @@ use super::io_waits::IoWaits;
 use super::sleep::note_expiry;
 use super::{Sleep, When, sleep};
 use crate::coop::{self, Allowance, Yields};
-use crate::shared::current;
+use crate::domain::current;
 
 /// Waits for `future`, but no longer than until `end`.
 ///
@@ -59,7 +59,7 @@ impl<F: Future> Timeout<F> {
         }
         *this.is_waiting = !has_yielded;
         ready!(this.sleep.poll_end(waker));
-        // The future may be pending only because a send has delivered and then given way, or because no
+        // The future may be pending only because a send has delivered and then yielded, or because no
         // poller has seen its data. One more poll, in which no new send starts, lets it find that out.
         if !has_yielded {
             this.io_waits.wake();

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use sched_policies::ThreadId;
 
+use crate::domain::{Shared, current};
 use crate::driver::WorkId;
-use crate::shared::{Shared, current};
 use crate::{coop, platform};
 
-/// How long real work spins between chances to give way.
+/// How long real work spins between chances to yield.
 const PIECE: Duration = Duration::from_micros(20);
 
 /// Stands for `duration` of computing that can be preempted, unless preemption is off.
@@ -19,7 +19,7 @@ const PIECE: Duration = Duration::from_micros(20);
 pub async fn work(duration: Duration) {
     match current::with_runtime(|here| here.cloned()) {
         _ if duration.is_zero() => coop::checkpoint().await,
-        Some(shared) if shared.is_simulated() => match shared.turn() {
+        Some(shared) if shared.is_simulated() => match shared.current_thread() {
             Some(thread) => simulate(shared, thread, duration).await,
             None => super::sleep(duration).await,
         },
@@ -65,7 +65,7 @@ impl Spin {
         let mut locked = shared.lock();
         locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
         if locked.is_to_stop(thread)
-            || (locked.is_preemptible(thread) && locked.must_give_way(thread))
+            || (locked.is_preemptible(thread) && locked.should_yield(thread))
         {
             return true;
         }

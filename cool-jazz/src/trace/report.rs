@@ -11,8 +11,8 @@ use std::time::Duration;
 use sched_policies::Time;
 use tracing::{Dispatch, Level, dispatcher};
 
+use crate::domain::current;
 use crate::error::contain;
-use crate::shared::current;
 use crate::{critical, platform};
 
 /// Further reports are only counted.

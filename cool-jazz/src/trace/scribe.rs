@@ -19,10 +19,10 @@ use sched_policies::Time;
 use super::format::Frame;
 use super::ring::{BLOCK, Cursor};
 use super::{Totals, report};
+use crate::domain::Shared;
 use crate::driver::Parker;
 use crate::platform;
 use crate::scheduler::Until;
-use crate::shared::Shared;
 
 /// How long events gather before they are streamed.
 const BATCH_TIME: Duration = Duration::from_millis(50);
@@ -158,7 +158,7 @@ impl Scribe {
             }
         };
         while !self.is_finished.load(SeqCst) {
-            wait(Until::News, Time::NEVER);
+            wait(Until::WakeHints, Time::NEVER);
             wait(Until::Pressure, platform::now() + delay);
             if let Some(error) = self.write() {
                 // The program may run for days before anybody finishes.

@@ -11,8 +11,8 @@ use tracing::Span;
 use tracing::field::Empty;
 use tracing::span::EnteredSpan;
 
+use crate::domain::Shared;
 use crate::error::contain;
-use crate::shared::Shared;
 
 /// A span keeps all of its ancestors alive, so threads that answer each other must start afresh.
 const MOST_HOPS: u8 = 64;

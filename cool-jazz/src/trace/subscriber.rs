@@ -13,11 +13,11 @@ use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Level, dispatcher};
 
 use super::format::Readiness;
+use crate::domain::Shared;
 use crate::driver::Parker;
 use crate::error::contain;
 use crate::platform;
 use crate::scheduler::{Decision, Event, EventKinds};
-use crate::shared::Shared;
 
 /// How long the collector lets events gather, so that no processor has to wake it for each.
 const BATCH_TIME: Duration = Duration::from_millis(1);
@@ -59,7 +59,7 @@ impl Tracer {
         }
     }
 
-    /// False if nobody listened at the last review, and nobody can now.
+    /// False if nobody listened at the last refresh, and nobody can now.
     #[inline]
     pub(crate) fn may_have_changed(&self) -> bool {
         LevelFilter::current() >= Level::DEBUG || self.is_listened_to.load(SeqCst)
@@ -104,7 +104,7 @@ impl Shared {
     }
 
     /// Tells the scheduler which decisions the subscriber wants by now.
-    pub(crate) fn review_tracing(self: &Arc<Self>) {
+    pub(crate) fn refresh_subscriber(self: &Arc<Self>) {
         let tracer = &self.tracer;
         let Some(mut listening) =
             tracer.may_have_changed().then(|| tracer.listening.try_lock()).flatten()
@@ -119,7 +119,7 @@ impl Shared {
         if listening.collector.is_none() && !self.is_simulated() {
             let shared = self.clone();
             let builder = std::thread::Builder::new().name("jazz-trace".into());
-            // If this fails, the next review tries again.
+            // If this fails, the next refresh tries again.
             let Ok(collector) = builder.spawn(move || shared.collect()) else { return };
             listening.collector = Some(collector);
         }

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
+use crate::domain::{Locked, Shared};
 use crate::platform::usage;
 use crate::scheduler::{Decision, Stall};
-use crate::shared::{Locked, Shared};
 
 const LONG: Duration = Duration::from_micros(100);
 /// Less than this off the CPU is not worth an event.

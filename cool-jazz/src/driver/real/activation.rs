@@ -9,11 +9,11 @@ use super::Crew;
 use super::standing::AtomicStanding;
 pub(super) use super::standing::Standing;
 use super::wish::Wish;
+use crate::domain::Shared;
 use crate::driver::Parker;
 use crate::platform::kernel_thread::{self, CALLER, CpuSet, Tid};
 use crate::platform::signal::{Clock, PosixTimer};
 use crate::scheduler::Host;
-use crate::shared::Shared;
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;

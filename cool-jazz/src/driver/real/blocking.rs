@@ -8,13 +8,13 @@ use sched_policies::ThreadId;
 use super::activation::Standing;
 use super::{Me, upcall};
 use crate::critical;
-use crate::shared::{State, current};
+use crate::domain::{SharedState, current};
 
 /// Runs `call`, without a processor if the caller is a step that an activation runs.
 pub(crate) fn run<R>(call: impl FnOnce() -> R) -> R {
     current::with_activation(|me| {
         let me = me.filter(|me| me.activation.standing() != Standing::Blocking);
-        let _blocked = me.and_then(|me| Some(Blocked::begin(me, me.shared.turn()?)));
+        let _blocked = me.and_then(|me| Some(Blocked::begin(me, me.shared.current_thread()?)));
         call()
     })
 }
@@ -33,7 +33,7 @@ impl<'a> Blocked<'a> {
         locked.block(thread, activation.host, true);
         if let Standing::Holds(p) = standing {
             locked.catch_up(p);
-            let State { scheduler, roster, .. } = locked.state();
+            let SharedState { scheduler, roster, .. } = locked.state();
             roster.place(scheduler, crew, p, false);
         }
         drop(locked);
@@ -60,7 +60,7 @@ impl Drop for Blocked<'_> {
                 if activation.change(Standing::Blocking, Standing::OnLoan) {
                     activation.loan_end.store(0, Relaxed);
                     locked.tell_time();
-                    let State { scheduler, roster, .. } = locked.state();
+                    let SharedState { scheduler, roster, .. } = locked.state();
                     scheduler.unblock(self.thread);
                     if let Some(p) = roster.take_idle(scheduler, crew) {
                         roster.place(scheduler, crew, p, true);

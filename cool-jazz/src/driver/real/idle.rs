@@ -142,11 +142,13 @@ impl Idle {
         scheduler: &mut Scheduler,
         is_on_processor: impl FnOnce() -> bool,
     ) -> Option<usize> {
-        let news = scheduler.take_news();
+        let wake_hints = scheduler.take_wake_hints();
         let changes = scheduler.changes();
         let is_changed = std::mem::replace(&mut self.seen_changes, changes) != changes;
         if scheduler.ready_count() > 0 {
-            if news.is_hurried || (is_changed && (!is_on_processor() || !self.holds_back())) {
+            if wake_hints.is_wake_immediate
+                || (is_changed && (!is_on_processor() || !self.holds_back()))
+            {
                 if let Some(p) = self.summon(scheduler) {
                     return Some(p);
                 }
@@ -157,7 +159,10 @@ impl Idle {
                 return Some(self.rouse(p));
             }
         }
-        if news.timer_unattended && self.roused == 0 && scheduler.next_timer() < self.first_waking {
+        if wake_hints.needs_timer_check
+            && self.roused == 0
+            && scheduler.next_timer() < self.first_waking
+        {
             return members(self.sleeping).next().map(|p| self.rouse(p));
         }
         None
@@ -222,7 +227,7 @@ impl Idle {
         self.sleepers[p] = Sleeper { bed, until };
         self.sleeping |= 1 << p;
         self.first_waking = self.first_waking.min(until);
-        scheduler.take_news();
+        scheduler.take_wake_hints();
         self.seen_changes = scheduler.changes();
         (bed, until)
     }
@@ -236,11 +241,11 @@ impl Idle {
         self.forget(p);
         self.begin_window(p, scheduler);
         if was_summoned {
-            scheduler.hurry();
+            scheduler.request_immediate_wake();
         }
         self.step_alone = None;
         let is_anyone_busy = (0..scheduler.processors()).any(|p| scheduler.running(p).is_some());
-        if scheduler.is_hurried() || !is_anyone_busy || p >= scheduler.processors() {
+        if scheduler.is_wake_immediate() || !is_anyone_busy || p >= scheduler.processors() {
             return Advice::Join;
         }
         let period = scheduler.now() - self.last_look.at;

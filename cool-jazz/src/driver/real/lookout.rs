@@ -12,14 +12,14 @@ use sched_policies::Time;
 
 use super::duties::Duty;
 use super::{Crew, staff};
+use crate::domain::{Locked, Shared, SharedState, current};
 use crate::error::contain;
 use crate::scheduler::{Tier, Wake};
-use crate::shared::{Locked, Shared, State, current};
 
 /// The reactor that polls for the caller, if that is a thread of a real runtime.
 pub(in crate::driver) fn reactor_of_caller(waker: &Waker) -> Option<io::Result<Reactor>> {
     current::with_runtime(|shared| {
-        let (shared, crew, thread) = (shared?, shared?.crew()?, shared?.turn()?);
+        let (shared, crew, thread) = (shared?, shared?.crew()?, shared?.current_thread()?);
         if crew.lookout.get().is_none()
             && let Err(error) = staff::start_lookout(shared, crew)
         {
@@ -41,7 +41,7 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
         if locked.is_shut_down() {
             return;
         }
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         let (hears_all, until) = roster.brief_lookout(crew, |it, idle| it.look(scheduler, idle));
         drop(locked);
         let until = (until != Time::NEVER).then(|| until - Time::ZERO);
@@ -57,7 +57,7 @@ pub(super) fn deliver(
     gathered: Scope,
 ) {
     locked.tell_time();
-    let State { scheduler, roster, .. } = locked.state();
+    let SharedState { scheduler, roster, .. } = locked.state();
     if gathered == Scope::All {
         roster.polling.note_poll(scheduler.now());
         scheduler.forget_strays_if(|| shared.crew().is_some_and(|crew| crew.reactor.is_empty()));
@@ -71,9 +71,9 @@ pub(super) fn deliver(
         scheduler.use_wake(shared.thread_of(&waker).map_or(Wake::Foreign(waker), Wake::Thread));
     }
     if scheduler.changes() != changes {
-        scheduler.hurry();
+        scheduler.request_immediate_wake();
     }
-    scheduler.ask_for_review();
+    scheduler.request_resched();
 }
 
 /// Wakes whoever still waits after the shutdown, to turn to another reactor.

@@ -10,17 +10,17 @@ use sched_policies::{ThreadId, Time, Why};
 use super::activation::{Activation, Standing};
 use super::idle::{Advice, Bed};
 use super::{Crew, Me, lead, lookout, staff};
+use crate::domain::{Locked, Shared, SharedState, current};
 use crate::driver::{self, shield};
 use crate::platform;
-use crate::scheduler::{Among, BoxedBody, Dispatch, Host, Step, Switch};
-use crate::shared::{Locked, Shared, State, current};
+use crate::scheduler::{BoxedBody, Dispatch, Eligible, Host, StepOutcome, Switch};
 use crate::trace::usage;
 
 /// How long a spare that is not needed stays.
 const RETIREMENT: Duration = Duration::from_secs(5);
 
 /// After this many, the loop sees to its other duties.
-const MOST_EXPRESS_SWITCHES: u32 = 128;
+const MOST_FAST_SWITCHES: u32 = 128;
 
 struct Loop<'a> {
     me: &'a Me,
@@ -95,8 +95,8 @@ impl<'a> Loop<'a> {
     /// Finds out why it has `p`, and works with it unless it should go on idling.
     fn take_up(&self, p: usize, mut locked: Locked<'a>) {
         locked.tell_time();
-        locked.ring_timers();
-        let State { scheduler, roster, .. } = locked.state();
+        locked.fire_timers();
+        let SharedState { scheduler, roster, .. } = locked.state();
         roster.take_over(scheduler, self.crew, p, self.activation.host);
         match roster.idle.get_up(p, scheduler) {
             Advice::Join => self.work(p, locked),
@@ -108,12 +108,12 @@ impl<'a> Loop<'a> {
     fn work(&self, mut p: usize, mut locked: Locked<'a>) {
         loop {
             locked.catch_up(p);
-            let chosen = locked.choose(p, Among::All);
+            let chosen = locked.choose(p, Eligible::All);
             let Some(thread) = chosen.filter(|&thread| locked.host(thread) == self.home) else {
                 return self.leave(p, chosen, locked);
             };
             let mut dispatch = locked.begin_step(p, thread);
-            let mut switches = 0..MOST_EXPRESS_SWITCHES;
+            let mut switches = 0..MOST_FAST_SWITCHES;
             let unended = if locked.is_observed() {
                 let unended;
                 (locked, unended) = self.observed_steps(p, locked, dispatch);
@@ -128,7 +128,7 @@ impl<'a> Loop<'a> {
                     });
                     locked = self.shared.lock();
                     let switch = match self.activation.holds(p) && switches.next().is_some() {
-                        true => locked.switch_express::<false>(p, thread, body, step),
+                        true => locked.switch_fast::<false>(p, thread, body, step),
                         false => Switch::Declined(body),
                     };
                     match switch {
@@ -153,7 +153,7 @@ impl<'a> Loop<'a> {
             if locked.is_shut_down() {
                 return;
             }
-            let State { scheduler, roster, .. } = locked.state();
+            let SharedState { scheduler, roster, .. } = locked.state();
             // A home must not unlock before it has chosen, or it could be given a second processor.
             if roster.idle.is_window_over(p, scheduler) && self.home.is_none() {
                 if roster.idle.should_step_down(p, scheduler) {
@@ -162,7 +162,7 @@ impl<'a> Loop<'a> {
                 }
                 if self.shared.tracer.may_have_changed() {
                     drop(locked);
-                    return self.me.shared.review_tracing();
+                    return self.me.shared.refresh_subscriber();
                 }
             }
             if roster.polling.is_due(p, scheduler, &roster.idle) && self.home.is_none() {
@@ -181,8 +181,8 @@ impl<'a> Loop<'a> {
         p: usize,
         mut locked: Locked<'a>,
         mut dispatch: Dispatch,
-    ) -> (Locked<'a>, Option<(ThreadId, BoxedBody, Step)>) {
-        let (shared, mut switches) = (self.shared, 0..MOST_EXPRESS_SWITCHES);
+    ) -> (Locked<'a>, Option<(ThreadId, BoxedBody, StepOutcome)>) {
+        let (shared, mut switches) = (self.shared, 0..MOST_FAST_SWITCHES);
         current::set_has_more(false);
         loop {
             let Dispatch { thread, mut body, is_preemptible, .. } = dispatch;
@@ -200,7 +200,7 @@ impl<'a> Loop<'a> {
             if !self.activation.holds(p) || switches.next().is_none() {
                 return (locked, Some((thread, body, step)));
             }
-            match locked.switch_express::<true>(p, thread, body, step) {
+            match locked.switch_fast::<true>(p, thread, body, step) {
                 Switch::Begun(next) => dispatch = next,
                 Switch::Ended => return (locked, None),
                 Switch::Declined(body) => return (locked, Some((thread, body, step))),
@@ -213,12 +213,12 @@ impl<'a> Loop<'a> {
     fn leave(&self, p: usize, chosen: Option<ThreadId>, mut locked: Locked<'a>) {
         if chosen.is_none() && self.home.is_none() && p < locked.processors() {
             // Destructors come first, as they often make work: a dropped port ends the next thread.
-            if !locked.owes() {
+            if !locked.has_deferred() {
                 self.sleep(p, locked, Advice::Sleep);
             }
             return;
         }
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         roster.pass_on(scheduler, self.crew, (p, chosen), true);
         // With no spare for the chosen thread, a home may have been given `p` back for its own.
         if roster.holder(p) != Some(self.activation.host) {
@@ -227,12 +227,12 @@ impl<'a> Loop<'a> {
     }
 
     fn sleep(&self, p: usize, mut locked: Locked<'a>, advice: Advice) {
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         let (bed, until) = roster.idle.lie_down(p, scheduler, advice == Advice::Watch);
         // Work that comes in quick bursts would set the timer for a slice, and clear it, in each.
         // A wish within a lead of the next timer is for that, which now needs no signal.
         match scheduler.next_timer() - self.activation.timer_wish() > lead::LONGEST {
-            true => scheduler.ask_for_review(),
+            true => scheduler.request_resched(),
             false => roster.disarm(scheduler, self.crew, self.activation),
         }
         drop(locked);
@@ -240,7 +240,7 @@ impl<'a> Loop<'a> {
             Bed::Futex => drop(self.activation.parker.park_until(until)),
             Bed::Reactor => self.sleep_in_reactor(until),
         }
-        self.me.shared.review_tracing();
+        self.me.shared.refresh_subscriber();
     }
 
     fn sleep_in_reactor(&self, until: Time) {
@@ -255,7 +255,7 @@ impl<'a> Loop<'a> {
     }
 
     fn stand_by(&self, mut locked: Locked<'a>) {
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         roster.stand_by(scheduler, self.crew, self.activation);
     }
 }

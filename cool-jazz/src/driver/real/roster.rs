@@ -11,8 +11,8 @@ use super::duties::{Duties, Duty};
 use super::idle::{Bed, Idle, members};
 use super::polling::Polling;
 use super::{Crew, MAX_PROCESSORS};
-use crate::scheduler::{Among, Host, Scheduler};
-use crate::shared::current;
+use crate::domain::current;
+use crate::scheduler::{Eligible, Host, Scheduler};
 
 /// Which activation holds each processor. It lives under the scheduler's lock.
 pub(crate) struct Roster {
@@ -29,8 +29,8 @@ pub(crate) struct Roster {
     pub(super) watchdog_rests_until: Time,
     /// Work has waited for a processor since the watchdog last looked.
     pub(super) has_work_waited: bool,
-    /// The kernel thread that can lock the scheduler without ending its calm.
-    pub(crate) calm_keeper: usize,
+    /// The kernel thread that can lock the scheduler without leaving fast mode.
+    pub(crate) fast_mode_owner: usize,
 }
 
 impl Roster {
@@ -44,7 +44,7 @@ impl Roster {
             duties: Duties::default(),
             watchdog_rests_until: Time::ZERO,
             has_work_waited: false,
-            calm_keeper: 0,
+            fast_mode_owner: 0,
         }
     }
 
@@ -59,7 +59,7 @@ impl Roster {
 
     /// Decides, as the lock is released, which processors to wake or interrupt.
     #[inline]
-    pub(crate) fn review(&mut self, scheduler: &mut Scheduler, crew: &Crew) {
+    pub(crate) fn reschedule(&mut self, scheduler: &mut Scheduler, crew: &Crew) {
         let mut is_crowded = true;
         if self.idle.has_sleepers() {
             let is_on_processor = || own_holding(crew).is_some();
@@ -82,21 +82,21 @@ impl Roster {
             }
         }
         let is_needed = scheduler.must_clear_a_processor() || waits_from != Time::NEVER;
-        if (is_needed || self.published != 0) && !scheduler.is_plan_good() {
+        if (is_needed || self.published != 0) && !scheduler.is_plan_valid() {
             self.plan(scheduler, crew, is_needed);
         }
-        scheduler.end_calm();
+        scheduler.leave_fast_mode();
         let is_planned = || waits_from == Time::ZERO && scheduler.processors() == 1;
         let looks_at = match is_crowded {
             false => self.idle.next_look(),
             true if crew.settings.signal.is_none() => is_planned().then_some(Time::NEVER),
-            true => (is_planned() && scheduler.is_plan_good()).then(|| crew.lane(0).due()),
+            true => (is_planned() && scheduler.is_plan_valid()).then(|| crew.lane(0).due()),
         };
         if (looks_at.is_some() || (is_crowded && waits_from == Time::NEVER))
             && let Some(p) = own_holding(crew)
         {
-            scheduler.begin_calm(p, looks_at);
-            self.calm_keeper = current::activation_number();
+            scheduler.enter_fast_mode(p, looks_at);
+            self.fast_mode_owner = current::activation_number();
         }
     }
 
@@ -132,8 +132,8 @@ impl Roster {
         taker: Host,
     ) {
         let giver = self.holders[p].replace(taker).filter(|&giver| giver != taker);
-        scheduler.forget_plan();
-        scheduler.ask_for_review();
+        scheduler.invalidate_plan();
+        scheduler.request_resched();
         // The giver may have ended its step on a loan, and then there is nothing to tell.
         let (Some(giver), Some(thread)) = (giver, scheduler.stepping(p)) else { return };
         if crew.activation(giver).standing() == Standing::Adrift {
@@ -153,7 +153,7 @@ impl Roster {
         p: usize,
         is_leaving: bool,
     ) {
-        let chosen = scheduler.choose(p, Among::All);
+        let chosen = scheduler.choose(p, Eligible::All);
         self.pass_on(scheduler, crew, (p, chosen), is_leaving);
     }
 
@@ -167,8 +167,8 @@ impl Roster {
     ) {
         self.holders[p] = None;
         // The taker's timer is not set for it.
-        scheduler.forget_plan();
-        scheduler.attend_timers();
+        scheduler.invalidate_plan();
+        scheduler.request_timer_check();
         if p >= scheduler.processors() {
             return;
         }
@@ -176,7 +176,7 @@ impl Roster {
         let taker = host_of(scheduler, chosen).map(|host| crew.activation(host));
         let taker = taker.or_else(|| crew.take_spare()).or_else(|| {
             scheduler.requeue(p, Why::Preempted);
-            chosen = scheduler.choose(p, Among::Hosted);
+            chosen = scheduler.choose(p, Eligible::Pinned);
             host_of(scheduler, chosen).map(|host| crew.activation(host))
         });
         let Some(taker) = taker else {
@@ -238,7 +238,7 @@ impl Roster {
         if activation.forget_timer() {
             self.duties.push(Duty::SetTimer(activation.host), crew);
         }
-        scheduler.ask_for_review();
+        scheduler.request_resched();
     }
 
     pub(super) fn place_orphans(&mut self, scheduler: &mut Scheduler, crew: &Crew) {

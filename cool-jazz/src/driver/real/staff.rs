@@ -16,11 +16,11 @@ use self::career::{be_activation, be_aide};
 use super::activation::Activation;
 use super::{Crew, lookout, upcall, watchdog};
 use crate::critical;
+use crate::domain::{Shared, current};
 use crate::driver::home::no_more_homes;
 use crate::error::{StartError, list_threads};
 use crate::platform::{self, kernel_thread, signal};
 use crate::scheduler::Host;
-use crate::shared::{Shared, current};
 use crate::stack::STACK_SIZE;
 use crate::trace;
 
@@ -140,7 +140,7 @@ pub(crate) fn start(
 pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
     shared.lock().begin_shutdown();
     crew.stop();
-    shared.lock().ring_abandoned_timers();
+    shared.lock().wake_all_sleeps();
     let (mut book, here) = (crew.staff.book(), std::thread::current().id());
     let own = book.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
     drop(book);
@@ -168,7 +168,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, crew: &Crew, until: Time) -> bool {
 }
 
 fn report_wait(shared: &Shared) {
-    let threads = shared.lock().hosted_threads(shared.turn());
+    let threads = shared.lock().hosted_threads(shared.current_thread());
     let fault = match threads.is_empty() {
         true => "a destructor or a hook returns".to_owned(),
         false => format!("these get to an await or return: {}", list_threads(&threads)),

@@ -16,9 +16,9 @@ use sched_policies::Time;
 use super::Me;
 use super::activation::Standing;
 use crate::critical;
+use crate::domain::current;
 use crate::platform::signal::Clock;
 use crate::platform::{self, kernel_thread};
-use crate::shared::current;
 
 /// How often a parked handler gets a loan, while few are parked.
 const LOAN_PERIOD: Duration = Duration::from_millis(10);

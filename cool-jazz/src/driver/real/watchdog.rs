@@ -10,9 +10,9 @@ use sched_policies::Time;
 
 use super::activation::Standing;
 use super::{Crew, MAX_PROCESSORS, staff};
+use crate::domain::{Locked, Shared, SharedState};
 use crate::platform::kernel_thread::{self, Tid};
 use crate::scheduler::Host;
-use crate::shared::{Locked, Shared, State};
 use crate::{platform, trace};
 
 /// Each look costs tens of microseconds of CPU. Urgent work does not wait for it: its own signal
@@ -72,7 +72,7 @@ impl Watchdog<'_> {
         let crew = self.crew;
         let mut locked = self.shared.lock();
         locked.tell_time();
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         let is_back =
             |host| matches!(crew.activation(host).standing(), Standing::Parked | Standing::OnLoan);
         scheduler.unblock_where(is_back);
@@ -81,7 +81,7 @@ impl Watchdog<'_> {
         if is_time {
             self.next_look = now + PERIOD;
             if roster.has_orphans() {
-                scheduler.ring_timers();
+                scheduler.fire_timers();
             }
             // Not in every round, because failing to find a spare causes another.
             roster.place_orphans(scheduler, crew);
@@ -138,7 +138,7 @@ impl Watchdog<'_> {
         // Under the lock, so that it cannot come after the step has ended and cancelled it.
         holder.signal_on_return();
         locked.tell_time();
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         scheduler.block(thread, suspect.holder, false);
         roster.place(scheduler, self.crew, p, false);
     }

@@ -2,15 +2,15 @@
 //!
 //! Code takes no time, and only [`work`](crate::time::work) keeps a processor. At each instant,
 //! work that ends then ends first. Then timers ring, idle processors take threads, outranked ones
-//! give way, and steps run, until nothing more can happen without the clock moving.
+//! yield, and steps run, until nothing more can happen without the clock moving.
 
 use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time};
 
 use super::Dice;
-use crate::scheduler::{Among, BoxedBody, Step};
-use crate::shared::{Locked, Shared, State, World};
+use crate::domain::{Locked, Shared, SharedState, World};
+use crate::scheduler::{BoxedBody, Eligible, StepOutcome};
 
 pub(crate) struct Simulator {
     /// The state of a SplitMix64 generator, which orders the processors' steps within an instant.
@@ -25,8 +25,8 @@ impl Simulator {
     /// Does one thing that can happen at this instant. False if there is none.
     pub(crate) fn act(&mut self, shared: &Arc<Shared>) -> bool {
         let mut locked = shared.lock();
-        locked.ring_timers();
-        if locked.owes() {
+        locked.fire_timers();
+        if locked.has_deferred() {
             return true;
         }
         let all = 0..locked.known_processors();
@@ -59,7 +59,7 @@ impl Simulator {
     /// When something next happens.
     pub(crate) fn next_instant(&self, shared: &Shared) -> Time {
         let mut locked = shared.lock();
-        let State { scheduler, works, .. } = locked.state();
+        let SharedState { scheduler, works, .. } = locked.state();
         let ends = (0..scheduler.known_processors()).filter_map(|p| {
             let work_end = scheduler.now() + works.left(scheduler.running(p)?)?;
             Some(work_end.min(scheduler.contested_slice_end(p)))
@@ -73,7 +73,7 @@ impl Simulator {
         let elapsed = to - stage.now();
         stage.set_time(to);
         let mut locked = shared.lock();
-        let State { scheduler, works, .. } = locked.state();
+        let SharedState { scheduler, works, .. } = locked.state();
         let mut done = Vec::new();
         for p in 0..scheduler.known_processors() {
             if let Some(wake) = scheduler.running(p).and_then(|thread| works.run(thread, elapsed)) {
@@ -96,7 +96,7 @@ impl Simulator {
 }
 
 fn dispatch(locked: &mut Locked<'_>, p: usize) -> Option<(ThreadId, BoxedBody)> {
-    locked.choose(p, Among::All).map(|thread| (thread, locked.begin_step(p, thread).body))
+    locked.choose(p, Eligible::All).map(|thread| (thread, locked.begin_step(p, thread).body))
 }
 
 fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked<'_>) {
@@ -113,6 +113,6 @@ fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked
         }
     };
     let mut locked = shared.lock();
-    let is_computing = step == Step::Pending && locked.state().works.left(thread).is_some();
-    locked.end_step(thread, body, if is_computing { Step::Computing } else { step }, true);
+    let is_computing = step == StepOutcome::Pending && locked.state().works.left(thread).is_some();
+    locked.end_step(thread, body, if is_computing { StepOutcome::Computing } else { step }, true);
 }

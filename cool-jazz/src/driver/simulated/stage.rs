@@ -8,14 +8,14 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use sched_policies::{ThreadId, Time};
 
+use crate::domain::{Shared, current};
 use crate::driver::home::no_more_homes;
 use crate::driver::residents;
 use crate::error::{StartError, contain};
-use crate::scheduler::{BoxedBody, Host, Step};
-use crate::shared::{Shared, current};
+use crate::scheduler::{BoxedBody, Host, StepOutcome};
 use crate::stack::{STACK_SIZE, SignalStack};
 
-type Errand = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, Step)>);
+type Errand = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, StepOutcome)>);
 
 pub(crate) struct Stage {
     nanos: AtomicU64,
@@ -82,7 +82,7 @@ impl Stage {
         host: Host,
         thread: ThreadId,
         body: BoxedBody,
-    ) -> (BoxedBody, Step) {
+    ) -> (BoxedBody, StepOutcome) {
         const OPEN: &str = "a home stays open while a thread lives there";
         let errands = self.homes.lock()[host.index()].errands.clone().expect(OPEN);
         let (reply, outcome) = mpsc::sync_channel(1);

@@ -8,7 +8,7 @@ use sched_policies::ThreadId;
 use super::Observers;
 use crate::scheduler::Scheduler;
 use crate::scheduler::donation::GraphLink;
-use crate::scheduler::threads::{State, Tcb};
+use crate::scheduler::threads::{Tcb, TcbState};
 use crate::scheduler::wait_graph::WaitEdge;
 use crate::trace::{Activity, ThreadState, ThreadStats, WaitFor};
 
@@ -39,14 +39,14 @@ impl Scheduler {
 
     fn describe(&self, tcb: &Tcb) -> Option<ThreadStats> {
         let state = match tcb.state {
-            State::Ended | State::Vacant => return None,
-            State::Unstarted => ThreadState::Unstarted,
-            State::Idle => ThreadState::Idle,
-            State::Waiting | State::Held => ThreadState::Waiting,
-            State::Suspended => ThreadState::Suspended,
-            State::Ready => ThreadState::Ready,
-            State::Running => ThreadState::Running,
-            State::Blocked => ThreadState::Blocked,
+            TcbState::Ended | TcbState::Vacant => return None,
+            TcbState::Unstarted => ThreadState::Unstarted,
+            TcbState::Idle => ThreadState::Idle,
+            TcbState::Waiting | TcbState::Held => ThreadState::Waiting,
+            TcbState::Suspended => ThreadState::Suspended,
+            TcbState::Ready => ThreadState::Ready,
+            TcbState::Running => ThreadState::Running,
+            TcbState::Blocked => ThreadState::Blocked,
         };
         let mailbox = &tcb.mailbox;
         let inputs = mailbox.main.iter().chain(mailbox.extras.iter().flat_map(|it| &it.inputs));

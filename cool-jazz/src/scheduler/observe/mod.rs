@@ -169,7 +169,7 @@ impl Scheduler {
         self.now
     }
 
-    /// Whether only the observers need the time, and would be told of the short cuts on `p`.
+    /// Whether only the observers need the time, and would be told of the fast paths on `p`.
     #[inline(never)]
     pub(super) fn is_exact_only_for_observers(&self, p: usize) -> bool {
         let running = self.events.observers.as_ref().zip(self.processors[p].running);
@@ -199,7 +199,7 @@ impl Scheduler {
                 observers.threads.at(id.index()).running_since = Some(self.now);
             }
             self.events.observers = Some(observers);
-            self.review_audience();
+            self.update_events_on();
         }
         self.events.observers.as_mut().expect("they have just been made")
     }
@@ -209,7 +209,7 @@ impl Scheduler {
             |it: &mut Box<Observers>| it.tape.is_none() && it.counts.is_none() && !it.follows_spans;
         if let Some(observers) = self.events.observers.take_if(is_idle) {
             self.drop_later(observers);
-            self.review_audience();
+            self.update_events_on();
         }
     }
 }

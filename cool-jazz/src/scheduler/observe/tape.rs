@@ -6,7 +6,7 @@ use std::time::Duration;
 use sched_policies::ThreadId;
 
 use super::{Observers, Table};
-use crate::scheduler::{Owed, Scheduler};
+use crate::scheduler::{Deferred, Scheduler};
 use crate::trace::Ring;
 use crate::trace::format::{Frame, ThreadNo};
 
@@ -36,7 +36,7 @@ pub(crate) enum Keeping {
 /// What a tape's reader waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Until {
-    News,
+    WakeHints,
     /// Events will soon be lost, unless it reads.
     Pressure,
 }
@@ -76,25 +76,25 @@ impl Tape {
         }
     }
 
-    pub(super) fn note_miss(&mut self, lateness: Duration, owed: &mut Vec<Owed>) {
+    pub(super) fn note_miss(&mut self, lateness: Duration, deferred: &mut Vec<Deferred>) {
         if self.keeping == Keeping::WorstMiss && self.worst_miss < Some(lateness) {
             (self.worst_miss, self.has_news) = (Some(lateness), true);
             self.ring.keep_the_past();
-            self.wake_reader_if_due(owed);
+            self.wake_reader_if_due(deferred);
         }
     }
 
     fn has_come(&self, until: Until) -> bool {
         match until {
-            Until::News => self.has_news,
+            Until::WakeHints => self.has_news,
             Until::Pressure => self.ring.is_pressing(),
         }
     }
 
     #[cold]
-    fn wake_reader_if_due(&mut self, owed: &mut Vec<Owed>) {
+    fn wake_reader_if_due(&mut self, deferred: &mut Vec<Deferred>) {
         if self.reader.as_ref().is_some_and(|&(_, until)| self.has_come(until)) {
-            owed.extend(self.reader.take().map(|(reader, _)| Owed::Wake(reader)));
+            deferred.extend(self.reader.take().map(|(reader, _)| Deferred::Wake(reader)));
         }
     }
 }
@@ -153,7 +153,7 @@ impl Scheduler {
         let Some(mut tape) = observers.tape.take() else { return false };
         let has_room = tape.ring.resume() || self.begin_block(&mut tape, observers);
         tape.has_news |= tape.keeping == Keeping::Everything;
-        tape.wake_reader_if_due(&mut self.owed);
+        tape.wake_reader_if_due(&mut self.deferred);
         observers.tape = Some(tape);
         has_room
     }

@@ -5,7 +5,7 @@ use sched_policies::{ThreadId, Why};
 use super::{Observers, Stall, Tape};
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
-use crate::scheduler::threads::State;
+use crate::scheduler::threads::TcbState;
 use crate::scheduler::{Scheduler, WaitKind};
 use crate::trace::format::{Kind, Readiness, Resource, Rest, Vacancy};
 
@@ -22,8 +22,8 @@ impl Scheduler {
         let tcb = &self.threads[id];
         let (state, rank) = (tcb.state, tcb.record.urgency.into());
         let is_told_otherwise = match what {
-            Decision::Pause => matches!(state, State::Blocked | State::Ended),
-            Decision::Rerank => state != State::Running || tcb.is_between_messages,
+            Decision::Pause => matches!(state, TcbState::Blocked | TcbState::Ended),
+            Decision::Rerank => state != TcbState::Running || tcb.is_between_messages,
             _ => false,
         };
         if is_told_otherwise {
@@ -53,12 +53,12 @@ impl Scheduler {
             Decision::End => write!(End {}),
             Decision::Ready(why) => write!(Ready { reason: why.into(), rank }),
             Decision::Dispatch { processor, reason } => {
-                let next = (self.ready.count > 0).then(|| self.best_ready(processor)).flatten();
+                let next = (self.run_queue.count > 0).then(|| self.best_ready(processor)).flatten();
                 write!(Dispatch {
                     processor: processor as u16,
                     reason: vacancy(reason),
                     rank,
-                    waiting: self.ready.count,
+                    waiting: self.run_queue.count,
                     passed_over: next.map(|next| self.mention(tape, next.id)),
                 });
             }
@@ -124,7 +124,7 @@ impl Scheduler {
     fn note_if_overdue(&mut self, tape: &mut Tape, envelope: Option<EnvelopeId>) {
         let deadline = envelope.and_then(|envelope| self.envelopes[envelope].constraint.deadline());
         if let Some(deadline) = deadline.filter(|&deadline| deadline < self.now) {
-            tape.note_miss(self.now - deadline, &mut self.owed);
+            tape.note_miss(self.now - deadline, &mut self.deferred);
         }
     }
 }
@@ -168,11 +168,11 @@ fn vacancy(reason: &str) -> Vacancy {
 }
 
 #[inline(always)]
-fn rest(state: State) -> Rest {
+fn rest(state: TcbState) -> Rest {
     match state {
-        State::Idle => Rest::Idle,
-        State::Held => Rest::Held,
-        State::Suspended => Rest::Suspended,
+        TcbState::Idle => Rest::Idle,
+        TcbState::Held => Rest::Held,
+        TcbState::Suspended => Rest::Suspended,
         _ => Rest::Awaiting,
     }
 }

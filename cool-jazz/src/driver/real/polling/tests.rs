@@ -13,7 +13,7 @@ fn simulation() -> Simulation {
 
 fn listen(has_own_waker: bool) {
     let shared = Handle::current().unwrap().shared;
-    let thread = shared.turn().unwrap();
+    let thread = shared.current_thread().unwrap();
     shared.lock().listen(thread, has_own_waker);
 }
 

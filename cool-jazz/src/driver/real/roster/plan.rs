@@ -21,7 +21,7 @@ impl Roster {
                 self.publish(crew, p, due, since);
             });
         } else {
-            scheduler.forget_plan();
+            scheduler.invalidate_plan();
             members(std::mem::take(&mut self.published))
                 .for_each(|p| crew.lane(p).due.set(Time::NEVER));
         }

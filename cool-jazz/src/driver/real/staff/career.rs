@@ -7,13 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Refusals;
 use crate::critical;
+use crate::domain::{Shared, SharedState, current};
 use crate::driver::real::activation::Activation;
 use crate::driver::real::{Crew, Me, processor, upcall};
 use crate::driver::residents;
 use crate::error::contain;
 use crate::platform::kernel_thread::{self, CpuSet};
 use crate::platform::signal;
-use crate::shared::{Shared, State, current};
 use crate::stack::SignalStack;
 
 pub(super) fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
@@ -26,7 +26,7 @@ pub(super) fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
     // A home is given a processor only when one of its threads is chosen.
     if !me.activation.is_home {
         let mut locked = me.shared.lock();
-        let State { scheduler, roster, .. } = locked.state();
+        let SharedState { scheduler, roster, .. } = locked.state();
         roster.stand_by(scheduler, crew, &me.activation);
     }
     crew.staff.amend(|book| {

@@ -1,27 +1,29 @@
-//! A send by the scheduler's short cut.
+//! A send by the scheduler's fast path.
 
 use std::task::{Poll, Waker};
 
 use sched_policies::ThreadId;
 
 use super::SendRequest;
+use crate::domain::{Locked, current};
 use crate::scheduler::{Scheduler, Slot};
-use crate::shared::{Locked, current};
 
 impl<'a> SendRequest<'a> {
     /// The common case: a thread of this runtime, whose first attempt finds room. It is `None` if
-    /// nothing has been done. If the sender may have to give way, `check` decides that.
+    /// nothing has been done. If the sender may have to yield, `check` decides that.
     #[inline(always)]
-    pub(in crate::port) fn send_express<M: Send + 'static>(
+    pub(in crate::port) fn send_fast<M: Send + 'static>(
         &mut self,
         message: &mut Option<M>,
         check: impl FnOnce(Locked<'a>, ThreadId) -> Poll<()>,
     ) -> Option<Poll<()>> {
-        let sender =
-            self.shared.turn().filter(|_| !self.needs_slow_path && !current::is_expiring())?;
+        let sender = self
+            .shared
+            .current_thread()
+            .filter(|_| !self.needs_slow_path && !current::is_expiring())?;
         let mut locked = self.shared.lock();
         let slot = locked.store(self.store).insert(message.take());
-        match self.post_express(&mut locked, sender, slot) {
+        match self.post_fast(&mut locked, sender, slot) {
             Some(true) => {
                 locked.unlock();
                 Some(Poll::Ready(()))
@@ -36,7 +38,7 @@ impl<'a> SendRequest<'a> {
 
     /// If it has posted, this tells whether the sender has also passed its checkpoint.
     #[inline(never)]
-    fn post_express(
+    fn post_fast(
         &mut self,
         scheduler: &mut Scheduler,
         sender: ThreadId,
@@ -44,11 +46,11 @@ impl<'a> SendRequest<'a> {
     ) -> Option<bool> {
         match scheduler.is_observed() {
             true => self.post_observed(scheduler, sender, slot),
-            false => self.post_express_as::<false>(scheduler, sender, slot),
+            false => self.post_fast_as::<false>(scheduler, sender, slot),
         }
     }
 
-    /// A span has to be taken outside the lock, and so takes the general way.
+    /// A span has to be taken outside the lock, and so takes the slow path.
     #[cold]
     #[inline(never)]
     fn post_observed(
@@ -58,18 +60,18 @@ impl<'a> SendRequest<'a> {
         slot: Slot,
     ) -> Option<bool> {
         let may = !self.shared.tracer.follows_spans();
-        may.then(|| self.post_express_as::<true>(scheduler, sender, slot)).flatten()
+        may.then(|| self.post_fast_as::<true>(scheduler, sender, slot)).flatten()
     }
 
     #[inline(always)]
-    fn post_express_as<const IS_OBSERVED: bool>(
+    fn post_fast_as<const IS_OBSERVED: bool>(
         &mut self,
         scheduler: &mut Scheduler,
         sender: ThreadId,
         slot: Slot,
     ) -> Option<bool> {
         let (envelope, has_passed) =
-            scheduler.post_express::<IS_OBSERVED>((self.input, sender), slot, &mut self.options)?;
+            scheduler.post_fast::<IS_OBSERVED>((self.input, sender), slot, &mut self.options)?;
         if let Some(call) = self.call
             && !scheduler.note_request(call, Some(sender), envelope)
         {
@@ -80,13 +82,13 @@ impl<'a> SendRequest<'a> {
 }
 
 #[inline(never)]
-pub(in crate::port) fn give_way_if_due(
+pub(in crate::port) fn yield_if_needed(
     mut locked: Locked<'_>,
     sender: ThreadId,
     waker: Option<&Waker>,
 ) -> Poll<()> {
     match waker {
-        Some(waker) if locked.must_give_way(sender) => {
+        Some(waker) if locked.should_yield(sender) => {
             locked.wake_self(waker);
             Poll::Pending
         }

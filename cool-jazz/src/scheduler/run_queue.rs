@@ -3,24 +3,24 @@
 use sched_policies::{Constraint, Pick, ThreadId, Time, Urgency, Why};
 
 use super::Scheduler;
-use super::calm::Calm;
 use super::donation::GraphLink;
 use super::events::Decision;
-use super::policy::Guarded;
-use super::processor::Processor;
-use super::threads::{State, Tcb};
+use super::fast_mode::FastMode;
+use super::policy::GuardedPolicy;
+use super::processor::ProcessorState;
+use super::threads::{Tcb, TcbState};
 
 /// What the scheduler knows about the threads that the policy holds.
 #[derive(Default)]
-pub(super) struct Ready {
+pub(super) struct RunQueue {
     pub(super) count: u32,
     /// Grows whenever a running thread may have become outranked.
     pub(super) changes: u64,
     /// Grows whenever the policy may have changed its mind about leaving a processor idle.
     pub(super) chances: u64,
     /// Something has happened that may change which processors should be woken or interrupted.
-    pub(super) needs_review: bool,
-    pub(super) calm: Option<Calm>,
+    pub(super) needs_resched: bool,
+    pub(super) fast_mode: Option<FastMode>,
     /// A more urgent thread may have been passed over for want of a spare.
     pub(super) has_passed_over: bool,
     period: u32,
@@ -28,7 +28,7 @@ pub(super) struct Ready {
     stale: u32,
 }
 
-impl Ready {
+impl RunQueue {
     #[inline]
     pub(super) fn note_change(&mut self) {
         self.changes += 1;
@@ -38,19 +38,19 @@ impl Ready {
     #[inline]
     pub(super) fn note_chance(&mut self) {
         self.chances += 1;
-        (self.needs_review, self.calm) = (true, None);
+        (self.needs_resched, self.fast_mode) = (true, None);
     }
 
-    /// Gives a thread to the policy. The caller [notes that](Ready::note_arrival).
+    /// Gives a thread to the policy. The caller [notes that](RunQueue::note_arrival).
     #[inline(always)]
-    pub(super) fn enter(&mut self, tcb: &mut Tcb, why: Why, policy: &mut Guarded, now: Time) {
-        (tcb.state, tcb.record.is_ready, tcb.ready_since) = (State::Ready, true, self.period);
+    pub(super) fn enter(&mut self, tcb: &mut Tcb, why: Why, policy: &mut GuardedPolicy, now: Time) {
+        (tcb.state, tcb.record.is_ready, tcb.ready_since) = (TcbState::Ready, true, self.period);
         self.count += 1;
         policy.enqueue(&tcb.record, why, now);
     }
 
     #[inline(always)]
-    fn leave(&mut self, tcb: &mut Tcb, state: State) {
+    fn leave(&mut self, tcb: &mut Tcb, state: TcbState) {
         (tcb.state, tcb.record.is_ready) = (state, false);
         self.count -= 1;
         self.stale -= u32::from(tcb.ready_since != self.period);
@@ -58,31 +58,32 @@ impl Ready {
 
     /// Puts the thread that the policy has picked on processor `p`.
     #[inline(always)]
-    pub(super) fn seat(
+    pub(super) fn assign(
         &mut self,
-        (p, processor): (usize, &mut Processor),
+        (p, processor): (usize, &mut ProcessorState),
         tcb: &mut Tcb,
         pick: Pick,
         now: Time,
     ) {
-        self.leave(tcb, State::Running);
+        self.leave(tcb, TcbState::Running);
         tcb.processor = p as u16;
         let slice_nanos = match std::mem::take(&mut tcb.slice_left) {
             0 => pick.slice_nanos(),
             left => pick.slice_nanos().min(left.into()),
         };
-        (processor.running, processor.verdict, processor.donor) = (Some(pick.thread), None, None);
-        (processor.unchallenged, processor.messages_in_run) = (self.changes, 0);
-        processor.is_kept = false;
+        (processor.running, processor.yield_reason, processor.donor) =
+            (Some(pick.thread), None, None);
+        (processor.checked_at_change, processor.messages_in_batch) = (self.changes, 0);
+        processor.keeps_processor = false;
         (processor.since, processor.is_slice_among_equals) = (now, pick.is_among_equals);
         processor.slice_end = Time::from_nanos(now.as_nanos().saturating_add(slice_nanos));
-        let is_foreseen = |calm: Calm| {
-            calm.processor() == p
+        let is_foreseen = |fast_mode: FastMode| {
+            fast_mode.processor() == p
                 && processor.slice_end >= processor.planned
-                && (calm.may_wait || self.count == 0)
+                && (fast_mode.may_wait || self.count == 0)
         };
-        if !self.calm.is_some_and(is_foreseen) {
-            (self.needs_review, self.calm) = (true, None);
+        if !self.fast_mode.is_some_and(is_foreseen) {
+            (self.needs_resched, self.fast_mode) = (true, None);
         }
     }
 }
@@ -92,14 +93,17 @@ impl Scheduler {
     #[inline(never)]
     pub(crate) fn wake(&mut self, id: ThreadId) {
         let Some(tcb) = self.threads.get_mut(id) else { return };
-        if tcb.state == State::Waiting {
+        if tcb.state == TcbState::Waiting {
             self.make_ready_inline(id, Why::Woken);
         } else {
             // Any step that starts later clears this, and will see what the wake was for.
             (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
         }
-        if let Tcb { link: GraphLink::WaitNode(node), state: State::Ready | State::Held, .. } =
-            self.threads[id]
+        if let Tcb {
+            link: GraphLink::WaitNode(node),
+            state: TcbState::Ready | TcbState::Held,
+            ..
+        } = self.threads[id]
         {
             self.put_ahead_of_donees(id, node);
         }
@@ -107,46 +111,46 @@ impl Scheduler {
 
     #[inline]
     pub(crate) fn ready_count(&self) -> u32 {
-        self.ready.count
+        self.run_queue.count
     }
 
     /// A number that grows whenever a thread becomes ready or changes its urgency.
     #[inline]
     pub(crate) fn changes(&self) -> u64 {
-        self.ready.changes
+        self.run_queue.changes
     }
 
-    /// Whether processors may need waking or interrupting since [`Scheduler::mark_reviewed`].
+    /// Whether processors may need waking or interrupting since [`Scheduler::clear_resched`].
     #[inline]
-    pub(crate) fn needs_review(&self) -> bool {
-        self.ready.needs_review
-    }
-
-    #[inline]
-    pub(crate) fn ask_for_review(&mut self) {
-        self.ready.needs_review = true;
+    pub(crate) fn needs_resched(&self) -> bool {
+        self.run_queue.needs_resched
     }
 
     #[inline]
-    pub(crate) fn mark_reviewed(&mut self) {
-        self.ready.needs_review = false;
+    pub(crate) fn request_resched(&mut self) {
+        self.run_queue.needs_resched = true;
+    }
+
+    #[inline]
+    pub(crate) fn clear_resched(&mut self) {
+        self.run_queue.needs_resched = false;
     }
 
     /// A kernel thread has become a spare.
     pub(crate) fn note_spare(&mut self) {
-        if std::mem::take(&mut self.ready.has_passed_over) {
-            self.ready.note_change();
+        if std::mem::take(&mut self.run_queue.has_passed_over) {
+            self.run_queue.note_change();
         }
     }
 
     pub(crate) fn begin_watch_period(&mut self) {
-        self.ready.period = self.ready.period.wrapping_add(1);
-        self.ready.stale = self.ready.count;
+        self.run_queue.period = self.run_queue.period.wrapping_add(1);
+        self.run_queue.stale = self.run_queue.count;
     }
 
     /// Whether a thread has been ready since before the watch period began.
     pub(crate) fn has_stale_threads(&self) -> bool {
-        self.ready.stale > 0
+        self.run_queue.stale > 0
     }
 
     #[inline(never)]
@@ -157,17 +161,17 @@ impl Scheduler {
     #[inline(always)]
     fn make_ready_inline(&mut self, id: ThreadId, why: Why) {
         let tcb = &self.threads[id];
-        if !(tcb.has_home | tcb.is_suspended) || self.may_compete(id, why) {
+        if !(tcb.has_home | tcb.is_suspended) || self.may_enqueue(id, why) {
             self.enqueue(id, why);
         }
     }
 
     /// Sets the runnable thread `id` aside, and returns false, if the policy is not to see it.
     #[inline(never)]
-    fn may_compete(&mut self, id: ThreadId, why: Why) -> bool {
+    fn may_enqueue(&mut self, id: ThreadId, why: Why) -> bool {
         let tcb = &mut self.threads[id];
         if tcb.is_suspended {
-            tcb.state = State::Suspended;
+            tcb.state = TcbState::Suspended;
             self.trace(id, None, Decision::Pause);
             return false;
         }
@@ -176,18 +180,21 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
-        self.ready.enter(&mut self.threads[id], why, &mut self.policy, self.now);
-        let running = self.ready.calm.and_then(|calm| self.processors[calm.processor()].running);
+        self.run_queue.enter(&mut self.threads[id], why, &mut self.policy, self.now);
+        let running = self
+            .run_queue
+            .fast_mode
+            .and_then(|fast_mode| self.processors[fast_mode.processor()].running);
         let threads = (&self.threads[id], running.map(|running| &self.threads[running]));
-        self.ready.note_arrival(threads, &self.policy, &mut self.processors, self.now);
+        self.run_queue.note_arrival(threads, &self.policy, &mut self.processors, self.now);
         self.trace(id, None, Decision::Ready(why));
     }
 
     /// Takes the ready thread `id` from the policy without running it.
     pub(super) fn withdraw(&mut self, id: ThreadId) {
         self.policy.remove(&self.threads[id].record, self.now);
-        self.ready.leave(&mut self.threads[id], State::Waiting);
-        self.ready.note_change();
+        self.run_queue.leave(&mut self.threads[id], TcbState::Waiting);
+        self.run_queue.note_change();
     }
 
     /// Derives the effective urgency of `id` afresh.
@@ -221,16 +228,16 @@ impl Scheduler {
         let tcb = &mut self.threads[id];
         if tcb.record.urgency != own {
             tcb.record.urgency = own;
-            self.note_standing(id);
+            self.on_urgency_change(id);
         }
     }
 
     /// Follows up a change in what the policy sees of `id`.
     #[inline]
-    pub(super) fn note_standing(&mut self, id: ThreadId) {
+    pub(super) fn on_urgency_change(&mut self, id: ThreadId) {
         // Nothing is decided by the urgency of an idle thread until it is ready.
-        if self.threads[id].state != State::Idle {
-            self.ready.note_change();
+        if self.threads[id].state != TcbState::Idle {
+            self.run_queue.note_change();
         }
         if self.threads[id].is_listener {
             self.rank_listener_again(id);

@@ -11,35 +11,35 @@ use crate::critical::CriticalLock;
 use crate::error::{contain, describe};
 use crate::trace;
 
-/// What a watcher is of no use without.
-type Audience = Weak<dyn Send + Sync>;
+/// A watcher is dead once this has been dropped.
+type WatcherOwner = Weak<dyn Send + Sync>;
 
 /// Dropping it cancels it.
-type Timer = Box<dyn Send>;
-type Waiting = (Arc<Fate>, Option<Timer>);
+type CancelOnDrop = Box<dyn Send>;
+type PendingConsequence = (Arc<ExitState>, Option<CancelOnDrop>);
 
 struct Watcher {
     /// It tells whether the program has heard of the end.
-    tell: Box<dyn FnOnce(Exit) -> bool + Send>,
-    audience: Option<Audience>,
+    notify: Box<dyn FnOnce(Exit) -> bool + Send>,
+    owner: Option<WatcherOwner>,
 }
 
 impl Watcher {
-    fn is_useless(&self) -> bool {
-        self.audience.as_ref().is_some_and(|it| it.strong_count() == 0)
+    fn is_dead(&self) -> bool {
+        self.owner.as_ref().is_some_and(|it| it.strong_count() == 0)
     }
 }
 
 /// It outlives its thread, for as long as a [`Control`](crate::thread::Control) does.
-pub(crate) struct Fate {
+pub(crate) struct ExitState {
     name: Option<Arc<str>>,
     cause: CriticalLock<Option<Cause>>,
     /// `None` once the thread has ended.
     watchers: CriticalLock<Option<Vec<Watcher>>>,
     /// The threads that have ended for its failure. `None` once its watchers have been told.
-    consequences: CriticalLock<Option<Vec<Waiting>>>,
-    is_heard: AtomicBool,
-    /// Set by the first of telling the watchers and [giving up](Fate::disown) the failure.
+    consequences: CriticalLock<Option<Vec<PendingConsequence>>>,
+    is_observed: AtomicBool,
+    /// Set by the first of telling the watchers and [giving up](ExitState::mark_unjoined) the failure.
     is_half_done: AtomicBool,
     /// Those of a pool, which are controlled along with it.
     pub(crate) workers: OnceLock<Vec<ThreadId>>,
@@ -49,7 +49,7 @@ pub(crate) struct Fate {
 pub(crate) enum Cause {
     Error(Arc<str>),
     /// An error that another thread has brought about, with the first failure if that is known.
-    Consequence(Arc<str>, Weak<Fate>),
+    Consequence(Arc<str>, Weak<ExitState>),
     Panic(Arc<str>),
     Cancelled,
 }
@@ -68,7 +68,7 @@ impl Cause {
         });
         let root = chain.find_map(|error| match error.downcast_ref::<Exit>() {
             Some(Exit { cause: Some(Cause::Consequence(_, root)), .. }) => Some(root.clone()),
-            Some(exit) => exit.cause.is_some().then(|| exit.fate.clone()),
+            Some(exit) => exit.cause.is_some().then(|| exit.exit_state.clone()),
             None => error.is::<ReplyDropped>().then(Weak::new),
         });
         match root {
@@ -78,18 +78,18 @@ impl Cause {
     }
 }
 
-impl Fate {
-    pub(crate) fn new(name: Option<Arc<str>>, has_ended: bool, is_cancelled: bool) -> Fate {
+impl ExitState {
+    pub(crate) fn new(name: Option<Arc<str>>, has_ended: bool, is_cancelled: bool) -> ExitState {
         let cause = CriticalLock::new(is_cancelled.then_some(Cause::Cancelled));
         let watchers = CriticalLock::new((!has_ended).then(Vec::new));
-        let (is_heard, is_half_done) = (false.into(), has_ended.into());
+        let (is_observed, is_half_done) = (false.into(), has_ended.into());
         let consequences = CriticalLock::new((!has_ended).then(Vec::new));
-        Fate {
+        ExitState {
             name,
             cause,
             watchers,
             consequences,
-            is_heard,
+            is_observed,
             is_half_done,
             workers: OnceLock::new(),
         }
@@ -106,7 +106,10 @@ impl Fate {
 
     /// Tells the watchers, and any that come later, that the thread has ended. A consequence waits
     /// for the watchers of its cause to be told, or for the timer that `start_timer` sets.
-    pub(crate) fn seal(self: Arc<Self>, start_timer: impl FnOnce(&Waker) -> Option<Timer>) {
+    pub(crate) fn notify_exit(
+        self: Arc<Self>,
+        start_timer: impl FnOnce(&Waker) -> Option<CancelOnDrop>,
+    ) {
         let root = match self.cause() {
             Some(Cause::Consequence(_, root)) => root.upgrade(),
             _ => None,
@@ -116,12 +119,12 @@ impl Fate {
         let mut waiting = root.as_ref().map(|_| (self.clone(), start_timer(&self.clone().into())));
         let wait = |all: &mut Option<Vec<_>>| all.as_mut().map(|all| all.extend(waiting.take()));
         if root.and_then(|root| root.consequences.with(wait)).is_none() {
-            self.tell_watchers();
+            self.notify_watchers();
         }
     }
 
     /// The thread has failed, and nobody will join it.
-    pub(crate) fn disown(self: &Arc<Self>) {
+    pub(crate) fn mark_unjoined(self: &Arc<Self>) {
         self.report_if_last();
     }
 
@@ -129,61 +132,61 @@ impl Fate {
         self.cause.with(|cause| cause.clone())
     }
 
-    fn tell_watchers(self: &Arc<Self>) {
+    fn notify_watchers(self: &Arc<Self>) {
         let Some(watchers) = self.watchers.with(Option::take) else { return };
-        watchers.into_iter().for_each(|watcher| contain(|| self.tell(watcher)));
+        watchers.into_iter().for_each(|watcher| contain(|| self.notify(watcher)));
         self.report_if_last();
         let consequences = self.consequences.with(Option::take);
-        consequences.into_iter().flatten().for_each(|(fate, _)| fate.tell_watchers());
+        consequences.into_iter().flatten().for_each(|(exit_state, _)| exit_state.notify_watchers());
     }
 
-    fn tell(self: &Arc<Self>, watcher: Watcher) {
-        self.is_heard.fetch_or((watcher.tell)(self.exit()), SeqCst);
+    fn notify(self: &Arc<Self>, watcher: Watcher) {
+        self.is_observed.fetch_or((watcher.notify)(self.exit()), SeqCst);
     }
 
     fn report_if_last(self: &Arc<Self>) {
-        if self.is_half_done.swap(true, SeqCst) && !self.is_heard.load(SeqCst) {
+        if self.is_half_done.swap(true, SeqCst) && !self.is_observed.load(SeqCst) {
             trace::report(format!("{}, and nobody joined it", self.exit()));
         }
     }
 
-    pub(crate) fn is_sealed(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.watchers.with(|watchers| watchers.is_none())
     }
 
     pub(crate) fn watch(
         self: &Arc<Self>,
-        audience: Option<Audience>,
-        tell: impl FnOnce(Exit) -> bool + Send + 'static,
+        owner: Option<WatcherOwner>,
+        notify: impl FnOnce(Exit) -> bool + Send + 'static,
     ) {
-        let mut watcher = Some(Watcher { tell: Box::new(tell), audience });
-        let useless = self.watchers.with(|watchers| {
+        let mut watcher = Some(Watcher { notify: Box::new(notify), owner });
+        let dead = self.watchers.with(|watchers| {
             let watchers = watchers.as_mut()?;
-            let useless = (watchers.len() == watchers.capacity()).then(|| weed(watchers));
+            let dead = (watchers.len() == watchers.capacity()).then(|| remove_dead(watchers));
             watchers.extend(watcher.take());
-            useless
+            dead
         });
         // Their destructors are the user's code.
-        drop(useless);
-        watcher.into_iter().for_each(|watcher| self.tell(watcher));
+        drop(dead);
+        watcher.into_iter().for_each(|watcher| self.notify(watcher));
     }
 
     pub(crate) fn exit(self: &Arc<Self>) -> Exit {
-        Exit { name: self.name.clone(), cause: self.cause(), fate: Arc::downgrade(self) }
+        Exit { name: self.name.clone(), cause: self.cause(), exit_state: Arc::downgrade(self) }
     }
 }
 
-impl Wake for Fate {
+impl Wake for ExitState {
     fn wake(self: Arc<Self>) {
-        self.tell_watchers();
+        self.notify_watchers();
     }
 }
 
-/// Takes out the useless watchers, and leaves room for as many as stay, so that it is rarely needed.
-fn weed(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
-    let useless = watchers.extract_if(.., |it| it.is_useless()).collect();
+/// Takes out the dead watchers, and leaves room for as many as stay, so that it is rarely needed.
+fn remove_dead(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
+    let dead = watchers.extract_if(.., |it| it.is_dead()).collect();
     watchers.reserve(watchers.len());
-    useless
+    dead
 }
 
 /// How a thread has ended; see [`Control::on_exit`](crate::thread::Control::on_exit). It displays as a
@@ -192,12 +195,12 @@ fn weed(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
 pub struct Exit {
     name: Option<Arc<str>>,
     cause: Option<Cause>,
-    fate: Weak<Fate>,
+    exit_state: Weak<ExitState>,
 }
 
 impl Exit {
     pub(crate) fn unwatched(name: Option<Arc<str>>, cause: Cause) -> Exit {
-        Exit { name, cause: Some(cause), fate: Weak::new() }
+        Exit { name, cause: Some(cause), exit_state: Weak::new() }
     }
 
     /// That of a thread whose panic has yet to be caught.

@@ -8,23 +8,23 @@ use std::task::Waker;
 
 use sched_policies::{Profile, ThreadId};
 
-use super::{Shared, State, current};
+use super::{Shared, SharedState, current};
 use crate::error::{StartError, contain};
 use crate::platform::FutexGuard;
-use crate::scheduler::{Owed, Scheduler, ThreadAttrs};
+use crate::scheduler::{Deferred, Scheduler, ThreadAttrs};
 use crate::trace;
 use crate::{coop, critical};
 
 thread_local! {
-    static SPARE_OWED: Cell<Vec<Owed>> = const { Cell::new(Vec::new()) };
+    static SPARE_DEFERRED: Cell<Vec<Deferred>> = const { Cell::new(Vec::new()) };
 }
 
 /// The locked scheduler, during which the holder is not preempted. Dropping it wakes or interrupts
-/// the processors that need it, and settles whatever the scheduler [owes](Owed).
+/// the processors that need it, and runs whatever the scheduler has [deferred](Deferred).
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     /// `None` only while this is being dropped.
-    guard: Option<FutexGuard<'a, State>>,
+    guard: Option<FutexGuard<'a, SharedState>>,
 }
 
 impl Shared {
@@ -32,8 +32,8 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         critical::enter();
         let mut guard = self.state.lock();
-        if guard.roster.calm_keeper != current::activation_number() {
-            guard.scheduler.end_calm();
+        if guard.roster.fast_mode_owner != current::activation_number() {
+            guard.scheduler.leave_fast_mode();
         }
         if guard.scheduler.needs_exact_time() {
             self.tell_time(&mut guard.scheduler);
@@ -57,18 +57,18 @@ impl Shared {
 
     #[inline(never)]
     fn catch_up(&self, scheduler: &mut Scheduler, p: usize) {
-        // A simulation rings its timers itself.
+        // A simulation fires its timers itself.
         if !self.is_simulated() {
             scheduler.set_time(self.now());
-            scheduler.note_reading(p);
-            scheduler.ring_timers();
+            scheduler.note_clock_read(p);
+            scheduler.fire_timers();
         }
     }
 
     #[inline(always)]
-    fn release(&self, mut guard: FutexGuard<'_, State>) {
-        if guard.scheduler.needs_review() || guard.scheduler.owes() {
-            return self.release_with_duties(guard);
+    fn release(&self, mut guard: FutexGuard<'_, SharedState>) {
+        if guard.scheduler.needs_resched() || guard.scheduler.has_deferred() {
+            return self.release_and_reschedule(guard);
         }
         self.check(&mut guard);
         drop(guard);
@@ -76,15 +76,15 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn release_with_duties(&self, mut guard: FutexGuard<'_, State>) {
-        let State { scheduler, roster, .. } = &mut *guard;
+    fn release_and_reschedule(&self, mut guard: FutexGuard<'_, SharedState>) {
+        let SharedState { scheduler, roster, .. } = &mut *guard;
         if let Some(crew) = self.crew() {
-            roster.review(scheduler, crew);
+            roster.reschedule(scheduler, crew);
         }
-        scheduler.mark_reviewed();
+        scheduler.clear_resched();
         self.check(&mut guard);
-        if guard.roster.has_duties() || guard.scheduler.owes() {
-            return self.release_and_settle(guard);
+        if guard.roster.has_duties() || guard.scheduler.has_deferred() {
+            return self.release_and_run_deferred(guard);
         }
         drop(guard);
         critical::leave();
@@ -92,7 +92,7 @@ impl Shared {
 
     /// In a debug build, asserts that the cached decisions and the plan are what they would be now.
     #[inline(always)]
-    fn check(&self, State { scheduler, roster, .. }: &mut State) {
+    fn check(&self, SharedState { scheduler, roster, .. }: &mut SharedState) {
         if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
             scheduler.check_decisions();
             self.crew().inspect(|crew| roster.check(scheduler, crew));
@@ -100,35 +100,37 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn release_and_settle(&self, mut guard: FutexGuard<'_, State>) {
-        let (duties, mut owed) = (guard.roster.take_duties(), Vec::new());
-        if guard.scheduler.owes() {
-            owed = SPARE_OWED.try_with(Cell::take).unwrap_or_default();
-            guard.scheduler.swap_owed(&mut owed);
+    fn release_and_run_deferred(&self, mut guard: FutexGuard<'_, SharedState>) {
+        let (duties, mut deferred) = (guard.roster.take_duties(), Vec::new());
+        if guard.scheduler.has_deferred() {
+            deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
+            guard.scheduler.swap_deferred(&mut deferred);
         }
         drop(guard);
         self.crew().inspect(|crew| duties.perform(crew));
         critical::leave();
-        if !owed.is_empty() {
-            self.settle(&mut owed);
-            let _ = SPARE_OWED.try_with(|spare| spare.set(owed));
+        if !deferred.is_empty() {
+            self.run_deferred(&mut deferred);
+            let _ = SPARE_DEFERRED.try_with(|spare| spare.set(deferred));
         }
     }
 
-    /// Runs what the scheduler owes. A panic in one destructor or waker spares the rest.
-    pub(crate) fn settle(&self, owed: &mut Vec<Owed>) {
-        for item in owed.drain(..) {
+    /// Runs what the scheduler has deferred. A panic in one destructor or waker spares the rest.
+    pub(crate) fn run_deferred(&self, deferred: &mut Vec<Deferred>) {
+        for item in deferred.drain(..) {
             contain(|| match item {
-                Owed::Wake(waker) => waker.wake(),
-                Owed::DropWaker(waker) => drop(waker),
-                Owed::DropConstraint(constraint) => drop(constraint),
-                Owed::Drop(value) => drop(value),
-                Owed::Bury(mut body, fate) => body.as_mut().abandon(fate.as_ref()),
-                Owed::Undelivered(hook, mut message, why) => hook(&mut *message, why),
-                Owed::Seal(fate) => self.seal(fate),
-                Owed::Report(fault) => trace::report(fault),
-                Owed::Stop => coop::note_stop(),
-                Owed::WakeCollector => self.tracer.wake_collector(),
+                Deferred::Wake(waker) => waker.wake(),
+                Deferred::DropWaker(waker) => drop(waker),
+                Deferred::DropConstraint(constraint) => drop(constraint),
+                Deferred::Drop(value) => drop(value),
+                Deferred::DropBody(mut body, exit_state) => {
+                    body.as_mut().abandon(exit_state.as_ref())
+                }
+                Deferred::Undelivered(hook, mut message, why) => hook(&mut *message, why),
+                Deferred::NotifyExit(exit_state) => self.notify_exit(exit_state),
+                Deferred::Report(fault) => trace::report(fault),
+                Deferred::Stop => coop::note_stop(),
+                Deferred::WakeCollector => self.tracer.wake_collector(),
             });
         }
     }
@@ -136,7 +138,7 @@ impl Shared {
 
 impl Locked<'_> {
     #[inline(always)]
-    pub(crate) fn state(&mut self) -> &mut State {
+    pub(crate) fn state(&mut self) -> &mut SharedState {
         self.guard.as_mut().expect("the lock is held")
     }
 
@@ -162,7 +164,7 @@ impl Locked<'_> {
         profile: Profile,
         attrs: ThreadAttrs,
     ) -> Result<ThreadId, StartError> {
-        let parent = self.shared.turn();
+        let parent = self.shared.current_thread();
         self.create_child(parent, name, profile, attrs)
     }
 
@@ -177,13 +179,13 @@ impl Locked<'_> {
     /// Whether `thread`, whose step this is, should let another run at this await. It should if it
     /// has lost its processor.
     #[inline(always)]
-    pub(crate) fn must_give_way(&mut self, thread: ThreadId) -> bool {
+    pub(crate) fn should_yield(&mut self, thread: ThreadId) -> bool {
         let Some(p) = self.processor_of(thread) else { return true };
         self.catch_up(p);
         self.checkpoint(thread, p)
     }
 
-    /// Unlocks and wakes `waker`, for a future that is about to return `Pending` to give way.
+    /// Unlocks and wakes `waker`, for a future that is about to return `Pending` to yield.
     #[inline(always)]
     pub(crate) fn wake_self(mut self, waker: &Waker) {
         match self.shared.thread_of(waker) {
@@ -195,10 +197,10 @@ impl Locked<'_> {
         }
     }
 
-    /// Unlocks. If it returns true, the calling future must return `Pending` to give way.
+    /// Unlocks. If it returns true, the calling future must return `Pending` to yield.
     #[must_use]
-    pub(crate) fn give_way(mut self, waker: &Waker) -> bool {
-        let must = self.shared.turn().is_some_and(|thread| self.must_give_way(thread));
+    pub(crate) fn yield_if_outranked(mut self, waker: &Waker) -> bool {
+        let must = self.shared.current_thread().is_some_and(|thread| self.should_yield(thread));
         if must {
             self.wake_self(waker);
         }

@@ -17,13 +17,13 @@ use std::thread::LocalKey;
 use sched_policies::ThreadId;
 
 use super::Shared;
-use super::waker::Address;
+use super::waker::ThreadAddress;
 use crate::driver::Me;
 
 thread_local! {
     static RUNTIME: Cell<Option<NonNull<Arc<Shared>>>> = const { Cell::new(None) };
     static ACTIVATION: Cell<Option<NonNull<Me>>> = const { Cell::new(None) };
-    static TURN: Cell<Option<Address>> = const { Cell::new(None) };
+    static CURRENT_THREAD: Cell<Option<ThreadAddress>> = const { Cell::new(None) };
     static INBOX: Cell<Option<NonNull<dyn Any>>> = const { Cell::new(None) };
     static HAS_MORE: Cell<bool> = const { Cell::new(false) };
     static IS_EXPIRING: Cell<bool> = const { Cell::new(false) };
@@ -31,7 +31,7 @@ thread_local! {
 
 /// Runs `work` with `shared` as the current runtime, outside any of its threads.
 pub(crate) fn enter<R>(shared: &Arc<Shared>, work: impl FnOnce() -> R) -> R {
-    scoped(&RUNTIME, Some(NonNull::from(shared)), || scoped(&TURN, None, work))
+    scoped(&RUNTIME, Some(NonNull::from(shared)), || scoped(&CURRENT_THREAD, None, work))
 }
 
 #[inline]
@@ -43,7 +43,7 @@ pub(crate) fn with_runtime<R>(work: impl FnOnce(Option<&Arc<Shared>>) -> R) -> R
 /// Runs `work` with the thread whose step this is, and its runtime. `None` outside a step.
 #[inline]
 pub(crate) fn with_thread<R>(work: impl FnOnce(&Arc<Shared>, ThreadId) -> R) -> Option<R> {
-    with_runtime(|here| Some(work(here?, here?.turn()?)))
+    with_runtime(|here| Some(work(here?, here?.current_thread()?)))
 }
 
 /// Runs `work` as the activation `me`.
@@ -77,19 +77,19 @@ pub(crate) fn set_has_more(has_more: bool) {
 
 /// Runs `work` as a step of `thread`.
 #[inline]
-pub(crate) fn take_turn<R>(thread: Address, work: impl FnOnce() -> R) -> R {
-    scoped(&TURN, Some(thread), work)
+pub(crate) fn enter_thread<R>(thread: ThreadAddress, work: impl FnOnce() -> R) -> R {
+    scoped(&CURRENT_THREAD, Some(thread), work)
 }
 
 /// Runs `work` as if it were part of no thread's step.
-pub(crate) fn outside_turn<R>(work: impl FnOnce() -> R) -> R {
-    scoped(&TURN, None, work)
+pub(crate) fn outside_thread<R>(work: impl FnOnce() -> R) -> R {
+    scoped(&CURRENT_THREAD, None, work)
 }
 
 /// The thread whose step this is.
 #[inline]
-pub(crate) fn turn() -> Option<Address> {
-    TURN.get()
+pub(crate) fn thread() -> Option<ThreadAddress> {
+    CURRENT_THREAD.get()
 }
 
 /// Runs `work` as the last poll of a future whose timeout has expired.

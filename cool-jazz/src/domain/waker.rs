@@ -1,6 +1,6 @@
 //! The waker of a thread.
 //!
-//! Its data is no pointer but a number, the thread's [`Address`]. So making, cloning and dropping
+//! Its data is no pointer but a number, the thread's [`ThreadAddress`]. So making, cloning and dropping
 //! one is free, and a waker owns nothing that could be freed under it. Waking looks the runtime up
 //! and tells its scheduler, which keeps the thread's state under its lock and ignores stale ids.
 //! It never polls or drops a task.
@@ -41,20 +41,20 @@ struct Runtimes {
 
 /// A runtime's tag and a thread's id, in one word.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Address(NonZeroUsize);
+pub(crate) struct ThreadAddress(NonZeroUsize);
 
-impl Address {
+impl ThreadAddress {
     #[inline]
-    pub(crate) fn new(tag: Tag, thread: ThreadId) -> Address {
+    pub(crate) fn new(tag: Tag, thread: ThreadId) -> ThreadAddress {
         let id = (thread.generation() as usize) << INDEX_BITS | thread.index();
         let number = usize::from(tag.get()) << TAG_SHIFT | id;
-        Address(NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MAX))
+        ThreadAddress(NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MAX))
     }
 
-    /// `None` for 0, which is no address's [number](Address::number).
+    /// `None` for 0, which is no address's [number](ThreadAddress::number).
     #[inline]
-    pub(crate) fn numbered(number: usize) -> Option<Address> {
-        NonZeroUsize::new(number).map(Address)
+    pub(crate) fn numbered(number: usize) -> Option<ThreadAddress> {
+        NonZeroUsize::new(number).map(ThreadAddress)
     }
 
     #[inline]
@@ -64,9 +64,9 @@ impl Address {
 
     /// The thread that `waker` wakes, if it is one of ours.
     #[inline]
-    pub(crate) fn of(waker: &Waker) -> Option<Address> {
+    pub(crate) fn of(waker: &Waker) -> Option<ThreadAddress> {
         let is_ours = std::ptr::eq(waker.vtable(), &VTABLE);
-        Address::numbered(waker.data().addr()).filter(|_| is_ours)
+        ThreadAddress::numbered(waker.data().addr()).filter(|_| is_ours)
     }
 
     #[inline]
@@ -117,7 +117,7 @@ fn clone(data: *const ()) -> RawWaker {
 }
 
 fn wake(data: *const ()) {
-    let Some(address) = Address::numbered(data.addr()) else { return };
+    let Some(address) = ThreadAddress::numbered(data.addr()) else { return };
     current::with_runtime(|here| match here.filter(|here| here.tag.get() == address.tag()) {
         Some(shared) => shared.lock().wake(address.thread()),
         None => {
@@ -135,10 +135,11 @@ mod tests {
     fn the_largest_and_the_smallest_ids_survive_packing() {
         let largest = ThreadId::new(MAX_THREADS as u32 - 1, MAX_GENERATION);
         for (tag, thread) in [(Tag::MAX, largest), (Tag::MIN, ThreadId::new(0, 0))] {
-            let address = Address::of(&Address::new(tag, thread).waker().clone()).unwrap();
+            let address =
+                ThreadAddress::of(&ThreadAddress::new(tag, thread).waker().clone()).unwrap();
             assert_eq!(address.within(tag), Some(thread));
             assert_eq!(address.within(Tag::new(2).unwrap()), None);
         }
-        assert!(Address::of(Waker::noop()).is_none());
+        assert!(ThreadAddress::of(Waker::noop()).is_none());
     }
 }

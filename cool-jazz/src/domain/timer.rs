@@ -9,16 +9,16 @@ use super::Shared;
 use crate::scheduler::WaitId;
 
 /// Dropping it cancels it.
-pub(crate) struct Timer(Arc<Shared>, WaitId);
+pub(crate) struct CallbackTimer(Arc<Shared>, WaitId);
 
-impl Timer {
-    pub(crate) fn start(shared: &Arc<Shared>, at: Time, waker: &Waker) -> Timer {
+impl CallbackTimer {
+    pub(crate) fn start(shared: &Arc<Shared>, at: Time, waker: &Waker) -> CallbackTimer {
         let wake = shared.wake_for(waker);
-        Timer(shared.clone(), shared.lock().sleep(at, None, wake, None))
+        CallbackTimer(shared.clone(), shared.lock().sleep(at, None, wake, None))
     }
 }
 
-impl Drop for Timer {
+impl Drop for CallbackTimer {
     fn drop(&mut self) {
         self.0.lock().end_wait(self.1);
     }

@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 ///
 /// A released record stays in place until its slot is used again, under the lock. So whoever
 /// releases one must first take out anything whose destructor is a user's.
-pub(super) struct Pool<T> {
+pub(super) struct Slab<T> {
     records: Vec<T>,
     free: Vec<Id<T>>,
     /// How often each slot has been released.
@@ -22,7 +22,7 @@ pub(crate) struct Id<T> {
     record: PhantomData<fn() -> T>,
 }
 
-impl<T> Pool<T> {
+impl<T> Slab<T> {
     #[inline]
     pub(super) fn insert(&mut self, record: T) -> Id<T> {
         match self.free.pop() {
@@ -45,9 +45,9 @@ impl<T> Pool<T> {
         self.free.pop().unwrap_or_else(|| self.grow(fresh()))
     }
 
-    /// As [`Pool::reuse`], unless the pool would have to grow.
+    /// As [`Slab::reuse`], unless the slab would have to grow.
     #[inline(always)]
-    pub(super) fn take_spare(&mut self) -> Option<Id<T>> {
+    pub(super) fn take_free(&mut self) -> Option<Id<T>> {
         self.free.pop()
     }
 
@@ -85,7 +85,7 @@ impl<T> Pool<T> {
 
     fn id_of(number: usize) -> Id<T> {
         let id = u32::try_from(number).ok().and_then(Id::numbered);
-        id.expect("a pool holds fewer than 2^32 records")
+        id.expect("a slab holds fewer than 2^32 records")
     }
 
     #[inline(always)]
@@ -108,7 +108,7 @@ impl<T> Pool<T> {
         &self.records[id.index()]
     }
 
-    /// As [`Pool::in_slot`], for an id that may not even be of this pool.
+    /// As [`Slab::in_slot`], for an id that may not even be of this slab.
     pub(super) fn get(&self, id: Id<T>) -> Option<&T> {
         self.records.get(id.index())
     }
@@ -124,9 +124,9 @@ impl<T> Pool<T> {
     }
 }
 
-impl<T> Default for Pool<T> {
+impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Pool {
+        Slab {
             records: Vec::new(),
             free: Vec::new(),
             #[cfg(debug_assertions)]
@@ -135,7 +135,7 @@ impl<T> Default for Pool<T> {
     }
 }
 
-impl<T> Index<Id<T>> for Pool<T> {
+impl<T> Index<Id<T>> for Slab<T> {
     type Output = T;
 
     #[inline]
@@ -145,7 +145,7 @@ impl<T> Index<Id<T>> for Pool<T> {
     }
 }
 
-impl<T> IndexMut<Id<T>> for Pool<T> {
+impl<T> IndexMut<Id<T>> for Slab<T> {
     #[inline]
     #[cfg_attr(debug_assertions, track_caller)]
     fn index_mut(&mut self, id: Id<T>) -> &mut T {
@@ -174,7 +174,7 @@ impl<T> Id<T> {
         self.number.get() as usize - 1
     }
 
-    /// The same number as an id of another pool, for code that does not know a record's type.
+    /// The same number as an id of another slab, for code that does not know a record's type.
     #[inline]
     pub(super) fn cast<U>(self) -> Id<U> {
         Id {
@@ -212,9 +212,9 @@ impl<T> std::fmt::Debug for Id<T> {
 #[test]
 #[should_panic = "has been released"]
 fn an_id_does_not_reach_the_next_record_in_its_slot() {
-    let mut pool = Pool::default();
-    let old = pool.insert(1);
-    pool.release(old);
-    assert_eq!(pool.insert(2), old);
-    pool[old] = 3;
+    let mut slab = Slab::default();
+    let old = slab.insert(1);
+    slab.release(old);
+    assert_eq!(slab.insert(2), old);
+    slab[old] = 3;
 }

@@ -1,19 +1,19 @@
-//! Short cuts for the commonest cases: a send, the next message, and a switch of thread. Each either
-//! does just what the general way would, or declines and changes nothing.
+//! Fast paths for the commonest cases: a send, the next message, and a switch of thread. Each
+//! either does just what the slow path would, or declines and changes nothing.
 //!
-//! They look each record up once, and leave every rule to the general way. Some have a second form,
+//! They look each record up once, and leave every rule to the slow path. Some have a second form,
 //! which also tells the observers, so that the first pays nothing for those.
 
 use sched_policies::{ThreadId, Time, Why, host};
 
-use super::dispatch::RUN_LENGTH;
+use super::dispatch::BATCH_SIZE;
 use super::donation::GraphLink;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::joining::JoinCheck;
-use super::pool::Pool;
-use super::threads::{State, Tcb};
-use super::{BoxedBody, Host, InputId, Scheduler, SendOptions, Slot, Step, Store, StoreId};
+use super::slab::Slab;
+use super::threads::{Tcb, TcbState};
+use super::{BoxedBody, Host, InputId, Scheduler, SendOptions, Slot, StepOutcome, Store, StoreId};
 
 /// A step that has been begun.
 pub(crate) struct Dispatch {
@@ -24,7 +24,7 @@ pub(crate) struct Dispatch {
     pub(crate) has_more: bool,
 }
 
-/// How far [`Scheduler::switch_express`] has got.
+/// How far [`Scheduler::switch_fast`] has got.
 pub(crate) enum Switch {
     Declined(BoxedBody),
     /// The step has been ended, and the processor is yet to [choose](Scheduler::choose).
@@ -41,7 +41,7 @@ impl Scheduler {
     /// Takes room and [posts](Scheduler::post) the message in `slot`, which inherits from `sender`.
     /// It also tells whether that has passed its [checkpoint](Scheduler::checkpoint).
     #[inline(always)]
-    pub(crate) fn post_express<const IS_OBSERVED: bool>(
+    pub(crate) fn post_fast<const IS_OBSERVED: bool>(
         &mut self,
         (id, sender): (InputId, ThreadId),
         slot: Slot,
@@ -54,7 +54,7 @@ impl Scheduler {
         if would_go_untold | self.is_shut_down | from.is_told_to_stop || !input.has_capacity() {
             return None;
         }
-        let new = self.envelopes.take_spare()?;
+        let new = self.envelopes.take_free()?;
         input.used += 1;
         input.count_envelope();
         let has_home = from.has_home;
@@ -77,15 +77,15 @@ impl Scheduler {
         if prev.is_none() || is_peak || to.mailbox.extras.is_some() {
             let affects_donations =
                 to.link.is_affected_by_arrival(to.record.urgency != urgency, true);
-            if to.state != State::Idle || affects_donations || to.mailbox.extras.is_some() {
+            if to.state != TcbState::Idle || affects_donations || to.mailbox.extras.is_some() {
                 self.after_arrival(new, is_peak);
             } else if to.has_home | to.is_suspended {
                 to.record.urgency = urgency;
                 self.make_ready(thread, Why::Woken);
             } else {
                 to.record.urgency = urgency;
-                self.ready.enter(to, Why::Woken, &mut self.policy, self.now);
-                self.ready.note_arrival(
+                self.run_queue.enter(to, Why::Woken, &mut self.policy, self.now);
+                self.run_queue.note_arrival(
                     (to, Some(from)),
                     &self.policy,
                     &mut self.processors,
@@ -96,7 +96,7 @@ impl Scheduler {
                 }
             }
         }
-        let step = self.take_calm_step();
+        let step = self.count_fast_step();
         Some((
             new,
             step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none()),
@@ -106,15 +106,15 @@ impl Scheduler {
     /// Finishes the current message and takes the next, within the step of `id`. It also tells
     /// whether there is yet another.
     #[inline(always)]
-    pub(crate) fn next_express(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
-        let processor = &mut self.processors[self.ready.calm?.processor()];
+    pub(crate) fn next_fast(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
+        let processor = &mut self.processors[self.run_queue.fast_mode?.processor()];
         let tcb = &mut self.threads[id];
         let (current, head) = (tcb.current_message?, tcb.mailbox.head?);
         let [done, next] = self.envelopes.pair(current, head);
         let (slot, input) = (plain_slot(tcb, next)?, next.input?);
-        // The driver has things to see to after a run of messages, and whenever the time is read.
-        if processor.is_reading_due()
-            || processor.messages_in_run >= RUN_LENGTH
+        // The driver has things to see to after a batch of messages, and whenever the time is read.
+        if processor.is_clock_read_due()
+            || processor.messages_in_batch >= BATCH_SIZE
             || tcb.is_told_to_stop
             || self.events.is_on()
             || next.urgency != done.urgency
@@ -124,7 +124,7 @@ impl Scheduler {
             return None;
         }
         processor.steps += 1;
-        processor.messages_in_run += 1;
+        processor.messages_in_batch += 1;
         done.state = EnvelopeState::Released;
         let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.envelopes));
         self.envelopes.release(current);
@@ -136,22 +136,24 @@ impl Scheduler {
 
     /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
     #[inline(always)]
-    pub(crate) fn switch_express<const IS_OBSERVED: bool>(
+    pub(crate) fn switch_fast<const IS_OBSERVED: bool>(
         &mut self,
         p: usize,
         id: ThreadId,
         body: BoxedBody,
-        step: Step,
+        step: StepOutcome,
     ) -> Switch {
         let (processor, tcb) = (&mut self.processors[p], &mut self.threads[id]);
         let next = match step {
-            Step::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => State::Idle,
-            Step::Pending if !tcb.is_woken => State::Waiting,
-            Step::Exited => State::Ended,
+            StepOutcome::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => {
+                TcbState::Idle
+            }
+            StepOutcome::Pending if !tcb.is_woken => TcbState::Waiting,
+            StepOutcome::Exited => TcbState::Ended,
             _ => return Switch::Declined(body),
         };
-        if !self.ready.is_calm_on(p)
-            || processor.is_reading_due()
+        if !self.run_queue.is_fast_mode_on(p)
+            || processor.is_clock_read_due()
             || tcb.is_listener | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
         {
             return Switch::Declined(body);
@@ -160,14 +162,14 @@ impl Scheduler {
         let home = tcb.host.filter(|_| tcb.has_home);
         (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, home);
         (processor.running, processor.reason) = (None, "vacated");
-        self.ready.chances += 1;
+        self.run_queue.chances += 1;
         let tcb = if IS_OBSERVED {
             self.trace_step_end(id);
             &mut self.threads[id]
         } else {
             tcb
         };
-        if next == State::Idle {
+        if next == TcbState::Idle {
             let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
             tcb.is_between_messages = true;
             tcb.current_message
@@ -181,13 +183,13 @@ impl Scheduler {
         if home.is_some() {
             self.leave_home(id);
         }
-        if next == State::Ended {
+        if next == TcbState::Ended {
             self.end(id);
         }
-        if self.ready.count == 0 || self.ready.calm.is_none() {
+        if self.run_queue.count == 0 || self.run_queue.fast_mode.is_none() {
             return Switch::Ended;
         }
-        let Some(dispatch) = self.dispatch_express(p, home) else { return Switch::Ended };
+        let Some(dispatch) = self.dispatch_fast(p, home) else { return Switch::Ended };
         if IS_OBSERVED {
             let current = self.threads[dispatch.thread].current_message;
             self.trace(
@@ -199,17 +201,17 @@ impl Scheduler {
         Switch::Begun(dispatch)
     }
 
-    /// Whatever it has picked it has seated, so [`Scheduler::choose`] can go on from there.
+    /// Whatever it has picked it has assigned to `p`, so [`Scheduler::choose`] can go on from there.
     #[inline(always)]
-    fn dispatch_express(&mut self, p: usize, home: Option<Host>) -> Option<Dispatch> {
+    fn dispatch_fast(&mut self, p: usize, home: Option<Host>) -> Option<Dispatch> {
         let pick = self.policy.pick(&host::offer(p, self.active, None), self.now)?;
         let thread = pick.thread;
         let Some(tcb) = self.threads.get_mut(thread).filter(|tcb| tcb.record.is_ready) else {
-            self.policy.blame("picked a thread that is not ready");
+            self.policy.record_fault("picked a thread that is not ready");
             return None;
         };
         let processor = &mut self.processors[p];
-        self.ready.seat((p, processor), tcb, pick, self.now);
+        self.run_queue.assign((p, processor), tcb, pick, self.now);
         if (tcb.host != home) | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
             return None;
         }
@@ -224,7 +226,7 @@ impl Scheduler {
         (processor.steps, processor.reason) = (processor.steps + 1, "continued");
         let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
         if let Some((head, slot, input)) = delivery {
-            processor.messages_in_run = 1;
+            processor.messages_in_batch = 1;
             has_more = take_head(tcb, head, &mut self.envelopes);
             body.as_mut().accept(self.stores.tagged(tcb.mailbox.store), slot);
             if !self.inputs[input].release_permit(EnvelopeState::Queued) {
@@ -250,7 +252,7 @@ fn plain_slot(tcb: &Tcb, head: &Envelope) -> Option<Slot> {
 
 /// Tells whether another envelope follows.
 #[inline(always)]
-fn take_head(tcb: &mut Tcb, head: EnvelopeId, envelopes: &mut Pool<Envelope>) -> bool {
+fn take_head(tcb: &mut Tcb, head: EnvelopeId, envelopes: &mut Slab<Envelope>) -> bool {
     let envelope = &mut envelopes[head];
     (envelope.state, envelope.payload) = (EnvelopeState::Current, Payload::None);
     (tcb.current_message, tcb.mailbox.head) = (Some(head), envelope.next);

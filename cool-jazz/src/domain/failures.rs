@@ -6,22 +6,22 @@ use std::time::Duration;
 
 use sched_policies::ThreadId;
 
-use super::{Shared, Timer};
-use crate::fate::{Cause, Exit, Fate};
+use super::{CallbackTimer, Shared};
+use crate::exit_state::{Cause, Exit, ExitState};
 use crate::scheduler::{InputId, PortUse};
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const MAX_WAIT_FOR_CAUSE: Duration = Duration::from_secs(1);
 
 impl Shared {
     /// `thread` is going to end for `cause`. `None` if it has ended.
     #[cold]
-    pub(crate) fn record_failure(&self, thread: ThreadId, cause: Cause) -> Option<Arc<Fate>> {
+    pub(crate) fn record_failure(&self, thread: ThreadId, cause: Cause) -> Option<Arc<ExitState>> {
         self.has_failures.store(true, SeqCst);
         let mut locked = self.lock();
-        let fate = locked.is_living(thread).then(|| locked.fate(thread))?;
-        fate.record(cause);
-        locked.note_failure(thread, &Arc::new(fate.exit()));
-        Some(fate)
+        let exit_state = locked.is_living(thread).then(|| locked.exit_state(thread))?;
+        exit_state.record(cause);
+        locked.note_failure(thread, &Arc::new(exit_state.exit()));
+        Some(exit_state)
     }
 
     pub(crate) fn note_upstream_failure(&self, input: InputId, failure: Arc<Exit>) {
@@ -46,9 +46,10 @@ impl Shared {
 
     /// Tells the watchers of a thread that has ended. Those of a consequence wait for those of its cause,
     /// but not for ever, since that may be waiting for them in its stop hook.
-    pub(super) fn seal(&self, fate: Arc<Fate>) {
-        fate.seal(|waker| {
-            let timer = Timer::start(&self.own.upgrade()?, self.now() + PATIENCE, waker);
+    pub(super) fn notify_exit(&self, exit_state: Arc<ExitState>) {
+        exit_state.notify_exit(|waker| {
+            let timer =
+                CallbackTimer::start(&self.own.upgrade()?, self.now() + MAX_WAIT_FOR_CAUSE, waker);
             Some(Box::new(timer))
         });
     }

@@ -1,17 +1,17 @@
-//! Whether a running thread has to give way.
+//! Whether a running thread has to yield.
 
 use sched_policies::{ThreadId, Why, host};
 
-use super::{Among, Scheduler};
+use super::{Eligible, Scheduler};
 
 impl Scheduler {
     /// Whether `id`, at an await, should let another thread run.
     #[inline(always)]
     pub(crate) fn checkpoint(&mut self, id: ThreadId, p: usize) -> bool {
-        let mut verdict = self.reason_to_give_way(p);
+        let mut yield_reason = self.reason_to_yield(p);
         let tcb = &self.threads[id];
-        if (tcb.has_home | tcb.is_told_to_stop) && verdict.is_none() {
-            verdict = match (tcb.must_stop(), tcb.has_home) {
+        if (tcb.has_home | tcb.is_told_to_stop) && yield_reason.is_none() {
+            yield_reason = match (tcb.must_stop(), tcb.has_home) {
                 (true, _) => Some(Why::Preempted),
                 (false, true) => self.reason_to_leave_home(id, p),
                 (false, false) => None,
@@ -19,42 +19,42 @@ impl Scheduler {
         }
         let processor = &mut self.processors[p];
         processor.steps += 1;
-        // No other processor is interrupted while one is about to give way.
-        self.ready.needs_review |= processor.verdict.is_some();
-        (processor.verdict, processor.is_kept) = (verdict, false);
-        verdict.is_some()
+        // No other processor is interrupted while one is about to yield.
+        self.run_queue.needs_resched |= processor.yield_reason.is_some();
+        (processor.yield_reason, processor.keeps_processor) = (yield_reason, false);
+        yield_reason.is_some()
     }
 
     /// `id` is about to end its step and be woken, which is no offer of its processor to others.
     pub(crate) fn keep_processor(&mut self, id: ThreadId) {
         if let Some(p) = self.processor_of(id) {
-            self.processors[p].is_kept = true;
+            self.processors[p].keeps_processor = true;
         }
     }
 
     #[inline(always)]
-    pub(super) fn reason_to_give_way(&mut self, p: usize) -> Option<Why> {
-        if self.processors[p].is_settled(self.ready.changes, self.now) {
+    pub(super) fn reason_to_yield(&mut self, p: usize) -> Option<Why> {
+        if self.processors[p].is_up_to_date(self.run_queue.changes, self.now) {
             None
         } else {
-            self.judge(p)
+            self.reason_to_yield_slow(p)
         }
     }
 
     #[inline(never)]
-    fn judge(&mut self, p: usize) -> Option<Why> {
-        if self.processors[p].unchallenged != self.ready.changes && self.is_challenged(p) {
+    fn reason_to_yield_slow(&mut self, p: usize) -> Option<Why> {
+        if self.processors[p].checked_at_change != self.run_queue.changes && self.is_outranked(p) {
             return Some(Why::Preempted);
         }
         let processor = &mut self.processors[p];
-        (processor.unchallenged, processor.donor) = (self.ready.changes, None);
+        (processor.checked_at_change, processor.donor) = (self.run_queue.changes, None);
         (self.now >= processor.slice_end && self.is_slice_contested(p)).then_some(Why::SliceEnded)
     }
 
-    /// Whether the thread on `p` has to give way once its slice is over.
+    /// Whether the thread on `p` has to yield once its slice is over.
     pub(super) fn is_slice_contested(&self, p: usize) -> bool {
         let processor = &self.processors[p];
-        let Some(running) = processor.running.filter(|_| self.ready.count > 0) else {
+        let Some(running) = processor.running.filter(|_| self.run_queue.count > 0) else {
             return false;
         };
         let is_equal = |best: &host::Record| best.urgency == self.threads[running].record.urgency;
@@ -62,19 +62,19 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(super) fn is_challenged(&self, p: usize) -> bool {
+    pub(super) fn is_outranked(&self, p: usize) -> bool {
         let Some(running) = self.processors[p].running else { return false };
         let preempts = |best| self.policy.preempts(best, &self.threads[running].record, self.now);
         p >= self.active
             || self.is_donor_waiting(p)
             || (self.may_have_misplaced && self.is_misplaced(p))
-            || (self.ready.count > 0 && self.best_ready(p).is_some_and(preempts))
+            || (self.run_queue.count > 0 && self.best_ready(p).is_some_and(preempts))
     }
 
     #[inline]
     pub(super) fn best_ready(&self, p: usize) -> Option<&host::Record> {
-        let suits = |id| self.threads.suits(id, p, self.active, Among::All);
-        let best = self.policy.peek(&self.offer(p, Among::All, &suits))?;
+        let suits = |id| self.threads.suits(id, p, self.active, Eligible::All);
+        let best = self.policy.peek(&self.offer(p, Eligible::All, &suits))?;
         Some(&self.threads.get(best)?.record).filter(|best| best.is_ready)
     }
 }

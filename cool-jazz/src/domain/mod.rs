@@ -14,8 +14,8 @@ use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::locked::Locked;
-pub(crate) use self::timer::Timer;
-pub(crate) use self::waker::Address;
+pub(crate) use self::timer::CallbackTimer;
+pub(crate) use self::waker::ThreadAddress;
 use crate::driver::{Crew, Roster, Stage, Works};
 use crate::error::StartError;
 use crate::platform::{self, FutexLock};
@@ -24,7 +24,7 @@ use crate::trace::Tracer;
 
 pub(crate) struct Shared {
     /// Not parking_lot's, whose table is shared with locks that a parked handler may be inside.
-    state: FutexLock<State>,
+    state: FutexLock<SharedState>,
     pub(crate) tag: waker::Tag,
     pub(crate) world: World,
     pub(crate) tracer: Tracer,
@@ -34,7 +34,7 @@ pub(crate) struct Shared {
     own: Weak<Shared>,
 }
 
-pub(crate) struct State {
+pub(crate) struct SharedState {
     pub(crate) scheduler: Scheduler,
     pub(crate) roster: Roster,
     pub(crate) works: Works,
@@ -53,7 +53,7 @@ impl Shared {
         world: World,
     ) -> Result<Arc<Shared>, StartError> {
         crate::driver::descriptors::install_hooks();
-        let state = FutexLock::new(State { scheduler, roster, works: Works::default() });
+        let state = FutexLock::new(SharedState { scheduler, roster, works: Works::default() });
         let tracer = Tracer::new();
         waker::register(|tag, own| Shared {
             own,
@@ -89,14 +89,14 @@ impl Shared {
 
     /// The thread whose step the caller is in, if it is one of this runtime's.
     #[inline]
-    pub(crate) fn turn(&self) -> Option<ThreadId> {
-        current::turn()?.within(self.tag)
+    pub(crate) fn current_thread(&self) -> Option<ThreadId> {
+        current::thread()?.within(self.tag)
     }
 
     /// The thread that `waker` wakes, if it is one of this runtime's.
     #[inline]
     pub(crate) fn thread_of(&self, waker: &Waker) -> Option<ThreadId> {
-        Address::of(waker)?.within(self.tag)
+        ThreadAddress::of(waker)?.within(self.tag)
     }
 
     /// What the scheduler keeps in place of `waker`. Cloning a foreign waker runs foreign code,
