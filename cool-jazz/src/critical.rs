@@ -1,5 +1,5 @@
-//! Where this kernel thread must not be parked. A signal that comes there is noted, and answered
-//! on leaving.
+//! Where this kernel thread must not be parked. A signal that comes there is noted, and handled on
+//! leaving.
 //!
 //! Only this kernel thread and its signal handler use these values, so they need to be ordered
 //! against the compiler and not against other CPUs.
@@ -10,42 +10,42 @@ use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
 
 use crate::platform;
 
-struct Critical {
+struct PreemptState {
     /// How many of the runtime's own critical sections this is in.
     depth: AtomicU32,
     /// How many times the running thread has turned preemption off.
-    shields: AtomicU32,
+    preempt_count: AtomicU32,
     is_pending: AtomicBool,
-    answer: Cell<fn()>,
+    deferred_handler: Cell<fn()>,
 }
 
 thread_local! {
-    static CRITICAL: Critical = const {
-        Critical {
+    static PREEMPT: PreemptState = const {
+        PreemptState {
             depth: AtomicU32::new(0),
-            shields: AtomicU32::new(0),
+            preempt_count: AtomicU32::new(0),
             is_pending: AtomicBool::new(false),
-            answer: Cell::new(|| ()),
+            deferred_handler: Cell::new(|| ()),
         }
     };
 }
 
-/// Sets how this kernel thread answers a signal that was put off.
-pub(crate) fn answer_with(answer: fn()) {
-    CRITICAL.with(|it| it.answer.set(answer));
+/// Sets how this kernel thread handles a signal that was deferred.
+pub(crate) fn set_deferred_handler(deferred_handler: fn()) {
+    PREEMPT.with(|it| it.deferred_handler.set(deferred_handler));
 }
 
 #[inline(always)]
 pub(crate) fn enter() {
-    CRITICAL.with(|it| it.depth.store(it.depth.load(Relaxed) + 1, Relaxed));
+    PREEMPT.with(|it| it.depth.store(it.depth.load(Relaxed) + 1, Relaxed));
     compiler_fence(SeqCst);
 }
 
 #[inline(always)]
 pub(crate) fn leave() {
     compiler_fence(SeqCst);
-    CRITICAL.with(|it| it.depth.store(it.depth.load(Relaxed) - 1, Relaxed));
-    answer_if_pending();
+    PREEMPT.with(|it| it.depth.store(it.depth.load(Relaxed) - 1, Relaxed));
+    handle_if_pending();
 }
 
 #[inline(always)]
@@ -80,20 +80,20 @@ impl<T> CriticalLock<T> {
 }
 
 #[inline]
-pub(crate) fn shields() -> u32 {
-    CRITICAL.with(|it| it.shields.load(Relaxed))
+pub(crate) fn preempt_count() -> u32 {
+    PREEMPT.with(|it| it.preempt_count.load(Relaxed))
 }
 
-/// Unless it is in a critical section, the caller then owes [`answer_if_pending`].
+/// Unless it is in a critical section, the caller must then call [`handle_if_pending`].
 #[inline(always)]
-pub(crate) fn store_shields(shields: u32) {
-    CRITICAL.with(|it| it.shields.store(shields, Relaxed));
+pub(crate) fn store_preempt_count(preempt_count: u32) {
+    PREEMPT.with(|it| it.preempt_count.store(preempt_count, Relaxed));
 }
 
-/// Notes a signal, and returns true, if it cannot be answered here.
+/// Notes a signal, and returns true, if it cannot be handled here.
 pub(crate) fn defer() -> bool {
-    CRITICAL.with(|it| {
-        let is_deferred = it.depth.load(Relaxed) | it.shields.load(Relaxed) != 0;
+    PREEMPT.with(|it| {
+        let is_deferred = it.depth.load(Relaxed) | it.preempt_count.load(Relaxed) != 0;
         if is_deferred {
             it.is_pending.store(true, Relaxed);
         }
@@ -102,21 +102,22 @@ pub(crate) fn defer() -> bool {
 }
 
 #[inline(always)]
-pub(crate) fn answer_if_pending() {
+pub(crate) fn handle_if_pending() {
     compiler_fence(SeqCst);
-    if CRITICAL.with(|it| it.is_pending.load(Relaxed)) {
-        answer_pending();
+    if PREEMPT.with(|it| it.is_pending.load(Relaxed)) {
+        handle_pending();
     }
 }
 
 #[cold]
-fn answer_pending() {
-    CRITICAL.with(|it| {
-        while it.is_pending.load(Relaxed) && it.depth.load(Relaxed) | it.shields.load(Relaxed) == 0
+fn handle_pending() {
+    PREEMPT.with(|it| {
+        while it.is_pending.load(Relaxed)
+            && it.depth.load(Relaxed) | it.preempt_count.load(Relaxed) == 0
         {
             enter();
             it.is_pending.store(false, Relaxed);
-            it.answer.get()();
+            it.deferred_handler.get()();
             compiler_fence(SeqCst);
             it.depth.store(0, Relaxed);
             compiler_fence(SeqCst);

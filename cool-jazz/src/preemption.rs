@@ -6,7 +6,7 @@
 
 use std::marker::PhantomData;
 
-use crate::driver::shield;
+use crate::driver::preempt_count;
 
 /// Keeps the calling thread from being preempted until the guard is dropped or the thread awaits.
 /// A request made meanwhile is honoured on dropping the guard. Guards nest.
@@ -19,16 +19,16 @@ use crate::driver::shield;
 /// drop(hold);
 /// ```
 pub fn hold() -> Hold {
-    Hold(shield::raise(), PhantomData)
+    Hold(preempt_count::disable(), PhantomData)
 }
 
 /// The guard of [`hold`]. It is not `Send`, so a handler cannot keep it across an await.
 #[derive(Debug)]
 #[must_use = "preemption is on again as soon as this is dropped"]
-pub struct Hold(shield::Stretch, PhantomData<*const ()>);
+pub struct Hold(preempt_count::PreemptEpoch, PhantomData<*const ()>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        shield::lower(self.0);
+        preempt_count::enable(self.0);
     }
 }

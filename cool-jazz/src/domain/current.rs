@@ -18,11 +18,11 @@ use sched_policies::ThreadId;
 
 use super::Shared;
 use super::waker::ThreadAddress;
-use crate::driver::Me;
+use crate::driver::ActivationContext;
 
 thread_local! {
     static RUNTIME: Cell<Option<NonNull<Arc<Shared>>>> = const { Cell::new(None) };
-    static ACTIVATION: Cell<Option<NonNull<Me>>> = const { Cell::new(None) };
+    static ACTIVATION: Cell<Option<NonNull<ActivationContext>>> = const { Cell::new(None) };
     static CURRENT_THREAD: Cell<Option<ThreadAddress>> = const { Cell::new(None) };
     static INBOX: Cell<Option<NonNull<dyn Any>>> = const { Cell::new(None) };
     static HAS_MORE: Cell<bool> = const { Cell::new(false) };
@@ -47,13 +47,13 @@ pub(crate) fn with_thread<R>(work: impl FnOnce(&Arc<Shared>, ThreadId) -> R) -> 
 }
 
 /// Runs `work` as the activation `me`.
-pub(crate) fn serve<R>(me: &Me, work: impl FnOnce() -> R) -> R {
+pub(crate) fn serve<R>(me: &ActivationContext, work: impl FnOnce() -> R) -> R {
     scoped(&ACTIVATION, Some(NonNull::from(me)), || enter(&me.shared, work))
 }
 
 /// A signal handler may call it.
 #[inline]
-pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&Me>) -> R) -> R {
+pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&ActivationContext>) -> R) -> R {
     // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.
     work(ACTIVATION.get().map(|me| unsafe { me.as_ref() }))
 }

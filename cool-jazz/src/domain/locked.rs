@@ -32,7 +32,7 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         critical::enter();
         let mut guard = self.state.lock();
-        if guard.roster.fast_mode_owner != current::activation_number() {
+        if guard.owners.fast_mode_owner != current::activation_number() {
             guard.scheduler.leave_fast_mode();
         }
         if guard.scheduler.needs_exact_time() {
@@ -77,13 +77,13 @@ impl Shared {
 
     #[inline(never)]
     fn release_and_reschedule(&self, mut guard: FutexGuard<'_, SharedState>) {
-        let SharedState { scheduler, roster, .. } = &mut *guard;
-        if let Some(crew) = self.crew() {
-            roster.reschedule(scheduler, crew);
+        let SharedState { scheduler, owners, .. } = &mut *guard;
+        if let Some(driver) = self.real_driver() {
+            owners.reschedule(scheduler, driver);
         }
         scheduler.clear_resched();
         self.check(&mut guard);
-        if guard.roster.has_duties() || guard.scheduler.has_deferred() {
+        if guard.owners.has_syscalls() || guard.scheduler.has_deferred() {
             return self.release_and_run_deferred(guard);
         }
         drop(guard);
@@ -92,22 +92,22 @@ impl Shared {
 
     /// In a debug build, asserts that the cached decisions and the plan are what they would be now.
     #[inline(always)]
-    fn check(&self, SharedState { scheduler, roster, .. }: &mut SharedState) {
+    fn check(&self, SharedState { scheduler, owners, .. }: &mut SharedState) {
         if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
             scheduler.check_decisions();
-            self.crew().inspect(|crew| roster.check(scheduler, crew));
+            self.real_driver().inspect(|driver| owners.check(scheduler, driver));
         }
     }
 
     #[inline(never)]
     fn release_and_run_deferred(&self, mut guard: FutexGuard<'_, SharedState>) {
-        let (duties, mut deferred) = (guard.roster.take_duties(), Vec::new());
+        let (syscalls, mut deferred) = (guard.owners.take_syscalls(), Vec::new());
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
             guard.scheduler.swap_deferred(&mut deferred);
         }
         drop(guard);
-        self.crew().inspect(|crew| duties.perform(crew));
+        self.real_driver().inspect(|driver| syscalls.perform(driver));
         critical::leave();
         if !deferred.is_empty() {
             self.run_deferred(&mut deferred);

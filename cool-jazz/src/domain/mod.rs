@@ -16,7 +16,7 @@ use sched_policies::{ThreadId, Time};
 pub(crate) use self::locked::Locked;
 pub(crate) use self::timer::CallbackTimer;
 pub(crate) use self::waker::ThreadAddress;
-use crate::driver::{Crew, Roster, Stage, Works};
+use crate::driver::{ProcessorOwners, RealDriver, SimulatedDriver, WorkQueues};
 use crate::error::StartError;
 use crate::platform::{self, FutexLock};
 use crate::scheduler::{Scheduler, Wake};
@@ -26,7 +26,7 @@ pub(crate) struct Shared {
     /// Not parking_lot's, whose table is shared with locks that a parked handler may be inside.
     state: FutexLock<SharedState>,
     pub(crate) tag: waker::Tag,
-    pub(crate) world: World,
+    pub(crate) driver: Driver,
     pub(crate) tracer: Tracer,
     /// Held by a flush, while it has borrowed a mailbox's messages.
     pub(crate) flushing: ReentrantMutex<()>,
@@ -36,30 +36,31 @@ pub(crate) struct Shared {
 
 pub(crate) struct SharedState {
     pub(crate) scheduler: Scheduler,
-    pub(crate) roster: Roster,
-    pub(crate) works: Works,
+    pub(crate) owners: ProcessorOwners,
+    pub(crate) work_queues: WorkQueues,
 }
 
 #[expect(clippy::large_enum_variant, reason = "there is one for each runtime")]
-pub(crate) enum World {
-    Real(Crew),
-    Simulated(Stage),
+pub(crate) enum Driver {
+    Real(RealDriver),
+    Simulated(SimulatedDriver),
 }
 
 impl Shared {
     pub(crate) fn new(
         scheduler: Scheduler,
-        roster: Roster,
-        world: World,
+        owners: ProcessorOwners,
+        driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
         crate::driver::descriptors::install_hooks();
-        let state = FutexLock::new(SharedState { scheduler, roster, works: Works::default() });
+        let state =
+            FutexLock::new(SharedState { scheduler, owners, work_queues: WorkQueues::default() });
         let tracer = Tracer::new();
         waker::register(|tag, own| Shared {
             own,
             state,
             tag,
-            world,
+            driver,
             tracer,
             flushing: ReentrantMutex::new(()),
             has_failures: AtomicBool::new(false),
@@ -68,23 +69,23 @@ impl Shared {
 
     #[inline]
     pub(crate) fn now(&self) -> Time {
-        match &self.world {
-            World::Real(_) => platform::now(),
-            World::Simulated(stage) => stage.now(),
+        match &self.driver {
+            Driver::Real(_) => platform::now(),
+            Driver::Simulated(simulated) => simulated.now(),
         }
     }
 
     #[inline]
-    pub(crate) fn crew(&self) -> Option<&Crew> {
-        match &self.world {
-            World::Real(crew) => Some(crew),
-            World::Simulated(_) => None,
+    pub(crate) fn real_driver(&self) -> Option<&RealDriver> {
+        match &self.driver {
+            Driver::Real(driver) => Some(driver),
+            Driver::Simulated(_) => None,
         }
     }
 
     #[inline]
     pub(crate) fn is_simulated(&self) -> bool {
-        self.crew().is_none()
+        self.real_driver().is_none()
     }
 
     /// The thread whose step the caller is in, if it is one of this runtime's.

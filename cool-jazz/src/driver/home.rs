@@ -1,32 +1,32 @@
 use std::sync::Arc;
 
 use super::real;
-use crate::domain::{Shared, World};
+use crate::domain::{Driver, Shared};
 use crate::error::StartError;
-use crate::scheduler::Host;
+use crate::scheduler::ActivationId;
 
 /// Keeps a home's kernel thread alive. Each thread that lives there holds it, as does a pool.
-pub(crate) struct Lease {
+pub(crate) struct HomeHandle {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) host: Host,
+    pub(crate) activation_id: ActivationId,
 }
 
-impl Lease {
+impl HomeHandle {
     /// Starts a home.
-    pub(crate) fn open(shared: &Arc<Shared>) -> Result<Arc<Lease>, StartError> {
-        let host = match &shared.world {
-            World::Real(crew) => real::staff::start_home(shared, crew)?,
-            World::Simulated(stage) => stage.start_home(shared)?,
+    pub(crate) fn open(shared: &Arc<Shared>) -> Result<Arc<HomeHandle>, StartError> {
+        let activation_id = match &shared.driver {
+            Driver::Real(driver) => real::spawner::start_home(shared, driver)?,
+            Driver::Simulated(simulated) => simulated.start_home(shared)?,
         };
-        Ok(Arc::new(Lease { shared: shared.clone(), host }))
+        Ok(Arc::new(HomeHandle { shared: shared.clone(), activation_id }))
     }
 }
 
-impl Drop for Lease {
+impl Drop for HomeHandle {
     fn drop(&mut self) {
-        match &self.shared.world {
-            World::Real(crew) => crew.activation(self.host).dismiss(),
-            World::Simulated(stage) => stage.dismiss_home(self.host),
+        match &self.shared.driver {
+            Driver::Real(driver) => driver.activation(self.activation_id).stop_home(),
+            Driver::Simulated(simulated) => simulated.stop_home(self.activation_id),
         }
     }
 }

@@ -2,20 +2,20 @@
 
 pub(crate) mod descriptors;
 mod home;
+pub(crate) mod local_futures;
+pub(crate) mod preempt_count;
 pub(crate) mod real;
 mod relay;
-pub(crate) mod residents;
-pub(crate) mod shield;
 pub(crate) mod simulated;
 
 use std::mem::ManuallyDrop;
 
 use sched_policies::ThreadId;
 
-pub(crate) use self::home::Lease;
-pub(crate) use self::real::{Crew, Me, Roster};
+pub(crate) use self::home::HomeHandle;
+pub(crate) use self::real::{ActivationContext, ProcessorOwners, RealDriver};
 pub(crate) use self::relay::{Relay, Relayed};
-pub(crate) use self::simulated::{Simulator, Stage, WorkId, Works};
+pub(crate) use self::simulated::{SimulatedDriver, Simulator, WorkId, WorkQueues};
 use crate::domain::{Shared, ThreadAddress, current};
 use crate::error::contain;
 pub(crate) use crate::platform::Parker;
@@ -49,7 +49,7 @@ fn step_in_span(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) -> Step
 }
 
 /// Drops what a thread leaves behind within its last step, where a destructor that computes or
-/// blocks is preempted or relieved like any other code of its.
+/// blocks is preempted or loses its processor like any other code of its.
 #[inline(never)]
 fn finalize(shared: &Shared, thread: ThreadId, body: &mut BoxedBody) {
     let mut failure = None;

@@ -9,7 +9,7 @@ use crate::error::contain;
 
 pub(crate) trait Relayed: Send + Sync {
     /// Does what has been asked of it, if anything has.
-    fn catch_up(&self);
+    fn run_pending(&self);
 }
 
 pub(crate) struct Relay {
@@ -37,7 +37,7 @@ impl Relay {
     pub(super) fn run(&self) {
         if self.is_marked.swap(false, SeqCst) {
             let all: Vec<_> = self.all.with(|all| all.iter().filter_map(Weak::upgrade).collect());
-            all.into_iter().for_each(|relayed| contain(move || relayed.catch_up()));
+            all.into_iter().for_each(|relayed| contain(move || relayed.run_pending()));
         }
     }
 }

@@ -12,7 +12,7 @@ use sched_policies::Time;
 
 use self::program::World;
 use crate::domain::current;
-use crate::driver::simulated::{Dice, Simulator};
+use crate::driver::simulated::{Rng, Simulator};
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
@@ -35,11 +35,11 @@ fn urgencies_follow_the_wait_graph_and_every_message_is_accounted_for() {
 
 /// Gives the number of audits, and of the waits that they saw.
 fn run(seed: u64) -> (usize, usize) {
-    let mut dice = Dice(seed);
-    let builder = Runtime::builder().processors(1 + dice.below(4));
-    let builder = builder.policy(policy::by_name(POLICIES[dice.below(POLICIES.len())]).unwrap());
+    let mut rng = Rng(seed);
+    let builder = Runtime::builder().processors(1 + rng.below(4));
+    let builder = builder.policy(policy::by_name(POLICIES[rng.below(POLICIES.len())]).unwrap());
     let simulation = builder.simulate(seed).unwrap();
-    let (shared, world) = (simulation.shared.clone(), World::start(&simulation, &mut dice));
+    let (shared, world) = (simulation.shared.clone(), World::start(&simulation, &mut rng));
     let (mut simulator, mut counts) = (Simulator::new(seed), (0, 0));
     let mut audit = |is_quiescent| {
         let facts = world.facts();

@@ -11,7 +11,7 @@ use sched_policies::{Constraint, ThreadId};
 
 use super::ledger::{Entry, Ledger, Line};
 use crate::domain::current;
-use crate::driver::simulated::Dice;
+use crate::driver::simulated::Rng;
 use crate::mailbox::{Late, Overflow};
 use crate::scheduler::Facts;
 use crate::sync::{Mutex, RwLock, Semaphore};
@@ -22,13 +22,13 @@ const THREADS: usize = 5;
 /// How deeply actions nest, across messages too.
 const DEPTH: u8 = 5;
 
-impl Dice {
+impl Rng {
     pub(super) fn below(&mut self, limit: usize) -> usize {
-        self.roll() as usize % limit
+        self.next_u64() as usize % limit
     }
 
-    fn fork(&mut self) -> Dice {
-        Dice(self.below(usize::MAX) as u64)
+    fn fork(&mut self) -> Rng {
+        Rng(self.below(usize::MAX) as u64)
     }
 
     fn time(&mut self) -> Duration {
@@ -42,7 +42,7 @@ impl Dice {
 
 struct Message {
     number: usize,
-    dice: Dice,
+    rng: Rng,
     depth: u8,
     reply: Option<(Reply<()>, Line)>,
 }
@@ -56,15 +56,15 @@ pub(super) struct World {
 }
 
 impl World {
-    pub(super) fn start(runtime: &Handle, dice: &mut Dice) -> Arc<World> {
+    pub(super) fn start(runtime: &Handle, rng: &mut Rng) -> Arc<World> {
         let (mutexes, table, slots) = (Default::default(), RwLock::new(()), Semaphore::new(2));
         let ledger = Arc::default();
         let world = Arc::new(World { ledger, mutexes, table, slots, threads: OnceLock::new() });
-        let threads = (0..THREADS).map(|_| world.start_thread(runtime, dice)).collect();
+        let threads = (0..THREADS).map(|_| world.start_thread(runtime, rng)).collect();
         world.threads.get_or_init(|| threads);
         for _ in 0..6 {
-            let task = runtime.task("client").priority(dice.priority()).deadline(dice.time() * 9);
-            let actions: Vec<_> = (0..4).map(|_| world.act(dice.fork(), DEPTH)).collect();
+            let task = runtime.task("client").priority(rng.priority()).deadline(rng.time() * 9);
+            let actions: Vec<_> = (0..4).map(|_| world.act(rng.fork(), DEPTH)).collect();
             let client = task.spawn(async {
                 for action in actions {
                     action.await;
@@ -90,19 +90,19 @@ impl World {
     fn start_thread(
         self: &Arc<Self>,
         runtime: &Handle,
-        dice: &mut Dice,
+        rng: &mut Rng,
     ) -> (Port<Message>, Control, ThreadId) {
         let overflow = [Overflow::Wait, Overflow::Wait, Overflow::Wait, Overflow::DropLeastUrgent];
-        let thread = runtime.thread("server").priority(dice.priority()).capacity(1 + dice.below(2));
-        let thread = thread.overflow(overflow[dice.below(4)]);
-        let thread = thread.late([Late::Keep, Late::Keep, Late::Expire][dice.below(3)]);
-        let thread = if dice.below(3) == 0 { thread.by_urgency() } else { thread };
+        let thread = runtime.thread("server").priority(rng.priority()).capacity(1 + rng.below(2));
+        let thread = thread.overflow(overflow[rng.below(4)]);
+        let thread = thread.late([Late::Keep, Late::Keep, Late::Expire][rng.below(3)]);
+        let thread = if rng.below(3) == 0 { thread.by_urgency() } else { thread };
         let ledger = self.ledger.clone();
         let thread =
             thread.on_undelivered(move |message: Message, _| ledger.settle(message.number));
         let thread = thread.spawn_fn(self.clone(), async |world, message, _| {
             world.ledger.settle(message.number);
-            world.act(message.dice, message.depth).await;
+            world.act(message.rng, message.depth).await;
             message.reply.into_iter().for_each(|(reply, _line)| reply.send(()));
             Ok(Flow::Continue)
         });
@@ -110,33 +110,33 @@ impl World {
         (thread.port(), thread.control(), thread.control().id())
     }
 
-    fn act(self: &Arc<Self>, mut dice: Dice, depth: u8) -> BoxFuture<'static, ()> {
+    fn act(self: &Arc<Self>, mut rng: Rng, depth: u8) -> BoxFuture<'static, ()> {
         let world = self.clone();
         let action = async move {
-            let Some(depth) = depth.checked_sub(1) else { return time::work(dice.time()).await };
-            let [first, second] = [(); 2].map(|()| world.act(dice.fork(), depth));
-            let (port, control, _) = &world.threads.get().unwrap()[dice.below(THREADS)];
-            match dice.below(44) {
-                0..4 => time::work(dice.time()).then(|()| first).await,
-                4..6 => time::sleep(dice.time()).then(|()| first).await,
-                6..10 => holding(world.mutexes[dice.below(2)].lock().await, first).await,
+            let Some(depth) = depth.checked_sub(1) else { return time::work(rng.time()).await };
+            let [first, second] = [(); 2].map(|()| world.act(rng.fork(), depth));
+            let (port, control, _) = &world.threads.get().unwrap()[rng.below(THREADS)];
+            match rng.below(44) {
+                0..4 => time::work(rng.time()).then(|()| first).await,
+                4..6 => time::sleep(rng.time()).then(|()| first).await,
+                6..10 => holding(world.mutexes[rng.below(2)].lock().await, first).await,
                 10..13 => holding(world.table.read().await, first).await,
                 13..14 => holding(world.table.write().await, first).await,
                 14..16 => holding(world.slots.acquire().await, first).await,
-                16..21 => world.send(&mut dice, depth).then(|()| first).await,
-                21..26 => world.call(&mut dice, depth).await,
-                26..32 => drop(time::timeout(dice.time() * 3, first).await),
+                16..21 => world.send(&mut rng, depth).then(|()| first).await,
+                21..26 => world.call(&mut rng, depth).await,
+                26..32 => drop(time::timeout(rng.time() * 3, first).await),
                 32..34 => drop(select(first, second).await),
                 34..36 => drop(join(first, second).await),
-                36..38 => world.spawn_and_join(&mut dice, first).await,
-                38..40 => world.in_scope(&mut dice, first).await,
-                40 => holding(thread::protect(), time::work(dice.time())).await,
+                36..38 => world.spawn_and_join(&mut rng, first).await,
+                38..40 => world.in_scope(&mut rng, first).await,
+                40 => holding(thread::protect(), time::work(rng.time())).await,
                 41 => drop(port.flush(|message| message.number % 2 == 0)),
-                42 => control.set_priority(dice.priority()),
-                _ if dice.below(2) == 0 => control.terminate(),
+                42 => control.set_priority(rng.priority()),
+                _ if rng.below(2) == 0 => control.terminate(),
                 _ => {
                     control.suspend();
-                    time::sleep(dice.time()).await;
+                    time::sleep(rng.time()).await;
                     control.resume();
                 }
             }
@@ -144,14 +144,14 @@ impl World {
         action.boxed()
     }
 
-    async fn send(&self, dice: &mut Dice, depth: u8) {
-        let (port, ..) = &self.threads.get().unwrap()[dice.below(THREADS)];
+    async fn send(&self, rng: &mut Rng, depth: u8) {
+        let (port, ..) = &self.threads.get().unwrap()[rng.below(THREADS)];
         let number = self.ledger.number();
-        let sending = port.send(Message { number, dice: dice.fork(), depth, reply: None });
-        let mut sending = match dice.below(8) {
-            0 | 1 => sending.priority(dice.priority()),
-            2 | 3 => sending.deadline(dice.time()),
-            4 => sending.release(dice.time()),
+        let sending = port.send(Message { number, rng: rng.fork(), depth, reply: None });
+        let mut sending = match rng.below(8) {
+            0 | 1 => sending.priority(rng.priority()),
+            2 | 3 => sending.deadline(rng.time()),
+            4 => sending.release(rng.time()),
             5 => sending.overtake(),
             _ => sending,
         };
@@ -165,15 +165,11 @@ impl World {
         let _ = sent.await;
     }
 
-    async fn call(&self, dice: &mut Dice, depth: u8) {
-        let (port, _, callee) = &self.threads.get().unwrap()[dice.below(THREADS)];
+    async fn call(&self, rng: &mut Rng, depth: u8) {
+        let (port, _, callee) = &self.threads.get().unwrap()[rng.below(THREADS)];
         let (number, line) = (self.ledger.number(), self.ledger.write(Entry::Blank));
-        let request = |reply| Message {
-            number,
-            dice: dice.fork(),
-            depth,
-            reply: Some((reply, line.clone())),
-        };
+        let request =
+            |reply| Message { number, rng: rng.fork(), depth, reply: Some((reply, line.clone())) };
         let mut call = port.call(request);
         let answered = poll_fn(|cx| {
             let poll = Pin::new(&mut call).poll(cx);
@@ -188,16 +184,16 @@ impl World {
         answered.await;
     }
 
-    async fn spawn_and_join(&self, dice: &mut Dice, action: BoxFuture<'static, ()>) {
-        let task = Handle::current().unwrap().task("child").priority(dice.priority());
-        let late = if dice.below(2) == 0 { Late::Terminate } else { Late::Keep };
-        let child = task.deadline(dice.time() * 4).late(late).spawn(action).unwrap();
+    async fn spawn_and_join(&self, rng: &mut Rng, action: BoxFuture<'static, ()>) {
+        let task = Handle::current().unwrap().task("child").priority(rng.priority());
+        let late = if rng.below(2) == 0 { Late::Terminate } else { Late::Keep };
+        let child = task.deadline(rng.time() * 4).late(late).spawn(action).unwrap();
         holding(self.ledger.write(Entry::Waits(me(), child.control().id())), child.map(drop)).await;
     }
 
-    async fn in_scope(&self, dice: &mut Dice, action: BoxFuture<'static, ()>) {
-        let constraint = Constraint::new().with_priority(dice.priority());
-        let constraint = constraint.with_deadline(time::now() + dice.time());
+    async fn in_scope(&self, rng: &mut Rng, action: BoxFuture<'static, ()>) {
+        let constraint = Constraint::new().with_priority(rng.priority());
+        let constraint = constraint.with_deadline(time::now() + rng.time());
         let line = self.ledger.write(Entry::Scope(me(), constraint.clone()));
         holding(line, scope(constraint, action)).await;
     }

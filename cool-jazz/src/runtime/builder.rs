@@ -4,9 +4,9 @@ use std::time::Duration;
 use sched_policies::Policy;
 
 use super::{Grant, Handle, Runtime, Simulation};
-use crate::domain::{Shared, World};
-use crate::driver::real::{MAX_PROCESSORS, Settings, staff};
-use crate::driver::{Crew, Roster, Stage};
+use crate::domain::{Driver, Shared};
+use crate::driver::real::{MAX_PROCESSORS, Settings, spawner};
+use crate::driver::{ProcessorOwners, RealDriver, SimulatedDriver};
 use crate::error::StartError;
 use crate::platform::kernel_thread::CpuSet;
 use crate::platform::{self, signal};
@@ -43,7 +43,7 @@ impl Builder {
             follows_spans: false,
             settings: Settings {
                 signal: Some(signal::DEFAULT),
-                most_workers: 256,
+                max_activations: 256,
                 most_homes: 1024,
                 cpus: Vec::new(),
                 allowed_cpus: None,
@@ -97,7 +97,7 @@ impl Builder {
     /// Each preempted or blocked handler ties one up, and slices may use only half of them. At the
     /// cap, handlers keep their processors until they await, and the runtime says so once.
     pub fn max_activations(mut self, most: usize) -> Builder {
-        self.settings.most_workers = most.min(MAX_KERNEL_THREADS);
+        self.settings.max_activations = most.min(MAX_KERNEL_THREADS);
         self
     }
 
@@ -154,22 +154,27 @@ impl Builder {
     /// If a setting is out of range, or the system refuses a descriptor or the first kernel threads.
     pub fn build(mut self) -> Result<Runtime, StartError> {
         let available = || std::thread::available_parallelism().map_or(1, usize::from);
-        let most_by_default = MOST_BY_DEFAULT.min(self.settings.most_workers.max(1));
+        let most_by_default = MOST_BY_DEFAULT.min(self.settings.max_activations.max(1));
         let processors = self.processors.unwrap_or_else(|| available().min(most_by_default));
         self.settings.signal = self.settings.signal.filter(|_| self.is_preemptive);
         self.settings.allowed_cpus = CpuSet::allowed();
-        check_processors(processors, Some(self.settings.most_workers))?;
+        check_processors(processors, Some(self.settings.max_activations))?;
         check_settings(&self.settings)?;
-        let crew =
-            Crew::new(self.settings).map_err(|e| StartError::system("open the reactor", e))?;
+        let driver = RealDriver::new(self.settings)
+            .map_err(|e| StartError::system("open the reactor", e))?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
-        let shared =
-            Shared::new(scheduler, Roster::new(processors, self.hand_off), World::Real(crew))?;
+        let shared = Shared::new(
+            scheduler,
+            ProcessorOwners::new(processors, self.hand_off),
+            Driver::Real(driver),
+        )?;
         shared.observe(self.keeps_stats, self.follows_spans);
         shared.refresh_subscriber();
         let handle = Handle { shared: shared.clone() };
         let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
-        shared.crew().map_or(Ok(()), |crew| staff::start(&shared, crew, processors))?;
+        shared
+            .real_driver()
+            .map_or(Ok(()), |driver| spawner::start(&shared, driver, processors))?;
         if self.locks_memory {
             runtime.locked_memory =
                 Grant::of(true, platform::lock_memory().err().map(|e| e.to_string()));
@@ -185,8 +190,8 @@ impl Builder {
         let processors = self.processors.unwrap_or(1);
         check_processors(processors, None)?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
-        let world = World::Simulated(Stage::new(self.settings.most_homes));
-        let shared = Shared::new(scheduler, Roster::new(0, Duration::ZERO), world)?;
+        let driver = Driver::Simulated(SimulatedDriver::new(self.settings.most_homes));
+        let shared = Shared::new(scheduler, ProcessorOwners::new(0, Duration::ZERO), driver)?;
         shared.observe(self.keeps_stats, self.follows_spans);
         Ok(Simulation::new(Handle { shared }, seed))
     }

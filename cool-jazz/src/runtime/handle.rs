@@ -60,14 +60,17 @@ impl Handle {
     /// # Errors
     /// If the number is out of range; see [`Builder::processors`](crate::Builder::processors).
     pub fn set_processors(&self, processors: usize) -> Result<(), StartError> {
-        let crew = self.shared.crew();
-        super::builder::check_processors(processors, crew.map(|crew| crew.settings.most_workers))?;
+        let driver = self.shared.real_driver();
+        super::builder::check_processors(
+            processors,
+            driver.map(|driver| driver.settings.max_activations),
+        )?;
         let mut locked = self.shared.lock();
         locked.tell_time();
-        let SharedState { scheduler, roster, .. } = locked.state();
-        match crew {
+        let SharedState { scheduler, owners, .. } = locked.state();
+        match driver {
             _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
-            Some(crew) => roster.resize(scheduler, crew, processors),
+            Some(driver) => owners.resize(scheduler, driver, processors),
             None => scheduler.set_processors(processors),
         }
         Ok(())

@@ -20,7 +20,7 @@ pub use self::simulation::{Simulation, SimulationError};
 pub use self::status::{Grant, Status};
 use crate::blocking::{self, blocking};
 use crate::domain::current;
-use crate::driver::real::staff;
+use crate::driver::real::spawner;
 use crate::time::When;
 use crate::trace;
 
@@ -71,7 +71,7 @@ impl Runtime {
     /// What the system has granted this runtime, and how its kernel threads are faring.
     pub fn status(&self) -> Status {
         Status::of(
-            self.handle.shared.crew().expect("a runtime is real"),
+            self.handle.shared.real_driver().expect("a runtime is real"),
             self.locked_memory.clone(),
         )
     }
@@ -104,10 +104,12 @@ impl Runtime {
     /// If time runs out, this gives the names of the threads that are left.
     fn stop(&mut self, until: Time) -> Option<Vec<Option<Arc<str>>>> {
         let shared = &self.handle.shared;
-        let crew = shared.crew().filter(|_| !std::mem::replace(&mut self.is_shut_down, true))?;
+        let driver =
+            shared.real_driver().filter(|_| !std::mem::replace(&mut self.is_shut_down, true))?;
         let is_own_step = shared.current_thread().is_some();
         blocking(|| {
-            let left = (!staff::stop(shared, crew, until)).then(|| shared.lock().living_threads());
+            let left =
+                (!spawner::stop(shared, driver, until)).then(|| shared.lock().living_threads());
             if left.is_none() {
                 // Destructors still see the runtime, so that what they send or spawn fails with an error.
                 current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));

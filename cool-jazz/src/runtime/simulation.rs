@@ -9,7 +9,7 @@ use sched_policies::Time;
 
 use super::Handle;
 use crate::coop;
-use crate::domain::{World, current};
+use crate::domain::{Driver, current};
 use crate::driver::{Parker, Simulator};
 use crate::error::list_threads;
 use crate::time::When;
@@ -164,8 +164,8 @@ impl Drop for Simulation {
     fn drop(&mut self) {
         let shared = &self.handle.shared;
         shared.lock().begin_shutdown();
-        if let World::Simulated(stage) = &shared.world {
-            stage.close_homes();
+        if let Driver::Simulated(simulated) = &shared.driver {
+            simulated.close_homes();
         }
         // Destructors still see the runtime, so that what they send or spawn fails with an error.
         current::enter(shared, || shared.lock().cancel_all(|_| true));

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::driver::Crew;
+use crate::driver::RealDriver;
 
 /// What became of something that a runtime can ask of the system.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,9 +61,9 @@ impl fmt::Display for Grant {
 }
 
 impl Status {
-    pub(super) fn of(crew: &Crew, locked_memory: Grant) -> Status {
-        let (book, settings) = (crew.staff.book(), &crew.settings);
-        let refusals = book.refusals.clone();
+    pub(super) fn of(driver: &RealDriver, locked_memory: Grant) -> Status {
+        let (registry, settings) = (driver.spawner.registry(), &driver.settings);
+        let refusals = registry.refusals.clone();
         Status {
             preemption: Grant::of(settings.signal.is_some(), refusals.preemption),
             pinning: Grant::of(!settings.cpus.is_empty(), refusals.pinning),
@@ -72,13 +72,13 @@ impl Status {
                 settings.kernel_priority.is_some(),
                 refusals.kernel_priority,
             ),
-            activations: crew.workers.load(Relaxed),
-            spares: crew.spare_count(),
-            homes: book.homes(crew),
-            preemptions: crew.counts.preemptions.load(Relaxed),
-            undeclared_blocks: crew.counts.undeclared_blocks.load(Relaxed),
-            shortages: crew.counts.shortages.load(Relaxed),
-            failed_starts: crew.counts.failed_starts.load(Relaxed),
+            activations: driver.activation_count.load(Relaxed),
+            spares: driver.spare_count(),
+            homes: registry.homes(driver),
+            preemptions: driver.counts.preemptions.load(Relaxed),
+            undeclared_blocks: driver.counts.undeclared_blocks.load(Relaxed),
+            shortages: driver.counts.shortages.load(Relaxed),
+            failed_starts: driver.counts.failed_starts.load(Relaxed),
         }
     }
 }

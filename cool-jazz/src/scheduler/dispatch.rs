@@ -7,7 +7,7 @@ use super::events::Decision;
 use super::joining::JoinCheck;
 use super::processor::ProcessorState;
 use super::threads::TcbState;
-use super::{BoxedBody, Dispatch, Host, Scheduler};
+use super::{ActivationId, BoxedBody, Dispatch, Scheduler};
 
 /// How many messages a thread may handle in a row before its equals get a turn.
 pub(super) const BATCH_SIZE: u32 = 64;
@@ -102,7 +102,7 @@ impl Scheduler {
         let tcb = &mut self.threads[id];
         (tcb.body, tcb.is_mid_step) = (Some(body), false);
         // Between steps it can run anywhere again.
-        tcb.host = tcb.host.filter(|_| tcb.has_home);
+        tcb.activation_id = tcb.activation_id.filter(|_| tcb.has_home);
         let mut why = Why::Yielded;
         if tcb.state == TcbState::Running {
             let processor = &mut self.processors[usize::from(tcb.processor)];
@@ -180,8 +180,8 @@ impl Scheduler {
 
     /// The kernel thread that `id` must run on, if it cannot move.
     #[inline]
-    pub(crate) fn host(&self, id: ThreadId) -> Option<Host> {
-        self.threads[id].host
+    pub(crate) fn activation_id(&self, id: ThreadId) -> Option<ActivationId> {
+        self.threads[id].activation_id
     }
 
     /// Whether `p` might find a thread, were it idle.

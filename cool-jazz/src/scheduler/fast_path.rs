@@ -13,7 +13,9 @@ use super::events::Decision;
 use super::joining::JoinCheck;
 use super::slab::Slab;
 use super::threads::{Tcb, TcbState};
-use super::{BoxedBody, Host, InputId, Scheduler, SendOptions, Slot, StepOutcome, Store, StoreId};
+use super::{
+    ActivationId, BoxedBody, InputId, Scheduler, SendOptions, Slot, StepOutcome, Store, StoreId,
+};
 
 /// A step that has been begun.
 pub(crate) struct Dispatch {
@@ -159,8 +161,8 @@ impl Scheduler {
             return Switch::Declined(body);
         }
         std::mem::forget(tcb.body.replace(body));
-        let home = tcb.host.filter(|_| tcb.has_home);
-        (tcb.state, tcb.is_mid_step, tcb.host) = (next, false, home);
+        let home = tcb.activation_id.filter(|_| tcb.has_home);
+        (tcb.state, tcb.is_mid_step, tcb.activation_id) = (next, false, home);
         (processor.running, processor.reason) = (None, "vacated");
         self.run_queue.chances += 1;
         let tcb = if IS_OBSERVED {
@@ -203,7 +205,7 @@ impl Scheduler {
 
     /// Whatever it has picked it has assigned to `p`, so [`Scheduler::choose`] can go on from there.
     #[inline(always)]
-    fn dispatch_fast(&mut self, p: usize, home: Option<Host>) -> Option<Dispatch> {
+    fn dispatch_fast(&mut self, p: usize, home: Option<ActivationId>) -> Option<Dispatch> {
         let pick = self.policy.pick(&host::offer(p, self.active, None), self.now)?;
         let thread = pick.thread;
         let Some(tcb) = self.threads.get_mut(thread).filter(|tcb| tcb.record.is_ready) else {
@@ -212,7 +214,7 @@ impl Scheduler {
         };
         let processor = &mut self.processors[p];
         self.run_queue.assign((p, processor), tcb, pick, self.now);
-        if (tcb.host != home) | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
+        if (tcb.activation_id != home) | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
             return None;
         }
         let mut delivery = None;

@@ -15,13 +15,13 @@ use super::wait_graph::{EdgeId, WaitKind};
 /// How many awaits an occupant may pass without waiting before the others at its home get a turn.
 const AWAITS_PER_TURN: u64 = 64;
 
-/// A kernel thread of the driver's. The scheduler only remembers which.
+/// Names an activation or a home. The scheduler only remembers it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Host(NonZeroU32);
+pub(crate) struct ActivationId(NonZeroU32);
 
-impl Host {
-    pub(crate) fn new(index: usize) -> Host {
-        Host(NonZeroU32::MIN.saturating_add(index as u32))
+impl ActivationId {
+    pub(crate) fn new(index: usize) -> ActivationId {
+        ActivationId(NonZeroU32::MIN.saturating_add(index as u32))
     }
 
     #[inline]
@@ -39,11 +39,11 @@ pub(super) struct HomeQueue {
 }
 
 impl Scheduler {
-    /// Makes `host` the home of a thread that has yet to start.
-    pub(super) fn assign_home(&mut self, id: ThreadId, host: Host) {
-        self.homes.resize_with(self.homes.len().max(host.index() + 1), HomeQueue::default);
+    /// Makes `activation_id` the home of a thread that has yet to start.
+    pub(super) fn assign_home(&mut self, id: ThreadId, activation_id: ActivationId) {
+        self.homes.resize_with(self.homes.len().max(activation_id.index() + 1), HomeQueue::default);
         let tcb = &mut self.threads[id];
-        (tcb.host, tcb.has_home) = (Some(host), true);
+        (tcb.activation_id, tcb.has_home) = (Some(activation_id), true);
     }
 
     /// Makes the runnable thread `id` the occupant, or else holds it and returns false.
@@ -159,6 +159,6 @@ impl Scheduler {
 
     #[inline(always)]
     fn home_of(&mut self, id: ThreadId) -> &mut HomeQueue {
-        &mut self.homes[self.threads[id].host.expect("the thread has a home").index()]
+        &mut self.homes[self.threads[id].activation_id.expect("the thread has a home").index()]
     }
 }

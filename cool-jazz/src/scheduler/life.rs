@@ -9,7 +9,8 @@ use super::envelope::{EnvelopeState, Payload};
 use super::events::Decision;
 use super::threads::TcbState;
 use super::{
-    BoxedBody, Deferred, DeliveryOrder, Host, InputConfig, InputId, Scheduler, UndeliveredHook,
+    ActivationId, BoxedBody, Deferred, DeliveryOrder, InputConfig, InputId, Scheduler,
+    UndeliveredHook,
 };
 use crate::error::StartError;
 use crate::exit_state::ExitState;
@@ -126,7 +127,7 @@ impl Scheduler {
     }
 
     #[inline]
-    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody, home: Option<Host>) {
+    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody, home: Option<ActivationId>) {
         let tcb = &mut self.threads[id];
         if tcb.state == TcbState::Unstarted && !self.is_shut_down {
             tcb.body = Some(body);

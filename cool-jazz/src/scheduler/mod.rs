@@ -72,7 +72,7 @@ pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::failures::PortUse;
 pub(crate) use self::fast_path::{Dispatch, Switch};
 pub(crate) use self::flush::FlushFilter;
-pub(crate) use self::home::Host;
+pub(crate) use self::home::ActivationId;
 pub(crate) use self::input::{InputConfig, InputId};
 pub(crate) use self::joining::Joined;
 pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxConfig, ThreadAttrs};
@@ -117,7 +117,7 @@ pub(crate) struct Scheduler {
     /// A running thread may have been suspended, or barred from its processor.
     may_have_misplaced: bool,
     blocked: Vec<ThreadId>,
-    /// By host.
+    /// By activation id.
     homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
     envelopes: Slab<envelope::Envelope>,

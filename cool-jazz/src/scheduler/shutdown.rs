@@ -6,7 +6,7 @@ use std::sync::Arc;
 use sched_policies::{ThreadId, Time};
 
 use super::threads::{Tcb, TcbState};
-use super::{Deferred, Host, Scheduler};
+use super::{ActivationId, Deferred, Scheduler};
 
 impl Scheduler {
     /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain by
@@ -93,8 +93,8 @@ impl Scheduler {
     }
 
     /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.
-    pub(crate) fn cancel_all(&mut self, is_empty: impl Fn(Host) -> bool) {
-        let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.host.is_none_or(&is_empty);
+    pub(crate) fn cancel_all(&mut self, is_empty: impl Fn(ActivationId) -> bool) {
+        let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.activation_id.is_none_or(&is_empty);
         let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
         ids.into_iter().for_each(|id| self.cancel(id));
         self.wake_all_sleeps();
@@ -106,9 +106,9 @@ impl Scheduler {
     }
 
     /// The names of the threads, other than `own`, that a kernel thread must see to their ends.
-    pub(crate) fn hosted_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let hosted = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
-        hosted.filter(|tcb| Some(tcb.record.id) != own).map(|tcb| tcb.name.clone()).collect()
+    pub(crate) fn pinned_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
+        let pinned = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
+        pinned.filter(|tcb| Some(tcb.record.id) != own).map(|tcb| tcb.name.clone()).collect()
     }
 
     /// The names of the threads that wait in the middle of a message.

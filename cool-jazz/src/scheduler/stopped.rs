@@ -4,7 +4,7 @@ use sched_policies::{ThreadId, Why};
 
 use super::events::Decision;
 use super::threads::TcbState;
-use super::{Host, Scheduler};
+use super::{ActivationId, Scheduler};
 
 impl Scheduler {
     pub(crate) fn is_preemptible(&self, id: ThreadId) -> bool {
@@ -20,16 +20,17 @@ impl Scheduler {
         self.threads[id].is_mid_step
     }
 
-    /// The step on `p` has been stopped, and can go on at `host`.
-    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, host: Host) {
+    /// The step on `p` has been stopped, and can go on at `activation_id`.
+    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, activation_id: ActivationId) {
         let why = self.reason_to_yield(p).unwrap_or(Why::Preempted);
-        self.threads[id].host = Some(host);
+        self.threads[id].activation_id = Some(activation_id);
         self.deschedule(id, TcbState::Ready, why);
     }
 
-    /// The step of `id` waits in the kernel at `host`, and needs no processor until it is back.
-    pub(crate) fn block(&mut self, id: ThreadId, host: Host, is_declared: bool) {
-        self.threads[id].host = Some(host);
+    /// The step of `id` waits in the kernel at `activation_id`, and needs no processor until it is
+    /// back.
+    pub(crate) fn block(&mut self, id: ThreadId, activation_id: ActivationId, is_declared: bool) {
+        self.threads[id].activation_id = Some(activation_id);
         self.deschedule(id, TcbState::Blocked, Why::Yielded);
         self.blocked.push(id);
         self.request_timer_check();
@@ -42,10 +43,11 @@ impl Scheduler {
         }
     }
 
-    /// Unblocks the threads whose hosts pass `is_back`.
-    pub(crate) fn unblock_where(&mut self, is_back: impl Fn(Host) -> bool) {
-        let is_back = |this: &Self, id: ThreadId| this.threads[id].host.is_some_and(&is_back);
-        while let Some(&id) = self.blocked.iter().find(|&&id| is_back(self, id)) {
+    /// Unblocks the threads whose activations pass `has_returned`.
+    pub(crate) fn unblock_where(&mut self, has_returned: impl Fn(ActivationId) -> bool) {
+        let has_returned =
+            |this: &Self, id: ThreadId| this.threads[id].activation_id.is_some_and(&has_returned);
+        while let Some(&id) = self.blocked.iter().find(|&&id| has_returned(self, id)) {
             self.unblock(id);
         }
     }

@@ -13,7 +13,7 @@ use super::donation::GraphLink;
 use super::envelope::EnvelopeId;
 use super::joining::JoinCheck;
 use super::mailbox::Mailbox;
-use super::{Eligible, Host, MAX_GENERATION, MAX_THREADS, Slot, StepOutcome, WaitId};
+use super::{ActivationId, Eligible, MAX_GENERATION, MAX_THREADS, Slot, StepOutcome, WaitId};
 use crate::exit_state::{Cause, ExitState};
 use crate::tagged::TaggedStore;
 
@@ -85,9 +85,9 @@ pub(super) struct Tcb {
     pub(super) is_preemptible: bool,
     /// It may be waiting for a descriptor.
     pub(super) is_listener: bool,
-    /// `host` is for life, and not only until a stopped step has ended.
+    /// `activation_id` is for life, and not only until a stopped step has ended.
     pub(super) has_home: bool,
-    pub(super) host: Option<Host>,
+    pub(super) activation_id: Option<ActivationId>,
     pub(super) held_at: Option<Place>,
     /// Where it runs, while it is `Running`.
     pub(super) processor: u16,
@@ -155,7 +155,7 @@ impl Threads {
             is_preemptible: true,
             is_listener: false,
             has_home: false,
-            host: None,
+            activation_id: None,
             held_at: None,
             processor: 0,
             affinity: 0,
@@ -211,7 +211,7 @@ impl Threads {
         self.get(id).is_some_and(|tcb| {
             let is_free = tcb.affinity == 0 || tcb.affinity.trailing_zeros() as usize >= active;
             let is_allowed = is_free || tcb.affinity.checked_shr(p as u32).unwrap_or(0) & 1 == 1;
-            is_allowed && (eligible == Eligible::All || tcb.host.is_some())
+            is_allowed && (eligible == Eligible::All || tcb.activation_id.is_some())
         })
     }
 

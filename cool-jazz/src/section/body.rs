@@ -12,7 +12,7 @@ use super::Stopped;
 use crate::coop;
 use crate::critical;
 use crate::domain::{ThreadAddress, current};
-use crate::driver::shield;
+use crate::driver::preempt_count;
 use crate::error::contain;
 use crate::stack::{self, Coroutine, Resumed, Stack};
 use crate::task::body::NextMessage;
@@ -181,12 +181,12 @@ pub(super) fn receive<M: Send + 'static>(
 #[inline(always)]
 fn suspend() {
     // These belong to the section, and not to whatever its home runs next.
-    let (shields, was_expiring) = (shield::save(), current::set_expiring(false));
+    let (preempt_count, was_expiring) = (preempt_count::save(), current::set_expiring(false));
     SUSPENSIONS.set(SUSPENSIONS.get() + 1);
     let budget = coop::Outer::set_aside();
     stack::suspend();
     drop(budget);
     coop::renew();
-    shield::restore(shields);
+    preempt_count::restore(preempt_count);
     current::set_expiring(was_expiring);
 }

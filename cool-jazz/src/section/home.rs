@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::Section;
 use super::body::{Body, Plan};
 use crate::critical;
-use crate::driver::Lease;
-use crate::driver::residents::Resident;
+use crate::driver::HomeHandle;
+use crate::driver::local_futures::LocalFuture;
 use crate::error::{Result, StartError};
 use crate::runtime::Handle;
-use crate::scheduler::{BoxedBody, Host};
+use crate::scheduler::{ActivationId, BoxedBody};
 use crate::stack::{STACK_SIZE, Stack};
 use crate::task::body;
 use crate::thread::Context;
@@ -23,7 +23,7 @@ use crate::thread::Context;
 /// or blocks holds up the rest. A `std` mutex held across a wait deadlocks there, as it does across
 /// an `.await`. The homes end once this handle and their sections are gone.
 #[derive(Clone)]
-pub struct Home(Arc<[Arc<Lease>]>);
+pub struct Home(Arc<[Arc<HomeHandle>]>);
 
 impl Home {
     /// Starts `homes` homes on `runtime`. Each new section goes to the one with the fewest.
@@ -39,7 +39,7 @@ impl Home {
         if homes == 0 {
             return Err(StartError::invalid("a pool needs at least one home"));
         }
-        (0..homes).map(|_| Lease::open(&runtime.shared)).collect::<Result<_, _>>().map(Home)
+        (0..homes).map(|_| HomeHandle::open(&runtime.shared)).collect::<Result<_, _>>().map(Home)
     }
 }
 
@@ -73,18 +73,21 @@ impl Lodging {
         &self,
         cx: Context<M>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
-    ) -> Result<(BoxedBody, Host), StartError> {
+    ) -> Result<(BoxedBody, ActivationId), StartError> {
         let stack = critical::run(|| Stack::new(self.stack_size.unwrap_or(STACK_SIZE)))
             .map_err(|e| StartError::system("get a stack", e))?;
         let emptiest = |pool: &Home| pool.0.iter().min_by_key(|it| Arc::strong_count(it)).cloned();
-        let lease =
-            self.home.as_ref().and_then(emptiest).map_or_else(|| Lease::open(&cx.shared), Ok)?;
-        if !Arc::ptr_eq(&lease.shared, &cx.shared) {
+        let home_handle = self
+            .home
+            .as_ref()
+            .and_then(emptiest)
+            .map_or_else(|| HomeHandle::open(&cx.shared), Ok)?;
+        if !Arc::ptr_eq(&home_handle.shared, &cx.shared) {
             return Err(StartError::invalid("the pool belongs to another runtime"));
         }
         let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some() };
-        let (host, build) =
-            (lease.host, move || Body::new(plan, move || code(&mut Section { cx })));
-        Ok((body::of_section::<M, _, _>(Resident::new(lease, build)), host))
+        let (activation_id, build) =
+            (home_handle.activation_id, move || Body::new(plan, move || code(&mut Section { cx })));
+        Ok((body::of_section::<M, _, _>(LocalFuture::new(home_handle, build)), activation_id))
     }
 }

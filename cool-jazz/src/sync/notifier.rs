@@ -41,7 +41,7 @@ impl Notifier {
         let gate = Gate::new(Kind::Semaphore, 0);
         let inner =
             Arc::new(NotifierInner { shared: runtime.shared.clone(), pending: 0.into(), gate });
-        runtime.shared.crew().inspect(|crew| crew.relay.add(&inner));
+        runtime.shared.real_driver().inspect(|driver| driver.relay.add(&inner));
         Notifier(inner)
     }
 
@@ -52,9 +52,9 @@ impl Notifier {
     /// the last clone is not.
     pub fn notify(&self) {
         if self.0.pending.fetch_add(1, SeqCst) == 0 {
-            match self.0.shared.crew() {
-                Some(crew) => platform::keeping_errno(|| crew.ring_relay()),
-                None => self.0.catch_up(),
+            match self.0.shared.real_driver() {
+                Some(driver) => platform::keeping_errno(|| driver.request_relay()),
+                None => self.0.run_pending(),
             }
         }
     }
@@ -62,14 +62,14 @@ impl Notifier {
     /// Waits for a notification.
     pub fn notified(&self) -> Wait<impl Future<Output = ()>> {
         Wait::new(async {
-            self.0.catch_up();
+            self.0.run_pending();
             self.0.gate.consume(self.0.gate.enter(Claim::ONE).await);
         })
     }
 }
 
 impl Relayed for NotifierInner {
-    fn catch_up(&self) {
+    fn run_pending(&self) {
         for _ in 0..self.pending.swap(0, SeqCst) {
             self.gate.post(1);
             if self.gate.available() > 0 {

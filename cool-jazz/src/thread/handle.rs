@@ -3,10 +3,10 @@ use std::sync::Arc;
 
 use super::life::{self, Closure};
 use super::{Context, Control, Flow, Handler, HandlerFn, LocalHandler, Restart, supervision};
-use crate::driver::Lease;
+use crate::driver::HomeHandle;
 use crate::error::{Result, StartError};
 use crate::port::Port;
-use crate::scheduler::{BoxedBody, Host};
+use crate::scheduler::{ActivationId, BoxedBody};
 use crate::section::{Lodging, Section};
 use crate::task::{Claim, JoinHandle, body};
 
@@ -145,8 +145,9 @@ impl<M: Send + 'static> Unstarted<M> {
         F: FnOnce() -> Result<H> + Send + 'static,
     {
         self.lodging.check_unused()?;
-        let lease = Lease::open(&self.claim.shared)?;
-        let (home, body) = (lease.host, life::bound_body(build, self.context(), lease));
+        let home_handle = HomeHandle::open(&self.claim.shared)?;
+        let (home, body) =
+            (home_handle.activation_id, life::bound_body(build, self.context(), home_handle));
         Ok(self.start(body, Some(home)))
     }
 
@@ -172,7 +173,7 @@ impl<M: Send + 'static> Unstarted<M> {
     pub(super) fn start<S: 'static>(
         self,
         body: BoxedBody,
-        home: Option<Host>,
+        home: Option<ActivationId>,
     ) -> ThreadHandle<M, S> {
         self.claim.shared.lock().start(self.claim.thread, body, home);
         ThreadHandle { port: self.port, join: JoinHandle::new(self.claim) }

@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::{Context, Flow, Handler, HandlerFn, LocalHandler, Stop};
-use crate::driver::Lease;
-use crate::driver::residents::Resident;
+use crate::driver::HomeHandle;
+use crate::driver::local_futures::LocalFuture;
 use crate::error::Result;
 use crate::scheduler::BoxedBody;
 use crate::task::body;
@@ -101,9 +101,9 @@ pub(super) fn body<H: Handler, S: Send + 'static>(
 pub(super) fn bound_body<H: LocalHandler>(
     build: impl FnOnce() -> Result<H> + Send + 'static,
     mut cx: Context<H::Message>,
-    home: Arc<Lease>,
+    home: Arc<HomeHandle>,
 ) -> BoxedBody {
-    body::of_thread::<H::Message, _, _>(Resident::new(home, move || async move {
+    body::of_thread::<H::Message, _, _>(LocalFuture::new(home, move || async move {
         let mut tenure =
             Tenure::new(build().inspect_err(|error| cx.record_failure(error))?, H::abort);
         retire!(tenure, cx, serve!(tenure, cx)).map(drop)

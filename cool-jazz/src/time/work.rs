@@ -10,7 +10,7 @@ use crate::driver::WorkId;
 use crate::{coop, platform};
 
 /// How long real work spins between chances to yield.
-const PIECE: Duration = Duration::from_micros(20);
+const SPIN_INTERVAL: Duration = Duration::from_micros(20);
 
 /// Stands for `duration` of computing that can be preempted, unless preemption is off.
 ///
@@ -42,7 +42,7 @@ impl Spin {
     /// after each wake of its thread.
     fn poll(&mut self, waker: &Waker) -> Poll<()> {
         loop {
-            let piece = PIECE.min(self.left);
+            let piece = SPIN_INTERVAL.min(self.left);
             let end = platform::now() + piece;
             while platform::now() < end {
                 std::hint::spin_loop();
@@ -78,13 +78,13 @@ impl Spin {
 }
 
 async fn simulate(shared: Arc<Shared>, thread: ThreadId, duration: Duration) {
-    let mut piece = Piece { shared, id: None };
+    let mut piece = WorkGuard { shared, id: None };
     poll_fn(|cx| {
         let mut wake = piece.shared.wake_for(cx.waker());
         let mut locked = piece.shared.lock();
-        let works = &mut locked.state().works;
-        match piece.id.map(|id| works.wake_of(id)) {
-            None => piece.id = Some(works.add(thread, duration, wake)),
+        let work_queues = &mut locked.state().work_queues;
+        match piece.id.map(|id| work_queues.wake_of(id)) {
+            None => piece.id = Some(work_queues.add(thread, duration, wake)),
             Some(Some(old)) => std::mem::swap(old, &mut wake),
             Some(None) => return Poll::Ready(()),
         }
@@ -94,14 +94,14 @@ async fn simulate(shared: Arc<Shared>, thread: ThreadId, duration: Duration) {
 }
 
 /// Withdraws simulated work that is cancelled.
-struct Piece {
+struct WorkGuard {
     shared: Arc<Shared>,
     id: Option<WorkId>,
 }
 
-impl Drop for Piece {
+impl Drop for WorkGuard {
     fn drop(&mut self) {
-        let wake = self.id.and_then(|id| self.shared.lock().state().works.remove(id));
+        let wake = self.id.and_then(|id| self.shared.lock().state().work_queues.remove(id));
         drop(wake);
     }
 }

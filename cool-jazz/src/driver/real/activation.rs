@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use super::Crew;
-use super::standing::AtomicStanding;
-pub(super) use super::standing::Standing;
-use super::wish::Wish;
+use super::RealDriver;
+use super::deadline::ArmedDeadline;
+pub(super) use super::state::ActivationState;
+use super::state::AtomicActivationState;
 use crate::domain::Shared;
 use crate::driver::Parker;
 use crate::platform::kernel_thread::{self, CALLER, CpuSet, Tid};
 use crate::platform::signal::{Clock, PosixTimer};
-use crate::scheduler::Host;
+use crate::scheduler::ActivationId;
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;
@@ -24,14 +24,14 @@ const COMPUTING_AGAIN: Duration = Duration::from_micros(50);
 /// One of the runtime's kernel threads. Every method is safe to call from a signal handler.
 #[repr(align(128))]
 pub(crate) struct Activation {
-    pub(super) host: Host,
+    pub(super) id: ActivationId,
     /// It runs only the threads that live there.
     pub(super) is_home: bool,
     pub(super) parker: Parker,
-    pub(super) standing: AtomicStanding,
+    pub(super) state: AtomicActivationState,
     tid: AtomicI32,
     timer: AtomicI32,
-    wish: Wish,
+    armed: ArmedDeadline,
     /// How many kernel threads are about to set `timer`.
     pub(super) arming: AtomicU32,
     cpu_timer: AtomicI32,
@@ -41,12 +41,12 @@ pub(crate) struct Activation {
     cpu: AtomicUsize,
     has_choice_of_cpus: AtomicBool,
     /// Its thread has turned preemption off, so the watchdog must not take it for overdue.
-    is_shielded: AtomicBool,
-    is_dismissed: AtomicBool,
+    is_preemption_off: AtomicBool,
+    should_exit: AtomicBool,
 }
 
 /// An activation, as its own kernel thread knows it.
-pub(crate) struct Me {
+pub(crate) struct ActivationContext {
     pub(crate) shared: Arc<Shared>,
     pub(super) activation: Arc<Activation>,
     /// The CPUs that user code should see.
@@ -54,32 +54,32 @@ pub(crate) struct Me {
 }
 
 impl Activation {
-    pub(super) fn new(host: Host, is_home: bool) -> Activation {
+    pub(super) fn new(id: ActivationId, is_home: bool) -> Activation {
         Activation {
-            host,
+            id,
             is_home,
             parker: Parker::default(),
-            standing: AtomicStanding::new(Standing::Spare),
+            state: AtomicActivationState::new(ActivationState::Spare),
             tid: 0.into(),
             timer: NO_TIMER.into(),
-            wish: Wish::none(),
+            armed: ArmedDeadline::none(),
             arming: 0.into(),
             cpu_timer: NO_TIMER.into(),
             is_cpu_timer_set: false.into(),
             loan_end: 0.into(),
             cpu: NO_CPU.into(),
             has_choice_of_cpus: false.into(),
-            is_shielded: false.into(),
-            is_dismissed: false.into(),
+            is_preemption_off: false.into(),
+            should_exit: false.into(),
         }
     }
 
     /// Makes the calling kernel thread this activation.
-    pub(super) fn adopt_caller(&self, cpus: Option<&CpuSet>) {
+    pub(super) fn attach_current_thread(&self, cpus: Option<&CpuSet>) {
         self.tid.store(kernel_thread::tid(), SeqCst);
         self.cpu.store(NO_CPU, SeqCst);
-        self.wish.forget();
-        self.is_dismissed.store(false, SeqCst);
+        self.armed.clear();
+        self.should_exit.store(false, SeqCst);
         self.has_choice_of_cpus.store(cpus.is_some_and(|cpus| cpus.count() > 1), SeqCst);
     }
 
@@ -96,7 +96,7 @@ impl Activation {
     }
 
     pub(super) fn is_interruptible(&self) -> bool {
-        !self.is_shielded.load(Relaxed) && self.timer.load(Relaxed) != NO_TIMER
+        !self.is_preemption_off.load(Relaxed) && self.timer.load(Relaxed) != NO_TIMER
     }
 
     pub(super) fn tid(&self) -> Tid {
@@ -104,48 +104,48 @@ impl Activation {
     }
 
     #[inline]
-    pub(super) fn standing(&self) -> Standing {
-        self.standing.get()
+    pub(super) fn state(&self) -> ActivationState {
+        self.state.get()
     }
 
     #[inline]
-    pub(super) fn holds(&self, p: usize) -> bool {
-        self.standing() == Standing::Holds(p)
+    pub(super) fn owns(&self, p: usize) -> bool {
+        self.state() == ActivationState::Owns(p)
     }
 
-    pub(super) fn set(&self, standing: Standing) -> Standing {
-        self.standing.set(standing)
+    pub(super) fn set(&self, state: ActivationState) -> ActivationState {
+        self.state.set(state)
     }
 
-    /// False if somebody else has changed its standing first.
+    /// False if somebody else has changed its state first.
     #[must_use]
-    pub(super) fn change(&self, from: Standing, to: Standing) -> bool {
-        self.standing.change(from, to)
+    pub(super) fn change(&self, from: ActivationState, to: ActivationState) -> bool {
+        self.state.change(from, to)
     }
 
-    /// Notes that the timer must ring by `at`. If true, the caller owes [`Activation::set_timer`].
+    /// Notes that the timer must fire by `at`. If true, the caller must call [`Activation::set_timer`].
     #[inline]
     #[must_use]
-    pub(super) fn want_timer(&self, at: Time) -> bool {
-        self.wish.want(at)
+    pub(super) fn request_timer(&self, at: Time) -> bool {
+        self.armed.move_earlier(at)
     }
 
-    /// Notes that the timer has rung or need not. If true, it may still be set.
-    pub(super) fn forget_timer(&self) -> bool {
-        self.wish.forget()
+    /// Notes that the timer has fired or need not. If true, it may still be set.
+    pub(super) fn clear_timer(&self) -> bool {
+        self.armed.clear()
     }
 
-    pub(super) fn timer_wish(&self) -> Time {
-        self.wish.get()
+    pub(super) fn armed_deadline(&self) -> Time {
+        self.armed.get()
     }
 
     /// Any kernel thread may call it.
     pub(super) fn set_timer(&self) {
-        existing(self.timer.load(SeqCst)).inspect(|timer| self.wish.fulfil(|at| timer.fire_at(at)));
+        existing(self.timer.load(SeqCst)).inspect(|timer| self.armed.apply(|at| timer.fire_at(at)));
     }
 
     pub(super) fn arm(&self, at: Time) {
-        if self.want_timer(at) {
+        if self.request_timer(at) {
             self.set_timer();
         }
     }
@@ -164,7 +164,7 @@ impl Activation {
 
     /// Makes it wake on the caller's CPU, which the caller is about to leave, and not on a busy one
     /// or one that must first come out of its idle state.
-    pub(super) fn draw_here(&self) {
+    pub(super) fn migrate_here(&self) {
         if self.has_choice_of_cpus.load(Relaxed) {
             kernel_thread::current_cpu().inspect(|&cpu| self.set_affinity(cpu));
         }
@@ -177,43 +177,43 @@ impl Activation {
     }
 
     /// Tells a home that nothing lives there any more.
-    pub(crate) fn dismiss(&self) {
-        self.is_dismissed.store(true, SeqCst);
+    pub(crate) fn stop_home(&self) {
+        self.should_exit.store(true, SeqCst);
         self.parker.unpark();
     }
 
-    pub(super) fn is_dismissed(&self) -> bool {
-        self.is_dismissed.load(SeqCst)
+    pub(super) fn should_exit(&self) -> bool {
+        self.should_exit.load(SeqCst)
     }
 }
 
-impl Me {
+impl ActivationContext {
     #[inline]
-    pub(super) fn crew(&self) -> &Crew {
-        self.shared.crew().expect("only a real runtime has activations")
+    pub(super) fn real_driver(&self) -> &RealDriver {
+        self.shared.real_driver().expect("only a real runtime has activations")
     }
 
-    /// Undoes [`Activation::draw_here`] before any user code runs on processor `p`.
-    pub(super) fn take_place(&self, p: usize) {
-        let (crew, activation) = (self.crew(), &*self.activation);
-        crew.lane(p).holder.store(activation.tid(), Relaxed);
-        match crew.pinned_cpu(p) {
+    /// Undoes [`Activation::migrate_here`] before any user code runs on processor `p`.
+    pub(super) fn restore_affinity(&self, p: usize) {
+        let (driver, activation) = (self.real_driver(), &*self.activation);
+        driver.processor(p).owner.store(activation.tid(), Relaxed);
+        match driver.pinned_cpu(p) {
             Some(cpu) => activation.set_affinity(cpu),
             None => self.restore_cpus(),
         }
     }
 
-    /// Whether [`Me::take_place`] has nothing to undo.
-    pub(super) fn is_in_place(&self) -> bool {
-        self.activation.cpu.load(SeqCst) == NO_CPU || !self.crew().settings.cpus.is_empty()
+    /// Whether [`ActivationContext::restore_affinity`] has nothing to undo.
+    pub(super) fn has_own_affinity(&self) -> bool {
+        self.activation.cpu.load(SeqCst) == NO_CPU || !self.real_driver().settings.cpus.is_empty()
     }
 
-    pub(in crate::driver) fn publish_shield(&self, is_shielded: bool) {
-        self.activation.is_shielded.store(is_shielded, Relaxed);
+    pub(in crate::driver) fn publish_preemption_off(&self, is_preemption_off: bool) {
+        self.activation.is_preemption_off.store(is_preemption_off, Relaxed);
     }
 
     pub(super) fn restore_cpus(&self) {
-        if !self.is_in_place() {
+        if !self.has_own_affinity() {
             self.activation.cpu.store(NO_CPU, SeqCst);
             // It fails only if all of those CPUs have been taken from the process.
             let _ = self.cpus.map(|cpus| cpus.set_affinity(CALLER));

@@ -10,8 +10,8 @@ use std::task::Waker;
 use cool_jazz_io_reactor::host::{Harvest, Reactor, Scope};
 use sched_policies::Time;
 
-use super::duties::Duty;
-use super::{Crew, staff};
+use super::syscalls::Syscall;
+use super::{RealDriver, spawner};
 use crate::domain::{Locked, Shared, SharedState, current};
 use crate::error::contain;
 use crate::scheduler::{Tier, Wake};
@@ -19,21 +19,21 @@ use crate::scheduler::{Tier, Wake};
 /// The reactor that polls for the caller, if that is a thread of a real runtime.
 pub(in crate::driver) fn reactor_of_caller(waker: &Waker) -> Option<io::Result<Reactor>> {
     current::with_runtime(|shared| {
-        let (shared, crew, thread) = (shared?, shared?.crew()?, shared?.current_thread()?);
-        if crew.lookout.get().is_none()
-            && let Err(error) = staff::start_lookout(shared, crew)
+        let (shared, driver, thread) = (shared?, shared?.real_driver()?, shared?.current_thread()?);
+        if driver.lookout.get().is_none()
+            && let Err(error) = spawner::start_lookout(shared, driver)
         {
             let text = format!("cannot start polling for I/O: {error}");
             return Some(Err(io::Error::new(error.kind(), text)));
         }
-        let lookout = crew.lookout.get().filter(|_| !crew.is_stopping())?;
+        let lookout = driver.lookout.get().filter(|_| !driver.is_stopping())?;
         let tier = shared.lock().listen(thread, shared.thread_of(waker) == Some(thread));
-        Some(Ok(if tier == Tier::Urgent { lookout.urgent() } else { &crew.reactor }.clone()))
+        Some(Ok(if tier == Tier::Urgent { lookout.urgent() } else { &driver.reactor }.clone()))
     })
 }
 
-pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
-    let lookout = crew.lookout.wait();
+pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
+    let lookout = driver.lookout.wait();
     let (mut harvest, mut gathered) = (Harvest::default(), Scope::Nothing);
     loop {
         let mut locked = shared.lock();
@@ -41,8 +41,8 @@ pub(super) fn run(shared: &Arc<Shared>, crew: &Crew) {
         if locked.is_shut_down() {
             return;
         }
-        let SharedState { scheduler, roster, .. } = locked.state();
-        let (hears_all, until) = roster.brief_lookout(crew, |it, idle| it.look(scheduler, idle));
+        let SharedState { scheduler, owners, .. } = locked.state();
+        let (hears_all, until) = owners.brief_lookout(driver, |it, idle| it.look(scheduler, idle));
         drop(locked);
         let until = (until != Time::NEVER).then(|| until - Time::ZERO);
         gathered = lookout.wait(hears_all, until, &mut harvest);
@@ -57,14 +57,18 @@ pub(super) fn deliver(
     gathered: Scope,
 ) {
     locked.tell_time();
-    let SharedState { scheduler, roster, .. } = locked.state();
+    let SharedState { scheduler, owners, .. } = locked.state();
     if gathered == Scope::All {
-        roster.polling.note_poll(scheduler.now());
-        scheduler.forget_strays_if(|| shared.crew().is_some_and(|crew| crew.reactor.is_empty()));
+        owners.polling.note_poll(scheduler.now());
+        scheduler.forget_strays_if(|| {
+            shared.real_driver().is_some_and(|driver| driver.reactor.is_empty())
+        });
     }
     // It may have been meant for the processor that sleeps in the reactor.
-    if std::mem::take(&mut harvest.has_rung) && roster.idle.is_reactor_taken() {
-        shared.crew().inspect(|crew| roster.duties.push(Duty::InterruptReactor, crew));
+    if std::mem::take(&mut harvest.has_rung) && owners.idle.is_reactor_taken() {
+        shared
+            .real_driver()
+            .inspect(|driver| owners.syscalls.push(Syscall::InterruptReactor, driver));
     }
     let changes = scheduler.changes();
     for waker in harvest.wakers.drain(..) {
@@ -77,8 +81,8 @@ pub(super) fn deliver(
 }
 
 /// Wakes whoever still waits after the shutdown, to turn to another reactor.
-pub(super) fn evict(crew: &Crew) {
+pub(super) fn evict(driver: &RealDriver) {
     let mut harvest = Harvest::default();
-    crew.reactor.evict(&mut harvest);
+    driver.reactor.evict(&mut harvest);
     harvest.wakers.into_iter().for_each(|waker| contain(|| waker.wake()));
 }

@@ -25,7 +25,7 @@ pub(super) struct Polling {
     /// What the lookout waits for, and until when. Only the second changes without waking it.
     hears_all: bool,
     hears_urgent: bool,
-    looks_at: Time,
+    check_at: Time,
     /// The most that was needed since its last look. It keeps that up for one more, because the
     /// need lapses whenever an urgent listener runs.
     needed: Scope,
@@ -37,7 +37,7 @@ impl Polling {
             polled_at: Time::ZERO,
             hears_all: false,
             hears_urgent: false,
-            looks_at: Time::NEVER,
+            check_at: Time::NEVER,
             needed: Scope::Nothing,
         }
     }
@@ -73,7 +73,7 @@ impl Polling {
             (false, Scope::All) => Time::ZERO,
             (false, _) => self.neglected_from(scheduler, idle),
         };
-        (by < self.looks_at).then_some(by).inspect(|&by| self.looks_at = by)
+        (by < self.check_at).then_some(by).inspect(|&by| self.check_at = by)
     }
 
     /// Tells the lookout whether to wait for all descriptors, and until when.
@@ -82,8 +82,8 @@ impl Polling {
         let needed = std::mem::replace(&mut self.needed, need).max(need);
         self.hears_urgent = !idle.is_reactor_taken() && needed >= Scope::Urgent;
         self.hears_all = needed == Scope::All || neglected_from <= scheduler.now();
-        self.looks_at = if self.hears_all { Time::NEVER } else { neglected_from };
-        (self.hears_all, self.looks_at)
+        self.check_at = if self.hears_all { Time::NEVER } else { neglected_from };
+        (self.hears_all, self.check_at)
     }
 
     /// When the lookout takes on all descriptors, unless somebody polls before.

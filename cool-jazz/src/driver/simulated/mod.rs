@@ -1,11 +1,11 @@
 //! The driver for virtual time.
 
-mod dice;
+mod rng;
+mod shared;
 mod simulator;
-mod stage;
-mod works;
+mod work_queues;
 
-pub(crate) use self::dice::Dice;
+pub(crate) use self::rng::Rng;
+pub(crate) use self::shared::SimulatedDriver;
 pub(crate) use self::simulator::Simulator;
-pub(crate) use self::stage::Stage;
-pub(crate) use self::works::{WorkId, Works};
+pub(crate) use self::work_queues::{WorkId, WorkQueues};

@@ -1,25 +1,25 @@
 //! All processors in virtual time, on one kernel thread.
 //!
 //! Code takes no time, and only [`work`](crate::time::work) keeps a processor. At each instant,
-//! work that ends then ends first. Then timers ring, idle processors take threads, outranked ones
+//! work that ends then ends first. Then timers fire, idle processors take threads, outranked ones
 //! yield, and steps run, until nothing more can happen without the clock moving.
 
 use std::sync::Arc;
 
 use sched_policies::{ThreadId, Time};
 
-use super::Dice;
-use crate::domain::{Locked, Shared, SharedState, World};
+use super::Rng;
+use crate::domain::{Driver, Locked, Shared, SharedState};
 use crate::scheduler::{BoxedBody, Eligible, StepOutcome};
 
 pub(crate) struct Simulator {
     /// The state of a SplitMix64 generator, which orders the processors' steps within an instant.
-    dice: Dice,
+    rng: Rng,
 }
 
 impl Simulator {
     pub(crate) fn new(seed: u64) -> Simulator {
-        Simulator { dice: Dice(seed) }
+        Simulator { rng: Rng(seed) }
     }
 
     /// Does one thing that can happen at this instant. False if there is none.
@@ -59,9 +59,9 @@ impl Simulator {
     /// When something next happens.
     pub(crate) fn next_instant(&self, shared: &Shared) -> Time {
         let mut locked = shared.lock();
-        let SharedState { scheduler, works, .. } = locked.state();
+        let SharedState { scheduler, work_queues, .. } = locked.state();
         let ends = (0..scheduler.known_processors()).filter_map(|p| {
-            let work_end = scheduler.now() + works.left(scheduler.running(p)?)?;
+            let work_end = scheduler.now() + work_queues.left(scheduler.running(p)?)?;
             Some(work_end.min(scheduler.contested_slice_end(p)))
         });
         ends.fold(scheduler.next_timer(), Time::min).max(scheduler.now())
@@ -69,14 +69,16 @@ impl Simulator {
 
     /// Moves the clock to `to`, which is no later than [`Simulator::next_instant`].
     pub(crate) fn advance(&mut self, shared: &Arc<Shared>, to: Time) {
-        let World::Simulated(stage) = &shared.world else { return };
-        let elapsed = to - stage.now();
-        stage.set_time(to);
+        let Driver::Simulated(simulated) = &shared.driver else { return };
+        let elapsed = to - simulated.now();
+        simulated.set_time(to);
         let mut locked = shared.lock();
-        let SharedState { scheduler, works, .. } = locked.state();
+        let SharedState { scheduler, work_queues, .. } = locked.state();
         let mut done = Vec::new();
         for p in 0..scheduler.known_processors() {
-            if let Some(wake) = scheduler.running(p).and_then(|thread| works.run(thread, elapsed)) {
+            if let Some(wake) =
+                scheduler.running(p).and_then(|thread| work_queues.run(thread, elapsed))
+            {
                 scheduler.use_wake(wake);
                 done.push(p);
             }
@@ -90,7 +92,7 @@ impl Simulator {
     }
 
     fn choose(&mut self, processors: Vec<usize>) -> Option<usize> {
-        let index = self.dice.roll().checked_rem(processors.len() as u64)?;
+        let index = self.rng.next_u64().checked_rem(processors.len() as u64)?;
         Some(processors[index as usize])
     }
 }
@@ -101,18 +103,19 @@ fn dispatch(locked: &mut Locked<'_>, p: usize) -> Option<(ThreadId, BoxedBody)> 
 
 fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked<'_>) {
     let Some((thread, mut body)) = step else { return };
-    let home = locked.host(thread);
+    let home = locked.activation_id(thread);
     drop(locked);
     // The decision is logged before whatever the handler logs.
     shared.emit_events(&mut Vec::new());
-    let (body, step) = match (home, &shared.world) {
-        (Some(home), World::Simulated(stage)) => stage.step_at(home, thread, body),
+    let (body, step) = match (home, &shared.driver) {
+        (Some(home), Driver::Simulated(simulated)) => simulated.step_at(home, thread, body),
         _ => {
             let step = crate::driver::step_in_span(shared, thread, &mut body);
             (body, step)
         }
     };
     let mut locked = shared.lock();
-    let is_computing = step == StepOutcome::Pending && locked.state().works.left(thread).is_some();
+    let is_computing =
+        step == StepOutcome::Pending && locked.state().work_queues.left(thread).is_some();
     locked.end_step(thread, body, if is_computing { StepOutcome::Computing } else { step }, true);
 }

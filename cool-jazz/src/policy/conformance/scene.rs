@@ -65,19 +65,19 @@ pub(super) const SCENES: &[Scene] = {
 
 impl Scene {
     pub(super) fn play(&self, sim: &Simulation, seed: u64, configure: Configure<'_>) -> Result<()> {
-        let mut dice = Dice(seed);
+        let mut rng = WorkloadRng(seed);
         let server = sim.thread("server").capacity(2).spawn(Server).ok().map(|it| it.port());
         let props = Props { server, lock: Arc::default() };
         for _ in 0..WAVES {
-            let spawn = |_| self.spawn(sim, &mut dice, &props, configure);
+            let spawn = |_| self.spawn(sim, &mut rng, &props, configure);
             let tasks: Vec<_> = (0..TASKS).filter_map(spawn).collect();
             if tasks.is_empty() {
                 return Err("the policy refused every task".into());
             }
             for _ in 0..if self.blows.is_empty() { 0 } else { INTERVENTIONS } {
-                sim.run_until(dice.span())?;
-                let task = &tasks[dice.below(tasks.len() as u64) as usize];
-                dice.among(self.blows).deal(sim, task, &mut dice)?;
+                sim.run_until(rng.span())?;
+                let task = &tasks[rng.below(tasks.len() as u64) as usize];
+                rng.among(self.blows).deal(sim, task, &mut rng)?;
             }
             tasks.iter().for_each(|task| task.control().resume());
             // A task fails only by being terminated.
@@ -90,21 +90,21 @@ impl Scene {
     fn spawn(
         &self,
         sim: &Simulation,
-        dice: &mut Dice,
+        rng: &mut WorkloadRng,
         props: &Props,
         configure: Configure<'_>,
     ) -> Option<JoinHandle<()>> {
-        let deadline = if dice.below(2) == 0 { sim.now() + 10 * dice.span() } else { Time::NEVER };
-        let task = sim.task("task").deadline(deadline).cost(dice.span());
-        let task = task.priority(dice.priority()).weight(dice.weight());
-        let (deeds, props, mut own) = (self.deeds, props.clone(), Dice(dice.below(u64::MAX)));
+        let deadline = if rng.below(2) == 0 { sim.now() + 10 * rng.span() } else { Time::NEVER };
+        let task = sim.task("task").deadline(deadline).cost(rng.span());
+        let task = task.priority(rng.priority()).weight(rng.weight());
+        let (deeds, props, mut own) = (self.deeds, props.clone(), WorkloadRng(rng.below(u64::MAX)));
         let life = async move {
             for _ in 0..ROUNDS {
                 time::work(own.span()).await;
                 own.among(deeds).perform(&props, &mut own).await;
             }
         };
-        configure(task, dice.below(u64::MAX)).spawn(life).ok()
+        configure(task, rng.below(u64::MAX)).spawn(life).ok()
     }
 }
 
@@ -116,8 +116,8 @@ struct Props {
 }
 
 impl Deed {
-    async fn perform(self, props: &Props, dice: &mut Dice) {
-        let (span, priority) = (dice.span(), dice.priority());
+    async fn perform(self, props: &Props, rng: &mut WorkloadRng) {
+        let (span, priority) = (rng.span(), rng.priority());
         match (self, &props.server) {
             (Deed::Sleep, _) => time::sleep(span).await,
             (Deed::Yield, _) => yield_now().await,
@@ -140,16 +140,16 @@ impl Deed {
 }
 
 impl Blow {
-    fn deal(self, sim: &Simulation, task: &JoinHandle<()>, dice: &mut Dice) -> Result<()> {
+    fn deal(self, sim: &Simulation, task: &JoinHandle<()>, rng: &mut WorkloadRng) -> Result<()> {
         let control = task.control();
         match self {
-            Blow::Confine => control.set_affinity([dice.below(3) as usize]),
-            Blow::Suspend if dice.below(3) == 0 => control.resume(),
+            Blow::Confine => control.set_affinity([rng.below(3) as usize]),
+            Blow::Suspend if rng.below(3) == 0 => control.resume(),
             Blow::Suspend => control.suspend(),
-            Blow::Reprioritise if dice.below(2) == 0 => control.set_weight(dice.weight()),
-            Blow::Reprioritise => control.set_priority(dice.priority()),
+            Blow::Reprioritise if rng.below(2) == 0 => control.set_weight(rng.weight()),
+            Blow::Reprioritise => control.set_priority(rng.priority()),
             Blow::Terminate => control.terminate(),
-            Blow::Resize => sim.set_processors(1 + dice.below(4) as usize)?,
+            Blow::Resize => sim.set_processors(1 + rng.below(4) as usize)?,
             Blow::Tell => sim.tell_policy(&Server),
         }
         Ok(())
@@ -170,9 +170,9 @@ impl Handler for Server {
     }
 }
 
-struct Dice(u64);
+struct WorkloadRng(u64);
 
-impl Dice {
+impl WorkloadRng {
     fn below(&mut self, bound: u64) -> u64 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(0x9e37_79b9_7f4a_7c15);
         (self.0 >> 24) % bound

@@ -57,7 +57,7 @@ fn a_stack_is_reused_unless_it_was_left_suspended() {
 
 #[test]
 fn a_pooled_stack_keeps_little_memory() {
-    fn resident(stack: &Stack) -> usize {
+    fn local(stack: &Stack) -> usize {
         let mut pages = vec![0_u8; SIZE / page_size()];
         // SAFETY: `pages` has a byte for each page of the range.
         let result =
@@ -68,9 +68,9 @@ fn a_pooled_stack_keeps_little_memory() {
     in_child(|| {
         let used = stack();
         fill(&used);
-        assert_eq!(resident(&used), SIZE);
+        assert_eq!(local(&used), SIZE);
         drop(used);
-        assert_eq!(resident(&stack()), KEPT_RESIDENT.max(page_size()));
+        assert_eq!(local(&stack()), KEPT_RESIDENT.max(page_size()));
     })
     .passed();
 }

@@ -142,13 +142,13 @@ fn the_lookout_hears_nothing_while_a_processor_sleeps_in_the_reactor() {
     polling.review(&locked, &idle);
     assert!(polling.hears_urgent());
 
-    idle.lie_down(0, &mut locked, false);
+    idle.begin_sleep(0, &mut locked, false);
     polling.review(&locked, &idle);
     assert!(!polling.hears_urgent());
     assert_eq!(polling.look(&locked, &idle), (false, Time::NEVER));
     assert!(!polling.hears_urgent());
 
-    idle.get_up(0, &mut locked);
+    idle.end_sleep(0, &mut locked);
     polling.review(&locked, &idle);
     assert!(polling.hears_urgent());
 }

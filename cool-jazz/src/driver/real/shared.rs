@@ -8,12 +8,12 @@ use sched_policies::Time;
 
 use super::MAX_PROCESSORS;
 use super::activation::Activation;
-use super::lead::Lead;
-use super::staff::Staff;
-use super::wish::Due;
+use super::advance::Advance;
+use super::deadline::PreemptDeadline;
+use super::spawner::Spawner;
 use crate::driver::{Parker, Relay};
 use crate::platform::kernel_thread::CpuSet;
-use crate::scheduler::Host;
+use crate::scheduler::ActivationId;
 
 /// With fewer spares than this left, the watchdog is woken to make more.
 const FEW_SPARES: usize = 2;
@@ -22,7 +22,7 @@ pub(crate) struct Settings {
     /// `None` if preemption is off.
     pub(crate) signal: Option<i32>,
     /// The cap on activations that are not homes.
-    pub(crate) most_workers: usize,
+    pub(crate) max_activations: usize,
     pub(crate) most_homes: usize,
     /// The CPUs that processors are pinned to, in turn.
     pub(crate) cpus: Vec<usize>,
@@ -32,66 +32,70 @@ pub(crate) struct Settings {
     pub(crate) on_start: Option<Box<dyn Fn() + Send + Sync>>,
 }
 
-/// A runtime's activations. Apart from `staff` and the I/O it has no locks, so that a signal
-/// handler can find out what to do, and find a spare.
-pub(crate) struct Crew {
+/// What the kernel threads of a real runtime share. Apart from `spawner` and the I/O it has no
+/// locks, so that a signal handler can find out what to do, and find a spare.
+pub(crate) struct RealDriver {
     pub(crate) settings: Settings,
-    /// By host: first the workers, which run any thread, and then the homes.
+    /// By id: first those that run any thread, and then the homes.
     activations: Box<[OnceLock<Arc<Activation>>]>,
-    /// A bit for each spare worker.
+    /// A bit for each spare.
     spares: Box<[AtomicU64]>,
     spare_count: AtomicUsize,
-    /// Workers that have started or are starting.
-    pub(crate) workers: AtomicUsize,
-    lanes: Box<[Lane]>,
+    /// The activations that have started or are starting, without the homes.
+    pub(crate) activation_count: AtomicUsize,
+    processors: Box<[PerProcessor]>,
     pub(super) watchdog_parker: Parker,
     pub(crate) relay: Relay,
     is_stopping: AtomicBool,
-    pub(crate) counts: Counts,
-    pub(crate) staff: Staff,
+    pub(crate) counts: DriverCounters,
+    pub(crate) spawner: Spawner,
     pub(super) reactor: Reactor,
     pub(super) lookout: OnceLock<Lookout>,
 }
 
 /// What the scheduler has published for one processor.
 #[repr(align(64))]
-pub(super) struct Lane {
-    pub(super) due: Due,
-    pub(super) lead: Lead,
+pub(super) struct PerProcessor {
+    pub(super) due: PreemptDeadline,
+    pub(super) advance: Advance,
     /// The kernel thread that last took it.
-    pub(super) holder: AtomicI32,
+    pub(super) owner: AtomicI32,
 }
 
 #[derive(Default)]
-pub(crate) struct Counts {
+pub(crate) struct DriverCounters {
     pub(crate) preemptions: AtomicU64,
     pub(crate) undeclared_blocks: AtomicU64,
     pub(crate) shortages: AtomicU64,
     pub(crate) failed_starts: AtomicU64,
 }
 
-impl Lane {
+impl PerProcessor {
     #[inline]
     pub(super) fn due(&self) -> Time {
         self.due.get()
     }
 }
 
-impl Crew {
-    pub(crate) fn new(settings: Settings) -> io::Result<Crew> {
-        let lane = |_| Lane { due: Due::never(), lead: Lead::default(), holder: 0.into() };
-        let hosts = settings.most_workers + settings.most_homes;
-        Ok(Crew {
-            activations: (0..hosts).map(|_| OnceLock::new()).collect(),
-            spares: (0..settings.most_workers.div_ceil(64)).map(|_| 0.into()).collect(),
+impl RealDriver {
+    pub(crate) fn new(settings: Settings) -> io::Result<RealDriver> {
+        let processor = |_| PerProcessor {
+            due: PreemptDeadline::never(),
+            advance: Advance::default(),
+            owner: 0.into(),
+        };
+        let ids = settings.max_activations + settings.most_homes;
+        Ok(RealDriver {
+            activations: (0..ids).map(|_| OnceLock::new()).collect(),
+            spares: (0..settings.max_activations.div_ceil(64)).map(|_| 0.into()).collect(),
             spare_count: 0.into(),
-            workers: 0.into(),
-            lanes: (0..MAX_PROCESSORS).map(lane).collect(),
+            activation_count: 0.into(),
+            processors: (0..MAX_PROCESSORS).map(processor).collect(),
             watchdog_parker: Parker::default(),
             relay: Relay::new(),
             is_stopping: false.into(),
-            counts: Counts::default(),
-            staff: Staff::default(),
+            counts: DriverCounters::default(),
+            spawner: Spawner::default(),
             reactor: Reactor::new()?,
             lookout: OnceLock::new(),
             settings,
@@ -99,19 +103,24 @@ impl Crew {
     }
 
     #[inline]
-    pub(crate) fn activation(&self, host: Host) -> &Activation {
-        self.activations[host.index()].get().expect("a host has been started")
+    pub(crate) fn activation(&self, activation_id: ActivationId) -> &Activation {
+        self.activations[activation_id.index()].get().expect("a host has been started")
     }
 
-    /// The record for `host`, which a later kernel thread uses again.
-    pub(super) fn activation_for(&self, host: Host) -> Arc<Activation> {
-        let new = || Arc::new(Activation::new(host, host.index() >= self.settings.most_workers));
-        self.activations[host.index()].get_or_init(new).clone()
+    /// The record for `activation_id`, which a later kernel thread uses again.
+    pub(super) fn activation_for(&self, activation_id: ActivationId) -> Arc<Activation> {
+        let new = || {
+            Arc::new(Activation::new(
+                activation_id,
+                activation_id.index() >= self.settings.max_activations,
+            ))
+        };
+        self.activations[activation_id.index()].get_or_init(new).clone()
     }
 
     #[inline]
-    pub(super) fn lane(&self, p: usize) -> &Lane {
-        &self.lanes[p]
+    pub(super) fn processor(&self, p: usize) -> &PerProcessor {
+        &self.processors[p]
     }
 
     pub(super) fn pinned_cpu(&self, p: usize) -> Option<usize> {
@@ -123,8 +132,8 @@ impl Crew {
         self.spare_count.load(Relaxed)
     }
 
-    pub(super) fn add_spare(&self, worker: &Activation) {
-        let index = worker.host.index();
+    pub(super) fn add_spare(&self, spare: &Activation) {
+        let index = spare.id.index();
         self.spare_count.fetch_add(1, Relaxed);
         self.spares[index / 64].fetch_or(1 << (index % 64), SeqCst);
     }
@@ -135,36 +144,36 @@ impl Crew {
             let without_first = |bits: u64| (bits != 0).then(|| bits & (bits - 1));
             let bits = word.fetch_update(SeqCst, SeqCst, without_first).ok()?;
             self.spare_count.fetch_sub(1, Relaxed);
-            Some(self.activation(Host::new(index * 64 + bits.trailing_zeros() as usize)))
+            Some(self.activation(ActivationId::new(index * 64 + bits.trailing_zeros() as usize)))
         });
         if spare.is_none() {
             self.counts.shortages.fetch_add(1, Relaxed);
         }
-        let can_grow = self.workers.load(Relaxed) < self.settings.most_workers;
+        let can_grow = self.activation_count.load(Relaxed) < self.settings.max_activations;
         if spare.is_none() || (can_grow && self.spare_count() < FEW_SPARES) {
             self.watchdog_parker.unpark();
         }
         spare
     }
 
-    /// False if somebody has taken `worker` first.
-    pub(super) fn remove_spare(&self, worker: &Activation) -> bool {
-        let (word, bit) = (&self.spares[worker.host.index() / 64], 1 << (worker.host.index() % 64));
+    /// False if somebody has taken `spare` first.
+    pub(super) fn remove_spare(&self, spare: &Activation) -> bool {
+        let (word, bit) = (&self.spares[spare.id.index() / 64], 1 << (spare.id.index() % 64));
         let was_spare = word.fetch_and(!bit, SeqCst) & bit != 0;
         self.spare_count.fetch_sub(was_spare.into(), Relaxed);
         was_spare
     }
 
-    /// Slices may tie up only half of the workers beyond one a processor, so that urgent work still
-    /// finds a spare.
+    /// Slices may tie up only half of the activations beyond one a processor, so that urgent work
+    /// still finds a spare.
     #[inline]
     pub(super) fn can_afford_slices(&self, processors: usize) -> bool {
-        let busy = self.workers.load(Relaxed).saturating_sub(self.spare_count());
-        2 * busy < self.settings.most_workers + processors
+        let busy = self.activation_count.load(Relaxed).saturating_sub(self.spare_count());
+        2 * busy < self.settings.max_activations + processors
     }
 
     /// Has the watchdog run the relay. A signal handler may call it.
-    pub(crate) fn ring_relay(&self) {
+    pub(crate) fn request_relay(&self) {
         self.relay.mark();
         self.watchdog_parker.unpark();
     }

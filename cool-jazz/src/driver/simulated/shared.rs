@@ -10,28 +10,28 @@ use sched_policies::{ThreadId, Time};
 
 use crate::domain::{Shared, current};
 use crate::driver::home::no_more_homes;
-use crate::driver::residents;
+use crate::driver::local_futures;
 use crate::error::{StartError, contain};
-use crate::scheduler::{BoxedBody, Host, StepOutcome};
+use crate::scheduler::{ActivationId, BoxedBody, StepOutcome};
 use crate::stack::{STACK_SIZE, SignalStack};
 
-type Errand = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, StepOutcome)>);
+type StepRequest = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, StepOutcome)>);
 
-pub(crate) struct Stage {
+pub(crate) struct SimulatedDriver {
     nanos: AtomicU64,
     most_homes: usize,
-    homes: Mutex<Vec<Home>>,
+    homes: Mutex<Vec<HomeThread>>,
 }
 
-struct Home {
-    /// `None` once it has been dismissed.
-    errands: Option<mpsc::Sender<Errand>>,
+struct HomeThread {
+    /// `None` once it has been stopped.
+    requests: Option<mpsc::Sender<StepRequest>>,
     kernel_thread: JoinHandle<()>,
 }
 
-impl Stage {
-    pub(crate) fn new(most_homes: usize) -> Stage {
-        Stage { nanos: AtomicU64::new(0), most_homes, homes: Mutex::default() }
+impl SimulatedDriver {
+    pub(crate) fn new(most_homes: usize) -> SimulatedDriver {
+        SimulatedDriver { nanos: AtomicU64::new(0), most_homes, homes: Mutex::default() }
     }
 
     #[inline]
@@ -43,35 +43,35 @@ impl Stage {
         self.nanos.store(time.as_nanos(), Relaxed);
     }
 
-    pub(crate) fn start_home(&self, shared: &Arc<Shared>) -> Result<Host, StartError> {
+    pub(crate) fn start_home(&self, shared: &Arc<Shared>) -> Result<ActivationId, StartError> {
         let mut homes = self.homes.lock();
-        let index = homes.iter().position(|home| home.errands.is_none()).unwrap_or(homes.len());
+        let index = homes.iter().position(|home| home.requests.is_none()).unwrap_or(homes.len());
         if index >= self.most_homes {
             return Err(no_more_homes(self.most_homes));
         }
-        let ((errands, inbox), shared) = (mpsc::channel(), shared.clone());
+        let ((requests, inbox), shared) = (mpsc::channel(), shared.clone());
         let builder = std::thread::Builder::new().name("jazz-home".into()).stack_size(STACK_SIZE);
         let started = builder.spawn(move || serve(&shared, &inbox));
         let kernel_thread = started.map_err(|error| StartError::system("start a home", error))?;
-        let home = Home { errands: Some(errands), kernel_thread };
+        let home = HomeThread { requests: Some(requests), kernel_thread };
         match homes.get_mut(index) {
-            Some(dismissed) => *dismissed = home,
+            Some(stopped) => *stopped = home,
             None => homes.push(home),
         }
-        Ok(Host::new(index))
+        Ok(ActivationId::new(index))
     }
 
-    pub(crate) fn dismiss_home(&self, host: Host) {
-        if let Some(home) = self.homes.lock().get_mut(host.index()) {
-            home.errands = None;
+    pub(crate) fn stop_home(&self, activation_id: ActivationId) {
+        if let Some(home) = self.homes.lock().get_mut(activation_id.index()) {
+            home.requests = None;
         }
     }
 
     /// Ends the homes one after another, each once it has dropped what lives there.
     pub(crate) fn close_homes(&self) {
         let homes = std::mem::take(&mut *self.homes.lock());
-        for Home { errands, kernel_thread } in homes {
-            drop(errands);
+        for HomeThread { requests, kernel_thread } in homes {
+            drop(requests);
             // Threads' panics are caught, and the panic hook has reported any other.
             drop(kernel_thread.join());
         }
@@ -79,30 +79,30 @@ impl Stage {
 
     pub(super) fn step_at(
         &self,
-        host: Host,
+        activation_id: ActivationId,
         thread: ThreadId,
         body: BoxedBody,
     ) -> (BoxedBody, StepOutcome) {
         const OPEN: &str = "a home stays open while a thread lives there";
-        let errands = self.homes.lock()[host.index()].errands.clone().expect(OPEN);
+        let requests = self.homes.lock()[activation_id.index()].requests.clone().expect(OPEN);
         let (reply, outcome) = mpsc::sync_channel(1);
-        errands.send((thread, body, reply)).ok().and_then(|()| outcome.recv().ok()).expect(OPEN)
+        requests.send((thread, body, reply)).ok().and_then(|()| outcome.recv().ok()).expect(OPEN)
     }
 }
 
-fn serve(shared: &Arc<Shared>, errands: &mpsc::Receiver<Errand>) {
+fn serve(shared: &Arc<Shared>, requests: &mpsc::Receiver<StepRequest>) {
     // Without it, the standard library's smaller one serves to report an overflow.
     let _signal_stack = SignalStack::install();
     shared.tracer.in_scope(|| {
         current::enter(shared, || {
             // Suspended sections may borrow from this scope, so they must end inside it.
             contain(|| {
-                for (thread, mut body, reply) in errands {
+                for (thread, mut body, reply) in requests {
                     let step = crate::driver::step_in_span(shared, thread, &mut body);
                     drop(reply.send((body, step)));
                 }
             });
-            residents::evict_all();
+            local_futures::drop_all();
         });
     });
 }

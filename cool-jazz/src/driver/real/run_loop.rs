@@ -1,4 +1,4 @@
-//! The loop of an activation: run what the scheduler chooses while it holds a processor, and rest
+//! The loop of an activation: run what the scheduler chooses while it owns a processor, and sleep
 //! while it does not.
 
 use std::cell::{Cell, RefCell};
@@ -7,44 +7,53 @@ use std::time::Duration;
 use cool_jazz_io_reactor::host::{Harvest, Scope};
 use sched_policies::{ThreadId, Time, Why};
 
-use super::activation::{Activation, Standing};
-use super::idle::{Advice, Bed};
-use super::{Crew, Me, lead, lookout, staff};
+use super::activation::{Activation, ActivationState};
+use super::idle::{IdleAction, SleepSite};
+use super::{ActivationContext, RealDriver, advance, lookout, spawner};
 use crate::domain::{Locked, Shared, SharedState, current};
-use crate::driver::{self, shield};
+use crate::driver::{self, preempt_count};
 use crate::platform;
-use crate::scheduler::{BoxedBody, Dispatch, Eligible, Host, StepOutcome, Switch};
+use crate::scheduler::{ActivationId, BoxedBody, Dispatch, Eligible, StepOutcome, Switch};
 use crate::trace::usage;
 
 /// How long a spare that is not needed stays.
-const RETIREMENT: Duration = Duration::from_secs(5);
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
-/// After this many, the loop sees to its other duties.
+/// After this many, the loop sees to its other work.
 const MOST_FAST_SWITCHES: u32 = 128;
 
-struct Loop<'a> {
-    me: &'a Me,
+struct RunLoop<'a> {
+    me: &'a ActivationContext,
     shared: &'a Shared,
-    crew: &'a Crew,
+    driver: &'a RealDriver,
     activation: &'a Activation,
     /// The host of the threads that it can run.
-    home: Option<Host>,
+    home: Option<ActivationId>,
     /// What its last poll has found. It is delivered on next taking the lock.
     harvest: RefCell<Harvest>,
     has_polled: Cell<bool>,
 }
 
 /// Serves until the runtime shuts down, or this activation is no longer needed.
-pub(super) fn run(me: &Me) {
+pub(super) fn run(me: &ActivationContext) {
     let activation = &*me.activation;
-    let home = activation.is_home.then_some(activation.host);
+    let home = activation.is_home.then_some(activation.id);
     let (harvest, has_polled) = Default::default();
-    Loop { me, shared: &me.shared, crew: me.crew(), activation, home, harvest, has_polled }.run();
+    RunLoop {
+        me,
+        shared: &me.shared,
+        driver: me.real_driver(),
+        activation,
+        home,
+        harvest,
+        has_polled,
+    }
+    .run();
 }
 
-impl<'a> Loop<'a> {
+impl<'a> RunLoop<'a> {
     fn run(&self) {
-        while self.rest() {
+        while self.wait_for_processor() {
             let mut locked = self.shared.lock();
             if self.has_polled.take() {
                 lookout::deliver(
@@ -57,31 +66,31 @@ impl<'a> Loop<'a> {
             if locked.is_shut_down() {
                 return;
             }
-            // It may have lost one processor and been given another since it rested.
-            if let Standing::Holds(p) = self.activation.standing()
-                && self.me.is_in_place()
+            // It may have lost one processor and been given another since it slept.
+            if let ActivationState::Owns(p) = self.activation.state()
+                && self.me.has_own_affinity()
             {
-                self.take_up(p, locked);
+                self.on_acquired(p, locked);
             }
         }
     }
 
     /// Waits for a processor or for the shutdown. False if it should end instead.
-    fn rest(&self) -> bool {
+    fn wait_for_processor(&self) -> bool {
         let mut retire_at = None;
         loop {
-            match self.activation.standing() {
-                Standing::Holds(p) => {
-                    self.me.take_place(p);
-                    self.crew.lane(p).lead.wait_out(platform::now);
+            match self.activation.state() {
+                ActivationState::Owns(p) => {
+                    self.me.restore_affinity(p);
+                    self.driver.processor(p).advance.wait_out(platform::now);
                     return true;
                 }
-                _ if self.crew.is_stopping() => return true,
-                Standing::Spare if self.activation.is_dismissed() => return false,
-                Standing::Spare if self.home.is_none() => {
-                    let until = retire_at.get_or_insert_with(|| platform::now() + RETIREMENT);
+                _ if self.driver.is_stopping() => return true,
+                ActivationState::Spare if self.activation.should_exit() => return false,
+                ActivationState::Spare if self.home.is_none() => {
+                    let until = retire_at.get_or_insert_with(|| platform::now() + KEEP_ALIVE);
                     if !self.activation.parker.park_until(*until) && platform::now() >= *until {
-                        if staff::retire(self.shared, self.crew, self.activation) {
+                        if spawner::retire(self.shared, self.driver, self.activation) {
                             return false;
                         }
                         *until = Time::NEVER;
@@ -93,14 +102,14 @@ impl<'a> Loop<'a> {
     }
 
     /// Finds out why it has `p`, and works with it unless it should go on idling.
-    fn take_up(&self, p: usize, mut locked: Locked<'a>) {
+    fn on_acquired(&self, p: usize, mut locked: Locked<'a>) {
         locked.tell_time();
         locked.fire_timers();
-        let SharedState { scheduler, roster, .. } = locked.state();
-        roster.take_over(scheduler, self.crew, p, self.activation.host);
-        match roster.idle.get_up(p, scheduler) {
-            Advice::Join => self.work(p, locked),
-            advice => self.sleep(p, locked, advice),
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.take_over(scheduler, self.driver, p, self.activation.id);
+        match owners.idle.end_sleep(p, scheduler) {
+            IdleAction::Join => self.work(p, locked),
+            action => self.sleep(p, locked, action),
         }
     }
 
@@ -109,7 +118,8 @@ impl<'a> Loop<'a> {
         loop {
             locked.catch_up(p);
             let chosen = locked.choose(p, Eligible::All);
-            let Some(thread) = chosen.filter(|&thread| locked.host(thread) == self.home) else {
+            let Some(thread) = chosen.filter(|&thread| locked.activation_id(thread) == self.home)
+            else {
                 return self.leave(p, chosen, locked);
             };
             let mut dispatch = locked.begin_step(p, thread);
@@ -123,11 +133,11 @@ impl<'a> Loop<'a> {
                     let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
                     current::set_has_more(has_more);
                     locked.unlock();
-                    let step = shield::expose(self.me, is_preemptible, || {
+                    let step = preempt_count::run_preemptible(self.me, is_preemptible, || {
                         driver::step(self.shared, thread, &mut body)
                     });
                     locked = self.shared.lock();
-                    let switch = match self.activation.holds(p) && switches.next().is_some() {
+                    let switch = match self.activation.owns(p) && switches.next().is_some() {
                         true => locked.switch_fast::<false>(p, thread, body, step),
                         false => Switch::Declined(body),
                     };
@@ -140,40 +150,40 @@ impl<'a> Loop<'a> {
             };
             let Some((thread, body, step)) = unended else { continue };
             // It may have lost its processor meanwhile, or have been given another.
-            let Standing::Holds(held) = self.activation.standing() else {
+            let ActivationState::Owns(held) = self.activation.state() else {
                 locked.end_step(thread, body, step, false);
-                self.stand_by(locked);
+                self.become_spare(locked);
                 return self.activation.cancel_signal_on_return();
             };
             if held != p {
                 p = held;
-                self.me.take_place(p);
+                self.me.restore_affinity(p);
             }
             locked.end_step(thread, body, step, true);
             if locked.is_shut_down() {
                 return;
             }
-            let SharedState { scheduler, roster, .. } = locked.state();
+            let SharedState { scheduler, owners, .. } = locked.state();
             // A home must not unlock before it has chosen, or it could be given a second processor.
-            if roster.idle.is_window_over(p, scheduler) && self.home.is_none() {
-                if roster.idle.should_step_down(p, scheduler) {
+            if owners.idle.is_window_over(p, scheduler) && self.home.is_none() {
+                if owners.idle.should_step_down(p, scheduler) {
                     locked.requeue(p, Why::Preempted);
-                    return self.sleep(p, locked, Advice::Watch);
+                    return self.sleep(p, locked, IdleAction::Watch);
                 }
                 if self.shared.tracer.may_have_changed() {
                     drop(locked);
                     return self.me.shared.refresh_subscriber();
                 }
             }
-            if roster.polling.is_due(p, scheduler, &roster.idle) && self.home.is_none() {
+            if owners.polling.is_due(p, scheduler, &owners.idle) && self.home.is_none() {
                 drop(locked);
                 self.has_polled.set(true);
-                return self.crew.reactor.poll(&mut self.harvest.borrow_mut());
+                return self.driver.reactor.poll(&mut self.harvest.borrow_mut());
             }
         }
     }
 
-    /// The inner loop of [`Loop::work`] for a runtime with observers, which are also told what the
+    /// The inner loop of [`RunLoop::work`] for a runtime with observers, which are also told what the
     /// kernel did to each step. It gives the last step, if that has yet to be ended.
     #[inline(never)]
     fn observed_steps(
@@ -189,7 +199,7 @@ impl<'a> Loop<'a> {
             let since = locked.watch_step(thread);
             locked.unlock();
             usage::before_step(shared, thread, since);
-            let step = shield::expose(self.me, is_preemptible, || {
+            let step = preempt_count::run_preemptible(self.me, is_preemptible, || {
                 driver::step_in_span(shared, thread, &mut body)
             });
             locked = shared.lock();
@@ -197,7 +207,7 @@ impl<'a> Loop<'a> {
                 usage::after_long_step(shared, locked, thread, since);
                 locked = shared.lock();
             }
-            if !self.activation.holds(p) || switches.next().is_none() {
+            if !self.activation.owns(p) || switches.next().is_none() {
                 return (locked, Some((thread, body, step)));
             }
             match locked.switch_fast::<true>(p, thread, body, step) {
@@ -214,48 +224,48 @@ impl<'a> Loop<'a> {
         if chosen.is_none() && self.home.is_none() && p < locked.processors() {
             // Destructors come first, as they often make work: a dropped port ends the next thread.
             if !locked.has_deferred() {
-                self.sleep(p, locked, Advice::Sleep);
+                self.sleep(p, locked, IdleAction::Sleep);
             }
             return;
         }
-        let SharedState { scheduler, roster, .. } = locked.state();
-        roster.pass_on(scheduler, self.crew, (p, chosen), true);
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.hand_over(scheduler, self.driver, (p, chosen), true);
         // With no spare for the chosen thread, a home may have been given `p` back for its own.
-        if roster.holder(p) != Some(self.activation.host) {
-            self.stand_by(locked);
+        if owners.owner(p) != Some(self.activation.id) {
+            self.become_spare(locked);
         }
     }
 
-    fn sleep(&self, p: usize, mut locked: Locked<'a>, advice: Advice) {
-        let SharedState { scheduler, roster, .. } = locked.state();
-        let (bed, until) = roster.idle.lie_down(p, scheduler, advice == Advice::Watch);
-        // Work that comes in quick bursts would set the timer for a slice, and clear it, in each.
-        // A wish within a lead of the next timer is for that, which now needs no signal.
-        match scheduler.next_timer() - self.activation.timer_wish() > lead::LONGEST {
+    fn sleep(&self, p: usize, mut locked: Locked<'a>, action: IdleAction) {
+        let SharedState { scheduler, owners, .. } = locked.state();
+        let (site, until) = owners.idle.begin_sleep(p, scheduler, action == IdleAction::Watch);
+        // Work that comes in quick bursts would set the timer for a slice, and clear it, in each. An
+        // armed deadline within an advance of the next timer is for that, which now needs no signal.
+        match scheduler.next_timer() - self.activation.armed_deadline() > advance::LONGEST {
             true => scheduler.request_resched(),
-            false => roster.disarm(scheduler, self.crew, self.activation),
+            false => owners.disarm(scheduler, self.driver, self.activation),
         }
         drop(locked);
-        match bed {
-            Bed::Futex => drop(self.activation.parker.park_until(until)),
-            Bed::Reactor => self.sleep_in_reactor(until),
+        match site {
+            SleepSite::Futex => drop(self.activation.parker.park_until(until)),
+            SleepSite::Reactor => self.sleep_in_reactor(until),
         }
         self.me.shared.refresh_subscriber();
     }
 
     fn sleep_in_reactor(&self, until: Time) {
-        let (reactor, mut harvest) = (&self.crew.reactor, self.harvest.borrow_mut());
+        let (reactor, mut harvest) = (&self.driver.reactor, self.harvest.borrow_mut());
         if until != Time::NEVER {
             reactor.ring_by(until - Time::ZERO);
         }
         reactor.wait(&mut harvest);
-        // If it has rung, then for this sleeper.
+        // Any interrupt was meant for this sleeper.
         harvest.has_rung = false;
         self.has_polled.set(true);
     }
 
-    fn stand_by(&self, mut locked: Locked<'a>) {
-        let SharedState { scheduler, roster, .. } = locked.state();
-        roster.stand_by(scheduler, self.crew, self.activation);
+    fn become_spare(&self, mut locked: Locked<'a>) {
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.become_spare(scheduler, self.driver, self.activation);
     }
 }

@@ -7,37 +7,37 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::Lease;
+use super::HomeHandle;
 use crate::error::contain;
 
 thread_local! {
-    static RESIDENTS: RefCell<Table> = const { RefCell::new(Table { slots: Vec::new(), free: Vec::new() }) };
+    static LOCAL_FUTURES: RefCell<LocalTable> = const { RefCell::new(LocalTable { slots: Vec::new(), free: Vec::new() }) };
 }
 
-struct Table {
+struct LocalTable {
     /// Empty while free, or while the future is being polled.
     slots: Vec<Option<Box<dyn Any>>>,
     free: Vec<usize>,
 }
 
-/// Stands for the future that `build` makes at the home of `lease`, where alone it is polled.
-pub(crate) struct Resident<B> {
+/// Stands for the future that `build` makes at the home of `home_handle`, where alone it is polled.
+pub(crate) struct LocalFuture<B> {
     build: Option<B>,
     slot: Option<usize>,
     home: Option<std::thread::ThreadId>,
-    _lease: Arc<Lease>,
+    _home_handle: Arc<HomeHandle>,
 }
 
-impl<B> Resident<B> {
-    pub(crate) fn new(lease: Arc<Lease>, build: B) -> Resident<B> {
-        Resident { build: Some(build), slot: None, home: None, _lease: lease }
+impl<B> LocalFuture<B> {
+    pub(crate) fn new(home_handle: Arc<HomeHandle>, build: B) -> LocalFuture<B> {
+        LocalFuture { build: Some(build), slot: None, home: None, _home_handle: home_handle }
     }
 }
 
 /// Only the future is pinned, in a box of its own.
-impl<B> Unpin for Resident<B> {}
+impl<B> Unpin for LocalFuture<B> {}
 
-impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
+impl<B: FnOnce() -> F, F: Future + 'static> Future for LocalFuture<B> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
@@ -45,50 +45,50 @@ impl<B: FnOnce() -> F, F: Future + 'static> Future for Resident<B> {
             self.home = Some(std::thread::current().id());
             self.slot = Some(add(Box::new(Box::pin(build()))));
         }
-        const AT_HOME: &str = "a resident is polled at its home";
+        const AT_HOME: &str = "a local future is polled at its home";
         let slot = self.slot.expect(AT_HOME);
         // It is out of the table meanwhile, so a panic drops it.
-        let mut resident = exchange(slot, None).expect(AT_HOME);
-        let future: &mut Pin<Box<F>> = resident.downcast_mut().expect("a slot keeps its type");
+        let mut local = exchange(slot, None).expect(AT_HOME);
+        let future: &mut Pin<Box<F>> = local.downcast_mut().expect("a slot keeps its type");
         let poll = future.as_mut().poll(cx);
         if poll.is_pending() {
-            exchange(slot, Some(resident));
+            exchange(slot, Some(local));
         }
         poll
     }
 }
 
-impl<B> Drop for Resident<B> {
-    /// A thread is terminated at home. Dropped anywhere else, it leaves its future to [`evict_all`].
+impl<B> Drop for LocalFuture<B> {
+    /// A thread is terminated at home. Dropped anywhere else, it leaves its future to [`drop_all`].
     fn drop(&mut self) {
         drop(self.slot.filter(|_| self.home == Some(std::thread::current().id())).and_then(remove));
     }
 }
 
 /// Drops the futures that are left when their home ends.
-pub(super) fn evict_all() {
-    for resident in RESIDENTS.with_borrow_mut(|table| std::mem::take(&mut table.slots)) {
-        contain(|| drop(resident));
+pub(super) fn drop_all() {
+    for local in LOCAL_FUTURES.with_borrow_mut(|table| std::mem::take(&mut table.slots)) {
+        contain(|| drop(local));
     }
 }
 
 #[inline(always)]
-fn exchange(slot: usize, resident: Option<Box<dyn Any>>) -> Option<Box<dyn Any>> {
-    RESIDENTS.with_borrow_mut(|table| std::mem::replace(table.slots.get_mut(slot)?, resident))
+fn exchange(slot: usize, local: Option<Box<dyn Any>>) -> Option<Box<dyn Any>> {
+    LOCAL_FUTURES.with_borrow_mut(|table| std::mem::replace(table.slots.get_mut(slot)?, local))
 }
 
 fn remove(slot: usize) -> Option<Box<dyn Any>> {
-    RESIDENTS.with_borrow_mut(|table| table.free.push(slot));
+    LOCAL_FUTURES.with_borrow_mut(|table| table.free.push(slot));
     exchange(slot, None)
 }
 
-fn add(resident: Box<dyn Any>) -> usize {
-    let slot = RESIDENTS.with_borrow_mut(|table| {
+fn add(local: Box<dyn Any>) -> usize {
+    let slot = LOCAL_FUTURES.with_borrow_mut(|table| {
         table.free.pop().unwrap_or_else(|| {
             table.slots.push(None);
             table.slots.len() - 1
         })
     });
-    exchange(slot, Some(resident));
+    exchange(slot, Some(local));
     slot
 }

@@ -8,53 +8,53 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Refusals;
 use crate::critical;
 use crate::domain::{Shared, SharedState, current};
+use crate::driver::local_futures;
 use crate::driver::real::activation::Activation;
-use crate::driver::real::{Crew, Me, processor, upcall};
-use crate::driver::residents;
+use crate::driver::real::{ActivationContext, RealDriver, run_loop, signal_handler};
 use crate::error::contain;
 use crate::platform::kernel_thread::{self, CpuSet};
 use crate::platform::signal;
 use crate::stack::SignalStack;
 
-pub(super) fn be_activation(shared: Arc<Shared>, activation: Arc<Activation>) {
+pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) {
     critical::enter();
-    critical::answer_with(upcall::answer_late);
+    critical::set_deferred_handler(signal_handler::on_deferred_signal);
     let signal_stack = SignalStack::install();
-    let mut me = Me { shared, activation, cpus: None };
+    let mut me = ActivationContext { shared, activation, cpus: None };
     let refusals = set_up(&mut me, signal_stack.as_ref().err());
-    let (crew, host) = (me.crew(), me.activation.host);
+    let (driver, activation_id) = (me.real_driver(), me.activation.id);
     // A home is given a processor only when one of its threads is chosen.
     if !me.activation.is_home {
         let mut locked = me.shared.lock();
-        let SharedState { scheduler, roster, .. } = locked.state();
-        roster.stand_by(scheduler, crew, &me.activation);
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.become_spare(scheduler, driver, &me.activation);
     }
-    crew.staff.amend(|book| {
-        book.starting.remove(&host.index());
-        let all = &mut book.refusals;
+    driver.spawner.update(|registry| {
+        registry.starting.remove(&activation_id.index());
+        let all = &mut registry.refusals;
         all.preemption = all.preemption.take().or(refusals.preemption);
         all.pinning = all.pinning.take().or(refusals.pinning);
         all.kernel_priority = all.kernel_priority.take().or(refusals.kernel_priority);
     });
-    let _leaving = Leaving(crew, Some(&me.activation));
+    let _deregister = Deregister(driver, Some(&me.activation));
     me.shared.tracer.in_scope(|| {
         current::serve(&me, || {
             // Unwinding would lose a processor, and free what a suspended section still borrows.
-            if catch_unwind(AssertUnwindSafe(|| processor::run(&me))).is_err() {
+            if catch_unwind(AssertUnwindSafe(|| run_loop::run(&me))).is_err() {
                 std::process::abort();
             }
             me.activation.delete_timers();
-            residents::evict_all();
+            local_futures::drop_all();
             let mut locked = me.shared.lock();
             if locked.is_shut_down() {
-                locked.cancel_all(|home| home == host);
+                locked.cancel_all(|home| home == activation_id);
             }
         });
     });
 }
 
-fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
-    let settings = &me.shared.crew().expect("only a real runtime has activations").settings;
+fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Refusals {
+    let settings = &me.shared.real_driver().expect("only a real runtime has activations").settings;
     let text = |result: io::Result<()>| result.err().map(|error| error.to_string());
     let mut refusals = Refusals::default();
     // A home may have been started by a handler on a pinned processor, and has its CPUs.
@@ -70,7 +70,7 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
         contain(hook);
     }
     me.cpus = CpuSet::allowed();
-    me.activation.adopt_caller(me.cpus.as_ref());
+    me.activation.attach_current_thread(me.cpus.as_ref());
     refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
         let refusal = text(CpuSet::only(cpu).set_affinity(kernel_thread::CALLER))?;
         Some(format!("CPU {cpu}: {refusal}"))
@@ -90,28 +90,28 @@ fn set_up(me: &mut Me, no_signal_stack: Option<&io::Error>) -> Refusals {
     refusals
 }
 
-pub(super) fn be_aide(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &Crew)) {
-    let Some(crew) = shared.crew() else { return };
-    let _leaving = Leaving(crew, None);
+pub(super) fn helper_main(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &RealDriver)) {
+    let Some(driver) = shared.real_driver() else { return };
+    let _deregister = Deregister(driver, None);
     // It may have been started by a handler on a pinned processor.
-    if let Some(cpus) = &crew.settings.allowed_cpus {
+    if let Some(cpus) = &driver.settings.allowed_cpus {
         let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     // It must be able to run while the processors compute.
     kernel_thread::ask_for_short_slices();
-    shared.tracer.in_scope(|| current::enter(shared, || run(shared, crew)));
+    shared.tracer.in_scope(|| current::enter(shared, || run(shared, driver)));
 }
 
-/// Strikes an activation or an aide from the book, however its kernel thread ends.
-struct Leaving<'a>(&'a Crew, Option<&'a Activation>);
+/// Removes an activation or a helper thread from the registry, however its kernel thread ends.
+struct Deregister<'a>(&'a RealDriver, Option<&'a Activation>);
 
-impl Drop for Leaving<'_> {
+impl Drop for Deregister<'_> {
     fn drop(&mut self) {
-        self.0.staff.amend(|book| match self.1 {
-            None => book.aides -= 1,
+        self.0.spawner.update(|registry| match self.1 {
+            None => registry.helpers -= 1,
             Some(activation) => {
-                book.in_use.remove(&activation.host.index());
-                self.0.workers.fetch_sub(usize::from(!activation.is_home), Relaxed);
+                registry.in_use.remove(&activation.id.index());
+                self.0.activation_count.fetch_sub(usize::from(!activation.is_home), Relaxed);
             }
         });
     }

@@ -1,0 +1,299 @@
+mod check;
+mod plan;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use sched_policies::{ThreadId, Time, Why};
+
+use super::activation::{Activation, ActivationState};
+use super::idle::{Idle, SleepSite, set_bits};
+use super::polling::Polling;
+use super::syscalls::{DeferredSyscalls, Syscall};
+use super::{MAX_PROCESSORS, RealDriver};
+use crate::domain::current;
+use crate::scheduler::{ActivationId, Eligible, Scheduler};
+
+/// Which activation owns each processor. It lives under the scheduler's lock.
+pub(crate) struct ProcessorOwners {
+    pub(super) idle: Idle,
+    pub(super) polling: Polling,
+    /// A signal handler passes a processor on without the lock, and the new owner then corrects this.
+    owners: [Option<ActivationId>; MAX_PROCESSORS],
+    /// The processors that no activation could be found for.
+    unowned: u64,
+    /// The processors whose published deadlines are anything but "never".
+    published: u64,
+    pub(super) syscalls: DeferredSyscalls,
+    /// The watchdog must be woken if work waits before this time.
+    pub(super) watchdog_sleeps_until: Time,
+    /// Work has waited for a processor since the watchdog last checked.
+    pub(super) has_work_waited: bool,
+    /// The kernel thread that can lock the scheduler without leaving fast mode.
+    pub(crate) fast_mode_owner: usize,
+}
+
+impl ProcessorOwners {
+    pub(crate) fn new(processors: usize, hand_off: Duration) -> ProcessorOwners {
+        ProcessorOwners {
+            idle: Idle::new(hand_off),
+            polling: Polling::new(),
+            owners: [None; MAX_PROCESSORS],
+            unowned: (0..processors).fold(0, |set, p| set | 1 << p),
+            published: 0,
+            syscalls: DeferredSyscalls::default(),
+            watchdog_sleeps_until: Time::ZERO,
+            has_work_waited: false,
+            fast_mode_owner: 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_syscalls(&self) -> bool {
+        !self.syscalls.is_empty()
+    }
+
+    pub(crate) fn take_syscalls(&mut self) -> DeferredSyscalls {
+        std::mem::take(&mut self.syscalls)
+    }
+
+    /// Decides, as the lock is released, which processors to wake or interrupt.
+    #[inline]
+    pub(crate) fn reschedule(&mut self, scheduler: &mut Scheduler, driver: &RealDriver) {
+        let mut is_saturated = true;
+        if self.idle.has_sleepers() {
+            let is_on_processor = || current_processor(driver).is_some();
+            if let Some(p) = self.idle.wake_if_needed(scheduler, is_on_processor) {
+                self.unpark(p, driver);
+            }
+            // The idle processor will take whatever comes, unless it may not.
+            is_saturated = scheduler.has_affinities();
+        }
+        if scheduler.has_listeners()
+            && let Some(by) = self.brief_lookout(driver, |it, idle| it.review(scheduler, idle))
+        {
+            self.syscalls.push(Syscall::RingLookout(by), driver);
+        }
+        let waits_from = if is_saturated { scheduler.work_waits_from() } else { Time::NEVER };
+        if waits_from != Time::NEVER {
+            self.has_work_waited |= waits_from == Time::ZERO;
+            if waits_from < self.watchdog_sleeps_until {
+                self.wake_watchdog(driver);
+            }
+        }
+        let is_needed = scheduler.must_clear_a_processor() || waits_from != Time::NEVER;
+        if (is_needed || self.published != 0) && !scheduler.is_plan_valid() {
+            self.plan(scheduler, driver, is_needed);
+        }
+        scheduler.leave_fast_mode();
+        let is_planned = || waits_from == Time::ZERO && scheduler.processors() == 1;
+        let check_at = match is_saturated {
+            false => self.idle.next_check(),
+            true if driver.settings.signal.is_none() => is_planned().then_some(Time::NEVER),
+            true => (is_planned() && scheduler.is_plan_valid()).then(|| driver.processor(0).due()),
+        };
+        if (check_at.is_some() || (is_saturated && waits_from == Time::NEVER))
+            && let Some(p) = current_processor(driver)
+        {
+            scheduler.enter_fast_mode(p, check_at);
+            self.fast_mode_owner = current::activation_number();
+        }
+    }
+
+    /// Lets `decide` change what the lookout waits for, and passes that on.
+    pub(super) fn brief_lookout<T>(
+        &mut self,
+        driver: &RealDriver,
+        decide: impl FnOnce(&mut Polling, &Idle) -> T,
+    ) -> T {
+        let heard_urgent = self.polling.hears_urgent();
+        let decision = decide(&mut self.polling, &self.idle);
+        if self.polling.hears_urgent() != heard_urgent {
+            driver.lookout.get().inspect(|lookout| lookout.hear_urgent(!heard_urgent));
+            self.syscalls.push(Syscall::SettleLookout, driver);
+        }
+        decision
+    }
+
+    pub(super) fn owner(&self, p: usize) -> Option<ActivationId> {
+        self.owners[p]
+    }
+
+    pub(super) fn has_unowned(&self) -> bool {
+        self.unowned != 0
+    }
+
+    /// Tells the scheduler that a signal handler has passed `p` to `new_owner`, if that is so.
+    pub(super) fn take_over(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        p: usize,
+        new_owner: ActivationId,
+    ) {
+        let old_owner =
+            self.owners[p].replace(new_owner).filter(|&old_owner| old_owner != new_owner);
+        scheduler.invalidate_plan();
+        scheduler.request_resched();
+        // The old owner may have ended its step on a loan, and then there is nothing to tell.
+        let (Some(old_owner), Some(thread)) = (old_owner, scheduler.stepping(p)) else { return };
+        if driver.activation(old_owner).state() == ActivationState::InSyscall {
+            driver.counts.undeclared_blocks.fetch_add(1, Relaxed);
+            scheduler.block(thread, old_owner, false);
+        } else {
+            driver.counts.preemptions.fetch_add(1, Relaxed);
+            scheduler.preempt(p, thread, old_owner);
+        }
+    }
+
+    /// Finds another owner for `p`, as the present one cannot go on with it.
+    pub(super) fn reassign(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        p: usize,
+        is_leaving: bool,
+    ) {
+        let chosen = scheduler.choose(p, Eligible::All);
+        self.hand_over(scheduler, driver, (p, chosen), is_leaving);
+    }
+
+    /// Gives `p` to an activation that can run the thread chosen for it, or else idle with it.
+    pub(super) fn hand_over(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        (p, mut chosen): (usize, Option<ThreadId>),
+        is_leaving: bool,
+    ) {
+        self.owners[p] = None;
+        // The new owner's timer is not set for it.
+        scheduler.invalidate_plan();
+        scheduler.request_timer_check();
+        if p >= scheduler.processors() {
+            return;
+        }
+        let activation_of =
+            |scheduler: &Scheduler, chosen: Option<_>| scheduler.activation_id(chosen?);
+        let new_owner =
+            activation_of(scheduler, chosen).map(|activation_id| driver.activation(activation_id));
+        let new_owner = new_owner.or_else(|| driver.take_spare()).or_else(|| {
+            scheduler.requeue(p, Why::Preempted);
+            chosen = scheduler.choose(p, Eligible::Pinned);
+            activation_of(scheduler, chosen).map(|activation_id| driver.activation(activation_id))
+        });
+        let Some(new_owner) = new_owner else {
+            self.unowned |= 1 << p;
+            return;
+        };
+        self.owners[p] = Some(new_owner.id);
+        let Some(thread) = chosen else {
+            // A spare that is to idle need not be woken for that.
+            new_owner.set(ActivationState::Owns(p));
+            return self.idle.mark_asleep(p);
+        };
+        if scheduler.is_mid_step(thread) {
+            scheduler.continue_step(p, thread);
+        }
+        if new_owner.state.offer(p) {
+            self.syscalls.push(Syscall::HandOver { to: new_owner.id, p, is_leaving }, driver);
+        }
+    }
+
+    /// Takes an idle processor from the activation that sleeps with it, without waking that.
+    pub(super) fn take_idle(
+        &mut self,
+        scheduler: &Scheduler,
+        driver: &RealDriver,
+    ) -> Option<usize> {
+        let p = self.idle.withdraw(scheduler)?;
+        let sleeper = driver.activation(self.owners[p].take()?);
+        sleeper.set(ActivationState::Spare);
+        driver.add_spare(sleeper);
+        Some(p)
+    }
+
+    /// `activation` has no step and no processor. Unless it is a home, it gets an unowned processor
+    /// or becomes a spare.
+    pub(super) fn become_spare(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        activation: &Activation,
+    ) {
+        let unowned = set_bits(self.unowned).next().filter(|_| !activation.is_home);
+        if let Some(p) = unowned {
+            self.unowned &= !(1 << p);
+            self.owners[p] = Some(activation.id);
+            activation.set(ActivationState::Owns(p));
+            return;
+        }
+        self.disarm(scheduler, driver, activation);
+        activation.set(ActivationState::Spare);
+        if !activation.is_home {
+            driver.add_spare(activation);
+            scheduler.note_spare();
+        }
+    }
+
+    /// Spares an activation that has no step a signal that it no longer needs.
+    pub(super) fn disarm(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        activation: &Activation,
+    ) {
+        if activation.clear_timer() {
+            self.syscalls.push(Syscall::SetTimer(activation.id), driver);
+        }
+        scheduler.request_resched();
+    }
+
+    pub(super) fn reassign_unowned(&mut self, scheduler: &mut Scheduler, driver: &RealDriver) {
+        set_bits(std::mem::take(&mut self.unowned))
+            .for_each(|p| self.reassign(scheduler, driver, p, false));
+    }
+
+    pub(crate) fn resize(
+        &mut self,
+        scheduler: &mut Scheduler,
+        driver: &RealDriver,
+        processors: usize,
+    ) {
+        scheduler.set_processors(processors);
+        for p in 0..scheduler.known_processors() {
+            self.unowned |= u64::from(self.owners[p].is_none()) << p;
+            if p >= processors && self.idle.wake_if_sleeping(p) {
+                self.unpark(p, driver);
+            }
+        }
+        self.reassign_unowned(scheduler, driver);
+        self.wake_watchdog(driver);
+    }
+
+    #[inline(never)]
+    fn unpark(&mut self, p: usize, driver: &RealDriver) {
+        let syscall = match (self.idle.site(p), self.owners[p]) {
+            (SleepSite::Futex, Some(owner)) => Syscall::Unpark(owner),
+            _ => Syscall::InterruptReactor,
+        };
+        self.syscalls.push(syscall, driver);
+    }
+
+    #[cold]
+    fn wake_watchdog(&mut self, driver: &RealDriver) {
+        self.watchdog_sleeps_until = Time::ZERO;
+        self.syscalls.push(Syscall::WakeWatchdog, driver);
+    }
+}
+
+/// The processor of `driver` that the calling kernel thread owns.
+#[inline]
+fn current_processor(driver: &RealDriver) -> Option<usize> {
+    current::with_activation(|me| {
+        match me.filter(|me| std::ptr::eq(me.real_driver(), driver))?.activation.state() {
+            ActivationState::Owns(p) => Some(p),
+            _ => None,
+        }
+    })
+}
