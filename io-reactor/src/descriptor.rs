@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use futures::{AsyncRead, AsyncWrite};
 
 use crate::mode::Mode;
-use crate::readiness::{Direction, Watch};
+use crate::readiness::{Direction, IoHandle};
 
 /// Makes any descriptor that epoll supports awaitable: a pipe, a terminal, a device, an eventfd.
 ///
@@ -34,7 +34,7 @@ use crate::readiness::{Direction, Watch};
 #[doc(alias = "AsyncFd")]
 pub struct Async<T> {
     /// These two come first, so that they are done with the descriptor before it is closed.
-    pub(crate) watch: Watch,
+    pub(crate) io: IoHandle,
     mode: Mode,
     inner: T,
 }
@@ -71,8 +71,8 @@ impl<T: AsFd> Async<T> {
     }
 
     fn with_mode(mode: Mode, inner: T) -> Async<T> {
-        let polled = mode.stand_in().unwrap_or(inner.as_fd().as_raw_fd());
-        Async { watch: Watch::new(polled), mode, inner }
+        let polled = mode.polled_fd().unwrap_or(inner.as_fd().as_raw_fd());
+        Async { io: IoHandle::new(polled), mode, inner }
     }
 }
 
@@ -113,10 +113,10 @@ impl<T> Async<T> {
         direction: Direction,
         mut operation: impl FnMut(&T) -> io::Result<R>,
     ) -> impl Future<Output = io::Result<R>> {
-        let mut ticket = self.watch.ticket();
+        let mut key = self.io.key();
         poll_fn(move |cx| {
             let operation = || self.mode.apply(|| operation(&self.inner));
-            self.watch.poll(direction, (cx.waker(), Some(&mut ticket)), operation)
+            self.io.poll(direction, (cx.waker(), Some(&mut key)), operation)
         })
     }
 
@@ -128,7 +128,7 @@ impl<T> Async<T> {
         mut operation: impl FnMut(&T) -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
         let operation = || self.mode.apply(|| operation(&self.inner));
-        self.watch.poll(direction, (cx.waker(), None), operation)
+        self.io.poll(direction, (cx.waker(), None), operation)
     }
 
     fn poll_owned<R>(
@@ -138,7 +138,7 @@ impl<T> Async<T> {
         mut operation: impl FnMut(&mut T) -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
         let operation = || self.mode.apply(|| operation(&mut self.inner));
-        self.watch.poll(direction, (cx.waker(), None), operation)
+        self.io.poll(direction, (cx.waker(), None), operation)
     }
 }
 
@@ -181,7 +181,7 @@ macro_rules! methods {
         }
 
         fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-            self.watch.try_next_write();
+            self.io.try_next_write();
             self.get_mut().$poll(Direction::Write, cx, |mut it| Write::flush(&mut it))
         }
 

@@ -26,7 +26,6 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("cool-jazz runs on Linux only");
 
-mod crowd;
 mod descriptor;
 #[doc(hidden)]
 pub mod host;
@@ -36,6 +35,7 @@ mod platform;
 mod readiness;
 mod signal;
 mod sleep;
+mod waiter_limit;
 
 pub use descriptor::{Async, pipe};
 pub use signal::{Signal, Signals};

@@ -19,12 +19,12 @@ use std::time::Duration;
 
 use mio::Interest;
 
-use crate::crowd::Crowd;
 use crate::host::{self, Attempt, HostLock, Reactor, Registration};
 use crate::platform::clock::now;
+use crate::waiter_limit::WaiterLimit;
 
 /// How long the lack of an edge is taken to mean that there is nothing to do.
-const TRUST: Duration = Duration::from_millis(1);
+const STALE_AFTER: Duration = Duration::from_millis(1);
 /// How many of the latest waiters are searched for a waker. One that is missed is only kept twice.
 const MOST_SEARCHED: usize = 256;
 
@@ -34,70 +34,70 @@ pub(crate) enum Direction {
     Write,
 }
 
-/// The owner's side of a [`Readiness`]. It must be dropped before the descriptor is closed.
-pub(crate) struct Watch(Arc<Readiness>);
+/// The owner's side of a [`ScheduledIo`]. It must be dropped before the descriptor is closed.
+pub(crate) struct IoHandle(Arc<ScheduledIo>);
 
-pub(crate) struct Readiness {
+pub(crate) struct ScheduledIo {
     fd: RawFd,
     /// By direction.
     edges: [Edges; 2],
     /// There has been an end, an error or urgent data, at which a read stops short, or there may be
     /// such a mark that no event tells of.
     has_marks: AtomicBool,
-    state: HostLock<State>,
+    state: HostLock<IoState>,
 }
 
 struct Edges {
     count: AtomicU64,
     /// The count at which there was last nothing to do.
-    spent: AtomicU64,
+    drained: AtomicU64,
     /// When that was, in nanoseconds.
-    spent_at: AtomicU64,
+    drained_at: AtomicU64,
     yields: AtomicU8,
 }
 
 impl Edges {
-    fn spend(&self, count: u64) {
-        self.spent.store(count, Relaxed);
-        self.spent_at.store(now().as_nanos() as u64, Relaxed);
+    fn mark_drained(&self, count: u64) {
+        self.drained.store(count, Relaxed);
+        self.drained_at.store(now().as_nanos() as u64, Relaxed);
     }
 
     fn is_stale(&self) -> bool {
-        now() > Duration::from_nanos(self.spent_at.load(Relaxed)) + TRUST
+        now() > Duration::from_nanos(self.drained_at.load(Relaxed)) + STALE_AFTER
     }
 }
 
 #[derive(Default)]
-struct State {
-    waiters: Vec<Waiter>,
+struct IoState {
+    waiters: Vec<IoWaiter>,
     /// More than one only while threads of different runtimes wait.
     registrations: Vec<Registration>,
-    last_ticket: u64,
-    crowd: Crowd,
+    last_key: u64,
+    waiter_limit: WaiterLimit,
 }
 
-struct Waiter {
+struct IoWaiter {
     direction: Direction,
-    ticket: Option<u64>,
+    key: Option<u64>,
     reactor: usize,
     waker: Waker,
 }
 
 /// A future's place among the waiters, which it leaves on being dropped.
-pub(crate) struct Ticket<'a> {
-    watch: &'a Watch,
+pub(crate) struct WaiterKey<'a> {
+    io: &'a IoHandle,
     number: Option<u64>,
 }
 
-impl Watch {
-    pub(crate) fn new(fd: RawFd) -> Watch {
+impl IoHandle {
+    pub(crate) fn new(fd: RawFd) -> IoHandle {
         let edges = [(); 2].map(|()| Edges {
             count: 1.into(),
-            spent: 0.into(),
-            spent_at: 0.into(),
+            drained: 0.into(),
+            drained_at: 0.into(),
             yields: 0.into(),
         });
-        Watch(Arc::new(Readiness {
+        IoHandle(Arc::new(ScheduledIo {
             fd,
             edges,
             has_marks: false.into(),
@@ -105,8 +105,8 @@ impl Watch {
         }))
     }
 
-    pub(crate) fn ticket(&self) -> Ticket<'_> {
-        Ticket { watch: self, number: None }
+    pub(crate) fn key(&self) -> WaiterKey<'_> {
+        WaiterKey { io: self, number: None }
     }
 
     /// Tries `operation` until it gives anything but `WouldBlock`, or there is reason to wait.
@@ -114,7 +114,7 @@ impl Watch {
     pub(crate) fn poll<R>(
         &self,
         direction: Direction,
-        (waker, mut ticket): (&Waker, Option<&mut Ticket<'_>>),
+        (waker, mut key): (&Waker, Option<&mut WaiterKey<'_>>),
         mut operation: impl FnMut() -> io::Result<R>,
     ) -> Poll<io::Result<R>> {
         let edges = &self.0.edges[direction as usize];
@@ -127,17 +127,17 @@ impl Watch {
         let mut has_tried = false;
         loop {
             let count = edges.count.load(Acquire);
-            if count == edges.spent.load(Relaxed)
+            if count == edges.drained.load(Relaxed)
                 && (has_tried || !(attempt == Attempt::Last || edges.is_stale()))
             {
-                if self.enlist(direction, count, waker, ticket.as_deref_mut())? {
+                if self.add_waiter(direction, count, waker, key.as_deref_mut())? {
                     return Poll::Pending;
                 }
                 continue;
             }
             match operation() {
                 Err(e) if e.kind() == io::ErrorKind::WouldBlock => {
-                    edges.spend(count);
+                    edges.mark_drained(count);
                     has_tried = true;
                 }
                 Err(e) if e.kind() == io::ErrorKind::Interrupted => {}
@@ -162,7 +162,7 @@ impl Watch {
         let count = edges.count.load(Acquire);
         let length = read()?;
         if 0 < length && length < room && !self.0.has_marks.load(Relaxed) {
-            edges.spend(count);
+            edges.mark_drained(count);
         }
         Ok(length)
     }
@@ -175,23 +175,23 @@ impl Watch {
 
     /// Has the next write tried even though the last would have blocked, as it may need no room.
     pub(crate) fn try_next_write(&self) {
-        self.0.edges[Direction::Write as usize].spent.store(0, Relaxed);
+        self.0.edges[Direction::Write as usize].drained.store(0, Relaxed);
     }
 
     /// Writing now fails, of which the kernel tells nobody while a Unix socket is full.
     pub(crate) fn wake_writers(&self) {
         let mut wakers = Vec::new();
-        self.0.note(libc::EPOLLOUT as u32, &mut wakers);
+        self.0.set_ready(libc::EPOLLOUT as u32, &mut wakers);
         wakers.into_iter().for_each(Waker::wake);
     }
 
     /// Has `waker` called at the next edge. False if there has been one since `count`.
-    fn enlist(
+    fn add_waiter(
         &self,
         direction: Direction,
         count: u64,
         waker: &Waker,
-        ticket: Option<&mut Ticket<'_>>,
+        key: Option<&mut WaiterKey<'_>>,
     ) -> io::Result<bool> {
         // Wakers run foreign code, so they are declared before the guard, and dropped after it.
         let (reactor, waker) = (host::reactor_of_caller(waker)?, waker.clone());
@@ -200,8 +200,8 @@ impl Watch {
             return Ok(false);
         }
         state.register(&reactor, direction, &self.0)?;
-        let ticket = ticket.map(|it| *it.number.get_or_insert_with(|| state.next_ticket()));
-        let waiter = Waiter { direction, ticket, reactor: reactor.id(), waker };
+        let key = key.map(|it| *it.number.get_or_insert_with(|| state.next_key()));
+        let waiter = IoWaiter { direction, key, reactor: reactor.id(), waker };
         let replaced = state.add(waiter);
         let swept = state.sweep();
         state.leave_unused_reactors();
@@ -212,18 +212,18 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for IoHandle {
     fn drop(&mut self) {
         let state = std::mem::take(&mut *self.0.state.lock());
         drop(state);
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for WaiterKey<'_> {
     fn drop(&mut self) {
         if self.number.is_some() {
-            let mut state = self.watch.0.state.lock();
-            let place = state.waiters.iter().position(|waiter| waiter.ticket == self.number);
+            let mut state = self.io.0.state.lock();
+            let place = state.waiters.iter().position(|waiter| waiter.key == self.number);
             let waiter = place.map(|place| state.waiters.remove(place));
             drop(state);
             drop(waiter);
@@ -231,9 +231,9 @@ impl Drop for Ticket<'_> {
     }
 }
 
-impl Readiness {
+impl ScheduledIo {
     /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`.
-    pub(crate) fn note(&self, flags: u32, wakers: &mut Vec<Waker>) {
+    pub(crate) fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>) {
         use libc::{EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP};
         // An error comes with no direction, and both must hear of it.
         const BROKEN: i32 = EPOLLERR | EPOLLHUP;
@@ -253,7 +253,7 @@ impl Readiness {
     }
 
     /// Leaves `reactor` unless somebody waits there. The next wait registers it again.
-    pub(crate) fn mute_if_unheard(&self, reactor: &Reactor) {
+    pub(crate) fn deregister_if_unused(&self, reactor: &Reactor) {
         let mut state = self.state.lock();
         if !state.waiters.iter().any(|waiter| waiter.reactor == reactor.id()) {
             state.registrations.retain(|it| it.reactor.id() != reactor.id());
@@ -261,12 +261,12 @@ impl Readiness {
     }
 }
 
-impl State {
+impl IoState {
     fn register(
         &mut self,
         reactor: &Reactor,
         direction: Direction,
-        readiness: &Arc<Readiness>,
+        readiness: &Arc<ScheduledIo>,
     ) -> io::Result<()> {
         let interest = match direction {
             Direction::Read => Interest::READABLE | Interest::PRIORITY,
@@ -290,18 +290,18 @@ impl State {
         }
     }
 
-    fn next_ticket(&mut self) -> u64 {
-        self.last_ticket += 1;
-        self.last_ticket
+    fn next_key(&mut self) -> u64 {
+        self.last_key += 1;
+        self.last_key
     }
 
     /// Gives back the same caller's earlier wait.
-    fn add(&mut self, new: Waiter) -> Option<Waiter> {
-        let is_same = |old: &&mut Waiter| {
-            (old.direction, old.ticket) == (new.direction, new.ticket)
-                && (new.ticket.is_some() || old.waker.will_wake(&new.waker))
+    fn add(&mut self, new: IoWaiter) -> Option<IoWaiter> {
+        let is_same = |old: &&mut IoWaiter| {
+            (old.direction, old.key) == (new.direction, new.key)
+                && (new.key.is_some() || old.waker.will_wake(&new.waker))
         };
-        let searched = if new.ticket.is_some() { usize::MAX } else { MOST_SEARCHED };
+        let searched = if new.key.is_some() { usize::MAX } else { MOST_SEARCHED };
         match self.waiters.iter_mut().rev().take(searched).find(is_same) {
             Some(old) => Some(std::mem::replace(old, new)),
             None => {
@@ -311,16 +311,16 @@ impl State {
         }
     }
 
-    /// Takes the oldest waiters without a ticket, if they are too many.
+    /// Takes the oldest waiters without a key, if they are too many.
     fn sweep(&mut self) -> Vec<Waker> {
-        let (limit, has_no_ticket) = (self.crowd.limit(), |it: &Waiter| it.ticket.is_none());
+        let (limit, has_no_key) = (self.waiter_limit.limit(), |it: &IoWaiter| it.key.is_none());
         if self.waiters.len() <= limit
-            || self.waiters.iter().filter(|it| has_no_ticket(it)).count() <= limit
+            || self.waiters.iter().filter(|it| has_no_key(it)).count() <= limit
         {
             return Vec::new();
         }
-        self.crowd.note_sweep(now());
-        let swept = self.waiters.extract_if(.., |it| has_no_ticket(it)).take(limit);
+        self.waiter_limit.note_sweep(now());
+        let swept = self.waiters.extract_if(.., |it| has_no_key(it)).take(limit);
         swept.map(|waiter| waiter.waker).collect()
     }
 }

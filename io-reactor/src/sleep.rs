@@ -61,11 +61,11 @@ pub(crate) async fn checkpoint() {
 }
 
 /// The sender is dropped when the time comes.
-type Timer = (Duration, oneshot::Sender<()>);
+type SleepRequest = (Duration, oneshot::Sender<()>);
 
 /// The way to the kernel thread that times the sleeps of callers with no runtime.
-fn timer_thread() -> io::Result<mpsc::Sender<Timer>> {
-    static TIMERS: HostLock<Option<mpsc::Sender<Timer>>> = HostLock::new(None);
+fn timer_thread() -> io::Result<mpsc::Sender<SleepRequest>> {
+    static TIMERS: HostLock<Option<mpsc::Sender<SleepRequest>>> = HostLock::new(None);
     let mut timers = TIMERS.lock();
     if let Some(timers) = &*timers {
         return Ok(timers.clone());
@@ -75,7 +75,7 @@ fn timer_thread() -> io::Result<mpsc::Sender<Timer>> {
     Ok(timers.insert(sender).clone())
 }
 
-fn time_for_ever(new: &mpsc::Receiver<Timer>) {
+fn time_for_ever(new: &mpsc::Receiver<SleepRequest>) {
     let mut timers = BTreeMap::<Duration, Vec<_>>::new();
     loop {
         let left = timers.keys().next().map_or(Duration::MAX, |end| end.saturating_sub(now()));

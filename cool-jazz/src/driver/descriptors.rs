@@ -19,7 +19,7 @@ pub(crate) fn install_hooks() {
         leave_critical: critical::leave,
         reactor_of_caller: |waker| {
             time::note_io_wait(waker);
-            real::lookout::reactor_of_caller(waker)
+            real::io_thread::reactor_of_caller(waker)
         },
         sleep,
         is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),

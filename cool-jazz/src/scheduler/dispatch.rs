@@ -228,8 +228,8 @@ impl Scheduler {
         if tcb.has_home && !tcb.is_mid_step {
             self.leave_home(id);
         }
-        if self.threads[id].is_listener {
-            self.review_listener(id);
+        if self.threads[id].is_io_waiter {
+            self.update_io_waiter(id);
         }
         if next == TcbState::Ready {
             self.make_ready(id, why);

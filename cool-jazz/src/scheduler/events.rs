@@ -94,7 +94,7 @@ pub(crate) struct Event {
 }
 
 #[derive(Default)]
-pub(super) struct Events {
+pub(super) struct EventQueue {
     /// A subscriber listens, or there are observers.
     is_on: bool,
     is_listened_to: bool,
@@ -105,7 +105,7 @@ pub(super) struct Events {
     is_collector_waiting: bool,
 }
 
-impl Events {
+impl EventQueue {
     #[inline]
     pub(super) fn is_on(&self) -> bool {
         self.is_on

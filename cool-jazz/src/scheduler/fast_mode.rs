@@ -2,7 +2,7 @@
 //! every unlock. So the driver can enter *fast mode*, in which that processor's own dispatches, and
 //! wakes that preempt nobody, request no reschedule.
 //!
-//! In fast mode no timer is near, there is no listener or affinity, only that processor's kernel
+//! In fast mode no timer is near, there is no I/O waiter or affinity, only that processor's kernel
 //! thread has locked the scheduler, and its thread is not outranked. Anything else ends it, as does
 //! reading the time.
 
@@ -60,14 +60,14 @@ impl RunQueue {
 
 impl Scheduler {
     /// The driver has provided for `p` until the time is next read. Somebody will look at the
-    /// timers and at the threads that wait for it by `looks_at`; without that, fast mode lasts
+    /// timers and at the threads that wait for it by `check_at`; without that, fast mode lasts
     /// until one waits.
     #[inline]
-    pub(crate) fn enter_fast_mode(&mut self, p: usize, looks_at: Option<Time>) {
+    pub(crate) fn enter_fast_mode(&mut self, p: usize, check_at: Option<Time>) {
         let processor = &self.processors[p];
-        let is_plain = !(self.has_listeners() || self.has_affinities())
+        let is_plain = !(self.has_io_waiters() || self.has_affinities())
             && (!self.has_timers()
-                || (looks_at.is_some_and(|at| self.next_timer() > at)
+                || (check_at.is_some_and(|at| self.next_timer() > at)
                     && processor.has_short_steps()))
             && (!self.is_time_exact || self.is_exact_only_for_observers(p))
             && p < self.active
@@ -75,7 +75,7 @@ impl Scheduler {
             && !self.policy.is_faulty()
             && self.policy.alarm == Time::NEVER
             && processor.is_up_to_date(self.run_queue.changes, self.now);
-        let fast_mode = FastMode { processor: p as u8, may_wait: looks_at.is_some() };
+        let fast_mode = FastMode { processor: p as u8, may_wait: check_at.is_some() };
         self.run_queue.fast_mode = is_plain.then_some(fast_mode);
     }
 

@@ -156,7 +156,7 @@ impl Scheduler {
         };
         if !self.run_queue.is_fast_mode_on(p)
             || processor.is_clock_read_due()
-            || tcb.is_listener | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
+            || tcb.is_io_waiter | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
         {
             return Switch::Declined(body);
         }

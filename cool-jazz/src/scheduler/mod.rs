@@ -27,10 +27,10 @@ mod flush;
 mod full;
 mod home;
 mod input;
+mod io_waiters;
 mod joining;
 mod lateness;
 mod life;
-mod listeners;
 mod locks;
 mod mailbox;
 mod observe;
@@ -74,9 +74,9 @@ pub(crate) use self::fast_path::{Dispatch, Switch};
 pub(crate) use self::flush::FlushFilter;
 pub(crate) use self::home::ActivationId;
 pub(crate) use self::input::{InputConfig, InputId};
+pub(crate) use self::io_waiters::Tier;
 pub(crate) use self::joining::Joined;
 pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxConfig, ThreadAttrs};
-pub(crate) use self::listeners::Tier;
 pub(crate) use self::mailbox::UndeliveredHook;
 pub(crate) use self::observe::{Keeping, Stall, Tape, Until};
 pub use self::order::Ticket;
@@ -133,9 +133,9 @@ pub(crate) struct Scheduler {
     tickers: Slab<ticker::TickerState>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::TimerKind>,
-    listeners: listeners::Listeners,
+    io_waiters: io_waiters::IoWaiters,
     wake_hints: WakeHints,
-    events: events::Events,
+    events: events::EventQueue,
     deferred: Vec<Deferred>,
 }
 
@@ -186,9 +186,9 @@ impl Scheduler {
             tickers: Slab::default(),
             stores: store::Stores::default(),
             timers: RankedQueue::default(),
-            listeners: listeners::Listeners::default(),
+            io_waiters: io_waiters::IoWaiters::default(),
             wake_hints: WakeHints::default(),
-            events: events::Events::default(),
+            events: events::EventQueue::default(),
             deferred: Vec::new(),
         };
         scheduler.set_processors(processors);

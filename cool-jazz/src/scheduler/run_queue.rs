@@ -239,8 +239,8 @@ impl Scheduler {
         if self.threads[id].state != TcbState::Idle {
             self.run_queue.note_change();
         }
-        if self.threads[id].is_listener {
-            self.rank_listener_again(id);
+        if self.threads[id].is_io_waiter {
+            self.rank_io_waiter_again(id);
         }
         let tcb = &self.threads[id];
         if tcb.record.is_ready {

@@ -84,7 +84,7 @@ pub(super) struct Tcb {
     pub(super) is_mid_step: bool,
     pub(super) is_preemptible: bool,
     /// It may be waiting for a descriptor.
-    pub(super) is_listener: bool,
+    pub(super) is_io_waiter: bool,
     /// `activation_id` is for life, and not only until a stopped step has ended.
     pub(super) has_home: bool,
     pub(super) activation_id: Option<ActivationId>,
@@ -153,7 +153,7 @@ impl Threads {
             is_suspended: false,
             is_mid_step: false,
             is_preemptible: true,
-            is_listener: false,
+            is_io_waiter: false,
             has_home: false,
             activation_id: None,
             held_at: None,

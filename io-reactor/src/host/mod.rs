@@ -1,8 +1,8 @@
 //! How a runtime polls for its own threads. It is not API: `cool-jazz` pins this crate's version.
 
-mod bell;
-mod gate;
-mod lookout;
+mod deadline_timer;
+mod epoll_switch;
+mod io_thread;
 mod reactor;
 mod table;
 
@@ -15,9 +15,9 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 
-pub use self::lookout::{Lookout, Scope};
+pub use self::io_thread::{IoThreadPoller, PollScope};
 pub(crate) use self::reactor::Registration;
-pub use self::reactor::{Harvest, Reactor};
+pub use self::reactor::{Events, Reactor};
 pub use crate::platform::clock::now;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
@@ -99,10 +99,10 @@ fn common_reactor() -> io::Result<Reactor> {
 }
 
 fn poll_for_ever(reactor: &Reactor) {
-    let mut harvest = Harvest::default();
+    let mut events = Events::default();
     loop {
-        reactor.wait(&mut harvest);
-        harvest.wakers.drain(..).for_each(|waker| contain(|| waker.wake()));
+        reactor.wait(&mut events);
+        events.wakers.drain(..).for_each(|waker| contain(|| waker.wake()));
     }
 }
 

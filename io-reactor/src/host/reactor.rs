@@ -9,12 +9,12 @@ use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 
 use super::HostLock;
-use super::bell::Bell;
-use super::table::Table;
+use super::deadline_timer::DeadlineTimer;
+use super::table::TokenTable;
 use crate::platform;
-use crate::readiness::Readiness;
+use crate::readiness::ScheduledIo;
 
-const BELL: Token = Token(usize::MAX);
+const TIMER: Token = Token(usize::MAX);
 const INTERRUPT: Token = Token(usize::MAX - 1);
 const NESTED: Token = Token(usize::MAX - 2);
 
@@ -23,31 +23,31 @@ const MOST_EVENTS: usize = 256;
 
 /// Turns the readiness of descriptors into wakers to call. Any number of kernel threads may poll.
 #[derive(Clone)]
-pub struct Reactor(Arc<Core>);
+pub struct Reactor(Arc<ReactorInner>);
 
-struct Core {
+struct ReactorInner {
     poll: Poll,
-    table: HostLock<Table<Arc<Readiness>>>,
+    table: HostLock<TokenTable<Arc<ScheduledIo>>>,
     interrupter: mio::Waker,
-    bell: Bell,
+    timer: DeadlineTimer,
     nested: HostLock<Option<Reactor>>,
 }
 
 /// What a poll has found.
 #[derive(Default)]
-pub struct Harvest {
+pub struct Events {
     /// For the poller to call.
     pub wakers: Vec<Waker>,
-    /// The bell or an interrupt came, perhaps meant for another poller.
-    pub has_rung: bool,
+    /// The timer or an interrupt came, perhaps meant for another poller.
+    pub is_interrupted: bool,
 }
 
 /// What becomes of a descriptor that has an event and no waiter.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Unheard {
+pub(super) enum NoWaiter {
     Keep,
     /// It has no more events until somebody waits, so a flood costs its poller only two.
-    Mute,
+    Deregister,
 }
 
 /// A descriptor's place in a reactor. It must be dropped before the descriptor is closed.
@@ -64,26 +64,26 @@ impl Reactor {
     /// # Errors
     /// If the process cannot open three more descriptors.
     pub fn new() -> io::Result<Reactor> {
-        let (poll, bell) = (Poll::new()?, Bell::new()?);
-        poll.registry().register(&mut SourceFd(&bell.as_raw_fd()), BELL, Interest::READABLE)?;
+        let (poll, timer) = (Poll::new()?, DeadlineTimer::new()?);
+        poll.registry().register(&mut SourceFd(&timer.as_raw_fd()), TIMER, Interest::READABLE)?;
         let interrupter = mio::Waker::new(poll.registry(), INTERRUPT)?;
         let (table, nested) = Default::default();
-        Ok(Reactor(Arc::new(Core { poll, table, interrupter, bell, nested })))
+        Ok(Reactor(Arc::new(ReactorInner { poll, table, interrupter, timer, nested })))
     }
 
-    /// Gathers what is ready now.
-    pub fn poll(&self, harvest: &mut Harvest) {
-        self.gather(harvest, false, Unheard::Keep);
+    /// Collects what is ready now.
+    pub fn poll(&self, events: &mut Events) {
+        self.collect(events, false, NoWaiter::Keep);
     }
 
-    /// Sleeps until there is something to gather. Signals do not end it.
-    pub fn wait(&self, harvest: &mut Harvest) {
-        self.gather(harvest, true, Unheard::Keep);
+    /// Sleeps until there is something to collect. Signals do not end it.
+    pub fn wait(&self, events: &mut Events) {
+        self.collect(events, true, NoWaiter::Keep);
     }
 
     /// Ends one wait at `at` on the monotonic clock, or sooner.
-    pub fn ring_by(&self, at: Duration) {
-        self.0.bell.ring_by(at);
+    pub fn wake_by(&self, at: Duration) {
+        self.0.timer.wake_by(at);
     }
 
     /// Ends one wait, or else the next.
@@ -91,12 +91,12 @@ impl Reactor {
         self.0.interrupter.wake().expect("the reactor's descriptors stay open");
     }
 
-    /// Gathers every waiter, so that those who outlive the pollers turn to another reactor.
-    pub fn evict(&self, harvest: &mut Harvest) {
+    /// Collects every waiter, so that those who outlive the pollers turn to another reactor.
+    pub fn drain_waiters(&self, events: &mut Events) {
         let all: Vec<_> = self.0.table.lock().values().cloned().collect();
         let both = (libc::EPOLLIN | libc::EPOLLOUT) as u32;
-        all.iter().for_each(|readiness| readiness.note(both, &mut harvest.wakers));
-        self.nested().inspect(|nested| nested.evict(harvest));
+        all.iter().for_each(|readiness| readiness.set_ready(both, &mut events.wakers));
+        self.nested().inspect(|nested| nested.drain_waiters(events));
     }
 
     /// Whether no descriptor is registered.
@@ -105,7 +105,7 @@ impl Reactor {
         is_empty && self.nested().is_none_or(|nested| nested.is_empty())
     }
 
-    /// Has polling this reactor gather from `inner` too, in place of any earlier one.
+    /// Has polling this reactor collect from `inner` too, in place of any earlier one.
     pub(super) fn nest(&self, inner: &Reactor) -> io::Result<()> {
         let fd = inner.epoll_fd();
         let mut source = SourceFd(&fd);
@@ -131,7 +131,7 @@ impl Reactor {
         &self,
         fd: RawFd,
         interest: Interest,
-        readiness: Arc<Readiness>,
+        readiness: Arc<ScheduledIo>,
     ) -> io::Result<Registration> {
         let token = self.0.table.lock().insert(readiness);
         let add = |fd| self.0.poll.registry().register(&mut SourceFd(&fd), token, interest);
@@ -156,37 +156,42 @@ impl Reactor {
     }
 
     /// True if there may be more.
-    pub(super) fn gather(&self, harvest: &mut Harvest, may_sleep: bool, unheard: Unheard) -> bool {
+    pub(super) fn collect(
+        &self,
+        events: &mut Events,
+        may_sleep: bool,
+        no_waiter: NoWaiter,
+    ) -> bool {
         let mut buffer = [MaybeUninit::uninit(); MOST_EVENTS];
-        let events = loop {
+        let ready = loop {
             match platform::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                events => break events.expect("the reactor's descriptors stay open"),
+                ready => break ready.expect("the reactor's descriptors stay open"),
             }
         };
-        for event in events {
+        for event in ready {
             match Token(event.u64 as usize) {
-                BELL => {
-                    self.0.bell.forget();
-                    harvest.has_rung = true;
+                TIMER => {
+                    self.0.timer.note_fired();
+                    events.is_interrupted = true;
                 }
-                INTERRUPT => harvest.has_rung = true,
+                INTERRUPT => events.is_interrupted = true,
                 // What it leaves behind would cause no further event.
                 NESTED => {
-                    while self.nested().is_some_and(|it| it.gather(harvest, false, unheard)) {}
+                    while self.nested().is_some_and(|it| it.collect(events, false, no_waiter)) {}
                 }
                 token => {
                     // The table is locked under a descriptor's lock, so never around one.
                     let readiness = self.0.table.lock().get(token).cloned();
                     let Some(readiness) = readiness else { continue };
-                    if unheard == Unheard::Mute {
-                        readiness.mute_if_unheard(self);
+                    if no_waiter == NoWaiter::Deregister {
+                        readiness.deregister_if_unused(self);
                     }
-                    readiness.note(event.events, &mut harvest.wakers);
+                    readiness.set_ready(event.events, &mut events.wakers);
                 }
             }
         }
-        events.len() == MOST_EVENTS
+        ready.len() == MOST_EVENTS
     }
 }
 
@@ -204,11 +209,11 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let core = &self.reactor.0;
+        let inner = &self.reactor.0;
         // Closing alone would leave it registered while a duplicate is open. It fails only if the
         // wrapped object has closed the descriptor itself.
-        let _ = core.poll.registry().deregister(&mut SourceFd(&self.fd));
-        core.table.lock().remove(self.token);
+        let _ = inner.poll.registry().deregister(&mut SourceFd(&self.fd));
+        inner.table.lock().remove(self.token);
     }
 }
 
@@ -218,15 +223,15 @@ mod tests {
     use crate::platform::clock::now;
 
     #[test]
-    fn the_alarm_is_never_early_and_rings_again_for_a_time_that_has_passed() {
+    fn the_timer_is_never_early_and_fires_again_for_a_time_that_has_passed() {
         let reactor = Reactor::new().unwrap();
         for micros in [0, 0, 1, 50, 300] {
-            let (mut harvest, at) = (Harvest::default(), now() + Duration::from_micros(micros));
-            reactor.ring_by(Duration::MAX);
-            reactor.ring_by(at);
-            reactor.ring_by(at + Duration::from_secs(3600));
-            reactor.wait(&mut harvest);
-            assert!(harvest.has_rung && now() >= at);
+            let (mut events, at) = (Events::default(), now() + Duration::from_micros(micros));
+            reactor.wake_by(Duration::MAX);
+            reactor.wake_by(at);
+            reactor.wake_by(at + Duration::from_secs(3600));
+            reactor.wait(&mut events);
+            assert!(events.is_interrupted && now() >= at);
         }
     }
 
@@ -235,9 +240,9 @@ mod tests {
         let reactor = Reactor::new().unwrap();
         reactor.interrupt();
         for expected in [true, false] {
-            let mut harvest = Harvest::default();
-            reactor.poll(&mut harvest);
-            assert_eq!(harvest.has_rung, expected);
+            let mut events = Events::default();
+            reactor.poll(&mut events);
+            assert_eq!(events.is_interrupted, expected);
         }
     }
 }

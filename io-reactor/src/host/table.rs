@@ -2,26 +2,26 @@ use mio::Token;
 
 /// What the tokens of a reactor stand for. A token holds its slot's generation, so that an event
 /// which was fetched before its descriptor closed does not reach the slot's next owner.
-pub(super) struct Table<T> {
-    slots: Vec<Slot<T>>,
+pub(super) struct TokenTable<T> {
+    slots: Vec<TokenSlot<T>>,
     free: Vec<u32>,
 }
 
-struct Slot<T> {
+struct TokenSlot<T> {
     generation: u32,
     value: Option<T>,
 }
 
-impl<T> Default for Table<T> {
-    fn default() -> Table<T> {
-        Table { slots: Vec::new(), free: Vec::new() }
+impl<T> Default for TokenTable<T> {
+    fn default() -> TokenTable<T> {
+        TokenTable { slots: Vec::new(), free: Vec::new() }
     }
 }
 
-impl<T> Table<T> {
+impl<T> TokenTable<T> {
     pub(super) fn insert(&mut self, value: T) -> Token {
         let index = self.free.pop().map(|index| index as usize).unwrap_or_else(|| {
-            self.slots.push(Slot { generation: 0, value: None });
+            self.slots.push(TokenSlot { generation: 0, value: None });
             self.slots.len() - 1
         });
         let slot = &mut self.slots[index];
@@ -58,7 +58,7 @@ mod tests {
 
     #[test]
     fn an_old_token_does_not_reach_the_next_owner_of_its_slot() {
-        let mut table = Table::default();
+        let mut table = TokenTable::default();
         let old = table.insert("old");
         assert_eq!(table.remove(old), Some("old"));
         assert!(table.is_empty());

@@ -41,7 +41,7 @@ impl Mode {
     }
 
     /// The descriptor to poll in place of the wrapped one.
-    pub(crate) fn stand_in(&self) -> Option<RawFd> {
+    pub(crate) fn polled_fd(&self) -> Option<RawFd> {
         if let Mode::Standard(standard) = self { Some(standard.polled()) } else { None }
     }
 

@@ -55,15 +55,15 @@ impl Standard {
                 None if platform::status_flags(self.fd)? & libc::O_NONBLOCK != 0 => return call(),
                 None => platform::set_nonblocking(self.fd, true)?,
             }
-            let _restore = Restore(self);
+            let _restore = RestoreMode(self);
             call()
         })
     }
 }
 
-struct Restore<'a>(&'a Standard);
+struct RestoreMode<'a>(&'a Standard);
 
-impl Drop for Restore<'_> {
+impl Drop for RestoreMode<'_> {
     fn drop(&mut self) {
         let Standard { fd, original, closes_on_exec, reopened, .. } = self.0;
         // The same kind of call has just succeeded.

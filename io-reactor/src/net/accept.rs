@@ -9,7 +9,7 @@ use crate::{Async, platform};
 /// The error's number cannot tell which errors pass: `EOPNOTSUPP` may be about the socket or about
 /// one connection. Nor can it tell whether the connection is still queued, so each is followed by a
 /// pause.
-pub(super) async fn persistently<L: AsFd, R>(
+pub(super) async fn with_retries<L: AsFd, R>(
     listener: &Async<L>,
     accept: impl Fn(&L) -> io::Result<R>,
 ) -> io::Result<R> {

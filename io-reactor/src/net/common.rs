@@ -7,7 +7,7 @@ macro_rules! socket {
             /// Takes over a socket of the standard library's, and makes it non-blocking.
             pub fn from_std(socket: $std) -> std::io::Result<$socket> {
                 let socket = $crate::Async::new(mio::net::$socket::from_std(socket))?;
-                socket.watch.distrust_short_reads();
+                socket.io.distrust_short_reads();
                 Ok($socket(socket))
             }
 
@@ -28,7 +28,7 @@ macro_rules! socket {
 
         impl std::os::fd::AsFd for $socket {
             fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
-                self.0.watch.distrust_short_reads();
+                self.0.io.distrust_short_reads();
                 self.0.as_fd()
             }
         }
@@ -59,7 +59,7 @@ macro_rules! listener {
             /// # Errors
             /// If the socket does not listen, as after it has been shut down.
             pub async fn accept(&self) -> std::io::Result<($stream, $address)> {
-                let (stream, peer) = super::accept::persistently(&self.0, |it| it.accept()).await?;
+                let (stream, peer) = super::accept::with_retries(&self.0, |it| it.accept()).await?;
                 Ok(($stream::of(stream), peer))
             }
         }
@@ -77,7 +77,7 @@ macro_rules! stream {
 
             /// Shuts down reading, writing or both, which also ends the waits for that.
             pub fn shutdown(&self, how: std::net::Shutdown) -> std::io::Result<()> {
-                self.0.get_ref().shutdown(how).inspect(|()| self.0.watch.wake_writers())
+                self.0.get_ref().shutdown(how).inspect(|()| self.0.io.wake_writers())
             }
         }
 

@@ -20,10 +20,10 @@
 mod accept;
 mod address;
 mod common;
+mod happy_eyeballs;
+mod probe;
 mod resolver;
-mod room;
 mod socket_file;
-mod stagger;
 mod tcp;
 mod udp;
 mod unix;

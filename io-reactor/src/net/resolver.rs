@@ -40,77 +40,85 @@ impl Name {
     }
 }
 
-type Answer = io::Result<Vec<SocketAddr>>;
+type LookupResult = io::Result<Vec<SocketAddr>>;
 
 struct Resolver {
     most_threads: usize,
-    resolve: fn(&Name) -> Answer,
-    state: HostLock<State>,
+    resolve: fn(&Name) -> LookupResult,
+    state: HostLock<ResolverState>,
 }
 
-struct State {
+struct ResolverState {
     lookups: BTreeMap<Name, Lookup>,
     /// The look-ups that have not begun, by their places.
     queue: BTreeMap<u64, Name>,
-    last_ticket: u64,
+    last_id: u64,
     threads: usize,
 }
 
 struct Lookup {
-    /// The ticket of whoever asked first.
+    /// The id of whoever asked first.
     place: u64,
-    askers: BTreeMap<u64, oneshot::Sender<Arc<Answer>>>,
+    waiters: BTreeMap<u64, oneshot::Sender<Arc<LookupResult>>>,
 }
 
-/// Dropping it withdraws the question.
-struct Question<'a> {
+/// Dropping it withdraws the request.
+struct PendingLookup<'a> {
     resolver: &'a Resolver,
     name: Name,
-    ticket: u64,
+    id: u64,
 }
 
 impl Resolver {
-    const fn new(most_threads: usize, resolve: fn(&Name) -> Answer) -> Resolver {
-        let state =
-            State { lookups: BTreeMap::new(), queue: BTreeMap::new(), last_ticket: 0, threads: 0 };
+    const fn new(most_threads: usize, resolve: fn(&Name) -> LookupResult) -> Resolver {
+        let state = ResolverState {
+            lookups: BTreeMap::new(),
+            queue: BTreeMap::new(),
+            last_id: 0,
+            threads: 0,
+        };
         Resolver { most_threads, resolve, state: HostLock::new(state) }
     }
 
-    async fn ask(&'static self, name: Name) -> Answer {
+    async fn ask(&'static self, name: Name) -> LookupResult {
         let (sender, answer) = oneshot::channel();
-        let (_question, needs_thread) = self.enqueue(name, sender);
+        let (_pending, needs_thread) = self.enqueue(name, sender);
         let thread = || std::thread::Builder::new().name("io-resolver".into());
         if needs_thread && thread().spawn(|| self.work()).is_err() {
             // A late answer is better than none.
             self.work();
         }
-        match &*answer.await.expect("only its asker withdraws a question") {
+        match &*answer.await.expect("only its waiter withdraws a request") {
             Ok(addresses) => Ok(addresses.clone()),
             Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
         }
     }
 
-    /// Also tells whether the caller owes one more kernel thread, which has been counted.
-    fn enqueue(&self, name: Name, sender: oneshot::Sender<Arc<Answer>>) -> (Question<'_>, bool) {
+    /// Also tells whether the caller must start one more kernel thread, which has been counted.
+    fn enqueue(
+        &self,
+        name: Name,
+        sender: oneshot::Sender<Arc<LookupResult>>,
+    ) -> (PendingLookup<'_>, bool) {
         let state = &mut *self.state.lock();
-        state.last_ticket += 1;
-        let ticket = state.last_ticket;
+        state.last_id += 1;
+        let id = state.last_id;
         let lookup = state.lookups.entry(name.clone()).or_insert_with(|| {
-            state.queue.insert(ticket, name.clone());
-            Lookup { place: ticket, askers: BTreeMap::new() }
+            state.queue.insert(id, name.clone());
+            Lookup { place: id, waiters: BTreeMap::new() }
         });
-        lookup.askers.insert(ticket, sender);
-        let needs_thread = lookup.place == ticket && state.threads < self.most_threads;
+        lookup.waiters.insert(id, sender);
+        let needs_thread = lookup.place == id && state.threads < self.most_threads;
         state.threads += usize::from(needs_thread);
-        (Question { resolver: self, name, ticket }, needs_thread)
+        (PendingLookup { resolver: self, name, id }, needs_thread)
     }
 
     fn work(&self) {
         while let Some(name) = self.next_name() {
             let answer = Arc::new((self.resolve)(&name));
             let lookup = self.state.lock().lookups.remove(&name);
-            for asker in lookup.into_iter().flat_map(|lookup| lookup.askers.into_values()) {
-                host::contain(|| drop(asker.send(answer.clone())));
+            for waiter in lookup.into_iter().flat_map(|lookup| lookup.waiters.into_values()) {
+                host::contain(|| drop(waiter.send(answer.clone())));
             }
         }
     }
@@ -124,13 +132,13 @@ impl Resolver {
     }
 }
 
-impl Drop for Question<'_> {
+impl Drop for PendingLookup<'_> {
     fn drop(&mut self) {
         let mut guard = self.resolver.state.lock();
         let state = &mut *guard;
         let Some(lookup) = state.lookups.get_mut(&self.name) else { return };
-        let sender = lookup.askers.remove(&self.ticket);
-        if lookup.askers.is_empty() && state.queue.remove(&lookup.place).is_some() {
+        let sender = lookup.waiters.remove(&self.id);
+        if lookup.waiters.is_empty() && state.queue.remove(&lookup.place).is_some() {
             state.lookups.remove(&self.name);
         }
         // The sender may hold a waker.
@@ -165,7 +173,7 @@ mod tests {
         let silence = SERVER.write();
         let kept: Vec<_> = (0..100).map(ask).collect();
         (50..5000).map(ask).for_each(drop);
-        let sizes = |state: &State| (state.threads, state.lookups.len());
+        let sizes = |state: &ResolverState| (state.threads, state.lookups.len());
         assert_eq!(sizes(&SLOW.state.lock()), (4, 100));
 
         drop(silence);

@@ -4,7 +4,7 @@ use std::os::fd::AsRawFd;
 
 use super::address::{ToSocketAddrs, all, try_each};
 use super::common::{listener, socket, stream};
-use super::stagger::first_success;
+use super::happy_eyeballs::first_success;
 use crate::{Async, platform};
 
 /// Accepts TCP connections.
@@ -64,6 +64,6 @@ impl TcpStream {
 
     #[inline]
     fn read_now(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.watch.read_stream(buffer.len(), || self.0.get_ref().read(buffer))
+        self.0.io.read_stream(buffer.len(), || self.0.get_ref().read(buffer))
     }
 }

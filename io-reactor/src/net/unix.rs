@@ -4,7 +4,7 @@ use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
 
 use super::common::{datagram, listener, socket, stream};
-use super::room::wait_for_room;
+use super::probe::wait_for_room;
 use super::socket_file::bind_replacing;
 use crate::sleep::{Backoff, checkpoint};
 use crate::{Async, platform};
@@ -97,7 +97,7 @@ impl UnixDatagram {
         };
         loop {
             // The last write may have been held up by another peer.
-            self.0.watch.try_next_write();
+            self.0.io.try_next_write();
             if let Some(length) = self.0.write_with(send).await? {
                 return Ok(length);
             }

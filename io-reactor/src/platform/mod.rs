@@ -41,9 +41,10 @@ pub(crate) fn watch_level(
     epoll: &mio::Poll,
     operation: c_int,
     fd: RawFd,
-    is_heard: bool,
+    is_enabled: bool,
 ) -> io::Result<()> {
-    let mut event = epoll_event { events: if is_heard { libc::EPOLLIN as u32 } else { 0 }, u64: 0 };
+    let mut event =
+        epoll_event { events: if is_enabled { libc::EPOLLIN as u32 } else { 0 }, u64: 0 };
     // SAFETY: Y1.
     check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, fd, &mut event) }).map(drop)
 }

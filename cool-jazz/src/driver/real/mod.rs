@@ -19,7 +19,7 @@
 //! | `blocking` | Declared blocking calls |
 //! | `watchdog` | Undeclared ones, and making spares |
 //! | `polling` | Who polls for I/O, and when; under the scheduler's lock |
-//! | `lookout` | Polling while no processor does |
+//! | `io_thread` | Polling while no processor does |
 //! | `spawner` | Starting and ending kernel threads |
 
 mod activation;
@@ -27,7 +27,7 @@ mod advance;
 pub(crate) mod blocking;
 mod deadline;
 mod idle;
-pub(super) mod lookout;
+pub(super) mod io_thread;
 mod owners;
 mod polling;
 mod run_loop;

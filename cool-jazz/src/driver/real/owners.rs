@@ -69,10 +69,10 @@ impl ProcessorOwners {
             // The idle processor will take whatever comes, unless it may not.
             is_saturated = scheduler.has_affinities();
         }
-        if scheduler.has_listeners()
-            && let Some(by) = self.brief_lookout(driver, |it, idle| it.review(scheduler, idle))
+        if scheduler.has_io_waiters()
+            && let Some(by) = self.update_io_thread(driver, |it, idle| it.update(scheduler, idle))
         {
-            self.syscalls.push(Syscall::RingLookout(by), driver);
+            self.syscalls.push(Syscall::WakeIoThread(by), driver);
         }
         let waits_from = if is_saturated { scheduler.work_waits_from() } else { Time::NEVER };
         if waits_from != Time::NEVER {
@@ -100,17 +100,17 @@ impl ProcessorOwners {
         }
     }
 
-    /// Lets `decide` change what the lookout waits for, and passes that on.
-    pub(super) fn brief_lookout<T>(
+    /// Lets `decide` change what the I/O thread waits for, and passes that on.
+    pub(super) fn update_io_thread<T>(
         &mut self,
         driver: &RealDriver,
         decide: impl FnOnce(&mut Polling, &Idle) -> T,
     ) -> T {
-        let heard_urgent = self.polling.hears_urgent();
+        let polled_urgent = self.polling.polls_urgent();
         let decision = decide(&mut self.polling, &self.idle);
-        if self.polling.hears_urgent() != heard_urgent {
-            driver.lookout.get().inspect(|lookout| lookout.hear_urgent(!heard_urgent));
-            self.syscalls.push(Syscall::SettleLookout, driver);
+        if self.polling.polls_urgent() != polled_urgent {
+            driver.io_thread.get().inspect(|io_thread| io_thread.set_polls_urgent(!polled_urgent));
+            self.syscalls.push(Syscall::UpdateIoThread, driver);
         }
         decision
     }

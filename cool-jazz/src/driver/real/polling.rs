@@ -1,13 +1,13 @@
 //! Who polls for I/O, and when. It lives under the scheduler's lock.
 //!
 //! An idle processor sleeps in the reactor, and busy ones poll between steps. While none is in the
-//! reactor, the [lookout](super::lookout) stands in: at once for listeners that could preempt a
-//! running thread, and for the others only when nobody has polled for a while. So lax traffic does
-//! not wake it for each event, and neither do short steps that go from one poll to the next.
+//! reactor, the [I/O thread](super::io_thread) stands in: at once for I/O waiters that could preempt a
+//! running thread, and for the others only when nobody has polled for a while. So lax traffic does not
+//! wake it for each event, and neither do short steps that go from one poll to the next.
 
 use std::time::Duration;
 
-use cool_jazz_io_reactor::host::Scope;
+use cool_jazz_io_reactor::host::PollScope;
 use sched_policies::Time;
 
 use super::idle::Idle;
@@ -17,35 +17,35 @@ use crate::scheduler::{Scheduler, Tier};
 const BETWEEN_STEPS: Duration = Duration::from_micros(500);
 
 /// How long events that could preempt nobody go unnoticed while every processor is in a step.
-const PATIENCE: Duration = Duration::from_millis(4);
+const MAX_POLL_DELAY: Duration = Duration::from_millis(4);
 
 pub(super) struct Polling {
     /// When anybody last polled all descriptors.
     polled_at: Time,
-    /// What the lookout waits for, and until when. Only the second changes without waking it.
-    hears_all: bool,
-    hears_urgent: bool,
+    /// What the I/O thread waits for, and until when. Only the second changes without waking it.
+    polls_all: bool,
+    polls_urgent: bool,
     check_at: Time,
-    /// The most that was needed since its last look. It keeps that up for one more, because the
-    /// need lapses whenever an urgent listener runs.
-    needed: Scope,
+    /// The most that was needed since it last woke. It keeps that up for one more wait, because the
+    /// need lapses whenever an urgent I/O waiter runs.
+    needed: PollScope,
 }
 
 impl Polling {
     pub(super) fn new() -> Polling {
         Polling {
             polled_at: Time::ZERO,
-            hears_all: false,
-            hears_urgent: false,
+            polls_all: false,
+            polls_urgent: false,
             check_at: Time::NEVER,
-            needed: Scope::Nothing,
+            needed: PollScope::Nothing,
         }
     }
 
     /// Whether `p`, which is between steps, should poll before it goes on.
     #[inline]
     pub(super) fn is_due(&self, p: usize, scheduler: &Scheduler, idle: &Idle) -> bool {
-        scheduler.has_listeners()
+        scheduler.has_io_waiters()
             && !idle.is_reactor_taken()
             && (scheduler.ready_count() > 0 || scheduler.running(p).is_some())
             && scheduler.now() >= self.polled_at + BETWEEN_STEPS
@@ -55,61 +55,61 @@ impl Polling {
         self.polled_at = now;
     }
 
-    pub(super) fn hears_urgent(&self) -> bool {
-        self.hears_urgent
+    pub(super) fn polls_urgent(&self) -> bool {
+        self.polls_urgent
     }
 
-    /// Decides, as the lock is released, whether the lookout must look sooner than it meant to, and
-    /// whether it [hears urgent descriptors](Polling::hears_urgent).
+    /// Decides, as the lock is released, whether the I/O thread must wake sooner than it meant to,
+    /// and whether it [polls urgent descriptors](Polling::polls_urgent).
     #[inline(never)]
-    pub(super) fn review(&mut self, scheduler: &Scheduler, idle: &Idle) -> Option<Time> {
+    pub(super) fn update(&mut self, scheduler: &Scheduler, idle: &Idle) -> Option<Time> {
         let need = need(scheduler, idle);
         self.needed = self.needed.max(need);
         // Or else each event would wake both it and the processor in the reactor.
-        self.hears_urgent =
-            !idle.is_reactor_taken() && (self.hears_urgent || need >= Scope::Urgent);
-        let by = match (self.hears_all, need) {
+        self.polls_urgent =
+            !idle.is_reactor_taken() && (self.polls_urgent || need >= PollScope::Urgent);
+        let by = match (self.polls_all, need) {
             (true, _) => Time::NEVER,
-            (false, Scope::All) => Time::ZERO,
-            (false, _) => self.neglected_from(scheduler, idle),
+            (false, PollScope::All) => Time::ZERO,
+            (false, _) => self.overdue_from(scheduler, idle),
         };
         (by < self.check_at).then_some(by).inspect(|&by| self.check_at = by)
     }
 
-    /// Tells the lookout whether to wait for all descriptors, and until when.
-    pub(super) fn look(&mut self, scheduler: &Scheduler, idle: &Idle) -> (bool, Time) {
-        let (need, neglected_from) = (need(scheduler, idle), self.neglected_from(scheduler, idle));
+    /// Tells the I/O thread whether to wait for all descriptors, and until when.
+    pub(super) fn next_wait(&mut self, scheduler: &Scheduler, idle: &Idle) -> (bool, Time) {
+        let (need, overdue_from) = (need(scheduler, idle), self.overdue_from(scheduler, idle));
         let needed = std::mem::replace(&mut self.needed, need).max(need);
-        self.hears_urgent = !idle.is_reactor_taken() && needed >= Scope::Urgent;
-        self.hears_all = needed == Scope::All || neglected_from <= scheduler.now();
-        self.check_at = if self.hears_all { Time::NEVER } else { neglected_from };
-        (self.hears_all, self.check_at)
+        self.polls_urgent = !idle.is_reactor_taken() && needed >= PollScope::Urgent;
+        self.polls_all = needed == PollScope::All || overdue_from <= scheduler.now();
+        self.check_at = if self.polls_all { Time::NEVER } else { overdue_from };
+        (self.polls_all, self.check_at)
     }
 
-    /// When the lookout takes on all descriptors, unless somebody polls before.
-    fn neglected_from(&self, scheduler: &Scheduler, idle: &Idle) -> Time {
-        if idle.is_reactor_taken() || !scheduler.has_listeners() {
+    /// When the I/O thread takes on all descriptors, unless somebody polls before.
+    fn overdue_from(&self, scheduler: &Scheduler, idle: &Idle) -> Time {
+        if idle.is_reactor_taken() || !scheduler.has_io_waiters() {
             Time::NEVER
         } else if idle.sleepers() >= scheduler.processors() {
             Time::ZERO
         } else if idle.has_sleepers() {
-            self.polled_at + idle.hand_off().min(PATIENCE)
+            self.polled_at + idle.hand_off().min(MAX_POLL_DELAY)
         } else {
-            self.polled_at + PATIENCE
+            self.polled_at + MAX_POLL_DELAY
         }
     }
 }
 
 /// The descriptors whose events must not wait for a step to end.
-fn need(scheduler: &Scheduler, idle: &Idle) -> Scope {
+fn need(scheduler: &Scheduler, idle: &Idle) -> PollScope {
     if idle.is_reactor_taken() {
-        Scope::Nothing
+        PollScope::Nothing
     } else if scheduler.could_preempt(Tier::Plain) {
-        Scope::All
+        PollScope::All
     } else if scheduler.could_preempt(Tier::Urgent) {
-        Scope::Urgent
+        PollScope::Urgent
     } else {
-        Scope::Nothing
+        PollScope::Nothing
     }
 }
 

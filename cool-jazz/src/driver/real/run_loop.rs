@@ -4,12 +4,12 @@
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
-use cool_jazz_io_reactor::host::{Harvest, Scope};
+use cool_jazz_io_reactor::host::{Events, PollScope};
 use sched_policies::{ThreadId, Time, Why};
 
 use super::activation::{Activation, ActivationState};
 use super::idle::{IdleAction, SleepSite};
-use super::{ActivationContext, RealDriver, advance, lookout, spawner};
+use super::{ActivationContext, RealDriver, advance, io_thread, spawner};
 use crate::domain::{Locked, Shared, SharedState, current};
 use crate::driver::{self, preempt_count};
 use crate::platform;
@@ -30,7 +30,7 @@ struct RunLoop<'a> {
     /// The host of the threads that it can run.
     home: Option<ActivationId>,
     /// What its last poll has found. It is delivered on next taking the lock.
-    harvest: RefCell<Harvest>,
+    events: RefCell<Events>,
     has_polled: Cell<bool>,
 }
 
@@ -38,14 +38,14 @@ struct RunLoop<'a> {
 pub(super) fn run(me: &ActivationContext) {
     let activation = &*me.activation;
     let home = activation.is_home.then_some(activation.id);
-    let (harvest, has_polled) = Default::default();
+    let (events, has_polled) = Default::default();
     RunLoop {
         me,
         shared: &me.shared,
         driver: me.real_driver(),
         activation,
         home,
-        harvest,
+        events,
         has_polled,
     }
     .run();
@@ -56,11 +56,11 @@ impl<'a> RunLoop<'a> {
         while self.wait_for_processor() {
             let mut locked = self.shared.lock();
             if self.has_polled.take() {
-                lookout::deliver(
+                io_thread::deliver(
                     self.shared,
                     &mut locked,
-                    &mut self.harvest.borrow_mut(),
-                    Scope::All,
+                    &mut self.events.borrow_mut(),
+                    PollScope::All,
                 );
             }
             if locked.is_shut_down() {
@@ -178,7 +178,7 @@ impl<'a> RunLoop<'a> {
             if owners.polling.is_due(p, scheduler, &owners.idle) && self.home.is_none() {
                 drop(locked);
                 self.has_polled.set(true);
-                return self.driver.reactor.poll(&mut self.harvest.borrow_mut());
+                return self.driver.reactor.poll(&mut self.events.borrow_mut());
             }
         }
     }
@@ -254,13 +254,13 @@ impl<'a> RunLoop<'a> {
     }
 
     fn sleep_in_reactor(&self, until: Time) {
-        let (reactor, mut harvest) = (&self.driver.reactor, self.harvest.borrow_mut());
+        let (reactor, mut events) = (&self.driver.reactor, self.events.borrow_mut());
         if until != Time::NEVER {
-            reactor.ring_by(until - Time::ZERO);
+            reactor.wake_by(until - Time::ZERO);
         }
-        reactor.wait(&mut harvest);
+        reactor.wait(&mut events);
         // Any interrupt was meant for this sleeper.
-        harvest.has_rung = false;
+        events.is_interrupted = false;
         self.has_polled.set(true);
     }
 

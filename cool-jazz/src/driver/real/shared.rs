@@ -3,7 +3,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use cool_jazz_io_reactor::host::{Lookout, Reactor};
+use cool_jazz_io_reactor::host::{IoThreadPoller, Reactor};
 use sched_policies::Time;
 
 use super::MAX_PROCESSORS;
@@ -50,7 +50,7 @@ pub(crate) struct RealDriver {
     pub(crate) counts: DriverCounters,
     pub(crate) spawner: Spawner,
     pub(super) reactor: Reactor,
-    pub(super) lookout: OnceLock<Lookout>,
+    pub(super) io_thread: OnceLock<IoThreadPoller>,
 }
 
 /// What the scheduler has published for one processor.
@@ -97,7 +97,7 @@ impl RealDriver {
             counts: DriverCounters::default(),
             spawner: Spawner::default(),
             reactor: Reactor::new()?,
-            lookout: OnceLock::new(),
+            io_thread: OnceLock::new(),
             settings,
         })
     }
@@ -178,8 +178,8 @@ impl RealDriver {
         self.watchdog_parker.unpark();
     }
 
-    pub(super) fn ring_lookout(&self, by: Time) {
-        self.lookout.get().inspect(|lookout| lookout.ring_by(by - Time::ZERO));
+    pub(super) fn wake_io_thread(&self, by: Time) {
+        self.io_thread.get().inspect(|io_thread| io_thread.wake_by(by - Time::ZERO));
     }
 
     pub(super) fn is_stopping(&self) -> bool {
@@ -191,7 +191,7 @@ impl RealDriver {
         self.is_stopping.store(true, SeqCst);
         self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.parker.unpark());
         self.reactor.interrupt();
-        self.ring_lookout(Time::ZERO);
+        self.wake_io_thread(Time::ZERO);
         self.watchdog_parker.unpark();
     }
 }

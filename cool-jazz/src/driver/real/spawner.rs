@@ -9,12 +9,12 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use cool_jazz_io_reactor::host::Lookout;
+use cool_jazz_io_reactor::host::IoThreadPoller;
 use sched_policies::Time;
 
 use self::thread_main::{activation_main, helper_main};
 use super::activation::Activation;
-use super::{RealDriver, lookout, signal_handler, watchdog};
+use super::{RealDriver, io_thread, signal_handler, watchdog};
 use crate::critical;
 use crate::domain::{Shared, current};
 use crate::driver::home::no_more_homes;
@@ -41,7 +41,7 @@ pub(crate) struct Registry {
     /// The ids that have a kernel thread, and those of them that are not yet set up.
     in_use: BTreeSet<usize>,
     starting: BTreeSet<usize>,
-    /// The watchdog and the lookout, as far as they are running.
+    /// The watchdog and the I/O thread, as far as they are running.
     helpers: usize,
     kernel_threads: Vec<JoinHandle<()>>,
     pub(crate) refusals: Refusals,
@@ -151,7 +151,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, driver: &RealDriver, until: Time) -> bo
     let is_done = loop {
         let is_done = driver.spawner.wait(until.min(platform::now() + SHUTDOWN_POLL), is_empty);
         // The helper threads have stopped, and a step may be blocking on a descriptor or a notifier.
-        lookout::evict(driver);
+        io_thread::drain_waiters(driver);
         driver.relay.run();
         if is_done || platform::now() >= until {
             break is_done;
@@ -178,15 +178,15 @@ fn report_wait(shared: &Shared) {
     shared.tracer.in_scope(|| trace::report(format!("the runtime cannot end until {fault}")));
 }
 
-/// Starts the lookout, unless that has been done or the runtime has shut down.
-pub(super) fn start_lookout(shared: &Arc<Shared>, driver: &RealDriver) -> io::Result<()> {
+/// Starts the I/O thread, unless that has been done or the runtime has shut down.
+pub(super) fn start_io_thread(shared: &Arc<Shared>, driver: &RealDriver) -> io::Result<()> {
     critical::run(|| {
         let mut registry = driver.spawner.registry();
-        if driver.lookout.get().is_none() && !driver.is_stopping() {
-            let post = Lookout::new(&driver.reactor)?;
-            registry.spawn(shared, "jazz-lookout".into(), |it| helper_main(&it, lookout::run))?;
+        if driver.io_thread.get().is_none() && !driver.is_stopping() {
+            let poller = IoThreadPoller::new(&driver.reactor)?;
+            registry.spawn(shared, "jazz-lookout".into(), |it| helper_main(&it, io_thread::run))?;
             registry.helpers += 1;
-            driver.lookout.get_or_init(|| post);
+            driver.io_thread.get_or_init(|| poller);
         }
         Ok(())
     })

@@ -20,8 +20,8 @@ pub(super) enum Syscall {
     },
     Unpark(ActivationId),
     InterruptReactor,
-    RingLookout(Time),
-    SettleLookout,
+    WakeIoThread(Time),
+    UpdateIoThread,
     WakeWatchdog,
 }
 
@@ -58,7 +58,7 @@ impl DeferredSyscalls {
     fn in_order(&self) -> impl Iterator<Item = Syscall> {
         let phase_of = |syscall: &Syscall| match syscall {
             Syscall::SetTimer(_) => 0,
-            Syscall::SettleLookout | Syscall::RingLookout(_) => 1,
+            Syscall::UpdateIoThread | Syscall::WakeIoThread(_) => 1,
             _ => 2,
         };
         let syscalls = self.list[..self.len].iter().flatten().copied();
@@ -89,9 +89,9 @@ impl Syscall {
             }
             Syscall::Unpark(activation_id) => driver.activation(activation_id).parker.unpark(),
             Syscall::InterruptReactor => driver.reactor.interrupt(),
-            Syscall::RingLookout(by) => driver.ring_lookout(by),
-            Syscall::SettleLookout => {
-                driver.lookout.get().inspect(|lookout| lookout.settle());
+            Syscall::WakeIoThread(by) => driver.wake_io_thread(by),
+            Syscall::UpdateIoThread => {
+                driver.io_thread.get().inspect(|io_thread| io_thread.apply());
             }
             Syscall::WakeWatchdog => driver.watchdog_parker.unpark(),
         }
@@ -104,29 +104,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn timers_and_the_lookout_are_seen_to_before_a_processor_is_woken() {
-        let activation_id = ActivationId::new(0);
-        let hand_over = HandOver { to: activation_id, p: 0, is_leaving: false };
-        let (unpark, settle) = (RingLookout(Time::ZERO), SettleLookout);
-        let list = [
-            hand_over,
-            InterruptReactor,
-            settle,
-            Unpark(activation_id),
-            unpark,
-            SetTimer(activation_id),
-        ];
+    fn timers_and_the_io_thread_are_seen_to_before_a_processor_is_woken() {
+        let id = ActivationId::new(0);
+        let hand_over = HandOver { to: id, p: 0, is_leaving: false };
+        let (wake, apply) = (WakeIoThread(Time::ZERO), UpdateIoThread);
+        let list = [hand_over, InterruptReactor, apply, Unpark(id), wake, SetTimer(id)];
         let syscalls = DeferredSyscalls { list: list.map(Some), len: list.len() };
         assert_eq!(
             syscalls.in_order().collect::<Vec<_>>(),
-            [
-                SetTimer(activation_id),
-                settle,
-                unpark,
-                hand_over,
-                InterruptReactor,
-                Unpark(activation_id)
-            ]
+            [SetTimer(id), apply, wake, hand_over, InterruptReactor, Unpark(id)]
         );
     }
 }

@@ -1,4 +1,4 @@
-//! What the lookout is told, for schedules that a simulation sets up.
+//! What the I/O thread is told, for schedules that a simulation sets up.
 
 use std::future::pending;
 
@@ -11,18 +11,18 @@ fn simulation() -> Simulation {
     Runtime::builder().simulate(0).unwrap()
 }
 
-fn listen(has_own_waker: bool) {
+fn register_io_wait(has_own_waker: bool) {
     let shared = Handle::current().unwrap().shared;
     let thread = shared.current_thread().unwrap();
-    shared.lock().listen(thread, has_own_waker);
+    shared.lock().register_io_wait(thread, has_own_waker);
 }
 
-fn start_listener(simulation: &Simulation, priority: i32) {
-    let listener = simulation.task("listener").priority(priority).spawn(async {
-        listen(true);
+fn start_io_waiter(simulation: &Simulation, priority: i32) {
+    let io_waiter = simulation.task("listener").priority(priority).spawn(async {
+        register_io_wait(true);
         pending::<()>().await;
     });
-    listener.unwrap();
+    io_waiter.unwrap();
 }
 
 /// Lets what has been started settle, and then keeps the processor busy at `priority`.
@@ -33,122 +33,122 @@ fn compute(simulation: &Simulation, priority: i32) {
 }
 
 /// Just after a poll.
-fn scope(simulation: &Simulation) -> Scope {
+fn scope(simulation: &Simulation) -> PollScope {
     let (mut polling, locked) = (Polling::new(), simulation.shared.lock());
     polling.note_poll(locked.now());
-    match (polling.look(&locked, &Idle::new(Duration::ZERO)).0, polling.hears_urgent()) {
-        (true, _) => Scope::All,
-        (false, true) => Scope::Urgent,
-        (false, false) => Scope::Nothing,
+    match (polling.next_wait(&locked, &Idle::new(Duration::ZERO)).0, polling.polls_urgent()) {
+        (true, _) => PollScope::All,
+        (false, true) => PollScope::Urgent,
+        (false, false) => PollScope::Nothing,
     }
 }
 
 #[test]
 fn descriptors_are_watched_only_for_threads_that_could_preempt() {
-    let cases: [(&[i32], i32, Scope); 7] = [
-        (&[0], 0, Scope::Nothing),
-        (&[0, 1], 1, Scope::Nothing),
-        (&[1], 5, Scope::Nothing),
-        (&[0, 1], 0, Scope::Urgent),
-        (&[1, 9, 2], 5, Scope::Urgent),
-        (&[0], -1, Scope::All),
-        (&[-2, 0, 1], -1, Scope::All),
+    let cases: [(&[i32], i32, PollScope); 7] = [
+        (&[0], 0, PollScope::Nothing),
+        (&[0, 1], 1, PollScope::Nothing),
+        (&[1], 5, PollScope::Nothing),
+        (&[0, 1], 0, PollScope::Urgent),
+        (&[1, 9, 2], 5, PollScope::Urgent),
+        (&[0], -1, PollScope::All),
+        (&[-2, 0, 1], -1, PollScope::All),
     ];
-    for (listeners, running, expected) in cases {
+    for (io_waiters, running, expected) in cases {
         let simulation = simulation();
-        listeners.iter().for_each(|&priority| start_listener(&simulation, priority));
+        io_waiters.iter().for_each(|&priority| start_io_waiter(&simulation, priority));
         compute(&simulation, running);
-        assert_eq!(scope(&simulation), expected, "{listeners:?} against {running}");
+        assert_eq!(scope(&simulation), expected, "{io_waiters:?} against {running}");
     }
 }
 
 #[test]
-fn a_listener_that_is_boosted_while_it_waits_is_watched() {
+fn a_io_waiter_that_is_boosted_while_it_waits_is_watched() {
     let simulation = simulation();
-    let listener = simulation.thread("listener").spawn_fn((), async |_, (), _| {
-        listen(true);
+    let io_waiter = simulation.thread("listener").spawn_fn((), async |_, (), _| {
+        register_io_wait(true);
         pending::<crate::Result<Flow>>().await
     });
-    let port = listener.unwrap().port();
-    start_listener(&simulation, 0);
+    let port = io_waiter.unwrap().port();
+    start_io_waiter(&simulation, 0);
     simulation.run_until(Duration::ZERO).unwrap();
     port.send(()).try_now().unwrap();
     compute(&simulation, 1);
-    assert_eq!(scope(&simulation), Scope::Nothing);
+    assert_eq!(scope(&simulation), PollScope::Nothing);
     port.send(()).priority(2).try_now().unwrap();
-    assert_eq!(scope(&simulation), Scope::All);
+    assert_eq!(scope(&simulation), PollScope::All);
 }
 
 #[test]
 fn a_wait_outlasts_the_next_step_and_the_thread_only_with_a_foreign_waker() {
-    for (has_own_waker, expected) in [(true, Scope::Nothing), (false, Scope::Urgent)] {
+    for (has_own_waker, expected) in [(true, PollScope::Nothing), (false, PollScope::Urgent)] {
         let simulation = simulation();
-        let listener = simulation.task("listener").priority(1).spawn(async move {
-            listen(has_own_waker);
+        let io_waiter = simulation.task("listener").priority(1).spawn(async move {
+            register_io_wait(has_own_waker);
             time::sleep(LONG / 4).await;
             time::sleep(LONG / 4).await;
         });
-        listener.unwrap();
+        io_waiter.unwrap();
         compute(&simulation, 0);
-        assert_eq!(scope(&simulation), Scope::Urgent);
+        assert_eq!(scope(&simulation), PollScope::Urgent);
         simulation.run_until(LONG / 3).unwrap();
         assert_eq!(scope(&simulation), expected);
         simulation.run_until(LONG / 3).unwrap();
-        assert_eq!(scope(&simulation), Scope::Nothing);
+        assert_eq!(scope(&simulation), PollScope::Nothing);
         let mut locked = simulation.shared.lock();
-        locked.forget_strays_if(|| false);
-        assert_eq!(locked.has_listeners(), !has_own_waker);
-        locked.forget_strays_if(|| true);
-        assert!(!locked.has_listeners());
+        locked.clear_unowned_waits_if(|| false);
+        assert_eq!(locked.has_io_waiters(), !has_own_waker);
+        locked.clear_unowned_waits_if(|| true);
+        assert!(!locked.has_io_waiters());
     }
 }
 
 #[test]
-fn the_lookout_hears_a_threat_at_once_and_is_rung_when_polls_are_overdue() {
+fn the_io_thread_polls_for_an_urgent_waiter_at_once_and_is_woken_when_polls_are_overdue() {
     let (mut polling, idle) = (Polling::new(), Idle::new(Duration::ZERO));
-    let (simulation, overdue) = (simulation(), Time::ZERO + PATIENCE);
-    start_listener(&simulation, 0);
+    let (simulation, overdue) = (simulation(), Time::ZERO + MAX_POLL_DELAY);
+    start_io_waiter(&simulation, 0);
     compute(&simulation, 0);
-    assert_eq!(polling.review(&simulation.shared.lock(), &idle), Some(overdue));
-    assert_eq!(polling.review(&simulation.shared.lock(), &idle), None);
-    assert!(!polling.hears_urgent());
+    assert_eq!(polling.update(&simulation.shared.lock(), &idle), Some(overdue));
+    assert_eq!(polling.update(&simulation.shared.lock(), &idle), None);
+    assert!(!polling.polls_urgent());
 
-    start_listener(&simulation, 1);
+    start_io_waiter(&simulation, 1);
     simulation.run_until(Duration::ZERO).unwrap();
-    assert_eq!(polling.review(&simulation.shared.lock(), &idle), None);
-    assert!(polling.hears_urgent());
-    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (false, overdue));
+    assert_eq!(polling.update(&simulation.shared.lock(), &idle), None);
+    assert!(polling.polls_urgent());
+    assert_eq!(polling.next_wait(&simulation.shared.lock(), &idle), (false, overdue));
 
     simulation.run_until(overdue).unwrap();
-    assert_eq!(polling.look(&simulation.shared.lock(), &idle), (true, Time::NEVER));
+    assert_eq!(polling.next_wait(&simulation.shared.lock(), &idle), (true, Time::NEVER));
 }
 
 #[test]
-fn the_lookout_is_rung_at_once_for_a_plain_listener_that_could_preempt() {
+fn the_io_thread_is_woken_at_once_for_a_plain_io_waiter_that_could_preempt() {
     let simulation = simulation();
-    start_listener(&simulation, 0);
+    start_io_waiter(&simulation, 0);
     compute(&simulation, -1);
-    let by = Polling::new().review(&simulation.shared.lock(), &Idle::new(Duration::ZERO));
+    let by = Polling::new().update(&simulation.shared.lock(), &Idle::new(Duration::ZERO));
     assert_eq!(by, Some(Time::ZERO));
 }
 
 #[test]
-fn the_lookout_hears_nothing_while_a_processor_sleeps_in_the_reactor() {
+fn the_io_thread_polls_nothing_while_a_processor_sleeps_in_the_reactor() {
     let (mut polling, mut idle) = (Polling::new(), Idle::new(Duration::ZERO));
     let simulation = simulation();
-    start_listener(&simulation, 1);
+    start_io_waiter(&simulation, 1);
     compute(&simulation, 0);
     let mut locked = simulation.shared.lock();
-    polling.review(&locked, &idle);
-    assert!(polling.hears_urgent());
+    polling.update(&locked, &idle);
+    assert!(polling.polls_urgent());
 
     idle.begin_sleep(0, &mut locked, false);
-    polling.review(&locked, &idle);
-    assert!(!polling.hears_urgent());
-    assert_eq!(polling.look(&locked, &idle), (false, Time::NEVER));
-    assert!(!polling.hears_urgent());
+    polling.update(&locked, &idle);
+    assert!(!polling.polls_urgent());
+    assert_eq!(polling.next_wait(&locked, &idle), (false, Time::NEVER));
+    assert!(!polling.polls_urgent());
 
     idle.end_sleep(0, &mut locked);
-    polling.review(&locked, &idle);
-    assert!(polling.hears_urgent());
+    polling.update(&locked, &idle);
+    assert!(polling.polls_urgent());
 }

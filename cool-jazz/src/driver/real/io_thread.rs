@@ -1,4 +1,4 @@
-//! The I/O upcall: a kernel thread that waits for descriptors while no processor does. It only
+//! The I/O thread: a kernel thread that waits for descriptors while no processor does. It only
 //! makes threads ready, and the scheduler then has a handler preempted as for any other wake.
 //!
 //! A runtime starts it when one of its threads first waits for a descriptor.
@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::task::Waker;
 
-use cool_jazz_io_reactor::host::{Harvest, Reactor, Scope};
+use cool_jazz_io_reactor::host::{Events, PollScope, Reactor};
 use sched_policies::Time;
 
 use super::syscalls::Syscall;
@@ -20,58 +20,59 @@ use crate::scheduler::{Tier, Wake};
 pub(in crate::driver) fn reactor_of_caller(waker: &Waker) -> Option<io::Result<Reactor>> {
     current::with_runtime(|shared| {
         let (shared, driver, thread) = (shared?, shared?.real_driver()?, shared?.current_thread()?);
-        if driver.lookout.get().is_none()
-            && let Err(error) = spawner::start_lookout(shared, driver)
+        if driver.io_thread.get().is_none()
+            && let Err(error) = spawner::start_io_thread(shared, driver)
         {
             let text = format!("cannot start polling for I/O: {error}");
             return Some(Err(io::Error::new(error.kind(), text)));
         }
-        let lookout = driver.lookout.get().filter(|_| !driver.is_stopping())?;
-        let tier = shared.lock().listen(thread, shared.thread_of(waker) == Some(thread));
-        Some(Ok(if tier == Tier::Urgent { lookout.urgent() } else { &driver.reactor }.clone()))
+        let io_thread = driver.io_thread.get().filter(|_| !driver.is_stopping())?;
+        let tier = shared.lock().register_io_wait(thread, shared.thread_of(waker) == Some(thread));
+        Some(Ok(if tier == Tier::Urgent { io_thread.urgent() } else { &driver.reactor }.clone()))
     })
 }
 
 pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
-    let lookout = driver.lookout.wait();
-    let (mut harvest, mut gathered) = (Harvest::default(), Scope::Nothing);
+    let io_thread = driver.io_thread.wait();
+    let (mut events, mut polled) = (Events::default(), PollScope::Nothing);
     loop {
         let mut locked = shared.lock();
-        deliver(shared, &mut locked, &mut harvest, gathered);
+        deliver(shared, &mut locked, &mut events, polled);
         if locked.is_shut_down() {
             return;
         }
         let SharedState { scheduler, owners, .. } = locked.state();
-        let (hears_all, until) = owners.brief_lookout(driver, |it, idle| it.look(scheduler, idle));
+        let (polls_all, until) =
+            owners.update_io_thread(driver, |it, idle| it.next_wait(scheduler, idle));
         drop(locked);
         let until = (until != Time::NEVER).then(|| until - Time::ZERO);
-        gathered = lookout.wait(hears_all, until, &mut harvest);
+        polled = io_thread.wait(polls_all, until, &mut events);
     }
 }
 
-/// Tells the scheduler what a poll of the descriptors in `gathered` has found.
+/// Tells the scheduler what a poll of the descriptors in `polled` has found.
 pub(super) fn deliver(
     shared: &Shared,
     locked: &mut Locked<'_>,
-    harvest: &mut Harvest,
-    gathered: Scope,
+    events: &mut Events,
+    polled: PollScope,
 ) {
     locked.tell_time();
     let SharedState { scheduler, owners, .. } = locked.state();
-    if gathered == Scope::All {
+    if polled == PollScope::All {
         owners.polling.note_poll(scheduler.now());
-        scheduler.forget_strays_if(|| {
+        scheduler.clear_unowned_waits_if(|| {
             shared.real_driver().is_some_and(|driver| driver.reactor.is_empty())
         });
     }
     // It may have been meant for the processor that sleeps in the reactor.
-    if std::mem::take(&mut harvest.has_rung) && owners.idle.is_reactor_taken() {
+    if std::mem::take(&mut events.is_interrupted) && owners.idle.is_reactor_taken() {
         shared
             .real_driver()
             .inspect(|driver| owners.syscalls.push(Syscall::InterruptReactor, driver));
     }
     let changes = scheduler.changes();
-    for waker in harvest.wakers.drain(..) {
+    for waker in events.wakers.drain(..) {
         scheduler.use_wake(shared.thread_of(&waker).map_or(Wake::Foreign(waker), Wake::Thread));
     }
     if scheduler.changes() != changes {
@@ -81,8 +82,8 @@ pub(super) fn deliver(
 }
 
 /// Wakes whoever still waits after the shutdown, to turn to another reactor.
-pub(super) fn evict(driver: &RealDriver) {
-    let mut harvest = Harvest::default();
-    driver.reactor.evict(&mut harvest);
-    harvest.wakers.into_iter().for_each(|waker| contain(|| waker.wake()));
+pub(super) fn drain_waiters(driver: &RealDriver) {
+    let mut events = Events::default();
+    driver.reactor.drain_waiters(&mut events);
+    events.wakers.into_iter().for_each(|waker| contain(|| waker.wake()));
 }

@@ -1,4 +1,4 @@
-//! How many waiters without a ticket a descriptor keeps.
+//! How many waiters without a key a descriptor keeps.
 //!
 //! A caller of a `poll_` method never says that it has gone. So at a limit they are all woken and
 //! forgotten, and those that are still there come back, perhaps with other wakers. If they are more
@@ -13,25 +13,26 @@ const MOST_LIMIT: usize = 1 << 16;
 /// A sweep that comes within this of the last one is quick.
 const QUICK: Duration = Duration::from_secs(1);
 
-pub(crate) struct Crowd {
+pub(crate) struct WaiterLimit {
     limit: usize,
     quick_until: Duration,
 }
 
-impl Default for Crowd {
-    fn default() -> Crowd {
-        Crowd { limit: LEAST_LIMIT, quick_until: Duration::ZERO }
+impl Default for WaiterLimit {
+    fn default() -> WaiterLimit {
+        WaiterLimit { limit: LEAST_LIMIT, quick_until: Duration::ZERO }
     }
 }
 
-impl Crowd {
+impl WaiterLimit {
     pub(crate) fn limit(&self) -> usize {
         self.limit
     }
 
     pub(crate) fn note_sweep(&mut self, now: Duration) {
         let limit = if now < self.quick_until { self.limit * 2 } else { self.limit / 2 };
-        *self = Crowd { limit: limit.clamp(LEAST_LIMIT, MOST_LIMIT), quick_until: now + QUICK };
+        *self =
+            WaiterLimit { limit: limit.clamp(LEAST_LIMIT, MOST_LIMIT), quick_until: now + QUICK };
     }
 }
 
@@ -41,12 +42,12 @@ mod tests {
 
     #[test]
     fn the_limit_follows_the_rate_at_which_wakers_are_abandoned() {
-        let (mut crowd, mut now) = (Crowd::default(), Duration::ZERO);
+        let (mut waiter_limit, mut now) = (WaiterLimit::default(), Duration::ZERO);
         for (each_second, most) in [(10, 32), (1000, 2048), (10_000_000, MOST_LIMIT), (10, 32)] {
             let sweep = |_| {
-                now += Duration::from_secs(crowd.limit() as u64) / each_second;
-                crowd.note_sweep(now);
-                crowd.limit()
+                now += Duration::from_secs(waiter_limit.limit() as u64) / each_second;
+                waiter_limit.note_sweep(now);
+                waiter_limit.limit()
             };
             let limits: Vec<_> = (0..40).map(sweep).collect();
             assert!(limits[20..].iter().all(|&limit| most / 4 <= limit && limit <= most));
