@@ -61,20 +61,20 @@ impl Scheduler {
         Some(self.next_to_serve(waiters, thread)?.1)
     }
 
-    /// The first in `line` and its rank. Suspended threads come last, and with no urgency, as they
+    /// The first in `queue` and its rank. Suspended threads come last, and with no urgency, as they
     /// would only keep what they are given from the others.
     pub(super) fn next_to_serve<W: Copy>(
         &self,
-        line: &RankedQueue<WaitRank, W>,
+        queue: &RankedQueue<WaitRank, W>,
         thread: impl Fn(W) -> Option<ThreadId>,
     ) -> Option<(Place, WaitRank)> {
-        match line.first_where(|_, waiter| !thread(waiter).is_some_and(|it| self.is_suspended(it)))
+        match queue.first_where(|_, waiter| !thread(waiter).is_some_and(|it| self.is_suspended(it)))
         {
             Some(place) => {
-                let (key, serial) = line.get(place).0;
+                let (key, serial) = queue.get(place).0;
                 Some((place, (key.min(LEAST_UNSUSPENDED), serial)))
             }
-            None => line.first().map(|place| (place, (NO_URGENCY, line.get(place).0.1))),
+            None => queue.first().map(|place| (place, (NO_URGENCY, queue.get(place).0.1))),
         }
     }
 

@@ -2,28 +2,28 @@
 
 use sched_policies::ThreadId;
 
-use super::gate::Gate;
+use super::raw_semaphore::RawSemaphore;
 use super::{Mutex, RwLock, Semaphore};
 
 type Waits = Vec<(ThreadId, ThreadId)>;
 
-fn waits(gate: &Gate) -> Waits {
-    gate.with_crowd(|crowd, permits, _| {
+fn waits(raw: &RawSemaphore) -> Waits {
+    raw.with_queue(|queue, permits, _| {
         let holders =
             |waiter: ThreadId| permits.holders().map(move |(_, it)| (waiter, it.thread()));
-        crowd.waiting_threads().into_iter().flat_map(|waiter| holders(waiter.thread())).collect()
+        queue.waiting_threads().into_iter().flat_map(|waiter| holders(waiter.thread())).collect()
     })
 }
 
 impl<T> Mutex<T> {
     pub(crate) fn waits(&self) -> Waits {
-        waits(self.0.gate())
+        waits(self.0.raw())
     }
 }
 
 impl<T> RwLock<T> {
     pub(crate) fn waits(&self) -> Waits {
-        waits(self.0.gate())
+        waits(self.0.raw())
     }
 }
 

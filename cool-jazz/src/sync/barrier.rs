@@ -1,13 +1,13 @@
 use std::fmt;
 
 use super::Wait;
-use super::gate::{Gate, Kind};
+use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
 
 /// Lets a number of threads wait for each other, again and again.
 ///
 /// Waiters lend to nobody, as it is not known who is yet to come.
 pub struct Barrier {
-    gate: Gate,
+    raw: RawSemaphore,
     parties: usize,
 }
 
@@ -15,17 +15,17 @@ impl Barrier {
     /// One that opens whenever `parties` wait at it. With 0 or 1, nobody ever waits.
     #[track_caller]
     pub const fn new(parties: usize) -> Barrier {
-        Barrier { gate: Gate::new(Kind::Signal("barrier"), 0), parties }
+        Barrier { raw: RawSemaphore::new(SemaphoreKind::Signal("barrier"), 0), parties }
     }
 
     /// Waits for the others, and gives `true` to the one that came last. A wait that is dropped or
     /// times out no longer counts, unless the last comes in that very instant.
     pub fn wait(&self) -> Wait<impl Future<Output = bool>> {
         Wait::new(async {
-            let Some(place) = self.gate.line_up_or_open(self.parties.saturating_sub(1)) else {
+            let Some(waiter) = self.raw.enqueue_or_wake_all(self.parties.saturating_sub(1)) else {
                 return true;
             };
-            self.gate.consume(place.await);
+            self.raw.consume(waiter.await);
             false
         })
     }

@@ -1,7 +1,8 @@
-//! A value behind a gate.
+//! A value behind a raw semaphore.
 //!
-//! V1. The gate has `ALL` permits and is never posted to. A `Sole` holds them all and a `Joint` one,
-//!     from their making to their drop, so by G1 a `Sole` is the only guard while it lives.
+//! V1. The raw semaphore has `ALL` permits and is never posted to. A `WriteGuard` holds them all
+//!     and a `ReadGuard` one, from their making to their drop, so by G1 a `WriteGuard` is the only
+//!     guard while it lives.
 
 #![allow(unsafe_code)]
 
@@ -11,37 +12,37 @@ use std::ops::{Deref, DerefMut};
 
 use futures::FutureExt;
 
-use super::gate::{Claim, Gate, Holding, Kind};
+use super::raw_semaphore::{HeldPermits, PermitRequest, RawSemaphore, SemaphoreKind};
 
 const ALL: usize = usize::MAX / 2;
-const WRITE: Claim = Claim { permits: ALL, is_read: false };
-const READ: Claim = Claim { permits: 1, is_read: true };
+const WRITE: PermitRequest = PermitRequest { permits: ALL, is_read: false };
+const READ: PermitRequest = PermitRequest { permits: 1, is_read: true };
 
-pub(super) struct Guarded<T: ?Sized> {
-    gate: Gate,
+pub(super) struct LockCell<T: ?Sized> {
+    raw: RawSemaphore,
     value: UnsafeCell<T>,
 }
 
-// SAFETY: V1 gives the value to one kernel thread at a time, except through `Joint`, which is only
+// SAFETY: V1 gives the value to one kernel thread at a time, except through `ReadGuard`, which is only
 // made for a `T` that is `Sync`.
-unsafe impl<T: ?Sized + Send> Sync for Guarded<T> {}
+unsafe impl<T: ?Sized + Send> Sync for LockCell<T> {}
 
-pub(super) struct Sole<'a, T: ?Sized> {
-    pub(super) cell: &'a Guarded<T>,
-    holding: Holding,
+pub(super) struct WriteGuard<'a, T: ?Sized> {
+    pub(super) cell: &'a LockCell<T>,
+    held: HeldPermits,
     /// Sharing the guard shares the value.
     value: PhantomData<&'a mut T>,
 }
 
-pub(super) struct Joint<'a, T: ?Sized> {
-    cell: &'a Guarded<T>,
-    holding: Holding,
+pub(super) struct ReadGuard<'a, T: ?Sized> {
+    cell: &'a LockCell<T>,
+    held: HeldPermits,
 }
 
-impl<T> Guarded<T> {
+impl<T> LockCell<T> {
     #[track_caller]
-    pub(super) const fn new(kind: Kind, value: T) -> Guarded<T> {
-        Guarded { gate: Gate::new(kind, ALL), value: UnsafeCell::new(value) }
+    pub(super) const fn new(kind: SemaphoreKind, value: T) -> LockCell<T> {
+        LockCell { raw: RawSemaphore::new(kind, ALL), value: UnsafeCell::new(value) }
     }
 
     pub(super) fn into_inner(self) -> T {
@@ -49,14 +50,14 @@ impl<T> Guarded<T> {
     }
 }
 
-impl<T: ?Sized> Guarded<T> {
+impl<T: ?Sized> LockCell<T> {
     pub(super) const fn set_name(&mut self, name: &'static str) {
-        self.gate.identity.name = Some(name);
+        self.raw.label.name = Some(name);
     }
 
     #[cfg(test)]
-    pub(super) fn gate(&self) -> &Gate {
-        &self.gate
+    pub(super) fn raw(&self) -> &RawSemaphore {
+        &self.raw
     }
 
     pub(super) fn get_mut(&mut self) -> &mut T {
@@ -64,29 +65,29 @@ impl<T: ?Sized> Guarded<T> {
     }
 
     #[inline]
-    pub(super) fn write(&self) -> impl Future<Output = Sole<'_, T>> {
-        self.gate.enter(WRITE).map(|holding| Sole { cell: self, holding, value: PhantomData })
+    pub(super) fn write(&self) -> impl Future<Output = WriteGuard<'_, T>> {
+        self.raw.acquire(WRITE).map(|held| WriteGuard { cell: self, held, value: PhantomData })
     }
 
     #[inline]
-    pub(super) fn try_write(&self) -> Option<Sole<'_, T>> {
-        self.gate.try_enter(WRITE).map(|holding| Sole { cell: self, holding, value: PhantomData })
+    pub(super) fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        self.raw.try_acquire(WRITE).map(|held| WriteGuard { cell: self, held, value: PhantomData })
     }
 }
 
-impl<T: ?Sized + Sync> Guarded<T> {
+impl<T: ?Sized + Sync> LockCell<T> {
     #[inline]
-    pub(super) fn read(&self) -> impl Future<Output = Joint<'_, T>> {
-        self.gate.enter(READ).map(|holding| Joint { cell: self, holding })
+    pub(super) fn read(&self) -> impl Future<Output = ReadGuard<'_, T>> {
+        self.raw.acquire(READ).map(|held| ReadGuard { cell: self, held })
     }
 
     #[inline]
-    pub(super) fn try_read(&self) -> Option<Joint<'_, T>> {
-        self.gate.try_enter(READ).map(|holding| Joint { cell: self, holding })
+    pub(super) fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        self.raw.try_acquire(READ).map(|held| ReadGuard { cell: self, held })
     }
 }
 
-impl<T: ?Sized> Deref for Sole<'_, T> {
+impl<T: ?Sized> Deref for WriteGuard<'_, T> {
     type Target = T;
 
     #[inline]
@@ -96,7 +97,7 @@ impl<T: ?Sized> Deref for Sole<'_, T> {
     }
 }
 
-impl<T: ?Sized> DerefMut for Sole<'_, T> {
+impl<T: ?Sized> DerefMut for WriteGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: V1, and the guard is borrowed uniquely.
@@ -104,32 +105,32 @@ impl<T: ?Sized> DerefMut for Sole<'_, T> {
     }
 }
 
-impl<T: ?Sized> Deref for Joint<'_, T> {
+impl<T: ?Sized> Deref for ReadGuard<'_, T> {
     type Target = T;
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: by V1 there is no `Sole`.
+        // SAFETY: by V1 there is no `WriteGuard`.
         unsafe { &*self.cell.value.get() }
     }
 }
 
-impl<T: ?Sized> Drop for Sole<'_, T> {
+impl<T: ?Sized> Drop for WriteGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        self.cell.gate.leave(&self.holding);
+        self.cell.raw.release(&self.held);
     }
 }
 
-impl<T: ?Sized> Drop for Joint<'_, T> {
+impl<T: ?Sized> Drop for ReadGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        self.cell.gate.leave(&self.holding);
+        self.cell.raw.release(&self.held);
     }
 }
 
 /// Lets a public guard stand for the value that its private one reaches.
-macro_rules! stand_for_value {
+macro_rules! impl_guard {
     ($guard:ident) => {
         impl<T: ?Sized> std::ops::Deref for $guard<'_, T> {
             type Target = T;
@@ -147,7 +148,7 @@ macro_rules! stand_for_value {
         }
     };
     (mut $guard:ident) => {
-        stand_for_value!($guard);
+        impl_guard!($guard);
 
         impl<T: ?Sized> std::ops::DerefMut for $guard<'_, T> {
             #[inline]
@@ -158,4 +159,4 @@ macro_rules! stand_for_value {
     };
 }
 
-pub(super) use stand_for_value;
+pub(super) use impl_guard;

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::future::poll_fn;
 
-use super::gate::{Gate, Kind};
+use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
 use super::{MutexGuard, Wait};
 use crate::time::{self, Elapsed, When};
 
@@ -9,13 +9,13 @@ use crate::time::{self, Elapsed, When};
 /// monitor.
 ///
 /// Waiters lend to nobody, as nobody is known to notify them, until they wait for the mutex again.
-pub struct Condvar(Gate);
+pub struct Condvar(RawSemaphore);
 
 impl Condvar {
     /// One that nobody waits at.
     #[track_caller]
     pub const fn new() -> Condvar {
-        Condvar(Gate::new(Kind::Signal("condition variable"), 0))
+        Condvar(RawSemaphore::new(SemaphoreKind::Signal("condition variable"), 0))
     }
 
     /// Unlocks, waits to be notified, and locks again. No notification is missed in between, but the
@@ -30,11 +30,11 @@ impl Condvar {
         guard: MutexGuard<'a, T>,
     ) -> Wait<impl Future<Output = MutexGuard<'a, T>>> {
         Wait::new(async move {
-            let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
+            let (mut notification, mutex) = (self.0.enqueue(), guard.0.cell);
             drop(guard);
-            poll_fn(|cx| notice.poll_granted(cx.waker())).await;
+            poll_fn(|cx| notification.poll_granted(cx.waker())).await;
             let guard = MutexGuard(mutex.write().await);
-            self.0.consume(notice.await);
+            self.0.consume(notification.await);
             guard
         })
     }
@@ -51,14 +51,15 @@ impl Condvar {
     ) -> Wait<impl Future<Output = (MutexGuard<'a, T>, Result<(), Elapsed>)>> {
         let end = end.into();
         Wait::new(async move {
-            let (mut notice, mutex) = (self.0.line_up(), guard.0.cell);
+            let (mut notification, mutex) = (self.0.enqueue(), guard.0.cell);
             drop(guard);
-            let notified = time::timeout(end, poll_fn(|cx| notice.poll_granted(cx.waker()))).await;
+            let notified =
+                time::timeout(end, poll_fn(|cx| notification.poll_granted(cx.waker()))).await;
             // One that has given up must not take a notification while it waits for the mutex.
-            let notice = notified.is_ok().then_some(notice);
+            let notification = notified.is_ok().then_some(notification);
             let guard = MutexGuard(mutex.write().await);
-            if let Some(notice) = notice {
-                self.0.consume(notice.await);
+            if let Some(notification) = notification {
+                self.0.consume(notification.await);
             }
             (guard, notified)
         })
@@ -71,7 +72,7 @@ impl Condvar {
 
     /// Wakes all waiters.
     pub fn notify_all(&self) {
-        self.0.open();
+        self.0.wake_all();
     }
 }
 

@@ -31,15 +31,15 @@ mod audit;
 mod barrier;
 mod cell;
 mod condvar;
-mod crowd;
-mod gate;
-mod mirror;
 mod mutex;
 mod notifier;
 pub mod oneshot;
+mod raw_semaphore;
+mod runtime_queue;
 mod rwlock;
 mod semaphore;
 mod wait;
+mod wait_queue;
 pub mod watch;
 
 use std::fmt;

@@ -3,27 +3,27 @@ use std::fmt;
 use futures::FutureExt;
 
 use super::Wait;
-use super::cell::{Guarded, Sole, stand_for_value};
-use super::gate::Kind;
+use super::cell::{LockCell, WriteGuard, impl_guard};
+use super::raw_semaphore::SemaphoreKind;
 
 /// A lock whose holder runs at least as urgently as the threads that wait for it.
 ///
 /// It is not reentrant: locking it again is a wait cycle, and is reported.
-pub struct Mutex<T: ?Sized>(pub(super) Guarded<T>);
+pub struct Mutex<T: ?Sized>(pub(super) LockCell<T>);
 
 /// Access to the value of a [`Mutex`]. It may be kept across an await.
 ///
 /// Waiters lend to the thread that locked, even if the guard has been sent to another.
 #[must_use = "the mutex is unlocked as soon as this is dropped"]
-pub struct MutexGuard<'a, T: ?Sized>(pub(super) Sole<'a, T>);
+pub struct MutexGuard<'a, T: ?Sized>(pub(super) WriteGuard<'a, T>);
 
-stand_for_value!(mut MutexGuard);
+impl_guard!(mut MutexGuard);
 
 impl<T> Mutex<T> {
     /// An unlocked mutex. Reports name it by the place of this call.
     #[track_caller]
     pub const fn new(value: T) -> Mutex<T> {
-        Mutex(Guarded::new(Kind::Mutex, value))
+        Mutex(LockCell::new(SemaphoreKind::Mutex, value))
     }
 
     /// Sets its name in reports and traces.

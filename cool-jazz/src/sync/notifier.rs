@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Wait;
-use super::gate::{Claim, Gate, Kind};
+use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
 use crate::domain::Shared;
 use crate::driver::Relayed;
 use crate::platform;
@@ -31,16 +31,16 @@ struct NotifierInner {
     shared: Arc<Shared>,
     /// The notifications that have yet to be passed on.
     pending: AtomicU64,
-    gate: Gate,
+    raw: RawSemaphore,
 }
 
 impl Notifier {
     /// One whose notifications `runtime` passes on, for as long as that runs.
     #[track_caller]
     pub fn new(runtime: &Handle) -> Notifier {
-        let gate = Gate::new(Kind::Semaphore, 0);
+        let raw = RawSemaphore::new(SemaphoreKind::Semaphore, 0);
         let inner =
-            Arc::new(NotifierInner { shared: runtime.shared.clone(), pending: 0.into(), gate });
+            Arc::new(NotifierInner { shared: runtime.shared.clone(), pending: 0.into(), raw });
         runtime.shared.real_driver().inspect(|driver| driver.relay.add(&inner));
         Notifier(inner)
     }
@@ -63,7 +63,7 @@ impl Notifier {
     pub fn notified(&self) -> Wait<impl Future<Output = ()>> {
         Wait::new(async {
             self.0.run_pending();
-            self.0.gate.consume(self.0.gate.enter(Claim::ONE).await);
+            self.0.raw.consume(self.0.raw.acquire(PermitRequest::ONE).await);
         })
     }
 }
@@ -71,8 +71,8 @@ impl Notifier {
 impl Relayed for NotifierInner {
     fn run_pending(&self) {
         for _ in 0..self.pending.swap(0, SeqCst) {
-            self.gate.post(1);
-            if self.gate.available() > 0 {
+            self.raw.post(1);
+            if self.raw.available() > 0 {
                 break;
             }
         }

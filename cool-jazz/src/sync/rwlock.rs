@@ -3,32 +3,32 @@ use std::fmt;
 use futures::FutureExt;
 
 use super::Wait;
-use super::cell::{Guarded, Joint, Sole, stand_for_value};
-use super::gate::Kind;
+use super::cell::{LockCell, ReadGuard, WriteGuard, impl_guard};
+use super::raw_semaphore::SemaphoreKind;
 
 /// A lock for many readers or one writer. Every holder runs at least as urgently as all who wait.
 ///
 /// Readers cannot starve a writer: once one waits, new readers wait for it, however urgent they are.
 /// When it is done, the readers that are ahead of the next writer enter together. So a thread that
 /// reads twice at once can deadlock, which is reported.
-pub struct RwLock<T: ?Sized>(pub(super) Guarded<T>);
+pub struct RwLock<T: ?Sized>(pub(super) LockCell<T>);
 
 /// Shared access to the value of an [`RwLock`]. It may be kept across an await.
 #[must_use = "the lock is released as soon as this is dropped"]
-pub struct RwLockReadGuard<'a, T: ?Sized>(Joint<'a, T>);
+pub struct RwLockReadGuard<'a, T: ?Sized>(ReadGuard<'a, T>);
 
 /// Sole access to the value of an [`RwLock`]. It may be kept across an await.
 #[must_use = "the lock is released as soon as this is dropped"]
-pub struct RwLockWriteGuard<'a, T: ?Sized>(Sole<'a, T>);
+pub struct RwLockWriteGuard<'a, T: ?Sized>(WriteGuard<'a, T>);
 
-stand_for_value!(RwLockReadGuard);
-stand_for_value!(mut RwLockWriteGuard);
+impl_guard!(RwLockReadGuard);
+impl_guard!(mut RwLockWriteGuard);
 
 impl<T> RwLock<T> {
     /// An unlocked lock. Reports name it by the place of this call.
     #[track_caller]
     pub const fn new(value: T) -> RwLock<T> {
-        RwLock(Guarded::new(Kind::RwLock, value))
+        RwLock(LockCell::new(SemaphoreKind::RwLock, value))
     }
 
     /// Sets its name in reports and traces.

@@ -5,7 +5,7 @@ use futures::FutureExt;
 use sched_policies::ThreadId;
 
 use super::Wait;
-use super::gate::{Claim, Gate, Holding, Kind};
+use super::raw_semaphore::{HeldPermits, PermitRequest, RawSemaphore, SemaphoreKind};
 use crate::domain::{Shared, ThreadAddress, current};
 
 /// A count of permits, for a limited resource or for signalling. Clones share the count.
@@ -13,13 +13,13 @@ use crate::domain::{Shared, ThreadAddress, current};
 /// Every holder of a [`SemaphorePermit`] runs at least as urgently as those who wait for one.
 /// [`wait`](Semaphore::wait) and [`post`](Semaphore::post), the classic P and V, have no holder.
 #[derive(Clone)]
-pub struct Semaphore(pub(super) Arc<Gate>);
+pub struct Semaphore(pub(super) Arc<RawSemaphore>);
 
 /// One permit of a [`Semaphore`], which goes back when this is dropped.
 #[must_use = "the permit goes back as soon as this is dropped"]
 pub struct SemaphorePermit {
-    gate: Arc<Gate>,
-    holding: Holding,
+    raw: Arc<RawSemaphore>,
+    held: HeldPermits,
 }
 
 impl Semaphore {
@@ -27,7 +27,7 @@ impl Semaphore {
     /// place of this call.
     #[track_caller]
     pub fn new(permits: usize) -> Semaphore {
-        Semaphore(Arc::new(Gate::new(Kind::Semaphore, permits.min(MOST))))
+        Semaphore(Arc::new(RawSemaphore::new(SemaphoreKind::Semaphore, permits.min(MAX_PERMITS))))
     }
 
     /// Sets its name in reports and traces.
@@ -37,30 +37,30 @@ impl Semaphore {
     #[must_use]
     #[track_caller]
     pub fn named(mut self, name: &'static str) -> Semaphore {
-        let gate = Arc::get_mut(&mut self.0).expect("a semaphore is named before it is shared");
-        gate.identity.name = Some(name);
+        let raw = Arc::get_mut(&mut self.0).expect("a semaphore is named before it is shared");
+        raw.label.name = Some(name);
         self
     }
 
     /// Waits for a permit.
     pub fn acquire(&self) -> Wait<impl Future<Output = SemaphorePermit>> {
-        Wait::new(self.0.enter(Claim::ONE).map(|holding| self.permit(holding)))
+        Wait::new(self.0.acquire(PermitRequest::ONE).map(|held| self.permit(held)))
     }
 
     /// Takes a permit if that needs no waiting.
     pub fn try_acquire(&self) -> Option<SemaphorePermit> {
-        self.0.try_enter(Claim::ONE).map(|holding| self.permit(holding))
+        self.0.try_acquire(PermitRequest::ONE).map(|held| self.permit(held))
     }
 
     /// P: waits for a permit, and uses it up.
     pub fn wait(&self) -> Wait<impl Future<Output = ()>> {
-        Wait::new(self.0.enter(Claim::ONE).map(|holding| self.0.consume(holding)))
+        Wait::new(self.0.acquire(PermitRequest::ONE).map(|held| self.0.consume(held)))
     }
 
     /// V: adds a permit. It never waits.
     #[doc(alias = "signal", alias = "add_permits")]
     pub fn post(&self) {
-        self.0.post(MOST);
+        self.0.post(MAX_PERMITS);
     }
 
     /// How many permits could be had now.
@@ -69,28 +69,28 @@ impl Semaphore {
     }
 
     /// Has waiters donate to `thread` as if it held a permit, because it will post one.
-    pub(crate) fn stake(&self, shared: &Shared, thread: ThreadId) -> SemaphorePermit {
-        self.permit(self.0.seat(Some(ThreadAddress::new(shared.tag, thread)), None))
+    pub(crate) fn donation_target(&self, shared: &Shared, thread: ThreadId) -> SemaphorePermit {
+        self.permit(self.0.add_holder(Some(ThreadAddress::new(shared.tag, thread)), None))
     }
 
-    fn permit(&self, holding: Holding) -> SemaphorePermit {
-        SemaphorePermit { gate: self.0.clone(), holding }
+    fn permit(&self, held: HeldPermits) -> SemaphorePermit {
+        SemaphorePermit { raw: self.0.clone(), held }
     }
 }
 
-const MOST: usize = usize::MAX / 2;
+const MAX_PERMITS: usize = usize::MAX / 2;
 
 impl SemaphorePermit {
     /// Makes the calling thread the holder that waiters lend to. Until then that is the thread that
     /// acquired the permit, wherever it has been sent.
     pub fn adopt(&mut self) {
-        self.holding = self.gate.seat(current::thread(), Some(&self.holding));
+        self.held = self.raw.add_holder(current::thread(), Some(&self.held));
     }
 }
 
 impl Drop for SemaphorePermit {
     fn drop(&mut self) {
-        self.gate.leave(&self.holding);
+        self.raw.release(&self.held);
     }
 }
 

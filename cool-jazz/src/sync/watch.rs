@@ -3,13 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::gate::{Gate, Kind};
+use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
 use super::{Closed, Wait};
 use crate::critical::CriticalLock;
 
 struct Channel<T> {
     latest: CriticalLock<Latest<T>>,
-    changes: Gate,
+    changes: RawSemaphore,
 }
 
 struct Latest<T> {
@@ -23,7 +23,8 @@ struct Latest<T> {
 #[track_caller]
 pub fn channel<T>(value: T) -> (Sender<T>, Receiver<T>) {
     let latest = CriticalLock::new(Latest { value: Arc::new(value), version: 0, is_closed: false });
-    let channel = Arc::new(Channel { latest, changes: Gate::new(Kind::Signal("watch"), 0) });
+    let channel =
+        Arc::new(Channel { latest, changes: RawSemaphore::new(SemaphoreKind::Signal("watch"), 0) });
     (Sender(channel.clone()), Receiver { channel, seen: 0 })
 }
 
@@ -44,7 +45,7 @@ impl<T> Sender<T> {
             std::mem::swap(&mut latest.value, &mut value);
             latest.version += 1;
         });
-        self.0.changes.open();
+        self.0.changes.wake_all();
     }
 }
 
@@ -61,7 +62,7 @@ impl<T: Clone> Receiver<T> {
         Wait::new(async {
             let Channel { latest, changes } = &*self.channel;
             loop {
-                let change = changes.line_up();
+                let change = changes.enqueue();
                 match latest.with(|it| (it.value.clone(), it.version, it.is_closed)) {
                     (value, version, _) if version != self.seen => {
                         self.seen = version;
@@ -79,7 +80,7 @@ impl<T: Clone> Receiver<T> {
 impl<T> Drop for Sender<T> {
     fn drop(&mut self) {
         self.0.latest.with(|latest| latest.is_closed = true);
-        self.0.changes.open();
+        self.0.changes.wake_all();
     }
 }
 

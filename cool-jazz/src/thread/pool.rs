@@ -35,7 +35,7 @@ pub(super) struct Desk {
     number: usize,
     worker: Control,
     has_asked: AtomicBool,
-    _stake: SemaphorePermit,
+    _donation_target: SemaphorePermit,
 }
 
 impl Desk {
@@ -98,13 +98,13 @@ pub(super) fn start<H: Handler>(
         .get_or_init(|| workers.iter().map(|it| it.context().thread).collect());
     let hire = |(number, worker): (usize, Unstarted<H::Message>)| {
         let (mut own, factory) = (worker.context(), factory.clone());
-        let _stake = office.signals.stake(&own.shared, own.thread);
+        let _donation_target = office.signals.donation_target(&own.shared, own.thread);
         let desk = Desk {
             office: office.clone(),
             number,
             worker: own.control(),
             has_asked: false.into(),
-            _stake,
+            _donation_target,
         };
         (own.port, own.desk) = (cx.port.clone(), Some(Arc::new(desk)));
         let life = supervision::supervise(worker.name(), restart, move || factory(), own);

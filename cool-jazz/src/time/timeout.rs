@@ -29,7 +29,7 @@ pub fn timeout<F: IntoFuture>(end: impl Into<When>, future: F) -> Timeout<F::Int
 #[derive(Debug)]
 #[must_use = "a timeout does nothing unless it is awaited"]
 pub struct Timeout<F> {
-    /// It is dropped as the time runs out, so that it waits in no line.
+    /// It is dropped as the time runs out, so that it waits in no queue.
     #[pin]
     future: Option<F>,
     sleep: Sleep,

@@ -1,0 +1,332 @@
+//! The one mechanism under every lock and signal: a count of permits, their holders, and the
+//! waiters. It belongs to no runtime, and tells a scheduler nothing until somebody has to wait.
+//!
+//! G1. The living [`HeldPermits`] of a raw semaphore that was made with `n` and is
+//!     never [posted](RawSemaphore::post) to come to at most `n`. Taking and giving them back go
+//!     through its lock.
+
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Wake, Waker};
+
+use super::runtime_queue::AfterUnlock;
+use super::wait_queue::{WaitQueue, WaiterId};
+use crate::critical::CriticalLock;
+use crate::domain::{ThreadAddress, current};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum SemaphoreKind {
+    Mutex,
+    RwLock,
+    Semaphore,
+    /// It keeps a permit only for somebody who already waits, and has no holders.
+    Signal(&'static str),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct SemaphoreLabel {
+    pub(super) kind: SemaphoreKind,
+    pub(super) name: Option<&'static str>,
+    pub(super) made_at: &'static Location<'static>,
+}
+
+/// What a waiter asks for.
+#[derive(Clone, Copy)]
+pub(super) struct PermitRequest {
+    pub(super) permits: usize,
+    /// Readers wait in a queue of their own.
+    pub(super) is_read: bool,
+}
+
+impl PermitRequest {
+    pub(super) const ONE: PermitRequest = PermitRequest { permits: 1, is_read: false };
+}
+
+pub(super) struct RawSemaphore {
+    pub(super) label: SemaphoreLabel,
+    /// The permits are here until the first wait, and then with the waiters.
+    uncontended: CriticalLock<Option<Permits>>,
+    contended: OnceLock<Arc<Contended>>,
+}
+
+/// It is shared, so that a scheduler can wake it when a waiter is suspended or resumed.
+pub(super) struct Contended(CriticalLock<(WaitQueue, Permits)>);
+
+pub(super) struct Permits {
+    pub(super) available: usize,
+    slots: Vec<HolderSlot>,
+    first_vacant: usize,
+}
+
+enum HolderSlot {
+    /// By a thread, or by something outside any runtime.
+    Taken(Option<ThreadAddress>),
+    Vacant {
+        next: usize,
+    },
+}
+
+/// Permits that have been taken from a raw semaphore, and must go back to it.
+#[must_use]
+pub(super) struct HeldPermits {
+    pub(super) slot: usize,
+    pub(super) permits: usize,
+}
+
+impl Permits {
+    #[inline]
+    pub(super) fn take(&mut self, permits: usize, holder: Option<ThreadAddress>) -> HeldPermits {
+        self.available -= permits;
+        let slot = self.first_vacant;
+        match self.slots.get_mut(slot).map(|it| std::mem::replace(it, HolderSlot::Taken(holder))) {
+            Some(HolderSlot::Vacant { next }) => self.first_vacant = next,
+            _ => self.add_slot(holder),
+        }
+        HeldPermits { slot, permits }
+    }
+
+    #[inline]
+    pub(super) fn give_back(&mut self, held: &HeldPermits) {
+        self.available += held.permits;
+        let next = std::mem::replace(&mut self.first_vacant, held.slot);
+        self.slots[held.slot] = HolderSlot::Vacant { next };
+    }
+
+    /// The slots that threads have taken.
+    pub(super) fn holders(&self) -> impl Iterator<Item = (usize, ThreadAddress)> {
+        self.slots.iter().enumerate().filter_map(|(index, slot)| match slot {
+            HolderSlot::Taken(holder) => Some((index, (*holder)?)),
+            HolderSlot::Vacant { .. } => None,
+        })
+    }
+
+    #[cold]
+    fn add_slot(&mut self, holder: Option<ThreadAddress>) {
+        self.slots.push(HolderSlot::Taken(holder));
+        self.first_vacant = self.slots.len();
+    }
+}
+
+impl Contended {
+    fn with<R>(&self, work: impl FnOnce(&mut WaitQueue, &mut Permits, &mut AfterUnlock) -> R) -> R {
+        let mut after = AfterUnlock::new();
+        self.0.with(|(queue, permits)| work(queue, permits, &mut after))
+    }
+}
+
+impl Wake for Contended {
+    fn wake(self: Arc<Self>) {
+        self.with(WaitQueue::on_suspension_change);
+    }
+}
+
+impl RawSemaphore {
+    #[track_caller]
+    pub(super) const fn new(kind: SemaphoreKind, available: usize) -> RawSemaphore {
+        let permits = Permits { available, slots: Vec::new(), first_vacant: 0 };
+        let label = SemaphoreLabel { kind, name: None, made_at: Location::caller() };
+        RawSemaphore {
+            label,
+            uncontended: CriticalLock::new(Some(permits)),
+            contended: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn available(&self) -> usize {
+        self.with_permits(|permits, _| permits.available)
+    }
+
+    #[inline]
+    pub(super) fn try_acquire(&self, request: PermitRequest) -> Option<HeldPermits> {
+        let taken = self.with_permits(|permits, is_anyone_waiting| {
+            let is_free = permits.available >= request.permits;
+            is_free.then(|| {
+                (!is_anyone_waiting).then(|| permits.take(request.permits, current::thread()))
+            })
+        });
+        taken?.or_else(|| {
+            self.with_queue(|queue, permits, after| queue.try_bypass(request, permits, after))
+        })
+    }
+
+    #[inline]
+    pub(super) fn acquire(&self, request: PermitRequest) -> AcquireFuture<'_> {
+        AcquireFuture { raw: self, request, id: None, has_checked_yield: false }
+    }
+
+    /// As [`RawSemaphore::acquire`], but it has its place among the waiters before it is polled.
+    pub(super) fn enqueue(&self) -> AcquireFuture<'_> {
+        let id = self.with_queue(|queue, permits, after| {
+            queue.add_waiter(PermitRequest::ONE, permits, after)
+        });
+        AcquireFuture {
+            raw: self,
+            request: PermitRequest::ONE,
+            id: Some(id),
+            has_checked_yield: true,
+        }
+    }
+
+    /// Enqueues the caller, unless `others` wait already. Then it wakes them all.
+    pub(super) fn enqueue_or_wake_all(&self, others: usize) -> Option<AcquireFuture<'_>> {
+        let id = self.with_queue(|queue, permits, after| {
+            let is_last = queue.waiting() >= others;
+            if is_last {
+                queue.wake_all(permits, after);
+            }
+            (!is_last).then(|| queue.add_waiter(PermitRequest::ONE, permits, after))
+        })?;
+        Some(AcquireFuture {
+            raw: self,
+            request: PermitRequest::ONE,
+            id: Some(id),
+            has_checked_yield: true,
+        })
+    }
+
+    /// `held` came from this raw semaphore, and is not used again.
+    #[inline]
+    pub(super) fn release(&self, held: &HeldPermits) {
+        let is_done = self.with_permits(|permits, is_anyone_waiting| {
+            (!is_anyone_waiting).then(|| permits.give_back(held)).is_some()
+        });
+        if !is_done {
+            self.with_queue(|queue, permits, after| queue.release(held, permits, after));
+        }
+    }
+
+    /// Releases the hold, and takes its permits out of the semaphore for good.
+    pub(super) fn consume(&self, held: HeldPermits) {
+        self.release(&HeldPermits { permits: 0, ..held });
+    }
+
+    /// Adds a permit, unless `most` are available.
+    pub(super) fn post(&self, most: usize) {
+        self.with_queue(|queue, permits, after| {
+            permits.available += usize::from(permits.available < most);
+            queue.grant_available(permits, after);
+        });
+    }
+
+    /// Wakes everybody who waits at a signal.
+    pub(super) fn wake_all(&self) {
+        self.with_queue(WaitQueue::wake_all);
+    }
+
+    /// Makes `holder` the one that waiters donate to, for `old` or else for no permit at all.
+    pub(super) fn add_holder(
+        &self,
+        holder: Option<ThreadAddress>,
+        old: Option<&HeldPermits>,
+    ) -> HeldPermits {
+        self.with_queue(|queue, permits, after| {
+            old.inspect(|old| queue.remove_holder(old, permits, after));
+            queue.add_holder(old.map_or(0, |old| old.permits), holder, permits, after)
+        })
+    }
+
+    #[inline(never)]
+    pub(super) fn with_queue<R>(
+        &self,
+        work: impl FnOnce(&mut WaitQueue, &mut Permits, &mut AfterUnlock) -> R,
+    ) -> R {
+        self.contended().with(work)
+    }
+
+    /// `work` is also told whether anybody waits.
+    #[inline(always)]
+    fn with_permits<R>(&self, work: impl Fn(&mut Permits, bool) -> R) -> R {
+        let uncontended = || self.uncontended.with(|permits| Some(work(permits.as_mut()?, false)));
+        self.contended.get().is_none().then(uncontended).flatten().unwrap_or_else(|| {
+            self.contended().0.with(|(queue, permits)| work(permits, queue.is_anyone_waiting()))
+        })
+    }
+
+    #[inline]
+    fn contended(&self) -> &Contended {
+        self.contended.get().unwrap_or_else(|| self.move_permits())
+    }
+
+    /// Under the lock, so that whoever finds them gone also finds where they are.
+    #[cold]
+    fn move_permits(&self) -> &Arc<Contended> {
+        self.uncontended.with(|permits| {
+            self.contended.get_or_init(|| {
+                let permits = permits.take().expect("they are moved once");
+                Arc::new_cyclic(|own| {
+                    Contended(CriticalLock::new((WaitQueue::new(self.label, own.clone()), permits)))
+                })
+            })
+        })
+    }
+}
+
+/// A wait for permits.
+pub(super) struct AcquireFuture<'a> {
+    raw: &'a RawSemaphore,
+    request: PermitRequest,
+    id: Option<WaiterId>,
+    has_checked_yield: bool,
+}
+
+impl AcquireFuture<'_> {
+    /// Polls without taking the grant, which thus goes to another waiter if this one is dropped.
+    pub(super) fn poll_granted(&mut self, waker: &Waker) -> Poll<()> {
+        self.poll_queue(waker, |_, _, _| ())
+    }
+
+    #[inline(never)]
+    fn poll_queue<R>(
+        &mut self,
+        waker: &Waker,
+        granted: fn(&mut WaitQueue, WaiterId, &mut AfterUnlock) -> R,
+    ) -> Poll<R> {
+        let waker = waker.clone();
+        self.raw.with_queue(|queue, permits, after| {
+            let id = *self.id.get_or_insert_with(|| queue.add_waiter(self.request, permits, after));
+            queue.poll(id, waker, permits, after).map(|()| granted(queue, id, after))
+        })
+    }
+
+    /// In real time a preemption does this, at no cost to a free lock.
+    #[inline]
+    fn yields_first(&mut self, waker: &Waker) -> bool {
+        !std::mem::replace(&mut self.has_checked_yield, true)
+            && current::with_runtime(|here| {
+                here.is_some_and(|it| it.is_simulated() && yield_if_outranked(it, waker))
+            })
+    }
+}
+
+#[inline(never)]
+fn yield_if_outranked(shared: &crate::domain::Shared, waker: &Waker) -> bool {
+    shared.lock().yield_if_outranked(waker)
+}
+
+impl Future for AcquireFuture<'_> {
+    type Output = HeldPermits;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<HeldPermits> {
+        if self.yields_first(cx.waker()) {
+            return Poll::Pending;
+        }
+        if let Some(held) = self.id.is_none().then(|| self.raw.try_acquire(self.request)).flatten()
+        {
+            return Poll::Ready(held);
+        }
+        let poll = self.poll_queue(cx.waker(), WaitQueue::take_grant);
+        self.id = self.id.filter(|_| poll.is_pending());
+        poll
+    }
+}
+
+impl Drop for AcquireFuture<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.raw.with_queue(|queue, permits, after| queue.cancel(id, permits, after));
+        }
+    }
+}
