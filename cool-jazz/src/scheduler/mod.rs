@@ -78,7 +78,7 @@ pub(crate) use self::io_waiters::Tier;
 pub(crate) use self::joining::Joined;
 pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxConfig, ThreadAttrs};
 pub(crate) use self::mailbox::UndeliveredHook;
-pub(crate) use self::observe::{Keeping, Stall, Tape, Until};
+pub(crate) use self::observe::{Retention, Stall, TraceBuffer, WakeWhen};
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, DeliveryOrder};
 pub(crate) use self::permits::Acquire;

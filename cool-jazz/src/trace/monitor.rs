@@ -15,7 +15,7 @@ use crate::blocking;
 use crate::runtime::Handle;
 
 /// How long a viewer that does not read may hold up the next.
-const PATIENCE: Duration = Duration::from_secs(1);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long to rest when the process is out of descriptors.
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -126,7 +126,7 @@ fn serve(runtime: &Handle, listener: &UnixListener) {
             // A viewer that has gone away is its own business.
             Ok(mut viewer) => drop(
                 viewer
-                    .set_write_timeout(Some(PATIENCE))
+                    .set_write_timeout(Some(WRITE_TIMEOUT))
                     .and_then(|()| viewer.write_all(&describe(runtime))),
             ),
             // It has been shut down.

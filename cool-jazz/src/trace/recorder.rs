@@ -5,11 +5,11 @@ use std::thread::JoinHandle;
 use std::{fmt, io};
 
 use super::ring::Ring;
-use super::scribe::{Outlet, Scribe, naming};
+use super::writer::{Output, TraceWriter, naming};
 use super::{format, report};
 use crate::blocking;
 use crate::runtime::Handle;
-use crate::scheduler::{Keeping, Tape};
+use crate::scheduler::{Retention, TraceBuffer};
 
 /// Configures a recording of every decision of a runtime or a simulation.
 ///
@@ -85,34 +85,35 @@ impl Recorder {
             let why = format!("there is no memory for a ring of {} bytes", self.capacity);
             io::Error::new(io::ErrorKind::OutOfMemory, why)
         })?;
-        let (tape, mut locked) = (Tape::new(ring, self.destination.keeping()), shared.lock());
+        let (buffer, mut locked) =
+            (TraceBuffer::new(ring, self.destination.retention()), shared.lock());
         locked.tell_time();
-        let refused = locked.start_tape(tape);
+        let refused = locked.start_recording(buffer);
         drop(locked);
         if refused.is_some() {
             let why = "the runtime has a recording already";
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, why));
         }
-        let opening = format::opening(&runtime.policy_name(), shared.is_simulated());
-        let scribe = Arc::new(Scribe::new(shared.clone(), opening));
-        // From here on, dropping it takes the tape out again.
-        let mut recording = Recording { scribe: Some(scribe.clone()), writer: None };
-        let outlet = match self.destination {
+        let preamble = format::preamble(&runtime.policy_name(), shared.is_simulated());
+        let writer = Arc::new(TraceWriter::new(shared.clone(), preamble));
+        // From here on, dropping it takes the trace buffer out again.
+        let mut recording = Recording { writer: Some(writer.clone()), kernel_thread: None };
+        let output = match self.destination {
             Destination::Memory => return Ok(recording),
-            Destination::File(path) => blocking(|| Outlet::stream(path, scribe.opening()))?,
-            Destination::OnMiss(path) => blocking(|| Outlet::on_miss(&path))?,
+            Destination::File(path) => blocking(|| Output::stream(path, writer.preamble()))?,
+            Destination::OnMiss(path) => blocking(|| Output::on_miss(&path))?,
         };
-        recording.writer = scribe.begin(outlet)?;
+        recording.kernel_thread = writer.begin(output)?;
         Ok(recording)
     }
 }
 
 impl Destination {
-    fn keeping(&self) -> Keeping {
+    fn retention(&self) -> Retention {
         match self {
-            Destination::Memory => Keeping::Nothing,
-            Destination::File(_) => Keeping::Everything,
-            Destination::OnMiss(_) => Keeping::WorstMiss,
+            Destination::Memory => Retention::Nothing,
+            Destination::File(_) => Retention::Everything,
+            Destination::OnMiss(_) => Retention::WorstMiss,
         }
     }
 }
@@ -123,8 +124,8 @@ impl Destination {
 #[must_use = "dropping it ends the recording"]
 pub struct Recording {
     /// `None` once it is finished.
-    scribe: Option<Arc<Scribe>>,
-    writer: Option<JoinHandle<()>>,
+    writer: Option<Arc<TraceWriter>>,
+    kernel_thread: Option<JoinHandle<()>>,
 }
 
 /// What a [`Recording`] has come to.
@@ -147,14 +148,14 @@ impl Recording {
     /// # Errors
     /// If the file cannot be written.
     pub fn dump(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        let (path, past) = (path.as_ref(), self.scribe().copy_the_past());
-        blocking(|| File::create(path).and_then(|file| self.scribe().write_past(file, past)))
+        let (path, history) = (path.as_ref(), self.writer().copy_history());
+        blocking(|| File::create(path).and_then(|file| self.writer().write_history(file, history)))
             .map_err(naming(path))
     }
 
     /// The counts so far.
     pub fn totals(&self) -> Totals {
-        self.scribe().totals()
+        self.writer().totals()
     }
 
     /// Stops, and [blocks](fn@crate::blocking) until the file is complete.
@@ -165,13 +166,13 @@ impl Recording {
         self.stop().expect("it is finished only once")
     }
 
-    fn scribe(&self) -> &Scribe {
-        self.scribe.as_ref().expect("it is not finished")
+    fn writer(&self) -> &TraceWriter {
+        self.writer.as_ref().expect("it is not finished")
     }
 
     fn stop(&mut self) -> Option<io::Result<Totals>> {
-        let scribe = self.scribe.take()?;
-        Some(blocking(|| scribe.finish(self.writer.take())))
+        let writer = self.writer.take()?;
+        Some(blocking(|| writer.finish(self.kernel_thread.take())))
     }
 }
 

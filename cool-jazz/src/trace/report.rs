@@ -18,13 +18,13 @@ use crate::{critical, platform};
 /// Further reports are only counted.
 const MOST_QUEUED: usize = 1 << 16;
 /// How long a runtime that ends waits for a writer that gets nowhere.
-const PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-static QUEUE: Mutex<Queue> =
-    Mutex::new(Queue { reports: VecDeque::new(), lost: 0, written: 0, has_writer: false });
+static QUEUE: Mutex<ReportQueue> =
+    Mutex::new(ReportQueue { reports: VecDeque::new(), lost: 0, written: 0, has_writer: false });
 static WRITTEN: Condvar = Condvar::new();
 
-struct Queue {
+struct ReportQueue {
     /// Each with the subscriber that was in force. The first may be being written.
     reports: VecDeque<(String, Dispatch)>,
     lost: u64,
@@ -59,8 +59,8 @@ pub(crate) fn flush_reports(until: Time) {
         return write_all();
     }
     while queue.written < goal {
-        let (written, patience) = (queue.written, PATIENCE.min(until - platform::now()));
-        let waited = WRITTEN.wait_timeout_while(queue, patience, |it| it.written == written);
+        let (written, timeout) = (queue.written, FLUSH_TIMEOUT.min(until - platform::now()));
+        let waited = WRITTEN.wait_timeout_while(queue, timeout, |it| it.written == written);
         queue = waited.unwrap_or_else(PoisonError::into_inner).0;
         if queue.written == written {
             return;
@@ -68,7 +68,7 @@ pub(crate) fn flush_reports(until: Time) {
     }
 }
 
-impl Queue {
+impl ReportQueue {
     /// If the system refuses one, the next report or flush tries again.
     fn start_writer(&mut self) -> bool {
         let start = || std::thread::Builder::new().name("jazz-report".into()).spawn(write_all);
@@ -79,7 +79,7 @@ impl Queue {
     }
 }
 
-fn queue() -> MutexGuard<'static, Queue> {
+fn queue() -> MutexGuard<'static, ReportQueue> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

@@ -30,7 +30,7 @@ pub(crate) struct Ring {
     limit: usize,
     kept_from: Option<u64>,
     /// From this block on, half the room that `kept_from` left has been used.
-    pressing_from: u64,
+    pressure_from: u64,
     clock: Time,
     pub(crate) events: u64,
     pub(crate) lost: u64,
@@ -63,7 +63,7 @@ impl Ring {
             at: 0,
             limit: 0,
             kept_from: None,
-            pressing_from: u64::MAX,
+            pressure_from: u64::MAX,
             clock: Time::NEVER,
             events: 0,
             lost: 0,
@@ -149,20 +149,20 @@ impl Ring {
     /// Keeps the blocks from `first` on, or none.
     pub(crate) fn keep_from(&mut self, first: Option<u64>) {
         self.kept_from = first;
-        self.pressing_from =
+        self.pressure_from =
             first.map_or(u64::MAX, |first| self.head.midpoint(first + self.blocks()));
     }
 
     /// Keeps the newer half of the ring, unless something is kept already.
-    pub(crate) fn keep_the_past(&mut self) {
+    pub(crate) fn keep_history(&mut self) {
         if self.kept_from.is_none() {
             self.keep_from(Some((self.head + 1).saturating_sub(self.blocks() / 2).max(1)));
         }
     }
 
     /// Whether whoever keeps blocks should read them soon.
-    pub(crate) fn is_pressing(&self) -> bool {
-        self.head >= self.pressing_from
+    pub(crate) fn is_under_pressure(&self) -> bool {
+        self.head >= self.pressure_from
     }
 
     /// Copies what follows `cursor` in its block, and keeps only what is still unread. False once

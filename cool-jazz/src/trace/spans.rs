@@ -22,23 +22,23 @@ thread_local! {
     static ENTERED: Cell<Option<(EnteredSpan, u8)>> = const { Cell::new(None) };
 }
 
-pub(crate) struct Carried {
+pub(crate) struct MessageSpan {
     span: Span,
     hops: u8,
     /// It is the message's own, and its receiver has yet to fill in the fields.
     is_blank: AtomicBool,
 }
 
-impl Carried {
+impl MessageSpan {
     /// The span for a message that is sent now: its own, if the subscriber wants that, or else
     /// the sender's.
     #[inline]
-    pub(crate) fn capture(to: &Shared) -> Option<Arc<Carried>> {
-        to.tracer.follows_spans().then(Carried::new).flatten()
+    pub(crate) fn capture(to: &Shared) -> Option<Arc<MessageSpan>> {
+        to.tracer.follows_spans().then(MessageSpan::new).flatten()
     }
 
     #[cold]
-    fn new() -> Option<Arc<Carried>> {
+    fn new() -> Option<Arc<MessageSpan>> {
         let entered = replace(None);
         let hops = entered.as_ref().map_or(0, |(_, hops)| (hops + 1) % MOST_HOPS);
         let is_cut = entered.is_some() && hops == 0;
@@ -54,7 +54,7 @@ impl Carried {
         );
         let is_own = !own.is_disabled();
         let span = if is_own { own } else { parent };
-        (!span.is_disabled()).then(|| Arc::new(Carried { span, hops, is_blank: is_own.into() }))
+        (!span.is_disabled()).then(|| Arc::new(MessageSpan { span, hops, is_blank: is_own.into() }))
     }
 }
 
@@ -78,11 +78,11 @@ pub(crate) fn switch_span(shared: &Shared, thread: ThreadId) {
     drop(locked);
     contain(|| {
         drop(replace(None));
-        let Some(carried) = next else { return };
-        if carried.is_blank.swap(false, Relaxed) {
-            carried.span.record("thread", name.as_deref()).record("label", label.as_deref());
+        let Some(message_span) = next else { return };
+        if message_span.is_blank.swap(false, Relaxed) {
+            message_span.span.record("thread", name.as_deref()).record("label", label.as_deref());
         }
-        replace(Some((carried.span.clone().entered(), carried.hops)));
+        replace(Some((message_span.span.clone().entered(), message_span.hops)));
     });
 }
 

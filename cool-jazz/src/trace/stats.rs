@@ -9,7 +9,7 @@ use super::format::Resource;
 use crate::runtime::Handle;
 
 /// How many slots are described each time that the scheduler's lock is taken.
-const SLOTS_A_LOCK: usize = 16;
+const SLOTS_PER_LOCK: usize = 16;
 
 /// A snapshot from [`Handle::stats`].
 #[derive(Clone, Debug)]
@@ -100,9 +100,9 @@ impl Handle {
     /// runtime are therefore seen at slightly different instants.
     pub fn stats(&self) -> Stats {
         let mut threads = Vec::new();
-        for first in (0..).step_by(SLOTS_A_LOCK) {
-            threads.reserve(SLOTS_A_LOCK);
-            if !self.shared.lock().census(first..first + SLOTS_A_LOCK, &mut threads) {
+        for first in (0..).step_by(SLOTS_PER_LOCK) {
+            threads.reserve(SLOTS_PER_LOCK);
+            if !self.shared.lock().snapshot_threads(first..first + SLOTS_PER_LOCK, &mut threads) {
                 break;
             }
         }

@@ -2,7 +2,7 @@
 //! waited for a CPU, or slept in a call that nobody noticed.
 //!
 //! Only long steps are worth that. Short ones share a reading, which can only hide a stall of up to
-//! [`LONG`], and never invents one.
+//! [`LONG_STEP`], and never invents one.
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -13,23 +13,23 @@ use crate::domain::{Locked, Shared};
 use crate::platform::usage;
 use crate::scheduler::{Decision, Stall};
 
-const LONG: Duration = Duration::from_micros(100);
+const LONG_STEP: Duration = Duration::from_micros(100);
 /// Less than this off the CPU is not worth an event.
-const SLIGHT: Duration = Duration::from_micros(20);
+const MIN_STALL: Duration = Duration::from_micros(20);
 thread_local! {
     /// The time of the meter's last reading, where it is quicker to get at.
     static LAST_READ: Cell<Time> = const { Cell::new(Time::ZERO) };
-    static METER: RefCell<Meter> = const { RefCell::new(Meter { last: None, schedstat: usage::Schedstat::new() }) };
+    static METER: RefCell<UsageMeter> = const { RefCell::new(UsageMeter { last: None, schedstat: usage::Schedstat::new() }) };
 }
 
-struct Meter {
-    last: Option<Reading>,
+struct UsageMeter {
+    last: Option<UsageSample>,
     schedstat: usage::Schedstat,
 }
 
 /// The totals of one kernel thread.
 #[derive(Clone, Copy)]
-struct Reading {
+struct UsageSample {
     at: Time,
     cpu_time: Duration,
     sleeps: u64,
@@ -39,7 +39,7 @@ struct Reading {
 
 #[inline(always)]
 pub(crate) fn is_long(since: Time, now: Time) -> bool {
-    now.as_nanos().saturating_sub(since.as_nanos()) >= LONG.as_nanos() as u64
+    now.as_nanos().saturating_sub(since.as_nanos()) >= LONG_STEP.as_nanos() as u64
 }
 
 /// Comes before a step of `thread` that began at `since`, with the scheduler unlocked.
@@ -54,7 +54,7 @@ pub(crate) fn before_step(shared: &Shared, thread: ThreadId, since: Time) {
 fn look_for_delay(shared: &Shared, thread: ThreadId, since: Time) {
     let (last, present) = METER.with_borrow_mut(|meter| meter.read(since));
     let lost = last.and_then(|last| present.run_delay?.checked_sub(last.run_delay?));
-    if let Some(lost) = lost.filter(|&lost| lost >= SLIGHT) {
+    if let Some(lost) = lost.filter(|&lost| lost >= MIN_STALL) {
         let delay = Stall { since, lost, ..Stall::default() };
         shared.lock().observe_kernel(thread, Decision::Delay, delay);
     }
@@ -72,26 +72,28 @@ pub(crate) fn after_long_step(shared: &Shared, mut locked: Locked, thread: Threa
 }
 
 /// How much of `ran` was lost, and how much was slept.
-fn stall(since: Time, ran: Duration, before: Reading, after: Reading) -> Option<Stall> {
+fn stall(since: Time, ran: Duration, before: UsageSample, after: UsageSample) -> Option<Stall> {
     let off_cpu = ran.saturating_sub(after.cpu_time.saturating_sub(before.cpu_time));
     let delays = after.run_delay.zip(before.run_delay);
     let delay = delays.map_or(Duration::ZERO, |(after, before)| after.saturating_sub(before));
     // Without a sleep, this includes what a hypervisor took, of which the delay knows nothing.
     let lost = if after.sleeps == before.sleeps { off_cpu } else { delay.min(off_cpu) };
     let (asleep, lost_aside) = (off_cpu - lost, delay.saturating_sub(lost));
-    (off_cpu + lost_aside >= SLIGHT).then_some(Stall { since, ran, lost, asleep, lost_aside })
+    (off_cpu + lost_aside >= MIN_STALL).then_some(Stall { since, ran, lost, asleep, lost_aside })
 }
 
-impl Meter {
+impl UsageMeter {
     /// The last reading, and a new one.
-    fn read(&mut self, at: Time) -> (Option<Reading>, Reading) {
+    fn read(&mut self, at: Time) -> (Option<UsageSample>, UsageSample) {
         let cpu_time = usage::cpu_time();
         let present = match self.last {
             // It has kept its CPU, so nothing else can have changed.
-            Some(last) if at - last.at < cpu_time.saturating_sub(last.cpu_time) + SLIGHT / 10 => {
-                Reading { at, cpu_time, ..last }
+            Some(last)
+                if at - last.at < cpu_time.saturating_sub(last.cpu_time) + MIN_STALL / 10 =>
+            {
+                UsageSample { at, cpu_time, ..last }
             }
-            _ => Reading {
+            _ => UsageSample {
                 at,
                 cpu_time,
                 sleeps: usage::sleeps(),
@@ -109,7 +111,7 @@ mod tests {
 
     /// In milliseconds, of a step that had a processor for 10.
     fn split(cpu_time: u64, sleeps: u64, run_delay: Option<u64>) -> Option<[u128; 3]> {
-        let reading = |cpu_time, sleeps, run_delay: Option<u64>| Reading {
+        let reading = |cpu_time, sleeps, run_delay: Option<u64>| UsageSample {
             at: Time::ZERO,
             cpu_time: Duration::from_millis(cpu_time),
             sleeps,

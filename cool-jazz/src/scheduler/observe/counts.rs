@@ -4,27 +4,27 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
-use super::{Observers, Table, place};
+use super::{Observers, SideTable, index_of};
 use crate::scheduler::Scheduler;
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
 use crate::trace::Activity;
 
 #[derive(Default)]
-pub(super) struct Counts {
-    pub(super) threads: Table<Account>,
-    pub(super) total: Account,
+pub(super) struct ActivityCounts {
+    pub(super) threads: SideTable<ThreadCounts>,
+    pub(super) total: ThreadCounts,
 }
 
 #[derive(Default)]
-pub(super) struct Account {
+pub(super) struct ThreadCounts {
     /// Its CPU time leaves out whatever is running now.
     activity: Activity,
     /// Time that a step spent off the CPU is known only afterwards, and a counter must not fall.
     cpu_time_shown: Duration,
 }
 
-impl Account {
+impl ThreadCounts {
     pub(super) fn show(&mut self, running_for: Duration) -> Activity {
         self.cpu_time_shown = self.cpu_time_shown.max(self.activity.cpu_time + running_for);
         Activity { cpu_time: self.cpu_time_shown, ..self.activity.clone() }
@@ -45,9 +45,9 @@ impl Scheduler {
         envelope: Option<EnvelopeId>,
         what: Decision,
     ) {
-        let Some(Counts { threads, total }) = &mut to.counts else { return };
+        let Some(ActivityCounts { threads, total }) = &mut to.counts else { return };
         let (own, run_time) = (threads.at(id.index()), to.threads.at(id.index()));
-        let since = envelope.and_then(|envelope| to.envelopes.at(place(envelope)).since);
+        let since = envelope.and_then(|envelope| to.envelopes.at(index_of(envelope)).since);
         let elapsed = |since: Option<Time>| since.map(|since| self.now - since);
         let mut add = |change: &dyn Fn(&mut Activity)| {
             change(&mut own.activity);

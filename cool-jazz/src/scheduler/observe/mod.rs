@@ -1,10 +1,10 @@
 //! What follows the scheduler's decisions besides a subscriber: the recorder, the statistics and
 //! the spans. Their data lives in tables of their own, so that it takes no memory while unwanted.
 
-mod census;
+mod buffer;
 mod counts;
-mod tape;
-mod tell;
+mod notify;
+mod snapshot;
 mod translate;
 
 use std::sync::Arc;
@@ -12,26 +12,26 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
-use self::counts::Counts;
-pub(crate) use self::tape::{Keeping, Tape, Until};
+pub(crate) use self::buffer::{Retention, TraceBuffer, WakeWhen};
+use self::counts::ActivityCounts;
 use super::Scheduler;
 use super::envelope::EnvelopeId;
 use super::events::Decision;
-use crate::trace::Carried;
+use crate::trace::MessageSpan;
 
 #[derive(Default)]
 pub(super) struct Observers {
-    tape: Option<Tape>,
-    /// The tape may be kept for a while after this, to be read.
-    is_taping: bool,
-    counts: Option<Counts>,
+    buffer: Option<TraceBuffer>,
+    /// The trace buffer may be kept for a while after this, to be read.
+    is_recording: bool,
+    counts: Option<ActivityCounts>,
     follows_spans: bool,
-    envelopes: Table<EnvelopeNotes>,
-    threads: Table<RunTime>,
+    envelopes: SideTable<EnvelopeInfo>,
+    threads: SideTable<RunTime>,
     last_number: u64,
     /// The origin of the envelope that is about to be submitted.
     sender: Option<ThreadId>,
-    span: Option<Arc<Carried>>,
+    span: Option<Arc<MessageSpan>>,
     /// The details of the decision being told, which would make every [`Decision`] larger.
     stall: Stall,
 }
@@ -54,14 +54,14 @@ impl Default for Stall {
 }
 
 #[derive(Default)]
-struct EnvelopeNotes {
+struct EnvelopeInfo {
     /// Zero if it has none yet.
     number: u64,
     /// From when it could have been handled, if its sending was seen.
     since: Option<Time>,
     is_current: bool,
     has_missed: bool,
-    span: Option<Arc<Carried>>,
+    span: Option<Arc<MessageSpan>>,
 }
 
 /// Time on a processor, in nanoseconds.
@@ -77,9 +77,9 @@ struct RunTime {
 
 /// Notes by the index of a thread or an envelope, made on first use.
 #[derive(Default)]
-struct Table<T>(Vec<T>);
+struct SideTable<T>(Vec<T>);
 
-impl<T: Default> Table<T> {
+impl<T: Default> SideTable<T> {
     #[inline(always)]
     fn at(&mut self, index: usize) -> &mut T {
         if index < self.0.len() { &mut self.0[index] } else { self.grow(index) }
@@ -93,7 +93,7 @@ impl<T: Default> Table<T> {
 }
 
 #[inline(always)]
-fn place(envelope: EnvelopeId) -> usize {
+fn index_of(envelope: EnvelopeId) -> usize {
     envelope.number() as usize
 }
 
@@ -116,12 +116,12 @@ impl Observers {
     /// Numbers are unique within a recording, where an envelope's slot is used again and again.
     #[inline(always)]
     fn number(&mut self, envelope: EnvelopeId) -> u64 {
-        let notes = self.envelopes.at(place(envelope));
-        if notes.number == 0 {
+        let info = self.envelopes.at(index_of(envelope));
+        if info.number == 0 {
             self.last_number += 1;
-            notes.number = self.last_number;
+            info.number = self.last_number;
         }
-        notes.number
+        info.number
     }
 }
 
@@ -140,7 +140,7 @@ impl Scheduler {
     pub(crate) fn note_origin(
         &mut self,
         sender: Option<ThreadId>,
-        span: &mut Option<Arc<Carried>>,
+        span: &mut Option<Arc<MessageSpan>>,
     ) {
         if let Some(observers) = &mut self.events.observers {
             observers.sender = sender;
@@ -150,9 +150,9 @@ impl Scheduler {
         }
     }
 
-    pub(crate) fn current_span(&mut self, thread: ThreadId) -> Option<Arc<Carried>> {
+    pub(crate) fn current_span(&mut self, thread: ThreadId) -> Option<Arc<MessageSpan>> {
         let current = self.threads[thread].current_message?;
-        self.observers().envelopes.at(place(current)).span.clone()
+        self.observers().envelopes.at(index_of(current)).span.clone()
     }
 
     pub(crate) fn name_of(&self, thread: ThreadId) -> Option<Arc<str>> {
@@ -204,9 +204,10 @@ impl Scheduler {
         self.events.observers.as_mut().expect("they have just been made")
     }
 
-    fn dismiss_idle_observers(&mut self) {
-        let is_idle =
-            |it: &mut Box<Observers>| it.tape.is_none() && it.counts.is_none() && !it.follows_spans;
+    fn drop_unused_observers(&mut self) {
+        let is_idle = |it: &mut Box<Observers>| {
+            it.buffer.is_none() && it.counts.is_none() && !it.follows_spans
+        };
         if let Some(observers) = self.events.observers.take_if(is_idle) {
             self.drop_later(observers);
             self.update_events_on();

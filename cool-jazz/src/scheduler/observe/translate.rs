@@ -2,7 +2,7 @@
 
 use sched_policies::{ThreadId, Why};
 
-use super::{Observers, Stall, Tape};
+use super::{Observers, Stall, TraceBuffer};
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
 use crate::scheduler::threads::TcbState;
@@ -12,7 +12,7 @@ use crate::trace::format::{Kind, Readiness, Resource, Rest, Vacancy};
 impl Scheduler {
     /// Without optimisation, a copy for each caller would only slow the build.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn tape_decision(
+    pub(super) fn record_decision(
         &mut self,
         to: &mut Observers,
         id: ThreadId,
@@ -36,16 +36,16 @@ impl Scheduler {
             .and_then(|it| self.threads[it].active_envelope())
             .map(|current| to.number(current));
         let stall = to.stall;
-        let Some(tape) = self.cue(to) else {
-            return to.tape.iter_mut().for_each(|tape| tape.ring.lose());
+        let Some(buffer) = self.begin_event(to) else {
+            return to.buffer.iter_mut().for_each(|buffer| buffer.ring.lose());
         };
-        let thread = self.mention(tape, id);
+        let thread = self.thread_no(buffer, id);
         let constraint = || &self.envelopes[envelope.expect("it concerns a message")].constraint;
         // Each arm writes for itself, so that each gets straight code for its own fields.
         macro_rules! write {
             ($($kind:tt)*) => {{
                 let kind = Kind::$($kind)*;
-                tape.ring.event(thread, kind)
+                buffer.ring.event(thread, kind)
             }};
         }
         match what {
@@ -59,7 +59,7 @@ impl Scheduler {
                     reason: vacancy(reason),
                     rank,
                     waiting: self.run_queue.count,
-                    passed_over: next.map(|next| self.mention(tape, next.id)),
+                    passed_over: next.map(|next| self.thread_no(buffer, next.id)),
                 });
             }
             Decision::Pause => write!(Pause { reason: rest(state) }),
@@ -69,7 +69,7 @@ impl Scheduler {
                 let constraint = constraint();
                 write!(Send {
                     message,
-                    sender: sender.map(|sender| self.mention(tape, sender)),
+                    sender: sender.map(|sender| self.thread_no(buffer, sender)),
                     parent,
                     deadline: constraint.deadline(),
                     release: constraint.release(),
@@ -86,27 +86,27 @@ impl Scheduler {
             Decision::Miss => {
                 let deadline = constraint().deadline().unwrap_or(self.now);
                 write!(Miss { message, deadline, label: constraint().label() });
-                self.note_if_overdue(tape, envelope);
+                self.note_if_overdue(buffer, envelope);
             }
             Decision::Drop(reason) => {
                 write!(Drop { message: number, count: 1, reason });
-                self.note_if_overdue(tape, envelope);
+                self.note_if_overdue(buffer, envelope);
             }
             Decision::Skip(count) => {
                 write!(Drop { message: number, count, reason: "skipped" });
-                self.note_if_overdue(tape, envelope);
+                self.note_if_overdue(buffer, envelope);
             }
             Decision::Wait { on, resource, holder } => write!(Wait {
                 on: on.into(),
                 resource,
-                holder: holder.map(|holder| self.mention(tape, holder)),
+                holder: holder.map(|holder| self.thread_no(buffer, holder)),
                 name: self.lock_name(resource).filter(|_| on == WaitKind::Lock).map(|it| &**it),
             }),
             Decision::WaitEnded { on, resource } => write!(WaitEnded { on: on.into(), resource }),
             Decision::Hold { resource } => write!(Hold { resource }),
             Decision::LetGo { resource } => write!(LetGo { resource }),
             Decision::Inherit { from } => {
-                write!(Inherit { from: from.map(|from| self.mention(tape, from)), rank });
+                write!(Inherit { from: from.map(|from| self.thread_no(buffer, from)), rank });
             }
             Decision::Enter => write!(Enter { message }),
             Decision::Forward => write!(Forward { message }),
@@ -121,10 +121,10 @@ impl Scheduler {
         }
     }
 
-    fn note_if_overdue(&mut self, tape: &mut Tape, envelope: Option<EnvelopeId>) {
+    fn note_if_overdue(&mut self, buffer: &mut TraceBuffer, envelope: Option<EnvelopeId>) {
         let deadline = envelope.and_then(|envelope| self.envelopes[envelope].constraint.deadline());
         if let Some(deadline) = deadline.filter(|&deadline| deadline < self.now) {
-            tape.note_miss(self.now - deadline, &mut self.deferred);
+            buffer.note_miss(self.now - deadline, &mut self.deferred);
         }
     }
 }

@@ -53,7 +53,7 @@ pub fn check_header(bytes: &[u8]) -> Result<&[u8], FormatError> {
 }
 
 /// The start of a trace.
-pub(crate) fn opening(policy: &str, is_simulated: bool) -> Vec<u8> {
+pub(crate) fn preamble(policy: &str, is_simulated: bool) -> Vec<u8> {
     let mut bytes = header(TRACE_MAGIC);
     Frame::About { policy, is_simulated }.append_to(&mut bytes);
     bytes

@@ -2,7 +2,7 @@
 
 use sched_policies::{ThreadId, Why};
 
-use super::{Observers, RunTime, place};
+use super::{Observers, RunTime, index_of};
 use crate::scheduler::Scheduler;
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
@@ -35,9 +35,9 @@ impl Scheduler {
         self.forget_envelope(&mut to, envelope);
         let since = Some(self.envelopes[envelope].constraint.release().unwrap_or(self.now));
         let span = to.span.take();
-        let notes = to.envelopes.at(place(envelope));
-        (notes.since, notes.has_missed, notes.span) = (since, false, span);
-        self.tell(&mut to, id, Some(envelope), Decision::Send);
+        let info = to.envelopes.at(index_of(envelope));
+        (info.since, info.has_missed, info.span) = (since, false, span);
+        self.notify_observers(&mut to, id, Some(envelope), Decision::Send);
         to.sender = None;
         self.put_back(to);
     }
@@ -46,7 +46,7 @@ impl Scheduler {
     #[inline(never)]
     fn observe_ready(&mut self, id: ThreadId, why: Why) {
         let Some(mut to) = self.take_observers() else { return };
-        self.tell(&mut to, id, None, Decision::Ready(why));
+        self.notify_observers(&mut to, id, None, Decision::Ready(why));
         to.threads.at(id.index()).stop(self.now);
         self.put_back(to);
     }
@@ -55,11 +55,11 @@ impl Scheduler {
     #[inline(never)]
     fn observe_dispatch(&mut self, id: ThreadId, processor: usize, reason: &'static str) {
         let Some(mut to) = self.take_observers() else { return };
-        self.tell(&mut to, id, None, Decision::Dispatch { processor, reason });
+        self.notify_observers(&mut to, id, None, Decision::Dispatch { processor, reason });
         to.threads.at(id.index()).running_since.get_or_insert(self.now);
         // A dispatch takes the next message, and has no hook of its own for that.
         if let Some(current) = self.newly_current(&mut to, id) {
-            self.tell(&mut to, id, Some(current), Decision::Take);
+            self.notify_observers(&mut to, id, Some(current), Decision::Take);
         }
         self.put_back(to);
     }
@@ -72,7 +72,7 @@ impl Scheduler {
             self.observe_other(id, Some(envelope), Decision::Miss);
         }
         let Some(mut to) = self.take_observers() else { return };
-        self.tell(&mut to, id, Some(envelope), Decision::Finish);
+        self.notify_observers(&mut to, id, Some(envelope), Decision::Finish);
         self.forget_envelope(&mut to, envelope);
         self.put_back(to);
     }
@@ -81,7 +81,7 @@ impl Scheduler {
     #[inline(never)]
     fn observe_pause(&mut self, id: ThreadId) {
         let Some(mut to) = self.take_observers() else { return };
-        self.tell(&mut to, id, None, Decision::Pause);
+        self.notify_observers(&mut to, id, None, Decision::Pause);
         to.threads.at(id.index()).stop(self.now);
         self.put_back(to);
     }
@@ -93,19 +93,21 @@ impl Scheduler {
             self.observe_send(id, scope);
         }
         let Some(mut to) = self.take_observers() else { return };
-        let is_news = match (what, envelope) {
+        let is_new = match (what, envelope) {
             (Decision::Take, _) => self.newly_current(&mut to, id).is_some(),
             (Decision::Miss, Some(envelope)) => {
-                !std::mem::replace(&mut to.envelopes.at(place(envelope)).has_missed, true)
+                !std::mem::replace(&mut to.envelopes.at(index_of(envelope)).has_missed, true)
             }
             _ => true,
         };
-        if is_news {
-            self.tell(&mut to, id, envelope, what);
+        if is_new {
+            self.notify_observers(&mut to, id, envelope, what);
         }
         match (what, envelope) {
             (Decision::Start, _) => *to.threads.at(id.index()) = RunTime::default(),
-            (Decision::Save, Some(envelope)) => to.envelopes.at(place(envelope)).is_current = false,
+            (Decision::Save, Some(envelope)) => {
+                to.envelopes.at(index_of(envelope)).is_current = false
+            }
             (
                 Decision::Drop(_) | Decision::Skip(_) | Decision::Forward | Decision::Withdraw,
                 Some(envelope),
@@ -130,21 +132,21 @@ impl Scheduler {
     #[inline(always)]
     fn newly_current(&self, to: &mut Observers, id: ThreadId) -> Option<EnvelopeId> {
         let current = self.threads[id].current_message?;
-        (!std::mem::replace(&mut to.envelopes.at(place(current)).is_current, true))
+        (!std::mem::replace(&mut to.envelopes.at(index_of(current)).is_current, true))
             .then_some(current)
     }
 
     /// Where `what` is a constant, this becomes straight code for it alone.
     #[inline(always)]
-    fn tell(
+    fn notify_observers(
         &mut self,
         to: &mut Observers,
         id: ThreadId,
         envelope: Option<EnvelopeId>,
         what: Decision,
     ) {
-        if to.is_taping {
-            self.tape_decision(to, id, envelope, what);
+        if to.is_recording {
+            self.record_decision(to, id, envelope, what);
         }
         if to.counts.is_some() {
             self.count(to, id, envelope, what);
@@ -153,10 +155,10 @@ impl Scheduler {
 
     #[inline(always)]
     fn forget_envelope(&mut self, observers: &mut Observers, envelope: EnvelopeId) {
-        let notes = observers.envelopes.at(place(envelope));
-        (notes.number, notes.since, notes.is_current) = (0, None, false);
+        let info = observers.envelopes.at(index_of(envelope));
+        (info.number, info.since, info.is_current) = (0, None, false);
         // Closing a span runs the subscriber.
-        if let Some(span) = notes.span.take() {
+        if let Some(span) = info.span.take() {
             self.drop_later(span);
         }
     }

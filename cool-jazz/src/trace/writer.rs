@@ -22,43 +22,43 @@ use super::{Totals, report};
 use crate::domain::Shared;
 use crate::driver::Parker;
 use crate::platform;
-use crate::scheduler::Until;
+use crate::scheduler::WakeWhen;
 
 /// How long events gather before they are streamed.
 const BATCH_TIME: Duration = Duration::from_millis(50);
 /// How long after a miss its file is written, so as not to add to the trouble.
-const AFTERMATH: Duration = Duration::from_millis(200);
+const DUMP_DELAY: Duration = Duration::from_millis(200);
 
-pub(super) struct Scribe {
+pub(super) struct TraceWriter {
     shared: Arc<Shared>,
-    opening: Vec<u8>,
+    preamble: Vec<u8>,
     /// An error ends the writing, and is kept for whoever finishes.
-    outlet: Mutex<Option<io::Result<Outlet>>>,
+    output: Mutex<Option<io::Result<Output>>>,
     dumps: AtomicU64,
     parker: Parker,
     is_finished: AtomicBool,
 }
 
-pub(super) enum Outlet {
+pub(super) enum Output {
     Stream { path: PathBuf, file: File, cursor: Cursor, buffer: Vec<u8> },
     OnMiss { path: PathBuf, draft: PathBuf },
 }
 
 /// Copies of the ring's blocks, the newest first.
-pub(super) struct Past {
+pub(super) struct History {
     blocks: Vec<Vec<u8>>,
     lost_after: u64,
 }
 
-impl Outlet {
-    pub(super) fn stream(path: PathBuf, opening: &[u8]) -> io::Result<Outlet> {
+impl Output {
+    pub(super) fn stream(path: PathBuf, preamble: &[u8]) -> io::Result<Output> {
         let mut file = File::create(&path).map_err(naming(&path))?;
-        file.write_all(opening).map_err(naming(&path))?;
-        Ok(Outlet::Stream { path, file, cursor: Cursor::START, buffer: Vec::with_capacity(BLOCK) })
+        file.write_all(preamble).map_err(naming(&path))?;
+        Ok(Output::Stream { path, file, cursor: Cursor::START, buffer: Vec::with_capacity(BLOCK) })
     }
 
     /// Finds out now whether it will be able to write.
-    pub(super) fn on_miss(given: &Path) -> io::Result<Outlet> {
+    pub(super) fn on_miss(given: &Path) -> io::Result<Output> {
         let prepare = || {
             // A link is followed, and the program may change its directory later.
             let path = fs::canonicalize(given).or_else(|_| std::path::absolute(given))?;
@@ -68,26 +68,26 @@ impl Outlet {
             let mut draft = path.clone();
             draft.as_mut_os_string().push(format!(".{}.part", std::process::id()));
             File::create(&draft).and_then(|_| fs::remove_file(&draft))?;
-            Ok(Outlet::OnMiss { path, draft })
+            Ok(Output::OnMiss { path, draft })
         };
         prepare().map_err(naming(given))
     }
 }
 
-impl Scribe {
-    pub(super) fn new(shared: Arc<Shared>, opening: Vec<u8>) -> Scribe {
-        let (outlet, parker) = (Mutex::new(None), Parker::default());
-        Scribe { shared, opening, outlet, dumps: 0.into(), parker, is_finished: false.into() }
+impl TraceWriter {
+    pub(super) fn new(shared: Arc<Shared>, preamble: Vec<u8>) -> TraceWriter {
+        let (output, parker) = (Mutex::new(None), Parker::default());
+        TraceWriter { shared, preamble, output, dumps: 0.into(), parker, is_finished: false.into() }
     }
 
-    pub(super) fn opening(&self) -> &[u8] {
-        &self.opening
+    pub(super) fn preamble(&self) -> &[u8] {
+        &self.preamble
     }
 
-    /// Begins to write to `outlet`, on the kernel thread returned, if any.
-    pub(super) fn begin(self: Arc<Self>, outlet: Outlet) -> io::Result<Option<JoinHandle<()>>> {
-        let delay = if let Outlet::Stream { .. } = outlet { BATCH_TIME } else { AFTERMATH };
-        *self.outlet.lock() = Some(Ok(outlet));
+    /// Begins to write to `output`, on the kernel thread returned, if any.
+    pub(super) fn begin(self: Arc<Self>, output: Output) -> io::Result<Option<JoinHandle<()>>> {
+        let delay = if let Output::Stream { .. } = output { BATCH_TIME } else { DUMP_DELAY };
+        *self.output.lock() = Some(Ok(output));
         if self.shared.is_simulated() {
             self.wake();
             return Ok(None);
@@ -98,53 +98,53 @@ impl Scribe {
 
     pub(super) fn totals(&self) -> Totals {
         let mut locked = self.shared.lock();
-        let ring = &locked.tape().ring;
+        let ring = &locked.trace_buffer().ring;
         Totals { events: ring.events, lost: ring.lost, dumps: self.dumps.load(Relaxed) }
     }
 
-    pub(super) fn finish(&self, writer: Option<JoinHandle<()>>) -> io::Result<Totals> {
-        self.shared.lock().stop_tape();
+    pub(super) fn finish(&self, kernel_thread: Option<JoinHandle<()>>) -> io::Result<Totals> {
+        self.shared.lock().stop_recording();
         self.is_finished.store(true, SeqCst);
         self.parker.unpark();
         // A panic there has been reported by the panic hook.
-        drop(writer.map(JoinHandle::join));
+        drop(kernel_thread.map(JoinHandle::join));
         self.write();
-        let mut outlet = self.outlet.lock().take().transpose();
-        if let Ok(Some(Outlet::Stream { path, file, .. })) = &mut outlet {
-            let lost = self.shared.lock().tape().ring.lost_lately;
-            outlet = close(file, lost).map_err(naming(path)).map(|()| None);
+        let mut output = self.output.lock().take().transpose();
+        if let Ok(Some(Output::Stream { path, file, .. })) = &mut output {
+            let lost = self.shared.lock().trace_buffer().ring.lost_lately;
+            output = close(file, lost).map_err(naming(path)).map(|()| None);
         }
         let totals = self.totals();
         // It is freed after the lock is released.
-        let tape = self.shared.lock().eject_tape();
-        drop(tape);
-        outlet.map(|_| totals)
+        let trace_buffer = self.shared.lock().take_trace_buffer();
+        drop(trace_buffer);
+        output.map(|_| totals)
     }
 
     /// Goes back from the newest block for as long as they have not been overwritten.
-    pub(super) fn copy_the_past(&self) -> Past {
-        let (mut past, mut next) = (Past { blocks: Vec::new(), lost_after: 0 }, None);
+    pub(super) fn copy_history(&self) -> History {
+        let (mut history, mut next) = (History { blocks: Vec::new(), lost_after: 0 }, None);
         loop {
             let mut copy = Vec::with_capacity(BLOCK);
             let mut locked = self.shared.lock();
             if next.is_none() {
-                locked.stamp_tape();
-                past.lost_after = locked.tape().ring.lost_lately;
+                locked.record_time();
+                history.lost_after = locked.trace_buffer().ring.lost_lately;
             }
-            let ring = &locked.tape().ring;
+            let ring = &locked.trace_buffer().ring;
             let number = next.unwrap_or(ring.head());
-            let Some(block) = ring.block(number) else { return past };
+            let Some(block) = ring.block(number) else { return history };
             copy.extend_from_slice(block);
             drop(locked);
-            past.blocks.push(copy);
+            history.blocks.push(copy);
             next = Some(number - 1);
         }
     }
 
-    pub(super) fn write_past(&self, mut file: File, past: Past) -> io::Result<()> {
-        file.write_all(&self.opening)?;
-        past.blocks.iter().rev().try_for_each(|block| file.write_all(block))?;
-        close(&mut file, past.lost_after)
+    pub(super) fn write_history(&self, mut file: File, history: History) -> io::Result<()> {
+        file.write_all(&self.preamble)?;
+        history.blocks.iter().rev().try_for_each(|block| file.write_all(block))?;
+        close(&mut file, history.lost_after)
     }
 
     fn serve(self: Arc<Self>, delay: Duration) {
@@ -152,14 +152,14 @@ impl Scribe {
         let wait = |what, until| {
             while !self.is_finished.load(SeqCst)
                 && platform::now() < until
-                && self.shared.lock().tape().wait(&waker, what)
+                && self.shared.lock().trace_buffer().wait(&waker, what)
             {
                 self.parker.park_until(until);
             }
         };
         while !self.is_finished.load(SeqCst) {
-            wait(Until::WakeHints, Time::NEVER);
-            wait(Until::Pressure, platform::now() + delay);
+            wait(WakeWhen::Data, Time::NEVER);
+            wait(WakeWhen::Pressure, platform::now() + delay);
             if let Some(error) = self.write() {
                 // The program may run for days before anybody finishes.
                 return self
@@ -172,32 +172,33 @@ impl Scribe {
 
     /// Writes whatever is due. If that has ever failed, it tells why.
     fn write(&self) -> Option<String> {
-        let mut outlet = self.outlet.lock();
-        let outlet = outlet.as_mut()?;
-        if let Ok(open) = outlet
+        let mut output = self.output.lock();
+        let output = output.as_mut()?;
+        if let Ok(open) = output
             && let Err(error) = self.write_to(open)
         {
-            *outlet = Err(error);
+            *output = Err(error);
         }
-        outlet.as_ref().err().map(io::Error::to_string)
+        output.as_ref().err().map(io::Error::to_string)
     }
 
-    fn write_to(&self, outlet: &mut Outlet) -> io::Result<()> {
-        let has_news = self.shared.lock().tape().take_news();
-        match outlet {
-            Outlet::Stream { path, file, cursor, buffer } => loop {
+    fn write_to(&self, output: &mut Output) -> io::Result<()> {
+        let has_data = self.shared.lock().trace_buffer().take_has_data();
+        match output {
+            Output::Stream { path, file, cursor, buffer } => loop {
                 buffer.clear();
-                let has_more = self.shared.lock().tape().ring.read(cursor, buffer);
+                let has_more = self.shared.lock().trace_buffer().ring.read(cursor, buffer);
                 file.write_all(buffer).map_err(naming(path))?;
                 if !has_more {
                     return Ok(());
                 }
             },
-            Outlet::OnMiss { .. } if !has_news => Ok(()),
-            Outlet::OnMiss { path, draft } => {
-                let past = self.copy_the_past();
-                self.shared.lock().tape().let_go();
-                let written = File::create(&*draft).and_then(|file| self.write_past(file, past));
+            Output::OnMiss { .. } if !has_data => Ok(()),
+            Output::OnMiss { path, draft } => {
+                let history = self.copy_history();
+                self.shared.lock().trace_buffer().release_history();
+                let written =
+                    File::create(&*draft).and_then(|file| self.write_history(file, history));
                 if let Err(error) = written.and_then(|()| fs::rename(&*draft, &*path)) {
                     // The first error is the one to tell of.
                     let _ = fs::remove_file(&*draft);
@@ -210,14 +211,14 @@ impl Scribe {
     }
 }
 
-impl Wake for Scribe {
+impl Wake for TraceWriter {
     fn wake(self: Arc<Self>) {
         if !self.shared.is_simulated() {
             return self.parker.unpark();
         }
         if !self.is_finished.load(SeqCst) && self.write().is_none() {
             let waker = Waker::from(self.clone());
-            self.shared.lock().tape().wait(&waker, Until::Pressure);
+            self.shared.lock().trace_buffer().wait(&waker, WakeWhen::Pressure);
         }
     }
 }

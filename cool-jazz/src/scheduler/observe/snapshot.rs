@@ -14,7 +14,11 @@ use crate::trace::{Activity, ThreadState, ThreadStats, WaitFor};
 
 impl Scheduler {
     /// Adds the threads in `slots`. False if there are no slots beyond those.
-    pub(crate) fn census(&mut self, slots: Range<usize>, into: &mut Vec<ThreadStats>) -> bool {
+    pub(crate) fn snapshot_threads(
+        &mut self,
+        slots: Range<usize>,
+        into: &mut Vec<ThreadStats>,
+    ) -> bool {
         let first = into.len();
         let tcbs = slots.clone().map_while(|slot| self.threads.in_slot(slot));
         into.extend(tcbs.filter_map(|tcb| self.describe(tcb)));
