@@ -15,7 +15,7 @@ use crate::{coop, platform};
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
-    static ALARM: Cell<Option<(Time, usize)>> = const { Cell::new(None) };
+    static WAKE_AT: Cell<Option<(Time, usize)>> = const { Cell::new(None) };
     /// Inside [`blocking`]: the thread that has called it, if one has.
     static DECLARED: Cell<Option<Option<ThreadAddress>>> = const { Cell::new(None) };
 }
@@ -92,34 +92,34 @@ pub(crate) fn sleep_on<F: Future>(future: F) -> F::Output {
     let waker = Waker::from(parker.clone());
     let mut future = pin!(future);
     loop {
-        let alarm = Alarm(ALARM.replace(Some((Time::NEVER, waker.data().addr()))));
+        let restore = RestoreWakeAt(WAKE_AT.replace(Some((Time::NEVER, waker.data().addr()))));
         let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
-        if let (Poll::Ready(output), _) = coop::within(coop::Allowance::Usual, poll) {
+        if let (Poll::Ready(output), _) = coop::within(coop::BudgetKind::Usual, poll) {
             return output;
         }
-        let until = ALARM.get().map_or(Time::NEVER, |(until, _)| until);
-        drop(alarm);
+        let until = WAKE_AT.get().map_or(Time::NEVER, |(until, _)| until);
+        drop(restore);
         blocking(|| while !parker.park_until(until) && platform::now() < until {});
     }
 }
 
 /// Whether [`sleep_on`] is polling the caller.
 pub(crate) fn is_sleeping() -> bool {
-    ALARM.get().is_some()
+    WAKE_AT.get().is_some()
 }
 
 /// Has the [`sleep_on`] that is polling the caller poll again at `at`. False if there is none, or
 /// `waker` is that of a combinator, which would not poll the caller then.
 pub(crate) fn wake_at(at: Time, waker: &Waker) -> bool {
-    let own = ALARM.get().filter(|&(_, data)| data == waker.data().addr());
-    own.inspect(|&(until, data)| ALARM.set(Some((until.min(at), data)))).is_some()
+    let own = WAKE_AT.get().filter(|&(_, data)| data == waker.data().addr());
+    own.inspect(|&(until, data)| WAKE_AT.set(Some((until.min(at), data)))).is_some()
 }
 
-/// Restores the alarm of an outer [`sleep_on`].
-struct Alarm(Option<(Time, usize)>);
+/// Restores the wake time of an outer [`sleep_on`].
+struct RestoreWakeAt(Option<(Time, usize)>);
 
-impl Drop for Alarm {
+impl Drop for RestoreWakeAt {
     fn drop(&mut self) {
-        ALARM.set(self.0);
+        WAKE_AT.set(self.0);
     }
 }

@@ -148,7 +148,7 @@ pub(crate) fn note_stop() {
 
 /// The budget of an inner poll.
 #[derive(Clone, Copy)]
-pub(crate) enum Allowance {
+pub(crate) enum BudgetKind {
     Usual,
     /// It also ends then, on the system's clock.
     Until(Time),
@@ -156,12 +156,12 @@ pub(crate) enum Allowance {
 }
 
 /// Runs `poll` on a budget of its own, and tells whether it has yielded.
-pub(crate) fn within<R>(allowance: Allowance, poll: impl FnOnce() -> R) -> (R, bool) {
-    let outer = Outer::set_aside();
-    BUDGET.with(|it| match allowance {
-        Allowance::Usual => it.limit.set(outer.limit),
-        Allowance::Until(end) => it.limit.set(end.min(outer.limit)),
-        Allowance::CatchUp => {
+pub(crate) fn within<R>(budget: BudgetKind, poll: impl FnOnce() -> R) -> (R, bool) {
+    let outer = OuterBudget::set_aside();
+    BUDGET.with(|it| match budget {
+        BudgetKind::Usual => it.limit.set(outer.limit),
+        BudgetKind::Until(end) => it.limit.set(end.min(outer.limit)),
+        BudgetKind::CatchUp => {
             it.most.set(MOST_TO_CATCH_UP);
             it.limit.set(if is_real() { platform::now() + CATCH_UP_TIME } else { Time::NEVER });
         }
@@ -170,7 +170,7 @@ pub(crate) fn within<R>(allowance: Allowance, poll: impl FnOnce() -> R) -> (R, b
 }
 
 /// The budget of an enclosing poll, which comes back when this is dropped.
-pub(crate) struct Outer {
+pub(crate) struct OuterBudget {
     awaits: u32,
     most: u32,
     clock: (Duration, u8),
@@ -179,9 +179,9 @@ pub(crate) struct Outer {
     is_inner: bool,
 }
 
-impl Outer {
-    pub(crate) fn set_aside() -> Outer {
-        BUDGET.with(|it| Outer {
+impl OuterBudget {
+    pub(crate) fn set_aside() -> OuterBudget {
+        BUDGET.with(|it| OuterBudget {
             awaits: it.awaits.take(),
             most: it.most.replace(MOST_AWAITS),
             clock: it.clock.get(),
@@ -192,7 +192,7 @@ impl Outer {
     }
 }
 
-impl Drop for Outer {
+impl Drop for OuterBudget {
     fn drop(&mut self) {
         BUDGET.with(|it| {
             it.awaits.set(self.awaits);

@@ -23,7 +23,7 @@ struct Tracing;
 #[doc = include_str!("../../docs/from-tokio.md")]
 struct FromTokio;
 #[doc = include_str!("../../docs/recording.md")]
-struct Recording;
+struct RecordingPage;
 #[doc = include_str!("../../docs/monitoring.md")]
 struct Monitoring;
 #[doc = include_str!("../tests/compile_fail.md")]

@@ -19,13 +19,13 @@ pub struct Constraint {
     pub(crate) cost: u64,
     pub(crate) priority: i32,
     /// For each inheritable field, one more than the sends that may still inherit it; 0 if unset.
-    pub(crate) life: Life,
+    pub(crate) ttl: Ttl,
     /// Out of line, so that a message without them stays cheap to copy.
-    pub(crate) notes: Option<Arc<Notes>>,
+    pub(crate) annotations: Option<Arc<Annotations>>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Life {
+pub(crate) struct Ttl {
     pub(crate) deadline: u8,
     pub(crate) priority: u8,
     pub(crate) label: u8,
@@ -33,7 +33,7 @@ pub(crate) struct Life {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Notes {
+pub(crate) struct Annotations {
     pub(crate) label: Option<Arc<str>>,
     pub(crate) custom: Option<Arc<dyn Any + Send + Sync>>,
 }
@@ -96,7 +96,7 @@ impl Constraint {
     /// The message's own priority; higher is more urgent. Without one, its thread's applies.
     #[inline]
     pub fn priority(&self) -> Option<i32> {
-        (self.life.priority > 0).then_some(self.priority)
+        (self.ttl.priority > 0).then_some(self.priority)
     }
 
     /// How long the sender expects handling to take.
@@ -107,12 +107,12 @@ impl Constraint {
 
     /// The name under which traces show the message.
     pub fn label(&self) -> Option<&str> {
-        self.notes.as_ref().filter(|_| self.life.label > 0)?.label.as_deref()
+        self.annotations.as_ref().filter(|_| self.ttl.label > 0)?.label.as_deref()
     }
 
     /// The sender's own data, if it is a `T`.
     pub fn custom<T: Any>(&self) -> Option<&T> {
-        self.notes.as_ref().filter(|_| self.life.custom > 0)?.custom.as_ref()?.downcast_ref()
+        self.annotations.as_ref().filter(|_| self.ttl.custom > 0)?.custom.as_ref()?.downcast_ref()
     }
 }
 
@@ -124,27 +124,27 @@ impl Constraint {
         release: Time::ZERO,
         cost: 0,
         priority: 0,
-        life: Life { deadline: 0, priority: 0, label: 0, custom: 0 },
-        notes: None,
+        ttl: Ttl { deadline: 0, priority: 0, label: 0, custom: 0 },
+        annotations: None,
     };
 
     /// Empties a constraint that has no notes.
     #[inline]
     pub fn clear(&mut self) {
-        debug_assert!(!self.has_notes());
+        debug_assert!(!self.has_annotations());
         (self.deadline, self.release, self.cost) = (Time::NEVER, Time::ZERO, 0);
-        self.life = Life::default();
+        self.ttl = Ttl::default();
     }
 
     /// Moves `other` into an empty constraint. Field by field, because a sender has just written
     /// them that way, and a wider load would have to wait for those stores.
     #[inline]
     pub fn take_from(&mut self, other: &mut Constraint) {
-        (self.deadline, self.life.deadline) = (other.deadline, other.life.deadline);
+        (self.deadline, self.ttl.deadline) = (other.deadline, other.ttl.deadline);
         if other.release != Time::ZERO
             || other.cost > 0
-            || other.life.priority > 0
-            || other.has_notes()
+            || other.ttl.priority > 0
+            || other.has_annotations()
         {
             std::mem::swap(self, other);
         }
@@ -152,7 +152,7 @@ impl Constraint {
 
     #[inline]
     pub fn set_deadline(&mut self, deadline: Time) {
-        (self.deadline, self.life.deadline) = (deadline, MAX_HOPS + 1);
+        (self.deadline, self.ttl.deadline) = (deadline, MAX_HOPS + 1);
     }
 
     #[inline]
@@ -162,7 +162,7 @@ impl Constraint {
 
     #[inline]
     pub fn set_priority(&mut self, priority: i32) {
-        (self.priority, self.life.priority) = (priority, MAX_HOPS + 1);
+        (self.priority, self.ttl.priority) = (priority, MAX_HOPS + 1);
     }
 
     #[inline]
@@ -171,55 +171,55 @@ impl Constraint {
     }
 
     pub fn set_label(&mut self, label: Arc<str>) {
-        self.life.label = MAX_HOPS + 1;
-        Arc::make_mut(self.notes.get_or_insert_default()).label = Some(label);
+        self.ttl.label = MAX_HOPS + 1;
+        Arc::make_mut(self.annotations.get_or_insert_default()).label = Some(label);
     }
 
     pub fn set_custom(&mut self, custom: Arc<dyn Any + Send + Sync>) {
-        self.life.custom = MAX_HOPS + 1;
-        Arc::make_mut(self.notes.get_or_insert_default()).custom = Some(custom);
+        self.ttl.custom = MAX_HOPS + 1;
+        Arc::make_mut(self.annotations.get_or_insert_default()).custom = Some(custom);
     }
 
     pub fn shared_label(&self) -> Option<Arc<str>> {
-        self.notes.as_ref().filter(|_| self.life.label > 0)?.label.clone()
+        self.annotations.as_ref().filter(|_| self.ttl.label > 0)?.label.clone()
     }
 
     /// Fills the unset fields from the message in hand. It runs no destructor of a user's.
     #[inline]
     pub fn inherit(&mut self, from: &Constraint) {
-        if self.life.deadline == 0 && from.life.deadline > 1 {
-            (self.deadline, self.life.deadline) = (from.deadline, from.life.deadline - 1);
+        if self.ttl.deadline == 0 && from.ttl.deadline > 1 {
+            (self.deadline, self.ttl.deadline) = (from.deadline, from.ttl.deadline - 1);
         }
-        if self.life.priority == 0 && from.life.priority > 1 {
-            (self.priority, self.life.priority) = (from.priority, from.life.priority - 1);
+        if self.ttl.priority == 0 && from.ttl.priority > 1 {
+            (self.priority, self.ttl.priority) = (from.priority, from.ttl.priority - 1);
         }
-        if let Some(notes) = &from.notes {
-            self.inherit_notes(notes, from.life);
+        if let Some(annotations) = &from.annotations {
+            self.inherit_annotations(annotations, from.ttl);
         }
     }
 
     #[cold]
-    fn inherit_notes(&mut self, notes: &Arc<Notes>, life: Life) {
-        let label = self.life.label == 0 && life.label > 1;
-        let custom = self.life.custom == 0 && life.custom > 1;
-        match &mut self.notes {
+    fn inherit_annotations(&mut self, annotations: &Arc<Annotations>, ttl: Ttl) {
+        let label = self.ttl.label == 0 && ttl.label > 1;
+        let custom = self.ttl.custom == 0 && ttl.custom > 1;
+        match &mut self.annotations {
             _ if !label && !custom => {}
-            None => self.notes = Some(notes.clone()),
-            Some(own) if label => Arc::make_mut(own).label = notes.label.clone(),
-            Some(own) => Arc::make_mut(own).custom = notes.custom.clone(),
+            None => self.annotations = Some(annotations.clone()),
+            Some(own) if label => Arc::make_mut(own).label = annotations.label.clone(),
+            Some(own) => Arc::make_mut(own).custom = annotations.custom.clone(),
         }
         if label {
-            self.life.label = life.label - 1;
+            self.ttl.label = ttl.label - 1;
         }
         if custom {
-            self.life.custom = life.custom - 1;
+            self.ttl.custom = ttl.custom - 1;
         }
     }
 
     /// Whether dropping this could run a destructor of a user's.
     #[inline]
-    pub fn has_notes(&self) -> bool {
-        self.notes.is_some()
+    pub fn has_annotations(&self) -> bool {
+        self.annotations.is_some()
     }
 
     /// This constraint with no deadline, to rank a demoted message by.
@@ -231,7 +231,7 @@ impl Constraint {
     /// and so does the cost, which an admission test's backlog counts until the message leaves.
     pub fn disregard(&mut self) {
         self.deadline = Time::NEVER;
-        self.life = Life { label: self.life.label, ..Life::default() };
+        self.ttl = Ttl { label: self.ttl.label, ..Ttl::default() };
     }
 }
 

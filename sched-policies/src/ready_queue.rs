@@ -1,7 +1,7 @@
 use crate::host::{Place, RankedQueue};
 use crate::{Offer, ThreadId, Urgency, Why};
 
-type Rank = ((u64, u64), i64);
+type QueueKey = ((u64, u64), i64);
 
 /// Ready threads, most urgent first, for a policy to build on.
 ///
@@ -10,8 +10,8 @@ type Rank = ((u64, u64), i64);
 #[derive(Debug, Default)]
 pub struct ReadyQueue {
     /// It ranks before all in `queue`. A thread that is woken and then runs gets no further.
-    front: Option<(Rank, ThreadId)>,
-    queue: RankedQueue<Rank, ThreadId>,
+    front: Option<(QueueKey, ThreadId)>,
+    queue: RankedQueue<QueueKey, ThreadId>,
     /// By thread index.
     places: Vec<Option<Place>>,
     arrivals: i64,

@@ -110,7 +110,7 @@ pub(crate) fn is_expiring() -> bool {
 
 /// Lends a thread's inbox to the future that `work` polls.
 #[inline]
-pub(crate) fn lend_inbox<R>(inbox: &dyn Any, work: impl FnOnce() -> R) -> R {
+pub(crate) fn enter_inbox<R>(inbox: &dyn Any, work: impl FnOnce() -> R) -> R {
     scoped(&INBOX, Some(NonNull::from(inbox)), work)
 }
 

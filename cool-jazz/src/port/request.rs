@@ -312,7 +312,7 @@ impl<'a> SendRequest<'a> {
 impl Drop for SendRequest<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.needs_slow_path || self.options.constraint.has_notes() {
+        if self.needs_slow_path || self.options.constraint.has_annotations() {
             self.clean_up();
         }
     }

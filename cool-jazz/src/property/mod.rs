@@ -2,7 +2,7 @@
 //!
 //! `PROPERTY_SEEDS=100000` runs more of them.
 
-mod ledger;
+mod log;
 mod program;
 
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use self::program::World;
+use self::program::Program;
 use crate::domain::current;
 use crate::driver::simulated::{Rng, Simulator};
 use crate::{Runtime, policy};
@@ -39,10 +39,10 @@ fn run(seed: u64) -> (usize, usize) {
     let builder = Runtime::builder().processors(1 + rng.below(4));
     let builder = builder.policy(policy::by_name(POLICIES[rng.below(POLICIES.len())]).unwrap());
     let simulation = builder.simulate(seed).unwrap();
-    let (shared, world) = (simulation.shared.clone(), World::start(&simulation, &mut rng));
+    let (shared, program) = (simulation.shared.clone(), Program::start(&simulation, &mut rng));
     let (mut simulator, mut counts) = (Simulator::new(seed), (0, 0));
     let mut audit = |is_quiescent| {
-        let facts = world.facts();
+        let facts = program.facts();
         counts = (counts.0 + 1, counts.1 + facts.waits.len());
         shared.lock().audit(facts, is_quiescent);
     };
@@ -65,9 +65,9 @@ fn run(seed: u64) -> (usize, usize) {
         }
     });
     assert!(shared.lock().has_no_waits(), "the wait graph has leaked");
-    world.assert_unlocked();
-    let ledger = Arc::clone(&world.ledger);
-    drop((simulation, world));
-    ledger.assert_balanced();
+    program.assert_unlocked();
+    let log = Arc::clone(&program.log);
+    drop((simulation, program));
+    log.assert_each_done_once();
     counts
 }

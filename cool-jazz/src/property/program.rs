@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join, select};
 use sched_policies::{Constraint, ThreadId};
 
-use super::ledger::{Entry, Ledger, Line};
+use super::log::{Fact, FactGuard, FactLog};
 use crate::domain::current;
 use crate::driver::simulated::Rng;
 use crate::mailbox::{Late, Overflow};
@@ -40,31 +40,31 @@ impl Rng {
     }
 }
 
-struct Message {
+struct TestMessage {
     number: usize,
     rng: Rng,
     depth: u8,
-    reply: Option<(Reply<()>, Line)>,
+    reply: Option<(Reply<()>, FactGuard)>,
 }
 
-pub(super) struct World {
-    pub(super) ledger: Arc<Ledger>,
+pub(super) struct Program {
+    pub(super) log: Arc<FactLog>,
     mutexes: [Mutex<()>; 2],
     table: RwLock<()>,
     slots: Semaphore,
-    threads: OnceLock<Vec<(Port<Message>, Control, ThreadId)>>,
+    threads: OnceLock<Vec<(Port<TestMessage>, Control, ThreadId)>>,
 }
 
-impl World {
-    pub(super) fn start(runtime: &Handle, rng: &mut Rng) -> Arc<World> {
+impl Program {
+    pub(super) fn start(runtime: &Handle, rng: &mut Rng) -> Arc<Program> {
         let (mutexes, table, slots) = (Default::default(), RwLock::new(()), Semaphore::new(2));
-        let ledger = Arc::default();
-        let world = Arc::new(World { ledger, mutexes, table, slots, threads: OnceLock::new() });
-        let threads = (0..THREADS).map(|_| world.start_thread(runtime, rng)).collect();
-        world.threads.get_or_init(|| threads);
+        let log = Arc::default();
+        let program = Arc::new(Program { log, mutexes, table, slots, threads: OnceLock::new() });
+        let threads = (0..THREADS).map(|_| program.start_thread(runtime, rng)).collect();
+        program.threads.get_or_init(|| threads);
         for _ in 0..6 {
             let task = runtime.task("client").priority(rng.priority()).deadline(rng.time() * 9);
-            let actions: Vec<_> = (0..4).map(|_| world.act(rng.fork(), DEPTH)).collect();
+            let actions: Vec<_> = (0..4).map(|_| program.act(rng.fork(), DEPTH)).collect();
             let client = task.spawn(async {
                 for action in actions {
                     action.await;
@@ -72,11 +72,11 @@ impl World {
             });
             client.unwrap();
         }
-        world
+        program
     }
 
     pub(super) fn facts(&self) -> Facts {
-        let mut facts = self.ledger.facts();
+        let mut facts = self.log.facts();
         facts.waits.extend(self.mutexes.iter().flat_map(Mutex::waits));
         facts.waits.extend(self.table.waits().into_iter().chain(self.slots.waits()));
         facts
@@ -91,19 +91,19 @@ impl World {
         self: &Arc<Self>,
         runtime: &Handle,
         rng: &mut Rng,
-    ) -> (Port<Message>, Control, ThreadId) {
+    ) -> (Port<TestMessage>, Control, ThreadId) {
         let overflow = [Overflow::Wait, Overflow::Wait, Overflow::Wait, Overflow::DropLeastUrgent];
         let thread = runtime.thread("server").priority(rng.priority()).capacity(1 + rng.below(2));
         let thread = thread.overflow(overflow[rng.below(4)]);
         let thread = thread.late([Late::Keep, Late::Keep, Late::Expire][rng.below(3)]);
         let thread = if rng.below(3) == 0 { thread.by_urgency() } else { thread };
-        let ledger = self.ledger.clone();
+        let log = self.log.clone();
         let thread =
-            thread.on_undelivered(move |message: Message, _| ledger.settle(message.number));
-        let thread = thread.spawn_fn(self.clone(), async |world, message, _| {
-            world.ledger.settle(message.number);
-            world.act(message.rng, message.depth).await;
-            message.reply.into_iter().for_each(|(reply, _line)| reply.send(()));
+            thread.on_undelivered(move |message: TestMessage, _| log.note_done(message.number));
+        let thread = thread.spawn_fn(self.clone(), async |program, message, _| {
+            program.log.note_done(message.number);
+            program.act(message.rng, message.depth).await;
+            message.reply.into_iter().for_each(|(reply, _guard)| reply.send(()));
             Ok(Flow::Continue)
         });
         let thread = thread.unwrap();
@@ -111,25 +111,25 @@ impl World {
     }
 
     fn act(self: &Arc<Self>, mut rng: Rng, depth: u8) -> BoxFuture<'static, ()> {
-        let world = self.clone();
+        let program = self.clone();
         let action = async move {
             let Some(depth) = depth.checked_sub(1) else { return time::work(rng.time()).await };
-            let [first, second] = [(); 2].map(|()| world.act(rng.fork(), depth));
-            let (port, control, _) = &world.threads.get().unwrap()[rng.below(THREADS)];
+            let [first, second] = [(); 2].map(|()| program.act(rng.fork(), depth));
+            let (port, control, _) = &program.threads.get().unwrap()[rng.below(THREADS)];
             match rng.below(44) {
                 0..4 => time::work(rng.time()).then(|()| first).await,
                 4..6 => time::sleep(rng.time()).then(|()| first).await,
-                6..10 => holding(world.mutexes[rng.below(2)].lock().await, first).await,
-                10..13 => holding(world.table.read().await, first).await,
-                13..14 => holding(world.table.write().await, first).await,
-                14..16 => holding(world.slots.acquire().await, first).await,
-                16..21 => world.send(&mut rng, depth).then(|()| first).await,
-                21..26 => world.call(&mut rng, depth).await,
+                6..10 => holding(program.mutexes[rng.below(2)].lock().await, first).await,
+                10..13 => holding(program.table.read().await, first).await,
+                13..14 => holding(program.table.write().await, first).await,
+                14..16 => holding(program.slots.acquire().await, first).await,
+                16..21 => program.send(&mut rng, depth).then(|()| first).await,
+                21..26 => program.call(&mut rng, depth).await,
                 26..32 => drop(time::timeout(rng.time() * 3, first).await),
                 32..34 => drop(select(first, second).await),
                 34..36 => drop(join(first, second).await),
-                36..38 => world.spawn_and_join(&mut rng, first).await,
-                38..40 => world.in_scope(&mut rng, first).await,
+                36..38 => program.spawn_and_join(&mut rng, first).await,
+                38..40 => program.in_scope(&mut rng, first).await,
                 40 => holding(thread::protect(), time::work(rng.time())).await,
                 41 => drop(port.flush(|message| message.number % 2 == 0)),
                 42 => control.set_priority(rng.priority()),
@@ -146,8 +146,8 @@ impl World {
 
     async fn send(&self, rng: &mut Rng, depth: u8) {
         let (port, ..) = &self.threads.get().unwrap()[rng.below(THREADS)];
-        let number = self.ledger.number();
-        let sending = port.send(Message { number, rng: rng.fork(), depth, reply: None });
+        let number = self.log.number();
+        let sending = port.send(TestMessage { number, rng: rng.fork(), depth, reply: None });
         let mut sending = match rng.below(8) {
             0 | 1 => sending.priority(rng.priority()),
             2 | 3 => sending.deadline(rng.time()),
@@ -158,7 +158,7 @@ impl World {
         let sent = poll_fn(|cx| {
             let poll = Pin::new(&mut sending).poll(cx).map_err(drop);
             if sending.is_delivered() && poll != Err(()).into() {
-                self.ledger.accept(number);
+                self.log.accept(number);
             }
             poll
         });
@@ -167,17 +167,21 @@ impl World {
 
     async fn call(&self, rng: &mut Rng, depth: u8) {
         let (port, _, callee) = &self.threads.get().unwrap()[rng.below(THREADS)];
-        let (number, line) = (self.ledger.number(), self.ledger.write(Entry::Blank));
-        let request =
-            |reply| Message { number, rng: rng.fork(), depth, reply: Some((reply, line.clone())) };
+        let (number, guard) = (self.log.number(), self.log.write(Fact::Blank));
+        let request = |reply| TestMessage {
+            number,
+            rng: rng.fork(),
+            depth,
+            reply: Some((reply, guard.clone())),
+        };
         let mut call = port.call(request);
         let answered = poll_fn(|cx| {
             let poll = Pin::new(&mut call).poll(cx);
             let is_refused =
                 matches!(poll, std::task::Poll::Ready(Err(crate::port::CallError::Unsent(_))));
             if call.is_delivered() && !is_refused {
-                self.ledger.accept(number);
-                line.amend(Entry::Waits(me(), *callee));
+                self.log.accept(number);
+                guard.replace(Fact::Waits(me(), *callee));
             }
             poll.map(drop)
         });
@@ -188,14 +192,14 @@ impl World {
         let task = Handle::current().unwrap().task("child").priority(rng.priority());
         let late = if rng.below(2) == 0 { Late::Terminate } else { Late::Keep };
         let child = task.deadline(rng.time() * 4).late(late).spawn(action).unwrap();
-        holding(self.ledger.write(Entry::Waits(me(), child.control().id())), child.map(drop)).await;
+        holding(self.log.write(Fact::Waits(me(), child.control().id())), child.map(drop)).await;
     }
 
     async fn in_scope(&self, rng: &mut Rng, action: BoxFuture<'static, ()>) {
         let constraint = Constraint::new().with_priority(rng.priority());
         let constraint = constraint.with_deadline(time::now() + rng.time());
-        let line = self.ledger.write(Entry::Scope(me(), constraint.clone()));
-        holding(line, scope(constraint, action)).await;
+        let guard = self.log.write(Fact::Scope(me(), constraint.clone()));
+        holding(guard, scope(constraint, action)).await;
     }
 }
 

@@ -68,7 +68,7 @@ impl Envelope {
     /// Whether releasing it needs no more than freeing its slot.
     #[inline(always)]
     pub(super) fn needs_no_cleanup(&self) -> bool {
-        self.timer.is_none() && !self.constraint.has_notes()
+        self.timer.is_none() && !self.constraint.has_annotations()
     }
 
     /// An envelope is in no list or queue when it is released, so its links need no resetting.
@@ -229,7 +229,7 @@ impl Scheduler {
             self.timers.remove(timer);
             self.run_queue.needs_resched = true;
         }
-        if envelope.constraint.has_notes() {
+        if envelope.constraint.has_annotations() {
             let constraint = std::mem::replace(&mut envelope.constraint, Constraint::NONE);
             self.deferred.push(Deferred::DropConstraint(constraint));
         }

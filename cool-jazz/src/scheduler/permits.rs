@@ -147,7 +147,7 @@ impl Scheduler {
         let constraint = &options.constraint;
         let asks = constraint.deadline().is_some()
             || constraint.priority().is_some()
-            || constraint.has_notes();
+            || constraint.has_annotations();
         let sender = WaitingSender {
             input,
             state: SenderState::Dequeued,

@@ -19,25 +19,25 @@ use crate::task::body::NextMessage;
 use crate::thread;
 
 thread_local! {
-    static RUNNING: Cell<Option<Running>> = const { Cell::new(None) };
+    static RUNNING: Cell<Option<RunningSection>> = const { Cell::new(None) };
     static SUSPENSIONS: Cell<u64> = const { Cell::new(0) };
 }
 
 /// The section whose stack this kernel thread is on.
 #[derive(Clone, Copy)]
-struct Running {
+struct RunningSection {
     /// `None` while it is being run to its end outside any step.
     address: Option<ThreadAddress>,
     shares_home: bool,
 }
 
-pub(super) struct Plan {
+pub(super) struct BodyConfig {
     pub(super) name: Arc<str>,
     pub(super) stack: Stack,
     pub(super) shares_home: bool,
 }
 
-pub(super) struct Body<T> {
+pub(super) struct SectionBody<T> {
     /// `None` only while this is being dropped.
     coroutine: Option<Coroutine>,
     output: Rc<Cell<Option<T>>>,
@@ -45,28 +45,29 @@ pub(super) struct Body<T> {
     shares_home: bool,
 }
 
-impl<T: 'static> Body<T> {
-    pub(super) fn new(plan: Plan, code: impl FnOnce() -> T + 'static) -> Body<T> {
+impl<T: 'static> SectionBody<T> {
+    pub(super) fn new(config: BodyConfig, code: impl FnOnce() -> T + 'static) -> SectionBody<T> {
         let output = Rc::new(Cell::new(None));
         let slot = output.clone();
-        let coroutine = Some(Coroutine::new(plan.stack, plan.name, move || slot.set(Some(code()))));
-        Body { coroutine, output, is_suspended: false, shares_home: plan.shares_home }
+        let coroutine =
+            Some(Coroutine::new(config.stack, config.name, move || slot.set(Some(code()))));
+        SectionBody { coroutine, output, is_suspended: false, shares_home: config.shares_home }
     }
 }
 
-impl<T> Body<T> {
+impl<T> SectionBody<T> {
     #[inline(always)]
     fn resume(&mut self) {
-        struct Restore(Option<Running>);
+        struct RestoreRunning(Option<RunningSection>);
 
-        impl Drop for Restore {
+        impl Drop for RestoreRunning {
             fn drop(&mut self) {
                 RUNNING.set(self.0);
             }
         }
 
-        let running = Running { address: current::thread(), shares_home: self.shares_home };
-        let _restore = Restore(RUNNING.replace(Some(running)));
+        let running = RunningSection { address: current::thread(), shares_home: self.shares_home };
+        let _restore = RestoreRunning(RUNNING.replace(Some(running)));
         // A panic in the section comes out of `resume`, and leaves it finished.
         self.is_suspended = false;
         self.is_suspended =
@@ -74,7 +75,7 @@ impl<T> Body<T> {
     }
 }
 
-impl<T> Future for Body<T> {
+impl<T> Future for SectionBody<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<T> {
@@ -83,7 +84,7 @@ impl<T> Future for Body<T> {
     }
 }
 
-impl<T> Drop for Body<T> {
+impl<T> Drop for SectionBody<T> {
     /// Lets a suspended section run to its end, as its waits now fail without suspending.
     fn drop(&mut self) {
         if self.is_suspended {
@@ -105,7 +106,7 @@ pub(crate) fn suspend_on<F: Future>(future: F) -> Result<F::Output, Stopped> {
     let mut future = pin!(future);
     let (mut has_polled, mut has_yielded) = (false, false);
     loop {
-        let Some(Running { address: Some(address), shares_home }) = RUNNING.get() else {
+        let Some(RunningSection { address: Some(address), shares_home }) = RUNNING.get() else {
             return Err(Stopped(()));
         };
         let cannot_suspend = shares_home && std::thread::panicking();
@@ -183,7 +184,7 @@ fn suspend() {
     // These belong to the section, and not to whatever its home runs next.
     let (preempt_count, was_expiring) = (preempt_count::save(), current::set_expiring(false));
     SUSPENSIONS.set(SUSPENSIONS.get() + 1);
-    let budget = coop::Outer::set_aside();
+    let budget = coop::OuterBudget::set_aside();
     stack::suspend();
     drop(budget);
     coop::renew();

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Section;
-use super::body::{Body, Plan};
+use super::body::{BodyConfig, SectionBody};
 use crate::critical;
 use crate::driver::HomeHandle;
 use crate::driver::local_futures::LocalFuture;
@@ -50,13 +50,13 @@ impl fmt::Debug for Home {
 }
 
 /// Where a section is to live.
-pub(crate) struct Lodging {
+pub(crate) struct SectionConfig {
     pub(crate) name: Arc<str>,
     pub(crate) stack_size: Option<usize>,
     pub(crate) home: Option<Home>,
 }
 
-impl Lodging {
+impl SectionConfig {
     /// Refuses a stack size or a pool for a thread that is no section.
     pub(crate) fn check_unused(&self) -> Result<(), StartError> {
         match self.stack_size.is_some() || self.home.is_some() {
@@ -69,7 +69,7 @@ impl Lodging {
     }
 
     /// Finds a stack and a home for the section of `cx`, and makes its body.
-    pub(crate) fn house<M: Send + 'static, T: Send + 'static>(
+    pub(crate) fn build_body<M: Send + 'static, T: Send + 'static>(
         &self,
         cx: Context<M>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
@@ -85,9 +85,11 @@ impl Lodging {
         if !Arc::ptr_eq(&home_handle.shared, &cx.shared) {
             return Err(StartError::invalid("the pool belongs to another runtime"));
         }
-        let plan = Plan { name: self.name.clone(), stack, shares_home: self.home.is_some() };
-        let (activation_id, build) =
-            (home_handle.activation_id, move || Body::new(plan, move || code(&mut Section { cx })));
+        let config =
+            BodyConfig { name: self.name.clone(), stack, shares_home: self.home.is_some() };
+        let (activation_id, build) = (home_handle.activation_id, move || {
+            SectionBody::new(config, move || code(&mut Section { cx }))
+        });
         Ok((body::of_section::<M, _, _>(LocalFuture::new(home_handle, build)), activation_id))
     }
 }

@@ -34,7 +34,7 @@ use std::fmt;
 
 pub(crate) use self::body::{is_inside, suspend_on};
 pub use self::home::Home;
-pub(crate) use self::home::Lodging;
+pub(crate) use self::home::SectionConfig;
 pub use self::io::{Reader, Writer};
 pub use self::start::section;
 use crate::thread::Context;

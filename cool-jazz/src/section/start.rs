@@ -3,13 +3,13 @@ use std::sync::Arc;
 
 use sched_policies::{Constraint, Profile, ThreadId};
 
-use super::{Lodging, Section};
+use super::{Section, SectionConfig};
 use crate::domain::{Shared, current};
 use crate::error::{Result, StartError};
 use crate::mailbox::Late;
 use crate::port::WeakPort;
 use crate::scheduler::ThreadAttrs;
-use crate::task::{Claim, JoinHandle};
+use crate::task::{JoinHandle, RawJoinHandle};
 use crate::thread::Context;
 use crate::time::Tickers;
 
@@ -53,7 +53,7 @@ where
 fn start<T: Send + 'static>(
     shared: Arc<Shared>,
     code: impl FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
-) -> Result<(JoinHandle<Result<T>>, Stopper), StartError> {
+) -> Result<(JoinHandle<Result<T>>, StopOnDrop), StartError> {
     let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
     let (mut attrs, mut locked) = (ThreadAttrs::DEFAULT, shared.lock());
     if let Some(caller) = shared.current_thread() {
@@ -65,21 +65,21 @@ fn start<T: Send + 'static>(
     locked.set_task_constraint(thread, constraint, Late::Keep);
     locked.close_mailbox(thread);
     drop(locked);
-    let claim = Claim::new(shared.clone(), thread);
-    let stopper = Stopper(shared.clone(), thread);
-    let lodging = Lodging { name, stack_size: None, home: None };
+    let raw = RawJoinHandle::new(shared.clone(), thread);
+    let stopper = StopOnDrop(shared.clone(), thread);
+    let section = SectionConfig { name, stack_size: None, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
     let tickers = Tickers::current().unwrap_or_default();
-    let (body, home) = lodging.house(cx, move |s| {
+    let (body, home) = section.build_body(cx, move |s| {
         Ok(tickers.collect(|| code(s)).inspect_err(|error| s.cx.record_failure(error)))
     })?;
     shared.lock().start(thread, body, Some(home));
-    Ok((JoinHandle::new(claim), stopper))
+    Ok((JoinHandle::new(raw), stopper))
 }
 
-struct Stopper(Arc<Shared>, ThreadId);
+struct StopOnDrop(Arc<Shared>, ThreadId);
 
-impl Drop for Stopper {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
         self.0.lock().terminate(self.1);
     }

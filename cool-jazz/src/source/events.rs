@@ -1,4 +1,4 @@
-//! The sources for sockets and signals, and which of their errors are passing.
+//! The sources for sockets and signals, and which of their errors are transient.
 
 use std::io;
 use std::net::SocketAddr;
@@ -32,10 +32,10 @@ macro_rules! repeat {
 
 /// What `EACCES`, `EPERM` and `EOPNOTSUPP` mean for a kind of socket.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Denial {
-    Lasts,
+enum DeniedError {
+    Permanent,
     /// They may report that a firewall or a router has rejected an earlier send.
-    MayPass,
+    MayBeTransient,
 }
 
 /// Each datagram, with its sender. Pass an `Arc` to send on the same socket, or to ask it how many
@@ -48,7 +48,7 @@ pub fn datagrams(socket: impl Into<Arc<UdpSocket>>) -> Source<(Vec<u8>, SocketAd
     let datagrams = repeat!(it => {
         it.0.recv_from(&mut it.1).await.map(|(n, from)| Some((it.1[..n].to_vec(), from)))
     });
-    surviving(Denial::MayPass, datagrams)
+    skip_transient(DeniedError::MayBeTransient, datagrams)
 }
 
 /// As [`datagrams`], for a Unix socket. No datagram is cut short: one of 33 MiB or more, which only
@@ -61,7 +61,7 @@ pub fn unix_datagrams(
         let received = it.0.recv_from(&mut it.1).await;
         received.map(|(n, from)| (n < it.1.len()).then(|| (it.1[..n].to_vec(), from)))
     });
-    surviving(Denial::Lasts, datagrams)
+    skip_transient(DeniedError::Permanent, datagrams)
 }
 
 /// Each connection that [`TcpListener::accept`] gives, with the address of its other end.
@@ -83,12 +83,12 @@ pub fn unix_connections(
 /// # Errors
 /// As [`Signals::new`].
 pub fn signals(signals: impl IntoIterator<Item = Signal>) -> io::Result<Source<Signal>> {
-    Ok(surviving(Denial::Lasts, Signals::new(signals)?.map_ok(Some)))
+    Ok(skip_transient(DeniedError::Permanent, Signals::new(signals)?.map_ok(Some)))
 }
 
 /// Leaves out the errors after which the descriptor still works.
-fn surviving<E: Send + 'static>(
-    denial: Denial,
+fn skip_transient<E: Send + 'static>(
+    denial: DeniedError,
     events: impl futures::Stream<Item = io::Result<Option<E>>> + Send + 'static,
 ) -> Source<E> {
     use crate::platform::errno::*;
@@ -96,7 +96,7 @@ fn surviving<E: Send + 'static>(
         match error.raw_os_error() {
             // An error with no number says that the reactor lacks descriptors or memory.
             None | Some(ENOBUFS | ENOMEM) => crate::time::sleep(SHORTAGE_PAUSE).await,
-            Some(EACCES | EPERM | EOPNOTSUPP) if denial == Denial::MayPass => {
+            Some(EACCES | EPERM | EOPNOTSUPP) if denial == DeniedError::MayBeTransient => {
                 crate::time::sleep(SHORTAGE_PAUSE).await
             }
             Some(

@@ -115,7 +115,7 @@ impl<E: Send + 'static> Source<E> {
             {
                 break;
             }
-            if count.is_multiple_of(RUN_LENGTH) {
+            if count.is_multiple_of(BATCH_SIZE) {
                 crate::yield_now().await;
             }
         }
@@ -148,7 +148,7 @@ impl<M: Send + 'static> Drop for PendingEvent<'_, M> {
 }
 
 /// How many events a source reads before its equals get a turn.
-const RUN_LENGTH: u64 = 64;
+const BATCH_SIZE: u64 = 64;
 
 impl<E> fmt::Debug for Source<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -17,10 +17,10 @@ const DEFAULT_LIMIT: usize = 65_530;
 /// How long a count that found no room is believed, so that a burst of refusals is quick.
 const SHORTAGE_LASTS: Duration = Duration::from_millis(500);
 
-static BUDGET: Mutex<Budget> =
-    Mutex::new(Budget { limit: DEFAULT_LIMIT, stacks: 0, credit: 0, short_since: None });
+static BUDGET: Mutex<MappingBudget> =
+    Mutex::new(MappingBudget { limit: DEFAULT_LIMIT, stacks: 0, credit: 0, short_since: None });
 
-struct Budget {
+struct MappingBudget {
     limit: usize,
     stacks: usize,
     /// How many more stacks may be mapped before counting again.
@@ -28,11 +28,11 @@ struct Budget {
     short_since: Option<Instant>,
 }
 
-/// Leave to keep one stack mapped.
-pub(super) struct Permit(());
+/// Permission to keep one stack mapped.
+pub(super) struct MappingPermit(());
 
-impl Permit {
-    pub(super) fn take() -> io::Result<Permit> {
+impl MappingPermit {
+    pub(super) fn take() -> io::Result<MappingPermit> {
         let mut budget = lock();
         if budget.credit == 0 && budget.short_since.is_none_or(|at| at.elapsed() > SHORTAGE_LASTS) {
             budget.recount();
@@ -40,11 +40,11 @@ impl Permit {
         budget.check()?;
         budget.credit -= 1;
         budget.stacks += 1;
-        Ok(Permit(()))
+        Ok(MappingPermit(()))
     }
 }
 
-impl Drop for Permit {
+impl Drop for MappingPermit {
     fn drop(&mut self) {
         let mut budget = lock();
         budget.stacks -= 1;
@@ -60,7 +60,7 @@ pub(super) fn recount() -> io::Result<()> {
     budget.check()
 }
 
-impl Budget {
+impl MappingBudget {
     fn recount(&mut self) {
         self.limit = read_limit().unwrap_or(self.limit);
         let used = count_mappings().unwrap_or(self.stacks * MAPPINGS_PER_STACK);
@@ -73,7 +73,7 @@ impl Budget {
         if self.credit > 0 {
             return Ok(());
         }
-        let Budget { limit, stacks, .. } = self;
+        let MappingBudget { limit, stacks, .. } = self;
         let message = format!(
             "cannot map another stack: the process is near its limit of {limit} memory mappings, \
              and each of its {stacks} stacks takes {MAPPINGS_PER_STACK}; raise vm.max_map_count"
@@ -90,7 +90,7 @@ impl Budget {
     }
 }
 
-fn lock() -> MutexGuard<'static, Budget> {
+fn lock() -> MutexGuard<'static, MappingBudget> {
     BUDGET.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

@@ -1,11 +1,11 @@
 //! A closure that runs on a stack of its own, and can leave it and come back.
 //!
-//! C1. A `Control` stays at one address, is reached only through shared references, and is used by
+//! C1. A `ControlBlock` stays at one address, is reached only through shared references, and is used by
 //!     one kernel thread: `Coroutine` is neither `Send` nor `Sync`.
 //! C2. `INNERMOST` and the `outer` links list the coroutines that are inside `resume` on this
 //!     kernel thread. Each is mutably borrowed by that call, so cannot be resumed or dropped.
 //! C3. Only the innermost coroutine switches out, and only to its resumer.
-//! C4. A `Control` and its stack are freed only before the body starts or after it has ended.
+//! C4. A `ControlBlock` and its stack are freed only before the body starts or after it has ended.
 
 #![allow(unsafe_code)]
 
@@ -17,12 +17,12 @@ use std::sync::Arc;
 use std::sync::atomic::{Ordering, compiler_fence};
 
 use super::arch::{self, Registers};
-use super::overflow::{self, Tripwire};
+use super::overflow::{self, OverflowCheck};
 use super::pool::Stack;
 
 thread_local! {
     // Constant and without a destructor, so a signal handler may read it.
-    static INNERMOST: Cell<*const Control> = const { Cell::new(ptr::null()) };
+    static INNERMOST: Cell<*const ControlBlock> = const { Cell::new(ptr::null()) };
 }
 
 /// A closure with a stack of its own. It stays on the kernel thread that made it.
@@ -30,7 +30,7 @@ thread_local! {
 /// Dropping one that has not started drops its closure. Dropping a suspended one leaks its stack,
 /// since what lives there may be pinned or borrowed.
 pub(crate) struct Coroutine {
-    control: NonNull<Control>,
+    control: NonNull<ControlBlock>,
 }
 
 /// Why [`Coroutine::resume`] returned.
@@ -43,15 +43,15 @@ pub(crate) enum Resumed {
 }
 
 /// What the two sides of a switch share.
-struct Control {
+struct ControlBlock {
     resumer: UnsafeCell<Registers>,
     own: UnsafeCell<Registers>,
-    outer: Cell<*const Control>,
+    outer: Cell<*const ControlBlock>,
     finished: Cell<bool>,
     /// Taken on starting.
     body: Cell<Option<Box<dyn FnOnce()>>>,
     panic: Cell<Option<Box<dyn Any + Send>>>,
-    tripwire: Tripwire,
+    check: OverflowCheck,
     _stack: Stack,
 }
 
@@ -60,14 +60,14 @@ impl Coroutine {
     pub(crate) fn new(stack: Stack, name: Arc<str>, body: impl FnOnce() + 'static) -> Coroutine {
         overflow::install_handler();
         let top = stack.mapping().usable().end;
-        let control = NonNull::from(Box::leak(Box::new(Control {
+        let control = NonNull::from(Box::leak(Box::new(ControlBlock {
             resumer: UnsafeCell::default(),
             own: UnsafeCell::default(),
             outer: Cell::new(ptr::null()),
             finished: Cell::new(false),
             body: Cell::new(Some(Box::new(body))),
             panic: Cell::new(None),
-            tripwire: Tripwire::new(stack.mapping(), &name),
+            check: OverflowCheck::new(stack.mapping(), &name),
             _stack: stack,
         })));
         // SAFETY: nothing else knows the block yet, and it is at its final address (C1, A3).
@@ -100,7 +100,7 @@ impl Coroutine {
     }
 
     #[inline(always)]
-    fn control(&self) -> &Control {
+    fn control(&self) -> &ControlBlock {
         // SAFETY: the block lives at least as long as `self` (C1, C4).
         unsafe { self.control.as_ref() }
     }
@@ -135,17 +135,17 @@ pub(crate) fn suspend() {
     unsafe { arch::switch(control.own.get(), control.resumer.get()) };
 }
 
-/// Shows `visit` the tripwire of each stack in use on this kernel thread. Async-signal-safe.
-pub(super) fn for_each_running(mut visit: impl FnMut(&Tripwire)) {
+/// Shows `visit` the overflow check of each stack in use on this kernel thread. Async-signal-safe.
+pub(super) fn for_each_running(mut visit: impl FnMut(&OverflowCheck)) {
     let mut next = INNERMOST.get();
     // SAFETY: a listed block is alive (C2).
     while let Some(control) = unsafe { next.as_ref() } {
-        visit(&control.tripwire);
+        visit(&control.check);
         next = control.outer.get();
     }
 }
 
-impl Control {
+impl ControlBlock {
     #[cold]
     fn outcome(&self) -> Resumed {
         match self.panic.take() {

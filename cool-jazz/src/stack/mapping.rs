@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::ptr;
 
-use super::budget::{self, Permit};
+use super::budget::{self, MappingPermit};
 
 /// Rust touches each page of a large frame, but C need not, and could step over a one-page guard.
 /// This is also a whole number of pages at every page size of both architectures.
@@ -18,14 +18,14 @@ const GUARD: usize = 64 << 10;
 pub(super) struct Mapping {
     start: usize,
     size: usize,
-    _permit: Permit,
+    _permit: MappingPermit,
 }
 
 impl Mapping {
     /// Maps at least `size` usable bytes. They take up memory only once touched.
     pub(super) fn new(size: usize) -> io::Result<Mapping> {
         let size = size.next_multiple_of(page_size());
-        let permit = Permit::take()?;
+        let permit = MappingPermit::take()?;
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_STACK | libc::MAP_NORESERVE;
         // SAFETY: the kernel picks an unused range, which becomes ours (M1).
         let start =

@@ -28,28 +28,28 @@ const RED_ZONE: usize = 128;
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
 
 /// How to recognise the overflow of one stack, and what to say then.
-pub(super) struct Tripwire {
+pub(super) struct OverflowCheck {
     guard: Range<usize>,
     /// Stack pointers that may leave no room for a signal frame.
-    cramped: Range<usize>,
+    near_guard: Range<usize>,
     message: String,
 }
 
-impl Tripwire {
-    pub(super) fn new(stack: &Mapping, name: &str) -> Tripwire {
+impl OverflowCheck {
+    pub(super) fn new(stack: &Mapping, name: &str) -> OverflowCheck {
         let guard = stack.guard();
         let kib = stack.usable().len() >> 10;
-        Tripwire {
-            cramped: guard.start..guard.end + signal_frame_size() + RED_ZONE,
+        OverflowCheck {
+            near_guard: guard.start..guard.end + signal_frame_size() + RED_ZONE,
             guard,
             message: format!("cool-jazz: thread {name:?} overflowed its {kib} KiB stack\n"),
         }
     }
 
-    fn is_tripped(&self, info: &libc::siginfo_t, context: &libc::ucontext_t) -> bool {
+    fn has_overflowed(&self, info: &libc::siginfo_t, context: &libc::ucontext_t) -> bool {
         match info.si_code {
             // When another signal's frame does not fit, the kernel gives no address.
-            libc::SI_KERNEL => self.cramped.contains(&arch::interrupted_stack_pointer(context)),
+            libc::SI_KERNEL => self.near_guard.contains(&arch::interrupted_stack_pointer(context)),
             // SAFETY: a positive code means a fault, and a fault has an address.
             1.. => self.guard.contains(&unsafe { info.si_addr() }.addr()),
             _ => false,
@@ -86,9 +86,9 @@ pub(super) fn install_handler() {
 extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes both to an `SA_SIGINFO` handler.
     let (details, interrupted) = unsafe { (&*info, &*context.cast()) };
-    coroutine::for_each_running(|tripwire| {
-        if tripwire.is_tripped(details, interrupted) {
-            tripwire.abort();
+    coroutine::for_each_running(|check| {
+        if check.has_overflowed(details, interrupted) {
+            check.abort();
         }
     });
 

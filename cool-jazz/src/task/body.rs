@@ -21,7 +21,7 @@ use crate::tagged::TaggedStore;
 
 thread_local! {
     /// The step that is ending has asked for the next message.
-    static IS_ASKING: Cell<bool> = const { Cell::new(false) };
+    static WANTS_NEXT: Cell<bool> = const { Cell::new(false) };
 }
 
 pub(crate) fn of_task<F>(future: F) -> BoxedBody
@@ -52,7 +52,10 @@ where
     F: Future<Output = Result<T>> + Send + 'static,
     T: Send + 'static,
 {
-    Box::pin(Boxed { inbox: Inbox::<M>::new(Ending::ByDrop), stage: Stage::Running(future) })
+    Box::pin(TaskCell {
+        inbox: Inbox::<M>::new(OnTerminate::DropFuture),
+        stage: Stage::Running(future),
+    })
 }
 
 /// As [`of_thread`], for a future that must return by itself when it is terminated.
@@ -62,7 +65,10 @@ where
     F: Future<Output = Result<T>> + Send + 'static,
     T: Send + 'static,
 {
-    Box::pin(Boxed { inbox: Inbox::<M>::new(Ending::ByItself), stage: Stage::Running(future) })
+    Box::pin(TaskCell {
+        inbox: Inbox::<M>::new(OnTerminate::KeepPolling),
+        stage: Stage::Running(future),
+    })
 }
 
 /// Ends the step to ask for the next message, and is resumed by the dispatch that delivers it, so
@@ -85,7 +91,7 @@ impl<M: 'static> Future for NextMessage<M> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<M>> {
         if !std::mem::replace(&mut self.has_asked, true) {
-            IS_ASKING.set(true);
+            WANTS_NEXT.set(true);
             return Poll::Pending;
         }
         current::with_inbox(|inbox| {
@@ -100,23 +106,23 @@ struct Inbox<M> {
     message: Cell<Option<M>>,
     // These two are here because they fit in its padding.
     is_terminated: bool,
-    ending: Ending,
+    on_terminate: OnTerminate,
 }
 
 #[derive(PartialEq, Eq)]
-enum Ending {
-    ByDrop,
-    ByItself,
+enum OnTerminate {
+    DropFuture,
+    KeepPolling,
 }
 
 impl<M> Inbox<M> {
-    fn new(ending: Ending) -> Inbox<M> {
-        Inbox { message: Cell::new(None), is_terminated: false, ending }
+    fn new(on_terminate: OnTerminate) -> Inbox<M> {
+        Inbox { message: Cell::new(None), is_terminated: false, on_terminate }
     }
 }
 
 #[pin_project]
-struct Boxed<M, F, T> {
+struct TaskCell<M, F, T> {
     inbox: Inbox<M>,
     #[pin]
     stage: Stage<F, T>,
@@ -128,7 +134,7 @@ enum Stage<F, T> {
     Ended(Option<Result<T, Failure>>),
 }
 
-impl<M, F, T> Body for Boxed<M, F, T>
+impl<M, F, T> Body for TaskCell<M, F, T>
 where
     M: Send + 'static,
     F: Future<Output = Result<T>> + Send,
@@ -150,21 +156,21 @@ where
         };
         let poll = AssertUnwindSafe(|| future.poll(&mut Context::from_waker(waker)));
         let is_terminated = this.inbox.is_terminated;
-        let outcome = if is_terminated && this.inbox.ending == Ending::ByDrop {
+        let outcome = if is_terminated && this.inbox.on_terminate == OnTerminate::DropFuture {
             // Its ports are dropped next, and must know why.
             current::with_thread(|shared, thread| shared.record_failure(thread, Cause::Cancelled));
             Err(Failure::Cancelled)
         } else {
-            match current::lend_inbox(this.inbox, || catch_unwind(poll)) {
-                Ok(Poll::Pending) if IS_ASKING.replace(false) => return StepOutcome::Handled,
+            match current::enter_inbox(this.inbox, || catch_unwind(poll)) {
+                Ok(Poll::Pending) if WANTS_NEXT.replace(false) => return StepOutcome::Handled,
                 Ok(Poll::Pending) => return StepOutcome::Pending,
                 Ok(Poll::Ready(result)) => result.map_err(Failure::error),
                 Err(panic) => Err(Failure::panic(panic)),
             }
         };
         // The assignment happens even if dropping the future panics.
-        let ending = AssertUnwindSafe(|| this.stage.set(Stage::Ended(Some(outcome))));
-        if let Err(panic) = catch_unwind(ending) {
+        let finish = AssertUnwindSafe(|| this.stage.set(Stage::Ended(Some(outcome))));
+        if let Err(panic) = catch_unwind(finish) {
             contain(|| this.stage.set(Stage::Ended(Some(Err(Failure::panic(panic))))));
         }
         StepOutcome::Exited

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use sched_policies::{Constraint, Profile};
 
-use super::{Claim, JoinHandle, body};
+use super::{JoinHandle, RawJoinHandle, body};
 use crate::domain::Shared;
 use crate::error::StartError;
 use crate::mailbox::Late;
 use crate::scheduler::{BoxedBody, ThreadAttrs};
-use crate::thread::Given;
+use crate::thread::SpawnOptions;
 use crate::time::When;
 
 /// Configures a task; see [`Handle::task`](crate::Handle::task).
@@ -21,7 +21,7 @@ use crate::time::When;
 pub struct TaskBuilder {
     shared: Arc<Shared>,
     name: Arc<str>,
-    given: Given,
+    options: SpawnOptions,
     constraint: Constraint,
     late: Late,
 }
@@ -31,7 +31,7 @@ impl TaskBuilder {
         TaskBuilder {
             shared,
             name: name.into(),
-            given: Given::new(),
+            options: SpawnOptions::new(),
             constraint: Constraint::NONE,
             late: Late::Keep,
         }
@@ -52,7 +52,7 @@ impl TaskBuilder {
 
     /// Sets its priority. Higher is more urgent; the default is 0.
     pub fn priority(mut self, priority: i32) -> TaskBuilder {
-        self.given.profile.set_priority(priority);
+        self.options.profile.set_priority(priority);
         self.constraint.set_priority(priority);
         self
     }
@@ -73,14 +73,14 @@ impl TaskBuilder {
     /// [profile](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> TaskBuilder {
         let data = Arc::new(data);
-        self.given.profile.set_custom(data.clone());
+        self.options.profile.set_custom(data.clone());
         self.constraint.set_custom(data);
         self
     }
 
     /// Sets its share under a proportional policy. The default is 1.
     pub fn weight(mut self, weight: u32) -> TaskBuilder {
-        self.given.profile.set_weight(weight);
+        self.options.profile.set_weight(weight);
         self
     }
 
@@ -88,13 +88,13 @@ impl TaskBuilder {
     ///
     /// [`ThreadBuilder::affinity`]: crate::thread::ThreadBuilder::affinity
     pub fn affinity(mut self, processors: impl IntoIterator<Item = usize>) -> TaskBuilder {
-        self.given.set_affinity(processors);
+        self.options.set_affinity(processors);
         self
     }
 
     /// With `false`, it gives up its processor only at an await. The default is `true`.
     pub fn preemptible(mut self, is_preemptible: bool) -> TaskBuilder {
-        self.given.attrs.is_preemptible = is_preemptible;
+        self.options.attrs.is_preemptible = is_preemptible;
         self
     }
 
@@ -106,9 +106,9 @@ impl TaskBuilder {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        let given = self.given.checked(&self.name)?;
+        let options = self.options.checked(&self.name)?;
         let (name, constraint) = (Some(self.name), Some((self.constraint, self.late)));
-        start(&self.shared, name, given, constraint, body::of_task(future)).map(JoinHandle::new)
+        start(&self.shared, name, options, constraint, body::of_task(future)).map(JoinHandle::new)
     }
 }
 
@@ -126,7 +126,7 @@ pub(super) fn start(
     (profile, attrs): (Profile, ThreadAttrs),
     constraint: Option<(Constraint, Late)>,
     body: BoxedBody,
-) -> Result<Claim, StartError> {
+) -> Result<RawJoinHandle, StartError> {
     let mut locked = shared.lock();
     let id = locked.create(name, profile, attrs)?;
     if let Some((constraint, late)) = constraint {
@@ -134,5 +134,5 @@ pub(super) fn start(
     }
     locked.start(id, body, None);
     locked.unlock();
-    Ok(Claim::new(shared.clone(), id))
+    Ok(RawJoinHandle::new(shared.clone(), id))
 }

@@ -26,26 +26,26 @@ use crate::thread::Control;
 /// # Cancel safety
 /// Waiting on a `&mut JoinHandle` can be given up and begun again. The lending ends with the wait.
 pub struct JoinHandle<T> {
-    claim: Claim,
+    raw: RawJoinHandle,
     yields: Yields,
     output: PhantomData<fn() -> T>,
 }
 
 impl<T: 'static> JoinHandle<T> {
-    pub(crate) fn new(claim: Claim) -> JoinHandle<T> {
-        JoinHandle { claim, yields: Yields::default(), output: PhantomData }
+    pub(crate) fn new(raw: RawJoinHandle) -> JoinHandle<T> {
+        JoinHandle { raw, yields: Yields::default(), output: PhantomData }
     }
 
     /// Whether the thread has ended, so that joining would not wait.
     pub fn is_finished(&self) -> bool {
-        self.claim.is_spent || self.claim.shared.lock().has_ended(self.claim.thread)
+        self.raw.is_consumed || self.raw.shared.lock().has_ended(self.raw.thread)
     }
 
     /// A handle for terminating, suspending, changing and watching the thread. Once this one has given
     /// its result, that stands for a thread that has finished.
     pub fn control(&self) -> Control {
-        let Claim { shared, thread, is_spent } = &self.claim;
-        match is_spent {
+        let RawJoinHandle { shared, thread, is_consumed } = &self.raw;
+        match is_consumed {
             true => Control::with_exit_state(
                 shared,
                 *thread,
@@ -73,7 +73,7 @@ impl<T: 'static> Future for JoinHandle<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         ready!(self.yields.proceed(cx.waker()));
-        let poll = self.claim.poll(cx.waker());
+        let poll = self.raw.poll(cx.waker());
         let Joined { body, name } = ready!(self.yields.count(poll));
         let mut outcome: Option<Result<T, Failure>> = None;
         if let Some(mut body) = body {
@@ -86,37 +86,37 @@ impl<T: 'static> Future for JoinHandle<T> {
 
 impl<T> fmt::Debug for JoinHandle<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("JoinHandle").field(&self.claim.thread).finish()
+        f.debug_tuple("JoinHandle").field(&self.raw.thread).finish()
     }
 }
 
 /// The right to join a thread. It keeps the thread's id from being used again.
-pub(crate) struct Claim {
+pub(crate) struct RawJoinHandle {
     pub(crate) shared: Arc<Shared>,
     pub(crate) thread: ThreadId,
-    is_spent: bool,
+    is_consumed: bool,
 }
 
-impl Claim {
-    pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId) -> Claim {
-        Claim { shared, thread, is_spent: false }
+impl RawJoinHandle {
+    pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId) -> RawJoinHandle {
+        RawJoinHandle { shared, thread, is_consumed: false }
     }
 
     fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
-        assert!(!self.is_spent, "a join handle was polled after it had given its result");
+        assert!(!self.is_consumed, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
         // With a waker that wakes nobody, as in `now_or_never`, nobody waits.
         let joiner = self.shared.current_thread().filter(|_| !waker.data().is_null());
         let joined = self.shared.locking(|it| it.poll_join(self.thread, joiner, wake));
-        self.is_spent = joined.is_ready();
+        self.is_consumed = joined.is_ready();
         joined
     }
 }
 
-impl Drop for Claim {
+impl Drop for RawJoinHandle {
     #[inline]
     fn drop(&mut self) {
-        if !self.is_spent {
+        if !self.is_consumed {
             self.shared.lock().detach(self.thread);
         }
     }

@@ -12,7 +12,7 @@ use std::task::Poll;
 use sched_policies::Profile;
 
 pub use self::builder::TaskBuilder;
-pub(crate) use self::join::Claim;
+pub(crate) use self::join::RawJoinHandle;
 pub use self::join::{JoinError, JoinHandle};
 pub use self::scope::{Scope, scope};
 use crate::domain::{Shared, current};

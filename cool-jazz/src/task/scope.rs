@@ -38,17 +38,17 @@ pub struct Scope<F> {
     #[pin]
     future: F,
     constraint: Constraint,
-    open: Option<Open>,
+    open: Option<ActiveScope>,
     yields: Yields,
 }
 
-struct Open {
+struct ActiveScope {
     shared: Arc<Shared>,
     scope: OpenScope,
     is_finished: bool,
 }
 
-struct Entered<'a>(&'a Open, OuterScope);
+struct Entered<'a>(&'a ActiveScope, OuterScope);
 
 impl<F: Future> Future for Scope<F> {
     type Output = F::Output;
@@ -61,10 +61,11 @@ impl<F: Future> Future for Scope<F> {
             .as_ref()
             .is_none_or(|open| open.shared.current_thread() != Some(open.scope.thread))
         {
-            *this.open = current::with_thread(|it, thread| Open::new(it, thread, this.constraint));
+            *this.open =
+                current::with_thread(|it, thread| ActiveScope::new(it, thread, this.constraint));
         }
         ready!(this.yields.proceed(cx.waker()));
-        let entered = this.open.as_ref().map(Open::enter);
+        let entered = this.open.as_ref().map(ActiveScope::enter);
         let poll = this.yields.count(this.future.poll(cx));
         drop(entered);
         if let Some(mut open) = this.open.take_if(|_| poll.is_ready()) {
@@ -74,10 +75,10 @@ impl<F: Future> Future for Scope<F> {
     }
 }
 
-impl Open {
-    fn new(shared: &Arc<Shared>, thread: ThreadId, constraint: &Constraint) -> Open {
+impl ActiveScope {
+    fn new(shared: &Arc<Shared>, thread: ThreadId, constraint: &Constraint) -> ActiveScope {
         let scope = shared.lock().open_scope(thread, constraint.clone());
-        Open { shared: shared.clone(), scope, is_finished: false }
+        ActiveScope { shared: shared.clone(), scope, is_finished: false }
     }
 
     fn enter(&self) -> Entered<'_> {
@@ -85,7 +86,7 @@ impl Open {
     }
 }
 
-impl Drop for Open {
+impl Drop for ActiveScope {
     fn drop(&mut self) {
         self.shared.lock().close_scope(self.scope, self.is_finished);
     }

@@ -4,22 +4,23 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{
-    Context, Flow, Given, Handler, HandlerFn, LocalHandler, Restart, ThreadHandle, Unstarted, pool,
+    Context, Flow, Handler, HandlerFn, LocalHandler, Restart, SpawnOptions, ThreadHandle,
+    Unstarted, pool,
 };
 use crate::domain::Shared;
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
 use crate::port::{Admit, Port, PortInner};
 use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig};
-use crate::section::{Home, Lodging, Section};
-use crate::task::Claim;
+use crate::section::{Home, Section, SectionConfig};
+use crate::task::RawJoinHandle;
 
 /// Configures a thread for messages of type `M`; see [`Handle::thread`](crate::Handle::thread).
 #[must_use = "there is no thread until it is spawned"]
 pub struct ThreadBuilder<M> {
     shared: Arc<Shared>,
     name: Arc<str>,
-    given: Given,
+    options: SpawnOptions,
     stack_size: Option<usize>,
     home: Option<Home>,
     mailbox: MailboxConfig,
@@ -32,7 +33,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         ThreadBuilder {
             shared,
             name: shared_name(name),
-            given: Given::new(),
+            options: SpawnOptions::new(),
             stack_size: None,
             home: None,
             mailbox: MailboxConfig::default(),
@@ -43,34 +44,34 @@ impl<M: Send + 'static> ThreadBuilder<M> {
 
     /// Sets the priority of messages that have none. Higher is more urgent; the default is 0.
     pub fn priority(mut self, priority: i32) -> Self {
-        self.given.profile.set_priority(priority);
+        self.options.profile.set_priority(priority);
         self
     }
 
     /// Sets its share under a proportional policy. The default is 1.
     pub fn weight(mut self, weight: u32) -> Self {
-        self.given.profile.set_weight(weight);
+        self.options.profile.set_weight(weight);
         self
     }
 
     /// Attaches data for the policy: a [`Reservation`](crate::policy::Reservation), an
     /// [`InClass`](crate::policy::InClass), or [your own](crate::policy::Profile::custom).
     pub fn custom(mut self, data: impl Any + Send + Sync) -> Self {
-        self.given.profile.set_custom(Arc::new(data));
+        self.options.profile.set_custom(Arc::new(data));
         self
     }
 
     /// Confines it to the processors with these numbers, from 0 to 63. While the runtime has none
     /// of them, it runs anywhere. See [`Builder::pin`](crate::Builder::pin) for tying those to CPUs.
     pub fn affinity(mut self, processors: impl IntoIterator<Item = usize>) -> Self {
-        self.given.set_affinity(processors);
+        self.options.set_affinity(processors);
         self
     }
 
     /// With `false`, it gives up its processor only at an await, or when it blocks. The default is
     /// `true`; [`preemption::hold`](crate::preemption::hold) turns it off for a stretch.
     pub fn preemptible(mut self, is_preemptible: bool) -> Self {
-        self.given.attrs.is_preemptible = is_preemptible;
+        self.options.attrs.is_preemptible = is_preemptible;
         self
     }
 
@@ -278,10 +279,10 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn).
     pub fn prepare(self) -> Result<Unstarted<M>, StartError> {
-        let (profile, attrs) = self.given.checked(&self.name)?;
+        let (profile, attrs) = self.options.checked(&self.name)?;
         let config = self.input.checked()?;
-        let lodging =
-            Lodging { name: self.name.clone(), stack_size: self.stack_size, home: self.home };
+        let section =
+            SectionConfig { name: self.name.clone(), stack_size: self.stack_size, home: self.home };
         let mut locked = self.shared.lock();
         let thread = locked.create(Some(self.name), profile, attrs)?;
         let input = locked.open_mailbox::<M>(thread, self.mailbox, config);
@@ -291,7 +292,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         let input = (input, locked.store_of(input));
         drop(locked);
         let port = Port::new(Arc::new(PortInner::main(self.shared.clone(), input, self.admit)));
-        Ok(Unstarted::new(port, Claim::new(self.shared, thread), lodging))
+        Ok(Unstarted::new(port, RawJoinHandle::new(self.shared, thread), section))
     }
 
     /// A worker of the pool that this configures. It never drops a message that it has been given.
@@ -299,7 +300,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         let name = format!("{}/{number}", self.name);
         let mut worker = ThreadBuilder::new(self.shared.clone(), &name).capacity(usize::MAX);
         worker.mailbox.is_worker = true;
-        worker.given = self.given.duplicate();
+        worker.options = self.options.duplicate();
         worker.mailbox.on_undelivered = self.mailbox.on_undelivered.clone();
         worker.late(if self.mailbox.late == Late::Demote { Late::Demote } else { Late::Keep })
     }

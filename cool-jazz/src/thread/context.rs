@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use sched_policies::{Constraint, ThreadId};
 
-use super::pool::Desk;
+use super::pool::WorkerSlot;
 use super::receive::{Receive, ReceiveError};
 use super::{Control, Stop};
 use crate::coop;
@@ -22,12 +22,12 @@ pub struct Context<M> {
     pub(crate) thread: ThreadId,
     pub(super) port: WeakPort<M>,
     /// Where a pool's worker asks for its next message.
-    pub(super) desk: Option<Arc<Desk>>,
+    pub(super) worker_slot: Option<Arc<WorkerSlot>>,
 }
 
 impl<M: Send + 'static> Context<M> {
     pub(crate) fn new(shared: Arc<Shared>, thread: ThreadId, port: WeakPort<M>) -> Context<M> {
-        Context { shared, thread, port, desk: None }
+        Context { shared, thread, port, worker_slot: None }
     }
 
     /// The constraint of the message in hand. It is empty if there is none.

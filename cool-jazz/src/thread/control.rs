@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sched_policies::ThreadId;
 
-use super::{Exit, given};
+use super::{Exit, options};
 use crate::domain::{Shared, current};
 use crate::exit_state::ExitState;
 use crate::port::Port;
@@ -91,7 +91,7 @@ impl Control {
     /// If a number is over 63.
     #[track_caller]
     pub fn set_affinity(&self, processors: impl IntoIterator<Item = usize>) {
-        let affinity = given::mask(processors).expect("processors are numbered from 0 to 63");
+        let affinity = options::mask(processors).expect("processors are numbered from 0 to 63");
         self.apply(|it, id| it.set_affinity(id, affinity));
     }
 

@@ -7,8 +7,8 @@ use crate::driver::HomeHandle;
 use crate::error::{Result, StartError};
 use crate::port::Port;
 use crate::scheduler::{ActivationId, BoxedBody};
-use crate::section::{Lodging, Section};
-use crate::task::{Claim, JoinHandle, body};
+use crate::section::{Section, SectionConfig};
+use crate::task::{JoinHandle, RawJoinHandle, body};
 
 /// A started thread's first port and its join handle. `S` is the state that joining gives back.
 ///
@@ -57,13 +57,13 @@ impl<M, S> fmt::Debug for ThreadHandle<M, S> {
 #[must_use = "dropping it closes its ports"]
 pub struct Unstarted<M> {
     port: Port<M>,
-    claim: Claim,
-    lodging: Lodging,
+    raw: RawJoinHandle,
+    section: SectionConfig,
 }
 
 impl<M: Send + 'static> Unstarted<M> {
-    pub(super) fn new(port: Port<M>, claim: Claim, lodging: Lodging) -> Unstarted<M> {
-        Unstarted { port, claim, lodging }
+    pub(super) fn new(port: Port<M>, raw: RawJoinHandle, section: SectionConfig) -> Unstarted<M> {
+        Unstarted { port, raw, section }
     }
 
     /// A port to the thread.
@@ -129,7 +129,7 @@ impl<M: Send + 'static> Unstarted<M> {
         T: Send + 'static,
         F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     {
-        let (body, home) = self.lodging.house(self.context(), body)?;
+        let (body, home) = self.section.build_body(self.context(), body)?;
         Ok(self.start(body, Some(home)))
     }
 
@@ -144,30 +144,30 @@ impl<M: Send + 'static> Unstarted<M> {
         H: LocalHandler<Message = M>,
         F: FnOnce() -> Result<H> + Send + 'static,
     {
-        self.lodging.check_unused()?;
-        let home_handle = HomeHandle::open(&self.claim.shared)?;
+        self.section.check_unused()?;
+        let home_handle = HomeHandle::open(&self.raw.shared)?;
         let (home, body) =
             (home_handle.activation_id, life::bound_body(build, self.context(), home_handle));
         Ok(self.start(body, Some(home)))
     }
 
     pub(super) fn checked(self) -> Result<Unstarted<M>, StartError> {
-        self.lodging.check_unused().map(|()| self)
+        self.section.check_unused().map(|()| self)
     }
 
     #[track_caller]
     fn assert_plain(&self) {
-        if let Err(error) = self.lodging.check_unused() {
+        if let Err(error) = self.section.check_unused() {
             panic!("{error}");
         }
     }
 
     pub(super) fn name(&self) -> Arc<str> {
-        self.lodging.name.clone()
+        self.section.name.clone()
     }
 
     pub(super) fn context(&self) -> Context<M> {
-        Context::new(self.claim.shared.clone(), self.claim.thread, self.port.downgrade())
+        Context::new(self.raw.shared.clone(), self.raw.thread, self.port.downgrade())
     }
 
     pub(super) fn start<S: 'static>(
@@ -175,8 +175,8 @@ impl<M: Send + 'static> Unstarted<M> {
         body: BoxedBody,
         home: Option<ActivationId>,
     ) -> ThreadHandle<M, S> {
-        self.claim.shared.lock().start(self.claim.thread, body, home);
-        ThreadHandle { port: self.port, join: JoinHandle::new(self.claim) }
+        self.raw.shared.lock().start(self.raw.thread, body, home);
+        ThreadHandle { port: self.port, join: JoinHandle::new(self.raw) }
     }
 }
 

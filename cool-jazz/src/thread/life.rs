@@ -13,15 +13,15 @@ use crate::task::body;
 /// Calls a handler of either trait from its start to its last message, which generics cannot do while
 /// only one of them is `Send`. It goes into an async block, which uses its captures in place.
 macro_rules! serve {
-    ($tenure:ident, $cx:ident) => {
+    ($guard:ident, $cx:ident) => {
         'serve: {
-            if let Err(error) = $tenure.handler().start(&mut $cx).await {
+            if let Err(error) = $guard.handler().start(&mut $cx).await {
                 break 'serve Err(error);
             }
             loop {
                 // No variable outlives an await here, or every thread would have room for it.
                 let message = 'next: {
-                    if $cx.desk.is_none() {
+                    if $cx.worker_slot.is_none() {
                         if let Some(message) = $cx.next_fast() {
                             break 'next message;
                         }
@@ -34,7 +34,7 @@ macro_rules! serve {
                         None => break 'serve Ok(Stop::Drained),
                     }
                 };
-                match $tenure.handler().handle(message, &mut $cx).await {
+                match $guard.handler().handle(message, &mut $cx).await {
                     Ok(Flow::Continue) => {}
                     Ok(Flow::Stop) => break Ok(Stop::Stopped),
                     Err(error) => break Err(error),
@@ -45,40 +45,40 @@ macro_rules! serve {
 }
 
 /// Runs the stop hook after [`serve`], and gives the handler or the first error.
-macro_rules! retire {
-    ($tenure:ident, $cx:ident, $served:expr) => {{
+macro_rules! run_stop_hook {
+    ($guard:ident, $cx:ident, $served:expr) => {{
         let served: Result<Stop> = $served;
         let reason = $cx.begin_stopping(&served);
-        let stopped = $tenure.handler().stop(reason, &mut $cx).await;
-        let handler = $tenure.end();
+        let stopped = $guard.handler().stop(reason, &mut $cx).await;
+        let handler = $guard.end();
         served.and(stopped).inspect_err(|error| $cx.record_failure(error)).map(|()| handler)
     }};
 }
 
-pub(super) use {retire, serve};
+pub(super) use {run_stop_hook, serve};
 
 /// Owns a handler, and aborts it if it is dropped before its time.
-pub(super) struct Tenure<H, A: FnMut(&mut H)> {
+pub(super) struct HandlerGuard<H, A: FnMut(&mut H)> {
     handler: Option<H>,
     abort: A,
 }
 
-impl<H, A: FnMut(&mut H)> Tenure<H, A> {
-    pub(super) fn new(handler: H, abort: A) -> Tenure<H, A> {
-        Tenure { handler: Some(handler), abort }
+impl<H, A: FnMut(&mut H)> HandlerGuard<H, A> {
+    pub(super) fn new(handler: H, abort: A) -> HandlerGuard<H, A> {
+        HandlerGuard { handler: Some(handler), abort }
     }
 
     #[inline]
     pub(super) fn handler(&mut self) -> &mut H {
-        self.handler.as_mut().expect("the tenure has not ended")
+        self.handler.as_mut().expect("the guard still has its handler")
     }
 
     pub(super) fn end(&mut self) -> H {
-        self.handler.take().expect("a tenure ends once")
+        self.handler.take().expect("a guard gives up its handler once")
     }
 }
 
-impl<H, A: FnMut(&mut H)> Drop for Tenure<H, A> {
+impl<H, A: FnMut(&mut H)> Drop for HandlerGuard<H, A> {
     fn drop(&mut self) {
         if let Some(handler) = self.handler.as_mut().filter(|_| !std::thread::panicking()) {
             (self.abort)(handler);
@@ -92,9 +92,9 @@ pub(super) fn body<H: Handler, S: Send + 'static>(
     mut cx: Context<H::Message>,
     into_state: impl FnOnce(H) -> S + Send + 'static,
 ) -> BoxedBody {
-    let mut tenure = Tenure::new(handler, H::abort);
+    let mut guard = HandlerGuard::new(handler, H::abort);
     body::of_thread::<H::Message, _, _>(async move {
-        retire!(tenure, cx, serve!(tenure, cx)).map(into_state)
+        run_stop_hook!(guard, cx, serve!(guard, cx)).map(into_state)
     })
 }
 
@@ -104,9 +104,9 @@ pub(super) fn bound_body<H: LocalHandler>(
     home: Arc<HomeHandle>,
 ) -> BoxedBody {
     body::of_thread::<H::Message, _, _>(LocalFuture::new(home, move || async move {
-        let mut tenure =
-            Tenure::new(build().inspect_err(|error| cx.record_failure(error))?, H::abort);
-        retire!(tenure, cx, serve!(tenure, cx)).map(drop)
+        let mut guard =
+            HandlerGuard::new(build().inspect_err(|error| cx.record_failure(error))?, H::abort);
+        run_stop_hook!(guard, cx, serve!(guard, cx)).map(drop)
     }))
 }
 

@@ -20,30 +20,30 @@ use crate::port::Port;
 use crate::sync::{Semaphore, SemaphorePermit};
 use crate::task::{JoinHandle, body};
 
-struct Office {
+struct PoolShared {
     shared: Arc<Shared>,
     dispatcher: ThreadId,
     /// The workers that have asked for work, with a signal for each.
-    askers: CriticalLock<Vec<usize>>,
+    idle_workers: CriticalLock<Vec<usize>>,
     signals: Semaphore,
     has_lost_a_worker: AtomicBool,
 }
 
 /// One worker's place in its pool. Dropping it ends the pool.
-pub(super) struct Desk {
-    office: Arc<Office>,
+pub(super) struct WorkerSlot {
+    pool: Arc<PoolShared>,
     number: usize,
     worker: Control,
     has_asked: AtomicBool,
     _donation_target: SemaphorePermit,
 }
 
-impl Desk {
+impl WorkerSlot {
     /// The worker has found nothing to receive.
     pub(super) fn ask_for_work(&self) {
         if !self.has_asked.swap(true, SeqCst) {
-            self.office.askers.with(|askers| askers.push(self.number));
-            self.office.signals.post();
+            self.pool.idle_workers.with(|idle_workers| idle_workers.push(self.number));
+            self.pool.signals.post();
         }
     }
 
@@ -53,42 +53,42 @@ impl Desk {
     }
 }
 
-impl Drop for Desk {
+impl Drop for WorkerSlot {
     fn drop(&mut self) {
-        let office = &self.office;
+        let pool = &self.pool;
         // The pool's senders are about to be refused, and must know why.
         if let Some(cause) = self.worker.exit_state.cause() {
-            office.shared.record_failure(office.dispatcher, cause);
+            pool.shared.record_failure(pool.dispatcher, cause);
         }
-        office.has_lost_a_worker.store(true, SeqCst);
-        office.signals.post();
-        let mut locked = office.shared.lock();
-        if locked.is_living(office.dispatcher) {
-            locked.close_mailbox(office.dispatcher);
+        pool.has_lost_a_worker.store(true, SeqCst);
+        pool.signals.post();
+        let mut locked = pool.shared.lock();
+        if locked.is_living(pool.dispatcher) {
+            locked.close_mailbox(pool.dispatcher);
         }
     }
 }
 
 /// Terminates the workers that are left if the dispatcher is.
-struct Foreman(Vec<Control>);
+struct TerminateOnDrop(Vec<Control>);
 
-impl Drop for Foreman {
+impl Drop for TerminateOnDrop {
     fn drop(&mut self) {
         self.0.iter().for_each(Control::terminate);
     }
 }
 
 pub(super) fn start<H: Handler>(
-    pool: Unstarted<H::Message>,
+    front: Unstarted<H::Message>,
     workers: Vec<Unstarted<H::Message>>,
     restart: Restart,
     factory: impl Fn() -> Result<H> + Send + Sync + 'static,
 ) -> ThreadHandle<H::Message, Vec<H>> {
-    let (cx, factory) = (pool.context(), Arc::new(factory));
-    let office = Arc::new(Office {
+    let (cx, factory) = (front.context(), Arc::new(factory));
+    let pool = Arc::new(PoolShared {
         shared: cx.shared.clone(),
         dispatcher: cx.thread,
-        askers: CriticalLock::new(Vec::new()),
+        idle_workers: CriticalLock::new(Vec::new()),
         signals: Semaphore::new(0).named("free worker"),
         has_lost_a_worker: AtomicBool::new(false),
     });
@@ -96,23 +96,24 @@ pub(super) fn start<H: Handler>(
         .exit_state
         .workers
         .get_or_init(|| workers.iter().map(|it| it.context().thread).collect());
-    let hire = |(number, worker): (usize, Unstarted<H::Message>)| {
+    let start_worker = |(number, worker): (usize, Unstarted<H::Message>)| {
         let (mut own, factory) = (worker.context(), factory.clone());
-        let _donation_target = office.signals.donation_target(&own.shared, own.thread);
-        let desk = Desk {
-            office: office.clone(),
+        let _donation_target = pool.signals.donation_target(&own.shared, own.thread);
+        let worker_slot = WorkerSlot {
+            pool: pool.clone(),
             number,
             worker: own.control(),
             has_asked: false.into(),
             _donation_target,
         };
-        (own.port, own.desk) = (cx.port.clone(), Some(Arc::new(desk)));
+        (own.port, own.worker_slot) = (cx.port.clone(), Some(Arc::new(worker_slot)));
         let life = supervision::supervise(worker.name(), restart, move || factory(), own);
         worker.start(body::of_thread::<H::Message, _, _>(life), None).split()
     };
-    let (ports, ends): (_, Vec<JoinHandle<H>>) = workers.into_iter().enumerate().map(hire).unzip();
-    let foreman = Foreman(ends.iter().map(JoinHandle::control).collect());
-    let mut dispatcher = Dispatcher { _foreman: foreman, ports, free: Vec::new(), office, cx };
+    let (ports, ends): (_, Vec<JoinHandle<H>>) =
+        workers.into_iter().enumerate().map(start_worker).unzip();
+    let terminator = TerminateOnDrop(ends.iter().map(JoinHandle::control).collect());
+    let mut dispatcher = Dispatcher { _terminator: terminator, ports, free: Vec::new(), pool, cx };
     let life = async move {
         dispatcher.run().await;
         dispatcher.ports.clear();
@@ -127,15 +128,15 @@ pub(super) fn start<H: Handler>(
             }
         })
     };
-    pool.start(body::of_thread::<H::Message, _, _>(life), None)
+    front.start(body::of_thread::<H::Message, _, _>(life), None)
 }
 
 struct Dispatcher<M: Send + 'static> {
     /// Before the ports, whose drop would have the workers stop in good order.
-    _foreman: Foreman,
+    _terminator: TerminateOnDrop,
     ports: Vec<Port<M>>,
     free: Vec<usize>,
-    office: Arc<Office>,
+    pool: Arc<PoolShared>,
     cx: Context<M>,
 }
 
@@ -182,12 +183,12 @@ impl<M: Send + 'static> Dispatcher<M> {
 
     /// `None` if a worker has ended.
     async fn await_free(&mut self, count: usize) -> Option<()> {
-        while !self.office.has_lost_a_worker.load(SeqCst) {
+        while !self.pool.has_lost_a_worker.load(SeqCst) {
             if self.free.len() >= count {
                 return Some(());
             }
-            self.office.signals.wait().await;
-            self.free.extend(self.office.askers.with(Vec::pop));
+            self.pool.signals.wait().await;
+            self.free.extend(self.pool.idle_workers.with(Vec::pop));
         }
         None
     }

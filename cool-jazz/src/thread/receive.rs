@@ -67,11 +67,14 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 Candidate::Nothing => {
                     locked.wait_for_message(thread, wake);
                     drop(locked);
-                    self.cx.desk.as_deref().inspect(|desk| desk.ask_for_work());
+                    self.cx
+                        .worker_slot
+                        .as_deref()
+                        .inspect(|worker_slot| worker_slot.ask_for_work());
                     return Poll::Pending;
                 }
             };
-            self.cx.desk.as_deref().inspect(|desk| desk.note_work());
+            self.cx.worker_slot.as_deref().inspect(|worker_slot| worker_slot.note_work());
             let (mut tick, mut is_wanted) = (None, true);
             if self.wanted.is_some() || matches!(examined, ExaminedPayload::Tick(..)) {
                 drop(locked);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use sched_policies::Time;
 
-use super::life::{Tenure, retire, serve};
+use super::life::{HandlerGuard, run_stop_hook, serve};
 use super::{Context, Flow, Handler, Stop};
 use crate::error::{Result, contain, describe, panic_text};
 use crate::exit_state::Cause;
@@ -88,8 +88,8 @@ pub(super) async fn supervise<H: Handler>(
     loop {
         let (mut instance, tickers) = (None, Tickers::default());
         let attempt = async {
-            let tenure = instance.insert(Tenure::new(factory()?, H::abort));
-            serve!(tenure, cx)
+            let guard = instance.insert(HandlerGuard::new(factory()?, H::abort));
+            serve!(guard, cx)
         };
         let served = {
             let mut attempt = pin!(AssertUnwindSafe(attempt).catch_unwind());
@@ -102,18 +102,18 @@ pub(super) async fn supervise<H: Handler>(
                 cx.shared.record_failure(cx.thread, Cause::Panic(panic_text(&*panic).into()));
                 resume_unwind(panic)
             });
-            let Some(mut tenure) = instance else {
+            let Some(mut guard) = instance else {
                 let error = served.expect_err("only a failed factory leaves no handler");
                 cx.record_failure(&error);
                 return Err(error);
             };
-            return retire!(tenure, cx, served);
+            return run_stop_hook!(guard, cx, served);
         };
         let what = match served {
             Ok(served) => format!("failed: {}", served.expect_err("it has failed")),
             Err(panic) => {
                 let what = format!("panicked: {}", panic_text(&*panic));
-                contain(|| drop((panic, instance.as_mut().map(Tenure::end))));
+                contain(|| drop((panic, instance.as_mut().map(HandlerGuard::end))));
                 what
             }
         };
@@ -121,12 +121,12 @@ pub(super) async fn supervise<H: Handler>(
         tickers.stop();
         release_ports();
         trace::report(format!("{} {what}, and is restarted", describe(Some(&name))));
-        start_afresh(&cx);
+        reset_mailbox(&cx);
         time::sleep(pause).await;
     }
 }
 
-fn start_afresh<M>(cx: &Context<M>) {
+fn reset_mailbox<M>(cx: &Context<M>) {
     let mut locked = cx.shared.lock();
     locked.tell_time();
     locked.finish(cx.thread);

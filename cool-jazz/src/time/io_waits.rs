@@ -8,7 +8,7 @@ use std::mem::ManuallyDrop;
 use std::task::Waker;
 
 /// Beyond this many, a timeout forgets the oldest.
-const MOST: usize = 1 << 14;
+const MAX_WAKERS: usize = 1 << 14;
 
 thread_local! {
     /// While a timeout polls: the wakers that have been noted. With no destructor it also
@@ -25,20 +25,20 @@ pub(crate) fn note_io_wait(waker: &Waker) {
 pub(super) struct IoWaits(Vec<Waker>);
 
 /// Gives an outer timeout its list back, with what has been noted meanwhile.
-struct Outer(Option<Vec<Waker>>);
+struct OuterList(Option<Vec<Waker>>);
 
 impl IoWaits {
     /// Runs `poll`, and keeps the wakers other than `own` that it waits with.
     pub(super) fn collect<R>(&mut self, own: &Waker, poll: impl FnOnce() -> R) -> R {
-        let _outer = Outer(NOTED.with(|noted| noted.replace(Some(Vec::new()))));
+        let _outer = OuterList(NOTED.with(|noted| noted.replace(Some(Vec::new()))));
         let output = poll();
         NOTED.with(|noted| {
             self.0.extend(noted.borrow().iter().flatten().filter(|it| !it.will_wake(own)).cloned());
         });
-        if self.0.len() >= 2 * MOST {
+        if self.0.len() >= 2 * MAX_WAKERS {
             let mut seen = std::collections::HashSet::new();
             self.0.reverse();
-            self.0.retain(|waker| seen.len() < MOST && seen.insert(waker.data()));
+            self.0.retain(|waker| seen.len() < MAX_WAKERS && seen.insert(waker.data()));
             self.0.reverse();
         }
         output
@@ -49,7 +49,7 @@ impl IoWaits {
     }
 }
 
-impl Drop for Outer {
+impl Drop for OuterList {
     fn drop(&mut self) {
         let noted = NOTED.with(|noted| noted.take()).unwrap_or_default();
         if let Some(outer) = &mut self.0 {

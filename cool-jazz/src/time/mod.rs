@@ -4,7 +4,7 @@
 //! wherever a time is taken. To delay a message, give its send a
 //! [`release`](crate::port::Sending::release) time.
 
-mod alarm;
+mod fallback;
 mod io_waits;
 mod sleep;
 mod ticker;

@@ -3,7 +3,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::alarm::Alarm;
+use super::fallback::FallbackTimer;
 use super::{Time, When};
 use crate::coop::Yields;
 use crate::domain::{Shared, current};
@@ -23,7 +23,7 @@ pub fn sleep(end: impl Into<When>) -> Sleep {
         end: end.into(),
         bound: None,
         wait: None,
-        alarm: None,
+        fallback: None,
         has_checked_yield: false,
         yields: Yields::default(),
     };
@@ -37,7 +37,7 @@ pub struct Sleep {
     end: When,
     bound: Option<(Arc<Shared>, Time)>,
     wait: Option<WaitId>,
-    alarm: Option<Box<Alarm>>,
+    fallback: Option<Box<FallbackTimer>>,
     has_checked_yield: bool,
     /// A timer must not be late by more than one budget.
     yields: Yields<1>,
@@ -73,7 +73,7 @@ impl Sleep {
                 blocking::is_sleeping(),
                 "a cool-jazz timer was polled outside a cool-jazz runtime"
             );
-            return self.poll_unaided(end, waker);
+            return self.poll_without_runtime(end, waker);
         };
         if shared.now() >= *end {
             self.wait.take().into_iter().for_each(|wait| shared.lock().end_wait(wait));
@@ -94,18 +94,18 @@ impl Sleep {
         // An await is about to be cancelled, but the shutdown waits for a step that blocks on this.
         match shared.is_simulated() || shared.thread_of(waker).is_some() {
             true => Poll::Pending,
-            false => self.poll_unaided(*end, waker),
+            false => self.poll_without_runtime(*end, waker),
         }
     }
 
     #[cold]
-    fn poll_unaided(&mut self, end: Time, waker: &Waker) -> Poll<()> {
+    fn poll_without_runtime(&mut self, end: Time, waker: &Waker) -> Poll<()> {
         if platform::now() >= end {
-            self.alarm = None;
+            self.fallback = None;
             return Poll::Ready(());
         }
-        let is_seen_to = blocking::wake_at(end, waker);
-        self.alarm = (!is_seen_to).then(|| Box::new(Alarm::set(end, waker)));
+        let is_handled = blocking::wake_at(end, waker);
+        self.fallback = (!is_handled).then(|| Box::new(FallbackTimer::set(end, waker)));
         Poll::Pending
     }
 }

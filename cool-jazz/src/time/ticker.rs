@@ -91,9 +91,9 @@ impl<'a> TickerBuilder<'a> {
         let id =
             locked.start_ticker(self.input, first, self.config).ok_or_else(StartError::closed)?;
         drop(locked);
-        let claim = Arc::new(Claim { shared: self.shared.clone(), id });
-        Tickers::current().inspect(|tickers| tickers.add(claim.clone()));
-        Ok(Ticker(claim))
+        let ticker_ref = Arc::new(TickerRef { shared: self.shared.clone(), id });
+        Tickers::current().inspect(|tickers| tickers.add(ticker_ref.clone()));
+        Ok(Ticker(ticker_ref))
     }
 }
 
@@ -106,10 +106,10 @@ impl fmt::Debug for TickerBuilder<'_> {
 /// A periodic message. It ticks until it is stopped or its thread's mailbox closes, whether or not
 /// this handle is kept, and does not keep the thread alive. One that a supervised handler has started
 /// also stops when that handler is replaced.
-pub struct Ticker(Arc<Claim>);
+pub struct Ticker(Arc<TickerRef>);
 
 /// Keeps the id from being used again.
-struct Claim {
+struct TickerRef {
     shared: Arc<Shared>,
     id: TickerId,
 }
@@ -126,7 +126,7 @@ impl Ticker {
     }
 }
 
-impl Drop for Claim {
+impl Drop for TickerRef {
     fn drop(&mut self) {
         self.shared.lock().drop_ticker_handle(self.id);
     }
@@ -159,14 +159,14 @@ impl Tickers {
         self.0.lock().drain(..).for_each(|ticker| ticker.stop());
     }
 
-    fn add(&self, claim: Arc<Claim>) {
+    fn add(&self, ticker_ref: Arc<TickerRef>) {
         let mut all = self.0.lock();
         if all.len() == all.capacity() {
             all.retain(|Ticker(it)| it.shared.lock().is_ticking(it.id));
             let len = all.len();
             all.reserve(len);
         }
-        all.push(Ticker(claim));
+        all.push(Ticker(ticker_ref));
     }
 }
 

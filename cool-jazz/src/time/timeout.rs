@@ -7,7 +7,7 @@ use pin_project::pin_project;
 use super::io_waits::IoWaits;
 use super::sleep::note_expiry;
 use super::{Sleep, When, sleep};
-use crate::coop::{self, Allowance, Yields};
+use crate::coop::{self, BudgetKind, Yields};
 use crate::domain::current;
 
 /// Waits for `future`, but no longer than until `end`.
@@ -46,14 +46,13 @@ impl<F: Future> Timeout<F> {
             return Poll::Ready(Err(Elapsed(())));
         };
         let waker = cx.waker();
-        let allowance = match this.sleep.end() {
-            (_, true) if *this.is_waiting => Allowance::CatchUp,
-            (Some(real_end), false) => Allowance::Until(real_end),
-            _ => Allowance::Usual,
+        let budget = match this.sleep.end() {
+            (_, true) if *this.is_waiting => BudgetKind::CatchUp,
+            (Some(real_end), false) => BudgetKind::Until(real_end),
+            _ => BudgetKind::Usual,
         };
         let mut poll = || future.as_mut().poll(&mut Context::from_waker(waker));
-        let (first, has_yielded) =
-            coop::within(allowance, || this.io_waits.collect(waker, &mut poll));
+        let (first, has_yielded) = coop::within(budget, || this.io_waits.collect(waker, &mut poll));
         if let Poll::Ready(output) = first {
             return Poll::Ready(Ok(output));
         }
@@ -63,7 +62,7 @@ impl<F: Future> Timeout<F> {
         // poller has seen its data. One more poll, in which no new send starts, lets it find that out.
         if !has_yielded {
             this.io_waits.wake();
-            if let (Poll::Ready(output), _) = coop::within(allowance, || current::expiring(poll)) {
+            if let (Poll::Ready(output), _) = coop::within(budget, || current::expiring(poll)) {
                 return Poll::Ready(Ok(output));
             }
         }

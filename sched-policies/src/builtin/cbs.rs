@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::priority_edf::turn;
-use super::reservation::{Ledger, Reservation, Server};
+use super::reservation::{BandwidthAccount, Reservation, Server};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
     Urgency, Why,
@@ -31,17 +31,17 @@ pub struct Cbs {
     ready: ReadyQueue,
     /// The ready threads that wait for a budget, by when it comes.
     renewals: ReadyQueue,
-    ledger: Ledger,
+    bandwidth_account: BandwidthAccount,
     /// These two by thread index.
     servers: Vec<Option<Server>>,
-    clients: Vec<Option<Client>>,
+    clients: Vec<Option<CbsClient>>,
 }
 
 /// A thread as it was last queued.
 #[derive(Clone, Copy, Debug)]
-struct Client {
+struct CbsClient {
     urgency: Urgency,
-    lender: Option<ThreadId>,
+    donor: Option<ThreadId>,
     order: Urgency,
     /// Whose budget it runs on.
     payer: Option<ThreadId>,
@@ -54,40 +54,46 @@ impl Cbs {
     /// The policy `cbs`.
     pub fn new() -> Cbs {
         let (ready, renewals) = (ReadyQueue::new(), ReadyQueue::new());
-        Cbs { ready, renewals, ledger: Ledger::new(1.0), servers: Vec::new(), clients: Vec::new() }
+        Cbs {
+            ready,
+            renewals,
+            bandwidth_account: BandwidthAccount::new(1.0),
+            servers: Vec::new(),
+            clients: Vec::new(),
+        }
     }
 
     /// Sets the fraction of each processor that can be reserved, from 0 to 1. The default is 1, which
     /// may leave nothing for other threads, or for the cost of switching.
     #[must_use]
     pub fn limit(self, fraction: f64) -> Cbs {
-        Cbs { ledger: Ledger::new(fraction), ..self }
+        Cbs { bandwidth_account: BandwidthAccount::new(fraction), ..self }
     }
 
     fn server(&self, owner: Option<ThreadId>) -> Option<Server> {
         self.servers.get(owner?.index())?.filter(|server| Some(server.owner) == owner)
     }
 
-    fn lender(&self, thread: Thread<'_>) -> Option<ThreadId> {
+    fn donor(&self, thread: Thread<'_>) -> Option<ThreadId> {
         self.server(thread.donor()).map(|server| server.owner)
     }
 
     /// The servers that `id` may run on, as they stand at `now`.
-    fn funds(&self, id: ThreadId, lender: Option<ThreadId>, why: Why, now: Time) -> Funds {
-        [Some(id), lender].map(|it| self.server(it).map(|it| it.at(now, why == Why::Woken)))
+    fn funds(&self, id: ThreadId, donor: Option<ThreadId>, why: Why, now: Time) -> Funds {
+        [Some(id), donor].map(|it| self.server(it).map(|it| it.at(now, why == Why::Woken)))
     }
 
     fn place(
         &mut self,
         id: ThreadId,
         urgency: Urgency,
-        lender: Option<ThreadId>,
+        donor: Option<ThreadId>,
         why: Why,
         now: Time,
     ) {
-        let funds = self.funds(id, lender, why, now);
+        let funds = self.funds(id, donor, why, now);
         funds.iter().flatten().for_each(|it| self.servers[it.owner.index()] = Some(*it));
-        let client = Client::new(urgency, funds);
+        let client = CbsClient::new(urgency, funds);
         self.clients[id.index()] = Some(client);
         let is_unreserved = client.order == urgency.band(UNRESERVED);
         self.ready.push(id, client.order, if is_unreserved { turn(urgency, why) } else { why });
@@ -97,7 +103,7 @@ impl Cbs {
         }
     }
 
-    fn next_renewal(&self) -> Option<(ThreadId, Client)> {
+    fn next_renewal(&self) -> Option<(ThreadId, CbsClient)> {
         self.renewals.first().and_then(|id| Some((id, self.clients[id.index()]?)))
     }
 
@@ -106,20 +112,20 @@ impl Cbs {
     }
 
     fn order_at(&self, thread: Thread<'_>, at: Time) -> Urgency {
-        let (id, lender) = (thread.id(), self.lender(thread));
+        let (id, donor) = (thread.id(), self.donor(thread));
         match self.clients[id.index()] {
             Some(client) if thread.is_ready() => client.order,
-            Some(client @ Client { funded_until: Some(until), .. }) => match client.payer {
-                _ if client.lender != lender || until <= at => OUTDATED,
+            Some(client @ CbsClient { funded_until: Some(until), .. }) => match client.payer {
+                _ if client.donor != donor || until <= at => OUTDATED,
                 None if client.order != THROTTLED => thread.urgency().band(UNRESERVED),
                 _ => client.order,
             },
             // One that wakes with no budget must be queued all the same, or no alarm would renew it.
             _ => {
                 let woken =
-                    |at| Client::new(thread.urgency(), self.funds(id, lender, Why::Woken, at));
+                    |at| CbsClient::new(thread.urgency(), self.funds(id, donor, Why::Woken, at));
                 match woken(at) {
-                    Client { payer: None, renewal, .. } if renewal != Time::NEVER => {
+                    CbsClient { payer: None, renewal, .. } if renewal != Time::NEVER => {
                         woken(renewal).order
                     }
                     client => client.order,
@@ -129,11 +135,11 @@ impl Cbs {
     }
 }
 
-/// A thread's own server, and its lender's.
+/// A thread's own server, and its donor's.
 type Funds = [Option<Server>; 2];
 
-impl Client {
-    fn new(urgency: Urgency, funds @ [own, lent]: Funds) -> Client {
+impl CbsClient {
+    fn new(urgency: Urgency, funds @ [own, lent]: Funds) -> CbsClient {
         let earliest = |is_spent: bool| {
             let servers = funds.into_iter().flatten().filter(|it| it.left.is_zero() == is_spent);
             servers.min_by_key(|server| server.deadline)
@@ -144,9 +150,9 @@ impl Client {
             (None, Some(_)) => THROTTLED,
             (None, None) => urgency.band(UNRESERVED),
         };
-        Client {
+        CbsClient {
             urgency,
-            lender: lent.map(|server| server.owner),
+            donor: lent.map(|server| server.owner),
             order,
             payer: payer.map(|server| server.owner),
             renewal: spent.map_or(Time::NEVER, |server| server.deadline),
@@ -178,14 +184,16 @@ impl Policy for Cbs {
         cx: &mut Cx<'_>,
     ) -> Result<(), Refusal> {
         let id = thread.id();
-        let admit = |wish: &Reservation| self.ledger.admit(id, *wish, spawn.processors(), cx.now());
+        let admit = |wish: &Reservation| {
+            self.bandwidth_account.admit(id, *wish, spawn.processors(), cx.now())
+        };
         *super::slot(&mut self.servers, id) = thread.profile().custom().map(admit).transpose()?;
         *super::slot(&mut self.clients, id) = None;
         Ok(())
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
-        self.place(thread.id(), thread.urgency(), self.lender(thread), why, cx.now());
+        self.place(thread.id(), thread.urgency(), self.donor(thread), why, cx.now());
         self.set_alarm(cx);
     }
 
@@ -237,14 +245,14 @@ impl Policy for Cbs {
 
     fn alarm(&mut self, cx: &mut Cx<'_>) {
         while let Some((id, client)) = self.next_renewal().filter(|it| it.1.renewal <= cx.now()) {
-            self.place(id, client.urgency, client.lender, Why::Changed, cx.now());
+            self.place(id, client.urgency, client.donor, Why::Changed, cx.now());
         }
         self.set_alarm(cx);
     }
 
     fn exited(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
         if let Some(server) = self.servers[thread.id().index()].take() {
-            self.ledger.release(server, cx.now());
+            self.bandwidth_account.release(server, cx.now());
         }
     }
 }

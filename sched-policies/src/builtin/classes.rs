@@ -29,11 +29,11 @@ pub struct Classes {
     /// The ready threads that will be raised if they go on waiting, by when.
     waiting: ReadyQueue,
     /// By thread index.
-    members: Vec<Member>,
+    members: Vec<ClassMember>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Member {
+struct ClassMember {
     class: usize,
     own_quantum: Option<Duration>,
     /// Its row in a feedback table.
@@ -77,13 +77,13 @@ impl Classes {
         self.classes.iter().position(|class| class.name == name)
     }
 
-    fn newcomer(&self, class: usize, own_quantum: Option<Duration>) -> Member {
+    fn newcomer(&self, class: usize, own_quantum: Option<Duration>) -> ClassMember {
         let level = (self.classes[class].table.len().saturating_sub(1) / 2) as u8;
-        Member { class, own_quantum, level, ..Member::default() }
+        ClassMember { class, own_quantum, level, ..ClassMember::default() }
     }
 
     /// `thread` as a newcomer to the class that it asks for, if it is not in that yet.
-    fn moved(&self, thread: Thread<'_>) -> Option<Member> {
+    fn moved(&self, thread: Thread<'_>) -> Option<ClassMember> {
         let (wish, member) =
             (thread.profile().custom::<InClass>()?, &self.members[thread.id().index()]);
         let class = self.find(wish.name)?;
@@ -92,34 +92,34 @@ impl Classes {
     }
 
     /// `thread` as it would be if it were enqueued for `why`.
-    fn member(&self, thread: Thread<'_>, why: Why) -> Member {
+    fn member(&self, thread: Thread<'_>, why: Why) -> ClassMember {
         let mut member = self.moved(thread).unwrap_or(self.members[thread.id().index()]);
         if why == Why::Woken && member.has_run {
             member.level = self.row(&member).map_or(0, |row| row.after_sleep);
             (member.used, member.raised_at) = (Duration::ZERO, None);
         }
         let (band, level, _) = thread.urgency().parts();
-        Member { urgency: (band, level), ..member }
+        ClassMember { urgency: (band, level), ..member }
     }
 
-    fn row(&self, member: &Member) -> Option<&Feedback> {
+    fn row(&self, member: &ClassMember) -> Option<&Feedback> {
         self.classes[member.class].table.get(usize::from(member.level))
     }
 
-    fn quantum(&self, member: &Member) -> Option<Duration> {
+    fn quantum(&self, member: &ClassMember) -> Option<Duration> {
         let fixed = || member.own_quantum.or(self.classes[member.class].quantum);
         self.row(member).map(|row| row.quantum).or_else(fixed)
     }
 
     /// An urgency's band is a global priority, though in a feedback class only the lowest.
-    fn order(&self, member: &Member) -> Urgency {
+    fn order(&self, member: &ClassMember) -> Urgency {
         let (class, (band, priority)) = (&self.classes[member.class], member.urgency);
         let own =
             self.row(member).map(|_| class.global(priority.saturating_add(member.level.into())));
         Urgency::level(band.max(own.unwrap_or(0)).into())
     }
 
-    fn place(&mut self, id: ThreadId, mut member: Member, why: Why, now: Time) {
+    fn place(&mut self, id: ThreadId, mut member: ClassMember, why: Why, now: Time) {
         let raises = self.row(&member).filter(|row| row.after_wait > member.level);
         member.raised_at = member.raised_at.or(raises.map(|row| now + row.patience));
         self.members[id.index()] = member;
@@ -168,8 +168,9 @@ impl Policy for Classes {
                 self.newcomer(self.find(wish.name).ok_or_else(unknown)?, wish.quantum)
             }
             (None, Some(parent)) => {
-                let Member { class, own_quantum, level, .. } = self.member(parent, Why::Changed);
-                Member { class, own_quantum, level, ..Member::default() }
+                let ClassMember { class, own_quantum, level, .. } =
+                    self.member(parent, Why::Changed);
+                ClassMember { class, own_quantum, level, ..ClassMember::default() }
             }
             (None, None) => self.newcomer(0, None),
         };
@@ -227,7 +228,7 @@ impl Policy for Classes {
     }
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
-        let mut member = Member { is_running: false, ..self.members[thread.id().index()] };
+        let mut member = ClassMember { is_running: false, ..self.members[thread.id().index()] };
         let mut left = member.used + run.duration();
         member.used = left;
         // With nobody else ready, it may have run through many quanta.
@@ -245,7 +246,7 @@ impl Policy for Classes {
         while let Some((id, _)) = self.next_raise().filter(|&(_, at)| at <= cx.now()) {
             let member = self.members[id.index()];
             let level = self.row(&member).map_or(0, |row| row.after_wait);
-            let raised = Member { level, used: Duration::ZERO, raised_at: None, ..member };
+            let raised = ClassMember { level, used: Duration::ZERO, raised_at: None, ..member };
             self.place(id, raised, Why::Changed, cx.now());
         }
         self.set_alarm(cx);

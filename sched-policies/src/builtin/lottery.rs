@@ -7,7 +7,7 @@ use crate::{
 
 /// The tickets for each unit of weight, and the most that compensation makes of them.
 const PLAIN: u64 = 16;
-const MOST: u64 = 64 * PLAIN;
+const MAX_TICKETS: u64 = 64 * PLAIN;
 /// How often a winner that does not suit the offer is drawn again, before all are looked at.
 const REDRAWS: u64 = 8;
 
@@ -22,23 +22,23 @@ const REDRAWS: u64 = 8;
 pub struct Lottery {
     tickets: Tickets,
     /// By thread index.
-    players: Vec<Option<Player>>,
+    clients: Vec<Option<LotteryClient>>,
     quantum: Duration,
     /// Decides the next draw, so that `peek` can tell it.
     draw: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Player {
+struct LotteryClient {
     id: ThreadId,
-    tickets_a_weight: u64,
+    tickets_per_weight: u64,
 }
 
 impl Lottery {
     /// The policy `lottery`, with a quantum of 1 ms and the seed 0.
     pub fn new() -> Lottery {
         let quantum = Duration::from_millis(1);
-        Lottery { tickets: Tickets::new(), players: Vec::new(), quantum, draw: mix(0) }
+        Lottery { tickets: Tickets::new(), clients: Vec::new(), quantum, draw: mix(0) }
     }
 
     /// Sets the seed. The same one gives the same draws.
@@ -75,13 +75,13 @@ impl Policy for Lottery {
 
     fn admit(&mut self, thread: Thread<'_>, _: &Spawn<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
         let id = thread.id();
-        *super::slot(&mut self.players, id) = Some(Player { id, tickets_a_weight: PLAIN });
+        *super::slot(&mut self.clients, id) = Some(LotteryClient { id, tickets_per_weight: PLAIN });
         Ok(())
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, _: Why, _: &mut Cx<'_>) {
         let index = thread.id().index();
-        let each = self.players[index].map_or(PLAIN, |player| player.tickets_a_weight);
+        let each = self.clients[index].map_or(PLAIN, |client| client.tickets_per_weight);
         self.tickets.set(index, each * u64::from(thread.weight().max(1)));
     }
 
@@ -98,7 +98,7 @@ impl Policy for Lottery {
 
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
         let total = Some(self.tickets.total()).filter(|&total| total > 0)?;
-        let suitable = |index: usize| Some(self.players[index]?.id).filter(|&id| offer.suits(id));
+        let suitable = |index: usize| Some(self.clients[index]?.id).filter(|&id| offer.suits(id));
         let draw = |attempt| suitable(self.tickets.holder(self.draw_below(attempt, total)));
         (0..REDRAWS).find_map(draw).or_else(|| {
             let all = self.tickets.holders().filter_map(|(it, count)| Some((suitable(it)?, count)));
@@ -124,9 +124,10 @@ impl Policy for Lottery {
     }
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
-        if let Some(player) = &mut self.players[thread.id().index()] {
+        if let Some(client) = &mut self.clients[thread.id().index()] {
             let used = run.duration().min(self.quantum).as_nanos().max(1) as u64;
-            player.tickets_a_weight = MOST.min(PLAIN * self.quantum.as_nanos() as u64 / used);
+            client.tickets_per_weight =
+                MAX_TICKETS.min(PLAIN * self.quantum.as_nanos() as u64 / used);
         }
     }
 }

@@ -65,7 +65,7 @@ impl Server {
 
 /// The bandwidth that has been given out.
 #[derive(Debug)]
-pub(super) struct Ledger {
+pub(super) struct BandwidthAccount {
     /// Of each processor.
     limit: u128,
     total: u128,
@@ -75,12 +75,12 @@ pub(super) struct Ledger {
     lingering: BTreeMap<Time, u128>,
 }
 
-impl Ledger {
-    pub(super) fn new(limit: f64) -> Ledger {
+impl BandwidthAccount {
+    pub(super) fn new(limit: f64) -> BandwidthAccount {
         let limit = (limit.clamp(0.0, 1.0) * ONE as f64) as u128;
         // Decimal fractions are not exact in binary, and 0.6 must admit 6 ms in 10.
         let limit = if limit < ONE { limit + (ONE >> 50) } else { limit };
-        Ledger { limit, total: 0, sizes: BTreeMap::new(), lingering: BTreeMap::new() }
+        BandwidthAccount { limit, total: 0, sizes: BTreeMap::new(), lingering: BTreeMap::new() }
     }
 
     pub(super) fn admit(

@@ -9,7 +9,7 @@ use crate::{
 const SCALE: i128 = 1 << 32;
 /// On several processors, the most quanta that one run can leave a thread owing. Those that waited
 /// meanwhile may have been unable to use its processor.
-const MOST_OWED: u32 = 100;
+const MAX_LAG: u32 = 100;
 
 /// Stride scheduling: threads share the processors in proportion to their weights.
 ///
@@ -21,7 +21,7 @@ const MOST_OWED: u32 = 100;
 pub struct Stride {
     ready: ReadyQueue,
     /// By thread index.
-    clients: Vec<Client>,
+    clients: Vec<StrideClient>,
     quantum: Duration,
     weigh: fn(Thread<'_>) -> u64,
     /// The pass of a thread that had always received exactly its share.
@@ -37,7 +37,7 @@ pub struct Stride {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Client {
+struct StrideClient {
     /// Relative to the global pass while the thread is not competing.
     pass: i128,
     /// The weight that its pass is reckoned by, and that it adds to the total while it competes.
@@ -95,14 +95,14 @@ impl Stride {
     }
 
     /// Has `thread` compete with its present weight. What is left of its stride shrinks as its
-    /// weight grows, so that a loan takes effect at once.
+    /// weight grows, so that a donation takes effect at once.
     fn join(&mut self, thread: Thread<'_>) -> Urgency {
         self.leave(thread.id());
         let (weight, client) = (self.weight(thread), &mut self.clients[thread.id().index()]);
         if client.weight != weight {
             client.pass = client.pass * client.weight / weight;
         }
-        *client = Client { pass: self.global_pass + client.pass, weight, is_competing: true };
+        *client = StrideClient { pass: self.global_pass + client.pass, weight, is_competing: true };
         self.total_weight += weight;
         // The heavier wins a tie, by a margin that is small beside a stride.
         order_of(client.pass - weight.min(64))
@@ -122,7 +122,7 @@ impl Stride {
     /// that kept others waiting may count.
     fn forget_uncontested(&mut self, thread: ThreadId, run: &Run, now: Time) {
         let waited = self.ready.first().map_or(Duration::ZERO, |_| now - self.contested_since);
-        let contested = waited.min(MOST_OWED * self.quantum);
+        let contested = waited.min(MAX_LAG * self.quantum);
         if contested < run.duration() {
             let client = &mut self.clients[thread.index()];
             let slack = scaled(contested + 2 * self.quantum) / client.weight;
@@ -148,7 +148,8 @@ impl Policy for Stride {
 
     fn admit(&mut self, thread: Thread<'_>, _: &Spawn<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
         let weight = self.weight(thread);
-        let client = Client { pass: scaled(self.quantum) / weight, weight, is_competing: false };
+        let client =
+            StrideClient { pass: scaled(self.quantum) / weight, weight, is_competing: false };
         *super::slot(&mut self.clients, thread.id()) = client;
         Ok(())
     }

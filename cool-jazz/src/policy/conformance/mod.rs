@@ -20,13 +20,13 @@
 //!
 //! Whether the order is the one that you meant is for your own tests.
 
-mod referee;
-mod scene;
+mod checker;
+mod scenario;
 
 use std::fmt;
 
-use self::referee::Referee;
-use self::scene::{SCENES, Scene};
+use self::checker::Checker;
+use self::scenario::{SCENARIOS, Scenario};
 use super::Policy;
 use crate::Runtime;
 use crate::task::TaskBuilder;
@@ -68,35 +68,35 @@ fn check_all(
     make: &dyn Fn() -> Box<dyn Policy>,
     configure: Configure<'_>,
 ) -> Result<(), Violation> {
-    for scene in SCENES {
+    for scenario in SCENARIOS {
         for (processors, seed) in (1..=3).flat_map(|p| (0..SEEDS).map(move |seed| (p, seed))) {
-            let play = || play(make(), scene, processors, seed, configure);
-            let outcome = play().and_then(|picks| match seed > 0 || play()? == picks {
+            let run_once = || run(make(), scenario, processors, seed, configure);
+            let outcome = run_once().and_then(|picks| match seed > 0 || run_once()? == picks {
                 true => Ok(()),
                 false => Err("the same workload got two different schedules".to_owned()),
             });
-            outcome.map_err(|why| Violation { why, scene: scene.name, processors, seed })?;
+            outcome.map_err(|why| Violation { why, scenario: scenario.name, processors, seed })?;
         }
     }
     Ok(())
 }
 
 /// Gives a digest of the schedule.
-fn play(
+fn run(
     policy: Box<dyn Policy>,
-    scene: &Scene,
+    scenario: &Scenario,
     processors: usize,
     seed: u64,
     configure: Configure<'_>,
 ) -> Result<u64, String> {
-    let (referee, notes) = Referee::new(policy);
-    let simulation = Runtime::builder().policy(referee).processors(processors).simulate(seed);
+    let (checker, findings) = Checker::new(policy);
+    let simulation = Runtime::builder().policy(checker).processors(processors).simulate(seed);
     let simulation = simulation.map_err(|error| error.to_string())?;
-    let outcome = scene.play(&simulation, seed, configure);
-    let mut notes = notes.lock();
-    match notes.breach.take() {
-        Some(breach) => Err(breach),
-        None => outcome.map(|()| notes.digest()).map_err(|error| error.to_string()),
+    let outcome = scenario.run(&simulation, seed, configure);
+    let mut findings = findings.lock();
+    match findings.violation.take() {
+        Some(violation) => Err(violation),
+        None => outcome.map(|()| findings.digest()).map_err(|error| error.to_string()),
     }
 }
 
@@ -104,15 +104,15 @@ fn play(
 #[derive(Clone)]
 pub struct Violation {
     why: String,
-    scene: &'static str,
+    scenario: &'static str,
     processors: usize,
     seed: u64,
 }
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Violation { why, scene, processors, seed } = self;
-        write!(f, "{why} (while {scene}; processors: {processors}, seed: {seed})")
+        let Violation { why, scenario, processors, seed } = self;
+        write!(f, "{why} (while {scenario}; processors: {processors}, seed: {seed})")
     }
 }
 

@@ -45,14 +45,14 @@ pub(super) struct Registers {
 }
 
 /// The first function on a new stack. It has no caller to return or unwind to.
-pub(super) type Entry = extern "C" fn() -> !;
+pub(super) type EntryFn = extern "C" fn() -> !;
 
 /// Registers that, once switched to, call `entry` on the stack that ends at `top`.
-pub(super) fn prepare(top: usize, resumer: *const Registers, entry: Entry) -> Registers {
+pub(super) fn prepare(top: usize, resumer: *const Registers, entry: EntryFn) -> Registers {
     assert!(top.is_multiple_of(16), "both ABIs need a stack aligned to 16 bytes");
     Registers {
         frame_pointer: resumer.expose_provenance(),
-        instruction: machine::root as Entry as usize,
+        instruction: machine::root as EntryFn as usize,
         stack_pointer: top,
         base_pointer: entry as usize,
     }

@@ -61,7 +61,7 @@ fn set_limit(resource: libc::__rlimit_resource_t, limit: u64) {
 /// How a child process ended.
 #[derive(Debug)]
 #[must_use]
-struct Ending {
+struct ChildExit {
     status: ExitStatus,
     stderr: String,
 }
@@ -70,7 +70,7 @@ struct Ending {
 const PASSED: i32 = 77;
 
 /// Runs `body` in a process of its own, by running the test binary again for the calling test.
-fn in_child(body: impl FnOnce()) -> Ending {
+fn in_child(body: impl FnOnce()) -> ChildExit {
     const MARK: &str = "COOL_JAZZ_TEST_CHILD";
     if env::var_os(MARK).is_some() {
         set_limit(libc::RLIMIT_CORE, 0);
@@ -89,10 +89,13 @@ fn in_child(body: impl FnOnce()) -> Ending {
         .env(MARK, "1")
         .output()
         .unwrap();
-    Ending { status: output.status, stderr: String::from_utf8_lossy(&output.stderr).into_owned() }
+    ChildExit {
+        status: output.status,
+        stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+    }
 }
 
-impl Ending {
+impl ChildExit {
     #[track_caller]
     fn passed(self) {
         assert_eq!(self.status.code(), Some(PASSED), "{}\n{}", self.status, self.stderr);

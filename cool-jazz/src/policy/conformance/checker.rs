@@ -12,26 +12,26 @@ use sched_policies::{
 };
 
 /// Picks and alarms. A workload needs a few hundred in all, or with slices of 1 µs about 100,000.
-const MOST_AN_INSTANT: u32 = 10_000;
+const MAX_PER_INSTANT: u32 = 10_000;
 const MOST_IN_ALL: u32 = 1_000_000;
 const MOST_ALARMS_FOR_NOBODY: u32 = 100;
 
 #[derive(Default)]
-pub(super) struct Notes {
-    pub(super) breach: Option<String>,
+pub(super) struct Findings {
+    pub(super) violation: Option<String>,
     picks: DefaultHasher,
 }
 
-impl Notes {
+impl Findings {
     pub(super) fn digest(&self) -> u64 {
         self.picks.finish()
     }
 }
 
-pub(super) struct Referee {
+pub(super) struct Checker {
     policy: Box<dyn Policy>,
     is_timed: bool,
-    notes: Arc<Mutex<Notes>>,
+    findings: Arc<Mutex<Findings>>,
     living: usize,
     ready: BTreeMap<ThreadId, Record>,
     /// As they were when they were picked.
@@ -43,13 +43,13 @@ pub(super) struct Referee {
     alarms_for_nobody: u32,
 }
 
-impl Referee {
-    pub(super) fn new(policy: Box<dyn Policy>) -> (Referee, Arc<Mutex<Notes>>) {
-        let notes = Arc::<Mutex<Notes>>::default();
-        let referee = Referee {
+impl Checker {
+    pub(super) fn new(policy: Box<dyn Policy>) -> (Checker, Arc<Mutex<Findings>>) {
+        let findings = Arc::<Mutex<Findings>>::default();
+        let checker = Checker {
             is_timed: policy.is_timed(),
             policy,
-            notes: notes.clone(),
+            findings: findings.clone(),
             living: 0,
             ready: BTreeMap::new(),
             running: BTreeMap::new(),
@@ -58,13 +58,13 @@ impl Referee {
             instant: (Time::ZERO, 0),
             alarms_for_nobody: 0,
         };
-        (referee, notes)
+        (checker, findings)
     }
 
-    /// A breach unwinds, which ends the simulation and, unlike a panic, prints nothing.
-    fn require(&self, holds: bool, breach: impl FnOnce() -> String) {
+    /// A violation unwinds, which ends the simulation and, unlike a panic, prints nothing.
+    fn require(&self, holds: bool, violation: impl FnOnce() -> String) {
         if !holds {
-            self.notes.lock().breach.get_or_insert_with(breach);
+            self.findings.lock().violation.get_or_insert_with(violation);
             std::panic::resume_unwind(Box::new(()));
         }
     }
@@ -79,7 +79,7 @@ impl Referee {
     fn count_decision(&mut self, now: Time) {
         self.decisions += 1;
         self.instant = (now, if self.instant.0 == now { self.instant.1 + 1 } else { 1 });
-        self.require(self.instant.1 < MOST_AN_INSTANT, || {
+        self.require(self.instant.1 < MAX_PER_INSTANT, || {
             format!("time stands still at {now:?}: threads preempt each other, or the alarm keeps ringing")
         });
         self.require(self.decisions < MOST_IN_ALL, || {
@@ -93,7 +93,7 @@ impl Referee {
     }
 }
 
-impl Policy for Referee {
+impl Policy for Checker {
     fn name(&self) -> &str {
         self.policy.name()
     }
@@ -137,7 +137,7 @@ impl Policy for Referee {
         self.require(peeked == picked, || format!("`peek` gave {peeked:?}, but `pick` {picked:?}"));
         self.running.extend(picked.and_then(|id| self.ready.remove_entry(&id)));
         self.have_run.extend(picked);
-        (cx.now(), offer.processor(), picked).hash(&mut self.notes.lock().picks);
+        (cx.now(), offer.processor(), picked).hash(&mut self.findings.lock().picks);
         pick
     }
 

@@ -9,33 +9,33 @@ use sched_policies::{Constraint, ThreadId};
 use crate::scheduler::Facts;
 
 #[derive(Default)]
-pub(super) struct Ledger(Mutex<Pages>);
+pub(super) struct FactLog(Mutex<FactTable>);
 
 #[derive(Default)]
-struct Pages {
+struct FactTable {
     last_number: usize,
     /// By message: whether it was accepted, and how often it was handled or undelivered.
     messages: BTreeMap<usize, (bool, u32)>,
-    entries: BTreeMap<usize, Entry>,
+    entries: BTreeMap<usize, Fact>,
 }
 
 #[derive(Clone)]
-pub(super) enum Entry {
+pub(super) enum Fact {
     /// One that is not to be counted yet.
     Blank,
     Waits(ThreadId, ThreadId),
     Scope(ThreadId, Constraint),
 }
 
-/// Strikes its entry when it is dropped. Either of two for one entry does.
+/// Removes its entry when it is dropped. Either of two for one entry does.
 #[derive(Clone)]
-pub(super) struct Line(Arc<Ledger>, usize);
+pub(super) struct FactGuard(Arc<FactLog>, usize);
 
-impl Ledger {
-    pub(super) fn write(self: &Arc<Self>, entry: Entry) -> Line {
+impl FactLog {
+    pub(super) fn write(self: &Arc<Self>, entry: Fact) -> FactGuard {
         let number = self.number();
         self.0.lock().entries.insert(number, entry);
-        Line(self.clone(), number)
+        FactGuard(self.clone(), number)
     }
 
     pub(super) fn number(&self) -> usize {
@@ -48,7 +48,7 @@ impl Ledger {
         self.0.lock().messages.entry(message).or_default().0 = true;
     }
 
-    pub(super) fn settle(&self, message: usize) {
+    pub(super) fn note_done(&self, message: usize) {
         self.0.lock().messages.entry(message).or_default().1 += 1;
     }
 
@@ -56,29 +56,29 @@ impl Ledger {
         let mut facts = Facts::default();
         for entry in self.0.lock().entries.values().cloned() {
             match entry {
-                Entry::Blank => {}
-                Entry::Waits(from, to) => facts.waits.push((from, to)),
-                Entry::Scope(thread, constraint) => facts.scopes.push((thread, constraint)),
+                Fact::Blank => {}
+                Fact::Waits(from, to) => facts.waits.push((from, to)),
+                Fact::Scope(thread, constraint) => facts.scopes.push((thread, constraint)),
             }
         }
         facts
     }
 
-    pub(super) fn assert_balanced(&self) {
+    pub(super) fn assert_each_done_once(&self) {
         for (message, &counts) in &self.0.lock().messages {
             assert_eq!(counts, (true, 1), "message {message}");
         }
     }
 }
 
-impl Line {
-    /// Does nothing once the entry has been struck.
-    pub(super) fn amend(&self, entry: Entry) {
+impl FactGuard {
+    /// Does nothing once the entry has been removed.
+    pub(super) fn replace(&self, entry: Fact) {
         self.0.0.lock().entries.entry(self.1).and_modify(|old| *old = entry);
     }
 }
 
-impl Drop for Line {
+impl Drop for FactGuard {
     fn drop(&mut self) {
         self.0.0.lock().entries.remove(&self.1);
     }

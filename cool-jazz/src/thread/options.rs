@@ -4,19 +4,23 @@ use crate::error::StartError;
 use crate::scheduler::ThreadAttrs;
 
 /// What the builders of threads and of tasks both collect.
-pub(crate) struct Given {
+pub(crate) struct SpawnOptions {
     pub(crate) profile: Profile,
     pub(crate) attrs: ThreadAttrs,
     is_affinity_valid: bool,
 }
 
-impl Given {
-    pub(crate) fn new() -> Given {
-        Given { profile: Profile::DEFAULT, attrs: ThreadAttrs::DEFAULT, is_affinity_valid: true }
+impl SpawnOptions {
+    pub(crate) fn new() -> SpawnOptions {
+        SpawnOptions {
+            profile: Profile::DEFAULT,
+            attrs: ThreadAttrs::DEFAULT,
+            is_affinity_valid: true,
+        }
     }
 
-    pub(crate) fn duplicate(&self) -> Given {
-        Given { profile: self.profile.duplicate(), ..*self }
+    pub(crate) fn duplicate(&self) -> SpawnOptions {
+        SpawnOptions { profile: self.profile.duplicate(), ..*self }
     }
 
     pub(crate) fn set_affinity(&mut self, processors: impl IntoIterator<Item = usize>) {
