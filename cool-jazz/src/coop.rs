@@ -21,13 +21,13 @@ use crate::domain::{ThreadAddress, current};
 use crate::platform;
 
 /// How many awaits may complete in one poll.
-const MOST_AWAITS: u32 = 128;
+const MAX_AWAITS: u32 = 128;
 /// The same, in a poll that takes what has piled up while a timeout went unnoticed.
-const MOST_TO_CATCH_UP: u32 = 1 << 20;
+const MAX_TO_CATCH_UP: u32 = 1 << 20;
 /// How long such a poll may take.
 const CATCH_UP_TIME: Duration = Duration::from_millis(250);
 /// How often the coarse clock may move in one poll. The first time may be chance, or a stall.
-const MOST_TICKS: u8 = 1;
+const MAX_TICKS: u8 = 1;
 
 /// The count of awaits in a budget that has been spent in any way.
 const SPENT: u32 = u32::MAX;
@@ -39,7 +39,7 @@ thread_local! {
     static BUDGET: Budget = const {
         Budget {
             awaits: Cell::new(0),
-            most: Cell::new(MOST_AWAITS),
+            max_awaits: Cell::new(MAX_AWAITS),
             stops: Cell::new(0),
             clock: Cell::new((Duration::ZERO, 0)),
             limit: Cell::new(Time::NEVER),
@@ -52,7 +52,7 @@ thread_local! {
 struct Budget {
     /// Only those that complete count, so a poll that gets nowhere never asks for another.
     awaits: Cell<u32>,
-    most: Cell<u32>,
+    max_awaits: Cell<u32>,
     /// The value of [`STOPS`] that has been looked into.
     stops: Cell<u32>,
     /// The last reading of the coarse clock, and how often it has moved.
@@ -64,12 +64,12 @@ struct Budget {
     is_inner: Cell<bool>,
 }
 
-/// How often in a row an await has had to yield. After `MOST` times it is let through, so a biased
+/// How often in a row an await has had to yield. After `MAX` times it is let through, so a biased
 /// `select!` keeps its bias for that many budgets of a first branch that is always ready.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Yields<const MOST: u8 = 16>(pub(crate) u8);
+pub(crate) struct Yields<const MAX: u8 = 16>(pub(crate) u8);
 
-impl<const MOST: u8> Yields<MOST> {
+impl<const MAX: u8> Yields<MAX> {
     /// Comes before each poll of the await. If it is `Pending`, `waker` has been called.
     #[inline(always)]
     pub(crate) fn proceed(&mut self, waker: &Waker) -> Poll<()> {
@@ -97,7 +97,7 @@ impl<const MOST: u8> Yields<MOST> {
             self.0 = 0;
             return false;
         }
-        if self.0 >= MOST {
+        if self.0 >= MAX {
             // An executor inside a step polls again without returning to the runtime.
             if ThreadAddress::of(waker).is_none() {
                 renew();
@@ -162,7 +162,7 @@ pub(crate) fn within<R>(budget: BudgetKind, poll: impl FnOnce() -> R) -> (R, boo
         BudgetKind::Usual => it.limit.set(outer.limit),
         BudgetKind::Until(end) => it.limit.set(end.min(outer.limit)),
         BudgetKind::CatchUp => {
-            it.most.set(MOST_TO_CATCH_UP);
+            it.max_awaits.set(MAX_TO_CATCH_UP);
             it.limit.set(if is_real() { platform::now() + CATCH_UP_TIME } else { Time::NEVER });
         }
     });
@@ -172,7 +172,7 @@ pub(crate) fn within<R>(budget: BudgetKind, poll: impl FnOnce() -> R) -> (R, boo
 /// The budget of an enclosing poll, which comes back when this is dropped.
 pub(crate) struct OuterBudget {
     awaits: u32,
-    most: u32,
+    max_awaits: u32,
     clock: (Duration, u8),
     limit: Time,
     has_yielded: bool,
@@ -183,7 +183,7 @@ impl OuterBudget {
     pub(crate) fn set_aside() -> OuterBudget {
         BUDGET.with(|it| OuterBudget {
             awaits: it.awaits.take(),
-            most: it.most.replace(MOST_AWAITS),
+            max_awaits: it.max_awaits.replace(MAX_AWAITS),
             clock: it.clock.get(),
             limit: it.limit.replace(Time::NEVER),
             has_yielded: it.has_yielded.take(),
@@ -196,7 +196,7 @@ impl Drop for OuterBudget {
     fn drop(&mut self) {
         BUDGET.with(|it| {
             it.awaits.set(self.awaits);
-            it.most.set(self.most);
+            it.max_awaits.set(self.max_awaits);
             it.clock.set(self.clock);
             it.limit.set(self.limit);
             it.is_inner.set(self.is_inner);
@@ -224,14 +224,14 @@ impl Budget {
 
     fn is_spent(&self) -> bool {
         let awaits = self.awaits.get();
-        if awaits == 0 || awaits >= self.most.get() {
+        if awaits == 0 || awaits >= self.max_awaits.get() {
             return awaits > 0;
         }
         if self.limit.get() != Time::NEVER && platform::now() >= self.limit.get() {
             return true;
         }
         // Under another executor nothing tells when a poll began.
-        if self.most.get() > MOST_AWAITS
+        if self.max_awaits.get() > MAX_AWAITS
             || current::with_runtime(|here| here.is_none())
             || !is_real()
         {
@@ -240,6 +240,6 @@ impl Budget {
         let ((last, ticks), now) = (self.clock.get(), platform::coarse_now());
         let ticks = if awaits == 1 { 0 } else { ticks + u8::from(now != last) };
         self.clock.set((now, ticks));
-        ticks > MOST_TICKS
+        ticks > MAX_TICKS
     }
 }

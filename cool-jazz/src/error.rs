@@ -77,11 +77,11 @@ pub(crate) fn describe(name: Option<&str>) -> String {
 
 /// Describes the first few of `names`, and counts the rest.
 pub(crate) fn list_threads(names: &[Option<Arc<str>>]) -> String {
-    const MOST_NAMED: usize = 8;
+    const MAX_NAMED: usize = 8;
     let mut parts: Vec<_> =
-        names.iter().take(MOST_NAMED).map(|it| describe(it.as_deref())).collect();
-    if names.len() > MOST_NAMED {
-        parts.push(format!("{} more", names.len() - MOST_NAMED));
+        names.iter().take(MAX_NAMED).map(|it| describe(it.as_deref())).collect();
+    if names.len() > MAX_NAMED {
+        parts.push(format!("{} more", names.len() - MAX_NAMED));
     }
     parts.join(", ")
 }

@@ -26,7 +26,7 @@ use crate::waiter_limit::WaiterLimit;
 /// How long the lack of an edge is taken to mean that there is nothing to do.
 const STALE_AFTER: Duration = Duration::from_millis(1);
 /// How many of the latest waiters are searched for a waker. One that is missed is only kept twice.
-const MOST_SEARCHED: usize = 256;
+const MAX_SEARCHED: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -301,7 +301,7 @@ impl IoState {
             (old.direction, old.key) == (new.direction, new.key)
                 && (new.key.is_some() || old.waker.will_wake(&new.waker))
         };
-        let searched = if new.key.is_some() { usize::MAX } else { MOST_SEARCHED };
+        let searched = if new.key.is_some() { usize::MAX } else { MAX_SEARCHED };
         match self.waiters.iter_mut().rev().take(searched).find(is_same) {
             Some(old) => Some(std::mem::replace(old, new)),
             None => {

@@ -13,7 +13,7 @@ use crate::host::{self, Attempt, HostLock};
 use crate::platform::clock::now;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(32);
+const MAX_PAUSE: Duration = Duration::from_millis(32);
 
 /// Pauses between attempts, each twice as long as the last, up to a limit.
 #[derive(Default)]
@@ -25,7 +25,7 @@ impl Backoff {
     }
 
     pub(crate) async fn pause(&mut self) {
-        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, MAX_PAUSE);
         sleep(self.0).await;
     }
 }

@@ -7,9 +7,9 @@
 
 use std::time::Duration;
 
-const LEAST_LIMIT: usize = 32;
+const MIN_LIMIT: usize = 32;
 /// It bounds even a loop that does nothing but abandon wakers.
-const MOST_LIMIT: usize = 1 << 16;
+const MAX_LIMIT: usize = 1 << 16;
 /// A sweep that comes within this of the last one is quick.
 const QUICK: Duration = Duration::from_secs(1);
 
@@ -20,7 +20,7 @@ pub(crate) struct WaiterLimit {
 
 impl Default for WaiterLimit {
     fn default() -> WaiterLimit {
-        WaiterLimit { limit: LEAST_LIMIT, quick_until: Duration::ZERO }
+        WaiterLimit { limit: MIN_LIMIT, quick_until: Duration::ZERO }
     }
 }
 
@@ -31,8 +31,7 @@ impl WaiterLimit {
 
     pub(crate) fn note_sweep(&mut self, now: Duration) {
         let limit = if now < self.quick_until { self.limit * 2 } else { self.limit / 2 };
-        *self =
-            WaiterLimit { limit: limit.clamp(LEAST_LIMIT, MOST_LIMIT), quick_until: now + QUICK };
+        *self = WaiterLimit { limit: limit.clamp(MIN_LIMIT, MAX_LIMIT), quick_until: now + QUICK };
     }
 }
 
@@ -43,7 +42,7 @@ mod tests {
     #[test]
     fn the_limit_follows_the_rate_at_which_wakers_are_abandoned() {
         let (mut waiter_limit, mut now) = (WaiterLimit::default(), Duration::ZERO);
-        for (each_second, most) in [(10, 32), (1000, 2048), (10_000_000, MOST_LIMIT), (10, 32)] {
+        for (each_second, most) in [(10, 32), (1000, 2048), (10_000_000, MAX_LIMIT), (10, 32)] {
             let sweep = |_| {
                 now += Duration::from_secs(waiter_limit.limit() as u64) / each_second;
                 waiter_limit.note_sweep(now);

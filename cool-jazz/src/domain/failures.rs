@@ -18,7 +18,7 @@ impl Shared {
     pub(crate) fn record_failure(&self, thread: ThreadId, cause: Cause) -> Option<Arc<ExitState>> {
         self.has_failures.store(true, SeqCst);
         let mut locked = self.lock();
-        let exit_state = locked.is_living(thread).then(|| locked.exit_state(thread))?;
+        let exit_state = locked.is_alive(thread).then(|| locked.exit_state(thread))?;
         exit_state.record(cause);
         locked.note_failure(thread, &Arc::new(exit_state.exit()));
         Some(exit_state)

@@ -36,7 +36,7 @@ impl Shared {
             guard.scheduler.leave_fast_mode();
         }
         if guard.scheduler.needs_exact_time() {
-            self.tell_time(&mut guard.scheduler);
+            self.update_time(&mut guard.scheduler);
         }
         Locked { shared: self, guard: Some(guard) }
     }
@@ -51,12 +51,12 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn tell_time(&self, scheduler: &mut Scheduler) {
+    fn update_time(&self, scheduler: &mut Scheduler) {
         scheduler.set_time(self.now());
     }
 
     #[inline(never)]
-    fn catch_up(&self, scheduler: &mut Scheduler, p: usize) {
+    fn read_clock_for(&self, scheduler: &mut Scheduler, p: usize) {
         // A simulation fires its timers itself.
         if !self.is_simulated() {
             scheduler.set_time(self.now());
@@ -152,8 +152,8 @@ impl Locked<'_> {
     }
 
     #[inline(always)]
-    pub(crate) fn tell_time(&mut self) {
-        self.shared.tell_time(self);
+    pub(crate) fn update_time(&mut self) {
+        self.shared.update_time(self);
     }
 
     /// Creates a thread as a child of the one whose step this is, if any.
@@ -170,9 +170,9 @@ impl Locked<'_> {
 
     /// Brings the time and the timers up to date, if a decision on processor `p` needs that.
     #[inline(always)]
-    pub(crate) fn catch_up(&mut self, p: usize) {
+    pub(crate) fn update_time_if_due(&mut self, p: usize) {
         if self.wants_time(p) {
-            self.shared.catch_up(self, p);
+            self.shared.read_clock_for(self, p);
         }
     }
 
@@ -181,7 +181,7 @@ impl Locked<'_> {
     #[inline(always)]
     pub(crate) fn should_yield(&mut self, thread: ThreadId) -> bool {
         let Some(p) = self.processor_of(thread) else { return true };
-        self.catch_up(p);
+        self.update_time_if_due(p);
         self.checkpoint(thread, p)
     }
 

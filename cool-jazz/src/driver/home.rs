@@ -31,8 +31,8 @@ impl Drop for HomeHandle {
     }
 }
 
-pub(super) fn no_more_homes(most: usize) -> StartError {
+pub(super) fn no_more_homes(max: usize) -> StartError {
     StartError::invalid(format!(
-        "all {most} homes are in use: put sections on a `Home::pool`, or raise `Builder::max_homes`"
+        "all {max} homes are in use: put sections on a `Home::pool`, or raise `Builder::max_homes`"
     ))
 }

@@ -50,7 +50,7 @@ pub(crate) fn restore((preempt_count, epoch): (u32, PreemptEpoch)) {
 
 /// Runs a thread's step from an activation's loop, all the rest of which is critical.
 #[inline(always)]
-pub(super) fn run_preemptible<R>(
+pub(super) fn run_step<R>(
     me: &ActivationContext,
     is_preemptible: bool,
     step: impl FnOnce() -> R,

@@ -79,9 +79,9 @@ impl Machine {
         }
     }
 
-    fn tell(&self, news: impl FnOnce(&mut Scheduler, ThreadId)) {
+    fn tell(&self, event: impl FnOnce(&mut Scheduler, ThreadId)) {
         let mut locked = self.lock();
-        news(&mut locked, self.task);
+        event(&mut locked, self.task);
         self.unlock(locked);
     }
 
@@ -94,7 +94,7 @@ impl Machine {
     /// leaves it asleep, which loom reports.
     fn process(&self, p: usize) -> u32 {
         let (mut locked, mut steps) = (self.lock(), 0);
-        while locked.is_living(self.task) {
+        while locked.is_alive(self.task) {
             let Some(thread) = locked.choose(p, Eligible::All) else {
                 locked = self.has_work.wait(locked).unwrap();
                 continue;

@@ -45,13 +45,13 @@ fn no_unpark_is_lost_and_each_shows_what_came_before_it() {
     let sleeps = outcomes(Some(2), || {
         let shared = Arc::new((parker(), [AtomicBool::new(false), AtomicBool::new(false)]));
         for unparker in 0..2 {
-            spawn(&shared, move |(parker, news)| {
-                news[unparker].store(true, Relaxed);
+            spawn(&shared, move |(parker, events)| {
+                events[unparker].store(true, Relaxed);
                 parker.unpark();
             });
         }
-        let (parker, news) = &*shared;
-        let is_all_told = || news.iter().all(|it| it.load(Relaxed));
+        let (parker, events) = &*shared;
+        let is_all_told = || events.iter().all(|it| it.load(Relaxed));
         std::iter::from_fn(|| (!is_all_told()).then(|| parker.park_until(Time::NEVER))).count()
     });
     assert!(sleeps.contains(&1) && sleeps.contains(&2), "{sleeps:?}");

@@ -22,7 +22,7 @@ const SHORT_SLICE_NANOS: u64 = 100_000;
 pub(crate) struct CpuSet(libc::cpu_set_t);
 
 impl CpuSet {
-    const MOST: usize = libc::CPU_SETSIZE as usize;
+    const CAPACITY: usize = libc::CPU_SETSIZE as usize;
 
     /// The CPUs that the caller may use, unless the machine has more than a set can hold.
     pub(crate) fn allowed() -> Option<CpuSet> {
@@ -34,7 +34,7 @@ impl CpuSet {
 
     pub(crate) fn only(cpu: usize) -> CpuSet {
         let mut cpus = CpuSet::none();
-        if cpu < CpuSet::MOST {
+        if cpu < CpuSet::CAPACITY {
             // SAFETY: L1; the index is within the set.
             unsafe { libc::CPU_SET(cpu, &mut cpus.0) };
         }
@@ -43,11 +43,11 @@ impl CpuSet {
 
     pub(crate) fn contains(&self, cpu: usize) -> bool {
         // SAFETY: L1; the index is within the set.
-        cpu < CpuSet::MOST && unsafe { libc::CPU_ISSET(cpu, &self.0) }
+        cpu < CpuSet::CAPACITY && unsafe { libc::CPU_ISSET(cpu, &self.0) }
     }
 
     pub(crate) fn count(&self) -> usize {
-        (0..CpuSet::MOST).filter(|&cpu| self.contains(cpu)).count()
+        (0..CpuSet::CAPACITY).filter(|&cpu| self.contains(cpu)).count()
     }
 
     /// Confines `tid` to these CPUs.

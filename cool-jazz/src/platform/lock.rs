@@ -20,7 +20,7 @@ use super::{AtomicU32, futex_wait, futex_wake, now};
 /// The lock is held for tens of nanoseconds, and sleeping on it costs microseconds. The pauses
 /// grow, so that a holder with more to do keeps the scheduler's data in its cache.
 const PAUSES: [u32; 16] = [1, 2, 4, 8, 16, 32, 64, 64, 64, 32, 32, 32, 16, 16, 16, 16];
-const LONGEST_SLEEP: Duration = Duration::from_micros(500);
+const MAX_SLEEP: Duration = Duration::from_micros(500);
 
 pub(crate) struct FutexLock<T> {
     is_locked: AtomicU32,
@@ -65,7 +65,7 @@ impl<T> FutexLock<T> {
                 }
             }
             self.sleepers.fetch_add(1, SeqCst);
-            futex_wait(&self.is_locked, 1, now() + LONGEST_SLEEP);
+            futex_wait(&self.is_locked, 1, now() + MAX_SLEEP);
             // A waker takes the count. After a timeout it stays, and costs one needless wake.
         }
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Further kernel threads open their file for each reading, so as to leave the program its own.
-const MOST_OPEN_FILES: usize = 32;
+const MAX_OPEN_FILES: usize = 32;
 
 static OPEN_FILES: AtomicUsize = AtomicUsize::new(0);
 
@@ -38,7 +38,7 @@ impl Schedstat {
         let (mut text, mut temporary) = ([0; 80], None);
         if self.file.is_none() {
             let file = File::open("/proc/thread-self/schedstat").ok()?;
-            let count = |open| (open < MOST_OPEN_FILES).then_some(open + 1);
+            let count = |open| (open < MAX_OPEN_FILES).then_some(open + 1);
             let may_keep = OPEN_FILES.fetch_update(Relaxed, Relaxed, count).is_ok();
             *(if may_keep { &mut self.file } else { &mut temporary }) = Some(file);
         }

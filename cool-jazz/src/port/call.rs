@@ -114,7 +114,7 @@ fn poll_reply<R: Send + 'static>(shared: &Shared, wait: WaitId, waker: &Waker) -
 fn collect<R: Send + 'static>(scheduler: &mut Scheduler, answer: ReplyState) -> Poll<Option<R>> {
     match answer {
         ReplyState::Pending => Poll::Pending,
-        ReplyState::Given(store, slot) => Poll::Ready(scheduler.store(store).take(slot)),
+        ReplyState::Sent(store, slot) => Poll::Ready(scheduler.store(store).take(slot)),
         ReplyState::Dropped | ReplyState::Abandoned => Poll::Ready(None),
     }
 }

@@ -24,7 +24,7 @@ const KEEP_OPEN: Duration = Duration::from_millis(10);
 /// The same for a section or a panic, which may have a whole stack of destructors to run.
 const KEEP_OPEN_LONG: Duration = Duration::from_millis(100);
 /// How many of the other ports that it drops a step remembers.
-const MOST_REMEMBERED: usize = 16;
+const MAX_REMEMBERED: usize = 16;
 
 thread_local! {
     static HAS_DROPPED: Cell<bool> = const { Cell::new(false) };
@@ -39,7 +39,7 @@ pub(super) trait AnyPortInner: Send + Sync {
 
 struct DroppedPorts {
     /// Those that have other clones.
-    shared: [Option<(Weak<dyn AnyPortInner>, PortUse)>; MOST_REMEMBERED],
+    shared: [Option<(Weak<dyn AnyPortInner>, PortUse)>; MAX_REMEMBERED],
     count: usize,
     open: Option<(Arc<KeptOpen>, Time, CallbackTimer)>,
 }
@@ -104,7 +104,7 @@ fn release_dropped() {
     }
     HAS_DROPPED.set(false);
     let take_shared = |it: &mut DroppedPorts| {
-        it.count = it.count.min(MOST_REMEMBERED).checked_sub(1)?;
+        it.count = it.count.min(MAX_REMEMBERED).checked_sub(1)?;
         it.shared[it.count].take()
     };
     while let Some((inner, port_use)) = DROPPED.with(|it| take_shared(&mut it.borrow_mut())) {
@@ -121,7 +121,7 @@ fn release_dropped() {
 
 impl DroppedPorts {
     const NONE: DroppedPorts =
-        DroppedPorts { shared: [const { None }; MOST_REMEMBERED], count: 0, open: None };
+        DroppedPorts { shared: [const { None }; MAX_REMEMBERED], count: 0, open: None };
 }
 
 impl KeptOpen {
@@ -151,7 +151,7 @@ fn remember(inner: Weak<dyn AnyPortInner>, port_use: PortUse) {
     HAS_DROPPED.set(true);
     DROPPED.with(|dropped| {
         let DroppedPorts { shared, count, .. } = &mut *dropped.borrow_mut();
-        shared[*count % MOST_REMEMBERED] = Some((inner, port_use));
+        shared[*count % MAX_REMEMBERED] = Some((inner, port_use));
         *count += 1;
     });
 }

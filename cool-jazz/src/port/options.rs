@@ -72,7 +72,7 @@ macro_rules! send_options {
         /// It is a barrier itself, so such messages keep their order. A release time is ignored.
         #[inline]
         pub fn overtake(mut self) -> Self {
-            self.request().options_mut().admission = $crate::scheduler::Admission::Overtaking;
+            self.request().options_mut().mode = $crate::scheduler::SendMode::Overtaking;
             self.barrier()
         }
     };

@@ -16,7 +16,7 @@ use crate::domain::{Locked, Shared, ThreadAddress, current};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
 use crate::scheduler::{
-    Acquire, FlushFilter, InputId, SendOptions, StoreId, UndeliveredHook, WaitId,
+    AcquireResult, FlushFilter, InputId, SendOptions, StoreId, UndeliveredHook, WaitId,
 };
 use crate::trace::MessageSpan;
 
@@ -29,7 +29,7 @@ pub(super) struct SendRequest<'a> {
     pub(super) shared: &'a Shared,
     /// What has a destructor is dropped by hand, so that a plain send costs one test.
     pub(super) options: ManuallyDrop<SendOptions>,
-    /// The call that it is the request of. Posting clears it if that has been answered.
+    /// The call that it is the request of. It is cleared on posting if that has been answered.
     pub(super) call: Option<WaitId>,
     input: InputId,
     store: StoreId,
@@ -140,18 +140,18 @@ impl<'a> SendRequest<'a> {
         let way = (self.input, sender);
         let acquired = locked.acquire_permit(way, &self.options, &mut self.wait, &mut self.flushes);
         let refusal = match (acquired, wake) {
-            (Acquire::Acquired, wake) => {
+            (AcquireResult::Acquired, wake) => {
                 wake.into_iter().for_each(|wake| locked.discard_wake(wake));
                 self.has_permit = true;
                 return Poll::Ready(Ok(locked));
             }
-            (Acquire::Full, Some(wake)) => {
+            (AcquireResult::Full, Some(wake)) => {
                 self.wait = Some(locked.wait_for_permit(way, &self.options, self.wait, wake));
                 return Poll::Pending;
             }
             (acquired, wake) => {
                 wake.into_iter().for_each(|wake| locked.discard_wake(wake));
-                if let Acquire::Closed = acquired {
+                if let AcquireResult::Closed = acquired {
                     SendErrorKind::Closed
                 } else {
                     SendErrorKind::Full
@@ -256,7 +256,7 @@ impl<'a> SendRequest<'a> {
         span: &mut Option<Arc<MessageSpan>>,
     ) {
         if locked.is_time_needed_to_post(self.input, &self.options) {
-            locked.tell_time();
+            locked.update_time();
         }
         locked.note_origin(self.shared.current_thread(), span);
         let envelope = locked.post(self.input, message, &mut self.options);

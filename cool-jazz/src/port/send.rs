@@ -10,7 +10,7 @@ use super::request::{SendRequest, yield_if_needed};
 use crate::blocking::wait_for;
 use crate::coop::Yields;
 use crate::domain::{Locked, current};
-use crate::scheduler::{Admission, SendOptions};
+use crate::scheduler::{SendMode, SendOptions};
 use crate::section;
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
@@ -86,13 +86,13 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
 
     /// Lets it in even if there is no room, without making it a barrier.
     pub(crate) fn forced(mut self) -> Self {
-        self.request.options_mut().admission = Admission::Forced;
+        self.request.options_mut().mode = SendMode::Forced;
         self.admitted()
     }
 
     /// Delivers it now, without room, unless that has been done or the port is closed.
     pub(super) fn force(&mut self) {
-        self.request.options_mut().admission = Admission::Forced;
+        self.request.options_mut().mode = SendMode::Forced;
         let _ = self.attempt(None);
     }
 

@@ -13,7 +13,7 @@ use crate::platform::{self, signal};
 use crate::scheduler::Scheduler;
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
-const MOST_BY_DEFAULT: usize = 8;
+const MAX_BY_DEFAULT: usize = 8;
 const MAX_SIMULATED_PROCESSORS: usize = 1 << 16;
 const MAX_KERNEL_THREADS: usize = 1 << 16;
 
@@ -44,7 +44,7 @@ impl Builder {
             settings: Settings {
                 signal: Some(signal::DEFAULT),
                 max_activations: 256,
-                most_homes: 1024,
+                max_homes: 1024,
                 cpus: Vec::new(),
                 allowed_cpus: None,
                 kernel_priority: None,
@@ -103,7 +103,7 @@ impl Builder {
 
     /// Caps the kernel threads for sections and bound threads. The default is 1,024.
     pub fn max_homes(mut self, most: usize) -> Builder {
-        self.settings.most_homes = most.min(MAX_KERNEL_THREADS);
+        self.settings.max_homes = most.min(MAX_KERNEL_THREADS);
         self
     }
 
@@ -154,8 +154,8 @@ impl Builder {
     /// If a setting is out of range, or the system refuses a descriptor or the first kernel threads.
     pub fn build(mut self) -> Result<Runtime, StartError> {
         let available = || std::thread::available_parallelism().map_or(1, usize::from);
-        let most_by_default = MOST_BY_DEFAULT.min(self.settings.max_activations.max(1));
-        let processors = self.processors.unwrap_or_else(|| available().min(most_by_default));
+        let max_by_default = MAX_BY_DEFAULT.min(self.settings.max_activations.max(1));
+        let processors = self.processors.unwrap_or_else(|| available().min(max_by_default));
         self.settings.signal = self.settings.signal.filter(|_| self.is_preemptive);
         self.settings.allowed_cpus = CpuSet::allowed();
         check_processors(processors, Some(self.settings.max_activations))?;
@@ -190,7 +190,7 @@ impl Builder {
         let processors = self.processors.unwrap_or(1);
         check_processors(processors, None)?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
-        let driver = Driver::Simulated(SimulatedDriver::new(self.settings.most_homes));
+        let driver = Driver::Simulated(SimulatedDriver::new(self.settings.max_homes));
         let shared = Shared::new(scheduler, ProcessorOwners::new(0, Duration::ZERO), driver)?;
         shared.observe(self.keeps_stats, self.follows_spans);
         Ok(Simulation::new(Handle { shared }, seed))

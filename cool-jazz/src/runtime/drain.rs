@@ -13,14 +13,14 @@ use crate::sync::oneshot;
 /// The most that is spent waiting for quiet, which a source that never rests does not allow.
 const MAX_QUIESCE: Duration = Duration::from_secs(1);
 /// The most that is kept back for terminated threads to end in.
-const LONGEST_RESERVE: Duration = Duration::from_millis(100);
+const MAX_RESERVE: Duration = Duration::from_millis(100);
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// Drains and terminates. The result tells what that has cut short, and who was still in a protected
 /// stretch at `until`.
 pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     let (shared, own) = (&runtime.shared, runtime.shared.current_thread());
-    let reserve = ((until - runtime.now()) / 10).min(LONGEST_RESERVE);
+    let reserve = ((until - runtime.now()) / 10).min(MAX_RESERVE);
     let others = |all: Vec<_>| Vec::from_iter(all.into_iter().filter(|&id| Some(id) != own));
     let drain_deadline = until - reserve;
     // Threads may start meanwhile, as from a stop hook.
@@ -41,7 +41,7 @@ pub(super) fn run(runtime: &Handle, until: Time) -> ShutdownError {
     let mut left = await_ends(shared, all, until.min(platform::now() + reserve / 2));
     let is_done = wait(until, || {
         let locked = shared.lock();
-        left.retain(|&id| locked.is_living(id));
+        left.retain(|&id| locked.is_alive(id));
         !left.iter().any(|&id| locked.is_protected(id))
     });
     let left = (!is_done).then(|| shared.lock().living_threads());
@@ -65,7 +65,7 @@ fn drain(runtime: &Handle, mailboxes: Vec<ThreadId>, until: Time) -> bool {
     let workers = shared.lock().pool_workers();
     for &id in mailboxes.iter().filter(|id| !workers.contains(id)) {
         let mut locked = shared.lock();
-        if locked.is_living(id) {
+        if locked.is_alive(id) {
             locked.close_mailbox(id);
         }
     }
@@ -84,7 +84,7 @@ async fn close_in_turn(shared: Arc<Shared>, mailboxes: Vec<ThreadId>) {
 /// Closes the mailbox of `id`, and gives a future for its end unless that is past.
 fn close(shared: &Shared, id: ThreadId) -> Option<oneshot::Receiver<()>> {
     let mut locked = shared.lock();
-    let exit_state = locked.is_living(id).then(|| locked.exit_state(id))?;
+    let exit_state = locked.is_alive(id).then(|| locked.exit_state(id))?;
     locked.close_mailbox(id);
     drop(locked);
     let (ended, end) = oneshot::channel();
@@ -99,7 +99,7 @@ fn close(shared: &Shared, id: ThreadId) -> Option<oneshot::Receiver<()>> {
 fn await_ends(shared: &Shared, mut threads: Vec<ThreadId>, until: Time) -> Vec<ThreadId> {
     wait(until, || {
         let locked = shared.lock();
-        while threads.pop_if(|&mut id| !locked.is_living(id)).is_some() {}
+        while threads.pop_if(|&mut id| !locked.is_alive(id)).is_some() {}
         threads.is_empty()
     });
     threads

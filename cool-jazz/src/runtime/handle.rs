@@ -66,7 +66,7 @@ impl Handle {
             driver.map(|driver| driver.settings.max_activations),
         )?;
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         let SharedState { scheduler, owners, .. } = locked.state();
         match driver {
             _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
@@ -79,7 +79,7 @@ impl Handle {
     /// Passes `note` to the policy's [`told`](crate::policy::Policy::told).
     pub fn tell_policy(&self, note: &dyn Any) {
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         locked.tell_policy(note);
     }
 

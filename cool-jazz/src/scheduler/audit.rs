@@ -44,7 +44,7 @@ impl Scheduler {
         // Nothing depends on the urgency of an idle thread, unless it has a node.
         let is_seen = |tcb: &&Tcb| {
             tcb.state != TcbState::Unstarted
-                && (tcb.state != TcbState::Idle || matches!(tcb.link, GraphLink::WaitNode(_)))
+                && (tcb.state != TcbState::Idle || matches!(tcb.link, GraphLink::Node(_)))
         };
         for tcb in self.threads.living().filter(is_seen) {
             let (id, name) = (tcb.record.id, &tcb.name);
@@ -69,7 +69,7 @@ impl Scheduler {
         let constraints =
             tcb.current_message.into_iter().chain(queued).map(|id| &self.envelopes[id].constraint);
         let urgencies = constraints.map(|constraint| self.policy.rank(&tcb.record, constraint));
-        let most = urgencies.min_by_key(|urgency| urgency.sort_key());
-        most.unwrap_or_else(|| self.policy.rank(&tcb.record, &Constraint::NONE))
+        let highest = urgencies.min_by_key(|urgency| urgency.sort_key());
+        highest.unwrap_or_else(|| self.policy.rank(&tcb.record, &Constraint::NONE))
     }
 }

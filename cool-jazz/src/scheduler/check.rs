@@ -5,7 +5,7 @@ use sched_policies::Time;
 use super::Scheduler;
 
 /// A simulation can have thousands of processors.
-const MOST_CHECKED: usize = 64;
+const MAX_CHECKED: usize = 64;
 
 impl Scheduler {
     /// Whether the policy is known to answer the same question in the same way until it is told more, and
@@ -15,7 +15,7 @@ impl Scheduler {
     }
 
     pub(crate) fn check_decisions(&self) {
-        for (p, processor) in self.processors.iter().enumerate().take(MOST_CHECKED) {
+        for (p, processor) in self.processors.iter().enumerate().take(MAX_CHECKED) {
             assert!(
                 processor.checked_at_change != self.run_queue.changes || !self.is_outranked(p),
                 "processor {p} has a thread that is outranked, and no change has been noted"

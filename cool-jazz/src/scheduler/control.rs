@@ -8,7 +8,7 @@ use super::{Deferred, Eligible, Scheduler};
 
 impl Scheduler {
     /// The id may be stale.
-    pub(crate) fn is_living(&self, id: ThreadId) -> bool {
+    pub(crate) fn is_alive(&self, id: ThreadId) -> bool {
         self.threads
             .get(id)
             .is_some_and(|tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant))
@@ -16,7 +16,7 @@ impl Scheduler {
 
     /// Has `id` end at its next await outside a protected stretch. The id may be stale.
     pub(crate) fn terminate(&mut self, id: ThreadId) {
-        if self.is_living(id) {
+        if self.is_alive(id) {
             self.threads[id].is_told_to_stop = true;
             self.unsuspend(id);
             self.wake_to_stop(id);
@@ -36,7 +36,7 @@ impl Scheduler {
 
     /// The id may be stale.
     pub(crate) fn is_protected(&self, id: ThreadId) -> bool {
-        self.is_living(id) && self.threads[id].protections > 0
+        self.is_alive(id) && self.threads[id].protections > 0
     }
 
     pub(crate) fn protect(&mut self, id: ThreadId) {
@@ -45,7 +45,7 @@ impl Scheduler {
 
     /// The id may be stale.
     pub(crate) fn unprotect(&mut self, id: ThreadId) {
-        if self.is_living(id) {
+        if self.is_alive(id) {
             self.threads[id].protections -= 1;
             self.wake_to_stop(id);
         }

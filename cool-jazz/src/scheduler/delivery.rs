@@ -7,7 +7,7 @@ use sched_policies::{Constraint, ThreadId, Time};
 
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
-use super::{Admission, Body, MakeTick, Scheduler, SendOptions, Tick, Ticket, Wake};
+use super::{Body, MakeTick, Scheduler, SendMode, SendOptions, Tick, Ticket, Wake};
 use crate::mailbox::Undelivered;
 
 /// What a receive inside a handler finds next.
@@ -158,9 +158,8 @@ impl Scheduler {
         };
         let mut constraint = envelope.constraint.clone();
         constraint.set_release(Time::ZERO);
-        let admission =
-            if envelope.has_overtaken { Admission::Overtaking } else { Admission::Normal };
-        SendOptions { constraint, is_barrier: envelope.is_barrier, admission, has_options: true }
+        let mode = if envelope.has_overtaken { SendMode::Overtaking } else { SendMode::Normal };
+        SendOptions { constraint, is_barrier: envelope.is_barrier, mode, has_options: true }
     }
 
     pub(crate) fn is_current_barrier(&self, thread: ThreadId) -> bool {

@@ -29,7 +29,7 @@ pub(crate) enum StepOutcome {
 pub(crate) enum Eligible {
     All,
     /// There is no kernel thread to spare for a thread that has none.
-    Pinned,
+    WithActivation,
 }
 
 impl Scheduler {
@@ -148,7 +148,7 @@ impl Scheduler {
             self.update_urgency(id);
             return self.deschedule(id, TcbState::Ready, why);
         }
-        let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
+        let is_linked = matches!(tcb.link, GraphLink::Node(_));
         self.deschedule(id, TcbState::Idle, why);
         // Nobody looks at the urgency of an idle thread, unless donations lead through it.
         if is_linked {
@@ -294,7 +294,7 @@ impl Scheduler {
                     pick,
                     self.now,
                 );
-                self.run_queue.has_passed_over |= eligible == Eligible::Pinned;
+                self.run_queue.has_passed_over |= eligible == Eligible::WithActivation;
                 return Some(id);
             }
         }

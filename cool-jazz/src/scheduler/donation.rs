@@ -17,7 +17,7 @@ use super::{Scheduler, WaitId, Wake};
 pub(super) enum GraphLink {
     None,
     Lazy(WaitId),
-    WaitNode(NodeId),
+    Node(NodeId),
 }
 
 impl GraphLink {
@@ -32,7 +32,7 @@ impl GraphLink {
         match self {
             GraphLink::None => false,
             GraphLink::Lazy(_) => changes_urgency,
-            GraphLink::WaitNode(_) => is_first_or_peak,
+            GraphLink::Node(_) => is_first_or_peak,
         }
     }
 }
@@ -157,7 +157,7 @@ impl Scheduler {
 
     /// The weight in the profile of `id` has changed.
     pub(super) fn update_weight(&mut self, id: ThreadId) {
-        if let GraphLink::WaitNode(node) = self.threads[id].link {
+        if let GraphLink::Node(node) = self.threads[id].link {
             self.graph.set_own_weight(node, self.weight_to_donate(id));
             self.propagate();
         }
@@ -180,12 +180,12 @@ impl Scheduler {
     /// The node of `id`, made if need be. The caller [propagates](Scheduler::propagate).
     pub(super) fn node_of(&mut self, id: ThreadId) -> NodeId {
         match self.threads[id].link {
-            GraphLink::WaitNode(node) => return node,
+            GraphLink::Node(node) => return node,
             GraphLink::Lazy(wait) => self.materialize(wait),
             GraphLink::None => {
                 let (own, weight) = (self.own_urgency(id), self.weight_to_donate(id));
                 let node = self.graph.add(NodeKind::Thread(id), Some(own), weight);
-                self.threads[id].link = GraphLink::WaitNode(node);
+                self.threads[id].link = GraphLink::Node(node);
             }
         }
         self.node_of(id)
@@ -194,7 +194,7 @@ impl Scheduler {
     /// Tells the threads and the policy what has changed in the graph. It can be re-entered.
     pub(super) fn propagate(&mut self) {
         while let Some(id) = self.graph.touched.pop() {
-            if let Some(GraphLink::WaitNode(node)) = self.threads.get(id).map(|tcb| tcb.link) {
+            if let Some(GraphLink::Node(node)) = self.threads.get(id).map(|tcb| tcb.link) {
                 self.propagate_to_thread(id, node);
                 self.note_link();
             }
@@ -235,14 +235,14 @@ impl Scheduler {
             return;
         }
         self.end_donation(wait);
-        if self.is_living(donation.from) && self.is_living(donation.to) {
+        if self.is_alive(donation.from) && self.is_alive(donation.to) {
             self.make_edge(wait, donation);
             self.propagate();
         }
     }
 
     fn materialize(&mut self, wait: WaitId) {
-        let donation = self.waits[wait].donation.expect("a dormant link has its loan");
+        let donation = self.waits[wait].donation.expect("a lazy link has its donation");
         self.end_donation(wait);
         self.make_edge(wait, donation);
     }

@@ -145,7 +145,7 @@ mod tests {
     fn a_donee_yields_to_its_donor_when_that_is_woken() {
         let simulation = Runtime::builder().simulate(0).unwrap();
         let (donee, (wake, woken)) = (simulation.spawn(time::work(LONG)), oneshot::channel());
-        simulation.task("lender").priority(1).spawn(select(donee.unwrap(), woken)).unwrap();
+        simulation.task("donor").priority(1).spawn(select(donee.unwrap(), woken)).unwrap();
         run_and_enter_fast_mode(&simulation);
         wake.send(()).unwrap();
         assert_eq!(simulation.shared.lock().reason_to_yield(0), Some(Why::Preempted));

@@ -172,7 +172,7 @@ impl Scheduler {
             tcb
         };
         if next == TcbState::Idle {
-            let is_linked = matches!(tcb.link, GraphLink::WaitNode(_));
+            let is_linked = matches!(tcb.link, GraphLink::Node(_));
             tcb.is_between_messages = true;
             tcb.current_message
                 .take()

@@ -72,7 +72,7 @@ impl Scheduler {
         for input in mailbox.main.into_iter().chain(others).collect::<Vec<_>>() {
             self.flush_senders(input, filter);
         }
-        let mut lent = Vec::new();
+        let mut borrowed = Vec::new();
         for id in envelopes {
             let envelope = &mut self.envelopes[id];
             match envelope.payload {
@@ -81,7 +81,7 @@ impl Scheduler {
                     envelope.payload = Payload::Flushing;
                     let mut message = None;
                     self.stores.get(store).take_into(slot, &mut message);
-                    lent.push((id, message));
+                    borrowed.push((id, message));
                 }
                 Payload::None => {
                     let examiner = envelope.thread;
@@ -90,7 +90,7 @@ impl Scheduler {
                 Payload::Flushing | Payload::Tick(_) => {}
             }
         }
-        lent
+        borrowed
     }
 
     /// Its saved, queued and unreleased envelopes, in that order.

@@ -32,7 +32,7 @@ impl Scheduler {
     /// Reports those that have been stuck for long enough. True if another check is needed.
     pub(super) fn check_full_mailboxes(&mut self) -> bool {
         let mut all = std::mem::take(&mut self.full_mailboxes);
-        all.retain(|&thread, _| self.is_living(thread) && self.is_full_of_set_aside(thread));
+        all.retain(|&thread, _| self.is_alive(thread) && self.is_full_of_set_aside(thread));
         for (&thread, state) in &mut all {
             *state = match *state {
                 FullMailbox::Reported => continue,

@@ -127,7 +127,7 @@ impl Scheduler {
         let waits: Vec<_> = match self.threads[id].link {
             GraphLink::None => return,
             GraphLink::Lazy(wait) => vec![wait],
-            GraphLink::WaitNode(node) => {
+            GraphLink::Node(node) => {
                 let edges = self.graph.nodes[node].outbound.iter();
                 edges.filter_map(|&edge| self.graph.edges[edge].wait).collect()
             }

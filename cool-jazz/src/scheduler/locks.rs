@@ -93,6 +93,6 @@ impl Scheduler {
     }
 
     fn living_node(&mut self, id: ThreadId) -> Option<NodeId> {
-        self.is_living(id).then(|| self.node_of(id))
+        self.is_alive(id).then(|| self.node_of(id))
     }
 }

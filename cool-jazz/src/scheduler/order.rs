@@ -115,7 +115,7 @@ impl Scheduler {
         let Some(extras) = &mut self.threads[thread].mailbox.extras else { return };
         if std::mem::take(&mut self.envelopes[id].is_passed) {
             let position = extras.passed.iter().rposition(|&passed| passed == id);
-            extras.passed.remove(position.expect("a passed letter is on the list"));
+            extras.passed.remove(position.expect("a passed envelope is on the list"));
         }
         if is_barrier && extras.order.is_some() {
             extras.barriers -= 1;
@@ -165,7 +165,7 @@ impl Scheduler {
     pub(super) fn leave_order(&mut self, id: EnvelopeId) {
         let Some(place) = self.envelopes[id].order.take() else { return };
         let (thread, ticket) = (self.envelopes[id].thread, self.ticket(id));
-        let order = self.order(thread).expect("a letter with a place in an order has one");
+        let order = self.order(thread).expect("an envelope with a place in an order has one");
         order.members.remove(place);
         if let Some(queue) = &mut order.custom {
             let removed = catch_unwind(AssertUnwindSafe(|| queue.remove(ticket)));

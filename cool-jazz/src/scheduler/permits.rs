@@ -15,7 +15,7 @@ use sched_policies::{ThreadId, Urgency};
 use super::donation::GraphLink;
 use super::wait_graph::{EdgeId, NO_URGENCY, NodeKind, WaitKind, WaitRank};
 use super::waits::{WaitEntry, WaitReason};
-use super::{Admission, FlushFilter, InputId, Scheduler, SendOptions, WaitId, Wake};
+use super::{FlushFilter, InputId, Scheduler, SendMode, SendOptions, WaitId, Wake};
 use crate::mailbox::Overflow;
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ enum SenderState {
 
 /// The answer to a request for a permit, which is room for one message.
 #[must_use]
-pub(crate) enum Acquire {
+pub(crate) enum AcquireResult {
     /// The caller must post a message or release the permit.
     Acquired,
     /// The caller may wait.
@@ -83,13 +83,13 @@ impl Scheduler {
         options: &SendOptions,
         wait: &mut Option<WaitId>,
         flushes: &mut Option<Box<[FlushFilter]>>,
-    ) -> Acquire {
+    ) -> AcquireResult {
         if wait.is_none() && self.inputs[id].has_capacity() {
             self.inputs[id].used += 1;
-            return Acquire::Acquired;
+            return AcquireResult::Acquired;
         }
         let acquired = self.acquire_contended((id, sender), options, *wait);
-        if let Some(wait) = wait.take_if(|_| !matches!(acquired, Acquire::Full)) {
+        if let Some(wait) = wait.take_if(|_| !matches!(acquired, AcquireResult::Full)) {
             let serial = self.sender(wait).serial;
             let since = self.flushes_since(id, serial);
             *flushes = (!since.is_empty()).then(|| since.into());
@@ -103,23 +103,23 @@ impl Scheduler {
         (id, sender): (InputId, Option<ThreadId>),
         options: &SendOptions,
         wait: Option<WaitId>,
-    ) -> Acquire {
+    ) -> AcquireResult {
         let input = &self.inputs[id];
         let may_evict = input.drops() && (!options.is_barrier || input.first_evictable().is_some());
         let (is_open, overflow) = (input.is_open, input.overflow);
         let acquired = match wait.map(|wait| self.sender(wait).state) {
-            _ if !is_open => Acquire::Closed,
-            Some(SenderState::Granted(_)) => Acquire::Acquired,
-            _ if may_evict || options.admission != Admission::Normal => Acquire::Acquired,
-            Some(_) => Acquire::Full,
-            None if overflow == Overflow::Refuse => Acquire::Refused,
-            None if self.steal_grant(id, options, sender) => Acquire::Acquired,
-            None => Acquire::Full,
+            _ if !is_open => AcquireResult::Closed,
+            Some(SenderState::Granted(_)) => AcquireResult::Acquired,
+            _ if may_evict || options.mode != SendMode::Normal => AcquireResult::Acquired,
+            Some(_) => AcquireResult::Full,
+            None if overflow == Overflow::Refuse => AcquireResult::Refused,
+            None if self.steal_grant(id, options, sender) => AcquireResult::Acquired,
+            None => AcquireResult::Full,
         };
         match acquired {
-            Acquire::Acquired => self.inputs[id].used += 1,
+            AcquireResult::Acquired => self.inputs[id].used += 1,
             // A thread that sends to itself is only keeping itself going.
-            Acquire::Closed
+            AcquireResult::Closed
                 if self.drain_deadline.is_some() && self.inputs[id].thread != sender =>
             {
                 self.refused_while_draining.extend(sender);
@@ -129,7 +129,8 @@ impl Scheduler {
         acquired
     }
 
-    /// Joins the senders that wait at `id` after [`Acquire::Full`], or renews the waker of `wait`.
+    /// Joins the senders that wait at `id` after [`AcquireResult::Full`], or renews the waker of
+    /// `wait`.
     pub(crate) fn wait_for_permit(
         &mut self,
         (input, thread): (InputId, Option<ThreadId>),
@@ -255,7 +256,7 @@ impl Scheduler {
     /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
     pub(super) fn rerank_sender(&mut self, thread: ThreadId) {
         let mut position = 0;
-        while let GraphLink::WaitNode(node) = self.threads[thread].link
+        while let GraphLink::Node(node) = self.threads[thread].link
             && let Some(&edge) = self.graph.nodes[node].outbound.get(position)
         {
             position += 1;
@@ -338,7 +339,7 @@ impl Scheduler {
         if is_constrained && !self.threads[receiver].mailbox.ignores_constraints {
             self.sender(wait).boost = Some(self.boost(receiver, NodeKind::Anonymous, message));
         }
-        if let Some(thread) = thread.filter(|&thread| self.is_living(thread)) {
+        if let Some(thread) = thread.filter(|&thread| self.is_alive(thread)) {
             self.donate(wait, thread, receiver, WaitKind::Room);
         }
         self.propagate();

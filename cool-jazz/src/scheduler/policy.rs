@@ -26,7 +26,7 @@ pub(super) struct GuardedPolicy {
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
 enum PolicyImpl {
     Default(PriorityEdf),
-    Given(Box<dyn Policy>),
+    Custom(Box<dyn Policy>),
 }
 
 /// Calls a method of the policy. `None` if that panics.
@@ -34,7 +34,7 @@ macro_rules! call_policy {
     ($guarded:expr, $($call:tt)*) => {
         match &$guarded.policy {
             PolicyImpl::Default(policy) => Some(policy.$($call)*),
-            PolicyImpl::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+            PolicyImpl::Custom(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
                 .map_err(|panic| $guarded.record_panic(panic))
                 .ok(),
         }
@@ -47,7 +47,7 @@ macro_rules! call_policy_mut {
         let $cx = &mut host::cx($now, &mut $guarded.alarm);
         match &mut $guarded.policy {
             PolicyImpl::Default(policy) => Some(policy.$($call)*),
-            PolicyImpl::Given(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
+            PolicyImpl::Custom(policy) => catch_unwind(AssertUnwindSafe(|| policy.$($call)*))
                 .map_err(|panic| $guarded.record_panic(panic))
                 .ok(),
         }
@@ -57,10 +57,10 @@ macro_rules! call_policy_mut {
 impl GuardedPolicy {
     pub(super) fn new(policy: Option<Box<dyn Policy>>) -> GuardedPolicy {
         let policy =
-            policy.map_or_else(|| PolicyImpl::Default(PriorityEdf::new()), PolicyImpl::Given);
+            policy.map_or_else(|| PolicyImpl::Default(PriorityEdf::new()), PolicyImpl::Custom);
         let asked: &dyn Policy = match &policy {
             PolicyImpl::Default(policy) => policy,
-            PolicyImpl::Given(policy) => &**policy,
+            PolicyImpl::Custom(policy) => &**policy,
         };
         let (name, is_timed) = (asked.name().to_owned(), asked.is_timed());
         let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());

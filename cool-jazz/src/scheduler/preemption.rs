@@ -10,7 +10,7 @@ use super::{Scheduler, Wake};
 use crate::mailbox::Late;
 
 /// After this many timers that concern nobody, the next is assumed to, which bounds the search.
-const MOST_TIMERS_SEARCHED: u32 = 32;
+const MAX_TIMERS_SEARCHED: u32 = 32;
 
 impl Scheduler {
     /// When some thread first waits for a processor, were none to become free.
@@ -158,7 +158,7 @@ impl Scheduler {
         let first = timers.first_where(|(at, _), timer| {
             searched += 1;
             let (id, urgency) = match timer {
-                _ if searched > MOST_TIMERS_SEARCHED => return true,
+                _ if searched > MAX_TIMERS_SEARCHED => return true,
                 TimerKind::Cycles => return false,
                 TimerKind::Release(envelope) => {
                     let (id, urgency) = (envelopes[envelope].thread, envelopes[envelope].urgency);

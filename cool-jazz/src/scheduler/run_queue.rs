@@ -100,9 +100,7 @@ impl Scheduler {
             (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
         }
         if let Tcb {
-            link: GraphLink::WaitNode(node),
-            state: TcbState::Ready | TcbState::Held,
-            ..
+            link: GraphLink::Node(node), state: TcbState::Ready | TcbState::Held, ..
         } = self.threads[id]
         {
             self.put_ahead_of_donees(id, node);

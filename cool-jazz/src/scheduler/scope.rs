@@ -45,7 +45,7 @@ impl Scheduler {
     pub(crate) fn close_scope(&mut self, scope: OpenScope, is_finished: bool) {
         if is_finished {
             self.trace_finish(scope.thread, scope.envelope);
-        } else if self.is_living(scope.thread) {
+        } else if self.is_alive(scope.thread) {
             self.trace_envelope(scope.envelope, Decision::Withdraw);
         }
         self.remove_edge(scope.edge);
@@ -53,7 +53,7 @@ impl Scheduler {
     }
 
     pub(super) fn rank_scopes_again(&mut self, thread: ThreadId) {
-        let GraphLink::WaitNode(node) = self.threads[thread].link else { return };
+        let GraphLink::Node(node) = self.threads[thread].link else { return };
         let mut sources = Vec::new();
         self.graph.nodes[node].inbound.first_where(|_, edge| {
             sources.push(self.graph.edges[edge].from);

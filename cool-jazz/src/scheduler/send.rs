@@ -13,14 +13,14 @@ use crate::mailbox::{Late, Overflow, Undelivered};
 pub(crate) struct SendOptions {
     pub(crate) constraint: Constraint,
     pub(crate) is_barrier: bool,
-    pub(crate) admission: Admission,
+    pub(crate) mode: SendMode,
     /// If not, the constraint is empty and need not be copied.
     pub(crate) has_options: bool,
 }
 
 /// How a message gets into its mailbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Admission {
+pub(crate) enum SendMode {
     Normal,
     /// It gets in even if there is no room, and is not dropped to make some.
     Forced,
@@ -32,7 +32,7 @@ impl SendOptions {
     pub(crate) const NONE: SendOptions = SendOptions {
         constraint: Constraint::NONE,
         is_barrier: false,
-        admission: Admission::Normal,
+        mode: SendMode::Normal,
         has_options: false,
     };
 }
@@ -64,7 +64,7 @@ impl Scheduler {
         let input = &mut self.inputs[id];
         let thread = input.thread.expect("an open input has a thread");
         input.count_envelope();
-        let drops = input.drops() && options.admission == Admission::Normal;
+        let drops = input.drops() && options.mode == SendMode::Normal;
         if let Some(backlog) = input.backlog() {
             *backlog += options.constraint.cost().unwrap_or_default();
         }
@@ -82,8 +82,8 @@ impl Scheduler {
             self.envelopes[envelope].constraint.disregard();
         }
         self.trace(thread, Some(envelope), Decision::Send);
-        match options.admission {
-            Admission::Overtaking => self.overtake(envelope),
+        match options.mode {
+            SendMode::Overtaking => self.overtake(envelope),
             _ => self.submit(envelope),
         }
         if drops {

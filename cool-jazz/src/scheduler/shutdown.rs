@@ -39,7 +39,7 @@ impl Scheduler {
     /// The last time before the drain deadline at which a message for `id` is released. The id may
     /// be stale.
     pub(crate) fn last_release(&self, id: ThreadId) -> Option<Time> {
-        let releases = self.is_living(id).then(|| self.releases(id))?;
+        let releases = self.is_alive(id).then(|| self.releases(id))?;
         releases.map(|(_, at)| at).filter(|&at| at < self.drain_deadline()).max()
     }
 
@@ -70,7 +70,7 @@ impl Scheduler {
 
     /// Whether `id` has a current message or one on its way. The id may be stale.
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
-        self.threads.get(id).filter(|_| self.is_living(id)).is_some_and(|tcb| {
+        self.threads.get(id).filter(|_| self.is_alive(id)).is_some_and(|tcb| {
             tcb.current_message.or(tcb.mailbox.head).is_some()
                 || self.releases(id).any(|(_, at)| at < self.drain_deadline())
                 || !matches!(tcb.state, TcbState::Idle | TcbState::Waiting)
@@ -106,9 +106,12 @@ impl Scheduler {
     }
 
     /// The names of the threads, other than `own`, that a kernel thread must see to their ends.
-    pub(crate) fn pinned_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let pinned = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
-        pinned.filter(|tcb| Some(tcb.record.id) != own).map(|tcb| tcb.name.clone()).collect()
+    pub(crate) fn threads_with_activation(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
+        let with_activation = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
+        with_activation
+            .filter(|tcb| Some(tcb.record.id) != own)
+            .map(|tcb| tcb.name.clone())
+            .collect()
     }
 
     /// The names of the threads that wait in the middle of a message.

@@ -13,7 +13,7 @@ use super::{InputId, Scheduler};
 
 pub(crate) type TickerId = Id<TickerState>;
 
-/// One beat of a [`TickerState`](crate::time::TickerState).
+/// One beat of a [`Ticker`](crate::time::Ticker).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick {
     time: Time,

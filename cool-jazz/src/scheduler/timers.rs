@@ -48,7 +48,7 @@ impl Scheduler {
             match self.timers.remove(place) {
                 TimerKind::Sleep(wait) => {
                     self.trace_alarm(wait, due);
-                    self.waits[wait].reason = WaitReason::TimerKind(None, None);
+                    self.waits[wait].reason = WaitReason::Timer(None, None);
                     self.notify(wait);
                 }
                 TimerKind::Release(envelope) => {
@@ -84,14 +84,14 @@ impl Scheduler {
             let id = self.waits.insert(WaitEntry::new(None, WaitReason::Plain));
             let wake_hints = self.wake_hints;
             self.waits[id].reason =
-                WaitReason::TimerKind(Some(self.set_timer(at, TimerKind::Sleep(id))), None);
+                WaitReason::Timer(Some(self.set_timer(at, TimerKind::Sleep(id))), None);
             // A thread's own timer is of no use to it before its step ends, and a dispatch follows.
             if matches!(wake, Wake::Thread(_)) {
                 self.wake_hints = wake_hints;
             }
             id
         });
-        if let WaitReason::TimerKind(_, known) = &mut self.waits[id].reason
+        if let WaitReason::Timer(_, known) = &mut self.waits[id].reason
             && std::mem::replace(known, sleeper) != sleeper
         {
             self.run_queue.needs_resched = true;
@@ -109,7 +109,7 @@ impl Scheduler {
     /// Wakes every sleeper, since no timer will fire again.
     pub(crate) fn wake_all_sleeps(&mut self) {
         let sleeps =
-            self.waits.all_mut().filter(|wait| matches!(wait.reason, WaitReason::TimerKind(..)));
+            self.waits.all_mut().filter(|wait| matches!(wait.reason, WaitReason::Timer(..)));
         let wakes: Vec<_> = sleeps.filter_map(|wait| wait.wake.take()).collect();
         wakes.into_iter().for_each(|wake| self.use_wake(wake));
     }

@@ -25,7 +25,7 @@ pub(crate) type WaitRank = ((u64, u64), u64);
 
 pub(crate) const NO_URGENCY: (u64, u64) = (u64::MAX, u64::MAX);
 /// How far back a thread's donor is traced.
-const MOST_STEPS_TO_DONOR: usize = 64;
+const MAX_STEPS_TO_DONOR: usize = 64;
 
 pub(super) enum NodeKind {
     Thread(ThreadId),
@@ -230,7 +230,7 @@ impl WaitGraph {
             let (_, edge) = node.inbound.peek().filter(|_| node.urgency != node.own)?;
             Some(self.edges[edge].from)
         };
-        let donors = std::iter::successors(next(&id), next).take(MOST_STEPS_TO_DONOR);
+        let donors = std::iter::successors(next(&id), next).take(MAX_STEPS_TO_DONOR);
         donors.filter(|&at| at != id).filter_map(|at| self.nodes[at].thread()).last()
     }
 

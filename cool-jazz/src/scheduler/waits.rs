@@ -35,7 +35,7 @@ pub(super) enum WaitReason {
     /// A join or a receive. The thread waited for holds the id.
     Plain,
     /// A sleep: its timer until that fires, and the thread that it is part of, if any.
-    TimerKind(Option<Place>, Option<ThreadId>),
+    Timer(Option<Place>, Option<ThreadId>),
     Send(WaitingSender),
     /// A call, with its request once that is posted. The caller and the reply both hold the id, and
     /// the last to let go frees it.
@@ -45,7 +45,7 @@ pub(super) enum WaitReason {
 #[derive(Clone, Copy)]
 pub(crate) enum ReplyState {
     Pending,
-    Given(StoreId, Slot),
+    Sent(StoreId, Slot),
     /// The reply was dropped.
     Dropped,
     /// The caller has gone.
@@ -60,7 +60,7 @@ impl WaitEntry {
 
     pub(super) fn sleeper(&self) -> Option<ThreadId> {
         match self.reason {
-            WaitReason::TimerKind(_, sleeper) => sleeper,
+            WaitReason::Timer(_, sleeper) => sleeper,
             _ => None,
         }
     }
@@ -129,7 +129,7 @@ impl Scheduler {
     #[inline(always)]
     pub(crate) fn store_reply<R: Send + 'static>(&mut self, reply: R) -> ReplyState {
         let store = self.stores.id_for::<R>();
-        ReplyState::Given(store, self.store(store).insert(Some(reply)))
+        ReplyState::Sent(store, self.store(store).insert(Some(reply)))
     }
 
     /// Answers a call, or withholds the answer.
@@ -186,11 +186,11 @@ impl Scheduler {
         self.waits.release(id);
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match reason {
-            WaitReason::TimerKind(Some(place), _) => {
+            WaitReason::Timer(Some(place), _) => {
                 self.timers.remove(place);
                 self.run_queue.needs_resched = true;
             }
-            WaitReason::Reply(ReplyState::Given(store, slot), _) => {
+            WaitReason::Reply(ReplyState::Sent(store, slot), _) => {
                 self.deferred.push(Deferred::Drop(self.stores.get(store).take_boxed(slot)));
             }
             _ => {}

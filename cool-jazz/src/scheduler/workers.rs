@@ -10,7 +10,7 @@ impl Scheduler {
     /// `thread` and, if it is a pool, its workers that have not ended.
     pub(super) fn with_workers(&self, thread: ThreadId) -> impl Iterator<Item = ThreadId> {
         let workers = self.exit_states.get(&thread).and_then(|exit_state| exit_state.workers.get());
-        let workers = workers.into_iter().flatten().copied().filter(|&id| self.is_living(id));
+        let workers = workers.into_iter().flatten().copied().filter(|&id| self.is_alive(id));
         std::iter::once(thread).chain(workers)
     }
 

@@ -12,7 +12,7 @@ use super::Source;
 use crate::io::{Signal, Signals};
 use crate::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
 
-const LONGEST_UDP_DATAGRAM: usize = 1 << 16;
+const MAX_UDP_DATAGRAM: usize = 1 << 16;
 /// A kernel with pages of 4 KiB can send just over 4 MiB. But only past 32 MiB does glibc always map
 /// fresh pages, which take no memory until they are written to.
 const UNIX_DATAGRAM_ROOM: usize = 33 << 20;
@@ -44,7 +44,7 @@ enum DeniedError {
 /// Reports that an earlier send went unheard do not end the source. After one that it was
 /// prohibited, the source pauses for 20 ms.
 pub fn datagrams(socket: impl Into<Arc<UdpSocket>>) -> Source<(Vec<u8>, SocketAddr)> {
-    let it = (socket.into(), vec![0; LONGEST_UDP_DATAGRAM]);
+    let it = (socket.into(), vec![0; MAX_UDP_DATAGRAM]);
     let datagrams = repeat!(it => {
         it.0.recv_from(&mut it.1).await.map(|(n, from)| Some((it.1[..n].to_vec(), from)))
     });

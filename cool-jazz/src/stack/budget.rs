@@ -48,7 +48,7 @@ impl Drop for MappingPermit {
     fn drop(&mut self) {
         let mut budget = lock();
         budget.stacks -= 1;
-        budget.credit = budget.most_credit().min(budget.credit + 1);
+        budget.credit = budget.max_credit().min(budget.credit + 1);
         budget.short_since = None;
     }
 }
@@ -65,7 +65,7 @@ impl MappingBudget {
         self.limit = read_limit().unwrap_or(self.limit);
         let used = count_mappings().unwrap_or(self.stacks * MAPPINGS_PER_STACK);
         let room = self.limit.saturating_sub(used + self.reserve()) / MAPPINGS_PER_STACK;
-        self.credit = room.min(self.most_credit());
+        self.credit = room.min(self.max_credit());
         self.short_since = (self.credit == 0).then(Instant::now);
     }
 
@@ -85,7 +85,7 @@ impl MappingBudget {
         self.limit / 16
     }
 
-    fn most_credit(&self) -> usize {
+    fn max_credit(&self) -> usize {
         self.reserve() / 2 / MAPPINGS_PER_STACK
     }
 }

@@ -8,8 +8,8 @@ use crossbeam_queue::ArrayQueue;
 use super::mapping::Mapping;
 
 /// Leaves room for a panic to print its backtrace.
-const SMALLEST: usize = 64 << 10;
-const LARGEST: usize = 1 << 30;
+const MIN_SIZE: usize = 64 << 10;
+const MAX_SIZE: usize = 1 << 30;
 /// Sizes from 64 KiB to 8 MiB are pooled.
 const POOLED_SIZES: usize = 8;
 pub(super) const IDLE_PER_SIZE: usize = 64;
@@ -29,12 +29,12 @@ impl Stack {
     ///
     /// If `size` is over 1 GiB, or the process is short of mappings or memory. The text says which.
     pub(crate) fn new(size: usize) -> io::Result<Stack> {
-        if size > LARGEST {
+        if size > MAX_SIZE {
             let message =
-                format!("a stack of {size} bytes is too large: the most is {} GiB", LARGEST >> 30);
+                format!("a stack of {size} bytes is too large: the most is {} GiB", MAX_SIZE >> 30);
             return Err(io::Error::new(ErrorKind::InvalidInput, message));
         }
-        let size = size.max(SMALLEST).next_power_of_two();
+        let size = size.max(MIN_SIZE).next_power_of_two();
         let mapping = match idle(size).and_then(ArrayQueue::pop) {
             Some(mapping) => mapping,
             None => Mapping::new(size)?,
@@ -61,5 +61,5 @@ impl Drop for Stack {
 }
 
 fn idle(size: usize) -> Option<&'static ArrayQueue<Mapping>> {
-    IDLE.get((size / SMALLEST).ilog2() as usize)
+    IDLE.get((size / MIN_SIZE).ilog2() as usize)
 }

@@ -1,9 +1,9 @@
 //! The one mechanism under every lock and signal: a count of permits, their holders, and the
 //! waiters. It belongs to no runtime, and tells a scheduler nothing until somebody has to wait.
 //!
-//! G1. The living [`HeldPermits`] of a raw semaphore that was made with `n` and is
-//!     never [posted](RawSemaphore::post) to come to at most `n`. Taking and giving them back go
-//!     through its lock.
+//! G1. The living [`HeldPermits`] of a semaphore that was made with `n` permits and is never
+//!     [posted](RawSemaphore::post) to add up to at most `n`. Taking and giving them back go through
+//!     its lock.
 
 use std::panic::Location;
 use std::pin::Pin;
@@ -201,10 +201,10 @@ impl RawSemaphore {
         self.release(&HeldPermits { permits: 0, ..held });
     }
 
-    /// Adds a permit, unless `most` are available.
-    pub(super) fn post(&self, most: usize) {
+    /// Adds a permit, unless `max` are available.
+    pub(super) fn post(&self, max: usize) {
         self.with_queue(|queue, permits, after| {
-            permits.available += usize::from(permits.available < most);
+            permits.available += usize::from(permits.available < max);
             queue.grant_available(permits, after);
         });
     }

@@ -24,12 +24,12 @@ pub(super) struct RuntimeThread {
 }
 
 impl RuntimeThread {
-    /// `raw` is woken whenever the thread is suspended or resumed, until this is
+    /// `semaphore` is woken whenever the thread is suspended or resumed, until this is
     /// [discarded](AfterUnlock::discard_thread).
-    pub(super) fn current(raw: Waker, after: &mut AfterUnlock) -> Option<RuntimeThread> {
+    pub(super) fn current(semaphore: Waker, after: &mut AfterUnlock) -> Option<RuntimeThread> {
         current::with_thread(|shared, thread| {
-            let watch =
-                after.with_scheduler(shared, |it| it.watch_suspension(thread, Wake::Foreign(raw)));
+            let watch = after
+                .with_scheduler(shared, |it| it.watch_suspension(thread, Wake::Foreign(semaphore)));
             RuntimeThread { shared: shared.clone(), thread, watch }
         })
     }

@@ -37,7 +37,7 @@ pub(super) struct WaitQueue {
 
 struct Waiter {
     request: PermitRequest,
-    runtime_thread: Option<RuntimeThread>,
+    thread: Option<RuntimeThread>,
     /// Taken when it is used.
     waker: Option<Waker>,
     /// A grant that everybody got, and that nobody else therefore needs.
@@ -82,7 +82,7 @@ impl WaitQueue {
     pub(super) fn waiting_threads(&self) -> Vec<ThreadAddress> {
         let waiting = self.waiters.iter().filter(|(id, _)| !self.grants.contains_key(id));
         waiting
-            .filter_map(|(_, waiter)| waiter.runtime_thread.as_ref().map(RuntimeThread::address))
+            .filter_map(|(_, waiter)| waiter.thread.as_ref().map(RuntimeThread::address))
             .collect()
     }
 
@@ -94,13 +94,12 @@ impl WaitQueue {
         after: &mut AfterUnlock,
     ) -> WaiterId {
         self.last_id += 1;
-        let (id, runtime_thread) = (self.last_id, self.caller(after));
+        let (id, thread) = (self.last_id, self.caller(after));
         // A signal is for those who waited when it came.
         if !matches!(self.kind, SemaphoreKind::Signal(_)) {
-            self.revoke_outranked(runtime_thread.as_ref(), request, permits, after);
+            self.revoke_outranked(thread.as_ref(), request, permits, after);
         }
-        self.waiters
-            .insert(id, Waiter { request, runtime_thread, waker: None, is_broadcast: false });
+        self.waiters.insert(id, Waiter { request, thread, waker: None, is_broadcast: false });
         self.link(id, permits, after);
         self.grant_available(permits, after);
         id
@@ -123,11 +122,8 @@ impl WaitQueue {
     /// A waiter has been suspended or resumed.
     pub(super) fn on_suspension_change(&mut self, permits: &mut Permits, after: &mut AfterUnlock) {
         let is_suspended = |id: &WaiterId| {
-            let Waiter { runtime_thread, is_broadcast, .. } = &self.waiters[id];
-            !is_broadcast
-                && runtime_thread
-                    .as_ref()
-                    .is_some_and(|runtime_thread| runtime_thread.key() == NO_URGENCY)
+            let Waiter { thread, is_broadcast, .. } = &self.waiters[id];
+            !is_broadcast && thread.as_ref().is_some_and(|it| it.key() == NO_URGENCY)
         };
         for id in Vec::from_iter(self.grants.keys().copied().filter(is_suspended)) {
             if !matches!(self.kind, SemaphoreKind::Signal(_)) {
@@ -153,15 +149,14 @@ impl WaitQueue {
         let old = self.waiter(id).waker.replace(waker);
         after.discard(old);
         // The future may have been moved to another thread.
-        if self.waiter(id).runtime_thread.as_ref().map(RuntimeThread::address) != current::thread()
-        {
+        if self.waiter(id).thread.as_ref().map(RuntimeThread::address) != current::thread() {
             let grant = self.grants.remove(&id);
             match &grant {
                 Some(grant) => self.remove_holder(grant, permits, after),
                 None => self.unlink(id, after),
             }
             let new = self.caller(after);
-            let old = std::mem::replace(&mut self.waiter(id).runtime_thread, new);
+            let old = std::mem::replace(&mut self.waiter(id).thread, new);
             after.discard_thread(old);
             match grant {
                 Some(grant) => {
@@ -183,7 +178,7 @@ impl WaitQueue {
 
     /// Follows a ready [`WaitQueue::poll`], under the same lock.
     pub(super) fn take_grant(&mut self, id: WaiterId, after: &mut AfterUnlock) -> HeldPermits {
-        after.discard_thread(self.waiters.remove(&id).and_then(|waiter| waiter.runtime_thread));
+        after.discard_thread(self.waiters.remove(&id).and_then(|waiter| waiter.thread));
         self.grants.remove(&id).expect("it has been granted")
     }
 
@@ -197,7 +192,7 @@ impl WaitQueue {
         }
         let waiter = self.waiters.remove(&id).expect("a waiter is cancelled once");
         after.discard(waiter.waker);
-        after.discard_thread(waiter.runtime_thread);
+        after.discard_thread(waiter.thread);
         self.grant_available(permits, after);
     }
 
@@ -286,10 +281,9 @@ impl WaitQueue {
             ids.push(id);
         }
         for id in ids {
-            let Waiter { request, runtime_thread, waker, .. } = self.waiter(id);
+            let Waiter { request, thread, waker, .. } = self.waiter(id);
             after.wake(waker.take());
-            let (count, holder) =
-                (request.permits, runtime_thread.as_ref().map(RuntimeThread::address));
+            let (count, holder) = (request.permits, thread.as_ref().map(RuntimeThread::address));
             let held = self.add_holder(count, holder, permits, after);
             self.grants.insert(id, held);
         }
@@ -307,11 +301,10 @@ impl WaitQueue {
         if self.grants.is_empty() || request.is_read {
             return;
         }
-        let key = |runtime_thread: Option<&RuntimeThread>| {
-            runtime_thread.map_or(EXTERNAL_URGENCY.sort_key(), RuntimeThread::key)
+        let key = |thread: Option<&RuntimeThread>| {
+            thread.map_or(EXTERNAL_URGENCY.sort_key(), RuntimeThread::key)
         };
-        let ranks =
-            self.grants.keys().map(|id| (key(self.waiters[id].runtime_thread.as_ref()), *id));
+        let ranks = self.grants.keys().map(|id| (key(self.waiters[id].thread.as_ref()), *id));
         let (mut ranks, own) = (BinaryHeap::from_iter(ranks), key(newcomer));
         let mut revoked = Vec::new();
         while permits.available < request.permits
@@ -343,20 +336,17 @@ impl WaitQueue {
     }
 
     fn link(&mut self, id: WaiterId, permits: &Permits, after: &mut AfterUnlock) {
-        let Waiter { request, runtime_thread, .. } = &self.waiters[&id];
-        match runtime_thread {
-            Some(runtime_thread) => self.runtime_queues.add_waiter(
-                (id, request.is_read),
-                runtime_thread,
-                permits,
-                after,
-            ),
+        let Waiter { request, thread, .. } = &self.waiters[&id];
+        match thread {
+            Some(thread) => {
+                self.runtime_queues.add_waiter((id, request.is_read), thread, permits, after)
+            }
             None => drop(self.external[usize::from(request.is_read)].insert(id)),
         }
     }
 
     fn unlink(&mut self, id: WaiterId, after: &mut AfterUnlock) {
-        if !self.external.iter_mut().any(|queues| queues.remove(&id)) {
+        if !self.external.iter_mut().any(|ids| ids.remove(&id)) {
             self.runtime_queues.remove_waiter(id, after);
         }
     }

@@ -113,7 +113,7 @@ impl<M: Send + 'static> Context<M> {
     #[doc(alias = "unstash")]
     pub fn replay(&mut self, queue: &'static str) -> usize {
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         locked.replay(self.thread, queue)
     }
 

@@ -137,11 +137,11 @@ impl Control {
             return;
         }
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         for &id in
             std::iter::once(&self.thread).chain(self.exit_state.workers.get().into_iter().flatten())
         {
-            if locked.is_living(id) {
+            if locked.is_alive(id) {
                 action(&mut locked, id);
             }
         }

@@ -63,7 +63,7 @@ impl Drop for WorkerSlot {
         pool.has_lost_a_worker.store(true, SeqCst);
         pool.signals.post();
         let mut locked = pool.shared.lock();
-        if locked.is_living(pool.dispatcher) {
+        if locked.is_alive(pool.dispatcher) {
             locked.close_mailbox(pool.dispatcher);
         }
     }

@@ -58,7 +58,7 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 }
             }
             if locked.has_tickers(thread) {
-                locked.tell_time();
+                locked.update_time();
             }
             let (ticket, examined) = match locked.examine(thread, &mut message) {
                 Candidate::Envelope(ticket, examined) => (ticket, examined),
@@ -94,7 +94,8 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 }
             }
             if is_wanted && locked.accept(thread, ticket, tick) {
-                return self.close(locked, Ok(message.expect("an examined letter has a message")));
+                return self
+                    .close(locked, Ok(message.expect("an examined envelope has a message")));
             }
             if !is_wanted && locked.pass_over(thread, ticket, &mut message) {
                 return self.close(locked, Err(ReceiveError::Barrier));

@@ -128,7 +128,7 @@ pub(super) async fn supervise<H: Handler>(
 
 fn reset_mailbox<M>(cx: &Context<M>) {
     let mut locked = cx.shared.lock();
-    locked.tell_time();
+    locked.update_time();
     locked.finish(cx.thread);
     locked.replay_all(cx.thread);
 }

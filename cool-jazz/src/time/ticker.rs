@@ -87,7 +87,7 @@ impl<'a> TickerBuilder<'a> {
         }
         let first = self.first.on(self.shared);
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         let id =
             locked.start_ticker(self.input, first, self.config).ok_or_else(StartError::closed)?;
         drop(locked);

@@ -63,7 +63,7 @@ impl Spin {
 
     fn must_return(&self, shared: &Shared, thread: ThreadId) -> bool {
         let mut locked = shared.lock();
-        locked.processor_of(thread).inspect(|&p| locked.catch_up(p));
+        locked.processor_of(thread).inspect(|&p| locked.update_time_if_due(p));
         if locked.is_to_stop(thread)
             || (locked.is_preemptible(thread) && locked.should_yield(thread))
         {

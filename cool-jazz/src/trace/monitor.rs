@@ -66,7 +66,7 @@ impl Monitor {
             server: None,
         };
         let mut locked = runtime.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         locked.keep_counts();
         drop(locked);
         let (runtime, builder) = (runtime.clone(), std::thread::Builder::new());

@@ -87,7 +87,7 @@ impl Recorder {
         })?;
         let (buffer, mut locked) =
             (TraceBuffer::new(ring, self.destination.retention()), shared.lock());
-        locked.tell_time();
+        locked.update_time();
         let refused = locked.start_recording(buffer);
         drop(locked);
         if refused.is_some() {

@@ -16,7 +16,7 @@ use crate::error::contain;
 use crate::{critical, platform};
 
 /// Further reports are only counted.
-const MOST_QUEUED: usize = 1 << 16;
+const MAX_QUEUED: usize = 1 << 16;
 /// How long a runtime that ends waits for a writer that gets nowhere.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -42,7 +42,7 @@ pub(crate) fn report(fault: String) {
     let report = (fault, dispatcher::get_default(Dispatch::clone));
     critical::run(|| {
         let mut queue = queue();
-        match queue.reports.len() < MOST_QUEUED {
+        match queue.reports.len() < MAX_QUEUED {
             true => queue.reports.push_back(report),
             false => queue.lost += 1,
         }

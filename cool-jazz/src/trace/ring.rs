@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use sched_policies::Time;
 
-use super::format::wire::{Field, LONGEST_RECORD, Out};
+use super::format::wire::{Field, MAX_RECORD_LEN, Out};
 use super::format::{Frame, Kind, ThreadNo};
 
 pub(crate) const BLOCK: usize = 32 << 10;
-pub(crate) const FEWEST_BLOCKS: usize = 4;
+pub(crate) const MIN_BLOCKS: usize = 4;
 
 /// What one decision can write: the time, an event, and the threads that it mentions.
-const RESERVE: usize = 2 * LONGEST_RECORD;
+const RESERVE: usize = 2 * MAX_RECORD_LEN;
 
 pub(crate) struct Ring {
     bytes: Box<[u8]>,
@@ -51,7 +51,7 @@ impl Cursor {
 
 impl Ring {
     pub(crate) fn new(capacity: usize) -> Option<Ring> {
-        let (blocks, mut bytes) = ((capacity / BLOCK).max(FEWEST_BLOCKS), Vec::new());
+        let (blocks, mut bytes) = ((capacity / BLOCK).max(MIN_BLOCKS), Vec::new());
         bytes.try_reserve_exact(blocks * BLOCK).ok()?;
         // Not zeroes, so that its pages are faulted in now, and not under the lock.
         bytes.resize(blocks * BLOCK, 0xff);
@@ -200,7 +200,7 @@ impl Ring {
     }
 
     #[inline(always)]
-    fn room(&mut self) -> &mut [u8; LONGEST_RECORD] {
+    fn room(&mut self) -> &mut [u8; MAX_RECORD_LEN] {
         self.bytes[self.at..].first_chunk_mut().expect("a decision fits in the reserve")
     }
 }

@@ -15,7 +15,7 @@ use crate::domain::Shared;
 use crate::error::contain;
 
 /// A span keeps all of its ancestors alive, so threads that answer each other must start afresh.
-const MOST_HOPS: u8 = 64;
+const MAX_HOPS: u8 = 64;
 
 thread_local! {
     /// The span of the message that this kernel thread is handling, and its hops.
@@ -40,7 +40,7 @@ impl MessageSpan {
     #[cold]
     fn new() -> Option<Arc<MessageSpan>> {
         let entered = replace(None);
-        let hops = entered.as_ref().map_or(0, |(_, hops)| (hops + 1) % MOST_HOPS);
+        let hops = entered.as_ref().map_or(0, |(_, hops)| (hops + 1) % MAX_HOPS);
         let is_cut = entered.is_some() && hops == 0;
         replace(entered);
         // Only the subscriber knows a span's ancestors, so a new root is cut like any other.

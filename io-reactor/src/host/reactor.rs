@@ -19,7 +19,7 @@ const INTERRUPT: Token = Token(usize::MAX - 1);
 const NESTED: Token = Token(usize::MAX - 2);
 
 /// It bounds how long a poller is away from more urgent work.
-const MOST_EVENTS: usize = 256;
+const MAX_EVENTS: usize = 256;
 
 /// Turns the readiness of descriptors into wakers to call. Any number of kernel threads may poll.
 #[derive(Clone)]
@@ -162,7 +162,7 @@ impl Reactor {
         may_sleep: bool,
         no_waiter: NoWaiter,
     ) -> bool {
-        let mut buffer = [MaybeUninit::uninit(); MOST_EVENTS];
+        let mut buffer = [MaybeUninit::uninit(); MAX_EVENTS];
         let ready = loop {
             match platform::epoll_wait(&self.0.poll, &mut buffer, may_sleep) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -191,7 +191,7 @@ impl Reactor {
                 }
             }
         }
-        ready.len() == MOST_EVENTS
+        ready.len() == MAX_EVENTS
     }
 }
 

@@ -43,7 +43,7 @@ impl Name {
 type LookupResult = io::Result<Vec<SocketAddr>>;
 
 struct Resolver {
-    most_threads: usize,
+    max_threads: usize,
     resolve: fn(&Name) -> LookupResult,
     state: HostLock<ResolverState>,
 }
@@ -70,14 +70,14 @@ struct PendingLookup<'a> {
 }
 
 impl Resolver {
-    const fn new(most_threads: usize, resolve: fn(&Name) -> LookupResult) -> Resolver {
+    const fn new(max_threads: usize, resolve: fn(&Name) -> LookupResult) -> Resolver {
         let state = ResolverState {
             lookups: BTreeMap::new(),
             queue: BTreeMap::new(),
             last_id: 0,
             threads: 0,
         };
-        Resolver { most_threads, resolve, state: HostLock::new(state) }
+        Resolver { max_threads, resolve, state: HostLock::new(state) }
     }
 
     async fn ask(&'static self, name: Name) -> LookupResult {
@@ -108,7 +108,7 @@ impl Resolver {
             Lookup { place: id, waiters: BTreeMap::new() }
         });
         lookup.waiters.insert(id, sender);
-        let needs_thread = lookup.place == id && state.threads < self.most_threads;
+        let needs_thread = lookup.place == id && state.threads < self.max_threads;
         state.threads += usize::from(needs_thread);
         (PendingLookup { resolver: self, name, id }, needs_thread)
     }

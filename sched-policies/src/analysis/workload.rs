@@ -4,14 +4,14 @@ use super::Task;
 
 /// The tests take pseudo-polynomial time, which near full load can mean years. A step is one task's
 /// part in one sum.
-const MOST_STEPS: usize = 50_000_000;
+const MAX_STEPS: usize = 50_000_000;
 
 /// The steps that a test has left.
 pub(super) struct Effort(usize);
 
 impl Effort {
     pub(super) fn new() -> Effort {
-        Effort(MOST_STEPS)
+        Effort(MAX_STEPS)
     }
 
     /// `None` once there are too few.

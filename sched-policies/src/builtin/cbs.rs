@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::priority_edf::turn;
+use super::priority_edf::queueing_reason;
 use super::reservation::{BandwidthAccount, Reservation, Server};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
@@ -13,7 +13,7 @@ const SLICE: Duration = Duration::from_millis(10);
 const FUNDED: u8 = 2;
 const UNRESERVED: u8 = 1;
 const THROTTLED: Urgency = Urgency::level(0);
-/// For a running thread whose standing has to be reckoned afresh: any other takes its processor.
+/// For a running thread whose order has to be computed afresh: any other takes its processor.
 const OUTDATED: Urgency = Urgency::level(-1);
 
 /// Constant bandwidth servers: a thread with a [`Reservation`] gets its budget in every period,
@@ -96,7 +96,11 @@ impl Cbs {
         let client = CbsClient::new(urgency, funds);
         self.clients[id.index()] = Some(client);
         let is_unreserved = client.order == urgency.band(UNRESERVED);
-        self.ready.push(id, client.order, if is_unreserved { turn(urgency, why) } else { why });
+        self.ready.push(
+            id,
+            client.order,
+            if is_unreserved { queueing_reason(urgency, why) } else { why },
+        );
         match client.renewal {
             Time::NEVER => self.renewals.remove(id),
             at => self.renewals.push(id, Urgency::level(0).due(Some(at)), why),
@@ -139,7 +143,7 @@ impl Cbs {
 type Funds = [Option<Server>; 2];
 
 impl CbsClient {
-    fn new(urgency: Urgency, funds @ [own, lent]: Funds) -> CbsClient {
+    fn new(urgency: Urgency, funds @ [own, donated]: Funds) -> CbsClient {
         let earliest = |is_spent: bool| {
             let servers = funds.into_iter().flatten().filter(|it| it.left.is_zero() == is_spent);
             servers.min_by_key(|server| server.deadline)
@@ -152,7 +156,7 @@ impl CbsClient {
         };
         CbsClient {
             urgency,
-            donor: lent.map(|server| server.owner),
+            donor: donated.map(|server| server.owner),
             order,
             payer: payer.map(|server| server.owner),
             renewal: spent.map_or(Time::NEVER, |server| server.deadline),
@@ -184,8 +188,8 @@ impl Policy for Cbs {
         cx: &mut Cx<'_>,
     ) -> Result<(), Refusal> {
         let id = thread.id();
-        let admit = |wish: &Reservation| {
-            self.bandwidth_account.admit(id, *wish, spawn.processors(), cx.now())
+        let admit = |requested: &Reservation| {
+            self.bandwidth_account.admit(id, *requested, spawn.processors(), cx.now())
         };
         *super::slot(&mut self.servers, id) = thread.profile().custom().map(admit).transpose()?;
         *super::slot(&mut self.clients, id) = None;

@@ -84,11 +84,11 @@ impl Classes {
 
     /// `thread` as a newcomer to the class that it asks for, if it is not in that yet.
     fn moved(&self, thread: Thread<'_>) -> Option<ClassMember> {
-        let (wish, member) =
+        let (requested, member) =
             (thread.profile().custom::<InClass>()?, &self.members[thread.id().index()]);
-        let class = self.find(wish.name)?;
-        let is_same = (class, wish.quantum) == (member.class, member.own_quantum);
-        (!is_same).then(|| self.newcomer(class, wish.quantum))
+        let class = self.find(requested.name)?;
+        let is_same = (class, requested.quantum) == (member.class, member.own_quantum);
+        (!is_same).then(|| self.newcomer(class, requested.quantum))
     }
 
     /// `thread` as it would be if it were enqueued for `why`.
@@ -163,9 +163,9 @@ impl Policy for Classes {
         _: &mut Cx<'_>,
     ) -> Result<(), Refusal> {
         let member = match (thread.profile().custom::<InClass>(), spawn.parent()) {
-            (Some(wish), _) => {
-                let unknown = || Refusal::new(format!("there is no class {:?}", wish.name));
-                self.newcomer(self.find(wish.name).ok_or_else(unknown)?, wish.quantum)
+            (Some(requested), _) => {
+                let unknown = || Refusal::new(format!("there is no class {:?}", requested.name));
+                self.newcomer(self.find(requested.name).ok_or_else(unknown)?, requested.quantum)
             }
             (None, Some(parent)) => {
                 let ClassMember { class, own_quantum, level, .. } =

@@ -33,7 +33,7 @@ impl Policy for PriorityEdf {
 
     #[inline(always)]
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
-        self.ready.push(thread.id(), thread.urgency(), turn(thread.urgency(), why));
+        self.ready.push(thread.id(), thread.urgency(), queueing_reason(thread.urgency(), why));
     }
 
     fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
@@ -54,7 +54,7 @@ impl Policy for PriorityEdf {
 /// Keeps a thread with a deadline in front of its equals when its slice ends. Taking turns would
 /// only make all of them finish late.
 #[inline(always)]
-pub(super) fn turn(urgency: Urgency, why: Why) -> Why {
+pub(super) fn queueing_reason(urgency: Urgency, why: Why) -> Why {
     let has_deadline = urgency.outranks(urgency.due(None));
     if why == Why::SliceEnded && has_deadline { Why::Preempted } else { why }
 }

@@ -194,7 +194,7 @@ impl ActivationContext {
     }
 
     /// Undoes [`Activation::migrate_here`] before any user code runs on processor `p`.
-    pub(super) fn restore_affinity(&self, p: usize) {
+    pub(super) fn set_affinity_for(&self, p: usize) {
         let (driver, activation) = (self.real_driver(), &*self.activation);
         driver.processor(p).owner.store(activation.tid(), Relaxed);
         match driver.pinned_cpu(p) {
@@ -203,8 +203,8 @@ impl ActivationContext {
         }
     }
 
-    /// Whether [`ActivationContext::restore_affinity`] has nothing to undo.
-    pub(super) fn has_own_affinity(&self) -> bool {
+    /// Whether [`ActivationContext::set_affinity_for`] has nothing to undo.
+    pub(super) fn has_final_affinity(&self) -> bool {
         self.activation.cpu.load(SeqCst) == NO_CPU || !self.real_driver().settings.cpus.is_empty()
     }
 
@@ -213,7 +213,7 @@ impl ActivationContext {
     }
 
     pub(super) fn restore_cpus(&self) {
-        if !self.has_own_affinity() {
+        if !self.has_final_affinity() {
             self.activation.cpu.store(NO_CPU, SeqCst);
             // It fails only if all of those CPUs have been taken from the process.
             let _ = self.cpus.map(|cpus| cpus.set_affinity(CALLER));

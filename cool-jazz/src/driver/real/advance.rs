@@ -11,7 +11,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 /// It bounds how long a new owner spins.
-pub(super) const LONGEST: Duration = Duration::from_micros(50);
+pub(super) const MAX_ADVANCE: Duration = Duration::from_micros(50);
 const STEP: Duration = Duration::from_micros(1);
 
 /// One processor's advance. Its values are only hints, so they need no ordering.
@@ -28,7 +28,7 @@ impl Advance {
     #[inline]
     pub(super) fn preempt_at(&self, due: Time, since: Time) -> Time {
         // The advance could be all of so short a turn, and then nobody would get anything done.
-        if due - since < 2 * LONGEST {
+        if due - since < 2 * MAX_ADVANCE {
             self.cancel();
             return due;
         }
@@ -53,11 +53,11 @@ impl Advance {
         if !self.has_preempted.swap(false, Relaxed) || due() == Time::ZERO {
             return;
         }
-        let is_near = |gap: Duration| !gap.is_zero() && gap <= LONGEST;
+        let is_near = |gap: Duration| !gap.is_zero() && gap <= MAX_ADVANCE;
         let (arrival, advance) = (now(), Duration::from_nanos(self.nanos.load(Relaxed)));
         // A stall, or a slice that was over before anybody wanted the processor, teaches nothing.
         if is_near(arrival - due()) {
-            self.nanos.store(LONGEST.min(advance + STEP).as_nanos() as u64, Relaxed);
+            self.nanos.store(MAX_ADVANCE.min(advance + STEP).as_nanos() as u64, Relaxed);
         } else if is_near(due() - arrival) {
             self.nanos.store(advance.saturating_sub(STEP).as_nanos() as u64, Relaxed);
         }
@@ -102,17 +102,17 @@ mod tests {
     fn it_is_bounded() {
         let advance = Advance::default();
         for _ in 0..100 {
-            preempt(&advance, DUE - advance.preempt_at(DUE, SINCE) + LONGEST / 2);
+            preempt(&advance, DUE - advance.preempt_at(DUE, SINCE) + MAX_ADVANCE / 2);
         }
-        assert_eq!(DUE - advance.preempt_at(DUE, SINCE), LONGEST);
+        assert_eq!(DUE - advance.preempt_at(DUE, SINCE), MAX_ADVANCE);
     }
 
     #[test]
     fn it_takes_nothing_from_a_short_turn() {
         let advance = Advance::default();
-        preempt(&advance, LONGEST / 2);
-        assert!(advance.preempt_at(SINCE + 2 * LONGEST, SINCE) < SINCE + 2 * LONGEST);
-        assert_eq!(advance.preempt_at(SINCE + LONGEST, SINCE), SINCE + LONGEST);
+        preempt(&advance, MAX_ADVANCE / 2);
+        assert!(advance.preempt_at(SINCE + 2 * MAX_ADVANCE, SINCE) < SINCE + 2 * MAX_ADVANCE);
+        assert_eq!(advance.preempt_at(SINCE + MAX_ADVANCE, SINCE), SINCE + MAX_ADVANCE);
         advance.note_preemption();
         advance.wait_out(|| unreachable!("it was not brought forward"));
     }
@@ -120,7 +120,7 @@ mod tests {
     #[test]
     fn a_new_owner_stops_waiting_when_the_plan_changes() {
         let changes: [fn(&Advance); 2] =
-            [Advance::cancel, |it| _ = it.preempt_at(DUE + 10 * LONGEST, SINCE)];
+            [Advance::cancel, |it| _ = it.preempt_at(DUE + 10 * MAX_ADVANCE, SINCE)];
         for change in changes {
             let (advance, mut readings) = (Advance::default(), 0);
             advance.preempt_at(DUE, SINCE);

@@ -32,7 +32,7 @@ impl<'a> Blocked<'a> {
         let may_fire = activation.clear_timer() || activation.arming.load(SeqCst) > 0;
         locked.block(thread, activation.id, true);
         if let ActivationState::Owns(p) = state {
-            locked.catch_up(p);
+            locked.update_time_if_due(p);
             let SharedState { scheduler, owners, .. } = locked.state();
             owners.reassign(scheduler, driver, p, false);
         }
@@ -59,7 +59,7 @@ impl Drop for Blocked<'_> {
                 // A section that has waited inside the call came back with a processor.
                 if activation.change(ActivationState::Blocking, ActivationState::OnLoan) {
                     activation.loan_end.store(0, Relaxed);
-                    locked.tell_time();
+                    locked.update_time();
                     let SharedState { scheduler, owners, .. } = locked.state();
                     scheduler.unblock(self.thread);
                     if let Some(p) = owners.take_idle(scheduler, driver) {
@@ -68,7 +68,7 @@ impl Drop for Blocked<'_> {
                 }
                 drop(locked);
                 match activation.state() {
-                    ActivationState::Owns(p) => self.me.restore_affinity(p),
+                    ActivationState::Owns(p) => self.me.set_affinity_for(p),
                     _ => signal_handler::handle_preemption(self.me, false),
                 }
             })

@@ -57,7 +57,7 @@ pub(super) fn deliver(
     events: &mut Events,
     polled: PollScope,
 ) {
-    locked.tell_time();
+    locked.update_time();
     let SharedState { scheduler, owners, .. } = locked.state();
     if polled == PollScope::All {
         owners.polling.note_poll(scheduler.now());

@@ -179,7 +179,7 @@ impl ProcessorOwners {
             activation_of(scheduler, chosen).map(|activation_id| driver.activation(activation_id));
         let new_owner = new_owner.or_else(|| driver.take_spare()).or_else(|| {
             scheduler.requeue(p, Why::Preempted);
-            chosen = scheduler.choose(p, Eligible::Pinned);
+            chosen = scheduler.choose(p, Eligible::WithActivation);
             activation_of(scheduler, chosen).map(|activation_id| driver.activation(activation_id))
         });
         let Some(new_owner) = new_owner else {

@@ -20,14 +20,14 @@ use crate::trace::usage;
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 /// After this many, the loop sees to its other work.
-const MOST_FAST_SWITCHES: u32 = 128;
+const MAX_FAST_SWITCHES: u32 = 128;
 
 struct RunLoop<'a> {
     me: &'a ActivationContext,
     shared: &'a Shared,
     driver: &'a RealDriver,
     activation: &'a Activation,
-    /// The host of the threads that it can run.
+    /// Its own id if it is a home, and so runs only the threads that live there.
     home: Option<ActivationId>,
     /// What its last poll has found. It is delivered on next taking the lock.
     events: RefCell<Events>,
@@ -68,7 +68,7 @@ impl<'a> RunLoop<'a> {
             }
             // It may have lost one processor and been given another since it slept.
             if let ActivationState::Owns(p) = self.activation.state()
-                && self.me.has_own_affinity()
+                && self.me.has_final_affinity()
             {
                 self.on_acquired(p, locked);
             }
@@ -81,7 +81,7 @@ impl<'a> RunLoop<'a> {
         loop {
             match self.activation.state() {
                 ActivationState::Owns(p) => {
-                    self.me.restore_affinity(p);
+                    self.me.set_affinity_for(p);
                     self.driver.processor(p).advance.wait_out(platform::now);
                     return true;
                 }
@@ -103,7 +103,7 @@ impl<'a> RunLoop<'a> {
 
     /// Finds out why it has `p`, and works with it unless it should go on idling.
     fn on_acquired(&self, p: usize, mut locked: Locked<'a>) {
-        locked.tell_time();
+        locked.update_time();
         locked.fire_timers();
         let SharedState { scheduler, owners, .. } = locked.state();
         owners.take_over(scheduler, self.driver, p, self.activation.id);
@@ -116,14 +116,14 @@ impl<'a> RunLoop<'a> {
     /// Runs steps for as long as it has a processor and there are any that it can run.
     fn work(&self, mut p: usize, mut locked: Locked<'a>) {
         loop {
-            locked.catch_up(p);
+            locked.update_time_if_due(p);
             let chosen = locked.choose(p, Eligible::All);
             let Some(thread) = chosen.filter(|&thread| locked.activation_id(thread) == self.home)
             else {
                 return self.leave(p, chosen, locked);
             };
             let mut dispatch = locked.begin_step(p, thread);
-            let mut switches = 0..MOST_FAST_SWITCHES;
+            let mut switches = 0..MAX_FAST_SWITCHES;
             let unended = if locked.is_observed() {
                 let unended;
                 (locked, unended) = self.observed_steps(p, locked, dispatch);
@@ -133,7 +133,7 @@ impl<'a> RunLoop<'a> {
                     let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
                     current::set_has_more(has_more);
                     locked.unlock();
-                    let step = preempt_count::run_preemptible(self.me, is_preemptible, || {
+                    let step = preempt_count::run_step(self.me, is_preemptible, || {
                         driver::step(self.shared, thread, &mut body)
                     });
                     locked = self.shared.lock();
@@ -150,14 +150,14 @@ impl<'a> RunLoop<'a> {
             };
             let Some((thread, body, step)) = unended else { continue };
             // It may have lost its processor meanwhile, or have been given another.
-            let ActivationState::Owns(held) = self.activation.state() else {
+            let ActivationState::Owns(owned) = self.activation.state() else {
                 locked.end_step(thread, body, step, false);
                 self.become_spare(locked);
                 return self.activation.cancel_signal_on_return();
             };
-            if held != p {
-                p = held;
-                self.me.restore_affinity(p);
+            if owned != p {
+                p = owned;
+                self.me.set_affinity_for(p);
             }
             locked.end_step(thread, body, step, true);
             if locked.is_shut_down() {
@@ -192,14 +192,14 @@ impl<'a> RunLoop<'a> {
         mut locked: Locked<'a>,
         mut dispatch: Dispatch,
     ) -> (Locked<'a>, Option<(ThreadId, BoxedBody, StepOutcome)>) {
-        let (shared, mut switches) = (self.shared, 0..MOST_FAST_SWITCHES);
+        let (shared, mut switches) = (self.shared, 0..MAX_FAST_SWITCHES);
         current::set_has_more(false);
         loop {
             let Dispatch { thread, mut body, is_preemptible, .. } = dispatch;
             let since = locked.watch_step(thread);
             locked.unlock();
             usage::before_step(shared, thread, since);
-            let step = preempt_count::run_preemptible(self.me, is_preemptible, || {
+            let step = preempt_count::run_step(self.me, is_preemptible, || {
                 driver::step_in_span(shared, thread, &mut body)
             });
             locked = shared.lock();
@@ -241,7 +241,7 @@ impl<'a> RunLoop<'a> {
         let (site, until) = owners.idle.begin_sleep(p, scheduler, action == IdleAction::Watch);
         // Work that comes in quick bursts would set the timer for a slice, and clear it, in each. An
         // armed deadline within an advance of the next timer is for that, which now needs no signal.
-        match scheduler.next_timer() - self.activation.armed_deadline() > advance::LONGEST {
+        match scheduler.next_timer() - self.activation.armed_deadline() > advance::MAX_ADVANCE {
             true => scheduler.request_resched(),
             false => owners.disarm(scheduler, self.driver, self.activation),
         }

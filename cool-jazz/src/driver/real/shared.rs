@@ -23,7 +23,7 @@ pub(crate) struct Settings {
     pub(crate) signal: Option<i32>,
     /// The cap on activations that are not homes.
     pub(crate) max_activations: usize,
-    pub(crate) most_homes: usize,
+    pub(crate) max_homes: usize,
     /// The CPUs that processors are pinned to, in turn.
     pub(crate) cpus: Vec<usize>,
     /// The CPUs of whoever built the runtime.
@@ -84,7 +84,7 @@ impl RealDriver {
             advance: Advance::default(),
             owner: 0.into(),
         };
-        let ids = settings.max_activations + settings.most_homes;
+        let ids = settings.max_activations + settings.max_homes;
         Ok(RealDriver {
             activations: (0..ids).map(|_| OnceLock::new()).collect(),
             spares: (0..settings.max_activations.div_ceil(64)).map(|_| 0.into()).collect(),
@@ -104,7 +104,7 @@ impl RealDriver {
 
     #[inline]
     pub(crate) fn activation(&self, activation_id: ActivationId) -> &Activation {
-        self.activations[activation_id.index()].get().expect("a host has been started")
+        self.activations[activation_id.index()].get().expect("an activation has been started")
     }
 
     /// The record for `activation_id`, which a later kernel thread uses again.

@@ -57,7 +57,7 @@ pub(super) fn handle_preemption(me: &ActivationContext, is_in_syscall: bool) {
     wait_until_runnable(me, is_in_syscall);
     // A processor may have come back, with a CPU chosen for it, before this ever parked.
     match me.activation.state() {
-        ActivationState::Owns(p) => me.restore_affinity(p),
+        ActivationState::Owns(p) => me.set_affinity_for(p),
         _ => me.restore_cpus(),
     }
 }

@@ -170,7 +170,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, driver: &RealDriver, until: Time) -> bo
 }
 
 fn report_wait(shared: &Shared) {
-    let threads = shared.lock().pinned_threads(shared.current_thread());
+    let threads = shared.lock().threads_with_activation(shared.current_thread());
     let fault = match threads.is_empty() {
         true => "a destructor or a hook returns".to_owned(),
         false => format!("these get to an await or return: {}", list_threads(&threads)),
@@ -203,7 +203,7 @@ pub(in crate::driver) fn start_home(
     };
     driver.spawner.wait(Time::NEVER, |registry| {
         let mut homes = registry.in_use.range(driver.settings.max_activations..);
-        registry.homes(driver) < driver.settings.most_homes || !homes.any(is_leaving)
+        registry.homes(driver) < driver.settings.max_homes || !homes.any(is_leaving)
     });
     match start_activation(shared, driver, true) {
         Ok(Some(activation_id)) => {
@@ -213,7 +213,7 @@ pub(in crate::driver) fn start_home(
             Ok(activation_id)
         }
         Ok(None) if driver.is_stopping() => Err(StartError::shut_down()),
-        Ok(None) => Err(no_more_homes(driver.settings.most_homes)),
+        Ok(None) => Err(no_more_homes(driver.settings.max_homes)),
         Err(error) => Err(StartError::system("start a home", error)),
     }
 }
@@ -253,7 +253,7 @@ fn start_activation(
     driver: &RealDriver,
     is_home: bool,
 ) -> io::Result<Option<ActivationId>> {
-    let (activation_count, homes) = (driver.settings.max_activations, driver.settings.most_homes);
+    let (activation_count, homes) = (driver.settings.max_activations, driver.settings.max_homes);
     let mut ids =
         if is_home { activation_count..activation_count + homes } else { 0..activation_count };
     critical::run(|| {

@@ -71,15 +71,15 @@ impl Watchdog<'_> {
     fn round(&mut self) -> Time {
         let driver = self.driver;
         let mut locked = self.shared.lock();
-        locked.tell_time();
+        locked.update_time();
         let SharedState { scheduler, owners, .. } = locked.state();
-        let is_back = |activation_id| {
+        let has_returned = |id| {
             matches!(
-                driver.activation(activation_id).state(),
+                driver.activation(id).state(),
                 ActivationState::Parked | ActivationState::OnLoan
             )
         };
-        scheduler.unblock_where(is_back);
+        scheduler.unblock_where(has_returned);
         let (now, processors) = (scheduler.now(), scheduler.processors());
         let is_time = now >= self.next_check;
         if is_time {
@@ -99,7 +99,7 @@ impl Watchdog<'_> {
         let mut stuck_owners = [None; MAX_PROCESSORS];
         if is_time && waits_from <= now {
             (0..locked.known_processors())
-                .for_each(|p| stuck_owners[p] = self.stuck(&mut locked, p));
+                .for_each(|p| stuck_owners[p] = self.find_stuck(&mut locked, p));
         }
         drop(locked);
         for (p, stuck) in stuck_owners.into_iter().enumerate() {
@@ -112,7 +112,7 @@ impl Watchdog<'_> {
         }
     }
 
-    fn stuck(&mut self, locked: &mut Locked<'_>, p: usize) -> Option<StuckOwner> {
+    fn find_stuck(&mut self, locked: &mut Locked<'_>, p: usize) -> Option<StuckOwner> {
         let (now, steps) = (locked.now(), locked.steps(p));
         let taken = steps - std::mem::replace(&mut self.steps[p], steps);
         let is_due = self.driver.processor(p).due() <= now;
@@ -142,7 +142,7 @@ impl Watchdog<'_> {
         self.driver.counts.undeclared_blocks.fetch_add(1, Relaxed);
         // Under the lock, so that it cannot come after the step has ended and cancelled it.
         owner.signal_on_return();
-        locked.tell_time();
+        locked.update_time();
         let SharedState { scheduler, owners, .. } = locked.state();
         scheduler.block(thread, stuck.owner, false);
         owners.reassign(scheduler, self.driver, p, false);
@@ -166,15 +166,15 @@ impl Watchdog<'_> {
     }
 
     fn report_cap(&mut self) {
-        let most = self.driver.settings.max_activations;
+        let max = self.driver.settings.max_activations;
         let is_at_cap =
-            self.driver.activation_count.load(Relaxed) >= most && self.driver.spare_count() == 0;
+            self.driver.activation_count.load(Relaxed) >= max && self.driver.spare_count() == 0;
         if is_at_cap
             && self.driver.counts.shortages.load(Relaxed) > 0
             && !std::mem::replace(&mut self.has_reported_cap, true)
         {
             trace::report(format!(
-                "all {most} activations are in use, so handlers keep their processors until they \
+                "all {max} activations are in use, so handlers keep their processors until they \
                  await; see `Builder::max_activations`"
             ));
         }

@@ -19,7 +19,7 @@ type StepRequest = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, StepOutcom
 
 pub(crate) struct SimulatedDriver {
     nanos: AtomicU64,
-    most_homes: usize,
+    max_homes: usize,
     homes: Mutex<Vec<HomeThread>>,
 }
 
@@ -30,8 +30,8 @@ struct HomeThread {
 }
 
 impl SimulatedDriver {
-    pub(crate) fn new(most_homes: usize) -> SimulatedDriver {
-        SimulatedDriver { nanos: AtomicU64::new(0), most_homes, homes: Mutex::default() }
+    pub(crate) fn new(max_homes: usize) -> SimulatedDriver {
+        SimulatedDriver { nanos: AtomicU64::new(0), max_homes, homes: Mutex::default() }
     }
 
     #[inline]
@@ -46,8 +46,8 @@ impl SimulatedDriver {
     pub(crate) fn start_home(&self, shared: &Arc<Shared>) -> Result<ActivationId, StartError> {
         let mut homes = self.homes.lock();
         let index = homes.iter().position(|home| home.requests.is_none()).unwrap_or(homes.len());
-        if index >= self.most_homes {
-            return Err(no_more_homes(self.most_homes));
+        if index >= self.max_homes {
+            return Err(no_more_homes(self.max_homes));
         }
         let ((requests, inbox), shared) = (mpsc::channel(), shared.clone());
         let builder = std::thread::Builder::new().name("jazz-home".into()).stack_size(STACK_SIZE);

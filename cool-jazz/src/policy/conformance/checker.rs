@@ -13,8 +13,8 @@ use sched_policies::{
 
 /// Picks and alarms. A workload needs a few hundred in all, or with slices of 1 µs about 100,000.
 const MAX_PER_INSTANT: u32 = 10_000;
-const MOST_IN_ALL: u32 = 1_000_000;
-const MOST_ALARMS_FOR_NOBODY: u32 = 100;
+const MAX_IN_ALL: u32 = 1_000_000;
+const MAX_ALARMS_FOR_NOBODY: u32 = 100;
 
 #[derive(Default)]
 pub(super) struct Findings {
@@ -82,8 +82,8 @@ impl Checker {
         self.require(self.instant.1 < MAX_PER_INSTANT, || {
             format!("time stands still at {now:?}: threads preempt each other, or the alarm keeps ringing")
         });
-        self.require(self.decisions < MOST_IN_ALL, || {
-            format!("work is left after {MOST_IN_ALL} picks and alarms")
+        self.require(self.decisions < MAX_IN_ALL, || {
+            format!("work is left after {MAX_IN_ALL} picks and alarms")
         });
     }
 
@@ -179,7 +179,7 @@ impl Policy for Checker {
     fn alarm(&mut self, cx: &mut Cx<'_>) {
         self.count_decision(cx.now());
         self.alarms_for_nobody = if self.living == 0 { self.alarms_for_nobody + 1 } else { 0 };
-        self.require(self.alarms_for_nobody < MOST_ALARMS_FOR_NOBODY, || {
+        self.require(self.alarms_for_nobody < MAX_ALARMS_FOR_NOBODY, || {
             "the alarm keeps ringing with no threads, so an idle runtime would never sleep"
                 .to_owned()
         });

@@ -80,7 +80,7 @@ impl Scheduler {
                 });
                 wait.into_iter().collect()
             }
-            GraphLink::WaitNode(node) => {
+            GraphLink::Node(node) => {
                 let waits = nodes[node].outbound.iter().map(|&edge| {
                     let WaitEdge { to, kind, .. } = edges[edge];
                     let first_holder = || nodes[edges[*nodes[to].outbound.first()?].to].thread();

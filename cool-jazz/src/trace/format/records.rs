@@ -51,7 +51,7 @@ records! {
         28 Drop { message: Option<u64>, count: u64, reason: &'a str }
         29 Forward { message: u64 }
         30 Save { message: u64 }
-        /// The timer of its sleep has rung, which may be long after it was `due`.
+        /// The timer of its sleep has fired, which may be long after it was `due`.
         31 Alarm { due: Time }
         /// `resource` tells a wait from others of its kind. A lock's is that of all its users.
         32 Wait { on: Resource, resource: u32, holder: Option<ThreadNo>, name: Option<&'a str> }

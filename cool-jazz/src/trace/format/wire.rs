@@ -6,7 +6,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 /// No record is longer, its tag and length included.
-pub(crate) const LONGEST_RECORD: usize = 1024;
+pub(crate) const MAX_RECORD_LEN: usize = 1024;
 
 /// A tag of one byte, and the length of the fields in two.
 const FRAME: usize = 3;
@@ -21,7 +21,7 @@ pub(crate) trait Field<'a>: Sized {
 
 /// A record that is being written.
 pub(crate) struct Out<'a> {
-    room: &'a mut [u8; LONGEST_RECORD],
+    room: &'a mut [u8; MAX_RECORD_LEN],
     length: usize,
 }
 
@@ -29,7 +29,7 @@ impl Out<'_> {
     /// Writes a record at the start of `room`, and tells its length.
     #[inline(always)]
     pub(crate) fn record(
-        room: &mut [u8; LONGEST_RECORD],
+        room: &mut [u8; MAX_RECORD_LEN],
         tag: u8,
         fields: impl FnOnce(&mut Out<'_>),
     ) -> usize {
@@ -41,7 +41,7 @@ impl Out<'_> {
     }
 
     pub(crate) fn append(bytes: &mut Vec<u8>, tag: u8, fields: impl FnOnce(&mut Out<'_>)) {
-        let mut room = [0; LONGEST_RECORD];
+        let mut room = [0; MAX_RECORD_LEN];
         let length = Out::record(&mut room, tag, fields);
         bytes.extend_from_slice(&room[..length]);
     }

@@ -18,14 +18,14 @@ fn register_io_wait(has_own_waker: bool) {
 }
 
 fn start_io_waiter(simulation: &Simulation, priority: i32) {
-    let io_waiter = simulation.task("listener").priority(priority).spawn(async {
+    let io_waiter = simulation.task("waiter").priority(priority).spawn(async {
         register_io_wait(true);
         pending::<()>().await;
     });
     io_waiter.unwrap();
 }
 
-/// Lets what has been started settle, and then keeps the processor busy at `priority`.
+/// Runs what has been started until it waits, and then keeps the processor busy at `priority`.
 fn compute(simulation: &Simulation, priority: i32) {
     simulation.run_until(Duration::ZERO).unwrap();
     simulation.task("hog").priority(priority).spawn(time::work(LONG)).unwrap();
@@ -65,7 +65,7 @@ fn descriptors_are_watched_only_for_threads_that_could_preempt() {
 #[test]
 fn a_io_waiter_that_is_boosted_while_it_waits_is_watched() {
     let simulation = simulation();
-    let io_waiter = simulation.thread("listener").spawn_fn((), async |_, (), _| {
+    let io_waiter = simulation.thread("waiter").spawn_fn((), async |_, (), _| {
         register_io_wait(true);
         pending::<crate::Result<Flow>>().await
     });
@@ -83,7 +83,7 @@ fn a_io_waiter_that_is_boosted_while_it_waits_is_watched() {
 fn a_wait_outlasts_the_next_step_and_the_thread_only_with_a_foreign_waker() {
     for (has_own_waker, expected) in [(true, PollScope::Nothing), (false, PollScope::Urgent)] {
         let simulation = simulation();
-        let io_waiter = simulation.task("listener").priority(1).spawn(async move {
+        let io_waiter = simulation.task("waiter").priority(1).spawn(async move {
             register_io_wait(has_own_waker);
             time::sleep(LONG / 4).await;
             time::sleep(LONG / 4).await;
