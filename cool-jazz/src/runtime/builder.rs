@@ -63,6 +63,7 @@ impl Builder {
     ///
     /// The default is what the process's CPU affinity and cgroup quota allow, but at most eight. In
     /// simulation it is one.
+    #[doc(alias = "worker_threads")]
     pub fn processors(self, processors: usize) -> Builder {
         Builder { processors: Some(processors), ..self }
     }
@@ -96,6 +97,7 @@ impl Builder {
     ///
     /// Each preempted or blocked handler ties one up, and slices may use only half of them. At the
     /// cap, handlers keep their processors until they await, and the runtime says so once.
+    #[doc(alias = "worker")]
     pub fn max_activations(mut self, most: usize) -> Builder {
         self.settings.max_activations = most.min(MAX_KERNEL_THREADS);
         self
@@ -108,6 +110,7 @@ impl Builder {
     }
 
     /// Runs `hook` on each of the runtime's activations and homes as it starts.
+    #[doc(alias = "worker")]
     pub fn on_activation_start(mut self, hook: impl Fn() + Send + Sync + 'static) -> Builder {
         self.settings.on_start = Some(Box::new(hook));
         self

@@ -24,6 +24,7 @@ impl Handle {
 
     /// Begins to configure a thread that handles messages of type `M`. Traces and errors use
     /// `name`, which need not be unique.
+    #[doc(alias = "actor")]
     pub fn thread<M: Send + 'static>(&self, name: impl AsRef<str>) -> ThreadBuilder<M> {
         ThreadBuilder::new(self.shared.clone(), name.as_ref())
     }

@@ -43,6 +43,7 @@ use crate::thread::Context;
 ///
 /// To send or call, use the [blocking forms](fn@crate::blocking#blocking-forms), as in
 /// `port.send(message).blocking()`.
+#[doc(alias = "coroutine", alias = "fiber")]
 pub struct Section<M> {
     cx: Context<M>,
 }

@@ -38,6 +38,7 @@ use crate::time::Tickers;
 ///
 /// # Cancel safety
 /// Dropping the future tells the section to stop, and does not wait for it.
+#[doc(alias = "coroutine", alias = "fiber")]
 pub async fn section<T, F>(code: F) -> Result<T>
 where
     T: Send + 'static,

@@ -251,6 +251,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn), or if no stack or no home can be had.
+    #[doc(alias = "coroutine", alias = "fiber")]
     pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
     where
         T: Send + 'static,

@@ -4,6 +4,7 @@ use crate::error::Result;
 /// The state and the code of a thread. Implement the methods as `async fn`.
 ///
 /// An error from any of them, or a panic, ends this thread only, and reaches whoever joins it.
+#[doc(alias = "actor")]
 pub trait Handler: Send + Sized + 'static {
     /// What its ports send.
     type Message: Send + 'static;
