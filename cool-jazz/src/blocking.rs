@@ -47,7 +47,8 @@ thread_local! {
 /// ```
 ///
 /// # Blocking forms
-/// Sends, calls, reservations, joins and the waits of [`sync`](crate::sync) have a method `blocking`, which suits wherever it is:
+/// Sends, calls, reservations, joins and the waits of [`sync`](crate::sync) have a method
+/// `blocking`, which suits wherever it is:
 ///
 /// | In | It waits by |
 /// |---|---|

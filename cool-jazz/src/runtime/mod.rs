@@ -83,15 +83,16 @@ impl Runtime {
     ///    one. The newest goes first, so a pipeline drains from its source, stop hooks included.
     ///    Those not reached after about half of the time are closed together. A message whose
     ///    [release](crate::port::Sending::release) is too late for step 3 is dropped and counted.
-    /// 3. Once those threads have ended, or a tenth of the time before `limit` (at most 100 ms), tasks and all that remain are
-    ///    [terminated](crate::thread::Control::terminate).
+    /// 3. Once those threads have ended, or a tenth of the time before `limit` (at most 100 ms),
+    ///    tasks and all that remain are [terminated](crate::thread::Control::terminate).
     ///
     /// Afterwards sends and spawns fail, and wakers do nothing.
     ///
     /// # Errors
-    /// If anything but a task was cut short: a message was dropped that was saved or released too late, a thread
-    /// failed for a send that was refused, a thread had to be terminated, or time ran out. The error names the threads. Those that are left keep their
-    /// kernel threads and stacks, and are dropped if they ever get to an await.
+    /// If anything but a task was cut short: a message was dropped that was saved or released too
+    /// late, a thread failed for a send that was refused, a thread had to be terminated, or time
+    /// ran out. The error names the threads. Those that are left keep their kernel threads and
+    /// stacks, and are dropped if they ever get to an await.
     pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
         let until = limit.into().on(&self.handle.shared);
         let mut outcome = blocking(|| drain::run(&self.handle, until));

@@ -35,8 +35,8 @@ impl Scheduler {
         }
     }
 
-    /// Reports the cycles and full mailboxes that have stood long enough by the time last told. In a simulation it
-    /// returns the report of one that nothing can break.
+    /// Reports the cycles and full mailboxes that have stood long enough by the time last told. In
+    /// a simulation it returns the report of one that nothing can break.
     pub(crate) fn check_deadlocks(&mut self) -> Option<String> {
         let mut back_edges = std::mem::take(&mut self.graph.back_edges);
         back_edges.retain(|back_edge| self.is_still_on_cycle(back_edge));

@@ -1,5 +1,5 @@
-//! Where messages and answers lie while they wait. There is one store for each message type, so an idle thread
-//! owns no buffer, and the rest of the scheduler is not generic.
+//! Where messages and answers lie while they wait. There is one store for each message type, so an
+//! idle thread owns no buffer, and the rest of the scheduler is not generic.
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;

@@ -13,12 +13,13 @@ use crate::task::{JoinHandle, RawJoinHandle};
 use crate::thread::Context;
 use crate::time::Tickers;
 
-/// Runs synchronous `code` as a [section](mod@crate::section) on a home of its own, and waits for its result.
+/// Runs synchronous `code` as a [section](mod@crate::section) on a home of its own, and waits for
+/// its result.
 ///
 /// The section has the caller's name, priority, weight and affinity, and the constraint of the
 /// message in hand. It has no messages; for those, a pool or a larger stack, see
-/// [`spawn_section`](crate::thread::ThreadBuilder::spawn_section). If `code` needs to borrow and waits only in the kernel, use
-/// [`blocking`](fn@crate::blocking) instead.
+/// [`spawn_section`](crate::thread::ThreadBuilder::spawn_section). If `code` needs to borrow and
+/// waits only in the kernel, use [`blocking`](fn@crate::blocking) instead.
 ///
 /// ```
 /// # use std::time::Duration;

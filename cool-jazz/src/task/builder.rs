@@ -101,7 +101,8 @@ impl TaskBuilder {
     /// Starts `future`.
     ///
     /// # Errors
-    /// If the weight or the affinity is invalid, the policy refuses the task, or the runtime has shut down.
+    /// If the weight or the affinity is invalid, the policy refuses the task, or the runtime has
+    /// shut down.
     pub fn spawn<F>(self, future: F) -> Result<JoinHandle<F::Output>, StartError>
     where
         F: Future<Output: Send + 'static> + Send + 'static,

@@ -19,9 +19,9 @@ use crate::thread::Control;
 
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
 ///
-/// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic, unless it is
-/// watched, is then reported through `tracing`, or on standard error if no subscriber listens. The thread runs at least
-/// as urgently as one that waits for it.
+/// It does not keep a thread alive. Dropping it detaches the thread, whose error or panic, unless
+/// it is watched, is then reported through `tracing`, or on standard error if no subscriber
+/// listens. The thread runs at least as urgently as one that waits for it.
 ///
 /// # Cancel safety
 /// Waiting on a `&mut JoinHandle` can be given up and begun again. The lending ends with the wait.
@@ -146,7 +146,8 @@ impl JoinError {
         }
     }
 
-    /// Whether another thread made it fail; see [`Exit::is_consequence`](crate::thread::Exit::is_consequence).
+    /// Whether another thread made it fail; see
+    /// [`Exit::is_consequence`](crate::thread::Exit::is_consequence).
     pub fn is_consequence(&self) -> bool {
         matches!(self.0.1.cause(), Cause::Consequence(..))
     }

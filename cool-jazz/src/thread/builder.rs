@@ -198,8 +198,9 @@ impl<M: Send + 'static> ThreadBuilder<M> {
     /// Starts the thread with a handler from `factory`, and replaces that by a new one whenever it
     /// fails or panics, as far as `restart` allows. Each such failure is reported.
     ///
-    /// The ports and the queued messages are kept, and the saved ones are replayed. The message in hand
-    /// is not tried again, and the [tickers](Port::every) that the handler has started are stopped. Once no restart is left the thread ends with the last failure, like any other.
+    /// The ports and the queued messages are kept, and the saved ones are replayed. The message in
+    /// hand is not tried again, and the [tickers](Port::every) that the handler has started are
+    /// stopped. Once no restart is left the thread ends with the last failure, like any other.
     ///
     /// # Errors
     /// As for [`spawn`](ThreadBuilder::spawn). An error from `factory` counts as a failure.
