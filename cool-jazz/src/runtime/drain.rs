@@ -59,6 +59,8 @@ fn drain(runtime: &Handle, mailboxes: Vec<ThreadId>, until: Time) -> bool {
     // As a task it closes a mailbox in the time of a message, and not of two wakes by the kernel.
     let closer = close_in_turn(shared.clone(), mailboxes.clone());
     if let Ok(closer) = runtime.task("shutdown").priority(i32::MAX).spawn(closer) {
+        let id = closer.control().id();
+        shared.lock().add_shutdown_task(id);
         let from = last_release.map_or(start, |at| at.max(start));
         wait(from + (until - from) / 2, || closer.is_finished());
     }

@@ -105,6 +105,8 @@ pub(crate) struct Scheduler {
     refused_while_draining: BTreeSet<ThreadId>,
     /// The threads that have lost a message to a shutdown, though they were not terminated.
     cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
+    /// The tasks that a shutdown has spawned, which its result does not name.
+    shutdown_tasks: Vec<ThreadId>,
     /// Orders envelopes, timers and waiting senders that are otherwise equal.
     serial: u64,
     mailboxes_created: u32,
@@ -163,6 +165,7 @@ impl Scheduler {
             drain_deadline: None,
             refused_while_draining: BTreeSet::new(),
             cut_short: BTreeMap::new(),
+            shutdown_tasks: Vec::new(),
             serial: 0,
             mailboxes_created: 0,
             policy: policy::GuardedPolicy::new(policy),

@@ -100,9 +100,14 @@ impl Scheduler {
         self.wake_all_sleeps();
     }
 
-    /// The names of the threads that have not ended.
+    pub(crate) fn add_shutdown_task(&mut self, id: ThreadId) {
+        self.shutdown_tasks.push(id);
+    }
+
+    /// The names of the user's threads that have not ended.
     pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
-        self.threads.living().map(|tcb| tcb.name.clone()).collect()
+        let is_users = |tcb: &&Tcb| !self.shutdown_tasks.contains(&tcb.record.id);
+        self.threads.living().filter(is_users).map(|tcb| tcb.name.clone()).collect()
     }
 
     /// The names of the threads, other than `own`, that a kernel thread must see to their ends.

@@ -126,7 +126,6 @@ impl Control {
         });
     }
 
-    #[cfg(test)]
     pub(crate) fn id(&self) -> ThreadId {
         self.thread
     }

@@ -2,7 +2,8 @@
 
 use std::future::pending;
 use std::io;
-use std::sync::{Mutex, mpsc};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::panicking;
 
 use cool_jazz::section::Reader;
@@ -110,6 +111,28 @@ fn a_section_that_outstays_the_limit_is_named_and_keeps_its_stack() -> Outcome {
     assert_eq!(Vec::from_iter(error.threads()), [Some("stuck")]);
     release.send(())?;
     assert_eq!(reports.recv()?, 7000);
+    Ok(())
+}
+
+#[test]
+fn a_shutdown_that_runs_out_of_time_names_no_task_of_its_own() -> Outcome {
+    let (_watchdog, runtime) = (watchdog(), Runtime::builder().processors(1).build()?);
+    let (report, reports) = mpsc::channel();
+    let is_released = Arc::new(AtomicBool::new(false));
+    let flag = is_released.clone();
+    // It holds the only processor, so no task that the shutdown spawns can end.
+    runtime.thread::<()>("hog").preemptible(false).spawn_section(move |_| {
+        let _protection = cool_jazz::thread::protect();
+        report.send(())?;
+        while !flag.load(Ordering::Acquire) {
+            std::hint::spin_loop();
+        }
+        Ok(())
+    })?;
+    reports.recv()?;
+    let outcome = runtime.shutdown(ms(20));
+    is_released.store(true, Ordering::Release);
+    assert_eq!(Vec::from_iter(outcome.unwrap_err().threads()), [Some("hog")]);
     Ok(())
 }
 
