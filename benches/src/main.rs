@@ -92,7 +92,8 @@ fn run(options: &Options) -> io::Result<ExitCode> {
     for (scenario, rows) in &mut chosen {
         rounds::run(rows, options.repeats, |row, limit| {
             let start = Instant::now();
-            let outcome = repeat::in_child(scenario.name, row.entry.runtime, row.processors, limit);
+            let outcome =
+                repeat::in_child(scenario.name, row.entry.runtime, row.processors, &[], limit);
             (outcome, start.elapsed())
         });
         rows.retain(|row| {

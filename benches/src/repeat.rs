@@ -48,10 +48,12 @@ pub(crate) fn in_child(
     name: &str,
     runtime: Runtime,
     processors: usize,
+    environment: &[(&str, &str)],
     limit: Duration,
 ) -> Outcome {
     let outcome = env::current_exe().and_then(|program| {
         let mut command = Command::new(program);
+        command.envs(environment.iter().copied());
         command.args([name, "--once", "--runtimes", &runtime.to_string()]);
         supervise(command.args(["--processors", &processors.to_string()]), limit)
     });

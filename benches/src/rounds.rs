@@ -96,8 +96,10 @@ pub(crate) fn run(
         round.sort_by_key(|row| !row.essential);
         for row in round {
             let left = if timed { CUT_OFF.saturating_sub(spent) } else { Duration::MAX };
+            let limit =
+                if row.entry.is_self_limited { Duration::MAX } else { left.min(STARVED_AFTER) };
             let outcome;
-            (outcome, row.latest_took) = repeat(row, left.min(STARVED_AFTER));
+            (outcome, row.latest_took) = repeat(row, limit);
             spent += row.latest_took;
             match outcome {
                 Outcome::Measured(sample) => row.samples.push(sample),

@@ -21,16 +21,22 @@ pub(crate) struct Entry {
     /// Runs one repeat on that many processors. Panics if the workload's result is wrong.
     pub(crate) run: fn(usize) -> Sample,
     only_on: Option<usize>,
+    pub(crate) is_self_limited: bool,
 }
 
 impl Entry {
     pub(crate) const fn new(runtime: Runtime, run: fn(usize) -> Sample) -> Self {
-        Self { runtime, run, only_on: None }
+        Self { runtime, run, only_on: None, is_self_limited: false }
     }
 
     /// Limits the entry to one number of processors.
     pub(crate) const fn only_on(self, processors: usize) -> Self {
         Self { only_on: Some(processors), ..self }
+    }
+
+    /// For a repeat that has many parts, and gives each a time limit. The whole then has none.
+    pub(crate) const fn self_limited(self) -> Self {
+        Self { is_self_limited: true, ..self }
     }
 
     pub(crate) fn runs_on(&self, processors: usize) -> bool {
@@ -88,7 +94,7 @@ impl Sample {
         let keys = samples.first()?.extra.keys();
         let value = median(samples.iter().map(|sample| sample.value));
         Some(keys.fold(Self::new(value), |medians, key| {
-            medians.with(key, median(samples.iter().map(|sample| sample.extra[key])))
+            medians.with(key, median(samples.iter().filter_map(|it| it.extra.get(key).copied())))
         }))
     }
 }

@@ -3,6 +3,7 @@
 mod backlog;
 mod call;
 mod echo;
+mod growth;
 mod hop;
 mod idle;
 mod inversion;
@@ -61,5 +62,7 @@ pub(crate) static ALL: &[&Scenario] = &[
     &shares::SHARES,
     &scale::SCALE,
     &backlog::SCALE_MAILBOX,
+    &growth::GROWTH,
+    &growth::bulk::BULK,
     &remote_call::REMOTE_CALL,
 ];
