@@ -10,14 +10,13 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use sched_policies::Time;
 
-use crate::domain::{ThreadAddress, current};
+use crate::domain::{STOPS, ThreadAddress, current};
 use crate::platform;
 
 /// How many awaits may complete in one poll.
@@ -31,9 +30,6 @@ const MAX_TICKS: u8 = 1;
 
 /// The count of awaits in a budget that has been spent in any way.
 const SPENT: u32 = u32::MAX;
-
-/// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops.
-static STOPS: AtomicU32 = AtomicU32::new(0);
 
 thread_local! {
     static BUDGET: Budget = const {
@@ -139,11 +135,6 @@ pub(crate) async fn checkpoint() {
 #[inline(always)]
 pub(crate) fn renew() {
     BUDGET.with(|it| it.awaits.set(0));
-}
-
-/// Has every running thread find out at its next await whether it is to stop.
-pub(crate) fn note_stop() {
-    STOPS.fetch_add(1, Relaxed);
 }
 
 /// The budget of an inner poll.

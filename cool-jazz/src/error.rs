@@ -47,6 +47,12 @@ impl StartError {
         StartError(Box::new(StartErrorKind::Closed))
     }
 
+    pub(crate) fn no_more_homes(max: usize) -> StartError {
+        StartError::invalid(format!(
+            "all {max} homes are in use: put sections on a `Home::pool`, or raise `Builder::max_homes`"
+        ))
+    }
+
     pub(crate) fn shut_down() -> StartError {
         StartError(Box::new(StartErrorKind::ShutDown))
     }

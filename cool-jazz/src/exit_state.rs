@@ -9,7 +9,7 @@ use sched_policies::ThreadId;
 
 use crate::critical::CriticalLock;
 use crate::error::{contain, describe};
-use crate::trace;
+use crate::report::report;
 
 /// A watcher is dead once this has been dropped.
 type WatcherOwner = Weak<dyn Send + Sync>;
@@ -146,7 +146,7 @@ impl ExitState {
 
     fn report_if_last(self: &Arc<Self>) {
         if self.is_half_done.swap(true, SeqCst) && !self.is_observed.load(SeqCst) {
-            trace::report(format!("{}, and nobody joined it", self.exit()));
+            report(format!("{}, and nobody joined it", self.exit()));
         }
     }
 

@@ -38,13 +38,14 @@ compile_error!("cool-jazz runs on 64-bit Linux only");
 
 mod blocking;
 mod coop;
+mod cpu;
 mod critical;
 mod domain;
-mod driver;
 mod error;
 mod exit_state;
 pub mod io;
 pub mod mailbox;
+mod mailbox_rules;
 #[cfg(doctest)]
 mod manual;
 #[cfg(test)]
@@ -55,6 +56,8 @@ pub mod port;
 pub mod preemption;
 #[cfg(test)]
 mod property;
+mod records;
+mod report;
 mod runtime;
 mod scheduler;
 pub mod section;
@@ -66,6 +69,7 @@ pub mod task;
 pub mod thread;
 pub mod time;
 pub mod trace;
+mod workers;
 
 pub use blocking::blocking;
 #[doc(inline)]

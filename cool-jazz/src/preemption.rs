@@ -6,7 +6,7 @@
 
 use std::marker::PhantomData;
 
-use crate::driver::preempt_count;
+use crate::domain::preempt_count;
 
 /// Keeps the calling thread from being preempted until the guard is dropped or the thread awaits.
 /// A request made meanwhile is honoured on dropping the guard. Guards nest.

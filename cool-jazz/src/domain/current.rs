@@ -17,21 +17,34 @@ use std::thread::LocalKey;
 use sched_policies::ThreadId;
 
 use super::Shared;
-use super::waker::ThreadAddress;
-use crate::driver::ActivationContext;
+use super::address::ThreadAddress;
+use super::real::ActivationContext;
+use crate::report;
 
 thread_local! {
     static RUNTIME: Cell<Option<NonNull<Arc<Shared>>>> = const { Cell::new(None) };
     static ACTIVATION: Cell<Option<NonNull<ActivationContext>>> = const { Cell::new(None) };
     static CURRENT_THREAD: Cell<Option<ThreadAddress>> = const { Cell::new(None) };
     static INBOX: Cell<Option<NonNull<dyn Any>>> = const { Cell::new(None) };
+    static SECTION: Cell<Option<RunningSection>> = const { Cell::new(None) };
     static HAS_MORE: Cell<bool> = const { Cell::new(false) };
     static IS_EXPIRING: Cell<bool> = const { Cell::new(false) };
 }
 
+/// The section whose stack this kernel thread is on.
+#[derive(Clone, Copy)]
+pub(crate) struct RunningSection {
+    /// `None` while it is being run to its end outside any step.
+    pub(crate) address: Option<ThreadAddress>,
+    pub(crate) shares_home: bool,
+}
+
 /// Runs `work` with `shared` as the current runtime, outside any of its threads.
 pub(crate) fn enter<R>(shared: &Arc<Shared>, work: impl FnOnce() -> R) -> R {
-    scoped(&RUNTIME, Some(NonNull::from(shared)), || scoped(&CURRENT_THREAD, None, work))
+    let is_real = !shared.is_simulated() || ACTIVATION.get().is_some();
+    scoped(&RUNTIME, Some(NonNull::from(shared)), || {
+        scoped(&report::IS_QUEUED, is_real, || outside_thread(work))
+    })
 }
 
 #[inline]
@@ -90,6 +103,23 @@ pub(crate) fn outside_thread<R>(work: impl FnOnce() -> R) -> R {
 #[inline]
 pub(crate) fn thread() -> Option<ThreadAddress> {
     CURRENT_THREAD.get()
+}
+
+/// Runs `work`, which resumes `section`.
+#[inline(always)]
+pub(crate) fn enter_section<R>(section: RunningSection, work: impl FnOnce() -> R) -> R {
+    scoped(&SECTION, Some(section), work)
+}
+
+#[inline]
+pub(crate) fn section() -> Option<RunningSection> {
+    SECTION.get()
+}
+
+/// Whether the caller is a section itself, and not a runtime or a thread nested inside one.
+#[inline]
+pub(crate) fn is_in_section() -> bool {
+    SECTION.get().is_some_and(|section| section.address == thread())
 }
 
 /// Runs `work` as the last poll of a future whose timeout has expired.

@@ -4,16 +4,26 @@ use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 use sched_policies::{Profile, ThreadId};
 
-use super::{Shared, SharedState, current};
+use super::{RealDriver, Shared, SharedState, current};
+use crate::cpu::{ActivationState, Caller};
+use crate::critical;
 use crate::error::{StartError, contain};
-use crate::platform::FutexGuard;
+use crate::platform::{self, FutexGuard};
+use crate::report::report;
 use crate::scheduler::{Deferred, Scheduler, ThreadAttrs};
-use crate::trace;
-use crate::{coop, critical};
+
+/// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops. Every
+/// running thread then finds out at its next await whether it is to stop.
+pub(crate) static STOPS: AtomicU32 = AtomicU32::new(0);
+
+/// Any more, as when many processors are added, are performed under the lock.
+const EFFECTS_AFTER_UNLOCK: usize = 6;
 
 thread_local! {
     static SPARE_DEFERRED: Cell<Vec<Deferred>> = const { Cell::new(Vec::new()) };
@@ -79,11 +89,12 @@ impl Shared {
     fn release_and_reschedule(&self, mut guard: FutexGuard<'_, SharedState>) {
         let SharedState { scheduler, owners, .. } = &mut *guard;
         if let Some(driver) = self.real_driver() {
-            owners.reschedule(scheduler, driver);
+            let (processor, number) = (current_processor(driver), current::activation_number());
+            owners.reschedule(scheduler, &Caller { processor, number, clock: platform::now });
         }
         scheduler.clear_resched();
         self.check(&mut guard);
-        if guard.owners.has_syscalls() || guard.scheduler.has_deferred() {
+        if !guard.owners.effects.is_empty() || guard.scheduler.has_deferred() {
             return self.release_and_run_deferred(guard);
         }
         drop(guard);
@@ -95,19 +106,21 @@ impl Shared {
     fn check(&self, SharedState { scheduler, owners, .. }: &mut SharedState) {
         if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
             scheduler.check_decisions();
-            self.real_driver().inspect(|driver| owners.check(scheduler, driver));
+            self.real_driver().inspect(|_| owners.check(scheduler, platform::now));
         }
     }
 
     #[inline(never)]
     fn release_and_run_deferred(&self, mut guard: FutexGuard<'_, SharedState>) {
-        let (syscalls, mut deferred) = (guard.owners.take_syscalls(), Vec::new());
+        let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], Vec::new());
+        self.real_driver().inspect(|driver| driver.take_effects(&mut guard.owners, &mut effects));
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
             guard.scheduler.swap_deferred(&mut deferred);
         }
         drop(guard);
-        self.real_driver().inspect(|driver| syscalls.perform(driver));
+        self.real_driver()
+            .inspect(|driver| effects.iter().flatten().for_each(|&it| driver.perform(it)));
         critical::leave();
         if !deferred.is_empty() {
             self.run_deferred(&mut deferred);
@@ -128,12 +141,23 @@ impl Shared {
                 }
                 Deferred::Undelivered(hook, mut message, why) => hook(&mut *message, why),
                 Deferred::NotifyExit(exit_state) => self.notify_exit(exit_state),
-                Deferred::Report(fault) => trace::report(fault),
-                Deferred::Stop => coop::note_stop(),
+                Deferred::Report(fault) => report(fault),
+                Deferred::Stop => _ = STOPS.fetch_add(1, Relaxed),
                 Deferred::WakeCollector => self.tracer.wake_collector(),
             });
         }
     }
+}
+
+/// The processor of `driver` that the calling kernel thread owns.
+#[inline]
+fn current_processor(driver: &RealDriver) -> Option<usize> {
+    current::with_activation(|me| {
+        match me.filter(|me| std::ptr::eq(me.real_driver(), driver))?.activation.state() {
+            ActivationState::Owns(p) => Some(p),
+            _ => None,
+        }
+    })
 }
 
 impl Locked<'_> {

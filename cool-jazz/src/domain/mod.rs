@@ -1,10 +1,20 @@
 //! What a runtime's handles, ports and kernel threads share: the scheduler behind its one lock.
 
+mod address;
 pub(crate) mod current;
+pub(crate) mod dropped_ports;
 mod failures;
+mod handle;
 mod locked;
+pub(crate) mod preempt_count;
+mod real;
+mod relay;
+mod simulated;
+mod spans;
+mod subscriber;
 mod timer;
 mod waker;
+mod work_queues;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
@@ -13,19 +23,28 @@ use std::task::Waker;
 use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
-pub(crate) use self::locked::Locked;
+pub(crate) use self::address::ThreadAddress;
+pub(crate) use self::dropped_ports::release_ports;
+pub use self::handle::Handle;
+pub(crate) use self::locked::{Locked, STOPS};
+pub(crate) use self::real::{
+    Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
+};
+pub(crate) use self::relay::Relayed;
+pub(crate) use self::simulated::{SimulatedDriver, StepRequest};
+pub(crate) use self::spans::{in_span, switch_span};
+use self::subscriber::Tracer;
 pub(crate) use self::timer::CallbackTimer;
-pub(crate) use self::waker::ThreadAddress;
-use crate::driver::{ProcessorOwners, RealDriver, SimulatedDriver, WorkQueues};
+pub(crate) use self::work_queues::{WorkId, WorkQueues};
+use crate::cpu::ProcessorOwners;
 use crate::error::StartError;
 use crate::platform::{self, FutexLock};
 use crate::scheduler::{Scheduler, Wake};
-use crate::trace::Tracer;
 
 pub(crate) struct Shared {
     /// Not parking_lot's, whose table is shared with locks that a parked handler may be inside.
     state: FutexLock<SharedState>,
-    pub(crate) tag: waker::Tag,
+    pub(crate) tag: address::Tag,
     pub(crate) driver: Driver,
     pub(crate) tracer: Tracer,
     /// Held by a flush, while it has borrowed a mailbox's messages.
@@ -52,7 +71,6 @@ impl Shared {
         owners: ProcessorOwners,
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
-        crate::driver::descriptors::install_hooks();
         let state =
             FutexLock::new(SharedState { scheduler, owners, work_queues: WorkQueues::default() });
         let tracer = Tracer::new();

@@ -11,24 +11,15 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
-use std::num::{NonZeroU16, NonZeroUsize};
 use std::sync::{Arc, Weak};
 use std::task::{RawWaker, RawWakerVTable, Waker};
 
 use parking_lot::RwLock;
-use sched_policies::ThreadId;
 
+use super::address::{Tag, ThreadAddress};
 use super::{Shared, current};
 use crate::critical;
 use crate::error::StartError;
-use crate::scheduler::{MAX_GENERATION, MAX_THREADS};
-
-/// Tells a runtime from the other living ones.
-pub(crate) type Tag = NonZeroU16;
-
-const INDEX_BITS: u32 = MAX_THREADS.ilog2();
-const TAG_SHIFT: u32 = INDEX_BITS + MAX_GENERATION.count_ones();
-const _: () = assert!(TAG_SHIFT + Tag::BITS <= usize::BITS);
 
 static VTABLE: RawWakerVTable = RawWakerVTable::new(clone, wake, wake, |_| ());
 static RUNTIMES: RwLock<Runtimes> = RwLock::new(Runtimes { by_tag: BTreeMap::new(), last_tag: 0 });
@@ -39,29 +30,7 @@ struct Runtimes {
     last_tag: u16,
 }
 
-/// A runtime's tag and a thread's id, in one word.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct ThreadAddress(NonZeroUsize);
-
 impl ThreadAddress {
-    #[inline]
-    pub(crate) fn new(tag: Tag, thread: ThreadId) -> ThreadAddress {
-        let id = (thread.generation() as usize) << INDEX_BITS | thread.index();
-        let number = usize::from(tag.get()) << TAG_SHIFT | id;
-        ThreadAddress(NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MAX))
-    }
-
-    /// `None` for 0, which is no address's [number](ThreadAddress::number).
-    #[inline]
-    pub(crate) fn numbered(number: usize) -> Option<ThreadAddress> {
-        NonZeroUsize::new(number).map(ThreadAddress)
-    }
-
-    #[inline]
-    pub(crate) fn number(self) -> usize {
-        self.0.get()
-    }
-
     /// The thread that `waker` wakes, if it is one of ours.
     #[inline]
     pub(crate) fn of(waker: &Waker) -> Option<ThreadAddress> {
@@ -70,26 +39,9 @@ impl ThreadAddress {
     }
 
     #[inline]
-    pub(crate) fn thread(self) -> ThreadId {
-        let generation = (self.0.get() >> INDEX_BITS) as u32 & MAX_GENERATION;
-        ThreadId::new((self.0.get() % MAX_THREADS) as u32, generation)
-    }
-
-    /// The thread, if it belongs to the runtime with `tag`.
-    #[inline]
-    pub(crate) fn within(self, tag: Tag) -> Option<ThreadId> {
-        (self.tag() == tag.get()).then(|| self.thread())
-    }
-
-    #[inline]
     pub(crate) fn waker(self) -> Waker {
         // SAFETY: W1.
-        unsafe { Waker::from_raw(clone(std::ptr::without_provenance(self.0.get()))) }
-    }
-
-    #[inline]
-    fn tag(self) -> u16 {
-        (self.0.get() >> TAG_SHIFT) as u16
+        unsafe { Waker::from_raw(clone(std::ptr::without_provenance(self.number()))) }
     }
 }
 
@@ -129,7 +81,10 @@ fn wake(data: *const ()) {
 
 #[cfg(test)]
 mod tests {
+    use sched_policies::ThreadId;
+
     use super::*;
+    use crate::scheduler::{MAX_GENERATION, MAX_THREADS};
 
     #[test]
     fn the_largest_and_the_smallest_ids_survive_packing() {

@@ -1,9 +1,9 @@
 //! The processor hand-over. The words and their operations are the driver's; each function here
 //! makes the calls that the one it names makes, without the system calls between them.
 
-#[path = "../driver/real/deadline.rs"]
+#[path = "../cpu/deadline.rs"]
 mod deadline;
-#[path = "../driver/real/state.rs"]
+#[path = "../cpu/state.rs"]
 mod state;
 
 use std::sync::Arc;

@@ -1,8 +1,8 @@
 use std::any::Any;
 use std::sync::{Arc, Weak};
 
-use super::failure::AnyPortInner;
 use crate::domain::Shared;
+use crate::domain::dropped_ports::AnyPortInner;
 use crate::mailbox::Arrival;
 use crate::scheduler::{InputId, StoreId};
 
@@ -62,6 +62,12 @@ impl<M: 'static> PortInner<M> {
         let unchanged =
             || -> Convert<M> { Arc::new(|message, deliver| deliver(&mut Some(message))) };
         self.convert().cloned().unwrap_or_else(unchanged)
+    }
+}
+
+impl<M: 'static> AnyPortInner for PortInner<M> {
+    fn input(&self) -> (&Arc<Shared>, InputId) {
+        (&self.shared, self.input)
     }
 }
 

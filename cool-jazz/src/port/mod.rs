@@ -3,7 +3,6 @@
 mod call;
 mod closing;
 mod error;
-mod failure;
 mod flush;
 mod inner;
 mod input;
@@ -23,14 +22,13 @@ use std::time::Duration;
 pub use self::call::Call;
 pub use self::closing::Closing;
 pub use self::error::{CallError, SendError};
-pub(crate) use self::failure::release_ports;
 pub(crate) use self::inner::{Admit, PortInner};
 pub use self::input::InputBuilder;
 pub use self::reply::Reply;
 pub use self::reserve::{Permit, Reserve};
 pub use self::send::Sending;
 pub use self::sink::PortSink;
-use crate::domain::{ThreadAddress, current};
+use crate::domain::{ThreadAddress, current, dropped_ports, release_ports};
 use crate::time::{Tick, TickerBuilder};
 
 /// Sends messages to one thread, from anywhere: a handler, another runtime or a plain kernel thread.
@@ -156,7 +154,7 @@ impl<M> Port<M> {
     ///
     /// On a port made by [`input`](Port::input), it closes only that input.
     pub fn close(&self) {
-        failure::note_close(&self.inner.shared, self.inner.input);
+        dropped_ports::note_close(&self.inner.shared, self.inner.input);
         self.inner.shared.lock().close_port(self.inner.input);
     }
 
@@ -192,7 +190,10 @@ impl<M> Clone for Port<M> {
 impl<M> Drop for Port<M> {
     fn drop(&mut self) {
         let user = ThreadAddress::numbered(*self.user.get_mut());
-        failure::note_drop(&self.inner, user);
+        let (inner, is_last) = (&self.inner, Arc::strong_count(&self.inner) == 1);
+        dropped_ports::note_drop((&inner.shared, inner.input), is_last, user, || {
+            (inner.downgrade)(inner)
+        });
     }
 }
 

@@ -15,10 +15,10 @@ use super::inner::{Admit, Convert, PortInner};
 use crate::domain::{Locked, Shared, ThreadAddress, current};
 use crate::error::contain;
 use crate::mailbox::{Arrival, Undelivered};
+use crate::records::MessageSpan;
 use crate::scheduler::{
     AcquireResult, FlushFilter, InputId, SendOptions, StoreId, UndeliveredHook, WaitId,
 };
-use crate::trace::MessageSpan;
 
 /// No send starts in the last poll of a timeout. But whoever asks this often is blocking in that poll,
 /// which would never end.
@@ -104,7 +104,7 @@ impl<'a> SendRequest<'a> {
         discard: fn(&mut dyn Any),
         waker: Option<&Waker>,
     ) -> Poll<Result<(), SendErrorKind>> {
-        let mut span = MessageSpan::capture(self.shared);
+        let mut span = self.shared.capture_span();
         let mut locked = std::task::ready!(self.poll_acquire(current::thread(), waker))?;
         if self.flushes.is_some() {
             let hook = locked.hook_at(self.input);
@@ -189,7 +189,7 @@ impl<'a> SendRequest<'a> {
     ) -> Result<(), M> {
         // A message made after its permit was acquired is newer than any flush.
         *self.flushes = None;
-        let (mut message, mut span) = (Some(message), MessageSpan::capture(self.shared));
+        let (mut message, mut span) = (Some(message), self.shared.capture_span());
         let mut locked = self.shared.lock();
         let is_open = locked.receiver_of(self.input).is_some();
         if is_open && convert.is_none() {
@@ -218,7 +218,7 @@ impl<'a> SendRequest<'a> {
     fn post_unless_flushed(&mut self, message: &mut dyn Any, hook: Option<&UndeliveredHook>) {
         let flushes = self.flushes.take().filter(|_| !self.options.is_barrier);
         let is_flushed = flushes.iter().flatten().any(|unwanted| unwanted(message));
-        let mut span = MessageSpan::capture(self.shared);
+        let mut span = self.shared.capture_span();
         let mut locked = self.shared.lock();
         let why = match locked.receiver_of(self.input) {
             _ if is_flushed => Undelivered::Flushed,

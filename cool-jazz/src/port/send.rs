@@ -11,7 +11,6 @@ use crate::blocking::wait_for;
 use crate::coop::Yields;
 use crate::domain::{Locked, current};
 use crate::scheduler::{SendMode, SendOptions};
-use crate::section;
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
 ///
@@ -70,7 +69,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     #[track_caller]
     pub fn blocking(mut self) -> Result<(), SendError<M>> {
         // If the section has to yield, the wait finds that out.
-        if section::is_inside()
+        if current::is_in_section()
             && self.message.is_some()
             && self.request.send_fast(&mut self.message, |_, _| Poll::Pending)
                 == Some(Poll::Ready(()))

@@ -12,7 +12,7 @@ use sched_policies::Time;
 
 use self::program::Program;
 use crate::domain::current;
-use crate::driver::simulated::{Rng, Simulator};
+use crate::workers::{Rng, Simulator};
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];

@@ -11,11 +11,11 @@ use sched_policies::{Constraint, ThreadId};
 
 use super::log::{Fact, FactGuard, FactLog};
 use crate::domain::current;
-use crate::driver::simulated::Rng;
 use crate::mailbox::{Late, Overflow};
 use crate::scheduler::Facts;
 use crate::sync::{Mutex, RwLock, Semaphore};
 use crate::thread::{self, Control};
+use crate::workers::Rng;
 use crate::{Flow, Handle, Port, Reply, scope, time};
 
 const THREADS: usize = 5;

@@ -3,14 +3,14 @@ use std::time::Duration;
 
 use sched_policies::Policy;
 
-use super::{Grant, Handle, Runtime, Simulation};
-use crate::domain::{Driver, Shared};
-use crate::driver::real::{MAX_PROCESSORS, Settings, spawner};
-use crate::driver::{ProcessorOwners, RealDriver, SimulatedDriver};
+use super::{Grant, Handle, Runtime, Simulation, io_hooks};
+use crate::cpu::{ActivationTable, MAX_PROCESSORS, ProcessorOwners};
+use crate::domain::{Driver, RealDriver, Settings, Shared, SimulatedDriver};
 use crate::error::StartError;
 use crate::platform::kernel_thread::CpuSet;
 use crate::platform::{self, signal};
 use crate::scheduler::Scheduler;
+use crate::workers::lifecycle;
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
 const MAX_BY_DEFAULT: usize = 8;
@@ -166,18 +166,21 @@ impl Builder {
         let driver = RealDriver::new(self.settings)
             .map_err(|e| StartError::system("open the reactor", e))?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
-        let shared = Shared::new(
-            scheduler,
-            ProcessorOwners::new(processors, self.hand_off),
-            Driver::Real(driver),
-        )?;
+        let owners = ProcessorOwners::new(
+            driver.table.clone(),
+            processors,
+            self.hand_off,
+            self.is_preemptive,
+        );
+        io_hooks::install();
+        let shared = Shared::new(scheduler, owners, Driver::Real(driver))?;
         shared.observe(self.keeps_stats, self.follows_spans);
         shared.refresh_subscriber();
         let handle = Handle { shared: shared.clone() };
         let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
         shared
             .real_driver()
-            .map_or(Ok(()), |driver| spawner::start(&shared, driver, processors))?;
+            .map_or(Ok(()), |driver| lifecycle::start(&shared, driver, processors))?;
         if self.locks_memory {
             runtime.locked_memory =
                 Grant::of(true, platform::lock_memory().err().map(|e| e.to_string()));
@@ -194,7 +197,14 @@ impl Builder {
         check_processors(processors, None)?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
         let driver = Driver::Simulated(SimulatedDriver::new(self.settings.max_homes));
-        let shared = Shared::new(scheduler, ProcessorOwners::new(0, Duration::ZERO), driver)?;
+        let owners = ProcessorOwners::new(
+            ActivationTable::new(0, 0).into(),
+            0,
+            Duration::ZERO,
+            self.is_preemptive,
+        );
+        io_hooks::install();
+        let shared = Shared::new(scheduler, owners, driver)?;
         shared.observe(self.keeps_stats, self.follows_spans);
         Ok(Simulation::new(Handle { shared }, seed))
     }

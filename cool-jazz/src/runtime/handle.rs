@@ -1,20 +1,11 @@
 use std::any::Any;
-use std::fmt;
-use std::sync::Arc;
 
 use sched_policies::Time;
 
-use crate::domain::{Shared, SharedState, current};
+use crate::domain::{Handle, SharedState, current};
 use crate::error::StartError;
 use crate::task::{self, JoinHandle, TaskBuilder};
 use crate::thread::ThreadBuilder;
-
-/// Starts threads and tasks on a [`Runtime`](crate::Runtime) or a
-/// [`Simulation`](crate::Simulation). Code that takes a `&Handle` works on both.
-#[derive(Clone)]
-pub struct Handle {
-    pub(crate) shared: Arc<Shared>,
-}
 
 impl Handle {
     /// The runtime of the calling handler, task or `block_on`, if there is one.
@@ -71,7 +62,7 @@ impl Handle {
         let SharedState { scheduler, owners, .. } = locked.state();
         match driver {
             _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
-            Some(driver) => owners.resize(scheduler, driver, processors),
+            Some(_) => owners.resize(scheduler, processors),
             None => scheduler.set_processors(processors),
         }
         Ok(())
@@ -87,11 +78,5 @@ impl Handle {
     /// The name of the policy in force, which is the default's once a faulty one is replaced.
     pub fn policy_name(&self) -> String {
         self.shared.lock().policy_name().to_owned()
-    }
-}
-
-impl fmt::Debug for Handle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Handle").field("runtime", &self.shared.tag).finish()
     }
 }

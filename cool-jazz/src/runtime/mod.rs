@@ -4,6 +4,7 @@ mod builder;
 mod drain;
 mod error;
 mod handle;
+mod io_hooks;
 mod simulation;
 mod spawn;
 mod status;
@@ -15,14 +16,14 @@ use sched_policies::Time;
 
 pub use self::builder::Builder;
 pub use self::error::ShutdownError;
-pub use self::handle::Handle;
 pub use self::simulation::{Simulation, SimulationError};
 pub use self::status::{Grant, Status};
 use crate::blocking::{self, blocking};
+pub use crate::domain::Handle;
 use crate::domain::current;
-use crate::driver::real::spawner;
+use crate::report;
 use crate::time::When;
-use crate::trace;
+use crate::workers::lifecycle;
 
 /// Processors that run threads in real time, under one policy.
 ///
@@ -110,13 +111,13 @@ impl Runtime {
         let is_own_step = shared.current_thread().is_some();
         blocking(|| {
             let left =
-                (!spawner::stop(shared, driver, until)).then(|| shared.lock().living_threads());
+                (!lifecycle::stop(shared, driver, until)).then(|| shared.lock().living_threads());
             if left.is_none() {
                 // Destructors still see the runtime, so that what they send or spawn fails with an error.
                 current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
             }
             shared.tracer.finish(if left.is_none() { until } else { Time::ZERO });
-            trace::flush_reports(until);
+            report::flush_reports(until);
             left
         })
     }

@@ -10,9 +10,10 @@ use sched_policies::Time;
 use super::Handle;
 use crate::coop;
 use crate::domain::{Driver, current};
-use crate::driver::{Parker, Simulator};
 use crate::error::list_threads;
+use crate::platform::Parker;
 use crate::time::When;
+use crate::workers::Simulator;
 
 /// The real scheduler and your real handlers on a virtual clock, for exact and repeatable tests.
 ///

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::driver::RealDriver;
+use crate::domain::RealDriver;
 
 /// What became of something that a runtime can ask of the system.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,13 +72,13 @@ impl Status {
                 settings.kernel_priority.is_some(),
                 refusals.kernel_priority,
             ),
-            activations: driver.activation_count.load(Relaxed),
-            spares: driver.spare_count(),
-            homes: registry.homes(driver),
-            preemptions: driver.counts.preemptions.load(Relaxed),
-            undeclared_blocks: driver.counts.undeclared_blocks.load(Relaxed),
-            shortages: driver.counts.shortages.load(Relaxed),
-            failed_starts: driver.counts.failed_starts.load(Relaxed),
+            activations: driver.table.activation_count.load(Relaxed),
+            spares: driver.table.spare_count(),
+            homes: registry.homes(settings.max_activations),
+            preemptions: driver.table.counts.preemptions.load(Relaxed),
+            undeclared_blocks: driver.table.counts.undeclared_blocks.load(Relaxed),
+            shortages: driver.table.counts.shortages.load(Relaxed),
+            failed_starts: driver.table.counts.failed_starts.load(Relaxed),
         }
     }
 }

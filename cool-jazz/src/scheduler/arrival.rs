@@ -6,7 +6,7 @@ use super::Scheduler;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
 use super::threads::TcbState;
 use super::timers::TimerKind;
-use crate::mailbox::Late;
+use crate::mailbox_rules::Late;
 
 impl Scheduler {
     /// Sends an unlinked envelope to its mailbox, now or at its release time.

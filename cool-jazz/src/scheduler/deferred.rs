@@ -6,7 +6,7 @@ use sched_policies::Constraint;
 
 use super::{BoxedBody, Scheduler, UndeliveredHook};
 use crate::exit_state::ExitState;
-use crate::mailbox::Undelivered;
+use crate::mailbox_rules::Undelivered;
 
 /// Something that runs user code or blocks, and so must wait until the lock is released.
 pub(crate) enum Deferred {

@@ -8,7 +8,7 @@ use sched_policies::{Constraint, ThreadId, Time};
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::{Body, MakeTick, Scheduler, SendMode, SendOptions, Tick, Ticket, Wake};
-use crate::mailbox::Undelivered;
+use crate::mailbox_rules::Undelivered;
 
 /// What a receive inside a handler finds next.
 pub(crate) enum Candidate {

@@ -7,7 +7,7 @@ use super::events::Decision;
 use super::slab::{Id, Slab};
 use super::threads::{Tcb, TcbState};
 use super::{Deferred, InputId, Scheduler, Slot, TickerId, WaitId};
-use crate::mailbox::Undelivered;
+use crate::mailbox_rules::Undelivered;
 
 pub(crate) type EnvelopeId = Id<Envelope>;
 

@@ -7,7 +7,7 @@ use sched_policies::ThreadId;
 
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState, Payload};
 use super::{InputId, Scheduler, Ticket, UndeliveredHook};
-use crate::mailbox::Undelivered;
+use crate::mailbox_rules::Undelivered;
 
 /// Tells whether the `Option<M>` that it is given is to be flushed.
 pub(crate) type FlushFilter = Arc<dyn Fn(&dyn Any) -> bool + Send + Sync>;

@@ -14,7 +14,7 @@ use super::permits::SenderQueue;
 use super::slab::Id;
 use super::{Deferred, Scheduler, StoreId, WaitId};
 use crate::exit_state::Exit;
-use crate::mailbox::{Late, Overflow};
+use crate::mailbox_rules::{Late, Overflow};
 
 pub(crate) type InputId = Id<Input>;
 

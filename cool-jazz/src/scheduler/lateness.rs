@@ -6,7 +6,7 @@ use super::Scheduler;
 use super::envelope::{Envelope, EnvelopeId, EnvelopeState};
 use super::events::Decision;
 use super::timers::TimerKind;
-use crate::mailbox::{Late, Undelivered};
+use crate::mailbox_rules::{Late, Undelivered};
 
 impl Envelope {
     fn may_expire(&self) -> bool {

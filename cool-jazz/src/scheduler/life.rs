@@ -14,7 +14,7 @@ use super::{
 };
 use crate::error::StartError;
 use crate::exit_state::ExitState;
-use crate::mailbox::Late;
+use crate::mailbox_rules::Late;
 
 /// A waker packs a thread's id into 48 bits.
 pub(crate) const MAX_THREADS: usize = 1 << 28;

@@ -16,7 +16,7 @@ use super::store::StoreId;
 use super::threads::{Tcb, TcbState};
 use super::{DeliveryOrder, InputId, Scheduler, TickerId, WaitId};
 use crate::exit_state::Exit;
-use crate::mailbox::{Late, Undelivered};
+use crate::mailbox_rules::{Late, Undelivered};
 
 /// Takes the message out of the `Option<M>` that it is given.
 pub(crate) type UndeliveredHook = Arc<dyn Fn(&mut dyn Any, Undelivered) + Send + Sync>;

@@ -16,7 +16,7 @@ use super::donation::GraphLink;
 use super::wait_graph::{EdgeId, NO_URGENCY, NodeKind, WaitKind, WaitRank};
 use super::waits::{WaitEntry, WaitReason};
 use super::{FlushFilter, InputId, Scheduler, SendMode, SendOptions, WaitId, Wake};
-use crate::mailbox::Overflow;
+use crate::mailbox_rules::Overflow;
 
 #[derive(Default)]
 pub(super) struct SenderQueue {

@@ -7,7 +7,7 @@ use super::processor::ProcessorState;
 use super::threads::TcbState;
 use super::timers::TimerKind;
 use super::{Scheduler, Wake};
-use crate::mailbox::Late;
+use crate::mailbox_rules::Late;
 
 /// After this many timers that concern nobody, the next is assumed to, which bounds the search.
 const MAX_TIMERS_SEARCHED: u32 = 32;

@@ -7,7 +7,7 @@ use sched_policies::{Constraint, ThreadId};
 use super::envelope::{EnvelopeId, EnvelopeState, Payload};
 use super::events::Decision;
 use super::{InputId, Scheduler};
-use crate::mailbox::{Late, Overflow, Undelivered};
+use crate::mailbox_rules::{Late, Overflow, Undelivered};
 
 /// The options of one send.
 pub(crate) struct SendOptions {

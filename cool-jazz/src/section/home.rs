@@ -1,29 +1,20 @@
 // Only to declare `Home::pool`, whose caller upholds what it says.
 #![allow(unsafe_code)]
 
-use std::fmt;
 use std::sync::Arc;
 
 use super::Section;
 use super::body::{BodyConfig, SectionBody};
 use crate::critical;
-use crate::driver::HomeHandle;
-use crate::driver::local_futures::LocalFuture;
+use crate::domain::Handle;
 use crate::error::{Result, StartError};
-use crate::runtime::Handle;
 use crate::scheduler::{ActivationId, BoxedBody};
 use crate::stack::{STACK_SIZE, Stack};
 use crate::task::body;
 use crate::thread::Context;
-
-/// A few kernel threads that many sections share; see
-/// [`ThreadBuilder::home`](crate::thread::ThreadBuilder::home).
-///
-/// Sections on one home switch in nanoseconds and never preempt each other, so one that computes
-/// or blocks holds up the rest. A `std` mutex held across a wait deadlocks there, as it does across
-/// an `.await`. The homes end once this handle and their sections are gone.
-#[derive(Clone)]
-pub struct Home(Arc<[Arc<HomeHandle>]>);
+use crate::thread::home::{Home, SectionConfig};
+use crate::workers::HomeHandle;
+use crate::workers::local_futures::LocalFuture;
 
 impl Home {
     /// Starts `homes` homes on `runtime`. Each new section goes to the one with the fewest.
@@ -43,31 +34,7 @@ impl Home {
     }
 }
 
-impl fmt::Debug for Home {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Home").field("homes", &self.0.len()).finish()
-    }
-}
-
-/// Where a section is to live.
-pub(crate) struct SectionConfig {
-    pub(crate) name: Arc<str>,
-    pub(crate) stack_size: Option<usize>,
-    pub(crate) home: Option<Home>,
-}
-
 impl SectionConfig {
-    /// Refuses a stack size or a pool for a thread that is no section.
-    pub(crate) fn check_unused(&self) -> Result<(), StartError> {
-        match self.stack_size.is_some() || self.home.is_some() {
-            true => Err(StartError::invalid(format!(
-                "thread {:?} was given a stack size or a home, which only `spawn_section` uses",
-                self.name
-            ))),
-            false => Ok(()),
-        }
-    }
-
     /// Finds a stack and a home for the section of `cx`, and makes its body.
     pub(crate) fn build_body<M: Send + 'static, T: Send + 'static>(
         &self,

@@ -7,6 +7,7 @@ use std::pin::Pin;
 use futures::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::wait;
+use crate::domain::current;
 use crate::port::Port;
 use crate::thread::Context;
 
@@ -127,7 +128,7 @@ impl<M: AsRef<[u8]> + Send + 'static> Read for MailboxReader<M> {
             }
             if self.cx.shared.current_thread() != Some(self.cx.thread) {
                 // Told to stop, it runs outside any step, and that is the error to give.
-                if super::is_inside() {
+                if current::is_in_section() {
                     wait(std::future::ready(()))?;
                 }
                 return Err(io::Error::other("a mailbox can only be read by its own section"));

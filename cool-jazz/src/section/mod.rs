@@ -32,12 +32,11 @@ mod start;
 
 use std::fmt;
 
-pub(crate) use self::body::{is_inside, suspend_on};
-pub use self::home::Home;
-pub(crate) use self::home::SectionConfig;
 pub use self::io::{Reader, Writer};
 pub use self::start::section;
+pub use crate::blocking::Stopped;
 use crate::thread::Context;
+pub use crate::thread::home::Home;
 
 /// A section's view of its own thread, whose mailbox holds messages of type `M`.
 ///
@@ -104,23 +103,4 @@ impl<M> fmt::Debug for Section<M> {
 #[track_caller]
 pub fn wait<F: IntoFuture>(future: F) -> Result<F::Output, Stopped> {
     crate::blocking::wait_for(future.into_future())
-}
-
-/// The section has been told to stop, and should return.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stopped(());
-
-impl fmt::Display for Stopped {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the section has been told to stop")
-    }
-}
-
-impl std::error::Error for Stopped {}
-
-/// Its kind is not `Interrupted`, which readers would retry for ever.
-impl From<Stopped> for std::io::Error {
-    fn from(stopped: Stopped) -> std::io::Error {
-        std::io::Error::other(stopped)
-    }
 }

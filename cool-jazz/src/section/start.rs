@@ -3,14 +3,15 @@ use std::sync::Arc;
 
 use sched_policies::{Constraint, Profile, ThreadId};
 
-use super::{Section, SectionConfig};
+use super::Section;
 use crate::domain::{Shared, current};
 use crate::error::{Result, StartError};
 use crate::mailbox::Late;
 use crate::port::WeakPort;
 use crate::scheduler::ThreadAttrs;
 use crate::task::{JoinHandle, RawJoinHandle};
-use crate::thread::Context;
+use crate::thread::home::SectionConfig;
+use crate::thread::{Context, ThreadBuilder, ThreadHandle, Unstarted};
 use crate::time::Tickers;
 
 /// Runs synchronous `code` as a [section](mod@crate::section) on a home of its own, and waits for
@@ -49,6 +50,37 @@ where
     let shared = shared.ok_or_else(|| StartError::invalid("there is no current runtime"))?;
     let (join, _stopper) = start(shared, code)?;
     join.await.map_err(|error| error.into_error())?
+}
+
+impl<M: Send + 'static> ThreadBuilder<M> {
+    /// Starts a *section*: a thread whose body is synchronous code that waits without returning.
+    /// See the [`section`](mod@crate::section) module.
+    ///
+    /// # Errors
+    /// As for [`spawn`](ThreadBuilder::spawn), or if no stack or no home can be had.
+    #[doc(alias = "coroutine", alias = "fiber")]
+    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
+    where
+        T: Send + 'static,
+        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
+    {
+        self.prepare()?.spawn_section(body)
+    }
+}
+
+impl<M: Send + 'static> Unstarted<M> {
+    /// Starts the thread as a section, as [`ThreadBuilder::spawn_section`] does.
+    ///
+    /// # Errors
+    /// If no stack or no home can be had.
+    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
+    where
+        T: Send + 'static,
+        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
+    {
+        let (body, home) = self.section.build_body(self.context(), body)?;
+        Ok(self.start(body, Some(home)))
+    }
 }
 
 /// The error of `code` travels as a value, so that one which was only told to stop is not reported.

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Wait;
 use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
+use crate::domain::Handle;
+use crate::domain::Relayed;
 use crate::domain::Shared;
-use crate::driver::Relayed;
 use crate::platform;
-use crate::runtime::Handle;
 
 /// Wakes a thread from where nothing else may be called, such as a sound card's callback or a signal
 /// handler. Clones are the same notifier.

@@ -4,9 +4,8 @@ use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 
-use crate::blocking::wait_for;
+use crate::blocking::{Stopped, wait_for};
 use crate::coop::Yields;
-use crate::section::Stopped;
 use crate::time::{self, Timeout, When};
 
 /// A wait for a lock or a signal.

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use sched_policies::{Constraint, Profile};
 
+use super::SpawnOptions;
 use super::{JoinHandle, RawJoinHandle, body};
 use crate::domain::Shared;
 use crate::error::StartError;
 use crate::mailbox::Late;
 use crate::scheduler::{BoxedBody, ThreadAttrs};
-use crate::thread::SpawnOptions;
 use crate::time::When;
 
 /// Configures a task; see [`Handle::task`](crate::Handle::task).

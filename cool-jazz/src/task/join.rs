@@ -8,14 +8,13 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use sched_policies::ThreadId;
 
-use crate::blocking::wait_for;
+use super::control::Control;
+use crate::blocking::{Stopped, wait_for};
 use crate::coop::Yields;
 use crate::domain::{Shared, current};
 use crate::error::{Error, describe, panic_text};
 use crate::exit_state::{Cause, ExitState};
 use crate::scheduler::Joined;
-use crate::section::Stopped;
-use crate::thread::Control;
 
 /// A future for the end of a task or a thread: its output or its state, or why it has none.
 ///

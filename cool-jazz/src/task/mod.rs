@@ -2,7 +2,9 @@
 
 pub(crate) mod body;
 mod builder;
+pub(crate) mod control;
 mod join;
+mod options;
 mod scope;
 
 use std::future::poll_fn;
@@ -14,6 +16,7 @@ use sched_policies::Profile;
 pub use self::builder::TaskBuilder;
 pub(crate) use self::join::RawJoinHandle;
 pub use self::join::{JoinError, JoinHandle};
+pub(crate) use self::options::SpawnOptions;
 pub use self::scope::{Scope, scope};
 use crate::domain::{Shared, current};
 use crate::error::StartError;

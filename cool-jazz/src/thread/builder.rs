@@ -3,17 +3,16 @@ use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
+use super::home::{Home, SectionConfig};
 use super::{
-    Context, Flow, Handler, HandlerFn, LocalHandler, Restart, SpawnOptions, ThreadHandle,
-    Unstarted, pool,
+    Context, Flow, Handler, HandlerFn, LocalHandler, Restart, ThreadHandle, Unstarted, pool,
 };
 use crate::domain::Shared;
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
 use crate::port::{Admit, Port, PortInner};
 use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig};
-use crate::section::{Home, Section, SectionConfig};
-use crate::task::RawJoinHandle;
+use crate::task::{RawJoinHandle, SpawnOptions};
 
 /// Configures a thread for messages of type `M`; see [`Handle::thread`](crate::Handle::thread).
 #[must_use = "there is no thread until it is spawned"]
@@ -245,20 +244,6 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         // The workers come first, so that a shutdown drains them after the pool's mailbox.
         let workers = (0..workers).map(|n| self.worker(n).prepare()).collect::<Result<_, _>>()?;
         Ok(pool::start(self.prepare()?.checked()?, workers, restart, factory))
-    }
-
-    /// Starts a *section*: a thread whose body is synchronous code that waits without returning.
-    /// See the [`section`](mod@crate::section) module.
-    ///
-    /// # Errors
-    /// As for [`spawn`](ThreadBuilder::spawn), or if no stack or no home can be had.
-    #[doc(alias = "coroutine", alias = "fiber")]
-    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
-    where
-        T: Send + 'static,
-        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
-    {
-        self.prepare()?.spawn_section(body)
     }
 
     /// Starts a *bound* thread: one that stays on a kernel thread of its own, so that its handler

@@ -9,11 +9,12 @@ use super::pool::WorkerSlot;
 use super::receive::{Receive, ReceiveError};
 use super::{Control, Stop};
 use crate::coop;
+use crate::domain::Handle;
+use crate::domain::release_ports;
 use crate::domain::{Shared, current};
 use crate::error::{Error, Result};
 use crate::exit_state::{Cause, Exit};
-use crate::port::{Port, Sending, WeakPort, release_ports};
-use crate::runtime::Handle;
+use crate::port::{Port, Sending, WeakPort};
 use crate::scheduler::{Scheduler, Slot, StoreId};
 
 /// A handler's view of its own thread: the message in hand, the mailbox and the runtime.

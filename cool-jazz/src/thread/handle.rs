@@ -1,14 +1,14 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::home::SectionConfig;
 use super::life::{self, Closure};
 use super::{Context, Control, Flow, Handler, HandlerFn, LocalHandler, Restart, supervision};
-use crate::driver::HomeHandle;
 use crate::error::{Result, StartError};
 use crate::port::Port;
 use crate::scheduler::{ActivationId, BoxedBody};
-use crate::section::{Section, SectionConfig};
 use crate::task::{JoinHandle, RawJoinHandle, body};
+use crate::workers::HomeHandle;
 
 /// A started thread's first port and its join handle. `S` is the state that joining gives back.
 ///
@@ -58,7 +58,7 @@ impl<M, S> fmt::Debug for ThreadHandle<M, S> {
 pub struct Unstarted<M> {
     port: Port<M>,
     raw: RawJoinHandle,
-    section: SectionConfig,
+    pub(crate) section: SectionConfig,
 }
 
 impl<M: Send + 'static> Unstarted<M> {
@@ -118,21 +118,6 @@ impl<M: Send + 'static> Unstarted<M> {
         self.start(body::of_thread::<M, _, _>(life), None)
     }
 
-    /// Starts the thread as a section, as [`ThreadBuilder::spawn_section`] does.
-    ///
-    /// [`ThreadBuilder::spawn_section`]: super::ThreadBuilder::spawn_section
-    ///
-    /// # Errors
-    /// If no stack or no home can be had.
-    pub fn spawn_section<T, F>(self, body: F) -> Result<ThreadHandle<M, T>, StartError>
-    where
-        T: Send + 'static,
-        F: FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
-    {
-        let (body, home) = self.section.build_body(self.context(), body)?;
-        Ok(self.start(body, Some(home)))
-    }
-
     /// Starts the thread as a bound one, as [`ThreadBuilder::spawn_bound`] does.
     ///
     /// [`ThreadBuilder::spawn_bound`]: super::ThreadBuilder::spawn_bound
@@ -166,11 +151,11 @@ impl<M: Send + 'static> Unstarted<M> {
         self.section.name.clone()
     }
 
-    pub(super) fn context(&self) -> Context<M> {
+    pub(crate) fn context(&self) -> Context<M> {
         Context::new(self.raw.shared.clone(), self.raw.thread, self.port.downgrade())
     }
 
-    pub(super) fn start<S: 'static>(
+    pub(crate) fn start<S: 'static>(
         self,
         body: BoxedBody,
         home: Option<ActivationId>,

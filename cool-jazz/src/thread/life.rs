@@ -4,11 +4,11 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::{Context, Flow, Handler, HandlerFn, LocalHandler, Stop};
-use crate::driver::HomeHandle;
-use crate::driver::local_futures::LocalFuture;
 use crate::error::Result;
 use crate::scheduler::BoxedBody;
 use crate::task::body;
+use crate::workers::HomeHandle;
+use crate::workers::local_futures::LocalFuture;
 
 /// Calls a handler of either trait from its start to its last message, which generics cannot do while
 /// only one of them is `Send`. It goes into an async block, which uses its captures in place.

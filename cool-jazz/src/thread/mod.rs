@@ -2,21 +2,19 @@
 
 mod builder;
 mod context;
-mod control;
 mod handle;
 mod handler;
+pub(crate) mod home;
 mod life;
-mod options;
 mod pool;
 mod receive;
 mod supervision;
 
 pub use self::builder::ThreadBuilder;
 pub use self::context::Context;
-pub use self::control::{Control, Protection, protect};
 pub use self::handle::{ThreadHandle, Unstarted};
 pub use self::handler::{Flow, Handler, HandlerFn, LocalHandler, Stop};
-pub(crate) use self::options::SpawnOptions;
 pub use self::receive::ReceiveError;
 pub use self::supervision::Restart;
 pub use crate::exit_state::Exit;
+pub use crate::task::control::{Control, Protection, protect};

@@ -119,7 +119,7 @@ impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
         let poll = self.yields.count(poll);
         let Context { shared, thread, .. } = self.cx;
         if shared.tracer.follows_spans() && shared.current_thread() == Some(*thread) {
-            crate::trace::switch_span(shared, *thread);
+            crate::domain::switch_span(shared, *thread);
         }
         poll
     }

@@ -12,11 +12,11 @@ use sched_policies::Time;
 
 use super::life::{HandlerGuard, run_stop_hook, serve};
 use super::{Context, Flow, Handler, Stop};
+use crate::domain::release_ports;
 use crate::error::{Result, contain, describe, panic_text};
 use crate::exit_state::Cause;
-use crate::port::release_ports;
+use crate::report::report;
 use crate::time::{self, Tickers};
-use crate::trace;
 
 /// How often, and how soon, a [supervised](super::ThreadBuilder::spawn_supervised) handler is
 /// replaced.
@@ -120,7 +120,7 @@ pub(super) async fn supervise<H: Handler>(
         contain(|| drop(instance));
         tickers.stop();
         release_ports();
-        trace::report(format!("{} {what}, and is restarted", describe(Some(&name))));
+        report(format!("{} {what}, and is restarted", describe(Some(&name))));
         reset_mailbox(&cx);
         time::sleep(pause).await;
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use sched_policies::ThreadId;
 
+use crate::domain::WorkId;
 use crate::domain::{Shared, current};
-use crate::driver::WorkId;
 use crate::{coop, platform};
 
 /// How long real work spins between chances to yield.

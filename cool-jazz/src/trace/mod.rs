@@ -9,25 +9,15 @@
 //!
 //! Each costs nothing until it is turned on.
 
-#[doc(hidden)]
-pub mod format;
-mod histogram;
 mod monitor;
 mod recorder;
-mod report;
-mod ring;
-mod spans;
 mod stats;
-mod subscriber;
-pub(crate) mod usage;
 mod writer;
 
-pub use self::histogram::Histogram;
 pub use self::monitor::Monitor;
-pub use self::recorder::{Recorder, Recording, Totals};
-pub(crate) use self::report::{flush_reports, report};
-pub(crate) use self::ring::Ring;
-pub(crate) use self::spans::{MessageSpan, in_span, switch_span};
-pub(crate) use self::stats::WaitFor;
-pub use self::stats::{Activity, Stats, ThreadState, ThreadStats};
-pub(crate) use self::subscriber::Tracer;
+pub use self::recorder::{Recorder, Recording};
+pub use self::stats::Stats;
+pub use self::writer::Totals;
+#[doc(hidden)]
+pub use crate::records::format;
+pub use crate::records::{Activity, Histogram, ThreadState, ThreadStats};

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::format::snapshot::{self, Line};
-use super::{Activity, ThreadStats};
-use crate::blocking;
+use crate::blocking::blocking;
+use crate::records::format::snapshot::{self, Line};
+use crate::records::{Activity, ThreadStats};
 use crate::runtime::Handle;
 
 /// How long a viewer that does not read may hold up the next.

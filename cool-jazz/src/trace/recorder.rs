@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::{fmt, io};
 
-use super::ring::Ring;
-use super::writer::{Output, TraceWriter, naming};
-use super::{format, report};
-use crate::blocking;
+use super::writer::{Output, Totals, TraceWriter, naming};
+use crate::blocking::blocking;
+use crate::records::{Ring, format};
+use crate::report::report;
 use crate::runtime::Handle;
 use crate::scheduler::{Retention, TraceBuffer};
 
@@ -126,19 +126,6 @@ pub struct Recording {
     /// `None` once it is finished.
     writer: Option<Arc<TraceWriter>>,
     kernel_thread: Option<JoinHandle<()>>,
-}
-
-/// What a [`Recording`] has come to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Totals {
-    /// How many events there have been, the lost ones included.
-    pub events: u64,
-    /// How many found the ring full of what had yet to be written. Old events that make way in
-    /// a ring that keeps only the last moments do not count.
-    pub lost: u64,
-    /// How often a file has been written [for a miss](Recorder::on_miss).
-    pub dumps: u64,
 }
 
 impl Recording {

@@ -16,18 +16,30 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sched_policies::Time;
 
-use super::format::Frame;
-use super::ring::{BLOCK, Cursor};
-use super::{Totals, report};
 use crate::domain::Shared;
-use crate::driver::Parker;
-use crate::platform;
+use crate::platform::{self, Parker};
+use crate::records::format::Frame;
+use crate::records::ring::{BLOCK, Cursor};
+use crate::report::report;
 use crate::scheduler::WakeWhen;
 
 /// How long events gather before they are streamed.
 const BATCH_TIME: Duration = Duration::from_millis(50);
 /// How long after a miss its file is written, so as not to add to the trouble.
 const DUMP_DELAY: Duration = Duration::from_millis(200);
+
+/// What a [`Recording`](super::Recording) has come to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Totals {
+    /// How many events there have been, the lost ones included.
+    pub events: u64,
+    /// How many found the ring full of what had yet to be written. Old events that make way in
+    /// a ring that keeps only the last moments do not count.
+    pub lost: u64,
+    /// How often a file has been written [for a miss](super::Recorder::on_miss).
+    pub dumps: u64,
+}
 
 pub(super) struct TraceWriter {
     shared: Arc<Shared>,

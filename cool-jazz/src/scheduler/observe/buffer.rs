@@ -6,9 +6,9 @@ use std::time::Duration;
 use sched_policies::ThreadId;
 
 use super::{Observers, SideTable};
+use crate::records::Ring;
+use crate::records::format::{Frame, ThreadNo};
 use crate::scheduler::{Deferred, Scheduler};
-use crate::trace::Ring;
-use crate::trace::format::{Frame, ThreadNo};
 
 /// No more fit at the start of a block. Only a simulation has more.
 const MAX_SEAT_FRAMES: usize = 64;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use sched_policies::{ThreadId, Time};
 
 use super::{Observers, SideTable, index_of};
+use crate::records::Activity;
 use crate::scheduler::Scheduler;
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
-use crate::trace::Activity;
 
 #[derive(Default)]
 pub(super) struct ActivityCounts {

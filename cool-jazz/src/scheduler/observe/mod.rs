@@ -17,7 +17,7 @@ use self::counts::ActivityCounts;
 use super::Scheduler;
 use super::envelope::EnvelopeId;
 use super::events::Decision;
-use crate::trace::MessageSpan;
+use crate::records::MessageSpan;
 
 #[derive(Default)]
 pub(super) struct Observers {

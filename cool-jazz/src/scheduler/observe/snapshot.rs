@@ -6,11 +6,11 @@ use std::time::Duration;
 use sched_policies::ThreadId;
 
 use super::Observers;
+use crate::records::{Activity, ThreadState, ThreadStats, WaitFor};
 use crate::scheduler::Scheduler;
 use crate::scheduler::donation::GraphLink;
 use crate::scheduler::threads::{Tcb, TcbState};
 use crate::scheduler::wait_graph::WaitEdge;
-use crate::trace::{Activity, ThreadState, ThreadStats, WaitFor};
 
 impl Scheduler {
     /// Adds the threads in `slots`. False if there are no slots beyond those.

@@ -3,11 +3,11 @@
 use sched_policies::{ThreadId, Why};
 
 use super::{Observers, Stall, TraceBuffer};
+use crate::records::format::{Kind, Readiness, Resource, Rest, Vacancy};
 use crate::scheduler::envelope::EnvelopeId;
 use crate::scheduler::events::Decision;
 use crate::scheduler::threads::TcbState;
 use crate::scheduler::{Scheduler, WaitKind};
-use crate::trace::format::{Kind, Readiness, Resource, Rest, Vacancy};
 
 impl Scheduler {
     /// Without optimisation, a copy for each caller would only slow the build.

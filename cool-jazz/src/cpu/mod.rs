@@ -1,0 +1,38 @@
+//! Who holds each processor, which are idle, and when each is to poll or be preempted.
+//!
+//! A *processor* is a token, and an *activation* is a kernel thread that starts or resumes a step
+//! only while it owns one. A thread that cannot move, because it is stopped in the middle of a step
+//! or has a home, is run by passing the processor to its activation.
+//!
+//! All of this is plain data. It is handed the caller's processor and the time, uses no thread-local
+//! and makes no system call, and leaves what the system has to do as [effects](Effect).
+//!
+//! | File | Job |
+//! |---|---|
+//! | `owners` | Who owns each processor, handing one over, and the decisions at each unlock |
+//! | `idle` | When idle processors are woken |
+//! | `polling` | Who polls for I/O, and when |
+//! | `effects` | The system calls that a decision needs, made after unlocking |
+//! | `table` | All activations, the spares, and when each processor is due; no locks |
+//! | `state` | Whether an activation owns a processor |
+//! | `deadline` | When a processor is due, and when its owner's timer is to fire |
+//! | `advance` | How much earlier than that a preemption starts |
+
+mod advance;
+mod deadline;
+mod effects;
+mod idle;
+mod owners;
+mod polling;
+mod state;
+mod table;
+
+// `state` and `deadline` take these from here, so that the models can give them others.
+use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+
+pub(crate) use self::advance::MAX_ADVANCE;
+pub(crate) use self::effects::Effect;
+pub(crate) use self::idle::{IdleAction, MAX_PROCESSORS, SleepSite};
+pub(crate) use self::owners::{Caller, ProcessorOwners};
+pub(crate) use self::state::ActivationState;
+pub(crate) use self::table::{ActivationEntry, ActivationTable, wanted_spares};

@@ -1,0 +1,39 @@
+//! The kernel threads that run no handlers: the watchdog and the I/O thread.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::domain::{RealDriver, Registry, Shared, current};
+use crate::platform::kernel_thread;
+
+pub(super) fn start(
+    registry: &mut Registry,
+    shared: &Arc<Shared>,
+    name: &str,
+    run: fn(&Arc<Shared>, &RealDriver),
+) -> io::Result<()> {
+    registry.spawn(shared, name.into(), move |shared| helper_main(&shared, run))?;
+    registry.helpers += 1;
+    Ok(())
+}
+
+fn helper_main(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &RealDriver)) {
+    let Some(driver) = shared.real_driver() else { return };
+    let _deregister = Deregister(driver);
+    // It may have been started by a handler on a pinned processor.
+    if let Some(cpus) = &driver.settings.allowed_cpus {
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
+    }
+    // It must be able to run while the processors compute.
+    kernel_thread::ask_for_short_slices();
+    shared.tracer.in_scope(|| current::enter(shared, || run(shared, driver)));
+}
+
+/// Removes a helper thread from the registry, however it ends.
+struct Deregister<'a>(&'a RealDriver);
+
+impl Drop for Deregister<'_> {
+    fn drop(&mut self) {
+        self.0.spawner.update(|registry| registry.helpers -= 1);
+    }
+}

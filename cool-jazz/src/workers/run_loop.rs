@@ -1,0 +1,280 @@
+//! The loop of an activation: run what the scheduler chooses while it owns a processor, and sleep
+//! while it does not.
+
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
+
+use cool_jazz_io_reactor::host::{Events, PollScope};
+use sched_policies::{ThreadId, Time, Why};
+
+use super::step::{step, step_in_span};
+use super::{io_thread, usage};
+use crate::cpu::{ActivationState, IdleAction, MAX_ADVANCE, SleepSite, wanted_spares};
+use crate::domain::{
+    Activation, ActivationContext, Locked, RealDriver, Shared, SharedState, current, preempt_count,
+};
+use crate::platform;
+use crate::scheduler::{ActivationId, BoxedBody, Dispatch, Eligible, StepOutcome, Switch};
+
+/// How long a spare that is not needed stays.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+
+/// After this many, the loop sees to its other work.
+const MAX_FAST_SWITCHES: u32 = 128;
+
+struct RunLoop<'a> {
+    me: &'a ActivationContext,
+    shared: &'a Shared,
+    driver: &'a RealDriver,
+    activation: &'a Activation,
+    /// Its own id if it is a home, and so runs only the threads that live there.
+    home: Option<ActivationId>,
+    /// What its last poll has found. It is delivered on next taking the lock.
+    events: RefCell<Events>,
+    has_polled: Cell<bool>,
+}
+
+/// Serves until the runtime shuts down, or this activation is no longer needed.
+pub(super) fn run(me: &ActivationContext) {
+    let activation = &*me.activation;
+    let home = activation.is_home.then_some(activation.id);
+    let (events, has_polled) = Default::default();
+    RunLoop {
+        me,
+        shared: &me.shared,
+        driver: me.real_driver(),
+        activation,
+        home,
+        events,
+        has_polled,
+    }
+    .run();
+}
+
+impl<'a> RunLoop<'a> {
+    fn run(&self) {
+        while self.wait_for_processor() {
+            let mut locked = self.shared.lock();
+            if self.has_polled.take() {
+                io_thread::deliver(
+                    self.shared,
+                    &mut locked,
+                    &mut self.events.borrow_mut(),
+                    PollScope::All,
+                );
+            }
+            if locked.is_shut_down() {
+                return;
+            }
+            // It may have lost one processor and been given another since it slept.
+            if let ActivationState::Owns(p) = self.activation.state()
+                && self.me.has_final_affinity()
+            {
+                self.on_acquired(p, locked);
+            }
+        }
+    }
+
+    /// Waits for a processor or for the shutdown. False if it should end instead.
+    fn wait_for_processor(&self) -> bool {
+        let mut retire_at = None;
+        loop {
+            match self.activation.state() {
+                ActivationState::Owns(p) => {
+                    self.me.set_affinity_for(p);
+                    self.driver.table.processor(p).advance.wait_out(platform::now);
+                    return true;
+                }
+                _ if self.driver.is_stopping() => return true,
+                ActivationState::Spare if self.activation.should_exit() => return false,
+                ActivationState::Spare if self.home.is_none() => {
+                    let until = retire_at.get_or_insert_with(|| platform::now() + KEEP_ALIVE);
+                    if !self.activation.parker.park_until(*until) && platform::now() >= *until {
+                        if self.retire() {
+                            return false;
+                        }
+                        *until = Time::NEVER;
+                    }
+                }
+                _ => drop(self.activation.parker.park_until(Time::NEVER)),
+            }
+        }
+    }
+
+    /// Whether this spare, which has long been unused, is not needed and has left the spares.
+    fn retire(&self) -> bool {
+        // The lock keeps spares that time out together from all going.
+        let (locked, table) = (self.shared.lock(), &self.driver.table);
+        table.spare_count() > wanted_spares(locked.processors())
+            && table.remove_spare(self.activation)
+    }
+
+    /// Finds out why it has `p`, and works with it unless it should go on idling.
+    fn on_acquired(&self, p: usize, mut locked: Locked<'a>) {
+        locked.update_time();
+        locked.fire_timers();
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.take_over(scheduler, p, self.activation.id);
+        match owners.idle.end_sleep(p, scheduler) {
+            IdleAction::Join => self.work(p, locked),
+            action => self.sleep(p, locked, action),
+        }
+    }
+
+    /// Runs steps for as long as it has a processor and there are any that it can run.
+    fn work(&self, mut p: usize, mut locked: Locked<'a>) {
+        loop {
+            locked.update_time_if_due(p);
+            let chosen = locked.choose(p, Eligible::All);
+            let Some(thread) = chosen.filter(|&thread| locked.activation_id(thread) == self.home)
+            else {
+                return self.leave(p, chosen, locked);
+            };
+            let mut dispatch = locked.begin_step(p, thread);
+            let mut switches = 0..MAX_FAST_SWITCHES;
+            let unended = if locked.is_observed() {
+                let unended;
+                (locked, unended) = self.observed_steps(p, locked, dispatch);
+                unended
+            } else {
+                loop {
+                    let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
+                    current::set_has_more(has_more);
+                    locked.unlock();
+                    let step = preempt_count::run_step(self.me, is_preemptible, || {
+                        step(self.shared, thread, &mut body)
+                    });
+                    locked = self.shared.lock();
+                    let switch = match self.activation.owns(p) && switches.next().is_some() {
+                        true => locked.switch_fast::<false>(p, thread, body, step),
+                        false => Switch::Declined(body),
+                    };
+                    match switch {
+                        Switch::Begun(next) => dispatch = next,
+                        Switch::Ended => break None,
+                        Switch::Declined(body) => break Some((thread, body, step)),
+                    }
+                }
+            };
+            let Some((thread, body, step)) = unended else { continue };
+            // It may have lost its processor meanwhile, or have been given another.
+            let ActivationState::Owns(owned) = self.activation.state() else {
+                locked.end_step(thread, body, step, false);
+                self.become_spare(locked);
+                return self.activation.cancel_signal_on_return();
+            };
+            if owned != p {
+                p = owned;
+                self.me.set_affinity_for(p);
+            }
+            locked.end_step(thread, body, step, true);
+            if locked.is_shut_down() {
+                return;
+            }
+            let SharedState { scheduler, owners, .. } = locked.state();
+            // A home must not unlock before it has chosen, or it could be given a second processor.
+            if owners.idle.is_window_over(p, scheduler) && self.home.is_none() {
+                if owners.idle.should_step_down(p, scheduler, platform::now) {
+                    locked.requeue(p, Why::Preempted);
+                    return self.sleep(p, locked, IdleAction::Watch);
+                }
+                if self.shared.tracer.may_have_changed() {
+                    drop(locked);
+                    return self.me.shared.refresh_subscriber();
+                }
+            }
+            if owners.polling.is_due(p, scheduler, &owners.idle) && self.home.is_none() {
+                drop(locked);
+                self.has_polled.set(true);
+                return self.driver.reactor.poll(&mut self.events.borrow_mut());
+            }
+        }
+    }
+
+    /// The inner loop of [`RunLoop::work`] for a runtime with observers, which are also told what the
+    /// kernel did to each step. It gives the last step, if that has yet to be ended.
+    #[inline(never)]
+    fn observed_steps(
+        &self,
+        p: usize,
+        mut locked: Locked<'a>,
+        mut dispatch: Dispatch,
+    ) -> (Locked<'a>, Option<(ThreadId, BoxedBody, StepOutcome)>) {
+        let (shared, mut switches) = (self.shared, 0..MAX_FAST_SWITCHES);
+        current::set_has_more(false);
+        loop {
+            let Dispatch { thread, mut body, is_preemptible, .. } = dispatch;
+            let since = locked.watch_step(thread);
+            locked.unlock();
+            usage::before_step(shared, thread, since);
+            let step = preempt_count::run_step(self.me, is_preemptible, || {
+                step_in_span(shared, thread, &mut body)
+            });
+            locked = shared.lock();
+            if usage::is_long(since, locked.now()) {
+                usage::after_long_step(shared, locked, thread, since);
+                locked = shared.lock();
+            }
+            if !self.activation.owns(p) || switches.next().is_none() {
+                return (locked, Some((thread, body, step)));
+            }
+            match locked.switch_fast::<true>(p, thread, body, step) {
+                Switch::Begun(next) => dispatch = next,
+                Switch::Ended => return (locked, None),
+                Switch::Declined(body) => return (locked, Some((thread, body, step))),
+            }
+        }
+    }
+
+    /// Idles with `p`, or passes it to whoever can run the thread chosen for it.
+    #[inline(never)]
+    fn leave(&self, p: usize, chosen: Option<ThreadId>, mut locked: Locked<'a>) {
+        if chosen.is_none() && self.home.is_none() && p < locked.processors() {
+            // Destructors come first, as they often make work: a dropped port ends the next thread.
+            if !locked.has_deferred() {
+                self.sleep(p, locked, IdleAction::Sleep);
+            }
+            return;
+        }
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.hand_over(scheduler, (p, chosen), true);
+        // With no spare for the chosen thread, a home may have been given `p` back for its own.
+        if owners.owner(p) != Some(self.activation.id) {
+            self.become_spare(locked);
+        }
+    }
+
+    fn sleep(&self, p: usize, mut locked: Locked<'a>, action: IdleAction) {
+        let SharedState { scheduler, owners, .. } = locked.state();
+        let (site, until) =
+            owners.idle.begin_sleep(p, scheduler, action == IdleAction::Watch, platform::now);
+        // Work that comes in quick bursts would set the timer for a slice, and clear it, in each. An
+        // armed deadline within an advance of the next timer is for that, which now needs no signal.
+        match scheduler.next_timer() - self.activation.armed_deadline() > MAX_ADVANCE {
+            true => scheduler.request_resched(),
+            false => owners.disarm(scheduler, self.activation),
+        }
+        drop(locked);
+        match site {
+            SleepSite::Futex => drop(self.activation.parker.park_until(until)),
+            SleepSite::Reactor => self.sleep_in_reactor(until),
+        }
+        self.me.shared.refresh_subscriber();
+    }
+
+    fn sleep_in_reactor(&self, until: Time) {
+        let (reactor, mut events) = (&self.driver.reactor, self.events.borrow_mut());
+        if until != Time::NEVER {
+            reactor.wake_by(until - Time::ZERO);
+        }
+        reactor.wait(&mut events);
+        // Any interrupt was meant for this sleeper.
+        events.is_interrupted = false;
+        self.has_polled.set(true);
+    }
+
+    fn become_spare(&self, mut locked: Locked<'a>) {
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.become_spare(scheduler, self.activation);
+    }
+}

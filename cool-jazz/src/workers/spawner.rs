@@ -1,0 +1,90 @@
+//! Starting activations. Nothing here is on the dispatch path.
+
+mod thread_main;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use sched_policies::Time;
+
+use self::thread_main::activation_main;
+use crate::cpu::wanted_spares;
+use crate::critical;
+use crate::domain::{RealDriver, Shared, current};
+use crate::error::StartError;
+use crate::scheduler::ActivationId;
+
+pub(super) fn start_home(
+    shared: &Arc<Shared>,
+    driver: &RealDriver,
+) -> Result<ActivationId, StartError> {
+    // A home whose last thread has ended still counts until its kernel thread has.
+    let own = current::with_activation(|me| me.map(|me| me.activation.id.index()));
+    let is_leaving = |&index: &usize| {
+        Some(index) != own && driver.activation(ActivationId::new(index)).should_exit()
+    };
+    driver.spawner.wait(Time::NEVER, |registry| {
+        let mut homes = registry.in_use.range(driver.settings.max_activations..);
+        registry.homes(driver.settings.max_activations) < driver.settings.max_homes
+            || !homes.any(is_leaving)
+    });
+    match start_activation(shared, driver, true) {
+        Ok(Some(activation_id)) => {
+            driver
+                .spawner
+                .wait(Time::NEVER, |registry| !registry.starting.contains(&activation_id.index()));
+            Ok(activation_id)
+        }
+        Ok(None) if driver.is_stopping() => Err(StartError::shut_down()),
+        Ok(None) => Err(StartError::no_more_homes(driver.settings.max_homes)),
+        Err(error) => Err(StartError::system("start a home", error)),
+    }
+}
+
+/// Starts activations until enough are spare or on their way, or the cap is reached.
+pub(super) fn make_spares(
+    shared: &Arc<Shared>,
+    driver: &RealDriver,
+    processors: usize,
+) -> io::Result<()> {
+    let is_short = || {
+        let starting =
+            driver.spawner.registry().starting.range(..driver.settings.max_activations).count();
+        let enough = wanted_spares(processors);
+        driver.table.spare_count() + starting < enough
+            || driver.table.activation_count.load(Relaxed) < processors + enough
+    };
+    while is_short() && start_activation(shared, driver, false)?.is_some() {}
+    Ok(())
+}
+
+/// `None` at the cap, or after the shutdown.
+pub(super) fn start_activation(
+    shared: &Arc<Shared>,
+    driver: &RealDriver,
+    is_home: bool,
+) -> io::Result<Option<ActivationId>> {
+    let (activation_count, homes) = (driver.settings.max_activations, driver.settings.max_homes);
+    let mut ids =
+        if is_home { activation_count..activation_count + homes } else { 0..activation_count };
+    critical::run(|| {
+        let mut registry = driver.spawner.registry();
+        let index =
+            ids.find(|index| !registry.in_use.contains(index)).filter(|_| !driver.is_stopping());
+        let Some(index) = index else { return Ok(None) };
+        let activation = driver.activation_for(ActivationId::new(index));
+        let name = if is_home {
+            format!("jazz-home-{}", index - activation_count)
+        } else {
+            format!("jazz-{index}")
+        };
+        let started = registry.spawn(shared, name, |it| activation_main(it, activation));
+        driver.table.counts.failed_starts.fetch_add(started.is_err().into(), Relaxed);
+        started?;
+        registry.in_use.insert(index);
+        registry.starting.insert(index);
+        driver.table.activation_count.fetch_add(usize::from(!is_home), Relaxed);
+        Ok(Some(ActivationId::new(index)))
+    })
+}

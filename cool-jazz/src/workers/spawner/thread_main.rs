@@ -1,0 +1,102 @@
+//! What an activation does itself, before and after its work.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::critical;
+use crate::domain::{
+    Activation, ActivationContext, RealDriver, Refusals, Shared, SharedState, current,
+};
+use crate::error::contain;
+use crate::platform::kernel_thread::{self, CpuSet};
+use crate::platform::signal;
+use crate::stack::SignalStack;
+use crate::workers::{local_futures, run_loop, signal_handler};
+
+pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) {
+    critical::enter();
+    critical::set_deferred_handler(signal_handler::on_deferred_signal);
+    let signal_stack = SignalStack::install();
+    let mut me = ActivationContext { shared, activation, cpus: None };
+    let refusals = set_up(&mut me, signal_stack.as_ref().err());
+    let (driver, activation_id) = (me.real_driver(), me.activation.id);
+    // A home is given a processor only when one of its threads is chosen.
+    if !me.activation.is_home {
+        let mut locked = me.shared.lock();
+        let SharedState { scheduler, owners, .. } = locked.state();
+        owners.become_spare(scheduler, &me.activation);
+    }
+    driver.spawner.update(|registry| {
+        registry.starting.remove(&activation_id.index());
+        let all = &mut registry.refusals;
+        all.preemption = all.preemption.take().or(refusals.preemption);
+        all.pinning = all.pinning.take().or(refusals.pinning);
+        all.kernel_priority = all.kernel_priority.take().or(refusals.kernel_priority);
+    });
+    let _deregister = Deregister(driver, &me.activation);
+    me.shared.tracer.in_scope(|| {
+        current::serve(&me, || {
+            // Unwinding would lose a processor, and free what a suspended section still borrows.
+            if catch_unwind(AssertUnwindSafe(|| run_loop::run(&me))).is_err() {
+                std::process::abort();
+            }
+            me.activation.delete_timers();
+            local_futures::drop_all();
+            let mut locked = me.shared.lock();
+            if locked.is_shut_down() {
+                locked.cancel_all(|home| home == activation_id);
+            }
+        });
+    });
+}
+
+fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Refusals {
+    let settings = &me.shared.real_driver().expect("only a real runtime has activations").settings;
+    let text = |result: io::Result<()>| result.err().map(|error| error.to_string());
+    let mut refusals = Refusals::default();
+    // A home may have been started by a handler on a pinned processor, and has its CPUs.
+    if let Some(cpus) = &settings.allowed_cpus {
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
+    }
+    kernel_thread::remove_timer_slack();
+    kernel_thread::give_up_short_slices();
+    refusals.kernel_priority = settings
+        .kernel_priority
+        .and_then(|it| text(kernel_thread::set_real_time_priority(kernel_thread::CALLER, it)));
+    if let Some(hook) = &settings.on_start {
+        contain(hook);
+    }
+    me.cpus = CpuSet::allowed();
+    me.activation.attach_current_thread(me.cpus.as_ref());
+    refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
+        let refusal = text(CpuSet::only(cpu).set_affinity(kernel_thread::CALLER))?;
+        Some(format!("CPU {cpu}: {refusal}"))
+    });
+    if let (Some(cpus), false) = (me.cpus, settings.cpus.is_empty()) {
+        let _ = cpus.set_affinity(kernel_thread::CALLER);
+    }
+    if let Some(signal) = settings.signal {
+        signal::unblock(signal);
+        refusals.preemption = match no_signal_stack {
+            Some(error) => Some(format!("no signal stack: {error}")),
+            None => {
+                text(me.activation.create_timers(signal)).map(|error| format!("no timer: {error}"))
+            }
+        };
+    }
+    refusals
+}
+
+/// Removes an activation from the registry, however its kernel thread ends.
+struct Deregister<'a>(&'a RealDriver, &'a Activation);
+
+impl Drop for Deregister<'_> {
+    fn drop(&mut self) {
+        self.0.spawner.update(|registry| {
+            registry.in_use.remove(&self.1.id.index());
+            self.0.table.activation_count.fetch_sub(usize::from(!self.1.is_home), Relaxed);
+        });
+    }
+}
