@@ -6,16 +6,20 @@
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, compiler_fence};
+use std::sync::atomic::{AtomicU8, AtomicU32, compiler_fence};
 
 use crate::platform;
+
+const SIGNAL: u8 = 1;
+const REFILL: u8 = 2;
 
 struct PreemptState {
     /// How many of the runtime's own critical sections this is in.
     depth: AtomicU32,
     /// How many times the running thread has turned preemption off.
     preempt_count: AtomicU32,
-    is_pending: AtomicBool,
+    /// [`SIGNAL`] and [`REFILL`].
+    pending: AtomicU8,
     deferred_handler: Cell<fn()>,
 }
 
@@ -24,7 +28,7 @@ thread_local! {
         PreemptState {
             depth: AtomicU32::new(0),
             preempt_count: AtomicU32::new(0),
-            is_pending: AtomicBool::new(false),
+            pending: AtomicU8::new(0),
             deferred_handler: Cell::new(|| ()),
         }
     };
@@ -95,7 +99,7 @@ pub(crate) fn defer() -> bool {
     PREEMPT.with(|it| {
         let is_deferred = it.depth.load(Relaxed) | it.preempt_count.load(Relaxed) != 0;
         if is_deferred {
-            it.is_pending.store(true, Relaxed);
+            it.pending.fetch_or(SIGNAL, Relaxed);
         }
         is_deferred
     })
@@ -104,7 +108,7 @@ pub(crate) fn defer() -> bool {
 #[inline(always)]
 pub(crate) fn handle_if_pending() {
     compiler_fence(SeqCst);
-    if PREEMPT.with(|it| it.is_pending.load(Relaxed)) {
+    if PREEMPT.with(|it| it.pending.load(Relaxed) != 0) {
         handle_pending();
     }
 }
@@ -112,15 +116,33 @@ pub(crate) fn handle_if_pending() {
 #[cold]
 fn handle_pending() {
     PREEMPT.with(|it| {
-        while it.is_pending.load(Relaxed)
+        while it.pending.load(Relaxed) & SIGNAL != 0
             && it.depth.load(Relaxed) | it.preempt_count.load(Relaxed) == 0
         {
             enter();
-            it.is_pending.store(false, Relaxed);
+            it.pending.fetch_and(!SIGNAL, Relaxed);
             it.deferred_handler.get()();
             compiler_fence(SeqCst);
             it.depth.store(0, Relaxed);
             compiler_fence(SeqCst);
         }
+        if it.depth.load(Relaxed) == 0 {
+            refill_if_requested();
+        }
     });
+}
+
+/// Has the reserve refilled when this kernel thread leaves its last critical section.
+pub(crate) fn request_refill() {
+    PREEMPT.with(|it| it.pending.fetch_or(REFILL, Relaxed));
+}
+
+/// The caller holds no lock.
+pub(crate) fn refill_if_requested() {
+    let is_requested = |it: &PreemptState| {
+        it.pending.load(Relaxed) & REFILL != 0 && it.pending.fetch_and(!REFILL, Relaxed) != 0
+    };
+    if PREEMPT.with(is_requested) {
+        platform::keeping_errno(cool_jazz_collections::reserve::refill);
+    }
 }

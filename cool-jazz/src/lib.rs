@@ -58,6 +58,7 @@ pub mod preemption;
 mod property;
 mod records;
 mod report;
+mod reserve;
 mod runtime;
 mod scheduler;
 pub mod section;

@@ -1,4 +1,5 @@
-use crate::host::{Place, RankedQueue};
+use cool_jazz_collections::{IdMap, Place, RankedQueue};
+
 use crate::{Offer, ThreadId, Urgency, Why};
 
 type QueueKey = ((u64, u64), i64);
@@ -13,7 +14,7 @@ pub struct ReadyQueue {
     front: Option<(QueueKey, ThreadId)>,
     queue: RankedQueue<QueueKey, ThreadId>,
     /// By thread index.
-    places: Vec<Option<Place>>,
+    places: IdMap<Place>,
     arrivals: i64,
 }
 
@@ -39,7 +40,7 @@ impl ReadyQueue {
     #[inline]
     pub fn remove(&mut self, thread: ThreadId) {
         self.front.take_if(|(_, front)| front.index() == thread.index());
-        if let Some(place) = self.places.get_mut(thread.index()).and_then(Option::take) {
+        if let Some(place) = self.places.remove(thread.index()) {
             self.queue.remove(place);
         }
     }
@@ -78,10 +79,7 @@ impl ReadyQueue {
             _ => {}
         }
         let (rank, thread) = entry;
-        if self.places.len() <= thread.index() {
-            self.places.resize(thread.index() + 1, None);
-        }
-        self.places[thread.index()] = Some(self.queue.insert(rank, thread));
+        self.places.insert(thread.index(), self.queue.insert(rank, thread));
     }
 
     #[inline(never)]
@@ -90,7 +88,7 @@ impl ReadyQueue {
             return Some(thread);
         }
         let thread = self.queue.remove(self.place_for(offer)?);
-        self.places[thread.index()] = None;
+        self.places.remove(thread.index());
         Some(thread)
     }
 

@@ -1,6 +1,7 @@
 //! The scheduler's lock, and what is done on releasing it.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use cool_jazz_collections::count;
 use sched_policies::{Profile, ThreadId};
 
 use super::{RealDriver, Shared, SharedState, current};
@@ -16,7 +18,7 @@ use crate::critical;
 use crate::error::{StartError, contain};
 use crate::platform::{self, FutexGuard};
 use crate::report::report;
-use crate::scheduler::{Deferred, Scheduler, ThreadAttrs};
+use crate::scheduler::{Deferred, DeferredList, Job, Scheduler, ThreadAttrs};
 
 /// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops. Every
 /// running thread then finds out at its next await whether it is to stop.
@@ -26,7 +28,7 @@ pub(crate) static STOPS: AtomicU32 = AtomicU32::new(0);
 const EFFECTS_AFTER_UNLOCK: usize = 6;
 
 thread_local! {
-    static SPARE_DEFERRED: Cell<Vec<Deferred>> = const { Cell::new(Vec::new()) };
+    static SPARE_DEFERRED: Cell<DeferredList> = const { Cell::new(DeferredList::new()) };
 }
 
 /// The locked scheduler, during which the holder is not preempted. Dropping it wakes or interrupts
@@ -42,6 +44,7 @@ impl Shared {
     pub(crate) fn lock(&self) -> Locked<'_> {
         critical::enter();
         let mut guard = self.state.lock();
+        count::begin_hold();
         if guard.owners.fast_mode_owner != current::activation_number() {
             guard.scheduler.leave_fast_mode();
         }
@@ -104,6 +107,7 @@ impl Shared {
     /// In a debug build, asserts that the cached decisions and the plan are what they would be now.
     #[inline(always)]
     fn check(&self, SharedState { scheduler, owners, .. }: &mut SharedState) {
+        count::end_hold();
         if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
             scheduler.check_decisions();
             self.real_driver().inspect(|_| owners.check(scheduler, platform::now));
@@ -112,7 +116,7 @@ impl Shared {
 
     #[inline(never)]
     fn release_and_run_deferred(&self, mut guard: FutexGuard<'_, SharedState>) {
-        let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], Vec::new());
+        let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], DeferredList::new());
         self.real_driver().inspect(|driver| driver.take_effects(&mut guard.owners, &mut effects));
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
@@ -129,7 +133,19 @@ impl Shared {
     }
 
     /// Runs what the scheduler has deferred. A panic in one destructor or waker spares the rest.
-    pub(crate) fn run_deferred(&self, deferred: &mut Vec<Deferred>) {
+    pub(crate) fn run_deferred(&self, deferred: &mut DeferredList) {
+        let mut jobs = VecDeque::new();
+        self.run_all_but_jobs(deferred, &mut jobs);
+        while let Some(job) = jobs.pop_front() {
+            self.locking(|scheduler| {
+                scheduler.run_job(job);
+                scheduler.swap_deferred(deferred);
+            });
+            self.run_all_but_jobs(deferred, &mut jobs);
+        }
+    }
+
+    fn run_all_but_jobs(&self, deferred: &mut DeferredList, jobs: &mut VecDeque<Job>) {
         for item in deferred.drain(..) {
             contain(|| match item {
                 Deferred::Wake(waker) => waker.wake(),
@@ -144,6 +160,7 @@ impl Shared {
                 Deferred::Report(fault) => report(fault),
                 Deferred::Stop => _ = STOPS.fetch_add(1, Relaxed),
                 Deferred::WakeCollector => self.tracer.wake_collector(),
+                Deferred::Resume(job) => jobs.push_back(job),
             });
         }
     }

@@ -71,6 +71,7 @@ impl Shared {
         owners: ProcessorOwners,
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
+        crate::reserve::install();
         let state =
             FutexLock::new(SharedState { scheduler, owners, work_queues: WorkQueues::default() });
         let tracer = Tracer::new();

@@ -68,7 +68,7 @@ impl Machine {
     }
 
     fn unlock(&self, mut locked: MutexGuard<'_, Scheduler>) {
-        let mut deferred = Vec::new();
+        let mut deferred = crate::scheduler::DeferredList::new();
         locked.swap_deferred(&mut deferred);
         drop(locked);
         self.has_work.notify_all();

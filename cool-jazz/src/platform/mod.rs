@@ -9,6 +9,7 @@
 pub(crate) mod errno;
 pub(crate) mod kernel_thread;
 mod lock;
+mod memory;
 mod parker;
 pub(crate) mod signal;
 pub(crate) mod usage;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 pub(crate) use self::lock::{FutexGuard, FutexLock};
+pub(crate) use self::memory::discard_pages;
 pub(crate) use self::parker::Parker;
 
 /// The system's monotonic clock. A signal handler may call it.

@@ -8,7 +8,7 @@ use crate::domain::Shared;
 use crate::error::contain;
 use crate::mailbox::Undelivered;
 use crate::preemption::{self, Hold};
-use crate::scheduler::{EnvelopeId, FlushFilter, InputId, UndeliveredHook};
+use crate::scheduler::{DeferredList, EnvelopeId, FlushFilter, InputId, UndeliveredHook};
 
 /// The predicate is user code, so the scheduler lends the messages out for it to see.
 pub(super) fn flush<M: Send + 'static>(
@@ -57,7 +57,7 @@ impl<M: 'static> Drop for FlushBatch<'_, M> {
             locked.return_flushed(*envelope, message, self.is_flushed.get(index) == Some(&true));
         }
         locked.end_flush(self.input);
-        let mut deferred = Vec::new();
+        let mut deferred = DeferredList::new();
         locked.swap_deferred(&mut deferred);
         drop((locked, self.exclusion.take()));
         self.shared.run_deferred(&mut deferred);

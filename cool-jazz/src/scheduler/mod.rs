@@ -5,92 +5,70 @@
 //! Whatever would run user code, such as waking a foreign waker or dropping a message, is put on
 //! the [`Deferred`] list, which the caller runs after unlocking.
 //!
-//! Each file adds the methods for one subject to the one [`Scheduler`].
+//! The operations are in [`ops`]. Every other module is a table, which owns its state.
 
-mod arrival;
-#[cfg(test)]
-mod audit;
-mod check;
-mod closing;
-mod control;
-mod cycles;
 mod deferred;
-mod delivery;
-mod dispatch;
-mod donation;
 mod envelope;
 mod events;
 mod failures;
 mod fast_mode;
-mod fast_path;
 mod flush;
 mod full;
 mod home;
+mod ids;
 mod input;
 mod io_waiters;
-mod joining;
-mod lateness;
-mod life;
-mod locks;
 mod mailbox;
-mod observe;
+mod ops;
 mod order;
 mod permits;
 mod policy;
-mod preemption;
 mod processor;
 mod run_queue;
-mod scope;
-mod send;
-mod shutdown;
-mod slab;
-mod stopped;
 mod store;
-mod suspension;
 mod threads;
 mod ticker;
 mod timers;
 mod wait_graph;
 mod waits;
-mod workers;
-mod yielding;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use sched_policies::host::RankedQueue;
+use cool_jazz_collections::{RankedQueue, Slab};
 use sched_policies::{Policy, ThreadId, Time};
 
-#[cfg(test)]
-pub(crate) use self::audit::Facts;
-pub(crate) use self::closing::CloseWaiter;
-pub(crate) use self::deferred::Deferred;
-pub(crate) use self::delivery::{Candidate, ExaminedPayload};
-pub(crate) use self::dispatch::{Eligible, StepOutcome};
-pub(crate) use self::envelope::EnvelopeId;
+pub(crate) use self::deferred::{Deferred, DeferredList, Job};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::failures::PortUse;
-pub(crate) use self::fast_path::{Dispatch, Switch};
 pub(crate) use self::flush::FlushFilter;
-pub(crate) use self::home::ActivationId;
-pub(crate) use self::input::{InputConfig, InputId};
+use self::ids::kind;
+pub(crate) use self::ids::{
+    ActivationId, EdgeId, EnvelopeId, InputId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, StoreId,
+    TickerId, WaitId,
+};
+pub(crate) use self::input::InputConfig;
 pub(crate) use self::io_waiters::Tier;
-pub(crate) use self::joining::Joined;
-pub(crate) use self::life::{MAX_GENERATION, MAX_THREADS, MailboxConfig, ThreadAttrs};
 pub(crate) use self::mailbox::UndeliveredHook;
-pub(crate) use self::observe::{Retention, Stall, TraceBuffer, WakeWhen};
+#[cfg(test)]
+pub(crate) use self::ops::audit::Facts;
+pub(crate) use self::ops::closing::CloseWaiter;
+pub(crate) use self::ops::delivery::{Candidate, ExaminedPayload};
+pub(crate) use self::ops::fast_path::{Dispatch, Switch};
+pub(crate) use self::ops::joining::Joined;
+pub(crate) use self::ops::life::{MailboxConfig, ThreadAttrs};
+pub(crate) use self::ops::observe::{Retention, Stall, TraceBuffer, WakeWhen};
+pub(crate) use self::ops::permits::AcquireResult;
+pub(crate) use self::ops::scope::{OpenScope, OuterScope};
+pub(crate) use self::ops::send::{SendMode, SendOptions};
 pub use self::order::Ticket;
 pub(crate) use self::order::{AnyQueue, DeliveryOrder};
-pub(crate) use self::permits::AcquireResult;
-pub(crate) use self::scope::{OpenScope, OuterScope};
-pub(crate) use self::send::{SendMode, SendOptions};
-use self::slab::Slab;
-pub(crate) use self::store::{AnyStore, Slot, Store, StoreId};
-pub(crate) use self::threads::{Body, BoxedBody};
+pub(crate) use self::store::{AnyStore, Store};
+pub(crate) use self::threads::{Body, BoxedBody, Eligible, StepOutcome};
 pub use self::ticker::Tick;
-pub(crate) use self::ticker::{MakeTick, TickerConfig, TickerId};
-pub(crate) use self::wait_graph::{EdgeId, NO_URGENCY, NodeId, WaitKind, WaitRank};
-pub(crate) use self::waits::{ReplyState, WaitId, Wake};
+pub(crate) use self::ticker::{MakeTick, TickerConfig};
+pub(crate) use self::wait_graph::{NO_URGENCY, WaitKind, WaitRank};
+pub(crate) use self::waits::{ReplyState, Wake};
 use crate::exit_state::ExitState;
 
 pub(crate) struct Scheduler {
@@ -122,9 +100,9 @@ pub(crate) struct Scheduler {
     /// By activation id.
     homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
-    envelopes: Slab<envelope::Envelope>,
-    inputs: Slab<input::Input>,
-    waits: Slab<waits::WaitEntry>,
+    envelopes: Slab<kind::Envelope, envelope::Envelope>,
+    inputs: Slab<kind::Input, input::Input>,
+    waits: Slab<kind::Wait, waits::WaitEntry>,
     graph: wait_graph::WaitGraph,
     is_deadlock_check_scheduled: bool,
     full_mailboxes: BTreeMap<ThreadId, full::FullMailbox>,
@@ -132,13 +110,13 @@ pub(crate) struct Scheduler {
     exit_states: BTreeMap<ThreadId, Arc<ExitState>>,
     /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
     failures: BTreeMap<usize, failures::FailureRecord>,
-    tickers: Slab<ticker::TickerState>,
+    tickers: Slab<kind::Ticker, ticker::TickerState>,
     stores: store::Stores,
     timers: RankedQueue<(Time, u64), timers::TimerKind>,
     io_waiters: io_waiters::IoWaiters,
     wake_hints: WakeHints,
     events: events::EventQueue,
-    deferred: Vec<Deferred>,
+    deferred: DeferredList,
 }
 
 /// What has happened that may concern an idle processor.
@@ -192,7 +170,7 @@ impl Scheduler {
             io_waiters: io_waiters::IoWaiters::default(),
             wake_hints: WakeHints::default(),
             events: events::EventQueue::default(),
-            deferred: Vec::new(),
+            deferred: DeferredList::new(),
         };
         scheduler.set_processors(processors);
         scheduler.update_time_exactness();

@@ -3,28 +3,27 @@
 use std::cell::OnceCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use sched_policies::host::{self, Record};
+use sched_policies::host::Record;
 use sched_policies::{
-    Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency, Why,
+    Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency,
+    Why, host,
 };
 
-use super::threads::TcbState;
-use super::{Deferred, Scheduler};
 use crate::error::panic_text;
 
 /// A policy whose panics are caught. Its first fault is noted, and the next dispatch replaces it.
 pub(super) struct GuardedPolicy {
-    policy: PolicyImpl,
-    name: String,
-    is_timed: bool,
-    is_proportional: bool,
+    pub(super) policy: PolicyImpl,
+    pub(super) name: String,
+    pub(super) is_timed: bool,
+    pub(super) is_proportional: bool,
     is_built_in: bool,
     pub(super) alarm: Time,
-    fault: OnceCell<String>,
+    pub(super) fault: OnceCell<String>,
 }
 
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
-enum PolicyImpl {
+pub(super) enum PolicyImpl {
     Default(PriorityEdf),
     Custom(Box<dyn Policy>),
 }
@@ -138,6 +137,10 @@ impl GuardedPolicy {
         call_policy_mut!(self, now, |cx| ran(thread.view(), run, cx));
     }
 
+    pub(super) fn told(&mut self, note: &dyn std::any::Any, now: Time) {
+        call_policy_mut!(self, now, |cx| told(note, cx));
+    }
+
     pub(super) fn fire_alarm(&mut self, now: Time) {
         self.alarm = Time::NEVER;
         call_policy_mut!(self, now, |cx| alarm(cx));
@@ -161,40 +164,5 @@ impl GuardedPolicy {
     #[cold]
     fn record_panic(&self, panic: Box<dyn std::any::Any + Send>) {
         self.record_fault(&format!("panicked: {}", panic_text(&*panic)));
-    }
-}
-
-impl Scheduler {
-    pub(crate) fn policy_name(&self) -> &str {
-        &self.policy.name
-    }
-
-    pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {
-        call_policy_mut!(self.policy, self.now, |cx| told(note, cx));
-        self.run_queue.note_change();
-        self.request_timer_check();
-    }
-
-    /// What the policy did wrong. A simulation fails on it, where a runtime replaces the policy.
-    pub(crate) fn policy_fault(&self) -> Option<&str> {
-        self.policy.fault.get().map(String::as_str)
-    }
-
-    /// Hands every thread over to the default policy.
-    #[cold]
-    pub(super) fn replace_faulty_policy(&mut self) {
-        let faulty = std::mem::replace(&mut self.policy, GuardedPolicy::new(None));
-        let fault = faulty.fault.into_inner().unwrap_or_default();
-        self.deferred.push(Deferred::Report(format!("{fault}; {:?} takes over", self.policy.name)));
-        self.drop_later(faulty.policy);
-        self.update_time_exactness();
-        let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
-        threads.into_iter().for_each(|thread| self.rank_thread_again(thread));
-        let ready = self.threads.living().filter(|tcb| tcb.state == TcbState::Ready);
-        for tcb in ready {
-            self.policy.remove(&tcb.record, self.now);
-            self.policy.enqueue(&tcb.record, Why::Changed, self.now);
-        }
-        self.run_queue.note_change();
     }
 }

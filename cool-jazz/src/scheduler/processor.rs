@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time, Why};
 
-use super::Scheduler;
-
 /// Steps longer than this can afford a clock reading each.
-const LONG_STEP: Duration = Duration::from_micros(2);
-const MAX_STEPS_PER_CLOCK_READ: u64 = 128;
+pub(super) const LONG_STEP: Duration = Duration::from_micros(2);
+
+pub(super) const MAX_STEPS_PER_CLOCK_READ: u64 = 128;
 
 pub(super) struct ProcessorState {
     pub(super) running: Option<ThreadId>,
@@ -33,9 +32,9 @@ pub(super) struct ProcessorState {
     /// When it is to be interrupted, as planned since the time was last read. Zero if unknown.
     pub(super) planned: Time,
     /// The step at which the time is next wanted, and when and how many steps ago it last was.
-    next_clock_read: u64,
-    last_clock_read: Time,
-    steps_per_clock_read: u64,
+    pub(super) next_clock_read: u64,
+    pub(super) last_clock_read: Time,
+    pub(super) steps_per_clock_read: u64,
 }
 
 impl Default for ProcessorState {
@@ -76,66 +75,5 @@ impl ProcessorState {
     #[inline(always)]
     pub(super) fn has_short_steps(&self) -> bool {
         self.steps_per_clock_read == MAX_STEPS_PER_CLOCK_READ
-    }
-}
-
-impl Scheduler {
-    /// How many processors may take threads.
-    #[inline]
-    pub(crate) fn processors(&self) -> usize {
-        self.active
-    }
-
-    /// How many there have ever been. Those past [`Scheduler::processors`] are being given up.
-    #[inline]
-    pub(crate) fn known_processors(&self) -> usize {
-        self.processors.len()
-    }
-
-    pub(crate) fn set_processors(&mut self, count: usize) {
-        self.processors.resize_with(count.max(self.processors.len()), ProcessorState::default);
-        self.active = count;
-        self.run_queue.note_change();
-    }
-
-    #[inline]
-    pub(crate) fn running(&self, p: usize) -> Option<ThreadId> {
-        self.processors[p].running
-    }
-
-    /// The processor that `id` is on.
-    #[inline]
-    pub(crate) fn processor_of(&self, id: ThreadId) -> Option<usize> {
-        let tcb = &self.threads[id];
-        (tcb.state == super::threads::TcbState::Running).then_some(tcb.processor.into())
-    }
-
-    #[inline]
-    pub(crate) fn steps(&self, p: usize) -> u64 {
-        self.processors[p].steps
-    }
-
-    /// Whether a decision on `p` needs the time. Slices alone need it only roughly, so the shorter
-    /// the steps, the rarer the readings. That keeps the clock off the path of short messages.
-    #[inline(always)]
-    pub(crate) fn wants_time(&self, p: usize) -> bool {
-        self.processors[p].is_clock_read_due()
-            || (self.has_timers() && self.run_queue.fast_mode.is_none())
-    }
-
-    /// The time has been told because [`Scheduler::wants_time`].
-    pub(crate) fn note_clock_read(&mut self, p: usize) {
-        let processor = &mut self.processors[p];
-        if processor.is_clock_read_due() {
-            let steps = processor.steps_per_clock_read;
-            let is_long = self.now - processor.last_clock_read > LONG_STEP * steps as u32;
-            processor.steps_per_clock_read =
-                if is_long { 1 } else { MAX_STEPS_PER_CLOCK_READ.min(2 * steps) };
-            processor.next_clock_read = processor.steps + processor.steps_per_clock_read;
-            (processor.last_clock_read, processor.planned) = (self.now, Time::ZERO);
-            // Among short steps the reschedule is what enters fast mode again.
-            self.run_queue.needs_resched |= processor.has_short_steps();
-            self.leave_fast_mode();
-        }
     }
 }

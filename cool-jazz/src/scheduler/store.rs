@@ -5,21 +5,20 @@ use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
-use super::slab::{Id, Slab};
-use crate::tagged::TaggedStore;
+use cool_jazz_collections::{Slab, pooled};
 
-pub(crate) type Slot = Id<()>;
-pub(crate) type StoreId = u32;
+use super::ids::{Slot, StoreId, kind};
+use crate::tagged::TaggedStore;
 
 const WRONG_TYPE: &str = "a port and its thread agree on the type of message";
 
-pub(crate) struct Store<M>(Slab<Option<M>>);
+pub(crate) struct Store<M>(Slab<kind::Message, Option<M>>);
 
 /// A [`Store`] of any type. Messages pass in and out as `&mut Option<M>`.
 pub(crate) trait AnyStore: Any + Send {
     fn put(&mut self, message: &mut dyn Any) -> Slot;
     fn take_into(&mut self, slot: Slot, message: &mut dyn Any);
-    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Any + Send>;
+    fn take_boxed(&mut self, slot: Slot) -> pooled::Box<dyn Any + Send>;
     fn get(&self, slot: Slot) -> &dyn Any;
 }
 
@@ -34,13 +33,13 @@ impl<M: Send + 'static> Store<M> {
         let id = self.0.reuse(|| None);
         // The slot is empty, so there is nothing to drop.
         std::mem::forget(std::mem::replace(&mut self.0[id], message));
-        id.cast()
+        id
     }
 
     #[inline(always)]
     pub(crate) fn take(&mut self, slot: Slot) -> Option<M> {
-        let message = self.0[slot.cast()].take();
-        self.0.release(slot.cast());
+        let message = self.0[slot].take();
+        self.0.release(slot);
         message
     }
 }
@@ -54,12 +53,12 @@ impl<M: Send + 'static> AnyStore for Store<M> {
         *message.downcast_mut().expect(WRONG_TYPE) = self.take(slot);
     }
 
-    fn take_boxed(&mut self, slot: Slot) -> Box<dyn Any + Send> {
-        Box::new(self.take(slot))
+    fn take_boxed(&mut self, slot: Slot) -> pooled::Box<dyn Any + Send> {
+        pooled::Box::erased(self.take(slot))
     }
 
     fn get(&self, slot: Slot) -> &dyn Any {
-        &self.0[slot.cast()]
+        &self.0[slot]
     }
 }
 

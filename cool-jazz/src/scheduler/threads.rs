@@ -6,14 +6,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Waker;
 
-use sched_policies::host::{Place, Record};
+use cool_jazz_collections::Place;
+use sched_policies::host::Record;
 use sched_policies::{Profile, ThreadId};
 
-use super::donation::GraphLink;
-use super::envelope::EnvelopeId;
-use super::joining::JoinCheck;
+use super::ids::{ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId};
 use super::mailbox::Mailbox;
-use super::{ActivationId, Eligible, MAX_GENERATION, MAX_THREADS, Slot, StepOutcome, WaitId};
 use crate::exit_state::{Cause, ExitState};
 use crate::tagged::TaggedStore;
 
@@ -127,7 +125,7 @@ impl Tcb {
 #[derive(Default)]
 pub(super) struct Threads {
     tcbs: Vec<Tcb>,
-    free: Vec<u32>,
+    pub(super) free: Vec<u32>,
 }
 
 impl Threads {
@@ -238,4 +236,59 @@ impl IndexMut<ThreadId> for Threads {
     fn index_mut(&mut self, id: ThreadId) -> &mut Tcb {
         &mut self.tcbs[id.index()]
     }
+}
+
+/// How a thread's step ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum StepOutcome {
+    /// It is at an await.
+    Pending,
+    /// It wants its next message.
+    Handled,
+    /// It keeps the processor for simulated work.
+    Computing,
+    Exited,
+}
+
+/// Which threads a processor's driver is able to run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Eligible {
+    All,
+    /// There is no kernel thread to spare for a thread that has none.
+    WithActivation,
+}
+
+/// A thread's part in the wait graph.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum GraphLink {
+    None,
+    Lazy(WaitId),
+    Node(NodeId),
+}
+
+impl GraphLink {
+    /// Whether a new envelope can change what is donated. A node also keeps its thread's own
+    /// urgency, which only the first envelope of a mailbox or a peak can raise.
+    #[inline(always)]
+    pub(super) fn is_affected_by_arrival(
+        self,
+        changes_urgency: bool,
+        is_first_or_peak: bool,
+    ) -> bool {
+        match self {
+            GraphLink::None => false,
+            GraphLink::Lazy(_) => changes_urgency,
+            GraphLink::Node(_) => is_first_or_peak,
+        }
+    }
+}
+
+/// Whether a thread has edges for joins, which the end of its step must look at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum JoinCheck {
+    None,
+    Unchecked,
+    /// Its step is only to find out which are still waited for.
+    Checking,
+    Checked,
 }

@@ -10,20 +10,16 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use sched_policies::host::{Place, RankedQueue};
+use cool_jazz_collections::{Place, RankedQueue, Slab};
 use sched_policies::{ThreadId, Time, Urgency};
 
-use super::WaitId;
-use super::envelope::EnvelopeId;
-use super::slab::{Id, Slab};
-
-pub(crate) type NodeId = Id<WaitNode>;
-pub(crate) type EdgeId = Id<WaitEdge>;
+use super::ids::{EdgeId, EnvelopeId, NodeId, WaitId, kind};
 
 /// Sorts the most urgent first, and then the first to have come.
 pub(crate) type WaitRank = ((u64, u64), u64);
 
 pub(crate) const NO_URGENCY: (u64, u64) = (u64::MAX, u64::MAX);
+
 /// How far back a thread's donor is traced.
 const MAX_STEPS_TO_DONOR: usize = 64;
 
@@ -100,8 +96,8 @@ pub(super) struct BackEdge {
 
 #[derive(Default)]
 pub(super) struct WaitGraph {
-    pub(super) nodes: Slab<WaitNode>,
-    pub(super) edges: Slab<WaitEdge>,
+    pub(super) nodes: Slab<kind::Node, WaitNode>,
+    pub(super) edges: Slab<kind::Edge, WaitEdge>,
     /// The threads whose nodes have changed, for the scheduler to work off.
     pub(super) touched: Vec<ThreadId>,
     /// Some may have gone since.
@@ -153,9 +149,8 @@ impl WaitGraph {
         let closes_cycle = from == to || (may_close && self.walk(to, from, |_, _| true));
         let cycle_id = closes_cycle.then(|| self.begin_walk());
         let (position, rank) = (self.nodes[from].outbound.len() as u32, self.nodes[from].key());
-        let id = self.edges.next_id();
-        let place = self.nodes[to].inbound.insert((rank, serial), id);
-        self.edges.insert(WaitEdge {
+        let place = Place::numbered(1).expect("it is replaced below");
+        let id = self.edges.insert(WaitEdge {
             from,
             to,
             kind,
@@ -165,6 +160,7 @@ impl WaitGraph {
             weight: 0,
             cycle_id,
         });
+        self.edges[id].place = self.nodes[to].inbound.insert((rank, serial), id);
         self.nodes[from].outbound.push(id);
         if let Some(cycle_id) = cycle_id {
             self.back_edges.push(BackEdge { edge: id, cycle_id, since: None, is_reported: false });
@@ -213,6 +209,10 @@ impl WaitGraph {
         if std::mem::replace(&mut self.nodes[id].own_weight, weight) != weight {
             self.spread_weight(id);
         }
+    }
+
+    pub(super) fn has_back_edge(&self, back_edge: &BackEdge) -> bool {
+        self.edges.get(back_edge.edge).is_some_and(|it| it.cycle_id == Some(back_edge.cycle_id))
     }
 
     /// An edge that closed a cycle is on none any more.

@@ -2,18 +2,12 @@
 
 use std::task::Waker;
 
+use cool_jazz_collections::Place;
 use sched_policies::ThreadId;
-use sched_policies::host::Place;
 
-use super::donation::Donation;
-use super::envelope::{EnvelopeId, EnvelopeState};
+use super::ids::{EdgeId, EnvelopeId, Slot, StoreId, WaitId};
 use super::permits::WaitingSender;
-use super::slab::Id;
-use super::suspension::WaitLinks;
 use super::wait_graph::WaitKind;
-use super::{Deferred, Scheduler, Slot, StoreId};
-
-pub(crate) type WaitId = Id<WaitEntry>;
 
 /// Whom to wake. A thread of this runtime is woken under the lock, with no waker involved.
 pub(crate) enum Wake {
@@ -66,179 +60,20 @@ impl WaitEntry {
     }
 }
 
-impl Scheduler {
-    /// Begins a call. It ends by [`Scheduler::poll_reply`] or [`Scheduler::abandon_call`].
-    #[inline(always)]
-    pub(crate) fn begin_call(&mut self, caller: Option<ThreadId>) -> WaitId {
-        self.begin_wait(caller.map(Wake::Thread), WaitReason::Reply(ReplyState::Pending, None))
-    }
+/// A wait's part in the wait graph.
+#[derive(Clone, Copy)]
+pub(super) struct Donation {
+    pub(super) from: ThreadId,
+    pub(super) to: ThreadId,
+    pub(super) kind: WaitKind,
+    /// `None` while it is lazy.
+    pub(super) edge: Option<EdgeId>,
+}
 
-    /// A wait that has been released has no waker and no donation, so it is filled in place.
-    #[inline(always)]
-    fn begin_wait(&mut self, wake: Option<Wake>, reason: WaitReason) -> WaitId {
-        let id = self.waits.reuse(|| WaitEntry::new(None, WaitReason::Plain));
-        let wait = &mut self.waits[id];
-        std::mem::forget(std::mem::replace(&mut wait.wake, wake));
-        wait.reason = reason;
-        id
-    }
-
-    /// The request of `call` has been posted as `envelope`, so its caller waits for that thread.
-    /// False if the call has been answered already.
-    #[inline(always)]
-    pub(crate) fn note_request(
-        &mut self,
-        call: WaitId,
-        caller: Option<ThreadId>,
-        envelope: EnvelopeId,
-    ) -> bool {
-        let WaitReason::Reply(ReplyState::Pending, request) = &mut self.waits[call].reason else {
-            return false;
-        };
-        if let Some(caller) = caller {
-            (*request, self.envelopes[envelope].call) = (Some(envelope), Some(call));
-            self.donate(call, caller, self.envelopes[envelope].thread, WaitKind::Call);
-        }
-        true
-    }
-
-    /// The current message of `thread` has been forwarded as `envelope`.
-    pub(crate) fn note_forward(&mut self, thread: ThreadId, envelope: EnvelopeId) {
-        let Some(current) = self.threads[thread].current_message else { return };
-        let to = self.envelopes[envelope].thread;
-        if self.threads[to].mailbox.extras.as_ref().is_some_and(|extras| extras.is_worker) {
-            self.note_pool_input(to, self.envelopes[current].input);
-        }
-        let Some(call) = self.envelopes[current].call else { return };
-        // The call may be over, and its id in use again.
-        if let WaitEntry { reason: WaitReason::Reply(_, request), donation: Some(donation), .. } =
-            *self.waits.in_slot(call)
-            && request == Some(current)
-        {
-            self.note_request(call, Some(donation.from), envelope);
-        }
-    }
-
-    /// Whether the request of `call` has been handled, and its reply kept for later.
-    pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
-        let WaitReason::Reply(_, Some(request)) = self.waits[call].reason else { return false };
-        let request = self.envelopes.in_slot(request);
-        request.call != Some(call) || request.state == EnvelopeState::Released
-    }
-
-    #[inline(always)]
-    pub(crate) fn store_reply<R: Send + 'static>(&mut self, reply: R) -> ReplyState {
-        let store = self.stores.id_for::<R>();
-        ReplyState::Sent(store, self.store(store).insert(Some(reply)))
-    }
-
-    /// Answers a call, or withholds the answer.
-    #[inline(always)]
-    pub(crate) fn reply(&mut self, id: WaitId, reply: ReplyState) {
-        match std::mem::replace(self.reply_mut(id), reply) {
-            ReplyState::Abandoned => self.end_wait(id),
-            _ => self.wake_caller(id),
-        }
-    }
-
-    #[inline(never)]
-    fn wake_caller(&mut self, id: WaitId) {
-        self.end_donation(id);
-        self.notify(id);
-    }
-
-    /// Anything but [`ReplyState::Pending`] ends the call.
-    pub(crate) fn poll_reply(&mut self, id: WaitId, wake: Wake) -> ReplyState {
-        self.set_wake(id, wake);
-        self.take_reply(id)
-    }
-
-    /// As [`Scheduler::poll_reply`], without renewing the waker.
-    #[inline(always)]
-    pub(crate) fn take_reply(&mut self, id: WaitId) -> ReplyState {
-        let reply = std::mem::replace(self.reply_mut(id), ReplyState::Pending);
-        match (&reply, &self.waits[id].wake) {
-            (ReplyState::Pending, _) => {}
-            (_, None) => self.waits.release(id),
-            (_, Some(_)) => self.end_wait(id),
-        }
-        reply
-    }
-
-    pub(crate) fn abandon_call(&mut self, id: WaitId) {
-        self.end_donation(id);
-        match self.reply_mut(id) {
-            reply @ ReplyState::Pending => *reply = ReplyState::Abandoned,
-            _ => self.end_wait(id),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn end_wait(&mut self, id: WaitId) {
-        if let WaitReason::Send(_) = self.waits[id].reason {
-            self.remove_sender(id);
-        }
-        self.end_donation(id);
-        self.unlink_wait(id);
-        let wait = &mut self.waits[id];
-        let (wake, reason) =
-            (wait.wake.take(), std::mem::replace(&mut wait.reason, WaitReason::Plain));
-        self.waits.release(id);
-        wake.into_iter().for_each(|wake| self.discard_wake(wake));
-        match reason {
-            WaitReason::Timer(Some(place), _) => {
-                self.timers.remove(place);
-                self.run_queue.needs_resched = true;
-            }
-            WaitReason::Reply(ReplyState::Sent(store, slot), _) => {
-                self.deferred.push(Deferred::Drop(self.stores.get(store).take_boxed(slot)));
-            }
-            _ => {}
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn use_wake(&mut self, wake: Wake) {
-        match wake {
-            Wake::Thread(id) => self.wake(id),
-            Wake::Foreign(waker) => self.deferred.push(Deferred::Wake(waker)),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn discard_wake(&mut self, wake: Wake) {
-        if let Wake::Foreign(waker) = wake {
-            self.deferred.push(Deferred::DropWaker(waker));
-        }
-    }
-
-    /// Begins a plain wait, or renews the waker of `wait`.
-    #[inline(always)]
-    pub(super) fn register_wait(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
-        let Some(id) = wait else { return self.begin_wait(Some(wake), WaitReason::Plain) };
-        self.set_wake(id, wake);
-        id
-    }
-
-    #[inline]
-    pub(super) fn set_wake(&mut self, id: WaitId, wake: Wake) {
-        if let Some(old) = self.waits[id].wake.replace(wake) {
-            self.discard_wake(old);
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn notify(&mut self, id: WaitId) {
-        if let Some(wake) = self.waits[id].wake.take() {
-            self.use_wake(wake);
-        }
-    }
-
-    #[inline]
-    fn reply_mut(&mut self, id: WaitId) -> &mut ReplyState {
-        match &mut self.waits[id].reason {
-            WaitReason::Reply(reply, _) => reply,
-            _ => unreachable!("a call's wait is for a reply"),
-        }
-    }
+/// A wait's place in the list of its thread.
+#[derive(Clone, Copy)]
+pub(super) struct WaitLinks {
+    pub(super) thread: ThreadId,
+    pub(super) prev: Option<WaitId>,
+    pub(super) next: Option<WaitId>,
 }

@@ -14,7 +14,7 @@ use super::wait_queue::WaiterId;
 use crate::domain::{Shared, ThreadAddress, current};
 use crate::error::contain;
 use crate::preemption::{self, Hold};
-use crate::scheduler::{Deferred, EdgeId, NodeId, Scheduler, WaitId, WaitRank, Wake};
+use crate::scheduler::{DeferredList, EdgeId, NodeId, Scheduler, WaitId, WaitRank, Wake};
 
 /// A thread of some runtime.
 pub(super) struct RuntimeThread {
@@ -47,7 +47,7 @@ impl RuntimeThread {
 /// What may run user code, and so is done on dropping this, after the raw semaphore has been unlocked.
 pub(super) struct AfterUnlock {
     wakers: Vec<Waker>,
-    deferred: Vec<(Arc<Shared>, Vec<Deferred>)>,
+    deferred: Vec<(Arc<Shared>, DeferredList)>,
     unused_wakers: Vec<Waker>,
     /// The last reference to a runtime drops its policy.
     runtimes: Vec<Arc<Shared>>,
@@ -91,7 +91,7 @@ impl AfterUnlock {
         let mut locked = shared.lock();
         let result = work(&mut locked);
         if locked.has_deferred() {
-            let mut deferred = Vec::new();
+            let mut deferred = DeferredList::new();
             locked.swap_deferred(&mut deferred);
             self.deferred.push((shared.clone(), deferred));
         }

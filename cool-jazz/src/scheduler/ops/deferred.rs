@@ -1,0 +1,27 @@
+use cool_jazz_collections::pooled;
+
+use crate::scheduler::Scheduler;
+use crate::scheduler::deferred::{Deferred, DeferredList, Job};
+
+impl Scheduler {
+    #[inline]
+    pub(crate) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    /// Trades the list for the empty `spare`, so that neither has to allocate.
+    pub(crate) fn swap_deferred(&mut self, spare: &mut DeferredList) {
+        std::mem::swap(&mut self.deferred, spare);
+    }
+
+    /// Does the next piece of `job`, and defers whatever is left of it.
+    pub(crate) fn run_job(&mut self, job: Job) {
+        match job {
+            Job::WakeSleeps(start) => self.wake_sleeps_from(start),
+        }
+    }
+
+    pub(super) fn drop_later(&mut self, value: impl Send + 'static) {
+        self.deferred.push(Deferred::Drop(pooled::Box::erased(value)));
+    }
+}

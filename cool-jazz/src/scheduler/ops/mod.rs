@@ -1,0 +1,45 @@
+//! The scheduler's operations, by subject. Each acts on several tables, and on what those return.
+
+mod arrival;
+#[cfg(test)]
+pub(super) mod audit;
+mod check;
+pub(super) mod closing;
+mod control;
+mod cycles;
+mod deferred;
+pub(super) mod delivery;
+mod dispatch;
+mod donation;
+mod envelope;
+mod events;
+mod failures;
+mod fast_mode;
+pub(super) mod fast_path;
+mod flush;
+mod full;
+mod home;
+mod input;
+mod io_waiters;
+pub(super) mod joining;
+mod lateness;
+pub(super) mod life;
+mod locks;
+mod mailbox;
+pub(super) mod observe;
+mod order;
+pub(super) mod permits;
+mod policy;
+mod preemption;
+mod processor;
+mod run_queue;
+pub(super) mod scope;
+pub(super) mod send;
+mod shutdown;
+mod stopped;
+mod suspension;
+mod ticker;
+mod timers;
+mod waits;
+mod workers;
+mod yielding;

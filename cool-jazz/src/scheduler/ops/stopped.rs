@@ -1,0 +1,72 @@
+//! Steps that lose their processor before they end, by a preemption or by blocking.
+
+use sched_policies::{ThreadId, Why};
+
+use crate::scheduler::Scheduler;
+use crate::scheduler::events::Decision;
+use crate::scheduler::ids::ActivationId;
+use crate::scheduler::threads::TcbState;
+
+impl Scheduler {
+    pub(crate) fn is_preemptible(&self, id: ThreadId) -> bool {
+        self.threads[id].is_preemptible
+    }
+
+    /// The thread that is in the middle of a step on `p`.
+    pub(crate) fn stepping(&self, p: usize) -> Option<ThreadId> {
+        self.processors[p].running.filter(|&id| self.threads[id].is_mid_step)
+    }
+
+    pub(crate) fn is_mid_step(&self, id: ThreadId) -> bool {
+        self.threads[id].is_mid_step
+    }
+
+    /// The step on `p` has been stopped, and can go on at `activation_id`.
+    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, activation_id: ActivationId) {
+        let why = self.reason_to_yield(p).unwrap_or(Why::Preempted);
+        self.threads[id].activation_id = Some(activation_id);
+        self.deschedule(id, TcbState::Ready, why);
+    }
+
+    /// The step of `id` waits in the kernel at `activation_id`, and needs no processor until it is
+    /// back.
+    pub(crate) fn block(&mut self, id: ThreadId, activation_id: ActivationId, is_declared: bool) {
+        self.threads[id].activation_id = Some(activation_id);
+        self.deschedule(id, TcbState::Blocked, Why::Yielded);
+        self.blocked.push(id);
+        self.request_timer_check();
+        self.trace(id, self.threads[id].current_message, Decision::Block { is_declared });
+    }
+
+    pub(crate) fn unblock(&mut self, id: ThreadId) {
+        if self.threads[id].state == TcbState::Blocked {
+            self.deschedule(id, TcbState::Ready, Why::Woken);
+        }
+    }
+
+    /// Unblocks the threads whose activations pass `has_returned`.
+    pub(crate) fn unblock_where(&mut self, has_returned: impl Fn(ActivationId) -> bool) {
+        let has_returned =
+            |this: &Self, id: ThreadId| this.threads[id].activation_id.is_some_and(&has_returned);
+        while let Some(&id) = self.blocked.iter().find(|&&id| has_returned(self, id)) {
+            self.unblock(id);
+        }
+    }
+
+    /// The stopped step of `id`, which was chosen for `p`, goes on.
+    pub(crate) fn continue_step(&mut self, p: usize, id: ThreadId) {
+        self.processors[p].steps += 1;
+        self.note_dispatch(p, id);
+    }
+
+    /// Takes a thread that has lost its processor from where it waits for another.
+    #[cold]
+    pub(super) fn dequeue_stopped(&mut self, id: ThreadId) {
+        match self.threads[id].state {
+            TcbState::Ready => self.withdraw(id),
+            _ => self.blocked.retain(|&other| other != id),
+        }
+        // No dispatch follows, which would have seen to the timers that the step has set.
+        self.request_timer_check();
+    }
+}
