@@ -36,6 +36,7 @@ mod readiness;
 mod signal;
 mod sleep;
 mod waiter_limit;
+mod waiters;
 
 pub use descriptor::{Async, pipe};
 pub use signal::{Signal, Signals};

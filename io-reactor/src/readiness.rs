@@ -19,14 +19,12 @@ use std::time::Duration;
 
 use mio::Interest;
 
-use crate::host::{self, Attempt, HostLock, Reactor, Registration};
+use crate::host::{self, Attempt, HostLock, MAX_WAKES, Reactor, Registration};
 use crate::platform::clock::now;
-use crate::waiter_limit::WaiterLimit;
+use crate::waiters::Waiters;
 
 /// How long the lack of an edge is taken to mean that there is nothing to do.
 const STALE_AFTER: Duration = Duration::from_millis(1);
-/// How many of the latest waiters are searched for a waker. One that is missed is only kept twice.
-const MAX_SEARCHED: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -69,18 +67,16 @@ impl Edges {
 
 #[derive(Default)]
 struct IoState {
-    waiters: Vec<IoWaiter>,
     /// More than one only while threads of different runtimes wait.
-    registrations: Vec<Registration>,
+    registrations: Vec<Registered>,
     last_key: u64,
-    waiter_limit: WaiterLimit,
 }
 
-struct IoWaiter {
-    direction: Direction,
-    key: Option<u64>,
-    reactor: usize,
-    waker: Waker,
+/// A place in a reactor, with those who wait there.
+struct Registered {
+    registration: Registration,
+    /// By direction.
+    waiters: [Waiters; 2],
 }
 
 /// A future's place among the waiters, which it leaves on being dropped.
@@ -199,11 +195,19 @@ impl IoHandle {
         if self.0.edges[direction as usize].count.load(Relaxed) != count {
             return Ok(false);
         }
-        state.register(&reactor, direction, &self.0)?;
-        let key = key.map(|it| *it.number.get_or_insert_with(|| state.next_key()));
-        let waiter = IoWaiter { direction, key, reactor: reactor.id(), waker };
-        let replaced = state.add(waiter);
-        let swept = state.sweep();
+        let place = state.register(&reactor, direction, &self.0)?;
+        let (replaced, key) = match key {
+            Some(key) => {
+                let replaced = key.number.and_then(|old| state.remove(|it| it.remove_keyed(old)));
+                state.last_key += 1;
+                (replaced, Some(*key.number.insert(state.last_key)))
+            }
+            None => {
+                let mut all = state.registrations.iter_mut();
+                (all.find_map(|it| it.waiters[direction as usize].remove_unkeyed(&waker)), None)
+            }
+        };
+        let swept = state.registrations[place].waiters[direction as usize].add(key, waker);
         state.leave_unused_reactors();
         drop(state);
         drop(replaced);
@@ -221,18 +225,16 @@ impl Drop for IoHandle {
 
 impl Drop for WaiterKey<'_> {
     fn drop(&mut self) {
-        if self.number.is_some() {
-            let mut state = self.io.0.state.lock();
-            let place = state.waiters.iter().position(|waiter| waiter.key == self.number);
-            let waiter = place.map(|place| state.waiters.remove(place));
-            drop(state);
-            drop(waiter);
+        if let Some(key) = self.number {
+            let waker = self.io.0.state.lock().remove(|waiters| waiters.remove_keyed(key));
+            drop(waker);
         }
     }
 }
 
 impl ScheduledIo {
-    /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`.
+    /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`. Where
+    /// they are too many for that, their reactor hands them out over its next polls.
     pub(crate) fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>) {
         use libc::{EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP};
         // An error comes with no direction, and both must hear of it.
@@ -248,79 +250,98 @@ impl ScheduledIo {
             // Only the lock's holder counts. A reader that sees the count sees the mark too.
             edges.count.store(edges.count.load(Relaxed) + 1, Release);
         }
-        let woken = state.waiters.extract_if(.., |waiter| is_ready[waiter.direction as usize]);
-        wakers.extend(woken.map(|waiter| waiter.waker));
+        for Registered { registration, waiters } in &mut state.registrations {
+            for (waiters, is_ready) in waiters.iter_mut().zip(is_ready) {
+                match waiters.len() {
+                    count if count == 0 || !is_ready => {}
+                    count if wakers.len() + count <= MAX_WAKES => waiters.drain_into(wakers),
+                    _ => registration.reactor.wake_later(waiters.take()),
+                }
+            }
+        }
     }
 
     /// Leaves `reactor` unless somebody waits there. The next wait registers it again.
     pub(crate) fn deregister_if_unused(&self, reactor: &Reactor) {
-        let mut state = self.state.lock();
-        if !state.waiters.iter().any(|waiter| waiter.reactor == reactor.id()) {
-            state.registrations.retain(|it| it.reactor.id() != reactor.id());
-        }
+        self.state.lock().registrations.retain(|it| !it.is_with(reactor) || it.has_waiters());
     }
 }
 
 impl IoState {
+    /// Gives the index of the registration.
     fn register(
         &mut self,
         reactor: &Reactor,
         direction: Direction,
         readiness: &Arc<ScheduledIo>,
-    ) -> io::Result<()> {
+    ) -> io::Result<usize> {
         let interest = match direction {
             Direction::Read => Interest::READABLE | Interest::PRIORITY,
             Direction::Write => Interest::WRITABLE,
         };
-        match self.registrations.iter_mut().find(|it| it.reactor.id() == reactor.id()) {
-            Some(registration) => registration.extend(interest),
-            None => {
-                self.registrations.reserve_exact(1);
-                let registration = reactor.register(readiness.fd, interest, readiness.clone())?;
-                self.registrations.push(registration);
-                Ok(())
-            }
+        if let Some(place) = self.registrations.iter().position(|it| it.is_with(reactor)) {
+            return self.registrations[place].registration.extend(interest).map(|()| place);
         }
+        self.registrations.reserve_exact(1);
+        let registration = reactor.register(readiness.fd, interest, readiness.clone())?;
+        self.registrations.push(Registered { registration, waiters: Default::default() });
+        Ok(self.registrations.len() - 1)
     }
 
     fn leave_unused_reactors(&mut self) {
         if self.registrations.len() > 1 {
-            let is_used = |id| self.waiters.iter().any(|waiter| waiter.reactor == id);
-            self.registrations.retain(|it| is_used(it.reactor.id()));
+            self.registrations.retain(Registered::has_waiters);
         }
     }
 
-    fn next_key(&mut self) -> u64 {
-        self.last_key += 1;
-        self.last_key
+    fn remove(&mut self, remove: impl FnMut(&mut Waiters) -> Option<Waker>) -> Option<Waker> {
+        self.registrations.iter_mut().flat_map(|it| &mut it.waiters).find_map(remove)
+    }
+}
+
+impl Registered {
+    fn is_with(&self, reactor: &Reactor) -> bool {
+        self.registration.reactor.id() == reactor.id()
     }
 
-    /// Gives back the same caller's earlier wait.
-    fn add(&mut self, new: IoWaiter) -> Option<IoWaiter> {
-        let is_same = |old: &&mut IoWaiter| {
-            (old.direction, old.key) == (new.direction, new.key)
-                && (new.key.is_some() || old.waker.will_wake(&new.waker))
-        };
-        let searched = if new.key.is_some() { usize::MAX } else { MAX_SEARCHED };
-        match self.waiters.iter_mut().rev().take(searched).find(is_same) {
-            Some(old) => Some(std::mem::replace(old, new)),
-            None => {
-                self.waiters.push(new);
-                None
-            }
-        }
+    fn has_waiters(&self) -> bool {
+        self.waiters.iter().any(|waiters| waiters.len() > 0)
     }
+}
 
-    /// Takes the oldest waiters without a key, if they are too many.
-    fn sweep(&mut self) -> Vec<Waker> {
-        let (limit, has_no_key) = (self.waiter_limit.limit(), |it: &IoWaiter| it.key.is_none());
-        if self.waiters.len() <= limit
-            || self.waiters.iter().filter(|it| has_no_key(it)).count() <= limit
-        {
-            return Vec::new();
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+    use crate::host::Events;
+
+    #[test]
+    fn very_many_waiters_are_all_collected_and_few_in_each_poll() {
+        const WAITERS: u64 = 100_000;
+        let (reactor, (mut sender, socket)) =
+            (Reactor::new().unwrap(), UnixStream::pair().unwrap());
+        let io = IoHandle::new(socket.as_raw_fd());
+        let mut state = io.0.state.lock();
+        state.register(&reactor, Direction::Read, &io.0).unwrap();
+        for key in 0..WAITERS {
+            assert!(
+                state.registrations[0].waiters[0].add(Some(key), Waker::noop().clone()).is_empty()
+            );
         }
-        self.waiter_limit.note_sweep(now());
-        let swept = self.waiters.extract_if(.., |it| has_no_key(it)).take(limit);
-        swept.map(|waiter| waiter.waker).collect()
+        drop(state);
+        sender.write_all(b"x").unwrap();
+        reactor.poll(&mut Events::default());
+        drop(io);
+        let mut collected = 0;
+        while !reactor.is_empty() {
+            let mut events = Events::default();
+            reactor.poll(&mut events);
+            assert!((1..=MAX_WAKES).contains(&events.wakers.len()));
+            collected += events.wakers.len() as u64;
+        }
+        assert_eq!(collected, WAITERS);
     }
 }

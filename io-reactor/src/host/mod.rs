@@ -4,7 +4,6 @@ mod deadline_timer;
 mod epoll_switch;
 mod io_thread;
 mod reactor;
-mod table;
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -16,8 +15,8 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 
 pub use self::io_thread::{IoThreadPoller, PollScope};
-pub(crate) use self::reactor::Registration;
 pub use self::reactor::{Events, Reactor};
+pub(crate) use self::reactor::{MAX_WAKES, Registration};
 pub use crate::platform::clock::now;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();

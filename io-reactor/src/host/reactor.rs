@@ -1,3 +1,4 @@
+use std::collections::{BTreeMap, LinkedList};
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -10,9 +11,9 @@ use mio::{Interest, Poll, Token};
 
 use super::HostLock;
 use super::deadline_timer::DeadlineTimer;
-use super::table::TokenTable;
 use crate::platform;
 use crate::readiness::ScheduledIo;
+use crate::waiters::Batch;
 
 const TIMER: Token = Token(usize::MAX);
 const INTERRUPT: Token = Token(usize::MAX - 1);
@@ -20,6 +21,8 @@ const NESTED: Token = Token(usize::MAX - 2);
 
 /// It bounds how long a poller is away from more urgent work.
 const MAX_EVENTS: usize = 256;
+/// The most wakers that one poll collects, for the same reason.
+pub(crate) const MAX_WAKES: usize = 2 * MAX_EVENTS;
 
 /// Turns the readiness of descriptors into wakers to call. Any number of kernel threads may poll.
 #[derive(Clone)]
@@ -27,10 +30,20 @@ pub struct Reactor(Arc<ReactorInner>);
 
 struct ReactorInner {
     poll: Poll,
-    table: HostLock<TokenTable<Arc<ScheduledIo>>>,
+    table: HostLock<Table>,
     interrupter: mio::Waker,
     timer: DeadlineTimer,
     nested: HostLock<Option<Reactor>>,
+}
+
+#[derive(Default)]
+struct Table {
+    descriptors: BTreeMap<Token, Arc<ScheduledIo>>,
+    /// No token is used twice, so an event that was fetched before its descriptor closed reaches
+    /// no other.
+    last_token: usize,
+    /// Waiters whose event has come, and that no poll has had room for yet.
+    backlog: LinkedList<Batch>,
 }
 
 /// What a poll has found.
@@ -93,15 +106,21 @@ impl Reactor {
 
     /// Collects every waiter, so that those who outlive the pollers turn to another reactor.
     pub fn drain_waiters(&self, events: &mut Events) {
-        let all: Vec<_> = self.0.table.lock().values().cloned().collect();
+        let all = std::iter::successors(self.descriptor_from(Token(0)), |(token, _)| {
+            self.descriptor_from(Token(token.0 + 1))
+        });
         let both = (libc::EPOLLIN | libc::EPOLLOUT) as u32;
-        all.iter().for_each(|readiness| readiness.set_ready(both, &mut events.wakers));
+        all.for_each(|(_, readiness)| readiness.set_ready(both, &mut events.wakers));
+        let backlog = std::mem::take(&mut self.0.table.lock().backlog);
+        events.wakers.extend(backlog.into_iter().flatten());
         self.nested().inspect(|nested| nested.drain_waiters(events));
     }
 
-    /// Whether no descriptor is registered.
+    /// Whether no descriptor is registered, and no waiter is left to collect.
     pub fn is_empty(&self) -> bool {
-        let is_empty = self.0.table.lock().is_empty();
+        let table = self.0.table.lock();
+        let is_empty = table.descriptors.is_empty() && table.backlog.is_empty();
+        drop(table);
         is_empty && self.nested().is_none_or(|nested| nested.is_empty())
     }
 
@@ -112,6 +131,17 @@ impl Reactor {
         self.0.poll.registry().register(&mut source, NESTED, Interest::READABLE)?;
         *self.0.nested.lock() = Some(inner.clone());
         Ok(())
+    }
+
+    /// Has the next polls collect `wakers`.
+    pub(crate) fn wake_later(&self, wakers: Batch) {
+        self.0.table.lock().backlog.push_back(wakers);
+        self.interrupt();
+    }
+
+    fn descriptor_from(&self, first: Token) -> Option<(Token, Arc<ScheduledIo>)> {
+        let table = self.0.table.lock();
+        table.descriptors.range(first..).next().map(|(&token, it)| (token, it.clone()))
     }
 
     fn nested(&self) -> Option<Reactor> {
@@ -133,7 +163,11 @@ impl Reactor {
         interest: Interest,
         readiness: Arc<ScheduledIo>,
     ) -> io::Result<Registration> {
-        let token = self.0.table.lock().insert(readiness);
+        let mut table = self.0.table.lock();
+        table.last_token += 1;
+        let token = Token(table.last_token);
+        table.descriptors.insert(token, readiness);
+        drop(table);
         let add = |fd| self.0.poll.registry().register(&mut SourceFd(&fd), token, interest);
         let added = match add(fd) {
             // It has been wrapped twice, and epoll takes each number only once.
@@ -149,7 +183,7 @@ impl Reactor {
                 Ok(Registration { reactor: self.clone(), fd, _duplicate, token, interest })
             }
             Err(error) => {
-                self.0.table.lock().remove(token);
+                self.0.table.lock().descriptors.remove(&token);
                 Err(io::Error::new(error.kind(), format!("cannot poll descriptor {fd}: {error}")))
             }
         }
@@ -175,14 +209,19 @@ impl Reactor {
                     self.0.timer.note_fired();
                     events.is_interrupted = true;
                 }
-                INTERRUPT => events.is_interrupted = true,
-                // What it leaves behind would cause no further event.
+                INTERRUPT => {
+                    events.is_interrupted = true;
+                    self.collect_backlog(&mut events.wakers);
+                }
                 NESTED => {
-                    while self.nested().is_some_and(|it| it.collect(events, false, no_waiter)) {}
+                    // What it leaves behind would cause no further event.
+                    let unfinished =
+                        self.nested().filter(|it| it.collect(events, false, no_waiter));
+                    unfinished.inspect(|nested| nested.interrupt());
                 }
                 token => {
                     // The table is locked under a descriptor's lock, so never around one.
-                    let readiness = self.0.table.lock().get(token).cloned();
+                    let readiness = self.0.table.lock().descriptors.get(&token).cloned();
                     let Some(readiness) = readiness else { continue };
                     if no_waiter == NoWaiter::Deregister {
                         readiness.deregister_if_unused(self);
@@ -192,6 +231,23 @@ impl Reactor {
             }
         }
         ready.len() == MAX_EVENTS
+    }
+
+    fn collect_backlog(&self, wakers: &mut Vec<Waker>) {
+        let mut table = self.0.table.lock();
+        while wakers.len() < MAX_WAKES
+            && let Some(batch) = table.backlog.front_mut()
+        {
+            match batch.next() {
+                Some(waker) => wakers.push(waker),
+                None => drop(table.backlog.pop_front()),
+            }
+        }
+        let has_more = !table.backlog.is_empty();
+        drop(table);
+        if has_more {
+            self.interrupt();
+        }
     }
 }
 
@@ -213,7 +269,7 @@ impl Drop for Registration {
         // Closing alone would leave it registered while a duplicate is open. It fails only if the
         // wrapped object has closed the descriptor itself.
         let _ = inner.poll.registry().deregister(&mut SourceFd(&self.fd));
-        inner.table.lock().remove(self.token);
+        inner.table.lock().descriptors.remove(&self.token);
     }
 }
 
