@@ -13,18 +13,23 @@ pub(crate) const CALL_COST: usize = 256;
 /// What an open or closing channel counts for, with its thread.
 pub(crate) const CHANNEL_COST: usize = 8 << 10;
 
+const ENDED: usize = 1 << (usize::BITS - 1);
+
 /// That of a server or a link.
 pub(crate) struct Budget {
     limit: usize,
     /// It includes what ended connections have yet to free.
     total: AtomicUsize,
-    sessions: Lock<BTreeMap<usize, Weak<Session>>>,
+    /// The part of that which is known to belong to ended connections.
+    ended: AtomicUsize,
+    accounts: Lock<BTreeMap<usize, Weak<Account>>>,
 }
 
 /// One connection's part of a budget.
 pub(crate) struct Account {
     budget: Arc<Budget>,
     session: Weak<Session>,
+    /// With [`ENDED`] once it counts among those of ended connections.
     held: AtomicUsize,
 }
 
@@ -36,7 +41,8 @@ pub(crate) struct Charge {
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Arc<Budget> {
-        Arc::new(Budget { limit, total: AtomicUsize::new(0), sessions: Lock::default() })
+        let (total, ended, accounts) = Default::default();
+        Arc::new(Budget { limit, total, ended, accounts })
     }
 
     /// How much of `limit` one peer may take.
@@ -45,12 +51,10 @@ impl Budget {
     }
 
     pub(crate) fn open(self: &Arc<Budget>, session: &Weak<Session>) -> Arc<Account> {
-        self.sessions.lock().insert(session.as_ptr().addr(), session.clone());
-        Arc::new(Account {
-            budget: self.clone(),
-            session: session.clone(),
-            held: AtomicUsize::new(0),
-        })
+        let account = Account { budget: self.clone(), session: session.clone(), held: 0.into() };
+        let account = Arc::new(account);
+        self.accounts.lock().insert(session.as_ptr().addr(), Arc::downgrade(&account));
+        account
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
@@ -64,17 +68,27 @@ impl Budget {
     /// Ends the connections that hold the most, so that a modest peer is not the one to go.
     #[cold]
     fn evict(&self) {
-        let sessions: Vec<_> = self.sessions.lock().values().filter_map(Weak::upgrade).collect();
-        let open = sessions.iter().filter(|session| !session.is_ended());
-        let mut open: Vec<_> = open.map(|session| (session.account().held(), session)).collect();
+        let mut open = Vec::new();
+        for account in self.accounts.walk(|all| all, |_, account| account.upgrade()).flatten() {
+            match account.session.upgrade().filter(|session| !session.is_ended()) {
+                Some(session) => open.push((account.held(), session)),
+                None => account.mark_ended(),
+            }
+        }
         open.sort_by_key(|(held, _)| *held);
         let mut total = 0;
         for (held, session) in open {
             total += held;
             if total > self.limit {
                 session.end(EndReason::Failed(self.exhausted()));
+                session.account().mark_ended();
             }
         }
+    }
+
+    /// What ended connections hold may take long to go, and to look for more to end would not help.
+    fn held_by_open(&self) -> usize {
+        self.total.load(Ordering::Relaxed).saturating_sub(self.ended.load(Ordering::Relaxed))
     }
 
     fn exhausted(&self) -> Error {
@@ -100,19 +114,26 @@ impl Account {
                 .upgrade()
                 .filter(|session| !session.is_ended())
                 .inspect(|session| session.end(end_reason));
-        } else if self.budget.total.load(Ordering::Relaxed) > self.budget.limit {
+        } else if self.budget.held_by_open() > self.budget.limit {
             self.budget.evict();
         }
     }
 
     fn held(&self) -> usize {
-        self.held.load(Ordering::Relaxed)
+        self.held.load(Ordering::Relaxed) & !ENDED
+    }
+
+    fn mark_ended(&self) {
+        let held = self.held.fetch_or(ENDED, Ordering::Relaxed);
+        if held & ENDED == 0 {
+            self.budget.ended.fetch_add(held, Ordering::Relaxed);
+        }
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.budget.sessions.lock().remove(&self.session.as_ptr().addr());
+        self.budget.accounts.lock().remove(&self.session.as_ptr().addr());
     }
 }
 
@@ -121,7 +142,9 @@ impl Charge {
         // The sums wrap too, so this also takes away.
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         if change != 0 {
-            self.account.held.fetch_add(change, Ordering::Relaxed);
+            if self.account.held.fetch_add(change, Ordering::Relaxed) & ENDED != 0 {
+                self.account.budget.ended.fetch_add(change, Ordering::Relaxed);
+            }
             self.account.budget.total.fetch_add(change, Ordering::Relaxed);
         }
     }

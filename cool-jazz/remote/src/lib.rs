@@ -46,6 +46,7 @@ mod link;
 mod lock;
 mod options;
 mod payload;
+mod pruned;
 pub mod reply;
 mod server;
 mod session;

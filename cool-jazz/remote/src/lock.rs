@@ -1,4 +1,5 @@
-use std::ops::{Deref, DerefMut};
+use std::collections::BTreeMap;
+use std::ops::{Bound, Deref, DerefMut};
 
 use cool_jazz::preemption::{self, Hold};
 use parking_lot::{Mutex, MutexGuard};
@@ -27,6 +28,22 @@ impl<T> Lock<T> {
 
     pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
         Some(Guard { _hold: preemption::hold(), guard: self.0.try_lock()? })
+    }
+
+    /// Goes through a map with a hold for each entry, and gives what `look` makes of it. An entry
+    /// that comes or goes meanwhile may be left out.
+    pub(crate) fn walk<K: Ord + Copy, V, R>(
+        &self,
+        map: impl Fn(&mut T) -> &mut BTreeMap<K, V>,
+        mut look: impl FnMut(K, &mut V) -> R,
+    ) -> impl Iterator<Item = R> {
+        let mut start = Bound::Unbounded;
+        std::iter::from_fn(move || {
+            let mut guard = self.lock();
+            let (&key, value) = map(&mut guard).range_mut((start, Bound::Unbounded)).next()?;
+            start = Bound::Excluded(key);
+            Some(look(key, value))
+        })
     }
 }
 

@@ -4,7 +4,7 @@
 //! server must be told what waits behind them. A thread sees only the message in hand, so the
 //! port's admission test records each as it comes.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::task::Waker;
 
 use cool_jazz::mailbox::Arrival;
@@ -19,8 +19,8 @@ pub(super) struct Backlog(Lock<State>);
 struct State {
     /// How many messages the thread has taken.
     taken: u64,
-    /// Each urgency with the count by which it has been taken. Later ones are less urgent.
-    urgencies: VecDeque<(Urgency, u64)>,
+    /// Each urgency, under the count by which it has been taken. Later ones are less urgent.
+    urgencies: BTreeMap<u64, Urgency>,
     /// The thread, while it waits for credit.
     waiter: Option<Waker>,
 }
@@ -33,11 +33,16 @@ impl Backlog {
         }
         let mut state = self.0.lock();
         let position = state.taken + arrival.pending() as u64 + 1;
-        while state.urgencies.back().is_some_and(|(last, _)| urgency.key() <= last.key()) {
-            state.urgencies.pop_back();
+        while let Some(last) = state.urgencies.last_entry()
+            && urgency.key() <= last.get().key()
+        {
+            last.remove();
+            // One message may outrank any number, so it can be preempted between them.
+            drop(state);
+            state = self.0.lock();
         }
-        if state.urgencies.back().is_none_or(|&(_, last)| last < position) {
-            state.urgencies.push_back((urgency, position));
+        if state.urgencies.last_key_value().is_none_or(|(&last, _)| last < position) {
+            state.urgencies.insert(position, urgency);
         }
         let waiter = state.waiter.take();
         drop(state);
@@ -49,8 +54,8 @@ impl Backlog {
         let mut state = self.0.lock();
         state.taken += 1;
         state.waiter = None;
-        while state.urgencies.front().is_some_and(|&(_, position)| position < state.taken) {
-            state.urgencies.pop_front();
+        while state.urgencies.first_key_value().is_some_and(|(&first, _)| first < state.taken) {
+            state.urgencies.pop_first();
         }
     }
 
@@ -58,6 +63,6 @@ impl Backlog {
     pub(super) fn watch(&self, waker: &Waker) -> Option<Urgency> {
         let mut state = self.0.lock();
         state.waiter = Some(waker.clone());
-        state.urgencies.front().map(|&(urgency, _)| urgency)
+        state.urgencies.values().next().copied()
     }
 }

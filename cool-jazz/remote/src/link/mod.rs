@@ -131,14 +131,12 @@ impl Link {
     pub async fn close(self) -> u64 {
         let shared = self.shared.clone();
         shared.dialer.abort();
-        let closers = shared.update(|state| {
-            state.is_closing = true;
-            state.take_closers()
-        });
-        closers.into_iter().for_each(|close| close());
+        shared.update(|state| state.is_closing = true);
+        let closers = shared.state.walk(|state| &mut state.imports, |_, it| it.close.take());
+        closers.flatten().for_each(|close| close());
         drop(self);
         shared.wait(|state| (state.is_finished() && state.peers.is_empty()).then_some(())).await;
-        let decoders = std::mem::take(&mut *shared.decoders.lock());
+        let decoders = shared.decoders.lock().take();
         for task in decoders {
             // However it ended, its call has an outcome.
             let _ = task.await;

@@ -65,7 +65,6 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             type_name: payload::type_name::<M>(),
             is_up,
             close: Some(Box::new(move || weak.upgrade().iter().for_each(Port::close))),
-            sender: None,
         };
         let channel = shared.update(|state| state.add_import(import));
         let proxy = Proxy {
@@ -80,7 +79,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             awaits_credit: false,
             message: PhantomData,
         };
-        shared.wait(|state| state.open_result(channel)).await?;
+        shared.opened(channel).await?;
         Ok(thread.spawn(proxy).port())
     }
 
@@ -134,7 +133,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             // The server sends credit in batches, unless it is told. One message never makes a batch.
             let must_report = !urgency.is_unconstrained() || peer.is_full();
             let session = peer.session.clone();
-            state.imports.entry(channel).and_modify(|import| import.sender = Some(waker.clone()));
+            state.senders.insert(channel, waker.clone());
             drop(state);
             self.flush();
             let urgencies = [self.backlog.watch(waker), must_report.then_some(urgency)];
@@ -148,6 +147,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             return Poll::Pending;
         }
         self.last_peer = id;
+        peer.messages += 1;
         peer.bytes += size as u64;
         peer.routes.entry(channel).and_modify(|route| {
             route.messages += 1;
@@ -207,7 +207,7 @@ impl<M: Serialize + Send + 'static> Handler for Proxy<M> {
 
 impl<M> Drop for Proxy<M> {
     fn drop(&mut self) {
-        let _import = self.shared.update(|state| {
+        let _import = self.shared.update_channel(self.channel, |state| {
             state.lost += u64::from(self.awaits_credit);
             state.remove_import(self.channel)
         });

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use cool_jazz::JoinHandle;
 use cool_jazz::time::{self, Time};
@@ -34,7 +34,7 @@ impl LinkRole {
     pub(super) fn new(shared: &Arc<Shared>, session: &Arc<Session>) -> LinkRole {
         // Ahead of every `Open`, so that the round-trip time is known before the first message.
         session.ping();
-        let id = shared.update(|state| state.add_peer(session.clone()));
+        let id = shared.add_peer(session.clone());
         let (shared, session, (assemblers, rtt)) =
             (shared.clone(), session.clone(), Default::default());
         LinkRole { shared, id, session, assemblers, rtt, stalled_ticks: 0 }
@@ -53,11 +53,7 @@ impl LinkRole {
                     (call.urgency, self.shared.clone(), self.session.clone());
                 let job = async move { complete_call(call, &bytes, &shared, &session) };
                 let task = urgency.spawn(&self.shared.runtime, "remote answer", job)?;
-                let mut decoders = self.shared.decoders.lock();
-                while decoders.front().is_some_and(JoinHandle::is_finished) {
-                    decoders.pop_front();
-                }
-                decoders.push_back(task);
+                let _finished = self.shared.decoders.lock().push(task, JoinHandle::is_finished);
             }
         }
         Ok(())
@@ -89,16 +85,18 @@ impl LinkRole {
         (route.messages, route.bytes) =
             left.ok_or_else(|| Error::protocol("more was credited than was sent"))?;
         state.lost += u64::from(credit.dropped.min(credit.messages));
-        let sender = state.imports.get_mut(&channel).and_then(|import| import.sender.take());
+        let sender = state.senders.remove(&channel);
         let peer = self.peer(&mut state);
         let was_full = peer.is_full();
+        peer.messages -= u64::from(credit.messages);
         peer.bytes -= credit.bytes;
         let is_freed = was_full && !peer.is_full();
+        let others = is_freed.then(|| std::mem::take(&mut state.senders));
         drop(state);
-        sender.inspect(|sender| sender.wake_by_ref());
-        if is_freed {
-            self.shared.update(|_| ());
-        }
+        sender
+            .into_iter()
+            .chain(others.into_iter().flat_map(BTreeMap::into_values))
+            .for_each(Waker::wake);
         Ok(())
     }
 
@@ -111,8 +109,9 @@ impl LinkRole {
         if let (Some(refusal), true) = (refusal, is_new) {
             self.shared.report("a port was refused", refusal.clone());
         }
-        self.shared
-            .update(|state| self.route(state, channel).map(|it| it.open_result = Some(open_result)))
+        self.shared.update_channel(channel, |state| {
+            self.route(state, channel).map(|it| it.open_result = Some(open_result))
+        })
     }
 
     fn peer<'a>(&self, state: &'a mut State) -> &'a mut Peer {
@@ -167,7 +166,8 @@ impl Role for LinkRole {
                 if state.imports.contains_key(&channel) {
                     return Err(Error::protocol("a channel was closed unasked"));
                 }
-                self.peer(state).routes.remove(&channel);
+                let peer = self.peer(state);
+                peer.messages -= peer.routes.remove(&channel).map_or(0, |it| it.messages.into());
                 Ok(())
             }),
             _ => Err(Error::protocol("a server sent a frame that is not a server's to send")),
@@ -178,22 +178,17 @@ impl Role for LinkRole {
     /// close.
     fn tick(&mut self) -> Result<(), Error> {
         self.session.ping();
-        let State { imports, peers, is_dropped, is_closing, .. } = &mut *self.shared.state.lock();
-        let Some(peer) = peers.get_mut(&self.id) else { return Ok(()) };
-        for (&channel, import) in imports.iter() {
-            if peer.routes.get(&channel).is_some_and(|it| matches!(it.open_result, Some(Err(_)))) {
-                peer.open(channel, import);
-            }
-        }
+        let is_refused = |route: &Route| matches!(route.open_result, Some(Err(_)));
+        self.shared.open_channels(self.id, |route| route.is_some_and(is_refused));
+        let State { imports, peers, is_dropped, is_closing, .. } = &*self.shared.state.lock();
+        let Some(peer) = peers.get(&self.id) else { return Ok(()) };
         // A call borrows its port, so the callers that are left without one have mostly given up.
         let is_unused = *is_dropped && peer.routes.is_empty();
         let is_ending = *is_closing || is_unused || self.session.is_draining();
+        // Every import has a route, so any others are closing.
+        let has_closing_routes = peer.routes.len() > imports.len();
         // A message that is not yet released waits for this end, and not for the server.
-        let awaits_server = !peer.calls.is_empty()
-            || peer
-                .routes
-                .iter()
-                .any(|(id, route)| route.messages > 0 || !imports.contains_key(id));
+        let awaits_server = !peer.calls.is_empty() || peer.messages > 0 || has_closing_routes;
         let is_waiting = is_ending && awaits_server && !self.session.is_sending();
         self.stalled_ticks = if is_waiting { self.stalled_ticks + 1 } else { 0 };
         if self.stalled_ticks > CLOSING_PATIENCE * TICKS_PER_PATIENCE {
@@ -207,8 +202,7 @@ impl Role for LinkRole {
 
     /// In a shutdown, it waits until every message is in its mailbox. The callers have gone.
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        let is_confirmed = |peer: &mut Peer| peer.routes.values().all(|route| route.messages == 0);
-        match self.session.is_draining() && is_confirmed(self.peer(&mut self.shared.state.lock())) {
+        match self.session.is_draining() && self.peer(&mut self.shared.state.lock()).messages == 0 {
             true => Poll::Ready(Ok(())),
             false => Poll::Pending,
         }
@@ -223,12 +217,7 @@ impl Role for LinkRole {
         if let Some(error) = error {
             self.shared.report("a connection failed", error.context(self.session.peer()));
         }
-        // Dropping the peer fails its calls.
-        let _host = self.shared.update(|state| {
-            let unconfirmed = self.peer(state).routes.values().map(|it| u64::from(it.messages));
-            state.lost += unconfirmed.sum::<u64>();
-            state.peers.remove(&self.id)
-        });
+        drop(self.shared.remove_peer(self.id));
     }
 }
 

@@ -1,9 +1,10 @@
 //! What a link's threads share: its imports, its connections, and a route for each pair of them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 
 use cool_jazz::{Handle, JoinHandle};
 use futures::future::AbortHandle;
@@ -13,6 +14,7 @@ use crate::config::Config;
 use crate::error::Error;
 use crate::lock::Lock;
 use crate::options::Urgency;
+use crate::pruned::PrunedList;
 use crate::reply::Caller;
 use crate::session::frame::{Frame, PART};
 use crate::session::{CREDIT_BYTES, CREDIT_MESSAGES, EndReason, Session};
@@ -25,8 +27,8 @@ pub(super) struct Shared {
     pub(super) state: Lock<State>,
     waiters: Waiters,
     pub(super) dialer: AbortHandle,
-    /// The tasks that decode large answers, from the oldest that may still run.
-    pub(super) decoders: Lock<VecDeque<JoinHandle<()>>>,
+    /// The tasks that decode large answers.
+    pub(super) decoders: Lock<PrunedList<JoinHandle<()>>>,
 }
 
 #[derive(Default)]
@@ -34,6 +36,10 @@ pub(super) struct State {
     /// By channel, which is the same on every connection.
     pub(super) imports: BTreeMap<u64, Import>,
     pub(super) peers: BTreeMap<u64, Peer>,
+    /// By channel: whoever waits for an import to be opened, and later its thread for credit.
+    pub(super) senders: BTreeMap<u64, Waker>,
+    /// How many imports have no open route.
+    down: usize,
     pub(super) last_error: Option<Error>,
     pub(super) lost: u64,
     /// The `Link` has been dropped.
@@ -49,8 +55,6 @@ pub(super) struct Import {
     /// Whether some route is open, for the port's admission test.
     pub(super) is_up: Arc<AtomicBool>,
     pub(super) close: Option<Box<dyn FnOnce() + Send>>,
-    /// Its thread, while that waits for credit.
-    pub(super) sender: Option<Waker>,
 }
 
 /// A connection to a server.
@@ -59,7 +63,8 @@ pub(super) struct Peer {
     pub(super) routes: BTreeMap<u64, Route>,
     pub(super) calls: BTreeMap<u64, Call>,
     pub(super) next_call: u64,
-    /// The sum of the routes' bytes.
+    /// The sums of the routes' own.
+    pub(super) messages: u64,
     pub(super) bytes: u64,
 }
 
@@ -85,18 +90,58 @@ impl Shared {
         Arc::new(Shared { runtime, config, budget, state, waiters, dialer, decoders })
     }
 
-    /// Changes imports, peers or routes, and then does all that follows from it.
+    /// Changes the import or the routes of `channel`, and then does all that follows from it.
+    pub(super) fn update_channel<T>(
+        &self,
+        channel: u64,
+        update: impl FnOnce(&mut State) -> T,
+    ) -> T {
+        let (result, sender) = self.update(|state| (update(state), state.refresh(channel)));
+        sender.into_iter().for_each(Waker::wake);
+        result
+    }
+
+    /// Adds a connection, and opens every import there.
+    pub(super) fn add_peer(&self, session: Arc<Session>) -> u64 {
+        let id = self.state.lock().add_peer(session);
+        self.open_channels(id, |route| route.is_none());
+        self.update(|_| id)
+    }
+
+    /// Asks the peer `id` for each import whose route there is `wanted`.
+    pub(super) fn open_channels(&self, id: u64, wanted: impl Fn(Option<&Route>) -> bool) {
+        for channel in self.channels() {
+            let State { imports, peers, .. } = &mut *self.state.lock();
+            if let (Some(import), Some(peer)) = (imports.get(&channel), peers.get_mut(&id))
+                && wanted(peer.routes.get(&channel))
+            {
+                peer.open(channel, import);
+            }
+        }
+    }
+
+    /// Counts its unconfirmed messages as lost. Dropping the result fails its calls.
+    pub(super) fn remove_peer(&self, id: u64) -> Option<Peer> {
+        let mut state = self.state.lock();
+        let peer = state.peers.remove(&id)?;
+        state.lost += peer.messages;
+        drop(state);
+        for channel in self.channels() {
+            let sender = self.state.lock().refresh(channel);
+            sender.into_iter().for_each(Waker::wake);
+        }
+        self.update(|_| Some(peer))
+    }
+
+    fn channels(&self) -> impl Iterator<Item = u64> {
+        self.state.walk(|state| &mut state.imports, |channel, _| channel)
+    }
+
+    /// Makes a change, and then writes what it has queued, and ends what is no longer needed.
     pub(super) fn update<T>(&self, update: impl FnOnce(&mut State) -> T) -> T {
         let mut guard = self.state.lock();
         let result = update(&mut guard);
-        let is_finished = guard.is_finished();
-        let State { imports, peers, .. } = &mut *guard;
-        let mut senders = Vec::new();
-        for (&channel, import) in imports {
-            let is_up = peers.values().any(|peer| peer.open_route(channel).is_some());
-            import.is_up.store(is_up, Ordering::Relaxed);
-            senders.extend(import.sender.take());
-        }
+        let (is_finished, peers) = (guard.is_finished(), &guard.peers);
         let sessions: Vec<_> = peers
             .values()
             .map(|peer| (peer.session.clone(), is_finished && peer.is_idle()))
@@ -110,13 +155,25 @@ impl Shared {
             self.dialer.abort();
         }
         self.waiters.wake();
-        senders.into_iter().for_each(Waker::wake);
         result
     }
 
     /// Waits for an [update](Shared::update) after which `outcome` has one.
     pub(super) async fn wait<T>(&self, mut outcome: impl FnMut(&State) -> Option<T>) -> T {
         self.waiters.until(|| outcome(&self.state.lock())).await
+    }
+
+    /// Waits until a server has opened `channel`, or none can.
+    pub(super) async fn opened(&self, channel: u64) -> Result<(), Error> {
+        poll_fn(|cx| {
+            let mut state = self.state.lock();
+            let result = state.open_result(channel);
+            if result.is_none() {
+                state.senders.insert(channel, cx.waker().clone());
+            }
+            result.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
     }
 
     pub(super) fn report(&self, what: &str, error: Error) {
@@ -130,30 +187,38 @@ impl State {
         self.last_id += 1;
         self.peers.values_mut().for_each(|peer| peer.open(self.last_id, &import));
         self.imports.insert(self.last_id, import);
+        self.down += 1;
         self.last_id
     }
 
     /// Its routes stay until each server has confirmed.
     pub(super) fn remove_import(&mut self, channel: u64) -> Option<Import> {
         self.peers.values().for_each(|peer| peer.session.push(&Frame::Close { channel }));
-        self.imports.remove(&channel)
+        let import = self.imports.remove(&channel)?;
+        self.down -= usize::from(!import.is_up.load(Ordering::Relaxed));
+        Some(import)
     }
 
-    pub(super) fn add_peer(&mut self, session: Arc<Session>) -> u64 {
+    fn add_peer(&mut self, session: Arc<Session>) -> u64 {
         let (routes, calls) = Default::default();
-        let mut peer = Peer { session, routes, calls, next_call: 0, bytes: 0 };
-        self.imports.iter().for_each(|(&channel, import)| peer.open(channel, import));
+        let peer = Peer { session, routes, calls, next_call: 0, messages: 0, bytes: 0 };
         self.last_id += 1;
         self.peers.insert(self.last_id, peer);
         self.last_id
     }
 
-    pub(super) fn take_closers(&mut self) -> Vec<Box<dyn FnOnce() + Send>> {
-        self.imports.values_mut().filter_map(|import| import.close.take()).collect()
+    /// Follows up a change in the routes of `channel`. Gives whoever waits for one.
+    fn refresh(&mut self, channel: u64) -> Option<Waker> {
+        if let Some(import) = self.imports.get(&channel) {
+            let is_up = self.peers.values().any(|peer| peer.open_route(channel).is_some());
+            self.down += usize::from(import.is_up.swap(is_up, Ordering::Relaxed));
+            self.down -= usize::from(is_up);
+        }
+        self.senders.remove(&channel)
     }
 
     /// Success once any server has opened `channel`, and failure once none can.
-    pub(super) fn open_result(&self, channel: u64) -> Option<Result<(), Error>> {
+    fn open_result(&self, channel: u64) -> Option<Result<(), Error>> {
         if self.peers.values().any(|peer| peer.open_route(channel).is_some()) {
             return Some(Ok(()));
         }
@@ -167,7 +232,7 @@ impl State {
     }
 
     pub(super) fn is_ready(&self) -> bool {
-        !self.peers.is_empty() && self.imports.values().all(|it| it.is_up.load(Ordering::Relaxed))
+        !self.peers.is_empty() && self.down == 0
     }
 
     /// Whether nothing more can be sent.
@@ -177,7 +242,7 @@ impl State {
 }
 
 impl Peer {
-    pub(super) fn open(&mut self, channel: u64, import: &Import) {
+    fn open(&mut self, channel: u64, import: &Import) {
         self.routes.entry(channel).or_insert_with(|| {
             let _charge = self.session.account().charge(CHANNEL_COST);
             Route { open_result: None, messages: 0, bytes: 0, _charge }

@@ -7,7 +7,7 @@ mod peers;
 mod role;
 mod throttle;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -23,6 +23,9 @@ use crate::error::{Error, ErrorKind, check_name};
 use crate::lock::Lock;
 use crate::session::EndReason;
 use crate::transport::Transport;
+
+/// How many exports are looked at for each new one.
+const SWEPT: usize = 4;
 
 /// Offers ports to other processes. Nothing listens until [`listen`](Server::listen) is called.
 ///
@@ -42,9 +45,9 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    exports: HashMap<String, Arc<Export>>,
-    /// How many exports make it worth looking for closed ones.
-    sweep_at: usize,
+    exports: BTreeMap<String, Arc<Export>>,
+    /// The name from which the search for closed exports goes on.
+    swept_to: String,
     last_error: Option<Error>,
 }
 
@@ -80,11 +83,7 @@ impl Server {
             return Err(Error::new(ErrorKind::Invalid, text));
         }
         let _replaced = state.exports.insert(name.to_owned(), export);
-        let mut closed = Vec::new();
-        if state.exports.len() >= state.sweep_at {
-            closed.extend(state.exports.extract_if(|_, export| export.port.is_closed()));
-            state.sweep_at = 2 * state.exports.len();
-        }
+        let _closed = state.sweep();
         drop(state);
         Ok(())
     }
@@ -154,6 +153,17 @@ impl Drop for Server {
 impl fmt::Debug for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Server").field("peers", &self.peers()).finish_non_exhaustive()
+    }
+}
+
+impl State {
+    /// Looks at the next few exports, and takes out those that have closed.
+    fn sweep(&mut self) -> Vec<Arc<Export>> {
+        let mut next = self.exports.range(std::mem::take(&mut self.swept_to)..);
+        let closed = next.by_ref().take(SWEPT).filter(|(_, export)| export.port.is_closed());
+        let closed: Vec<_> = closed.map(|(name, _)| name.clone()).collect();
+        self.swept_to = next.next().map(|(name, _)| name.clone()).unwrap_or_default();
+        closed.iter().filter_map(|name| self.exports.remove(name)).collect()
     }
 }
 

@@ -3,7 +3,7 @@
 //! A link may give up a connection before the server notices. Its next one ends the old, and starts
 //! only once no message of that can reach a mailbox.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind};
@@ -24,7 +24,7 @@ pub(super) struct Peers {
 #[derive(Default)]
 struct State {
     /// With the number of the attempt that made each.
-    sessions: HashMap<LinkId, (u64, Arc<Session>)>,
+    sessions: BTreeMap<LinkId, (u64, Arc<Session>)>,
     /// The link of each message that is being put in a mailbox.
     delivering: Vec<LinkId>,
     is_closed: bool,
@@ -84,9 +84,8 @@ impl Peers {
 
     /// Takes no more connections, and gives those that there are.
     pub(super) fn close(&self) -> Vec<Arc<Session>> {
-        let mut state = self.state.lock();
-        state.is_closed = true;
-        state.sessions.values().map(|(_, session)| session.clone()).collect()
+        self.state.lock().is_closed = true;
+        self.state.walk(|state| &mut state.sessions, |_, (_, session)| session.clone()).collect()
     }
 
     pub(super) fn is_closed(&self) -> bool {

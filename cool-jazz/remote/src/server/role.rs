@@ -1,7 +1,7 @@
 //! A server's side of one connection.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
@@ -13,7 +13,7 @@ use futures::FutureExt;
 use super::Shared;
 use super::channel_thread::{ChannelContext, ChannelThread, Command, QueuedMessage};
 use super::export::{DeliveryResult, Envelope, Export};
-use super::throttle::Throttle;
+use super::throttle::Throttles;
 use crate::error::{Error, ErrorKind};
 use crate::options::SendOptions;
 use crate::session::frame::{Attempt, Calls, Frame, LinkId, WireConstraint};
@@ -27,8 +27,7 @@ pub(super) struct ServerRole {
     link: LinkId,
     session: Arc<Session>,
     channels: HashMap<u64, Channel>,
-    /// By channel.
-    throttles: BTreeMap<u64, Throttle>,
+    throttles: Throttles,
     /// When draining must be over.
     limit: Option<Sleep>,
     /// Counts what gives the link something to read: each message taken, and the start of draining.
@@ -63,7 +62,7 @@ impl ServerRole {
             link: attempt.link,
             session: session.clone(),
             channels: HashMap::new(),
-            throttles: BTreeMap::new(),
+            throttles: Throttles::default(),
             limit: None,
             epoch: 0,
             pinged: 0,
@@ -136,9 +135,8 @@ impl ServerRole {
                 let before = std::mem::replace(&mut channel.dropped, channel.export.port.dropped());
                 let is_over_share = channel.export.rate_limiter.add(start);
                 if is_over_share || result == DeliveryResult::Dropped || channel.dropped != before {
-                    let throttle = self.throttles.entry(id).or_insert_with(Throttle::new);
-                    throttle.pause(&channel.context, &channel.export, &channel.thread);
-                } else if self.throttles.remove(&id).is_some() {
+                    self.throttles.pause(&channel.context, &channel.export, &channel.thread);
+                } else if self.throttles.remove(id) {
                     self.session.resume_credit(id);
                 }
                 envelope.complete(result);
@@ -210,7 +208,7 @@ impl Role for ServerRole {
             },
             // An open channel answers once its thread has drained.
             Frame::Close { channel } => {
-                self.throttles.remove(&channel);
+                self.throttles.remove(channel);
                 if self.channels.remove(&channel).is_none() {
                     self.session.push(&Frame::Closed { channel });
                 }
@@ -231,10 +229,8 @@ impl Role for ServerRole {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        for (&id, throttle) in &mut self.throttles {
-            if throttle.is_due(cx) {
-                self.session.resume_credit(id);
-            }
+        while let Some(id) = self.throttles.next_due(cx) {
+            self.session.resume_credit(id);
         }
         if self.session.is_draining() { self.poll_drain(cx) } else { Poll::Pending }
     }

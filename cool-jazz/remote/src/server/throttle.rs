@@ -10,6 +10,7 @@
 //! paused once an export has had more than its share of the readers' time since a channel thread
 //! last ran.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Context;
@@ -29,41 +30,64 @@ const SHARE: u32 = 20;
 /// which it may exceed by this much. No message counts for more, as the kernel may have interrupted it.
 const BURST: Duration = Duration::from_millis(1);
 
-/// That of a channel whose last message was dropped, pushed another out, or was over the share.
-pub(super) struct Throttle {
-    /// It doubles for as long as that goes on.
-    backoff: Duration,
-    timer: Option<Sleep>,
+/// The channels whose last message was dropped, pushed another out, or was over the share.
+#[derive(Default)]
+pub(super) struct Throttles {
+    channels: BTreeMap<u64, Throttle>,
+    /// When each pause ends, with its channel.
+    ends: BTreeSet<(Time, u64)>,
+    /// For the first of those.
+    timer: Option<(Time, Sleep)>,
 }
 
-impl Throttle {
-    pub(super) fn new() -> Throttle {
-        Throttle { backoff: INITIAL_BACKOFF, timer: None }
-    }
+struct Throttle {
+    /// It doubles for as long as that goes on.
+    backoff: Duration,
+    end: Option<Time>,
+}
 
+impl Throttles {
     pub(super) fn pause(
         &mut self,
         context: &ChannelContext,
         export: &Arc<Export>,
         thread: &Port<Command>,
     ) {
+        let new = Throttle { backoff: INITIAL_BACKOFF, end: None };
+        let Throttle { backoff, end } = self.channels.entry(context.channel).or_insert(new);
         if !context.session.pause_credit(context.channel) {
             return;
         }
-        self.timer.get_or_insert_with(|| time::sleep(self.backoff));
+        self.ends.insert((*end.get_or_insert_with(|| time::now() + *backoff), context.channel));
         if !context.is_resume_queued.swap(true, Ordering::Relaxed) {
             // If a shutdown has closed the channel thread, the timer is left.
             let _ = thread.send(Command::resume(context, export)).inherit_nothing().try_now();
         }
     }
 
-    /// Whether the pause has just ended.
-    pub(super) fn is_due(&mut self, cx: &mut Context<'_>) -> bool {
-        let is_due = self.timer.take_if(|timer| timer.poll_unpin(cx).is_ready()).is_some();
-        if is_due {
-            self.backoff = (2 * self.backoff).min(MAX_BACKOFF);
+    /// Returns whether `channel` was among them.
+    pub(super) fn remove(&mut self, channel: u64) -> bool {
+        let Some(throttle) = self.channels.remove(&channel) else { return false };
+        if let Some(end) = throttle.end {
+            self.ends.remove(&(end, channel));
         }
-        is_due
+        true
+    }
+
+    /// A channel whose pause has just ended.
+    pub(super) fn next_due(&mut self, cx: &mut Context<'_>) -> Option<u64> {
+        let first = self.ends.first().copied();
+        self.timer.take_if(|(set_for, _)| first.is_none_or(|(end, _)| end != *set_for));
+        let (end, channel) = first?;
+        let (_, timer) = self.timer.get_or_insert_with(|| (end, time::sleep(end)));
+        if timer.poll_unpin(cx).is_pending() {
+            return None;
+        }
+        self.timer = None;
+        self.ends.pop_first();
+        let throttle = self.channels.get_mut(&channel)?;
+        *throttle = Throttle { backoff: (2 * throttle.backoff).min(MAX_BACKOFF), end: None };
+        Some(channel)
     }
 }
 

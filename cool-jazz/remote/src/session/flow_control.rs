@@ -1,6 +1,6 @@
 //! A server's record of the credit that a link has used, and has yet to get back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::frame::{Credit, Frame};
 use super::{CREDIT_BYTES, CREDIT_MESSAGES};
@@ -13,9 +13,11 @@ const MAX_ANSWER_BYTES: usize = 1 << 20;
 #[derive(Default)]
 pub(super) struct FlowControl {
     channels: BTreeMap<u64, ChannelCredit>,
-    /// The channels with pending credit. It goes out with the next write, so that it seldom costs
-    /// one.
-    pending: Vec<u64>,
+    /// The channels that may have credit to write. It goes out with the next write, so that it seldom
+    /// costs one. Withheld credit is listed again once it can go.
+    pending: BTreeSet<u64>,
+    /// The sum of the channels' own.
+    unconsumed: usize,
 }
 
 #[derive(Default)]
@@ -24,6 +26,8 @@ struct ChannelCredit {
     in_flight: Credit,
     /// The part of that which has left the server's queue.
     pending: Credit,
+    /// How many of its messages are still in that queue.
+    unconsumed: usize,
     /// The charged size of its answers that wait to be written.
     answers: usize,
     is_paused: bool,
@@ -32,22 +36,30 @@ struct ChannelCredit {
 impl FlowControl {
     /// Records a message that has come.
     pub(super) fn on_received(&mut self, channel: u64, bytes: usize) -> Result<(), Error> {
-        let in_flight = &mut self.channels.entry(channel).or_default().in_flight;
+        let ChannelCredit { in_flight, unconsumed, .. } = self.channels.entry(channel).or_default();
         if in_flight.messages >= CREDIT_MESSAGES || in_flight.bytes >= CREDIT_BYTES {
             return Err(Error::protocol("a message was sent without credit"));
         }
         in_flight.messages += 1;
         in_flight.bytes += bytes as u64;
+        *unconsumed += 1;
+        self.unconsumed += 1;
         Ok(())
     }
 
     /// Returns whether so much is pending that the sender may soon wait for it.
     pub(super) fn on_consumed(&mut self, channel: u64, bytes: usize, is_dropped: bool) -> bool {
-        let Some(ChannelCredit { pending, .. }) = self.channels.get_mut(&channel) else {
+        let Some(ChannelCredit { pending, unconsumed, .. }) = self.channels.get_mut(&channel)
+        else {
             return false;
         };
         if pending.messages == 0 {
-            self.pending.push(channel);
+            self.pending.insert(channel);
+        }
+        // A link may have closed the channel and used its number again.
+        if *unconsumed > 0 {
+            *unconsumed -= 1;
+            self.unconsumed -= 1;
         }
         pending.messages += 1;
         pending.dropped += u32::from(is_dropped);
@@ -57,6 +69,9 @@ impl FlowControl {
 
     /// Withholds a channel's credit, or stops doing so. Returns whether that is a change.
     pub(super) fn set_paused(&mut self, channel: u64, is_paused: bool) -> bool {
+        if !is_paused {
+            self.pending.insert(channel);
+        }
         let entry = self.channels.get_mut(&channel);
         entry.is_some_and(|it| std::mem::replace(&mut it.is_paused, is_paused) != is_paused)
     }
@@ -70,26 +85,26 @@ impl FlowControl {
         self.channels
             .entry(channel)
             .and_modify(|it| it.answers = it.answers.saturating_sub(charged_size));
+        self.pending.insert(channel);
     }
 
     /// Writes the credit that is not withheld.
     pub(super) fn write_credit(&mut self, out: &mut Vec<u8>) {
-        self.pending.retain(|&channel| {
-            let Some(entry) = self.channels.get_mut(&channel) else { return false };
-            let is_withheld = entry.is_paused || entry.answers > MAX_ANSWER_BYTES;
-            if !is_withheld {
+        while let Some(channel) = self.pending.pop_first() {
+            if let Some(entry) = self.channels.get_mut(&channel)
+                && !(entry.is_paused || entry.answers > MAX_ANSWER_BYTES)
+            {
                 entry.write_credit(channel, out);
             }
-            is_withheld
-        });
+        }
     }
 
     /// Writes a channel's last credit.
     pub(super) fn close(&mut self, channel: u64, out: &mut Vec<u8>) {
-        self.channels
-            .remove(&channel)
-            .iter_mut()
-            .for_each(|entry| entry.write_credit(channel, out));
+        if let Some(mut entry) = self.channels.remove(&channel) {
+            self.unconsumed -= entry.unconsumed;
+            entry.write_credit(channel, out);
+        }
     }
 
     pub(super) fn close_all(&mut self, out: &mut Vec<u8>) {
@@ -98,7 +113,7 @@ impl FlowControl {
 
     /// Whether every message has left the server's queue.
     pub(super) fn is_all_consumed(&self) -> bool {
-        self.channels.values().all(|entry| entry.in_flight.messages <= entry.pending.messages)
+        self.unconsumed == 0
     }
 }
 
@@ -110,5 +125,28 @@ impl ChannelCredit {
             self.in_flight.bytes = self.in_flight.bytes.saturating_sub(credit.bytes);
             Frame::Credit { channel, credit }.write(out);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn withheld_credit_is_not_looked_at_again_until_it_can_go() {
+        let (mut flow_control, mut out) = (FlowControl::default(), Vec::new());
+        for channel in 0..1000 {
+            flow_control.on_received(channel, 1).unwrap();
+            flow_control.set_paused(channel, true);
+            assert!(!flow_control.is_all_consumed());
+            flow_control.on_consumed(channel, 1, false);
+            assert_eq!(flow_control.pending.len(), 1);
+            flow_control.write_credit(&mut out);
+        }
+        assert!(out.is_empty() && flow_control.is_all_consumed());
+        flow_control.set_paused(7, false);
+        flow_control.write_credit(&mut out);
+        let (frame, size) = Frame::parse(&out).unwrap().unwrap();
+        assert!(matches!(frame, Frame::Credit { channel: 7, .. }) && size == out.len());
     }
 }

@@ -27,15 +27,21 @@ struct Transfer {
     sent: usize,
 }
 
+#[derive(Default)]
+struct Sender {
+    /// Who waits for the end of the transfer.
+    waker: Option<Waker>,
+    /// The channel's `Close` waits for that too.
+    is_closing: bool,
+}
+
 pub(super) struct SendQueue {
     encoded: Vec<u8>,
     /// Equals take turns, a frame at a time.
     transfers: BTreeMap<(UrgencyKey, u64), Transfer>,
     next_sequence: u64,
-    /// The channels with a transfer, which is one at most, and who waits for its end.
-    senders: Vec<(u64, Option<Waker>)>,
-    /// The channels whose `Close` waits for the end of their transfer.
-    closing: Vec<u64>,
+    /// The channels with a transfer, which is one at most.
+    senders: BTreeMap<u64, Sender>,
     pub(super) flow_control: FlowControl,
     /// How many of the peer's calls have no answer yet.
     calls: usize,
@@ -57,8 +63,7 @@ impl SendQueue {
             encoded: Vec::new(),
             transfers: BTreeMap::new(),
             next_sequence: 0,
-            senders: Vec::new(),
-            closing: Vec::new(),
+            senders: BTreeMap::new(),
             flow_control: FlowControl::default(),
             calls: 0,
             answers: 0,
@@ -92,8 +97,10 @@ impl SendQueue {
     /// Only a `Close` waits for its channel's message, which the server could not take after it.
     pub(super) fn push(&mut self, frame: &Frame<'_>) {
         match frame {
-            Frame::Close { channel } if self.senders.iter().any(|it| it.0 == *channel) => {
-                return self.closing.push(*channel);
+            Frame::Close { channel } => {
+                if let Some(sender) = self.senders.get_mut(channel) {
+                    return sender.is_closing = true;
+                }
             }
             // No credit can follow these.
             Frame::Closed { channel } => self.flow_control.close(*channel, &mut self.encoded),
@@ -115,7 +122,9 @@ impl SendQueue {
         }
         let transfer = Transfer { outgoing, bytes: std::mem::take(bytes), sent: 0 };
         match transfer.outgoing {
-            Outgoing::Message { channel, .. } => self.senders.push((channel, None)),
+            Outgoing::Message { channel, .. } => {
+                drop(self.senders.insert(channel, Sender::default()))
+            }
             Outgoing::Answer { channel, .. } => {
                 self.answers += transfer.charged_size();
                 self.flow_control.add_answer(channel, transfer.charged_size());
@@ -127,8 +136,7 @@ impl SendQueue {
 
     /// Whether the message of `channel` still waits. If so, `waker` is handed out once it has left.
     pub(super) fn watch(&mut self, channel: u64, waker: &Waker) -> bool {
-        let sender = self.senders.iter_mut().find(|sender| sender.0 == channel);
-        sender.map(|sender| sender.1 = Some(waker.clone())).is_some()
+        self.senders.get_mut(&channel).map(|sender| sender.waker = Some(waker.clone())).is_some()
     }
 
     pub(super) fn write_credit(&mut self) {
@@ -176,7 +184,7 @@ impl SendQueue {
     }
 
     pub(super) fn into_senders(self) -> impl Iterator<Item = Waker> {
-        self.senders.into_iter().filter_map(|sender| sender.1)
+        self.senders.into_values().filter_map(|sender| sender.waker)
     }
 
     fn can_advance(&self) -> bool {
@@ -203,9 +211,9 @@ impl SendQueue {
         transfer.outgoing.last_frame(rest, self.one_way_delay).write(&mut self.encoded);
         match transfer.outgoing {
             Outgoing::Message { channel, .. } => {
-                let ended = self.senders.extract_if(.., |sender| sender.0 == channel);
-                done.extend(ended.filter_map(|sender| sender.1));
-                for channel in self.closing.extract_if(.., |closing| *closing == channel) {
+                let sender = self.senders.remove(&channel).unwrap_or_default();
+                done.extend(sender.waker);
+                if sender.is_closing {
                     Frame::Close { channel }.write(&mut self.encoded);
                 }
             }

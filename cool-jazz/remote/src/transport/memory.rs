@@ -7,6 +7,7 @@ use futures::channel::mpsc::{self, UnboundedSender};
 use super::pipe::{DuplexPipe, Pipe};
 use super::{Connection, Listener, Transport};
 use crate::lock::Lock;
+use crate::pruned::PrunedList;
 
 /// An address inside this process, for tests. Clones are the same address.
 ///
@@ -18,7 +19,7 @@ pub struct Memory(Arc<Lock<Endpoint>>);
 #[derive(Default)]
 struct Endpoint {
     listener: Option<UnboundedSender<Connection>>,
-    pipes: Vec<Weak<Pipe>>,
+    pipes: PrunedList<Weak<Pipe>>,
 }
 
 impl Memory {
@@ -29,7 +30,7 @@ impl Memory {
 
     /// Breaks every connection made so far, and loses the bytes in them.
     pub fn cut(&self) {
-        let pipes = std::mem::take(&mut self.0.lock().pipes);
+        let pipes = self.0.lock().pipes.take();
         pipes.iter().filter_map(Weak::upgrade).for_each(|pipe| pipe.cut());
     }
 }
@@ -38,8 +39,9 @@ impl Transport for Memory {
     async fn connect(&self) -> io::Result<Connection> {
         let (local, remote) = DuplexPipe::pair();
         let mut endpoint = self.0.lock();
-        endpoint.pipes.retain(|pipe| pipe.strong_count() > 0);
-        endpoint.pipes.extend([&local.incoming, &local.outgoing].map(Arc::downgrade));
+        for pipe in [&local.incoming, &local.outgoing] {
+            endpoint.pipes.push(Arc::downgrade(pipe), |pipe| pipe.strong_count() == 0);
+        }
         let listener = endpoint.listener.clone();
         drop(endpoint);
         let remote = Connection::new(remote, "memory");

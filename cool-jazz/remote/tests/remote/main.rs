@@ -6,6 +6,7 @@ mod failures;
 #[cfg(feature = "nats")]
 mod fleet;
 mod flow;
+mod growth;
 #[cfg(any(feature = "nats", feature = "tls"))]
 mod identity;
 mod messages;
