@@ -1,5 +1,6 @@
 //! How a thread has ended, for those who watch it and do not join it.
 
+use std::collections::{BTreeMap, LinkedList};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Wake, Waker};
@@ -10,6 +11,9 @@ use sched_policies::ThreadId;
 use crate::critical::CriticalLock;
 use crate::error::{contain, describe};
 use crate::report::report;
+
+/// How many watchers are looked at for each new one. With more than one, the dead stay in proportion.
+const SWEPT: usize = 4;
 
 /// A watcher is dead once this has been dropped.
 type WatcherOwner = Weak<dyn Send + Sync>;
@@ -30,14 +34,35 @@ impl Watcher {
     }
 }
 
+#[derive(Default)]
+struct Watchers {
+    /// Later ones have greater keys.
+    all: BTreeMap<u64, Watcher>,
+    /// The key from which the search for dead ones goes on.
+    swept_to: u64,
+}
+
+impl Watchers {
+    /// Also looks at the next few, and takes out those that are dead.
+    fn add(&mut self, watcher: Watcher) -> [Option<Watcher>; SWEPT] {
+        let dead = [(); SWEPT].map(|()| {
+            let (&key, next) = self.all.range(std::mem::take(&mut self.swept_to)..).next()?;
+            self.swept_to = key + 1;
+            next.is_dead().then(|| self.all.remove(&key))?
+        });
+        self.all.insert(self.all.last_key_value().map_or(0, |(last, _)| last + 1), watcher);
+        dead
+    }
+}
+
 /// It outlives its thread, for as long as a [`Control`](crate::thread::Control) does.
 pub(crate) struct ExitState {
     name: Option<Arc<str>>,
     cause: CriticalLock<Option<Cause>>,
     /// `None` once the thread has ended.
-    watchers: CriticalLock<Option<Vec<Watcher>>>,
+    watchers: CriticalLock<Option<Watchers>>,
     /// The threads that have ended for its failure. `None` once its watchers have been told.
-    consequences: CriticalLock<Option<Vec<PendingConsequence>>>,
+    consequences: CriticalLock<Option<LinkedList<PendingConsequence>>>,
     is_observed: AtomicBool,
     /// Set by the first of telling the watchers and [giving up](ExitState::mark_unjoined) the failure.
     is_half_done: AtomicBool,
@@ -81,9 +106,9 @@ impl Cause {
 impl ExitState {
     pub(crate) fn new(name: Option<Arc<str>>, has_ended: bool, is_cancelled: bool) -> ExitState {
         let cause = CriticalLock::new(is_cancelled.then_some(Cause::Cancelled));
-        let watchers = CriticalLock::new((!has_ended).then(Vec::new));
+        let watchers = CriticalLock::new((!has_ended).then(Watchers::default));
         let (is_observed, is_half_done) = (false.into(), has_ended.into());
-        let consequences = CriticalLock::new((!has_ended).then(Vec::new));
+        let consequences = CriticalLock::new((!has_ended).then(LinkedList::new));
         ExitState {
             name,
             cause,
@@ -117,7 +142,8 @@ impl ExitState {
         // Its cause may have changed since, and no two must wait for each other.
         let root = root.filter(|root| !matches!(root.cause(), Some(Cause::Consequence(..))));
         let mut waiting = root.as_ref().map(|_| (self.clone(), start_timer(&self.clone().into())));
-        let wait = |all: &mut Option<Vec<_>>| all.as_mut().map(|all| all.extend(waiting.take()));
+        let wait =
+            |all: &mut Option<LinkedList<_>>| all.as_mut().map(|all| all.extend(waiting.take()));
         if root.and_then(|root| root.consequences.with(wait)).is_none() {
             self.notify_watchers();
         }
@@ -134,7 +160,7 @@ impl ExitState {
 
     fn notify_watchers(self: &Arc<Self>) {
         let Some(watchers) = self.watchers.with(Option::take) else { return };
-        watchers.into_iter().for_each(|watcher| contain(|| self.notify(watcher)));
+        watchers.all.into_values().for_each(|watcher| contain(|| self.notify(watcher)));
         self.report_if_last();
         let consequences = self.consequences.with(Option::take);
         consequences.into_iter().flatten().for_each(|(exit_state, _)| exit_state.notify_watchers());
@@ -160,12 +186,7 @@ impl ExitState {
         notify: impl FnOnce(Exit) -> bool + Send + 'static,
     ) {
         let mut watcher = Some(Watcher { notify: Box::new(notify), owner });
-        let dead = self.watchers.with(|watchers| {
-            let watchers = watchers.as_mut()?;
-            let dead = (watchers.len() == watchers.capacity()).then(|| remove_dead(watchers));
-            watchers.extend(watcher.take());
-            dead
-        });
+        let dead = self.watchers.with(|watchers| Some(watchers.as_mut()?.add(watcher.take()?)));
         // Their destructors are the user's code.
         drop(dead);
         watcher.into_iter().for_each(|watcher| self.notify(watcher));
@@ -180,13 +201,6 @@ impl Wake for ExitState {
     fn wake(self: Arc<Self>) {
         self.notify_watchers();
     }
-}
-
-/// Takes out the dead watchers, and leaves room for as many as stay, so that it is rarely needed.
-fn remove_dead(watchers: &mut Vec<Watcher>) -> Vec<Watcher> {
-    let dead = watchers.extract_if(.., |it| it.is_dead()).collect();
-    watchers.reserve(watchers.len());
-    dead
 }
 
 /// How a thread has ended; see [`Control::on_exit`](crate::thread::Control::on_exit). It displays as a
@@ -268,5 +282,21 @@ impl fmt::Display for Cause {
             Cause::Panic(text) => write!(f, "panicked: {text}"),
             Cause::Cancelled => f.write_str("was cancelled"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dead_watchers_stay_in_proportion_to_the_living() {
+        let mut watchers = Watchers::default();
+        for count in 0..100_000 {
+            let owner = (count >= 1000).then(|| Weak::<()>::new() as WatcherOwner);
+            watchers.add(Watcher { notify: Box::new(|_| true), owner });
+            assert!(watchers.all.len() < 1500);
+        }
+        assert_eq!(watchers.all.values().filter(|it| !it.is_dead()).count(), 1000);
     }
 }

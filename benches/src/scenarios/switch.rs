@@ -29,7 +29,7 @@ pub(super) static SWITCH: Scenario = Scenario {
 fn on_jazz(_processors: usize) -> Sample {
     // This switch carries no value.
     let slot = std::rc::Rc::new(std::cell::Cell::new(0));
-    let (stack, inside) = (stack::Stack::new(256 << 10).unwrap(), slot.clone());
+    let (stack, inside) = (stack::Stack::map(256 << 10).unwrap(), slot.clone());
     let mut coroutine = stack::Coroutine::new(stack, "switch".into(), move || {
         loop {
             inside.set(inside.get() + 1);

@@ -41,7 +41,9 @@ impl SectionConfig {
         cx: Context<M>,
         code: impl FnOnce(&mut Section<M>) -> Result<T> + Send + 'static,
     ) -> Result<(BoxedBody, ActivationId), StartError> {
-        let stack = critical::run(|| Stack::new(self.stack_size.unwrap_or(STACK_SIZE)))
+        let size = self.stack_size.unwrap_or(STACK_SIZE);
+        let stack = critical::run(|| Stack::reuse(size))
+            .map_or_else(|| Stack::map(size), Ok)
             .map_err(|e| StartError::system("get a stack", e))?;
         let emptiest = |pool: &Home| pool.0.iter().min_by_key(|it| Arc::strong_count(it)).cloned();
         let home_handle = self

@@ -23,27 +23,35 @@ static IDLE: LazyLock<[ArrayQueue<Mapping>; POOLED_SIZES]> =
 pub(crate) struct Stack(Option<Mapping>);
 
 impl Stack {
-    /// A stack of `size` bytes, rounded up to a power of two and to at least 64 KiB.
+    /// An idle stack like the one that [`Stack::map`] would give. Others spin while this takes it.
+    pub(crate) fn reuse(size: usize) -> Option<Stack> {
+        Some(Stack(Some(idle(rounded(size.min(MAX_SIZE)))?.pop()?)))
+    }
+
+    /// A new stack of `size` bytes, rounded up to a power of two and to at least 64 KiB. It may take
+    /// milliseconds.
     ///
     /// # Errors
     ///
     /// If `size` is over 1 GiB, or the process is short of mappings or memory. The text says which.
-    pub(crate) fn new(size: usize) -> io::Result<Stack> {
+    pub(crate) fn map(size: usize) -> io::Result<Stack> {
         if size > MAX_SIZE {
             let message =
                 format!("a stack of {size} bytes is too large: the most is {} GiB", MAX_SIZE >> 30);
             return Err(io::Error::new(ErrorKind::InvalidInput, message));
         }
-        let size = size.max(MIN_SIZE).next_power_of_two();
-        let mapping = match idle(size).and_then(ArrayQueue::pop) {
-            Some(mapping) => mapping,
-            None => Mapping::new(size)?,
-        };
-        Ok(Stack(Some(mapping)))
+        Ok(Stack(Some(Mapping::new(rounded(size))?)))
     }
 
     pub(super) fn mapping(&self) -> &Mapping {
         self.0.as_ref().expect("only `drop` takes the mapping")
+    }
+}
+
+#[cfg(test)]
+impl Stack {
+    pub(super) fn new(size: usize) -> io::Result<Stack> {
+        Stack::reuse(size).map_or_else(|| Stack::map(size), Ok)
     }
 }
 
@@ -58,6 +66,10 @@ impl Drop for Stack {
             drop(idle.push(mapping));
         }
     }
+}
+
+fn rounded(size: usize) -> usize {
+    size.max(MIN_SIZE).next_power_of_two()
 }
 
 fn idle(size: usize) -> Option<&'static ArrayQueue<Mapping>> {
