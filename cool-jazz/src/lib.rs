@@ -63,7 +63,6 @@ mod runtime;
 mod scheduler;
 pub mod section;
 pub mod source;
-mod stack;
 pub mod sync;
 mod tagged;
 pub mod task;

@@ -21,6 +21,7 @@ use mio::Interest;
 
 use crate::host::{self, Attempt, HostLock, MAX_WAKES, Reactor, Registration};
 use crate::platform::clock::now;
+use crate::platform::constants;
 use crate::waiters::Waiters;
 
 /// How long the lack of an edge is taken to mean that there is nothing to do.
@@ -177,7 +178,7 @@ impl IoHandle {
     /// Writing now fails, of which the kernel tells nobody while a Unix socket is full.
     pub(crate) fn wake_writers(&self) {
         let mut wakers = Vec::new();
-        self.0.set_ready(libc::EPOLLOUT as u32, &mut wakers);
+        self.0.set_ready(constants::EPOLLOUT as u32, &mut wakers);
         wakers.into_iter().for_each(Waker::wake);
     }
 
@@ -236,7 +237,9 @@ impl ScheduledIo {
     /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`. Where
     /// they are too many for that, their reactor hands them out over its next polls.
     pub(crate) fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>) {
-        use libc::{EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP};
+        use crate::platform::constants::{
+            EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP,
+        };
         // An error comes with no direction, and both must hear of it.
         const BROKEN: i32 = EPOLLERR | EPOLLHUP;
         const MARKS: i32 = BROKEN | EPOLLRDHUP | EPOLLPRI;

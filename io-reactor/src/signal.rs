@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use futures::Stream;
 
+use crate::platform::constants;
 use crate::platform::signal::{self as platform, Subscription};
 use crate::readiness::Direction;
 use crate::{Async, host};
@@ -16,17 +17,17 @@ pub struct Signal(i32);
 impl Signal {
     /// `SIGINT`, which Ctrl-C sends.
     #[doc(alias = "ctrl_c")]
-    pub const INTERRUPT: Signal = Signal(libc::SIGINT);
+    pub const INTERRUPT: Signal = Signal(constants::SIGINT);
     /// `SIGTERM`, with which service managers ask a program to end.
-    pub const TERMINATE: Signal = Signal(libc::SIGTERM);
+    pub const TERMINATE: Signal = Signal(constants::SIGTERM);
     /// `SIGHUP`: the terminal has gone, or settings should be read again.
-    pub const HANGUP: Signal = Signal(libc::SIGHUP);
+    pub const HANGUP: Signal = Signal(constants::SIGHUP);
     /// `SIGCHLD`: a child process has ended or stopped.
-    pub const CHILD: Signal = Signal(libc::SIGCHLD);
+    pub const CHILD: Signal = Signal(constants::SIGCHLD);
     /// `SIGUSR1`.
-    pub const USER1: Signal = Signal(libc::SIGUSR1);
+    pub const USER1: Signal = Signal(constants::SIGUSR1);
     /// `SIGUSR2`.
-    pub const USER2: Signal = Signal(libc::SIGUSR2);
+    pub const USER2: Signal = Signal(constants::SIGUSR2);
 
     /// The signal with this number.
     pub const fn from_raw(number: i32) -> Signal {
@@ -40,8 +41,10 @@ impl Signal {
 
     fn check(self) -> io::Result<()> {
         let why = match self.0 {
-            libc::SIGKILL | libc::SIGSTOP => "it cannot be caught",
-            libc::SIGILL | libc::SIGFPE | libc::SIGSEGV | libc::SIGBUS => "it reports a fault",
+            constants::SIGKILL | constants::SIGSTOP => "it cannot be caught",
+            constants::SIGILL | constants::SIGFPE | constants::SIGSEGV | constants::SIGBUS => {
+                "it reports a fault"
+            }
             number if host::preempts_with(number) => "cool-jazz preempts with it",
             number if (1..=platform::highest()).contains(&number) => return Ok(()),
             _ => "there is no such signal",

@@ -4,7 +4,7 @@
 // build leaves them out, as their unit tests would come along.
 #[cfg(not(test))]
 #[allow(dead_code, unused_imports)]
-#[path = "../../../cool-jazz/src/stack/mod.rs"]
+#[path = "../../../cool-jazz/src/platform/stack/mod.rs"]
 mod stack;
 
 use corosensei::{Coroutine, CoroutineResult};

@@ -7,9 +7,10 @@ use std::task::{Context, Poll};
 
 use sched_policies::ThreadId;
 
+use crate::coop;
 use crate::domain::current::{self, RunningSection};
 use crate::domain::preempt_count;
-use crate::{coop, stack};
+use crate::platform::stack;
 
 thread_local! {
     static SUSPENSIONS: Cell<u64> = const { Cell::new(0) };

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use sched_policies::{ThreadId, Time};
 
 use crate::error::StartError;
+use crate::platform::stack::STACK_SIZE;
 use crate::scheduler::{ActivationId, BoxedBody, StepOutcome};
-use crate::stack::STACK_SIZE;
 
 pub(crate) type StepRequest = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody, StepOutcome)>);
 

@@ -12,6 +12,7 @@ mod lock;
 mod memory;
 mod parker;
 pub(crate) mod signal;
+pub(crate) mod stack;
 pub(crate) mod usage;
 
 // `parker` and `lock` take this from here, so that the models can give them another.

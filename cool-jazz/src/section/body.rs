@@ -10,7 +10,7 @@ use crate::blocking::{Stopped, suspend};
 use crate::critical;
 use crate::domain::current::{self, RunningSection};
 use crate::error::contain;
-use crate::stack::{Coroutine, Resumed, Stack};
+use crate::platform::stack::{Coroutine, Resumed, Stack};
 use crate::task::body::NextMessage;
 use crate::thread;
 

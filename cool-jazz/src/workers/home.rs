@@ -4,8 +4,8 @@ use super::step::step_in_span;
 use super::{local_futures, spawner};
 use crate::domain::{Driver, Shared, StepRequest, current};
 use crate::error::{StartError, contain};
+use crate::platform::stack::SignalStack;
 use crate::scheduler::ActivationId;
-use crate::stack::SignalStack;
 
 /// Keeps a home's kernel thread alive. Each thread that lives there holds it, as does a pool.
 pub(crate) struct HomeHandle {

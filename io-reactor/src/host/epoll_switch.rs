@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use mio::Poll;
 
-use crate::platform;
+use crate::platform::{self, constants};
 
 /// A descriptor that is readable while another is, but only while the switch is on. So what a
 /// kernel thread waits for can be changed without waking it.
@@ -20,7 +20,7 @@ impl EpollSwitch {
     /// It starts off.
     pub(super) fn around(inner: RawFd) -> io::Result<EpollSwitch> {
         let epoll = Poll::new()?;
-        platform::watch_level(&epoll, libc::EPOLL_CTL_ADD, inner, false)?;
+        platform::watch_level(&epoll, constants::EPOLL_CTL_ADD, inner, false)?;
         Ok(EpollSwitch { epoll, inner, should_be_on: false.into() })
     }
 
@@ -33,7 +33,7 @@ impl EpollSwitch {
     pub(super) fn apply(&self) {
         let mut is_on = self.should_be_on.load(SeqCst);
         loop {
-            platform::watch_level(&self.epoll, libc::EPOLL_CTL_MOD, self.inner, is_on)
+            platform::watch_level(&self.epoll, constants::EPOLL_CTL_MOD, self.inner, is_on)
                 .expect("the switch's descriptors stay open");
             if std::mem::replace(&mut is_on, self.should_be_on.load(SeqCst)) == is_on {
                 break;

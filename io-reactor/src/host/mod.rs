@@ -18,6 +18,7 @@ pub use self::io_thread::{IoThreadPoller, PollScope};
 pub use self::reactor::{Events, Reactor};
 pub(crate) use self::reactor::{MAX_WAKES, Registration};
 pub use crate::platform::clock::now;
+use crate::platform::constants;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
 
@@ -81,7 +82,7 @@ pub(crate) fn is_simulating() -> bool {
 }
 
 pub(crate) fn preempts_with(signal: i32) -> bool {
-    signal == libc::SIGURG || HOOKS.get().is_some_and(|hooks| (hooks.preempts_with)(signal))
+    signal == constants::SIGURG || HOOKS.get().is_some_and(|hooks| (hooks.preempts_with)(signal))
 }
 
 /// The reactor for callers that no runtime polls for.

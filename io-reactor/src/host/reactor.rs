@@ -11,7 +11,7 @@ use mio::{Interest, Poll, Token};
 
 use super::HostLock;
 use super::deadline_timer::DeadlineTimer;
-use crate::platform;
+use crate::platform::{self, constants};
 use crate::readiness::ScheduledIo;
 use crate::waiters::Batch;
 
@@ -109,7 +109,7 @@ impl Reactor {
         let all = std::iter::successors(self.descriptor_from(Token(0)), |(token, _)| {
             self.descriptor_from(Token(token.0 + 1))
         });
-        let both = (libc::EPOLLIN | libc::EPOLLOUT) as u32;
+        let both = (constants::EPOLLIN | constants::EPOLLOUT) as u32;
         all.for_each(|(_, readiness)| readiness.set_ready(both, &mut events.wakers));
         let backlog = std::mem::take(&mut self.0.table.lock().backlog);
         events.wakers.extend(backlog.into_iter().flatten());

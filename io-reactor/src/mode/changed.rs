@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::RawFd;
 
 use crate::host::HostLock;
+use crate::platform::constants;
 use crate::platform::descriptor::{FileId, are_duplicates, set_nonblocking, status_flags};
 
 /// A file, and the number of one of its openings. One file can have many unrelated ones: all
@@ -35,7 +36,7 @@ impl Changed {
         loop {
             let mut wrapped = WRAPPED.lock();
             let number = wrapped.last_number + 1;
-            let opening = if status_flags(fd)? & libc::O_NONBLOCK == 0 {
+            let opening = if status_flags(fd)? & constants::O_NONBLOCK == 0 {
                 set_nonblocking(fd, true)?;
                 (file, number)
             } else {

@@ -10,6 +10,7 @@ use std::os::fd::RawFd;
 
 use self::changed::Changed;
 use self::standard::Standard;
+use crate::platform::constants;
 use crate::platform::descriptor::{file_id, set_nonblocking};
 use crate::platform::socket::is_listening;
 
@@ -26,7 +27,7 @@ pub(crate) enum Mode {
 impl Mode {
     pub(crate) fn new(fd: RawFd) -> io::Result<Mode> {
         let file = file_id(fd)?;
-        let is_socket = file.kind == libc::S_IFSOCK;
+        let is_socket = file.kind == constants::S_IFSOCK;
         // Nobody prints to a listener, and processes that share one would undo each other's mode.
         if !(is_socket && is_listening(fd))
             && let Some(standard) = Standard::new(fd, file)?

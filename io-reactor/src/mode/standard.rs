@@ -9,8 +9,9 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::{Mutex, PoisonError};
 
-use libc::{STDERR_FILENO, STDIN_FILENO, STDOUT_FILENO};
+use crate::platform::constants::{STDERR_FILENO, STDIN_FILENO, STDOUT_FILENO};
 
+use crate::platform::constants;
 use crate::platform::descriptor::{self as platform, FileId};
 
 /// Keeps apart the calls that hold no lock of an output stream.
@@ -52,7 +53,9 @@ impl Standard {
         exclusively(self.affects, || {
             match &self.reopened {
                 Some(reopened) => platform::replace(self.fd, reopened, self.closes_on_exec)?,
-                None if platform::status_flags(self.fd)? & libc::O_NONBLOCK != 0 => return call(),
+                None if platform::status_flags(self.fd)? & constants::O_NONBLOCK != 0 => {
+                    return call();
+                }
                 None => platform::set_nonblocking(self.fd, true)?,
             }
             let _restore = RestoreMode(self);

@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod clock;
+pub(crate) mod constants;
 pub(crate) mod descriptor;
 pub(crate) mod signal;
 pub(crate) mod socket;

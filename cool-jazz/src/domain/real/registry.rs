@@ -8,8 +8,8 @@ use std::thread::JoinHandle;
 use sched_policies::Time;
 
 use crate::domain::Shared;
+use crate::platform::stack::STACK_SIZE;
 use crate::platform::{self, kernel_thread};
-use crate::stack::STACK_SIZE;
 
 #[derive(Default)]
 pub(crate) struct Spawner {

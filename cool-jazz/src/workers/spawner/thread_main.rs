@@ -12,7 +12,7 @@ use crate::domain::{
 use crate::error::contain;
 use crate::platform::kernel_thread::{self, CpuSet};
 use crate::platform::signal;
-use crate::stack::SignalStack;
+use crate::platform::stack::SignalStack;
 use crate::workers::{local_futures, run_loop, signal_handler};
 
 pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) {
