@@ -4,11 +4,13 @@ mod address;
 pub(crate) mod current;
 pub(crate) mod dropped_ports;
 mod failures;
+mod free_ids;
 mod handle;
 mod locked;
 pub(crate) mod preempt_count;
 mod real;
 mod relay;
+mod runtimes;
 mod simulated;
 mod spans;
 mod subscriber;
@@ -30,12 +32,12 @@ pub(crate) use self::locked::{Locked, STOPS};
 pub(crate) use self::real::{
     Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
 };
-pub(crate) use self::relay::Relayed;
+pub(crate) use self::relay::{RelayId, Relayed};
 pub(crate) use self::simulated::{SimulatedDriver, StepRequest};
 pub(crate) use self::spans::{in_span, switch_span};
 use self::subscriber::Tracer;
 pub(crate) use self::timer::CallbackTimer;
-pub(crate) use self::work_queues::{WorkId, WorkQueues};
+pub(crate) use self::work_queues::WorkId;
 use crate::cpu::ProcessorOwners;
 use crate::error::StartError;
 use crate::platform::{self, FutexLock};
@@ -51,12 +53,13 @@ pub(crate) struct Shared {
     pub(crate) flushing: ReentrantMutex<()>,
     has_failures: AtomicBool,
     own: Weak<Shared>,
+    /// It is last, so that the tag is released only once all else is gone.
+    _registration: runtimes::Registration,
 }
 
 pub(crate) struct SharedState {
     pub(crate) scheduler: Scheduler,
     pub(crate) owners: ProcessorOwners,
-    pub(crate) work_queues: WorkQueues,
 }
 
 #[expect(clippy::large_enum_variant, reason = "there is one for each runtime")]
@@ -72,13 +75,20 @@ impl Shared {
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
         crate::reserve::install();
-        let state =
-            FutexLock::new(SharedState { scheduler, owners, work_queues: WorkQueues::default() });
+        let state = SharedState { scheduler, owners };
+        let state = match &driver {
+            // Otherwise an ordinary sender that holds it could keep every processor waiting.
+            Driver::Real(real) if real.settings.kernel_priority.is_some() => {
+                FutexLock::lending_priority(state)
+            }
+            _ => FutexLock::new(state),
+        };
         let tracer = Tracer::new();
-        waker::register(|tag, own| Shared {
+        runtimes::register(|registration, own| Shared {
             own,
             state,
-            tag,
+            tag: registration.0,
+            _registration: registration,
             driver,
             tracer,
             flushing: ReentrantMutex::new(()),
@@ -99,6 +109,13 @@ impl Shared {
         match &self.driver {
             Driver::Real(driver) => Some(driver),
             Driver::Simulated(_) => None,
+        }
+    }
+
+    pub(crate) fn simulated_driver(&self) -> &SimulatedDriver {
+        match &self.driver {
+            Driver::Simulated(driver) => driver,
+            Driver::Real(_) => unreachable!("the runtime is a simulation"),
         }
     }
 
@@ -126,3 +143,6 @@ impl Shared {
         self.thread_of(waker).map_or_else(|| Wake::Foreign(waker.clone()), Wake::Thread)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,4 +1,4 @@
-//! A simulation's clock and homes. A home is a real kernel thread, as in real time, but the
+//! A simulation's clock, work and homes. A home is a real kernel thread, as in real time, but the
 //! simulation waits for each of its steps, so only one thing ever happens at once.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,6 +8,8 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use sched_policies::{ThreadId, Time};
 
+use super::free_ids::FreeIds;
+use super::work_queues::WorkQueues;
 use crate::error::StartError;
 use crate::platform::stack::STACK_SIZE;
 use crate::scheduler::{ActivationId, BoxedBody, StepOutcome};
@@ -18,6 +20,9 @@ pub(crate) struct SimulatedDriver {
     nanos: AtomicU64,
     max_homes: usize,
     homes: Mutex<Vec<HomeThread>>,
+    /// The indices of `homes` that are unused or stopped.
+    free_homes: Mutex<FreeIds>,
+    pub(crate) work_queues: Mutex<WorkQueues>,
 }
 
 struct HomeThread {
@@ -28,7 +33,13 @@ struct HomeThread {
 
 impl SimulatedDriver {
     pub(crate) fn new(max_homes: usize) -> SimulatedDriver {
-        SimulatedDriver { nanos: AtomicU64::new(0), max_homes, homes: Mutex::default() }
+        SimulatedDriver {
+            nanos: AtomicU64::new(0),
+            max_homes,
+            homes: Mutex::default(),
+            free_homes: Mutex::new(FreeIds::new(0..max_homes)),
+            work_queues: Mutex::default(),
+        }
     }
 
     #[inline]
@@ -46,14 +57,13 @@ impl SimulatedDriver {
         serve: impl FnOnce(mpsc::Receiver<StepRequest>) + Send + 'static,
     ) -> Result<ActivationId, StartError> {
         let mut homes = self.homes.lock();
-        let index = homes.iter().position(|home| home.requests.is_none()).unwrap_or(homes.len());
-        if index >= self.max_homes {
-            return Err(StartError::no_more_homes(self.max_homes));
-        }
+        let mut free = self.free_homes.lock();
+        let index = free.first().ok_or_else(|| StartError::no_more_homes(self.max_homes))?;
         let (requests, inbox) = mpsc::channel();
         let builder = std::thread::Builder::new().name("jazz-home".into()).stack_size(STACK_SIZE);
         let started = builder.spawn(move || serve(inbox));
         let kernel_thread = started.map_err(|error| StartError::system("start a home", error))?;
+        free.take_first();
         let home = HomeThread { requests: Some(requests), kernel_thread };
         match homes.get_mut(index) {
             Some(stopped) => *stopped = home,
@@ -65,12 +75,14 @@ impl SimulatedDriver {
     pub(crate) fn stop_home(&self, activation_id: ActivationId) {
         if let Some(home) = self.homes.lock().get_mut(activation_id.index()) {
             home.requests = None;
+            self.free_homes.lock().release(activation_id.index());
         }
     }
 
     /// Ends the homes one after another, each once it has dropped what lives there.
     pub(crate) fn close_homes(&self) {
         let homes = std::mem::take(&mut *self.homes.lock());
+        *self.free_homes.lock() = FreeIds::new(0..self.max_homes);
         for HomeThread { requests, kernel_thread } in homes {
             drop(requests);
             // Threads' panics are caught, and the panic hook has reported any other.

@@ -10,25 +10,12 @@
 
 #![allow(unsafe_code)]
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
 use std::task::{RawWaker, RawWakerVTable, Waker};
 
-use parking_lot::RwLock;
-
-use super::address::{Tag, ThreadAddress};
-use super::{Shared, current};
-use crate::critical;
-use crate::error::StartError;
+use super::address::ThreadAddress;
+use super::{current, runtimes};
 
 static VTABLE: RawWakerVTable = RawWakerVTable::new(clone, wake, wake, |_| ());
-static RUNTIMES: RwLock<Runtimes> = RwLock::new(Runtimes { by_tag: BTreeMap::new(), last_tag: 0 });
-
-struct Runtimes {
-    by_tag: BTreeMap<u16, Weak<Shared>>,
-    /// Tags go round, so that an old waker seldom causes even a spurious wake.
-    last_tag: u16,
-}
 
 impl ThreadAddress {
     /// The thread that `waker` wakes, if it is one of ours.
@@ -45,24 +32,6 @@ impl ThreadAddress {
     }
 }
 
-/// Builds a runtime's shared part with a tag that no living runtime has.
-pub(super) fn register(
-    build: impl FnOnce(Tag, Weak<Shared>) -> Shared,
-) -> Result<Arc<Shared>, StartError> {
-    critical::run(|| {
-        let mut runtimes = RUNTIMES.write();
-        runtimes.by_tag.retain(|_, runtime| runtime.strong_count() > 0);
-        let tags = (1..=u16::MAX).filter_map(|step| Tag::new(runtimes.last_tag.wrapping_add(step)));
-        let tag = { tags }.find(|tag| !runtimes.by_tag.contains_key(&tag.get()));
-        let tag =
-            tag.ok_or_else(|| StartError::invalid("a process holds at most 65,535 runtimes"))?;
-        let shared = Arc::new_cyclic(|own| build(tag, own.clone()));
-        runtimes.by_tag.insert(tag.get(), Arc::downgrade(&shared));
-        runtimes.last_tag = tag.get();
-        Ok(shared)
-    })
-}
-
 #[inline]
 fn clone(data: *const ()) -> RawWaker {
     RawWaker::new(data, &VTABLE)
@@ -72,10 +41,9 @@ fn wake(data: *const ()) {
     let Some(address) = ThreadAddress::numbered(data.addr()) else { return };
     current::with_runtime(|here| match here.filter(|here| here.tag.get() == address.tag()) {
         Some(shared) => shared.lock().wake(address.thread()),
-        None => {
-            let shared = critical::run(|| RUNTIMES.read().by_tag.get(&address.tag())?.upgrade());
-            shared.inspect(|shared| shared.lock().wake(address.thread()));
-        }
+        None => runtimes::find(address.tag())
+            .into_iter()
+            .for_each(|it| it.lock().wake(address.thread())),
     });
 }
 
@@ -84,6 +52,7 @@ mod tests {
     use sched_policies::ThreadId;
 
     use super::*;
+    use crate::domain::address::Tag;
     use crate::scheduler::{MAX_GENERATION, MAX_THREADS};
 
     #[test]

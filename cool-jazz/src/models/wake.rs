@@ -1,5 +1,6 @@
 //! The wake path: the parker that a kernel thread sleeps on, and the scheduler's lock.
 
+#[expect(dead_code, reason = "the kernel's part of a lock that lends priority has no model")]
 #[path = "../platform/lock.rs"]
 mod lock;
 #[path = "../platform/parker.rs"]
@@ -16,6 +17,23 @@ use self::lock::FutexLock;
 pub(super) use self::parker::Parker;
 use super::atomic::{AtomicU32, futex_wait, futex_wake};
 use super::{outcomes, spawn};
+
+/// The models' system offers none.
+enum PiFutex {}
+
+impl PiFutex {
+    fn new() -> Option<PiFutex> {
+        None
+    }
+
+    fn try_lock(&self) -> bool {
+        match *self {}
+    }
+
+    fn lock(&self) {}
+
+    fn unlock(&self) {}
+}
 
 fn now() -> Time {
     Time::ZERO

@@ -11,11 +11,12 @@ pub(crate) mod kernel_thread;
 mod lock;
 mod memory;
 mod parker;
+mod pi_futex;
 pub(crate) mod signal;
 pub(crate) mod stack;
 pub(crate) mod usage;
 
-// `parker` and `lock` take this from here, so that the models can give them another.
+// `parker` and `lock` take this and `PiFutex` from here, so that the models can give them others.
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ use sched_policies::Time;
 pub(crate) use self::lock::{FutexGuard, FutexLock};
 pub(crate) use self::memory::discard_pages;
 pub(crate) use self::parker::Parker;
+use self::pi_futex::PiFutex;
 
 /// The system's monotonic clock. A signal handler may call it.
 #[inline]
@@ -94,7 +96,11 @@ mod tests {
 
     #[test]
     fn no_update_is_lost_among_more_kernel_threads_than_cpus() {
-        let lock = FutexLock::new(0u64);
+        count_on_eight_threads(FutexLock::new(0));
+        count_on_eight_threads(FutexLock::lending_priority(0));
+    }
+
+    fn count_on_eight_threads(lock: FutexLock<u64>) {
         std::thread::scope(|scope| {
             for _ in 0..8 {
                 scope.spawn(|| {

@@ -130,7 +130,8 @@ impl Builder {
     }
 
     /// Runs the processors at a real-time priority of the kernel, from 1 to 99, ahead of other
-    /// programs. Kernel threads and programs that a handler starts do not inherit it.
+    /// programs. Kernel threads and programs that a handler starts do not inherit it. A kernel
+    /// thread that is inside the runtime, as in a send, borrows the priority of any that waits for it.
     ///
     /// It needs privilege, and a handler that computes without end then starves the machine.
     pub fn kernel_priority(mut self, priority: u8) -> Builder {

@@ -74,7 +74,7 @@ impl Status {
             ),
             activations: driver.table.activation_count.load(Relaxed),
             spares: driver.table.spare_count(),
-            homes: registry.homes(settings.max_activations),
+            homes: registry.homes(),
             preemptions: driver.table.counts.preemptions.load(Relaxed),
             undeclared_blocks: driver.table.counts.undeclared_blocks.load(Relaxed),
             shortages: driver.table.counts.shortages.load(Relaxed),

@@ -1,13 +1,11 @@
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 
 use super::Wait;
 use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
-use crate::domain::Handle;
-use crate::domain::Relayed;
-use crate::domain::Shared;
+use crate::domain::{Handle, RelayId, Relayed, Shared};
 use crate::platform;
 
 /// Wakes a thread from where nothing else may be called, such as a sound card's callback or a signal
@@ -29,6 +27,8 @@ pub struct Notifier(Arc<NotifierInner>);
 
 struct NotifierInner {
     shared: Arc<Shared>,
+    /// `None` in a simulation.
+    relay_id: Option<RelayId>,
     /// The notifications that have yet to be passed on.
     pending: AtomicU64,
     raw: RawSemaphore,
@@ -39,10 +39,10 @@ impl Notifier {
     #[track_caller]
     pub fn new(runtime: &Handle) -> Notifier {
         let raw = RawSemaphore::new(SemaphoreKind::Semaphore, 0);
-        let inner =
-            Arc::new(NotifierInner { shared: runtime.shared.clone(), pending: 0.into(), raw });
-        runtime.shared.real_driver().inspect(|driver| driver.relay.add(&inner));
-        Notifier(inner)
+        Notifier(Arc::new_cyclic(|own: &Weak<NotifierInner>| {
+            let relay_id = runtime.shared.real_driver().map(|it| it.relay.add(own.clone()));
+            NotifierInner { shared: runtime.shared.clone(), relay_id, pending: 0.into(), raw }
+        }))
     }
 
     /// Ends the most urgent wait, or else the next to begin. Notifications that nobody has waited
@@ -52,8 +52,8 @@ impl Notifier {
     /// the last clone is not.
     pub fn notify(&self) {
         if self.0.pending.fetch_add(1, SeqCst) == 0 {
-            match self.0.shared.real_driver() {
-                Some(driver) => platform::keeping_errno(|| driver.request_relay()),
+            match self.0.shared.real_driver().zip(self.0.relay_id) {
+                Some((driver, id)) => platform::keeping_errno(|| driver.request_relay(id)),
                 None => self.0.run_pending(),
             }
         }
@@ -76,6 +76,15 @@ impl Relayed for NotifierInner {
                 break;
             }
         }
+    }
+}
+
+impl Drop for NotifierInner {
+    fn drop(&mut self) {
+        self.shared
+            .real_driver()
+            .zip(self.relay_id)
+            .inspect(|(driver, id)| driver.relay.remove(*id));
     }
 }
 

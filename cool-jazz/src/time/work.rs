@@ -81,8 +81,7 @@ async fn simulate(shared: Arc<Shared>, thread: ThreadId, duration: Duration) {
     let mut piece = WorkGuard { shared, id: None };
     poll_fn(|cx| {
         let mut wake = piece.shared.wake_for(cx.waker());
-        let mut locked = piece.shared.lock();
-        let work_queues = &mut locked.state().work_queues;
+        let mut work_queues = piece.shared.simulated_driver().work_queues.lock();
         match piece.id.map(|id| work_queues.wake_of(id)) {
             None => piece.id = Some(work_queues.add(thread, duration, wake)),
             Some(Some(old)) => std::mem::swap(old, &mut wake),
@@ -101,7 +100,8 @@ struct WorkGuard {
 
 impl Drop for WorkGuard {
     fn drop(&mut self) {
-        let wake = self.id.and_then(|id| self.shared.lock().state().work_queues.remove(id));
+        let wake =
+            self.id.and_then(|id| self.shared.simulated_driver().work_queues.lock().remove(id));
         drop(wake);
     }
 }

@@ -34,6 +34,9 @@ struct Deregister<'a>(&'a RealDriver);
 
 impl Drop for Deregister<'_> {
     fn drop(&mut self) {
-        self.0.spawner.update(|registry| registry.helpers -= 1);
+        self.0.spawner.update(|registry| {
+            registry.helpers -= 1;
+            registry.note_ending();
+        });
     }
 }

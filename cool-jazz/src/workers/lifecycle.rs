@@ -47,9 +47,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, driver: &RealDriver, until: Time) -> bo
     shared.lock().begin_shutdown();
     driver.stop();
     shared.lock().wake_all_sleeps();
-    let (mut registry, here) = (driver.spawner.registry(), std::thread::current().id());
-    let own = registry.kernel_threads.extract_if(.., |it| it.thread().id() == here).count();
-    drop(registry);
+    let own = usize::from(driver.spawner.registry().detach_caller());
     let is_empty = |registry: &Registry| registry.in_use.len() + registry.helpers <= own;
     let mut report_at = platform::now() + REPORT_AFTER;
     let is_done = loop {
@@ -65,7 +63,7 @@ pub(crate) fn stop(shared: &Arc<Shared>, driver: &RealDriver, until: Time) -> bo
             report_wait(shared);
         }
     };
-    let kernel_threads = std::mem::take(&mut driver.spawner.registry().kernel_threads);
+    let kernel_threads = driver.spawner.registry().take_handles();
     for kernel_thread in kernel_threads.into_iter().filter(|_| is_done) {
         // One panics only on a broken internal rule, which the panic hook has reported.
         drop(kernel_thread.join());

@@ -10,7 +10,7 @@ use sched_policies::{ThreadId, Time};
 
 use super::rng::Rng;
 use super::step::step_in_span;
-use crate::domain::{Driver, Locked, Shared, SharedState};
+use crate::domain::{Driver, Locked, Shared};
 use crate::scheduler::{BoxedBody, Eligible, StepOutcome};
 
 pub(crate) struct Simulator {
@@ -59,8 +59,8 @@ impl Simulator {
 
     /// When something next happens.
     pub(crate) fn next_instant(&self, shared: &Shared) -> Time {
-        let mut locked = shared.lock();
-        let SharedState { scheduler, work_queues, .. } = locked.state();
+        let (scheduler, work_queues) =
+            (shared.lock(), shared.simulated_driver().work_queues.lock());
         let ends = (0..scheduler.known_processors()).filter_map(|p| {
             let work_end = scheduler.now() + work_queues.left(scheduler.running(p)?)?;
             Some(work_end.min(scheduler.contested_slice_end(p)))
@@ -70,21 +70,20 @@ impl Simulator {
 
     /// Moves the clock to `to`, which is no later than [`Simulator::next_instant`].
     pub(crate) fn advance(&mut self, shared: &Arc<Shared>, to: Time) {
-        let Driver::Simulated(simulated) = &shared.driver else { return };
+        let simulated = shared.simulated_driver();
         let elapsed = to - simulated.now();
         simulated.set_time(to);
-        let mut locked = shared.lock();
-        let SharedState { scheduler, work_queues, .. } = locked.state();
-        let mut done = Vec::new();
-        for p in 0..scheduler.known_processors() {
-            if let Some(wake) =
-                scheduler.running(p).and_then(|thread| work_queues.run(thread, elapsed))
+        let (processors, mut done, mut wakes) =
+            (shared.lock().known_processors(), Vec::new(), Vec::new());
+        for p in 0..processors {
+            let running = shared.lock().running(p);
+            if let Some(wake) = running.and_then(|it| simulated.work_queues.lock().run(it, elapsed))
             {
-                scheduler.use_wake(wake);
+                wakes.push(wake);
                 done.push(p);
             }
         }
-        drop(locked);
+        wakes.into_iter().for_each(|wake| shared.lock().use_wake(wake));
         while let Some(p) = self.choose(done.clone()) {
             done.retain(|&other| other != p);
             let mut locked = shared.lock();
@@ -116,7 +115,7 @@ fn run(shared: &Arc<Shared>, step: Option<(ThreadId, BoxedBody)>, locked: Locked
         }
     };
     let mut locked = shared.lock();
-    let is_computing =
-        step == StepOutcome::Pending && locked.state().work_queues.left(thread).is_some();
+    let is_computing = step == StepOutcome::Pending
+        && shared.simulated_driver().work_queues.lock().left(thread).is_some();
     locked.end_step(thread, body, if is_computing { StepOutcome::Computing } else { step }, true);
 }

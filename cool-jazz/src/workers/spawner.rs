@@ -26,8 +26,7 @@ pub(super) fn start_home(
     };
     driver.spawner.wait(Time::NEVER, |registry| {
         let mut homes = registry.in_use.range(driver.settings.max_activations..);
-        registry.homes(driver.settings.max_activations) < driver.settings.max_homes
-            || !homes.any(is_leaving)
+        registry.homes() < driver.settings.max_homes || !homes.any(is_leaving)
     });
     match start_activation(shared, driver, true) {
         Ok(Some(activation_id)) => {
@@ -65,23 +64,20 @@ pub(super) fn start_activation(
     driver: &RealDriver,
     is_home: bool,
 ) -> io::Result<Option<ActivationId>> {
-    let (activation_count, homes) = (driver.settings.max_activations, driver.settings.max_homes);
-    let mut ids =
-        if is_home { activation_count..activation_count + homes } else { 0..activation_count };
     critical::run(|| {
         let mut registry = driver.spawner.registry();
-        let index =
-            ids.find(|index| !registry.in_use.contains(index)).filter(|_| !driver.is_stopping());
+        let index = registry.free_ids(is_home).first().filter(|_| !driver.is_stopping());
         let Some(index) = index else { return Ok(None) };
         let activation = driver.activation_for(ActivationId::new(index));
         let name = if is_home {
-            format!("jazz-home-{}", index - activation_count)
+            format!("jazz-home-{}", index - driver.settings.max_activations)
         } else {
             format!("jazz-{index}")
         };
         let started = registry.spawn(shared, name, |it| activation_main(it, activation));
         driver.table.counts.failed_starts.fetch_add(started.is_err().into(), Relaxed);
         started?;
+        registry.free_ids(is_home).take_first();
         registry.in_use.insert(index);
         registry.starting.insert(index);
         driver.table.activation_count.fetch_add(usize::from(!is_home), Relaxed);

@@ -10,7 +10,8 @@ use std::path::Path;
 use self::source::Crate;
 
 /// Their folders, from the root of the repository.
-const LIBRARIES: [&str; 4] = ["cool-jazz", "cool-jazz/remote", "io-reactor", "sched-policies"];
+const LIBRARIES: [&str; 5] =
+    ["cool-jazz", "cool-jazz/collections", "cool-jazz/remote", "io-reactor", "sched-policies"];
 
 /// The circles that are tolerated, by how their description starts.
 const TOLERATED: [&str; 8] = [
@@ -27,8 +28,8 @@ const TOLERATED: [&str; 8] = [
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];
 /// What any of the core may import.
-const LEAVES: [&str; 7] =
-    ["critical", "error", "exit_state", "mailbox_rules", "platform", "report", "tagged"];
+const LEAVES: [&str; 8] =
+    ["critical", "error", "exit_state", "mailbox_rules", "platform", "report", "reserve", "tagged"];
 /// Those that are handed the time, and leave what the system has to do to their callers.
 const PLAIN_DATA: [&str; 3] = ["records", "scheduler", "cpu"];
 

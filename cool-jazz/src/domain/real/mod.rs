@@ -14,7 +14,7 @@ use sched_policies::Time;
 pub(crate) use self::activation::{Activation, ActivationContext};
 use self::registry::Spawner;
 pub(crate) use self::registry::{Refusals, Registry};
-use super::relay::Relay;
+use super::relay::{Relay, RelayId};
 use crate::cpu::{ActivationState, ActivationTable, Effect, ProcessorOwners};
 use crate::platform::Parker;
 use crate::platform::kernel_thread::CpuSet;
@@ -56,9 +56,9 @@ impl RealDriver {
             activations: (0..ids).map(|_| OnceLock::new()).collect(),
             table: ActivationTable::new(settings.max_activations, settings.max_homes).into(),
             watchdog_parker: Parker::default(),
-            relay: Relay::new(),
+            relay: Relay::default(),
             is_stopping: false.into(),
-            spawner: Spawner::default(),
+            spawner: Spawner::new(settings.max_activations, settings.max_homes),
             reactor: Reactor::new()?,
             io_thread: OnceLock::new(),
             settings,
@@ -129,8 +129,8 @@ impl RealDriver {
     }
 
     /// Has the watchdog run the relay. A signal handler may call it.
-    pub(crate) fn request_relay(&self) {
-        self.relay.mark();
+    pub(crate) fn request_relay(&self, id: RelayId) {
+        self.relay.mark(id);
         self.watchdog_parker.unpark();
     }
 

@@ -1,30 +1,34 @@
 //! Which kernel threads a runtime has. Nothing here is on the dispatch path.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+use std::thread::{JoinHandle, ThreadId};
 
 use sched_policies::Time;
 
 use crate::domain::Shared;
+use crate::domain::free_ids::FreeIds;
 use crate::platform::stack::STACK_SIZE;
 use crate::platform::{self, kernel_thread};
 
-#[derive(Default)]
 pub(crate) struct Spawner {
     registry: Mutex<Registry>,
     changed: Condvar,
 }
 
-#[derive(Default)]
 pub(crate) struct Registry {
     /// The ids that have a kernel thread, and those of them that are not yet set up.
     pub(crate) in_use: BTreeSet<usize>,
     pub(crate) starting: BTreeSet<usize>,
+    free_activations: FreeIds,
+    free_homes: FreeIds,
+    max_homes: usize,
     /// The watchdog and the I/O thread, as far as they are running.
     pub(crate) helpers: usize,
-    pub(crate) kernel_threads: Vec<JoinHandle<()>>,
+    running: HashMap<ThreadId, JoinHandle<()>>,
+    /// Those that have done their work. Each keeps its stack until its handle is dropped.
+    ending: Vec<JoinHandle<()>>,
     pub(crate) refusals: Refusals,
 }
 
@@ -37,6 +41,21 @@ pub(crate) struct Refusals {
 }
 
 impl Spawner {
+    pub(super) fn new(max_activations: usize, max_homes: usize) -> Spawner {
+        let registry = Registry {
+            in_use: BTreeSet::new(),
+            starting: BTreeSet::new(),
+            free_activations: FreeIds::new(0..max_activations),
+            free_homes: FreeIds::new(max_activations..max_activations + max_homes),
+            max_homes,
+            helpers: 0,
+            running: HashMap::new(),
+            ending: Vec::new(),
+            refusals: Refusals::default(),
+        };
+        Spawner { registry: Mutex::new(registry), changed: Condvar::new() }
+    }
+
     pub(crate) fn registry(&self) -> MutexGuard<'_, Registry> {
         self.registry.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -57,8 +76,26 @@ impl Spawner {
 }
 
 impl Registry {
-    pub(crate) fn homes(&self, max_activations: usize) -> usize {
-        self.in_use.range(max_activations..).count()
+    pub(crate) fn homes(&self) -> usize {
+        self.max_homes - self.free_homes.len()
+    }
+
+    pub(crate) fn free_ids(&mut self, of_homes: bool) -> &mut FreeIds {
+        if of_homes { &mut self.free_homes } else { &mut self.free_activations }
+    }
+
+    /// The calling kernel thread is about to end.
+    pub(crate) fn note_ending(&mut self) {
+        self.ending.extend(self.running.remove(&std::thread::current().id()));
+    }
+
+    /// Lets the caller go unjoined. False if it is not one of these kernel threads.
+    pub(crate) fn detach_caller(&mut self) -> bool {
+        self.running.remove(&std::thread::current().id()).is_some()
+    }
+
+    pub(crate) fn take_handles(&mut self) -> Vec<JoinHandle<()>> {
+        self.running.drain().map(|(_, handle)| handle).chain(self.ending.drain(..)).collect()
     }
 
     /// `body` runs once the registry is unlocked, so whatever priority it takes is not overwritten.
@@ -68,7 +105,7 @@ impl Registry {
         name: String,
         body: impl FnOnce(Arc<Shared>) + Send + 'static,
     ) -> io::Result<()> {
-        self.kernel_threads.retain(|kernel_thread| !kernel_thread.is_finished());
+        self.ending.retain(|kernel_thread| !kernel_thread.is_finished());
         let priority = shared.real_driver().and_then(|driver| driver.settings.kernel_priority);
         let builder = std::thread::Builder::new().name(name).stack_size(STACK_SIZE);
         let shared = shared.clone();
@@ -77,7 +114,7 @@ impl Registry {
             body(shared);
         })?;
         priority.inspect(|&priority| raise_above_processors(&kernel_thread, priority));
-        self.kernel_threads.push(kernel_thread);
+        self.running.insert(kernel_thread.thread().id(), kernel_thread);
         Ok(())
     }
 }

@@ -96,6 +96,8 @@ impl Drop for Deregister<'_> {
     fn drop(&mut self) {
         self.0.spawner.update(|registry| {
             registry.in_use.remove(&self.1.id.index());
+            registry.free_ids(self.1.is_home).release(self.1.id.index());
+            registry.note_ending();
             self.0.table.activation_count.fetch_sub(usize::from(!self.1.is_home), Relaxed);
         });
     }
