@@ -18,7 +18,7 @@ pub enum Why {
     SliceEnded,
     /// It yielded, or has handled a full run of messages.
     Yielded,
-    /// It was ready already, and its urgency has changed.
+    /// It was ready already, and its urgency or its affinity has changed.
     Changed,
 }
 
@@ -68,6 +68,16 @@ impl Offer<'_> {
     #[inline]
     pub fn suits(&self, thread: ThreadId) -> bool {
         self.filter.is_none_or(|filter| filter(thread))
+    }
+
+    /// Whether a thread with this [affinity](Thread::affinity) can suit it. A policy that keeps its
+    /// threads by affinity need not look at those of any other.
+    #[inline]
+    pub fn allows(&self, affinity: u64) -> bool {
+        // An affinity counts only while one of its processors exists.
+        affinity == 0
+            || affinity.trailing_zeros() as usize >= self.processors
+            || affinity.checked_shr(self.processor as u32).unwrap_or(0) & 1 == 1
     }
 }
 
@@ -156,19 +166,54 @@ impl<'a> Spawn<'a> {
 }
 
 /// Why a policy did not admit a thread.
-#[derive(Clone, Debug)]
-pub struct Refusal(String);
+#[derive(Clone)]
+pub struct Refusal(pub(crate) Reason);
+
+/// Those of the built-in policies are put into words only after the scheduler's lock is released.
+#[derive(Clone)]
+pub(crate) enum Reason {
+    Text(String),
+    NoClass(&'static str),
+    BadBudget {
+        budget: Duration,
+        period: Duration,
+    },
+    /// With the fractions of a processor that are wanted and left.
+    NoBandwidth {
+        budget: Duration,
+        period: Duration,
+        fractions: [f64; 2],
+    },
+}
 
 impl Refusal {
     /// A refusal that the spawner will see as `reason`.
     pub fn new(reason: impl Into<String>) -> Refusal {
-        Refusal(reason.into())
+        Refusal(Reason::Text(reason.into()))
     }
 }
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        match &self.0 {
+            Reason::Text(text) => f.write_str(text),
+            Reason::NoClass(name) => write!(f, "there is no class {name:?}"),
+            Reason::BadBudget { budget, period } => {
+                let why = "a budget must be longer than zero and no longer than its period";
+                write!(f, "{why}, unlike {budget:?} in {period:?}")
+            }
+            Reason::NoBandwidth { budget, period, fractions } => {
+                let [wanted, room] = fractions.map(|it| 100.0 * it);
+                write!(f, "{budget:?} in {period:?} is {wanted:.1}% of a processor, ")?;
+                write!(f, "and {room:.1}% is left")
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Refusal").field(&self.to_string()).finish()
     }
 }
 

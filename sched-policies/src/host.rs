@@ -13,6 +13,8 @@ pub struct Record {
     pub id: ThreadId,
     pub profile: Profile,
     pub urgency: Urgency,
+    /// A bit for each processor that it may run on, or 0 for all.
+    pub affinity: u64,
     pub queued: u32,
     pub capacity: u32,
     pub lent_weight: u32,
@@ -29,6 +31,7 @@ impl Record {
             id,
             profile,
             urgency,
+            affinity: 0,
             queued: 0,
             capacity: 0,
             lent_weight: 0,

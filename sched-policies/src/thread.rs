@@ -75,6 +75,13 @@ impl<'a> Thread<'a> {
         self.0.profile.weight.saturating_add(self.0.lent_weight)
     }
 
+    /// A bit for each processor that it is confined to, or 0 if it may run anywhere. If this changes
+    /// while the thread is ready, the thread is removed and enqueued again.
+    #[inline]
+    pub fn affinity(self) -> u64 {
+        self.0.affinity
+    }
+
     /// The priority that `constraint` has here: its own, or else this thread's.
     #[inline]
     pub fn priority_of(self, constraint: &Constraint) -> i32 {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use cool_jazz_collections::Place;
-use sched_policies::host::Record;
+use sched_policies::host::{self, Record};
 use sched_policies::{Profile, ThreadId};
 
 use super::ids::{ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId};
@@ -89,8 +89,6 @@ pub(super) struct Tcb {
     pub(super) held_at: Option<Place>,
     /// Where it runs, while it is `Running`.
     pub(super) processor: u16,
-    /// A bit for each processor that it may use. None means all.
-    pub(super) affinity: u64,
     /// The nanoseconds of its slice that a preemption left unused, or 0.
     pub(super) slice_left: u32,
     /// The watch period in which it became ready.
@@ -156,7 +154,6 @@ impl Threads {
             activation_id: None,
             held_at: None,
             processor: 0,
-            affinity: 0,
             slice_left: 0,
             ready_since: 0,
             current_message: None,
@@ -207,8 +204,7 @@ impl Threads {
     /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
     pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, eligible: Eligible) -> bool {
         self.get(id).is_some_and(|tcb| {
-            let is_free = tcb.affinity == 0 || tcb.affinity.trailing_zeros() as usize >= active;
-            let is_allowed = is_free || tcb.affinity.checked_shr(p as u32).unwrap_or(0) & 1 == 1;
+            let is_allowed = host::offer(p, active, None).allows(tcb.record.affinity);
             is_allowed && (eligible == Eligible::All || tcb.activation_id.is_some())
         })
     }

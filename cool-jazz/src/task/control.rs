@@ -85,7 +85,8 @@ impl Control {
         self.apply(|it, id| it.change_profile(id, |profile| profile.set_weight(weight)));
     }
 
-    /// Confines it to `processors`, or with none lets it run anywhere.
+    /// Confines it to `processors`, or with none lets it run anywhere. If it is ready, it goes behind
+    /// its equals.
     ///
     /// # Panics
     /// If a number is over 63.

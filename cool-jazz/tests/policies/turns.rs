@@ -42,3 +42,18 @@ fn round_robin_gives_each_a_quantum_in_turn() -> Outcome {
     assert_eq!(sim.run(), "p2@7 p3@10 p1@30");
     Ok(())
 }
+
+#[test]
+fn a_ready_thread_follows_a_change_of_its_affinity() -> cool_jazz::Result<()> {
+    for name in cool_jazz::policy::names() {
+        let policy = cool_jazz::policy::by_name(name)?;
+        let sim = cool_jazz::Runtime::builder().policy(policy).processors(2).simulate(1)?;
+        let spawn = |_| sim.task("job").affinity([0]).spawn(cool_jazz::time::work(ms(10)));
+        let tasks = (0..200).map(spawn).collect::<Result<Vec<_>, _>>()?;
+        tasks.iter().step_by(2).for_each(|task| task.control().set_affinity([1]));
+        let start = sim.now();
+        sim.block_on(futures::future::try_join_all(tasks))??;
+        assert_eq!(sim.now() - start, ms(1000), "under {name}");
+    }
+    Ok(())
+}

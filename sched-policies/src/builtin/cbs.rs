@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use super::priority_edf::queueing_reason;
 use super::reservation::{BandwidthAccount, Reservation, Server};
+use super::{MAX_PER_ALARM, PerThread};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
     Urgency, Why,
@@ -32,15 +33,16 @@ pub struct Cbs {
     /// The ready threads that wait for a budget, by when it comes.
     renewals: ReadyQueue,
     bandwidth_account: BandwidthAccount,
-    /// These two by thread index.
-    servers: Vec<Option<Server>>,
-    clients: Vec<Option<CbsClient>>,
+    /// Only of threads with a reservation.
+    servers: PerThread<Server>,
+    clients: PerThread<CbsClient>,
 }
 
 /// A thread as it was last queued.
 #[derive(Clone, Copy, Debug)]
 struct CbsClient {
     urgency: Urgency,
+    affinity: u64,
     donor: Option<ThreadId>,
     order: Urgency,
     /// Whose budget it runs on.
@@ -58,8 +60,8 @@ impl Cbs {
             ready,
             renewals,
             bandwidth_account: BandwidthAccount::new(1.0),
-            servers: Vec::new(),
-            clients: Vec::new(),
+            servers: PerThread::new(),
+            clients: PerThread::new(),
         }
     }
 
@@ -71,7 +73,7 @@ impl Cbs {
     }
 
     fn server(&self, owner: Option<ThreadId>) -> Option<Server> {
-        self.servers.get(owner?.index())?.filter(|server| Some(server.owner) == owner)
+        self.servers.get(owner?).copied().filter(|server| Some(server.owner) == owner)
     }
 
     fn donor(&self, thread: Thread<'_>) -> Option<ThreadId> {
@@ -86,18 +88,20 @@ impl Cbs {
     fn place(
         &mut self,
         id: ThreadId,
+        affinity: u64,
         urgency: Urgency,
         donor: Option<ThreadId>,
         why: Why,
         now: Time,
     ) {
         let funds = self.funds(id, donor, why, now);
-        funds.iter().flatten().for_each(|it| self.servers[it.owner.index()] = Some(*it));
-        let client = CbsClient::new(urgency, funds);
-        self.clients[id.index()] = Some(client);
+        funds.iter().flatten().for_each(|it| self.servers[it.owner] = *it);
+        let client = CbsClient { affinity, ..CbsClient::new(urgency, funds) };
+        self.clients.insert(id, client);
         let is_unreserved = client.order == urgency.band(UNRESERVED);
-        self.ready.push(
+        self.ready.push_with_affinity(
             id,
+            affinity,
             client.order,
             if is_unreserved { queueing_reason(urgency, why) } else { why },
         );
@@ -108,7 +112,7 @@ impl Cbs {
     }
 
     fn next_renewal(&self) -> Option<(ThreadId, CbsClient)> {
-        self.renewals.first().and_then(|id| Some((id, self.clients[id.index()]?)))
+        self.renewals.first().and_then(|id| Some((id, *self.clients.get(id)?)))
     }
 
     fn set_alarm(&self, cx: &mut Cx<'_>) {
@@ -117,7 +121,7 @@ impl Cbs {
 
     fn order_at(&self, thread: Thread<'_>, at: Time) -> Urgency {
         let (id, donor) = (thread.id(), self.donor(thread));
-        match self.clients[id.index()] {
+        match self.clients.get(id).copied() {
             Some(client) if thread.is_ready() => client.order,
             Some(client @ CbsClient { funded_until: Some(until), .. }) => match client.payer {
                 _ if client.donor != donor || until <= at => OUTDATED,
@@ -156,6 +160,7 @@ impl CbsClient {
         };
         CbsClient {
             urgency,
+            affinity: 0,
             donor: donated.map(|server| server.owner),
             order,
             payer: payer.map(|server| server.owner),
@@ -187,17 +192,17 @@ impl Policy for Cbs {
         spawn: &Spawn<'_>,
         cx: &mut Cx<'_>,
     ) -> Result<(), Refusal> {
-        let id = thread.id();
-        let admit = |requested: &Reservation| {
-            self.bandwidth_account.admit(id, *requested, spawn.processors(), cx.now())
-        };
-        *super::slot(&mut self.servers, id) = thread.profile().custom().map(admit).transpose()?;
-        *super::slot(&mut self.clients, id) = None;
+        if let Some(&requested) = thread.profile().custom::<Reservation>() {
+            let (id, processors) = (thread.id(), spawn.processors());
+            self.servers
+                .insert(id, self.bandwidth_account.admit(id, requested, processors, cx.now())?);
+        }
         Ok(())
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
-        self.place(thread.id(), thread.urgency(), self.donor(thread), why, cx.now());
+        let donor = self.donor(thread);
+        self.place(thread.id(), thread.affinity(), thread.urgency(), donor, why, cx.now());
         self.set_alarm(cx);
     }
 
@@ -211,13 +216,12 @@ impl Policy for Cbs {
         let (id, now) = (self.ready.pop(offer)?, cx.now());
         self.renewals.remove(id);
         self.set_alarm(cx);
-        let payer = self.server(self.clients[id.index()]?.payer);
-        let client = self.clients[id.index()].as_mut()?;
+        let payer = self.server(self.clients[id].payer);
+        let client = &mut self.clients[id];
         client.funded_until = Some(payer.map_or(Time::NEVER, |payer| now + payer.left));
         Some(match payer {
             Some(payer) => {
-                self.servers[payer.owner.index()] =
-                    Some(Server { users: payer.users + 1, ..payer });
+                self.servers[payer.owner].users += 1;
                 Pick::new(id).slice(payer.left.min(client.renewal - now))
             }
             None if client.renewal == Time::NEVER => Pick::new(id).slice_among_equals(SLICE),
@@ -238,25 +242,28 @@ impl Policy for Cbs {
     }
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
-        let payer = self.clients[thread.id().index()].take().and_then(|client| client.payer);
+        let payer = self.clients.remove(thread.id()).and_then(|client| client.payer);
         if let Some(payer) = self.server(payer) {
             // It outlasts its slice only while nobody else wants the processor, and that is free.
             let left = payer.left.saturating_sub(run.duration());
-            self.servers[payer.owner.index()] =
-                Some(Server { left, users: payer.users - 1, ..payer });
+            self.servers[payer.owner] = Server { left, users: payer.users - 1, ..payer };
         }
     }
 
     fn alarm(&mut self, cx: &mut Cx<'_>) {
-        while let Some((id, client)) = self.next_renewal().filter(|it| it.1.renewal <= cx.now()) {
-            self.place(id, client.urgency, client.donor, Why::Changed, cx.now());
+        for _ in 0..MAX_PER_ALARM {
+            let due = self.next_renewal().filter(|(_, client)| client.renewal <= cx.now());
+            let Some((id, CbsClient { affinity, urgency, donor, .. })) = due else { break };
+            self.place(id, affinity, urgency, donor, Why::Changed, cx.now());
         }
         self.set_alarm(cx);
     }
 
     fn exited(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
-        if let Some(server) = self.servers[thread.id().index()].take() {
+        self.clients.remove(thread.id());
+        if let Some(server) = self.servers.remove(thread.id()) {
             self.bandwidth_account.release(server, cx.now());
         }
+        self.bandwidth_account.forget_evened_out(cx.now());
     }
 }

@@ -1,6 +1,8 @@
 use std::time::Duration;
 
 use super::class::{Class, Feedback, InClass};
+use super::{MAX_PER_ALARM, PerThread};
+use crate::decision::Reason;
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
     Urgency, Why,
@@ -28,8 +30,7 @@ pub struct Classes {
     ready: ReadyQueue,
     /// The ready threads that will be raised if they go on waiting, by when.
     waiting: ReadyQueue,
-    /// By thread index.
-    members: Vec<ClassMember>,
+    members: PerThread<ClassMember>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,6 +44,8 @@ struct ClassMember {
     raised_at: Option<Time>,
     /// The band and level of its urgency when it was last queued.
     urgency: (u8, i32),
+    /// As it was then.
+    affinity: u64,
     has_run: bool,
     is_running: bool,
 }
@@ -59,7 +62,7 @@ impl Classes {
             classes,
             ready: ReadyQueue::new(),
             waiting: ReadyQueue::new(),
-            members: Vec::new(),
+            members: PerThread::new(),
         }
     }
 
@@ -77,6 +80,11 @@ impl Classes {
         self.classes.iter().position(|class| class.name == name)
     }
 
+    /// A thread that has ended may still be ranked, or be the parent of what its destructors spawn.
+    fn stored(&self, thread: Thread<'_>) -> ClassMember {
+        self.members.get(thread.id()).copied().unwrap_or_default()
+    }
+
     fn newcomer(&self, class: usize, own_quantum: Option<Duration>) -> ClassMember {
         let level = (self.classes[class].table.len().saturating_sub(1) / 2) as u8;
         ClassMember { class, own_quantum, level, ..ClassMember::default() }
@@ -84,8 +92,7 @@ impl Classes {
 
     /// `thread` as a newcomer to the class that it asks for, if it is not in that yet.
     fn moved(&self, thread: Thread<'_>) -> Option<ClassMember> {
-        let (requested, member) =
-            (thread.profile().custom::<InClass>()?, &self.members[thread.id().index()]);
+        let (requested, member) = (thread.profile().custom::<InClass>()?, self.stored(thread));
         let class = self.find(requested.name)?;
         let is_same = (class, requested.quantum) == (member.class, member.own_quantum);
         (!is_same).then(|| self.newcomer(class, requested.quantum))
@@ -93,13 +100,13 @@ impl Classes {
 
     /// `thread` as it would be if it were enqueued for `why`.
     fn member(&self, thread: Thread<'_>, why: Why) -> ClassMember {
-        let mut member = self.moved(thread).unwrap_or(self.members[thread.id().index()]);
+        let mut member = self.moved(thread).unwrap_or_else(|| self.stored(thread));
         if why == Why::Woken && member.has_run {
             member.level = self.row(&member).map_or(0, |row| row.after_sleep);
             (member.used, member.raised_at) = (Duration::ZERO, None);
         }
         let (band, level, _) = thread.urgency().parts();
-        ClassMember { urgency: (band, level), ..member }
+        ClassMember { urgency: (band, level), affinity: thread.affinity(), ..member }
     }
 
     fn row(&self, member: &ClassMember) -> Option<&Feedback> {
@@ -122,8 +129,8 @@ impl Classes {
     fn place(&mut self, id: ThreadId, mut member: ClassMember, why: Why, now: Time) {
         let raises = self.row(&member).filter(|row| row.after_wait > member.level);
         member.raised_at = member.raised_at.or(raises.map(|row| now + row.patience));
-        self.members[id.index()] = member;
-        self.ready.push(id, self.order(&member), why);
+        self.members[id] = member;
+        self.ready.push_with_affinity(id, member.affinity, self.order(&member), why);
         match member.raised_at {
             Some(at) => self.waiting.push(id, Urgency::level(0).due(Some(at)), Why::Changed),
             None => self.waiting.remove(id),
@@ -131,7 +138,7 @@ impl Classes {
     }
 
     fn next_raise(&self) -> Option<(ThreadId, Time)> {
-        self.waiting.first().and_then(|id| Some((id, self.members[id.index()].raised_at?)))
+        self.waiting.first().and_then(|id| Some((id, self.members[id].raised_at?)))
     }
 
     fn set_alarm(&self, cx: &mut Cx<'_>) {
@@ -164,8 +171,8 @@ impl Policy for Classes {
     ) -> Result<(), Refusal> {
         let member = match (thread.profile().custom::<InClass>(), spawn.parent()) {
             (Some(requested), _) => {
-                let unknown = || Refusal::new(format!("there is no class {:?}", requested.name));
-                self.newcomer(self.find(requested.name).ok_or_else(unknown)?, requested.quantum)
+                let unknown = Refusal(Reason::NoClass(requested.name));
+                self.newcomer(self.find(requested.name).ok_or(unknown)?, requested.quantum)
             }
             (None, Some(parent)) => {
                 let ClassMember { class, own_quantum, level, .. } =
@@ -174,7 +181,7 @@ impl Policy for Classes {
             }
             (None, None) => self.newcomer(0, None),
         };
-        *super::slot(&mut self.members, thread.id()) = member;
+        self.members.insert(thread.id(), member);
         Ok(())
     }
 
@@ -193,7 +200,7 @@ impl Policy for Classes {
         let id = self.ready.pop(offer)?;
         self.waiting.remove(id);
         self.set_alarm(cx);
-        let member = &mut self.members[id.index()];
+        let member = &mut self.members[id];
         (member.is_running, member.has_run) = (true, true);
         let member = *member;
         Some(
@@ -206,7 +213,7 @@ impl Policy for Classes {
     }
 
     fn preempts(&self, ready: Thread<'_>, running: Thread<'_>, _: Time) -> bool {
-        let order = |thread: Thread<'_>| match self.members[thread.id().index()].is_running {
+        let order = |thread: Thread<'_>| match self.stored(thread).is_running {
             // It has to be queued again to get its new class's quantum.
             true if self.moved(thread).is_some() => Urgency::level(-1),
             false if !thread.is_ready() => self.order(&self.member(thread, Why::Woken)),
@@ -216,7 +223,7 @@ impl Policy for Classes {
     }
 
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
-        let (old, new) = (self.members[thread.id().index()], self.member(thread, Why::Changed));
+        let (old, new) = (self.members[thread.id()], self.member(thread, Why::Changed));
         // A new deadline must not cost it its turn.
         if self.moved(thread).is_some() || old.urgency != new.urgency {
             self.enqueue(thread, Why::Changed, cx);
@@ -228,7 +235,7 @@ impl Policy for Classes {
     }
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
-        let mut member = ClassMember { is_running: false, ..self.members[thread.id().index()] };
+        let mut member = ClassMember { is_running: false, ..self.members[thread.id()] };
         let mut left = member.used + run.duration();
         member.used = left;
         // With nobody else ready, it may have run through many quanta.
@@ -239,16 +246,21 @@ impl Policy for Classes {
             member.level = self.row(&member).map_or(0, |row| row.after_quantum);
             (left, member.used, member.raised_at) = (rest, Duration::ZERO, None);
         }
-        self.members[thread.id().index()] = member;
+        self.members[thread.id()] = member;
     }
 
     fn alarm(&mut self, cx: &mut Cx<'_>) {
-        while let Some((id, _)) = self.next_raise().filter(|&(_, at)| at <= cx.now()) {
-            let member = self.members[id.index()];
+        for _ in 0..MAX_PER_ALARM {
+            let Some((id, _)) = self.next_raise().filter(|&(_, at)| at <= cx.now()) else { break };
+            let member = self.members[id];
             let level = self.row(&member).map_or(0, |row| row.after_wait);
             let raised = ClassMember { level, used: Duration::ZERO, raised_at: None, ..member };
             self.place(id, raised, Why::Changed, cx.now());
         }
         self.set_alarm(cx);
+    }
+
+    fn exited(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+        self.members.remove(thread.id());
     }
 }

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use cool_jazz_collections::IdMap;
+
 use super::tickets::Tickets;
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, Refusal, Run, Spawn, Thread, ThreadId, Time, Urgency, Why,
@@ -8,7 +10,7 @@ use crate::{
 /// The tickets for each unit of weight, and the most that compensation makes of them.
 const PLAIN: u64 = 16;
 const MAX_TICKETS: u64 = 64 * PLAIN;
-/// How often a winner that does not suit the offer is drawn again, before all are looked at.
+/// How often a winner that does not suit the offer is drawn again, before only those that can are drawn from.
 const REDRAWS: u64 = 8;
 
 /// Lottery scheduling: each quantum goes to a ready thread drawn at random, by weight.
@@ -22,7 +24,7 @@ const REDRAWS: u64 = 8;
 pub struct Lottery {
     tickets: Tickets,
     /// By thread index.
-    clients: Vec<Option<LotteryClient>>,
+    clients: IdMap<LotteryClient>,
     quantum: Duration,
     /// Decides the next draw, so that `peek` can tell it.
     draw: u64,
@@ -32,13 +34,15 @@ pub struct Lottery {
 struct LotteryClient {
     id: ThreadId,
     tickets_per_weight: u64,
+    /// Its tickets and its affinity, while it is ready.
+    entry: Option<(u64, u64)>,
 }
 
 impl Lottery {
     /// The policy `lottery`, with a quantum of 1 ms and the seed 0.
     pub fn new() -> Lottery {
         let quantum = Duration::from_millis(1);
-        Lottery { tickets: Tickets::new(), clients: Vec::new(), quantum, draw: mix(0) }
+        Lottery { tickets: Tickets::default(), clients: IdMap::new(), quantum, draw: mix(0) }
     }
 
     /// Sets the seed. The same one gives the same draws.
@@ -51,6 +55,30 @@ impl Lottery {
     #[must_use]
     pub fn quantum(self, quantum: Duration) -> Lottery {
         Lottery { quantum: super::sane(quantum), ..self }
+    }
+
+    fn withdraw(&mut self, thread: ThreadId) {
+        let entry = self.clients.get_mut(thread.index()).and_then(|client| client.entry.take());
+        if let Some((count, affinity)) = entry {
+            self.tickets.add(thread.index(), affinity, -(count as i64));
+        }
+    }
+
+    fn suitable(&self, index: usize, offer: &Offer<'_>) -> Option<ThreadId> {
+        Some(self.clients.get(index)?.id).filter(|&id| offer.suits(id))
+    }
+
+    /// Looks at every ready thread. It is for offers that leave threads out for more than affinity.
+    fn draw_among_suitable(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+        let all = self.tickets.holders();
+        let all = all.filter_map(|(index, count)| Some((self.suitable(index, offer)?, count)));
+        // No other attempt has this number.
+        let ticket = self.draw_below(1 << 63, all.clone().map(|(_, count)| count).sum());
+        let mut ends = all.scan(0, |end, (id, count)| {
+            *end += count;
+            Some((id, *end))
+        });
+        ends.find(|&(_, end)| ticket < end).map(|(id, _)| id)
     }
 
     fn draw_below(&self, attempt: u64, bound: u64) -> u64 {
@@ -75,40 +103,41 @@ impl Policy for Lottery {
 
     fn admit(&mut self, thread: Thread<'_>, _: &Spawn<'_>, _: &mut Cx<'_>) -> Result<(), Refusal> {
         let id = thread.id();
-        *super::slot(&mut self.clients, id) = Some(LotteryClient { id, tickets_per_weight: PLAIN });
+        self.clients
+            .insert(id.index(), LotteryClient { id, tickets_per_weight: PLAIN, entry: None });
         Ok(())
     }
 
     fn enqueue(&mut self, thread: Thread<'_>, _: Why, _: &mut Cx<'_>) {
-        let index = thread.id().index();
-        let each = self.clients[index].map_or(PLAIN, |client| client.tickets_per_weight);
-        self.tickets.set(index, each * u64::from(thread.weight().max(1)));
+        self.withdraw(thread.id());
+        if let Some(client) = self.clients.get_mut(thread.id().index()) {
+            let count = client.tickets_per_weight * u64::from(thread.weight().max(1));
+            client.entry = Some((count, thread.affinity()));
+            self.tickets.add(thread.id().index(), thread.affinity(), count as i64);
+        }
     }
 
     fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
-        self.tickets.set(thread.id().index(), 0);
+        self.withdraw(thread.id());
     }
 
     fn pick(&mut self, offer: &Offer<'_>, _: &mut Cx<'_>) -> Option<Pick> {
         let winner = self.peek(offer)?;
-        self.tickets.set(winner.index(), 0);
+        self.withdraw(winner);
         self.draw = self.draw.wrapping_add(REDRAWS + 1);
         Some(Pick::new(winner).slice(self.quantum))
     }
 
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        let total = Some(self.tickets.total()).filter(|&total| total > 0)?;
-        let suitable = |index: usize| Some(self.clients[index]?.id).filter(|&id| offer.suits(id));
-        let draw = |attempt| suitable(self.tickets.holder(self.draw_below(attempt, total)));
-        (0..REDRAWS).find_map(draw).or_else(|| {
-            let all = self.tickets.holders().filter_map(|(it, count)| Some((suitable(it)?, count)));
-            let ticket = self.draw_below(REDRAWS, all.clone().map(|(_, count)| count).sum());
-            let mut ends = all.scan(0, |end, (id, count)| {
-                *end += count;
-                Some((id, *end))
-            });
-            ends.find(|&(_, end)| ticket < end).map(|(id, _)| id)
-        })
+        for attempt in 0..=REDRAWS {
+            let draw = self.tickets.among(|affinity| attempt < REDRAWS || offer.allows(affinity));
+            let total = Some(draw.total()).filter(|&total| total > 0)?;
+            let (holder, _) = draw.holder(self.draw_below(attempt, total));
+            if let Some(winner) = self.suitable(holder, offer) {
+                return Some(winner);
+            }
+        }
+        self.draw_among_suitable(offer)
     }
 
     fn preempts(&self, _: Thread<'_>, _: Thread<'_>, _: Time) -> bool {
@@ -124,11 +153,15 @@ impl Policy for Lottery {
     }
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
-        if let Some(client) = &mut self.clients[thread.id().index()] {
+        if let Some(client) = self.clients.get_mut(thread.id().index()) {
             let used = run.duration().min(self.quantum).as_nanos().max(1) as u64;
             client.tickets_per_weight =
                 MAX_TICKETS.min(PLAIN * self.quantum.as_nanos() as u64 / used);
         }
+    }
+
+    fn exited(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+        self.clients.remove(thread.id().index());
     }
 }
 

@@ -4,7 +4,7 @@
 macro_rules! queue_by_urgency {
     () => {
         fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
-            self.ready.push(thread.id(), thread.urgency(), why);
+            self.ready.push_with_affinity(thread.id(), thread.affinity(), thread.urgency(), why);
         }
 
         fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
@@ -29,7 +29,7 @@ macro_rules! queue_by_arrival {
         }
 
         fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
-            self.ready.push(thread.id(), Urgency::level(0), why);
+            self.ready.push_with_affinity(thread.id(), thread.affinity(), Urgency::level(0), why);
         }
 
         fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
@@ -54,6 +54,7 @@ mod classes;
 mod edf;
 mod fifo;
 mod fixed_priority;
+mod lingering;
 mod lottery;
 mod priority_edf;
 mod ranking;
@@ -64,7 +65,10 @@ mod stride;
 mod tickets;
 
 use std::fmt;
+use std::ops::{Index, IndexMut};
 use std::time::Duration;
+
+use cool_jazz_collections::IdMap;
 
 pub use cbs::Cbs;
 pub use class::{Class, Feedback, InClass};
@@ -81,6 +85,9 @@ pub use round_robin::RoundRobin;
 pub use stride::Stride;
 
 use crate::{Constraint, Policy, Thread, ThreadId, Urgency};
+
+/// The most threads that one alarm deals with. It then sets the alarm again, for a time that has come.
+const MAX_PER_ALARM: usize = 64;
 
 type Make = fn() -> Box<dyn Policy>;
 
@@ -136,10 +143,42 @@ fn sane(quantum: Duration) -> Duration {
     quantum.clamp(Duration::from_micros(1), Duration::from_secs(3600))
 }
 
-/// The entry of `thread` in a table by thread index, which grows to hold it.
-fn slot<T: Default>(table: &mut Vec<T>, thread: ThreadId) -> &mut T {
-    table.resize_with(table.len().max(thread.index() + 1), T::default);
-    &mut table[thread.index()]
+/// What a policy keeps about each thread, from `admit` until `exited`.
+#[derive(Debug)]
+struct PerThread<T>(IdMap<T>);
+
+impl<T> PerThread<T> {
+    fn new() -> PerThread<T> {
+        PerThread(IdMap::new())
+    }
+
+    fn insert(&mut self, thread: ThreadId, value: T) {
+        self.0.insert(thread.index(), value);
+    }
+
+    fn remove(&mut self, thread: ThreadId) -> Option<T> {
+        self.0.remove(thread.index())
+    }
+
+    fn get(&self, thread: ThreadId) -> Option<&T> {
+        self.0.get(thread.index())
+    }
+}
+
+const ADMITTED: &str = "a thread is admitted before any other call about it";
+
+impl<T> Index<ThreadId> for PerThread<T> {
+    type Output = T;
+
+    fn index(&self, thread: ThreadId) -> &T {
+        self.get(thread).expect(ADMITTED)
+    }
+}
+
+impl<T> IndexMut<ThreadId> for PerThread<T> {
+    fn index_mut(&mut self, thread: ThreadId) -> &mut T {
+        self.0.get_mut(thread.index()).expect(ADMITTED)
+    }
 }
 
 #[cfg(test)]

@@ -33,7 +33,8 @@ impl Policy for PriorityEdf {
 
     #[inline(always)]
     fn enqueue(&mut self, thread: Thread<'_>, why: Why, _: &mut Cx<'_>) {
-        self.ready.push(thread.id(), thread.urgency(), queueing_reason(thread.urgency(), why));
+        let why = queueing_reason(thread.urgency(), why);
+        self.ready.push_with_affinity(thread.id(), thread.affinity(), thread.urgency(), why);
     }
 
     fn remove(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {

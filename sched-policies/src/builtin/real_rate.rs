@@ -105,4 +105,8 @@ impl Policy for RealRate {
     fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         self.0.ran(thread, run, cx);
     }
+
+    fn exited(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        self.0.exited(thread, cx);
+    }
 }

@@ -1,8 +1,12 @@
 //! Bandwidth reservations: what one is, how its budget runs down, and how many fit.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
 use std::time::Duration;
 
+use cool_jazz_collections::{Place, RankedQueue};
+
+use super::lingering::Lingering;
+use crate::decision::Reason;
 use crate::time::saturating_nanos;
 use crate::{Refusal, ThreadId, Time};
 
@@ -39,6 +43,8 @@ pub(super) struct Server {
     pub(super) deadline: Time,
     /// How many threads are running on it.
     pub(super) users: u32,
+    /// Among the account's sizes.
+    pub(super) place: Place,
 }
 
 impl Server {
@@ -69,10 +75,9 @@ pub(super) struct BandwidthAccount {
     /// Of each processor.
     limit: u128,
     total: u128,
-    /// How many reservations there are of each bandwidth.
-    sizes: BTreeMap<u128, usize>,
-    /// The bandwidth of threads that ended ahead of their share, by when that has evened out.
-    lingering: BTreeMap<Time, u128>,
+    /// The bandwidth of each reservation, the largest first.
+    sizes: RankedQueue<Reverse<u128>, ()>,
+    lingering: Lingering,
 }
 
 impl BandwidthAccount {
@@ -80,7 +85,12 @@ impl BandwidthAccount {
         let limit = (limit.clamp(0.0, 1.0) * ONE as f64) as u128;
         // Decimal fractions are not exact in binary, and 0.6 must admit 6 ms in 10.
         let limit = if limit < ONE { limit + (ONE >> 50) } else { limit };
-        BandwidthAccount { limit, total: 0, sizes: BTreeMap::new(), lingering: BTreeMap::new() }
+        BandwidthAccount {
+            limit,
+            total: 0,
+            sizes: RankedQueue::new(),
+            lingering: Lingering::default(),
+        }
     }
 
     pub(super) fn admit(
@@ -92,47 +102,35 @@ impl BandwidthAccount {
     ) -> Result<Server, Refusal> {
         let Reservation { budget, period } = reservation;
         if budget.is_zero() || budget > period {
-            let why = "a budget must be longer than zero and no longer than its period";
-            return Err(Refusal::new(format!("{why}, unlike {budget:?} in {period:?}")));
+            return Err(Refusal(Reason::BadBudget { budget, period }));
         }
         // Global EDF keeps every deadline within this bound of Goossens, Funk and Baruah.
         let (wanted, m) = (reservation.bandwidth(), processors as u128);
-        let largest = self.sizes.keys().next_back().map_or(wanted, |&size| size.max(wanted));
+        let largest = self.sizes.peek().map_or(wanted, |(Reverse(size), ())| size.max(wanted));
         let room = (m * self.limit).saturating_sub((m - 1) * largest + self.total);
         if wanted > room {
-            let [wanted, room] = [wanted, room].map(|it| 100.0 * it as f64 / ONE as f64);
-            return Err(Refusal::new(format!(
-                "{budget:?} in {period:?} is {wanted:.1}% of a processor, and {room:.1}% is left"
-            )));
+            let fractions = [wanted, room].map(|it| it as f64 / ONE as f64);
+            return Err(Refusal(Reason::NoBandwidth { budget, period, fractions }));
         }
         self.total += wanted;
-        *self.sizes.entry(wanted).or_insert(0) += 1;
+        let place = self.sizes.insert(Reverse(wanted), ());
         // Otherwise a succession of threads could each spend a budget within one period.
-        let deadline = self.when_lingering_fits(room - wanted, now);
-        Ok(Server { owner, reservation, left: Duration::ZERO, deadline, users: 0 })
+        let deadline = self.lingering.fits_from(room - wanted).max(now);
+        Ok(Server { owner, reservation, left: Duration::ZERO, deadline, users: 0, place })
     }
 
     pub(super) fn release(&mut self, server: Server, now: Time) {
         let bandwidth = server.reservation.bandwidth();
         self.total -= bandwidth;
-        match self.sizes.get_mut(&bandwidth) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(self.sizes.remove(&bandwidth)),
-        }
+        self.sizes.remove(server.place);
         if server.even_at() > now {
-            *self.lingering.entry(server.even_at()).or_insert(0) += bandwidth;
+            self.lingering.add(server.even_at(), bandwidth);
         }
     }
 
-    /// The first time from `now` on at which no more than `room` lingers.
-    fn when_lingering_fits(&mut self, room: u128, now: Time) -> Time {
-        self.lingering.retain(|&until, _| until > now);
-        let mut sum = 0;
-        let last_in_the_way = self.lingering.iter().rev().find(|&(_, bandwidth)| {
-            sum += bandwidth;
-            sum > room
-        });
-        last_in_the_way.map_or(now, |(&until, _)| until)
+    /// Forgets a little of what no longer lingers, but more than one release adds.
+    pub(super) fn forget_evened_out(&mut self, now: Time) {
+        (0..4).for_each(|_| self.lingering.forget_one(now));
     }
 }
 

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::PerThread;
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
     Urgency, Why,
@@ -20,8 +21,7 @@ const MAX_LAG: u32 = 100;
 #[derive(Debug)]
 pub struct Stride {
     ready: ReadyQueue,
-    /// By thread index.
-    clients: Vec<StrideClient>,
+    clients: PerThread<StrideClient>,
     quantum: Duration,
     weigh: fn(Thread<'_>) -> u64,
     /// The pass of a thread that had always received exactly its share.
@@ -36,7 +36,7 @@ pub struct Stride {
     has_several_processors: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 struct StrideClient {
     /// Relative to the global pass while the thread is not competing.
     pass: i128,
@@ -56,7 +56,7 @@ impl Stride {
         Stride {
             weigh,
             ready: ReadyQueue::new(),
-            clients: Vec::new(),
+            clients: PerThread::new(),
             quantum: Duration::from_millis(1),
             global_pass: 0,
             total_weight: 0,
@@ -87,7 +87,7 @@ impl Stride {
     }
 
     fn leave(&mut self, thread: ThreadId) {
-        let client = &mut self.clients[thread.index()];
+        let client = &mut self.clients[thread];
         if std::mem::take(&mut client.is_competing) {
             client.pass -= self.global_pass;
             self.total_weight -= client.weight;
@@ -98,7 +98,7 @@ impl Stride {
     /// weight grows, so that a donation takes effect at once.
     fn join(&mut self, thread: Thread<'_>) -> Urgency {
         self.leave(thread.id());
-        let (weight, client) = (self.weight(thread), &mut self.clients[thread.id().index()]);
+        let (weight, client) = (self.weight(thread), &mut self.clients[thread.id()]);
         if client.weight != weight {
             client.pass = client.pass * client.weight / weight;
         }
@@ -112,7 +112,7 @@ impl Stride {
     /// its share for ever while light ones run ahead. Neither may build up without limit.
     fn bound_drift(&mut self, picked: ThreadId) {
         let limit = 16 * scaled(self.quantum);
-        let client = &mut self.clients[picked.index()];
+        let client = &mut self.clients[picked];
         let stride = scaled(self.quantum) / client.weight;
         self.global_pass = self.global_pass.max(client.pass - 2 * stride);
         client.pass = client.pass.max(self.global_pass - limit);
@@ -124,7 +124,7 @@ impl Stride {
         let waited = self.ready.first().map_or(Duration::ZERO, |_| now - self.contested_since);
         let contested = waited.min(MAX_LAG * self.quantum);
         if contested < run.duration() {
-            let client = &mut self.clients[thread.index()];
+            let client = &mut self.clients[thread];
             let slack = scaled(contested + 2 * self.quantum) / client.weight;
             client.pass = client.pass.clamp(self.global_pass - slack, self.global_pass + slack);
         }
@@ -150,7 +150,7 @@ impl Policy for Stride {
         let weight = self.weight(thread);
         let client =
             StrideClient { pass: scaled(self.quantum) / weight, weight, is_competing: false };
-        *super::slot(&mut self.clients, thread.id()) = client;
+        self.clients.insert(thread.id(), client);
         Ok(())
     }
 
@@ -160,7 +160,7 @@ impl Policy for Stride {
             self.contested_since = cx.now();
         }
         let order = self.join(thread);
-        self.ready.push(thread.id(), order, why);
+        self.ready.push_with_affinity(thread.id(), thread.affinity(), order, why);
     }
 
     fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
@@ -189,7 +189,7 @@ impl Policy for Stride {
     }
 
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
-        if self.clients[thread.id().index()].weight != self.weight(thread) {
+        if self.clients[thread.id()].weight != self.weight(thread) {
             self.enqueue(thread, Why::Changed, cx);
         }
     }
@@ -205,13 +205,17 @@ impl Policy for Stride {
     fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         self.update_global_pass(cx.now());
         self.running -= 1;
-        let client = &mut self.clients[thread.id().index()];
+        let client = &mut self.clients[thread.id()];
         client.pass += scaled(run.duration()) / client.weight;
         if self.has_several_processors {
             self.forget_uncontested(thread.id(), run, cx.now());
         }
         // Even one that could go on may be suspended, or wait for its home, and must earn no credit.
         self.leave(thread.id());
+    }
+
+    fn exited(&mut self, thread: Thread<'_>, _: &mut Cx<'_>) {
+        self.clients.remove(thread.id());
     }
 }
 

@@ -73,7 +73,13 @@ impl Scheduler {
     }
 
     pub(crate) fn set_affinity(&mut self, id: ThreadId, affinity: u64) {
-        let old = std::mem::replace(&mut self.threads[id].affinity, affinity);
+        let record = &mut self.threads[id].record;
+        let old = std::mem::replace(&mut record.affinity, affinity);
+        // A policy may keep its threads by affinity.
+        if record.is_ready && affinity != old {
+            self.policy.remove(record, self.now);
+            self.policy.enqueue(record, Why::Changed, self.now);
+        }
         self.threads_with_affinity += usize::from(affinity != 0);
         self.threads_with_affinity -= usize::from(old != 0);
         self.request_immediate_wake();

@@ -62,7 +62,7 @@ impl Scheduler {
             Ok(()) => {
                 let tcb = &mut self.threads[id];
                 tcb.is_preemptible = attrs.is_preemptible && self.is_preemptive;
-                tcb.affinity = attrs.affinity;
+                tcb.record.affinity = attrs.affinity;
                 if attrs.affinity != 0 {
                     self.threads_with_affinity += 1;
                     self.leave_fast_mode();
@@ -109,7 +109,7 @@ impl Scheduler {
         profile.set_weight(tcb.record.profile.weight());
         (
             tcb.name.clone(),
-            ThreadAttrs { affinity: tcb.affinity, is_preemptible: tcb.is_preemptible },
+            ThreadAttrs { affinity: tcb.record.affinity, is_preemptible: tcb.is_preemptible },
         )
     }
 
@@ -194,7 +194,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
         self.threads[id].state = TcbState::Ended;
-        self.threads_with_affinity -= usize::from(self.threads[id].affinity != 0);
+        self.threads_with_affinity -= usize::from(self.threads[id].record.affinity != 0);
         if self.threads[id].mailbox.was_opened {
             self.destroy_mailbox(id);
         }

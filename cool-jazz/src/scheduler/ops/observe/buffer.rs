@@ -179,7 +179,7 @@ impl Scheduler {
             slot: id.index() as u32,
             generation: id.generation(),
             priority: tcb.record.profile.priority(),
-            affinity: tcb.affinity,
+            affinity: tcb.record.affinity,
             is_preemptible: tcb.is_preemptible,
             name: tcb.name.as_deref(),
         });
