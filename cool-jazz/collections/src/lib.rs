@@ -9,6 +9,7 @@
 
 mod array;
 pub mod count;
+mod forest;
 mod id_map;
 mod list;
 pub mod pooled;
@@ -17,6 +18,7 @@ pub mod reserve;
 mod slab;
 
 pub use array::Array;
+pub use forest::{Forest, Tree};
 pub use id_map::IdMap;
 pub use list::List;
 pub use ranked_queue::RankedQueue;

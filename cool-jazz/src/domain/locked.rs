@@ -72,9 +72,7 @@ impl Shared {
     fn read_clock_for(&self, scheduler: &mut Scheduler, p: usize) {
         // A simulation fires its timers itself.
         if !self.is_simulated() {
-            scheduler.set_time(self.now());
-            scheduler.note_clock_read(p);
-            scheduler.fire_timers();
+            scheduler.read_clock(p, self.now());
         }
     }
 

@@ -41,6 +41,8 @@ pub(crate) enum Deferred {
 pub(crate) enum Job {
     /// From this slot of the waits on.
     WakeSleeps(usize),
+    /// From this slot of the threads on.
+    ChangePolicy(usize),
 }
 
 pub(crate) type DeferredList = pooled::Vec<Deferred>;

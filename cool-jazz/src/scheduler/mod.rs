@@ -11,7 +11,6 @@ mod deferred;
 mod envelope;
 mod events;
 mod failures;
-mod fast_mode;
 mod flush;
 mod full;
 mod home;
@@ -22,8 +21,7 @@ mod mailbox;
 mod ops;
 mod order;
 mod permits;
-mod policy;
-mod processor;
+mod resched;
 mod run_queue;
 mod store;
 mod threads;
@@ -35,7 +33,7 @@ mod waits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use cool_jazz_collections::{RankedQueue, Slab};
+use cool_jazz_collections::{List, Slab};
 use sched_policies::{Policy, ThreadId, Time};
 
 pub(crate) use self::deferred::{Deferred, DeferredList, Job};
@@ -85,18 +83,12 @@ pub(crate) struct Scheduler {
     cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
     /// The tasks that a shutdown has spawned, which its result does not name.
     shutdown_tasks: Vec<ThreadId>,
-    /// Orders envelopes, timers and waiting senders that are otherwise equal.
+    /// Orders envelopes and waiting senders that are otherwise equal.
     serial: u64,
     mailboxes_created: u32,
-    policy: policy::GuardedPolicy,
-    processors: Vec<processor::ProcessorState>,
-    active: usize,
     is_preemptive: bool,
     run_queue: run_queue::RunQueue,
-    threads_with_affinity: usize,
-    /// A running thread may have been suspended, or barred from its processor.
-    may_have_misplaced: bool,
-    blocked: Vec<ThreadId>,
+    blocked: List<ThreadId>,
     /// By activation id.
     homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
@@ -112,20 +104,10 @@ pub(crate) struct Scheduler {
     failures: BTreeMap<usize, failures::FailureRecord>,
     tickers: Slab<kind::Ticker, ticker::TickerState>,
     stores: store::Stores,
-    timers: RankedQueue<(Time, u64), timers::TimerKind>,
+    timers: timers::Timers,
     io_waiters: io_waiters::IoWaiters,
-    wake_hints: WakeHints,
     events: events::EventQueue,
     deferred: DeferredList,
-}
-
-/// What has happened that may concern an idle processor.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct WakeHints {
-    /// Ready threads should not wait for the hand-off time, as when a timer made them ready.
-    pub(crate) is_wake_immediate: bool,
-    /// There may be a timer that no processor would notice in time.
-    pub(crate) needs_timer_check: bool,
 }
 
 impl Scheduler {
@@ -146,14 +128,9 @@ impl Scheduler {
             shutdown_tasks: Vec::new(),
             serial: 0,
             mailboxes_created: 0,
-            policy: policy::GuardedPolicy::new(policy),
-            processors: Vec::new(),
-            active: 0,
             is_preemptive,
-            run_queue: run_queue::RunQueue::default(),
-            threads_with_affinity: 0,
-            may_have_misplaced: false,
-            blocked: Vec::new(),
+            run_queue: run_queue::RunQueue::new(policy, processors),
+            blocked: List::new(),
             homes: Vec::new(),
             threads: threads::Threads::default(),
             envelopes: Slab::default(),
@@ -166,13 +143,11 @@ impl Scheduler {
             failures: BTreeMap::new(),
             tickers: Slab::default(),
             stores: store::Stores::default(),
-            timers: RankedQueue::default(),
+            timers: timers::Timers::default(),
             io_waiters: io_waiters::IoWaiters::default(),
-            wake_hints: WakeHints::default(),
             events: events::EventQueue::default(),
             deferred: DeferredList::new(),
         };
-        scheduler.set_processors(processors);
         scheduler.update_time_exactness();
         scheduler
     }
@@ -199,28 +174,10 @@ impl Scheduler {
         self.is_shut_down
     }
 
-    #[inline]
-    pub(crate) fn has_affinities(&self) -> bool {
-        self.threads_with_affinity > 0
-    }
-
-    #[inline]
-    pub(crate) fn take_wake_hints(&mut self) -> WakeHints {
-        std::mem::take(&mut self.wake_hints)
-    }
-
-    pub(crate) fn request_immediate_wake(&mut self) {
-        self.wake_hints.is_wake_immediate = true;
-        self.run_queue.needs_resched = true;
-    }
-
-    pub(crate) fn is_wake_immediate(&self) -> bool {
-        self.wake_hints.is_wake_immediate
-    }
-
     fn update_time_exactness(&mut self) {
         self.leave_fast_mode();
-        self.is_time_exact = self.is_simulated || self.policy.is_timed() || self.events.is_on();
+        self.is_time_exact =
+            self.is_simulated || self.run_queue.policy().is_timed() || self.events.is_on();
     }
 
     #[inline]

@@ -12,6 +12,7 @@ use sched_policies::{Profile, ThreadId};
 
 use super::ids::{ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId};
 use super::mailbox::Mailbox;
+use super::timers::OwnerId;
 use crate::exit_state::{Cause, ExitState};
 use crate::tagged::TaggedStore;
 
@@ -86,6 +87,8 @@ pub(super) struct Tcb {
     /// `activation_id` is for life, and not only until a stopped step has ended.
     pub(super) has_home: bool,
     pub(super) activation_id: Option<ActivationId>,
+    /// Its place among the threads that are `Blocked`.
+    pub(super) blocked_at: Option<Place>,
     pub(super) held_at: Option<Place>,
     /// Where it runs, while it is `Running`.
     pub(super) processor: u16,
@@ -102,12 +105,25 @@ pub(super) struct Tcb {
     pub(super) join_check: JoinCheck,
     /// The first of its waits that a suspension concerns.
     pub(super) first_wait: Option<WaitId>,
+    /// From its first timer on.
+    pub(super) timers: Option<OwnerId>,
     pub(super) body: Option<BoxedBody>,
     pub(super) mailbox: Mailbox,
     pub(super) name: Option<Arc<str>>,
 }
 
 impl Tcb {
+    /// Takes its body out, for a kernel thread to run.
+    #[inline]
+    pub(super) fn begin_step(&mut self) -> BoxedBody {
+        (self.is_woken, self.is_mid_step) = (false, true);
+        let mut body = self.body.take().expect("a thread between steps has its body");
+        if self.must_stop() {
+            body.as_mut().terminate();
+        }
+        body
+    }
+
     #[inline]
     pub(super) fn must_stop(&self) -> bool {
         self.is_told_to_stop && self.protections == 0
@@ -152,6 +168,7 @@ impl Threads {
             is_io_waiter: false,
             has_home: false,
             activation_id: None,
+            blocked_at: None,
             held_at: None,
             processor: 0,
             slice_left: 0,
@@ -162,6 +179,7 @@ impl Threads {
             joiner: None,
             join_check: JoinCheck::None,
             first_wait: None,
+            timers: None,
             body: None,
             mailbox: Mailbox::default(),
             name,
@@ -211,6 +229,16 @@ impl Threads {
 
     pub(super) fn in_slot(&self, slot: usize) -> Option<&Tcb> {
         self.tcbs.get(slot)
+    }
+
+    /// No slot has this index or a higher one.
+    pub(super) fn end(&self) -> usize {
+        self.tcbs.len()
+    }
+
+    pub(super) fn living_at(&self, slot: usize) -> Option<ThreadId> {
+        let is_living = |tcb: &&Tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant);
+        self.in_slot(slot).filter(is_living).map(|tcb| tcb.record.id)
     }
 
     pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {

@@ -27,7 +27,7 @@ impl Simulator {
     pub(crate) fn act(&mut self, shared: &Arc<Shared>) -> bool {
         let mut locked = shared.lock();
         locked.fire_timers();
-        if locked.has_deferred() {
+        if locked.has_deferred() || locked.has_due_timers() {
             return true;
         }
         let all = 0..locked.known_processors();

@@ -35,7 +35,7 @@ impl Scheduler {
     pub(super) fn arrive(&mut self, id: EnvelopeId) {
         let (serial, envelope) = (self.next_serial(), &mut self.envelopes[id]);
         let tcb = &mut self.threads[envelope.thread];
-        let urgency = self.policy.rank(&tcb.record, &envelope.constraint);
+        let urgency = self.run_queue.policy().rank(&tcb.record, &envelope.constraint);
         let prev = envelope.append(id, tcb, (urgency, serial));
         let is_peak = link_behind(&mut self.envelopes, prev, id, urgency);
         self.after_arrival(id, is_peak);

@@ -25,7 +25,7 @@ impl Scheduler {
             urgency.into_iter().for_each(|urgency| *urgency = by);
         };
         for (id, constraint) in &scopes {
-            raise(*id, self.policy.rank(&self.threads[*id].record, constraint));
+            raise(*id, self.run_queue.policy().rank(&self.threads[*id].record, constraint));
         }
         for tcb in self.threads.living() {
             let senders = tcb.mailbox.main.map(|input| self.waiting_senders(input));
@@ -52,7 +52,7 @@ impl Scheduler {
         for ready in
             self.threads.living().filter(|tcb| is_quiescent && tcb.state == TcbState::Ready)
         {
-            for p in 0..self.active {
+            for p in 0..self.processors() {
                 let running = self.running(p).expect("no processor idles while a thread is ready");
                 assert!(!urgencies[&ready.record.id].outranks(urgencies[&running]));
             }
@@ -67,8 +67,9 @@ impl Scheduler {
         let queued = std::iter::successors(tcb.mailbox.head, |&id| self.envelopes[id].next);
         let constraints =
             tcb.current_message.into_iter().chain(queued).map(|id| &self.envelopes[id].constraint);
-        let urgencies = constraints.map(|constraint| self.policy.rank(&tcb.record, constraint));
+        let urgencies =
+            constraints.map(|constraint| self.run_queue.policy().rank(&tcb.record, constraint));
         let highest = urgencies.min_by_key(|urgency| urgency.sort_key());
-        highest.unwrap_or_else(|| self.policy.rank(&tcb.record, &Constraint::NONE))
+        highest.unwrap_or_else(|| self.run_queue.policy().rank(&tcb.record, &Constraint::NONE))
     }
 }

@@ -5,7 +5,7 @@ use sched_policies::{Profile, ThreadId, Why};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
-use crate::scheduler::threads::{Eligible, TcbState};
+use crate::scheduler::threads::TcbState;
 
 impl Scheduler {
     /// The id may be stale.
@@ -73,40 +73,7 @@ impl Scheduler {
     }
 
     pub(crate) fn set_affinity(&mut self, id: ThreadId, affinity: u64) {
-        let record = &mut self.threads[id].record;
-        let old = std::mem::replace(&mut record.affinity, affinity);
-        // A policy may keep its threads by affinity.
-        if record.is_ready && affinity != old {
-            self.policy.remove(record, self.now);
-            self.policy.enqueue(record, Why::Changed, self.now);
-        }
-        self.threads_with_affinity += usize::from(affinity != 0);
-        self.threads_with_affinity -= usize::from(old != 0);
-        self.request_immediate_wake();
-        self.mark_misplaced();
-    }
-
-    /// Whether some processor has to be taken from its thread even if no other wants it.
-    #[inline]
-    pub(crate) fn must_clear_a_processor(&mut self) -> bool {
-        if self.may_have_misplaced {
-            self.may_have_misplaced = (0..self.processors.len()).any(|p| self.is_misplaced(p));
-        }
-        self.may_have_misplaced
-            || self.processors[self.active..].iter().any(|p| p.running.is_some())
-    }
-
-    /// Whether the thread on `p` may no longer be there.
-    #[cold]
-    pub(super) fn is_misplaced(&self, p: usize) -> bool {
-        self.processors[p].running.is_some_and(|id| {
-            self.threads[id].is_suspended || !self.threads.suits(id, p, self.active, Eligible::All)
-        })
-    }
-
-    pub(super) fn mark_misplaced(&mut self) {
-        self.may_have_misplaced = true;
-        self.run_queue.note_change();
+        self.run_queue.set_affinity(&mut self.threads[id], affinity, self.now);
     }
 
     fn wake_to_stop(&mut self, id: ThreadId) {

@@ -106,14 +106,8 @@ impl Scheduler {
                     && node.outbound.iter().all(|&other| self.graph.edges[other].to == to)
             })
         };
-        let is_members = |id: ThreadId| self.members(cycle).any(|member| member == id);
-        let may_break_it = |_, timer| match timer {
-            TimerKind::Sleep(wait) => self.waits[wait].sleeper().is_some_and(is_members),
-            TimerKind::Late(envelope) => is_members(self.envelopes[envelope].thread),
-            TimerKind::Release(_) | TimerKind::Cycles => false,
-        };
         cycle.iter().all(|edge| waits_only_here(edge) && !self.may_lead_elsewhere(*edge))
-            && self.timers.first_where(may_break_it).is_none()
+            && !self.members(cycle).any(|id| self.may_time_out(id))
     }
 
     /// Permits and replies are often sent on to other threads, of which the graph knows nothing.

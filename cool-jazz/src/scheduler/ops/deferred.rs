@@ -18,6 +18,7 @@ impl Scheduler {
     pub(crate) fn run_job(&mut self, job: Job) {
         match job {
             Job::WakeSleeps(start) => self.wake_sleeps_from(start),
+            Job::ChangePolicy(start) => self.hand_over_threads_from(start),
         }
     }
 

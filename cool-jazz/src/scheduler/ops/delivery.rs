@@ -198,7 +198,7 @@ impl Scheduler {
         envelope.payload = Payload::Stored(self.stores.get(mailbox.store).put(message));
         envelope.state = EnvelopeState::Saved;
         if let Some(timer) = envelope.timer.take() {
-            self.timers.remove(timer);
+            self.timers.remove(timer, self.run_queue.resched_mut());
         }
         let saved = &mut mailbox.extras().saved;
         match saved.iter_mut().find(|(name, _)| *name == queue) {

@@ -24,7 +24,7 @@ impl Scheduler {
             && from != to
             // The urgency of an idle thread may be stale.
             && other.state != TcbState::Idle
-            && !(self.policy.is_proportional() || self.events.is_on());
+            && !(self.run_queue.policy().is_proportional() || self.events.is_on());
         if !is_idle {
             return self.donate_slow(wait, Donation { from, to, kind, edge: None });
         }
@@ -37,7 +37,8 @@ impl Scheduler {
     /// Which timers could preempt a thread depends on who waits for whom.
     #[inline(always)]
     fn note_link(&mut self) {
-        self.run_queue.needs_resched |= self.run_queue.fast_mode.is_none() && self.has_timers();
+        let may_matter = self.run_queue.fast_processor().is_none() && self.has_timers();
+        self.run_queue.resched_mut().request_if(may_matter);
     }
 
     #[inline(always)]
@@ -105,20 +106,10 @@ impl Scheduler {
             let tcb = &self.threads[id];
             match tcb.state {
                 TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Yielded),
-                TcbState::Running => {
-                    self.processors[usize::from(tcb.processor)].donor = Some(donor);
-                    self.run_queue.note_change();
-                }
+                TcbState::Running => self.run_queue.yield_to_donor(tcb, donor),
                 _ => {}
             }
         }
-    }
-
-    /// Whether the thread on `p` stands in the way of a donor that has been woken.
-    #[inline]
-    pub(super) fn is_donor_waiting(&self, p: usize) -> bool {
-        let donor = self.processors[p].donor.and_then(|donor| self.threads.get(donor));
-        donor.is_some_and(|donor| donor.record.is_ready)
     }
 
     /// The weight in the profile of `id` has changed.
@@ -224,6 +215,10 @@ impl Scheduler {
     }
 
     fn weight_to_donate(&self, id: ThreadId) -> u32 {
-        if self.policy.is_proportional() { self.threads[id].record.profile.weight() } else { 0 }
+        if self.run_queue.policy().is_proportional() {
+            self.threads[id].record.profile.weight()
+        } else {
+            0
+        }
     }
 }

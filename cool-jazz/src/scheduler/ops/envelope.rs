@@ -28,9 +28,12 @@ impl Scheduler {
         let envelope = &mut self.envelopes[id];
         let thread = &self.threads[envelope.thread].record;
         envelope.urgency = match envelope.is_demoted {
-            false => self.policy.rank(thread, &envelope.constraint),
-            true => self.policy.rank(thread, &envelope.constraint.without_deadline()),
+            false => self.run_queue.policy().rank(thread, &envelope.constraint),
+            true => self.run_queue.policy().rank(thread, &envelope.constraint.without_deadline()),
         };
+        if let Some(timer) = envelope.timer {
+            self.timers.rerank(timer, envelope.urgency.sort_key(), self.run_queue.resched_mut());
+        }
     }
 
     /// Drops a message that will not be handled, and counts it.
@@ -90,8 +93,7 @@ impl Scheduler {
     fn clean_up_envelope(&mut self, id: EnvelopeId) {
         let envelope = &mut self.envelopes[id];
         if let Some(timer) = envelope.timer.take() {
-            self.timers.remove(timer);
-            self.run_queue.needs_resched = true;
+            self.timers.remove(timer, self.run_queue.resched_mut());
         }
         if envelope.constraint.has_annotations() {
             let constraint = std::mem::replace(&mut envelope.constraint, Constraint::NONE);
@@ -111,8 +113,6 @@ impl Scheduler {
             .chain(list(unreleased))
             .collect();
         envelopes.into_iter().for_each(|id| self.rank_again(id));
-        // The timer of an unreleased envelope may cause a preemption now.
-        self.run_queue.needs_resched = true;
         self.update_urgency(thread);
         self.rank_scopes_again(thread);
     }

@@ -5,9 +5,8 @@
 //! which also tells the observers, so that the first pays nothing for those.
 
 use cool_jazz_collections::Slab;
-use sched_policies::{ThreadId, Time, Why, host};
+use sched_policies::{ThreadId, Why};
 
-use super::dispatch::BATCH_SIZE;
 use super::send::SendOptions;
 use crate::scheduler::Scheduler;
 use crate::scheduler::envelope::{Envelope, EnvelopeState, Payload, link_behind};
@@ -66,7 +65,7 @@ impl Scheduler {
         }
         current.inspect(|current| envelope.constraint.inherit(&current.constraint));
         self.serial += 1;
-        let urgency = self.policy.rank(&to.record, &envelope.constraint);
+        let urgency = self.run_queue.policy().rank(&to.record, &envelope.constraint);
         let prev = envelope.append(new, to, (urgency, self.serial));
         let is_peak = link_behind(&mut self.envelopes, prev, new, urgency);
         let [from, to] = if IS_OBSERVED {
@@ -85,19 +84,13 @@ impl Scheduler {
                 self.make_ready(thread, Why::Woken);
             } else {
                 to.record.urgency = urgency;
-                self.run_queue.enter(to, Why::Woken, &mut self.policy, self.now);
-                self.run_queue.note_arrival(
-                    (to, Some(from)),
-                    &self.policy,
-                    &mut self.processors,
-                    self.now,
-                );
+                self.run_queue.enqueue_beside(to, from, self.now);
                 if IS_OBSERVED {
                     self.trace(thread, None, Decision::Ready(Why::Woken));
                 }
             }
         }
-        let step = self.count_fast_step();
+        let step = self.run_queue.count_fast_step();
         Some((
             new,
             step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none()),
@@ -108,15 +101,12 @@ impl Scheduler {
     /// whether there is yet another.
     #[inline(always)]
     pub(crate) fn next_fast(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
-        let processor = &mut self.processors[self.run_queue.fast_mode?.processor()];
+        self.run_queue.fast_processor()?;
         let tcb = &mut self.threads[id];
         let (current, head) = (tcb.current_message?, tcb.mailbox.head?);
         let [done, next] = self.envelopes.pair(current, head);
         let (slot, input) = (plain_slot(tcb, next)?, next.input?);
-        // The driver has things to see to after a batch of messages, and whenever the time is read.
-        if processor.is_clock_read_due()
-            || processor.messages_in_batch >= BATCH_SIZE
-            || tcb.is_told_to_stop
+        if tcb.is_told_to_stop
             || self.events.is_on()
             || next.urgency != done.urgency
             || next.input != done.input
@@ -124,8 +114,7 @@ impl Scheduler {
         {
             return None;
         }
-        processor.steps += 1;
-        processor.messages_in_batch += 1;
+        self.run_queue.count_fast_message()?;
         done.state = EnvelopeState::Released;
         let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.envelopes));
         self.envelopes.release(current);
@@ -144,7 +133,7 @@ impl Scheduler {
         body: BoxedBody,
         step: StepOutcome,
     ) -> Switch {
-        let (processor, tcb) = (&mut self.processors[p], &mut self.threads[id]);
+        let tcb = &mut self.threads[id];
         let next = match step {
             StepOutcome::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => {
                 TcbState::Idle
@@ -153,17 +142,15 @@ impl Scheduler {
             StepOutcome::Exited => TcbState::Ended,
             _ => return Switch::Declined(body),
         };
-        if !self.run_queue.is_fast_mode_on(p)
-            || processor.is_clock_read_due()
-            || tcb.is_io_waiter | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
+        if tcb.is_io_waiter | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
+            || !self.run_queue.vacate_fast(p)
         {
             return Switch::Declined(body);
         }
         std::mem::forget(tcb.body.replace(body));
         let home = tcb.activation_id.filter(|_| tcb.has_home);
         (tcb.state, tcb.is_mid_step, tcb.activation_id) = (next, false, home);
-        (processor.running, processor.reason) = (None, "vacated");
-        self.run_queue.chances += 1;
+        let timers = tcb.timers;
         let tcb = if IS_OBSERVED {
             self.trace_step_end(id);
             &mut self.threads[id]
@@ -181,14 +168,12 @@ impl Scheduler {
                 self.update_urgency(id);
             }
         }
+        timers.inspect(|&owner| self.rerank_timers(id, owner));
         if home.is_some() {
             self.leave_home(id);
         }
         if next == TcbState::Ended {
             self.end(id);
-        }
-        if self.run_queue.count == 0 || self.run_queue.fast_mode.is_none() {
-            return Switch::Ended;
         }
         let Some(dispatch) = self.dispatch_fast(p, home) else { return Switch::Ended };
         if IS_OBSERVED {
@@ -205,15 +190,9 @@ impl Scheduler {
     /// Whatever it has picked it has assigned to `p`, so [`Scheduler::choose`] can go on from there.
     #[inline(always)]
     fn dispatch_fast(&mut self, p: usize, home: Option<ActivationId>) -> Option<Dispatch> {
-        let pick = self.policy.pick(&host::offer(p, self.active, None), self.now)?;
-        let thread = pick.thread;
-        let Some(tcb) = self.threads.get_mut(thread).filter(|tcb| tcb.record.is_ready) else {
-            self.policy.record_fault("picked a thread that is not ready");
-            return None;
-        };
-        let processor = &mut self.processors[p];
-        self.run_queue.assign((p, processor), tcb, pick, self.now);
-        if (tcb.activation_id != home) | tcb.is_told_to_stop | (self.policy.alarm != Time::NEVER) {
+        let (tcb, processor) = self.run_queue.pick_fast(&mut self.threads, p, self.now)?;
+        let thread = tcb.record.id;
+        if (tcb.activation_id != home) | tcb.is_told_to_stop {
             return None;
         }
         let mut delivery = None;
@@ -224,10 +203,9 @@ impl Scheduler {
         }
         let mut body = tcb.body.take()?;
         (tcb.is_woken, tcb.is_mid_step, tcb.is_between_messages) = (false, true, false);
-        (processor.steps, processor.reason) = (processor.steps + 1, "continued");
+        processor.begin_first_step(delivery.is_some());
         let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
         if let Some((head, slot, input)) = delivery {
-            processor.messages_in_batch = 1;
             has_more = take_head(tcb, head, &mut self.envelopes);
             body.as_mut().accept(self.stores.tagged(tcb.mailbox.store), slot);
             if !self.inputs[input].release_permit(EnvelopeState::Queued) {

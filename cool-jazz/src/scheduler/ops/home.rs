@@ -26,7 +26,7 @@ impl Scheduler {
                 let serial = self.next_serial();
                 let may_boost = urgency.outranks(self.threads[occupant].record.urgency);
                 self.hold(id, serial);
-                if may_boost || self.policy.is_proportional() {
+                if may_boost || self.run_queue.policy().is_proportional() {
                     self.boost_occupant(id);
                 }
                 return false;
@@ -82,7 +82,7 @@ impl Scheduler {
     pub(super) fn reason_to_leave_home(&mut self, id: ThreadId, p: usize) -> Option<Why> {
         let ((first, _), _) = self.home_of(id).held.peek()?;
         let own = self.threads[id].record.urgency.sort_key();
-        let is_turn_over = self.processors[p].steps.is_multiple_of(AWAITS_PER_TURN);
+        let is_turn_over = self.steps(p).is_multiple_of(AWAITS_PER_TURN);
         // An occupant that is as urgent as the first only by a donation is less so.
         let is_outranked = |this: &mut Self| {
             !this.home_of(id).boosts.is_empty() && first < this.own_urgency(id).sort_key()
@@ -99,7 +99,7 @@ impl Scheduler {
             return;
         };
         let matters = key < self.threads[occupant].record.urgency.sort_key()
-            || (self.policy.is_proportional() && self.home_of(id).boosts.is_empty());
+            || (self.run_queue.policy().is_proportional() && self.home_of(id).boosts.is_empty());
         if matters && self.home_of(id).boosts.iter().all(|&(donor, _)| donor != first) {
             let edge = self.link_threads(first, occupant, WaitKind::Home);
             self.home_of(id).boosts.push((first, edge));

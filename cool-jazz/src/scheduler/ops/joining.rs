@@ -109,7 +109,7 @@ impl Scheduler {
     }
 
     fn donates_to(&self, id: ThreadId, donee: ThreadId) -> bool {
-        self.policy.is_proportional()
+        self.run_queue.policy().is_proportional()
             || self.threads[id].record.urgency.outranks(self.own_urgency(donee))
     }
 

@@ -37,7 +37,7 @@ impl Scheduler {
         let envelope = &mut self.envelopes[id];
         let is_late = envelope.constraint.deadline().is_some_and(|due| due < self.now);
         if let Some(timer) = envelope.timer.take_if(|_| is_late) {
-            self.timers.remove(timer);
+            self.cancel_timer(timer);
             self.become_late(id);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use sched_policies::{Constraint, Profile, ThreadId, Why, host};
+use sched_policies::{Constraint, Profile, ThreadId, Why};
 
 use crate::error::StartError;
 use crate::exit_state::ExitState;
@@ -57,18 +57,11 @@ impl Scheduler {
             });
         }
         let id = self.threads.insert(name, profile);
-        let spawn = host::spawn(parent.map(|parent| &self.threads[parent].record), self.active);
-        match self.policy.admit(&self.threads[id].record, &spawn, self.now) {
-            Ok(()) => {
-                let tcb = &mut self.threads[id];
-                tcb.is_preemptible = attrs.is_preemptible && self.is_preemptive;
-                tcb.record.affinity = attrs.affinity;
-                if attrs.affinity != 0 {
-                    self.threads_with_affinity += 1;
-                    self.leave_fast_mode();
-                }
-                Ok(id)
-            }
+        let tcb = &mut self.threads[id];
+        (tcb.is_preemptible, tcb.record.affinity) =
+            (attrs.is_preemptible && self.is_preemptive, attrs.affinity);
+        match self.run_queue.admit(&self.threads, (id, parent), self.now) {
+            Ok(()) => Ok(id),
             Err(refusal) => {
                 let name = self.threads[id].name.clone();
                 self.free_thread(id);
@@ -194,12 +187,11 @@ impl Scheduler {
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
         self.threads[id].state = TcbState::Ended;
-        self.threads_with_affinity -= usize::from(self.threads[id].record.affinity != 0);
         if self.threads[id].mailbox.was_opened {
             self.destroy_mailbox(id);
         }
         self.trace(id, None, Decision::End);
-        self.policy.exited(&self.threads[id].record, self.now);
+        self.run_queue.exited(&self.threads[id], self.now);
         if let Some(joiner) = self.threads[id].joiner.take() {
             self.notify(joiner);
             self.end_wait(joiner);
@@ -207,6 +199,9 @@ impl Scheduler {
         self.detach_waits(id);
         if self.threads[id].link != GraphLink::None {
             self.leave_graph(id);
+        }
+        if let Some(owner) = self.threads[id].timers.take() {
+            self.timers.end_owner(owner, self.run_queue.resched_mut());
         }
         if self.threads[id].has_exit_state {
             self.deferred.extend(self.exit_states.get(&id).cloned().map(Deferred::NotifyExit));

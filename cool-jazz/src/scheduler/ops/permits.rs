@@ -322,7 +322,7 @@ impl Scheduler {
 
     fn rank_at(&self, id: InputId, options: &SendOptions) -> Urgency {
         let thread = self.inputs[id].thread.expect("an open input has a thread");
-        self.policy.rank(&self.threads[thread].record, &options.constraint)
+        self.run_queue.policy().rank(&self.threads[thread].record, &options.constraint)
     }
 
     fn sender_key(&self, message: Urgency, thread: Option<ThreadId>) -> (u64, u64) {

@@ -1,41 +1,44 @@
-use sched_policies::Why;
+//! What is said to the policy from outside, and replacing one that is faulty.
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::Deferred;
-use crate::scheduler::policy::GuardedPolicy;
-use crate::scheduler::threads::TcbState;
+use crate::scheduler::deferred::{Deferred, Job, PIECE};
 
 impl Scheduler {
     pub(crate) fn policy_name(&self) -> &str {
-        &self.policy.name
+        self.run_queue.policy().name()
     }
 
     pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {
-        self.policy.told(note, self.now);
-        self.run_queue.note_change();
-        self.request_timer_check();
+        self.run_queue.tell_policy(note, self.now);
     }
 
     /// What the policy did wrong. A simulation fails on it, where a runtime replaces the policy.
     pub(crate) fn policy_fault(&self) -> Option<&str> {
-        self.policy.fault.get().map(String::as_str)
+        self.run_queue.policy().fault()
     }
 
     /// Hands every thread over to the default policy.
     #[cold]
     pub(super) fn replace_faulty_policy(&mut self) {
-        let faulty = std::mem::replace(&mut self.policy, GuardedPolicy::new(None));
-        let fault = faulty.fault.into_inner().unwrap_or_default();
-        self.deferred.push(Deferred::Report(format!("{fault}; {:?} takes over", self.policy.name)));
-        self.drop_later(faulty.policy);
+        let faulty = self.run_queue.begin_policy_change();
+        let fault = faulty.fault().unwrap_or_default();
+        let report = format!("{fault}; {:?} takes over", self.policy_name());
+        self.deferred.push(Deferred::Report(report));
+        self.drop_later(faulty);
         self.update_time_exactness();
-        let threads: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
-        threads.into_iter().for_each(|thread| self.rank_thread_again(thread));
-        let ready = self.threads.living().filter(|tcb| tcb.state == TcbState::Ready);
-        for tcb in ready {
-            self.policy.remove(&tcb.record, self.now);
-            self.policy.enqueue(&tcb.record, Why::Changed, self.now);
+        self.hand_over_threads_from(0);
+    }
+
+    pub(super) fn hand_over_threads_from(&mut self, start: usize) {
+        for slot in start..start + PIECE {
+            if let Some(id) = self.threads.living_at(slot) {
+                self.rank_thread_again(id);
+                self.run_queue.hand_over(&self.threads[id], self.now);
+            }
         }
-        self.run_queue.note_change();
+        match start + PIECE < self.threads.end() {
+            true => self.deferred.push(Deferred::Resume(Job::ChangePolicy(start + PIECE))),
+            false => self.run_queue.end_policy_change(),
+        }
     }
 }

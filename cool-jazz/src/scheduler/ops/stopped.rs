@@ -1,5 +1,6 @@
 //! Steps that lose their processor before they end, by a preemption or by blocking.
 
+use cool_jazz_collections::pooled;
 use sched_policies::{ThreadId, Why};
 
 use crate::scheduler::Scheduler;
@@ -14,7 +15,7 @@ impl Scheduler {
 
     /// The thread that is in the middle of a step on `p`.
     pub(crate) fn stepping(&self, p: usize) -> Option<ThreadId> {
-        self.processors[p].running.filter(|&id| self.threads[id].is_mid_step)
+        self.running(p).filter(|&id| self.threads[id].is_mid_step)
     }
 
     pub(crate) fn is_mid_step(&self, id: ThreadId) -> bool {
@@ -33,7 +34,7 @@ impl Scheduler {
     pub(crate) fn block(&mut self, id: ThreadId, activation_id: ActivationId, is_declared: bool) {
         self.threads[id].activation_id = Some(activation_id);
         self.deschedule(id, TcbState::Blocked, Why::Yielded);
-        self.blocked.push(id);
+        self.threads[id].blocked_at = Some(self.blocked.push_back(id));
         self.request_timer_check();
         self.trace(id, self.threads[id].current_message, Decision::Block { is_declared });
     }
@@ -47,16 +48,16 @@ impl Scheduler {
     /// Unblocks the threads whose activations pass `has_returned`.
     pub(crate) fn unblock_where(&mut self, has_returned: impl Fn(ActivationId) -> bool) {
         let has_returned =
-            |this: &Self, id: ThreadId| this.threads[id].activation_id.is_some_and(&has_returned);
-        while let Some(&id) = self.blocked.iter().find(|&&id| has_returned(self, id)) {
-            self.unblock(id);
-        }
+            |&id: &ThreadId| self.threads[id].activation_id.is_some_and(&has_returned);
+        pooled::Vec::from_iter(self.blocked.iter().filter(has_returned))
+            .into_iter()
+            .for_each(|id| self.unblock(id));
     }
 
     /// The stopped step of `id`, which was chosen for `p`, goes on.
     pub(crate) fn continue_step(&mut self, p: usize, id: ThreadId) {
-        self.processors[p].steps += 1;
-        self.note_dispatch(p, id);
+        let reason = self.run_queue.begin_step(p, false);
+        self.note_dispatch(p, id, reason);
     }
 
     /// Takes a thread that has lost its processor from where it waits for another.
@@ -64,7 +65,7 @@ impl Scheduler {
     pub(super) fn dequeue_stopped(&mut self, id: ThreadId) {
         match self.threads[id].state {
             TcbState::Ready => self.withdraw(id),
-            _ => self.blocked.retain(|&other| other != id),
+            _ => drop(self.threads[id].blocked_at.take().map(|it| self.blocked.remove(it))),
         }
         // No dispatch follows, which would have seen to the timers that the step has set.
         self.request_timer_check();

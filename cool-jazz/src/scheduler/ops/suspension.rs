@@ -18,7 +18,7 @@ impl Scheduler {
         }
         self.deferred.extend(tcb.is_mid_step.then_some(Deferred::Stop));
         match tcb.state {
-            TcbState::Running => self.mark_misplaced(),
+            TcbState::Running => self.run_queue.mark_misplaced(),
             TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Changed),
             TcbState::Held => self.requeue_at_home(id),
             _ => {}

@@ -86,16 +86,16 @@ impl Scheduler {
             self.trace(thread, Some(envelope), Decision::Skip(tick.skipped()));
             self.move_tick(envelope, tick.time(), &config);
             if let Some(timer) = self.envelopes[envelope].timer.take() {
-                self.timers.remove(timer);
+                self.cancel_timer(timer);
             }
             self.trace_envelope(envelope, Decision::Send);
             self.rank(envelope);
             self.watch_deadline(envelope);
         }
         // The thread's own tick is of no use to it before its step ends, and a dispatch follows.
-        let wake_hints = self.wake_hints;
+        let hints = self.run_queue.resched().hints();
         self.schedule_tick(id, thread, tick.time() + config.period, config);
-        self.wake_hints = wake_hints;
+        self.run_queue.resched_mut().restore_hints(hints);
     }
 
     /// Gives up the ticker's queued envelope, and goes on with the next.

@@ -132,8 +132,7 @@ impl Scheduler {
         wake.into_iter().for_each(|wake| self.discard_wake(wake));
         match reason {
             WaitReason::Timer(Some(place), _) => {
-                self.timers.remove(place);
-                self.run_queue.needs_resched = true;
+                self.cancel_timer(place);
             }
             WaitReason::Reply(ReplyState::Sent(store, slot), _) => {
                 self.deferred.push(Deferred::Drop(self.stores.get(store).take_boxed(slot)));

@@ -145,7 +145,7 @@ impl Scheduler {
             return None;
         }
         let buffer = observers.buffer.as_mut()?;
-        if buffer.ring.set_time(self.now) && buffer.processors != self.active {
+        if buffer.ring.set_time(self.now) && buffer.processors != self.processors() {
             self.record_processors(buffer);
         }
         Some(buffer)
@@ -190,8 +190,10 @@ impl Scheduler {
         if has_begun {
             buffer.ring.set_time(self.now);
             self.record_processors(buffer);
-            for (p, processor) in self.processors.iter().enumerate().take(MAX_SEAT_FRAMES) {
-                let Some(id) = processor.running else { continue };
+            for (p, processor) in
+                self.run_queue.processors().iter().enumerate().take(MAX_SEAT_FRAMES)
+            {
+                let Some(id) = processor.running() else { continue };
                 let (thread, tcb) = (self.thread_no(buffer, id), &self.threads[id]);
                 let message = tcb.current_message.map(|current| observers.number(current));
                 let rank = tcb.record.urgency.into();
@@ -203,7 +205,7 @@ impl Scheduler {
 
     #[cold]
     fn record_processors(&self, buffer: &mut TraceBuffer) {
-        buffer.processors = self.active;
-        buffer.ring.frame(Frame::Processors { count: self.active as u32 });
+        buffer.processors = self.processors();
+        buffer.ring.frame(Frame::Processors { count: self.processors() as u32 });
     }
 }

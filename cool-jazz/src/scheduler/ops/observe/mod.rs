@@ -172,9 +172,9 @@ impl Scheduler {
     /// Whether only the observers need the time, and would be told of the fast paths on `p`.
     #[inline(never)]
     pub(super) fn is_exact_only_for_observers(&self, p: usize) -> bool {
-        let running = self.events.observers.as_ref().zip(self.processors[p].running);
+        let running = self.events.observers.as_ref().zip(self.running(p));
         let run_time = running.and_then(|(observers, id)| observers.threads.0.get(id.index()));
-        run_time.is_some_and(|it| it.is_watched) && !self.policy.is_timed()
+        run_time.is_some_and(|it| it.is_watched) && !self.run_queue.policy().is_timed()
     }
 
     /// How long `thread` has had a processor in a step that is being watched.
@@ -195,7 +195,7 @@ impl Scheduler {
     fn observers(&mut self) -> &mut Observers {
         if self.events.observers.is_none() {
             let mut observers = Box::<Observers>::default();
-            for id in self.processors.iter().filter_map(|processor| processor.running) {
+            for id in self.run_queue.running_threads() {
                 observers.threads.at(id.index()).running_since = Some(self.now);
             }
             self.events.observers = Some(observers);

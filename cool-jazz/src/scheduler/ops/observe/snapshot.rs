@@ -36,7 +36,7 @@ impl Scheduler {
     /// The activity of all threads, past and present, if it is counted.
     pub(crate) fn total_activity(&mut self) -> Option<Activity> {
         let observers = self.events.observers.as_deref_mut()?;
-        let running = self.processors.iter().filter_map(|processor| processor.running);
+        let running = self.run_queue.running_threads();
         let running_for = running.map(|id| running_for(observers, id, self.now)).sum();
         Some(observers.counts.as_mut()?.total.show(running_for))
     }

@@ -53,12 +53,14 @@ impl Scheduler {
             Decision::End => write!(End {}),
             Decision::Ready(why) => write!(Ready { reason: why.into(), rank }),
             Decision::Dispatch { processor, reason } => {
-                let next = (self.run_queue.count > 0).then(|| self.best_ready(processor)).flatten();
+                let next = (self.ready_count() > 0)
+                    .then(|| self.run_queue.best_ready(&self.threads, processor))
+                    .flatten();
                 write!(Dispatch {
                     processor: processor as u16,
                     reason: vacancy(reason),
                     rank,
-                    waiting: self.run_queue.count,
+                    waiting: self.ready_count(),
                     passed_over: next.map(|next| self.thread_no(buffer, next.id)),
                 });
             }

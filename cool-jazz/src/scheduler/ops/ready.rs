@@ -1,3 +1,5 @@
+//! How threads become ready, and what their urgency is.
+
 use sched_policies::{Constraint, ThreadId, Urgency, Why};
 
 use crate::scheduler::Scheduler;
@@ -21,50 +23,6 @@ impl Scheduler {
         {
             self.put_ahead_of_donees(id, node);
         }
-    }
-
-    #[inline]
-    pub(crate) fn ready_count(&self) -> u32 {
-        self.run_queue.count
-    }
-
-    /// A number that grows whenever a thread becomes ready or changes its urgency.
-    #[inline]
-    pub(crate) fn changes(&self) -> u64 {
-        self.run_queue.changes
-    }
-
-    /// Whether processors may need waking or interrupting since [`Scheduler::clear_resched`].
-    #[inline]
-    pub(crate) fn needs_resched(&self) -> bool {
-        self.run_queue.needs_resched
-    }
-
-    #[inline]
-    pub(crate) fn request_resched(&mut self) {
-        self.run_queue.needs_resched = true;
-    }
-
-    #[inline]
-    pub(crate) fn clear_resched(&mut self) {
-        self.run_queue.needs_resched = false;
-    }
-
-    /// A kernel thread has become a spare.
-    pub(crate) fn note_spare(&mut self) {
-        if std::mem::take(&mut self.run_queue.has_passed_over) {
-            self.run_queue.note_change();
-        }
-    }
-
-    pub(crate) fn begin_watch_period(&mut self) {
-        self.run_queue.period = self.run_queue.period.wrapping_add(1);
-        self.run_queue.stale = self.run_queue.count;
-    }
-
-    /// Whether a thread has been ready since before the watch period began.
-    pub(crate) fn has_stale_threads(&self) -> bool {
-        self.run_queue.stale > 0
     }
 
     #[inline(never)]
@@ -94,21 +52,13 @@ impl Scheduler {
 
     #[inline(always)]
     pub(super) fn enqueue(&mut self, id: ThreadId, why: Why) {
-        self.run_queue.enter(&mut self.threads[id], why, &mut self.policy, self.now);
-        let running = self
-            .run_queue
-            .fast_mode
-            .and_then(|fast_mode| self.processors[fast_mode.processor()].running);
-        let threads = (&self.threads[id], running.map(|running| &self.threads[running]));
-        self.run_queue.note_arrival(threads, &self.policy, &mut self.processors, self.now);
+        self.run_queue.enqueue(&mut self.threads, id, why, self.now);
         self.trace(id, None, Decision::Ready(why));
     }
 
     /// Takes the ready thread `id` from the policy without running it.
     pub(super) fn withdraw(&mut self, id: ThreadId) {
-        self.policy.remove(&self.threads[id].record, self.now);
-        self.run_queue.leave(&mut self.threads[id], TcbState::Waiting);
-        self.run_queue.note_change();
+        self.run_queue.withdraw(&mut self.threads[id], self.now);
     }
 
     /// Derives the effective urgency of `id` afresh.
@@ -122,7 +72,7 @@ impl Scheduler {
     pub(super) fn own_urgency(&self, id: ThreadId) -> Urgency {
         let tcb = &self.threads[id];
         match (tcb.current_message, tcb.mailbox.head) {
-            (None, None) => self.policy.rank(&tcb.record, &Constraint::NONE),
+            (None, None) => self.run_queue.policy().rank(&tcb.record, &Constraint::NONE),
             (Some(current), None) => self.envelopes[current].urgency,
             (None, Some(head)) => self.most_urgent_queued(tcb, head),
             (Some(current), Some(head)) => {
@@ -149,20 +99,15 @@ impl Scheduler {
     /// Follows up a change in what the policy sees of `id`.
     #[inline]
     pub(super) fn on_urgency_change(&mut self, id: ThreadId) {
-        // Nothing is decided by the urgency of an idle thread until it is ready.
-        if self.threads[id].state != TcbState::Idle {
-            self.run_queue.note_change();
-        }
-        if self.threads[id].is_io_waiter {
-            self.rank_io_waiter_again(id);
-        }
         let tcb = &self.threads[id];
-        if tcb.record.is_ready {
-            self.policy.changed(&tcb.record, self.now);
-            self.trace(id, None, Decision::Ready(Why::Changed));
-        } else {
-            self.trace(id, None, Decision::Rerank);
+        self.run_queue.rerank(tcb, self.now);
+        if tcb.is_io_waiter {
+            self.io_waiters.rerank(tcb);
         }
+        let decision =
+            if tcb.record.is_ready { Decision::Ready(Why::Changed) } else { Decision::Rerank };
+        tcb.timers.inspect(|&owner| self.rerank_timers(id, owner));
+        self.trace(id, None, decision);
         if self.threads[id].has_home {
             self.rerank_at_home(id);
         }

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use sched_policies::{ThreadId, Time, Why};
 
+/// How many messages a thread may handle in a row before its equals get a turn.
+pub(super) const BATCH_SIZE: u32 = 64;
+
 /// Steps longer than this can afford a clock reading each.
-pub(super) const LONG_STEP: Duration = Duration::from_micros(2);
+const LONG_STEP: Duration = Duration::from_micros(2);
 
-pub(super) const MAX_STEPS_PER_CLOCK_READ: u64 = 128;
+const MAX_STEPS_PER_CLOCK_READ: u64 = 128;
 
-pub(super) struct ProcessorState {
+pub(in crate::scheduler) struct ProcessorState {
     pub(super) running: Option<ThreadId>,
     /// Why the next step is given to whichever thread gets it.
     pub(super) reason: &'static str,
@@ -32,9 +35,9 @@ pub(super) struct ProcessorState {
     /// When it is to be interrupted, as planned since the time was last read. Zero if unknown.
     pub(super) planned: Time,
     /// The step at which the time is next wanted, and when and how many steps ago it last was.
-    pub(super) next_clock_read: u64,
-    pub(super) last_clock_read: Time,
-    pub(super) steps_per_clock_read: u64,
+    next_clock_read: u64,
+    last_clock_read: Time,
+    steps_per_clock_read: u64,
 }
 
 impl Default for ProcessorState {
@@ -61,6 +64,41 @@ impl Default for ProcessorState {
 }
 
 impl ProcessorState {
+    #[inline(always)]
+    pub(in crate::scheduler) fn running(&self) -> Option<ThreadId> {
+        self.running
+    }
+
+    #[inline(always)]
+    pub(in crate::scheduler) fn steps(&self) -> u64 {
+        self.steps
+    }
+
+    pub(in crate::scheduler) fn slice_end(&self) -> Time {
+        self.slice_end
+    }
+
+    /// A step begins of the thread that a fast path has just picked.
+    #[inline(always)]
+    pub(in crate::scheduler) fn begin_first_step(&mut self, takes_message: bool) {
+        (self.steps, self.reason) = (self.steps + 1, "continued");
+        self.messages_in_batch = takes_message.into();
+    }
+
+    /// Spaces the readings out while steps are short. False if none was due.
+    pub(super) fn note_clock_read(&mut self, now: Time) -> bool {
+        if !self.is_clock_read_due() {
+            return false;
+        }
+        let steps = self.steps_per_clock_read;
+        let is_long = now - self.last_clock_read > LONG_STEP * steps as u32;
+        self.steps_per_clock_read =
+            if is_long { 1 } else { MAX_STEPS_PER_CLOCK_READ.min(2 * steps) };
+        self.next_clock_read = self.steps + self.steps_per_clock_read;
+        (self.last_clock_read, self.planned) = (now, Time::ZERO);
+        true
+    }
+
     /// Whether its thread is known to be neither outranked nor at the end of its slice.
     #[inline(always)]
     pub(super) fn is_up_to_date(&self, changes: u64, now: Time) -> bool {
@@ -68,12 +106,12 @@ impl ProcessorState {
     }
 
     #[inline(always)]
-    pub(super) fn is_clock_read_due(&self) -> bool {
+    pub(in crate::scheduler) fn is_clock_read_due(&self) -> bool {
         self.steps >= self.next_clock_read
     }
 
     #[inline(always)]
-    pub(super) fn has_short_steps(&self) -> bool {
+    pub(in crate::scheduler) fn has_short_steps(&self) -> bool {
         self.steps_per_clock_read == MAX_STEPS_PER_CLOCK_READ
     }
 }

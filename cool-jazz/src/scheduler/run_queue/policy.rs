@@ -12,18 +12,18 @@ use sched_policies::{
 use crate::error::panic_text;
 
 /// A policy whose panics are caught. Its first fault is noted, and the next dispatch replaces it.
-pub(super) struct GuardedPolicy {
-    pub(super) policy: PolicyImpl,
-    pub(super) name: String,
-    pub(super) is_timed: bool,
-    pub(super) is_proportional: bool,
+pub(in crate::scheduler) struct GuardedPolicy {
+    policy: PolicyImpl,
+    name: String,
+    is_timed: bool,
+    is_proportional: bool,
     is_built_in: bool,
-    pub(super) alarm: Time,
-    pub(super) fault: OnceCell<String>,
+    alarm: Time,
+    fault: OnceCell<String>,
 }
 
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
-pub(super) enum PolicyImpl {
+enum PolicyImpl {
     Default(PriorityEdf),
     Custom(Box<dyn Policy>),
 }
@@ -76,13 +76,26 @@ impl GuardedPolicy {
     }
 
     #[inline]
-    pub(super) fn is_proportional(&self) -> bool {
+    pub(in crate::scheduler) fn is_proportional(&self) -> bool {
         self.is_proportional
     }
 
     #[inline]
-    pub(super) fn is_timed(&self) -> bool {
+    pub(in crate::scheduler) fn is_timed(&self) -> bool {
         self.is_timed
+    }
+
+    pub(in crate::scheduler) fn name(&self) -> &str {
+        &self.name
+    }
+
+    #[inline(always)]
+    pub(in crate::scheduler) fn alarm(&self) -> Time {
+        self.alarm
+    }
+
+    pub(in crate::scheduler) fn fault(&self) -> Option<&str> {
+        self.fault.get().map(String::as_str)
     }
 
     #[inline]
@@ -101,7 +114,7 @@ impl GuardedPolicy {
     }
 
     #[inline(always)]
-    pub(super) fn rank(&self, thread: &Record, constraint: &Constraint) -> Urgency {
+    pub(in crate::scheduler) fn rank(&self, thread: &Record, constraint: &Constraint) -> Urgency {
         call_policy!(self, rank(thread.view(), constraint)).unwrap_or(Urgency::level(0))
     }
 
@@ -111,7 +124,12 @@ impl GuardedPolicy {
     }
 
     #[inline(always)]
-    pub(super) fn preempts(&self, ready: &Record, running: &Record, at: Time) -> bool {
+    pub(in crate::scheduler) fn preempts(
+        &self,
+        ready: &Record,
+        running: &Record,
+        at: Time,
+    ) -> bool {
         call_policy!(self, preempts(ready.view(), running.view(), at)).unwrap_or(false)
     }
 
