@@ -68,6 +68,10 @@ pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+pub(crate) fn is_inside() -> bool {
+    PREEMPT.with(|it| it.depth.load(Relaxed) > 0)
+}
+
 /// A lock whose holder is never preempted, so that nobody waits for it for long.
 pub(crate) struct CriticalLock<T>(platform::FutexLock<T>);
 

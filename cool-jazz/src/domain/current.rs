@@ -18,7 +18,8 @@ use sched_policies::ThreadId;
 
 use super::Shared;
 use super::address::ThreadAddress;
-use super::real::ActivationContext;
+use super::real::{ActivationContext, RealDriver};
+use crate::cpu::ActivationState;
 use crate::report;
 
 thread_local! {
@@ -69,6 +70,17 @@ pub(crate) fn serve<R>(me: &ActivationContext, work: impl FnOnce() -> R) -> R {
 pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&ActivationContext>) -> R) -> R {
     // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.
     work(ACTIVATION.get().map(|me| unsafe { me.as_ref() }))
+}
+
+/// The processor of `driver` that the calling kernel thread owns.
+#[inline]
+pub(super) fn processor(driver: &RealDriver) -> Option<usize> {
+    with_activation(|me| {
+        match me.filter(|me| std::ptr::eq(me.real_driver(), driver))?.activation.state() {
+            ActivationState::Owns(p) => Some(p),
+            _ => None,
+        }
+    })
 }
 
 /// Tells this activation from every other, and is 0 on any other kernel thread.

@@ -1,28 +1,21 @@
 //! The scheduler's lock, and what is done on releasing it.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 use cool_jazz_collections::count;
 use sched_policies::{Profile, ThreadId};
 
-use super::{RealDriver, Shared, SharedState, current};
-use crate::cpu::{ActivationState, Caller};
+use super::hold::Hold;
+use super::{Shared, SharedState, current};
+use crate::cpu::Caller;
 use crate::critical;
-use crate::error::{StartError, contain};
-use crate::platform::{self, FutexGuard};
-use crate::report::report;
-use crate::scheduler::{Deferred, DeferredList, Job, Scheduler, ThreadAttrs};
-
-/// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops. Every
-/// running thread then finds out at its next await whether it is to stop.
-pub(crate) static STOPS: AtomicU32 = AtomicU32::new(0);
+use crate::error::StartError;
+use crate::platform;
+use crate::scheduler::{DeferredList, Scheduler, ThreadAttrs};
 
 /// Any more, as when many processors are added, are performed under the lock.
 const EFFECTS_AFTER_UNLOCK: usize = 6;
@@ -32,18 +25,27 @@ thread_local! {
 }
 
 /// The locked scheduler, during which the holder is not preempted. Dropping it wakes or interrupts
-/// the processors that need it, and runs whatever the scheduler has [deferred](Deferred).
+/// the processors that need it, and runs whatever the scheduler has deferred.
 pub(crate) struct Locked<'a> {
     shared: &'a Shared,
     /// `None` only while this is being dropped.
-    guard: Option<FutexGuard<'a, SharedState>>,
+    guard: Option<Hold<'a>>,
 }
 
 impl Shared {
     #[inline(always)]
     pub(crate) fn lock(&self) -> Locked<'_> {
+        let mut locked = self.lock_for_unlock();
+        locked.allow_drop();
+        locked
+    }
+
+    /// A slightly quicker `lock`, for a caller that releases it by [`Locked::unlock`], or else
+    /// first calls [`Locked::allow_drop`].
+    #[inline(always)]
+    pub(crate) fn lock_for_unlock(&self) -> Locked<'_> {
         critical::enter();
-        let mut guard = self.state.lock();
+        let mut guard = Hold::begin(&self.state);
         count::begin_hold();
         if guard.owners.fast_mode_owner != current::activation_number() {
             guard.scheduler.leave_fast_mode();
@@ -57,7 +59,7 @@ impl Shared {
     /// Runs `work` with the scheduler locked. Unlike dropping a [`Locked`], it is always inlined.
     #[inline(always)]
     pub(crate) fn locking<R>(&self, work: impl FnOnce(&mut Scheduler) -> R) -> R {
-        let mut locked = self.lock();
+        let mut locked = self.lock_for_unlock();
         let result = work(&mut locked);
         locked.unlock();
         result
@@ -76,29 +78,38 @@ impl Shared {
         }
     }
 
+    #[inline(never)]
+    fn release_unless_broken(&self, guard: Hold<'_>) {
+        // Otherwise the panic has come under the lock, and dropping the hold aborts.
+        if guard.is_locked_during_panic || !std::thread::panicking() {
+            self.release(guard);
+        }
+    }
+
     #[inline(always)]
-    fn release(&self, mut guard: FutexGuard<'_, SharedState>) {
+    fn release(&self, mut guard: Hold<'_>) {
         if guard.scheduler.needs_resched() || guard.scheduler.has_deferred() {
             return self.release_and_reschedule(guard);
         }
         self.check(&mut guard);
-        drop(guard);
+        guard.end();
         critical::leave();
     }
 
     #[inline(never)]
-    fn release_and_reschedule(&self, mut guard: FutexGuard<'_, SharedState>) {
+    fn release_and_reschedule(&self, mut guard: Hold<'_>) {
         let SharedState { scheduler, owners, .. } = &mut *guard;
         if let Some(driver) = self.real_driver() {
-            let (processor, number) = (current_processor(driver), current::activation_number());
+            let (processor, number) = (current::processor(driver), current::activation_number());
             owners.reschedule(scheduler, &Caller { processor, number, clock: platform::now });
         }
         scheduler.clear_resched();
+        guard.is_locked_during_panic = false;
         self.check(&mut guard);
         if !guard.owners.effects.is_empty() || guard.scheduler.has_deferred() {
             return self.release_and_run_deferred(guard);
         }
-        drop(guard);
+        guard.end();
         critical::leave();
     }
 
@@ -113,14 +124,14 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn release_and_run_deferred(&self, mut guard: FutexGuard<'_, SharedState>) {
+    fn release_and_run_deferred(&self, mut guard: Hold<'_>) {
         let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], DeferredList::new());
         self.real_driver().inspect(|driver| driver.take_effects(&mut guard.owners, &mut effects));
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
             guard.scheduler.swap_deferred(&mut deferred);
         }
-        drop(guard);
+        guard.end();
         self.real_driver()
             .inspect(|driver| effects.iter().flatten().for_each(|&it| driver.perform(it)));
         critical::leave();
@@ -129,56 +140,27 @@ impl Shared {
             let _ = SPARE_DEFERRED.try_with(|spare| spare.set(deferred));
         }
     }
-
-    /// Runs what the scheduler has deferred. A panic in one destructor or waker spares the rest.
-    pub(crate) fn run_deferred(&self, deferred: &mut DeferredList) {
-        let mut jobs = VecDeque::new();
-        self.run_all_but_jobs(deferred, &mut jobs);
-        while let Some(job) = jobs.pop_front() {
-            self.locking(|scheduler| {
-                scheduler.run_job(job);
-                scheduler.swap_deferred(deferred);
-            });
-            self.run_all_but_jobs(deferred, &mut jobs);
-        }
-    }
-
-    fn run_all_but_jobs(&self, deferred: &mut DeferredList, jobs: &mut VecDeque<Job>) {
-        for item in deferred.drain(..) {
-            contain(|| match item {
-                Deferred::Wake(waker) => waker.wake(),
-                Deferred::DropWaker(waker) => drop(waker),
-                Deferred::DropConstraint(constraint) => drop(constraint),
-                Deferred::Drop(value) => drop(value),
-                Deferred::DropBody(mut body, exit_state) => {
-                    body.as_mut().abandon(exit_state.as_ref())
-                }
-                Deferred::Undelivered(hook, mut message, why) => hook(&mut *message, why),
-                Deferred::NotifyExit(exit_state) => self.notify_exit(exit_state),
-                Deferred::Report(fault) => report(fault),
-                Deferred::Stop => _ = STOPS.fetch_add(1, Relaxed),
-                Deferred::WakeCollector => self.tracer.wake_collector(),
-                Deferred::Resume(job) => jobs.push_back(job),
-            });
-        }
-    }
 }
 
-/// The processor of `driver` that the calling kernel thread owns.
-#[inline]
-fn current_processor(driver: &RealDriver) -> Option<usize> {
-    current::with_activation(|me| {
-        match me.filter(|me| std::ptr::eq(me.real_driver(), driver))?.activation.state() {
-            ActivationState::Owns(p) => Some(p),
-            _ => None,
-        }
-    })
+#[cold]
+fn note_outer_panic(state: &mut SharedState) {
+    state.is_locked_during_panic = true;
+    // The slow unlock clears it.
+    state.scheduler.request_resched();
 }
 
 impl Locked<'_> {
     #[inline(always)]
     pub(crate) fn state(&mut self) -> &mut SharedState {
         self.guard.as_mut().expect("the lock is held")
+    }
+
+    /// Notes whether the caller is unwinding already, so that dropping this can tell a new panic.
+    #[inline(always)]
+    pub(crate) fn allow_drop(&mut self) {
+        if std::thread::panicking() {
+            note_outer_panic(self.state());
+        }
     }
 
     /// As dropping it, but always inlined.
@@ -250,7 +232,7 @@ impl Locked<'_> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.guard.take().into_iter().for_each(|guard| self.shared.release(guard));
+        self.guard.take().into_iter().for_each(|guard| self.shared.release_unless_broken(guard));
     }
 }
 

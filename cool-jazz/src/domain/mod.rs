@@ -2,10 +2,12 @@
 
 mod address;
 pub(crate) mod current;
+mod deferred;
 pub(crate) mod dropped_ports;
 mod failures;
 mod free_ids;
 mod handle;
+mod hold;
 mod locked;
 pub(crate) mod preempt_count;
 mod real;
@@ -26,9 +28,10 @@ use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::address::ThreadAddress;
+pub(crate) use self::deferred::STOPS;
 pub(crate) use self::dropped_ports::release_ports;
 pub use self::handle::Handle;
-pub(crate) use self::locked::{Locked, STOPS};
+pub(crate) use self::locked::Locked;
 pub(crate) use self::real::{
     Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
 };
@@ -60,6 +63,8 @@ pub(crate) struct Shared {
 pub(crate) struct SharedState {
     pub(crate) scheduler: Scheduler,
     pub(crate) owners: ProcessorOwners,
+    /// The holder is a destructor, and its panic began before it took the lock.
+    is_locked_during_panic: bool,
 }
 
 #[expect(clippy::large_enum_variant, reason = "there is one for each runtime")]
@@ -75,7 +80,7 @@ impl Shared {
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
         crate::reserve::install();
-        let state = SharedState { scheduler, owners };
+        let state = SharedState { scheduler, owners, is_locked_during_panic: false };
         let state = match &driver {
             // Otherwise an ordinary sender that holds it could keep every processor waiting.
             Driver::Real(real) if real.settings.kernel_priority.is_some() => {

@@ -1,6 +1,9 @@
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::Shared;
 use crate::platform::kernel_thread::{self, CALLER};
 use crate::{Grant, Runtime};
 
@@ -36,4 +39,42 @@ fn with_a_kernel_priority_the_holder_of_the_lock_runs_at_that_of_a_waiter() {
         drop(locked);
         assert_eq!((lent, effective_priority()), (WAITER.into(), 0));
     });
+}
+
+#[test]
+fn a_panic_under_the_lock_aborts_but_a_destructor_may_lock_during_another() {
+    struct LocksOnDrop<'a>(&'a Shared);
+
+    impl Drop for LocksOnDrop<'_> {
+        fn drop(&mut self) {
+            drop(self.0.lock());
+            self.0.locking(|_| ());
+        }
+    }
+
+    if let Ok(case) = std::env::var("ABORT_UNDER_LOCK") {
+        let simulation = Runtime::builder().simulate(0).unwrap();
+        let shared = &*simulation.shared;
+        return crate::error::contain(|| match &*case {
+            "lock" => {
+                let _locked = shared.lock();
+                panic!("a rule is broken");
+            }
+            "locking" => shared.locking(|_| panic!("a rule is broken")),
+            _ => {
+                let _local = LocksOnDrop(shared);
+                panic!("a user's fault");
+            }
+        });
+    }
+    for (case, signal) in
+        [("lock", Some(libc::SIGABRT)), ("locking", Some(libc::SIGABRT)), ("other", None)]
+    {
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child
+            .args(["--exact", std::thread::current().name().unwrap()])
+            .env("ABORT_UNDER_LOCK", case);
+        let status = child.current_dir(std::env::temp_dir()).output().unwrap().status;
+        assert_eq!((status.signal(), status.success()), (signal, signal.is_none()), "{case}");
+    }
 }

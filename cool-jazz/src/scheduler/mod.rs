@@ -36,7 +36,7 @@ use std::sync::Arc;
 use cool_jazz_collections::{List, Slab};
 use sched_policies::{Policy, ThreadId, Time};
 
-pub(crate) use self::deferred::{Deferred, DeferredList, Job};
+pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::failures::PortUse;
 pub(crate) use self::flush::FlushFilter;

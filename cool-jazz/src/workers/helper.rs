@@ -12,7 +12,8 @@ pub(super) fn start(
     name: &str,
     run: fn(&Arc<Shared>, &RealDriver),
 ) -> io::Result<()> {
-    registry.spawn(shared, name.into(), move |shared| helper_main(&shared, run))?;
+    let priority = shared.real_driver().and_then(|driver| driver.settings.kernel_priority);
+    registry.spawn(shared, name.into(), priority, move |shared| helper_main(&shared, run))?;
     registry.helpers += 1;
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::cpu::Effect;
 use crate::critical;
 use crate::domain::{Locked, RealDriver, Shared, SharedState, current};
 use crate::error::contain;
-use crate::scheduler::{Tier, Wake};
+use crate::scheduler::{PIECE, Scheduler, Tier, Wake};
 
 /// The reactor that polls for the caller, if that is a thread of a real runtime.
 pub(crate) fn reactor_of_caller(waker: &Waker) -> Option<io::Result<Reactor>> {
@@ -50,8 +50,7 @@ fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     let io_thread = driver.io_thread.wait();
     let (mut events, mut polled) = (Events::default(), PollScope::Nothing);
     loop {
-        let mut locked = shared.lock();
-        deliver(shared, &mut locked, &mut events, polled);
+        let mut locked = deliver(shared, &mut events, polled);
         if locked.is_shut_down() {
             return;
         }
@@ -63,13 +62,20 @@ fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     }
 }
 
-/// Tells the scheduler what a poll of the descriptors in `polled` has found.
-pub(super) fn deliver(
-    shared: &Shared,
-    locked: &mut Locked<'_>,
+/// Tells the scheduler what a poll of the descriptors in `polled` has found, a piece in each hold of
+/// the lock. The caller goes on in the last.
+pub(super) fn deliver<'a>(
+    shared: &'a Shared,
     events: &mut Events,
     polled: PollScope,
-) {
+) -> Locked<'a> {
+    let mut wakers = events.wakers.drain(..);
+    while wakers.len() > PIECE {
+        let mut locked = shared.lock();
+        locked.update_time();
+        wake(shared, &mut locked, wakers.by_ref().take(PIECE));
+    }
+    let mut locked = shared.lock();
     locked.update_time();
     let SharedState { scheduler, owners, .. } = locked.state();
     if polled == PollScope::All {
@@ -82,14 +88,19 @@ pub(super) fn deliver(
     if std::mem::take(&mut events.is_interrupted) && owners.idle.is_reactor_taken() {
         owners.effects.push(Effect::InterruptReactor);
     }
+    wake(shared, scheduler, wakers);
+    scheduler.request_resched();
+    locked
+}
+
+fn wake(shared: &Shared, scheduler: &mut Scheduler, wakers: impl Iterator<Item = Waker>) {
     let changes = scheduler.changes();
-    for waker in events.wakers.drain(..) {
+    for waker in wakers {
         scheduler.use_wake(shared.thread_of(&waker).map_or(Wake::Foreign(waker), Wake::Thread));
     }
     if scheduler.changes() != changes {
         scheduler.request_immediate_wake();
     }
-    scheduler.request_resched();
 }
 
 /// Wakes whoever still waits after the shutdown, to turn to another reactor.

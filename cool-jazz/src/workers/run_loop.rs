@@ -13,8 +13,8 @@ use crate::cpu::{ActivationState, IdleAction, MAX_ADVANCE, SleepSite, wanted_spa
 use crate::domain::{
     Activation, ActivationContext, Locked, RealDriver, Shared, SharedState, current, preempt_count,
 };
-use crate::platform;
 use crate::scheduler::{ActivationId, BoxedBody, Dispatch, Eligible, StepOutcome, Switch};
+use crate::{critical, platform};
 
 /// How long a spare that is not needed stays.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
@@ -54,15 +54,13 @@ pub(super) fn run(me: &ActivationContext) {
 impl<'a> RunLoop<'a> {
     fn run(&self) {
         while self.wait_for_processor() {
-            let mut locked = self.shared.lock();
-            if self.has_polled.take() {
-                io_thread::deliver(
-                    self.shared,
-                    &mut locked,
-                    &mut self.events.borrow_mut(),
-                    PollScope::All,
-                );
-            }
+            critical::refill_if_requested();
+            let locked = match self.has_polled.take() {
+                true => {
+                    io_thread::deliver(self.shared, &mut self.events.borrow_mut(), PollScope::All)
+                }
+                false => self.shared.lock(),
+            };
             if locked.is_shut_down() {
                 return;
             }
@@ -144,7 +142,7 @@ impl<'a> RunLoop<'a> {
                     let step = preempt_count::run_step(self.me, is_preemptible, || {
                         step(self.shared, thread, &mut body)
                     });
-                    locked = self.shared.lock();
+                    locked = self.shared.lock_for_unlock();
                     let switch = match self.activation.owns(p) && switches.next().is_some() {
                         true => locked.switch_fast::<false>(p, thread, body, step),
                         false => Switch::Declined(body),
@@ -156,6 +154,8 @@ impl<'a> RunLoop<'a> {
                     }
                 }
             };
+            // A section may be suspended here in the middle of a panic.
+            locked.allow_drop();
             let Some((thread, body, step)) = unended else { continue };
             // It may have lost its processor meanwhile, or have been given another.
             let ActivationState::Owns(owned) = self.activation.state() else {

@@ -74,7 +74,9 @@ pub(super) fn start_activation(
         } else {
             format!("jazz-{index}")
         };
-        let started = registry.spawn(shared, name, |it| activation_main(it, activation));
+        let started = registry.spawn(shared, name, driver.settings.kernel_priority, |it| {
+            activation_main(it, activation)
+        });
         driver.table.counts.failed_starts.fetch_add(started.is_err().into(), Relaxed);
         started?;
         registry.free_ids(is_home).take_first();

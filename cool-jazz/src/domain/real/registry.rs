@@ -1,6 +1,6 @@
 //! Which kernel threads a runtime has. Nothing here is on the dispatch path.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{JoinHandle, ThreadId};
@@ -11,6 +11,7 @@ use crate::domain::Shared;
 use crate::domain::free_ids::FreeIds;
 use crate::platform::stack::STACK_SIZE;
 use crate::platform::{self, kernel_thread};
+use crate::scheduler::Job;
 
 pub(crate) struct Spawner {
     registry: Mutex<Registry>,
@@ -24,8 +25,10 @@ pub(crate) struct Registry {
     free_activations: FreeIds,
     free_homes: FreeIds,
     max_homes: usize,
-    /// The watchdog and the I/O thread, as far as they are running.
+    /// The watchdog, the I/O thread and the backlog thread, as far as they are running.
     pub(crate) helpers: usize,
+    /// The jobs that the backlog thread has yet to take, while there is such a thread.
+    pub(in crate::domain) backlog: Option<VecDeque<Job>>,
     running: HashMap<ThreadId, JoinHandle<()>>,
     /// Those that have done their work. Each keeps its stack until its handle is dropped.
     ending: Vec<JoinHandle<()>>,
@@ -49,6 +52,7 @@ impl Spawner {
             free_homes: FreeIds::new(max_activations..max_activations + max_homes),
             max_homes,
             helpers: 0,
+            backlog: None,
             running: HashMap::new(),
             ending: Vec::new(),
             refusals: Refusals::default(),
@@ -98,15 +102,16 @@ impl Registry {
         self.running.drain().map(|(_, handle)| handle).chain(self.ending.drain(..)).collect()
     }
 
+    /// `priority` is the processors', if the new kernel thread is to start above them.
     /// `body` runs once the registry is unlocked, so whatever priority it takes is not overwritten.
     pub(crate) fn spawn(
         &mut self,
         shared: &Arc<Shared>,
         name: String,
+        priority: Option<u8>,
         body: impl FnOnce(Arc<Shared>) + Send + 'static,
     ) -> io::Result<()> {
         self.ending.retain(|kernel_thread| !kernel_thread.is_finished());
-        let priority = shared.real_driver().and_then(|driver| driver.settings.kernel_priority);
         let builder = std::thread::Builder::new().name(name).stack_size(STACK_SIZE);
         let shared = shared.clone();
         let kernel_thread = builder.spawn(move || {
