@@ -137,7 +137,8 @@ impl<M: 'static, Q: Queue<M>> AnyQueue for Typed<Q, M> {
 }
 
 impl InputConfig {
-    pub(crate) const DEFAULT: InputConfig = InputConfig { capacity: 64, overflow: Overflow::Wait };
+    pub(crate) const DEFAULT: InputConfig =
+        InputConfig { capacity: 64, overflow: Overflow::Wait, tracks_backlog: false };
 
     pub(crate) fn set_capacity(&mut self, capacity: usize) {
         // A saved message can take room beyond the capacity, which must not overflow the count.

@@ -10,7 +10,7 @@ use crate::critical;
 use crate::error::contain;
 use crate::platform::kernel_thread::CALLER;
 use crate::report::report;
-use crate::scheduler::{Deferred, DeferredList, Job};
+use crate::scheduler::{Deferred, DeferredList, Job, describe_full_mailbox};
 
 /// How many pieces of bulk work a processor does between two steps, where nothing can preempt it.
 const MAX_PIECES_BETWEEN_STEPS: usize = 4;
@@ -60,6 +60,8 @@ impl Shared {
                     Deferred::Undelivered(hook, mut message, why) => hook(&mut *message, why),
                     Deferred::NotifyExit(exit_state) => self.notify_exit(exit_state),
                     Deferred::Report(fault) => report(fault),
+                    Deferred::ReportQueue(name, fault) => report(fault.describe(name.as_deref())),
+                    Deferred::ReportFull(name) => report(describe_full_mailbox(name.as_deref())),
                     Deferred::Stop => _ = STOPS.fetch_add(1, Relaxed),
                     Deferred::WakeCollector => self.tracer.wake_collector(),
                     Deferred::Resume(job) => jobs.push_back(job),

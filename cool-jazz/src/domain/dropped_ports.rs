@@ -5,6 +5,7 @@
 //! remembers the ports that it drops, and keeps open those inputs that would close meanwhile.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::sync::{Arc, Weak};
 use std::task::Wake;
@@ -15,12 +16,14 @@ use sched_policies::Time;
 use super::{CallbackTimer, Shared, ThreadAddress, current};
 use crate::critical::CriticalLock;
 use crate::exit_state::Exit;
-use crate::scheduler::{InputId, PortUse};
+use crate::scheduler::{InputId, PIECE, PortUse};
 
 /// A step that goes on for this long after dropping a port was not failing.
 const KEEP_OPEN: Duration = Duration::from_millis(10);
 /// The same for a section or a panic, which may have a whole stack of destructors to run.
 const KEEP_OPEN_LONG: Duration = Duration::from_millis(100);
+/// The timer closes a piece of the inputs at a time, as nothing can preempt it, with this pause between.
+const PAUSE: Duration = Duration::from_micros(100);
 /// How many of the other ports that it drops a step remembers.
 const MAX_REMEMBERED: usize = 16;
 
@@ -39,11 +42,13 @@ struct DroppedPorts {
     /// Those that have other clones.
     shared: [Option<(Weak<dyn AnyPortInner>, PortUse)>; MAX_REMEMBERED],
     count: usize,
-    open: Option<(Arc<KeptOpen>, Time, CallbackTimer)>,
+    open: Option<(Arc<KeptOpen>, Time)>,
 }
 
 struct KeptOpen {
-    inputs: CriticalLock<Vec<(Arc<Shared>, InputId, PortUse)>>,
+    inputs: CriticalLock<VecDeque<(Arc<Shared>, InputId, PortUse)>>,
+    runtime: Weak<Shared>,
+    timer: CriticalLock<Option<CallbackTimer>>,
     /// What they are marked with if the thread is still unwinding when the timer fires.
     panicking: Option<Arc<Exit>>,
 }
@@ -112,7 +117,7 @@ fn release_dropped() {
         }
     }
     if let Some((open, ..)) = DROPPED.with(|it| it.borrow_mut().open.take()) {
-        open.release(own_failure);
+        release(open.take(), own_failure);
     }
 }
 
@@ -122,17 +127,42 @@ impl DroppedPorts {
 }
 
 impl KeptOpen {
-    fn release(&self, failure: impl Fn(PortUse) -> Option<Arc<Exit>>) {
-        for (shared, input, port_use) in self.inputs.with(std::mem::take) {
-            mark(&shared, input, failure(port_use));
-            shared.lock().drop_port(input);
+    fn start_timer(self: &Arc<Self>, runtime: &Arc<Shared>, at: Time) {
+        let timer = CallbackTimer::start(runtime, at, &self.clone().into());
+        self.timer.with(|it| it.replace(timer));
+        // The step may have taken the inputs meanwhile, and the timer would keep this alive.
+        if self.inputs.with(|inputs| inputs.is_empty()) {
+            self.timer.with(Option::take);
         }
+    }
+
+    /// Takes the inputs that are left, and cancels the timer.
+    fn take(&self) -> VecDeque<(Arc<Shared>, InputId, PortUse)> {
+        let inputs = self.inputs.with(std::mem::take);
+        self.timer.with(Option::take);
+        inputs
     }
 }
 
 impl Wake for KeptOpen {
     fn wake(self: Arc<Self>) {
-        self.release(|_| self.panicking.clone());
+        let piece = std::iter::from_fn(|| self.inputs.with(VecDeque::pop_front)).take(PIECE);
+        release(piece, |_| self.panicking.clone());
+        if let Some(runtime) = self.runtime.upgrade()
+            && !self.inputs.with(|inputs| inputs.is_empty())
+        {
+            self.start_timer(&runtime, runtime.now() + PAUSE);
+        }
+    }
+}
+
+fn release(
+    inputs: impl IntoIterator<Item = (Arc<Shared>, InputId, PortUse)>,
+    failure: impl Fn(PortUse) -> Option<Arc<Exit>>,
+) {
+    for (shared, input, port_use) in inputs {
+        mark(&shared, input, failure(port_use));
+        shared.lock().drop_port(input);
     }
 }
 
@@ -157,17 +187,22 @@ fn remember(inner: Weak<dyn AnyPortInner>, port_use: PortUse) {
 fn keep_open(input: (Arc<Shared>, InputId, PortUse), duration: Duration) {
     HAS_DROPPED.set(true);
     let old = DROPPED.with(|it| it.borrow_mut().open.take());
-    let mut inputs = old.as_ref().map(|it| it.0.inputs.with(std::mem::take)).unwrap_or_default();
+    let mut inputs = old.as_ref().map(|it| it.0.take()).unwrap_or_default();
     // A step that keeps dropping ports must not keep putting the first off.
-    let until = old.filter(|_| !inputs.is_empty()).map(|(_, until, _)| until);
-    inputs.push(input);
+    let until = old.filter(|_| !inputs.is_empty()).map(|(_, until)| until);
+    inputs.push_back(input);
     let open = current::with_thread(|caller_runtime, thread| {
         let unwinding = || Exit::of_unwinding(caller_runtime.lock().name_of(thread)).into();
         let panicking = std::thread::panicking().then(unwinding);
-        let open = Arc::new(KeptOpen { inputs: CriticalLock::new(inputs), panicking });
+        let open = Arc::new(KeptOpen {
+            inputs: CriticalLock::new(inputs),
+            runtime: Arc::downgrade(caller_runtime),
+            timer: CriticalLock::new(None),
+            panicking,
+        });
         let until = until.unwrap_or_else(|| caller_runtime.now() + duration);
-        let timer = CallbackTimer::start(caller_runtime, until, &open.clone().into());
-        (open, until, timer)
+        open.start_timer(caller_runtime, until);
+        (open, until)
     });
     DROPPED.with(|it| it.borrow_mut().open = open);
 }

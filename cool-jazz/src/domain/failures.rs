@@ -26,7 +26,7 @@ impl Shared {
 
     pub(crate) fn note_upstream_failure(&self, input: InputId, failure: Arc<Exit>) {
         self.has_failures.store(true, SeqCst);
-        self.lock().note_upstream_failure(input, failure);
+        self.lock().note_upstream_failure(input, &failure);
     }
 
     /// A task has returned an error. That is its value, and so only its ports tell of it.

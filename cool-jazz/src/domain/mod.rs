@@ -11,6 +11,7 @@ mod hold;
 mod locked;
 pub(crate) mod preempt_count;
 mod real;
+mod reentrant_lock;
 mod relay;
 mod runtimes;
 mod simulated;
@@ -24,7 +25,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use parking_lot::ReentrantMutex;
 use sched_policies::{ThreadId, Time};
 
 pub(crate) use self::address::ThreadAddress;
@@ -35,6 +35,7 @@ pub(crate) use self::locked::Locked;
 pub(crate) use self::real::{
     Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
 };
+use self::reentrant_lock::ReentrantLock;
 pub(crate) use self::relay::{RelayId, Relayed};
 pub(crate) use self::simulated::{SimulatedDriver, StepRequest};
 pub(crate) use self::spans::{in_span, switch_span};
@@ -52,8 +53,8 @@ pub(crate) struct Shared {
     pub(crate) tag: address::Tag,
     pub(crate) driver: Driver,
     pub(crate) tracer: Tracer,
-    /// Held by a flush, while it has borrowed a mailbox's messages.
-    pub(crate) flushing: ReentrantMutex<()>,
+    /// Held by whoever has messages out to test them for a flush.
+    pub(crate) flushing: ReentrantLock,
     has_failures: AtomicBool,
     own: Weak<Shared>,
     /// It is last, so that the tag is released only once all else is gone.
@@ -96,7 +97,7 @@ impl Shared {
             _registration: registration,
             driver,
             tracer,
-            flushing: ReentrantMutex::new(()),
+            flushing: ReentrantLock::new(),
             has_failures: AtomicBool::new(false),
         })
     }

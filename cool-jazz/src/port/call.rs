@@ -43,7 +43,7 @@ impl<'a, M: Send + 'static, R: Send + 'static> Call<'a, M, R> {
         let pending = PendingReply { shared, wait: Some(wait), caller };
         let message = make(Reply::to_call(shared.clone(), wait));
         let mut sending = Sending::new(inner, message);
-        sending.request().call = Some(wait);
+        sending.request().send.call = Some(wait);
         Call { sending, pending, answer: PhantomData }
     }
 

@@ -35,8 +35,9 @@ impl Future for Closing<'_> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.yields.proceed(cx.waker()));
-        let wake = self.shared.wake_for(cx.waker());
-        self.closing = self.shared.lock().poll_closed(self.input, self.closing, wake);
+        let (way, wake) =
+            ((self.input, self.shared.current_thread()), self.shared.wake_for(cx.waker()));
+        self.closing = self.shared.lock().poll_closed(way, self.closing, wake);
         let poll = if self.closing.is_some() { Poll::Pending } else { Poll::Ready(()) };
         self.yields.count(poll)
     }

@@ -1,69 +1,90 @@
-use std::any::Any;
-use std::sync::Arc;
+//! The part of a flush that runs its predicate, and so is outside the scheduler's lock.
 
-use parking_lot::ReentrantMutexGuard;
+use std::any::Any;
+use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::inner::PortInner;
+use crate::critical::CriticalLock;
 use crate::domain::Shared;
 use crate::error::contain;
 use crate::mailbox::Undelivered;
-use crate::preemption::{self, Hold};
-use crate::scheduler::{DeferredList, EnvelopeId, FlushFilter, InputId, UndeliveredHook};
+use crate::preemption;
+use crate::scheduler::{AnyFilter, Batch, FlushFilter, Testing};
 
-/// The predicate is user code, so the scheduler lends the messages out for it to see.
+struct Filter<M, F> {
+    unwanted: F,
+    removed: AtomicUsize,
+    has_panicked: AtomicBool,
+    panic: CriticalLock<Option<Box<dyn Any + Send>>>,
+    message: PhantomData<fn(&M)>,
+}
+
 pub(super) fn flush<M: Send + 'static>(
     inner: &PortInner<M>,
     unwanted: impl Fn(&M) -> bool + Send + Sync + 'static,
 ) -> usize {
-    let filter: FlushFilter = Arc::new(move |message: &dyn Any| {
-        message.downcast_ref::<Option<M>>().and_then(Option::as_ref).is_some_and(&unwanted)
+    let filter = Arc::new(Filter {
+        unwanted,
+        removed: AtomicUsize::new(0),
+        has_panicked: AtomicBool::new(false),
+        panic: CriticalLock::new(None),
+        message: PhantomData,
     });
-    let shared = &*inner.shared;
-    let hold = preemption::hold();
-    let exclusion = Some((shared.flushing.lock(), hold));
-    let mut locked = shared.lock();
-    let (messages, hook) =
-        (locked.begin_flush::<M>(inner.input, &filter), locked.hook_at(inner.input));
-    drop(locked);
-    let mut batch = FlushBatch {
-        shared,
-        input: inner.input,
-        exclusion,
-        messages,
-        is_flushed: Vec::new(),
-        hook,
-    };
-    for (_, message) in &batch.messages {
-        batch.is_flushed.push(filter(message));
+    let erased: FlushFilter = filter.clone();
+    let Some(testing) = inner.shared.lock().begin_flush(inner.input, &erased) else { return 0 };
+    while test_piece::<M>(&inner.shared, testing) {}
+    if let Some(panic) = filter.panic.with(Option::take) {
+        resume_unwind(panic);
     }
-    batch.is_flushed.iter().filter(|&&it| it).count()
+    filter.removed.load(SeqCst)
 }
 
-/// Gives the messages back, even if the predicate panics.
-struct FlushBatch<'a, M: 'static> {
-    shared: &'a Shared,
-    input: InputId,
-    /// Keeps other flushes out. It ends before any hook or destructor runs.
-    exclusion: Option<(ReentrantMutexGuard<'a, ()>, Hold)>,
-    messages: Vec<(EnvelopeId, Option<M>)>,
-    is_flushed: Vec<bool>,
-    hook: Option<UndeliveredHook>,
+/// Tests a few messages, and drops those that are unwanted. False if none was left.
+///
+/// The receiver may be waiting for one of them, so preemption is off until they are back. A flush that
+/// finds nothing left has waited its turn here, and so knows what the others have removed for it.
+#[cold]
+pub(crate) fn test_piece<M: 'static>(shared: &Shared, testing: Testing) -> bool {
+    let mut batch = Batch::<M>::new(testing);
+    let (hold, exclusion) = (preemption::hold(), shared.flushing.lock());
+    let has_piece = shared.lock().lend_to_flush(testing, &mut batch);
+    let Some(filter) = batch.filter().filter(|_| has_piece) else {
+        drop((exclusion, hold));
+        return false;
+    };
+    for tested in &mut batch.messages {
+        tested.why = filter.test(&tested.message).then_some(Undelivered::Flushed);
+    }
+    let mut locked = shared.lock();
+    locked.take_back_batch(&mut batch);
+    // The unlock may run user code, which must not hold up another flush.
+    drop((exclusion, locked, hold));
+    for mut tested in batch.messages {
+        let hook = batch.hook.as_ref().zip(tested.why);
+        contain(move || hook.into_iter().for_each(|(hook, why)| hook(&mut tested.message, why)));
+    }
+    true
 }
 
-impl<M: 'static> Drop for FlushBatch<'_, M> {
-    fn drop(&mut self) {
-        let mut locked = self.shared.lock();
-        for (index, (envelope, message)) in self.messages.iter_mut().enumerate() {
-            locked.return_flushed(*envelope, message, self.is_flushed.get(index) == Some(&true));
-        }
-        locked.end_flush(self.input);
-        let mut deferred = DeferredList::new();
-        locked.swap_deferred(&mut deferred);
-        drop((locked, self.exclusion.take()));
-        self.shared.run_deferred(&mut deferred);
-        // Those that are still here were dropped for another reason meanwhile.
-        for (_, message) in self.messages.iter_mut().filter(|(_, message)| message.is_some()) {
-            self.hook.as_ref().inspect(|hook| contain(|| hook(message, Undelivered::Flushed)));
-        }
+impl<M: 'static, F: Fn(&M) -> bool + Send + Sync> AnyFilter for Filter<M, F> {
+    fn is_unwanted(&self, message: &dyn Any) -> bool {
+        message.downcast_ref::<Option<M>>().and_then(Option::as_ref).is_some_and(&self.unwanted)
+    }
+
+    fn test(&self, message: &dyn Any) -> bool {
+        let test = || !self.has_panicked.load(SeqCst) && self.is_unwanted(message);
+        catch_unwind(AssertUnwindSafe(test)).unwrap_or_else(|panic| {
+            self.has_panicked.store(true, SeqCst);
+            self.panic.with(|first| first.replace(panic));
+            false
+        })
+    }
+
+    fn count_removed(&self, removed: usize) {
+        self.removed.fetch_add(removed, SeqCst);
     }
 }

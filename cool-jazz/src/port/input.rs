@@ -46,6 +46,7 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
         test: impl Fn(&N, &Arrival<'_>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.ingress.admit = Some(Box::new(test));
+        self.config.tracks_backlog = true;
         self
     }
 
@@ -61,17 +62,9 @@ impl<'a, N: Send + 'static, M: Send + 'static> InputBuilder<'a, N, M> {
     /// If the capacity is zero, or the port that it was made from is closed.
     pub fn open(self) -> Result<Port<N>, StartError> {
         let (shared, config) = (&self.beside.shared, self.config.checked()?);
-        let has_admission_test = self.ingress.admit.is_some();
         let mut input = None;
         let mut open = |notice: Option<&mut dyn std::any::Any>| {
-            let mut locked = shared.lock();
-            input = locked.open_input(self.beside.input, config);
-            if let (Some(input), Some(notice)) = (input, notice) {
-                locked.set_end_notice(input, notice);
-            }
-            if let (Some(input), true) = (input, has_admission_test) {
-                locked.track_backlog(input);
-            }
+            input = shared.lock().open_input(self.beside.input, config, notice);
         };
         match self.end_notice {
             Some(notice) => self.beside.converter()(notice, &mut |notice| open(Some(notice))),

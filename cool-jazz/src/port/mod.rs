@@ -3,7 +3,7 @@
 mod call;
 mod closing;
 mod error;
-mod flush;
+pub(crate) mod flush;
 mod inner;
 mod input;
 mod options;
@@ -90,7 +90,9 @@ impl<M: Send + 'static> Port<M> {
     /// notice. A send that is waiting for room is tested once it gets some, and if unwanted succeeds
     /// without delivering. All count as [dropped](Port::dropped).
     ///
-    /// The receiver gets no message while `unwanted` runs, so that should be quick.
+    /// Once the flush has begun, the receiver gets no message that `unwanted` accepts. It does not wait
+    /// for the end, but tests its next message itself. So `unwanted` may run on other threads, and it
+    /// runs with preemption off for up to 64 messages at a time, so it should be quick.
     ///
     /// # Panics
     /// On a port made by [`input`](Port::input), whose messages no longer have its type.
@@ -160,7 +162,7 @@ impl<M> Port<M> {
 
     /// Whether sends fail because the port was closed or its thread has ended.
     pub fn is_closed(&self) -> bool {
-        self.inner.shared.lock().receiver_of(self.inner.input).is_none()
+        self.inner.shared.lock().is_closed(self.inner.input)
     }
 
     /// Waits until it [is closed](Port::is_closed), as for a producer that has nothing to send yet.

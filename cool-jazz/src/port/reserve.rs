@@ -8,7 +8,7 @@ use super::options::send_options;
 use super::request::SendRequest;
 use crate::blocking::wait_for;
 use crate::coop::Yields;
-use crate::domain::current;
+use crate::scheduler::Offered;
 
 /// A wait for room; see [`Port::reserve`](crate::Port::reserve).
 ///
@@ -61,7 +61,7 @@ impl<'a, M: Send + 'static> Reserve<'a, M> {
     }
 
     fn attempt(&mut self, waker: Option<&Waker>) -> Poll<Result<Permit<'a, M>, SendError<()>>> {
-        let acquired = ready!(self.request().poll_acquire(current::thread(), waker)).map(drop);
+        let acquired = ready!(self.request().poll_room(Offered::Nothing, waker)).map(drop);
         let permit = self.permit.take().expect("it has just been used");
         Poll::Ready(acquired.map_err(|refusal| permit.request.refuse(refusal, ())).map(|()| permit))
     }
@@ -105,13 +105,13 @@ impl<M: Send + 'static> Permit<'_, M> {
         {
             return Err(self.request.refuse(refusal, message));
         }
-        let committed = self.request.commit(self.inner.convert(), message);
-        committed.map_err(|message| self.request.refuse(SendErrorKind::Closed, message))
+        let filled = self.request.fill(self.inner.convert(), message);
+        filled.map_err(|message| self.request.refuse(SendErrorKind::Closed, message))
     }
 }
 
 impl<M> fmt::Debug for Permit<'_, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Permit").field(&self.request.options.constraint).finish()
+        f.debug_tuple("Permit").field(&self.request.send.options.constraint).finish()
     }
 }

@@ -6,11 +6,11 @@ use std::task::{Context, Poll, Waker, ready};
 use super::error::{SendError, SendErrorKind};
 use super::inner::{Ingress, PortInner};
 use super::options::send_options;
-use super::request::{SendRequest, yield_if_needed};
+use super::request::{Accepted, SendRequest, yield_if_needed};
 use crate::blocking::wait_for;
 use crate::coop::Yields;
 use crate::domain::{Locked, current};
-use crate::scheduler::{SendMode, SendOptions};
+use crate::scheduler::{Offered, SendMode, SendOptions};
 
 /// A send that has yet to happen; see [`Port::send`](crate::Port::send).
 ///
@@ -102,7 +102,7 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
     }
 
     pub(crate) fn forwarding(mut self, options: SendOptions) -> Self {
-        self.request.forward(options);
+        *self.request.options_mut() = options;
         self
     }
 
@@ -160,9 +160,12 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         let Some(convert) = &ingress.convert else {
             return self.poll_send(waker);
         };
-        let locked = ready!(self.request.poll_acquire(current::thread(), waker))?;
-        let message = self.message.take().expect("it has not been posted");
-        self.request.convert_and_post(locked, convert, message);
+        if let Accepted::Permitted(hook) =
+            ready!(self.request.poll_room(Offered::Unconverted, waker))?
+        {
+            let message = self.message.take().expect("it has not been posted");
+            convert(message, &mut |converted| self.request.commit(converted, hook.as_ref()));
+        }
         self.request.after_post(waker).map(Ok)
     }
 }
@@ -187,6 +190,6 @@ impl<M> Unpin for Sending<'_, M> {}
 
 impl<M> fmt::Debug for Sending<'_, M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Sending").field(&self.request.options.constraint).finish()
+        f.debug_tuple("Sending").field(&self.request.send.options.constraint).finish()
     }
 }

@@ -12,6 +12,7 @@ use crate::coop;
 use crate::domain::{Driver, current};
 use crate::error::list_threads;
 use crate::platform::Parker;
+use crate::scheduler::describe_full_mailbox;
 use crate::time::When;
 use crate::workers::Simulator;
 
@@ -147,7 +148,8 @@ impl Simulation {
             true => "every thread waits for a message; is a port still held?".to_owned(),
             false => format!("still waiting: {}", list_threads(&waiting)),
         };
-        let who = self.handle.shared.lock().find_full_mailbox().unwrap_or(who);
+        let full = self.handle.shared.lock().find_full_mailbox();
+        let who = full.map_or(who, |name| describe_full_mailbox(name.as_deref()));
         let text = format!("the simulation stalled at {:?}: {who}", self.now());
         SimulationError { is_stalled: true, text }
     }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use cool_jazz_collections::pooled;
-use sched_policies::Constraint;
+use sched_policies::{Constraint, ThreadId};
 
-use super::mailbox::UndeliveredHook;
+use super::ids::InputId;
+use super::mailbox::{FlushMark, QueueFault, UndeliveredHook};
 use super::threads::BoxedBody;
 use crate::exit_state::ExitState;
 use crate::mailbox_rules::Undelivered;
@@ -27,8 +28,12 @@ pub(crate) enum Deferred {
     Undelivered(UndeliveredHook, pooled::Box<dyn Any + Send>, Undelivered),
     /// A thread has ended, and its watchers are to be told.
     NotifyExit(Arc<ExitState>),
-    /// A wait cycle, or a fault of a user's policy or queue.
+    /// A wait cycle, or a fault of a user's policy.
     Report(String),
+    /// The thread with this name has had its queue given up.
+    ReportQueue(Option<Arc<str>>, QueueFault),
+    /// The thread with this name is stuck with a full mailbox.
+    ReportFull(Option<Arc<str>>),
     /// A thread in the middle of a step is to stop at its next await.
     Stop,
     WakeCollector,
@@ -43,6 +48,15 @@ pub(crate) enum Job {
     WakeSleeps(usize),
     /// From this slot of the threads on.
     ChangePolicy(usize),
+    /// These two have a reference to their input.
+    CloseInput(InputId),
+    Grant(InputId),
+    CloseMailbox(ThreadId),
+    DrainMailbox(ThreadId),
+    DestroyMailbox(ThreadId),
+    RankMessages(ThreadId),
+    ReleaseFlushes(FlushMark),
+    CheckFullMailboxes,
 }
 
 pub(crate) type DeferredList = pooled::Vec<Deferred>;

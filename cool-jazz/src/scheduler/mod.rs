@@ -8,22 +8,16 @@
 //! The operations are in [`ops`]. Every other module is a table, which owns its state.
 
 mod deferred;
-mod envelope;
 mod events;
 mod failures;
-mod flush;
 mod full;
 mod home;
 mod ids;
-mod input;
 mod io_waiters;
 mod mailbox;
 mod ops;
-mod order;
-mod permits;
 mod resched;
 mod run_queue;
-mod store;
 mod threads;
 mod ticker;
 mod timers;
@@ -39,29 +33,31 @@ use sched_policies::{Policy, ThreadId, Time};
 pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::failures::PortUse;
-pub(crate) use self::flush::FlushFilter;
+pub(crate) use self::full::describe_full_mailbox;
 use self::ids::kind;
 pub(crate) use self::ids::{
-    ActivationId, EdgeId, EnvelopeId, InputId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, StoreId,
-    TickerId, WaitId,
+    ActivationId, EdgeId, InputId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, StoreId, TickerId,
+    WaitId,
 };
-pub(crate) use self::input::InputConfig;
 pub(crate) use self::io_waiters::Tier;
-pub(crate) use self::mailbox::UndeliveredHook;
+pub use self::mailbox::Ticket;
+pub(crate) use self::mailbox::{
+    AnyFilter, AnyQueue, AnyStore, DeliveryOrder, FlushFilter, InputConfig, MailboxConfig, Store,
+    UndeliveredHook,
+};
 #[cfg(test)]
 pub(crate) use self::ops::audit::Facts;
-pub(crate) use self::ops::closing::CloseWaiter;
-pub(crate) use self::ops::delivery::{Candidate, ExaminedPayload};
 pub(crate) use self::ops::fast_path::{Dispatch, Switch};
+pub(crate) use self::ops::flush::{Batch, Testing};
+pub(crate) use self::ops::inputs::CloseWaiter;
 pub(crate) use self::ops::joining::Joined;
-pub(crate) use self::ops::life::{MailboxConfig, ThreadAttrs};
+pub(crate) use self::ops::life::ThreadAttrs;
 pub(crate) use self::ops::observe::{Retention, Stall, TraceBuffer, WakeWhen};
-pub(crate) use self::ops::permits::AcquireResult;
+pub(crate) use self::ops::receive::{Loan, Received, Settled, Verdict};
 pub(crate) use self::ops::scope::{OpenScope, OuterScope};
-pub(crate) use self::ops::send::{SendMode, SendOptions};
-pub use self::order::Ticket;
-pub(crate) use self::order::{AnyQueue, DeliveryOrder};
-pub(crate) use self::store::{AnyStore, Store};
+pub(crate) use self::ops::send::{
+    Committed, Inheritance, Offered, Outgoing, SendMode, SendOptions, Sender, Sent,
+};
 pub(crate) use self::threads::{Body, BoxedBody, Eligible, StepOutcome};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerConfig};
@@ -83,27 +79,23 @@ pub(crate) struct Scheduler {
     cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
     /// The tasks that a shutdown has spawned, which its result does not name.
     shutdown_tasks: Vec<ThreadId>,
-    /// Orders envelopes and waiting senders that are otherwise equal.
+    /// Orders the edges of the wait graph that are otherwise equal.
     serial: u64,
-    mailboxes_created: u32,
     is_preemptive: bool,
     run_queue: run_queue::RunQueue,
     blocked: List<ThreadId>,
     /// By activation id.
     homes: Vec<home::HomeQueue>,
     threads: threads::Threads,
-    envelopes: Slab<kind::Envelope, envelope::Envelope>,
-    inputs: Slab<kind::Input, input::Input>,
+    mailboxes: mailbox::Mailboxes,
     waits: Slab<kind::Wait, waits::WaitEntry>,
     graph: wait_graph::WaitGraph,
     is_deadlock_check_scheduled: bool,
-    full_mailboxes: BTreeMap<ThreadId, full::FullMailbox>,
+    full_mailboxes: full::FullMailboxes,
     /// Of the threads that have failed, or that somebody may ask about.
     exit_states: BTreeMap<ThreadId, Arc<ExitState>>,
-    /// By index, the last thread there that has failed or whose stream has. It outlasts a join.
-    failures: BTreeMap<usize, failures::FailureRecord>,
-    tickers: Slab<kind::Ticker, ticker::TickerState>,
-    stores: store::Stores,
+    failures: failures::Failures,
+    tickers: ticker::Tickers,
     timers: timers::Timers,
     io_waiters: io_waiters::IoWaiters,
     events: events::EventQueue,
@@ -127,22 +119,19 @@ impl Scheduler {
             cut_short: BTreeMap::new(),
             shutdown_tasks: Vec::new(),
             serial: 0,
-            mailboxes_created: 0,
             is_preemptive,
             run_queue: run_queue::RunQueue::new(policy, processors),
             blocked: List::new(),
             homes: Vec::new(),
             threads: threads::Threads::default(),
-            envelopes: Slab::default(),
-            inputs: Slab::default(),
+            mailboxes: mailbox::Mailboxes::default(),
             waits: Slab::default(),
             graph: wait_graph::WaitGraph::default(),
             is_deadlock_check_scheduled: false,
-            full_mailboxes: BTreeMap::new(),
+            full_mailboxes: full::FullMailboxes::default(),
             exit_states: BTreeMap::new(),
-            failures: BTreeMap::new(),
-            tickers: Slab::default(),
-            stores: store::Stores::default(),
+            failures: failures::Failures::default(),
+            tickers: ticker::Tickers::default(),
             timers: timers::Timers::default(),
             io_waiters: io_waiters::IoWaiters::default(),
             events: events::EventQueue::default(),

@@ -6,7 +6,7 @@ use cool_jazz_collections::Place;
 use sched_policies::ThreadId;
 
 use super::ids::{EdgeId, EnvelopeId, Slot, StoreId, WaitId};
-use super::permits::WaitingSender;
+use super::mailbox::WaitingSender;
 use super::wait_graph::WaitKind;
 
 /// Whom to wake. A thread of this runtime is woken under the lock, with no waker involved.

@@ -97,7 +97,6 @@ fn start<T: Send + 'static>(
     let name = name.unwrap_or_else(|| "section".into());
     let thread = locked.create(Some(name.clone()), profile, attrs)?;
     locked.set_task_constraint(thread, constraint, Late::Keep);
-    locked.close_mailbox(thread);
     drop(locked);
     let raw = RawJoinHandle::new(shared.clone(), thread);
     let stopper = StopOnDrop(shared.clone(), thread);

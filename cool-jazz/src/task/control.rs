@@ -8,7 +8,7 @@ use super::options;
 use crate::domain::{Shared, current};
 use crate::exit_state::{Exit, ExitState};
 use crate::port::Port;
-use crate::scheduler::Scheduler;
+use crate::scheduler::{PIECE, Scheduler};
 
 /// Terminates, suspends, changes or watches one thread or task, from anywhere.
 ///
@@ -99,7 +99,9 @@ impl Control {
     /// Replaces its data for the policy; see [`ThreadBuilder::custom`](crate::thread::ThreadBuilder::custom).
     /// That is the data of its profile: a task's constraint keeps what it was spawned with.
     pub fn set_custom(&self, data: impl Any + Send + Sync) {
-        let (data, mut replaced): (Arc<dyn Any + Send + Sync>, _) = (Arc::new(data), Vec::new());
+        let data: Arc<dyn Any + Send + Sync> = Arc::new(data);
+        let mut replaced =
+            Vec::with_capacity(1 + self.exit_state.workers.get().map_or(0, |it| it.len()));
         self.apply(|it, id| {
             it.change_profile(id, |profile| {
                 replaced.push(profile.take_custom());
@@ -136,13 +138,15 @@ impl Control {
         if self.exit_state.has_ended() {
             return;
         }
-        let mut locked = self.shared.lock();
-        locked.update_time();
-        for &id in
-            std::iter::once(&self.thread).chain(self.exit_state.workers.get().into_iter().flatten())
-        {
-            if locked.is_alive(id) {
-                action(&mut locked, id);
+        let workers = self.exit_state.workers.get().into_iter().flatten();
+        let mut threads = std::iter::once(&self.thread).chain(workers).peekable();
+        while threads.peek().is_some() {
+            let mut locked = self.shared.lock();
+            locked.update_time();
+            for &id in threads.by_ref().take(PIECE) {
+                if locked.is_alive(id) {
+                    action(&mut locked, id);
+                }
             }
         }
     }

@@ -139,6 +139,7 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         test: impl Fn(&M, &Arrival<'_>) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.admit = Some(Box::new(test));
+        self.input.tracks_backlog = true;
         self
     }
 
@@ -273,10 +274,6 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         let mut locked = self.shared.lock();
         let thread = locked.create(Some(self.name), profile, attrs)?;
         let input = locked.open_mailbox::<M>(thread, self.mailbox, config);
-        if self.admit.is_some() {
-            locked.track_backlog(input);
-        }
-        let input = (input, locked.store_of(input));
         drop(locked);
         let port = Port::new(Arc::new(PortInner::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, RawJoinHandle::new(self.shared, thread), section))

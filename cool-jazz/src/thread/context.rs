@@ -113,9 +113,7 @@ impl<M: Send + 'static> Context<M> {
     /// and with their own constraints. It returns how many there were.
     #[doc(alias = "unstash")]
     pub fn replay(&mut self, queue: &'static str) -> usize {
-        let mut locked = self.shared.lock();
-        locked.update_time();
-        locked.replay(self.thread, queue)
+        self.replay_queue(Some(queue))
     }
 
     /// Sends `message` in place of the one in hand, for another thread to finish.
@@ -153,15 +151,26 @@ impl<M: Send + 'static> Context<M> {
         Context::new(self.shared.clone(), self.thread, self.port.clone())
     }
 
+    /// Replays one save queue or all, a piece at a time.
+    pub(super) fn replay_queue(&self, queue: Option<&str>) -> usize {
+        let mut total = 0;
+        loop {
+            let mut locked = self.shared.lock();
+            locked.update_time();
+            let (count, has_more) = locked.replay(self.thread, queue);
+            total += count;
+            if !has_more {
+                return total;
+            }
+        }
+    }
+
     /// Closes the mailbox, and gives the reason for the stop hook.
     pub(super) fn begin_stopping(&self, served: &Result<Stop>) -> Stop {
         let reason = served.as_ref().inspect_err(|error| self.record_failure(error));
-        let mut locked = self.shared.lock();
-        locked.close_mailbox(self.thread);
+        let is_cut_short = self.shared.lock().begin_stopping(self.thread);
         match reason {
-            Ok(Stop::Drained) if locked.upstream_failure(self.thread).is_some() => {
-                Stop::UpstreamFailed
-            }
+            Ok(Stop::Drained) if is_cut_short => Stop::UpstreamFailed,
             reason => *reason.unwrap_or(&Stop::Failed),
         }
     }

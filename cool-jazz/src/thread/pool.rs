@@ -62,10 +62,7 @@ impl Drop for WorkerSlot {
         }
         pool.has_lost_a_worker.store(true, SeqCst);
         pool.signals.post();
-        let mut locked = pool.shared.lock();
-        if locked.is_alive(pool.dispatcher) {
-            locked.close_mailbox(pool.dispatcher);
-        }
+        pool.shared.lock().close_mailbox(pool.dispatcher);
     }
 }
 
@@ -88,7 +85,7 @@ pub(super) fn start<H: Handler>(
     let pool = Arc::new(PoolShared {
         shared: cx.shared.clone(),
         dispatcher: cx.thread,
-        idle_workers: CriticalLock::new(Vec::new()),
+        idle_workers: CriticalLock::new(Vec::with_capacity(workers.len())),
         signals: Semaphore::new(0).named("free worker"),
         has_lost_a_worker: AtomicBool::new(false),
     });
@@ -171,12 +168,9 @@ impl<M: Send + 'static> Dispatcher<M> {
     async fn await_message(&mut self) {
         let (shared, thread) = (&self.cx.shared, self.cx.thread);
         poll_fn(|cx| {
-            let (wake, mut locked) = (shared.wake_for(cx.waker()), shared.lock());
-            if locked.has_messages(thread) {
-                return Poll::Ready(());
-            }
-            locked.wait_for_message(thread, wake);
-            Poll::Pending
+            let mut wake = Some(shared.wake_for(cx.waker()));
+            let has_messages = shared.lock().poll_messages(thread, &mut wake);
+            if has_messages { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
     }

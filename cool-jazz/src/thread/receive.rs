@@ -1,13 +1,13 @@
-use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Poll, Waker, ready};
 
 use super::Context;
 use crate::coop::Yields;
-use crate::domain::{Locked, Shared};
+use crate::domain::Shared;
 use crate::error::contain;
-use crate::scheduler::{Candidate, ExaminedPayload, Ticket};
+use crate::port::flush;
+use crate::scheduler::{Loan, MakeTick, Received, Settled, Testing, Tick, Verdict};
 
 /// Why [`Context::receive_if`] can get no message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,68 +45,81 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
     }
 
     fn attempt(&mut self, waker: &Waker) -> Poll<Result<M, ReceiveError>> {
-        let (shared, thread) = (&*self.cx.shared, self.cx.thread);
+        let Context { shared, thread, worker_slot, .. } = self.cx;
+        let (mut wake, mut may_yield) = (Some(shared.wake_for(waker)), !self.is_open);
         loop {
-            // Declared before the lock, so that they are dropped after it.
-            let (wake, mut message) = (shared.wake_for(waker), None);
-            let mut locked = shared.lock();
+            let (mut message, mut locked) = (None, shared.lock());
             if !std::mem::replace(&mut self.is_open, true) {
-                locked.finish(thread);
-                if shared.current_thread().is_some_and(|thread| locked.should_yield(thread)) {
-                    locked.wake_self(waker);
-                    return Poll::Pending;
-                }
+                locked.finish(*thread);
             }
-            if locked.has_tickers(thread) {
+            if may_yield && shared.current_thread().is_some_and(|it| locked.should_yield(it)) {
+                locked.wake_self(waker);
+                return Poll::Pending;
+            }
+            if locked.is_time_needed_to_receive(*thread) {
                 locked.update_time();
             }
-            let (ticket, examined) = match locked.examine(thread, &mut message) {
-                Candidate::Envelope(ticket, examined) => (ticket, examined),
-                Candidate::Barrier => return self.close(locked, Err(ReceiveError::Barrier)),
-                Candidate::End => return self.close(locked, Err(ReceiveError::Closed)),
-                Candidate::Nothing => {
-                    locked.wait_for_message(thread, wake);
-                    drop(locked);
-                    self.cx
-                        .worker_slot
-                        .as_deref()
-                        .inspect(|worker_slot| worker_slot.ask_for_work());
-                    return Poll::Pending;
+            let received = locked.receive(*thread, self.wanted.is_some(), &mut message, &mut wake);
+            drop(locked);
+            may_yield = matches!(received, Received::Unsorted | Received::Untested);
+            match (worker_slot, &received) {
+                (Some(slot), Received::Taken | Received::Lent(..)) => slot.note_work(),
+                (Some(slot), Received::Waiting) => slot.ask_for_work(),
+                _ => {}
+            }
+            let result = match received {
+                Received::Taken => Some(Ok(message.expect("a message has been taken"))),
+                Received::Barrier => Some(Err(ReceiveError::Barrier)),
+                Received::Closed => Some(Err(ReceiveError::Closed)),
+                Received::Lent(loan, tick) => self.examine(LoanGuard(shared, loan), message, tick),
+                Received::Untested => {
+                    flush::test_piece::<M>(shared, Testing::Receive(*thread));
+                    None
                 }
+                Received::Unsorted => None,
+                Received::Waiting => return Poll::Pending,
             };
-            self.cx.worker_slot.as_deref().inspect(|worker_slot| worker_slot.note_work());
-            let (mut tick, mut is_wanted) = (None, true);
-            if self.wanted.is_some() || matches!(examined, ExaminedPayload::Tick(..)) {
-                drop(locked);
-                let guard = ExamineGuard { shared, thread, ticket };
-                if let ExaminedPayload::Tick(due_tick, make) = examined {
-                    make(due_tick, &mut |made| {
-                        message = made.downcast_mut().and_then(Option::take)
-                    });
-                    tick = Some(due_tick);
-                }
-                is_wanted = self.wanted.as_mut().zip(message.as_ref()).is_none_or(|(f, m)| f(m));
-                locked = guard.take_back(&message);
-                if let Some((hook, why)) = locked.take_examined_loss(thread) {
-                    drop(locked);
-                    contain(|| hook(&mut message, why));
-                    continue;
-                }
-            }
-            if is_wanted && locked.accept(thread, ticket, tick) {
-                return self
-                    .close(locked, Ok(message.expect("an examined envelope has a message")));
-            }
-            if !is_wanted && locked.pass_over(thread, ticket, &mut message) {
-                return self.close(locked, Err(ReceiveError::Barrier));
+            if let Some(result) = result {
+                self.is_open = false;
+                return Poll::Ready(result);
             }
         }
     }
 
-    fn close<T>(&mut self, mut locked: Locked<'_>, result: T) -> Poll<T> {
-        locked.end_receive(self.cx.thread);
-        self.is_open = false;
-        Poll::Ready(result)
+    /// Runs the user's code for a message that has been lent. `None` if the receive goes on.
+    fn examine(
+        &mut self,
+        mut loan: LoanGuard<'_>,
+        mut message: Option<M>,
+        tick: Option<(Tick, MakeTick)>,
+    ) -> Option<Result<M, ReceiveError>> {
+        if let Some((tick, make)) = tick {
+            make(tick, &mut |made| message = made.downcast_mut().and_then(Option::take));
+        }
+        let is_wanted = self.wanted.as_mut().zip(message.as_ref()).is_none_or(|(f, m)| f(m));
+        let mut verdict = if is_wanted { Verdict::Wanted } else { Verdict::Unwanted };
+        let settled = loop {
+            let mut locked = loan.0.lock();
+            match locked.settle(&mut loan.1, verdict, &mut message) {
+                Settled::Missed(filter) => {
+                    drop(locked);
+                    if filter.is_unwanted(&message) {
+                        verdict = Verdict::Flushed;
+                    }
+                }
+                settled => break settled,
+            }
+        };
+        std::mem::forget(loan);
+        match settled {
+            Settled::Taken => Some(Ok(message.expect("a message has been lent or made"))),
+            Settled::Barrier => Some(Err(ReceiveError::Barrier)),
+            Settled::Left(Some((hook, why))) => {
+                contain(|| hook(&mut message, why));
+                None
+            }
+            _ => None,
+        }
     }
 }
 
@@ -137,32 +150,10 @@ impl<M, P> Drop for Receive<'_, M, P> {
 }
 
 /// Accounts for a message that is lost to a panic while user code looks at it.
-struct ExamineGuard<'a> {
-    shared: &'a Shared,
-    thread: sched_policies::ThreadId,
-    ticket: Ticket,
-}
+struct LoanGuard<'a>(&'a Shared, Loan);
 
-impl<'a> ExamineGuard<'a> {
-    /// Applies the flushes that have happened meanwhile to the `Option<M>` in `message`, and locks.
-    fn take_back(self, message: &dyn Any) -> Locked<'a> {
-        let mut locked = self.shared.lock();
-        while let Some(unwanted) = locked.take_missed_flush(self.thread) {
-            drop(locked);
-            let is_flushed = unwanted(message);
-            drop(unwanted);
-            locked = self.shared.lock();
-            if is_flushed {
-                locked.flush_examined(self.thread, self.ticket);
-            }
-        }
-        std::mem::forget(self);
-        locked
-    }
-}
-
-impl Drop for ExamineGuard<'_> {
+impl Drop for LoanGuard<'_> {
     fn drop(&mut self) {
-        self.shared.lock().drop_examined(self.thread, self.ticket);
+        self.0.lock().abandon_loan(&mut self.1);
     }
 }

@@ -121,16 +121,10 @@ pub(super) async fn supervise<H: Handler>(
         tickers.stop();
         release_ports();
         report(format!("{} {what}, and is restarted", describe(Some(&name))));
-        reset_mailbox(&cx);
+        cx.shared.lock().finish(cx.thread);
+        cx.replay_queue(None);
         time::sleep(pause).await;
     }
-}
-
-fn reset_mailbox<M>(cx: &Context<M>) {
-    let mut locked = cx.shared.lock();
-    locked.update_time();
-    locked.finish(cx.thread);
-    locked.replay_all(cx.thread);
 }
 
 #[test]

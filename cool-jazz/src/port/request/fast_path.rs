@@ -70,14 +70,7 @@ impl<'a> SendRequest<'a> {
         sender: ThreadId,
         slot: Slot,
     ) -> Option<bool> {
-        let (envelope, has_passed) =
-            scheduler.post_fast::<IS_OBSERVED>((self.input, sender), slot, &mut self.options)?;
-        if let Some(call) = self.call
-            && !scheduler.note_request(call, Some(sender), envelope)
-        {
-            self.call = None;
-        }
-        Some(has_passed)
+        scheduler.post_fast::<IS_OBSERVED>(&mut self.send, sender, slot)
     }
 }
 

@@ -28,7 +28,7 @@ impl Scheduler {
             raise(*id, self.run_queue.policy().rank(&self.threads[*id].record, constraint));
         }
         for tcb in self.threads.living() {
-            let senders = tcb.mailbox.main.map(|input| self.waiting_senders(input));
+            let senders = tcb.mailbox.main_input().map(|input| self.waiting_senders(input));
             for (sender, message) in senders.into_iter().flatten() {
                 waits.extend(sender.map(|sender| (sender, tcb.record.id)));
                 message.into_iter().for_each(|message| raise(tcb.record.id, message));
@@ -64,9 +64,9 @@ impl Scheduler {
     }
 
     fn scan_messages(&self, tcb: &Tcb) -> Urgency {
-        let queued = std::iter::successors(tcb.mailbox.head, |&id| self.envelopes[id].next);
+        let queued = self.mailboxes.queued(&tcb.mailbox);
         let constraints =
-            tcb.current_message.into_iter().chain(queued).map(|id| &self.envelopes[id].constraint);
+            tcb.current_message.into_iter().chain(queued).map(|id| &self.mailboxes[id].constraint);
         let urgencies =
             constraints.map(|constraint| self.run_queue.policy().rank(&tcb.record, constraint));
         let highest = urgencies.min_by_key(|urgency| urgency.sort_key());

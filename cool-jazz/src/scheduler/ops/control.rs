@@ -60,9 +60,9 @@ impl Scheduler {
         // A task's priority is also that of the message it seems to handle, for others to inherit.
         let new = tcb.record.profile.priority();
         if let Some(current) =
-            tcb.current_message.filter(|_| !tcb.mailbox.was_opened && new != priority)
+            tcb.current_message.filter(|_| !tcb.mailbox.exists() && new != priority)
         {
-            self.envelopes[current].constraint.set_priority(new);
+            self.mailboxes[current].constraint.set_priority(new);
         }
         let urgency = tcb.record.urgency;
         self.update_weight(id);

@@ -19,6 +19,14 @@ impl Scheduler {
         match job {
             Job::WakeSleeps(start) => self.wake_sleeps_from(start),
             Job::ChangePolicy(start) => self.hand_over_threads_from(start),
+            Job::CloseInput(input) => self.close_input(input),
+            Job::Grant(input) => self.resume_granting(input),
+            Job::CloseMailbox(thread) => self.close_mailbox(thread),
+            Job::DrainMailbox(thread) => self.resume_draining_mailbox(thread),
+            Job::DestroyMailbox(thread) => self.resume_destroying(thread),
+            Job::RankMessages(thread) => self.resume_ranking(thread),
+            Job::ReleaseFlushes(mark) => self.release_flush_mark(mark),
+            Job::CheckFullMailboxes => self.resume_checking_full_mailboxes(),
         }
     }
 

@@ -45,7 +45,7 @@ impl Scheduler {
         }
         self.note_dispatch(p, id, reason);
         let tcb = &self.threads[id];
-        let (is_preemptible, has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
+        let (is_preemptible, has_more) = (tcb.is_preemptible, tcb.mailbox.head().is_some());
         Dispatch { thread: id, body, is_preemptible, has_more }
     }
 
@@ -209,7 +209,7 @@ impl Scheduler {
             self.request_timer_check();
         }
         if let Some(reason) = reason.filter(|_| self.events.is_on()) {
-            let envelope = self.threads[id].current_message.or_else(|| self.front(id));
+            let envelope = self.threads[id].current_message.or_else(|| self.next_envelope(id));
             self.trace(id, envelope, Decision::Dispatch { processor: p, reason });
         }
     }

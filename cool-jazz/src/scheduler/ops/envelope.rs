@@ -1,119 +1,147 @@
-use sched_policies::{Constraint, ThreadId};
+//! How an envelope is ranked, and how it goes.
+
+use sched_policies::{Constraint, ThreadId, Urgency};
 
 use crate::mailbox_rules::Undelivered;
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::Deferred;
-use crate::scheduler::envelope::{Envelope, EnvelopeState, Payload};
+use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, InputId};
+use crate::scheduler::mailbox::{Freed, MailboxMut, Walker};
 use crate::scheduler::threads::TcbState;
 
 impl Scheduler {
-    /// An unlinked envelope with no constraint. It is filled in place, which is much quicker than a
-    /// copy.
     #[inline(always)]
-    pub(super) fn new_envelope(
-        &mut self,
-        thread: ThreadId,
-        payload: Payload,
-        input: Option<InputId>,
-    ) -> EnvelopeId {
-        let id = self.envelopes.reuse(|| Envelope::blank(thread));
-        self.envelopes[id].reset(thread, payload, input);
-        id
+    pub(super) fn mailbox(&mut self, thread: ThreadId) -> MailboxMut<'_> {
+        let tcb = &mut self.threads[thread];
+        self.mailboxes.with(&mut tcb.mailbox, &mut tcb.record)
     }
 
+    /// Whether `thread` still has a mailbox. The id may be stale.
+    pub(super) fn has_mailbox(&self, thread: ThreadId) -> bool {
+        self.threads.get(thread).is_some_and(|tcb| tcb.mailbox.exists())
+    }
+
+    /// Repeats `step` for one piece, until it finds nothing to do. If that has not happened, it defers
+    /// `rest` and returns false.
     #[inline]
+    pub(super) fn do_piece(&mut self, rest: Job, mut step: impl FnMut(&mut Self) -> bool) -> bool {
+        let is_done = (0..=PIECE).any(|_| !step(self));
+        if !is_done {
+            self.deferred.push(Deferred::Resume(rest));
+        }
+        is_done
+    }
+
+    /// Asks the policy afresh for the urgency of an envelope.
     pub(super) fn rank(&mut self, id: EnvelopeId) {
-        let envelope = &mut self.envelopes[id];
-        let thread = &self.threads[envelope.thread].record;
-        envelope.urgency = match envelope.is_demoted {
+        let (thread, urgency) = (self.mailboxes[id].thread(), self.urgency_for(id));
+        self.mailbox(thread).rerank(id, urgency);
+        if let Some(timer) = self.mailboxes[id].timer {
+            self.timers.rerank(timer, urgency.sort_key(), self.run_queue.resched_mut());
+        }
+    }
+
+    pub(super) fn urgency_for(&self, id: EnvelopeId) -> Urgency {
+        let envelope = &self.mailboxes[id];
+        let thread = &self.threads[envelope.thread()].record;
+        match envelope.is_demoted {
             false => self.run_queue.policy().rank(thread, &envelope.constraint),
             true => self.run_queue.policy().rank(thread, &envelope.constraint.without_deadline()),
-        };
-        if let Some(timer) = envelope.timer {
-            self.timers.rerank(timer, envelope.urgency.sort_key(), self.run_queue.resched_mut());
         }
+    }
+
+    /// Asks the policy afresh for the urgency of `thread` and of all its messages.
+    pub(super) fn rank_thread_again(&mut self, thread: ThreadId) {
+        self.threads[thread].current_message.inspect(|&current| self.rank(current));
+        let mailbox = &mut self.threads[thread].mailbox;
+        if mailbox.head().is_some() || mailbox.has_unreleased() {
+            mailbox.begin_walk(Walker::Rerank);
+        }
+        if !self.rank_piece(thread) {
+            self.deferred.push(Deferred::Resume(Job::RankMessages(thread)));
+        }
+        self.rank_scopes_again(thread);
+    }
+
+    pub(super) fn resume_ranking(&mut self, thread: ThreadId) {
+        if self.has_mailbox(thread) && !self.rank_piece(thread) {
+            self.deferred.push(Deferred::Resume(Job::RankMessages(thread)));
+        }
+    }
+
+    /// True if no message is left to be ranked again.
+    pub(super) fn rank_piece(&mut self, thread: ThreadId) -> bool {
+        let is_done = (0..=PIECE).any(|_| {
+            let next = self.mailbox(thread).walk(Walker::Rerank);
+            next.inspect(|&id| self.rank(id)).is_none()
+        });
+        self.update_urgency(thread);
+        is_done
     }
 
     /// Drops a message that will not be handled, and counts it.
     pub(super) fn discard(&mut self, id: EnvelopeId, why: Undelivered) {
-        let Envelope { thread, input, pool_input, payload, .. } = self.envelopes[id];
-        self.trace(thread, Some(id), Decision::Drop(why.text()));
-        if let Some(input) = pool_input.or(input) {
-            self.inputs[input].dropped += 1;
-        }
-        let mailbox = &self.threads[thread].mailbox;
-        if let (Payload::Stored(slot), Some(hook)) = (payload, mailbox.hook()) {
-            let message = self.stores.get(mailbox.store).take_boxed(slot);
-            self.deferred.push(Deferred::Undelivered(hook, message, why));
-            self.envelopes[id].payload = Payload::None;
-        } else if let Payload::None = payload {
-            self.examined(thread).dropped_for = Some(why);
-        }
-        self.remove_envelope(id);
+        self.trace_envelope(id, Decision::Drop(why.text()));
+        self.remove_envelope(id, Some(why));
     }
 
-    /// Removes an envelope that is not the current one. The caller takes a saved one off its list.
-    pub(super) fn remove_envelope(&mut self, id: EnvelopeId) {
-        let Envelope { thread, state, payload, .. } = self.envelopes[id];
-        match state {
-            EnvelopeState::Queued => self.unlink(id),
-            EnvelopeState::Unreleased => self.unlink_unreleased(thread, id),
-            _ => {}
+    /// Removes an envelope that is not the current one.
+    pub(super) fn remove_envelope(&mut self, id: EnvelopeId, why: Option<Undelivered>) {
+        let thread = self.mailboxes[id].thread();
+        let removed = self.mailbox(thread).remove(id, why);
+        if let Some(message) = removed.message {
+            let hook = why.and_then(|why| Some((self.hook_of(thread)?, why)));
+            self.deferred.push(match hook {
+                Some((hook, why)) => Deferred::Undelivered(hook, message, why),
+                None => Deferred::Drop(message),
+            });
         }
-        if let Payload::Stored(slot) = payload {
-            let store = self.stores.get(self.threads[thread].mailbox.store);
-            self.deferred.push(Deferred::Drop(store.take_boxed(slot)));
+        self.pass_room_on(thread, removed.freed);
+        match removed.was_lent {
+            true => self.cancel_envelope_timer(id),
+            false => self.release_envelope(id),
         }
-        self.envelopes[id].payload = Payload::None;
-        self.release_permit_of(id, state);
-        self.release_envelope(id);
         if self.threads[thread].state != TcbState::Ended {
             self.update_urgency(thread);
             self.wake_receiver(thread);
         }
     }
 
+    /// An envelope of `thread` has given up its room.
+    #[inline(always)]
+    pub(super) fn pass_room_on(&mut self, thread: ThreadId, freed: Freed) {
+        freed.pool_input.inspect(|&input| self.release_pool_permit(thread, input));
+        freed.input.inspect(|&input| self.after_room_is_freed(input));
+    }
+
+    #[inline(never)]
+    pub(super) fn after_room_is_freed(&mut self, input: InputId) {
+        match self.mailboxes[input].is_open() {
+            true => self.grant_permits(input),
+            false => self.send_end_notice_if_due(input),
+        }
+    }
+
     #[inline(always)]
     pub(super) fn release_envelope(&mut self, id: EnvelopeId) {
-        let envelope = &mut self.envelopes[id];
-        envelope.state = EnvelopeState::Released;
-        let input = envelope.input;
-        if !envelope.needs_no_cleanup() {
+        if !self.mailboxes[id].needs_no_cleanup() {
             self.clean_up_envelope(id);
         }
-        if let Some(input) = input {
-            self.unref_input(input);
-        }
-        self.envelopes.release(id);
+        self.mailboxes.release(id).inspect(|&input| self.free_input(input));
+    }
+
+    pub(super) fn cancel_envelope_timer(&mut self, id: EnvelopeId) {
+        self.mailboxes[id].timer.take().inspect(|&timer| self.cancel_timer(timer));
     }
 
     #[inline(never)]
     fn clean_up_envelope(&mut self, id: EnvelopeId) {
-        let envelope = &mut self.envelopes[id];
-        if let Some(timer) = envelope.timer.take() {
-            self.timers.remove(timer, self.run_queue.resched_mut());
-        }
-        if envelope.constraint.has_annotations() {
-            let constraint = std::mem::replace(&mut envelope.constraint, Constraint::NONE);
+        self.cancel_envelope_timer(id);
+        let constraint = &mut self.mailboxes[id].constraint;
+        if constraint.has_annotations() {
+            let constraint = std::mem::replace(constraint, Constraint::NONE);
             self.deferred.push(Deferred::DropConstraint(constraint));
         }
-    }
-
-    /// Asks the policy afresh for the urgency of `thread` and of all its messages.
-    pub(super) fn rank_thread_again(&mut self, thread: ThreadId) {
-        let tcb = &self.threads[thread];
-        let list = |first| std::iter::successors(first, |&id: &EnvelopeId| self.envelopes[id].next);
-        let unreleased = tcb.mailbox.extras.as_ref().and_then(|extras| extras.unreleased);
-        let envelopes: Vec<_> = tcb
-            .current_message
-            .into_iter()
-            .chain(list(tcb.mailbox.head))
-            .chain(list(unreleased))
-            .collect();
-        envelopes.into_iter().for_each(|id| self.rank_again(id));
-        self.update_urgency(thread);
-        self.rank_scopes_again(thread);
     }
 }

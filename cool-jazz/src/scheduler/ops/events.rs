@@ -44,7 +44,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn trace_envelope(&mut self, envelope: EnvelopeId, decision: Decision) {
         if self.events.is_on {
-            self.record(self.envelopes[envelope].thread, Some(envelope), decision);
+            self.record(self.mailboxes[envelope].thread(), Some(envelope), decision);
         }
     }
 
@@ -85,7 +85,7 @@ impl Scheduler {
     /// A task with no constraint has no message to finish as it returns, but finishes all the same.
     #[inline]
     pub(super) fn trace_return(&mut self, thread: ThreadId) {
-        let is_plain_task = |tcb: &Tcb| tcb.current_message.is_none() && !tcb.mailbox.was_opened;
+        let is_plain_task = |tcb: &Tcb| tcb.current_message.is_none() && !tcb.mailbox.exists();
         if self.events.is_on && is_plain_task(&self.threads[thread]) {
             self.record(thread, None, Decision::Finish);
         }
@@ -156,7 +156,7 @@ impl Scheduler {
             return;
         }
         let tcb = &self.threads[thread];
-        let constraint = envelope.map(|envelope| &self.envelopes[envelope].constraint);
+        let constraint = envelope.map(|envelope| &self.mailboxes[envelope].constraint);
         events.queue.push(Event {
             at: self.now,
             decision,

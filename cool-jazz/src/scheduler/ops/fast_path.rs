@@ -4,16 +4,14 @@
 //! They look each record up once, and leave every rule to the slow path. Some have a second form,
 //! which also tells the observers, so that the first pays nothing for those.
 
-use cool_jazz_collections::Slab;
 use sched_policies::{ThreadId, Why};
 
-use super::send::SendOptions;
+use super::send::Outgoing;
 use crate::scheduler::Scheduler;
-use crate::scheduler::envelope::{Envelope, EnvelopeState, Payload, link_behind};
 use crate::scheduler::events::Decision;
-use crate::scheduler::ids::{ActivationId, EnvelopeId, InputId, Slot, StoreId, kind};
-use crate::scheduler::store::Store;
-use crate::scheduler::threads::{BoxedBody, GraphLink, JoinCheck, StepOutcome, Tcb, TcbState};
+use crate::scheduler::ids::{ActivationId, Slot, StoreId};
+use crate::scheduler::mailbox::{Pushed, Store};
+use crate::scheduler::threads::{BoxedBody, GraphLink, JoinCheck, StepOutcome, TcbState};
 
 /// A step that has been begun.
 pub(crate) struct Dispatch {
@@ -35,50 +33,50 @@ pub(crate) enum Switch {
 impl Scheduler {
     #[inline(always)]
     pub(crate) fn store<M: Send + 'static>(&mut self, id: StoreId) -> &mut Store<M> {
-        Store::of(self.stores.tagged(id))
+        Store::of(self.mailboxes.stores.tagged(id))
     }
 
-    /// Takes room and [posts](Scheduler::post) the message in `slot`, which inherits from `sender`.
-    /// It also tells whether that has passed its [checkpoint](Scheduler::checkpoint).
+    /// [Sends](Scheduler::send) the message in `slot`, which inherits from `sender`.
+    /// It tells whether that has passed its [checkpoint](Scheduler::checkpoint).
     #[inline(always)]
     pub(crate) fn post_fast<const IS_OBSERVED: bool>(
         &mut self,
-        (id, sender): (InputId, ThreadId),
+        send: &mut Outgoing,
+        sender: ThreadId,
         slot: Slot,
-        options: &mut SendOptions,
-    ) -> Option<(EnvelopeId, bool)> {
-        let input = &mut self.inputs[id];
-        let thread = input.thread.filter(|_| input.is_plain)?;
+    ) -> Option<bool> {
+        let (id, options) = (send.input, &mut send.options);
+        let thread = self.mailboxes.plain_receiver(id)?;
         let [from, to] = self.threads.pair(sender, thread)?;
         let would_go_untold = !IS_OBSERVED && self.events.is_on();
-        if would_go_untold | self.is_shut_down | from.is_told_to_stop || !input.has_capacity() {
+        if would_go_untold | self.is_shut_down | from.is_told_to_stop {
             return None;
         }
-        let new = self.envelopes.take_free()?;
-        input.used += 1;
-        input.count_envelope();
         let has_home = from.has_home;
-        let (envelope, current) = self.envelopes.with_other(new, from.active_envelope());
-        envelope.reset(thread, Payload::Stored(slot), Some(id));
-        if options.has_options {
-            envelope.constraint.take_from(&mut options.constraint);
-        }
-        current.inspect(|current| envelope.constraint.inherit(&current.constraint));
-        self.serial += 1;
-        let urgency = self.run_queue.policy().rank(&to.record, &envelope.constraint);
-        let prev = envelope.append(new, to, (urgency, self.serial));
-        let is_peak = link_behind(&mut self.envelopes, prev, new, urgency);
+        let mut mailbox = self.mailboxes.with(&mut to.mailbox, &mut to.record);
+        let (new, urgency, pushed) = mailbox.push_plain(
+            (id, slot),
+            from.active_envelope(),
+            #[inline(always)]
+            |to, constraint, parent| {
+                if options.has_options {
+                    constraint.take_from(&mut options.constraint);
+                }
+                parent.inspect(|parent| constraint.inherit(parent));
+                self.run_queue.policy().rank(to, constraint)
+            },
+        )?;
         let [from, to] = if IS_OBSERVED {
             self.trace_send(sender, thread, new);
             self.threads.pair(sender, thread).expect("they were a pair")
         } else {
             [from, to]
         };
-        if prev.is_none() || is_peak || to.mailbox.extras.is_some() {
+        if pushed != Pushed::Behind || !to.mailbox.is_plain() {
             let affects_donations =
                 to.link.is_affected_by_arrival(to.record.urgency != urgency, true);
-            if to.state != TcbState::Idle || affects_donations || to.mailbox.extras.is_some() {
-                self.after_arrival(new, is_peak);
+            if to.state != TcbState::Idle || affects_donations || !to.mailbox.is_plain() {
+                self.after_arrival(thread, (new, urgency), pushed);
             } else if to.has_home | to.is_suspended {
                 to.record.urgency = urgency;
                 self.make_ready(thread, Why::Woken);
@@ -91,10 +89,14 @@ impl Scheduler {
             }
         }
         let step = self.run_queue.count_fast_step();
-        Some((
-            new,
-            step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none()),
-        ))
+        let has_passed =
+            step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none());
+        if let Some(call) = send.call
+            && !self.note_request(call, Some(sender), new)
+        {
+            send.call = None;
+        }
+        Some(has_passed)
     }
 
     /// Finishes the current message and takes the next, within the step of `id`. It also tells
@@ -103,25 +105,20 @@ impl Scheduler {
     pub(crate) fn next_fast(&mut self, id: ThreadId) -> Option<(StoreId, Slot, bool)> {
         self.run_queue.fast_processor()?;
         let tcb = &mut self.threads[id];
-        let (current, head) = (tcb.current_message?, tcb.mailbox.head?);
-        let [done, next] = self.envelopes.pair(current, head);
-        let (slot, input) = (plain_slot(tcb, next)?, next.input?);
-        if tcb.is_told_to_stop
-            || self.events.is_on()
-            || next.urgency != done.urgency
-            || next.input != done.input
-            || !done.needs_no_cleanup()
-        {
+        let current = tcb.current_message?;
+        if tcb.is_told_to_stop || self.events.is_on() {
             return None;
         }
-        self.run_queue.count_fast_message()?;
-        done.state = EnvelopeState::Released;
-        let (store, has_more) = (tcb.mailbox.store, take_head(tcb, head, &mut self.envelopes));
-        self.envelopes.release(current);
-        if !self.inputs[input].advance_current() {
-            self.after_permit_release(input, head, EnvelopeState::Queued);
-        }
-        Some((store, slot, has_more))
+        let mut mailbox = self.mailboxes.with(&mut tcb.mailbox, &mut tcb.record);
+        let taken = mailbox.advance_plain(
+            current,
+            #[inline(always)]
+            || self.run_queue.count_fast_message(),
+        )?;
+        tcb.current_message = Some(taken.id);
+        let store = tcb.mailbox.store();
+        taken.freed.inspect(|&input| self.after_room_is_freed(input));
+        Some((store, taken.slot, taken.has_more))
     }
 
     /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
@@ -135,7 +132,7 @@ impl Scheduler {
     ) -> Switch {
         let tcb = &mut self.threads[id];
         let next = match step {
-            StepOutcome::Handled if tcb.mailbox.head.is_none() && !tcb.mailbox.is_closed => {
+            StepOutcome::Handled if tcb.mailbox.head().is_none() && tcb.mailbox.is_open() => {
                 TcbState::Idle
             }
             StepOutcome::Pending if !tcb.is_woken => TcbState::Waiting,
@@ -197,52 +194,18 @@ impl Scheduler {
         }
         let mut delivery = None;
         if tcb.is_between_messages {
-            let head = tcb.mailbox.head?;
-            let envelope = &self.envelopes[head];
-            delivery = Some((head, plain_slot(tcb, envelope)?, envelope.input?));
+            delivery = Some(self.mailboxes.with(&mut tcb.mailbox, &mut tcb.record).plain_head()?);
         }
         let mut body = tcb.body.take()?;
         (tcb.is_woken, tcb.is_mid_step, tcb.is_between_messages) = (false, true, false);
         processor.begin_first_step(delivery.is_some());
-        let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head.is_some());
-        if let Some((head, slot, input)) = delivery {
-            has_more = take_head(tcb, head, &mut self.envelopes);
-            body.as_mut().accept(self.stores.tagged(tcb.mailbox.store), slot);
-            if !self.inputs[input].release_permit(EnvelopeState::Queued) {
-                self.after_permit_release(input, head, EnvelopeState::Queued);
-            }
+        let (is_preemptible, mut has_more) = (tcb.is_preemptible, tcb.mailbox.head().is_some());
+        if let Some(head) = delivery {
+            let taken = self.mailboxes.with(&mut tcb.mailbox, &mut tcb.record).take_plain(head);
+            (tcb.current_message, has_more) = (Some(taken.id), taken.has_more);
+            body.as_mut().accept(self.mailboxes.stores.tagged(tcb.mailbox.store()), taken.slot);
+            taken.freed.inspect(|&input| self.after_room_is_freed(input));
         }
         Some(Dispatch { thread, body, is_preemptible, has_more })
     }
-}
-
-/// The message of `head`, if taking that needs no more than unlinking it.
-#[inline(always)]
-fn plain_slot(tcb: &Tcb, head: &Envelope) -> Option<Slot> {
-    match head.payload {
-        Payload::Stored(slot)
-            if !head.is_evictable && head.timer.is_none() && tcb.mailbox.is_a_plain_list() =>
-        {
-            Some(slot)
-        }
-        _ => None,
-    }
-}
-
-/// Tells whether another envelope follows.
-#[inline(always)]
-fn take_head(
-    tcb: &mut Tcb,
-    head: EnvelopeId,
-    envelopes: &mut Slab<kind::Envelope, Envelope>,
-) -> bool {
-    let envelope = &mut envelopes[head];
-    (envelope.state, envelope.payload) = (EnvelopeState::Current, Payload::None);
-    (tcb.current_message, tcb.mailbox.head) = (Some(head), envelope.next);
-    tcb.record.queued -= 1;
-    match envelope.next {
-        None => tcb.mailbox.tail = None,
-        Some(next) => envelopes[next].prev = None,
-    }
-    tcb.mailbox.head.is_some()
 }

@@ -1,174 +1,191 @@
-//! Envelopes that jump the queue, and envelopes that are taken out of it.
-
-use std::any::Any;
+//! A flush goes a piece at a time. Its predicate is user code, so messages are lent out for testing.
+//!
+//! It is atomic for the receiver all the same: a message that has yet to pass a flush is not delivered,
+//! and the receiver tests it itself. One kernel thread tests at a time, which the callers see to.
 
 use sched_policies::ThreadId;
 
 use crate::mailbox_rules::Undelivered;
 use crate::scheduler::Scheduler;
-use crate::scheduler::envelope::{Envelope, EnvelopeState, Payload};
-use crate::scheduler::flush::{Examined, FlushFilter, PendingFlush};
+use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::ids::{EnvelopeId, InputId};
-use crate::scheduler::mailbox::UndeliveredHook;
-use crate::scheduler::order::Ticket;
+use crate::scheduler::mailbox::{FlushFilter, FlushMark, Front, Payload, UndeliveredHook, Walker};
+
+/// Why messages are to be tested.
+#[derive(Clone, Copy)]
+pub(crate) enum Testing {
+    /// For the flush of this thread's mailbox with this serial, and the older ones.
+    Flush(ThreadId, u64),
+    /// This thread wants its next message.
+    Receive(ThreadId),
+}
+
+/// Messages that are out for testing.
+pub(crate) struct Batch<M> {
+    pub(crate) messages: Vec<Tested<M>>,
+    pub(crate) hook: Option<UndeliveredHook>,
+    /// The flush's thread, its serial and its filter.
+    flush: Option<(ThreadId, u64, FlushFilter)>,
+}
+
+pub(crate) struct Tested<M> {
+    /// It is still here after the batch has been taken back if it is dropped.
+    pub(crate) message: Option<M>,
+    /// Why it is dropped, if it is.
+    pub(crate) why: Option<Undelivered>,
+    envelope: EnvelopeId,
+}
+
+impl<M> Batch<M> {
+    pub(crate) fn new(testing: Testing) -> Batch<M> {
+        let room = if let Testing::Flush(..) = testing { PIECE } else { 1 };
+        Batch { messages: Vec::with_capacity(room), hook: None, flush: None }
+    }
+
+    pub(crate) fn filter(&self) -> Option<FlushFilter> {
+        self.flush.as_ref().map(|(.., filter)| filter.clone())
+    }
+}
 
 impl Scheduler {
-    /// Puts an unlinked envelope ahead of all but the barriers, as a barrier itself.
-    #[inline(never)]
-    pub(super) fn overtake(&mut self, id: EnvelopeId) {
-        let (serial, thread) = (self.next_serial(), self.envelopes[id].thread);
-        (self.envelopes[id].serial, self.envelopes[id].has_overtaken) = (serial, true);
-        self.rank(id);
-        let tail = self.threads[thread].mailbox.tail;
-        let mut backward = std::iter::successors(tail, |&id| self.envelopes[id].prev);
-        let last_barrier = backward.find(|&id| self.envelopes[id].is_barrier);
-        if last_barrier.is_none() {
-            self.clear_order(thread);
+    /// Begins to flush the mailbox behind `input`, unless its thread has ended.
+    pub(crate) fn begin_flush(&mut self, input: InputId, filter: &FlushFilter) -> Option<Testing> {
+        let thread = self.mailboxes[input].thread()?;
+        Some(Testing::Flush(thread, self.mailbox(thread).begin_flush(filter)))
+    }
+
+    /// Fills a new `batch` with the next piece, which may have no message to test. False if there is
+    /// nothing left to do.
+    pub(crate) fn lend_to_flush<M: 'static>(&mut self, why: Testing, batch: &mut Batch<M>) -> bool {
+        match why {
+            Testing::Flush(thread, serial) => self.lend_piece(thread, serial, batch),
+            Testing::Receive(thread) => self.lend_front(thread, batch),
         }
-        self.link_after(last_barrier, id);
-        self.order_arrival(id);
-        self.watch_deadline(id);
-        self.update_urgency(thread);
-        self.wake_receiver(thread);
     }
 
-    /// The hook of the mailbox behind `input`.
-    pub(crate) fn hook_at(&self, input: InputId) -> Option<UndeliveredHook> {
-        self.threads[self.inputs[input].thread?].mailbox.hook()
+    /// Takes back the messages that have passed, and counts the others.
+    pub(crate) fn take_back_batch<M: 'static>(&mut self, batch: &mut Batch<M>) {
+        let Some((owner, serial, filter)) = &batch.flush else { return };
+        let mut removed = 0;
+        for Tested { message, why, envelope: id } in &mut batch.messages {
+            let envelope = &self.mailboxes[*id];
+            match (envelope.payload(), envelope.thread()) {
+                (Payload::Lost(other), _) => *why = other,
+                (_, thread) if why.is_none() => {
+                    self.mailbox(thread).take_back(*id, message, *serial);
+                    self.wake_receiver(thread);
+                    continue;
+                }
+                _ => {
+                    self.discard(*id, Undelivered::Flushed);
+                    removed += 1;
+                }
+            }
+            self.release_envelope(*id);
+        }
+        filter.count_removed(removed);
+        if let Some(sweep) = self.threads.get_mut(*owner).and_then(|tcb| tcb.mailbox.sweep()) {
+            sweep.is_testing = false;
+        }
     }
 
-    /// Lends out every message behind `input` that may be dropped, and marks the senders that wait.
-    /// The messages go back by [`Scheduler::return_flushed`], before another flush begins, and
-    /// [`Scheduler::end_flush`] follows under the same lock.
-    pub(crate) fn begin_flush<M: 'static>(
+    /// The thread whose flushes concern an envelope. A worker's are its pool's, once it has put them
+    /// aside.
+    pub(super) fn flusher_of(&self, id: EnvelopeId) -> Option<ThreadId> {
+        let envelope = &self.mailboxes[id];
+        self.mailboxes[envelope.outer_input().filter(|_| envelope.is_droppable())?].thread()
+    }
+
+    /// The oldest flush that an envelope has yet to pass: its thread, its serial and its filter.
+    pub(super) fn flush_owed_by(&self, id: EnvelopeId) -> Option<(ThreadId, u64, &FlushFilter)> {
+        let owner = self.flusher_of(id)?;
+        let (serial, filter) = self.threads[owner].mailbox.flush_owed_by(&self.mailboxes[id])?;
+        Some((owner, serial, filter))
+    }
+
+    /// Moves `mark` past the next flush in its log, and gives that. At the end it is released.
+    pub(super) fn next_missed_flush(
         &mut self,
-        input: InputId,
-        filter: &FlushFilter,
-    ) -> Vec<(EnvelopeId, Option<M>)> {
-        let Some(thread) = self.inputs[input].thread else { return Vec::new() };
-        let mailbox = &self.threads[thread].mailbox;
-        let (store, extras) = (mailbox.store, mailbox.extras.as_deref());
-        // A worker has only just been given those of its envelopes that it has not set aside.
-        let is_kept = |&id: &EnvelopeId| {
-            self.envelopes[id].thread == thread || self.envelopes[id].pool_input.is_some()
-        };
-        let envelopes = self.with_workers(thread).flat_map(|id| self.pending_envelopes(id));
-        let envelopes: Vec<_> = envelopes.filter(is_kept).collect();
-        let others = extras.into_iter().flat_map(|it| it.inputs.iter().copied());
-        for input in mailbox.main.into_iter().chain(others).collect::<Vec<_>>() {
-            self.flush_senders(input, filter);
+        mark: &mut Option<FlushMark>,
+    ) -> Option<FlushFilter> {
+        let old = mark.take()?;
+        let next = self.mailboxes.flush_log.next(old);
+        self.release_flush_mark(old);
+        next.map(|(filter, new)| {
+            *mark = Some(new);
+            filter
+        })
+    }
+
+    pub(super) fn release_flush_mark(&mut self, mut mark: FlushMark) {
+        for _ in 0..PIECE {
+            let Some((filter, next)) = self.mailboxes.flush_log.release(mark) else { return };
+            self.drop_later(filter);
+            mark = next;
         }
-        let mut borrowed = Vec::new();
-        for id in envelopes {
-            let envelope = &mut self.envelopes[id];
-            match envelope.payload {
-                _ if envelope.is_barrier || envelope.input.is_none() => {}
-                Payload::Stored(slot) => {
-                    envelope.payload = Payload::Flushing;
-                    let mut message = None;
-                    self.stores.get(store).take_into(slot, &mut message);
-                    borrowed.push((id, message));
+        self.deferred.push(Deferred::Resume(Job::ReleaseFlushes(mark)));
+    }
+
+    fn lend_piece<M: 'static>(&mut self, owner: ThreadId, own: u64, batch: &mut Batch<M>) -> bool {
+        let Some(mailbox) = self.threads.get_mut(owner).map(|tcb| &mut tcb.mailbox) else {
+            return false;
+        };
+        if mailbox.sweep().is_some_and(|sweep| sweep.is_testing) {
+            // The caller is inside the predicate that has them.
+            mailbox.detach_flush(own);
+            return false;
+        }
+        let Some((serial, filter)) = mailbox.flush_for(own) else { return false };
+        let flush = (owner, serial, filter.clone());
+        for _ in 0..PIECE {
+            let Some(sweep) = self.threads[owner].mailbox.sweep() else { break };
+            let member = sweep.member;
+            let Some(thread) = self.pool_member(owner, member) else {
+                let filter = self.threads[owner].mailbox.end_flush();
+                self.drop_later(filter);
+                break;
+            };
+            let next = self.has_mailbox(thread).then(|| self.mailbox(thread).walk(Walker::Flush));
+            match next.flatten() {
+                Some(id) if self.flush_owed_by(id).is_some_and(|it| it.1 == serial) => {
+                    self.add_to_batch(id, batch);
                 }
-                Payload::None => {
-                    let examiner = envelope.thread;
-                    self.examined(examiner).missed_flushes.push(filter.clone());
-                }
-                Payload::Flushing | Payload::Tick(_) => {}
+                Some(_) => {}
+                None => self.sweep_member(owner, member + 1),
             }
         }
-        borrowed
+        self.begin_testing(flush, batch);
+        true
     }
 
-    /// Its saved, queued and unreleased envelopes, in that order.
-    fn pending_envelopes(&self, thread: ThreadId) -> Vec<EnvelopeId> {
-        let mailbox = &self.threads[thread].mailbox;
-        let saved =
-            mailbox.extras.iter().flat_map(|it| &it.saved).flat_map(|(_, envelopes)| envelopes);
-        let queued = std::iter::successors(mailbox.head, |&id| self.envelopes[id].next);
-        let unreleased = Vec::from_iter(self.releases(thread)).into_iter().rev().map(|(id, _)| id);
-        saved.copied().chain(queued).chain(unreleased).collect()
-    }
-
-    /// Takes back the `Option<M>` that was lent to a flush, and drops it if it `is_flushed`. If its
-    /// envelope has been dropped meanwhile, the message is left with the caller.
-    pub(crate) fn return_flushed(
-        &mut self,
-        id: EnvelopeId,
-        message: &mut dyn Any,
-        is_flushed: bool,
-    ) {
-        let Some(&Envelope { thread, payload: Payload::Flushing, .. }) = self.envelopes.get(id)
-        else {
-            return;
-        };
-        let slot = self.stores.get(self.threads[thread].mailbox.store).put(message);
-        self.envelopes[id].payload = Payload::Stored(slot);
-        if is_flushed {
-            self.discard(id, Undelivered::Flushed);
-        } else {
-            self.wake_receiver(thread);
+    fn sweep_member(&mut self, owner: ThreadId, member: usize) {
+        self.threads[owner].mailbox.sweep().into_iter().for_each(|sweep| sweep.member = member);
+        if let Some(worker) = self.pool_member(owner, member).filter(|&it| self.has_mailbox(it)) {
+            self.threads[worker].mailbox.begin_walk(Walker::Flush);
         }
     }
 
-    /// Takes the envelopes that have been flushed off the save queues behind `input`.
-    pub(crate) fn end_flush(&mut self, input: InputId) {
-        let Some(thread) = self.inputs[input].thread else { return };
-        for id in Vec::from_iter(self.with_workers(thread)) {
-            let saved = self.threads[id].mailbox.extras.iter_mut().flat_map(|it| &mut it.saved);
-            saved.for_each(|(_, ids)| {
-                ids.retain(|&id| {
-                    self.envelopes.get(id).is_some_and(|it| it.state == EnvelopeState::Saved)
-                })
-            });
+    fn lend_front<M: 'static>(&mut self, thread: ThreadId, batch: &mut Batch<M>) -> bool {
+        let Front::Envelope(id) = self.front(thread) else { return false };
+        let Some((owner, serial, filter)) = self.flush_owed_by(id) else { return false };
+        let flush = (owner, serial, filter.clone());
+        self.add_to_batch(id, batch);
+        self.begin_testing(flush, batch);
+        true
+    }
+
+    /// A message that a selective receive is looking at is left to that.
+    fn add_to_batch<M: 'static>(&mut self, id: EnvelopeId, batch: &mut Batch<M>) {
+        let (envelope, mut message) = (&self.mailboxes[id], None);
+        if let Payload::Stored(_) = envelope.payload() {
+            self.mailbox(envelope.thread()).lend(id, &mut message);
+            batch.messages.push(Tested { message, why: None, envelope: id });
         }
     }
 
-    /// A flush that `thread` has yet to apply to the message that it is examining.
-    pub(crate) fn take_missed_flush(&mut self, thread: ThreadId) -> Option<FlushFilter> {
-        self.threads[thread].mailbox.extras.as_mut()?.examined.missed_flushes.pop()
-    }
-
-    /// Drops the envelope of an examined message, unless that has been done.
-    pub(crate) fn flush_examined(&mut self, thread: ThreadId, ticket: Ticket) {
-        if self.envelope_of(thread, ticket).is_some() {
-            self.discard(ticket.envelope, Undelivered::Flushed);
-        }
-    }
-
-    /// The hook that is to have the examined message, if its envelope has been dropped, and why.
-    pub(crate) fn take_examined_loss(
-        &mut self,
-        thread: ThreadId,
-    ) -> Option<(UndeliveredHook, Undelivered)> {
-        let mailbox = &mut self.threads[thread].mailbox;
-        let why = mailbox.extras.as_mut()?.examined.dropped_for.take()?;
-        Some((mailbox.hook()?, why))
-    }
-
-    pub(super) fn examined(&mut self, thread: ThreadId) -> &mut Examined {
-        &mut self.threads[thread].mailbox.extras().examined
-    }
-
-    /// The flushes that a sender who began to wait at `serial` has to apply to its message.
-    pub(super) fn flushes_since(&self, input: InputId, serial: u64) -> Vec<FlushFilter> {
-        let flushes = self.inputs[input].extras.iter().flat_map(|extras| &extras.flushes);
-        flushes.filter(|flush| serial < flush.serial).map(|flush| flush.filter.clone()).collect()
-    }
-
-    /// A sender who began to wait at `serial` has stopped.
-    pub(super) fn leave_flushes(&mut self, input: InputId, serial: u64) {
-        let flushes = &mut self.inputs[input].extras().flushes;
-        flushes.iter_mut().for_each(|flush| flush.senders -= usize::from(serial < flush.serial));
-        let done: Vec<_> = flushes.extract_if(.., |flush| flush.senders == 0).collect();
-        done.into_iter().for_each(|flush| self.drop_later(flush.filter));
-    }
-
-    fn flush_senders(&mut self, input: InputId, filter: &FlushFilter) {
-        let serial = self.next_serial();
-        let Some(extras) = &mut self.inputs[input].extras else { return };
-        let senders = extras.senders.len();
-        if senders > 0 {
-            extras.flushes.push(PendingFlush { filter: filter.clone(), serial, senders });
-        }
+    fn begin_testing<M>(&mut self, flush: (ThreadId, u64, FlushFilter), batch: &mut Batch<M>) {
+        let mailbox = &mut self.threads[flush.0].mailbox;
+        mailbox.sweep().into_iter().for_each(|sweep| sweep.is_testing = true);
+        (batch.hook, batch.flush) = (mailbox.hook(), Some(flush));
     }
 }

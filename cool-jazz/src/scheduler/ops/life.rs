@@ -9,23 +9,9 @@ use crate::exit_state::ExitState;
 use crate::mailbox_rules::Late;
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
-use crate::scheduler::envelope::{EnvelopeState, Payload};
 use crate::scheduler::events::Decision;
-use crate::scheduler::ids::{ActivationId, InputId, MAX_THREADS};
-use crate::scheduler::input::InputConfig;
-use crate::scheduler::mailbox::UndeliveredHook;
-use crate::scheduler::order::DeliveryOrder;
+use crate::scheduler::ids::{ActivationId, MAX_THREADS};
 use crate::scheduler::threads::{BoxedBody, GraphLink, TcbState};
-
-#[derive(Default)]
-pub(crate) struct MailboxConfig {
-    pub(crate) order: Option<DeliveryOrder>,
-    pub(crate) late: Late,
-    pub(crate) ignores_constraints: bool,
-    /// It is that of a pool's worker.
-    pub(crate) is_worker: bool,
-    pub(crate) on_undelivered: Option<UndeliveredHook>,
-}
 
 /// What a thread is given that is the scheduler's business, and not the policy's.
 #[derive(Clone, Copy)]
@@ -70,27 +56,6 @@ impl Scheduler {
         }
     }
 
-    /// Gives a new thread a mailbox for messages of type `M`, and returns its main input.
-    pub(crate) fn open_mailbox<M: Send + 'static>(
-        &mut self,
-        id: ThreadId,
-        config: MailboxConfig,
-        main: InputConfig,
-    ) -> InputId {
-        self.mailboxes_created = self.mailboxes_created.wrapping_add(1);
-        let mailbox = &mut self.threads[id].mailbox;
-        mailbox.creation_order = self.mailboxes_created;
-        mailbox.store = self.stores.id_for::<M>();
-        mailbox.late = config.late;
-        mailbox.ignores_constraints = config.ignores_constraints;
-        if config.order.is_some() || config.on_undelivered.is_some() || config.is_worker {
-            let extras = mailbox.extras();
-            extras.is_worker = config.is_worker;
-            (extras.order, extras.on_undelivered) = (config.order, config.on_undelivered);
-        }
-        self.add_input(id, main)
-    }
-
     /// Copies the priority and the weight of `id` into `profile`, and gives the rest.
     pub(crate) fn inherit_attrs(
         &self,
@@ -108,9 +73,7 @@ impl Scheduler {
 
     /// Makes `constraint` that of a new future, as if it were handling a message.
     pub(crate) fn set_task_constraint(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
-        let current = self.new_envelope(id, Payload::None, None);
-        (self.envelopes[current].constraint, self.envelopes[current].state) =
-            (constraint, EnvelopeState::Current);
+        let current = self.mailboxes.new_current(id, constraint);
         self.rank(current);
         (self.threads[id].current_message, self.threads[id].mailbox.late) = (Some(current), late);
         self.watch_deadline(current);
@@ -139,7 +102,7 @@ impl Scheduler {
     pub(crate) fn finalize(&mut self, id: ThreadId) -> bool {
         self.trace_return(id);
         self.finish_current(id);
-        if self.threads[id].mailbox.was_opened {
+        if self.threads[id].mailbox.exists() {
             self.destroy_mailbox(id);
         }
         self.threads[id].has_join_handle
@@ -187,8 +150,10 @@ impl Scheduler {
     #[inline]
     pub(super) fn end(&mut self, id: ThreadId) {
         self.threads[id].state = TcbState::Ended;
-        if self.threads[id].mailbox.was_opened {
-            self.destroy_mailbox(id);
+        if self.threads[id].mailbox.exists() && !self.destroy_mailbox(id) {
+            // No wake makes it ready there, and the last piece comes back here.
+            self.threads[id].state = TcbState::Unstarted;
+            return;
         }
         self.trace(id, None, Decision::End);
         self.run_queue.exited(&self.threads[id], self.now);
@@ -227,6 +192,7 @@ impl Scheduler {
             let exit_state = self.exit_states.remove(&id);
             self.drop_later(exit_state);
         }
+        self.retire_failure(id);
         self.threads.release(id);
     }
 }

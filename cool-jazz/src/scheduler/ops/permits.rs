@@ -5,29 +5,29 @@
 //! be promised to senders too lax to run, while an urgent one waits at an empty mailbox.
 //!
 //! A sender is as urgent as its thread or its message, whichever is more, and donates that to the
-//! receiver until it is granted room. One whose thread is suspended is granted none.
-
-use std::cmp::Reverse;
+//! receiver until it is granted room. One whose thread is suspended comes last, and is granted none.
 
 use sched_policies::{ThreadId, Urgency};
 
 use super::send::{SendMode, SendOptions};
-use crate::mailbox_rules::Overflow;
 use crate::scheduler::Scheduler;
-use crate::scheduler::flush::FlushFilter;
+use crate::scheduler::deferred::Job;
 use crate::scheduler::ids::{InputId, WaitId};
-use crate::scheduler::permits::{SenderState, WaitingSender};
+use crate::scheduler::mailbox::{FlushMark, SenderPlace, WaitingSender};
 use crate::scheduler::threads::GraphLink;
 use crate::scheduler::wait_graph::{NO_URGENCY, NodeKind, WaitKind, WaitRank};
 use crate::scheduler::waits::{WaitEntry, WaitReason, Wake};
 
+/// The last key that is not that of a suspended sender.
+const LEAST_URGENT: (u64, u64) = (NO_URGENCY.0, NO_URGENCY.1 - 1);
+
 /// The answer to a request for a permit, which is room for one message.
 #[must_use]
-pub(crate) enum AcquireResult {
+pub(super) enum Acquired {
     /// The caller must post a message or release the permit.
-    Acquired,
+    Yes,
     /// The caller may wait.
-    Full,
+    NotYet,
     /// The input is full and makes no sender wait.
     Refused,
     Closed,
@@ -35,52 +35,32 @@ pub(crate) enum AcquireResult {
 
 impl Scheduler {
     /// Tries to acquire a permit at `id` for `sender`, if that is a thread here. One that has been
-    /// waiting passes its `wait`, and is given the `flushes` that its message has to pass.
+    /// waiting passes its `wait`, which it ends unless it is to go on.
     #[inline]
-    pub(crate) fn acquire_permit(
-        &mut self,
-        (id, sender): (InputId, Option<ThreadId>),
-        options: &SendOptions,
-        wait: &mut Option<WaitId>,
-        flushes: &mut Option<Box<[FlushFilter]>>,
-    ) -> AcquireResult {
-        if wait.is_none() && self.inputs[id].has_capacity() && !self.is_shut_down {
-            self.inputs[id].used += 1;
-            return AcquireResult::Acquired;
-        }
-        let acquired = self.acquire_contended((id, sender), options, *wait);
-        if let Some(wait) = wait.take_if(|_| !matches!(acquired, AcquireResult::Full)) {
-            let serial = self.sender(wait).serial;
-            let since = self.flushes_since(id, serial);
-            *flushes = (!since.is_empty()).then(|| since.into());
-            self.end_wait(wait);
-        }
-        acquired
-    }
-
-    fn acquire_contended(
+    pub(super) fn acquire_permit(
         &mut self,
         (id, sender): (InputId, Option<ThreadId>),
         options: &SendOptions,
         wait: Option<WaitId>,
-    ) -> AcquireResult {
-        let input = &self.inputs[id];
-        let may_evict = input.drops() && (!options.is_barrier || input.first_evictable().is_some());
-        let (is_open, overflow) = (input.is_open && !self.is_shut_down, input.overflow);
-        let acquired = match wait.map(|wait| self.sender(wait).state) {
-            _ if !is_open => AcquireResult::Closed,
-            Some(SenderState::Granted(_)) => AcquireResult::Acquired,
-            _ if may_evict || options.mode != SendMode::Normal => AcquireResult::Acquired,
-            Some(_) => AcquireResult::Full,
-            None if overflow == Overflow::Refuse => AcquireResult::Refused,
-            None if self.steal_grant(id, options, sender) => AcquireResult::Acquired,
-            None => AcquireResult::Full,
+    ) -> Acquired {
+        let place = wait.map(|wait| self.sender(wait).place);
+        let input = &self.mailboxes[id];
+        let may_evict =
+            || input.drops() && (!options.is_barrier || input.first_evictable().is_some());
+        let acquired = match place {
+            _ if !input.is_open() || self.is_shut_down => Acquired::Closed,
+            None if input.has_capacity() => Acquired::Yes,
+            Some(Some(SenderPlace::Granted(_))) => Acquired::Yes,
+            _ if may_evict() || options.mode != SendMode::Normal => Acquired::Yes,
+            Some(_) => Acquired::NotYet,
+            None if input.refuses() => Acquired::Refused,
+            None => self.steal_grant(id, options, sender),
         };
         match acquired {
-            AcquireResult::Acquired => self.inputs[id].used += 1,
+            Acquired::Yes => self.mailboxes.take_permit(id),
             // A thread that sends to itself is only keeping itself going.
-            AcquireResult::Closed
-                if self.drain_deadline.is_some() && self.inputs[id].thread != sender =>
+            Acquired::Closed
+                if self.drain_deadline.is_some() && self.mailboxes[id].thread() != sender =>
             {
                 self.refused_while_draining.extend(sender);
             }
@@ -89,9 +69,8 @@ impl Scheduler {
         acquired
     }
 
-    /// Joins the senders that wait at `id` after [`AcquireResult::Full`], or renews the waker of
-    /// `wait`.
-    pub(crate) fn wait_for_permit(
+    /// Joins the senders that wait at `input`, or renews the waker of `wait`.
+    pub(super) fn wait_for_permit(
         &mut self,
         (input, thread): (InputId, Option<ThreadId>),
         options: &SendOptions,
@@ -105,112 +84,77 @@ impl Scheduler {
             }
             return wait;
         }
-        let constraint = &options.constraint;
+        let (constraint, receiver) = (&options.constraint, self.receiver_at(input));
         let asks = constraint.deadline().is_some()
             || constraint.priority().is_some()
             || constraint.has_annotations();
         let sender = WaitingSender {
             input,
-            state: SenderState::Dequeued,
+            place: None,
             thread,
-            serial: self.next_serial(),
-            message: self.rank_at(input, options),
+            serial: self.mailboxes.next_serial(),
+            message: self.run_queue.policy().rank(&self.threads[receiver].record, constraint),
             is_constrained: asks && constraint.release().is_none(),
             boost: None,
+            flush_mark: Some(self.mailbox(receiver).mark_flushes()),
         };
         let wait = self.waits.insert(WaitEntry::new(Some(wake), WaitReason::Send(sender)));
         thread.inspect(|&thread| self.link_wait(wait, thread));
         self.enqueue_sender(wait);
-        self.note_if_input_full(input);
+        self.note_if_mailbox_full(receiver);
         wait
     }
 
-    /// The future of a waiting sender has been moved to `thread`.
-    #[cold]
-    fn move_sender_to(&mut self, wait: WaitId, thread: Option<ThreadId>) {
-        self.unlink_wait(wait);
-        thread.inspect(|&thread| self.link_wait(wait, thread));
-        self.sender(wait).thread = thread;
-        self.requeue_sender(wait);
-    }
-
-    /// The thread of a sender has been suspended or resumed.
-    pub(super) fn on_sender_suspension(&mut self, wait: WaitId) {
-        match *self.sender(wait) {
-            WaitingSender { state: SenderState::Granted(_), .. } => self.requeue_sender(wait),
-            WaitingSender { input, .. } => self.grant_permits(input),
-        }
-    }
-
-    fn requeue_sender(&mut self, wait: WaitId) {
-        if let Some(input) = self.dequeue_sender(wait) {
-            self.enqueue_sender(wait);
-            self.grant_permits(input);
-        }
+    /// The mark from which the sender of `wait` has to apply flushes, if there have been any.
+    pub(super) fn take_missed(&mut self, wait: WaitId) -> Option<FlushMark> {
+        let mark = self.sender(wait).flush_mark?;
+        self.mailboxes.flush_log.has_next(mark).then(|| self.sender(wait).flush_mark.take())?
     }
 
     /// Releases a permit that has not been used.
-    pub(crate) fn release_permit(&mut self, id: InputId) {
-        self.inputs[id].used -= 1;
+    pub(super) fn release_permit(&mut self, id: InputId) {
+        self.mailboxes.return_permit(id);
         self.grant_permits(id);
     }
 
     /// Grants permits to as many senders as there is room for.
     #[inline(never)]
     pub(super) fn grant_permits(&mut self, id: InputId) {
-        loop {
-            let input = &self.inputs[id];
-            let Some(senders) = input.extras.as_ref().map(|e| &e.senders) else { return };
-            if input.used as usize + senders.granted.len() >= input.capacity as usize {
-                return;
-            }
-            let thread = |wait| match self.waits[wait].reason {
-                WaitReason::Send(WaitingSender { thread, .. }) => thread,
-                _ => None,
-            };
-            let next = self.next_to_serve(&senders.waiting, thread);
-            let Some((first, rank)) = next.filter(|(_, rank)| rank.0 != NO_URGENCY) else { return };
-            let senders = &mut self.inputs[id].extras().senders;
-            let wait = senders.waiting.remove(first);
-            let place = senders.granted.insert(Reverse(rank), wait);
-            self.stop_waiting(wait, SenderState::Granted(place));
-            self.notify(wait);
+        if !self.do_piece(Job::Grant(id), |it| it.grant_permit(id)) {
+            self.mailboxes.ref_input(id);
         }
     }
 
-    /// Tells every sender at `id` that it has closed.
-    pub(super) fn reject_senders(&mut self, id: InputId) {
-        while let Some(senders) = self.inputs[id].extras.as_mut().map(|e| &mut e.senders)
-            && let Some(wait) = senders.waiting.pop().or_else(|| senders.granted.pop())
-        {
-            self.stop_waiting(wait, SenderState::Dequeued);
-            self.notify(wait);
-        }
+    /// The job has a reference to `id`.
+    pub(super) fn resume_granting(&mut self, id: InputId) {
+        self.grant_permits(id);
+        self.unref_input(id);
+    }
+
+    /// Tells the most urgent sender at `id` that it has closed. False if there is none.
+    pub(super) fn reject_sender(&mut self, id: InputId) -> bool {
+        let input = &self.mailboxes[id];
+        let Some((_, wait)) = input.first_waiting().or(input.last_granted()) else { return false };
+        self.dequeue_sender(wait);
+        self.notify(wait);
+        true
     }
 
     /// A sender has stopped waiting. A permit that it was granted goes to the next.
     pub(super) fn remove_sender(&mut self, wait: WaitId) {
-        if let Some(input) = self.dequeue_sender(wait) {
-            let serial = self.sender(wait).serial;
-            self.leave_flushes(input, serial);
-            self.grant_permits(input);
-        }
+        self.sender(wait).flush_mark.take().inspect(|&mark| self.release_flush_mark(mark));
+        self.dequeue_sender(wait).inspect(|&input| self.grant_permits(input));
     }
 
-    /// Gives its input, unless it was in no queue.
-    fn dequeue_sender(&mut self, wait: WaitId) -> Option<InputId> {
-        let WaitingSender { input, state, .. } = *self.sender(wait);
-        match state {
-            SenderState::Waiting(place) => {
-                self.inputs[input].extras().senders.waiting.remove(place)
+    /// The thread of a sender has been suspended or resumed.
+    pub(super) fn on_sender_suspension(&mut self, wait: WaitId) {
+        match *self.sender(wait) {
+            WaitingSender { place: Some(SenderPlace::Waiting(_)), input, .. } => {
+                self.insert_sender(wait);
+                self.grant_permits(input);
             }
-            SenderState::Granted(place) => {
-                self.inputs[input].extras().senders.granted.remove(place)
-            }
-            SenderState::Dequeued => return None,
-        };
-        self.stop_waiting(wait, SenderState::Dequeued);
-        Some(input)
+            _ => self.requeue_sender(wait),
+        }
     }
 
     /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
@@ -222,27 +166,29 @@ impl Scheduler {
             position += 1;
             let edge = &self.graph.edges[edge];
             let Some(wait) = edge.wait.filter(|_| edge.kind == WaitKind::Room) else { continue };
-            if let WaitingSender { input, state: SenderState::Waiting(place), .. } =
-                *self.sender(wait)
-            {
-                self.inputs[input].extras().senders.waiting.remove(place);
-                let rank = self.insert_sender(wait);
-                // A permit that a less urgent sender has been granted goes to this one instead.
-                if !self.is_suspended(thread)
-                    && self.revoke_grant_if(input, |granted| rank.0 < granted.0)
-                {
-                    self.grant_permits(input);
-                    position = 0;
-                }
+            if self.rerank_send(wait) {
+                position = 0;
             }
         }
     }
 
-    /// Revokes a grant, if a saved message has taken its room again.
-    pub(super) fn revoke_excess_grants(&mut self, id: InputId) {
-        let input = &self.inputs[id];
-        let granted = input.extras.as_ref().map_or(0, |extras| extras.senders.granted.len());
-        if input.used as usize + granted > input.capacity as usize {
+    /// True if it has been granted a permit that a less urgent sender had.
+    pub(super) fn rerank_send(&mut self, wait: WaitId) -> bool {
+        let WaitingSender { input, place: Some(SenderPlace::Waiting(_)), .. } = *self.sender(wait)
+        else {
+            return false;
+        };
+        let rank = self.insert_sender(wait);
+        let has_revoked = self.revoke_grant_if(input, |granted| rank.0 < granted);
+        if has_revoked {
+            self.grant_permits(input);
+        }
+        has_revoked
+    }
+
+    /// Revokes a grant, if a message that has been set aside has taken its room again.
+    pub(super) fn revoke_excess_grant(&mut self, id: InputId) {
+        if self.mailboxes[id].is_overcommitted() {
             self.revoke_grant_if(id, |_| true);
         }
     }
@@ -250,17 +196,45 @@ impl Scheduler {
     /// The thread of each sender that waits at `id`, and the urgency that its message asks for.
     #[cfg(test)]
     pub(super) fn waiting_senders(&self, id: InputId) -> Vec<(Option<ThreadId>, Option<Urgency>)> {
-        let mut all = Vec::new();
-        let waiting = self.inputs[id].extras.as_ref().map(|extras| &extras.senders.waiting);
-        waiting.and_then(|waiting| {
-            waiting.first_where(|_, wait| {
-                if let WaitReason::Send(sender) = self.waits[wait].reason {
-                    all.push((sender.thread, sender.is_constrained.then_some(sender.message)));
-                }
-                false
-            })
-        });
-        all
+        let sender = |wait| match self.waits[wait].reason {
+            WaitReason::Send(it) => Some((it.thread, it.is_constrained.then_some(it.message))),
+            _ => None,
+        };
+        self.mailboxes[id].waiting_senders().into_iter().filter_map(sender).collect()
+    }
+
+    /// False if there is no room, or nobody to have it.
+    fn grant_permit(&mut self, id: InputId) -> bool {
+        let input = &self.mailboxes[id];
+        let first = input.first_waiting().filter(|(rank, _)| rank.0 != NO_URGENCY);
+        let Some((rank, wait)) = first.filter(|_| input.has_capacity()) else { return false };
+        // The suspension of a thread with many waits reaches them in pieces.
+        if self.sender(wait).thread.is_some_and(|thread| self.is_suspended(thread)) {
+            self.insert_sender(wait);
+            return true;
+        }
+        self.leave_queue(wait);
+        let receiver = self.receiver_at(id);
+        self.sender(wait).place = Some(self.mailbox(receiver).add_granted(id, rank, wait));
+        self.stop_donating(wait);
+        self.notify(wait);
+        true
+    }
+
+    /// The future of a waiting sender has been moved to `thread`.
+    #[cold]
+    fn move_sender_to(&mut self, wait: WaitId, thread: Option<ThreadId>) {
+        self.unlink_wait(wait);
+        thread.inspect(|&thread| self.link_wait(wait, thread));
+        self.sender(wait).thread = thread;
+        self.requeue_sender(wait);
+    }
+
+    fn requeue_sender(&mut self, wait: WaitId) {
+        if let Some(input) = self.dequeue_sender(wait) {
+            self.enqueue_sender(wait);
+            self.grant_permits(input);
+        }
     }
 
     fn steal_grant(
@@ -268,35 +242,38 @@ impl Scheduler {
         id: InputId,
         options: &SendOptions,
         sender: Option<ThreadId>,
-    ) -> bool {
-        let has_grants =
-            self.inputs[id].extras.as_ref().is_some_and(|e| !e.senders.granted.is_empty());
-        has_grants && {
-            let key = self.sender_key(self.rank_at(id, options), sender);
-            self.revoke_grant_if(id, |granted| key < granted.0)
+    ) -> Acquired {
+        if self.mailboxes[id].last_granted().is_none() {
+            return Acquired::NotYet;
+        }
+        let receiver = &self.threads[self.receiver_at(id)].record;
+        let key =
+            self.sender_key(self.run_queue.policy().rank(receiver, &options.constraint), sender);
+        if self.revoke_grant_if(id, |granted| key < granted) {
+            Acquired::Yes
+        } else {
+            Acquired::NotYet
         }
     }
 
-    /// Revokes the least urgent sender's grant, if its rank passes `test`.
-    fn revoke_grant_if(&mut self, id: InputId, test: impl Fn(WaitRank) -> bool) -> bool {
-        let granted = self.inputs[id].extras.as_ref().and_then(|e| e.senders.granted.peek());
-        let Some((Reverse(rank), wait)) = granted else { return false };
+    /// Revokes the least urgent sender's grant, if its key passes `test`.
+    fn revoke_grant_if(&mut self, id: InputId, test: impl Fn((u64, u64)) -> bool) -> bool {
+        let Some((rank, wait)) = self.mailboxes[id].last_granted() else { return false };
         // Its thread may have become more urgent since the grant.
         let WaitingSender { message, thread, .. } = *self.sender(wait);
-        if !test((self.sender_key(message, thread).min(rank.0), rank.1)) {
-            return false;
+        let is_revoked = test(self.sender_key(message, thread).min(rank.0));
+        if is_revoked {
+            self.enqueue_sender(wait);
         }
-        self.inputs[id].extras().senders.granted.pop();
-        self.enqueue_sender(wait);
-        true
+        is_revoked
     }
 
     /// Puts a sender among the waiting ones, and has it donate to the receiver.
     fn enqueue_sender(&mut self, wait: WaitId) {
         self.insert_sender(wait);
         let WaitingSender { input, thread, message, is_constrained, .. } = *self.sender(wait);
-        let receiver = self.inputs[input].thread.expect("an open input has a thread");
-        if is_constrained && !self.threads[receiver].mailbox.ignores_constraints {
+        let receiver = self.receiver_at(input);
+        if is_constrained && !self.threads[receiver].mailbox.ignores_constraints() {
             self.sender(wait).boost = Some(self.boost(receiver, NodeKind::Anonymous, message));
         }
         if let Some(thread) = thread.filter(|&thread| self.is_alive(thread)) {
@@ -305,29 +282,44 @@ impl Scheduler {
         self.propagate();
     }
 
+    /// Moves a sender to the place among the waiting ones that it deserves by now.
     fn insert_sender(&mut self, wait: WaitId) -> WaitRank {
+        self.leave_queue(wait);
         let WaitingSender { input, thread, message, serial, .. } = *self.sender(wait);
-        let rank = (self.sender_key(message, thread), serial);
-        let place = self.inputs[input].extras().senders.waiting.insert(rank, wait);
-        self.sender(wait).state = SenderState::Waiting(place);
+        let rank = match thread.is_some_and(|thread| self.is_suspended(thread)) {
+            true => (NO_URGENCY, serial),
+            false => (self.sender_key(message, thread), serial),
+        };
+        let receiver = self.receiver_at(input);
+        self.sender(wait).place = Some(self.mailbox(receiver).add_waiting(input, rank, wait));
         rank
     }
 
-    fn stop_waiting(&mut self, wait: WaitId, state: SenderState) {
-        self.sender(wait).state = state;
+    /// Gives its input, unless it was in no queue.
+    fn dequeue_sender(&mut self, wait: WaitId) -> Option<InputId> {
+        self.leave_queue(wait).inspect(|_| self.stop_donating(wait))
+    }
+
+    fn leave_queue(&mut self, wait: WaitId) -> Option<InputId> {
+        let sender = self.sender(wait);
+        let (input, place) = (sender.input, sender.place.take()?);
+        self.mailbox(self.receiver_at(input)).remove_sender(input, place);
+        Some(input)
+    }
+
+    fn stop_donating(&mut self, wait: WaitId) {
         let boost = self.sender(wait).boost.take();
         self.end_donation(wait);
         boost.into_iter().for_each(|boost| self.remove_edge(boost));
     }
 
-    fn rank_at(&self, id: InputId, options: &SendOptions) -> Urgency {
-        let thread = self.inputs[id].thread.expect("an open input has a thread");
-        self.run_queue.policy().rank(&self.threads[thread].record, &options.constraint)
+    fn receiver_at(&self, id: InputId) -> ThreadId {
+        self.mailboxes[id].thread().expect("a thread ends after its senders have been told")
     }
 
     fn sender_key(&self, message: Urgency, thread: Option<ThreadId>) -> (u64, u64) {
         let own = thread.and_then(|thread| self.threads.get(thread)).map(|tcb| tcb.record.urgency);
-        message.sort_key().min(own.unwrap_or(message).sort_key())
+        message.sort_key().min(own.unwrap_or(message).sort_key()).min(LEAST_URGENT)
     }
 
     fn sender(&mut self, wait: WaitId) -> &mut WaitingSender {

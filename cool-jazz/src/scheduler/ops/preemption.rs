@@ -176,7 +176,7 @@ impl Scheduler {
             TimerKind::Cycles => Threat::None,
             TimerKind::Release(envelope) => {
                 let (id, urgency) =
-                    (self.envelopes[envelope].thread, self.envelopes[envelope].urgency);
+                    (self.mailboxes[envelope].thread(), self.mailboxes[envelope].urgency());
                 let inherited = self.threads[id].record.urgency;
                 let is_boosted =
                     self.threads[id].link != GraphLink::None && inherited.outranks(urgency);
@@ -197,7 +197,7 @@ impl Scheduler {
                 }
             }
             TimerKind::Late(envelope) => {
-                let tcb = &self.threads[self.envelopes[envelope].thread];
+                let tcb = &self.threads[self.mailboxes[envelope].thread()];
                 let (is_running, is_linked) =
                     (tcb.state == TcbState::Running, tcb.link != GraphLink::None);
                 // Dropping the message or the thread frees whoever waits for that.

@@ -71,13 +71,15 @@ impl Scheduler {
     #[inline]
     pub(super) fn own_urgency(&self, id: ThreadId) -> Urgency {
         let tcb = &self.threads[id];
-        match (tcb.current_message, tcb.mailbox.head) {
+        match (tcb.current_message, tcb.mailbox.head()) {
             (None, None) => self.run_queue.policy().rank(&tcb.record, &Constraint::NONE),
-            (Some(current), None) => self.envelopes[current].urgency,
-            (None, Some(head)) => self.most_urgent_queued(tcb, head),
+            (Some(current), None) => self.mailboxes[current].urgency(),
+            (None, Some(head)) => self.mailboxes.most_urgent(&tcb.mailbox, head),
             (Some(current), Some(head)) => {
-                let (own, queued) =
-                    (self.envelopes[current].urgency, self.most_urgent_queued(tcb, head));
+                let (own, queued) = (
+                    self.mailboxes[current].urgency(),
+                    self.mailboxes.most_urgent(&tcb.mailbox, head),
+                );
                 if queued.outranks(own) { queued } else { own }
             }
         }

@@ -4,7 +4,6 @@
 use sched_policies::{Constraint, ThreadId};
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::envelope::{EnvelopeState, Payload};
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EdgeId, EnvelopeId};
 use crate::scheduler::threads::GraphLink;
@@ -24,12 +23,11 @@ impl Scheduler {
     /// The fields that `constraint` lacks come from what the running `thread` is at.
     pub(crate) fn open_scope(&mut self, thread: ThreadId, mut constraint: Constraint) -> OpenScope {
         self.inherit(&mut constraint, thread, None);
-        let envelope = self.new_envelope(thread, Payload::None, None);
-        (self.envelopes[envelope].constraint, self.envelopes[envelope].state) =
-            (constraint, EnvelopeState::Current);
+        let envelope = self.mailboxes.new_current(thread, constraint);
         self.rank(envelope);
         self.trace_envelope(envelope, Decision::Enter);
-        let edge = self.boost(thread, NodeKind::Scope(envelope), self.envelopes[envelope].urgency);
+        let edge =
+            self.boost(thread, NodeKind::Scope(envelope), self.mailboxes[envelope].urgency());
         self.propagate();
         OpenScope { thread, envelope, edge }
     }
@@ -63,7 +61,7 @@ impl Scheduler {
         for source in sources {
             if let NodeKind::Scope(envelope) = self.graph.nodes[source].kind {
                 self.rank(envelope);
-                self.graph.set_own(source, Some(self.envelopes[envelope].urgency));
+                self.graph.set_own(source, Some(self.mailboxes[envelope].urgency()));
             }
         }
         self.propagate();

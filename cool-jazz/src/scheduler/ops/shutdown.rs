@@ -18,12 +18,11 @@ impl Scheduler {
         let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
         for &id in &all {
             self.unsuspend(id);
-            self.stop_tickers(id);
-            self.discard_unreleasable(id);
+            self.begin_draining_mailbox(id);
         }
-        all.retain(|&id| self.threads[id].mailbox.was_opened);
+        all.retain(|&id| self.threads[id].mailbox.exists());
         all.retain(|&id| self.threads[id].state != TcbState::Unstarted);
-        all.sort_by_key(|&id| self.threads[id].mailbox.creation_order);
+        all.sort_by_key(|&id| self.threads[id].mailbox.creation_order());
         all
     }
 
@@ -38,11 +37,10 @@ impl Scheduler {
         }
     }
 
-    /// The last time before the drain deadline at which a message for `id` is released. The id may
+    /// The time by which the messages for `id` that beat the drain deadline are released. The id may
     /// be stale.
     pub(crate) fn last_release(&self, id: ThreadId) -> Option<Time> {
-        let releases = self.is_alive(id).then(|| self.releases(id))?;
-        releases.map(|(_, at)| at).filter(|&at| at < self.drain_deadline()).max()
+        self.threads.get(id)?.mailbox.last_release()
     }
 
     /// The names of the threads that have lost a message to the shutdown.
@@ -52,9 +50,10 @@ impl Scheduler {
 
     /// The names of the threads, other than `own`, whose mailboxes have yet to drain.
     pub(crate) fn undrained_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let has_work = |tcb: &&Tcb| tcb.state != TcbState::Unstarted || tcb.mailbox.head.is_some();
+        let has_work =
+            |tcb: &&Tcb| tcb.state != TcbState::Unstarted || tcb.mailbox.head().is_some();
         let all = self.threads.living().filter(|tcb| Some(tcb.record.id) != own);
-        all.filter(|tcb| tcb.mailbox.was_opened)
+        all.filter(|tcb| tcb.mailbox.exists())
             .filter(has_work)
             .map(|tcb| tcb.name.clone())
             .collect()
@@ -73,8 +72,8 @@ impl Scheduler {
     /// Whether `id` has a current message or one on its way. The id may be stale.
     pub(crate) fn is_busy(&self, id: ThreadId) -> bool {
         self.threads.get(id).filter(|_| self.is_alive(id)).is_some_and(|tcb| {
-            tcb.current_message.or(tcb.mailbox.head).is_some()
-                || self.releases(id).any(|(_, at)| at < self.drain_deadline())
+            tcb.current_message.or(tcb.mailbox.head()).is_some()
+                || tcb.mailbox.last_release().is_some()
                 || !matches!(tcb.state, TcbState::Idle | TcbState::Waiting)
         })
     }

@@ -11,7 +11,6 @@ use sched_policies::{ThreadId, Time};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, Job, PIECE};
-use crate::scheduler::events::Decision;
 use crate::scheduler::ids::WaitId;
 use crate::scheduler::threads::{GraphLink, TcbState};
 use crate::scheduler::timers::{FIRST_RANK, LAST_RANK, OwnerId, Rank, TimerKind};
@@ -140,7 +139,7 @@ impl Scheduler {
         let (rank, thread) = match kind {
             TimerKind::Cycles => return (LAST_RANK, None),
             TimerKind::Release(id) | TimerKind::Late(id) => {
-                (self.envelopes[id].urgency.sort_key(), self.envelopes[id].thread)
+                (self.mailboxes[id].urgency().sort_key(), self.mailboxes[id].thread())
             }
             TimerKind::Sleep(wait) => match self.waits[wait].sleeper() {
                 Some(sleeper) => (LAST_RANK, sleeper),
@@ -191,16 +190,8 @@ impl Scheduler {
                 self.waits[wait].reason = WaitReason::Timer(None, None);
                 self.notify(wait);
             }
-            (_, TimerKind::Release(envelope)) => {
-                self.envelopes[envelope].timer = None;
-                self.unlink_unreleased(self.envelopes[envelope].thread, envelope);
-                self.trace_envelope(envelope, Decision::Release);
-                self.arrive(envelope);
-            }
-            (_, TimerKind::Late(envelope)) => {
-                self.envelopes[envelope].timer = None;
-                self.become_late(envelope);
-            }
+            (_, TimerKind::Release(envelope)) => self.release_message(envelope),
+            (_, TimerKind::Late(envelope)) => self.become_late(envelope),
             (_, TimerKind::Cycles) => drop(self.check_deadlocks()),
         }
     }

@@ -2,7 +2,6 @@ use sched_policies::ThreadId;
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
-use crate::scheduler::envelope::EnvelopeState;
 use crate::scheduler::ids::{EnvelopeId, WaitId};
 use crate::scheduler::wait_graph::WaitKind;
 use crate::scheduler::waits::{ReplyState, WaitEntry, WaitReason, Wake};
@@ -37,8 +36,8 @@ impl Scheduler {
             return false;
         };
         if let Some(caller) = caller {
-            (*request, self.envelopes[envelope].call) = (Some(envelope), Some(call));
-            self.donate(call, caller, self.envelopes[envelope].thread, WaitKind::Call);
+            (*request, self.mailboxes[envelope].call) = (Some(envelope), Some(call));
+            self.donate(call, caller, self.mailboxes[envelope].thread(), WaitKind::Call);
         }
         true
     }
@@ -46,11 +45,7 @@ impl Scheduler {
     /// The current message of `thread` has been forwarded as `envelope`.
     pub(crate) fn note_forward(&mut self, thread: ThreadId, envelope: EnvelopeId) {
         let Some(current) = self.threads[thread].current_message else { return };
-        let to = self.envelopes[envelope].thread;
-        if self.threads[to].mailbox.extras.as_ref().is_some_and(|extras| extras.is_worker) {
-            self.note_pool_input(to, self.envelopes[current].input);
-        }
-        let Some(call) = self.envelopes[current].call else { return };
+        let Some(call) = self.mailboxes[current].call else { return };
         // The call may be over, and its id in use again.
         if let Some(&WaitEntry {
             reason: WaitReason::Reply(_, request),
@@ -66,14 +61,12 @@ impl Scheduler {
     /// Whether the request of `call` has been handled, and its reply kept for later.
     pub(super) fn is_reply_deferred(&self, call: WaitId) -> bool {
         let WaitReason::Reply(_, Some(request)) = self.waits[call].reason else { return false };
-        self.envelopes
-            .get(request)
-            .is_none_or(|it| it.call != Some(call) || it.state == EnvelopeState::Released)
+        self.mailboxes.get(request).is_none_or(|it| it.call != Some(call))
     }
 
     #[inline(always)]
     pub(crate) fn store_reply<R: Send + 'static>(&mut self, reply: R) -> ReplyState {
-        let store = self.stores.id_for::<R>();
+        let store = self.mailboxes.stores.id_for::<R>();
         ReplyState::Sent(store, self.store(store).insert(Some(reply)))
     }
 
@@ -135,7 +128,8 @@ impl Scheduler {
                 self.cancel_timer(place);
             }
             WaitReason::Reply(ReplyState::Sent(store, slot), _) => {
-                self.deferred.push(Deferred::Drop(self.stores.get(store).take_boxed(slot)));
+                self.deferred
+                    .push(Deferred::Drop(self.mailboxes.stores.get(store).take_boxed(slot)));
             }
             _ => {}
         }

@@ -33,7 +33,7 @@ impl Scheduler {
     fn observe_send(&mut self, id: ThreadId, envelope: EnvelopeId) {
         let Some(mut to) = self.take_observers() else { return };
         self.forget_envelope(&mut to, envelope);
-        let since = Some(self.envelopes[envelope].constraint.release().unwrap_or(self.now));
+        let since = Some(self.mailboxes[envelope].constraint.release().unwrap_or(self.now));
         let span = to.span.take();
         let info = to.envelopes.at(index_of(envelope));
         (info.since, info.has_missed, info.span) = (since, false, span);
@@ -68,7 +68,7 @@ impl Scheduler {
     #[inline(never)]
     fn observe_finish(&mut self, id: ThreadId, envelope: EnvelopeId) {
         // A miss comes first, while the message is still known.
-        if self.envelopes[envelope].constraint.deadline().is_some_and(|due| self.now > due) {
+        if self.mailboxes[envelope].constraint.deadline().is_some_and(|due| self.now > due) {
             self.observe_other(id, Some(envelope), Decision::Miss);
         }
         let Some(mut to) = self.take_observers() else { return };

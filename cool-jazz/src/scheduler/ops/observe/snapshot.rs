@@ -52,15 +52,13 @@ impl Scheduler {
             TcbState::Running => ThreadState::Running,
             TcbState::Blocked => ThreadState::Blocked,
         };
-        let mailbox = &tcb.mailbox;
-        let inputs = mailbox.main.iter().chain(mailbox.extras.iter().flat_map(|it| &it.inputs));
         Some(ThreadStats {
             id: tcb.record.id,
             name: tcb.name.clone(),
             state,
             urgency: tcb.record.urgency,
             queued: tcb.record.queued as usize,
-            capacity: inputs.map(|&input| self.inputs[input].capacity as usize).sum(),
+            capacity: self.mailboxes.capacity(&tcb.mailbox),
             activity: None,
             waits: self.waits_of(tcb),
         })

@@ -40,7 +40,7 @@ impl Scheduler {
             return to.buffer.iter_mut().for_each(|buffer| buffer.ring.lose());
         };
         let thread = self.thread_no(buffer, id);
-        let constraint = || &self.envelopes[envelope.expect("it concerns a message")].constraint;
+        let constraint = || &self.mailboxes[envelope.expect("it concerns a message")].constraint;
         // Each arm writes for itself, so that each gets straight code for its own fields.
         macro_rules! write {
             ($($kind:tt)*) => {{
@@ -124,7 +124,7 @@ impl Scheduler {
     }
 
     fn note_if_overdue(&mut self, buffer: &mut TraceBuffer, envelope: Option<EnvelopeId>) {
-        let deadline = envelope.and_then(|envelope| self.envelopes[envelope].constraint.deadline());
+        let deadline = envelope.and_then(|envelope| self.mailboxes[envelope].constraint.deadline());
         if let Some(deadline) = deadline.filter(|&deadline| deadline < self.now) {
             buffer.note_miss(self.now - deadline, &mut self.deferred);
         }

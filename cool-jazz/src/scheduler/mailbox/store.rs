@@ -2,14 +2,14 @@
 //! idle thread owns no buffer, and the rest of the scheduler is not generic.
 
 use std::any::{Any, TypeId};
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
+use std::hash::{Hash, Hasher};
 
 use cool_jazz_collections::{Slab, pooled};
 
-use super::ids::{Slot, StoreId, kind};
+use crate::scheduler::ids::{Slot, StoreId, kind};
 use crate::tagged::TaggedStore;
 
+const BUCKETS: usize = 256;
 const WRONG_TYPE: &str = "a port and its thread agree on the type of message";
 
 pub(crate) struct Store<M>(Slab<kind::Message, Option<M>>);
@@ -62,36 +62,54 @@ impl<M: Send + 'static> AnyStore for Store<M> {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Stores {
-    stores: Vec<TaggedStore>,
-    by_type: HashMap<TypeId, StoreId, BuildHasherDefault<IdentityHasher>>,
+/// A hash table by type. A program has only so many types, and so it needs only so many buckets.
+pub(crate) struct Stores {
+    /// Each with the next in its bucket.
+    stores: pooled::Vec<(TaggedStore, Option<StoreId>)>,
+    buckets: Box<[Option<StoreId>; BUCKETS]>,
 }
 
 impl Stores {
     #[inline]
-    pub(super) fn id_for<M: Send + 'static>(&mut self) -> StoreId {
-        match self.by_type.get(&TypeId::of::<M>()) {
-            Some(&id) => id,
-            None => self.add(TypeId::of::<M>(), TaggedStore::new(Store::<M>(Slab::default()))),
+    pub(crate) fn id_for<M: Send + 'static>(&mut self) -> StoreId {
+        let mut hasher = IdentityHasher::default();
+        TypeId::of::<M>().hash(&mut hasher);
+        let bucket = hasher.finish() as usize % BUCKETS;
+        let mut next = self.buckets[bucket];
+        while let Some(id) = next {
+            let (store, behind) = &self.stores[id as usize];
+            if store.is::<Store<M>>() {
+                return id;
+            }
+            next = *behind;
         }
+        self.add(bucket, TaggedStore::new(Store::<M>(Slab::default())))
     }
 
     #[inline(always)]
-    pub(super) fn tagged(&mut self, id: StoreId) -> &mut TaggedStore {
-        &mut self.stores[id as usize]
+    pub(crate) fn tagged(&mut self, id: StoreId) -> &mut TaggedStore {
+        &mut self.stores[id as usize].0
     }
 
     #[inline]
-    pub(super) fn get(&mut self, id: StoreId) -> &mut dyn AnyStore {
+    pub(crate) fn get(&mut self, id: StoreId) -> &mut dyn AnyStore {
         self.tagged(id).erased()
     }
 
     #[cold]
-    fn add(&mut self, type_id: TypeId, store: TaggedStore) -> StoreId {
-        self.by_type.insert(type_id, self.stores.len() as StoreId);
-        self.stores.push(store);
-        self.stores.len() as StoreId - 1
+    fn add(&mut self, bucket: usize, store: TaggedStore) -> StoreId {
+        let id = self.stores.len() as StoreId;
+        self.stores.push((store, self.buckets[bucket].replace(id)));
+        id
+    }
+}
+
+impl Default for Stores {
+    fn default() -> Stores {
+        Stores {
+            stores: pooled::Vec::new(),
+            buckets: vec![None; BUCKETS].try_into().expect("it has that length"),
+        }
     }
 }
 
