@@ -115,6 +115,9 @@ impl ReadyQueue {
         if let Some(front) = self.front.take_if(|front| offer.suits(front.thread)) {
             return Some(front.thread);
         }
+        if offer.filter.is_none() && self.confined.is_empty() {
+            return self.queue.pop().inspect(|thread| _ = self.places.remove(thread.index()));
+        }
         self.peek_among_others(offer).inspect(|&thread| self.remove_from_others(thread))
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use cool_jazz::time;
 
 use super::pattern::{Pattern, chosen, chosen_here, join_each, pattern, settle, spawn_each};
-use super::{locks, mailboxes, tasks, timers};
+use super::{io, locks, mailboxes, tasks, timers};
 use crate::kernel;
 use crate::load::sum_to;
 use crate::runtimes::{Runtime, jazz};
@@ -35,6 +35,7 @@ const AFTERMATH: Duration = Duration::from_secs(3);
 static FIGURES: Mutex<Vec<(&str, f64)>> = Mutex::new(Vec::new());
 
 fn patterns() -> Vec<Pattern> {
+    use io::descriptor_waiters;
     use locks::{
         barrier, condvar_all, rwlock_readers, rwlock_waiting_readers, semaphore_hand_overs,
         semaphore_holders, semaphore_in_one_task, watch_receivers,
@@ -74,6 +75,7 @@ fn patterns() -> Vec<Pattern> {
         pattern!(sleeps_at_one_instant).items(300_000),
         pattern!(released_at_one_instant).items(300_000),
         pattern!(tickers).items(200_000),
+        pattern!(descriptor_waiters).items(200_000),
         pattern!(timers_during_a_job).items(200_000),
         pattern!(memory_after_messages).items(10_000_000),
         pattern!(memory_after_tasks).items(1_000_000),

@@ -6,6 +6,7 @@
 //! one of exactly that name runs in this process, as a profiler needs.
 
 pub(super) mod bulk;
+mod io;
 mod locks;
 mod mailboxes;
 mod pattern;
@@ -34,7 +35,14 @@ const LIMIT: Duration = Duration::from_secs(5);
 const GAVE_UP: f64 = 1000.0;
 
 fn patterns() -> Vec<Pattern> {
-    [tasks::patterns(), locks::patterns(), mailboxes::patterns(), timers::patterns()].concat()
+    [
+        tasks::patterns(),
+        locks::patterns(),
+        mailboxes::patterns(),
+        timers::patterns(),
+        io::patterns(),
+    ]
+    .concat()
 }
 
 fn on_jazz(processors: usize) -> Sample {

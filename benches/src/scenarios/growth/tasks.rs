@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 
-use super::mailboxes::{count_of, counter, unbounded};
+use super::mailboxes::unbounded;
 use super::pattern::{
     Pattern, join_each, pattern, random, rank, settle, shuffled, spawn_each, spawn_ranked,
 };
@@ -88,14 +88,16 @@ async fn scopes(n: usize) {
 }
 
 pub(super) async fn exit_watchers(n: usize) {
-    let (watched, watcher) = (spawn(pending::<()>()).unwrap(), counter(unbounded()));
+    let watcher = unbounded().spawn_fn(n, async |left, (), _| {
+        *left -= 1;
+        Ok(if *left == 0 { Flow::Stop } else { Flow::Continue })
+    });
+    let (watched, watcher) = (spawn(pending::<()>()).unwrap(), watcher.unwrap());
     let (control, port) = (watched.control(), watcher.port());
-    (0..n).for_each(|i| control.on_exit(&port, move |_| i));
+    (0..n).for_each(|_| control.on_exit(&port, drop));
     control.terminate();
     assert!(watched.await.unwrap_err().is_cancelled());
-    settle().await;
-    drop(port);
-    assert_eq!(count_of(watcher).await, n);
+    assert_eq!(watcher.join().await.unwrap(), 0);
 }
 
 async fn priority_changes(n: usize) {
