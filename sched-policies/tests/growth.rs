@@ -89,9 +89,10 @@ fn an_alarm_for_very_many_threads_is_dealt_with_in_pieces() {
             let cx = &mut host::cx(host.now, &mut host.alarm);
             host.policy.enqueue(host.threads[index].view(), Why::SliceEnded, cx);
         }
-        host.now = host.alarm;
-        let mut alarms = 0;
-        while host.alarm <= host.now {
+        let (start, mut alarms) = (host.alarm, 0);
+        while host.alarm < start + Duration::from_millis(50) {
+            assert!(host.alarm > host.now, "an alarm that stays due lets no thread begin");
+            host.now = host.alarm;
             bounded(name, 64, || host.policy.alarm(&mut host::cx(host.now, &mut host.alarm)));
             alarms += 1;
         }

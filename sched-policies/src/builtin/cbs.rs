@@ -1,8 +1,9 @@
 use std::time::Duration;
 
+use super::PerThread;
+use super::backlog::{Backlog, PIECE};
 use super::priority_edf::queueing_reason;
 use super::reservation::{BandwidthAccount, Reservation, Server};
-use super::{MAX_PER_ALARM, PerThread};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
     Urgency, Why,
@@ -33,6 +34,7 @@ pub struct Cbs {
     /// The ready threads that wait for a budget, by when it comes.
     renewals: ReadyQueue,
     bandwidth_account: BandwidthAccount,
+    backlog: Backlog,
     /// Only of threads with a reservation.
     servers: PerThread<Server>,
     clients: PerThread<CbsClient>,
@@ -58,6 +60,7 @@ impl Cbs {
         let (ready, renewals) = (ReadyQueue::new(), ReadyQueue::new());
         Cbs {
             ready,
+            backlog: Backlog::default(),
             renewals,
             bandwidth_account: BandwidthAccount::new(1.0),
             servers: PerThread::new(),
@@ -116,7 +119,19 @@ impl Cbs {
     }
 
     fn set_alarm(&self, cx: &mut Cx<'_>) {
-        cx.alarm_at(self.next_renewal().map_or(Time::NEVER, |(_, client)| client.renewal));
+        cx.alarm_at(self.backlog.alarm(self.next_due()));
+    }
+
+    fn next_due(&self) -> Time {
+        self.next_renewal().map_or(Time::NEVER, |(_, client)| client.renewal)
+    }
+
+    fn renew_some(&mut self, now: Time) {
+        for _ in 0..PIECE {
+            let due = self.next_renewal().filter(|(_, client)| client.renewal <= now);
+            let Some((id, CbsClient { affinity, urgency, donor, .. })) = due else { break };
+            self.place(id, affinity, urgency, donor, Why::Changed, now);
+        }
     }
 
     fn order_at(&self, thread: Thread<'_>, at: Time) -> Urgency {
@@ -241,21 +256,22 @@ impl Policy for Cbs {
         true
     }
 
-    fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
+    fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         let payer = self.clients.remove(thread.id()).and_then(|client| client.payer);
         if let Some(payer) = self.server(payer) {
             // It outlasts its slice only while nobody else wants the processor, and that is free.
             let left = payer.left.saturating_sub(run.duration());
             self.servers[payer.owner] = Server { left, users: payer.users - 1, ..payer };
         }
+        if self.backlog.go_on(self.next_due(), cx.now()) {
+            self.renew_some(cx.now());
+            self.set_alarm(cx);
+        }
     }
 
     fn alarm(&mut self, cx: &mut Cx<'_>) {
-        for _ in 0..MAX_PER_ALARM {
-            let due = self.next_renewal().filter(|(_, client)| client.renewal <= cx.now());
-            let Some((id, CbsClient { affinity, urgency, donor, .. })) = due else { break };
-            self.place(id, affinity, urgency, donor, Why::Changed, cx.now());
-        }
+        self.renew_some(cx.now());
+        self.backlog.note_alarm(self.next_due(), cx.now());
         self.set_alarm(cx);
     }
 

@@ -1,7 +1,8 @@
 use std::time::Duration;
 
+use super::PerThread;
+use super::backlog::{Backlog, PIECE};
 use super::class::{Class, Feedback, InClass};
-use super::{MAX_PER_ALARM, PerThread};
 use crate::decision::Reason;
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Refusal, Run, Spawn, Thread, ThreadId, Time,
@@ -31,6 +32,7 @@ pub struct Classes {
     /// The ready threads that will be raised if they go on waiting, by when.
     waiting: ReadyQueue,
     members: PerThread<ClassMember>,
+    backlog: Backlog,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,6 +65,7 @@ impl Classes {
             ready: ReadyQueue::new(),
             waiting: ReadyQueue::new(),
             members: PerThread::new(),
+            backlog: Backlog::default(),
         }
     }
 
@@ -142,7 +145,21 @@ impl Classes {
     }
 
     fn set_alarm(&self, cx: &mut Cx<'_>) {
-        cx.alarm_at(self.next_raise().map_or(Time::NEVER, |(_, at)| at));
+        cx.alarm_at(self.backlog.alarm(self.next_due()));
+    }
+
+    fn next_due(&self) -> Time {
+        self.next_raise().map_or(Time::NEVER, |(_, at)| at)
+    }
+
+    fn raise_some(&mut self, now: Time) {
+        for _ in 0..PIECE {
+            let Some((id, _)) = self.next_raise().filter(|&(_, at)| at <= now) else { break };
+            let member = self.members[id];
+            let level = self.row(&member).map_or(0, |row| row.after_wait);
+            let raised = ClassMember { level, used: Duration::ZERO, raised_at: None, ..member };
+            self.place(id, raised, Why::Changed, now);
+        }
     }
 }
 
@@ -234,7 +251,7 @@ impl Policy for Classes {
         true
     }
 
-    fn ran(&mut self, thread: Thread<'_>, run: &Run, _: &mut Cx<'_>) {
+    fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         let mut member = ClassMember { is_running: false, ..self.members[thread.id()] };
         let mut left = member.used + run.duration();
         member.used = left;
@@ -247,16 +264,15 @@ impl Policy for Classes {
             (left, member.used, member.raised_at) = (rest, Duration::ZERO, None);
         }
         self.members[thread.id()] = member;
+        if self.backlog.go_on(self.next_due(), cx.now()) {
+            self.raise_some(cx.now());
+            self.set_alarm(cx);
+        }
     }
 
     fn alarm(&mut self, cx: &mut Cx<'_>) {
-        for _ in 0..MAX_PER_ALARM {
-            let Some((id, _)) = self.next_raise().filter(|&(_, at)| at <= cx.now()) else { break };
-            let member = self.members[id];
-            let level = self.row(&member).map_or(0, |row| row.after_wait);
-            let raised = ClassMember { level, used: Duration::ZERO, raised_at: None, ..member };
-            self.place(id, raised, Why::Changed, cx.now());
-        }
+        self.raise_some(cx.now());
+        self.backlog.note_alarm(self.next_due(), cx.now());
         self.set_alarm(cx);
     }
 

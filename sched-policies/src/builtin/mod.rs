@@ -48,6 +48,7 @@ macro_rules! queue_by_arrival {
     };
 }
 
+mod backlog;
 mod cbs;
 mod class;
 mod classes;
@@ -85,9 +86,6 @@ pub use round_robin::RoundRobin;
 pub use stride::Stride;
 
 use crate::{Constraint, Policy, Thread, ThreadId, Urgency};
-
-/// The most threads that one alarm deals with. It then sets the alarm again, for a time that has come.
-const MAX_PER_ALARM: usize = 64;
 
 type Make = fn() -> Box<dyn Policy>;
 
