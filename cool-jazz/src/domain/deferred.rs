@@ -62,6 +62,8 @@ impl Shared {
                     Deferred::Report(fault) => report(fault),
                     Deferred::ReportQueue(name, fault) => report(fault.describe(name.as_deref())),
                     Deferred::ReportFull(name) => report(describe_full_mailbox(name.as_deref())),
+                    Deferred::ReportCycle(cycle) => report(cycle.to_string()),
+                    Deferred::Suspension(lock, waiter) => lock.on_suspension_change(waiter),
                     Deferred::Stop => _ = STOPS.fetch_add(1, Relaxed),
                     Deferred::WakeCollector => self.tracer.wake_collector(),
                     Deferred::Resume(job) => jobs.push_back(job),

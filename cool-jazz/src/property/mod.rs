@@ -53,7 +53,7 @@ fn run(seed: u64) -> (usize, usize) {
                     audit(false);
                 }
                 audit(true);
-                shared.lock().check_deadlocks();
+                shared.find_deadlock(false);
                 match simulator.next_instant(&shared) {
                     next if next > Time::ZERO + END => break,
                     next => simulator.advance(&shared, next),

@@ -9,7 +9,7 @@ use sched_policies::Time;
 
 use super::Handle;
 use crate::coop;
-use crate::domain::{Driver, current};
+use crate::domain::{Driver, Shared, current};
 use crate::error::list_threads;
 use crate::platform::Parker;
 use crate::scheduler::describe_full_mailbox;
@@ -118,11 +118,7 @@ impl Simulation {
                 None => {}
             }
             let next = simulator.next_instant(shared);
-            let mut locked = shared.lock();
-            let deadlock =
-                if next == Time::NEVER { locked.find_cycle() } else { locked.check_deadlocks() };
-            drop(locked);
-            if let Some(cycle) = deadlock {
+            if let Some(cycle) = shared.find_deadlock(next == Time::NEVER) {
                 let text = format!("the simulation deadlocked at {:?} in {cycle}", shared.now());
                 return Err(SimulationError { is_stalled: true, text });
             }
@@ -204,3 +200,17 @@ impl fmt::Display for SimulationError {
 }
 
 impl std::error::Error for SimulationError {}
+
+impl Shared {
+    /// The report of a cycle that nothing can break, or with `is_last` of any cycle however young.
+    pub(crate) fn find_deadlock(&self, is_last: bool) -> Option<String> {
+        let mut first = None;
+        loop {
+            match self.locking(|scheduler| scheduler.next_deadlock(is_last)) {
+                Poll::Ready(Some(cycle)) => first = first.or(Some(cycle)),
+                Poll::Ready(None) => return first.map(|cycle| cycle.to_string()),
+                Poll::Pending => {}
+            }
+        }
+    }
+}

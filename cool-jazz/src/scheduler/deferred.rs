@@ -7,9 +7,12 @@ use std::task::Waker;
 use cool_jazz_collections::pooled;
 use sched_policies::{Constraint, ThreadId};
 
+use super::cycle::Cycle;
 use super::ids::InputId;
 use super::mailbox::{FlushMark, QueueFault, UndeliveredHook};
 use super::threads::BoxedBody;
+use super::wait_graph::Worklist;
+use super::waits::Sweep;
 use crate::exit_state::ExitState;
 use crate::mailbox_rules::Undelivered;
 
@@ -28,12 +31,15 @@ pub(crate) enum Deferred {
     Undelivered(UndeliveredHook, pooled::Box<dyn Any + Send>, Undelivered),
     /// A thread has ended, and its watchers are to be told.
     NotifyExit(Arc<ExitState>),
-    /// A wait cycle, or a fault of a user's policy.
+    /// A fault of a user's policy.
     Report(String),
     /// The thread with this name has had its queue given up.
     ReportQueue(Option<Arc<str>>, QueueFault),
     /// The thread with this name is stuck with a full mailbox.
     ReportFull(Option<Arc<str>>),
+    ReportCycle(pooled::Box<Cycle>),
+    /// The thread of the waiter with this number has been suspended or resumed.
+    Suspension(Arc<dyn SuspensionWatcher>, u32),
     /// A thread in the middle of a step is to stop at its next await.
     Stop,
     WakeCollector,
@@ -57,6 +63,13 @@ pub(crate) enum Job {
     RankMessages(ThreadId),
     ReleaseFlushes(FlushMark),
     CheckFullMailboxes,
+    Propagate(pooled::Box<Worklist>),
+    Sweep(Sweep),
+}
+
+/// A lock, which grants nothing to a waiter while its thread is suspended.
+pub(crate) trait SuspensionWatcher: Send + Sync {
+    fn on_suspension_change(&self, waiter: u32);
 }
 
 pub(crate) type DeferredList = pooled::Vec<Deferred>;

@@ -8,7 +8,10 @@ pub(crate) type EnvelopeId = Id<kind::Envelope>;
 pub(crate) type InputId = Id<kind::Input>;
 pub(crate) type WaitId = Id<kind::Wait>;
 pub(crate) type NodeId = Id<kind::Node>;
-pub(crate) type EdgeId = Id<kind::Edge>;
+pub(crate) type LinkId = Id<kind::Link>;
+pub(crate) type WaitListsId = Id<kind::WaitLists>;
+pub(crate) type LockId = Id<kind::Lock>;
+pub(crate) type LockWaiterId = Id<kind::LockWaiter>;
 pub(crate) type TickerId = Id<kind::Ticker>;
 
 /// Where a message lies in its store.
@@ -41,6 +44,10 @@ pub(super) mod kind {
     pub(crate) enum Wait {}
     pub(crate) enum Node {}
     pub(crate) enum Edge {}
+    pub(crate) enum Link {}
+    pub(crate) enum WaitLists {}
+    pub(crate) enum Lock {}
+    pub(crate) enum LockWaiter {}
     pub(crate) enum Ticker {}
     pub(crate) enum Message {}
 }

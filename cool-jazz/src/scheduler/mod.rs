@@ -7,6 +7,7 @@
 //!
 //! The operations are in [`ops`]. Every other module is a table, which owns its state.
 
+mod cycle;
 mod deferred;
 mod events;
 mod failures;
@@ -14,6 +15,7 @@ mod full;
 mod home;
 mod ids;
 mod io_waiters;
+mod locks;
 mod mailbox;
 mod ops;
 mod resched;
@@ -27,19 +29,19 @@ mod waits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use cool_jazz_collections::{List, Slab};
+use cool_jazz_collections::{Array, List};
 use sched_policies::{Policy, ThreadId, Time};
 
-pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE};
+pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE, SuspensionWatcher};
 pub(crate) use self::events::{Decision, Event, EventKinds};
 pub(crate) use self::failures::PortUse;
 pub(crate) use self::full::describe_full_mailbox;
-use self::ids::kind;
 pub(crate) use self::ids::{
-    ActivationId, EdgeId, InputId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, StoreId, TickerId,
-    WaitId,
+    ActivationId, InputId, LockId, LockWaiterId, MAX_GENERATION, MAX_THREADS, Slot, StoreId,
+    TickerId, WaitId,
 };
 pub(crate) use self::io_waiters::Tier;
+pub(crate) use self::locks::MAX_HOLDERS;
 pub use self::mailbox::Ticket;
 pub(crate) use self::mailbox::{
     AnyFilter, AnyQueue, AnyStore, DeliveryOrder, FlushFilter, InputConfig, MailboxConfig, Store,
@@ -52,6 +54,7 @@ pub(crate) use self::ops::flush::{Batch, Testing};
 pub(crate) use self::ops::inputs::CloseWaiter;
 pub(crate) use self::ops::joining::Joined;
 pub(crate) use self::ops::life::ThreadAttrs;
+pub(crate) use self::ops::locks::LockState;
 pub(crate) use self::ops::observe::{Retention, Stall, TraceBuffer, WakeWhen};
 pub(crate) use self::ops::receive::{Loan, Received, Settled, Verdict};
 pub(crate) use self::ops::scope::{OpenScope, OuterScope};
@@ -85,11 +88,15 @@ pub(crate) struct Scheduler {
     run_queue: run_queue::RunQueue,
     blocked: List<ThreadId>,
     /// By activation id.
-    homes: Vec<home::HomeQueue>,
+    homes: Array<home::HomeQueue>,
     threads: threads::Threads,
     mailboxes: mailbox::Mailboxes,
-    waits: Slab<kind::Wait, waits::WaitEntry>,
+    waits: waits::Waits,
+    locks: locks::Locks,
     graph: wait_graph::WaitGraph,
+    is_changing_graph: bool,
+    /// The one that the check for deadlocks is putting together.
+    cycle: cycle::Cycle,
     is_deadlock_check_scheduled: bool,
     full_mailboxes: full::FullMailboxes,
     /// Of the threads that have failed, or that somebody may ask about.
@@ -122,11 +129,14 @@ impl Scheduler {
             is_preemptive,
             run_queue: run_queue::RunQueue::new(policy, processors),
             blocked: List::new(),
-            homes: Vec::new(),
+            homes: Array::new(),
             threads: threads::Threads::default(),
             mailboxes: mailbox::Mailboxes::default(),
-            waits: Slab::default(),
+            waits: waits::Waits::default(),
+            locks: locks::Locks::default(),
             graph: wait_graph::WaitGraph::default(),
+            is_changing_graph: false,
+            cycle: cycle::Cycle::default(),
             is_deadlock_check_scheduled: false,
             full_mailboxes: full::FullMailboxes::default(),
             exit_states: BTreeMap::new(),

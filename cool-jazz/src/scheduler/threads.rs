@@ -10,7 +10,9 @@ use cool_jazz_collections::Place;
 use sched_policies::host::{self, Record};
 use sched_policies::{Profile, ThreadId};
 
-use super::ids::{ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId};
+use super::ids::{
+    ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId, WaitListsId,
+};
 use super::mailbox::Mailbox;
 use super::timers::OwnerId;
 use crate::exit_state::{Cause, ExitState};
@@ -103,8 +105,7 @@ pub(super) struct Tcb {
     pub(super) link: GraphLink,
     pub(super) joiner: Option<WaitId>,
     pub(super) join_check: JoinCheck,
-    /// The first of its waits that a suspension concerns.
-    pub(super) first_wait: Option<WaitId>,
+    pub(super) waits: Option<WaitListsId>,
     /// From its first timer on.
     pub(super) timers: Option<OwnerId>,
     pub(super) body: Option<BoxedBody>,
@@ -178,7 +179,7 @@ impl Threads {
             link: GraphLink::None,
             joiner: None,
             join_check: JoinCheck::None,
-            first_wait: None,
+            waits: None,
             timers: None,
             body: None,
             mailbox: Mailbox::default(),
@@ -307,7 +308,7 @@ impl GraphLink {
     }
 }
 
-/// Whether a thread has edges for joins, which the end of its step must look at.
+/// Whether a thread has links for joins, which the end of its step must look at.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum JoinCheck {
     None,

@@ -8,9 +8,9 @@ use super::{Mutex, RwLock, Semaphore};
 type Waits = Vec<(ThreadId, ThreadId)>;
 
 fn waits(raw: &RawSemaphore) -> Waits {
-    raw.with_queue(|queue, permits, _| {
+    raw.with_queue(|queue, _| {
         let holders =
-            |waiter: ThreadId| permits.holders().map(move |(_, it)| (waiter, it.thread()));
+            |waiter: ThreadId| queue.permits.shown().map(move |(_, it)| (waiter, it.thread()));
         queue.waiting_threads().into_iter().flat_map(|waiter| holders(waiter.thread())).collect()
     })
 }

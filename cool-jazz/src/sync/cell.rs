@@ -12,7 +12,8 @@ use std::ops::{Deref, DerefMut};
 
 use futures::FutureExt;
 
-use super::raw_semaphore::{HeldPermits, PermitRequest, RawSemaphore, SemaphoreKind};
+use super::permits::HeldPermits;
+use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
 
 const ALL: usize = usize::MAX / 2;
 const WRITE: PermitRequest = PermitRequest { permits: ALL, is_read: false };

@@ -3,7 +3,8 @@
 //! - Waiters are served most urgent first, and equals in order of arrival. A waiter whose urgency
 //!   changes moves.
 //! - Whoever holds a [`Mutex`], an [`RwLock`] or a [`SemaphorePermit`] runs at least as urgently as the
-//!   threads that wait for it, directly or through other locks, calls, mailboxes and joins.
+//!   threads that wait for it, directly or through other locks, calls, mailboxes and joins. Where more
+//!   than 64 hold it, that goes for 64 at a time.
 //! - Every wait is a [`Wait`]. Await it, or use its blocking form in a section or on a plain kernel
 //!   thread. It can time out, and dropping it loses nothing but its place.
 //! - A cycle of waits is reported with the names of its threads and locks.
@@ -26,16 +27,18 @@
 //! thread waits as one of priority 0 with no deadline, and neither lends nor inherits. Nothing is
 //! poisoned by a panic.
 
+mod after_unlock;
 #[cfg(test)]
 mod audit;
 mod barrier;
 mod cell;
 mod condvar;
+mod line;
 mod mutex;
 mod notifier;
 pub mod oneshot;
+mod permits;
 mod raw_semaphore;
-mod runtime_queue;
 mod rwlock;
 mod semaphore;
 mod wait;

@@ -7,13 +7,16 @@
 
 use std::panic::Location;
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll, Wake, Waker};
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Context, Poll, Waker};
 
-use super::runtime_queue::AfterUnlock;
-use super::wait_queue::{WaitQueue, WaiterId};
+use super::after_unlock::AfterUnlock;
+use super::line::WaiterId;
+use super::permits::{HeldPermits, Permits};
+use super::wait_queue::{Rest, WaitQueue};
 use crate::critical::CriticalLock;
 use crate::domain::{ThreadAddress, current};
+use crate::scheduler::SuspensionWatcher;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SemaphoreKind {
@@ -50,85 +53,43 @@ pub(super) struct RawSemaphore {
     contended: OnceLock<Arc<Contended>>,
 }
 
-/// It is shared, so that a scheduler can wake it when a waiter is suspended or resumed.
-pub(super) struct Contended(CriticalLock<(WaitQueue, Permits)>);
-
-pub(super) struct Permits {
-    pub(super) available: usize,
-    slots: Vec<HolderSlot>,
-    first_vacant: usize,
-}
-
-enum HolderSlot {
-    /// By a thread, or by something outside any runtime.
-    Taken(Option<ThreadAddress>),
-    Vacant {
-        next: usize,
-    },
-}
-
-/// Permits that have been taken from a raw semaphore, and must go back to it.
-#[must_use]
-pub(super) struct HeldPermits {
-    pub(super) slot: usize,
-    pub(super) permits: usize,
-}
-
-impl Permits {
-    #[inline]
-    pub(super) fn take(&mut self, permits: usize, holder: Option<ThreadAddress>) -> HeldPermits {
-        self.available -= permits;
-        let slot = self.first_vacant;
-        match self.slots.get_mut(slot).map(|it| std::mem::replace(it, HolderSlot::Taken(holder))) {
-            Some(HolderSlot::Vacant { next }) => self.first_vacant = next,
-            _ => self.add_slot(holder),
-        }
-        HeldPermits { slot, permits }
-    }
-
-    #[inline]
-    pub(super) fn give_back(&mut self, held: &HeldPermits) {
-        self.available += held.permits;
-        let next = std::mem::replace(&mut self.first_vacant, held.slot);
-        self.slots[held.slot] = HolderSlot::Vacant { next };
-    }
-
-    /// The slots that threads have taken.
-    pub(super) fn holders(&self) -> impl Iterator<Item = (usize, ThreadAddress)> {
-        self.slots.iter().enumerate().filter_map(|(index, slot)| match slot {
-            HolderSlot::Taken(holder) => Some((index, (*holder)?)),
-            HolderSlot::Vacant { .. } => None,
-        })
-    }
-
-    #[cold]
-    fn add_slot(&mut self, holder: Option<ThreadAddress>) {
-        self.slots.push(HolderSlot::Taken(holder));
-        self.first_vacant = self.slots.len();
-    }
-}
+/// It is shared, so that a scheduler can tell it when a waiter is suspended or resumed.
+struct Contended(CriticalLock<WaitQueue>);
 
 impl Contended {
-    fn with<R>(&self, work: impl FnOnce(&mut WaitQueue, &mut Permits, &mut AfterUnlock) -> R) -> R {
+    /// Also does whatever `work` leaves for further pieces, between which it can be preempted.
+    fn with<R>(&self, work: impl FnOnce(&mut WaitQueue, &mut AfterUnlock) -> R) -> R {
+        let (result, mut rest) = self.piece(work);
+        while let Some(next) = rest {
+            rest = self.piece(|queue, after| queue.resume(next, after)).1;
+        }
+        result
+    }
+
+    fn piece<R>(
+        &self,
+        work: impl FnOnce(&mut WaitQueue, &mut AfterUnlock) -> R,
+    ) -> (R, Option<Rest>) {
         let mut after = AfterUnlock::new();
-        self.0.with(|(queue, permits)| work(queue, permits, &mut after))
+        self.0.with(|queue| (work(queue, &mut after), queue.take_rest()))
     }
 }
 
-impl Wake for Contended {
-    fn wake(self: Arc<Self>) {
-        self.with(WaitQueue::on_suspension_change);
+impl SuspensionWatcher for Contended {
+    fn on_suspension_change(&self, waiter: u32) {
+        if let Some(id) = WaiterId::numbered(waiter) {
+            self.with(|queue, after| queue.on_suspension_change(id, after));
+        }
     }
 }
 
 impl RawSemaphore {
     #[track_caller]
     pub(super) const fn new(kind: SemaphoreKind, available: usize) -> RawSemaphore {
-        let permits = Permits { available, slots: Vec::new(), first_vacant: 0 };
         let label = SemaphoreLabel { kind, name: None, made_at: Location::caller() };
         RawSemaphore {
             label,
-            uncontended: CriticalLock::new(Some(permits)),
+            uncontended: CriticalLock::new(Some(Permits::new(available))),
             contended: OnceLock::new(),
         }
     }
@@ -145,9 +106,7 @@ impl RawSemaphore {
                 (!is_anyone_waiting).then(|| permits.take(request.permits, current::thread()))
             })
         });
-        taken?.or_else(|| {
-            self.with_queue(|queue, permits, after| queue.try_bypass(request, permits, after))
-        })
+        taken?.or_else(|| self.with_queue(|queue, after| queue.try_bypass(request, after)))
     }
 
     #[inline]
@@ -157,9 +116,7 @@ impl RawSemaphore {
 
     /// As [`RawSemaphore::acquire`], but it has its place among the waiters before it is polled.
     pub(super) fn enqueue(&self) -> AcquireFuture<'_> {
-        let id = self.with_queue(|queue, permits, after| {
-            queue.add_waiter(PermitRequest::ONE, permits, after)
-        });
+        let id = self.with_queue(|queue, after| queue.add_waiter(PermitRequest::ONE, after));
         AcquireFuture {
             raw: self,
             request: PermitRequest::ONE,
@@ -170,12 +127,12 @@ impl RawSemaphore {
 
     /// Enqueues the caller, unless `others` wait already. Then it wakes them all.
     pub(super) fn enqueue_or_wake_all(&self, others: usize) -> Option<AcquireFuture<'_>> {
-        let id = self.with_queue(|queue, permits, after| {
+        let id = self.with_queue(|queue, after| {
             let is_last = queue.waiting() >= others;
             if is_last {
-                queue.wake_all(permits, after);
+                queue.wake_all(after);
             }
-            (!is_last).then(|| queue.add_waiter(PermitRequest::ONE, permits, after))
+            (!is_last).then(|| queue.add_waiter(PermitRequest::ONE, after))
         })?;
         Some(AcquireFuture {
             raw: self,
@@ -192,20 +149,20 @@ impl RawSemaphore {
             (!is_anyone_waiting).then(|| permits.give_back(held)).is_some()
         });
         if !is_done {
-            self.with_queue(|queue, permits, after| queue.release(held, permits, after));
+            self.with_queue(|queue, after| queue.release(held, after));
         }
     }
 
     /// Releases the hold, and takes its permits out of the semaphore for good.
     pub(super) fn consume(&self, held: HeldPermits) {
-        self.release(&HeldPermits { permits: 0, ..held });
+        self.release(&held.used_up());
     }
 
     /// Adds a permit, unless `max` are available.
     pub(super) fn post(&self, max: usize) {
-        self.with_queue(|queue, permits, after| {
-            permits.available += usize::from(permits.available < max);
-            queue.grant_available(permits, after);
+        self.with_queue(|queue, after| {
+            queue.permits.available += usize::from(queue.permits.available < max);
+            queue.grant_available(after);
         });
     }
 
@@ -220,16 +177,16 @@ impl RawSemaphore {
         holder: Option<ThreadAddress>,
         old: Option<&HeldPermits>,
     ) -> HeldPermits {
-        self.with_queue(|queue, permits, after| {
-            old.inspect(|old| queue.remove_holder(old, permits, after));
-            queue.add_holder(old.map_or(0, |old| old.permits), holder, permits, after)
+        self.with_queue(|queue, after| {
+            old.inspect(|old| queue.remove_holder(old, after));
+            queue.add_holder(old.map_or(0, |old| old.permits), holder, after)
         })
     }
 
     #[inline(never)]
     pub(super) fn with_queue<R>(
         &self,
-        work: impl FnOnce(&mut WaitQueue, &mut Permits, &mut AfterUnlock) -> R,
+        work: impl FnOnce(&mut WaitQueue, &mut AfterUnlock) -> R,
     ) -> R {
         self.contended().with(work)
     }
@@ -239,7 +196,10 @@ impl RawSemaphore {
     fn with_permits<R>(&self, work: impl Fn(&mut Permits, bool) -> R) -> R {
         let uncontended = || self.uncontended.with(|permits| Some(work(permits.as_mut()?, false)));
         self.contended.get().is_none().then(uncontended).flatten().unwrap_or_else(|| {
-            self.contended().0.with(|(queue, permits)| work(permits, queue.is_anyone_waiting()))
+            self.contended().0.with(|queue| {
+                let is_anyone_waiting = queue.waiting() > 0;
+                work(&mut queue.permits, is_anyone_waiting)
+            })
         })
     }
 
@@ -251,12 +211,14 @@ impl RawSemaphore {
     /// Under the lock, so that whoever finds them gone also finds where they are.
     #[cold]
     fn move_permits(&self) -> &Arc<Contended> {
+        // It allocates, so it is made outside, and dropped there if another was quicker.
+        let new = Arc::new_cyclic(|own: &Weak<Contended>| {
+            Contended(CriticalLock::new(WaitQueue::new(self.label, own.clone())))
+        });
         self.uncontended.with(|permits| {
             self.contended.get_or_init(|| {
-                let permits = permits.take().expect("they are moved once");
-                Arc::new_cyclic(|own| {
-                    Contended(CriticalLock::new((WaitQueue::new(self.label, own.clone()), permits)))
-                })
+                new.0.with(|queue| queue.permits = permits.take().expect("they are moved once"));
+                new.clone()
             })
         })
     }
@@ -273,7 +235,7 @@ pub(super) struct AcquireFuture<'a> {
 impl AcquireFuture<'_> {
     /// Polls without taking the grant, which thus goes to another waiter if this one is dropped.
     pub(super) fn poll_granted(&mut self, waker: &Waker) -> Poll<()> {
-        self.poll_queue(waker, |_, _, _| ())
+        self.poll_queue(waker, WaitQueue::help)
     }
 
     #[inline(never)]
@@ -283,9 +245,9 @@ impl AcquireFuture<'_> {
         granted: fn(&mut WaitQueue, WaiterId, &mut AfterUnlock) -> R,
     ) -> Poll<R> {
         let waker = waker.clone();
-        self.raw.with_queue(|queue, permits, after| {
-            let id = *self.id.get_or_insert_with(|| queue.add_waiter(self.request, permits, after));
-            queue.poll(id, waker, permits, after).map(|()| granted(queue, id, after))
+        self.raw.with_queue(|queue, after| {
+            let id = *self.id.get_or_insert_with(|| queue.add_waiter(self.request, after));
+            queue.poll(id, waker, after).map(|()| granted(queue, id, after))
         })
     }
 
@@ -326,7 +288,7 @@ impl Drop for AcquireFuture<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(id) = self.id {
-            self.raw.with_queue(|queue, permits, after| queue.cancel(id, permits, after));
+            self.raw.with_queue(|queue, after| queue.cancel(id, after));
         }
     }
 }

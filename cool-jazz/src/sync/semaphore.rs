@@ -5,12 +5,14 @@ use futures::FutureExt;
 use sched_policies::ThreadId;
 
 use super::Wait;
-use super::raw_semaphore::{HeldPermits, PermitRequest, RawSemaphore, SemaphoreKind};
+use super::permits::HeldPermits;
+use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
 use crate::domain::{Shared, ThreadAddress, current};
 
 /// A count of permits, for a limited resource or for signalling. Clones share the count.
 ///
-/// Every holder of a [`SemaphorePermit`] runs at least as urgently as those who wait for one.
+/// Every holder of a [`SemaphorePermit`] runs at least as urgently as those who wait for one, or
+/// where there are more than 64, that many at a time.
 /// [`wait`](Semaphore::wait) and [`post`](Semaphore::post), the classic P and V, have no holder.
 #[derive(Clone)]
 pub struct Semaphore(pub(super) Arc<RawSemaphore>);

@@ -1,5 +1,6 @@
 //! Locks, signals and inheritance, through the public API.
 
+mod bulk;
 mod cycles;
 mod given_up;
 mod inversion;

@@ -7,7 +7,7 @@ use sched_policies::{ThreadId, Urgency};
 
 use super::input::Input;
 use super::{FlushMark, MailboxMut, Mailboxes};
-use crate::scheduler::ids::{EdgeId, InputId, WaitId};
+use crate::scheduler::ids::{InputId, LinkId, WaitId};
 
 /// An urgency's sort key and a serial. The least is served first.
 type Rank = ((u64, u64), u64);
@@ -27,9 +27,9 @@ pub(crate) struct WaitingSender {
     pub(crate) thread: Option<ThreadId>,
     pub(crate) serial: u64,
     pub(crate) message: Urgency,
-    /// The message asks for something, and so donates by an edge of its own.
+    /// The message asks for something, and so donates by a link of its own.
     pub(crate) is_constrained: bool,
-    pub(crate) boost: Option<EdgeId>,
+    pub(crate) boost: Option<LinkId>,
     pub(crate) flush_mark: Option<FlushMark>,
 }
 

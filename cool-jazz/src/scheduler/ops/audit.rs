@@ -60,7 +60,7 @@ impl Scheduler {
     }
 
     pub(crate) fn has_no_waits(&self) -> bool {
-        self.graph.nodes.is_empty() && self.graph.edges.is_empty() && self.waits.is_empty()
+        self.graph.is_empty() && self.locks.is_empty() && self.waits.is_empty()
     }
 
     fn scan_messages(&self, tcb: &Tcb) -> Urgency {

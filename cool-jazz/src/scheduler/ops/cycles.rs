@@ -1,157 +1,125 @@
-//! Which wait cycles are reported, and how.
+//! Which wait cycles are reported.
 //!
 //! A cycle need not be a deadlock: a wait on it may time out, or a thread may wait in two futures
 //! for a lock that a third of its own holds. So it is reported once it has stood for a while.
 
-use std::fmt::Write;
+use std::task::Poll;
 use std::time::Duration;
 
+use cool_jazz_collections::pooled;
 use sched_policies::{ThreadId, Time};
 
-use crate::error::describe;
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::Deferred;
-use crate::scheduler::ids::EdgeId;
-use crate::scheduler::threads::TcbState;
+use crate::scheduler::cycle::{Cycle, Member};
+use crate::scheduler::deferred::{Deferred, PIECE};
+use crate::scheduler::threads::{JoinCheck, TcbState};
 use crate::scheduler::timers::TimerKind;
-use crate::scheduler::wait_graph::{BackEdge, NodeKind, WaitEdge, WaitGraph, WaitKind};
+use crate::scheduler::wait_graph::{CycleCheck, CycleEdge, REPORT_AFTER, WaitKind};
 
-pub(super) const REPORT_AFTER: Duration = Duration::from_millis(250);
+/// Between the pieces of a check. Nobody waits for it, so it is not done at anybody's cost.
+const PAUSE: Duration = Duration::from_micros(200);
 
 impl Scheduler {
-    #[cold]
-    pub(super) fn check_new_cycle(&mut self) {
-        if let Some(&new) = self.graph.back_edges.last().filter(|last| last.since.is_none()) {
-            let is_there = self.graph.has_back_edge(&new);
-            let cycle = is_there.then(|| self.graph.cycle(new.edge, is_blocking)).flatten();
-            let members = Vec::from_iter(self.members(&cycle.unwrap_or_default()));
-            members.into_iter().for_each(|id| self.check_joins(id));
-            self.schedule_deadlock_check();
-        }
-    }
-
-    /// Sets a timer for [`Scheduler::check_deadlocks`], which a simulation calls by itself.
+    /// Sets a timer for the check, which a simulation makes by itself.
     pub(super) fn schedule_deadlock_check(&mut self) {
         if !self.is_simulated && !std::mem::replace(&mut self.is_deadlock_check_scheduled, true) {
             self.set_timer(Time::ZERO, TimerKind::Cycles);
         }
     }
 
-    /// Reports the cycles and full mailboxes that have stood long enough by the time last told. In
-    /// a simulation it returns the report of one that nothing can break.
-    pub(crate) fn check_deadlocks(&mut self) -> Option<String> {
-        let mut back_edges = std::mem::take(&mut self.graph.back_edges);
-        back_edges.retain(|back_edge| self.is_still_on_cycle(back_edge));
-        let (mut deadlock, mut is_any_open) = (None, self.check_full_mailboxes());
-        for back_edge in &mut back_edges {
-            let since = *back_edge.since.get_or_insert(self.now);
-            let is_due =
-                self.now >= since + REPORT_AFTER && (self.is_simulated || !back_edge.is_reported);
-            if let Some(cycle) =
-                is_due.then(|| self.graph.cycle(back_edge.edge, is_blocking)).flatten()
-            {
-                let is_stuck = self.is_stuck(&cycle);
-                if is_stuck && self.is_simulated {
-                    deadlock = Some(self.describe_cycle(&cycle));
-                } else if (is_stuck || self.members(&cycle).count() > 1)
-                    && !std::mem::replace(&mut back_edge.is_reported, true)
-                {
-                    let report = self.describe_cycle(&cycle);
-                    self.deferred.push(Deferred::Report(report));
+    /// Reports the cycles and full mailboxes that have stood long enough by the time last told.
+    pub(super) fn on_deadlock_timer(&mut self) {
+        let pause = match self.check_cycles(false) {
+            Poll::Ready(None) if self.check_full_mailboxes() => Some(REPORT_AFTER),
+            Poll::Ready(None) => self.graph.has_unreported_suspects().then_some(REPORT_AFTER),
+            _ => Some(PAUSE),
+        };
+        self.is_deadlock_check_scheduled = pause.is_some();
+        pause.inspect(|&pause| _ = self.set_timer(self.now + pause, TimerKind::Cycles));
+    }
+
+    /// A piece of the same check, for a simulation. It gives each cycle that nothing can break, or
+    /// with `is_last` each cycle however young, and then `None`.
+    pub(crate) fn next_deadlock(&mut self, is_last: bool) -> Poll<Option<Cycle>> {
+        let next = self.check_cycles(is_last);
+        if !is_last && matches!(next, Poll::Ready(None)) {
+            self.check_full_mailboxes();
+        }
+        next
+    }
+
+    fn check_cycles(&mut self, is_last: bool) -> Poll<Option<Cycle>> {
+        self.change_graph(|this| {
+            for _ in 0..4 * PIECE {
+                match this.graph.check_cycles(this.now, is_last) {
+                    CycleCheck::Working => {}
+                    CycleCheck::Found if this.cycle.is_empty() => {}
+                    // The last one broke while it was being put together.
+                    CycleCheck::Found => {
+                        let broken = std::mem::take(&mut this.cycle);
+                        this.drop_later(broken);
+                    }
+                    CycleCheck::Edge(edge) => this.add_to_cycle(edge, is_last),
+                    CycleCheck::Closed(edge) => {
+                        this.add_to_cycle(edge, is_last);
+                        if let Some(deadlock) = this.judge_cycle(edge, is_last) {
+                            return Poll::Ready(Some(deadlock));
+                        }
+                    }
+                    CycleCheck::RoundOver => return Poll::Ready(None),
                 }
             }
-            is_any_open |= !back_edge.is_reported;
-        }
-        self.graph.back_edges = back_edges;
-        self.is_deadlock_check_scheduled = is_any_open && !self.is_simulated;
-        if self.is_deadlock_check_scheduled {
-            self.set_timer(self.now + REPORT_AFTER, TimerKind::Cycles);
-        }
-        self.propagate();
-        deadlock
+            Poll::Pending
+        })
     }
 
-    /// The report of some cycle, however young.
-    pub(crate) fn find_cycle(&mut self) -> Option<String> {
-        let mut back_edges = self.graph.back_edges.clone();
-        back_edges.retain(|it| self.graph.has_back_edge(it));
-        let cycle = back_edges
-            .iter()
-            .find_map(|back_edge| self.graph.cycle(back_edge.edge, is_blocking))?;
-        Some(self.describe_cycle(&cycle))
-    }
-
-    fn is_still_on_cycle(&mut self, back_edge: &BackEdge) -> bool {
-        if !self.graph.has_back_edge(back_edge) {
-            return false;
-        }
-        let is_on_cycle = self.graph.cycle(back_edge.edge, |_, _| true).is_some();
-        if !is_on_cycle {
-            self.graph.clear_back_edge(back_edge.edge);
-        }
-        is_on_cycle
-    }
-
-    fn members<'a>(&'a self, cycle: &'a [EdgeId]) -> impl Iterator<Item = ThreadId> + 'a {
-        cycle.iter().filter_map(|&edge| self.graph.nodes[self.graph.edges[edge].from].thread())
-    }
-
-    /// Whether, as far as the scheduler knows, no thread on `cycle` has anything else to wait for.
-    fn is_stuck(&self, cycle: &[EdgeId]) -> bool {
-        let waits_only_here = |&edge: &EdgeId| {
-            let WaitEdge { from, to, .. } = self.graph.edges[edge];
-            let node = &self.graph.nodes[from];
-            node.thread().is_none_or(|id| {
-                matches!(self.threads[id].state, TcbState::Waiting | TcbState::Blocked)
-                    && node.outbound.iter().all(|&other| self.graph.edges[other].to == to)
-            })
+    fn add_to_cycle(&mut self, edge: CycleEdge, is_last: bool) {
+        let thread = self.graph.thread(edge.from);
+        let member = match (thread, self.graph.lock_name(edge.from)) {
+            (Some(id), _) => Member::Thread(self.threads[id].name.clone()),
+            (None, Some(name)) => Member::Lock(name.clone()),
+            (None, None) => Member::Ended,
         };
-        cycle.iter().all(|edge| waits_only_here(edge) && !self.may_lead_elsewhere(*edge))
-            && !self.members(cycle).any(|id| self.may_time_out(id))
-    }
-
-    /// Permits and replies are often sent on to other threads, of which the graph knows nothing.
-    fn may_lead_elsewhere(&self, edge: EdgeId) -> bool {
-        let WaitEdge { from, kind, wait, .. } = self.graph.edges[edge];
-        matches!(self.graph.nodes[from].kind, NodeKind::Lock { is_any_enough: true, .. })
-            || (kind == WaitKind::Call && wait.is_some_and(|call| self.is_reply_deferred(call)))
-    }
-
-    fn describe_cycle(&self, cycle: &[EdgeId]) -> String {
-        let name_of = |node| match &self.graph.nodes[node].kind {
-            NodeKind::Thread(id) => describe(self.threads[*id].name.as_deref()),
-            NodeKind::Lock { name, .. } => name.to_string(),
-            NodeKind::Scope(_) | NodeKind::Anonymous => "a thread that has ended".to_owned(),
+        let can_break = !self.cycle.is_stuck() || self.can_break(edge);
+        self.cycle.add(member, edge.kind, can_break);
+        // The join may have been given up, which the next check will know.
+        let is_unchecked = |&id: &ThreadId| {
+            let tcb = &self.threads[id];
+            tcb.join_check == JoinCheck::Unchecked && tcb.state == TcbState::Waiting
         };
-        let mut edges: Vec<_> = cycle.iter().map(|&edge| &self.graph.edges[edge]).collect();
-        let start = edges.iter().position(|edge| self.graph.nodes[edge.from].thread().is_some());
-        edges.rotate_left(start.unwrap_or(0));
-        let mut text = format!("a wait cycle: {}", name_of(edges[0].from));
-        for (index, edge) in edges.iter().enumerate() {
-            let which = if index == 0 { "" } else { ", which" };
-            let relation = match edge.kind {
-                _ if matches!(self.graph.nodes[edge.from].kind, NodeKind::Lock { .. }) => {
-                    "is held by"
-                }
-                WaitKind::Call => "waits for a reply from",
-                WaitKind::Room => "waits for room at",
-                WaitKind::Join => "waits for the end of",
-                _ => "waits for",
-            };
-            let _ = write!(text, "{which} {relation} {}", name_of(edge.to));
+        if let Some(id) =
+            thread.filter(|_| edge.kind == WaitKind::Join && !is_last).filter(is_unchecked)
+        {
+            self.check_joins(id);
+            self.cycle.doubt();
         }
-        text
     }
-}
 
-/// Whether the waiter cannot go on until the other end of `edge` does.
-fn is_blocking(graph: &WaitGraph, edge: EdgeId) -> bool {
-    let WaitEdge { from, to, kind, .. } = graph.edges[edge];
-    match &graph.nodes[from].kind {
-        NodeKind::Lock { is_any_enough: true, .. } => {
-            graph.nodes[from].outbound.iter().all(|&hold| graph.edges[hold].to == to)
+    /// Gives the cycle that `first` has closed if it is a simulation's deadlock.
+    fn judge_cycle(&mut self, first: CycleEdge, is_last: bool) -> Option<Cycle> {
+        let cycle = std::mem::take(&mut self.cycle);
+        if is_last || (cycle.is_stuck() && self.is_simulated) {
+            return Some(cycle);
         }
-        // A home's occupant is running, or about to.
-        _ => kind != WaitKind::Home,
+        if cycle.is_worth_reporting() && self.graph.mark_reported(first) {
+            self.deferred.push(Deferred::ReportCycle(pooled::Box::new(cycle)));
+        } else {
+            self.drop_later(cycle);
+        }
+        None
+    }
+
+    /// Whether the waiter may go on though the other end of `edge` does not.
+    fn can_break(&self, edge: CycleEdge) -> bool {
+        let has_other_waits = |id: ThreadId| {
+            !matches!(self.threads[id].state, TcbState::Waiting | TcbState::Blocked)
+                || !edge.is_only_wait
+                || self.may_time_out(id)
+        };
+        // Permits and replies are often sent on to other threads, of which the graph knows nothing.
+        edge.is_from_semaphore
+            || (edge.kind == WaitKind::Call
+                && edge.wait.is_none_or(|it| self.is_reply_deferred(it)))
+            || self.graph.thread(edge.from).is_some_and(has_other_waits)
     }
 }

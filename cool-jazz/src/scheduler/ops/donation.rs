@@ -1,17 +1,17 @@
-//! Keeps the wait graph in step with the threads and their waits, and the threads in step with it.
+//! Keeps the wait graph in step with the threads and their waits.
 //!
 //! Most calls and joins donate nothing: the waiter is no more urgent than the thread that it waits
 //! for, and neither has anything to do with a third. Such a wait stays *lazy*, as a mark on the two
-//! threads, and becomes an edge only if something happens to either.
+//! threads, and becomes a link only if something happens to either.
 
 use sched_policies::{ThreadId, Urgency, Why};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
-use crate::scheduler::ids::{EdgeId, NodeId, WaitId};
-use crate::scheduler::threads::{GraphLink, JoinCheck, TcbState};
-use crate::scheduler::wait_graph::{NodeKind, WaitKind};
-use crate::scheduler::waits::{Donation, Wake};
+use crate::scheduler::ids::{LinkId, NodeId, WaitId};
+use crate::scheduler::threads::{GraphLink, TcbState};
+use crate::scheduler::wait_graph::{Donees, NewLink, NodeKind, WaitKind};
+use crate::scheduler::waits::{Donation, WaitReason};
 
 impl Scheduler {
     /// Notes that by `wait`, `from` waits for `to`, in place of whatever was noted before.
@@ -26,9 +26,9 @@ impl Scheduler {
             && other.state != TcbState::Idle
             && !(self.run_queue.policy().is_proportional() || self.events.is_on());
         if !is_idle {
-            return self.donate_slow(wait, Donation { from, to, kind, edge: None });
+            return self.donate_slow(wait, Donation { from, to, kind, link: None });
         }
-        self.waits[wait].donation = Some(Donation { from, to, kind, edge: None });
+        self.waits[wait].donation = Some(Donation { from, to, kind, link: None });
         self.threads[from].link = GraphLink::Lazy(wait);
         self.threads[to].link = GraphLink::Lazy(wait);
         self.note_link();
@@ -36,7 +36,7 @@ impl Scheduler {
 
     /// Which timers could preempt a thread depends on who waits for whom.
     #[inline(always)]
-    fn note_link(&mut self) {
+    pub(super) fn note_link(&mut self) {
         let may_matter = self.run_queue.fast_processor().is_none() && self.has_timers();
         self.run_queue.resched_mut().request_if(may_matter);
     }
@@ -45,7 +45,7 @@ impl Scheduler {
     pub(super) fn end_donation(&mut self, wait: WaitId) {
         match self.waits[wait].donation.take() {
             None => {}
-            Some(Donation { edge: Some(edge), .. }) => self.remove_edge(edge),
+            Some(Donation { link: Some(link), .. }) => self.remove_link(link),
             Some(Donation { from, to, .. }) => {
                 self.threads[from].link = GraphLink::None;
                 self.threads[to].link = GraphLink::None;
@@ -53,29 +53,37 @@ impl Scheduler {
         }
     }
 
-    /// Adds an edge between two threads, which the caller later [removes](Scheduler::remove_edge).
-    pub(super) fn link_threads(&mut self, from: ThreadId, to: ThreadId, kind: WaitKind) -> EdgeId {
-        let (waiter, other, serial) = (self.node_of(from), self.node_of(to), self.next_serial());
-        let edge = self.graph.link(waiter, other, kind, serial);
-        let wait = Decision::Wait { on: kind, resource: edge.number(), holder: Some(to) };
+    /// Links two threads, until the link is [removed](Scheduler::remove_link).
+    pub(super) fn link_threads(
+        &mut self,
+        (from, to): (ThreadId, ThreadId),
+        kind: WaitKind,
+        wait: Option<WaitId>,
+    ) -> LinkId {
+        let (waiter, other) = (self.node_of(from), self.node_of(to));
+        let (queue, serial) = match wait.map(|wait| &self.waits[wait].reason) {
+            Some(WaitReason::Send(sender)) => (sender.input.number(), sender.serial),
+            _ => (0, self.next_serial()),
+        };
+        let link = self.graph.link(waiter, other, NewLink { kind, queue, serial, wait });
+        let wait = Decision::Wait { on: kind, resource: link.number(), holder: Some(to) };
         self.trace(from, self.threads[from].current_message, wait);
-        edge
+        link
     }
 
-    /// Boosts `to` to `urgency`, which is no thread's, until the edge is
-    /// [removed](Scheduler::remove_edge).
-    pub(super) fn boost(&mut self, to: ThreadId, by: NodeKind, urgency: Urgency) -> EdgeId {
-        let kind = if let NodeKind::Scope(_) = by { WaitKind::Scope } else { WaitKind::Room };
-        let (source, to) = (self.graph.add(by, Some(urgency), 0), self.node_of(to));
+    /// Boosts `to` to `urgency`, which is no thread's, until the link is
+    /// [removed](Scheduler::remove_link).
+    pub(super) fn boost(&mut self, to: ThreadId, kind: WaitKind, urgency: Urgency) -> LinkId {
+        let (to, source) =
+            (self.node_of(to), self.graph.add(NodeKind::Anonymous, Some(urgency), 0));
         let serial = self.next_serial();
-        self.graph.link(source, to, kind, serial)
+        self.graph.link(source, to, NewLink { kind, queue: 0, serial, wait: None })
     }
 
     #[inline(never)]
-    pub(crate) fn remove_edge(&mut self, id: EdgeId) {
-        self.trace_edge_removal(id);
-        self.graph.unlink(id);
-        self.propagate();
+    pub(super) fn remove_link(&mut self, link: LinkId) {
+        self.trace_unlink(link);
+        self.change_graph(|this| this.graph.unlink(link));
     }
 
     /// Whether `id` has a lazy link that would still donate nothing, were its urgency `own`.
@@ -83,7 +91,7 @@ impl Scheduler {
     pub(super) fn stays_lazy(&self, id: ThreadId, own: Urgency) -> bool {
         let GraphLink::Lazy(wait) = self.threads[id].link else { return false };
         let urgency = |other| if other == id { own } else { self.threads[other].record.urgency };
-        // A sender's place in line follows its urgency only through an edge.
+        // A sender's place in line follows its urgency only through the graph.
         self.waits[wait].donation.is_some_and(|Donation { from, to, kind, .. }| {
             !urgency(from).outranks(urgency(to))
                 && (kind != WaitKind::Room || urgency(from) == self.threads[from].record.urgency)
@@ -93,20 +101,21 @@ impl Scheduler {
     /// The own urgency of `id`, which has a link, is now `own`.
     #[inline(never)]
     pub(super) fn set_linked_urgency(&mut self, id: ThreadId, own: Urgency) {
-        let node = self.node_of(id);
-        self.graph.set_own(node, Some(own));
-        self.propagate();
+        self.change_graph(|this| {
+            let node = this.node_of(id);
+            this.graph.set_own(node, Some(own));
+        });
     }
 
     /// `donor` has been woken, perhaps by a timeout that ends its donation. Those who are its
     /// equals only by that donation must let it find out.
     #[inline(never)]
     pub(super) fn put_ahead_of_donees(&mut self, donor: ThreadId, node: NodeId) {
-        for id in self.graph.donees(node) {
-            let tcb = &self.threads[id];
-            match tcb.state {
+        let Donees::Few(donees) = self.graph.donees(node) else { return self.put_first(donor) };
+        for id in donees {
+            match self.threads[id].state {
                 TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Yielded),
-                TcbState::Running => self.run_queue.yield_to_donor(tcb, donor),
+                TcbState::Running => self.run_queue.yield_to_donor(&self.threads[id], donor),
                 _ => {}
             }
         }
@@ -115,27 +124,23 @@ impl Scheduler {
     /// The weight in the profile of `id` has changed.
     pub(super) fn update_weight(&mut self, id: ThreadId) {
         if let GraphLink::Node(node) = self.threads[id].link {
-            self.graph.set_own_weight(node, self.weight_to_donate(id));
-            self.propagate();
+            self.change_graph(|this| this.graph.set_own_weight(node, this.weight_to_donate(id)));
         }
     }
 
     /// Leaves the node of a thread that has ended to the futures and guards that outlive it.
     #[inline(never)]
     pub(super) fn leave_graph(&mut self, id: ThreadId) {
-        let node = self.node_of(id);
-        self.threads[id].link = GraphLink::None;
-        self.graph.nodes[node].kind = NodeKind::Anonymous;
-        self.graph.set_own(node, None);
-        self.graph.set_own_weight(node, 0);
-        if self.graph.nodes[node].is_isolated() {
-            self.graph.nodes.release(node);
-        }
-        self.propagate();
+        self.change_graph(|this| {
+            let node = this.node_of(id);
+            this.threads[id].link = GraphLink::None;
+            this.graph.close(node);
+        });
     }
 
-    /// The node of `id`, made if need be. The caller [propagates](Scheduler::propagate).
+    /// The node of `id`, made if need be.
     pub(super) fn node_of(&mut self, id: ThreadId) -> NodeId {
+        debug_assert!(self.is_changing_graph);
         match self.threads[id].link {
             GraphLink::Node(node) => return node,
             GraphLink::Lazy(wait) => self.materialize(wait),
@@ -148,40 +153,20 @@ impl Scheduler {
         self.node_of(id)
     }
 
-    /// Tells the threads and the policy what has changed in the graph. It can be re-entered.
-    pub(super) fn propagate(&mut self) {
-        while let Some(id) = self.graph.touched.pop() {
-            if let Some(GraphLink::Node(node)) = self.threads.get(id).map(|tcb| tcb.link) {
-                self.propagate_to_thread(id, node);
-                self.note_link();
+    /// `donor` has too many donees to move each behind it, so it goes ahead of all its equals.
+    #[cold]
+    fn put_first(&mut self, donor: ThreadId) {
+        if self.threads[donor].state == TcbState::Ready {
+            self.deschedule(donor, TcbState::Ready, Why::Preempted);
+        }
+        for p in 0..self.run_queue.processors().len() {
+            let Some(id) = self.running(p) else { continue };
+            let record = &self.threads[id].record;
+            if record.urgency == self.threads[donor].record.urgency
+                && record.view().donor().is_some()
+            {
+                self.run_queue.yield_to_donor(&self.threads[id], donor);
             }
-        }
-        if !self.graph.back_edges.is_empty() {
-            self.check_new_cycle();
-        }
-    }
-
-    fn propagate_to_thread(&mut self, id: ThreadId, node_id: NodeId) {
-        let (node, donor) = (&self.graph.nodes[node_id], self.graph.donor(node_id));
-        let urgency = node.urgency.expect("a thread has an urgency of its own");
-        let lent_weight = node.lent_weight.try_into().unwrap_or(u32::MAX);
-        let tcb = &mut self.threads[id];
-        if node.is_isolated() {
-            tcb.link = GraphLink::None;
-            self.graph.nodes.release(node_id);
-        }
-        let record = &mut tcb.record;
-        let has_moved = std::mem::replace(&mut record.urgency, urgency) != urgency;
-        let is_reweighed = std::mem::replace(&mut record.lent_weight, lent_weight) != lent_weight;
-        if record.replace_donor(donor) != donor || (has_moved && donor.is_some()) {
-            self.trace(id, self.threads[id].current_message, Decision::Inherit { from: donor });
-        }
-        if has_moved {
-            self.rerank_sender(id);
-            self.check_joins(id);
-        }
-        if has_moved || is_reweighed {
-            self.on_urgency_change(id);
         }
     }
 
@@ -191,26 +176,25 @@ impl Scheduler {
         if self.waits[wait].donation.is_some_and(is_same) {
             return;
         }
-        self.end_donation(wait);
-        if self.is_alive(donation.from) && self.is_alive(donation.to) {
-            self.make_edge(wait, donation);
-            self.propagate();
-        }
+        self.change_graph(|this| {
+            this.end_donation(wait);
+            if this.is_alive(donation.from) && this.is_alive(donation.to) {
+                this.make_link(wait, donation);
+            }
+        });
     }
 
     fn materialize(&mut self, wait: WaitId) {
         let donation = self.waits[wait].donation.expect("a lazy link has its donation");
         self.end_donation(wait);
-        self.make_edge(wait, donation);
+        self.make_link(wait, donation);
     }
 
-    fn make_edge(&mut self, wait: WaitId, donation: Donation) {
-        let edge = self.link_threads(donation.from, donation.to, donation.kind);
-        self.graph.edges[edge].wait = Some(wait);
-        self.waits[wait].donation = Some(Donation { edge: Some(edge), ..donation });
-        if donation.kind == WaitKind::Join && matches!(self.waits[wait].wake, Some(Wake::Thread(_)))
-        {
-            self.threads[donation.from].join_check = JoinCheck::Unchecked;
+    fn make_link(&mut self, wait: WaitId, donation: Donation) {
+        let link = self.link_threads((donation.from, donation.to), donation.kind, Some(wait));
+        self.waits[wait].donation = Some(Donation { link: Some(link), ..donation });
+        if donation.kind == WaitKind::Join {
+            self.list_join(wait, donation.from, true);
         }
     }
 

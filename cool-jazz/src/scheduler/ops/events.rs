@@ -3,9 +3,9 @@ use sched_policies::{ThreadId, Time};
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::events::{CAPACITY, Decision, Event, EventKinds};
-use crate::scheduler::ids::{EdgeId, EnvelopeId, WaitId};
+use crate::scheduler::ids::{EnvelopeId, LinkId, WaitId};
 use crate::scheduler::threads::{Tcb, TcbState};
-use crate::scheduler::wait_graph::{WaitEdge, WaitKind};
+use crate::scheduler::wait_graph::WaitKind;
 
 impl Scheduler {
     pub(crate) fn listen_to(&mut self, kinds: EventKinds) {
@@ -102,11 +102,11 @@ impl Scheduler {
         }
     }
 
-    /// The edge `id` of the wait graph is about to go.
+    /// The link `id` of the wait graph is about to go.
     #[inline]
-    pub(super) fn trace_edge_removal(&mut self, id: EdgeId) {
-        let WaitEdge { from, to, kind: on, .. } = self.graph.edges[id];
-        match [from, to].map(|node| self.graph.nodes[node].thread()) {
+    pub(super) fn trace_unlink(&mut self, id: LinkId) {
+        let (from, to, on) = self.graph.ends(id);
+        match [from, to].map(|node| self.graph.thread(node)) {
             [Some(waiter), _] => {
                 let resource = if on == WaitKind::Lock { to.number() } else { id.number() };
                 self.trace(

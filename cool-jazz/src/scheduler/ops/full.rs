@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use sched_policies::ThreadId;
 
-use super::cycles::REPORT_AFTER;
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::threads::TcbState;
+use crate::scheduler::wait_graph::REPORT_AFTER;
 
 impl Scheduler {
     /// The name of the thread of some stuck mailbox, however young.

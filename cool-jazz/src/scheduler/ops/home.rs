@@ -2,15 +2,18 @@ use sched_policies::{ThreadId, Why};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
-use crate::scheduler::home::{AWAITS_PER_TURN, HomeQueue};
+use crate::scheduler::home::{EndedBoost, HomeQueue};
 use crate::scheduler::ids::ActivationId;
 use crate::scheduler::threads::TcbState;
 use crate::scheduler::wait_graph::WaitKind;
 
+/// How many awaits an occupant may pass without waiting before the others at its home get a turn.
+const AWAITS_PER_TURN: u64 = 64;
+
 impl Scheduler {
     /// Makes `activation_id` the home of a thread that has yet to start.
     pub(super) fn assign_home(&mut self, id: ThreadId, activation_id: ActivationId) {
-        self.homes.resize_with(self.homes.len().max(activation_id.index() + 1), HomeQueue::default);
+        self.homes.extend((self.homes.len()..=activation_id.index()).map(|_| HomeQueue::default()));
         let tcb = &mut self.threads[id];
         (tcb.activation_id, tcb.has_home) = (Some(activation_id), true);
     }
@@ -18,7 +21,7 @@ impl Scheduler {
     /// Makes the runnable thread `id` the occupant, or else holds it and returns false.
     #[inline(never)]
     pub(super) fn occupy_home(&mut self, id: ThreadId, why: Why) -> bool {
-        if let Some(occupant) = self.home_of(id).occupant.filter(|&occupant| occupant != id) {
+        if let Some(occupant) = self.home_of(id).occupant().filter(|&occupant| occupant != id) {
             let (other, urgency) = (&self.threads[occupant], self.threads[id].record.urgency);
             let is_ahead = urgency.outranks(other.record.urgency)
                 || (why == Why::Preempted && urgency == other.record.urgency);
@@ -33,10 +36,9 @@ impl Scheduler {
             }
             self.withdraw(occupant);
             self.hold(occupant, 0);
-            self.home_of(id).occupant = Some(id);
-            self.end_boosts(id);
         }
-        self.home_of(id).occupant = Some(id);
+        let ended = self.home_of(id).occupy(id);
+        self.end_boost(id, ended);
         true
     }
 
@@ -44,16 +46,13 @@ impl Scheduler {
     #[inline(never)]
     pub(super) fn leave_home(&mut self, id: ThreadId) {
         let home = self.home_of(id);
-        if home.occupant == Some(id) {
-            home.occupant = home.held.pop();
-            let has_boosts = !home.boosts.is_empty();
-            if let Some(next) = home.occupant {
+        if home.occupant() == Some(id) {
+            let ended = home.vacate();
+            if let Some(next) = home.occupant() {
                 self.threads[next].held_at = None;
                 self.enqueue(next, Why::Woken);
             }
-            if has_boosts {
-                self.end_boosts(id);
-            }
+            self.end_boost(id, ended);
         }
     }
 
@@ -73,19 +72,19 @@ impl Scheduler {
 
     pub(super) fn unhold(&mut self, id: ThreadId) {
         if let Some(place) = self.threads[id].held_at.take() {
-            self.home_of(id).held.remove(place);
+            self.home_of(id).unhold(place);
         }
     }
 
     /// Why the occupant `id`, at an await on `p`, should let another thread have its home.
     #[inline(never)]
     pub(super) fn reason_to_leave_home(&mut self, id: ThreadId, p: usize) -> Option<Why> {
-        let ((first, _), _) = self.home_of(id).held.peek()?;
+        let (first, _) = self.home_of(id).first()?;
         let own = self.threads[id].record.urgency.sort_key();
         let is_turn_over = self.steps(p).is_multiple_of(AWAITS_PER_TURN);
         // An occupant that is as urgent as the first only by a donation is less so.
         let is_outranked = |this: &mut Self| {
-            !this.home_of(id).boosts.is_empty() && first < this.own_urgency(id).sort_key()
+            this.home_of(id).donor().is_some() && first < this.own_urgency(id).sort_key()
         };
         (first < own || (first == own && (is_turn_over || is_outranked(self))))
             .then_some(Why::Yielded)
@@ -95,32 +94,31 @@ impl Scheduler {
     #[inline]
     fn boost_occupant(&mut self, id: ThreadId) {
         let home = self.home_of(id);
-        let (Some(occupant), Some(((key, _), first))) = (home.occupant, home.held.peek()) else {
-            return;
-        };
+        let (Some(occupant), Some((key, first))) = (home.occupant(), home.first()) else { return };
+        let donor = home.donor();
         let matters = key < self.threads[occupant].record.urgency.sort_key()
-            || (self.run_queue.policy().is_proportional() && self.home_of(id).boosts.is_empty());
-        if matters && self.home_of(id).boosts.iter().all(|&(donor, _)| donor != first) {
-            let edge = self.link_threads(first, occupant, WaitKind::Home);
-            self.home_of(id).boosts.push((first, edge));
-            self.propagate();
+            || (self.run_queue.policy().is_proportional() && donor.is_none());
+        if matters && donor != Some(first) {
+            self.change_graph(|this| {
+                let link = this.link_threads((first, occupant), WaitKind::Home, None);
+                let ended = this.home_of(id).set_boost(first, link);
+                this.end_boost(id, ended);
+            });
         }
     }
 
-    /// The home of `id` has a new occupant, or none.
     #[inline]
-    fn end_boosts(&mut self, id: ThreadId) {
-        if !self.home_of(id).boosts.is_empty() {
-            let boosts = std::mem::take(&mut self.home_of(id).boosts);
-            boosts.into_iter().for_each(|(_, edge)| self.remove_edge(edge));
+    fn end_boost(&mut self, id: ThreadId, ended: EndedBoost) {
+        if let EndedBoost(Some(link)) = ended {
+            self.remove_link(link);
             self.boost_occupant(id);
         }
     }
 
     #[inline(always)]
     fn hold(&mut self, id: ThreadId, serial: u64) {
-        let rank = (self.threads[id].record.urgency.sort_key(), serial);
-        let place = self.home_of(id).held.insert(rank, id);
+        let key = self.threads[id].record.urgency.sort_key();
+        let place = self.home_of(id).hold(id, key, serial);
         let tcb = &mut self.threads[id];
         (tcb.state, tcb.held_at) = (TcbState::Held, Some(place));
         self.trace(id, None, Decision::Pause);

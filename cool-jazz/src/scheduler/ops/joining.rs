@@ -11,10 +11,11 @@ use std::task::Poll;
 use sched_policies::ThreadId;
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::ids::WaitId;
+use crate::scheduler::deferred::PIECE;
+use crate::scheduler::ids::{WaitId, WaitListsId};
 use crate::scheduler::threads::{BoxedBody, GraphLink, JoinCheck, StepOutcome, TcbState};
-use crate::scheduler::wait_graph::WaitKind;
-use crate::scheduler::waits::{WaitEntry, Wake};
+use crate::scheduler::wait_graph::{MAX_DONEES, WaitKind};
+use crate::scheduler::waits::{Sweep, WaitEntry, WaitList, Wake};
 
 /// What is left of a thread that has ended. It has no body if the runtime was shut down first.
 pub(crate) struct Joined {
@@ -40,27 +41,68 @@ impl Scheduler {
         let wait = tcb.joiner;
         let wait = self.register_wait(wait, wake);
         self.threads[id].joiner = Some(wait);
+        self.waits.delist(wait);
         match joiner {
             Some(joiner) => self.donate(wait, joiner, id, WaitKind::Join),
             None => self.end_donation(wait),
         }
-        self.waits[wait].is_polled = true;
+        if let Some(joiner) = joiner.filter(|_| self.waits[wait].link().is_some()) {
+            self.list_join(wait, joiner, false);
+        }
         Poll::Pending
+    }
+
+    /// `wait`, a join with a link, counts as polled in the present step of `joiner`.
+    #[inline(never)]
+    pub(super) fn list_join(&mut self, wait: WaitId, joiner: ThreadId, is_new: bool) {
+        let is_direct = matches!(self.waits[wait].wake, Some(Wake::Thread(_)));
+        let list = if is_direct { WaitList::DirectJoins } else { WaitList::IndirectJoins };
+        self.list_wait(wait, joiner, list);
+        let check = &mut self.threads[joiner].join_check;
+        if is_direct && (is_new || *check == JoinCheck::None) {
+            *check = JoinCheck::Unchecked;
+        }
     }
 
     /// A timer has ended in the step of `id`, which may therefore give its joins up. A combinator with
     /// wakers of its own would not show that. Its joins are woken, and donate again if they are polled.
     #[inline]
     pub(crate) fn repoll_joins(&mut self, id: ThreadId) {
-        if self.threads[id].join_check == JoinCheck::Checking {
-            self.threads[id].join_check = JoinCheck::Unchecked;
+        let tcb = &mut self.threads[id];
+        if tcb.join_check == JoinCheck::Checking {
+            tcb.join_check = JoinCheck::Unchecked;
         }
-        self.end_joins_if(id, |this, wait| {
-            let WaitEntry { wake, donation, .. } = &this.waits[wait];
-            let must_repoll = matches!(wake, Some(Wake::Foreign(_)))
-                && donation.is_some_and(|donation| this.donates_to(id, donation.to));
-            must_repoll.then(|| this.notify(wait)).is_some()
-        });
+        if let GraphLink::Node(node) = tcb.link {
+            // Joins that raise nobody need not all be looked at.
+            let is_donating =
+                self.run_queue.policy().is_proportional() || self.graph.has_heirs(node);
+            self.sweep_list(
+                id,
+                WaitList::IndirectJoins,
+                if is_donating { usize::MAX } else { PIECE },
+            );
+        }
+    }
+
+    /// Waking them all would cost as much at each timer. So the rest lapse, and are woken as others end.
+    pub(super) fn repoll_join(&mut self, wait: WaitId, sweep: &Sweep) {
+        if sweep.visited > MAX_DONEES && self.is_alive(sweep.thread) {
+            self.list_wait(wait, sweep.thread, WaitList::LapsedJoins);
+            self.end_donation(wait);
+        } else if self.is_donating(&self.waits[wait]) {
+            self.notify(wait);
+            self.expire_join(wait);
+        }
+    }
+
+    /// An indirect join of the thread with `lists` has ended. Two take its place, since one may end
+    /// before it is polled.
+    pub(super) fn wake_lapsed_joins(&mut self, lists: WaitListsId) {
+        for _ in 0..2 {
+            let Some(wait) = self.waits.first(lists, WaitList::LapsedJoins) else { return };
+            self.waits.delist(wait);
+            self.notify(wait);
+        }
     }
 
     /// The donations of `id` may matter now.
@@ -68,10 +110,7 @@ impl Scheduler {
         let tcb = &mut self.threads[id];
         if tcb.join_check == JoinCheck::Unchecked && tcb.state == TcbState::Waiting {
             tcb.join_check = JoinCheck::Checking;
-            self.end_joins_if(id, |this, wait| {
-                this.waits[wait].is_polled = false;
-                false
-            });
+            tcb.waits.inspect(|&lists| self.waits.forget_polls(lists));
             self.wake(id);
         }
     }
@@ -79,23 +118,15 @@ impl Scheduler {
     /// The step of `id`, which has [`JoinCheck`], is over.
     #[cold]
     pub(super) fn expire_joins(&mut self, id: ThreadId, step: StepOutcome) {
-        let is_waiting = matches!(step, StepOutcome::Pending | StepOutcome::Computing);
-        let (mut is_any_left, mut is_any_donating) = (false, false);
-        self.end_joins_if(id, |this, id_of_wait| {
-            let wait = &mut this.waits[id_of_wait];
-            // A combinator with wakers of its own polls only what has been woken.
-            if !matches!(wait.wake, Some(Wake::Thread(_))) {
-                return false;
-            }
-            let stays = std::mem::take(&mut wait.is_polled) && is_waiting;
-            let donee = wait.donation.filter(|_| stays).map(|donation| donation.to);
-            is_any_left |= stays;
-            is_any_donating |= donee.is_some_and(|donee| this.donates_to(id, donee));
-            !stays
-        });
+        let lists = self.threads[id].waits.expect("it has had a join in a list");
+        self.waits.end_step(lists, matches!(step, StepOutcome::Pending | StepOutcome::Computing));
+        self.sweep_list(id, WaitList::DirectJoins, usize::MAX);
+        let left = || self.waits.polled_joins(lists).enumerate();
+        let is_any_left = left().next().is_some();
+        let may_matter = (is_any_left && self.graph.may_have_cycles())
+            || left().any(|(index, wait)| index == PIECE || self.is_donating(wait));
         let tcb = &mut self.threads[id];
         let is_checked = tcb.join_check == JoinCheck::Checking;
-        let may_matter = is_any_donating || (is_any_left && !self.graph.back_edges.is_empty());
         let must_check = may_matter && !is_checked && !tcb.is_woken;
         tcb.join_check = match (is_any_left, is_checked) {
             (false, _) => JoinCheck::None,
@@ -108,27 +139,16 @@ impl Scheduler {
         }
     }
 
-    fn donates_to(&self, id: ThreadId, donee: ThreadId) -> bool {
-        self.run_queue.policy().is_proportional()
-            || self.threads[id].record.urgency.outranks(self.own_urgency(donee))
+    pub(super) fn expire_join(&mut self, wait: WaitId) {
+        self.waits.delist(wait);
+        self.end_donation(wait);
     }
 
-    fn end_joins_if(&mut self, id: ThreadId, mut test: impl FnMut(&mut Self, WaitId) -> bool) {
-        let waits: Vec<_> = match self.threads[id].link {
-            GraphLink::None => return,
-            GraphLink::Lazy(wait) => vec![wait],
-            GraphLink::Node(node) => {
-                let edges = self.graph.nodes[node].outbound.iter();
-                edges.filter_map(|&edge| self.graph.edges[edge].wait).collect()
-            }
+    fn is_donating(&self, wait: &WaitEntry) -> bool {
+        let Some(donation) = wait.donation.filter(|it| self.is_alive(it.from)) else {
+            return false;
         };
-        for wait in waits {
-            let donation = self.waits[wait].donation;
-            if donation.is_some_and(|it| it.kind == WaitKind::Join && it.from == id)
-                && test(self, wait)
-            {
-                self.end_donation(wait);
-            }
-        }
+        self.run_queue.policy().is_proportional()
+            || self.threads[donation.from].record.urgency.outranks(self.own_urgency(donation.to))
     }
 }

@@ -14,12 +14,8 @@ use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Job;
 use crate::scheduler::ids::{InputId, WaitId};
 use crate::scheduler::mailbox::{FlushMark, SenderPlace, WaitingSender};
-use crate::scheduler::threads::GraphLink;
-use crate::scheduler::wait_graph::{NO_URGENCY, NodeKind, WaitKind, WaitRank};
-use crate::scheduler::waits::{WaitEntry, WaitReason, Wake};
-
-/// The last key that is not that of a suspended sender.
-const LEAST_URGENT: (u64, u64) = (NO_URGENCY.0, NO_URGENCY.1 - 1);
+use crate::scheduler::wait_graph::{LEAST_UNSUSPENDED, NO_URGENCY, WaitKind, WaitRank};
+use crate::scheduler::waits::{WaitList, WaitReason, Wake};
 
 /// The answer to a request for a permit, which is room for one message.
 #[must_use]
@@ -98,8 +94,8 @@ impl Scheduler {
             boost: None,
             flush_mark: Some(self.mailbox(receiver).mark_flushes()),
         };
-        let wait = self.waits.insert(WaitEntry::new(Some(wake), WaitReason::Send(sender)));
-        thread.inspect(|&thread| self.link_wait(wait, thread));
+        let wait = self.waits.begin(Some(wake), WaitReason::Send(sender));
+        thread.inspect(|&thread| self.list_wait(wait, thread, WaitList::Queued));
         self.enqueue_sender(wait);
         self.note_if_mailbox_full(receiver);
         wait
@@ -146,44 +142,29 @@ impl Scheduler {
         self.dequeue_sender(wait).inspect(|&input| self.grant_permits(input));
     }
 
-    /// The thread of a sender has been suspended or resumed.
+    /// The thread of a sender has been suspended or resumed, and the sender has been reranked.
     pub(super) fn on_sender_suspension(&mut self, wait: WaitId) {
         match *self.sender(wait) {
             WaitingSender { place: Some(SenderPlace::Waiting(_)), input, .. } => {
-                self.insert_sender(wait);
                 self.grant_permits(input);
             }
             _ => self.requeue_sender(wait),
         }
     }
 
-    /// The urgency of `thread` has changed, and with it its place wherever it waits for room.
-    pub(super) fn rerank_sender(&mut self, thread: ThreadId) {
-        let mut position = 0;
-        while let GraphLink::Node(node) = self.threads[thread].link
-            && let Some(&edge) = self.graph.nodes[node].outbound.get(position)
-        {
-            position += 1;
-            let edge = &self.graph.edges[edge];
-            let Some(wait) = edge.wait.filter(|_| edge.kind == WaitKind::Room) else { continue };
-            if self.rerank_send(wait) {
-                position = 0;
-            }
-        }
-    }
-
-    /// True if it has been granted a permit that a less urgent sender had.
-    pub(super) fn rerank_send(&mut self, wait: WaitId) -> bool {
+    /// The urgency of its thread may have changed, or whether that counts.
+    pub(super) fn rerank_sender(&mut self, wait: WaitId) {
         let WaitingSender { input, place: Some(SenderPlace::Waiting(_)), .. } = *self.sender(wait)
         else {
-            return false;
+            return;
         };
         let rank = self.insert_sender(wait);
-        let has_revoked = self.revoke_grant_if(input, |granted| rank.0 < granted);
-        if has_revoked {
+        // A permit that a less urgent sender has been granted goes to this one instead.
+        if self.mailboxes[input].is_open()
+            && self.revoke_grant_if(input, |granted| rank.0 < granted)
+        {
             self.grant_permits(input);
         }
-        has_revoked
     }
 
     /// Revokes a grant, if a message that has been set aside has taken its room again.
@@ -224,8 +205,8 @@ impl Scheduler {
     /// The future of a waiting sender has been moved to `thread`.
     #[cold]
     fn move_sender_to(&mut self, wait: WaitId, thread: Option<ThreadId>) {
-        self.unlink_wait(wait);
-        thread.inspect(|&thread| self.link_wait(wait, thread));
+        self.waits.delist(wait);
+        thread.inspect(|&thread| self.list_wait(wait, thread, WaitList::Queued));
         self.sender(wait).thread = thread;
         self.requeue_sender(wait);
     }
@@ -270,25 +251,28 @@ impl Scheduler {
 
     /// Puts a sender among the waiting ones, and has it donate to the receiver.
     fn enqueue_sender(&mut self, wait: WaitId) {
-        self.insert_sender(wait);
         let WaitingSender { input, thread, message, is_constrained, .. } = *self.sender(wait);
         let receiver = self.receiver_at(input);
-        if is_constrained && !self.threads[receiver].mailbox.ignores_constraints() {
-            self.sender(wait).boost = Some(self.boost(receiver, NodeKind::Anonymous, message));
-        }
-        if let Some(thread) = thread.filter(|&thread| self.is_alive(thread)) {
-            self.donate(wait, thread, receiver, WaitKind::Room);
-        }
-        self.propagate();
+        self.change_graph(|this| {
+            if is_constrained && !this.threads[receiver].mailbox.ignores_constraints() {
+                this.sender(wait).boost = Some(this.boost(receiver, WaitKind::Room, message));
+            }
+            if let Some(thread) = thread.filter(|&thread| this.is_alive(thread)) {
+                this.donate(wait, thread, receiver, WaitKind::Room);
+            }
+            this.insert_sender(wait);
+        });
     }
 
-    /// Moves a sender to the place among the waiting ones that it deserves by now.
+    /// Moves a sender to the place among the waiting ones that it deserves by now. A thread's urgency
+    /// counts only for the first of its senders at an input, so that a change of it moves just that one.
     fn insert_sender(&mut self, wait: WaitId) -> WaitRank {
         self.leave_queue(wait);
         let WaitingSender { input, thread, message, serial, .. } = *self.sender(wait);
+        let is_first = self.waits[wait].link().is_none_or(|link| self.graph.is_first(link));
         let rank = match thread.is_some_and(|thread| self.is_suspended(thread)) {
             true => (NO_URGENCY, serial),
-            false => (self.sender_key(message, thread), serial),
+            false => (self.sender_key(message, thread.filter(|_| is_first)), serial),
         };
         let receiver = self.receiver_at(input);
         self.sender(wait).place = Some(self.mailbox(receiver).add_waiting(input, rank, wait));
@@ -310,7 +294,7 @@ impl Scheduler {
     fn stop_donating(&mut self, wait: WaitId) {
         let boost = self.sender(wait).boost.take();
         self.end_donation(wait);
-        boost.into_iter().for_each(|boost| self.remove_edge(boost));
+        boost.into_iter().for_each(|boost| self.remove_link(boost));
     }
 
     fn receiver_at(&self, id: InputId) -> ThreadId {
@@ -319,7 +303,7 @@ impl Scheduler {
 
     fn sender_key(&self, message: Urgency, thread: Option<ThreadId>) -> (u64, u64) {
         let own = thread.and_then(|thread| self.threads.get(thread)).map(|tcb| tcb.record.urgency);
-        message.sort_key().min(own.unwrap_or(message).sort_key()).min(LEAST_URGENT)
+        message.sort_key().min(own.unwrap_or(message).sort_key()).min(LEAST_UNSUSPENDED)
     }
 
     fn sender(&mut self, wait: WaitId) -> &mut WaitingSender {

@@ -5,15 +5,16 @@ use sched_policies::{Constraint, ThreadId};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
-use crate::scheduler::ids::{EdgeId, EnvelopeId};
-use crate::scheduler::threads::GraphLink;
-use crate::scheduler::wait_graph::NodeKind;
+use crate::scheduler::ids::{EnvelopeId, LinkId, WaitId};
+use crate::scheduler::wait_graph::WaitKind;
+use crate::scheduler::waits::{WaitList, WaitReason};
 
 #[derive(Clone, Copy)]
 pub(crate) struct OpenScope {
     pub(crate) thread: ThreadId,
     envelope: EnvelopeId,
-    edge: EdgeId,
+    link: LinkId,
+    wait: WaitId,
 }
 
 /// The scope that a thread was in before it entered another.
@@ -26,10 +27,11 @@ impl Scheduler {
         let envelope = self.mailboxes.new_current(thread, constraint);
         self.rank(envelope);
         self.trace_envelope(envelope, Decision::Enter);
-        let edge =
-            self.boost(thread, NodeKind::Scope(envelope), self.mailboxes[envelope].urgency());
-        self.propagate();
-        OpenScope { thread, envelope, edge }
+        let urgency = self.mailboxes[envelope].urgency();
+        let link = self.change_graph(|this| this.boost(thread, WaitKind::Scope, urgency));
+        let wait = self.waits.begin(None, WaitReason::Scope(envelope, link));
+        self.list_wait(wait, thread, WaitList::Scopes);
+        OpenScope { thread, envelope, link, wait }
     }
 
     pub(crate) fn enter_scope(&mut self, scope: OpenScope) -> OuterScope {
@@ -47,23 +49,21 @@ impl Scheduler {
         } else if self.is_alive(scope.thread) {
             self.trace_envelope(scope.envelope, Decision::Withdraw);
         }
-        self.remove_edge(scope.edge);
+        self.end_wait(scope.wait);
+        self.remove_link(scope.link);
         self.release_envelope(scope.envelope);
     }
 
     pub(super) fn rank_scopes_again(&mut self, thread: ThreadId) {
-        let GraphLink::Node(node) = self.threads[thread].link else { return };
-        let mut sources = Vec::new();
-        self.graph.nodes[node].inbound.first_where(|_, edge| {
-            sources.push(self.graph.edges[edge].from);
-            false
-        });
-        for source in sources {
-            if let NodeKind::Scope(envelope) = self.graph.nodes[source].kind {
-                self.rank(envelope);
-                self.graph.set_own(source, Some(self.mailboxes[envelope].urgency()));
-            }
+        self.sweep_list(thread, WaitList::Scopes, usize::MAX);
+    }
+
+    pub(super) fn rank_scope_again(&mut self, wait: WaitId) {
+        if let WaitReason::Scope(envelope, link) = self.waits[wait].reason
+            && self.is_alive(self.mailboxes[envelope].thread())
+        {
+            self.rank(envelope);
+            self.graph.set_own(self.graph.ends(link).0, Some(self.mailboxes[envelope].urgency()));
         }
-        self.propagate();
     }
 }

@@ -6,8 +6,8 @@ use sched_policies::{ThreadId, Why};
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::ids::WaitId;
-use crate::scheduler::threads::{GraphLink, TcbState};
-use crate::scheduler::waits::{WaitLinks, WaitReason, Wake};
+use crate::scheduler::threads::TcbState;
+use crate::scheduler::waits::{WaitList, WaitReason};
 
 impl Scheduler {
     /// `id` has not ended.
@@ -23,7 +23,7 @@ impl Scheduler {
             TcbState::Held => self.requeue_at_home(id),
             _ => {}
         }
-        self.notify_suspension(id);
+        self.sweep_list(id, WaitList::Queued, usize::MAX);
     }
 
     /// `id` has not ended.
@@ -35,13 +35,7 @@ impl Scheduler {
         if tcb.state == TcbState::Suspended {
             self.make_ready(id, Why::Woken);
         }
-        self.notify_suspension(id);
-        // Others may have been granted room in its place.
-        if self.threads[id].link != GraphLink::None {
-            self.node_of(id);
-            self.propagate();
-            self.rerank_sender(id);
-        }
+        self.sweep_list(id, WaitList::Queued, usize::MAX);
     }
 
     /// The id may be stale.
@@ -49,57 +43,16 @@ impl Scheduler {
         self.threads.get(id).is_some_and(|tcb| tcb.is_suspended)
     }
 
-    /// Uses `wake` whenever `id` is suspended or resumed, until the wait is ended.
-    pub(crate) fn watch_suspension(&mut self, id: ThreadId, wake: Wake) -> WaitId {
-        let wait = self.register_wait(None, wake);
-        self.link_wait(wait, id);
-        wait
-    }
-
-    pub(super) fn link_wait(&mut self, wait: WaitId, thread: ThreadId) {
-        let next = self.threads[thread].first_wait.replace(wait);
-        self.waits[wait].links = Some(WaitLinks { thread, prev: None, next });
-        self.relink(next, |links| links.prev = Some(wait));
-    }
-
-    #[inline]
-    pub(super) fn unlink_wait(&mut self, wait: WaitId) {
-        let Some(WaitLinks { thread, prev, next }) = self.waits[wait].links.take() else { return };
-        self.relink(next, |links| links.prev = prev);
-        self.relink(prev, |links| links.next = next);
-        if prev.is_none() {
-            self.threads[thread].first_wait = next;
-        }
-    }
-
-    /// `id` has ended, and its futures may live on elsewhere.
-    #[inline]
-    pub(super) fn detach_waits(&mut self, id: ThreadId) {
-        if std::mem::take(&mut self.threads[id].is_suspended) {
-            self.notify_suspension(id);
-        }
-        while let Some(wait) = self.threads[id].first_wait {
-            self.unlink_wait(wait);
-        }
-    }
-
-    fn notify_suspension(&mut self, id: ThreadId) {
-        let mut next = self.threads[id].first_wait;
-        while let Some(id) = next {
-            let wait = &self.waits[id];
-            next = wait.links.and_then(|links| links.next);
-            match (&wait.reason, &wait.wake) {
-                (WaitReason::Send(_), _) => self.on_sender_suspension(id),
-                // It is a lock's, whose clone runs no user code.
-                (_, Some(Wake::Foreign(waker))) => {
-                    self.deferred.push(Deferred::Wake(waker.clone()))
-                }
-                _ => {}
+    /// The thread of `wait` has been suspended or resumed.
+    pub(super) fn tell_of_suspension(&mut self, wait: WaitId) {
+        self.rerank_wait(wait);
+        match self.waits[wait].reason {
+            WaitReason::Lock(waiter) => {
+                let watcher = self.locks.watcher(waiter);
+                self.deferred
+                    .extend(watcher.map(|(lock, number)| Deferred::Suspension(lock, number)));
             }
+            _ => self.on_sender_suspension(wait),
         }
-    }
-
-    fn relink(&mut self, wait: Option<WaitId>, change: impl FnOnce(&mut WaitLinks)) {
-        wait.and_then(|wait| self.waits[wait].links.as_mut()).map(change);
     }
 }

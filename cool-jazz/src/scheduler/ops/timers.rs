@@ -14,7 +14,7 @@ use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::ids::WaitId;
 use crate::scheduler::threads::{GraphLink, TcbState};
 use crate::scheduler::timers::{FIRST_RANK, LAST_RANK, OwnerId, Rank, TimerKind};
-use crate::scheduler::waits::{WaitEntry, WaitReason, Wake};
+use crate::scheduler::waits::{WaitReason, Wake};
 
 pub(super) const BACKLOG_PERIOD: Duration = Duration::from_millis(1);
 
@@ -70,7 +70,7 @@ impl Scheduler {
         sleeper: Option<ThreadId>,
     ) -> WaitId {
         let id = wait.unwrap_or_else(|| {
-            let id = self.waits.insert(WaitEntry::new(None, WaitReason::Timer(None, sleeper)));
+            let id = self.waits.begin(None, WaitReason::Timer(None, sleeper));
             let hints = self.run_queue.resched().hints();
             self.waits[id].reason =
                 WaitReason::Timer(Some(self.set_timer(at, TimerKind::Sleep(id))), sleeper);
@@ -192,7 +192,7 @@ impl Scheduler {
             }
             (_, TimerKind::Release(envelope)) => self.release_message(envelope),
             (_, TimerKind::Late(envelope)) => self.become_late(envelope),
-            (_, TimerKind::Cycles) => drop(self.check_deadlocks()),
+            (_, TimerKind::Cycles) => self.on_deadlock_timer(),
         }
     }
 }

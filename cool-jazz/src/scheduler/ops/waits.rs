@@ -4,23 +4,13 @@ use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::ids::{EnvelopeId, WaitId};
 use crate::scheduler::wait_graph::WaitKind;
-use crate::scheduler::waits::{ReplyState, WaitEntry, WaitReason, Wake};
+use crate::scheduler::waits::{ReplyState, WaitEntry, WaitList, WaitReason, Wake};
 
 impl Scheduler {
     /// Begins a call. It ends by [`Scheduler::poll_reply`] or [`Scheduler::abandon_call`].
     #[inline(always)]
     pub(crate) fn begin_call(&mut self, caller: Option<ThreadId>) -> WaitId {
-        self.begin_wait(caller.map(Wake::Thread), WaitReason::Reply(ReplyState::Pending, None))
-    }
-
-    /// A wait that has been released has no waker and no donation, so it is filled in place.
-    #[inline(always)]
-    fn begin_wait(&mut self, wake: Option<Wake>, reason: WaitReason) -> WaitId {
-        let id = self.waits.reuse(|| WaitEntry::new(None, WaitReason::Plain));
-        let wait = &mut self.waits[id];
-        std::mem::forget(std::mem::replace(&mut wait.wake, wake));
-        wait.reason = reason;
-        id
+        self.waits.begin(caller.map(Wake::Thread), WaitReason::Reply(ReplyState::Pending, None))
     }
 
     /// The request of `call` has been posted as `envelope`, so its caller waits for that thread.
@@ -117,7 +107,11 @@ impl Scheduler {
             self.remove_sender(id);
         }
         self.end_donation(id);
-        self.unlink_wait(id);
+        if let Some((lists, WaitList::IndirectJoins | WaitList::LapsedJoins)) =
+            self.waits.delist(id)
+        {
+            self.wake_lapsed_joins(lists);
+        }
         let wait = &mut self.waits[id];
         let (wake, reason) =
             (wait.wake.take(), std::mem::replace(&mut wait.reason, WaitReason::Plain));
@@ -153,7 +147,7 @@ impl Scheduler {
     /// Begins a plain wait, or renews the waker of `wait`.
     #[inline(always)]
     pub(super) fn register_wait(&mut self, wait: Option<WaitId>, wake: Wake) -> WaitId {
-        let Some(id) = wait else { return self.begin_wait(Some(wake), WaitReason::Plain) };
+        let Some(id) = wait else { return self.waits.begin(Some(wake), WaitReason::Plain) };
         self.set_wake(id, wake);
         id
     }

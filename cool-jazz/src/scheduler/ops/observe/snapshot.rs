@@ -10,7 +10,6 @@ use crate::records::{Activity, ThreadState, ThreadStats, WaitFor};
 use crate::scheduler::Scheduler;
 use crate::scheduler::threads::GraphLink;
 use crate::scheduler::threads::{Tcb, TcbState};
-use crate::scheduler::wait_graph::WaitEdge;
 
 impl Scheduler {
     /// Adds the threads in `slots`. False if there are no slots beyond those.
@@ -65,7 +64,6 @@ impl Scheduler {
     }
 
     fn waits_of(&self, tcb: &Tcb) -> Vec<WaitFor> {
-        let (nodes, edges) = (&self.graph.nodes, &self.graph.edges);
         match tcb.link {
             GraphLink::None => Vec::new(),
             GraphLink::Lazy(wait) => {
@@ -79,10 +77,8 @@ impl Scheduler {
                 wait.into_iter().collect()
             }
             GraphLink::Node(node) => {
-                let waits = nodes[node].outbound.iter().map(|&edge| {
-                    let WaitEdge { to, kind, .. } = edges[edge];
-                    let first_holder = || nodes[edges[*nodes[to].outbound.first()?].to].thread();
-                    let holder = nodes[to].thread().or_else(first_holder);
+                let waits = self.graph.waits_of(node).map(|(kind, to)| {
+                    let holder = self.graph.holder(to);
                     WaitFor { on: kind.into(), holder, name: self.lock_name(to.number()).cloned() }
                 });
                 waits.collect()
