@@ -17,7 +17,7 @@ pub(super) struct AfterUnlock {
     unused_wakers: pooled::Vec<Waker>,
     /// The last reference to a runtime drops its policy.
     runtimes: pooled::Vec<Arc<Shared>>,
-    /// A holder that has let go is lax again, and must not be preempted before it has woken the next.
+    /// Until the `wakers` have been called.
     hold: Option<Hold>,
 }
 
@@ -28,12 +28,21 @@ impl AfterUnlock {
             deferred: pooled::Vec::new(),
             unused_wakers: pooled::Vec::new(),
             runtimes: pooled::Vec::new(),
-            hold: Some(preemption::hold()),
+            hold: None,
         }
     }
 
     pub(super) fn wake(&mut self, waker: Option<Waker>) {
         self.wakers.extend(waker);
+    }
+
+    /// Follows the unlock, in the same critical section. A holder that has let go is lax again, and
+    /// must not be preempted before it has woken the next. Our own wakers run no user code, so they are
+    /// called here, where nothing calls the allocator either.
+    pub(super) fn wake_threads(&mut self) {
+        let ours = self.wakers.iter().take_while(|it| ThreadAddress::of(it).is_some()).count();
+        self.wakers.drain(..ours).for_each(Waker::wake);
+        self.hold = (!self.wakers.is_empty()).then(preemption::hold);
     }
 
     pub(super) fn discard(&mut self, waker: Option<Waker>) {

@@ -14,7 +14,7 @@ use super::after_unlock::AfterUnlock;
 use super::line::WaiterId;
 use super::permits::{HeldPermits, Permits};
 use super::wait_queue::{Rest, WaitQueue};
-use crate::critical::CriticalLock;
+use crate::critical::{self, CriticalLock};
 use crate::domain::{ThreadAddress, current};
 use crate::scheduler::SuspensionWatcher;
 
@@ -71,7 +71,11 @@ impl Contended {
         work: impl FnOnce(&mut WaitQueue, &mut AfterUnlock) -> R,
     ) -> (R, Option<Rest>) {
         let mut after = AfterUnlock::new();
-        self.0.with(|queue| (work(queue, &mut after), queue.take_rest()))
+        critical::run(|| {
+            let done = self.0.with(|queue| (work(queue, &mut after), queue.take_rest()));
+            after.wake_threads();
+            done
+        })
     }
 }
 

@@ -12,6 +12,27 @@ use crate::support::*;
 use crate::worlds::*;
 
 #[test]
+fn a_cycle_too_long_to_be_searched_at_once_is_reported() -> Outcome {
+    const THREADS: usize = 500;
+    let (report, reports) = mpsc::channel();
+    let _guard = listen("error", move |_, fields| drop(report.send(fields[0].1.clone())));
+    let runtime = real(1);
+    let locks = Vec::from_iter((0..THREADS).map(|_| sync::Mutex::new(())));
+    let shared = Arc::new((locks, sync::Barrier::new(THREADS)));
+    for index in 0..THREADS {
+        let shared = shared.clone();
+        runtime.spawn(async move {
+            let (locks, all) = &*shared;
+            let _held = locks[index].lock().await;
+            all.wait().await;
+            drop(locks[(index + 1) % THREADS].lock().await);
+        })?;
+    }
+    assert_eq!(reports.recv()?.matches("is held by").count(), THREADS);
+    Ok(())
+}
+
+#[test]
 fn a_report_that_cannot_be_written_holds_up_no_thread() -> Outcome {
     let ((begin, begun), (go, gone)) = (mpsc::channel(), mpsc::channel::<()>());
     let gone = Mutex::new(gone);

@@ -50,8 +50,9 @@ fn scales(run: impl Fn(&Rig<Simulation>, usize) -> Outcome) {
 fn one_waiter_scales(
     make: impl Fn(&Rig<Simulation>, usize) -> Result<Vec<BoxFuture<'static, ()>>>,
 ) {
-    for (priority, is_changing) in [(0, false), (5, false), (5, true)] {
-        scales(|sim, size| {
+    let edf = [(0, false), (5, false), (5, true)].map(|case| ("priority-edf", case));
+    for (policy, (priority, is_changing)) in edf.into_iter().chain([("stride", (5, true))]) {
+        scales_under(policy, |sim, size| {
             let mut all = FuturesUnordered::from_iter(make(sim, size)?);
             let own = Arc::new(OnceLock::<Control>::new());
             let control = own.clone();
@@ -238,6 +239,33 @@ fn many_readers_are_let_in_and_sent_back() {
         }
         Ok(())
     });
+}
+
+#[test]
+fn crowds_of_readers_and_writers_exclude_each_other_in_real_time() -> Outcome {
+    let (runtime, table) = (real(2), Arc::new(RwLock::new(AtomicUsize::new(0))));
+    let user = |index: usize| {
+        let table = table.clone();
+        runtime.task("user").priority(index as i32 % 4).spawn(async move {
+            for _ in 0..10 {
+                if index.is_multiple_of(37) {
+                    let readers = table.write().await;
+                    time::sleep(ms(1)).await;
+                    assert_eq!(readers.load(SeqCst), 0);
+                } else if let Ok(readers) = table.read().timeout(ms(5 * index as u64)).await {
+                    readers.fetch_add(1, SeqCst);
+                    cool_jazz::yield_now().await;
+                    readers.fetch_sub(1, SeqCst);
+                }
+            }
+        })
+    };
+    let users: Vec<_> = (0..300).map(user).collect::<Result<_, _>>()?;
+    users.iter().for_each(|user| user.control().suspend());
+    users.iter().for_each(|user| user.control().resume());
+    users.into_iter().try_for_each(JoinHandle::blocking)?;
+    assert!(table.try_write().is_some());
+    Ok(())
 }
 
 #[test]

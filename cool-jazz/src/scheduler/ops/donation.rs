@@ -193,7 +193,7 @@ impl Scheduler {
     fn make_link(&mut self, wait: WaitId, donation: Donation) {
         let link = self.link_threads((donation.from, donation.to), donation.kind, Some(wait));
         self.waits[wait].donation = Some(Donation { link: Some(link), ..donation });
-        if donation.kind == WaitKind::Join {
+        if donation.kind == WaitKind::Join && self.is_alive(donation.from) {
             self.list_join(wait, donation.from, true);
         }
     }
