@@ -111,6 +111,11 @@ pub fn trim(discard: fn(&mut [MaybeUninit<u8>])) -> bool {
     with_state(go_on) == Some(true)
 }
 
+/// How much memory is in stock.
+pub fn stock_bytes() -> usize {
+    with_state(|state| (state.bytes, false)).unwrap_or(0)
+}
+
 /// The allocator of the [`pooled`](crate::pooled) types.
 #[derive(Clone, Copy)]
 pub struct Reserve;

@@ -48,7 +48,8 @@ impl Footprint {
         // Not every kernel lists timers.
         let text = |path| fs::read_to_string(path).unwrap_or_default();
         Footprint {
-            heap: HEAP.load(Relaxed),
+            // The reserve belongs to the process, and keeps what a refill has added to it.
+            heap: HEAP.load(Relaxed).saturating_sub(cool_jazz_collections::reserve::stock_bytes()),
             kernel_threads: entries("/proc/self/task"),
             timers: text("/proc/self/timers").matches("ID:").count(),
             descriptors: entries("/proc/self/fd"),
