@@ -23,6 +23,7 @@ pub(in crate::scheduler) struct GuardedPolicy {
 }
 
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
+#[allow(clippy::large_enum_variant, reason = "a runtime has one, and a box would slow each call")]
 enum PolicyImpl {
     Default(PriorityEdf),
     Custom(Box<dyn Policy>),
