@@ -55,6 +55,15 @@ fn start_counter(thread: Unstarted<usize>) -> ThreadHandle<usize, usize> {
     })
 }
 
+/// A thread that ends after `n` messages, and gives how many were yet to come.
+pub(super) fn expecting(n: usize) -> ThreadHandle<usize, usize> {
+    let thread = unbounded().spawn_fn(n, async |left, _, _| {
+        *left -= 1;
+        Ok(if *left == 0 { Flow::Stop } else { Flow::Continue })
+    });
+    thread.unwrap()
+}
+
 pub(super) async fn count_of(counter: ThreadHandle<usize, usize>) -> usize {
     counter.join().await.unwrap()
 }
@@ -195,8 +204,9 @@ pub(super) async fn inputs_closed(n: usize) {
     let thread = counter(unbounded());
     let inputs = open_inputs(&thread.port(), n);
     thread.control().terminate();
-    settle().await;
-    assert!(inputs.iter().all(Port::is_closed));
+    for input in inputs {
+        input.closed().await;
+    }
 }
 
 pub(super) async fn close_waiters(n: usize) {

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 
-use super::mailboxes::unbounded;
+use super::mailboxes::expecting;
 use super::pattern::{
     Pattern, join_each, pattern, random, rank, settle, shuffled, spawn_each, spawn_ranked,
 };
@@ -88,13 +88,9 @@ async fn scopes(n: usize) {
 }
 
 pub(super) async fn exit_watchers(n: usize) {
-    let watcher = unbounded().spawn_fn(n, async |left, (), _| {
-        *left -= 1;
-        Ok(if *left == 0 { Flow::Stop } else { Flow::Continue })
-    });
-    let (watched, watcher) = (spawn(pending::<()>()).unwrap(), watcher.unwrap());
+    let (watched, watcher) = (spawn(pending::<()>()).unwrap(), expecting(n));
     let (control, port) = (watched.control(), watcher.port());
-    (0..n).for_each(|_| control.on_exit(&port, drop));
+    (0..n).for_each(|i| control.on_exit(&port, move |_| i));
     control.terminate();
     assert!(watched.await.unwrap_err().is_cancelled());
     assert_eq!(watcher.join().await.unwrap(), 0);
@@ -134,8 +130,10 @@ async fn shutdown(n: usize) {
 }
 
 pub(super) async fn statistics(n: usize) {
-    let (_start, _last) = chain(n).await;
+    let (start, last) = chain(n).await;
     (0..3).for_each(|_| assert!(jazz::current().stats().threads.len() > n));
+    start.send(()).unwrap();
+    last.await.unwrap();
 }
 
 #[allow(unsafe_code)]

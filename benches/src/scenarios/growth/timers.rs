@@ -6,8 +6,8 @@ use std::time::Duration;
 use cool_jazz::time::{self, Time};
 use futures::future::join_all;
 
-use super::mailboxes::{count_of, counter, unbounded};
-use super::pattern::{Pattern, begin, join_each, pattern, random, settle, shuffled, spawn_each};
+use super::mailboxes::{count_of, counter, expecting, unbounded};
+use super::pattern::{Pattern, begin, join_each, pattern, random, shuffled, spawn_each};
 
 pub(super) fn patterns() -> Vec<Pattern> {
     vec![
@@ -76,15 +76,12 @@ async fn released_at_random(n: usize) {
 
 /// All belong to one thread and tick once. They end with it.
 pub(super) async fn tickers(n: usize) {
-    let (thread, start) = (counter(unbounded()), after_making(n));
+    let (thread, start) = (expecting(n), after_making(n));
     let port = thread.port();
     for i in 0..n {
         port.every(FAR, move |_| i).first(scattered(start, i, n)).start().unwrap();
     }
-    time::sleep(start + Duration::from_micros(n as u64)).await;
-    settle().await;
-    drop(port);
-    assert_eq!(count_of(thread).await, n);
+    assert_eq!(thread.join().await.unwrap(), 0);
 }
 
 async fn tickers_stopped(n: usize) {
