@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use cool_jazz_collections::IdMap;
 
-use super::tickets::Tickets;
+use super::tickets::{Draw, Tickets};
 use crate::{
     Constraint, Cx, Offer, Pick, Policy, Refusal, Run, Spawn, Thread, ThreadId, Time, Urgency, Why,
 };
@@ -129,15 +129,18 @@ impl Policy for Lottery {
     }
 
     fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
-        for attempt in 0..=REDRAWS {
-            let draw = self.tickets.among(|affinity| attempt < REDRAWS || offer.allows(affinity));
-            let total = Some(draw.total()).filter(|&total| total > 0)?;
-            let (holder, _) = draw.holder(self.draw_below(attempt, total));
-            if let Some(winner) = self.suitable(holder, offer) {
-                return Some(winner);
-            }
+        let winner = |draw: Draw<'_>, attempt| {
+            let ticket = self.draw_below(attempt, draw.total());
+            self.suitable(draw.holder(ticket).0, offer)
+        };
+        let allowed = self.tickets.among(|affinity| offer.allows(affinity));
+        if allowed.total() == 0 {
+            return None;
         }
-        self.draw_among_suitable(offer)
+        (0..REDRAWS)
+            .find_map(|attempt| winner(self.tickets.among(|_| true), attempt))
+            .or_else(|| winner(allowed, REDRAWS))
+            .or_else(|| self.draw_among_suitable(offer))
     }
 
     fn preempts(&self, _: Thread<'_>, _: Thread<'_>, _: Time) -> bool {
