@@ -16,8 +16,8 @@ use crate::workers::{Rng, Simulator};
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
-/// Those that do what few others do: this one waits for an idle thread.
-const RARE_SEEDS: [u64; 1] = [1286];
+/// Those that do what few others do: wait for an idle thread, and yield at a join.
+const RARE_SEEDS: [u64; 2] = [1286, 1640];
 /// By then a program has ended or is stuck.
 const END: Duration = Duration::from_secs(2);
 

@@ -191,8 +191,17 @@ impl Program {
     async fn spawn_and_join(&self, rng: &mut Rng, action: BoxFuture<'static, ()>) {
         let task = Handle::current().unwrap().task("child").priority(rng.priority());
         let late = if rng.below(2) == 0 { Late::Terminate } else { Late::Keep };
-        let child = task.deadline(rng.time() * 4).late(late).spawn(action).unwrap();
-        holding(self.log.write(Fact::Waits(me(), child.control().id())), child.map(drop)).await;
+        let mut child = task.deadline(rng.time() * 4).late(late).spawn(action).unwrap();
+        let (id, guard) = (child.control().id(), self.log.write(Fact::Blank));
+        let joined = poll_fn(|cx| {
+            let poll = child.poll_unpin(cx);
+            // A thread that has been told to stop yields before its wait begins.
+            if !child.has_yielded() {
+                guard.replace(Fact::Waits(me(), id));
+            }
+            poll.map(drop)
+        });
+        joined.await;
     }
 
     async fn in_scope(&self, rng: &mut Rng, action: BoxFuture<'static, ()>) {

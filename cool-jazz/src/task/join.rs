@@ -54,6 +54,11 @@ impl<T: 'static> JoinHandle<T> {
         }
     }
 
+    #[cfg(test)]
+    pub(crate) fn has_yielded(&self) -> bool {
+        self.yields.0 > 0
+    }
+
     /// Joins from [synchronous code](fn@crate::blocking#blocking-forms).
     ///
     /// # Errors
