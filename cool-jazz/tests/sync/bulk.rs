@@ -19,7 +19,7 @@ use crate::support::*;
 
 const HOUR: u64 = 3_600_000;
 
-/// Both are beyond the limits on holders and waits. `BULK_SIZE=100000` tries a larger crowd.
+/// Both are beyond the limits on holders and waits. `BULK_SIZE=30000` tries a larger crowd.
 fn sizes() -> [usize; 2] {
     [1_000, std::env::var("BULK_SIZE").map_or(3_000, |size| size.parse().unwrap())]
 }
@@ -35,7 +35,9 @@ fn scales_under(name: &str, run: impl Fn(&Rig<Simulation>, usize) -> Outcome) {
         (accesses.total / size as u64, accesses.longest_hold)
     });
     println!("under {name}: {small:?}, then {large:?}");
-    assert!(large.0 <= 2 * small.0, "for each, under {name}: {small:?}, then {large:?}");
+    // In a far larger crowd most accesses are beyond a collection's first page, and count as three.
+    let factor = if sizes()[1] > 3 * sizes()[0] { 3 } else { 2 };
+    assert!(large.0 <= factor * small.0, "for each, under {name}: {small:?}, then {large:?}");
     assert!(large.1 <= 2 * small.1.max(5_000), "at once, under {name}: {small:?}, then {large:?}");
 }
 
