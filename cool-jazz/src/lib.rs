@@ -38,6 +38,7 @@ compile_error!("cool-jazz runs on 64-bit Linux only");
 
 mod blocking;
 mod coop;
+mod coverage;
 mod cpu;
 mod critical;
 mod domain;

@@ -2,8 +2,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use sched_policies::Time;
 
-use super::idle::MAX_PROCESSORS;
-use super::table::ActivationEntry;
+use super::table::{ActivationEntry, MAX_PROCESSORS};
 use crate::scheduler::ActivationId;
 
 /// One hold of the lock causes at most four for each processor, and a few more.

@@ -8,12 +8,10 @@
 
 use std::time::Duration;
 
+use cool_jazz_collections::pooled;
 use sched_policies::Time;
 
 use crate::scheduler::Scheduler;
-
-/// Sets of processors are bit masks.
-pub(crate) const MAX_PROCESSORS: usize = 64;
 
 /// Steps shorter than this, on average, gain nothing from a second processor.
 const SHORT_STEP: Duration = Duration::from_nanos(400);
@@ -34,15 +32,12 @@ pub(crate) enum SleepSite {
 
 pub(crate) struct Idle {
     hand_off: Duration,
-    sleepers: [Sleeper; MAX_PROCESSORS],
-    windows: [Window; MAX_PROCESSORS],
-    sleeping: u64,
-    /// Those that have been unparked, and that have yet to take the lock.
-    woken: u64,
-    /// Those of the woken that are to take work without first judging whether it is worth it.
-    force_woken: u64,
+    slots: pooled::Vec<Slot>,
+    /// How many are in each of these states.
+    sleeping: usize,
+    woken: usize,
     /// The one of the sleeping that watches.
-    watching: u64,
+    watcher: Option<usize>,
     is_reactor_taken: bool,
     /// When the first of the sleeping wakes by itself.
     first_timeout: Time,
@@ -56,9 +51,21 @@ pub(crate) struct Idle {
 }
 
 #[derive(Clone, Copy)]
-struct Sleeper {
+struct Slot {
+    state: IdleState,
     site: SleepSite,
     until: Time,
+    window: Window,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IdleState {
+    Awake,
+    Sleeping,
+    /// It has been unparked, and has yet to take the lock.
+    Woken,
+    /// The same, and it is to take work without first judging whether that is worth it.
+    ForceWoken,
 }
 
 #[derive(Clone, Copy)]
@@ -87,12 +94,10 @@ impl Idle {
     pub(crate) fn new(hand_off: Duration) -> Idle {
         Idle {
             hand_off,
-            sleepers: [Sleeper { site: SleepSite::Futex, until: Time::NEVER }; MAX_PROCESSORS],
-            windows: [Window { start: Time::ZERO, own_steps: 0, all_steps: 0 }; MAX_PROCESSORS],
+            slots: pooled::Vec::new(),
             sleeping: 0,
             woken: 0,
-            force_woken: 0,
-            watching: 0,
+            watcher: None,
             is_reactor_taken: false,
             first_timeout: Time::NEVER,
             seen_changes: 0,
@@ -103,6 +108,15 @@ impl Idle {
         }
     }
 
+    /// Makes room for this many processors. The new ones are awake.
+    pub(crate) fn grow(&mut self, processors: usize) {
+        let window = Window { start: Time::ZERO, own_steps: 0, all_steps: 0 };
+        let slot =
+            Slot { state: IdleState::Awake, site: SleepSite::Futex, until: Time::NEVER, window };
+        let len = processors.max(self.slots.len());
+        self.slots.resize(len, slot);
+    }
+
     #[inline]
     pub(crate) fn has_sleepers(&self) -> bool {
         self.sleeping | self.woken != 0
@@ -110,7 +124,7 @@ impl Idle {
 
     /// How many are asleep, and have not been woken.
     pub(crate) fn sleepers(&self) -> usize {
-        self.sleeping.count_ones() as usize
+        self.sleeping
     }
 
     pub(crate) fn is_reactor_taken(&self) -> bool {
@@ -125,13 +139,34 @@ impl Idle {
     /// woken.
     #[inline]
     pub(crate) fn next_check(&self) -> Option<Time> {
-        let is_watched = self.delays_wakes() && self.watching | self.woken != 0;
+        let is_watched = self.delays_wakes() && self.is_anyone_coming();
         is_watched.then(|| self.last_sample.at + self.hand_off)
     }
 
     /// Whether short work is ever left to one processor.
-    fn delays_wakes(&self) -> bool {
+    pub(crate) fn delays_wakes(&self) -> bool {
         !self.hand_off.is_zero()
+    }
+
+    /// Whether an idle processor will look for work without being woken again.
+    #[inline]
+    pub(crate) fn is_anyone_coming(&self) -> bool {
+        self.watcher.is_some() || self.woken > 0
+    }
+
+    /// Whether `p` has gone to sleep, and has yet to [end that](Idle::end_sleep).
+    pub(crate) fn is_idle(&self, p: usize) -> bool {
+        self.slots[p].state != IdleState::Awake
+    }
+
+    /// When `p` wakes by itself, if it is asleep and has not been woken.
+    pub(crate) fn sleeps_until(&self, p: usize) -> Option<Time> {
+        (self.slots[p].state == IdleState::Sleeping).then_some(self.slots[p].until)
+    }
+
+    /// When the watcher wakes by itself.
+    pub(crate) fn watcher_timeout(&self) -> Time {
+        self.watcher.map_or(Time::NEVER, |p| self.slots[p].until)
     }
 
     /// Decides, as the lock is released, whom to unpark. That one wakes the next in turn.
@@ -148,12 +183,14 @@ impl Idle {
         if scheduler.ready_count() > 0 {
             if wake_hints.is_wake_immediate
                 || (is_changed && (!is_on_processor || !self.delays_wakes()))
+                // It will not come for a thread that it may not run.
+                || self.watcher.is_some_and(|p| !scheduler.wants(p))
             {
                 if let Some(p) = self.force_wake(scheduler) {
                     return Some(p);
                 }
-            } else if self.watching | self.woken == 0
-                && let Some(p) = set_bits(self.sleeping).find(|&p| scheduler.wants(p))
+            } else if !self.is_anyone_coming()
+                && let Some(p) = self.find_sleeper(|p| scheduler.wants(p))
             {
                 self.take_sample(scheduler, clock());
                 return Some(self.wake(p));
@@ -163,7 +200,7 @@ impl Idle {
             && self.woken == 0
             && scheduler.next_timer() < self.first_timeout
         {
-            return set_bits(self.sleeping).next().map(|p| self.wake(p));
+            return self.find_sleeper(|_| true).map(|p| self.wake(p));
         }
         None
     }
@@ -171,9 +208,9 @@ impl Idle {
     /// Asserts that somebody will come for a thread that an idle processor could run, and for a timer
     /// while all are idle.
     pub(crate) fn check(&self, scheduler: &Scheduler) {
-        let is_wanted = set_bits(self.sleeping).any(|p| scheduler.wants(p));
+        let is_wanted = self.find_sleeper(|p| scheduler.wants(p)).is_some();
         assert!(
-            !is_wanted || self.watching | self.woken != 0,
+            !is_wanted || self.is_anyone_coming(),
             "a thread is ready, and a processor sleeps that nobody has woken"
         );
         assert!(
@@ -184,23 +221,22 @@ impl Idle {
     }
 
     pub(crate) fn site(&self, p: usize) -> SleepSite {
-        self.sleepers[p].site
+        self.slots[p].site
     }
 
     /// If true, the caller unparks it.
     pub(crate) fn wake_if_sleeping(&mut self, p: usize) -> bool {
-        self.sleeping & 1 << p != 0 && self.wake(p) == p
+        self.slots[p].state == IdleState::Sleeping && self.wake(p) == p
     }
 
     /// Notes that `p` has been left with a spare that is asleep already.
     pub(crate) fn mark_asleep(&mut self, p: usize) {
-        self.sleepers[p] = Sleeper { site: SleepSite::Futex, until: Time::NEVER };
-        self.sleeping |= 1 << p;
+        self.add_sleeper(p, SleepSite::Futex, Time::NEVER);
     }
 
     /// An idle processor that has work to find, and whose owner can do without it unwoken.
     pub(crate) fn withdraw(&mut self, scheduler: &Scheduler) -> Option<usize> {
-        let mut idle = set_bits(self.sleeping | self.woken);
+        let mut idle = (0..self.slots.len()).filter(|&p| self.is_idle(p));
         let p = idle.find(|&p| self.site(p) == SleepSite::Futex && scheduler.wants(p))?;
         self.forget(p);
         Some(p)
@@ -217,17 +253,15 @@ impl Idle {
         let next_timer = scheduler.next_timer();
         let mut until = if next_timer < self.first_timeout { next_timer } else { Time::NEVER };
         let mut site = SleepSite::Futex;
-        if watch && self.watching == 0 {
+        if watch && self.watcher.is_none() {
             let now = clock();
             self.take_sample(scheduler, now);
-            self.watching = 1 << p;
+            self.watcher = Some(p);
             until = until.min(now + self.hand_off);
         } else if !std::mem::replace(&mut self.is_reactor_taken, true) {
             site = SleepSite::Reactor;
         }
-        self.sleepers[p] = Sleeper { site, until };
-        self.sleeping |= 1 << p;
-        self.first_timeout = self.first_timeout.min(until);
+        self.add_sleeper(p, site, until);
         scheduler.take_wake_hints();
         self.seen_changes = scheduler.changes();
         (site, until)
@@ -236,10 +270,10 @@ impl Idle {
     /// Notes that `p` is awake, if it was not. The scheduler has been told the time, and its timers
     /// have fired.
     pub(crate) fn end_sleep(&mut self, p: usize, scheduler: &mut Scheduler) -> IdleAction {
-        if (self.sleeping | self.woken) & 1 << p == 0 {
+        if !self.is_idle(p) {
             return IdleAction::Join;
         }
-        let was_forced = self.force_woken & 1 << p != 0;
+        let was_forced = self.slots[p].state == IdleState::ForceWoken;
         self.forget(p);
         self.begin_window(p, scheduler);
         if was_forced {
@@ -247,7 +281,11 @@ impl Idle {
         }
         self.step_alone = None;
         let is_anyone_busy = (0..scheduler.processors()).any(|p| scheduler.running(p).is_some());
-        if scheduler.is_wake_immediate() || !is_anyone_busy || p >= scheduler.processors() {
+        if scheduler.is_wake_immediate()
+            || !self.delays_wakes()
+            || !is_anyone_busy
+            || p >= scheduler.processors()
+        {
             return IdleAction::Join;
         }
         let period = scheduler.now() - self.last_sample.at;
@@ -271,7 +309,7 @@ impl Idle {
 
     #[inline]
     pub(crate) fn is_window_over(&self, p: usize, scheduler: &Scheduler) -> bool {
-        scheduler.steps(p) - self.windows[p].own_steps >= WINDOW
+        scheduler.steps(p) - self.slots[p].window.own_steps >= WINDOW
     }
 
     /// Ends the window of `p`, and tells whether it has only been fighting another for the lock.
@@ -286,9 +324,9 @@ impl Idle {
         if has_other {
             scheduler.set_time(clock());
         }
-        let old = self.windows[p];
+        let old = self.slots[p].window;
         self.begin_window(p, scheduler);
-        let new = self.windows[p];
+        let new = self.slots[p].window;
         let own_steps = new.own_steps - old.own_steps;
         let (time, all_steps) = (new.start - old.start, new.all_steps - old.all_steps);
         let is_under = |step: Duration, steps: u64| time < step * steps.min(u32::MAX.into()) as u32;
@@ -308,39 +346,63 @@ impl Idle {
 
     fn begin_window(&mut self, p: usize, scheduler: &Scheduler) {
         let (own_steps, all_steps) = (scheduler.steps(p), total_steps(scheduler));
-        self.windows[p] = Window { start: scheduler.now(), own_steps, all_steps };
+        self.slots[p].window = Window { start: scheduler.now(), own_steps, all_steps };
+    }
+
+    fn find_sleeper(&self, test: impl Fn(usize) -> bool) -> Option<usize> {
+        (0..self.slots.len()).find(|&p| self.slots[p].state == IdleState::Sleeping && test(p))
     }
 
     fn forget(&mut self, p: usize) {
-        self.is_reactor_taken &= self.sleepers[p].site != SleepSite::Reactor;
-        self.remove_sleeper(p);
-        self.woken &= !(1 << p);
-        self.force_woken &= !(1 << p);
+        self.is_reactor_taken &= self.slots[p].site != SleepSite::Reactor;
+        self.set_state(p, IdleState::Awake);
     }
 
     #[inline(never)]
     fn force_wake(&mut self, scheduler: &Scheduler) -> Option<usize> {
-        self.force_woken = self.woken;
-        if self.woken.count_ones() >= scheduler.ready_count() {
+        let woken = self
+            .slots
+            .iter_mut()
+            .filter(|slot| matches!(slot.state, IdleState::Woken | IdleState::ForceWoken));
+        woken.take(self.woken).for_each(|slot| slot.state = IdleState::ForceWoken);
+        if self.woken >= scheduler.ready_count() as usize {
             return None;
         }
-        let p = set_bits(self.sleeping).find(|&p| scheduler.wants(p))?;
-        self.force_woken |= 1 << p;
-        Some(self.wake(p))
+        let p = self.find_sleeper(|p| scheduler.wants(p))?;
+        self.set_state(p, IdleState::ForceWoken);
+        Some(p)
     }
 
-    #[inline(never)]
     fn wake(&mut self, p: usize) -> usize {
-        self.remove_sleeper(p);
-        self.woken |= 1 << p;
+        self.set_state(p, IdleState::Woken);
         p
     }
 
-    fn remove_sleeper(&mut self, p: usize) {
-        self.sleeping &= !(1 << p);
-        self.watching &= !(1 << p);
-        let timeouts = set_bits(self.sleeping).map(|p| self.sleepers[p].until);
-        self.first_timeout = timeouts.min().unwrap_or(Time::NEVER);
+    fn add_sleeper(&mut self, p: usize, site: SleepSite, until: Time) {
+        self.set_state(p, IdleState::Sleeping);
+        (self.slots[p].site, self.slots[p].until) = (site, until);
+        self.first_timeout = self.first_timeout.min(until);
+    }
+
+    #[inline(never)]
+    fn set_state(&mut self, p: usize, state: IdleState) {
+        match std::mem::replace(&mut self.slots[p].state, state) {
+            IdleState::Awake => {}
+            IdleState::Woken | IdleState::ForceWoken => self.woken -= 1,
+            IdleState::Sleeping => {
+                self.sleeping -= 1;
+                self.watcher.take_if(|watcher| *watcher == p);
+                if self.slots[p].until != Time::NEVER {
+                    let timeouts = (0..self.slots.len()).filter_map(|p| self.sleeps_until(p));
+                    self.first_timeout = timeouts.min().unwrap_or(Time::NEVER);
+                }
+            }
+        }
+        match state {
+            IdleState::Awake => {}
+            IdleState::Woken | IdleState::ForceWoken => self.woken += 1,
+            IdleState::Sleeping => self.sleeping += 1,
+        }
     }
 
     #[inline(never)]
@@ -353,12 +415,4 @@ impl Idle {
 
 fn total_steps(scheduler: &Scheduler) -> u64 {
     (0..scheduler.known_processors()).map(|p| scheduler.steps(p)).sum()
-}
-
-pub(crate) fn set_bits(mut set: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let first = (set != 0).then(|| set.trailing_zeros() as usize);
-        set &= set.wrapping_sub(1);
-        first
-    })
 }

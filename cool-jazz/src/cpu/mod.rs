@@ -9,7 +9,9 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `owners` | Who owns each processor, handing one over, and the decisions at each unlock |
+//! | `processors` | The decisions at each unlock, in real time and in a simulation alike |
+//! | `plan` | When each processor is due to be taken from its thread |
+//! | `owners` | Which activation owns each processor, and handing one over |
 //! | `idle` | When idle processors are woken |
 //! | `polling` | Who polls for I/O, and when |
 //! | `effects` | The system calls that a decision needs, made after unlocking |
@@ -23,7 +25,9 @@ mod deadline;
 mod effects;
 mod idle;
 mod owners;
+mod plan;
 mod polling;
+mod processors;
 mod state;
 mod table;
 
@@ -32,7 +36,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 pub(crate) use self::advance::MAX_ADVANCE;
 pub(crate) use self::effects::Effect;
-pub(crate) use self::idle::{IdleAction, MAX_PROCESSORS, SleepSite};
-pub(crate) use self::owners::{Caller, ProcessorOwners};
+pub(crate) use self::idle::{IdleAction, SleepSite};
+pub(crate) use self::processors::{Caller, Processors};
 pub(crate) use self::state::ActivationState;
-pub(crate) use self::table::{ActivationEntry, ActivationTable, wanted_spares};
+pub(crate) use self::table::{ActivationEntry, ActivationTable, MAX_PROCESSORS, wanted_spares};

@@ -1,5 +1,4 @@
-mod check;
-mod plan;
+//! Which activation owns each processor. A simulation has none of this.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,126 +7,38 @@ use std::time::Duration;
 use sched_policies::{ThreadId, Time, Why};
 
 use super::effects::{Effect, Effects};
-use super::idle::{Idle, MAX_PROCESSORS, SleepSite, set_bits};
-use super::polling::Polling;
+use super::idle::{Idle, SleepSite};
 use super::state::ActivationState;
-use super::table::{ActivationEntry, ActivationTable};
+use super::table::{ActivationEntry, ActivationTable, MAX_PROCESSORS};
 use crate::scheduler::{ActivationId, Eligible, Scheduler};
 
-/// Whoever is releasing the lock.
-pub(crate) struct Caller<C> {
-    /// The processor that it owns, if any.
-    pub(crate) processor: Option<usize>,
-    /// Tells it from others that lock.
-    pub(crate) number: usize,
-    /// Reads the time, which few decisions need.
-    pub(crate) clock: C,
-}
+/// How long a thread that has just made a more urgent one ready, as by a reply, has to reach an
+/// await by itself. It nearly always does, at a hundredth of the cost of a preemption.
+const GRACE: Duration = Duration::from_micros(50);
 
-/// Which activation owns each processor. It lives under the scheduler's lock.
-pub(crate) struct ProcessorOwners {
-    pub(crate) idle: Idle,
-    pub(crate) polling: Polling,
+pub(crate) struct Owners {
+    table: Arc<ActivationTable>,
     /// A signal handler passes a processor on without the lock, and the new owner then corrects this.
     owners: [Option<ActivationId>; MAX_PROCESSORS],
     /// The processors that no activation could be found for.
     unowned: u64,
-    /// The processors whose published deadlines are anything but "never".
-    published: u64,
     pub(crate) effects: Effects,
-    table: Arc<ActivationTable>,
-    is_preemptive: bool,
     /// The watchdog must be woken if work waits before this time.
     pub(crate) watchdog_sleeps_until: Time,
     /// Work has waited for a processor since the watchdog last checked.
     pub(crate) has_work_waited: bool,
-    /// The kernel thread that can lock the scheduler without leaving fast mode.
-    pub(crate) fast_mode_owner: usize,
 }
 
-impl ProcessorOwners {
-    pub(crate) fn new(
-        table: Arc<ActivationTable>,
-        processors: usize,
-        hand_off: Duration,
-        is_preemptive: bool,
-    ) -> ProcessorOwners {
-        ProcessorOwners {
-            idle: Idle::new(hand_off),
-            polling: Polling::new(),
+impl Owners {
+    pub(super) fn new(table: Arc<ActivationTable>, processors: usize) -> Owners {
+        Owners {
+            table,
             owners: [None; MAX_PROCESSORS],
             unowned: (0..processors).fold(0, |set, p| set | 1 << p),
-            published: 0,
             effects: Effects::new(),
-            table,
-            is_preemptive,
             watchdog_sleeps_until: Time::ZERO,
             has_work_waited: false,
-            fast_mode_owner: 0,
         }
-    }
-
-    /// Decides, as the lock is released, which processors to wake or interrupt.
-    #[inline]
-    pub(crate) fn reschedule(
-        &mut self,
-        scheduler: &mut Scheduler,
-        caller: &Caller<impl Fn() -> Time>,
-    ) {
-        let mut is_saturated = true;
-        if self.idle.has_sleepers() {
-            if let Some(p) =
-                self.idle.wake_if_needed(scheduler, caller.processor.is_some(), &caller.clock)
-            {
-                self.unpark(p);
-            }
-            // The idle processor will take whatever comes, unless it may not.
-            is_saturated = scheduler.has_affinities();
-        }
-        if scheduler.has_io_waiters()
-            && let Some(by) = self.update_io_thread(|it, idle| it.update(scheduler, idle))
-        {
-            self.effects.push(Effect::WakeIoThread(by));
-        }
-        let waits_from = if is_saturated { scheduler.work_waits_from() } else { Time::NEVER };
-        if waits_from != Time::NEVER {
-            self.has_work_waited |= waits_from == Time::ZERO;
-            if waits_from < self.watchdog_sleeps_until {
-                self.wake_watchdog();
-            }
-        }
-        let is_needed = scheduler.must_clear_a_processor() || waits_from != Time::NEVER;
-        if (is_needed || self.published != 0) && !scheduler.is_plan_valid() {
-            self.plan(scheduler, caller, is_needed);
-        }
-        scheduler.leave_fast_mode();
-        let is_planned = || waits_from == Time::ZERO && scheduler.processors() == 1;
-        let check_at = match is_saturated {
-            false => self.idle.next_check(),
-            true if !self.is_preemptive => is_planned().then_some(Time::NEVER),
-            true => {
-                (is_planned() && scheduler.is_plan_valid()).then(|| self.table.processor(0).due())
-            }
-        };
-        if (check_at.is_some() || (is_saturated && waits_from == Time::NEVER))
-            && let Some(p) = caller.processor
-        {
-            scheduler.enter_fast_mode(p, check_at);
-            self.fast_mode_owner = caller.number;
-        }
-    }
-
-    /// Lets `decide` change what the I/O thread waits for, and passes that on.
-    pub(crate) fn update_io_thread<T>(
-        &mut self,
-        decide: impl FnOnce(&mut Polling, &Idle) -> T,
-    ) -> T {
-        let polled_urgent = self.polling.polls_urgent();
-        let decision = decide(&mut self.polling, &self.idle);
-        if self.polling.polls_urgent() != polled_urgent {
-            self.effects.push(Effect::UpdateIoThread);
-        }
-        decision
     }
 
     pub(crate) fn owner(&self, p: usize) -> Option<ActivationId> {
@@ -136,6 +47,66 @@ impl ProcessorOwners {
 
     pub(crate) fn has_unowned(&self) -> bool {
         self.unowned != 0
+    }
+
+    #[inline]
+    pub(super) fn can_afford_slices(&self, processors: usize) -> bool {
+        self.table.can_afford_slices(processors)
+    }
+
+    /// Some thread waits for a processor from `waits_from` on, so an owner may need watching.
+    #[inline]
+    pub(super) fn note_waiting_work(&mut self, waits_from: Time) {
+        self.has_work_waited |= waits_from == Time::ZERO;
+        if waits_from < self.watchdog_sleeps_until {
+            self.wake_watchdog();
+        }
+    }
+
+    /// Tells the owner of `p`, whose thread has run `since` then, when it is `due`, and sees that a
+    /// signal comes by then. `own_clock` is there if the caller is that owner.
+    #[inline]
+    pub(super) fn publish(
+        &mut self,
+        p: usize,
+        mut due: Time,
+        since: Option<Time>,
+        own_clock: Option<impl Fn() -> Time>,
+    ) {
+        let processor = self.table.processor(p);
+        // A short step ends by itself sooner than it could be preempted.
+        match since {
+            Some(since) if due != Time::NEVER => due = processor.advance.preempt_at(due, since),
+            _ => processor.advance.cancel(),
+        }
+        if due == Time::NEVER {
+            return processor.due.set(due);
+        }
+        match own_clock {
+            Some(clock) if due == Time::ZERO => {
+                due = processor.due().min(clock() + GRACE);
+                processor.due.set(due);
+            }
+            Some(_) => processor.due.set(due),
+            None => processor.due.publish(due),
+        }
+        let Some(owner) = self.owners[p].map(|id| self.table.activation(id)) else { return };
+        let is_owner =
+            matches!(owner.state(), ActivationState::Owns(_) | ActivationState::Promised(_));
+        if is_owner && owner.request_timer(due) {
+            self.effects.set_timer(owner);
+        }
+    }
+
+    /// When the owner of `p` has been told that it is due.
+    #[inline]
+    pub(super) fn published(&self, p: usize) -> Time {
+        self.table.processor(p).due()
+    }
+
+    /// Whether that is by `latest`, or within the grace.
+    pub(super) fn is_published_by(&self, p: usize, latest: Time, now: Time) -> bool {
+        self.published(p) <= latest.max(now + GRACE)
     }
 
     /// Tells the scheduler that a signal handler has passed `p` to `new_owner`, if that is so.
@@ -161,15 +132,22 @@ impl ProcessorOwners {
     }
 
     /// Finds another owner for `p`, as the present one cannot go on with it.
-    pub(crate) fn reassign(&mut self, scheduler: &mut Scheduler, p: usize, is_leaving: bool) {
+    pub(crate) fn reassign(
+        &mut self,
+        scheduler: &mut Scheduler,
+        idle: &mut Idle,
+        p: usize,
+        is_leaving: bool,
+    ) {
         let chosen = scheduler.choose(p, Eligible::All);
-        self.hand_over(scheduler, (p, chosen), is_leaving);
+        self.hand_over(scheduler, idle, (p, chosen), is_leaving);
     }
 
     /// Gives `p` to an activation that can run the thread chosen for it, or else idle with it.
     pub(crate) fn hand_over(
         &mut self,
         scheduler: &mut Scheduler,
+        idle: &mut Idle,
         (p, mut chosen): (usize, Option<ThreadId>),
         is_leaving: bool,
     ) {
@@ -196,7 +174,7 @@ impl ProcessorOwners {
         let Some(thread) = chosen else {
             // A spare that is to idle need not be woken for that.
             new_owner.set(ActivationState::Owns(p));
-            return self.idle.mark_asleep(p);
+            return idle.mark_asleep(p);
         };
         if scheduler.is_mid_step(thread) {
             scheduler.continue_step(p, thread);
@@ -215,8 +193,8 @@ impl ProcessorOwners {
     }
 
     /// Takes an idle processor from the activation that sleeps with it, without waking that.
-    pub(crate) fn take_idle(&mut self, scheduler: &Scheduler) -> Option<usize> {
-        let p = self.idle.withdraw(scheduler)?;
+    pub(crate) fn take_idle(&mut self, scheduler: &Scheduler, idle: &mut Idle) -> Option<usize> {
+        let p = idle.withdraw(scheduler)?;
         let sleeper = self.table.activation(self.owners[p].take()?);
         sleeper.set(ActivationState::Spare);
         self.table.add_spare(sleeper);
@@ -249,30 +227,26 @@ impl ProcessorOwners {
         scheduler.request_resched();
     }
 
-    pub(crate) fn reassign_unowned(&mut self, scheduler: &mut Scheduler) {
+    pub(crate) fn reassign_unowned(&mut self, scheduler: &mut Scheduler, idle: &mut Idle) {
         set_bits(std::mem::take(&mut self.unowned))
-            .for_each(|p| self.reassign(scheduler, p, false));
+            .for_each(|p| self.reassign(scheduler, idle, p, false));
     }
 
-    pub(crate) fn resize(&mut self, scheduler: &mut Scheduler, processors: usize) {
-        scheduler.set_processors(processors);
+    /// The scheduler has a new number of processors.
+    pub(super) fn resize(&mut self, scheduler: &mut Scheduler, idle: &mut Idle) {
         for p in 0..scheduler.known_processors() {
             self.unowned |= u64::from(self.owners[p].is_none()) << p;
-            if p >= processors && self.idle.wake_if_sleeping(p) {
-                self.unpark(p);
-            }
         }
-        self.reassign_unowned(scheduler);
+        self.reassign_unowned(scheduler, idle);
         self.wake_watchdog();
     }
 
     #[inline(never)]
-    fn unpark(&mut self, p: usize) {
-        let effect = match (self.idle.site(p), self.owners[p]) {
+    pub(super) fn unpark(&mut self, p: usize, site: SleepSite) {
+        self.effects.push(match (site, self.owners[p]) {
             (SleepSite::Futex, Some(owner)) => Effect::Unpark(owner),
             _ => Effect::InterruptReactor,
-        };
-        self.effects.push(effect);
+        });
     }
 
     #[cold]
@@ -280,4 +254,12 @@ impl ProcessorOwners {
         self.watchdog_sleeps_until = Time::ZERO;
         self.effects.push(Effect::WakeWatchdog);
     }
+}
+
+fn set_bits(mut set: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let first = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        first
+    })
 }

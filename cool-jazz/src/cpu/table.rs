@@ -8,9 +8,11 @@ use sched_policies::Time;
 
 use super::advance::Advance;
 use super::deadline::{ArmedDeadline, PreemptDeadline};
-use super::idle::MAX_PROCESSORS;
 use super::state::{ActivationState, AtomicActivationState};
 use crate::scheduler::ActivationId;
+
+/// In real time, where sets of processors are bit masks.
+pub(crate) const MAX_PROCESSORS: usize = 64;
 
 /// With fewer spares than this left, the watchdog is woken to make more.
 const FEW_SPARES: usize = 2;

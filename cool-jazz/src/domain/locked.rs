@@ -10,11 +10,10 @@ use cool_jazz_collections::count;
 use sched_policies::{Profile, ThreadId};
 
 use super::hold::Hold;
-use super::{Shared, SharedState, current};
+use super::{Driver, Shared, SharedState, current};
 use crate::cpu::Caller;
 use crate::critical;
 use crate::error::StartError;
-use crate::platform;
 use crate::scheduler::{DeferredList, Scheduler, ThreadAttrs};
 
 /// Any more, as when many processors are added, are performed under the lock.
@@ -47,7 +46,7 @@ impl Shared {
         critical::enter();
         let mut guard = Hold::begin(&self.state);
         count::begin_hold();
-        if guard.owners.fast_mode_owner != current::activation_number() {
+        if guard.cpus.fast_mode_owner != current::activation_number() {
             guard.scheduler.leave_fast_mode();
         }
         if guard.scheduler.needs_exact_time() {
@@ -72,10 +71,7 @@ impl Shared {
 
     #[inline(never)]
     fn read_clock_for(&self, scheduler: &mut Scheduler, p: usize) {
-        // A simulation fires its timers itself.
-        if !self.is_simulated() {
-            scheduler.read_clock(p, self.now());
-        }
+        scheduler.read_clock(p, self.now());
     }
 
     #[inline(never)]
@@ -98,15 +94,17 @@ impl Shared {
 
     #[inline(never)]
     fn release_and_reschedule(&self, mut guard: Hold<'_>) {
-        let SharedState { scheduler, owners, .. } = &mut *guard;
-        if let Some(driver) = self.real_driver() {
-            let (processor, number) = (current::processor(driver), current::activation_number());
-            owners.reschedule(scheduler, &Caller { processor, number, clock: platform::now });
-        }
+        let SharedState { scheduler, cpus, .. } = &mut *guard;
+        let processor = match &self.driver {
+            Driver::Real(driver) => current::processor(driver),
+            Driver::Simulated(driver) => driver.acting(),
+        };
+        let number = current::activation_number();
+        cpus.reschedule(scheduler, &Caller { processor, number, clock: || self.now() });
         scheduler.clear_resched();
         guard.is_locked_during_panic = false;
         self.check(&mut guard);
-        if !guard.owners.effects.is_empty() || guard.scheduler.has_deferred() {
+        if guard.cpus.has_effects() || guard.scheduler.has_deferred() {
             return self.release_and_run_deferred(guard);
         }
         guard.end();
@@ -115,18 +113,18 @@ impl Shared {
 
     /// In a debug build, asserts that the cached decisions and the plan are what they would be now.
     #[inline(always)]
-    fn check(&self, SharedState { scheduler, owners, .. }: &mut SharedState) {
+    fn check(&self, SharedState { scheduler, cpus, .. }: &mut SharedState) {
         count::end_hold();
         if cfg!(debug_assertions) && scheduler.can_be_checked() && !std::thread::panicking() {
             scheduler.check_decisions();
-            self.real_driver().inspect(|_| owners.check(scheduler, platform::now));
+            cpus.check(scheduler, || self.now());
         }
     }
 
     #[inline(never)]
     fn release_and_run_deferred(&self, mut guard: Hold<'_>) {
         let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], DeferredList::new());
-        self.real_driver().inspect(|driver| driver.take_effects(&mut guard.owners, &mut effects));
+        self.real_driver().inspect(|driver| driver.take_effects(&mut guard.cpus, &mut effects));
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
             guard.scheduler.swap_deferred(&mut deferred);

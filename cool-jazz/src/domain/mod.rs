@@ -42,7 +42,7 @@ pub(crate) use self::spans::{in_span, switch_span};
 use self::subscriber::Tracer;
 pub(crate) use self::timer::CallbackTimer;
 pub(crate) use self::work_queues::WorkId;
-use crate::cpu::ProcessorOwners;
+use crate::cpu::Processors;
 use crate::error::StartError;
 use crate::platform::{self, FutexLock};
 use crate::scheduler::{Scheduler, Wake};
@@ -63,7 +63,7 @@ pub(crate) struct Shared {
 
 pub(crate) struct SharedState {
     pub(crate) scheduler: Scheduler,
-    pub(crate) owners: ProcessorOwners,
+    pub(crate) cpus: Processors,
     /// The holder is a destructor, and its panic began before it took the lock.
     is_locked_during_panic: bool,
 }
@@ -77,11 +77,11 @@ pub(crate) enum Driver {
 impl Shared {
     pub(crate) fn new(
         scheduler: Scheduler,
-        owners: ProcessorOwners,
+        cpus: Processors,
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
         crate::reserve::install();
-        let state = SharedState { scheduler, owners, is_locked_during_panic: false };
+        let state = SharedState { scheduler, cpus, is_locked_during_panic: false };
         let state = match &driver {
             // Otherwise an ordinary sender that holds it could keep every processor waiting.
             Driver::Real(real) if real.settings.kernel_priority.is_some() => {

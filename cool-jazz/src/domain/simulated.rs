@@ -1,7 +1,7 @@
 //! A simulation's clock, work and homes. A home is a real kernel thread, as in real time, but the
 //! simulation waits for each of its steps, so only one thing ever happens at once.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
@@ -18,6 +18,8 @@ pub(crate) type StepRequest = (ThreadId, BoxedBody, mpsc::SyncSender<(BoxedBody,
 
 pub(crate) struct SimulatedDriver {
     nanos: AtomicU64,
+    /// The processor whose step is running, or `usize::MAX`.
+    acting: AtomicUsize,
     max_homes: usize,
     homes: Mutex<Vec<HomeThread>>,
     /// The indices of `homes` that are unused or stopped.
@@ -35,6 +37,7 @@ impl SimulatedDriver {
     pub(crate) fn new(max_homes: usize) -> SimulatedDriver {
         SimulatedDriver {
             nanos: AtomicU64::new(0),
+            acting: usize::MAX.into(),
             max_homes,
             homes: Mutex::default(),
             free_homes: Mutex::new(FreeIds::new(0..max_homes)),
@@ -49,6 +52,15 @@ impl SimulatedDriver {
 
     pub(crate) fn set_time(&self, time: Time) {
         self.nanos.store(time.as_nanos(), Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn acting(&self) -> Option<usize> {
+        Some(self.acting.load(Relaxed)).filter(|&p| p != usize::MAX)
+    }
+
+    pub(crate) fn set_acting(&self, processor: Option<usize>) {
+        self.acting.store(processor.unwrap_or(usize::MAX), Relaxed);
     }
 
     /// Starts a kernel thread that runs `serve`.

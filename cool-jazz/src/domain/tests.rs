@@ -3,9 +3,10 @@ use std::process::Command;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::Shared;
+use super::{Shared, current};
 use crate::platform::kernel_thread::{self, CALLER};
-use crate::{Grant, Runtime};
+use crate::scheduler::PIECE;
+use crate::{Grant, Runtime, critical};
 
 /// The real-time priority at which the caller runs just now, or 0.
 fn effective_priority() -> i32 {
@@ -77,4 +78,21 @@ fn a_panic_under_the_lock_aborts_but_a_destructor_may_lock_during_another() {
         let status = child.current_dir(std::env::temp_dir()).output().unwrap().status;
         assert_eq!((status.signal(), status.success()), (signal, signal.is_none()), "{case}");
     }
+}
+
+#[test]
+fn bulk_work_that_begins_between_steps_is_left_to_the_backlog_thread() {
+    const MESSAGES: usize = 100 * PIECE;
+    let runtime = Runtime::builder().processors(1).build().unwrap();
+    let (tell, told) = mpsc::channel();
+    let thread = runtime.thread("t").capacity(MESSAGES).on_undelivered(move |(), _| {
+        tell.send(current::with_activation(|me| me.is_some())).unwrap();
+    });
+    let thread = thread.prepare().unwrap();
+    (0..MESSAGES).for_each(|_| thread.port().send(()).try_now().unwrap());
+    let as_between_steps = async { current::outside_thread(|| critical::run(|| drop(thread))) };
+    runtime.spawn(as_between_steps).unwrap().blocking().unwrap();
+    let on_processor: Vec<bool> = told.iter().take(MESSAGES).collect();
+    assert_eq!(on_processor.len(), MESSAGES);
+    assert!(on_processor.iter().filter(|&&it| it).count() <= 8 * PIECE);
 }

@@ -47,7 +47,7 @@ impl ModelActivation {
         }
     }
 
-    /// `ProcessorOwners::hand_over`, and then `Syscall::HandOver`. True if it went by a promise.
+    /// `Owners::hand_over`, and then `Effect::HandOver`. True if it went by a promise.
     fn be_given(&self) -> bool {
         let is_promised = self.state.offer(P);
         if is_promised {
@@ -161,7 +161,7 @@ impl ModelProcessor {
         self.armed.apply(|at| *self.timer.lock().unwrap() = at);
     }
 
-    /// `ProcessorOwners::publish`, and then `Syscall::SetTimer`.
+    /// `Owners::publish`, and then `Effect::SetTimer`.
     fn publish(&self, due: Time) -> bool {
         self.due.publish(due);
         self.arm(due)
@@ -194,7 +194,7 @@ fn a_slow_setter_does_not_undo_an_earlier_time() {
     let (early, late) = (Time::from_nanos(10), Time::from_nanos(20));
     let times = outcomes(Some(2), move || {
         let processor = ModelProcessor::new();
-        // `ProcessorOwners::disarm` leaves such a system call too.
+        // `Owners::disarm` leaves such a system call too.
         let setters = [
             spawn(&processor, ModelProcessor::set_timer),
             spawn(&processor, move |it| _ = it.arm(late)),

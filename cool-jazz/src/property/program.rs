@@ -27,7 +27,7 @@ impl Rng {
         self.next_u64() as usize % limit
     }
 
-    fn fork(&mut self) -> Rng {
+    pub(super) fn fork(&mut self) -> Rng {
         Rng(self.below(usize::MAX) as u64)
     }
 

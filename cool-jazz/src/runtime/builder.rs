@@ -4,7 +4,7 @@ use std::time::Duration;
 use sched_policies::Policy;
 
 use super::{Grant, Handle, Runtime, Simulation, io_hooks};
-use crate::cpu::{ActivationTable, MAX_PROCESSORS, ProcessorOwners};
+use crate::cpu::{MAX_PROCESSORS, Processors};
 use crate::domain::{Driver, RealDriver, Settings, Shared, SimulatedDriver};
 use crate::error::StartError;
 use crate::platform::kernel_thread::CpuSet;
@@ -167,14 +167,14 @@ impl Builder {
         let driver = RealDriver::new(self.settings)
             .map_err(|e| StartError::system("open the reactor", e))?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
-        let owners = ProcessorOwners::new(
-            driver.table.clone(),
+        let cpus = Processors::new(
+            Some(driver.table.clone()),
             processors,
             self.hand_off,
             self.is_preemptive,
         );
         io_hooks::install();
-        let shared = Shared::new(scheduler, owners, Driver::Real(driver))?;
+        let shared = Shared::new(scheduler, cpus, Driver::Real(driver))?;
         shared.observe(self.keeps_stats, self.follows_spans);
         shared.refresh_subscriber();
         let handle = Handle { shared: shared.clone() };
@@ -194,18 +194,22 @@ impl Builder {
     /// # Errors
     /// If the number of processors is out of range.
     pub fn simulate(self, seed: u64) -> Result<Simulation, StartError> {
+        self.simulate_with(seed, Duration::ZERO)
+    }
+
+    /// Only tests give a simulation a hand-off time.
+    pub(crate) fn simulate_with(
+        self,
+        seed: u64,
+        hand_off: Duration,
+    ) -> Result<Simulation, StartError> {
         let processors = self.processors.unwrap_or(1);
         check_processors(processors, None)?;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, true);
         let driver = Driver::Simulated(SimulatedDriver::new(self.settings.max_homes));
-        let owners = ProcessorOwners::new(
-            ActivationTable::new(0, 0).into(),
-            0,
-            Duration::ZERO,
-            self.is_preemptive,
-        );
+        let cpus = Processors::new(None, processors, hand_off, self.is_preemptive);
         io_hooks::install();
-        let shared = Shared::new(scheduler, owners, driver)?;
+        let shared = Shared::new(scheduler, cpus, driver)?;
         shared.observe(self.keeps_stats, self.follows_spans);
         Ok(Simulation::new(Handle { shared }, seed))
     }

@@ -59,12 +59,11 @@ impl Handle {
         )?;
         let mut locked = self.shared.lock();
         locked.update_time();
-        let SharedState { scheduler, owners, .. } = locked.state();
-        match driver {
-            _ if scheduler.is_shut_down() => return Err(StartError::shut_down()),
-            Some(_) => owners.resize(scheduler, processors),
-            None => scheduler.set_processors(processors),
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        if scheduler.is_shut_down() {
+            return Err(StartError::shut_down());
         }
+        cpus.resize(scheduler, processors);
         Ok(())
     }
 

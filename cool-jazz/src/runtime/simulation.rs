@@ -3,7 +3,9 @@ use std::fmt;
 use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Poll, Wake, Waker};
 
 use sched_policies::Time;
 
@@ -11,7 +13,6 @@ use super::Handle;
 use crate::coop;
 use crate::domain::{Driver, Shared, current};
 use crate::error::list_threads;
-use crate::platform::Parker;
 use crate::scheduler::describe_full_mailbox;
 use crate::time::When;
 use crate::workers::Simulator;
@@ -48,6 +49,20 @@ pub struct Simulation {
     simulator: RefCell<Simulator>,
 }
 
+/// The waker of the future given to `block_on`.
+#[derive(Default)]
+struct Root {
+    is_woken: AtomicBool,
+}
+
+impl Wake for Root {
+    fn wake(self: Arc<Self>) {
+        self.is_woken.store(true, SeqCst);
+        // It is polled before the running thread gets its next message.
+        current::set_has_more(false);
+    }
+}
+
 impl Simulation {
     pub(super) fn new(handle: Handle, seed: u64) -> Simulation {
         handle.shared.refresh_subscriber();
@@ -65,11 +80,10 @@ impl Simulation {
     /// If this simulation is running already.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> Result<F::Output, SimulationError> {
-        let parker = Arc::new(Parker::default());
-        parker.unpark();
-        let waker = Waker::from(parker.clone());
+        let root = Arc::new(Root { is_woken: true.into() });
+        let waker = Waker::from(root.clone());
         let mut future = pin!(future);
-        let output = self.run(Time::NEVER, || match parker.take_token() {
+        let output = self.run(Time::NEVER, &root, || match root.is_woken.swap(false, SeqCst) {
             true => {
                 coop::renew();
                 Some(future.as_mut().poll(&mut Context::from_waker(&waker)))
@@ -89,7 +103,7 @@ impl Simulation {
     /// If this simulation is running already.
     #[track_caller]
     pub fn run_until(&self, end: impl Into<When>) -> Result<(), SimulationError> {
-        self.run::<()>(end.into().on(&self.handle.shared), || None).map(drop)
+        self.run::<()>(end.into().on(&self.handle.shared), &Root::default(), || None).map(drop)
     }
 
     /// A handle to keep.
@@ -102,6 +116,7 @@ impl Simulation {
     fn run<T>(
         &self,
         end: Time,
+        root: &Root,
         mut poll_root: impl FnMut() -> Option<Poll<T>>,
     ) -> Result<Option<T>, SimulationError> {
         let shared = &self.handle.shared;
@@ -113,7 +128,7 @@ impl Simulation {
             }
             match poll_root() {
                 Some(Poll::Ready(output)) => return Ok(Some(output)),
-                _ if simulator.act(shared) => continue,
+                _ if simulator.act(shared, !root.is_woken.load(SeqCst)) => continue,
                 Some(Poll::Pending) => continue,
                 None => {}
             }

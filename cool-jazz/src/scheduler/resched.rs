@@ -13,7 +13,7 @@ pub(super) struct Resched {
 /// In *fast mode* that processor's own dispatches, and wakes that preempt nobody, request nothing.
 #[derive(Clone, Copy)]
 pub(super) struct FastMode {
-    pub(super) processor: u8,
+    pub(super) processor: u16,
     /// Somebody will look at the threads that wait for the processor.
     pub(super) may_wait: bool,
 }

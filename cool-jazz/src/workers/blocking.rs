@@ -33,8 +33,9 @@ impl<'a> Blocked<'a> {
         locked.block(thread, activation.id, true);
         if let ActivationState::Owns(p) = state {
             locked.update_time_if_due(p);
-            let SharedState { scheduler, owners, .. } = locked.state();
-            owners.reassign(scheduler, p, false);
+            let SharedState { scheduler, cpus, .. } = locked.state();
+            let (owners, idle) = cpus.owners();
+            owners.reassign(scheduler, idle, p, false);
         }
         drop(locked);
         if may_fire {
@@ -60,10 +61,11 @@ impl Drop for Blocked<'_> {
                 if activation.change(ActivationState::Blocking, ActivationState::OnLoan) {
                     activation.loan_end.store(0, Relaxed);
                     locked.update_time();
-                    let SharedState { scheduler, owners, .. } = locked.state();
+                    let SharedState { scheduler, cpus, .. } = locked.state();
                     scheduler.unblock(self.thread);
-                    if let Some(p) = owners.take_idle(scheduler) {
-                        owners.reassign(scheduler, p, true);
+                    let (owners, idle) = cpus.owners();
+                    if let Some(p) = owners.take_idle(scheduler, idle) {
+                        owners.reassign(scheduler, idle, p, true);
                     }
                 }
                 drop(locked);

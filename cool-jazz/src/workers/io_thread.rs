@@ -54,8 +54,8 @@ fn run(shared: &Arc<Shared>, driver: &RealDriver) {
         if locked.is_shut_down() {
             return;
         }
-        let SharedState { scheduler, owners, .. } = locked.state();
-        let (polls_all, until) = owners.update_io_thread(|it, idle| it.next_wait(scheduler, idle));
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        let (polls_all, until) = cpus.update_io_thread(|it, idle| it.next_wait(scheduler, idle));
         drop(locked);
         let until = (until != Time::NEVER).then(|| until - Time::ZERO);
         polled = io_thread.wait(polls_all, until, &mut events);
@@ -77,16 +77,16 @@ pub(super) fn deliver<'a>(
     }
     let mut locked = shared.lock();
     locked.update_time();
-    let SharedState { scheduler, owners, .. } = locked.state();
+    let SharedState { scheduler, cpus, .. } = locked.state();
     if polled == PollScope::All {
-        owners.polling.note_poll(scheduler.now());
+        cpus.polling.note_poll(scheduler.now());
         scheduler.clear_unowned_waits_if(|| {
             shared.real_driver().is_some_and(|driver| driver.reactor.is_empty())
         });
     }
     // It may have been meant for the processor that sleeps in the reactor.
-    if std::mem::take(&mut events.is_interrupted) && owners.idle.is_reactor_taken() {
-        owners.effects.push(Effect::InterruptReactor);
+    if std::mem::take(&mut events.is_interrupted) && cpus.idle.is_reactor_taken() {
+        cpus.owners().0.effects.push(Effect::InterruptReactor);
     }
     wake(shared, scheduler, wakers);
     scheduler.request_resched();

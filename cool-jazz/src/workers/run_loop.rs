@@ -111,9 +111,9 @@ impl<'a> RunLoop<'a> {
     fn on_acquired(&self, p: usize, mut locked: Locked<'a>) {
         locked.update_time();
         locked.fire_timers();
-        let SharedState { scheduler, owners, .. } = locked.state();
-        owners.take_over(scheduler, p, self.activation.id);
-        match owners.idle.end_sleep(p, scheduler) {
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        cpus.owners().0.take_over(scheduler, p, self.activation.id);
+        match cpus.idle.end_sleep(p, scheduler) {
             IdleAction::Join => self.work(p, locked),
             action => self.sleep(p, locked, action),
         }
@@ -171,10 +171,10 @@ impl<'a> RunLoop<'a> {
             if locked.is_shut_down() {
                 return;
             }
-            let SharedState { scheduler, owners, .. } = locked.state();
+            let SharedState { scheduler, cpus, .. } = locked.state();
             // A home must not unlock before it has chosen, or it could be given a second processor.
-            if owners.idle.is_window_over(p, scheduler) && self.home.is_none() {
-                if owners.idle.should_step_down(p, scheduler, platform::now) {
+            if cpus.idle.is_window_over(p, scheduler) && self.home.is_none() {
+                if cpus.idle.should_step_down(p, scheduler, platform::now) {
                     locked.requeue(p, Why::Preempted);
                     return self.sleep(p, locked, IdleAction::Watch);
                 }
@@ -183,7 +183,7 @@ impl<'a> RunLoop<'a> {
                     return self.me.shared.refresh_subscriber();
                 }
             }
-            if owners.polling.is_due(p, scheduler, &owners.idle) && self.home.is_none() {
+            if cpus.polling.is_due(p, scheduler, &cpus.idle) && self.home.is_none() {
                 drop(locked);
                 self.has_polled.set(true);
                 return self.driver.reactor.poll(&mut self.events.borrow_mut());
@@ -236,8 +236,9 @@ impl<'a> RunLoop<'a> {
             }
             return;
         }
-        let SharedState { scheduler, owners, .. } = locked.state();
-        owners.hand_over(scheduler, (p, chosen), true);
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        let (owners, idle) = cpus.owners();
+        owners.hand_over(scheduler, idle, (p, chosen), true);
         // With no spare for the chosen thread, a home may have been given `p` back for its own.
         if owners.owner(p) != Some(self.activation.id) {
             self.become_spare(locked);
@@ -245,14 +246,14 @@ impl<'a> RunLoop<'a> {
     }
 
     fn sleep(&self, p: usize, mut locked: Locked<'a>, action: IdleAction) {
-        let SharedState { scheduler, owners, .. } = locked.state();
+        let SharedState { scheduler, cpus, .. } = locked.state();
         let (site, until) =
-            owners.idle.begin_sleep(p, scheduler, action == IdleAction::Watch, platform::now);
+            cpus.idle.begin_sleep(p, scheduler, action == IdleAction::Watch, platform::now);
         // Work that comes in quick bursts would set the timer for a slice, and clear it, in each. An
         // armed deadline within an advance of the next timer is for that, which now needs no signal.
         match scheduler.next_timer() - self.activation.armed_deadline() > MAX_ADVANCE {
             true => scheduler.request_resched(),
-            false => owners.disarm(scheduler, self.activation),
+            false => cpus.owners().0.disarm(scheduler, self.activation),
         }
         drop(locked);
         match site {
@@ -274,7 +275,7 @@ impl<'a> RunLoop<'a> {
     }
 
     fn become_spare(&self, mut locked: Locked<'a>) {
-        let SharedState { scheduler, owners, .. } = locked.state();
-        owners.become_spare(scheduler, self.activation);
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        cpus.owners().0.become_spare(scheduler, self.activation);
     }
 }

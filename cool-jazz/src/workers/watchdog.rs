@@ -73,7 +73,7 @@ impl Watchdog<'_> {
         let driver = self.driver;
         let mut locked = self.shared.lock();
         locked.update_time();
-        let SharedState { scheduler, owners, .. } = locked.state();
+        let SharedState { scheduler, cpus, .. } = locked.state();
         let has_returned = |id| {
             matches!(
                 driver.activation(id).state(),
@@ -82,6 +82,7 @@ impl Watchdog<'_> {
         };
         scheduler.unblock_where(has_returned);
         let (now, processors) = (scheduler.now(), scheduler.processors());
+        let (owners, idle) = cpus.owners();
         let is_time = now >= self.next_check;
         if is_time {
             self.next_check = now + PERIOD;
@@ -89,9 +90,10 @@ impl Watchdog<'_> {
                 scheduler.fire_timers();
             }
             // Not in every round, because failing to find a spare causes another.
-            owners.reassign_unowned(scheduler);
+            owners.reassign_unowned(scheduler, idle);
         }
-        let is_saturated = !owners.idle.has_sleepers() || scheduler.has_affinities();
+        let is_saturated = cpus.is_saturated(scheduler);
+        let (owners, _) = cpus.owners();
         let waits_from = if is_saturated { scheduler.work_waits_from() } else { Time::NEVER };
         let has_work_waited = owners.has_work_waited || waits_from <= now || owners.has_unowned();
         owners.has_work_waited &= !is_time;
@@ -120,7 +122,7 @@ impl Watchdog<'_> {
         let since = if taken == 0 { self.overdue_since[p] } else { Time::NEVER };
         self.overdue_since[p] = if is_due { since.min(now) } else { Time::NEVER };
         locked.stepping(p).filter(|_| taken < PROGRESS_STEPS)?;
-        let owner = locked.state().owners.owner(p)?;
+        let owner = locked.state().cpus.owners().0.owner(p)?;
         // Without a spare it has answered, and could do nothing.
         let could_respond =
             self.driver.activation(owner).is_interruptible() && self.driver.table.spare_count() > 0;
@@ -144,9 +146,10 @@ impl Watchdog<'_> {
         // Under the lock, so that it cannot come after the step has ended and cancelled it.
         owner.signal_on_return();
         locked.update_time();
-        let SharedState { scheduler, owners, .. } = locked.state();
+        let SharedState { scheduler, cpus, .. } = locked.state();
         scheduler.block(thread, stuck.owner, false);
-        owners.reassign(scheduler, p, false);
+        let (owners, idle) = cpus.owners();
+        owners.reassign(scheduler, idle, p, false);
     }
 
     /// Asking `/proc` takes an owner's CPU for tens of microseconds, so one that has computed for

@@ -28,8 +28,17 @@ const TOLERATED: [&str; 8] = [
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];
 /// What any of the core may import.
-const LEAVES: [&str; 8] =
-    ["critical", "error", "exit_state", "mailbox_rules", "platform", "report", "reserve", "tagged"];
+const LEAVES: [&str; 9] = [
+    "coverage",
+    "critical",
+    "error",
+    "exit_state",
+    "mailbox_rules",
+    "platform",
+    "report",
+    "reserve",
+    "tagged",
+];
 /// Those that are handed the time, and leave what the system has to do to their callers.
 const PLAIN_DATA: [&str; 3] = ["records", "scheduler", "cpu"];
 

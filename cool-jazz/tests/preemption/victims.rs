@@ -1,7 +1,9 @@
 //! Which handler is preempted.
 
-use cool_jazz::policy::{self, Policy, Urgency};
-use cool_jazz::{Handle, Runtime};
+use cool_jazz::policy::{
+    self, Cx, FixedPriority, Offer, Pick, Policy, Thread, ThreadId, Urgency, Why,
+};
+use cool_jazz::{Constraint, Handle, Runtime};
 
 use crate::child::in_child;
 use crate::hog::*;
@@ -93,4 +95,37 @@ fn a_handler_that_cannot_be_preempted_is_passed_over_for_a_more_urgent_one_that_
     let exempt = Hog::start(runtime.task("exempt").preemptible(false));
     let [middle, high] = [1, 2].map(|priority| Hog::at(&runtime, priority));
     assert_running([&exempt, &middle, &high], [true, false, true]);
+}
+
+/// Fixed priorities on the first processor, and nothing on any other.
+struct FirstOnly(FixedPriority);
+
+impl Policy for FirstOnly {
+    fn rank(&self, thread: Thread<'_>, constraint: &Constraint) -> Urgency {
+        self.0.rank(thread, constraint)
+    }
+
+    fn enqueue(&mut self, thread: Thread<'_>, why: Why, cx: &mut Cx<'_>) {
+        self.0.enqueue(thread, why, cx);
+    }
+
+    fn remove(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
+        self.0.remove(thread, cx);
+    }
+
+    fn pick(&mut self, offer: &Offer<'_>, cx: &mut Cx<'_>) -> Option<Pick> {
+        self.peek(offer).and_then(|_| self.0.pick(offer, cx))
+    }
+
+    fn peek(&self, offer: &Offer<'_>) -> Option<ThreadId> {
+        self.0.peek(offer).filter(|_| offer.processor() == 0)
+    }
+}
+
+#[test]
+fn a_processor_that_the_policy_leaves_idle_spares_nobody() -> Outcome {
+    let runtime = start(strict(2).policy(FirstOnly(FixedPriority::default())));
+    let [low, high] = [0, 1].map(|priority| Hog::at(&runtime, priority));
+    assert_running([&low, &high], [false, true]);
+    Ok(())
 }

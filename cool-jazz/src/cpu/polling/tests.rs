@@ -142,6 +142,7 @@ fn the_io_thread_polls_nothing_while_a_processor_sleeps_in_the_reactor() {
     polling.update(&locked, &idle);
     assert!(polling.polls_urgent());
 
+    idle.grow(1);
     idle.begin_sleep(0, &mut locked, false, crate::platform::now);
     polling.update(&locked, &idle);
     assert!(!polling.polls_urgent());

@@ -15,7 +15,7 @@ pub(crate) use self::activation::{Activation, ActivationContext};
 use self::registry::Spawner;
 pub(crate) use self::registry::{Refusals, Registry};
 use super::relay::{Relay, RelayId};
-use crate::cpu::{ActivationState, ActivationTable, Effect, ProcessorOwners};
+use crate::cpu::{ActivationState, ActivationTable, Effect, Processors};
 use crate::platform::Parker;
 use crate::platform::kernel_thread::CpuSet;
 use crate::scheduler::ActivationId;
@@ -91,10 +91,10 @@ impl RealDriver {
     }
 
     /// Moves the last effects of a hold to `later`, and performs any for which that has no room.
-    pub(super) fn take_effects(&self, owners: &mut ProcessorOwners, later: &mut [Option<Effect>]) {
+    pub(super) fn take_effects(&self, cpus: &mut Processors, later: &mut [Option<Effect>]) {
         // This is set under the lock, so that the last decision stands.
-        self.io_thread.get().inspect(|it| it.set_polls_urgent(owners.polling.polls_urgent()));
-        let mut effects = owners.effects.drain();
+        self.io_thread.get().inspect(|it| it.set_polls_urgent(cpus.polling.polls_urgent()));
+        let mut effects = cpus.owners().0.effects.drain();
         let excess = effects.len().saturating_sub(later.len());
         effects.by_ref().take(excess).for_each(|effect| self.perform(effect));
         later.iter_mut().zip(effects).for_each(|(slot, effect)| *slot = Some(effect));

@@ -5,6 +5,7 @@ use std::task::{Poll, Waker};
 use sched_policies::ThreadId;
 
 use super::SendRequest;
+use crate::coverage::{self, Path};
 use crate::domain::{Locked, current};
 use crate::scheduler::{Scheduler, Slot};
 
@@ -25,6 +26,7 @@ impl<'a> SendRequest<'a> {
         let slot = locked.store(self.store).insert(message.take());
         match self.post_fast(&mut locked, sender, slot) {
             Some(true) => {
+                coverage::note(Path::PostFast);
                 locked.unlock();
                 Some(Poll::Ready(()))
             }

@@ -70,6 +70,10 @@ impl Scheduler {
         if self.threads[id].record.urgency == urgency {
             self.on_urgency_change(id);
         }
+        // Even an idle thread may have a message to be released, which could now preempt.
+        if self.has_timers() {
+            self.request_timer_check();
+        }
     }
 
     pub(crate) fn set_affinity(&mut self, id: ThreadId, affinity: u64) {

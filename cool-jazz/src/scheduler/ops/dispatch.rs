@@ -179,6 +179,11 @@ impl Scheduler {
 
     /// Takes `id` off its processor, or out of wherever it went on losing it, into state `next`.
     pub(super) fn deschedule(&mut self, id: ThreadId, next: TcbState, mut why: Why) {
+        if why == Why::Preempted
+            && let Some(p) = self.processor_of(id)
+        {
+            self.run_queue.forget_dispatched_donor(&self.threads, p);
+        }
         let tcb = &mut self.threads[id];
         if tcb.state == TcbState::Running {
             why = self.run_queue.vacate(tcb, next == TcbState::Ready, why, self.now);

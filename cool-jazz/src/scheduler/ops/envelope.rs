@@ -25,8 +25,18 @@ impl Scheduler {
     /// Repeats `step` for one piece, until it finds nothing to do. If that has not happened, it defers
     /// `rest` and returns false.
     #[inline]
-    pub(super) fn do_piece(&mut self, rest: Job, mut step: impl FnMut(&mut Self) -> bool) -> bool {
-        let is_done = (0..=PIECE).any(|_| !step(self));
+    pub(super) fn do_piece(&mut self, rest: Job, step: impl FnMut(&mut Self) -> bool) -> bool {
+        self.do_piece_of(PIECE, rest, step)
+    }
+
+    #[inline]
+    pub(super) fn do_piece_of(
+        &mut self,
+        size: usize,
+        rest: Job,
+        mut step: impl FnMut(&mut Self) -> bool,
+    ) -> bool {
+        let is_done = (0..=size).any(|_| !step(self));
         if !is_done {
             self.deferred.push(Deferred::Resume(rest));
         }

@@ -115,21 +115,23 @@ impl Scheduler {
             #[inline(always)]
             || self.run_queue.count_fast_message(),
         )?;
-        tcb.current_message = Some(taken.id);
+        // As when a step begins, the handler is yet to see whatever a wake was for.
+        (tcb.current_message, tcb.is_woken) = (Some(taken.id), false);
         let store = tcb.mailbox.store();
         taken.freed.inspect(|&input| self.after_room_is_freed(input));
         Some((store, taken.slot, taken.has_more))
     }
 
-    /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
+    /// [Ends the step](Scheduler::end_step) of `id` on `p`, and gives the thread's home. If it
+    /// declines, it gives the body back.
     #[inline(always)]
-    pub(crate) fn switch_fast<const IS_OBSERVED: bool>(
+    pub(crate) fn end_step_fast<const IS_OBSERVED: bool>(
         &mut self,
         p: usize,
         id: ThreadId,
         body: BoxedBody,
         step: StepOutcome,
-    ) -> Switch {
+    ) -> Result<Option<ActivationId>, BoxedBody> {
         let tcb = &mut self.threads[id];
         let next = match step {
             StepOutcome::Handled if tcb.mailbox.head().is_none() && tcb.mailbox.is_open() => {
@@ -137,12 +139,12 @@ impl Scheduler {
             }
             StepOutcome::Pending if !tcb.is_woken => TcbState::Waiting,
             StepOutcome::Exited => TcbState::Ended,
-            _ => return Switch::Declined(body),
+            _ => return Err(body),
         };
         if tcb.is_io_waiter | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
             || !self.run_queue.vacate_fast(p)
         {
-            return Switch::Declined(body);
+            return Err(body);
         }
         std::mem::forget(tcb.body.replace(body));
         let home = tcb.activation_id.filter(|_| tcb.has_home);
@@ -172,6 +174,22 @@ impl Scheduler {
         if next == TcbState::Ended {
             self.end(id);
         }
+        Ok(home)
+    }
+
+    /// [Ends the step](Scheduler::end_step) of `id` on `p`, and begins that of the next thread.
+    #[inline(always)]
+    pub(crate) fn switch_fast<const IS_OBSERVED: bool>(
+        &mut self,
+        p: usize,
+        id: ThreadId,
+        body: BoxedBody,
+        step: StepOutcome,
+    ) -> Switch {
+        let home = match self.end_step_fast::<IS_OBSERVED>(p, id, body, step) {
+            Ok(home) => home,
+            Err(body) => return Switch::Declined(body),
+        };
         let Some(dispatch) = self.dispatch_fast(p, home) else { return Switch::Ended };
         if IS_OBSERVED {
             let current = self.threads[dispatch.thread].current_message;
@@ -186,7 +204,11 @@ impl Scheduler {
 
     /// Whatever it has picked it has assigned to `p`, so [`Scheduler::choose`] can go on from there.
     #[inline(always)]
-    fn dispatch_fast(&mut self, p: usize, home: Option<ActivationId>) -> Option<Dispatch> {
+    pub(crate) fn dispatch_fast(
+        &mut self,
+        p: usize,
+        home: Option<ActivationId>,
+    ) -> Option<Dispatch> {
         let (tcb, processor) = self.run_queue.pick_fast(&mut self.threads, p, self.now)?;
         let thread = tcb.record.id;
         if (tcb.activation_id != home) | tcb.is_told_to_stop {

@@ -10,7 +10,7 @@ use sched_policies::{ThreadId, Time};
 
 use crate::mailbox_rules::Undelivered;
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::{Deferred, Job};
+use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, InputId, StoreId, WaitId};
 use crate::scheduler::mailbox::{InputConfig, MailboxConfig, Walker};
@@ -88,8 +88,15 @@ impl Scheduler {
     /// Stops the ticks, and refuses further messages on every input. The id may be stale.
     pub(crate) fn close_mailbox(&mut self, thread: ThreadId) {
         if self.has_mailbox(thread) {
-            self.do_piece(Job::CloseMailbox(thread), |it| it.close_mailbox_step(thread));
+            self.do_piece_of(self.closing_piece(thread), Job::CloseMailbox(thread), |it| {
+                it.close_mailbox_step(thread)
+            });
         }
+    }
+
+    /// Cancelling a timer costs several times as much as any other item, and a new plan follows.
+    fn closing_piece(&self, thread: ThreadId) -> usize {
+        if self.threads[thread].timers.is_some() { PIECE / 2 } else { PIECE }
     }
 
     /// Closes the mailbox of a thread that is about to run its stop hook. True if a failure has cut
@@ -148,7 +155,7 @@ impl Scheduler {
                 || it.discard_leftover(thread)
                 || it.mailbox(thread).detach_input()
         };
-        if !self.do_piece(Job::DestroyMailbox(thread), step) {
+        if !self.do_piece_of(self.closing_piece(thread), Job::DestroyMailbox(thread), step) {
             return false;
         }
         self.keep_upstream_failure(thread);

@@ -1,6 +1,6 @@
 //! The plan of when each processor is to be taken from its thread.
 
-use sched_policies::{ThreadId, Time, Urgency, Why};
+use sched_policies::{Constraint, ThreadId, Time, Urgency, Why};
 
 use super::timers::BACKLOG_PERIOD;
 use crate::mailbox_rules::Late;
@@ -38,6 +38,8 @@ impl Scheduler {
         let waits_from = self.work_waits_from();
         let victim = self.run_queue.outranked(&self.threads, self.now);
         let least_urgent = if self.has_timers() { self.least_urgent() } else { None };
+        // The policy may not tell them apart, and yet this one yields first to an equal or a donor.
+        let next_to_yield = least_urgent.and_then(|_| self.run_queue.next_to_yield(&self.threads));
         for p in 0..self.known_processors() {
             let mut due = Time::NEVER;
             if victim == Some(p) {
@@ -47,7 +49,10 @@ impl Scheduler {
                     due = self.run_queue.planned_slice_end(&self.threads, p, waits_from);
                 }
                 let is_exposed = || self.has_affinities() || self.is_inheriting(p);
-                if least_urgent == Some(p) || (least_urgent.is_some() && is_exposed()) {
+                if least_urgent == Some(p)
+                    || next_to_yield == Some(p)
+                    || (least_urgent.is_some() && is_exposed())
+                {
                     due = due.min(self.earliest_preemption(p, with_slices));
                 }
             }
@@ -71,12 +76,12 @@ impl Scheduler {
         self.run_queue.must_clear_a_processor(&self.threads)
     }
 
-    /// The processor whose thread should yield now, and why.
-    pub(crate) fn victim(&mut self) -> Option<(usize, Why)> {
+    /// Of the processors that are due, the one whose thread should yield now, and why.
+    pub(crate) fn victim(&mut self, is_due: impl Fn(usize) -> bool) -> Option<(usize, Why)> {
         let (threads, now) = (&self.threads, self.now);
-        let p = self
-            .run_queue
-            .least_urgent(threads, now, |it, p| it.reason_to_yield(threads, p, now).is_some())?;
+        let p = self.run_queue.least_urgent(threads, now, |it, p| {
+            is_due(p) && it.reason_to_yield(threads, p, now).is_some()
+        })?;
         Some((p, self.reason_to_yield(p)?))
     }
 
@@ -161,13 +166,28 @@ impl Scheduler {
             let would_preempt =
                 policy.preempts(&self.threads[id].record, &self.threads[running].record, at);
             self.threads[id].record.urgency = present;
+            // A rise may be passed on and wake a donor, to which a running thread yields under any policy.
+            // And one that keeps time may answer from its own records, which do not show the rise yet.
+            let may_preempt = urgency != present
+                && (policy.is_timed()
+                    || matches!(self.threads[id].state, TcbState::Waiting | TcbState::Ready))
+                && urgency.outranks(self.threads[running].record.urgency);
             if would_preempt
+                || may_preempt
                 || (is_equal && is_inheriting && self.threads[id].link != GraphLink::None)
             {
                 return (at, Time::NEVER);
             }
         }
         (found, Time::NEVER)
+    }
+
+    /// A message can rank below its thread, which then rises if that is dropped.
+    fn threat_from(&self, id: ThreadId, urgency: Urgency) -> Threat {
+        let tcb = &self.threads[id];
+        let own = (tcb.mailbox.late != Late::Keep)
+            .then(|| self.run_queue.policy().rank(&tcb.record, &Constraint::NONE));
+        Threat::From(id, own.filter(|own| own.outranks(urgency)).unwrap_or(urgency))
     }
 
     #[inline]
@@ -177,10 +197,13 @@ impl Scheduler {
             TimerKind::Release(envelope) => {
                 let (id, urgency) =
                     (self.mailboxes[envelope].thread(), self.mailboxes[envelope].urgency());
-                let inherited = self.threads[id].record.urgency;
-                let is_boosted =
-                    self.threads[id].link != GraphLink::None && inherited.outranks(urgency);
-                Threat::From(id, if is_boosted { inherited } else { urgency })
+                let tcb = &self.threads[id];
+                let present = tcb.record.urgency;
+                let is_busy = tcb.link != GraphLink::None || tcb.state == TcbState::Waiting;
+                self.threat_from(
+                    id,
+                    if is_busy && present.outranks(urgency) { present } else { urgency },
+                )
             }
             TimerKind::Sleep(wait) => {
                 // Nothing is known of a sleeper outside the runtime, and it must be woken.
@@ -206,7 +229,7 @@ impl Scheduler {
                 if may_fall || (may_free && is_running && is_linked) {
                     Threat::Certain
                 } else if may_free {
-                    Threat::From(tcb.record.id, tcb.record.urgency)
+                    self.threat_from(tcb.record.id, tcb.record.urgency)
                 } else {
                     Threat::None
                 }

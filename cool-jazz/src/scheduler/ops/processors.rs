@@ -94,7 +94,10 @@ impl Scheduler {
     pub(crate) fn read_clock(&mut self, p: usize, now: Time) {
         self.now = now;
         self.run_queue.note_clock_read(p, now);
-        self.fire_timers_for(p);
+        // A simulation fires every timer itself, as soon as it is due.
+        if !self.is_simulated {
+            self.fire_timers_for(p);
+        }
     }
 
     /// Whether processors may need waking or interrupting since [`Scheduler::clear_resched`].
@@ -140,9 +143,21 @@ impl Scheduler {
             && (!self.has_timers()
                 || (check_at.is_some_and(|at| self.next_timer() > at)
                     && self.run_queue.processors()[p].has_short_steps()))
-            && (!self.is_time_exact || self.is_exact_only_for_observers(p))
+            && (!self.is_time_exact
+                || self.is_exact_only_for_observers(p)
+                || self.is_exact_only_for_simulation())
             && !self.is_shut_down;
         self.run_queue.enter_fast_mode(p, is_allowed, check_at.is_some(), self.now);
+    }
+
+    /// Its clock stands still in fast mode.
+    fn is_exact_only_for_simulation(&self) -> bool {
+        !(self.run_queue.policy().is_timed() || self.events.is_on())
+    }
+
+    /// How many messages the thread on `p` has handled in a row.
+    pub(crate) fn messages_in_batch(&self, p: usize) -> u32 {
+        self.run_queue.processors()[p].messages_in_batch()
     }
 
     #[inline(always)]

@@ -140,6 +140,14 @@ impl RunQueue {
         (!processor.keeps_processor).then_some(why)
     }
 
+    /// A donor that another processor has taken meanwhile is no reason to go behind one's equals.
+    #[inline]
+    pub(in crate::scheduler) fn forget_dispatched_donor(&mut self, threads: &Threads, p: usize) {
+        let is_ready =
+            |donor: &mut ThreadId| threads.get(*donor).is_some_and(|it| it.record.is_ready);
+        self.processors[p].donor.take_if(|donor| !is_ready(donor));
+    }
+
     /// Takes the `running` thread off its processor. It gives the reason to enqueue it with, if it
     /// `is_still_ready`.
     #[inline]

@@ -27,7 +27,7 @@ impl RunQueue {
             && !self.policy.is_faulty()
             && self.policy.alarm() == Time::NEVER
             && self.processors[p].is_up_to_date(self.changes, now);
-        self.resched.set_fast_mode(is_plain.then_some(FastMode { processor: p as u8, may_wait }));
+        self.resched.set_fast_mode(is_plain.then_some(FastMode { processor: p as u16, may_wait }));
     }
 
     pub(in crate::scheduler) fn note_clock_read(&mut self, p: usize, now: Time) {

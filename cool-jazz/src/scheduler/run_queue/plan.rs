@@ -1,5 +1,7 @@
 //! Taking a processor from a thread in the middle of a step: when, and from whom.
 
+use std::cmp::Reverse;
+
 use sched_policies::{ThreadId, Time, Why};
 
 use super::RunQueue;
@@ -50,6 +52,16 @@ impl RunQueue {
             true => processor.slice_end.max(waits_from),
             false => Time::NEVER,
         }
+    }
+
+    /// Of the processors whose threads have the lowest urgency, the one whose slice ends first.
+    pub(in crate::scheduler) fn next_to_yield(&self, threads: &Threads) -> Option<usize> {
+        let key = |p: usize| {
+            let processor = &self.processors[p];
+            let tcb = processor.running.map(|id| &threads[id]).filter(|tcb| tcb.is_preemptible)?;
+            Some((Reverse(tcb.record.urgency.sort_key()), processor.slice_end, p))
+        };
+        (0..self.processors.len()).filter_map(key).min().map(|(.., p)| p)
     }
 
     /// When the thread on `p` must next yield for the end of its slice.
@@ -131,6 +143,7 @@ impl RunQueue {
     fn has_idle_alternative(&self, threads: &Threads, p: usize) -> bool {
         let Some(preemptor) = self.best_ready(threads, p) else { return false };
         let suits = |q| threads.suits(preemptor.id, q, self.active, Eligible::All);
-        (0..self.active).any(|q| self.processors[q].running.is_none() && suits(q))
+        (0..self.active)
+            .any(|q| self.processors[q].running.is_none() && suits(q) && self.wants(threads, q))
     }
 }

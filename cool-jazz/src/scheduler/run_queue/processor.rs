@@ -74,6 +74,10 @@ impl ProcessorState {
         self.steps
     }
 
+    pub(in crate::scheduler) fn messages_in_batch(&self) -> u32 {
+        self.messages_in_batch
+    }
+
     pub(in crate::scheduler) fn slice_end(&self) -> Time {
         self.slice_end
     }

@@ -25,8 +25,8 @@ pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) 
     // A home is given a processor only when one of its threads is chosen.
     if !me.activation.is_home {
         let mut locked = me.shared.lock();
-        let SharedState { scheduler, owners, .. } = locked.state();
-        owners.become_spare(scheduler, &me.activation);
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        cpus.owners().0.become_spare(scheduler, &me.activation);
     }
     driver.spawner.update(|registry| {
         registry.starting.remove(&activation_id.index());
