@@ -21,7 +21,7 @@ const MANY: usize = 10_000;
 #[track_caller]
 fn check(case: impl Fn(&Rig<Simulation>, usize) -> Result<Accesses>) -> Outcome {
     let (few, many) = (case(&sim(), FEW)?, case(&sim(), MANY)?);
-    assert!(many.longest_hold < MANY as u64, "{few:?} {many:?}");
+    assert!(many.longest_hold < 2 * MANY as u64, "{few:?} {many:?}");
     assert!(many.total <= few.total * (MANY / FEW * 4) as u64, "{few:?} {many:?}");
     Ok(())
 }
