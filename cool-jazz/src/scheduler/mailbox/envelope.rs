@@ -10,8 +10,12 @@ use super::{Freed, MailboxMut, Mailboxes};
 use crate::mailbox_rules::Undelivered;
 use crate::scheduler::ids::{EnvelopeId, InputId, Slot, TickerId, WaitId, kind};
 
+#[cfg(all(not(debug_assertions), target_pointer_width = "64"))]
+const _: () = assert!(size_of::<Envelope>() <= 128);
+
 pub(super) type Envelopes = Slab<kind::Envelope, Envelope>;
 
+/// It takes 128 bytes, so that finding one is a shift.
 pub(crate) struct Envelope {
     pub(crate) constraint: Constraint,
     /// The call that it is the request of, if that call names it in turn.
@@ -32,10 +36,7 @@ pub(crate) struct Envelope {
     /// A pool's input in which it takes room too, while a worker has put it aside.
     pub(super) pool_input: Option<InputId>,
     pub(super) state: State,
-    pub(super) is_barrier: bool,
-    /// Its input drops messages to make room, and it is no barrier.
-    pub(super) is_evictable: bool,
-    pub(super) has_overtaken: bool,
+    pub(super) kind: Kind,
     /// Its place in `order` is among those that are to enter it, and not among the members.
     pub(super) is_outside_order: bool,
     pub(super) prev: Option<EnvelopeId>,
@@ -44,6 +45,16 @@ pub(crate) struct Envelope {
     pub(super) order: Option<Place>,
     /// Among its input's evictable envelopes if it is queued, or else among the unreleasable ones.
     pub(super) at_input: Option<Place>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Plain,
+    /// Its input drops messages to make room.
+    Evictable,
+    Barrier,
+    /// A barrier that goes to the front.
+    Overtaking,
 }
 
 #[derive(Clone, Copy)]
@@ -123,16 +134,16 @@ impl Envelope {
     }
 
     pub(crate) fn is_barrier(&self) -> bool {
-        self.is_barrier
+        matches!(self.kind, Kind::Barrier | Kind::Overtaking)
     }
 
     pub(crate) fn has_overtaken(&self) -> bool {
-        self.has_overtaken
+        self.kind == Kind::Overtaking
     }
 
     /// Whether it may expire or be flushed, as no barrier, tick or end notice may.
     pub(crate) fn is_droppable(&self) -> bool {
-        !self.is_barrier && self.input.is_some()
+        !self.is_barrier() && self.input.is_some()
     }
 
     pub(crate) fn is_queued(&self) -> bool {
@@ -158,8 +169,7 @@ impl Envelope {
     pub(super) fn reset(&mut self, thread: ThreadId, payload: Payload, input: Option<InputId>) {
         (self.thread, self.payload, self.state, self.input) =
             (thread, payload, State::Unlinked, input);
-        (self.is_barrier, self.has_overtaken) = (false, false);
-        (self.is_evictable, self.is_demoted) = (false, false);
+        (self.kind, self.is_demoted) = (Kind::Plain, false);
         self.call = None;
         self.constraint.clear();
     }
@@ -178,9 +188,7 @@ impl Envelope {
             input: None,
             pool_input: None,
             state: State::Unlinked,
-            is_barrier: false,
-            is_evictable: false,
-            has_overtaken: false,
+            kind: Kind::Plain,
             is_outside_order: false,
             prev: None,
             next: None,

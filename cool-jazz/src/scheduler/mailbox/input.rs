@@ -9,7 +9,7 @@ use cool_jazz_collections::{List, Place, RankedQueue, pooled};
 use sched_policies::{Constraint, ThreadId};
 
 use super::senders::SenderQueue;
-use super::{Mailbox, MailboxMut, Mailboxes, Payload};
+use super::{Kind, Mailbox, MailboxMut, Mailboxes, Payload};
 use crate::exit_state::Exit;
 use crate::mailbox_rules::{Late, Overflow};
 use crate::scheduler::ids::{EnvelopeId, InputId, WaitId};
@@ -208,11 +208,20 @@ impl Input {
 }
 
 impl Mailboxes {
-    /// The thread behind `id`, if that has room and no rule about the messages that it accepts.
+    /// Takes room at `id` and an envelope, if it has no rule about the messages that it accepts, both
+    /// are to hand, and `check` accepts its thread.
     #[inline(always)]
-    pub(crate) fn plain_receiver(&self, id: InputId) -> Option<ThreadId> {
-        let input = &self.inputs[id];
-        input.thread.filter(|_| input.is_plain && input.has_capacity())
+    pub(crate) fn plain_permit<R>(
+        &mut self,
+        id: InputId,
+        check: impl FnOnce(ThreadId) -> Option<R>,
+    ) -> Option<(EnvelopeId, R)> {
+        let input = &mut self.inputs[id];
+        let checked = check(input.thread.filter(|_| input.is_plain && input.has_capacity())?)?;
+        let envelope = self.envelopes.take_free()?;
+        input.take_permit();
+        input.count_envelope();
+        Some((envelope, checked))
     }
 
     /// Takes room for one message, even if there is none.
@@ -345,7 +354,9 @@ impl Mailboxes {
 
     pub(super) fn add_evictable(&mut self, id: EnvelopeId) {
         let envelope = &mut self.envelopes[id];
-        let Some(input) = envelope.input.filter(|_| envelope.is_evictable) else { return };
+        let Some(input) = envelope.input.filter(|_| envelope.kind == Kind::Evictable) else {
+            return;
+        };
         let (input, (class, key)) = (&mut self.inputs[input], envelope.urgency.sort_key());
         let rank = match input.overflow {
             // Among equals the newest goes, as it would have been served last.
@@ -432,13 +443,13 @@ impl MailboxMut<'_> {
         &mut self,
         id: InputId,
         message: &mut dyn Any,
-        (is_barrier, is_evictable): (bool, bool),
+        kind: Kind,
         constrain: impl FnOnce(&mut Constraint),
     ) -> EnvelopeId {
         let slot = self.table.stores.get(self.mailbox.store).put(message);
         let new = self.table.new_envelope(self.record.id, Payload::Stored(slot), Some(id));
         let (envelope, input) = (&mut self.table.envelopes[new], &mut self.table.inputs[id]);
-        (envelope.is_barrier, envelope.is_evictable) = (is_barrier, is_evictable);
+        envelope.kind = kind;
         constrain(&mut envelope.constraint);
         input.count_envelope();
         if let Some(backlog) = input.backlog() {

@@ -23,7 +23,7 @@ use sched_policies::Time;
 use sched_policies::host::Record;
 
 use self::envelope::Chain;
-pub(crate) use self::envelope::{Envelope, Payload};
+pub(crate) use self::envelope::{Envelope, Kind, Payload};
 pub(crate) use self::flush::{AnyFilter, FlushFilter, FlushMark};
 use self::flush::{FlushLog, Flushes};
 pub(crate) use self::input::{Freed, InputConfig};

@@ -183,7 +183,7 @@ impl MailboxMut<'_> {
     /// The envelope to deliver next. It sorts no more than `limit` to find out.
     pub(crate) fn front(&mut self, limit: usize) -> Front {
         let Some(head) = self.mailbox.head() else { return Front::Empty };
-        if self.mailbox.is_plain() || self.table.envelopes[head].is_barrier {
+        if self.mailbox.is_plain() || self.table.envelopes[head].is_barrier() {
             return Front::Envelope(head);
         }
         if (0..=limit).all(|_| self.sort_one()) {
@@ -198,7 +198,7 @@ impl MailboxMut<'_> {
             None => extras.last_passed,
         };
         match last.map_or(Some(head), |last| envelopes[last].next) {
-            Some(next) if envelopes[next].is_barrier => Front::Barrier,
+            Some(next) if envelopes[next].is_barrier() => Front::Barrier,
             Some(next) => Front::Envelope(next),
             None => Front::Empty,
         }
@@ -209,7 +209,7 @@ impl MailboxMut<'_> {
         let (envelope, extras) = (&mut self.table.envelopes[id], self.mailbox.extras());
         extras.is_passing = true;
         match &mut extras.order {
-            _ if envelope.is_barrier => {}
+            _ if envelope.is_barrier() => {}
             Some(order) => {
                 order.leave(id, envelope);
                 (envelope.order, envelope.is_outside_order) =
@@ -226,8 +226,8 @@ impl MailboxMut<'_> {
         if let Some(order) = &mut extras.order
             && order.last == envelopes[id].prev
             && (is_passing || order.outside.is_empty())
-            && !(order.is_stale || envelopes[id].is_barrier)
-            && queue.first.is_some_and(|head| !envelopes[head].is_barrier)
+            && !(order.is_stale || envelopes[id].is_barrier())
+            && queue.first.is_some_and(|head| !envelopes[head].is_barrier())
         {
             order.last = Some(id);
             order.enter(id, &mut envelopes[id], self.table.stores.get(*store));
@@ -239,10 +239,10 @@ impl MailboxMut<'_> {
         let (envelopes, extras) = (&mut self.table.envelopes, self.mailbox.extras());
         (extras.is_passing, extras.last_passed) = (false, None);
         let Some(order) = extras.order.as_mut().filter(|it| it.last.is_some()) else { return };
-        if envelopes[id].is_barrier {
+        if envelopes[id].is_barrier() {
             return;
         }
-        order.is_stale |= envelopes[id].next.is_some_and(|next| envelopes[next].is_barrier);
+        order.is_stale |= envelopes[id].next.is_some_and(|next| envelopes[next].is_barrier());
         let envelope = &mut envelopes[id];
         (envelope.order, envelope.is_outside_order) = (Some(order.outside.push_front(id)), true);
     }
@@ -285,7 +285,7 @@ impl MailboxMut<'_> {
             id
         } else {
             let next = order.last.map_or(queue.first, |last| envelopes[last].next);
-            let Some(id) = next.filter(|&id| !envelopes[id].is_barrier) else { return false };
+            let Some(id) = next.filter(|&id| !envelopes[id].is_barrier()) else { return false };
             order.last = next;
             id
         };

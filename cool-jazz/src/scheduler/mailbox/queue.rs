@@ -8,7 +8,7 @@ use sched_policies::host::Record;
 use sched_policies::{Constraint, Urgency};
 
 use super::envelope::{Gap, State};
-use super::{Envelope, Freed, Mailbox, MailboxMut, Mailboxes, Payload};
+use super::{Envelope, Extras, Freed, Kind, Mailbox, MailboxMut, Mailboxes, Payload};
 use crate::scheduler::ids::{EnvelopeId, InputId, Slot};
 
 /// Where an envelope has arrived.
@@ -35,22 +35,32 @@ impl Mailbox {
     /// The message of `head`, if taking that needs no more than unlinking it.
     #[inline(always)]
     fn plain_slot(&self, head: &Envelope) -> Option<Slot> {
-        let is_plain_list = || {
-            self.extras.as_ref().is_none_or(|it| {
-                (it.order.is_none() && it.peaks.is_empty() && !it.is_passing)
-                    && (it.walks.is_empty() && it.flushes.is_empty())
-            })
-        };
-        match head.payload {
-            Payload::Stored(slot)
-                if !(head.is_evictable | head.is_barrier)
-                    && head.timer.is_none()
-                    && is_plain_list() =>
-            {
-                Some(slot)
-            }
-            _ => None,
+        let Payload::Stored(slot) = head.payload else { return None };
+        if head.kind != Kind::Plain || head.timer.is_some() {
+            return None;
         }
+        match &self.extras {
+            Some(extras) if !extras.leave_the_queue_alone() => None,
+            _ => Some(slot),
+        }
+    }
+}
+
+impl Envelope {
+    /// Gives the one that was behind it.
+    #[inline(always)]
+    fn make_current(&mut self) -> Option<EnvelopeId> {
+        (self.state, self.payload) = (State::Current, Payload::None);
+        self.next
+    }
+}
+
+impl Extras {
+    /// Whether the head is the next and the most urgent, and nothing keeps a place in the queue.
+    #[cold]
+    fn leave_the_queue_alone(&self) -> bool {
+        (self.order.is_none() && self.peaks.is_empty() && !self.is_passing)
+            && (self.walks.is_empty() && self.flushes.is_empty())
     }
 }
 
@@ -78,37 +88,34 @@ impl MailboxMut<'_> {
     #[inline]
     pub(crate) fn push(&mut self, id: EnvelopeId, urgency: Urgency) -> Pushed {
         let (serial, envelope) = (self.table.next_serial(), &mut self.table.envelopes[id]);
-        let has_rule = envelope.is_evictable | envelope.is_barrier;
+        let has_rule = envelope.kind != Kind::Plain;
         let prev = append(self.mailbox, self.record, (id, envelope), (urgency, serial));
-        self.link_behind(prev, (id, urgency), has_rule)
+        self.link_behind(prev, (id, urgency), has_rule).unwrap_or(Pushed::Behind)
     }
 
-    /// Takes room in `input`, which [has some](Mailboxes::plain_receiver), and pushes the message in
-    /// `slot`. `rank` fills in its constraint, given that of `parent`. `None` if no envelope is to hand.
+    /// Pushes the message in `slot`, in the envelope that [came with a permit](Mailboxes::plain_permit)
+    /// for `input`. `rank` fills in its constraint, given that of `parent`. `None` if it is only the next
+    /// in a plain mailbox, which concerns nobody.
     #[inline(always)]
     pub(crate) fn push_plain(
         &mut self,
-        (input, slot): (InputId, Slot),
+        (id, input, slot): (EnvelopeId, InputId, Slot),
         parent: Option<EnvelopeId>,
         rank: impl FnOnce(&Record, &mut Constraint, Option<&Constraint>) -> Urgency,
-    ) -> Option<(EnvelopeId, Urgency, Pushed)> {
-        let counts = &mut self.table.inputs[input];
-        let id = self.table.envelopes.take_free()?;
-        counts.take_permit();
-        counts.count_envelope();
-        let serial = self.table.next_serial();
+    ) -> Option<(Urgency, Pushed)> {
         let (envelope, parent) = self.table.envelopes.with_other(id, parent);
         envelope.reset(self.record.id, Payload::Stored(slot), Some(input));
-        envelope.tested = serial;
         let urgency = rank(self.record, &mut envelope.constraint, parent.map(|it| &it.constraint));
-        let prev = append(self.mailbox, self.record, (id, envelope), (urgency, serial));
-        Some((id, urgency, self.link_behind(prev, (id, urgency), false)))
+        self.table.serial += 1;
+        envelope.tested = self.table.serial;
+        let prev = append(self.mailbox, self.record, (id, envelope), (urgency, self.table.serial));
+        self.link_behind(prev, (id, urgency), false).map(|pushed| (urgency, pushed))
     }
 
     /// Puts an unlinked barrier ahead of all but the barriers and what they follow.
     pub(crate) fn overtake(&mut self, id: EnvelopeId, urgency: Urgency) {
         let (serial, envelope) = (self.table.next_serial(), &mut self.table.envelopes[id]);
-        (envelope.serial, envelope.urgency, envelope.has_overtaken) = (serial, urgency, true);
+        (envelope.serial, envelope.urgency, envelope.kind) = (serial, urgency, Kind::Overtaking);
         let prev = self.mailbox.last_barrier.replace(id);
         self.insert(prev, id);
     }
@@ -117,8 +124,7 @@ impl MailboxMut<'_> {
     #[inline(always)]
     pub(crate) fn take(&mut self, id: EnvelopeId) -> Freed {
         self.unlink(id);
-        let envelope = &mut self.table.envelopes[id];
-        (envelope.state, envelope.payload) = (State::Current, Payload::None);
+        self.table.envelopes[id].make_current();
         self.table.free_room(id, true)
     }
 
@@ -132,7 +138,8 @@ impl MailboxMut<'_> {
 
     #[inline(always)]
     pub(crate) fn take_plain(&mut self, (id, slot, input): (EnvelopeId, Slot, InputId)) -> Taken {
-        let has_more = self.take_head(id);
+        let next = self.table.envelopes[id].make_current();
+        let has_more = self.advance_head(next);
         Taken { id, slot, has_more, freed: self.table.free_plain_room(input, id, 0) }
     }
 
@@ -152,7 +159,8 @@ impl MailboxMut<'_> {
         }
         allow()?;
         done.state = State::Released;
-        let has_more = self.take_head(id);
+        let next = head.make_current();
+        let has_more = self.advance_head(next);
         self.table.envelopes.release(current);
         Some(Taken { id, slot, has_more, freed: self.table.free_plain_room(input, id, 1) })
     }
@@ -186,7 +194,7 @@ impl MailboxMut<'_> {
     #[inline(always)]
     pub(super) fn unlink(&mut self, id: EnvelopeId) {
         let envelope = &self.table.envelopes[id];
-        let has_rule = envelope.is_evictable | envelope.is_barrier;
+        let has_rule = envelope.kind != Kind::Plain;
         let gap = self.mailbox.queue.remove(&mut self.table.envelopes, id);
         self.record.queued -= 1;
         if gap.prev.is_some() || has_rule || self.mailbox.extras.is_some() {
@@ -194,30 +202,34 @@ impl MailboxMut<'_> {
         }
     }
 
+    /// `None` if it is only the next in a plain list.
     #[inline(always)]
     fn link_behind(
         &mut self,
         prev: Option<EnvelopeId>,
         (id, urgency): (EnvelopeId, Urgency),
         has_rule: bool,
-    ) -> Pushed {
-        let pushed = prev.map_or(Pushed::First, |prev| {
-            let prev = &mut self.table.envelopes[prev];
-            prev.next = Some(id);
-            if urgency.outranks(prev.urgency) { Pushed::MoreUrgent } else { Pushed::Behind }
-        });
-        if pushed == Pushed::MoreUrgent || has_rule || self.mailbox.extras.is_some() {
-            index(self.table, self.mailbox, self.record, id);
-        }
-        pushed
+    ) -> Option<Pushed> {
+        let is_plain = !has_rule && self.mailbox.extras.is_none();
+        let pushed = match prev.map(|prev| &mut self.table.envelopes[prev]) {
+            None if is_plain => return Some(Pushed::First),
+            None => Pushed::First,
+            Some(prev) => {
+                prev.next = Some(id);
+                match urgency.outranks(prev.urgency) {
+                    false if is_plain => return None,
+                    false => Pushed::Behind,
+                    true => Pushed::MoreUrgent,
+                }
+            }
+        };
+        index(self.table, self.mailbox, self.record, id);
+        Some(pushed)
     }
 
-    /// Tells whether another envelope follows.
+    /// Makes `next` the head, and tells whether there is one.
     #[inline(always)]
-    fn take_head(&mut self, id: EnvelopeId) -> bool {
-        let envelope = &mut self.table.envelopes[id];
-        (envelope.state, envelope.payload) = (State::Current, Payload::None);
-        let next = envelope.next;
+    fn advance_head(&mut self, next: Option<EnvelopeId>) -> bool {
         self.mailbox.queue.first = next;
         self.record.queued -= 1;
         match next {
@@ -283,7 +295,7 @@ fn append(
 /// The rest of an arrival, for an envelope that is more than the next in a list.
 #[inline(never)]
 fn index(table: &mut Mailboxes, mailbox: &mut Mailbox, record: &mut Record, id: EnvelopeId) {
-    if table.envelopes[id].is_barrier {
+    if table.envelopes[id].is_barrier() {
         mailbox.last_barrier = Some(id);
     }
     table.add_evictable(id);

@@ -114,7 +114,7 @@ impl MailboxMut<'_> {
         self.unlink_saved(id);
         let envelope = &mut self.table.envelopes[id];
         envelope.urgency = urgency;
-        if envelope.is_barrier {
+        if envelope.is_barrier() {
             self.mailbox.last_barrier.get_or_insert(id);
         }
         self.insert(None, id);

@@ -64,9 +64,16 @@ impl<M: Send + 'static> AnyStore for Store<M> {
 
 /// A hash table by type. A program has only so many types, and so it needs only so many buckets.
 pub(crate) struct Stores {
-    /// Each with the next in its bucket.
-    stores: pooled::Vec<(TaggedStore, Option<StoreId>)>,
+    stores: pooled::Vec<Entry>,
     buckets: Box<[Option<StoreId>; BUCKETS]>,
+}
+
+/// Its size makes finding one a shift.
+#[repr(align(64))]
+struct Entry {
+    store: TaggedStore,
+    /// The next in its bucket.
+    behind: Option<StoreId>,
 }
 
 impl Stores {
@@ -77,7 +84,7 @@ impl Stores {
         let bucket = hasher.finish() as usize % BUCKETS;
         let mut next = self.buckets[bucket];
         while let Some(id) = next {
-            let (store, behind) = &self.stores[id as usize];
+            let Entry { store, behind } = &self.stores[id as usize];
             if store.is::<Store<M>>() {
                 return id;
             }
@@ -88,7 +95,7 @@ impl Stores {
 
     #[inline(always)]
     pub(crate) fn tagged(&mut self, id: StoreId) -> &mut TaggedStore {
-        &mut self.stores[id as usize].0
+        &mut self.stores[id as usize].store
     }
 
     #[inline]
@@ -99,7 +106,7 @@ impl Stores {
     #[cold]
     fn add(&mut self, bucket: usize, store: TaggedStore) -> StoreId {
         let id = self.stores.len() as StoreId;
-        self.stores.push((store, self.buckets[bucket].replace(id)));
+        self.stores.push(Entry { store, behind: self.buckets[bucket].replace(id) });
         id
     }
 }

@@ -46,8 +46,9 @@ impl Rig {
 
     fn admit(&mut self, is_barrier: bool) -> Message {
         let (input, level) = (self.input, self.below(4) as i32);
+        let kind = if is_barrier { Kind::Barrier } else { Kind::Plain };
         self.table.take_permit(input);
-        let id = self.mailbox().admit(input, &mut Some(()), (is_barrier, false), |_| ());
+        let id = self.mailbox().admit(input, &mut Some(()), kind, |_| ());
         Message { id, level, serial: self.table.next_serial(), is_barrier, is_passed: false }
     }
 

@@ -10,7 +10,7 @@ use super::send::Outgoing;
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{ActivationId, Slot, StoreId};
-use crate::scheduler::mailbox::{Pushed, Store};
+use crate::scheduler::mailbox::Store;
 use crate::scheduler::threads::{BoxedBody, GraphLink, JoinCheck, StepOutcome, TcbState};
 
 /// A step that has been begun.
@@ -46,16 +46,18 @@ impl Scheduler {
         slot: Slot,
     ) -> Option<bool> {
         let (id, options) = (send.input, &mut send.options);
-        let thread = self.mailboxes.plain_receiver(id)?;
-        let [from, to] = self.threads.pair(sender, thread)?;
-        let would_go_untold = !IS_OBSERVED && self.events.is_on();
-        if would_go_untold | self.is_shut_down | from.is_told_to_stop {
+        if (!IS_OBSERVED && self.events.is_on()) | self.is_shut_down {
             return None;
         }
+        let (new, [from, to]) = self.mailboxes.plain_permit(
+            id,
+            #[inline(always)]
+            |thread| self.threads.pair(sender, thread).filter(|[from, _]| !from.is_told_to_stop),
+        )?;
         let has_home = from.has_home;
         let mut mailbox = self.mailboxes.with(&mut to.mailbox, &mut to.record);
-        let (new, urgency, pushed) = mailbox.push_plain(
-            (id, slot),
+        let pushed = mailbox.push_plain(
+            (new, id, slot),
             from.active_envelope(),
             #[inline(always)]
             |to, constraint, parent| {
@@ -65,14 +67,16 @@ impl Scheduler {
                 parent.inspect(|parent| constraint.inherit(parent));
                 self.run_queue.policy().rank(to, constraint)
             },
-        )?;
+        );
         let [from, to] = if IS_OBSERVED {
+            let thread = to.record.id;
             self.trace_send(sender, thread, new);
             self.threads.pair(sender, thread).expect("they were a pair")
         } else {
             [from, to]
         };
-        if pushed != Pushed::Behind || !to.mailbox.is_plain() {
+        if let Some((urgency, pushed)) = pushed {
+            let thread = to.record.id;
             let affects_donations =
                 to.link.is_affected_by_arrival(to.record.urgency != urgency, true);
             if to.state != TcbState::Idle || affects_donations || !to.mailbox.is_plain() {

@@ -14,7 +14,7 @@ use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, InputId, WaitId};
-use crate::scheduler::mailbox::{FlushFilter, FlushMark, UndeliveredHook};
+use crate::scheduler::mailbox::{FlushFilter, FlushMark, Kind, UndeliveredHook};
 use crate::scheduler::waits::Wake;
 
 /// The options of one send.
@@ -48,6 +48,7 @@ pub(crate) enum Inheritance {
 
 /// One send. Unless it [is idle](Outgoing::is_idle), it must be [cancelled](Scheduler::cancel_send)
 /// before it is dropped.
+#[repr(C)] // Otherwise a new one is built on the stack and copied twice.
 pub(crate) struct Outgoing {
     pub(crate) options: SendOptions,
     /// The call that it is the request of. It is cleared on posting if that has been answered.
@@ -115,7 +116,7 @@ impl SendOptions {
 }
 
 impl Outgoing {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(input: InputId) -> Outgoing {
         Outgoing { options: SendOptions::NONE, call: None, input, stage: Stage::Idle }
     }
@@ -281,7 +282,11 @@ impl Scheduler {
         let thread = input.thread().expect("an open input has a thread");
         let drops = input.drops() && options.mode == SendMode::Normal;
         let ignores_constraints = self.threads[thread].mailbox.ignores_constraints();
-        let kind = (options.is_barrier, drops && !options.is_barrier);
+        let kind = match (options.is_barrier, drops) {
+            (true, _) => Kind::Barrier,
+            (false, true) => Kind::Evictable,
+            (false, false) => Kind::Plain,
+        };
         let id = self.mailbox(thread).admit(send.input, message, kind, |constraint| {
             if options.has_options {
                 constraint.take_from(&mut options.constraint);
