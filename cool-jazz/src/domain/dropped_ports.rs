@@ -48,7 +48,7 @@ struct DroppedPorts {
 struct KeptOpen {
     inputs: CriticalLock<VecDeque<(Arc<Shared>, InputId, PortUse)>>,
     runtime: Weak<Shared>,
-    timer: CriticalLock<Option<CallbackTimer>>,
+    timer: CriticalLock<Option<(Time, CallbackTimer)>>,
     /// What they are marked with if the thread is still unwinding when the timer fires.
     panicking: Option<Arc<Exit>>,
 }
@@ -129,7 +129,11 @@ impl DroppedPorts {
 impl KeptOpen {
     fn start_timer(self: &Arc<Self>, runtime: &Arc<Shared>, at: Time) {
         let timer = CallbackTimer::start(runtime, at, &self.clone().into());
-        self.timer.with(|it| it.replace(timer));
+        // It may have fired already, and the one that follows it must not be cancelled.
+        drop(self.timer.with(|it| match it {
+            Some((other, _)) if *other > at => Some((at, timer)),
+            _ => it.replace((at, timer)),
+        }));
         // The step may have taken the inputs meanwhile, and the timer would keep this alive.
         if self.inputs.with(|inputs| inputs.is_empty()) {
             self.timer.with(Option::take);
@@ -192,8 +196,10 @@ fn keep_open(input: (Arc<Shared>, InputId, PortUse), duration: Duration) {
     let until = old.filter(|_| !inputs.is_empty()).map(|(_, until)| until);
     inputs.push_back(input);
     let open = current::with_thread(|caller_runtime, thread| {
-        let unwinding = || Exit::of_unwinding(caller_runtime.lock().name_of(thread)).into();
-        let panicking = std::thread::panicking().then(unwinding);
+        let panicking = std::thread::panicking().then(|| {
+            let name = caller_runtime.lock().name_of(thread);
+            Exit::of_unwinding(name).into()
+        });
         let open = Arc::new(KeptOpen {
             inputs: CriticalLock::new(inputs),
             runtime: Arc::downgrade(caller_runtime),
