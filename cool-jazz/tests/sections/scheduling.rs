@@ -212,3 +212,27 @@ fn a_section_that_blocks_passes_its_processor_on_declared_or_not() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_held_section_boosts_the_occupant_again_when_a_more_urgent_one_turns_lax() -> Outcome {
+    let sim = sim();
+    let pool = pool(&sim, 1);
+    let jobs = [("occupant", 1, 0, 10), ("steady", 4, 1, 1), ("fickle", 5, 2, 1)];
+    let sections = jobs.map(|(name, priority, start, cost)| {
+        let (log, thread) = (sim.log.clone(), sim.thread::<()>(name).priority(priority));
+        let section = thread.home(&pool).spawn_section(move |s| {
+            s.receive()?;
+            s.wait(time::work(ms(cost)))?;
+            log.stamp(name);
+            Ok(())
+        });
+        let section = section.unwrap();
+        section.port().send(()).release(at(start)).try_now().unwrap();
+        section
+    });
+    sim.run_to(3);
+    sections[2].control().set_priority(2);
+    sim.task("middle").priority(3).spawn(sim.job("middle", 5))?;
+    assert_eq!(sim.run(), "occupant@10 steady@11 middle@16 fickle@17");
+    Ok(())
+}

@@ -68,6 +68,8 @@ impl Scheduler {
     pub(super) fn requeue_at_home(&mut self, id: ThreadId) {
         self.unhold(id);
         self.make_ready(id, Why::Changed);
+        // Another may be the first now.
+        self.boost_occupant(id);
     }
 
     pub(super) fn unhold(&mut self, id: ThreadId) {
