@@ -53,11 +53,11 @@ impl Permits {
         self.available =
             self.available.checked_sub(permits).expect("permits are taken only if free");
         let hold = holder.map(|holder| match self.first {
-            None => {
+            None if self.others.as_ref().is_none_or(|it| it.shown.len() < MAX_HOLDERS) => {
                 self.first = Some(holder);
                 FIRST
             }
-            Some(_) => self.others.get_or_insert_default().add(holder),
+            _ => self.others.get_or_insert_default().add(holder),
         });
         HeldPermits { hold, permits }
     }
@@ -67,7 +67,10 @@ impl Permits {
     pub(super) fn give_back(&mut self, held: &HeldPermits) -> Option<Hold> {
         self.available += held.permits;
         match Id::numbered(held.hold?) {
-            None => self.first.take().and(None),
+            None => {
+                self.first = None;
+                self.others.as_mut()?.show_oldest()
+            }
             Some(id) => self.remove_other(id),
         }
     }
@@ -122,11 +125,17 @@ impl OtherHolds {
                 return None;
             }
         };
-        let next = self.hidden.pop_front();
-        self.shown.extend(next);
         self.shown.swap_remove(index);
         self.shown.get(index).inspect(|&&moved| self.all[moved].1 = Position::Shown(index));
-        next.map(|next| self.hold(next))
+        self.show_oldest()
+    }
+
+    #[inline(never)]
+    fn show_oldest(&mut self) -> Option<Hold> {
+        let id = self.hidden.pop_front()?;
+        self.all[id].1 = Position::Shown(self.shown.len());
+        self.shown.push(id);
+        Some(self.hold(id))
     }
 
     fn hold(&self, id: Id<OtherHolds>) -> Hold {

@@ -515,3 +515,23 @@ fn a_long_cycle_is_named_in_full() -> Outcome {
     assert!(accesses.longest_hold < 20_000, "{accesses:?}");
     Ok(())
 }
+
+#[test]
+fn the_oldest_hidden_holder_is_boosted_when_the_very_first_lets_go() -> Outcome {
+    let (sim, table) = (sim(), Arc::new(RwLock::new(())));
+    for index in 0..66 {
+        let (table, job) = (table.clone(), sim.job(if index == 64 { "65th" } else { "66th" }, 1));
+        sim.spawn(async move {
+            let _reading = table.read().await;
+            time::sleep(at(if (1..64).contains(&index) { 100 } else { 2 })).await;
+            if index >= 64 {
+                job.await;
+            }
+        })?;
+    }
+    sim.run_to(1);
+    sim.task("writer").priority(9).spawn(async move { table.write().map(drop).await })?;
+    sim.task("middle").priority(5).spawn(sim.job("middle", 5))?;
+    assert_eq!(sim.run(), "65th@3 66th@4 middle@8");
+    Ok(())
+}
