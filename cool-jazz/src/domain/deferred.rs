@@ -14,6 +14,8 @@ use crate::scheduler::{Deferred, DeferredList, Job, describe_full_mailbox};
 
 /// How many pieces of bulk work a processor does between two steps, where nothing can preempt it.
 const MAX_PIECES_BETWEEN_STEPS: usize = 4;
+/// Twice what it takes to raise the longest chain that urgency is lent through, with a lock at each wait.
+const MAX_PIECES_OF_RAISING: usize = 128;
 
 /// Grows when a thread is terminated or suspended in the middle of a step, or a runtime stops. Every
 /// running thread then finds out at its next await whether it is to stop.
@@ -35,6 +37,21 @@ impl Shared {
             }
             let Some(job) = jobs.pop_front() else { return };
             self.run_piece(job, deferred, &mut jobs);
+        }
+    }
+
+    /// Runs the jobs in `deferred` that raise urgencies ahead of the rest, which may be user code.
+    #[cold]
+    pub(super) fn finish_raising(&self, deferred: &mut DeferredList) {
+        let mut spare = DeferredList::new();
+        for _ in 0..MAX_PIECES_OF_RAISING {
+            let found = deferred.iter().rposition(|item| item.raises_to().is_some());
+            let Some(Deferred::Resume(job)) = found.map(|at| deferred.remove(at)) else { return };
+            self.locking(|scheduler| {
+                scheduler.run_job(job);
+                scheduler.swap_deferred(&mut spare);
+            });
+            deferred.extend(spare.drain(..));
         }
     }
 

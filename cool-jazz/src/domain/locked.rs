@@ -10,7 +10,7 @@ use cool_jazz_collections::count;
 use sched_policies::{Profile, ThreadId};
 
 use super::hold::Hold;
-use super::{Driver, Shared, SharedState, current};
+use super::{Driver, Shared, SharedState, current, preempt_count};
 use crate::cpu::Caller;
 use crate::critical;
 use crate::error::StartError;
@@ -123,16 +123,24 @@ impl Shared {
 
     #[inline(never)]
     fn release_and_run_deferred(&self, mut guard: Hold<'_>) {
+        let mut preemption_off = None;
         let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], DeferredList::new());
         self.real_driver().inspect(|driver| driver.take_effects(&mut guard.cpus, &mut effects));
         if guard.scheduler.has_deferred() {
             deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
             guard.scheduler.swap_deferred(&mut deferred);
+            // Otherwise a thread of middling urgency could keep a lax caller from finishing a boost.
+            let is_lax = |&thread: &ThreadId| guard.scheduler.raises_above(&deferred, thread);
+            preemption_off = self.current_thread().filter(is_lax).map(|_| preempt_count::disable());
         }
         guard.end();
         self.real_driver()
             .inspect(|driver| effects.iter().flatten().for_each(|&it| driver.perform(it)));
         critical::leave();
+        if let Some(epoch) = preemption_off {
+            self.finish_raising(&mut deferred);
+            preempt_count::enable(epoch);
+        }
         if !deferred.is_empty() {
             self.run_deferred(&mut deferred);
             let _ = SPARE_DEFERRED.try_with(|spare| spare.set(deferred));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use cool_jazz_collections::pooled;
-use sched_policies::{Constraint, ThreadId};
+use sched_policies::{Constraint, ThreadId, Urgency};
 
 use super::cycle::Cycle;
 use super::ids::InputId;
@@ -46,6 +46,14 @@ pub(crate) enum Deferred {
     /// Whoever unlocks takes the lock again for the next piece. It can be preempted in between, and
     /// its own call returns only once the job is done.
     Resume(Job),
+}
+
+impl Deferred {
+    /// The urgency that this has yet to pass down a chain of waits, if it is such a job.
+    pub(crate) fn raises_to(&self) -> Option<Urgency> {
+        let Deferred::Resume(Job::Propagate(work)) = self else { return None };
+        work.raised()
+    }
 }
 
 /// What is left of some bulk work. Anything may have happened since its last piece.

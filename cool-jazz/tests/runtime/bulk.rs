@@ -437,3 +437,35 @@ fn the_ports_that_a_long_step_has_dropped_all_close() -> Outcome {
     ended.send(())?;
     Ok(step.blocking()??)
 }
+
+/// `rival` is raised by the first piece, and then keeps the processor from all who are still lax.
+#[test]
+fn a_lax_caller_raises_a_long_chain_to_its_end_before_it_is_preempted() -> Outcome {
+    use futures::channel::oneshot::channel;
+
+    let policy = cool_jazz::policy::FixedPriority::new();
+    let runtime = Rig::new(cool_jazz::Runtime::builder().processors(1).policy(policy).build()?);
+    let ((start_end, end_starts), (start_rival, rival_starts)) = (channel(), channel());
+    let (ends, ended) = counter();
+    let mut chain = runtime.spawn(async move {
+        end_starts.await.unwrap();
+        ends.fetch_add(1, SeqCst);
+    })?;
+    for _ in 0..1_000 {
+        chain = runtime.spawn(async move { chain.await.unwrap() })?;
+    }
+    let rival = runtime.spawn(async move {
+        rival_starts.await.unwrap();
+        while ended.load(SeqCst) == 0 {
+            cool_jazz::yield_now().await;
+        }
+    })?;
+    let head = runtime.spawn(futures::future::try_join(chain, rival))?;
+    let control = head.control();
+    runtime.spawn(async move {
+        [start_rival, start_end].into_iter().for_each(|start| start.send(()).unwrap());
+        control.set_priority(9);
+    })?;
+    head.blocking()??;
+    Ok(())
+}

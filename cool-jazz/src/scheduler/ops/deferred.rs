@@ -1,4 +1,5 @@
 use cool_jazz_collections::pooled;
+use sched_policies::ThreadId;
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, DeferredList, Job};
@@ -12,6 +13,12 @@ impl Scheduler {
     /// Trades the list for the empty `spare`, so that neither has to allocate.
     pub(crate) fn swap_deferred(&mut self, spare: &mut DeferredList) {
         std::mem::swap(&mut self.deferred, spare);
+    }
+
+    /// Whether a job in `list` raises threads above `thread`, which is to run it.
+    pub(crate) fn raises_above(&self, list: &DeferredList, thread: ThreadId) -> bool {
+        let mut raised = list.iter().filter_map(Deferred::raises_to);
+        raised.any(|it| self.threads.get(thread).is_some_and(|tcb| it.outranks(tcb.record.urgency)))
     }
 
     /// Does the next piece of `job`, and defers whatever is left of it.

@@ -43,6 +43,8 @@ pub(crate) struct Worklist {
     touched: Array<NodeId>,
     moved: Array<LinkId>,
     on_cycle: Array<ThreadId>,
+    /// The highest urgency to which this work has raised a node.
+    raised: Option<Urgency>,
 }
 
 /// Something that the scheduler has to follow up.
@@ -112,7 +114,11 @@ impl WaitGraph {
 
     /// Sets aside whatever remains to be done, so that later changes do not wait for it.
     pub(in crate::scheduler) fn take_work(&mut self) -> Option<pooled::Box<Worklist>> {
-        (!self.work.is_empty()).then(|| pooled::Box::new(std::mem::take(&mut self.work)))
+        if self.work.is_empty() {
+            self.work.raised = None;
+            return None;
+        }
+        Some(pooled::Box::new(std::mem::take(&mut self.work)))
     }
 
     pub(in crate::scheduler) fn resume(&mut self, work: pooled::Box<Worklist>) {
@@ -190,6 +196,12 @@ impl WaitGraph {
             source.inspect(|&it| self.nodes[it].heirs += 1);
         }
         if new != old {
+            let is_above = |other: Option<Urgency>| {
+                new.0.is_some_and(|new| other.is_none_or(|it| new.outranks(it)))
+            };
+            if is_above(old.0) && is_above(self.work.raised) {
+                self.work.raised = new.0;
+            }
             self.touch(id);
             self.pass_on(id, steps);
         }
@@ -294,6 +306,10 @@ impl Node {
 }
 
 impl Worklist {
+    pub(in crate::scheduler) fn raised(&self) -> Option<Urgency> {
+        self.raised
+    }
+
     #[inline]
     fn is_empty(&self) -> bool {
         self.outdated.is_empty()
