@@ -35,7 +35,7 @@ pub(crate) use self::locked::Locked;
 pub(crate) use self::real::{
     Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
 };
-use self::reentrant_lock::ReentrantLock;
+pub(crate) use self::reentrant_lock::ReentrantLock;
 pub(crate) use self::relay::{RelayId, Relayed};
 pub(crate) use self::simulated::{SimulatedDriver, StepRequest};
 pub(crate) use self::spans::{in_span, switch_span};
@@ -53,8 +53,6 @@ pub(crate) struct Shared {
     pub(crate) tag: address::Tag,
     pub(crate) driver: Driver,
     pub(crate) tracer: Tracer,
-    /// Held by whoever has messages out to test them for a flush.
-    pub(crate) flushing: ReentrantLock,
     has_failures: AtomicBool,
     own: Weak<Shared>,
     /// It is last, so that the tag is released only once all else is gone.
@@ -97,7 +95,6 @@ impl Shared {
             _registration: registration,
             driver,
             tracer,
-            flushing: ReentrantLock::new(),
             has_failures: AtomicBool::new(false),
         })
     }

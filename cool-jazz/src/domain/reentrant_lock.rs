@@ -23,7 +23,7 @@ pub(crate) struct ReentrantGuard<'a> {
 }
 
 impl ReentrantLock {
-    pub(super) fn new() -> ReentrantLock {
+    pub(crate) fn new() -> ReentrantLock {
         ReentrantLock { lock: FutexLock::new(()), holder: AtomicUsize::new(0) }
     }
 

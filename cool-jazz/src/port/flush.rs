@@ -1,6 +1,7 @@
 //! The part of a flush that runs its predicate, and so is outside the scheduler's lock.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -9,11 +10,16 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::inner::PortInner;
 use crate::critical::CriticalLock;
-use crate::domain::Shared;
+use crate::domain::{ReentrantLock, Shared};
 use crate::error::contain;
 use crate::mailbox::Undelivered;
 use crate::preemption;
-use crate::scheduler::{AnyFilter, Batch, FlushFilter, Testing};
+use crate::scheduler::{AnyFilter, Batch, FlushFilter, FlushLock, Testing};
+
+thread_local! {
+    /// This kernel thread holds the lock of some mailbox's flushes.
+    static IS_TESTING: Cell<bool> = const { Cell::new(false) };
+}
 
 struct Filter<M, F> {
     unwanted: F,
@@ -35,8 +41,10 @@ pub(super) fn flush<M: Send + 'static>(
         message: PhantomData,
     });
     let erased: FlushFilter = filter.clone();
-    let Some(testing) = inner.shared.lock().begin_flush(inner.input, &erased) else { return 0 };
-    while test_piece::<M>(&inner.shared, testing) {}
+    let spare: FlushLock = Arc::new(ReentrantLock::new());
+    let begun = inner.shared.lock().begin_flush(inner.input, &erased, &spare);
+    let Some((testing, lock)) = begun else { return 0 };
+    while test_piece::<M>(&inner.shared, testing, &lock) {}
     if let Some(panic) = filter.panic.with(Option::take) {
         resume_unwind(panic);
     }
@@ -48,17 +56,25 @@ pub(super) fn flush<M: Send + 'static>(
 /// The receiver may be waiting for one of them, so preemption is off until they are back. A flush that
 /// finds nothing left has waited its turn here, and so knows what the others have removed for it.
 #[cold]
-pub(crate) fn test_piece<M: 'static>(shared: &Shared, testing: Testing) -> bool {
+pub(crate) fn test_piece<M: 'static>(shared: &Shared, testing: Testing, lock: &FlushLock) -> bool {
+    // A predicate that flushes could wait for itself, or for another that waits for it.
+    if IS_TESTING.get() && shared.lock().detach_flush_if_busy(testing) {
+        return false;
+    }
+    let reentrant = lock.downcast_ref::<ReentrantLock>().expect("`flush` has made the lock");
     let mut batch = Batch::<M>::new(testing);
-    let (hold, exclusion) = (preemption::hold(), shared.flushing.lock());
-    let has_piece = shared.lock().lend_to_flush(testing, &mut batch);
+    let (hold, exclusion) = (preemption::hold(), reentrant.lock());
+    let was_testing = IS_TESTING.replace(true);
+    let has_piece = shared.lock().lend_to_flush(testing, lock, &mut batch);
     let Some(filter) = batch.filter().filter(|_| has_piece) else {
+        IS_TESTING.set(was_testing);
         drop((exclusion, hold));
         return false;
     };
     for tested in &mut batch.messages {
         tested.why = filter.test(&tested.message).then_some(Undelivered::Flushed);
     }
+    IS_TESTING.set(was_testing);
     let mut locked = shared.lock();
     locked.take_back_batch(&mut batch);
     // The unlock may run user code, which must not hold up another flush.

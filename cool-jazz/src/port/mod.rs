@@ -94,6 +94,9 @@ impl<M: Send + 'static> Port<M> {
     /// for the end, but tests its next message itself. So `unwanted` may run on other threads, and it
     /// runs with preemption off for up to 64 messages at a time, so it should be quick.
     ///
+    /// A flush from inside `unwanted` does not wait for a mailbox whose messages are being tested. It
+    /// takes effect all the same, but returns early, and so may count too few.
+    ///
     /// # Panics
     /// On a port made by [`input`](Port::input), whose messages no longer have its type.
     #[track_caller]

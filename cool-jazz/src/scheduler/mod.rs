@@ -44,8 +44,8 @@ pub(crate) use self::io_waiters::Tier;
 pub(crate) use self::locks::MAX_HOLDERS;
 pub use self::mailbox::Ticket;
 pub(crate) use self::mailbox::{
-    AnyFilter, AnyQueue, AnyStore, DeliveryOrder, FlushFilter, InputConfig, MailboxConfig, Store,
-    UndeliveredHook,
+    AnyFilter, AnyQueue, AnyStore, DeliveryOrder, FlushFilter, FlushLock, InputConfig,
+    MailboxConfig, Store, UndeliveredHook,
 };
 #[cfg(test)]
 pub(crate) use self::ops::audit::Facts;

@@ -61,7 +61,7 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             }
             let received = locked.receive(*thread, self.wanted.is_some(), &mut message, &mut wake);
             drop(locked);
-            may_yield = matches!(received, Received::Unsorted | Received::Untested);
+            may_yield = matches!(received, Received::Unsorted | Received::Untested(_));
             match (worker_slot, &received) {
                 (Some(slot), Received::Taken | Received::Lent(..)) => slot.note_work(),
                 (Some(slot), Received::Waiting) => slot.ask_for_work(),
@@ -72,8 +72,8 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 Received::Barrier => Some(Err(ReceiveError::Barrier)),
                 Received::Closed => Some(Err(ReceiveError::Closed)),
                 Received::Lent(loan, tick) => self.examine(LoanGuard(shared, loan), message, tick),
-                Received::Untested => {
-                    flush::test_piece::<M>(shared, Testing::Receive(*thread));
+                Received::Untested(lock) => {
+                    flush::test_piece::<M>(shared, Testing::Receive(*thread), &lock);
                     None
                 }
                 Received::Unsorted => None,

@@ -216,3 +216,65 @@ fn a_barrier_that_waits_for_room_survives_a_flush() -> Outcome {
     assert_eq!(sim.run(), "queued:Flushed in-hand@2 barrier@4");
     Ok(())
 }
+
+#[test]
+fn a_predicate_holds_up_neither_the_flush_nor_the_receiver_of_another_mailbox() -> Outcome {
+    let runtime = real(1);
+    let (slow, other) = (runtime.thread("slow").prepare()?, runtime.thread("other").prepare()?);
+    send_all(&slow.port(), &["a"]);
+    send_all(&other.port(), &["b", "keep"]);
+    let (other, stage) = (std::sync::Mutex::new(Some(other)), runtime.stage(0));
+    let stage = std::sync::Mutex::new(Some(stage));
+    let removed = slow.port().flush(move |_| {
+        let (other, stage) = (other.lock().unwrap().take(), stage.lock().unwrap().take());
+        let meanwhile = std::thread::spawn(|| {
+            let other = other.unwrap();
+            assert_eq!(other.port().flush(|&order| order == "b"), 1);
+            other.spawn(stage.unwrap()).join().blocking().is_ok()
+        });
+        meanwhile.join().unwrap()
+    });
+    assert_eq!(removed, 1);
+    assert!(runtime.log.take().starts_with("keep"));
+    Ok(())
+}
+
+#[test]
+fn two_predicates_may_flush_each_others_mailbox() -> Outcome {
+    let runtime = real(1);
+    let threads = [runtime.thread("a").prepare()?, runtime.thread("b").prepare()?];
+    let both_test = std::sync::Arc::new(std::sync::Barrier::new(2));
+    threads.iter().for_each(|thread| send_all(&thread.port(), &["first", "second"]));
+    std::thread::scope(|scope| {
+        for index in 0..2 {
+            let (own, other) = (threads[index].port(), threads[1 - index].port());
+            let both_test = both_test.clone();
+            scope.spawn(move || {
+                own.flush(move |&order| {
+                    if order == "first" {
+                        both_test.wait();
+                        other.flush(|&order| order == "second");
+                    }
+                    order == "first"
+                })
+            });
+        }
+    });
+    assert_eq!(threads.map(|thread| thread.port().dropped()), [2, 2]);
+    Ok(())
+}
+
+#[test]
+fn a_flush_from_a_predicate_covers_the_messages_that_are_being_tested() -> Outcome {
+    let sim = sim();
+    let port = sim.thread("stage").spawn(sim.stage(1))?.port();
+    send_all(&port, &["a", "b", "c"]);
+    let again = port.downgrade();
+    port.flush(move |&order| {
+        (order == "a").then(|| again.upgrade().map(|port| port.flush(|&order| order == "b")));
+        order == "a"
+    });
+    assert_eq!(port.dropped(), 2);
+    assert_eq!(sim.run(), "c@1");
+    Ok(())
+}

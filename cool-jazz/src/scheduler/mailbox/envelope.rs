@@ -333,6 +333,7 @@ impl MailboxMut<'_> {
             Payload::Lent(Some(ticker)) => Payload::Tick(ticker),
             _ => Payload::Stored(self.table.stores.get(self.mailbox.store).put(message)),
         };
+        self.order_return(id);
     }
 }
 

@@ -25,6 +25,9 @@ pub(crate) trait AnyFilter: Send + Sync {
 
 pub(crate) type FlushFilter = Arc<dyn AnyFilter>;
 
+/// Held by whoever has messages out for testing. The flushes under way in one mailbox share one.
+pub(crate) type FlushLock = Arc<dyn Any + Send + Sync>;
+
 pub(crate) enum Mark {}
 
 /// A place in a log. Whoever holds one must release it.
@@ -49,6 +52,7 @@ pub(super) struct Flushes {
 struct Flush {
     serial: u64,
     filter: FlushFilter,
+    lock: FlushLock,
     /// Its caller has left it to the others.
     is_detached: bool,
 }
@@ -109,6 +113,11 @@ impl Mailbox {
     }
 
     /// `None` unless a flush is under way.
+    pub(crate) fn flush_lock(&self) -> Option<&FlushLock> {
+        Some(&self.extras.as_ref()?.flushes.active.first()?.lock)
+    }
+
+    /// `None` unless a flush is under way.
     pub(crate) fn sweep(&mut self) -> Option<&mut Sweep> {
         let flushes = &mut self.extras.as_mut()?.flushes;
         (!flushes.is_empty()).then_some(&mut flushes.sweep)
@@ -122,7 +131,7 @@ impl Mailbox {
 
     /// Ends the oldest flush, whose sweep is over, and begins the sweep of the next.
     #[must_use]
-    pub(crate) fn end_flush(&mut self) -> FlushFilter {
+    pub(crate) fn end_flush(&mut self) -> (FlushFilter, FlushLock) {
         let flushes = &mut self.extras_for_now().flushes;
         let (ended, has_more) = (flushes.active.remove(0), !flushes.is_empty());
         flushes.sweep = Sweep::default();
@@ -130,25 +139,35 @@ impl Mailbox {
             true => self.begin_walk(Walker::Flush),
             false => self.drop_idle_extras(),
         }
-        ended.filter
+        (ended.filter, ended.lock)
     }
 }
 
 impl MailboxMut<'_> {
-    /// Gives the serial of the flush.
-    pub(crate) fn begin_flush(&mut self, filter: &FlushFilter) -> u64 {
+    /// Gives the serial of the flush and its lock, which is `spare` if no other is under way.
+    pub(crate) fn begin_flush(
+        &mut self,
+        filter: &FlushFilter,
+        spare: &FlushLock,
+    ) -> (u64, FlushLock) {
         let (serial, log) = (self.table.next_serial(), &mut self.table.flush_log.0);
         if let Some(end) = self.mailbox.flush_mark.filter(|&end| log[end].refs > 1) {
             let new = log.insert(LogEntry { refs: 2, next: None });
             log[end] = LogEntry { refs: log[end].refs - 1, next: Some((filter.clone(), new)) };
             self.mailbox.flush_mark = Some(new);
         }
+        let lock = self.mailbox.flush_lock().unwrap_or(spare).clone();
         let active = &mut self.mailbox.extras_for_now().flushes.active;
-        active.push(Flush { serial, filter: filter.clone(), is_detached: false });
+        active.push(Flush {
+            serial,
+            filter: filter.clone(),
+            lock: lock.clone(),
+            is_detached: false,
+        });
         if active.len() == 1 {
             self.mailbox.begin_walk(Walker::Flush);
         }
-        serial
+        (serial, lock)
     }
 
     /// A mark at the end of its log.

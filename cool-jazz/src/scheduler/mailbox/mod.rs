@@ -24,7 +24,7 @@ use sched_policies::host::Record;
 
 use self::envelope::Chain;
 pub(crate) use self::envelope::{Envelope, Kind, Payload};
-pub(crate) use self::flush::{AnyFilter, FlushFilter, FlushMark};
+pub(crate) use self::flush::{AnyFilter, FlushFilter, FlushLock, FlushMark};
 use self::flush::{FlushLog, Flushes};
 pub(crate) use self::input::{Freed, InputConfig};
 use self::input::{Input, OtherInputs};
@@ -105,6 +105,9 @@ struct Extras {
     /// All saved envelopes, in which each save queue is a stretch.
     saved: Chain,
     save_queues: pooled::Vec<(&'static str, Chain)>,
+    /// A replay has pieces to come, which go behind the barriers that have overtaken all of it.
+    is_replaying: bool,
+    last_ahead_of_replay: Option<EnvelopeId>,
     /// Its saved envelopes, and those that a pool's workers have saved or passed over.
     set_aside: u32,
     /// The wait of a receive inside a handler.

@@ -4,12 +4,13 @@
 //! An order covers the queue from its head up to some envelope. In that stretch only the first few
 //! may be barriers, and those are delivered as they stand, so nothing crosses one. An arrival is
 //! sorted at once if the stretch reaches it. The rest is sorted when a message is asked for.
+//! A user's queue is shown each message, so sorting waits for one that a flush has borrowed.
 
 use std::any::Any;
 use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use cool_jazz_collections::{List, RankedQueue};
+use cool_jazz_collections::{List, RankedQueue, pooled};
 use sched_policies::{Constraint, Urgency};
 
 use super::envelope::{Envelopes, Gap};
@@ -56,6 +57,8 @@ pub(crate) struct DeliveryOrder {
     members: RankedQueue<((u64, u64), u64), EnvelopeId>,
     /// Those in its stretch that have been passed over or replayed, and are to become members.
     outside: List<EnvelopeId>,
+    /// Members whose urgency has changed while they were lent, which `custom` is yet to be told.
+    reranked: pooled::Vec<EnvelopeId>,
     /// The end of its stretch.
     last: Option<EnvelopeId>,
     /// A replay has put a barrier amid its stretch, so it has to be emptied and begin again.
@@ -73,12 +76,19 @@ pub(crate) struct QueueFault {
 
 #[must_use]
 pub(crate) enum Front {
+    /// It is the next, or else it is lent and the next is not known until it is back.
     Envelope(EnvelopeId),
     /// A barrier, with envelopes before it that a receive has passed over.
     Barrier,
     /// It is not known until more have been sorted.
     Unsorted,
     Empty,
+}
+
+enum Sorting {
+    GoesOn,
+    Done,
+    AwaitsLoan(EnvelopeId),
 }
 
 impl QueueFault {
@@ -100,6 +110,10 @@ impl DeliveryOrder {
         DeliveryOrder { custom: Some(queue), ..DeliveryOrder::default() }
     }
 
+    fn can_enter(&self, envelope: &Envelope) -> bool {
+        self.custom.is_none() || !matches!(envelope.payload, Payload::Lent(None))
+    }
+
     fn enter(&mut self, id: EnvelopeId, envelope: &mut Envelope, store: &dyn AnyStore) {
         let Envelope { serial, urgency, payload, .. } = *envelope;
         let rank = if self.is_by_urgency { urgency.sort_key() } else { (0, 0) };
@@ -113,6 +127,7 @@ impl DeliveryOrder {
 
     fn leave(&mut self, id: EnvelopeId, envelope: &mut Envelope) {
         let Some(place) = envelope.order.take() else { return };
+        self.reranked.retain_mut(|it| *it != id);
         if std::mem::take(&mut envelope.is_outside_order) {
             self.outside.remove(place);
         } else {
@@ -186,8 +201,10 @@ impl MailboxMut<'_> {
         if self.mailbox.is_plain() || self.table.envelopes[head].is_barrier() {
             return Front::Envelope(head);
         }
-        if (0..=limit).all(|_| self.sort_one()) {
-            return Front::Unsorted;
+        match (0..=limit).map(|_| self.sort_one()).find(|it| !matches!(it, Sorting::GoesOn)) {
+            Some(Sorting::Done) => {}
+            Some(Sorting::AwaitsLoan(id)) => return Front::Envelope(id),
+            _ => return Front::Unsorted,
         }
         let (envelopes, extras) = (&self.table.envelopes, self.mailbox.extras_for_now());
         let last = match &mut extras.order {
@@ -227,6 +244,7 @@ impl MailboxMut<'_> {
             && order.last == envelopes[id].prev
             && (is_passing || order.outside.is_empty())
             && !(order.is_stale || envelopes[id].is_barrier())
+            && order.can_enter(&envelopes[id])
             && queue.first.is_some_and(|head| !envelopes[head].is_barrier())
         {
             order.last = Some(id);
@@ -234,12 +252,13 @@ impl MailboxMut<'_> {
         }
     }
 
-    /// `id` has been replayed, and is the first in the queue.
+    /// `id` has been replayed, and is the first in the queue but for barriers that have overtaken it.
     pub(super) fn order_replay(&mut self, id: EnvelopeId) {
         let (envelopes, extras) = (&mut self.table.envelopes, self.mailbox.extras());
         (extras.is_passing, extras.last_passed) = (false, None);
         let Some(order) = extras.order.as_mut().filter(|it| it.last.is_some()) else { return };
-        if envelopes[id].is_barrier() {
+        order.is_stale |= envelopes[id].prev.is_some();
+        if envelopes[id].is_barrier() || envelopes[id].prev.is_some() {
             return;
         }
         order.is_stale |= envelopes[id].next.is_some_and(|next| envelopes[next].is_barrier());
@@ -261,35 +280,49 @@ impl MailboxMut<'_> {
             && envelope.order.is_some()
             && !envelope.is_outside_order
         {
-            order.leave(id, envelope);
-            order.enter(id, envelope, self.table.stores.get(store));
+            if order.can_enter(envelope) {
+                order.leave(id, envelope);
+                order.enter(id, envelope, self.table.stores.get(store));
+            } else if !order.reranked.contains(&id) {
+                order.reranked.push(id);
+            }
         }
     }
 
-    /// Brings the order an envelope nearer to having all before the first barrier. False if it has.
-    fn sort_one(&mut self) -> bool {
+    /// `id` was lent, and has its message again.
+    pub(super) fn order_return(&mut self, id: EnvelopeId) {
+        if self.mailbox.order().is_some_and(|order| order.reranked.contains(&id)) {
+            self.reorder(id);
+        }
+    }
+
+    /// Brings the order an envelope nearer to having all before the first barrier.
+    fn sort_one(&mut self) -> Sorting {
         let Mailbox { queue, extras: Some(extras), store, .. } = &mut *self.mailbox else {
-            return false;
+            return Sorting::Done;
         };
         let (is_passing, envelopes) = (extras.is_passing, &mut self.table.envelopes);
-        let Some(order) = &mut extras.order else { return false };
+        let Some(order) = &mut extras.order else { return Sorting::Done };
         if order.is_stale {
             match order.members.peek().map(|(_, id)| id).or(order.outside.front()) {
                 Some(id) => order.leave(id, &mut envelopes[id]),
                 None => (order.last, order.is_stale) = (None, false),
             }
-            return true;
+            return Sorting::GoesOn;
         }
-        let id = if let Some(id) = order.outside.front().filter(|_| !is_passing) {
-            order.leave(id, &mut envelopes[id]);
-            id
-        } else {
-            let next = order.last.map_or(queue.first, |last| envelopes[last].next);
-            let Some(id) = next.filter(|&id| !envelopes[id].is_barrier()) else { return false };
-            order.last = next;
-            id
+        let outside = order.outside.front().filter(|_| !is_passing);
+        let next = order.last.map_or(queue.first, |last| envelopes[last].next);
+        let Some(id) = outside.or(next.filter(|&id| !envelopes[id].is_barrier())) else {
+            return Sorting::Done;
         };
+        if !order.can_enter(&envelopes[id]) {
+            return Sorting::AwaitsLoan(id);
+        }
+        match outside {
+            Some(_) => order.leave(id, &mut envelopes[id]),
+            None => order.last = next,
+        }
         order.enter(id, &mut envelopes[id], self.table.stores.get(*store));
-        true
+        Sorting::GoesOn
     }
 }

@@ -117,6 +117,12 @@ impl MailboxMut<'_> {
         let (serial, envelope) = (self.table.next_serial(), &mut self.table.envelopes[id]);
         (envelope.serial, envelope.urgency, envelope.kind) = (serial, urgency, Kind::Overtaking);
         let prev = self.mailbox.last_barrier.replace(id);
+        if let Some(extras) = &mut self.mailbox.extras
+            && extras.is_replaying
+            && extras.last_ahead_of_replay == prev
+        {
+            extras.last_ahead_of_replay = Some(id);
+        }
         self.insert(prev, id);
     }
 
@@ -254,6 +260,7 @@ impl MailboxMut<'_> {
         gap.close_up(&mut self.mailbox.last_barrier);
         if let Some(extras) = &mut self.mailbox.extras {
             gap.close_up(&mut extras.last_passed);
+            gap.close_up(&mut extras.last_ahead_of_replay);
             extras.walks.close_up(gap);
             self.order_departure(gap);
         }

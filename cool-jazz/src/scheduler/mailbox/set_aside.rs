@@ -30,6 +30,14 @@ impl Mailbox {
         extras.save_queues.iter().find(|(name, _)| *name == queue)?.1.last
     }
 
+    /// Notes whether a replay has more pieces to come.
+    pub(crate) fn set_replaying(&mut self, is_replaying: bool) {
+        if let Some(extras) = &mut self.extras {
+            extras.is_replaying = is_replaying;
+            extras.last_ahead_of_replay.take_if(|_| !is_replaying);
+        }
+    }
+
     /// Notes the input of its pool that a worker's message has come through, and gives the last one.
     /// The caller keeps a reference to it for the worker.
     #[must_use]
@@ -109,15 +117,16 @@ impl MailboxMut<'_> {
         id
     }
 
-    /// Moves a saved envelope to the front of the queue.
+    /// Moves a saved envelope to the front of the queue, or directly before its replay's last piece.
     pub(crate) fn replay(&mut self, id: EnvelopeId, urgency: Urgency) {
         self.unlink_saved(id);
         let envelope = &mut self.table.envelopes[id];
         envelope.urgency = urgency;
-        if envelope.is_barrier() {
-            self.mailbox.last_barrier.get_or_insert(id);
+        let prev = self.mailbox.extras().last_ahead_of_replay;
+        if envelope.is_barrier() && self.mailbox.last_barrier == prev {
+            self.mailbox.last_barrier = Some(id);
         }
-        self.insert(None, id);
+        self.insert(prev, id);
         self.order_replay(id);
         self.table.add_pending(id);
     }

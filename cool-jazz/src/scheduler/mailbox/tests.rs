@@ -213,3 +213,69 @@ fn a_walk_leaves_a_plain_mailbox_plain() {
     assert_eq!([(); 2].map(|()| rig.mailbox().walk(Walker::Rerank)), [Some(id), None]);
     assert!(rig.mailbox.is_plain());
 }
+
+#[test]
+fn a_barrier_that_overtakes_between_two_pieces_of_a_replay_goes_ahead_of_both() {
+    for is_by_urgency in [false, true] {
+        let mut rig = Rig::new(is_by_urgency.then(DeliveryOrder::by_urgency), 0);
+        let level = Urgency::level(0);
+        let saved = [(); 3].map(|()| rig.mailbox().save(None, "later", &mut Some(())));
+        let queued = rig.admit(false).id;
+        _ = rig.mailbox().push(queued, level);
+        let mut expected = Vec::new();
+        for &id in saved.iter().rev() {
+            rig.mailbox().replay(id, level);
+            rig.mailbox.set_replaying(id != saved[0]);
+            let barrier = rig.admit(true).id;
+            rig.mailbox().overtake(barrier, level);
+            expected.push(barrier);
+        }
+        for id in expected.into_iter().chain(saved).chain([queued]) {
+            assert_eq!(rig.front(), Some(id));
+            rig.remove(id);
+        }
+        assert_eq!(rig.front(), None);
+    }
+}
+
+/// Offers the most urgent, and insists on seeing each message.
+#[derive(Default)]
+struct Reader(Vec<(Ticket, Urgency)>);
+
+impl AnyQueue for Reader {
+    fn push(
+        &mut self,
+        ticket: Ticket,
+        message: Option<&dyn Any>,
+        rank: (&sched_policies::Constraint, Urgency),
+    ) {
+        assert!(message.is_some());
+        self.0.push((ticket, rank.1));
+    }
+
+    fn peek(&self) -> Option<Ticket> {
+        self.0.iter().min_by_key(|it| it.1.sort_key()).map(|it| it.0)
+    }
+
+    fn remove(&mut self, ticket: Ticket) {
+        self.0.retain(|it| it.0 != ticket);
+    }
+}
+
+#[test]
+fn a_users_queue_is_given_a_lent_message_only_once_it_is_back() {
+    let mut rig = Rig::new(Some(DeliveryOrder::custom(Box::<Reader>::default())), 0);
+    let ([urgent, lent], mut message) = ([(); 2].map(|()| rig.admit(false).id), None::<()>);
+    _ = rig.mailbox().push(urgent, Urgency::level(2));
+    rig.mailbox().lend(lent, &mut message);
+    _ = rig.mailbox().push(lent, Urgency::level(1));
+    assert_eq!(rig.front(), Some(lent), "the receiver waits for it");
+    rig.mailbox().take_back(lent, &mut message, 0);
+    assert_eq!(rig.front(), Some(urgent));
+
+    rig.mailbox().lend(lent, &mut message);
+    rig.mailbox().rerank(lent, Urgency::level(3));
+    rig.mailbox().take_back(lent, &mut message, 0);
+    assert_eq!(rig.front(), Some(lent));
+    assert!(rig.mailbox.take_queue_fault().is_none());
+}

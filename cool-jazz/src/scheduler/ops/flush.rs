@@ -1,7 +1,9 @@
 //! A flush goes a piece at a time. Its predicate is user code, so messages are lent out for testing.
 //!
 //! It is atomic for the receiver all the same: a message that has yet to pass a flush is not delivered,
-//! and the receiver tests it itself. One kernel thread tests at a time, which the callers see to.
+//! and the receiver tests it itself. Whoever tests holds the lock that the mailbox's flushes share.
+
+use std::sync::Arc;
 
 use sched_policies::ThreadId;
 
@@ -9,7 +11,9 @@ use crate::mailbox_rules::Undelivered;
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, Job, PIECE};
 use crate::scheduler::ids::{EnvelopeId, InputId};
-use crate::scheduler::mailbox::{FlushFilter, FlushMark, Front, Payload, UndeliveredHook, Walker};
+use crate::scheduler::mailbox::{
+    FlushFilter, FlushLock, FlushMark, Front, Payload, UndeliveredHook, Walker,
+};
 
 /// Why messages are to be tested.
 #[derive(Clone, Copy)]
@@ -48,24 +52,52 @@ impl<M> Batch<M> {
 }
 
 impl Scheduler {
-    /// Begins to flush the mailbox behind `input`, unless its thread has ended.
-    pub(crate) fn begin_flush(&mut self, input: InputId, filter: &FlushFilter) -> Option<Testing> {
+    /// Begins to flush the mailbox behind `input`, unless its thread has ended. Its lock is `spare`
+    /// if no other flush is under way there.
+    pub(crate) fn begin_flush(
+        &mut self,
+        input: InputId,
+        filter: &FlushFilter,
+        spare: &FlushLock,
+    ) -> Option<(Testing, FlushLock)> {
         let thread = self.mailboxes[input].thread()?;
-        Some(Testing::Flush(thread, self.mailbox(thread).begin_flush(filter)))
+        let (serial, lock) = self.mailbox(thread).begin_flush(filter, spare);
+        Some((Testing::Flush(thread, serial), lock))
+    }
+
+    /// Leaves a flush to the callers of the others, and returns true, if messages are out for testing.
+    pub(crate) fn detach_flush_if_busy(&mut self, why: Testing) -> bool {
+        let Testing::Flush(owner, serial) = why else { return false };
+        let Some(tcb) = self.threads.get_mut(owner) else { return false };
+        let is_busy = tcb.mailbox.sweep().is_some_and(|sweep| sweep.is_testing);
+        if is_busy {
+            tcb.mailbox.detach_flush(serial);
+        }
+        is_busy
     }
 
     /// Fills a new `batch` with the next piece, which may have no message to test. False if there is
-    /// nothing left to do.
-    pub(crate) fn lend_to_flush<M: 'static>(&mut self, why: Testing, batch: &mut Batch<M>) -> bool {
+    /// nothing left to do under the lock that is `held`.
+    pub(crate) fn lend_to_flush<M: 'static>(
+        &mut self,
+        why: Testing,
+        held: &FlushLock,
+        batch: &mut Batch<M>,
+    ) -> bool {
         match why {
-            Testing::Flush(thread, serial) => self.lend_piece(thread, serial, batch),
-            Testing::Receive(thread) => self.lend_front(thread, batch),
+            Testing::Flush(thread, serial) => {
+                self.has_flush_lock(thread, held) && self.lend_piece(thread, serial, batch)
+            }
+            Testing::Receive(thread) => self.lend_front(thread, held, batch),
         }
     }
 
     /// Takes back the messages that have passed, and counts the others.
     pub(crate) fn take_back_batch<M: 'static>(&mut self, batch: &mut Batch<M>) {
         let Some((owner, serial, filter)) = &batch.flush else { return };
+        if batch.messages.is_empty() {
+            return;
+        }
         let mut removed = 0;
         for Tested { message, why, envelope: id } in &mut batch.messages {
             let envelope = &self.mailboxes[*id];
@@ -103,6 +135,11 @@ impl Scheduler {
         Some((owner, serial, filter))
     }
 
+    /// The lock to hold while testing an envelope, if it has yet to pass a flush.
+    pub(super) fn flush_lock_for(&self, id: EnvelopeId) -> Option<&FlushLock> {
+        self.threads[self.flush_owed_by(id)?.0].mailbox.flush_lock()
+    }
+
     /// Moves `mark` past the next flush in its log, and gives that. At the end it is released.
     pub(super) fn next_missed_flush(
         &mut self,
@@ -126,23 +163,26 @@ impl Scheduler {
         self.deferred.push(Deferred::Resume(Job::ReleaseFlushes(mark)));
     }
 
+    /// The flushes that shared `lock` may have ended while its holder waited for it.
+    fn has_flush_lock(&self, owner: ThreadId, lock: &FlushLock) -> bool {
+        let own = self.threads.get(owner).and_then(|tcb| tcb.mailbox.flush_lock());
+        own.is_some_and(|own| Arc::ptr_eq(own, lock))
+    }
+
     fn lend_piece<M: 'static>(&mut self, owner: ThreadId, own: u64, batch: &mut Batch<M>) -> bool {
-        let Some(mailbox) = self.threads.get_mut(owner).map(|tcb| &mut tcb.mailbox) else {
+        let Some((serial, filter)) = self.threads[owner].mailbox.flush_for(own) else {
             return false;
         };
-        if mailbox.sweep().is_some_and(|sweep| sweep.is_testing) {
-            // The caller is inside the predicate that has them.
-            mailbox.detach_flush(own);
-            return false;
-        }
-        let Some((serial, filter)) = mailbox.flush_for(own) else { return false };
         let flush = (owner, serial, filter.clone());
         for _ in 0..PIECE {
             let Some(sweep) = self.threads[owner].mailbox.sweep() else { break };
             let member = sweep.member;
             let Some(thread) = self.pool_member(owner, member) else {
-                let filter = self.threads[owner].mailbox.end_flush();
-                self.drop_later(filter);
+                // It lasts until its messages are back, or a new flush would pass them by.
+                if batch.messages.is_empty() {
+                    let ended = self.threads[owner].mailbox.end_flush();
+                    self.drop_later(ended);
+                }
                 break;
             };
             let next = self.has_mailbox(thread).then(|| self.mailbox(thread).walk(Walker::Flush));
@@ -165,9 +205,15 @@ impl Scheduler {
         }
     }
 
-    fn lend_front<M: 'static>(&mut self, thread: ThreadId, batch: &mut Batch<M>) -> bool {
+    fn lend_front<M: 'static>(
+        &mut self,
+        thread: ThreadId,
+        held: &FlushLock,
+        batch: &mut Batch<M>,
+    ) -> bool {
         let Front::Envelope(id) = self.front(thread) else { return false };
-        let Some((owner, serial, filter)) = self.flush_owed_by(id) else { return false };
+        let owed = self.flush_owed_by(id).filter(|&(owner, ..)| self.has_flush_lock(owner, held));
+        let Some((owner, serial, filter)) = owed else { return false };
         let flush = (owner, serial, filter.clone());
         self.add_to_batch(id, batch);
         self.begin_testing(flush, batch);
@@ -185,7 +231,10 @@ impl Scheduler {
 
     fn begin_testing<M>(&mut self, flush: (ThreadId, u64, FlushFilter), batch: &mut Batch<M>) {
         let mailbox = &mut self.threads[flush.0].mailbox;
-        mailbox.sweep().into_iter().for_each(|sweep| sweep.is_testing = true);
+        mailbox
+            .sweep()
+            .into_iter()
+            .for_each(|sweep| sweep.is_testing |= !batch.messages.is_empty());
         (batch.hook, batch.flush) = (mailbox.hook(), Some(flush));
     }
 }

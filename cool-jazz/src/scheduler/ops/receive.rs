@@ -11,7 +11,9 @@ use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, PIECE};
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, InputId};
-use crate::scheduler::mailbox::{FlushFilter, FlushMark, Front, Payload, UndeliveredHook, Walker};
+use crate::scheduler::mailbox::{
+    FlushFilter, FlushLock, FlushMark, Front, Payload, UndeliveredHook, Walker,
+};
 use crate::scheduler::threads::Body;
 use crate::scheduler::ticker::{MakeTick, Tick};
 use crate::scheduler::waits::Wake;
@@ -27,7 +29,7 @@ pub(crate) enum Received {
     /// The caller has a message to look at, or a tick's to make, and then [settles](Scheduler::settle).
     Lent(Loan, Option<(Tick, MakeTick)>),
     /// The next message has to [pass a flush](Scheduler::lend_to_flush) first.
-    Untested,
+    Untested(FlushLock),
     /// A piece of the mailbox has been sorted or has expired, and there is more.
     Unsorted,
     Waiting,
@@ -121,7 +123,8 @@ impl Scheduler {
         let received = match self.front(thread) {
             Front::Envelope(id) => match self.mailboxes[id].payload() {
                 Payload::Stored(_) if self.flush_owed_by(id).is_some() => {
-                    return Received::Untested;
+                    let lock = self.flush_lock_for(id).expect("a flush is under way");
+                    return Received::Untested(lock.clone());
                 }
                 Payload::Stored(_) if !is_selective => {
                     self.mailbox(thread).lend(id, message);
@@ -250,9 +253,12 @@ impl Scheduler {
             self.watch_deadline(id);
             (moved[count], count) = (Some(id), count + 1);
         }
+        let mailbox = &mut self.threads[thread].mailbox;
+        let has_more = mailbox.last_saved(queue).is_some();
+        mailbox.set_replaying(has_more);
         self.update_urgency(thread);
         moved[..count].iter().rev().flatten().for_each(|&id| self.act_if_late(id));
-        (count, self.threads[thread].mailbox.last_saved(queue).is_some())
+        (count, has_more)
     }
 
     #[inline(always)]
