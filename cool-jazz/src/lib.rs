@@ -65,7 +65,6 @@ mod scheduler;
 pub mod section;
 pub mod source;
 pub mod sync;
-mod tagged;
 pub mod task;
 pub mod thread;
 pub mod time;

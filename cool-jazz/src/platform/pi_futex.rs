@@ -27,9 +27,10 @@ impl PiFutex {
         extern "C" fn forget_tid() {
             TID.set(0);
         }
-        // SAFETY: L1; the handler only sets a constant thread-local, which a forked child may do.
-        FORGET_AT_FORK
-            .call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(forget_tid)) });
+        FORGET_AT_FORK.call_once(|| {
+            // SAFETY: L1; the handler only sets a constant thread-local, which a forked child may do.
+            unsafe { libc::pthread_atfork(None, None, Some(forget_tid)) };
+        });
         let futex = PiFutex(AtomicU32::new(0));
         futex.call(libc::FUTEX_LOCK_PI).and_then(|()| futex.call(libc::FUTEX_UNLOCK_PI)).ok()?;
         Some(futex)

@@ -104,7 +104,7 @@ impl Traffic {
             // Calls lead only to later threads, so none deadlocks.
             1 if me + 1 < THREADS => self.call(&mut rng, me + 1).await,
             1 | 2 => yield_now().await,
-            3 => poll_fn(|cx| Poll::Ready(cx.waker().wake_by_ref())).await,
+            3 => poll_fn(|cx| Poll::Ready(cx.waker().clone())).await.wake(),
             4 => drop(runtime.spawn(time::work(span * rng.below(2) as u32)).unwrap().await),
             5 => time::sleep(span).await,
             6 => time::work(span * 4).await,

@@ -10,14 +10,12 @@ use sched_policies::{Constraint, ThreadId, Urgency};
 use super::cycle::Cycle;
 use super::ids::InputId;
 use super::mailbox::{FlushMark, QueueFault, UndeliveredHook};
+pub(crate) use super::piece::PIECE;
 use super::threads::BoxedBody;
 use super::wait_graph::Worklist;
 use super::waits::Sweep;
 use crate::exit_state::ExitState;
 use crate::mailbox_rules::Undelivered;
-
-/// How many items of bulk work are done in one hold of the lock.
-pub(crate) const PIECE: usize = 64;
 
 /// Something that runs user code, blocks, allocates or frees.
 pub(crate) enum Deferred {

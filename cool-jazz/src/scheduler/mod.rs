@@ -18,6 +18,7 @@ mod io_waiters;
 mod locks;
 mod mailbox;
 mod ops;
+mod piece;
 mod resched;
 mod run_queue;
 mod threads;
@@ -44,8 +45,8 @@ pub(crate) use self::io_waiters::Tier;
 pub(crate) use self::locks::MAX_HOLDERS;
 pub use self::mailbox::Ticket;
 pub(crate) use self::mailbox::{
-    AnyFilter, AnyQueue, AnyStore, DeliveryOrder, FlushFilter, FlushLock, InputConfig,
-    MailboxConfig, Store, UndeliveredHook,
+    AnyFilter, AnyQueue, DeliveryOrder, FlushFilter, FlushLock, InputConfig, MailboxConfig, Store,
+    TaggedStore, UndeliveredHook,
 };
 #[cfg(test)]
 pub(crate) use self::ops::audit::Facts;

@@ -14,9 +14,9 @@ use super::ids::{
     ActivationId, EnvelopeId, MAX_GENERATION, MAX_THREADS, NodeId, Slot, WaitId, WaitListsId,
 };
 use super::mailbox::Mailbox;
+use super::mailbox::TaggedStore;
 use super::timers::OwnerId;
 use crate::exit_state::{Cause, ExitState};
-use crate::tagged::TaggedStore;
 
 /// A thread's code and state. The scheduler keeps it between steps, and never runs it.
 pub(crate) trait Body: Send {

@@ -16,8 +16,8 @@ use super::join::Failure;
 use crate::domain::current;
 use crate::error::{Result, contain};
 use crate::exit_state::{Cause, ExitState};
+use crate::scheduler::TaggedStore;
 use crate::scheduler::{Body, BoxedBody, Slot, StepOutcome, Store};
-use crate::tagged::TaggedStore;
 
 thread_local! {
     /// The step that is ending has asked for the next message.

@@ -16,8 +16,8 @@ const LIBRARIES: [&str; 5] =
 /// The circles that are tolerated, by how their description starts.
 const TOLERATED: [&str; 8] = [
     "cool-jazz: platform::stack::",
-    "cool-jazz: scheduler -> tagged",
-    "cool-jazz: scheduler::",
+    "cool-jazz: scheduler::events -> scheduler::ops ->",
+    "cool-jazz: scheduler::mailbox::input -> scheduler::mailbox::senders ->",
     "cool-jazz: sync::",
     "cool-jazz: thread::",
     "cool-jazz/remote: ",
@@ -28,7 +28,7 @@ const TOLERATED: [&str; 8] = [
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];
 /// What any of the core may import.
-const LEAVES: [&str; 9] = [
+const LEAVES: [&str; 8] = [
     "coverage",
     "critical",
     "error",
@@ -37,7 +37,6 @@ const LEAVES: [&str; 9] = [
     "platform",
     "report",
     "reserve",
-    "tagged",
 ];
 /// Those that are handed the time, and leave what the system has to do to their callers.
 const PLAIN_DATA: [&str; 3] = ["records", "scheduler", "cpu"];

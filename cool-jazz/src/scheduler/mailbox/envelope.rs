@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 use cool_jazz_collections::{Place, Slab, pooled};
 use sched_policies::{Constraint, ThreadId, Urgency};
 
-use super::{Freed, MailboxMut, Mailboxes};
+use super::{MailboxMut, Mailboxes};
 use crate::mailbox_rules::Undelivered;
 use crate::scheduler::ids::{EnvelopeId, InputId, Slot, TickerId, WaitId, kind};
 
@@ -106,6 +106,16 @@ pub(crate) struct Removed {
     pub(crate) freed: Freed,
     /// If so, it is the borrower who releases the envelope.
     pub(crate) was_lent: bool,
+}
+
+/// The inputs in which an envelope has given up its room.
+#[derive(Clone, Copy)]
+#[must_use]
+pub(crate) struct Freed {
+    /// Its own, if senders may be waiting or an end notice due.
+    pub(crate) input: Option<InputId>,
+    /// Its pool's. The caller has the envelope's permit there, and its reference.
+    pub(crate) pool_input: Option<InputId>,
 }
 
 impl Envelope {

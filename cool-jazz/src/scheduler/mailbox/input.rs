@@ -9,7 +9,7 @@ use cool_jazz_collections::{List, Place, RankedQueue, pooled};
 use sched_policies::{Constraint, ThreadId};
 
 use super::senders::SenderQueue;
-use super::{Kind, Mailbox, MailboxMut, Mailboxes, Payload};
+use super::{Freed, Kind, Mailbox, MailboxMut, Mailboxes, Payload};
 use crate::exit_state::Exit;
 use crate::mailbox_rules::{Late, Overflow};
 use crate::scheduler::ids::{EnvelopeId, InputId, WaitId};
@@ -81,16 +81,6 @@ pub(super) struct OtherInputs {
     unclosed_capacity: u64,
     /// At how many of them senders wait.
     waited_at: usize,
-}
-
-/// The inputs in which an envelope has given up its room.
-#[derive(Clone, Copy)]
-#[must_use]
-pub(crate) struct Freed {
-    /// Its own, if senders may be waiting or an end notice due.
-    pub(crate) input: Option<InputId>,
-    /// Its pool's. The caller has the envelope's permit there, and its reference.
-    pub(crate) pool_input: Option<InputId>,
 }
 
 impl Input {

@@ -1,13 +1,15 @@
 //! Where messages and answers lie while they wait. There is one store for each message type, so an
 //! idle thread owns no buffer, and the rest of the scheduler is not generic.
 
+mod tagged;
+
 use std::any::{Any, TypeId};
 use std::hash::{Hash, Hasher};
 
 use cool_jazz_collections::{Slab, pooled};
 
+pub(crate) use self::tagged::TaggedStore;
 use crate::scheduler::ids::{Slot, StoreId, kind};
-use crate::tagged::TaggedStore;
 
 const BUCKETS: usize = 256;
 const WRONG_TYPE: &str = "a port and its thread agree on the type of message";

@@ -9,25 +9,13 @@
 
 use sched_policies::{ThreadId, Urgency};
 
-use super::send::{SendMode, SendOptions};
+use super::send::{Acquired, SendMode, SendOptions};
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Job;
 use crate::scheduler::ids::{InputId, WaitId};
 use crate::scheduler::mailbox::{FlushMark, SenderPlace, WaitingSender};
 use crate::scheduler::wait_graph::{LEAST_UNSUSPENDED, NO_URGENCY, WaitKind, WaitRank};
 use crate::scheduler::waits::{WaitList, WaitReason, Wake};
-
-/// The answer to a request for a permit, which is room for one message.
-#[must_use]
-pub(super) enum Acquired {
-    /// The caller must post a message or release the permit.
-    Yes,
-    /// The caller may wait.
-    NotYet,
-    /// The input is full and makes no sender wait.
-    Refused,
-    Closed,
-}
 
 impl Scheduler {
     /// Tries to acquire a permit at `id` for `sender`, if that is a thread here. One that has been

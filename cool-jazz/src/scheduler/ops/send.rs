@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use sched_policies::{Constraint, ThreadId};
 
-use super::permits::Acquired;
 use crate::mailbox_rules::{Late, Undelivered};
 use crate::records::MessageSpan;
 use crate::scheduler::Scheduler;
@@ -103,6 +102,18 @@ pub(crate) enum Committed {
     Missed(FlushFilter),
     /// It has been counted, and is for the hook.
     Dropped(Undelivered),
+}
+
+/// The answer to a request for a permit, which is room for one message.
+#[must_use]
+pub(super) enum Acquired {
+    /// The caller must post a message or release the permit.
+    Yes,
+    /// The caller may wait.
+    NotYet,
+    /// The input is full and makes no sender wait.
+    Refused,
+    Closed,
 }
 
 impl SendOptions {

@@ -11,8 +11,8 @@ use sched_policies::Time;
 
 use super::search::{Search, Visit};
 use super::{Edge, EdgeId, Node, NodeKind, WaitGraph, WaitKind};
-use crate::scheduler::deferred::PIECE;
 use crate::scheduler::ids::{NodeId, WaitId};
+use crate::scheduler::piece::PIECE;
 
 pub(in crate::scheduler) const REPORT_AFTER: Duration = Duration::from_millis(250);
 

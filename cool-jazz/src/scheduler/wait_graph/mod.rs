@@ -26,8 +26,8 @@ use self::edge_map::{EdgeKey, EdgeMap};
 use self::links::Link;
 pub(crate) use self::propagation::Worklist;
 pub(super) use self::propagation::{Change, Donees, Inherited, MAX_DONEES};
-use super::deferred::PIECE;
 use super::ids::{LinkId, NodeId, WaitId, kind};
+use super::piece::PIECE;
 
 /// Sorts the most urgent first, and then the first to have come.
 pub(crate) type WaitRank = ((u64, u64), u64);

@@ -13,8 +13,8 @@ use cool_jazz_collections::{Array, List, pooled};
 use sched_policies::{ThreadId, Urgency};
 
 use super::{Edge, EdgeId, NO_URGENCY, Node, NodeKind, WaitGraph, WaitKind};
-use crate::scheduler::deferred::PIECE;
 use crate::scheduler::ids::{LinkId, NodeId, WaitId};
+use crate::scheduler::piece::PIECE;
 
 /// How many waits in a row an urgency passes through.
 pub(super) const MAX_DEPTH: u16 = 1024;

@@ -8,7 +8,7 @@ use std::any::{Any, TypeId};
 
 use cool_jazz_collections::pooled;
 
-use crate::scheduler::AnyStore;
+use super::AnyStore;
 
 pub(crate) struct TaggedStore {
     type_id: TypeId,
