@@ -438,7 +438,7 @@ fn the_ports_that_a_long_step_has_dropped_all_close() -> Outcome {
     Ok(step.blocking()??)
 }
 
-/// `rival` is raised by the first piece, and then keeps the processor from all who are still lax.
+/// `rival` is raised by the first piece, and yields to the end of the chain only if that is raised too.
 #[test]
 fn a_lax_caller_raises_a_long_chain_to_its_end_before_it_is_preempted() -> Outcome {
     use futures::channel::oneshot::channel;
@@ -456,9 +456,8 @@ fn a_lax_caller_raises_a_long_chain_to_its_end_before_it_is_preempted() -> Outco
     }
     let rival = runtime.spawn(async move {
         rival_starts.await.unwrap();
-        while ended.load(SeqCst) == 0 {
-            cool_jazz::yield_now().await;
-        }
+        cool_jazz::yield_now().await;
+        ended.load(SeqCst) == 1
     })?;
     let head = runtime.spawn(futures::future::try_join(chain, rival))?;
     let control = head.control();
@@ -466,6 +465,8 @@ fn a_lax_caller_raises_a_long_chain_to_its_end_before_it_is_preempted() -> Outco
         [start_rival, start_end].into_iter().for_each(|start| start.send(()).unwrap());
         control.set_priority(9);
     })?;
-    head.blocking()??;
+    let ((), has_ended) = head.blocking()??;
+    // A page fault can cost the caller its processor all the same.
+    assert!(has_ended || runtime.status().undeclared_blocks > 0);
     Ok(())
 }
