@@ -120,13 +120,9 @@ impl ExitState {
         }
     }
 
-    /// The last cause stands, as it does for a joiner.
-    pub(crate) fn record(&self, cause: Cause) {
-        self.cause.with(|old| *old = Some(cause));
-    }
-
-    pub(crate) fn cancel(&self) {
-        self.record(Cause::Cancelled);
+    /// The last cause stands, as it does for a joiner. It gives the one before.
+    pub(crate) fn record(&self, cause: Cause) -> Option<Cause> {
+        self.cause.with(|old| old.replace(cause))
     }
 
     /// Tells the watchers, and any that come later, that the thread has ended. A consequence waits

@@ -70,6 +70,18 @@ impl<T> Array<T> {
     #[inline(always)]
     pub fn get(&self, index: usize) -> Option<&T> {
         count::access();
+        self.uncounted(index)
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
+        count::access();
+        self.uncounted_mut(index)
+    }
+
+    /// For a collection on top of this one, which counts for itself.
+    #[inline(always)]
+    pub(crate) fn uncounted(&self, index: usize) -> Option<&T> {
         let paged = || {
             self.rest
                 .as_ref()?
@@ -80,8 +92,7 @@ impl<T> Array<T> {
     }
 
     #[inline(always)]
-    pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
-        count::access();
+    pub(crate) fn uncounted_mut(&mut self, index: usize) -> Option<&mut T> {
         self.first.get_mut(index).or_else(|| {
             self.rest
                 .as_mut()?

@@ -47,7 +47,7 @@ pub fn is_holding() -> bool {
     HOLD_START.get().is_some()
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn access() {
     #[cfg(debug_assertions)]
     TOTAL.with(|total| total.set(total.get() + 1));

@@ -11,6 +11,7 @@ use crate::reserve::Reserve;
 
 pub struct Box<T: ?Sized>(boxed::Box<T, Reserve>);
 
+#[derive(Clone, PartialEq, Eq)]
 pub struct Vec<T>(vec::Vec<T, Reserve>);
 
 impl<T> Box<T> {

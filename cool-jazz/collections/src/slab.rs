@@ -151,6 +151,12 @@ impl<K, T> Slab<K, T> {
         self.len() == 0
     }
 
+    /// Whether the slot with `index` lies in a page that is given back once it is empty.
+    #[inline(always)]
+    pub fn is_paged(&self, index: usize) -> bool {
+        index >= Self::PER_PAGE
+    }
+
     /// No slot has this index or a higher one. A scan up to it can be left and taken up again.
     pub fn end(&self) -> usize {
         self.first.records.len() + self.rest.as_ref().map_or(0, |it| it.all.len() * Self::PER_PAGE)
@@ -220,7 +226,9 @@ impl<K, T> Slab<K, T> {
         {
             let page = match (id.index() / Self::PER_PAGE).checked_sub(1) {
                 None => &self.first,
-                Some(page) => &self.rest.as_ref().expect(RELEASED).all[page],
+                Some(page) => {
+                    self.rest.as_ref().and_then(|it| it.all.uncounted(page)).expect(RELEASED)
+                }
             };
             let present = page.generations.get(id.index() % Self::PER_PAGE).copied().unwrap_or(0);
             assert!(present != 0 && (id.generation == present || id.generation == 0), "{RELEASED}");
@@ -232,7 +240,9 @@ impl<K, T> Slab<K, T> {
     fn set_generation(&mut self, index: usize, generation: u32) {
         let page = match (index / Self::PER_PAGE).checked_sub(1) {
             None => &mut self.first,
-            Some(page) => &mut self.rest.as_mut().expect(RELEASED).all[page],
+            Some(page) => {
+                self.rest.as_mut().and_then(|it| it.all.uncounted_mut(page)).expect(RELEASED)
+            }
         };
         page.generations[index % Self::PER_PAGE] = generation;
     }
@@ -245,7 +255,7 @@ impl<T> Pages<T> {
         pages
             .as_ref()?
             .all
-            .get((index / per_page::<T>()).checked_sub(1)?)?
+            .uncounted((index / per_page::<T>()).checked_sub(1)?)?
             .records
             .get(index % per_page::<T>())
     }
@@ -256,7 +266,7 @@ impl<T> Pages<T> {
         pages
             .as_mut()?
             .all
-            .get_mut((index / per_page::<T>()).checked_sub(1)?)?
+            .uncounted_mut((index / per_page::<T>()).checked_sub(1)?)?
             .records
             .get_mut(index % per_page::<T>())
     }

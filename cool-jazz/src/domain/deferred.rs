@@ -69,6 +69,7 @@ impl Shared {
                 current::scoped(&IS_NESTED, true, || match item {
                     Deferred::Wake(waker) => waker.wake(),
                     Deferred::DropWaker(waker) => drop(waker),
+                    Deferred::DropName(name) => drop(name),
                     Deferred::DropConstraint(constraint) => drop(constraint),
                     Deferred::Drop(value) => drop(value),
                     Deferred::DropBody(mut body, exit_state) => {

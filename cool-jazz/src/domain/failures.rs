@@ -17,10 +17,9 @@ impl Shared {
     #[cold]
     pub(crate) fn record_failure(&self, thread: ThreadId, cause: Cause) -> Option<Arc<ExitState>> {
         self.has_failures.store(true, SeqCst);
-        let mut locked = self.lock();
-        let exit_state = locked.is_alive(thread).then(|| locked.exit_state(thread))?;
+        let exit_state = self.exit_state(thread).filter(|_| self.lock().is_alive(thread))?;
         exit_state.record(cause);
-        locked.note_failure(thread, &Arc::new(exit_state.exit()));
+        self.note_failure(thread, exit_state.exit());
         Some(exit_state)
     }
 
@@ -33,9 +32,13 @@ impl Shared {
     #[cold]
     pub(crate) fn record_task_error(&self, thread: ThreadId, cause: Cause) {
         self.has_failures.store(true, SeqCst);
-        let mut locked = self.lock();
-        let exit = Exit::unwatched(locked.name_of(thread), cause);
-        locked.note_failure(thread, &Arc::new(exit));
+        let name = self.lock().name_of(thread);
+        self.note_failure(thread, Exit::unwatched(name, cause));
+    }
+
+    fn note_failure(&self, thread: ThreadId, exit: Exit) {
+        let exit = Arc::new(exit);
+        self.locking(|it| it.is_alive(thread).then(|| it.note_failure(thread, &exit)));
     }
 
     /// What a port of `thread` with `port_use` passes on. The id may be stale.

@@ -3,18 +3,16 @@
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
 use std::task::Waker;
 
 use cool_jazz_collections::count;
-use sched_policies::{Profile, ThreadId};
+use sched_policies::ThreadId;
 
 use super::hold::Hold;
 use super::{Driver, Shared, SharedState, current, preempt_count};
 use crate::cpu::Caller;
 use crate::critical;
-use crate::error::StartError;
-use crate::scheduler::{DeferredList, Scheduler, ThreadAttrs};
+use crate::scheduler::{DeferredList, Scheduler};
 
 /// Any more, as when many processors are added, are performed under the lock.
 const EFFECTS_AFTER_UNLOCK: usize = 6;
@@ -181,18 +179,6 @@ impl Locked<'_> {
     #[inline(always)]
     pub(crate) fn update_time(&mut self) {
         self.shared.update_time(self);
-    }
-
-    /// Creates a thread as a child of the one whose step this is, if any.
-    #[inline(always)]
-    pub(crate) fn create(
-        &mut self,
-        name: Option<Arc<str>>,
-        profile: Profile,
-        attrs: ThreadAttrs,
-    ) -> Result<ThreadId, StartError> {
-        let parent = self.shared.current_thread();
-        self.create_child(parent, name, profile, attrs)
     }
 
     /// Brings the time and the timers up to date, if a decision on processor `p` needs that.

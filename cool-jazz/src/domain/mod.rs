@@ -17,6 +17,7 @@ mod runtimes;
 mod simulated;
 mod spans;
 mod subscriber;
+mod threads;
 mod timer;
 mod waker;
 mod work_queues;

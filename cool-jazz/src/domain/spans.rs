@@ -66,7 +66,7 @@ pub(crate) fn in_span<R>(shared: &Shared, thread: ThreadId, step: impl FnOnce() 
 /// Leaves the span of the last message, and enters that of the one that `thread` is handling.
 #[cold]
 pub(crate) fn switch_span(shared: &Shared, thread: ThreadId) {
-    let mut locked = shared.lock();
+    let locked = shared.lock();
     let label = locked.current_constraint(thread).and_then(|it| it.shared_label());
     let (next, name) = (locked.current_span(thread), locked.name_of(thread));
     drop(locked);

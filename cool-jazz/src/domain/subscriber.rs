@@ -127,28 +127,26 @@ impl Shared {
         self.lock().listen_to(kinds);
     }
 
-    /// Emits the queued decisions, using the empty `buffer`. False if there were none.
-    pub(crate) fn emit_events(&self, buffer: &mut Vec<Event>) -> bool {
-        let lost = self.lock().swap_events(buffer);
-        let had_any = !buffer.is_empty();
-        buffer.drain(..).for_each(emit);
+    /// Emits the queued decisions. False if there were none.
+    pub(crate) fn emit_events(&self) -> bool {
+        let (events, lost) = self.lock().take_events();
+        events.iter().for_each(emit);
         if lost > 0 {
             tracing::warn!(target: "cool_jazz::lost", count = lost, "lost");
         }
-        had_any
+        !events.is_empty()
     }
 
     fn collect(&self) {
-        let mut buffer = Vec::new();
         self.tracer.in_scope(|| {
             while !self.tracer.is_finished.load(SeqCst) {
                 self.lock().await_events();
-                if !self.emit_events(&mut buffer) {
+                if !self.emit_events() {
                     self.tracer.collector_parker.park_until(Time::NEVER);
                 }
                 std::thread::sleep(BATCH_TIME);
             }
-            self.emit_events(&mut buffer);
+            self.emit_events();
         });
     }
 }
@@ -166,7 +164,7 @@ fn wanted_kinds() -> EventKinds {
     }
 }
 
-fn emit(event: Event) {
+fn emit(event: &Event) {
     macro_rules! emit {
         ($kind:literal $(, $field:ident = $value:expr)*) => {
             tracing::debug!(

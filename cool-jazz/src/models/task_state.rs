@@ -9,10 +9,10 @@ use std::task::{Poll, Waker};
 
 use loom::sync::atomic::AtomicBool;
 use loom::sync::{Condvar, Mutex, MutexGuard};
-use sched_policies::{Profile, ThreadId};
+use sched_policies::ThreadId;
 
 use super::{outcomes, spawn};
-use crate::scheduler::{Deferred, Eligible, Scheduler, ThreadAttrs, Wake};
+use crate::scheduler::{Deferred, Eligible, Scheduler, Wake};
 use crate::task::body;
 
 struct Machine {
@@ -43,7 +43,7 @@ impl std::task::Wake for Joiner {
 }
 
 fn create(scheduler: &mut Scheduler) -> ThreadId {
-    scheduler.create_child(None, None, Profile::DEFAULT, ThreadAttrs::DEFAULT).unwrap()
+    scheduler.create_section(None, &"task".into()).unwrap().0
 }
 
 impl Machine {

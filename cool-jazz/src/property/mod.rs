@@ -125,7 +125,7 @@ fn run(seed: u64, hand_off: Duration) -> (usize, usize) {
     current::enter(&shared, || {
         for is_last in [false, true] {
             run.until(Time::ZERO + END, &mut audit);
-            let left = shared.lock().terminate_all();
+            let left = shared.terminate_all();
             assert!(!is_last || left.is_empty(), "{left:?} have outlived their termination");
         }
     });

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use cool_jazz_collections::pooled;
+
 /// The last ends at about 67 s.
 const BOUNDED_BUCKETS: usize = 27;
 
@@ -7,7 +9,7 @@ const BOUNDED_BUCKETS: usize = 27;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Histogram {
     /// Up to the last that is in use, so that an idle thread's takes no memory.
-    counts: Vec<u64>,
+    counts: pooled::Vec<u64>,
     sum: Duration,
     max: Duration,
 }
@@ -50,15 +52,11 @@ impl Histogram {
         let Some(duration) = duration else { return };
         let micros = (duration.as_nanos() as u64).div_ceil(1000);
         let bucket = (micros.next_power_of_two().ilog2() as usize).min(BOUNDED_BUCKETS);
-        self.counts.resize(self.counts.len().max(bucket + 1), 0);
+        if self.counts.len() <= bucket {
+            self.counts.resize(bucket + 1, 0);
+        }
         self.counts[bucket] += 1;
         (self.sum, self.max) = (self.sum.saturating_add(duration), self.max.max(duration));
-    }
-
-    /// It keeps its memory, for the next thread in the same slot.
-    pub(super) fn clear(&mut self) {
-        self.counts.clear();
-        (self.sum, self.max) = (Duration::ZERO, Duration::ZERO);
     }
 }
 

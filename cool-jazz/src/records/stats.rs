@@ -2,6 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cool_jazz_collections::pooled;
 use sched_policies::{ThreadId, Urgency};
 
 use super::Histogram;
@@ -25,7 +26,7 @@ pub struct ThreadStats {
     pub capacity: usize,
     /// It is `None` without [`Builder::stats`](crate::Builder::stats).
     pub activity: Option<Activity>,
-    pub(crate) waits: Vec<WaitFor>,
+    pub(crate) waits: pooled::Vec<WaitFor>,
 }
 
 /// A wait for another thread.
@@ -73,14 +74,6 @@ pub struct Activity {
     pub wait: Histogram,
     /// From the same instant to the end of its handling.
     pub response: Histogram,
-}
-
-impl Activity {
-    pub(crate) fn clear(&mut self) {
-        (self.cpu_time, self.handled, self.missed, self.dropped) = (Duration::ZERO, 0, 0, 0);
-        self.wait.clear();
-        self.response.clear();
-    }
 }
 
 impl ThreadState {

@@ -12,7 +12,7 @@ mod status;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use sched_policies::Time;
+use sched_policies::{ThreadId, Time};
 
 pub use self::builder::Builder;
 pub use self::error::ShutdownError;
@@ -96,25 +96,26 @@ impl Runtime {
     /// stacks, and are dropped if they ever get to an await.
     pub fn shutdown(mut self, limit: impl Into<When>) -> Result<(), ShutdownError> {
         let until = limit.into().on(&self.handle.shared);
-        let mut outcome = blocking(|| drain::run(&self.handle, until));
-        let left = self.stop(until);
+        let mut own_tasks = Vec::new();
+        let mut outcome = blocking(|| drain::run(&self.handle, until, &mut own_tasks));
+        let left = self.stop(until, &own_tasks);
         outcome.left = outcome.left.or(left);
         let is_clean = outcome.left.is_none() && outcome.threads().next().is_none();
         if is_clean { Ok(()) } else { Err(outcome) }
     }
 
-    /// If time runs out, this gives the names of the threads that are left.
-    fn stop(&mut self, until: Time) -> Option<Vec<Option<Arc<str>>>> {
+    /// If time runs out, this gives the names of the threads that are left, but for `own_tasks`.
+    fn stop(&mut self, until: Time, own_tasks: &[ThreadId]) -> Option<Vec<Option<Arc<str>>>> {
         let shared = &self.handle.shared;
         let driver =
             shared.real_driver().filter(|_| !std::mem::replace(&mut self.is_shut_down, true))?;
         let is_own_step = shared.current_thread().is_some();
         blocking(|| {
-            let left =
-                (!lifecycle::stop(shared, driver, until)).then(|| shared.lock().living_threads());
+            let left = (!lifecycle::stop(shared, driver, until))
+                .then(|| shared.names_of_threads(|_, id| !own_tasks.contains(&id)));
             if left.is_none() {
                 // Destructors still see the runtime, so that what they send or spawn fails with an error.
-                current::enter(shared, || shared.lock().cancel_all(|_| !is_own_step));
+                current::enter(shared, || shared.cancel_all(|_| !is_own_step));
             }
             shared.tracer.finish(if left.is_none() { until } else { Time::ZERO });
             report::flush_reports(until);
@@ -134,6 +135,6 @@ impl Deref for Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         // Without a limit it cannot run out of time.
-        self.stop(Time::NEVER);
+        self.stop(Time::NEVER, &[]);
     }
 }

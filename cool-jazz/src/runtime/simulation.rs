@@ -148,13 +148,13 @@ impl Simulation {
         shared.tracer.in_scope(|| {
             shared.refresh_subscriber();
             let outcome = current::enter(shared, &mut run);
-            shared.emit_events(&mut Vec::new());
+            shared.emit_events();
             outcome
         })
     }
 
     fn stalled(&self) -> SimulationError {
-        let waiting = self.handle.shared.lock().waiting_threads();
+        let waiting = self.handle.shared.names_of_threads(|it, id| it.is_waiting(id));
         let who = match waiting.is_empty() {
             true => "every thread waits for a message; is a port still held?".to_owned(),
             false => format!("still waiting: {}", list_threads(&waiting)),
@@ -182,8 +182,8 @@ impl Drop for Simulation {
             simulated.close_homes();
         }
         // Destructors still see the runtime, so that what they send or spawn fails with an error.
-        current::enter(shared, || shared.lock().cancel_all(|_| true));
-        shared.tracer.in_scope(|| shared.emit_events(&mut Vec::new()));
+        current::enter(shared, || shared.cancel_all(|_| true));
+        shared.tracer.in_scope(|| shared.emit_events());
     }
 }
 

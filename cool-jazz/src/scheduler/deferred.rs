@@ -21,6 +21,7 @@ use crate::mailbox_rules::Undelivered;
 pub(crate) enum Deferred {
     Wake(Waker),
     DropWaker(Waker),
+    DropName(Arc<str>),
     DropConstraint(Constraint),
     Drop(pooled::Box<dyn Any + Send>),
     /// The body of a thread that nobody will join, with its exit state if it may have failed.
@@ -51,6 +52,10 @@ impl Deferred {
     pub(crate) fn raises_to(&self) -> Option<Urgency> {
         let Deferred::Resume(Job::Propagate(work)) = self else { return None };
         work.raised()
+    }
+
+    pub(super) fn drop(value: impl Send + 'static) -> Deferred {
+        Deferred::Drop(pooled::Box::erased(value))
     }
 }
 

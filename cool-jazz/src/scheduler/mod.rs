@@ -9,6 +9,7 @@
 
 mod cycle;
 mod deferred;
+mod drain;
 mod events;
 mod failures;
 mod full;
@@ -17,6 +18,7 @@ mod ids;
 mod io_waiters;
 mod locks;
 mod mailbox;
+mod observe;
 mod ops;
 mod piece;
 mod resched;
@@ -27,14 +29,11 @@ mod timers;
 mod wait_graph;
 mod waits;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-
 use cool_jazz_collections::{Array, List};
 use sched_policies::{Policy, ThreadId, Time};
 
 pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE, SuspensionWatcher};
-pub(crate) use self::events::{Decision, Event, EventKinds};
+pub(crate) use self::events::Decision;
 pub(crate) use self::failures::PortUse;
 pub(crate) use self::full::describe_full_mailbox;
 pub(crate) use self::ids::{
@@ -48,26 +47,25 @@ pub(crate) use self::mailbox::{
     AnyFilter, AnyQueue, DeliveryOrder, FlushFilter, FlushLock, InputConfig, MailboxConfig, Store,
     TaggedStore, UndeliveredHook,
 };
+pub(crate) use self::observe::{Event, EventKinds, Retention, Stall, TraceBuffer, WakeWhen};
 #[cfg(test)]
 pub(crate) use self::ops::audit::Facts;
 pub(crate) use self::ops::fast_path::{Dispatch, Switch};
 pub(crate) use self::ops::flush::{Batch, Testing};
 pub(crate) use self::ops::inputs::CloseWaiter;
 pub(crate) use self::ops::joining::Joined;
-pub(crate) use self::ops::life::ThreadAttrs;
 pub(crate) use self::ops::locks::LockState;
-pub(crate) use self::ops::observe::{Retention, Stall, TraceBuffer, WakeWhen};
 pub(crate) use self::ops::receive::{Loan, Received, Settled, Verdict};
 pub(crate) use self::ops::scope::{OpenScope, OuterScope};
 pub(crate) use self::ops::send::{
     Committed, Inheritance, Offered, Outgoing, SendMode, SendOptions, Sender, Sent,
 };
+pub(crate) use self::ops::spawn::{NewThread, Rejection, ThreadAttrs};
 pub(crate) use self::threads::{Body, BoxedBody, Eligible, StepOutcome};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerConfig};
-pub(crate) use self::wait_graph::{NO_URGENCY, WaitKind, WaitRank};
+pub(crate) use self::wait_graph::{NO_URGENCY, WaitRank};
 pub(crate) use self::waits::{ReplyState, Wake};
-use crate::exit_state::ExitState;
 
 pub(crate) struct Scheduler {
     /// The time last told, which may be stale unless [`Scheduler::needs_exact_time`].
@@ -75,14 +73,7 @@ pub(crate) struct Scheduler {
     is_time_exact: bool,
     is_simulated: bool,
     is_shut_down: bool,
-    /// During a shutdown: messages whose release is then or later are dropped.
-    drain_deadline: Option<Time>,
-    /// The threads whose sends have met a closed port during a shutdown.
-    refused_while_draining: BTreeSet<ThreadId>,
-    /// The threads that have lost a message to a shutdown, though they were not terminated.
-    cut_short: BTreeMap<ThreadId, Option<Arc<str>>>,
-    /// The tasks that a shutdown has spawned, which its result does not name.
-    shutdown_tasks: Vec<ThreadId>,
+    drain: drain::Drain,
     /// Orders the edges of the wait graph that are otherwise equal.
     serial: u64,
     is_preemptive: bool,
@@ -100,13 +91,11 @@ pub(crate) struct Scheduler {
     cycle: cycle::Cycle,
     is_deadlock_check_scheduled: bool,
     full_mailboxes: full::FullMailboxes,
-    /// Of the threads that have failed, or that somebody may ask about.
-    exit_states: BTreeMap<ThreadId, Arc<ExitState>>,
     failures: failures::Failures,
     tickers: ticker::Tickers,
     timers: timers::Timers,
     io_waiters: io_waiters::IoWaiters,
-    events: events::EventQueue,
+    events: observe::Events,
     deferred: DeferredList,
 }
 
@@ -122,10 +111,7 @@ impl Scheduler {
             is_time_exact: false,
             is_simulated,
             is_shut_down: false,
-            drain_deadline: None,
-            refused_while_draining: BTreeSet::new(),
-            cut_short: BTreeMap::new(),
-            shutdown_tasks: Vec::new(),
+            drain: drain::Drain::default(),
             serial: 0,
             is_preemptive,
             run_queue: run_queue::RunQueue::new(policy, processors),
@@ -140,12 +126,11 @@ impl Scheduler {
             cycle: cycle::Cycle::default(),
             is_deadlock_check_scheduled: false,
             full_mailboxes: full::FullMailboxes::default(),
-            exit_states: BTreeMap::new(),
             failures: failures::Failures::default(),
             tickers: ticker::Tickers::default(),
             timers: timers::Timers::default(),
             io_waiters: io_waiters::IoWaiters::default(),
-            events: events::EventQueue::default(),
+            events: observe::Events::default(),
             deferred: DeferredList::new(),
         };
         scheduler.update_time_exactness();

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Waker;
 
-use cool_jazz_collections::Place;
+use cool_jazz_collections::{Id, IdMap, Place, Slab};
 use sched_policies::host::{self, Record};
 use sched_policies::{Profile, ThreadId};
 
@@ -76,7 +76,7 @@ pub(super) struct Tcb {
     /// Its next step starts a new message, which the dispatch hands it.
     pub(super) is_between_messages: bool,
     pub(super) has_join_handle: bool,
-    pub(super) has_exit_state: bool,
+    has_exit_state: bool,
     pub(super) is_told_to_stop: bool,
     /// How many stretches it is in that are unsafe to terminate.
     pub(super) protections: u32,
@@ -114,46 +114,9 @@ pub(super) struct Tcb {
 }
 
 impl Tcb {
-    /// Takes its body out, for a kernel thread to run.
     #[inline]
-    pub(super) fn begin_step(&mut self) -> BoxedBody {
-        (self.is_woken, self.is_mid_step) = (false, true);
-        let mut body = self.body.take().expect("a thread between steps has its body");
-        if self.must_stop() {
-            body.as_mut().terminate();
-        }
-        body
-    }
-
-    #[inline]
-    pub(super) fn must_stop(&self) -> bool {
-        self.is_told_to_stop && self.protections == 0
-    }
-
-    /// The envelope whose constraint it is working under.
-    #[inline]
-    pub(super) fn active_envelope(&self) -> Option<EnvelopeId> {
-        self.scope.or(self.current_message)
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Threads {
-    tcbs: Vec<Tcb>,
-    pub(super) free: Vec<u32>,
-}
-
-impl Threads {
-    #[inline]
-    pub(super) fn insert(&mut self, name: Option<Arc<str>>, profile: Profile) -> ThreadId {
-        let id = match self.free.pop() {
-            Some(index) => {
-                let last = self.tcbs[index as usize].record.id.generation();
-                ThreadId::new(index, if last == MAX_GENERATION { 0 } else { last + 1 })
-            }
-            None => ThreadId::new(self.tcbs.len() as u32, 0),
-        };
-        let tcb = Tcb {
+    fn new(id: ThreadId, name: Option<Arc<str>>, profile: Profile) -> Tcb {
+        Tcb {
             record: Record::new(id, profile),
             state: TcbState::Unstarted,
             is_woken: false,
@@ -184,40 +147,103 @@ impl Threads {
             body: None,
             mailbox: Mailbox::default(),
             name,
-        };
-        match self.tcbs.get_mut(id.index()) {
-            Some(vacant) => *vacant = tcb,
-            None => self.tcbs.push(tcb),
         }
+    }
+
+    #[inline(always)]
+    fn is(&self, id: ThreadId) -> bool {
+        self.record.id == id && !matches!(self.state, TcbState::Vacant)
+    }
+
+    /// Takes its body out, for a kernel thread to run.
+    #[inline]
+    pub(super) fn begin_step(&mut self) -> BoxedBody {
+        (self.is_woken, self.is_mid_step) = (false, true);
+        let mut body = self.body.take().expect("a thread between steps has its body");
+        if self.must_stop() {
+            body.as_mut().terminate();
+        }
+        body
+    }
+
+    #[inline]
+    pub(super) fn must_stop(&self) -> bool {
+        self.is_told_to_stop && self.protections == 0
+    }
+
+    /// The envelope whose constraint it is working under.
+    #[inline]
+    pub(super) fn active_envelope(&self) -> Option<EnvelopeId> {
+        self.scope.or(self.current_message)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Threads {
+    tcbs: Slab<Tcb, Tcb>,
+    /// Of those that `has_exit_state`.
+    exit_states: IdMap<Arc<ExitState>>,
+    /// Above that of any thread whose page may have been given back, so that its id stays stale.
+    fresh_generation: u32,
+}
+
+impl Threads {
+    #[inline]
+    pub(super) fn insert(&mut self, name: Option<Arc<str>>, profile: Profile) -> ThreadId {
+        let fresh = || Tcb::new(ThreadId::new(0, self.fresh_generation), None, Profile::DEFAULT);
+        let slot = self.tcbs.reuse(fresh);
+        let tcb = &mut self.tcbs[slot];
+        let generation = tcb.record.id.generation() + u32::from(tcb.state == TcbState::Vacant);
+        let id = ThreadId::new(slot.index() as u32, generation & MAX_GENERATION);
+        *tcb = Tcb::new(id, name, profile);
         id
     }
 
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.free.is_empty() && self.tcbs.len() >= MAX_THREADS
+        self.tcbs.len() >= MAX_THREADS
     }
 
+    /// The caller has taken its name, its body and its custom data. It gives its exit state.
     #[inline]
-    pub(super) fn release(&mut self, id: ThreadId) {
-        self[id].state = TcbState::Vacant;
-        self.free.push(id.index() as u32);
+    pub(super) fn release(&mut self, id: ThreadId) -> Option<Arc<ExitState>> {
+        let tcb = &mut self[id];
+        tcb.state = TcbState::Vacant;
+        let exit_state = tcb.has_exit_state.then(|| self.exit_states.remove(id.index()));
+        self.tcbs.release(Id::numbered(id.index() as u32 + 1).expect("it is not zero"));
+        if self.tcbs.is_paged(id.index()) {
+            self.fresh_generation = self.fresh_generation.max(id.generation() + 1) & MAX_GENERATION;
+        }
+        exit_state.flatten()
+    }
+
+    /// Where its end is recorded, if it has failed or somebody may ask. The id may be stale.
+    #[inline]
+    pub(super) fn exit_state(&self, id: ThreadId) -> Option<&Arc<ExitState>> {
+        self.get(id).filter(|tcb| tcb.has_exit_state)?;
+        self.exit_states.get(id.index())
+    }
+
+    pub(super) fn set_exit_state(&mut self, id: ThreadId, exit_state: Arc<ExitState>) {
+        self[id].has_exit_state = true;
+        self.exit_states.insert(id.index(), exit_state);
     }
 
     /// The thread, unless `id` is stale or invented.
     #[inline]
     pub(super) fn get(&self, id: ThreadId) -> Option<&Tcb> {
-        self.tcbs.get(id.index()).filter(|tcb| tcb.record.id == id)
+        self.tcbs.at(id.index()).filter(|tcb| tcb.record.id == id)
     }
 
     #[inline(always)]
     pub(super) fn get_mut(&mut self, id: ThreadId) -> Option<&mut Tcb> {
-        self.tcbs.get_mut(id.index()).filter(|tcb| tcb.record.id == id)
+        self.tcbs.at_mut(id.index()).filter(|tcb| tcb.record.id == id)
     }
 
     /// `None` if the two are the same.
     #[inline(always)]
     pub(super) fn pair(&mut self, a: ThreadId, b: ThreadId) -> Option<[&mut Tcb; 2]> {
-        self.tcbs.get_disjoint_mut([a.index(), b.index()]).ok()
+        self.tcbs.pair_at(a.index(), b.index())
     }
 
     /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
@@ -228,38 +254,43 @@ impl Threads {
         })
     }
 
-    pub(super) fn in_slot(&self, slot: usize) -> Option<&Tcb> {
-        self.tcbs.get(slot)
-    }
-
     /// No slot has this index or a higher one.
     pub(super) fn end(&self) -> usize {
-        self.tcbs.len()
+        self.tcbs.end()
     }
 
     pub(super) fn living_at(&self, slot: usize) -> Option<ThreadId> {
         let is_living = |tcb: &&Tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant);
-        self.in_slot(slot).filter(is_living).map(|tcb| tcb.record.id)
+        self.tcbs.at(slot).filter(is_living).map(|tcb| tcb.record.id)
     }
 
+    #[cfg(test)]
     pub(super) fn living(&self) -> impl Iterator<Item = &Tcb> {
-        self.tcbs.iter().filter(|tcb| !matches!(tcb.state, TcbState::Ended | TcbState::Vacant))
+        (0..self.end()).filter_map(|slot| self.living_at(slot)).map(|id| &self[id])
     }
 }
+
+const STALE: &str = "an id that may be stale is looked up by `get`";
 
 impl Index<ThreadId> for Threads {
     type Output = Tcb;
 
-    #[inline]
+    #[inline(always)]
+    #[cfg_attr(debug_assertions, track_caller)]
     fn index(&self, id: ThreadId) -> &Tcb {
-        &self.tcbs[id.index()]
+        let tcb = self.tcbs.at(id.index()).expect(STALE);
+        debug_assert!(tcb.is(id), "{STALE}");
+        tcb
     }
 }
 
 impl IndexMut<ThreadId> for Threads {
-    #[inline]
+    #[inline(always)]
+    #[cfg_attr(debug_assertions, track_caller)]
     fn index_mut(&mut self, id: ThreadId) -> &mut Tcb {
-        &mut self.tcbs[id.index()]
+        let tcb = self.tcbs.at_mut(id.index()).expect(STALE);
+        debug_assert!(tcb.is(id), "{STALE}");
+        tcb
     }
 }
 

@@ -1,14 +1,13 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use sched_policies::{Constraint, Profile, ThreadId};
+use sched_policies::ThreadId;
 
 use super::Section;
 use crate::domain::{Shared, current};
 use crate::error::{Result, StartError};
-use crate::mailbox::Late;
 use crate::port::WeakPort;
-use crate::scheduler::ThreadAttrs;
+use crate::scheduler::Rejection;
 use crate::task::{JoinHandle, RawJoinHandle};
 use crate::thread::home::SectionConfig;
 use crate::thread::{Context, ThreadBuilder, ThreadHandle, Unstarted};
@@ -88,16 +87,9 @@ fn start<T: Send + 'static>(
     shared: Arc<Shared>,
     code: impl FnOnce(&mut Section<Infallible>) -> Result<T> + Send + 'static,
 ) -> Result<(JoinHandle<Result<T>>, StopOnDrop), StartError> {
-    let (mut profile, mut constraint, mut name) = (Profile::DEFAULT, Constraint::NONE, None);
-    let (mut attrs, mut locked) = (ThreadAttrs::DEFAULT, shared.lock());
-    if let Some(caller) = shared.current_thread() {
-        (name, attrs) = locked.inherit_attrs(caller, &mut profile);
-        locked.inherit(&mut constraint, caller, None);
-    }
-    let name = name.unwrap_or_else(|| "section".into());
-    let thread = locked.create(Some(name.clone()), profile, attrs)?;
-    locked.set_task_constraint(thread, constraint, Late::Keep);
-    drop(locked);
+    let name = "section".into();
+    let created = shared.lock().create_section(shared.current_thread(), &name);
+    let (thread, name) = created.map_err(Rejection::into_error)?;
     let raw = RawJoinHandle::new(shared.clone(), thread);
     let stopper = StopOnDrop(shared.clone(), thread);
     let section = SectionConfig { name, stack_size: None, home: None };

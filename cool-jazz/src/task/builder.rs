@@ -10,7 +10,7 @@ use super::{JoinHandle, RawJoinHandle, body};
 use crate::domain::Shared;
 use crate::error::StartError;
 use crate::mailbox::Late;
-use crate::scheduler::{BoxedBody, ThreadAttrs};
+use crate::scheduler::{BoxedBody, NewThread, Rejection, ThreadAttrs};
 use crate::time::When;
 
 /// Configures a task; see [`Handle::task`](crate::Handle::task).
@@ -119,7 +119,6 @@ impl fmt::Debug for TaskBuilder {
     }
 }
 
-/// On an error the arguments are dropped after the lock, which is a local.
 #[inline]
 pub(super) fn start(
     shared: &Arc<Shared>,
@@ -128,12 +127,8 @@ pub(super) fn start(
     constraint: Option<(Constraint, Late)>,
     body: BoxedBody,
 ) -> Result<RawJoinHandle, StartError> {
-    let mut locked = shared.lock();
-    let id = locked.create(name, profile, attrs)?;
-    if let Some((constraint, late)) = constraint {
-        locked.set_task_constraint(id, constraint, late);
-    }
-    locked.start(id, body, None);
-    locked.unlock();
+    let new = NewThread { parent: shared.current_thread(), name, profile, attrs };
+    let id =
+        shared.locking(|it| it.spawn_task(new, constraint, body)).map_err(Rejection::into_error)?;
     Ok(RawJoinHandle::new(shared.clone(), id))
 }

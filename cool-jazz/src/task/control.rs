@@ -29,7 +29,7 @@ impl Control {
 
     /// The id is not stale.
     pub(crate) fn of(shared: &Arc<Shared>, thread: ThreadId) -> Control {
-        let exit_state = shared.lock().exit_state(thread);
+        let exit_state = shared.exit_state(thread).expect("the id is not stale");
         Control::with_exit_state(shared, thread, exit_state)
     }
 

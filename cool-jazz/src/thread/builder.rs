@@ -11,7 +11,7 @@ use crate::domain::Shared;
 use crate::error::{Result, StartError};
 use crate::mailbox::{self, Arrival, Late, Overflow, Queue, Undelivered};
 use crate::port::{Admit, Port, PortInner};
-use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig};
+use crate::scheduler::{DeliveryOrder, InputConfig, MailboxConfig, NewThread, Rejection};
 use crate::task::{RawJoinHandle, SpawnOptions};
 
 /// Configures a thread for messages of type `M`; see [`Handle::thread`](crate::Handle::thread).
@@ -271,10 +271,14 @@ impl<M: Send + 'static> ThreadBuilder<M> {
         let config = self.input.checked()?;
         let section =
             SectionConfig { name: self.name.clone(), stack_size: self.stack_size, home: self.home };
-        let mut locked = self.shared.lock();
-        let thread = locked.create(Some(self.name), profile, attrs)?;
-        let input = locked.open_mailbox::<M>(thread, self.mailbox, config);
-        drop(locked);
+        let new = NewThread {
+            parent: self.shared.current_thread(),
+            name: Some(self.name),
+            profile,
+            attrs,
+        };
+        let created = self.shared.locking(|it| it.create_thread::<M>(new, self.mailbox, config));
+        let (thread, input) = created.map_err(Rejection::into_error)?;
         let port = Port::new(Arc::new(PortInner::main(self.shared.clone(), input, self.admit)));
         Ok(Unstarted::new(port, RawJoinHandle::new(self.shared, thread), section))
     }

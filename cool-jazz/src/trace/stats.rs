@@ -3,9 +3,6 @@ use sched_policies::Time;
 use crate::records::{Activity, ThreadStats};
 use crate::runtime::Handle;
 
-/// How many slots are described each time that the scheduler's lock is taken.
-const SLOTS_PER_LOCK: usize = 16;
-
 /// A snapshot from [`Handle::stats`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -26,13 +23,7 @@ impl Handle {
     /// It looks at a few threads at a time, so that handlers are not held up. The threads of a busy
     /// runtime are therefore seen at slightly different instants.
     pub fn stats(&self) -> Stats {
-        let mut threads = Vec::new();
-        for first in (0..).step_by(SLOTS_PER_LOCK) {
-            threads.reserve(SLOTS_PER_LOCK);
-            if !self.shared.lock().snapshot_threads(first..first + SLOTS_PER_LOCK, &mut threads) {
-                break;
-            }
-        }
+        let threads = self.shared.visit_threads(|scheduler, id| scheduler.thread_stats(id));
         let total = self.shared.lock().total_activity();
         Stats { at: self.now(), threads, total }
     }

@@ -72,7 +72,8 @@ pub(crate) fn stop(shared: &Arc<Shared>, driver: &RealDriver, until: Time) -> bo
 }
 
 fn report_wait(shared: &Shared) {
-    let threads = shared.lock().threads_with_activation(shared.current_thread());
+    let threads = shared
+        .names_of_threads(|it, id| it.needs_activation(id) && shared.current_thread() != Some(id));
     let fault = match threads.is_empty() {
         true => "a destructor or a hook returns".to_owned(),
         false => format!("these get to an await or return: {}", list_threads(&threads)),

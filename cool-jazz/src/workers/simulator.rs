@@ -144,7 +144,7 @@ impl Simulator {
         simulated.set_acting(Some(p));
         drop(locked);
         // The decision is logged before whatever the handler logs.
-        shared.emit_events(&mut Vec::new());
+        shared.emit_events();
         let outcome;
         match home {
             Some(home) => (body, outcome) = simulated.step_at(home, thread, body),

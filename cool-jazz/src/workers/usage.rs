@@ -62,7 +62,7 @@ fn look_for_delay(shared: &Shared, thread: ThreadId, since: Time) {
 
 /// The scheduler has yet to be told that the step has ended.
 #[inline(never)]
-pub(crate) fn after_long_step(shared: &Shared, mut locked: Locked, thread: ThreadId, since: Time) {
+pub(crate) fn after_long_step(shared: &Shared, locked: Locked, thread: ThreadId, since: Time) {
     let (ran, now) = (locked.time_in_step(thread), locked.now());
     drop(locked);
     let (last, present) = METER.with_borrow_mut(|meter| meter.read(now));

@@ -17,7 +17,7 @@ const FEW: usize = 1_000;
 const MANY: usize = 10_000;
 
 /// Runs `case` at two sizes. No hold of the lock may touch every item, and the work for each must not
-/// grow with their number. An access beyond the first page of a collection counts as three.
+/// grow with their number.
 #[track_caller]
 fn check(case: impl Fn(&Rig<Simulation>, usize) -> Result<Accesses>) -> Outcome {
     let (few, many) = (case(&sim(), FEW)?, case(&sim(), MANY)?);

@@ -5,6 +5,7 @@
 
 mod admission;
 mod auto_traits;
+mod backlogs;
 mod bulk;
 mod calls;
 mod decisions;

@@ -1,4 +1,3 @@
-use cool_jazz_collections::pooled;
 use sched_policies::ThreadId;
 
 use crate::scheduler::Scheduler;
@@ -40,6 +39,6 @@ impl Scheduler {
     }
 
     pub(super) fn drop_later(&mut self, value: impl Send + 'static) {
-        self.deferred.push(Deferred::Drop(pooled::Box::erased(value)));
+        self.deferred.push(Deferred::drop(value));
     }
 }

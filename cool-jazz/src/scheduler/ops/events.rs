@@ -1,34 +1,14 @@
+//! Telling of decisions. Each of these costs one test while nobody wants to know.
+
 use sched_policies::{ThreadId, Time};
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::Deferred;
-use crate::scheduler::events::{CAPACITY, Decision, Event, EventKinds};
+use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, LinkId, WaitId};
 use crate::scheduler::threads::{Tcb, TcbState};
 use crate::scheduler::wait_graph::WaitKind;
 
 impl Scheduler {
-    pub(crate) fn listen_to(&mut self, kinds: EventKinds) {
-        (self.events.kinds, self.events.is_listened_to) = (kinds, kinds != EventKinds::default());
-        self.update_events_on();
-    }
-
-    pub(super) fn update_events_on(&mut self) {
-        self.events.is_on = self.events.is_listened_to || self.events.observers.is_some();
-        self.update_time_exactness();
-    }
-
-    /// Trades the queued events for the empty `spare`, and tells how many were lost after them.
-    pub(crate) fn swap_events(&mut self, spare: &mut Vec<Event>) -> u64 {
-        std::mem::swap(&mut self.events.queue, spare);
-        std::mem::take(&mut self.events.lost)
-    }
-
-    /// Asks for [`Deferred::WakeCollector`] at the next event.
-    pub(crate) fn await_events(&mut self) {
-        self.events.is_collector_waiting = true;
-    }
-
     #[inline(always)]
     pub(super) fn trace(
         &mut self,
@@ -36,14 +16,14 @@ impl Scheduler {
         envelope: Option<EnvelopeId>,
         decision: Decision,
     ) {
-        if self.events.is_on {
+        if self.events.is_on() {
             self.record(thread, envelope, decision);
         }
     }
 
     #[inline]
     pub(super) fn trace_envelope(&mut self, envelope: EnvelopeId, decision: Decision) {
-        if self.events.is_on {
+        if self.events.is_on() {
             self.record(self.mailboxes[envelope].thread(), Some(envelope), decision);
         }
     }
@@ -51,7 +31,7 @@ impl Scheduler {
     /// Tells what becomes of the current message, if there is one.
     #[inline]
     pub(super) fn trace_current(&mut self, thread: ThreadId, decision: Decision) {
-        if self.events.is_on && self.threads[thread].current_message.is_some() {
+        if self.events.is_on() && self.threads[thread].current_message.is_some() {
             self.record(thread, self.threads[thread].current_message, decision);
         }
     }
@@ -67,7 +47,7 @@ impl Scheduler {
     pub(super) fn trace_step_end(&mut self, thread: ThreadId) {
         let tcb = &self.threads[thread];
         if let Some(current) = tcb.current_message.filter(|_| tcb.state == TcbState::Idle) {
-            self.trace_finish(thread, current);
+            self.trace(thread, Some(current), Decision::Finish);
         }
         self.trace(thread, None, Decision::Pause);
     }
@@ -75,7 +55,7 @@ impl Scheduler {
     /// A task's constraint is told as a message that it is sent and takes as it starts.
     #[inline]
     pub(super) fn trace_start(&mut self, thread: ThreadId) {
-        if self.events.is_on {
+        if self.events.is_on() {
             self.record(thread, None, Decision::Start);
             self.trace_current(thread, Decision::Send);
             self.trace_current(thread, Decision::Take);
@@ -86,7 +66,7 @@ impl Scheduler {
     #[inline]
     pub(super) fn trace_return(&mut self, thread: ThreadId) {
         let is_plain_task = |tcb: &Tcb| tcb.current_message.is_none() && !tcb.mailbox.exists();
-        if self.events.is_on && is_plain_task(&self.threads[thread]) {
+        if self.events.is_on() && is_plain_task(&self.threads[thread]) {
             self.record(thread, None, Decision::Finish);
         }
     }
@@ -95,7 +75,7 @@ impl Scheduler {
     pub(super) fn trace_alarm(&mut self, sleep: WaitId, due: Time) {
         let is_waiting =
             |&id: &ThreadId| self.threads.get(id).is_some_and(|tcb| tcb.state == TcbState::Waiting);
-        if self.events.is_on
+        if self.events.is_on()
             && let Some(sleeper) = self.waits[sleep].sleeper().filter(is_waiting)
         {
             self.record(sleeper, None, Decision::Alarm { due });
@@ -122,53 +102,13 @@ impl Scheduler {
         }
     }
 
-    /// Where `decision` is a constant, this leaves two tests and two calls, out of the way.
     #[inline(always)]
     fn record(&mut self, thread: ThreadId, envelope: Option<EnvelopeId>, decision: Decision) {
-        if self.events.is_listened_to {
-            self.queue_event(thread, envelope, decision);
-        }
-        self.observe(thread, envelope, decision);
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn queue_event(&mut self, thread: ThreadId, envelope: Option<EnvelopeId>, decision: Decision) {
-        let events = &mut self.events;
-        let is_wanted = match decision {
-            Decision::Ready(_) => events.kinds.ready,
-            Decision::Dispatch { .. } => events.kinds.dispatch,
-            Decision::Block { .. } => events.kinds.block,
-            Decision::Wait { .. } | Decision::WaitEnded { .. } | Decision::Hold { .. } => {
-                events.kinds.wait
-            }
-            Decision::Inherit { .. } => events.kinds.inherit,
-            Decision::Finish => events.kinds.finish && envelope.is_some(),
-            Decision::Miss => events.kinds.miss,
-            Decision::Drop(_) | Decision::Skip(_) => events.kinds.drop,
-            _ => false,
-        };
-        if !is_wanted {
-            return;
-        }
-        if events.queue.len() >= CAPACITY {
-            events.lost += 1;
-            return;
-        }
-        let tcb = &self.threads[thread];
-        let constraint = envelope.map(|envelope| &self.mailboxes[envelope].constraint);
-        events.queue.push(Event {
-            at: self.now,
-            decision,
-            thread,
-            name: tcb.name.clone(),
-            urgency: tcb.record.urgency,
-            deadline: constraint.and_then(|constraint| constraint.deadline()),
-            priority: constraint.and_then(|constraint| constraint.priority()),
-            label: constraint.and_then(|constraint| constraint.shared_label()),
-        });
-        if std::mem::take(&mut events.is_collector_waiting) {
-            self.deferred.push(Deferred::WakeCollector);
-        }
+        cold_path();
+        let (events, mut view) = self.events_and_view();
+        events.record(&mut view, thread, envelope, decision);
     }
 }
+
+#[cold]
+fn cold_path() {}

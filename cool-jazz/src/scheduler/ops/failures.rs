@@ -24,7 +24,7 @@ impl Scheduler {
         let old = has_mailbox.then(|| tcb.mailbox.replace_failure(failure.clone())).flatten();
         old.into_iter().for_each(|old| self.drop_later(old));
         self.keep_failure(id, Failure::own(failure.clone(), min_use));
-        if has_mailbox && self.refused_while_draining.contains(&id) {
+        if has_mailbox && self.drain.was_refused(id) {
             self.note_cut_short(id);
         }
     }

@@ -43,7 +43,7 @@ impl Scheduler {
     /// `thread` for 0, and from there on its workers, which may have ended.
     pub(super) fn pool_member(&self, thread: ThreadId, member: usize) -> Option<ThreadId> {
         let Some(worker) = member.checked_sub(1) else { return Some(thread) };
-        self.exit_states.get(&thread)?.workers.get()?.get(worker).copied()
+        self.threads.exit_state(thread)?.workers.get()?.get(worker).copied()
     }
 
     /// Looks at one thread of one mailbox. False if the round is over.

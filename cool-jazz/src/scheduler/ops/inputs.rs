@@ -23,7 +23,7 @@ pub(crate) struct CloseWaiter(WaitId, Place);
 
 impl Scheduler {
     /// Gives a new thread a mailbox for messages of type `M`, and returns its main input and its store.
-    pub(crate) fn open_mailbox<M: Send + 'static>(
+    pub(super) fn open_mailbox<M: Send + 'static>(
         &mut self,
         id: ThreadId,
         config: MailboxConfig,

@@ -1,98 +1,19 @@
-//! How threads begin, end and are joined.
+//! How threads end, and what is left of them.
 
 use std::sync::Arc;
 
-use sched_policies::{Constraint, Profile, ThreadId, Why};
+use sched_policies::{ThreadId, Why};
 
-use crate::error::StartError;
-use crate::exit_state::ExitState;
-use crate::mailbox_rules::Late;
+use crate::exit_state::{Cause, ExitState};
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::events::Decision;
-use crate::scheduler::ids::{ActivationId, MAX_THREADS};
-use crate::scheduler::threads::{BoxedBody, GraphLink, TcbState};
+use crate::scheduler::threads::{GraphLink, TcbState};
 
-/// What a thread is given that is the scheduler's business, and not the policy's.
-#[derive(Clone, Copy)]
-pub(crate) struct ThreadAttrs {
-    /// A bit for each processor that it may use. None means all.
-    pub(crate) affinity: u64,
-    pub(crate) is_preemptible: bool,
-}
-
-impl ThreadAttrs {
-    pub(crate) const DEFAULT: ThreadAttrs = ThreadAttrs { affinity: 0, is_preemptible: true };
-}
+/// The arguments of [`ExitState::new`].
+type NewExitState = (Option<Arc<str>>, bool, bool);
 
 impl Scheduler {
-    /// Creates a thread that has no body yet, with a join handle that the caller owns.
-    #[inline]
-    pub(crate) fn create_child(
-        &mut self,
-        parent: Option<ThreadId>,
-        name: Option<Arc<str>>,
-        profile: Profile,
-        attrs: ThreadAttrs,
-    ) -> Result<ThreadId, StartError> {
-        if self.is_shut_down || self.threads.is_full() {
-            self.drop_later(profile);
-            return Err(match self.is_shut_down {
-                true => StartError::shut_down(),
-                false => StartError::invalid(format!("a runtime holds {MAX_THREADS} threads")),
-            });
-        }
-        let id = self.threads.insert(name, profile);
-        let tcb = &mut self.threads[id];
-        (tcb.is_preemptible, tcb.record.affinity) =
-            (attrs.is_preemptible && self.is_preemptive, attrs.affinity);
-        match self.run_queue.admit(&self.threads, (id, parent), self.now) {
-            Ok(()) => Ok(id),
-            Err(refusal) => {
-                let name = self.threads[id].name.clone();
-                self.free_thread(id);
-                Err(StartError::refused(name.as_deref(), refusal))
-            }
-        }
-    }
-
-    /// Copies the priority and the weight of `id` into `profile`, and gives the rest.
-    pub(crate) fn inherit_attrs(
-        &self,
-        id: ThreadId,
-        profile: &mut Profile,
-    ) -> (Option<Arc<str>>, ThreadAttrs) {
-        let tcb = &self.threads[id];
-        profile.set_priority(tcb.record.profile.priority());
-        profile.set_weight(tcb.record.profile.weight());
-        (
-            tcb.name.clone(),
-            ThreadAttrs { affinity: tcb.record.affinity, is_preemptible: tcb.is_preemptible },
-        )
-    }
-
-    /// Makes `constraint` that of a new future, as if it were handling a message.
-    pub(crate) fn set_task_constraint(&mut self, id: ThreadId, constraint: Constraint, late: Late) {
-        let current = self.mailboxes.new_current(id, constraint);
-        self.rank(current);
-        (self.threads[id].current_message, self.threads[id].mailbox.late) = (Some(current), late);
-        self.watch_deadline(current);
-    }
-
-    #[inline]
-    pub(crate) fn start(&mut self, id: ThreadId, body: BoxedBody, home: Option<ActivationId>) {
-        let tcb = &mut self.threads[id];
-        if tcb.state == TcbState::Unstarted && !self.is_shut_down {
-            tcb.body = Some(body);
-            home.into_iter().for_each(|home| self.assign_home(id, home));
-            self.trace_start(id);
-            self.update_urgency(id);
-            self.make_ready(id, Why::Woken);
-        } else {
-            self.deferred.push(Deferred::DropBody(body, None));
-        }
-    }
-
     pub(crate) fn has_ended(&self, id: ThreadId) -> bool {
         self.threads[id].state == TcbState::Ended
     }
@@ -108,13 +29,23 @@ impl Scheduler {
         self.threads[id].has_join_handle
     }
 
-    /// Where the end of `id` is recorded. The id is not stale.
-    pub(crate) fn exit_state(&mut self, id: ThreadId) -> Arc<ExitState> {
-        let tcb = &mut self.threads[id];
-        tcb.has_exit_state = true;
-        let (has_ended, is_cancelled) = (tcb.state == TcbState::Ended, tcb.body.is_none());
-        let new = || ExitState::new(tcb.name.clone(), has_ended, has_ended && is_cancelled);
-        self.exit_states.entry(id).or_insert_with(|| Arc::new(new())).clone()
+    /// Where the end of `id` is recorded. If that is yet to be made, this tells how, and the caller comes
+    /// again with what it has `made`. `None` if the id is stale.
+    pub(crate) fn exit_state(
+        &mut self,
+        id: ThreadId,
+        made: &mut Option<Arc<ExitState>>,
+    ) -> Option<Result<Arc<ExitState>, NewExitState>> {
+        let tcb = self.threads.get(id).filter(|tcb| tcb.state != TcbState::Vacant)?;
+        let has_ended = tcb.state == TcbState::Ended;
+        if let Some(exit_state) = self.threads.exit_state(id) {
+            return Some(Ok(exit_state.clone()));
+        }
+        let Some(made) = made.take_if(|made| made.has_ended() == has_ended) else {
+            return Some(Err((tcb.name.clone(), has_ended, has_ended && tcb.body.is_none())));
+        };
+        self.threads.set_exit_state(id, made.clone());
+        Some(Ok(made))
     }
 
     /// The join handle is gone. A thread that was never started ends here.
@@ -142,7 +73,10 @@ impl Scheduler {
         }
         self.trace_current(id, Decision::Withdraw);
         self.release_current(id);
-        self.exit_states.get(&id).inspect(|exit_state| exit_state.cancel());
+        if let Some(cause) = self.threads.exit_state(id).and_then(|it| it.record(Cause::Cancelled))
+        {
+            self.drop_later(cause);
+        }
         self.end(id);
     }
 
@@ -168,8 +102,8 @@ impl Scheduler {
         if let Some(owner) = self.threads[id].timers.take() {
             self.timers.end_owner(owner, self.run_queue.resched_mut());
         }
-        if self.threads[id].has_exit_state {
-            self.deferred.extend(self.exit_states.get(&id).cloned().map(Deferred::NotifyExit));
+        if let Some(exit_state) = self.threads.exit_state(id) {
+            self.deferred.push(Deferred::NotifyExit(exit_state.clone()));
         }
         if !self.threads[id].has_join_handle {
             self.reap(id);
@@ -178,7 +112,7 @@ impl Scheduler {
 
     fn reap(&mut self, id: ThreadId) {
         if let Some(body) = self.threads[id].body.take() {
-            self.deferred.push(Deferred::DropBody(body, self.exit_states.get(&id).cloned()));
+            self.deferred.push(Deferred::DropBody(body, self.threads.exit_state(id).cloned()));
         }
         self.free_thread(id);
     }
@@ -188,11 +122,12 @@ impl Scheduler {
         if let Some(custom) = self.threads[id].record.profile.take_custom() {
             self.drop_later(custom);
         }
-        if self.threads[id].has_exit_state {
-            let exit_state = self.exit_states.remove(&id);
-            self.drop_later(exit_state);
+        if let Some(name) = self.threads[id].name.take() {
+            self.deferred.push(Deferred::DropName(name));
         }
         self.retire_failure(id);
-        self.threads.release(id);
+        if let Some(exit_state) = self.threads.release(id) {
+            self.drop_later(exit_state);
+        }
     }
 }

@@ -116,11 +116,6 @@ impl Scheduler {
         }
     }
 
-    /// How reports name the lock that a [`Decision`] gives as its resource, while that is open.
-    pub(super) fn lock_name(&self, resource: u32) -> Option<&Arc<str>> {
-        self.graph.lock_name(NodeId::numbered(resource)?)
-    }
-
     fn key_at_lock(&self, thread: ThreadId, link: LinkId) -> (u64, u64) {
         if self.is_suspended(thread) {
             return NO_URGENCY;

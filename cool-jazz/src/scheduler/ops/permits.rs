@@ -44,9 +44,9 @@ impl Scheduler {
             Acquired::Yes => self.mailboxes.take_permit(id),
             // A thread that sends to itself is only keeping itself going.
             Acquired::Closed
-                if self.drain_deadline.is_some() && self.mailboxes[id].thread() != sender =>
+                if self.drain.deadline().is_some() && self.mailboxes[id].thread() != sender =>
             {
-                self.refused_while_draining.extend(sender);
+                sender.inspect(|&sender| self.drain.note_refused(sender));
             }
             _ => {}
         }

@@ -16,6 +16,9 @@ impl Scheduler {
         } else {
             // Any step that starts later clears this, and will see what the wake was for.
             (tcb.is_woken, tcb.wakes) = (true, tcb.wakes.wrapping_add(1));
+            if !matches!(tcb.state, TcbState::Ready | TcbState::Held) {
+                return;
+            }
         }
         if let Tcb {
             link: GraphLink::Node(node), state: TcbState::Ready | TcbState::Held, ..

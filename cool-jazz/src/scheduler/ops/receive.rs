@@ -189,9 +189,10 @@ impl Scheduler {
         self.release_envelope(loan.envelope);
     }
 
-    /// Ends a receive, so that the envelopes it passed over can be delivered again.
+    /// Ends a receive, so that the envelopes it passed over can be delivered again. The id may be stale.
     pub(crate) fn end_receive(&mut self, thread: ThreadId) {
-        self.threads[thread].mailbox.end_receive().inspect(|&wait| self.end_wait(wait));
+        let wait = self.threads.get_mut(thread).and_then(|tcb| tcb.mailbox.end_receive());
+        wait.inspect(|&wait| self.end_wait(wait));
     }
 
     #[inline]
@@ -262,19 +263,9 @@ impl Scheduler {
     }
 
     #[inline(always)]
-    pub(super) fn trace_finish(&mut self, thread: ThreadId, id: EnvelopeId) {
-        if self.events.is_on() {
-            self.trace(thread, Some(id), Decision::Finish);
-            if self.mailboxes[id].constraint.deadline().is_some_and(|due| self.now > due) {
-                self.trace(thread, Some(id), Decision::Miss);
-            }
-        }
-    }
-
-    #[inline(always)]
     pub(super) fn finish_current(&mut self, thread: ThreadId) {
         if let Some(id) = self.threads[thread].current_message {
-            self.trace_finish(thread, id);
+            self.trace(thread, Some(id), Decision::Finish);
             self.release_current(thread);
         }
     }

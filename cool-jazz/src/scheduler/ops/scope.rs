@@ -45,7 +45,7 @@ impl Scheduler {
     /// The thread may have ended, unless the scope `is_finished`.
     pub(crate) fn close_scope(&mut self, scope: OpenScope, is_finished: bool) {
         if is_finished {
-            self.trace_finish(scope.thread, scope.envelope);
+            self.trace(scope.thread, Some(scope.envelope), Decision::Finish);
         } else if self.is_alive(scope.thread) {
             self.trace_envelope(scope.envelope, Decision::Withdraw);
         }

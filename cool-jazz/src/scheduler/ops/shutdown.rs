@@ -1,40 +1,52 @@
-//! Ending all threads: draining them, terminating them, and dropping those that are left.
-
-use std::collections::BTreeSet;
-use std::sync::Arc;
+//! Ending all threads: draining them, terminating them, and dropping those that are left. Each of
+//! these is done to one thread, for whoever [visits](Scheduler::visit_threads) them all.
 
 use sched_policies::{ThreadId, Time};
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::Deferred;
+use crate::scheduler::deferred::{Deferred, PIECE};
+use crate::scheduler::drain::CutShort;
 use crate::scheduler::ids::ActivationId;
-use crate::scheduler::threads::{Tcb, TcbState};
+use crate::scheduler::threads::TcbState;
 
 impl Scheduler {
-    /// Stops every ticker and lets every suspended thread go on, so that the mailboxes can drain by
-    /// `drain_deadline`. It gives the threads that have one, the newest last.
-    pub(crate) fn begin_draining(&mut self, drain_deadline: Time) -> Vec<ThreadId> {
-        self.drain_deadline = Some(drain_deadline);
-        let mut all: Vec<_> = self.threads.living().map(|tcb| tcb.record.id).collect();
-        for &id in &all {
-            self.unsuspend(id);
-            self.begin_draining_mailbox(id);
+    /// Shows `visit` a piece of the threads that have not ended, from the slot `start` on. It gives the
+    /// slot to go on from.
+    pub(crate) fn visit_threads(
+        &mut self,
+        start: usize,
+        mut visit: impl FnMut(&mut Scheduler, ThreadId),
+    ) -> Option<usize> {
+        let mut slot = start;
+        // Each may bring a piece of work of its own.
+        while slot < start + PIECE && self.deferred.len() < 2 * PIECE {
+            self.threads.living_at(slot).inspect(|&id| visit(self, id));
+            slot += 1;
         }
-        all.retain(|&id| self.threads[id].mailbox.exists());
-        all.retain(|&id| self.threads[id].state != TcbState::Unstarted);
-        all.sort_by_key(|&id| self.threads[id].mailbox.creation_order());
-        all
+        (slot < self.threads.end()).then_some(slot)
+    }
+
+    /// The mailboxes are to drain by `deadline`.
+    pub(crate) fn begin_draining(&mut self, deadline: Time) {
+        self.drain.begin(deadline);
+    }
+
+    /// Stops the tickers of `id` and lets it go on if it is suspended. If it has started and has a
+    /// mailbox, this gives that one's place in the order of creation.
+    pub(crate) fn drain_thread(&mut self, id: ThreadId) -> Option<u32> {
+        self.unsuspend(id);
+        self.begin_draining_mailbox(id);
+        let mailbox = &self.threads[id].mailbox;
+        (mailbox.exists() && self.is_started(id)).then(|| mailbox.creation_order())
     }
 
     pub(super) fn drain_deadline(&self) -> Time {
-        self.drain_deadline.unwrap_or(Time::NEVER)
+        self.drain.deadline().unwrap_or(Time::NEVER)
     }
 
     /// `id` has lost a message. That is a shutdown's doing, if there is one.
     pub(super) fn note_cut_short(&mut self, id: ThreadId) {
-        if self.drain_deadline.is_some() {
-            self.cut_short.insert(id, self.threads[id].name.clone());
-        }
+        self.drain.note_cut_short(id, &self.threads[id].name);
     }
 
     /// The time by which the messages for `id` that beat the drain deadline are released. The id may
@@ -43,30 +55,15 @@ impl Scheduler {
         self.threads.get(id)?.mailbox.last_release()
     }
 
-    /// The names of the threads that have lost a message to the shutdown.
-    pub(crate) fn take_cut_short(&mut self) -> Vec<Option<Arc<str>>> {
-        std::mem::take(&mut self.cut_short).into_values().collect()
+    /// The threads that have lost a message to the shutdown.
+    pub(crate) fn take_cut_short(&mut self) -> CutShort {
+        self.drain.take_cut_short()
     }
 
-    /// The names of the threads, other than `own`, whose mailboxes have yet to drain.
-    pub(crate) fn undrained_threads(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let has_work =
-            |tcb: &&Tcb| tcb.state != TcbState::Unstarted || tcb.mailbox.head().is_some();
-        let all = self.threads.living().filter(|tcb| Some(tcb.record.id) != own);
-        all.filter(|tcb| tcb.mailbox.exists())
-            .filter(has_work)
-            .map(|tcb| tcb.name.clone())
-            .collect()
-    }
-
-    /// The workers of all pools, which only their pool may close.
-    pub(crate) fn pool_workers(&self) -> BTreeSet<ThreadId> {
-        self.exit_states
-            .values()
-            .filter_map(|exit_state| exit_state.workers.get())
-            .flatten()
-            .copied()
-            .collect()
+    /// Whether the mailbox of `id` has yet to drain.
+    pub(crate) fn is_undrained(&self, id: ThreadId) -> bool {
+        let mailbox = &self.threads[id].mailbox;
+        mailbox.exists() && (self.is_started(id) || mailbox.head().is_some())
     }
 
     /// Whether `id` has a current message or one on its way. The id may be stale.
@@ -78,12 +75,18 @@ impl Scheduler {
         })
     }
 
-    /// Terminates every thread, and gives those that have started.
-    pub(crate) fn terminate_all(&mut self) -> Vec<ThreadId> {
-        let started = self.threads.living().filter(|tcb| tcb.state != TcbState::Unstarted);
-        let started: Vec<_> = started.map(|tcb| tcb.record.id).collect();
-        started.iter().for_each(|&id| self.terminate(id));
-        started
+    pub(crate) fn is_started(&self, id: ThreadId) -> bool {
+        self.threads[id].state != TcbState::Unstarted
+    }
+
+    /// Whether a kernel thread must see `id` to its end.
+    pub(crate) fn needs_activation(&self, id: ThreadId) -> bool {
+        self.threads[id].is_mid_step || self.threads[id].has_home
+    }
+
+    /// Whether `id` waits in the middle of a message.
+    pub(crate) fn is_waiting(&self, id: ThreadId) -> bool {
+        self.threads[id].state == TcbState::Waiting
     }
 
     /// Refuses new threads, and tells processors to stop after their present step.
@@ -93,36 +96,11 @@ impl Scheduler {
         self.leave_fast_mode();
     }
 
-    /// Ends every thread that is between steps and whose home, if it has one, passes `is_empty`.
-    pub(crate) fn cancel_all(&mut self, is_empty: impl Fn(ActivationId) -> bool) {
-        let is_free = |tcb: &&Tcb| !tcb.is_mid_step && tcb.activation_id.is_none_or(&is_empty);
-        let ids: Vec<_> = self.threads.living().filter(is_free).map(|tcb| tcb.record.id).collect();
-        ids.into_iter().for_each(|id| self.cancel(id));
-        self.wake_all_sleeps();
-    }
-
-    pub(crate) fn add_shutdown_task(&mut self, id: ThreadId) {
-        self.shutdown_tasks.push(id);
-    }
-
-    /// The names of the user's threads that have not ended.
-    pub(crate) fn living_threads(&self) -> Vec<Option<Arc<str>>> {
-        let is_users = |tcb: &&Tcb| !self.shutdown_tasks.contains(&tcb.record.id);
-        self.threads.living().filter(is_users).map(|tcb| tcb.name.clone()).collect()
-    }
-
-    /// The names of the threads, other than `own`, that a kernel thread must see to their ends.
-    pub(crate) fn threads_with_activation(&self, own: Option<ThreadId>) -> Vec<Option<Arc<str>>> {
-        let with_activation = self.threads.living().filter(|tcb| tcb.is_mid_step || tcb.has_home);
-        with_activation
-            .filter(|tcb| Some(tcb.record.id) != own)
-            .map(|tcb| tcb.name.clone())
-            .collect()
-    }
-
-    /// The names of the threads that wait in the middle of a message.
-    pub(crate) fn waiting_threads(&self) -> Vec<Option<Arc<str>>> {
-        let waiting = self.threads.living().filter(|tcb| tcb.state == TcbState::Waiting);
-        waiting.map(|tcb| tcb.name.clone()).collect()
+    /// Ends `id` if it is between steps and its home, if it has one, passes `is_empty`.
+    pub(crate) fn cancel_if_free(&mut self, id: ThreadId, is_empty: impl Fn(ActivationId) -> bool) {
+        let tcb = &self.threads[id];
+        if !tcb.is_mid_step && tcb.activation_id.is_none_or(is_empty) {
+            self.cancel(id);
+        }
     }
 }

@@ -44,9 +44,8 @@ pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) 
             }
             me.activation.delete_timers();
             local_futures::drop_all();
-            let mut locked = me.shared.lock();
-            if locked.is_shut_down() {
-                locked.cancel_all(|home| home == activation_id);
+            if me.shared.lock().is_shut_down() {
+                me.shared.cancel_all(|home| home == activation_id);
             }
         });
     });

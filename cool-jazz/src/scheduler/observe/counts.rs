@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
+use cool_jazz_collections::IdMap;
 use sched_policies::{ThreadId, Time};
 
-use super::{Observers, SideTable, index_of};
+use super::notes::Notes;
 use crate::records::Activity;
-use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::EnvelopeId;
 
 #[derive(Default)]
 pub(super) struct ActivityCounts {
-    pub(super) threads: SideTable<ThreadCounts>,
+    threads: IdMap<ThreadCounts>,
     pub(super) total: ThreadCounts,
 }
 
@@ -31,24 +31,24 @@ impl ThreadCounts {
     }
 }
 
-impl Scheduler {
-    pub(crate) fn keep_counts(&mut self) {
-        self.observers().counts.get_or_insert_default();
+impl ActivityCounts {
+    pub(super) fn of_thread(&mut self, id: ThreadId) -> &mut ThreadCounts {
+        self.threads.get_or_insert_with(id.index(), ThreadCounts::default)
     }
 
-    /// This comes before the decision is noted in the observers' other tables.
     #[inline(never)]
-    pub(super) fn count(
-        &self,
-        to: &mut Observers,
-        id: ThreadId,
-        envelope: Option<EnvelopeId>,
+    pub(super) fn add(
+        &mut self,
+        now: Time,
+        notes: &mut Notes,
+        (id, envelope): (ThreadId, Option<EnvelopeId>),
         what: Decision,
     ) {
-        let Some(ActivityCounts { threads, total }) = &mut to.counts else { return };
-        let (own, run_time) = (threads.at(id.index()), to.threads.at(id.index()));
-        let since = envelope.and_then(|envelope| to.envelopes.at(index_of(envelope)).since);
-        let elapsed = |since: Option<Time>| since.map(|since| self.now - since);
+        let ActivityCounts { threads, total } = self;
+        let own = threads.get_or_insert_with(id.index(), ThreadCounts::default);
+        let since = envelope.and_then(|it| notes.envelopes.get(it.index())?.since);
+        let (stall, run_time) = (notes.stall, notes.thread(id));
+        let elapsed = |since: Option<Time>| since.map(|since| now - since);
         let mut add = |change: &dyn Fn(&mut Activity)| {
             change(&mut own.activity);
             change(&mut total.activity);
@@ -67,16 +67,13 @@ impl Scheduler {
                 add(&|it| it.cpu_time += ran);
             }
             Decision::Stall => {
-                let off_cpu = to.stall.lost + to.stall.asleep;
+                let off_cpu = stall.lost + stall.asleep;
                 let ran = elapsed(run_time.running_since).unwrap_or_default();
                 add(&|it| it.cpu_time = (it.cpu_time + ran).saturating_sub(off_cpu));
-                run_time.total = run_time.until(self.now);
-                run_time.running_since = run_time.running_since.map(|_| self.now);
+                run_time.total = run_time.until(now);
+                run_time.running_since = run_time.running_since.map(|_| now);
             }
-            Decision::End => {
-                own.activity.clear();
-                own.cpu_time_shown = Duration::ZERO;
-            }
+            Decision::End => drop(threads.remove(id.index())),
             _ => {}
         }
     }
