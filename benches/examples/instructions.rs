@@ -36,7 +36,9 @@ fn main() -> Result<()> {
     if let [name, operations] = &Vec::from_iter(env::args().skip(1))[..] {
         let (_, run) =
             WORKLOADS.iter().find(|(known, _)| known == name).ok_or("no such workload")?;
-        return run(&Runtime::builder().processors(1).build()?, operations.parse()?);
+        // Ending it may wait for a timeout, which this clock never brings.
+        let runtime = std::mem::ManuallyDrop::new(Runtime::builder().processors(1).build()?);
+        return run(&runtime, operations.parse()?);
     }
     for (name, _) in WORKLOADS {
         let difference = count(name, 2 * OPERATIONS)? - count(name, OPERATIONS)?;

@@ -1,23 +1,34 @@
 //! What the runtime does for the reserve from which the scheduler's collections take their memory.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use cool_jazz_collections::reserve::{self, Hooks};
 
-use crate::{critical, platform};
+use crate::critical;
+use crate::platform::{self, FutexLock};
 
 /// Memory goes back once it has not been used for one whole period.
 const TRIM_PERIOD: Duration = Duration::from_secs(1);
 
-pub(crate) fn install() {
-    reserve::install(Hooks { enter_critical: critical::enter, leave_critical, start_trimming });
+/// Taken around the reserve's own lock once any runtime has a kernel priority, since the holder of a
+/// scheduler's lock may wait for that.
+static LENDING: OnceLock<FutexLock<()>> = OnceLock::new();
+
+pub(crate) fn install(has_kernel_priority: bool) {
+    if has_kernel_priority {
+        LENDING.get_or_init(|| FutexLock::lending_priority(()));
+    }
+    reserve::install(Hooks { critical: run_critical, start_trimming });
 }
 
-fn leave_critical(needs_refill: bool) {
-    if needs_refill {
-        critical::request_refill();
-    }
-    critical::leave();
+fn run_critical(work: &mut dyn FnMut() -> bool) {
+    critical::run(|| {
+        let _lending = LENDING.get().map(FutexLock::lock);
+        if work() {
+            critical::request_refill();
+        }
+    });
 }
 
 /// It has a kernel thread of its own, as freeing a gigabyte takes longer than any processor can spare.

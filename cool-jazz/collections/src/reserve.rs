@@ -27,10 +27,9 @@ const SURPLUS_BYTES: usize = 16 << 20;
 
 /// What the reserve needs of a runtime. Without one it keeps no stock.
 pub struct Hooks {
-    /// Keeps the caller from being preempted, while it has the reserve's own lock.
-    pub enter_critical: fn(),
-    /// With `true`, it also has [`refill`] called as soon as the caller holds no lock.
-    pub leave_critical: fn(bool),
+    /// Runs a brief use of the reserve, in which the caller must not be preempted. If that returns true,
+    /// it has [`refill`] called as soon as the caller holds no lock.
+    pub critical: fn(&mut dyn FnMut() -> bool),
     /// Has [`trim`] called about once a second, until that returns false. False if it cannot.
     pub start_trimming: fn() -> bool,
 }
@@ -177,12 +176,14 @@ impl State {
 }
 
 /// `work` also tells whether a refill is due. `None` if there are no hooks.
-fn with_state<R>(work: impl FnOnce(&mut State) -> (R, bool)) -> Option<R> {
-    let hooks = HOOKS.get()?;
-    (hooks.enter_critical)();
-    let (result, needs_refill) = work(&mut STATE.lock().unwrap_or_else(PoisonError::into_inner));
-    (hooks.leave_critical)(needs_refill);
-    Some(result)
+fn with_state<R>(mut work: impl FnMut(&mut State) -> (R, bool)) -> Option<R> {
+    let mut result = None;
+    (HOOKS.get()?.critical)(&mut || {
+        let (value, needs_refill) = work(&mut STATE.lock().unwrap_or_else(PoisonError::into_inner));
+        result = Some(value);
+        needs_refill
+    });
+    result
 }
 
 fn class_of(wanted: Layout) -> Option<usize> {

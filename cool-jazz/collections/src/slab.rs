@@ -279,7 +279,9 @@ impl<T> Pages<T> {
         }) as usize;
         let page = &mut self.all[at];
         if page.records.is_empty() {
-            page.records = Vec::with_capacity(per_page::<T>());
+            // Otherwise one piece of work could have the free lists of many pages grow at once.
+            (page.records, page.free) =
+                (Vec::with_capacity(per_page::<T>()), Vec::with_capacity(per_page::<T>()));
         }
         let number = page.free.pop().unwrap_or_else(|| page.add(at + 1, fresh()));
         if page.len() == per_page::<T>() {

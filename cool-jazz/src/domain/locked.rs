@@ -18,6 +18,8 @@ use crate::scheduler::{DeferredList, Scheduler};
 const EFFECTS_AFTER_UNLOCK: usize = 6;
 
 thread_local! {
+    /// The first use of the spare registers its destructor, for which the C library allocates.
+    static HAS_SPARE: Cell<bool> = const { Cell::new(false) };
     static SPARE_DEFERRED: Cell<DeferredList> = const { Cell::new(DeferredList::new()) };
 }
 
@@ -125,7 +127,9 @@ impl Shared {
         let (mut effects, mut deferred) = ([None; EFFECTS_AFTER_UNLOCK], DeferredList::new());
         self.real_driver().inspect(|driver| driver.take_effects(&mut guard.cpus, &mut effects));
         if guard.scheduler.has_deferred() {
-            deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
+            if HAS_SPARE.get() {
+                deferred = SPARE_DEFERRED.try_with(Cell::take).unwrap_or_default();
+            }
             guard.scheduler.swap_deferred(&mut deferred);
             // Otherwise a thread of middling urgency could keep a lax caller from finishing a boost.
             let is_lax = |&thread: &ThreadId| guard.scheduler.raises_above(&deferred, thread);
@@ -141,7 +145,7 @@ impl Shared {
         }
         if !deferred.is_empty() {
             self.run_deferred(&mut deferred);
-            let _ = SPARE_DEFERRED.try_with(|spare| spare.set(deferred));
+            HAS_SPARE.set(SPARE_DEFERRED.try_with(|spare| spare.set(deferred)).is_ok());
         }
     }
 }

@@ -79,7 +79,9 @@ impl Shared {
         cpus: Processors,
         driver: Driver,
     ) -> Result<Arc<Shared>, StartError> {
-        crate::reserve::install();
+        crate::reserve::install(
+            matches!(&driver, Driver::Real(it) if it.settings.kernel_priority.is_some()),
+        );
         let state = SharedState { scheduler, cpus, is_locked_during_panic: false };
         let state = match &driver {
             // Otherwise an ordinary sender that holds it could keep every processor waiting.

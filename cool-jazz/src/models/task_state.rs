@@ -11,7 +11,7 @@ use loom::sync::atomic::AtomicBool;
 use loom::sync::{Condvar, Mutex, MutexGuard};
 use sched_policies::ThreadId;
 
-use super::{outcomes, spawn};
+use super::spawn;
 use crate::scheduler::{Deferred, Eligible, Scheduler, Wake};
 use crate::task::body;
 
@@ -40,6 +40,11 @@ impl std::task::Wake for Joiner {
     fn wake(self: Arc<Self>) {
         self.0.notify();
     }
+}
+
+/// The model runs on a thread of its own, as loom's first has too small a stack for the scheduler.
+fn outcomes<T: Ord + Send + 'static>(preemptions: Option<usize>, model: fn() -> T) -> Vec<T> {
+    super::outcomes(preemptions, move || spawn(&Arc::new(()), move |()| model()).join().unwrap())
 }
 
 fn create(scheduler: &mut Scheduler) -> ThreadId {

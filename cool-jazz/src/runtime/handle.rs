@@ -76,6 +76,7 @@ impl Handle {
 
     /// The name of the policy in force, which is the default's once a faulty one is replaced.
     pub fn policy_name(&self) -> String {
-        self.shared.lock().policy_name().to_owned()
+        let name = self.shared.lock().policy_name();
+        name.to_string()
     }
 }

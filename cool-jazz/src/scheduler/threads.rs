@@ -211,8 +211,10 @@ impl Threads {
         tcb.state = TcbState::Vacant;
         let exit_state = tcb.has_exit_state.then(|| self.exit_states.remove(id.index()));
         self.tcbs.release(Id::numbered(id.index() as u32 + 1).expect("it is not zero"));
-        if self.tcbs.is_paged(id.index()) {
-            self.fresh_generation = self.fresh_generation.max(id.generation() + 1) & MAX_GENERATION;
+        // Generations wrap, so the nearer half counts as ahead.
+        let ahead = id.generation().wrapping_sub(self.fresh_generation) & MAX_GENERATION;
+        if self.tcbs.is_paged(id.index()) && ahead <= MAX_GENERATION / 2 {
+            self.fresh_generation = (id.generation() + 1) & MAX_GENERATION;
         }
         exit_state.flatten()
     }

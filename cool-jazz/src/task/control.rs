@@ -2,7 +2,7 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use sched_policies::ThreadId;
+use sched_policies::{Profile, ThreadId};
 
 use super::options;
 use crate::domain::{Shared, current};
@@ -100,12 +100,19 @@ impl Control {
     /// That is the data of its profile: a task's constraint keeps what it was spawned with.
     pub fn set_custom(&self, data: impl Any + Send + Sync) {
         let data: Arc<dyn Any + Send + Sync> = Arc::new(data);
-        let mut replaced =
-            Vec::with_capacity(1 + self.exit_state.workers.get().map_or(0, |it| it.len()));
+        // Setting it allocates, so each thread trades its profile for one that is made here.
+        let mut spares = Vec::new();
+        spares.resize_with(1 + self.exit_state.workers.get().map_or(0, |it| it.len()), || {
+            Profile::DEFAULT
+        });
+        spares.iter_mut().for_each(|spare| spare.set_custom(data.clone()));
+        let mut unused = spares.iter_mut();
         self.apply(|it, id| {
             it.change_profile(id, |profile| {
-                replaced.push(profile.take_custom());
-                profile.set_custom(data.clone());
+                let spare = unused.next().expect("there is one for each thread");
+                spare.set_priority(profile.priority());
+                spare.set_weight(profile.weight());
+                std::mem::swap(profile, spare);
             });
         });
     }

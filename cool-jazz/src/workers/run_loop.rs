@@ -256,6 +256,8 @@ impl<'a> RunLoop<'a> {
             false => cpus.owners().0.disarm(scheduler, self.activation),
         }
         drop(locked);
+        // Outside a step it never leaves its critical section, which would have done this.
+        crate::critical::refill_if_requested();
         match site {
             SleepSite::Futex => drop(self.activation.parker.park_until(until)),
             SleepSite::Reactor => self.sleep_in_reactor(until),

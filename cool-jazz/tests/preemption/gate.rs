@@ -3,13 +3,14 @@
 use cool_jazz::Constraint;
 use cool_jazz::policy::{Cx, Offer, Pick, Policy, ReadyQueue, Thread, ThreadId, Urgency, Why};
 use cool_jazz::time::Time;
+use cool_jazz_collections::pooled;
 
 use crate::support::ms;
 
 /// Fixed priority, but a thread with a priority above 0 that wakes is held until an alarm.
 pub(crate) struct Gate<F> {
     ready: ReadyQueue,
-    held: Vec<(ThreadId, Urgency)>,
+    held: pooled::Vec<(ThreadId, Urgency)>,
     on_question: F,
 }
 
@@ -21,7 +22,7 @@ pub(crate) enum Asked {
 }
 
 pub(crate) fn gate<F: Fn(Asked) + Send + 'static>(on_question: F) -> Gate<F> {
-    Gate { ready: ReadyQueue::new(), held: Vec::new(), on_question }
+    Gate { ready: ReadyQueue::new(), held: pooled::Vec::new(), on_question }
 }
 
 impl<F: Fn(Asked) + Send + 'static> Policy for Gate<F> {

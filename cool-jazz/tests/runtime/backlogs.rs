@@ -108,6 +108,30 @@ fn a_runtime_with_many_threads_is_described_and_ended_in_pieces() -> Outcome {
 }
 
 #[test]
+fn a_call_is_forwarded_after_the_thread_that_began_it_has_gone() -> Outcome {
+    let sim = sim();
+    let last = sim.thread("last").spawn_fn((), async |(), reply: cool_jazz::Reply<u8>, _| {
+        reply.send(7);
+        Ok(Flow::Continue)
+    })?;
+    let first = sim.thread("first").spawn_fn(last.port(), async |last, reply, cx| {
+        time::sleep(ms(5)).await;
+        cx.forward(last, reply).await?;
+        Ok(Flow::Continue)
+    })?;
+    let port = first.port();
+    let mut call = Box::pin(async move { port.call(|reply| reply).await.ok() });
+    let (hand_on, handed) = mpsc::channel();
+    sim.spawn(async move {
+        assert!(futures::poll!(&mut call).is_pending());
+        hand_on.send(call).is_ok()
+    })?;
+    sim.run();
+    assert_eq!(sim.block_on(handed.recv()?)?, Some(7));
+    Ok(())
+}
+
+#[test]
 fn an_id_stays_stale_after_its_page_has_been_given_back() -> Outcome {
     let sim = sim();
     let ids = || {

@@ -23,7 +23,7 @@ fn delivery(
     configure: impl FnOnce(ThreadBuilder<Name>) -> ThreadBuilder<Name>,
     names: Name,
 ) -> String {
-    let sim = sim();
+    let sim = sim().allocating();
     send_all(&sim.worker(configure(sim.thread("t")), 0), names);
     sim.run().replace("@0", "")
 }
@@ -103,7 +103,7 @@ fn a_queue_of_ones_own_decides_the_order() {
 
 #[test]
 fn a_queue_of_ones_own_sorts_ticks_too() -> Outcome {
-    let sim = sim();
+    let sim = sim().allocating();
     let port = sim.worker(sim.thread("t").queue(Alphabetical::default()), 0);
     port.every(ms(10), |_| "tick").first(at(0)).start()?;
     send_all(&port, "z1 a1");

@@ -210,7 +210,7 @@ impl Policy for Probe {
 fn a_policy_is_told_the_whole_life_of_each_thread() -> Outcome {
     let log = Log::default();
     let probe = Probe { log: log.clone(), idles_until: Some(at(5)), ..Probe::default() };
-    let sim = sim_with(Runtime::builder().policy(probe));
+    let sim = sim_with(Runtime::builder().policy(probe)).allocating();
     sim.spawn(sim.job("a", 3))?;
     sim.spawn(sim.job("b", 1))?;
     assert_eq!(sim.run(), "b@8 a@9");
@@ -227,7 +227,7 @@ fn a_policy_is_told_the_whole_life_of_each_thread() -> Outcome {
 fn a_policys_alarm_wakes_a_real_runtime() -> Outcome {
     let until = time::now() + Duration::from_millis(5);
     let probe = Probe { idles_until: Some(until), ..Probe::default() };
-    let runtime = Rig::new(Runtime::builder().policy(probe).processors(2).build()?);
+    let runtime = Rig::new(Runtime::builder().policy(probe).processors(2).build()?).allocating();
     assert!(runtime.spawn(async { time::now() })?.blocking()? >= until);
     assert_eq!(runtime.policy_name(), "probe");
     Ok(())
@@ -235,7 +235,7 @@ fn a_policys_alarm_wakes_a_real_runtime() -> Outcome {
 
 #[test]
 fn a_policy_can_refuse_a_thread() {
-    let sim = sim_with(Runtime::builder().policy(Probe::default()));
+    let sim = sim_with(Runtime::builder().policy(Probe::default())).allocating();
     let error = sim.thread::<()>("big").weight(10).prepare().unwrap_err();
     assert!(error.is_refused() && !error.is_closed());
     assert_eq!(error.to_string(), r#"the policy refused thread "big": too heavy"#);
@@ -258,7 +258,7 @@ const FAULTS: [(&str, &str); 8] = [
 fn a_faulty_policy_fails_a_simulation() -> Outcome {
     for ((fault, report), processors) in FAULTS.into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
         let probe = Probe { fault, ..Probe::default() };
-        let sim = sim_with(Runtime::builder().policy(probe).processors(processors));
+        let sim = sim_with(Runtime::builder().policy(probe).processors(processors)).allocating();
         sim.spawn(sim.job("a", 1))?;
         sim.spawn(sim.job("b", 1))?;
         let error = sim.run_until(Time::NEVER).unwrap_err();
@@ -273,7 +273,7 @@ fn a_faulty_policy_is_reported_and_replaced_in_real_time_and_no_work_is_lost() -
     for ((fault, report), processors) in FAULTS.into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
         let (reports, _guard) = crate::events::capture("cool_jazz=error", &["message"]);
         let builder = Runtime::builder().policy(Probe { fault, ..Probe::default() });
-        let runtime = Rig::new(builder.processors(processors).build()?);
+        let runtime = Rig::new(builder.processors(processors).build()?).allocating();
         for _ in 0..2 {
             let tasks = [(); 4].map(|()| runtime.spawn(yield_now()));
             tasks.into_iter().try_for_each(|task| Outcome::Ok(task?.blocking()?))?;
@@ -291,7 +291,7 @@ fn a_faulty_policy_is_reported_and_replaced_in_real_time_and_no_work_is_lost() -
 #[test]
 fn the_replacement_for_a_faulty_policy_ranks_queued_messages_afresh() -> Outcome {
     let probe = Probe { fault: "pick", ..Probe::default() };
-    let runtime = Rig::new(Runtime::builder().policy(probe).processors(1).build()?);
+    let runtime = Rig::new(Runtime::builder().policy(probe).processors(1).build()?).allocating();
     let thread = runtime.thread("t").by_urgency().prepare()?;
     [1, 3, 2].into_iter().try_for_each(|n| thread.port().send(n).priority(n).try_now())?;
     let thread = thread.spawn_fn(Vec::new(), async |seen, n, _| {

@@ -1,5 +1,8 @@
 //! What the tests share: a runtime under a watchdog, and a log of what happened when.
 
+#[path = "allocator.rs"]
+pub(crate) mod allocator;
+
 use std::fmt::Display;
 use std::io::Write;
 use std::ops::Deref;
@@ -44,11 +47,27 @@ pub(crate) fn watchdog() -> Watchdog {
     Watchdog { _alive: alive }
 }
 
-/// A runtime or a simulation under a watchdog, with a log.
+/// A runtime or a simulation under a watchdog, with a log. The test fails if its kernel thread calls the
+/// allocator under the scheduler's lock.
 pub(crate) struct Rig<R> {
     runtime: R,
     pub(crate) log: Log,
     _watchdog: Watchdog,
+    /// It is dropped after the runtime.
+    allocations: NoAllocations,
+}
+
+struct NoAllocations {
+    is_checked: bool,
+}
+
+impl Drop for NoAllocations {
+    fn drop(&mut self) {
+        let call = allocator::take_call_under_lock(false);
+        if let Some(call) = call.filter(|_| self.is_checked && !std::thread::panicking()) {
+            panic!("the allocator was called under the lock:\n{call}");
+        }
+    }
 }
 
 /// A simulation with one processor and the default policy.
@@ -66,7 +85,14 @@ pub(crate) fn real(processors: usize) -> Rig<Runtime> {
 
 impl<R> Rig<R> {
     pub(crate) fn new(runtime: R) -> Rig<R> {
-        Rig { runtime, log: Log::default(), _watchdog: watchdog() }
+        let allocations = NoAllocations { is_checked: true };
+        Rig { runtime, log: Log::default(), _watchdog: watchdog(), allocations }
+    }
+
+    /// For a test whose own policy or queue allocates or is faulty.
+    pub(crate) fn allocating(mut self) -> Rig<R> {
+        self.allocations.is_checked = false;
+        self
     }
 
     /// Starts a thread that computes for `cost` milliseconds a message, and then stamps it.

@@ -1,37 +1,13 @@
 //! What the process holds.
-//!
-//! A1. The allocator passes every call on to the system's, unchanged.
-#![allow(unsafe_code)]
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+
+use crate::support::allocator::HEAP;
 
 /// The pool of stacks and the allocator's arenas keep some mappings.
 const MAPPING_SLACK: usize = 600;
-
-static HEAP: AtomicUsize = AtomicUsize::new(0);
-
-struct Weighing;
-
-#[global_allocator]
-static ALLOCATOR: Weighing = Weighing;
-
-// SAFETY: A1.
-unsafe impl GlobalAlloc for Weighing {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        HEAP.fetch_add(layout.size(), Relaxed);
-        // SAFETY: A1.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        HEAP.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: A1.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Footprint {

@@ -31,7 +31,7 @@ use support::{Outcome, watchdog};
 
 /// What may stay allocated once a runtime is gone, as in the pool of stacks and in thread-locals.
 const HEAP_SLACK: usize = 64 << 10;
-/// What a runtime that lives on may gain, since it keeps the memory of its largest backlog.
+/// What a runtime that lives on may gain, since it keeps the first page of each table.
 const BACKLOG_SLACK: usize = 512 << 10;
 
 #[test]

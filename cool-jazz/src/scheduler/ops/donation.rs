@@ -17,9 +17,12 @@ impl Scheduler {
     /// Notes that by `wait`, `from` waits for `to`, in place of whatever was noted before.
     #[inline(always)]
     pub(super) fn donate(&mut self, wait: WaitId, from: ThreadId, to: ThreadId, kind: WaitKind) {
+        // A future that has been moved may have outlived the thread that it has donated for.
+        if self.waits[wait].donation.is_some() {
+            return self.donate_slow(wait, Donation { from, to, kind, link: None });
+        }
         let (waiter, other) = (&self.threads[from], &self.threads[to]);
         let is_idle = (waiter.link, other.link) == (GraphLink::None, GraphLink::None)
-            && self.waits[wait].donation.is_none()
             && !waiter.record.urgency.outranks(other.record.urgency)
             && from != to
             // The urgency of an idle thread may be stale.

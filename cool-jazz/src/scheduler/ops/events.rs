@@ -102,7 +102,8 @@ impl Scheduler {
         }
     }
 
-    #[inline(always)]
+    /// Without optimisation, a copy for each caller would only take stack.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn record(&mut self, thread: ThreadId, envelope: Option<EnvelopeId>, decision: Decision) {
         cold_path();
         let (events, mut view) = self.events_and_view();

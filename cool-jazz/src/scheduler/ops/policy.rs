@@ -1,11 +1,13 @@
 //! What is said to the policy from outside, and replacing one that is faulty.
 
+use std::sync::Arc;
+
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::{Deferred, Job, PIECE};
 
 impl Scheduler {
-    pub(crate) fn policy_name(&self) -> &str {
-        self.run_queue.policy().name()
+    pub(crate) fn policy_name(&self) -> Arc<str> {
+        self.run_queue.policy().name().clone()
     }
 
     pub(crate) fn tell_policy(&mut self, note: &dyn std::any::Any) {

@@ -79,7 +79,9 @@ impl Scheduler {
         let has_moved = std::mem::replace(&mut record.urgency, urgency) != urgency;
         let is_reweighed = std::mem::replace(&mut record.lent_weight, lent_weight) != lent_weight;
         if record.replace_donor(donor) != donor || (has_moved && donor.is_some()) {
-            self.trace(id, self.threads[id].current_message, Decision::Inherit { from: donor });
+            // Far down a chain, the name of a donor can outlast it.
+            let from = donor.filter(|&donor| self.is_alive(donor));
+            self.trace(id, self.threads[id].current_message, Decision::Inherit { from });
         }
         if has_moved {
             self.check_joins(id);

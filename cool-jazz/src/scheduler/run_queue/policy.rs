@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use sched_policies::host::Record;
 use sched_policies::{
@@ -14,7 +15,7 @@ use crate::error::panic_text;
 /// A policy whose panics are caught. Its first fault is noted, and the next dispatch replaces it.
 pub(in crate::scheduler) struct GuardedPolicy {
     policy: PolicyImpl,
-    name: String,
+    name: Arc<str>,
     is_timed: bool,
     is_proportional: bool,
     is_built_in: bool,
@@ -62,9 +63,9 @@ impl GuardedPolicy {
             PolicyImpl::Default(policy) => policy,
             PolicyImpl::Custom(policy) => &**policy,
         };
-        let (name, is_timed) = (asked.name().to_owned(), asked.is_timed());
+        let (name, is_timed) = (Arc::<str>::from(asked.name()), asked.is_timed());
         let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());
-        let is_built_in = sched_policies::names().any(|known| known == name);
+        let is_built_in = sched_policies::names().any(|known| known == &*name);
         GuardedPolicy {
             policy,
             name,
@@ -86,7 +87,7 @@ impl GuardedPolicy {
         self.is_timed
     }
 
-    pub(in crate::scheduler) fn name(&self) -> &str {
+    pub(in crate::scheduler) fn name(&self) -> &Arc<str> {
         &self.name
     }
 

@@ -17,6 +17,12 @@ use crate::workers::{local_futures, run_loop, signal_handler};
 
 pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) {
     critical::enter();
+    serve(shared, activation);
+    // It may have dropped the runtime, and so have left the reserve with a surplus.
+    critical::refill_if_requested();
+}
+
+fn serve(shared: Arc<Shared>, activation: Arc<Activation>) {
     critical::set_deferred_handler(signal_handler::on_deferred_signal);
     let signal_stack = SignalStack::install();
     let mut me = ActivationContext { shared, activation, cpus: None };
