@@ -199,7 +199,8 @@ impl Scheduler {
                     (self.mailboxes[envelope].thread(), self.mailboxes[envelope].urgency());
                 let tcb = &self.threads[id];
                 let present = tcb.record.urgency;
-                let is_busy = tcb.link != GraphLink::None || tcb.state == TcbState::Waiting;
+                let is_busy = tcb.link != GraphLink::None
+                    || matches!(tcb.state, TcbState::Waiting | TcbState::Ready);
                 self.threat_from(
                     id,
                     if is_busy && present.outranks(urgency) { present } else { urgency },
