@@ -114,6 +114,19 @@ impl<K, T> Slab<K, T> {
         self.first.records.get_mut(index).or_else(|| Pages::get_mut(&mut self.rest, index))
     }
 
+    /// As [`Slab::at`], for a slot that exists.
+    #[inline(always)]
+    pub fn live(&self, index: usize) -> &T {
+        count::access();
+        self.first.records.get(index).unwrap_or_else(|| Pages::live(&self.rest, index))
+    }
+
+    #[inline(always)]
+    pub fn live_mut(&mut self, index: usize) -> &mut T {
+        count::access();
+        self.first.records.get_mut(index).unwrap_or_else(|| Pages::live_mut(&mut self.rest, index))
+    }
+
     /// # Panics
     /// If the two are the same.
     #[inline(always)]
@@ -271,6 +284,18 @@ impl<T> Pages<T> {
             .get_mut(index % per_page::<T>())
     }
 
+    #[cold]
+    #[inline(never)]
+    fn live(pages: &Option<Box<Pages<T>>>, index: usize) -> &T {
+        Pages::get(pages, index).expect(RELEASED)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn live_mut(pages: &mut Option<Box<Pages<T>>>, index: usize) -> &mut T {
+        Pages::get_mut(pages, index).expect(RELEASED)
+    }
+
     fn reuse(&mut self, fresh: impl FnOnce() -> T) -> NonZeroU32 {
         let at = self.open.last().copied().unwrap_or_else(|| {
             self.open.push(self.all.len() as u32);
@@ -328,7 +353,7 @@ impl<K, T> Index<Id<K>> for Slab<K, T> {
     #[inline(always)]
     #[cfg_attr(debug_assertions, track_caller)]
     fn index(&self, id: Id<K>) -> &T {
-        self.at(self.index_of(id)).expect(RELEASED)
+        self.live(self.index_of(id))
     }
 }
 
@@ -336,7 +361,7 @@ impl<K, T> IndexMut<Id<K>> for Slab<K, T> {
     #[inline(always)]
     #[cfg_attr(debug_assertions, track_caller)]
     fn index_mut(&mut self, id: Id<K>) -> &mut T {
-        self.at_mut(self.index_of(id)).expect(RELEASED)
+        self.live_mut(self.index_of(id))
     }
 }
 

@@ -120,7 +120,7 @@ fn collect<R: Send + 'static>(scheduler: &mut Scheduler, answer: ReplyState) -> 
 }
 
 impl Drop for PendingReply<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(wait) = self.wait {
             self.shared.lock().abandon_call(wait);

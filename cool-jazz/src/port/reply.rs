@@ -36,8 +36,9 @@ impl<R: Send + 'static> Reply<R> {
 
     /// Gives the answer. It needs no room and never waits. If the caller has gone, it is dropped.
     #[inline]
-    pub fn send(mut self, answer: R) {
-        match self.to.get_mut().take() {
+    pub fn send(self, answer: R) {
+        // Nothing is left to drop.
+        match std::mem::ManuallyDrop::new(self).to.get_mut().take() {
             Some(ReplyTarget::Call(shared, wait)) => shared.locking(|scheduler| {
                 let answer = scheduler.store_reply(answer);
                 scheduler.reply(wait, answer);

@@ -280,7 +280,7 @@ impl Index<ThreadId> for Threads {
     #[inline(always)]
     #[cfg_attr(debug_assertions, track_caller)]
     fn index(&self, id: ThreadId) -> &Tcb {
-        let tcb = self.tcbs.at(id.index()).expect(STALE);
+        let tcb = self.tcbs.live(id.index());
         debug_assert!(tcb.is(id), "{STALE}");
         tcb
     }
@@ -290,7 +290,7 @@ impl IndexMut<ThreadId> for Threads {
     #[inline(always)]
     #[cfg_attr(debug_assertions, track_caller)]
     fn index_mut(&mut self, id: ThreadId) -> &mut Tcb {
-        let tcb = self.tcbs.at_mut(id.index()).expect(STALE);
+        let tcb = self.tcbs.live_mut(id.index());
         debug_assert!(tcb.is(id), "{STALE}");
         tcb
     }

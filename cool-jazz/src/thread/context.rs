@@ -137,8 +137,11 @@ impl<M: Send + 'static> Context<M> {
             return None;
         }
         release_ports();
-        let mut locked = self.shared.lock();
-        let (store, slot, has_more) = next_fast(&mut locked, self.thread)?;
+        let mut locked = self.shared.lock_for_unlock();
+        let Some((store, slot, has_more)) = next_fast(&mut locked, self.thread) else {
+            locked.unlock();
+            return None;
+        };
         let message = locked.store(store).take(slot);
         current::set_has_more(has_more);
         coop::renew();

@@ -121,6 +121,7 @@ impl<'a> RunLoop<'a> {
 
     /// Runs steps for as long as it has a processor and there are any that it can run.
     fn work(&self, mut p: usize, mut locked: Locked<'a>) {
+        let RunLoop { me, shared, activation, .. } = *self;
         loop {
             locked.update_time_if_due(p);
             let chosen = locked.choose(p, Eligible::All);
@@ -139,11 +140,11 @@ impl<'a> RunLoop<'a> {
                     let Dispatch { thread, mut body, is_preemptible, has_more } = dispatch;
                     current::set_has_more(has_more);
                     locked.unlock();
-                    let step = preempt_count::run_step(self.me, is_preemptible, || {
-                        step(self.shared, thread, &mut body)
+                    let step = preempt_count::run_step(me, is_preemptible, || {
+                        step(shared, thread, &mut body)
                     });
-                    locked = self.shared.lock_for_unlock();
-                    let switch = match self.activation.owns(p) && switches.next().is_some() {
+                    locked = shared.lock_for_unlock();
+                    let switch = match activation.owns(p) && switches.next().is_some() {
                         true => locked.switch_fast::<false>(p, thread, body, step),
                         false => Switch::Declined(body),
                     };

@@ -22,7 +22,7 @@ impl<'a> SendRequest<'a> {
             .shared
             .current_thread()
             .filter(|_| !self.needs_slow_path && !current::is_expiring())?;
-        let mut locked = self.shared.lock();
+        let mut locked = self.shared.lock_for_unlock();
         let slot = locked.store(self.store).insert(message.take());
         match self.post_fast(&mut locked, sender, slot) {
             Some(true) => {
@@ -30,8 +30,12 @@ impl<'a> SendRequest<'a> {
                 locked.unlock();
                 Some(Poll::Ready(()))
             }
-            Some(false) => Some(check(locked, sender)),
+            Some(false) => {
+                locked.allow_drop();
+                Some(check(locked, sender))
+            }
             None => {
+                locked.allow_drop();
                 *message = locked.store(self.store).take(slot);
                 None
             }

@@ -163,10 +163,9 @@ impl Scheduler {
         if next == TcbState::Idle {
             let is_linked = matches!(tcb.link, GraphLink::Node(_));
             tcb.is_between_messages = true;
-            tcb.current_message
-                .take()
-                .into_iter()
-                .for_each(|current| self.release_envelope(current));
+            if let Some(current) = tcb.current_message.take() {
+                self.release_envelope(current);
+            }
             if is_linked {
                 self.update_urgency(id);
             }

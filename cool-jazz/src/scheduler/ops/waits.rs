@@ -63,7 +63,7 @@ impl Scheduler {
     /// Answers a call, or withholds the answer.
     #[inline(always)]
     pub(crate) fn reply(&mut self, id: WaitId, reply: ReplyState) {
-        match std::mem::replace(self.reply_mut(id), reply) {
+        match std::mem::replace(reply_of(&mut self.waits[id]), reply) {
             ReplyState::Abandoned => self.end_wait(id),
             _ => self.wake_caller(id),
         }
@@ -84,8 +84,9 @@ impl Scheduler {
     /// As [`Scheduler::poll_reply`], without renewing the waker.
     #[inline(always)]
     pub(crate) fn take_reply(&mut self, id: WaitId) -> ReplyState {
-        let reply = std::mem::replace(self.reply_mut(id), ReplyState::Pending);
-        match (&reply, &self.waits[id].wake) {
+        let wait = &mut self.waits[id];
+        let reply = std::mem::replace(reply_of(wait), ReplyState::Pending);
+        match (&reply, &wait.wake) {
             (ReplyState::Pending, _) => {}
             (_, None) => self.waits.release(id),
             (_, Some(_)) => self.end_wait(id),
@@ -95,7 +96,7 @@ impl Scheduler {
 
     pub(crate) fn abandon_call(&mut self, id: WaitId) {
         self.end_donation(id);
-        match self.reply_mut(id) {
+        match reply_of(&mut self.waits[id]) {
             reply @ ReplyState::Pending => *reply = ReplyState::Abandoned,
             _ => self.end_wait(id),
         }
@@ -165,12 +166,12 @@ impl Scheduler {
             self.use_wake(wake);
         }
     }
+}
 
-    #[inline]
-    fn reply_mut(&mut self, id: WaitId) -> &mut ReplyState {
-        match &mut self.waits[id].reason {
-            WaitReason::Reply(reply, _) => reply,
-            _ => unreachable!("a call's wait is for a reply"),
-        }
+#[inline]
+fn reply_of(wait: &mut WaitEntry) -> &mut ReplyState {
+    match &mut wait.reason {
+        WaitReason::Reply(reply, _) => reply,
+        _ => unreachable!("a call's wait is for a reply"),
     }
 }
