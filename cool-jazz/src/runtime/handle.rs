@@ -61,6 +61,7 @@ impl Handle {
         locked.update_time();
         let SharedState { scheduler, cpus, .. } = locked.state();
         if scheduler.is_shut_down() {
+            drop(locked);
             return Err(StartError::shut_down());
         }
         cpus.resize(scheduler, processors);

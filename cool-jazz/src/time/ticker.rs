@@ -88,9 +88,9 @@ impl<'a> TickerBuilder<'a> {
         let first = self.first.on(self.shared);
         let mut locked = self.shared.lock();
         locked.update_time();
-        let id =
-            locked.start_ticker(self.input, first, self.config).ok_or_else(StartError::closed)?;
+        let id = locked.start_ticker(self.input, first, self.config);
         drop(locked);
+        let id = id.ok_or_else(StartError::closed)?;
         let ticker_ref = Arc::new(TickerRef { shared: self.shared.clone(), id });
         Tickers::current().inspect(|tickers| tickers.add(ticker_ref.clone()));
         Ok(Ticker(ticker_ref))

@@ -14,9 +14,8 @@ const LIBRARIES: [&str; 5] =
     ["cool-jazz", "cool-jazz/collections", "cool-jazz/remote", "io-reactor", "sched-policies"];
 
 /// The circles that are tolerated, by how their description starts.
-const TOLERATED: [&str; 8] = [
+const TOLERATED: [&str; 7] = [
     "cool-jazz: platform::stack::",
-    "cool-jazz: scheduler::events -> scheduler::ops ->",
     "cool-jazz: scheduler::mailbox::input -> scheduler::mailbox::senders ->",
     "cool-jazz: sync::",
     "cool-jazz: thread::",

@@ -60,6 +60,9 @@ fn every_message_is_accounted_for_and_nothing_leaks() -> Outcome {
     let (mut runtimes, mut last) = (2, bare.wait_for_return());
     while start.elapsed() < length {
         soak.use_briefly()?;
+        if let Some(call) = support::allocator::take_call_under_lock(true) {
+            panic!("the allocator was called under the lock:\n{call}");
+        }
         (runtimes, last) = (runtimes + 1, bare.wait_for_return());
         assert!(last.heap <= first.heap + HEAP_SLACK, "from {first:?} to {last:?}");
     }

@@ -95,7 +95,7 @@ fn with_any_rules(
         .on_undelivered(|job, why| job.settle(Fate::Undelivered(why)));
     match dice.below(10) {
         0 | 1 => thread.by_urgency(),
-        2 => thread.queue(NewestFirst::default()),
+        2 => thread.queue(NewestFirst::new()),
         3 => thread.ignore_constraints(),
         4 => thread.admit(|job, _| job.seed % 5 != 0),
         5 => thread.affinity([dice.below(3)]),
@@ -191,8 +191,14 @@ impl LocalHandler for Bound {
     }
 }
 
-#[derive(Default)]
 struct NewestFirst(VecDeque<Ticket>);
+
+impl NewestFirst {
+    /// It has room for a full mailbox, as it must not allocate under the scheduler's lock.
+    fn new() -> NewestFirst {
+        NewestFirst(VecDeque::with_capacity(1024))
+    }
+}
 
 impl Queue<Job> for NewestFirst {
     fn push(&mut self, entry: mailbox::Entry<'_, Job>) {
