@@ -62,8 +62,13 @@ pub(crate) struct Releases {
 
 impl Releases {
     pub(crate) fn start(count: usize, period: Duration) -> Self {
+        Self::start_at(Instant::now(), count, period)
+    }
+
+    /// The first release is a period after `start`.
+    pub(crate) fn start_at(start: Instant, count: usize, period: Duration) -> Self {
         let lateness = Vec::with_capacity(count);
-        Self { cpu_at_start: kernel::cpu_time(), start: Instant::now(), period, count, lateness }
+        Self { cpu_at_start: kernel::cpu_time(), start, period, count, lateness }
     }
 
     /// The first release that has not been seen.

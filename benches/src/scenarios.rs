@@ -2,7 +2,9 @@
 
 mod backlog;
 mod call;
+mod crowd;
 mod echo;
+mod foreign_lock;
 mod growth;
 mod hop;
 mod idle;
@@ -42,9 +44,11 @@ pub(crate) static ALL: &[&Scenario] = &[
     &timer::TIMER,
     &latency::LATENCY,
     &latency::BLOCKING,
+    &crowd::CROWD,
     &misses::MISSES,
     &preempt_cost::PREEMPT_COST,
     &inversion::INVERSION,
+    &foreign_lock::FOREIGN_LOCK,
     &mutex::MUTEX,
     &mutex::MUTEX_CONTENDED,
     &offload::OFFLOAD,

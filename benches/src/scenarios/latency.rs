@@ -1,12 +1,15 @@
 //! The lateness of an urgent job beside two handlers a processor that compute, or that block.
 
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::load::{BURST, Load, compute};
 use crate::measure::Releases;
 use crate::runtimes::{Executor, NICE, Runtime, Tokio, jazz, under_fifo};
 use crate::scenario::{Entry, Sample, Scenario, Target};
+
+/// How long a blocking handler sleeps between yields.
+pub(super) const BLOCK: Duration = Duration::from_millis(20);
 
 pub(super) static LATENCY: Scenario = Scenario {
     name: "latency",
@@ -46,18 +49,22 @@ const fn entries<const BLOCKS: bool>() -> [Entry; 5] {
 }
 
 fn load(blocks: bool, processors: usize) -> Load {
-    let step = if blocks { || thread::sleep(Duration::from_millis(20)) } else { || compute(BURST) };
+    let step = if blocks { || thread::sleep(BLOCK) } else { || compute(BURST) };
     Load { handlers: 2 * processors, step }
 }
 
 fn start() -> Releases {
-    Releases::start(1000, Duration::from_millis(2))
+    start_at(Instant::now())
+}
+
+pub(super) fn start_at(start: Instant) -> Releases {
+    Releases::start_at(start, 1000, Duration::from_millis(2))
 }
 
 fn sleep_through() -> Releases {
     start().sleep_through()
 }
 
-fn p99(releases: Releases) -> Sample {
+pub(super) fn p99(releases: Releases) -> Sample {
     releases.lateness(990)
 }
