@@ -6,11 +6,12 @@ use std::os::fd::RawFd;
 
 use crate::host::HostLock;
 use crate::platform::constants;
-use crate::platform::descriptor::{FileId, are_duplicates, set_nonblocking, status_flags};
+use crate::platform::descriptor::{
+    FileId, are_duplicates, instance, set_nonblocking, status_flags,
+};
 
-/// A file, and the number of one of its openings. One file can have many unrelated ones: all
-/// eventfds are the same file, and so are the masters of all terminals.
-type Opening = (FileId, u64);
+/// A file, its [`instance`], and the number of one of its openings.
+type Opening = (FileId, Option<u64>, u64);
 
 static WRAPPED: HostLock<Wrapped> =
     HostLock::new(Wrapped { descriptors: BTreeMap::new(), last_number: 0 });
@@ -32,18 +33,27 @@ impl Changed {
     pub(super) fn new(fd: RawFd, file: FileId) -> io::Result<Option<Changed>> {
         // The kernel can only compare two openings, so each takes a hold of the lock. The oldest come
         // first, so that one which is added meanwhile is not missed.
-        let mut unchecked = 0;
+        let instance = instance(fd, file);
+        let mut unchecked = (file, None, 0);
+        let last = (file, instance.or(Some(u64::MAX)), u64::MAX);
         loop {
             let mut wrapped = WRAPPED.lock();
             let number = wrapped.last_number + 1;
             let opening = if status_flags(fd)? & constants::O_NONBLOCK == 0 {
                 set_nonblocking(fd, true)?;
-                (file, number)
+                (file, instance, number)
             } else {
-                let mut openings = wrapped.descriptors.range((file, unchecked)..=(file, u64::MAX));
+                let mut openings = wrapped.descriptors.range(unchecked..=last);
                 let Some((&opening, others)) = openings.next() else { return Ok(None) };
+                // Only one whose instance is unknown could be a duplicate with another.
+                if opening.1.is_some() && opening.1 < instance {
+                    unchecked = (file, instance, 0);
+                    continue;
+                }
+                #[cfg(test)]
+                tests::COMPARISONS.set(tests::COMPARISONS.get() + 1);
                 if !others.values().next().is_some_and(|&other| are_duplicates(other, fd)) {
-                    unchecked = opening.1 + 1;
+                    unchecked = (file, opening.1, opening.2 + 1);
                     continue;
                 }
                 opening
@@ -65,5 +75,31 @@ impl Drop for Changed {
             // It fails only if the wrapped object has closed the descriptor itself.
             let _ = set_nonblocking(fd, false);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use rustix::event::{EventfdFlags, eventfd};
+
+    use crate::Async;
+
+    thread_local! {
+        pub(super) static COMPARISONS: Cell<usize> = const { Cell::new(0) };
+    }
+
+    #[test]
+    fn an_eventfd_is_compared_only_with_its_duplicates() -> std::io::Result<()> {
+        let wrap = |flags| Async::new(eventfd(0, flags | EventfdFlags::CLOEXEC)?);
+        let changed =
+            (0..200).map(|_| wrap(EventfdFlags::empty())).collect::<Result<Vec<_>, _>>()?;
+        for wrapper in &changed {
+            wrap(EventfdFlags::NONBLOCK)?;
+            Async::new(wrapper.get_ref().try_clone()?)?;
+        }
+        assert_eq!(COMPARISONS.get(), changed.len());
+        Ok(())
     }
 }

@@ -26,6 +26,21 @@ pub(crate) fn file_id(fd: RawFd) -> io::Result<FileId> {
     Ok(FileId { device: status.st_dev, inode: status.st_ino, kind: status.st_mode & libc::S_IFMT })
 }
 
+/// Tells apart the eventfds, which are all one file, and the masters of terminals, which are too.
+/// Duplicates have the same. It is `None` if the kernel does not say, as of a terminal that has hung up.
+pub(crate) fn instance(fd: RawFd, file: FileId) -> Option<u64> {
+    match file.kind {
+        libc::S_IFCHR => terminal_device(fd).map(u64::from),
+        // Some kernels call these regular files.
+        0 | libc::S_IFREG => {
+            let info = std::fs::read_to_string(format!("/proc/thread-self/fdinfo/{fd}")).ok()?;
+            let id = info.lines().find_map(|line| line.strip_prefix("eventfd-id:"));
+            id.map_or(Some(0), |id| Some(id.trim().parse::<u64>().ok()? + 1))
+        }
+        _ => Some(0),
+    }
+}
+
 /// The device that `fd` really leads to, if that is a terminal.
 fn terminal_device(fd: RawFd) -> Option<c_uint> {
     let mut device: c_uint = 0;
