@@ -15,6 +15,9 @@ pub(crate) const CHANNEL_COST: usize = 8 << 10;
 
 const ENDED: usize = 1 << (usize::BITS - 1);
 
+/// Those of open connections, by their bound and their address.
+type Accounts = BTreeMap<(usize, usize), Weak<Account>>;
+
 /// That of a server or a link.
 pub(crate) struct Budget {
     limit: usize,
@@ -22,7 +25,7 @@ pub(crate) struct Budget {
     total: AtomicUsize,
     /// The part of that which is known to belong to ended connections.
     ended: AtomicUsize,
-    accounts: Lock<BTreeMap<usize, Weak<Account>>>,
+    accounts: Lock<Accounts>,
 }
 
 /// One connection's part of a budget.
@@ -31,6 +34,9 @@ pub(crate) struct Account {
     session: Weak<Session>,
     /// With [`ENDED`] once it counts among those of ended connections.
     held: AtomicUsize,
+    /// At least what it holds. Only an eviction lowers it, so a steady connection takes no lock to
+    /// keep it. It changes under the lock of the accounts.
+    bound: AtomicUsize,
 }
 
 /// Bytes that count against an account until this is dropped.
@@ -51,9 +57,9 @@ impl Budget {
     }
 
     pub(crate) fn open(self: &Arc<Budget>, session: &Weak<Session>) -> Arc<Account> {
-        let account = Account { budget: self.clone(), session: session.clone(), held: 0.into() };
-        let account = Arc::new(account);
-        self.accounts.lock().insert(session.as_ptr().addr(), Arc::downgrade(&account));
+        let (budget, session, (held, bound)) = (self.clone(), session.clone(), Default::default());
+        let account = Arc::new(Account { budget, session, held, bound });
+        self.accounts.lock().insert(account.key(), Arc::downgrade(&account));
         account
     }
 
@@ -68,22 +74,31 @@ impl Budget {
     /// Ends the connections that hold the most, so that a modest peer is not the one to go.
     #[cold]
     fn evict(&self) {
-        let mut open = Vec::new();
-        for account in self.accounts.walk(|all| all, |_, account| account.upgrade()).flatten() {
-            match account.session.upgrade().filter(|session| !session.is_ended()) {
-                Some(session) => open.push((account.held(), session)),
-                None => account.mark_ended(),
-            }
-        }
-        open.sort_by_key(|(held, _)| *held);
-        let mut total = 0;
-        for (held, session) in open {
-            total += held;
-            if total > self.limit {
+        while let Some((account, is_largest)) = self.check_largest() {
+            if let Some(session) = account.session.upgrade().filter(|_| is_largest) {
                 session.end(EndReason::Failed(self.exhausted()));
-                session.account().mark_ended();
             }
         }
+    }
+
+    /// Takes the account with the highest bound, if one must go. If it holds that much it is marked
+    /// as ended, and otherwise its bound comes down.
+    fn check_largest(&self) -> Option<(Arc<Account>, bool)> {
+        let mut accounts = self.accounts.lock();
+        while self.held_by_open() > self.limit {
+            let last = accounts.last_entry()?;
+            let Some(account) = last.get().upgrade() else {
+                last.remove();
+                continue;
+            };
+            let is_largest = account.held() >= last.key().0;
+            match is_largest {
+                true => account.mark_ended(&mut accounts),
+                false => account.update_bound(&mut accounts),
+            }
+            return Some((account, is_largest));
+        }
+        None
     }
 
     /// What ended connections hold may take long to go, and to look for more to end would not help.
@@ -123,7 +138,24 @@ impl Account {
         self.held.load(Ordering::Relaxed) & !ENDED
     }
 
-    fn mark_ended(&self) {
+    fn key(&self) -> (usize, usize) {
+        (self.bound.load(Ordering::Relaxed), std::ptr::from_ref(self).addr())
+    }
+
+    /// Makes the bound what it holds now.
+    fn update_bound(&self, accounts: &mut Accounts) {
+        let entry = accounts.remove(&self.key());
+        self.bound.store(self.held(), Ordering::Relaxed);
+        accounts.extend(entry.map(|it| (self.key(), it)));
+    }
+
+    /// Its connection has ended.
+    pub(crate) fn close(&self) {
+        self.mark_ended(&mut self.budget.accounts.lock());
+    }
+
+    fn mark_ended(&self, accounts: &mut Accounts) {
+        accounts.remove(&self.key());
         let held = self.held.fetch_or(ENDED, Ordering::Relaxed);
         if held & ENDED == 0 {
             self.budget.ended.fetch_add(held, Ordering::Relaxed);
@@ -133,7 +165,7 @@ impl Account {
 
 impl Drop for Account {
     fn drop(&mut self) {
-        self.budget.accounts.lock().remove(&self.session.as_ptr().addr());
+        self.budget.accounts.lock().remove(&self.key());
     }
 }
 
@@ -142,10 +174,14 @@ impl Charge {
         // The sums wrap too, so this also takes away.
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         if change != 0 {
-            if self.account.held.fetch_add(change, Ordering::Relaxed) & ENDED != 0 {
-                self.account.budget.ended.fetch_add(change, Ordering::Relaxed);
+            let Account { budget, held, bound, .. } = &*self.account;
+            let before = held.fetch_add(change, Ordering::Relaxed);
+            if before & ENDED != 0 {
+                budget.ended.fetch_add(change, Ordering::Relaxed);
+            } else if before.wrapping_add(change) > bound.load(Ordering::Relaxed) {
+                self.account.update_bound(&mut budget.accounts.lock());
             }
-            self.account.budget.total.fetch_add(change, Ordering::Relaxed);
+            budget.total.fetch_add(change, Ordering::Relaxed);
         }
     }
 }
@@ -153,5 +189,27 @@ impl Charge {
 impl Drop for Charge {
     fn drop(&mut self) {
         self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_eviction_finds_the_largest_without_looking_at_the_others() {
+        const COUNT: usize = 10_000;
+        let budget = Budget::new(COUNT * 100);
+        let charge = |bytes| budget.open(&Weak::new()).charge(bytes);
+        let mut modest: Vec<_> = (0..COUNT).map(|_| charge(3 * COUNT)).collect();
+        modest.iter_mut().for_each(|it| it.set(99));
+        let mut looks = 0;
+        for _ in 0..COUNT {
+            let large = charge(2 * COUNT);
+            let checked = std::iter::from_fn(|| budget.check_largest()).inspect(|_| looks += 1);
+            let ended: Vec<_> = checked.filter(|(_, is_largest)| *is_largest).collect();
+            assert!(ended.len() == 1 && Arc::ptr_eq(&ended[0].0, &large.account));
+        }
+        assert_eq!(looks, 2 * COUNT);
     }
 }

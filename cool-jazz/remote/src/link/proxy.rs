@@ -12,7 +12,7 @@ use futures::FutureExt;
 use serde::Serialize;
 
 use super::backlog::Backlog;
-use super::state::{Call, Import, Shared};
+use super::state::{Call, Import, Shared, Turn};
 use crate::budget::CALL_COST;
 use crate::error::Error;
 use crate::options::{SendOptions, Urgency};
@@ -38,6 +38,8 @@ pub(super) struct Proxy<M> {
     reported: Option<Urgency>,
     /// The message in hand waits for credit.
     awaits_credit: bool,
+    /// Its place among those that wait for room, once it has had to wait.
+    turn: Option<Turn>,
     message: PhantomData<fn(M)>,
 }
 
@@ -77,6 +79,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             backlog,
             reported: None,
             awaits_credit: false,
+            turn: None,
             message: PhantomData,
         };
         shared.opened(channel).await?;
@@ -95,6 +98,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             Err(error) => Err(Some(error)),
         };
         self.awaits_credit = false;
+        self.pass_turn();
         let Assignment { session, calls } = match assignment {
             Ok(assignment) => assignment,
             Err(cause) => return self.count_lost(cause),
@@ -120,6 +124,7 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
     ) -> Poll<Result<Assignment, Option<Error>>> {
         let (channel, size) = (self.channel, self.bytes.len());
         let mut state = self.shared.state.lock();
+        self.turn.inspect(|&turn| state.unblock(turn));
         let open = state.peers.iter_mut().filter_map(|(&id, peer)| {
             let route = peer.open_route(channel)?;
             let load = route.messages as usize + peer.calls.len();
@@ -134,9 +139,12 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
             let must_report = !urgency.is_unconstrained() || peer.is_full();
             let session = peer.session.clone();
             state.senders.insert(channel, waker.clone());
+            let behind = self.backlog.watch(waker);
+            let key = behind.map_or(urgency.key(), |it| it.key().min(urgency.key()));
+            self.turn = Some(state.block(channel, key, self.turn));
             drop(state);
             self.flush();
-            let urgencies = [self.backlog.watch(waker), must_report.then_some(urgency)];
+            let urgencies = [behind, must_report.then_some(urgency)];
             let highest = urgencies.into_iter().flatten().min_by_key(|urgency| urgency.key());
             if let Some(highest) =
                 highest.filter(|highest| self.reported.is_none_or(|it| highest.key() < it.key()))
@@ -175,6 +183,14 @@ impl<M: Serialize + Send + 'static> Proxy<M> {
 }
 
 impl<M> Proxy<M> {
+    /// Stops waiting for room, and wakes the next if there is some left.
+    fn pass_turn(&mut self) {
+        if let Some(turn) = self.turn.take() {
+            self.shared.state.lock().unblock(turn);
+            self.shared.wake_blocked();
+        }
+    }
+
     fn flush(&mut self) {
         self.unflushed.take().inspect(|session| session.flush());
     }
@@ -207,6 +223,7 @@ impl<M: Serialize + Send + 'static> Handler for Proxy<M> {
 
 impl<M> Drop for Proxy<M> {
     fn drop(&mut self) {
+        self.pass_turn();
         let _import = self.shared.update_channel(self.channel, |state| {
             state.lost += u64::from(self.awaits_credit);
             state.remove_import(self.channel)

@@ -87,16 +87,11 @@ impl LinkRole {
         state.lost += u64::from(credit.dropped.min(credit.messages));
         let sender = state.senders.remove(&channel);
         let peer = self.peer(&mut state);
-        let was_full = peer.is_full();
         peer.messages -= u64::from(credit.messages);
         peer.bytes -= credit.bytes;
-        let is_freed = was_full && !peer.is_full();
-        let others = is_freed.then(|| std::mem::take(&mut state.senders));
+        let next = state.next_blocked();
         drop(state);
-        sender
-            .into_iter()
-            .chain(others.into_iter().flat_map(BTreeMap::into_values))
-            .for_each(Waker::wake);
+        sender.into_iter().chain(next).for_each(Waker::wake);
         Ok(())
     }
 
@@ -178,6 +173,8 @@ impl Role for LinkRole {
     /// close.
     fn tick(&mut self) -> Result<(), Error> {
         self.session.ping();
+        // One that was woken for room may not be able to run, and so not wake the next.
+        self.shared.wake_blocked();
         let is_refused = |route: &Route| matches!(route.open_result, Some(Err(_)));
         self.shared.open_channels(self.id, |route| route.is_some_and(is_refused));
         let State { imports, peers, is_dropped, is_closing, .. } = &*self.shared.state.lock();

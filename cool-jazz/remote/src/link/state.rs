@@ -13,7 +13,7 @@ use crate::budget::{Budget, CHANNEL_COST, Charge};
 use crate::config::Config;
 use crate::error::Error;
 use crate::lock::Lock;
-use crate::options::Urgency;
+use crate::options::{Urgency, UrgencyKey};
 use crate::pruned::PrunedList;
 use crate::reply::Caller;
 use crate::session::frame::{Frame, PART};
@@ -47,6 +47,7 @@ pub(super) struct State {
     /// It was dropped by `close`.
     pub(super) is_closing: bool,
     last_id: u64,
+    last_turn: u64,
 }
 
 pub(super) struct Import {
@@ -63,10 +64,15 @@ pub(super) struct Peer {
     pub(super) routes: BTreeMap<u64, Route>,
     pub(super) calls: BTreeMap<u64, Call>,
     pub(super) next_call: u64,
+    /// The channels that wait only because it is full. Room wakes the first, and that the next.
+    pub(super) blocked: BTreeMap<Turn, u64>,
     /// The sums of the routes' own.
     pub(super) messages: u64,
     pub(super) bytes: u64,
 }
+
+/// The most urgent sorts first, and then the one that has waited longest.
+pub(super) type Turn = (UrgencyKey, u64);
 
 pub(super) struct Call {
     pub(super) caller: Box<dyn Caller>,
@@ -131,6 +137,12 @@ impl Shared {
             sender.into_iter().for_each(Waker::wake);
         }
         self.update(|_| Some(peer))
+    }
+
+    /// Wakes the next that waits for room.
+    pub(super) fn wake_blocked(&self) {
+        let next = self.state.lock().next_blocked();
+        next.into_iter().for_each(Waker::wake);
     }
 
     fn channels(&self) -> impl Iterator<Item = u64> {
@@ -200,11 +212,41 @@ impl State {
     }
 
     fn add_peer(&mut self, session: Arc<Session>) -> u64 {
-        let (routes, calls) = Default::default();
-        let peer = Peer { session, routes, calls, next_call: 0, messages: 0, bytes: 0 };
+        let (routes, calls, blocked) = Default::default();
+        let peer = Peer { session, routes, calls, blocked, next_call: 0, messages: 0, bytes: 0 };
         self.last_id += 1;
         self.peers.insert(self.last_id, peer);
         self.last_id
+    }
+
+    /// Lists `channel` at each peer that would take its message if it were not full. An `earlier`
+    /// turn of the same message keeps its place among equals.
+    pub(super) fn block(&mut self, channel: u64, key: UrgencyKey, earlier: Option<Turn>) -> Turn {
+        self.last_turn += 1;
+        let turn = (key, earlier.map_or(self.last_turn, |(_, number)| number));
+        for peer in self.peers.values_mut() {
+            if peer.open_route(channel).is_some_and(Route::has_credit) {
+                peer.blocked.insert(turn, channel);
+            }
+        }
+        turn
+    }
+
+    pub(super) fn unblock(&mut self, turn: Turn) {
+        for peer in self.peers.values_mut() {
+            peer.blocked.remove(&turn);
+        }
+    }
+
+    /// Takes the first that waits at each peer with room.
+    pub(super) fn next_blocked(&mut self) -> Vec<Waker> {
+        let with_room = self.peers.values_mut().filter(|peer| !peer.is_full());
+        let first = with_room.filter_map(|peer| {
+            // One without a waker has been woken already.
+            std::iter::from_fn(|| peer.blocked.pop_first())
+                .find_map(|(_, channel)| self.senders.remove(&channel))
+        });
+        first.collect()
     }
 
     /// Follows up a change in the routes of `channel`. Gives whoever waits for one.
@@ -241,6 +283,12 @@ impl State {
     }
 }
 
+impl Route {
+    fn has_credit(&self) -> bool {
+        self.messages < CREDIT_MESSAGES && self.bytes < CREDIT_BYTES
+    }
+}
+
 impl Peer {
     fn open(&mut self, channel: u64, import: &Import) {
         self.routes.entry(channel).or_insert_with(|| {
@@ -262,7 +310,7 @@ impl Peer {
     /// small message at a time, so that stalled ports do not stop the others.
     pub(super) fn has_credit(&self, route: &Route, size: usize) -> bool {
         let has_room = !self.is_full() || (route.messages == 0 && size <= PART);
-        has_room && route.messages < CREDIT_MESSAGES && route.bytes < CREDIT_BYTES
+        has_room && route.has_credit()
     }
 
     /// Whether senders wait, well before the server would end the connection for holding too much.

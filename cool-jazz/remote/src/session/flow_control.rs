@@ -16,6 +16,9 @@ pub(super) struct FlowControl {
     /// The channels that may have credit to write. It goes out with the next write, so that it seldom
     /// costs one. Withheld credit is listed again once it can go.
     pending: BTreeSet<u64>,
+    /// What all channels have consumed since credit was last written. Together they can fill the
+    /// link's share of our memory, though none has used much of its own credit.
+    pending_bytes: u64,
     /// The sum of the channels' own.
     unconsumed: usize,
 }
@@ -64,7 +67,9 @@ impl FlowControl {
         pending.messages += 1;
         pending.dropped += u32::from(is_dropped);
         pending.bytes += bytes as u64;
-        pending.messages >= CREDIT_MESSAGES / 2 || pending.bytes >= CREDIT_BYTES / 2
+        self.pending_bytes += bytes as u64;
+        pending.messages >= CREDIT_MESSAGES / 2
+            || pending.bytes.max(self.pending_bytes) >= CREDIT_BYTES / 2
     }
 
     /// Withholds a channel's credit, or stops doing so. Returns whether that is a change.
@@ -90,6 +95,7 @@ impl FlowControl {
 
     /// Writes the credit that is not withheld.
     pub(super) fn write_credit(&mut self, out: &mut Vec<u8>) {
+        self.pending_bytes = 0;
         while let Some(channel) = self.pending.pop_first() {
             if let Some(entry) = self.channels.get_mut(&channel)
                 && !(entry.is_paused || entry.answers > MAX_ANSWER_BYTES)

@@ -232,8 +232,14 @@ impl Session {
 
     /// Has the reader say goodbye and end.
     pub(crate) fn end(&self, end_reason: EndReason) {
-        let _ = self.end_reason.set(end_reason);
+        self.set_end_reason(end_reason);
         self.wake_reader();
+    }
+
+    /// The first reason stands.
+    fn set_end_reason(&self, end_reason: EndReason) {
+        let _ = self.end_reason.set(end_reason);
+        self.account.close();
     }
 
     /// Has the reader end once its role has finished what is under way.

@@ -121,7 +121,7 @@ impl<R: Role> Reader<R> {
             }
         });
         if let Err(error) = outcome.await {
-            let _ = self.session.end_reason.set(EndReason::Failed(error));
+            self.session.set_end_reason(EndReason::Failed(error));
         }
     }
 
@@ -177,9 +177,7 @@ impl<R: Role> Reader<R> {
                         .transpose()?;
                 }
                 Frame::Goodbye { reason: Some(reason) } => return Err(reason.into()),
-                Frame::Goodbye { reason: None } => {
-                    drop(self.session.end_reason.set(EndReason::Remote))
-                }
+                Frame::Goodbye { reason: None } => self.session.set_end_reason(EndReason::Remote),
                 frame => self.role.receive(frame)?,
             }
         }
@@ -236,6 +234,7 @@ impl<R: Role> Drop for Reader<R> {
             true => EndReason::Failed(Error::connection("the connection's task panicked")),
             false => EndReason::Local,
         });
+        self.session.account.close();
         let reason =
             if let EndReason::Failed(error) = end_reason { Some(error.reason()) } else { None };
         self.session.push(&Frame::Goodbye { reason });
