@@ -113,7 +113,7 @@ impl<T> Async<T> {
         direction: Direction,
         mut operation: impl FnMut(&T) -> io::Result<R>,
     ) -> impl Future<Output = io::Result<R>> {
-        let mut key = self.io.key();
+        let mut key = self.io.key(direction);
         poll_fn(move |cx| {
             let operation = || self.mode.apply(|| operation(&self.inner));
             self.io.poll(direction, (cx.waker(), Some(&mut key)), operation)

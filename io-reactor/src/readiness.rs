@@ -9,23 +9,25 @@
 //!
 //! A descriptor is registered only when somebody has to wait, and with that caller's reactor.
 
-use std::io;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::task::{Poll, Waker};
 use std::time::Duration;
+use std::{io, iter};
 
 use mio::Interest;
 
 use crate::host::{self, Attempt, HostLock, MAX_WAKES, Reactor, Registration};
 use crate::platform::clock::now;
 use crate::platform::constants;
-use crate::waiters::Waiters;
+use crate::waiters::{Key, Waiters};
 
 /// How long the lack of an edge is taken to mean that there is nothing to do.
 const STALE_AFTER: Duration = Duration::from_millis(1);
+/// How many of a queue are woken at once when those before them have not come.
+const RETRY_WAKES: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -61,6 +63,10 @@ impl Edges {
         self.drained_at.store(now().as_nanos() as u64, Relaxed);
     }
 
+    fn may_be_ready(&self) -> bool {
+        self.count.load(Relaxed) != self.drained.load(Relaxed)
+    }
+
     fn is_stale(&self) -> bool {
         now() > Duration::from_nanos(self.drained_at.load(Relaxed)) + STALE_AFTER
     }
@@ -78,12 +84,15 @@ struct Registered {
     registration: Registration,
     /// By direction.
     waiters: [Waiters; 2],
+    /// The reactor is going to call [`ScheduledIo::retry`].
+    awaits_retry: bool,
 }
 
 /// A future's place among the waiters, which it leaves on being dropped.
 pub(crate) struct WaiterKey<'a> {
     io: &'a IoHandle,
-    number: Option<u64>,
+    direction: Direction,
+    key: Option<Key>,
 }
 
 impl IoHandle {
@@ -102,8 +111,8 @@ impl IoHandle {
         }))
     }
 
-    pub(crate) fn key(&self) -> WaiterKey<'_> {
-        WaiterKey { io: self, number: None }
+    pub(crate) fn key(&self, direction: Direction) -> WaiterKey<'_> {
+        WaiterKey { io: self, direction, key: None }
     }
 
     /// Tries `operation` until it gives anything but `WouldBlock`, or there is reason to wait.
@@ -140,6 +149,7 @@ impl IoHandle {
                 Err(e) if e.kind() == io::ErrorKind::Interrupted => {}
                 result => {
                     edges.yields.store(0, Relaxed);
+                    key.into_iter().for_each(WaiterKey::complete);
                     host::end_operation();
                     return Poll::Ready(result);
                 }
@@ -192,16 +202,24 @@ impl IoHandle {
     ) -> io::Result<bool> {
         // Wakers run foreign code, so they are declared before the guard, and dropped after it.
         let (reactor, waker) = (host::reactor_of_caller(waker)?, waker.clone());
-        let mut state = self.0.state.lock();
+        let (mut state, mut rank) = (self.0.state.lock(), None);
+        let must_queue = |it: &Registered| it.waiters[direction as usize].must_queue();
+        if key.is_some() && state.registrations.iter().any(must_queue) {
+            drop(state);
+            rank = Some(host::rank_of_caller(&waker));
+            state = self.0.state.lock();
+        }
         if self.0.edges[direction as usize].count.load(Relaxed) != count {
             return Ok(false);
         }
         let place = state.register(&reactor, direction, &self.0)?;
         let (replaced, key) = match key {
-            Some(key) => {
-                let replaced = key.number.and_then(|old| state.remove(|it| it.remove_keyed(old)));
+            Some(WaiterKey { key, .. }) => {
+                let replaced = key.and_then(|old| state.remove(|it| it.remove_keyed(old)));
                 state.last_key += 1;
-                (replaced, Some(*key.number.insert(state.last_key)))
+                // One that was woken in vain keeps its turn in the queue.
+                let number = key.filter(|_| rank.is_some()).map_or(state.last_key, |it| it.number);
+                (replaced, Some(*key.insert(Key { rank, number })))
             }
             None => {
                 let mut all = state.registrations.iter_mut();
@@ -224,12 +242,37 @@ impl Drop for IoHandle {
     }
 }
 
+impl WaiterKey<'_> {
+    /// If it was woken from a queue and there may be more to do, `pass_on` gets the next of each
+    /// queue, under the lock.
+    #[inline]
+    fn leave(&mut self, mut pass_on: impl FnMut(&Reactor, Waker)) {
+        let Some(key) = self.key.take() else { return };
+        let (io, direction) = (&self.io.0, self.direction as usize);
+        let mut state = io.state.lock();
+        let waker = state.remove(|waiters| waiters.remove_keyed(key));
+        if waker.is_none() && key.rank.is_some() && io.edges[direction].may_be_ready() {
+            for registered in &mut state.registrations {
+                if let Some(next) = registered.dequeue(direction) {
+                    pass_on(&registered.registration.reactor, next);
+                }
+            }
+        }
+        drop(state);
+    }
+
+    #[inline]
+    fn complete(&mut self) {
+        let mut next = Vec::new();
+        self.leave(|_, waker| next.push(waker));
+        next.into_iter().for_each(Waker::wake);
+    }
+}
+
 impl Drop for WaiterKey<'_> {
     fn drop(&mut self) {
-        if let Some(key) = self.number {
-            let waker = self.io.0.state.lock().remove(|waiters| waiters.remove_keyed(key));
-            drop(waker);
-        }
+        // An executor that has stopped may drop a future as it is woken, so a call here could recurse.
+        self.leave(|reactor, next| reactor.wake_later(Box::new(iter::once(next))));
     }
 }
 
@@ -253,14 +296,41 @@ impl ScheduledIo {
             // Only the lock's holder counts. A reader that sees the count sees the mark too.
             edges.count.store(edges.count.load(Relaxed) + 1, Release);
         }
-        for Registered { registration, waiters } in &mut state.registrations {
+        for Registered { registration, waiters, .. } in &mut state.registrations {
             for (waiters, is_ready) in waiters.iter_mut().zip(is_ready) {
-                match waiters.len() {
+                match waiters.unqueued() {
                     count if count == 0 || !is_ready => {}
                     count if wakers.len() + count <= MAX_WAKES => waiters.drain_into(wakers),
-                    _ => registration.reactor.wake_later(waiters.take()),
+                    _ => registration.reactor.wake_later(waiters.take_unqueued()),
                 }
             }
+        }
+        for registered in &mut state.registrations {
+            for (direction, _) in is_ready.iter().enumerate().filter(|(_, is_ready)| **is_ready) {
+                wakers.extend(registered.dequeue(direction));
+            }
+        }
+    }
+
+    /// Moves some more of those who queue at `reactor` to `wakers`, unless one that was woken before
+    /// has found nothing to do.
+    pub(crate) fn retry(&self, reactor: &Reactor, wakers: &mut Vec<Waker>) {
+        let mut state = self.state.lock();
+        for registered in state.registrations.iter_mut().filter(|it| it.is_with(reactor)) {
+            registered.awaits_retry = false;
+            for (direction, _) in self.edges.iter().enumerate().filter(|(_, it)| it.may_be_ready())
+            {
+                wakers.extend(iter::from_fn(|| registered.dequeue(direction)).take(RETRY_WAKES));
+            }
+        }
+    }
+
+    /// Has `reactor` hand out all who queue there.
+    pub(crate) fn release_queues(&self, reactor: &Reactor) {
+        let mut state = self.state.lock();
+        let here = state.registrations.iter_mut().filter(|it| it.is_with(reactor));
+        for waiters in here.flat_map(|it| &mut it.waiters).filter(|it| it.has_queue()) {
+            reactor.wake_later(waiters.take_queue());
         }
     }
 
@@ -287,7 +357,8 @@ impl IoState {
         }
         self.registrations.reserve_exact(1);
         let registration = reactor.register(readiness.fd, interest, readiness.clone())?;
-        self.registrations.push(Registered { registration, waiters: Default::default() });
+        let waiters = Default::default();
+        self.registrations.push(Registered { registration, waiters, awaits_retry: false });
         Ok(self.registrations.len() - 1)
     }
 
@@ -308,7 +379,16 @@ impl Registered {
     }
 
     fn has_waiters(&self) -> bool {
-        self.waiters.iter().any(|waiters| waiters.len() > 0)
+        self.waiters.iter().any(|waiters| waiters.unqueued() > 0 || waiters.has_queue())
+    }
+
+    /// Takes the first of a queue, and sees to it that the rest do not depend on that one.
+    fn dequeue(&mut self, direction: usize) -> Option<Waker> {
+        let first = self.waiters[direction].dequeue()?;
+        if self.waiters[direction].has_queue() && !std::mem::replace(&mut self.awaits_retry, true) {
+            self.registration.retry_later();
+        }
+        Some(first)
     }
 }
 
@@ -329,7 +409,7 @@ mod tests {
         let io = IoHandle::new(socket.as_raw_fd());
         let mut state = io.0.state.lock();
         state.register(&reactor, Direction::Read, &io.0).unwrap();
-        for key in 0..WAITERS {
+        for key in (0..WAITERS).map(|number| Key { rank: None, number }) {
             assert!(
                 state.registrations[0].waiters[0].add(Some(key), Waker::noop().clone()).is_empty()
             );

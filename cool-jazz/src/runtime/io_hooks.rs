@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use cool_jazz_io_reactor::host::{self, Attempt, Hooks};
+use cool_jazz_io_reactor::host::{self, Attempt, Hooks, Rank};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
@@ -20,12 +20,21 @@ pub(super) fn install() {
             time::note_io_wait(waker);
             io_thread::reactor_of_caller(waker)
         },
+        rank_of_caller,
         sleep,
         is_simulating: || current::with_runtime(|here| here.is_some_and(|it| it.is_simulated())),
         begin_operation,
         end_operation: coop::spend,
         preempts_with: crate::platform::signal::is_installed,
     });
+}
+
+fn rank_of_caller(waker: &Waker) -> Option<Rank> {
+    current::with_runtime(|shared| {
+        let (shared, thread) = (shared?, shared?.current_thread()?);
+        let has_own_waker = shared.thread_of(waker) == Some(thread);
+        Some(shared.lock().rank_io_wait(thread, has_own_waker).sort_key())
+    })
 }
 
 fn begin_operation(waker: &Waker, count: &mut u8) -> Attempt {

@@ -74,6 +74,7 @@ pub(crate) enum Job {
     RankMessages(ThreadId),
     ReleaseFlushes(FlushMark),
     CheckFullMailboxes,
+    Wake(ThreadId),
     Propagate(pooled::Box<Worklist>),
     Sweep(Sweep),
 }

@@ -39,6 +39,8 @@ struct IoWaitEntry {
     place: Option<Place>,
     is_renewed: bool,
     is_permanent: bool,
+    /// The urgency at which it has joined a descriptor's queue.
+    queued_at: Option<Urgency>,
 }
 
 impl IoWaiters {
@@ -72,6 +74,11 @@ impl IoWaiters {
         tier
     }
 
+    pub(super) fn note_queued(&mut self, tcb: &Tcb) {
+        let entries = self.entries.get_mut(tcb.record.id.index()).into_iter().flatten();
+        entries.filter(|it| it.is_renewed).for_each(|it| it.queued_at = Some(tcb.record.urgency));
+    }
+
     pub(super) fn clear_unowned_waits_if(&mut self, has_no_descriptor: impl FnOnce() -> bool) {
         self.may_have_unowned_waits = self.may_have_unowned_waits && !has_no_descriptor();
     }
@@ -101,15 +108,20 @@ impl IoWaiters {
         }
     }
 
-    /// The urgency of an I/O waiter may have changed.
+    /// The urgency of an I/O waiter may have changed. Returns whether it has risen above its place
+    /// in a descriptor's queue.
     #[inline(never)]
-    pub(super) fn rerank(&mut self, tcb: &Tcb) {
+    #[must_use]
+    pub(super) fn rerank(&mut self, tcb: &Tcb) -> bool {
+        let mut has_risen = false;
         let entries = self.entries.get_mut(tcb.record.id.index()).into_iter().flatten();
         for (queue, entry) in self.queues.iter_mut().zip(entries) {
             if let Some(place) = &mut entry.place {
                 queue.remove(*place);
                 *place = queue.insert(tcb.record.urgency.sort_key(), tcb.record.id);
             }
+            has_risen |= entry.queued_at.take_if(|it| tcb.record.urgency.outranks(*it)).is_some();
         }
+        has_risen
     }
 }

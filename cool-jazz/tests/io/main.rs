@@ -19,6 +19,7 @@ mod system;
 
 mod accepting;
 mod connecting;
+mod crowds;
 mod ecosystem;
 mod limits;
 mod places;

@@ -22,6 +22,9 @@ use crate::platform::constants;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
 
+/// The most urgent sorts first.
+pub type Rank = (u64, u64);
+
 /// What a runtime does for this crate. Each may be called on any kernel thread.
 pub struct Hooks {
     /// From here until the matching `leave_critical` the caller must not be preempted.
@@ -30,6 +33,9 @@ pub struct Hooks {
     pub leave_critical: fn(),
     /// The caller is about to wait with this waker. Gives the reactor that polls for it, if any.
     pub reactor_of_caller: fn(&Waker) -> Option<io::Result<Reactor>>,
+    /// The caller is about to queue for a descriptor with this waker, which is called if it rises
+    /// above the rank that this gives.
+    pub rank_of_caller: fn(&Waker) -> Option<Rank>,
     /// A sleep on the clock of the caller's runtime, if it has one.
     pub sleep: fn(Duration) -> Option<BoxFuture<'static, ()>>,
     /// Whether the caller runs in a simulation.
@@ -61,6 +67,10 @@ pub fn install(hooks: Hooks) {
 
 pub(crate) fn reactor_of_caller(waker: &Waker) -> io::Result<Reactor> {
     HOOKS.get().and_then(|hooks| (hooks.reactor_of_caller)(waker)).unwrap_or_else(common_reactor)
+}
+
+pub(crate) fn rank_of_caller(waker: &Waker) -> Rank {
+    HOOKS.get().and_then(|hooks| (hooks.rank_of_caller)(waker)).unwrap_or_default()
 }
 
 pub(crate) fn sleep(duration: Duration) -> Option<BoxFuture<'static, ()>> {

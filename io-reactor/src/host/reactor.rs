@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, LinkedList};
+use std::collections::{BTreeMap, BTreeSet, LinkedList};
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -11,6 +11,7 @@ use mio::{Interest, Poll, Token};
 
 use super::HostLock;
 use super::deadline_timer::DeadlineTimer;
+use crate::platform::clock::now;
 use crate::platform::{self, constants};
 use crate::readiness::ScheduledIo;
 use crate::waiters::Batch;
@@ -23,6 +24,8 @@ const NESTED: Token = Token(usize::MAX - 2);
 const MAX_EVENTS: usize = 256;
 /// The most wakers that one poll collects, for the same reason.
 pub(crate) const MAX_WAKES: usize = 2 * MAX_EVENTS;
+/// How long a queue waits for those who were woken from it.
+const RETRY_AFTER: Duration = Duration::from_millis(1);
 
 /// Turns the readiness of descriptors into wakers to call. Any number of kernel threads may poll.
 #[derive(Clone)]
@@ -44,6 +47,8 @@ struct Table {
     last_token: usize,
     /// Waiters whose event has come, and that no poll has had room for yet.
     backlog: LinkedList<Batch>,
+    /// The descriptors whose queues are to be looked at again, by time.
+    retries: BTreeSet<(Duration, Token)>,
 }
 
 /// What a poll has found.
@@ -110,7 +115,10 @@ impl Reactor {
             self.descriptor_from(Token(token.0 + 1))
         });
         let both = (constants::EPOLLIN | constants::EPOLLOUT) as u32;
-        all.for_each(|(_, readiness)| readiness.set_ready(both, &mut events.wakers));
+        for (_, readiness) in all {
+            readiness.set_ready(both, &mut events.wakers);
+            readiness.release_queues(self);
+        }
         let backlog = std::mem::take(&mut self.0.table.lock().backlog);
         events.wakers.extend(backlog.into_iter().flatten());
         self.nested().inspect(|nested| nested.drain_waiters(events));
@@ -207,6 +215,7 @@ impl Reactor {
             match Token(event.u64 as usize) {
                 TIMER => {
                     self.0.timer.note_fired();
+                    self.collect_retries(&mut events.wakers);
                     events.is_interrupted = true;
                 }
                 INTERRUPT => {
@@ -233,6 +242,21 @@ impl Reactor {
         ready.len() == MAX_EVENTS
     }
 
+    fn collect_retries(&self, wakers: &mut Vec<Waker>) {
+        for looked_at in 0.. {
+            let mut table = self.0.table.lock();
+            let Some(&(at, token)) = table.retries.first() else { return };
+            if at > now() || looked_at == MAX_EVENTS || wakers.len() >= MAX_WAKES {
+                drop(table);
+                return self.wake_by(at);
+            }
+            table.retries.pop_first();
+            let readiness = table.descriptors.get(&token).cloned();
+            drop(table);
+            readiness.inspect(|it| it.retry(self, wakers));
+        }
+    }
+
     fn collect_backlog(&self, wakers: &mut Vec<Waker>) {
         let mut table = self.0.table.lock();
         while wakers.len() < MAX_WAKES
@@ -252,6 +276,13 @@ impl Reactor {
 }
 
 impl Registration {
+    /// Has a poll call [`ScheduledIo::retry`] after a while.
+    pub(crate) fn retry_later(&self) {
+        let at = now() + RETRY_AFTER;
+        self.reactor.0.table.lock().retries.insert((at, self.token));
+        self.reactor.wake_by(at);
+    }
+
     /// Adds `interest`. None is asked for before it is needed, as its events would wake pollers.
     pub(crate) fn extend(&mut self, interest: Interest) -> io::Result<()> {
         let both = self.interest | interest;
@@ -276,7 +307,6 @@ impl Drop for Registration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::platform::clock::now;
 
     #[test]
     fn the_timer_is_never_early_and_fires_again_for_a_time_that_has_passed() {

@@ -1,5 +1,6 @@
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
 
 use cool_jazz_io_reactor::net::{UnixDatagram, UnixStream};
 use futures::{AsyncReadExt, AsyncWriteExt};
@@ -113,4 +114,53 @@ fn readers_that_bring_a_new_waker_each_time_come_to_rest() {
             Ok(())
         });
     }
+}
+
+/// The receives that are ready to be polled, by index.
+struct ReadyList(usize, std::sync::mpsc::Sender<usize>);
+
+impl Wake for ReadyList {
+    fn wake(self: Arc<Self>) {
+        let _ = self.1.send(self.0);
+    }
+}
+
+/// Has `count` receives wait, and sends `burst` datagrams at a time until `wanted` have completed.
+/// Those for which `gives_up` holds are dropped once they are woken. Gives the number of wakes.
+fn serve_crowd(count: usize, burst: usize, wanted: usize, gives_up: fn(usize) -> bool) -> usize {
+    let mut wakes = 0;
+    run(async {
+        let ((sender, socket), (list, ready)) = (UnixDatagram::pair()?, std::sync::mpsc::channel());
+        let receive = |_| Some(Box::pin(async { socket.recv(&mut [0]).await }));
+        let mut receives: Vec<_> = (0..count).map(receive).collect();
+        let mut poll = |index: usize, is_dropped: bool| {
+            let waker = Waker::from(Arc::new(ReadyList(index, list.clone())));
+            receives[index].take_if(|_| is_dropped);
+            let mut cx = Context::from_waker(&waker);
+            receives[index].take_if(|it| it.as_mut().poll(&mut cx).is_ready()).is_some()
+        };
+        assert!(!(0..count).any(|index| poll(index, false)));
+        for _ in 0..wanted / burst {
+            for _ in 0..burst {
+                sender.send(b"x").await?;
+            }
+            let woken = ready.iter().inspect(|_| wakes += 1);
+            woken.filter(|&index| poll(index, gives_up(index))).take(burst).for_each(drop);
+        }
+        Ok(())
+    });
+    wakes
+}
+
+#[test]
+fn a_crowd_of_receivers_costs_a_few_wakes_for_each_datagram() {
+    for (count, burst) in [(1000, 1), (10_000, 1), (10_000, 8)] {
+        let wakes = serve_crowd(count, burst, count, |_| false);
+        assert!(wakes <= 40 * count, "{wakes} wakes of {count}");
+    }
+}
+
+#[test]
+fn a_woken_receiver_that_is_dropped_passes_the_wake_on() {
+    serve_crowd(10_000, 4, 100, |index| index % 100 != 99);
 }

@@ -33,6 +33,7 @@ impl Scheduler {
             Job::RankMessages(thread) => self.resume_ranking(thread),
             Job::ReleaseFlushes(mark) => self.release_flush_mark(mark),
             Job::CheckFullMailboxes => self.resume_checking_full_mailboxes(),
+            Job::Wake(thread) => self.wake(thread),
             Job::Propagate(work) => self.resume_propagation(work),
             Job::Sweep(sweep) => self.sweep(sweep),
         }

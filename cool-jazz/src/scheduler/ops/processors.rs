@@ -1,6 +1,6 @@
 //! What the processors' side asks and tells, beyond dispatching and planning.
 
-use sched_policies::{ThreadId, Time};
+use sched_policies::{ThreadId, Time, Urgency};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::io_waiters::Tier;
@@ -168,6 +168,16 @@ impl Scheduler {
     /// `id`, in its step, is about to wait for a descriptor. Tells where that belongs.
     pub(crate) fn register_io_wait(&mut self, id: ThreadId, has_own_waker: bool) -> Tier {
         self.io_waiters.register(&mut self.threads[id], has_own_waker, self.run_queue.resched_mut())
+    }
+
+    /// `id` is about to queue for a descriptor, at the urgency that this gives. If it rises above
+    /// that, it is woken to queue afresh, which only a wait with its own waker would do.
+    pub(crate) fn rank_io_wait(&mut self, id: ThreadId, has_own_waker: bool) -> Urgency {
+        let tcb = &self.threads[id];
+        if has_own_waker {
+            self.io_waiters.note_queued(tcb);
+        }
+        tcb.record.urgency
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 use sched_policies::{Constraint, ThreadId, Urgency, Why};
 
 use crate::scheduler::Scheduler;
+use crate::scheduler::deferred::{Deferred, Job};
 use crate::scheduler::events::Decision;
 use crate::scheduler::threads::{GraphLink, Tcb, TcbState};
 
@@ -106,8 +107,9 @@ impl Scheduler {
     pub(super) fn on_urgency_change(&mut self, id: ThreadId) {
         let tcb = &self.threads[id];
         self.run_queue.rerank(tcb, self.now);
-        if tcb.is_io_waiter {
-            self.io_waiters.rerank(tcb);
+        if tcb.is_io_waiter && self.io_waiters.rerank(tcb) {
+            // The wait graph may be in the middle of a change.
+            self.deferred.push(Deferred::Resume(Job::Wake(id)));
         }
         let decision =
             if tcb.record.is_ready { Decision::Ready(Why::Changed) } else { Decision::Rerank };
