@@ -5,52 +5,8 @@
 
 use std::time::Duration;
 
-use crate::{Cx, Offer, Profile, Run, Spawn, Thread, ThreadId, Time, Urgency};
-
-/// The part of a thread's state that policies can see.
-#[derive(Debug)]
-pub struct Record {
-    pub id: ThreadId,
-    pub profile: Profile,
-    pub urgency: Urgency,
-    /// A bit for each processor that it may run on, or 0 for all.
-    pub affinity: u64,
-    pub queued: u32,
-    pub capacity: u32,
-    pub lent_weight: u32,
-    /// Its own id if there is none.
-    pub(crate) donor: ThreadId,
-    pub is_ready: bool,
-}
-
-impl Record {
-    #[inline]
-    pub fn new(id: ThreadId, profile: Profile) -> Record {
-        let urgency = Urgency::level(0);
-        Record {
-            id,
-            profile,
-            urgency,
-            affinity: 0,
-            queued: 0,
-            capacity: 0,
-            lent_weight: 0,
-            donor: id,
-            is_ready: false,
-        }
-    }
-
-    pub fn replace_donor(&mut self, donor: Option<ThreadId>) -> Option<ThreadId> {
-        let old = self.view().donor();
-        self.donor = donor.unwrap_or(self.id);
-        old
-    }
-
-    #[inline]
-    pub fn view(&self) -> Thread<'_> {
-        Thread(self)
-    }
-}
+pub use crate::thread::Record;
+use crate::{Cx, Offer, Run, Spawn, Thread, ThreadId, Time};
 
 /// A copy of `thread`, as it is while the policy does not hold it.
 pub fn snapshot(Thread(record): Thread<'_>) -> Record {

@@ -2,7 +2,6 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::host::Record;
 use crate::{Constraint, Urgency};
 
 /// Names a thread within its runtime. An id that has been retired does not match its successor.
@@ -35,6 +34,53 @@ impl ThreadId {
 impl fmt::Debug for ThreadId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.index, self.generation)
+    }
+}
+
+/// The part of a thread's state that policies can see. Only the runtime names it.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub struct Record {
+    pub id: ThreadId,
+    pub profile: Profile,
+    pub urgency: Urgency,
+    /// A bit for each processor that it may run on, or 0 for all.
+    pub affinity: u64,
+    pub queued: u32,
+    pub capacity: u32,
+    pub lent_weight: u32,
+    /// Its own id if there is none.
+    pub(crate) donor: ThreadId,
+    pub is_ready: bool,
+}
+
+#[allow(missing_docs)]
+impl Record {
+    #[inline]
+    pub fn new(id: ThreadId, profile: Profile) -> Record {
+        let urgency = Urgency::level(0);
+        Record {
+            id,
+            profile,
+            urgency,
+            affinity: 0,
+            queued: 0,
+            capacity: 0,
+            lent_weight: 0,
+            donor: id,
+            is_ready: false,
+        }
+    }
+
+    pub fn replace_donor(&mut self, donor: Option<ThreadId>) -> Option<ThreadId> {
+        let old = self.view().donor();
+        self.donor = donor.unwrap_or(self.id);
+        old
+    }
+
+    #[inline]
+    pub fn view(&self) -> Thread<'_> {
+        Thread(self)
     }
 }
 

@@ -1,7 +1,8 @@
 use std::fmt;
 
 use super::Wait;
-use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::raw_semaphore::RawSemaphore;
 
 /// Lets a number of threads wait for each other, again and again.
 ///

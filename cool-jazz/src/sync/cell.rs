@@ -12,8 +12,9 @@ use std::ops::{Deref, DerefMut};
 
 use futures::FutureExt;
 
-use super::permits::HeldPermits;
-use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::permits::{HeldPermits, PermitRequest};
+use super::raw_semaphore::RawSemaphore;
 
 const ALL: usize = usize::MAX / 2;
 const WRITE: PermitRequest = PermitRequest { permits: ALL, is_read: false };

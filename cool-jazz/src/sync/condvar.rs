@@ -1,7 +1,8 @@
 use std::fmt;
 use std::future::poll_fn;
 
-use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::raw_semaphore::RawSemaphore;
 use super::{MutexGuard, Wait};
 use crate::time::{self, Elapsed, When};
 

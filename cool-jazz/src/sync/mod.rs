@@ -33,6 +33,7 @@ mod audit;
 mod barrier;
 mod cell;
 mod condvar;
+mod label;
 mod line;
 mod mutex;
 mod notifier;

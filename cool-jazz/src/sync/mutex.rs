@@ -4,7 +4,7 @@ use futures::FutureExt;
 
 use super::Wait;
 use super::cell::{LockCell, WriteGuard, impl_guard};
-use super::raw_semaphore::SemaphoreKind;
+use super::label::SemaphoreKind;
 
 /// A lock whose holder runs at least as urgently as the threads that wait for it.
 ///

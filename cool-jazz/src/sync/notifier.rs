@@ -4,7 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use super::Wait;
-use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::permits::PermitRequest;
+use super::raw_semaphore::RawSemaphore;
 use crate::domain::{Handle, RelayId, Relayed, Shared};
 use crate::platform;
 

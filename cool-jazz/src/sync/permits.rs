@@ -15,6 +15,18 @@ pub(super) struct Permits {
     others: Option<pooled::Box<OtherHolds>>,
 }
 
+/// What a waiter asks for.
+#[derive(Clone, Copy)]
+pub(super) struct PermitRequest {
+    pub(super) permits: usize,
+    /// Readers wait in a queue of their own.
+    pub(super) is_read: bool,
+}
+
+impl PermitRequest {
+    pub(super) const ONE: PermitRequest = PermitRequest { permits: 1, is_read: false };
+}
+
 /// Permits that have been taken from a raw semaphore, and must go back to it.
 #[must_use]
 pub(super) struct HeldPermits {

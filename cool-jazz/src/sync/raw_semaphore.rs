@@ -11,40 +11,13 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, Waker};
 
 use super::after_unlock::AfterUnlock;
+use super::label::{SemaphoreKind, SemaphoreLabel};
 use super::line::WaiterId;
-use super::permits::{HeldPermits, Permits};
+use super::permits::{HeldPermits, PermitRequest, Permits};
 use super::wait_queue::{Rest, WaitQueue};
 use crate::critical::{self, CriticalLock};
 use crate::domain::{ThreadAddress, current};
 use crate::scheduler::SuspensionWatcher;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum SemaphoreKind {
-    Mutex,
-    RwLock,
-    Semaphore,
-    /// It keeps a permit only for somebody who already waits, and has no holders.
-    Signal(&'static str),
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct SemaphoreLabel {
-    pub(super) kind: SemaphoreKind,
-    pub(super) name: Option<&'static str>,
-    pub(super) made_at: &'static Location<'static>,
-}
-
-/// What a waiter asks for.
-#[derive(Clone, Copy)]
-pub(super) struct PermitRequest {
-    pub(super) permits: usize,
-    /// Readers wait in a queue of their own.
-    pub(super) is_read: bool,
-}
-
-impl PermitRequest {
-    pub(super) const ONE: PermitRequest = PermitRequest { permits: 1, is_read: false };
-}
 
 pub(super) struct RawSemaphore {
     pub(super) label: SemaphoreLabel,

@@ -4,7 +4,7 @@ use futures::FutureExt;
 
 use super::Wait;
 use super::cell::{LockCell, ReadGuard, WriteGuard, impl_guard};
-use super::raw_semaphore::SemaphoreKind;
+use super::label::SemaphoreKind;
 
 /// A lock for many readers or one writer. Every holder runs at least as urgently as all who wait.
 ///

@@ -5,8 +5,9 @@ use futures::FutureExt;
 use sched_policies::ThreadId;
 
 use super::Wait;
-use super::permits::HeldPermits;
-use super::raw_semaphore::{PermitRequest, RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::permits::{HeldPermits, PermitRequest};
+use super::raw_semaphore::RawSemaphore;
 use crate::domain::{Shared, ThreadAddress, current};
 
 /// A count of permits, for a limited resource or for signalling. Clones share the count.

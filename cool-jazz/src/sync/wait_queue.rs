@@ -15,9 +15,9 @@ use std::task::{Poll, Waker};
 use cool_jazz_collections::{Id, Place, RankedQueue, Slab, pooled};
 
 use super::after_unlock::AfterUnlock;
+use super::label::{SemaphoreKind, SemaphoreLabel};
 use super::line::{Description, Line, Owner, WaiterId, WaiterKind};
-use super::permits::{HeldPermits, Permits};
-use super::raw_semaphore::{PermitRequest, SemaphoreKind, SemaphoreLabel};
+use super::permits::{HeldPermits, PermitRequest, Permits};
 use crate::domain::{ThreadAddress, current};
 use crate::scheduler::{NO_URGENCY, SuspensionWatcher, WaitRank};
 

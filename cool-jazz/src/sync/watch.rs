@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::raw_semaphore::{RawSemaphore, SemaphoreKind};
+use super::label::SemaphoreKind;
+use super::raw_semaphore::RawSemaphore;
 use super::{Closed, Wait};
 use crate::critical::CriticalLock;
 

@@ -5,14 +5,14 @@ use std::time::Duration;
 use futures::FutureExt;
 use sched_policies::{Constraint, ThreadId};
 
-use super::pool::WorkerSlot;
+use super::Control;
 use super::receive::{Receive, ReceiveError};
-use super::{Control, Stop};
+use super::worker_slot::WorkerSlot;
 use crate::coop;
 use crate::domain::Handle;
 use crate::domain::release_ports;
 use crate::domain::{Shared, current};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::exit_state::{Cause, Exit};
 use crate::port::{Port, Sending, WeakPort};
 use crate::scheduler::{Scheduler, Slot, StoreId};
@@ -79,7 +79,8 @@ impl<M: Send + 'static> Context<M> {
     /// # Cancel safety
     /// No message is lost if it is dropped.
     pub fn receive(&mut self) -> impl Future<Output = Option<M>> + Send {
-        Receive::new(self, None::<fn(&M) -> bool>).map(Result::ok)
+        Receive::new(&self.shared, self.thread, self.worker_slot.as_deref(), None::<fn(&M) -> bool>)
+            .map(Result::ok)
     }
 
     /// Finishes the message in hand, and waits for the next one that `wanted` accepts.
@@ -96,7 +97,7 @@ impl<M: Send + 'static> Context<M> {
         &mut self,
         wanted: impl FnMut(&M) -> bool + Send,
     ) -> impl Future<Output = Result<M, ReceiveError>> + Send {
-        Receive::new(self, Some(wanted))
+        Receive::new(&self.shared, self.thread, self.worker_slot.as_deref(), Some(wanted))
     }
 
     /// Puts `message` aside in the save queue called `queue`, with the constraint in hand.
@@ -165,16 +166,6 @@ impl<M: Send + 'static> Context<M> {
             if !has_more {
                 return total;
             }
-        }
-    }
-
-    /// Closes the mailbox, and gives the reason for the stop hook.
-    pub(super) fn begin_stopping(&self, served: &Result<Stop>) -> Stop {
-        let reason = served.as_ref().inspect_err(|error| self.record_failure(error));
-        let is_cut_short = self.shared.lock().begin_stopping(self.thread);
-        match reason {
-            Ok(Stop::Drained) if is_cut_short => Stop::UpstreamFailed,
-            reason => *reason.unwrap_or(&Stop::Failed),
         }
     }
 

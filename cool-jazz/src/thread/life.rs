@@ -48,7 +48,7 @@ macro_rules! serve {
 macro_rules! run_stop_hook {
     ($guard:ident, $cx:ident, $served:expr) => {{
         let served: Result<Stop> = $served;
-        let reason = $cx.begin_stopping(&served);
+        let reason = $crate::thread::life::begin_stopping(&$cx, &served);
         let stopped = $guard.handler().stop(reason, &mut $cx).await;
         let handler = $guard.end();
         served.and(stopped).inspect_err(|error| $cx.record_failure(error)).map(|()| handler)
@@ -56,6 +56,16 @@ macro_rules! run_stop_hook {
 }
 
 pub(super) use {run_stop_hook, serve};
+
+/// Closes the mailbox, and gives the reason for the stop hook.
+pub(super) fn begin_stopping<M: Send + 'static>(cx: &Context<M>, served: &Result<Stop>) -> Stop {
+    let reason = served.as_ref().inspect_err(|error| cx.record_failure(error));
+    let is_cut_short = cx.shared.lock().begin_stopping(cx.thread);
+    match reason {
+        Ok(Stop::Drained) if is_cut_short => Stop::UpstreamFailed,
+        reason => *reason.unwrap_or(&Stop::Failed),
+    }
+}
 
 /// Owns a handler, and aborts it if it is dropped before its time.
 pub(super) struct HandlerGuard<H, A: FnMut(&mut H)> {

@@ -9,6 +9,7 @@ mod life;
 mod pool;
 mod receive;
 mod supervision;
+mod worker_slot;
 
 pub use self::builder::ThreadBuilder;
 pub use self::context::Context;

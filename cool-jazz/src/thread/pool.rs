@@ -6,65 +6,14 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
-use sched_policies::ThreadId;
-
+use super::worker_slot::{PoolShared, WorkerSlot};
 use super::{Context, Control, Handler, Restart, ThreadHandle, Unstarted, supervision};
-use crate::critical::CriticalLock;
-use crate::domain::Shared;
 use crate::error::Result;
 use crate::port::Port;
-use crate::sync::{Semaphore, SemaphorePermit};
 use crate::task::{JoinHandle, body};
-
-struct PoolShared {
-    shared: Arc<Shared>,
-    dispatcher: ThreadId,
-    /// The workers that have asked for work, with a signal for each.
-    idle_workers: CriticalLock<Vec<usize>>,
-    signals: Semaphore,
-    has_lost_a_worker: AtomicBool,
-}
-
-/// One worker's place in its pool. Dropping it ends the pool.
-pub(super) struct WorkerSlot {
-    pool: Arc<PoolShared>,
-    number: usize,
-    worker: Control,
-    has_asked: AtomicBool,
-    _donation_target: SemaphorePermit,
-}
-
-impl WorkerSlot {
-    /// The worker has found nothing to receive.
-    pub(super) fn ask_for_work(&self) {
-        if !self.has_asked.swap(true, SeqCst) {
-            self.pool.idle_workers.with(|idle_workers| idle_workers.push(self.number));
-            self.pool.signals.post();
-        }
-    }
-
-    /// The worker has found a message.
-    pub(super) fn note_work(&self) {
-        self.has_asked.store(false, SeqCst);
-    }
-}
-
-impl Drop for WorkerSlot {
-    fn drop(&mut self) {
-        let pool = &self.pool;
-        // The pool's senders are about to be refused, and must know why.
-        if let Some(cause) = self.worker.exit_state.cause() {
-            pool.shared.record_failure(pool.dispatcher, cause);
-        }
-        pool.has_lost_a_worker.store(true, SeqCst);
-        pool.signals.post();
-        pool.shared.lock().close_mailbox(pool.dispatcher);
-    }
-}
 
 /// Terminates the workers that are left if the dispatcher is.
 struct TerminateOnDrop(Vec<Control>);
@@ -82,27 +31,14 @@ pub(super) fn start<H: Handler>(
     factory: impl Fn() -> Result<H> + Send + Sync + 'static,
 ) -> ThreadHandle<H::Message, Vec<H>> {
     let (cx, factory) = (front.context(), Arc::new(factory));
-    let pool = Arc::new(PoolShared {
-        shared: cx.shared.clone(),
-        dispatcher: cx.thread,
-        idle_workers: CriticalLock::new(Vec::with_capacity(workers.len())),
-        signals: Semaphore::new(0).named("free worker"),
-        has_lost_a_worker: AtomicBool::new(false),
-    });
+    let pool = Arc::new(PoolShared::new(cx.shared.clone(), cx.thread, workers.len()));
     cx.control()
         .exit_state
         .workers
         .get_or_init(|| workers.iter().map(|it| it.context().thread).collect());
     let start_worker = |(number, worker): (usize, Unstarted<H::Message>)| {
         let (mut own, factory) = (worker.context(), factory.clone());
-        let _donation_target = pool.signals.donation_target(&own.shared, own.thread);
-        let worker_slot = WorkerSlot {
-            pool: pool.clone(),
-            number,
-            worker: own.control(),
-            has_asked: false.into(),
-            _donation_target,
-        };
+        let worker_slot = WorkerSlot::new(pool.clone(), number, own.thread);
         (own.port, own.worker_slot) = (cx.port.clone(), Some(Arc::new(worker_slot)));
         let life = supervision::supervise(worker.name(), restart, move || factory(), own);
         worker.start(body::of_thread::<H::Message, _, _>(life), None).split()

@@ -1,15 +1,18 @@
 use std::fmt;
+use std::marker::PhantomData;
 use std::pin::Pin;
-use std::task::{Poll, Waker, ready};
+use std::task::{Context, Poll, Waker, ready};
 
-use super::Context;
+use sched_policies::ThreadId;
+
+use super::worker_slot::WorkerSlot;
 use crate::coop::Yields;
 use crate::domain::Shared;
 use crate::error::contain;
 use crate::port::flush;
 use crate::scheduler::{Loan, MakeTick, Received, Settled, Testing, Tick, Verdict};
 
-/// Why [`Context::receive_if`] can get no message.
+/// Why [`Context::receive_if`](super::Context::receive_if) can get no message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ReceiveError {
@@ -32,34 +35,50 @@ impl std::error::Error for ReceiveError {}
 
 /// Takes the next message that `wanted` accepts, or without it the next of all.
 pub(super) struct Receive<'a, M, P> {
-    cx: &'a Context<M>,
+    shared: &'a Shared,
+    thread: ThreadId,
+    worker_slot: Option<&'a WorkerSlot>,
     wanted: Option<P>,
     /// Whether the mailbox holds state of this receive.
     is_open: bool,
     yields: Yields,
+    message: PhantomData<fn() -> M>,
 }
 
 impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
-    pub(super) fn new(cx: &'a mut Context<M>, wanted: Option<P>) -> Self {
-        Receive { cx, wanted, is_open: false, yields: Yields::default() }
+    pub(super) fn new(
+        shared: &'a Shared,
+        thread: ThreadId,
+        worker_slot: Option<&'a WorkerSlot>,
+        wanted: Option<P>,
+    ) -> Self {
+        Receive {
+            shared,
+            thread,
+            worker_slot,
+            wanted,
+            is_open: false,
+            yields: Yields::default(),
+            message: PhantomData,
+        }
     }
 
     fn attempt(&mut self, waker: &Waker) -> Poll<Result<M, ReceiveError>> {
-        let Context { shared, thread, worker_slot, .. } = self.cx;
+        let Receive { shared, thread, worker_slot, .. } = *self;
         let (mut wake, mut may_yield) = (Some(shared.wake_for(waker)), !self.is_open);
         loop {
             let (mut message, mut locked) = (None, shared.lock());
             if !std::mem::replace(&mut self.is_open, true) {
-                locked.finish(*thread);
+                locked.finish(thread);
             }
             if may_yield && shared.current_thread().is_some_and(|it| locked.should_yield(it)) {
                 locked.wake_self(waker);
                 return Poll::Pending;
             }
-            if locked.is_time_needed_to_receive(*thread) {
+            if locked.is_time_needed_to_receive(thread) {
                 locked.update_time();
             }
-            let received = locked.receive(*thread, self.wanted.is_some(), &mut message, &mut wake);
+            let received = locked.receive(thread, self.wanted.is_some(), &mut message, &mut wake);
             drop(locked);
             may_yield = matches!(received, Received::Unsorted | Received::Untested(_));
             match (worker_slot, &received) {
@@ -73,7 +92,7 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                 Received::Closed => Some(Err(ReceiveError::Closed)),
                 Received::Lent(loan, tick) => self.examine(LoanGuard(shared, loan), message, tick),
                 Received::Untested(lock) => {
-                    flush::test_piece::<M>(shared, Testing::Receive(*thread), &lock);
+                    flush::test_piece::<M>(shared, Testing::Receive(thread), &lock);
                     None
                 }
                 Received::Unsorted => None,
@@ -126,13 +145,13 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
 impl<M: Send + 'static, P: FnMut(&M) -> bool> Future for Receive<'_, M, P> {
     type Output = Result<M, ReceiveError>;
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut std::task::Context<'_>) -> Poll<Self::Output> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         ready!(self.yields.proceed(cx.waker()));
         let poll = self.attempt(cx.waker());
         let poll = self.yields.count(poll);
-        let Context { shared, thread, .. } = self.cx;
-        if shared.tracer.follows_spans() && shared.current_thread() == Some(*thread) {
-            crate::domain::switch_span(shared, *thread);
+        let Receive { shared, thread, .. } = *self;
+        if shared.tracer.follows_spans() && shared.current_thread() == Some(thread) {
+            crate::domain::switch_span(shared, thread);
         }
         poll
     }
@@ -144,7 +163,7 @@ impl<M, P> Unpin for Receive<'_, M, P> {}
 impl<M, P> Drop for Receive<'_, M, P> {
     fn drop(&mut self) {
         if self.is_open {
-            self.cx.shared.lock().end_receive(self.cx.thread);
+            self.shared.lock().end_receive(self.thread);
         }
     }
 }

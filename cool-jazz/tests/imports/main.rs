@@ -14,15 +14,7 @@ const LIBRARIES: [&str; 5] =
     ["cool-jazz", "cool-jazz/collections", "cool-jazz/remote", "io-reactor", "sched-policies"];
 
 /// The circles that are tolerated, by how their description starts.
-const TOLERATED: [&str; 7] = [
-    "cool-jazz: platform::stack::",
-    "cool-jazz: scheduler::mailbox::input -> scheduler::mailbox::senders ->",
-    "cool-jazz: sync::",
-    "cool-jazz: thread::",
-    "cool-jazz/remote: ",
-    "io-reactor: ",
-    "sched-policies: ",
-];
+const TOLERATED: [&str; 2] = ["cool-jazz/remote: ", "io-reactor: "];
 
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];

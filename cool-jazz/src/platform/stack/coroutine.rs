@@ -58,7 +58,7 @@ struct ControlBlock {
 impl Coroutine {
     /// Makes a coroutine that starts at the first `resume`. An overflow is reported under `name`.
     pub(crate) fn new(stack: Stack, name: Arc<str>, body: impl FnOnce() + 'static) -> Coroutine {
-        overflow::install_handler();
+        overflow::install_handler(for_each_running);
         let top = stack.mapping().usable().end;
         let control = NonNull::from(Box::leak(Box::new(ControlBlock {
             resumer: UnsafeCell::default(),
@@ -136,7 +136,7 @@ pub(crate) fn suspend() {
 }
 
 /// Shows `visit` the overflow check of each stack in use on this kernel thread. Async-signal-safe.
-pub(super) fn for_each_running(mut visit: impl FnMut(&OverflowCheck)) {
+fn for_each_running(visit: &dyn Fn(&OverflowCheck)) {
     let mut next = INNERMOST.get();
     // SAFETY: a listed block is alive (C2).
     while let Some(control) = unsafe { next.as_ref() } {

@@ -4,9 +4,9 @@
 //! threads of a Rust program. On one that has none, an overflow is a plain `SIGSEGV`. Linux never
 //! reports a guard as `SIGBUS`, so that signal is left alone.
 //!
-//! O1. `PREVIOUS` is set before the handler is installed, and never changes.
-//! O2. The handler is async-signal-safe. It reads a thread-local and data made beforehand, and
-//!     calls only `write`, `abort`, `signal`, `raise` and the previous handler.
+//! O1. `PREVIOUS` and `FOR_EACH_STACK` are set before the handler is installed, and never change.
+//! O2. The handler is async-signal-safe. It reads data made beforehand, and calls only
+//!     `FOR_EACH_STACK`, `write`, `abort`, `signal`, `raise` and the previous handler.
 
 #![allow(unsafe_code)]
 
@@ -15,17 +15,20 @@ use std::ops::Range;
 use std::sync::{Once, OnceLock};
 use std::{mem, ptr};
 
+use super::arch;
 use super::mapping::Mapping;
 use super::signal_stack::signal_frame_size;
-use super::{arch, coroutine};
 
 type PlainHandler = extern "C" fn(c_int);
 type InfoHandler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
+/// Shows its argument the check of each stack in use on this kernel thread. Async-signal-safe.
+type ForEachStack = fn(&dyn Fn(&OverflowCheck));
 
 /// What the kernel skips below the stack pointer before it pushes a signal frame, at most.
 const RED_ZONE: usize = 128;
 
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
+static FOR_EACH_STACK: OnceLock<ForEachStack> = OnceLock::new();
 
 /// How to recognise the overflow of one stack, and what to say then.
 pub(super) struct OverflowCheck {
@@ -66,9 +69,10 @@ impl OverflowCheck {
 }
 
 /// Installs the `SIGSEGV` handler, once for the process.
-pub(super) fn install_handler() {
+pub(super) fn install_handler(for_each_stack: ForEachStack) {
     static INSTALL: Once = Once::new();
     INSTALL.call_once(|| {
+        FOR_EACH_STACK.get_or_init(|| for_each_stack);
         // SAFETY: all zeroes is a valid `sigaction`, and the handler keeps O1 and O2. Neither call
         // can fail for this signal.
         unsafe {
@@ -86,14 +90,16 @@ pub(super) fn install_handler() {
 extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes both to an `SA_SIGINFO` handler.
     let (details, interrupted) = unsafe { (&*info, &*context.cast()) };
-    coroutine::for_each_running(|check| {
+    let (Some(for_each_stack), Some(previous)) = (FOR_EACH_STACK.get(), PREVIOUS.get()) else {
+        return;
+    };
+    for_each_stack(&|check| {
         if check.has_overflowed(details, interrupted) {
             check.abort();
         }
     });
 
     let code = details.si_code;
-    let Some(previous) = PREVIOUS.get() else { return };
     // SAFETY: the flag tells the previous handler's type (O1), and it gets the kernel's arguments.
     // The other calls are async-signal-safe (O2).
     unsafe {

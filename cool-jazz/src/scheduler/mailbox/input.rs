@@ -8,7 +8,7 @@ use std::time::Duration;
 use cool_jazz_collections::{List, Place, RankedQueue, pooled};
 use sched_policies::{Constraint, ThreadId};
 
-use super::senders::SenderQueue;
+use super::sender_queue::SenderQueue;
 use super::{Freed, Kind, Mailbox, MailboxMut, Mailboxes, Payload};
 use crate::exit_state::Exit;
 use crate::mailbox_rules::{Late, Overflow};
