@@ -81,11 +81,6 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
             let received = locked.receive(thread, self.wanted.is_some(), &mut message, &mut wake);
             drop(locked);
             may_yield = matches!(received, Received::Unsorted | Received::Untested(_));
-            match (worker_slot, &received) {
-                (Some(slot), Received::Taken | Received::Lent(..)) => slot.note_work(),
-                (Some(slot), Received::Waiting) => slot.ask_for_work(),
-                _ => {}
-            }
             let result = match received {
                 Received::Taken => Some(Ok(message.expect("a message has been taken"))),
                 Received::Barrier => Some(Err(ReceiveError::Barrier)),
@@ -96,6 +91,10 @@ impl<'a, M: Send + 'static, P: FnMut(&M) -> bool> Receive<'a, M, P> {
                     None
                 }
                 Received::Unsorted => None,
+                Received::OutOfWork => {
+                    worker_slot.iter().for_each(|slot| slot.ask_for_work());
+                    return Poll::Pending;
+                }
                 Received::Waiting => return Poll::Pending,
             };
             if let Some(result) = result {

@@ -38,7 +38,6 @@ pub(super) struct WorkerSlot {
     pool: Arc<PoolShared>,
     number: usize,
     worker: Control,
-    has_asked: AtomicBool,
     _donation_target: SemaphorePermit,
 }
 
@@ -46,20 +45,13 @@ impl WorkerSlot {
     pub(super) fn new(pool: Arc<PoolShared>, number: usize, thread: ThreadId) -> WorkerSlot {
         let _donation_target = pool.signals.donation_target(&pool.shared, thread);
         let worker = Control::of(&pool.shared, thread);
-        WorkerSlot { pool, number, worker, has_asked: false.into(), _donation_target }
+        WorkerSlot { pool, number, worker, _donation_target }
     }
 
-    /// The worker has found nothing to receive.
+    /// The scheduler has it ask once for each message that it is sent, so it is never listed twice.
     pub(super) fn ask_for_work(&self) {
-        if !self.has_asked.swap(true, SeqCst) {
-            self.pool.idle_workers.with(|idle_workers| idle_workers.push(self.number));
-            self.pool.signals.post();
-        }
-    }
-
-    /// The worker has found a message.
-    pub(super) fn note_work(&self) {
-        self.has_asked.store(false, SeqCst);
+        self.pool.idle_workers.with(|idle_workers| idle_workers.push(self.number));
+        self.pool.signals.post();
     }
 }
 

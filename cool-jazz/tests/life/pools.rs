@@ -1,6 +1,6 @@
 use cool_jazz::mailbox::Late;
 use cool_jazz::thread::Restart;
-use cool_jazz::{Runtime, Simulation};
+use cool_jazz::{Context, Flow, Handler, Result, Runtime, Simulation, time};
 
 use crate::stage::*;
 use crate::support::*;
@@ -147,5 +147,35 @@ fn what_a_worker_saves_takes_room_in_the_pool_and_is_found_by_a_flush() -> Outco
     assert_eq!(sim.run(), "saved:Flushed saved:Flushed b@2");
     send_all(&port, &["c", "d"]);
     assert_eq!(sorted(&sim.run()), "c@3 d@3");
+    Ok(())
+}
+
+#[test]
+fn a_worker_that_replays_a_message_still_counts_as_one_for_a_barrier() -> Outcome {
+    struct Replayer(Stage);
+
+    impl Handler for Replayer {
+        type Message = Order;
+
+        async fn handle(&mut self, order: Order, cx: &mut Context<Order>) -> Result<Flow> {
+            if order != "replay" {
+                return self.0.handle(order, cx).await;
+            }
+            cx.save("later", "saved");
+            assert!(time::timeout(ms(1), cx.receive()).await.is_err());
+            cx.replay("later");
+            Ok(Flow::Continue)
+        }
+    }
+
+    let sim = wide();
+    let stages = sim.stages(2);
+    let pool = sim.thread("pool").spawn_pool(2, Restart::NEVER, move || stages().map(Replayer))?;
+    send_all(&pool.port(), &["replay"]);
+    assert_eq!(sim.run_to(10), "saved@3");
+    send_all(&pool.port(), &["a"]);
+    pool.port().send("barrier").barrier().try_now()?;
+    send_all(&pool.port(), &["b", "c"]);
+    assert_eq!(sorted(&sim.run()), "a@12 b@16 barrier@14 c@16");
     Ok(())
 }

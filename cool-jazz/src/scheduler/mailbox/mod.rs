@@ -123,6 +123,8 @@ struct Extras {
     tickers: List<TickerId>,
     on_undelivered: Option<UndeliveredHook>,
     is_worker: bool,
+    /// A worker has asked its pool for a message, and none has come since.
+    has_asked_for_work: bool,
     /// The input of its pool through which a worker's latest message came.
     pool_input: Option<InputId>,
     /// Its thread's, which each input that closes from now on keeps for its senders.

@@ -45,6 +45,16 @@ impl Mailbox {
         std::mem::replace(&mut self.extras().pool_input, input)
     }
 
+    /// Whether this is a worker that has yet to ask its pool for a message. It then counts as having asked.
+    pub(crate) fn ask_for_work(&mut self) -> bool {
+        self.is_worker() && !std::mem::replace(&mut self.extras().has_asked_for_work, true)
+    }
+
+    /// A worker has been sent the message that it asked for.
+    pub(crate) fn note_work(&mut self) {
+        self.extras().has_asked_for_work = false;
+    }
+
     /// One of this pool's workers has taken, or given back, a [permit](MailboxMut::take_pool_permit).
     pub(crate) fn count_pool_permits(&mut self, change: i32) {
         let extras = self.extras();

@@ -33,6 +33,8 @@ pub(crate) enum Received {
     /// A piece of the mailbox has been sorted or has expired, and there is more.
     Unsorted,
     Waiting,
+    /// A worker waits, and has to ask its pool for a message.
+    OutOfWork,
 }
 
 /// A queued envelope whose message the receiver is looking at.
@@ -138,7 +140,11 @@ impl Scheduler {
             Front::Unsorted => return Received::Unsorted,
             Front::Barrier => Received::Barrier,
             Front::Empty if self.threads[thread].mailbox.is_exhausted() => Received::Closed,
-            Front::Empty => return self.wait_for_message(thread, wake),
+            Front::Empty => {
+                let waiting = self.wait_for_message(thread, wake);
+                let must_ask = self.threads[thread].mailbox.ask_for_work();
+                return if must_ask { Received::OutOfWork } else { waiting };
+            }
         };
         self.end_receive(thread);
         received
@@ -298,6 +304,7 @@ impl Scheduler {
             let input = self.mailboxes[current].input();
             input.inspect(|&input| self.mailboxes.ref_input(input));
             self.set_pool_input(to, input);
+            self.threads[to].mailbox.note_work();
         }
     }
 
