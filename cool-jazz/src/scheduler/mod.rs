@@ -97,6 +97,9 @@ pub(crate) struct Scheduler {
     io_waiters: io_waiters::IoWaiters,
     events: observe::Events,
     deferred: DeferredList,
+    /// Counts the items that have been ranked, swept or propagated, so that a loop over threads can
+    /// tell when their pieces add up to one.
+    items_done: usize,
 }
 
 impl Scheduler {
@@ -132,6 +135,7 @@ impl Scheduler {
             io_waiters: io_waiters::IoWaiters::default(),
             events: observe::Events::default(),
             deferred: DeferredList::new(),
+            items_done: 0,
         };
         scheduler.update_time_exactness();
         scheduler

@@ -8,7 +8,7 @@ use super::options;
 use crate::domain::{Shared, current};
 use crate::exit_state::{Exit, ExitState};
 use crate::port::Port;
-use crate::scheduler::{PIECE, Scheduler};
+use crate::scheduler::Scheduler;
 
 /// Terminates, suspends, changes or watches one thread or task, from anywhere.
 ///
@@ -150,11 +150,13 @@ impl Control {
         while threads.peek().is_some() {
             let mut locked = self.shared.lock();
             locked.update_time();
-            for &id in threads.by_ref().take(PIECE) {
-                if locked.is_alive(id) {
-                    action(&mut locked, id);
+            locked.for_one_piece(|scheduler| {
+                let Some(&id) = threads.next() else { return false };
+                if scheduler.is_alive(id) {
+                    action(scheduler, id);
                 }
-            }
+                true
+            });
         }
     }
 }

@@ -104,6 +104,8 @@ impl<M: Send + 'static> Context<M> {
     ///
     /// It takes room in the mailbox but does not lift the thread, which now has no message in hand.
     /// What is still saved when the thread ends is dropped and counted.
+    ///
+    /// The queues that hold messages are searched by name, so keep to a few.
     #[doc(alias = "stash")]
     pub fn save(&mut self, queue: &'static str, message: M) {
         let mut message = Some(message);

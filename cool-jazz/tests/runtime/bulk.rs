@@ -323,6 +323,32 @@ fn a_large_pool_is_controlled_and_flushed() -> Outcome {
     })
 }
 
+#[test]
+fn a_change_to_a_pool_does_one_piece_in_a_hold_and_not_one_for_each_worker() -> Outcome {
+    struct Scoped;
+
+    impl Handler for Scoped {
+        type Message = usize;
+
+        async fn handle(&mut self, _: usize, _: &mut Context<usize>) -> Result<Flow> {
+            let scope = |_| cool_jazz::scope(Default::default(), std::future::pending::<()>());
+            futures::future::join_all((0..60).map(scope)).await;
+            Ok(Flow::Continue)
+        }
+    }
+
+    let longest_hold = |workers| -> Result<u64> {
+        let sim = sim();
+        let pool = unbounded(&sim).spawn_pool(workers, Restart::NEVER, || Ok(Scoped))?;
+        fill(&pool.port(), workers);
+        sim.run();
+        Ok(measure(|| pool.control().set_priority(3)).longest_hold)
+    };
+    let (one, many) = (longest_hold(1)?, longest_hold(100)?);
+    assert!(many <= 4 * one, "{one} {many}");
+    Ok(())
+}
+
 /// A destructor stands for a timer that fires while the backlog is dropped.
 #[test]
 fn an_urgent_thread_runs_between_the_pieces_of_a_termination() -> Outcome {

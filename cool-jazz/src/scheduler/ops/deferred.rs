@@ -1,7 +1,7 @@
 use sched_policies::ThreadId;
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::{Deferred, DeferredList, Job};
+use crate::scheduler::deferred::{Deferred, DeferredList, Job, PIECE};
 
 impl Scheduler {
     #[inline]
@@ -37,6 +37,21 @@ impl Scheduler {
             Job::Propagate(work) => self.resume_propagation(work),
             Job::Sweep(sweep) => self.sweep(sweep),
         }
+    }
+
+    /// Calls `step` for one piece of work, or until it returns false. The pieces that a step does of
+    /// its own count towards that.
+    pub(crate) fn for_one_piece(&mut self, mut step: impl FnMut(&mut Scheduler) -> bool) {
+        let start = self.items_done;
+        for _ in 0..PIECE {
+            if !step(self) || self.items_done.wrapping_sub(start) > PIECE {
+                break;
+            }
+        }
+    }
+
+    pub(super) fn count_items(&mut self, count: usize) {
+        self.items_done = self.items_done.wrapping_add(count);
     }
 
     pub(super) fn drop_later(&mut self, value: impl Send + 'static) {

@@ -84,6 +84,7 @@ impl Scheduler {
     pub(super) fn rank_piece(&mut self, thread: ThreadId) -> bool {
         let is_done = (0..=PIECE).any(|_| {
             let next = self.mailbox(thread).walk(Walker::Rerank);
+            self.count_items(usize::from(next.is_some()));
             next.inspect(|&id| self.rank(id)).is_none()
         });
         self.update_urgency(thread);

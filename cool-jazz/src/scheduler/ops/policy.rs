@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::scheduler::Scheduler;
-use crate::scheduler::deferred::{Deferred, Job, PIECE};
+use crate::scheduler::deferred::{Deferred, Job};
 
 impl Scheduler {
     pub(crate) fn policy_name(&self) -> Arc<str> {
@@ -31,15 +31,17 @@ impl Scheduler {
         self.hand_over_threads_from(0);
     }
 
-    pub(super) fn hand_over_threads_from(&mut self, start: usize) {
-        for slot in start..start + PIECE {
-            if let Some(id) = self.threads.living_at(slot) {
-                self.rank_thread_again(id);
-                self.run_queue.hand_over(&self.threads[id], self.now);
+    pub(super) fn hand_over_threads_from(&mut self, mut slot: usize) {
+        self.for_one_piece(|this| {
+            if let Some(id) = this.threads.living_at(slot) {
+                this.rank_thread_again(id);
+                this.run_queue.hand_over(&this.threads[id], this.now);
             }
-        }
-        match start + PIECE < self.threads.end() {
-            true => self.deferred.push(Deferred::Resume(Job::ChangePolicy(start + PIECE))),
+            slot += 1;
+            true
+        });
+        match slot < self.threads.end() {
+            true => self.deferred.push(Deferred::Resume(Job::ChangePolicy(slot))),
             false => self.run_queue.end_policy_change(),
         }
     }

@@ -60,6 +60,7 @@ impl Scheduler {
                 None => break,
             }
         }
+        self.count_items(steps);
         if let Some(work) = self.graph.take_work() {
             self.deferred.push(Deferred::Resume(Job::Propagate(work)));
         }

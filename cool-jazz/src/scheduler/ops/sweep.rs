@@ -28,6 +28,7 @@ impl Scheduler {
         self.change_graph(|this| {
             for _ in 0..PIECE {
                 let Some(wait) = this.waits.advance(&mut sweep) else { return };
+                this.count_items(1);
                 match sweep.list {
                     WaitList::DirectJoins => this.expire_join(wait),
                     WaitList::IndirectJoins => this.repoll_join(wait, &sweep),
