@@ -29,6 +29,7 @@ compile_error!("cool-jazz runs on Linux only");
 mod descriptor;
 #[doc(hidden)]
 pub mod host;
+mod lock;
 mod mode;
 pub mod net;
 mod platform;

@@ -19,7 +19,8 @@ use std::{io, iter};
 
 use mio::Interest;
 
-use crate::host::{self, Attempt, HostLock, MAX_WAKES, Reactor, Registration};
+use crate::host::{self, Attempt, MAX_WAKES, Reactor, Registration, Source};
+use crate::lock::HostLock;
 use crate::platform::clock::now;
 use crate::platform::constants;
 use crate::waiters::{Key, Waiters};
@@ -84,7 +85,7 @@ struct Registered {
     registration: Registration,
     /// By direction.
     waiters: [Waiters; 2],
-    /// The reactor is going to call [`ScheduledIo::retry`].
+    /// The reactor is going to call [`Source::retry`].
     awaits_retry: bool,
 }
 
@@ -276,10 +277,8 @@ impl Drop for WaiterKey<'_> {
     }
 }
 
-impl ScheduledIo {
-    /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`. Where
-    /// they are too many for that, their reactor hands them out over its next polls.
-    pub(crate) fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>) {
+impl Source for ScheduledIo {
+    fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>) {
         use crate::platform::constants::{
             EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP,
         };
@@ -312,9 +311,7 @@ impl ScheduledIo {
         }
     }
 
-    /// Moves some more of those who queue at `reactor` to `wakers`, unless one that was woken before
-    /// has found nothing to do.
-    pub(crate) fn retry(&self, reactor: &Reactor, wakers: &mut Vec<Waker>) {
+    fn retry(&self, reactor: &Reactor, wakers: &mut Vec<Waker>) {
         let mut state = self.state.lock();
         for registered in state.registrations.iter_mut().filter(|it| it.is_with(reactor)) {
             registered.awaits_retry = false;
@@ -325,8 +322,7 @@ impl ScheduledIo {
         }
     }
 
-    /// Has `reactor` hand out all who queue there.
-    pub(crate) fn release_queues(&self, reactor: &Reactor) {
+    fn release_queues(&self, reactor: &Reactor) {
         let mut state = self.state.lock();
         let here = state.registrations.iter_mut().filter(|it| it.is_with(reactor));
         for waiters in here.flat_map(|it| &mut it.waiters).filter(|it| it.has_queue()) {
@@ -334,8 +330,7 @@ impl ScheduledIo {
         }
     }
 
-    /// Leaves `reactor` unless somebody waits there. The next wait registers it again.
-    pub(crate) fn deregister_if_unused(&self, reactor: &Reactor) {
+    fn deregister_if_unused(&self, reactor: &Reactor) {
         self.state.lock().registrations.retain(|it| !it.is_with(reactor) || it.has_waiters());
     }
 }

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use futures::channel::oneshot;
 
-use crate::host::{self, Attempt, HostLock};
+use crate::host::{self, Attempt};
+use crate::lock::HostLock;
 use crate::platform::clock::now;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::task::Waker;
 use std::{iter, mem};
 
-use crate::host::Rank;
 use crate::platform::clock::now;
 use crate::waiter_limit::WaiterLimit;
 
@@ -18,6 +17,9 @@ const MAX_UNQUEUED: usize = 16;
 const MAX_SEARCHED: usize = 256;
 /// How much room is kept for the next waiters without a key.
 const KEPT_CAPACITY: usize = 4;
+
+/// The most urgent sorts first.
+pub type Rank = (u64, u64);
 
 /// Wakers that have been taken out together, in constant time.
 pub(crate) type Batch = Box<dyn Iterator<Item = Waker> + Send>;

@@ -5,7 +5,7 @@
 #[path = "../src/encoding/mod.rs"]
 mod encoding;
 #[allow(dead_code)]
-#[path = "../src/session/frame.rs"]
+#[path = "../src/frame.rs"]
 mod frame;
 
 use frame::{Frame, HEADER, MAX_BODY};

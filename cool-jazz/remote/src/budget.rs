@@ -6,7 +6,6 @@ use std::sync::{Arc, Weak};
 
 use crate::error::{Error, ErrorKind};
 use crate::lock::Lock;
-use crate::session::{EndReason, Session};
 
 /// What a call that awaits its answer counts for.
 pub(crate) const CALL_COST: usize = 256;
@@ -17,6 +16,12 @@ const ENDED: usize = 1 << (usize::BITS - 1);
 
 /// Those of open connections, by their bound and their address.
 type Accounts = BTreeMap<(usize, usize), Weak<Account>>;
+
+/// The connection that an account belongs to.
+pub(crate) trait Holder: Send + Sync {
+    /// Ends it for holding too much, unless it has ended.
+    fn evict(&self, error: Error);
+}
 
 /// That of a server or a link.
 pub(crate) struct Budget {
@@ -31,7 +36,7 @@ pub(crate) struct Budget {
 /// One connection's part of a budget.
 pub(crate) struct Account {
     budget: Arc<Budget>,
-    session: Weak<Session>,
+    holder: Weak<dyn Holder>,
     /// With [`ENDED`] once it counts among those of ended connections.
     held: AtomicUsize,
     /// At least what it holds. Only an eviction lowers it, so a steady connection takes no lock to
@@ -56,9 +61,9 @@ impl Budget {
         limit / 2
     }
 
-    pub(crate) fn open(self: &Arc<Budget>, session: &Weak<Session>) -> Arc<Account> {
-        let (budget, session, (held, bound)) = (self.clone(), session.clone(), Default::default());
-        let account = Arc::new(Account { budget, session, held, bound });
+    pub(crate) fn open(self: &Arc<Budget>, holder: Weak<dyn Holder>) -> Arc<Account> {
+        let (budget, (held, bound)) = (self.clone(), Default::default());
+        let account = Arc::new(Account { budget, holder, held, bound });
         self.accounts.lock().insert(account.key(), Arc::downgrade(&account));
         account
     }
@@ -75,8 +80,8 @@ impl Budget {
     #[cold]
     fn evict(&self) {
         while let Some((account, is_largest)) = self.check_largest() {
-            if let Some(session) = account.session.upgrade().filter(|_| is_largest) {
-                session.end(EndReason::Failed(self.exhausted()));
+            if let Some(holder) = account.holder.upgrade().filter(|_| is_largest) {
+                holder.evict(self.exhausted());
             }
         }
     }
@@ -124,11 +129,7 @@ impl Account {
         let share = Budget::per_peer(self.budget.limit);
         if self.held() > share {
             let text = format!("the connection holds more than the limit of {share} bytes");
-            let end_reason = EndReason::Failed(Error::new(ErrorKind::TooLarge, text));
-            self.session
-                .upgrade()
-                .filter(|session| !session.is_ended())
-                .inspect(|session| session.end(end_reason));
+            self.holder.upgrade().inspect(|it| it.evict(Error::new(ErrorKind::TooLarge, text)));
         } else if self.budget.held_by_open() > self.budget.limit {
             self.budget.evict();
         }
@@ -200,7 +201,7 @@ mod tests {
     fn an_eviction_finds_the_largest_without_looking_at_the_others() {
         const COUNT: usize = 10_000;
         let budget = Budget::new(COUNT * 100);
-        let charge = |bytes| budget.open(&Weak::new()).charge(bytes);
+        let charge = |bytes| budget.open(Weak::<crate::session::Session>::new()).charge(bytes);
         let mut modest: Vec<_> = (0..COUNT).map(|_| charge(3 * COUNT)).collect();
         modest.iter_mut().for_each(|it| it.set(99));
         let mut looks = 0;

@@ -3,7 +3,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::session::MIN_WINDOW;
+use crate::frame::PART;
+
+/// A reader reports once it has read a part's worth, so a window must be larger than that.
+const MIN_WINDOW: usize = 2 * PART;
 
 /// The settings of one end: a [`Server`](crate::Server) or a [`Link`](crate::Link). Only the token
 /// must be the same at both.

@@ -3,7 +3,7 @@ use std::{fmt, io};
 
 use cool_jazz::StartError;
 
-use crate::session::frame::{FrameError, Reason};
+use crate::frame::{FrameError, Reason};
 
 /// Why a connection, an import or a remote message failed.
 #[derive(Clone, Debug)]

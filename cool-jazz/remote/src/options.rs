@@ -8,7 +8,7 @@ use cool_jazz::time::{self, Time};
 use cool_jazz::{Constraint, Handle, JoinHandle, Port, StartError};
 
 use crate::config::Config;
-use crate::session::frame::WireConstraint;
+use crate::frame::WireConstraint;
 
 /// What a message asks for, on this end's clock.
 #[derive(Clone, Debug, Default)]

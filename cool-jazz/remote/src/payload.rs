@@ -38,7 +38,7 @@ pub(crate) fn type_name<T>() -> String {
     let is_in_path = |character: char| character.is_alphanumeric() || "_:{}".contains(character);
     let paths = std::any::type_name::<T>().split_inclusive(|character| !is_in_path(character));
     let name: String = paths.filter_map(|path| path.rsplit("::").next()).collect();
-    crate::session::frame::truncate_text(&name).to_owned()
+    crate::frame::truncate_text(&name).to_owned()
 }
 
 #[cfg(test)]

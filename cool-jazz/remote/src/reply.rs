@@ -20,10 +20,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use crate::error::Error;
+use crate::frame::{Calls, Frame};
 use crate::options::Urgency;
 use crate::payload;
 use crate::session::Session;
-use crate::session::frame::{Calls, Frame};
 
 // Serde hands its hooks no context. Neither encoding nor decoding awaits, and a preempted handler
 // keeps its kernel thread.

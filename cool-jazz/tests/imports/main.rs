@@ -13,9 +13,6 @@ use self::source::Crate;
 const LIBRARIES: [&str; 5] =
     ["cool-jazz", "cool-jazz/collections", "cool-jazz/remote", "io-reactor", "sched-policies"];
 
-/// The circles that are tolerated, by how their description starts.
-const TOLERATED: [&str; 2] = ["cool-jazz/remote: ", "io-reactor: "];
-
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];
 /// What any of the core may import.
@@ -44,10 +41,9 @@ fn assert_none(faults: impl IntoIterator<Item = String>) {
 
 #[test]
 fn no_sibling_modules_import_each_other_in_a_circle() {
-    let circles = LIBRARIES.into_iter().flat_map(|folder| {
+    assert_none(LIBRARIES.into_iter().flat_map(|folder| {
         graph::circles(&library(folder)).into_iter().map(move |it| format!("{folder}: {it}"))
-    });
-    assert_none(circles.filter(|circle| !TOLERATED.iter().any(|it| circle.starts_with(it))));
+    }));
 }
 
 #[test]

@@ -2,7 +2,7 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
-use super::HostLock;
+use crate::lock::HostLock;
 use crate::platform::clock::TimerFd;
 
 /// A timer that is only ever moved earlier, which saves a system call for each timeout that is

@@ -6,9 +6,8 @@ mod io_thread;
 mod reactor;
 
 use std::io;
-use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::OnceLock;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -16,14 +15,13 @@ use futures::future::BoxFuture;
 
 pub use self::io_thread::{IoThreadPoller, PollScope};
 pub use self::reactor::{Events, Reactor};
-pub(crate) use self::reactor::{MAX_WAKES, Registration};
+pub(crate) use self::reactor::{MAX_WAKES, Registration, Source};
+use crate::lock::{self, HostLock};
 pub use crate::platform::clock::now;
 use crate::platform::constants;
+pub use crate::waiters::Rank;
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
-
-/// The most urgent sorts first.
-pub type Rank = (u64, u64);
 
 /// What a runtime does for this crate. Each may be called on any kernel thread.
 pub struct Hooks {
@@ -62,7 +60,10 @@ pub enum Attempt {
 
 /// Sets the hooks of the process, unless it has some.
 pub fn install(hooks: Hooks) {
-    HOOKS.get_or_init(|| hooks);
+    HOOKS.get_or_init(|| {
+        lock::install_hooks(hooks.enter_critical, hooks.leave_critical);
+        hooks
+    });
 }
 
 pub(crate) fn reactor_of_caller(waker: &Waker) -> io::Result<Reactor> {
@@ -120,45 +121,4 @@ fn poll_for_ever(reactor: &Reactor) {
 /// called.
 pub(crate) fn contain(wake: impl FnOnce()) {
     drop(catch_unwind(AssertUnwindSafe(wake)));
-}
-
-/// A lock whose holder is never preempted, since whoever polls needs it. No waker is cloned,
-/// called or dropped under it.
-#[derive(Default)]
-pub(crate) struct HostLock<T>(Mutex<T>);
-
-/// The fields are dropped in this order.
-pub(crate) struct HostLockGuard<'a, T>(MutexGuard<'a, T>, #[expect(dead_code)] CriticalGuard);
-
-struct CriticalGuard(Option<&'static Hooks>);
-
-impl<T> HostLock<T> {
-    pub(crate) const fn new(value: T) -> HostLock<T> {
-        HostLock(Mutex::new(value))
-    }
-
-    pub(crate) fn lock(&self) -> HostLockGuard<'_, T> {
-        let critical = CriticalGuard(HOOKS.get().inspect(|hooks| (hooks.enter_critical)()));
-        HostLockGuard(self.0.lock().unwrap_or_else(PoisonError::into_inner), critical)
-    }
-}
-
-impl Drop for CriticalGuard {
-    fn drop(&mut self) {
-        self.0.inspect(|hooks| (hooks.leave_critical)());
-    }
-}
-
-impl<T> Deref for HostLockGuard<'_, T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
-impl<T> DerefMut for HostLockGuard<'_, T> {
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.0
-    }
 }

@@ -9,11 +9,10 @@ use std::time::Duration;
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 
-use super::HostLock;
 use super::deadline_timer::DeadlineTimer;
+use crate::lock::HostLock;
 use crate::platform::clock::now;
 use crate::platform::{self, constants};
-use crate::readiness::ScheduledIo;
 use crate::waiters::Batch;
 
 const TIMER: Token = Token(usize::MAX);
@@ -41,7 +40,7 @@ struct ReactorInner {
 
 #[derive(Default)]
 struct Table {
-    descriptors: BTreeMap<Token, Arc<ScheduledIo>>,
+    descriptors: BTreeMap<Token, Arc<dyn Source>>,
     /// No token is used twice, so an event that was fetched before its descriptor closed reaches
     /// no other.
     last_token: usize,
@@ -49,6 +48,23 @@ struct Table {
     backlog: LinkedList<Batch>,
     /// The descriptors whose queues are to be looked at again, by time.
     retries: BTreeSet<(Duration, Token)>,
+}
+
+/// A descriptor and its waiters, as a reactor sees them.
+pub(crate) trait Source: Send + Sync {
+    /// Counts an event with these epoll flags, and moves those that waited for it to `wakers`. Where
+    /// they are too many for that, their reactor hands them out over its next polls.
+    fn set_ready(&self, flags: u32, wakers: &mut Vec<Waker>);
+
+    /// Moves some more of those who queue at `reactor` to `wakers`, unless one that was woken before
+    /// has found nothing to do.
+    fn retry(&self, reactor: &Reactor, wakers: &mut Vec<Waker>);
+
+    /// Has `reactor` hand out all who queue there.
+    fn release_queues(&self, reactor: &Reactor);
+
+    /// Leaves `reactor` unless somebody waits there. The next wait registers it again.
+    fn deregister_if_unused(&self, reactor: &Reactor);
 }
 
 /// What a poll has found.
@@ -147,7 +163,7 @@ impl Reactor {
         self.interrupt();
     }
 
-    fn descriptor_from(&self, first: Token) -> Option<(Token, Arc<ScheduledIo>)> {
+    fn descriptor_from(&self, first: Token) -> Option<(Token, Arc<dyn Source>)> {
         let table = self.0.table.lock();
         table.descriptors.range(first..).next().map(|(&token, it)| (token, it.clone()))
     }
@@ -169,7 +185,7 @@ impl Reactor {
         &self,
         fd: RawFd,
         interest: Interest,
-        readiness: Arc<ScheduledIo>,
+        readiness: Arc<dyn Source>,
     ) -> io::Result<Registration> {
         let mut table = self.0.table.lock();
         table.last_token += 1;
@@ -276,7 +292,7 @@ impl Reactor {
 }
 
 impl Registration {
-    /// Has a poll call [`ScheduledIo::retry`] after a while.
+    /// Has a poll call [`Source::retry`] after a while.
     pub(crate) fn retry_later(&self) {
         let at = now() + RETRY_AFTER;
         self.reactor.0.table.lock().retries.insert((at, self.token));

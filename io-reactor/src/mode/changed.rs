@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::RawFd;
 
-use crate::host::HostLock;
+use crate::lock::HostLock;
 use crate::platform::constants;
 use crate::platform::descriptor::{
     FileId, are_duplicates, instance, set_nonblocking, status_flags,

@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 
 use mio::net::UnixDatagram;
 
-use crate::host::HostLock;
+use crate::lock::HostLock;
 use crate::{Async, platform};
 
 /// By the device and inode of the receiver's file.

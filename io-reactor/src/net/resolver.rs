@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 use futures::channel::oneshot;
 
-use crate::host::{self, HostLock};
+use crate::host;
+use crate::lock::HostLock;
 
 static RESOLVER: Resolver = Resolver::new(256, Name::resolve);
 

@@ -18,7 +18,7 @@ use std::{mem, ptr};
 use libc::{SIG_DFL, SIG_IGN, c_int, c_void, siginfo_t};
 
 use super::check;
-use crate::host::HostLock;
+use crate::lock::HostLock;
 
 type SaHandler = extern "C" fn(c_int);
 type SaSigaction = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);

@@ -10,7 +10,8 @@ use futures::channel::oneshot;
 use super::role::LinkRole;
 use super::state::Shared;
 use crate::error::{Error, ErrorKind};
-use crate::session::frame::Attempt;
+use crate::frame::Attempt;
+use crate::random;
 use crate::session::{handshake, reader};
 use crate::transport::Transport;
 
@@ -38,7 +39,7 @@ async fn connect_once(
 ) -> Result<(), Error> {
     // A connection replaces the last under the same id. Those that are spread must not.
     if last.number == 0 || transport.spread() > 1 {
-        last.link = handshake::random()?;
+        last.link = random::bytes()?;
     }
     last.number += 1;
     let config = &shared.config;

@@ -15,10 +15,10 @@ use super::backlog::Backlog;
 use super::state::{Call, Import, Shared, Turn};
 use crate::budget::CALL_COST;
 use crate::error::Error;
+use crate::frame::{Calls, PART};
 use crate::options::{SendOptions, Urgency};
 use crate::reply::{self, Caller};
 use crate::session::Session;
-use crate::session::frame::{Calls, PART};
 use crate::{payload, session};
 
 /// How many waiting messages may share one write.

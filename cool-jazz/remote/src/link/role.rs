@@ -11,7 +11,7 @@ use cool_jazz::time::{self, Time};
 use super::rtt::RttEstimator;
 use super::state::{Call, Peer, Route, Shared, State};
 use crate::error::Error;
-use crate::session::frame::{Credit, Frame};
+use crate::frame::{Credit, Frame};
 use crate::session::reader::{Role, TICKS_PER_PATIENCE};
 use crate::session::{Assembler, EndReason, Session};
 

@@ -12,11 +12,11 @@ use futures::future::AbortHandle;
 use crate::budget::{Budget, CHANNEL_COST, Charge};
 use crate::config::Config;
 use crate::error::Error;
+use crate::frame::{Frame, PART};
 use crate::lock::Lock;
 use crate::options::{Urgency, UrgencyKey};
 use crate::pruned::PrunedList;
 use crate::reply::Caller;
-use crate::session::frame::{Frame, PART};
 use crate::session::{CREDIT_BYTES, CREDIT_MESSAGES, EndReason, Session};
 use crate::waiters::Waiters;
 

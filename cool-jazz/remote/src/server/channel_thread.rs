@@ -4,17 +4,16 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 
 use cool_jazz::{Context, Flow, Handler, Result};
 use futures::future::{Either, select};
 
-use super::Shared;
+use super::channel_context::ChannelContext;
 use super::export::{DeliveryResult, Envelope, Export};
-use crate::budget::{CHANNEL_COST, Charge};
+use crate::budget::Charge;
 use crate::error::Error;
-use crate::session::frame::{Frame, LinkId};
-use crate::session::{EndReason, Session};
+use crate::session::EndReason;
 
 /// What a queued message counts for beside its bytes, with the longest label.
 const COMMAND_COST: usize = 1536;
@@ -23,20 +22,6 @@ pub(super) struct ChannelThread {
     context: Arc<ChannelContext>,
     /// It stays set if a panic cuts a job short.
     is_working: bool,
-}
-
-/// What a channel's reader and its thread share. Once both have let go, the link is told that the
-/// channel has closed.
-pub(super) struct ChannelContext {
-    pub(super) shared: Arc<Shared>,
-    pub(super) link: LinkId,
-    pub(super) session: Arc<Session>,
-    pub(super) channel: u64,
-    /// How many messages the channel thread has yet to finish.
-    pub(super) queued: AtomicU32,
-    /// A [`Command::Resume`] is in its mailbox.
-    pub(super) is_resume_queued: AtomicBool,
-    _charge: Charge,
 }
 
 pub(super) enum Command {
@@ -69,27 +54,6 @@ impl QueuedMessage {
     pub(super) fn new(export: Arc<Export>, envelope: Envelope, bytes: Vec<u8>) -> QueuedMessage {
         let _charge = envelope.context.session.account().charge(COMMAND_COST + bytes.len());
         QueuedMessage { export, envelope, bytes, _charge }
-    }
-}
-
-impl ChannelContext {
-    pub(super) fn new(
-        shared: Arc<Shared>,
-        link: LinkId,
-        session: Arc<Session>,
-        channel: u64,
-    ) -> Arc<ChannelContext> {
-        let (queued, is_resume_queued) = Default::default();
-        let _charge = session.account().charge(CHANNEL_COST);
-        Arc::new(ChannelContext {
-            shared,
-            link,
-            session,
-            channel,
-            queued,
-            is_resume_queued,
-            _charge,
-        })
     }
 }
 
@@ -144,11 +108,5 @@ impl Drop for ChannelThread {
             let error = Error::connection("a channel's thread panicked or was stopped");
             self.context.session.end(EndReason::Failed(error));
         }
-    }
-}
-
-impl Drop for ChannelContext {
-    fn drop(&mut self) {
-        self.session.send(&Frame::Closed { channel: self.channel });
     }
 }

@@ -6,10 +6,10 @@ use cool_jazz::Port;
 use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
-use super::channel_thread::ChannelContext;
-use super::throttle::RateLimiter;
+use super::channel_context::ChannelContext;
+use super::rate_limiter::RateLimiter;
+use crate::frame::{Calls, Frame};
 use crate::options::SendOptions;
-use crate::session::frame::{Calls, Frame};
 use crate::{payload, reply};
 
 /// What comes with the bytes of a message.

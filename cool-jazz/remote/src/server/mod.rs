@@ -1,9 +1,11 @@
 //! The end that exports ports.
 
 mod accept;
+mod channel_context;
 mod channel_thread;
 mod export;
 mod peers;
+mod rate_limiter;
 mod role;
 mod throttle;
 
@@ -16,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use self::export::Export;
 use self::peers::Peers;
-use self::throttle::RateLimiter;
+use self::rate_limiter::RateLimiter;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind, check_name};

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind};
+use crate::frame::{Attempt, LinkId};
 use crate::lock::Lock;
-use crate::session::frame::{Attempt, LinkId};
 use crate::session::{EndReason, Session};
 use crate::waiters::Waiters;
 

@@ -11,12 +11,13 @@ use cool_jazz::time::{self, Sleep};
 use futures::FutureExt;
 
 use super::Shared;
-use super::channel_thread::{ChannelContext, ChannelThread, Command, QueuedMessage};
+use super::channel_context::ChannelContext;
+use super::channel_thread::{ChannelThread, Command, QueuedMessage};
 use super::export::{DeliveryResult, Envelope, Export};
 use super::throttle::Throttles;
 use crate::error::{Error, ErrorKind};
+use crate::frame::{Attempt, Calls, Frame, LinkId, WireConstraint};
 use crate::options::SendOptions;
-use crate::session::frame::{Attempt, Calls, Frame, LinkId, WireConstraint};
 use crate::session::reader::Role;
 use crate::session::{Assembler, EndReason, Session};
 

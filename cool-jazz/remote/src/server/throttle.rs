@@ -12,7 +12,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::Context;
 use std::time::Duration;
 
@@ -20,15 +20,12 @@ use cool_jazz::Port;
 use cool_jazz::time::{self, Sleep, Time};
 use futures::FutureExt;
 
-use super::channel_thread::{ChannelContext, Command};
+use super::channel_context::ChannelContext;
+use super::channel_thread::Command;
 use super::export::Export;
 
 const INITIAL_BACKOFF: Duration = Duration::from_millis(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
-/// An export's share of the time is one part in so many,
-const SHARE: u32 = 20;
-/// which it may exceed by this much. No message counts for more, as the kernel may have interrupted it.
-const BURST: Duration = Duration::from_millis(1);
 
 /// The channels whose last message was dropped, pushed another out, or was over the share.
 #[derive(Default)]
@@ -88,23 +85,5 @@ impl Throttles {
         let throttle = self.channels.get_mut(&channel)?;
         *throttle = Throttle { backoff: (2 * throttle.backoff).min(MAX_BACKOFF), end: None };
         Some(channel)
-    }
-}
-
-/// The time, in nanoseconds, by which an export will be back within its share.
-#[derive(Default)]
-pub(super) struct RateLimiter(AtomicU64);
-
-impl RateLimiter {
-    /// Adds a reader's work since `start`. Returns whether the export is over its share.
-    pub(super) fn add(&self, start: Time) -> bool {
-        let cost = SHARE * (time::now() - start).min(BURST);
-        self.0.fetch_max(start.as_nanos(), Ordering::Relaxed);
-        let earlier = self.0.fetch_add(cost.as_nanos() as u64, Ordering::Relaxed);
-        Time::from_nanos(earlier) + cost > start + SHARE * BURST
-    }
-
-    pub(super) fn clear(&self) {
-        self.0.store(0, Ordering::Relaxed);
     }
 }

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::frame::{Credit, Frame};
 use super::{CREDIT_BYTES, CREDIT_MESSAGES};
 use crate::error::Error;
+use crate::frame::{Credit, Frame};
 
 /// A channel gets no credit while its waiting answers are larger. They leave without any credit, so
 /// this cannot deadlock.

@@ -4,11 +4,12 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use super::frame::{Attempt, Frame, Limits};
 use super::read_buffer::ReadBuffer;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
+use crate::frame::{Attempt, Frame, Limits};
+use crate::random;
 use crate::transport::Connection;
 
 const MAGIC: [u8; 8] = *b"cooljazz";
@@ -60,16 +61,9 @@ pub(crate) async fn refuse(connection: &mut Connection, error: &Error) {
     let _ = send(connection, Frame::Goodbye { reason: Some(error.reason()) }).await;
 }
 
-pub(crate) fn random<const N: usize>() -> Result<[u8; N], Error> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| Error::connection(format_args!("cannot get random bytes: {error}")))?;
-    Ok(bytes)
-}
-
 /// Gives our nonce and the peer's.
 async fn exchange_greetings(connection: &mut Connection) -> Result<(Nonce, Nonce), Error> {
-    let (ours, mut theirs) = (random()?, Nonce::default());
+    let (ours, mut theirs) = (random::bytes()?, Nonce::default());
     write(connection, &[&MAGIC[..], &VERSION.to_le_bytes(), &ours].concat()).await?;
 
     let mut read = async |field: &mut [u8]| {

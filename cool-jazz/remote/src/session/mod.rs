@@ -5,7 +5,6 @@
 
 mod buffered_io;
 mod flow_control;
-pub(crate) mod frame;
 pub(crate) mod handshake;
 mod read_buffer;
 pub(crate) mod reader;
@@ -14,18 +13,18 @@ mod send_queue;
 mod tests;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use cool_jazz::time;
 
 use self::buffered_io::BufferedIo;
-use self::frame::{Calls, Frame, Limits, PART};
 pub(crate) use self::read_buffer::Assembler;
 use self::send_queue::{Outgoing, SendQueue};
-use crate::budget::{Account, Budget};
+use crate::budget::{Account, Budget, Holder};
 use crate::error::Error;
+use crate::frame::{Calls, Frame, Limits};
 use crate::lock::Lock;
 use crate::options::{SendOptions, Urgency};
 use crate::transport::Connection;
@@ -35,8 +34,6 @@ use crate::waiters::Waiters;
 pub(crate) const CREDIT_MESSAGES: u32 = 32;
 /// and they hold fewer bytes than this.
 pub(crate) const CREDIT_BYTES: u64 = 1 << 20;
-/// A reader reports once it has read a part's worth, so a window must be larger than that.
-pub(crate) const MIN_WINDOW: usize = 2 * PART;
 
 pub(crate) struct Session {
     peer: String,
@@ -70,8 +67,8 @@ impl Session {
         peer_limits: Limits,
         budget: &Arc<Budget>,
     ) -> Arc<Session> {
-        Arc::new_cyclic(|session| {
-            let account = budget.open(session);
+        Arc::new_cyclic(|session: &Weak<Session>| {
+            let account = budget.open(session.clone());
             Session {
                 peer: connection.peer().to_owned(),
                 peer_limits,
@@ -289,5 +286,13 @@ impl Session {
             io.write_error = ready!(io.poll_write_batch(cx)).err();
         }
         Poll::Ready(has_more && io.write_error.is_none())
+    }
+}
+
+impl Holder for Session {
+    fn evict(&self, error: Error) {
+        if !self.is_ended() {
+            self.end(EndReason::Failed(error));
+        }
     }
 }

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::Session;
-use super::frame::{Frame, HEADER, MAX_BODY};
 use crate::budget::Charge;
 use crate::error::Error;
+use crate::frame::{Frame, HEADER, MAX_BODY};
 
 /// An idle or unauthenticated connection holds no more.
 const INITIAL_SIZE: usize = 1 << 10;

@@ -10,7 +10,6 @@ use cool_jazz::time::{self, Sleep, Time};
 use cool_jazz::{Constraint, Handle, scope, thread};
 use futures::FutureExt;
 
-use super::frame::{Frame, PART};
 use super::handshake::Authenticated;
 use super::read_buffer::ReadBuffer;
 use super::send_queue::BATCH;
@@ -18,6 +17,7 @@ use super::{BufferedIo, EndReason, SendQueue, Session};
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, ErrorKind};
+use crate::frame::{Frame, PART};
 use crate::transport::Connection;
 
 /// How many ticks make up the patience. Counting them, and not time, spares the peer the blame when

@@ -8,9 +8,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::flow_control::FlowControl;
-use super::frame::{Calls, Frame, PART};
 use crate::budget::{CALL_COST, Charge};
 use crate::error::Error;
+use crate::frame::{Calls, Frame, PART};
 use crate::options::{SendOptions, Urgency, UrgencyKey};
 
 /// How much is framed for one write, during which the writer is not preempted.

@@ -5,7 +5,8 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 use serde::{Deserialize, Serialize};
 
 use super::UNCONSTRAINED;
-use crate::session::frame::{Attempt, Calls, Frame, PART};
+use crate::frame::{Attempt, Calls, Frame, PART};
+use crate::random;
 use crate::session::handshake;
 use crate::transport::{Connection, Memory, Transport};
 use crate::{Config, ErrorKind, Link, Server};
@@ -76,7 +77,7 @@ impl Fixture {
     }
 
     pub(super) async fn authenticated(&self) -> Result<Connection> {
-        self.authenticated_as(Attempt { link: handshake::random()?, number: 1 }).await
+        self.authenticated_as(Attempt { link: random::bytes()?, number: 1 }).await
     }
 
     pub(super) async fn authenticated_as(&self, attempt: Attempt) -> Result<Connection> {

@@ -1,7 +1,7 @@
 use fastrand::Rng;
 
 use super::{any_frame, bytes_of};
-use crate::session::frame::{Calls, Frame, FrameError, HEADER, PART, WireConstraint};
+use crate::frame::{Calls, Frame, FrameError, HEADER, PART, WireConstraint};
 use crate::session::read_buffer::ReadBuffer;
 
 /// If this fails, the wire format has changed, and so must its version.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::fixture::*;
 use super::{UNCONSTRAINED, bytes_of};
 use crate::budget::{CALL_COST, CHANNEL_COST};
-use crate::session::frame::{Attempt, Calls, Frame, PART};
+use crate::frame::{Attempt, Calls, Frame, PART};
 use crate::session::handshake;
 use crate::transport::{Connection, Memory, Transport};
 use crate::{Config, ErrorKind, Link};

@@ -7,7 +7,7 @@ mod peers;
 
 use fastrand::Rng;
 
-use super::frame::{Attempt, Calls, Credit, Frame, Limits, Reason, WireConstraint};
+use crate::frame::{Attempt, Calls, Credit, Frame, Limits, Reason, WireConstraint};
 
 const UNCONSTRAINED: WireConstraint<'_> =
     WireConstraint { priority: None, remaining: None, cost: 0, is_barrier: false, label: None };

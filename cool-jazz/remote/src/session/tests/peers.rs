@@ -4,7 +4,7 @@ use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt};
 
 use super::fixture::*;
 use super::{any_frame, bytes_of};
-use crate::session::frame::{Attempt, Frame, Limits, PART};
+use crate::frame::{Attempt, Frame, Limits, PART};
 use crate::transport::{Memory, Transport};
 use crate::{ErrorKind, Link};
 

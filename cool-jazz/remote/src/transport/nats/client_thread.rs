@@ -15,11 +15,11 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 use super::client::{self, Settings};
-use super::tunnel;
 
 /// How long last messages may take to leave.
 const LINGER: Duration = Duration::from_secs(1);
 const ROUND_TRIP_TIMEOUT: Duration = Duration::from_secs(10);
+const SHARED_BUFFER: usize = 256 << 20;
 
 /// The kernel thread ends when this is dropped.
 pub(super) struct ClientThread {
@@ -143,7 +143,7 @@ impl ClientThread {
             Either::Right(_) => return,
         };
         let (_shutdown, dropped) = oneshot::channel();
-        let (tokio, shared_buffer) = (Handle::current(), Semaphore::new(tunnel::SHARED_BUFFER));
+        let (tokio, shared_buffer) = (Handle::current(), Semaphore::new(SHARED_BUFFER));
         drop(opened.send(Ok(Arc::new(ClientThread {
             client: client.clone(),
             tokio,

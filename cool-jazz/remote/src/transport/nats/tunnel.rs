@@ -21,10 +21,8 @@ const MAX_CHUNK: usize = 64 << 10;
 /// NATS has no back-pressure, so what comes is queued. A connection may always queue this much,
 /// which is more than the default window lets a peer send.
 const OWN_BUFFER: usize = 1 << 20;
-/// It may take this much more,
+/// It may take this much more, out of what all the connections of a client share.
 const MAX_SHARED_BUFFER: usize = 64 << 20;
-/// out of this much for all the connections of a client.
-pub(super) const SHARED_BUFFER: usize = 256 << 20;
 /// What a queued message counts for beside its bytes.
 const MESSAGE_COST: usize = 128;
 /// How long the bytes that were written before a close may take to leave.

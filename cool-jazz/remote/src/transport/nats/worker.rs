@@ -27,7 +27,7 @@ pub(super) async fn join_group(
     client_thread: Arc<ClientThread>,
     subject: Subject,
 ) -> io::Result<Listener> {
-    let id = crate::session::handshake::random().map_err(io::Error::other)?;
+    let id = crate::random::bytes().map_err(io::Error::other)?;
     let join = async {
         let messages =
             client_thread.client.queue_subscribe(subject.clone(), QUEUE_GROUP.to_owned());
