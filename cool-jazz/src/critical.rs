@@ -98,6 +98,11 @@ pub(crate) fn store_preempt_count(preempt_count: u32) {
     PREEMPT.with(|it| it.preempt_count.store(preempt_count, Relaxed));
 }
 
+/// Has [`handle_if_pending`] act as if a signal had come.
+pub(crate) fn note_signal() {
+    PREEMPT.with(|it| it.pending.fetch_or(SIGNAL, Relaxed));
+}
+
 /// Notes a signal, and returns true, if it cannot be handled here.
 pub(crate) fn defer() -> bool {
     PREEMPT.with(|it| {

@@ -1,16 +1,16 @@
 //! Starting a preemption early, so that it ends when the work that it is for is due.
 //!
-//! A signal and a switch of kernel threads take from a few microseconds to tens, by machine. The
-//! *advance* follows their median. A new owner that is early waits, so nothing is released before
+//! A timer and a switch of kernel threads take from a few microseconds to tens, by machine. The
+//! *advance* follows their median. A standby that is early waits, so nothing is released before
 //! its time.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use sched_policies::Time;
 
-/// It bounds how long a new owner spins.
+/// It bounds how long a standby spins.
 pub(crate) const MAX_ADVANCE: Duration = Duration::from_micros(50);
 const STEP: Duration = Duration::from_micros(1);
 
@@ -20,7 +20,6 @@ pub(crate) struct Advance {
     nanos: AtomicU64,
     /// When the work is due, or zero if the preemption has not been brought forward.
     due: AtomicU64,
-    has_preempted: AtomicBool,
 }
 
 impl Advance {
@@ -42,15 +41,10 @@ impl Advance {
         self.due.store(0, Relaxed);
     }
 
-    /// The signal handler is passing the processor on.
-    pub(crate) fn note_preemption(&self) {
-        self.has_preempted.store(true, Relaxed);
-    }
-
-    /// For whoever has been given the processor: waits out what is left of the advance, and learns.
+    /// For a standby that is about to take the processor: waits out what is left of the advance, and learns.
     pub(crate) fn wait_out(&self, mut now: impl FnMut() -> Time) {
         let due = || Time::from_nanos(self.due.load(Relaxed));
-        if !self.has_preempted.swap(false, Relaxed) || due() == Time::ZERO {
+        if due() == Time::ZERO {
             return;
         }
         let is_near = |gap: Duration| !gap.is_zero() && gap <= MAX_ADVANCE;
@@ -78,7 +72,6 @@ mod tests {
     /// When the new owner goes on, after a preemption that takes `cost`.
     fn preempt(advance: &Advance, cost: Duration) -> Time {
         let mut now = advance.preempt_at(DUE, SINCE) + cost;
-        advance.note_preemption();
         advance.wait_out(|| {
             now += READING;
             now
@@ -113,7 +106,6 @@ mod tests {
         preempt(&advance, MAX_ADVANCE / 2);
         assert!(advance.preempt_at(SINCE + 2 * MAX_ADVANCE, SINCE) < SINCE + 2 * MAX_ADVANCE);
         assert_eq!(advance.preempt_at(SINCE + MAX_ADVANCE, SINCE), SINCE + MAX_ADVANCE);
-        advance.note_preemption();
         advance.wait_out(|| unreachable!("it was not brought forward"));
     }
 
@@ -124,7 +116,6 @@ mod tests {
         for change in changes {
             let (advance, mut readings) = (Advance::default(), 0);
             advance.preempt_at(DUE, SINCE);
-            advance.note_preemption();
             advance.wait_out(|| {
                 readings += 1;
                 assert!(readings <= 4);
@@ -141,9 +132,7 @@ mod tests {
     fn only_a_preemption_that_was_brought_forward_is_waited_out() {
         let advance = Advance::default();
         advance.preempt_at(DUE, SINCE);
-        advance.wait_out(|| unreachable!("the processor was given freely"));
         advance.cancel();
-        advance.note_preemption();
         advance.wait_out(|| unreachable!("the work is ready already"));
     }
 }

@@ -1,5 +1,5 @@
-//! When a processor is due, and when its owner's timer is to fire. A publisher writes the first and
-//! reads the second, and the owner's signal handler does the reverse, so one of them sets the timer.
+//! When a processor is due, and when its standby's timer is to fire. A publisher writes the first and
+//! reads the second, and a standby that has woken does the reverse, so one of them sets the timer.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -7,15 +7,15 @@ use sched_policies::Time;
 
 use super::{AtomicU64, fence};
 
-/// When an owner must give up its processor, if still in the same step.
-pub(crate) struct PreemptDeadline(AtomicU64);
+/// A time at which a standby has something to do.
+pub(crate) struct Deadline(AtomicU64);
 
-/// When a timer is to fire. It is only ever moved earlier: too early costs a signal.
+/// When a timer is to fire. It is seldom moved later, since too early only costs a wake.
 pub(crate) struct ArmedDeadline(AtomicU64);
 
-impl PreemptDeadline {
-    pub(crate) fn never() -> PreemptDeadline {
-        PreemptDeadline(AtomicU64::new(u64::MAX))
+impl Deadline {
+    pub(crate) fn never() -> Deadline {
+        Deadline(AtomicU64::new(u64::MAX))
     }
 
     #[inline]
@@ -23,19 +23,17 @@ impl PreemptDeadline {
         Time::from_nanos(self.0.load(SeqCst))
     }
 
-    /// For the owner itself, or for a time that needs no timer.
+    /// If that is earlier, the caller then calls [`complete_publishing`].
     #[inline]
     pub(crate) fn set(&self, due: Time) {
         self.0.store(due.as_nanos(), Relaxed);
     }
+}
 
-    /// For another kernel thread, which then [moves](ArmedDeadline::move_earlier) the owner's timer.
-    #[inline]
-    pub(crate) fn publish(&self, due: Time) {
-        self.set(due);
-        // Pairs with the signal handler, which clears its armed deadline and then reads this.
-        fence(SeqCst);
-    }
+/// Comes between setting deadlines and [moving](ArmedDeadline::move_earlier) timers.
+pub(crate) fn complete_publishing() {
+    // Pairs with the signal handler, which clears an armed deadline before the standby reads its own.
+    fence(SeqCst);
 }
 
 impl ArmedDeadline {

@@ -1,27 +1,35 @@
 //! Which activation owns each processor. A simulation has none of this.
 
+mod standby;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use sched_policies::{ThreadId, Time, Why};
+use sched_policies::{ThreadId, Time};
 
+use self::standby::Watch;
+pub(crate) use self::standby::{BACKSTOP_DELAY, OwnerActivity};
 use super::effects::{Effect, Effects};
 use super::idle::{Idle, SleepSite};
+use super::spares::{Spares, wanted_spares};
 use super::state::ActivationState;
+use super::stopped::Stopped;
 use super::table::{ActivationEntry, ActivationTable, MAX_PROCESSORS};
 use crate::scheduler::{ActivationId, Eligible, Scheduler};
 
-/// How long a thread that has just made a more urgent one ready, as by a reply, has to reach an
-/// await by itself. It nearly always does, at a hundredth of the cost of a preemption.
-const GRACE: Duration = Duration::from_micros(50);
-
 pub(crate) struct Owners {
     table: Arc<ActivationTable>,
-    /// A signal handler passes a processor on without the lock, and the new owner then corrects this.
     owners: [Option<ActivationId>; MAX_PROCESSORS],
     /// The processors that no activation could be found for.
     unowned: u64,
+    spares: Spares,
+    stopped: Stopped,
+    /// The threads that are now held back for want of an activation have been counted as a shortage.
+    has_noted_starving: bool,
+    watches: [Watch; MAX_PROCESSORS],
+    /// Some standby may have to be appointed, or to wake at another time.
+    are_standbys_stale: bool,
+    last_loan_at: Time,
     pub(crate) effects: Effects,
     /// The watchdog must be woken if work waits before this time.
     pub(crate) watchdog_sleeps_until: Time,
@@ -32,10 +40,16 @@ pub(crate) struct Owners {
 impl Owners {
     pub(super) fn new(table: Arc<ActivationTable>, processors: usize) -> Owners {
         Owners {
+            spares: Spares::new(table.clone()),
+            effects: Effects::new(table.max_activations),
             table,
             owners: [None; MAX_PROCESSORS],
             unowned: (0..processors).fold(0, |set, p| set | 1 << p),
-            effects: Effects::new(),
+            stopped: Stopped::new(),
+            has_noted_starving: false,
+            watches: [Watch::NONE; MAX_PROCESSORS],
+            are_standbys_stale: false,
+            last_loan_at: Time::ZERO,
             watchdog_sleeps_until: Time::ZERO,
             has_work_waited: false,
         }
@@ -51,7 +65,29 @@ impl Owners {
 
     #[inline]
     pub(super) fn can_afford_slices(&self, processors: usize) -> bool {
-        self.table.can_afford_slices(processors)
+        self.spares.can_afford_slices(processors)
+    }
+
+    /// Which threads may start a step, on a spare or on an activation that `is_at_hand`.
+    #[inline]
+    pub(crate) fn eligible(&self, scheduler: &Scheduler, is_at_hand: bool) -> Eligible {
+        match self.spares.count() + usize::from(is_at_hand) {
+            free if free > self.spares.reserve(scheduler.processors()) => Eligible::All,
+            0 => Eligible::None,
+            _ => self.stopped.usual_urgency(scheduler).map_or(Eligible::All, Eligible::Above),
+        }
+    }
+
+    /// Gives a thread that was held back to the policy, if there is now an activation for it.
+    #[cold]
+    pub(super) fn release_starved(&mut self, scheduler: &mut Scheduler, idle: &Idle) {
+        let can_run_any =
+            |p: usize| self.owners[p].is_some_and(|it| !self.table.activation(it).is_home);
+        let is_at_hand = (0..scheduler.processors()).any(|p| idle.is_idle(p) && can_run_any(p));
+        scheduler.release_starved(self.eligible(scheduler, is_at_hand));
+        if !std::mem::replace(&mut self.has_noted_starving, true) {
+            self.note_shortage();
+        }
     }
 
     /// Some thread waits for a processor from `waits_from` on, so an owner may need watching.
@@ -63,75 +99,56 @@ impl Owners {
         }
     }
 
-    /// Tells the owner of `p`, whose thread has run `since` then, when it is `due`, and sees that a
-    /// signal comes by then. `own_clock` is there if the caller is that owner.
-    #[inline]
-    pub(super) fn publish(
-        &mut self,
-        p: usize,
-        mut due: Time,
-        since: Option<Time>,
-        own_clock: Option<impl Fn() -> Time>,
-    ) {
-        let processor = self.table.processor(p);
-        // A short step ends by itself sooner than it could be preempted.
-        match since {
-            Some(since) if due != Time::NEVER => due = processor.advance.preempt_at(due, since),
-            _ => processor.advance.cancel(),
-        }
-        if due == Time::NEVER {
-            return processor.due.set(due);
-        }
-        match own_clock {
-            Some(clock) if due == Time::ZERO => {
-                due = processor.due().min(clock() + GRACE);
-                processor.due.set(due);
-            }
-            Some(_) => processor.due.set(due),
-            None => processor.due.publish(due),
-        }
-        let Some(owner) = self.owners[p].map(|id| self.table.activation(id)) else { return };
-        let is_owner =
-            matches!(owner.state(), ActivationState::Owns(_) | ActivationState::Promised(_));
-        if is_owner && owner.request_timer(due) {
-            self.effects.set_timer(owner);
-        }
-    }
-
-    /// When the owner of `p` has been told that it is due.
-    #[inline]
-    pub(super) fn published(&self, p: usize) -> Time {
-        self.table.processor(p).due()
-    }
-
-    /// Whether that is by `latest`, or within the grace.
-    pub(super) fn is_published_by(&self, p: usize, latest: Time, now: Time) -> bool {
-        self.published(p) <= latest.max(now + GRACE)
-    }
-
-    /// Tells the scheduler that a signal handler has passed `p` to `new_owner`, if that is so.
-    pub(crate) fn take_over(
+    /// The step of `thread` is about to make a declared call at `activation`.
+    pub(crate) fn begin_blocking(
         &mut self,
         scheduler: &mut Scheduler,
-        p: usize,
-        new_owner: ActivationId,
+        idle: &mut Idle,
+        (activation, thread): (&ActivationEntry, ThreadId),
     ) {
-        let old_owner =
-            self.owners[p].replace(new_owner).filter(|&old_owner| old_owner != new_owner);
-        scheduler.invalidate_plan();
-        scheduler.request_resched();
-        // The old owner may have ended its step on a loan, and then there is nothing to tell.
-        let (Some(old_owner), Some(thread)) = (old_owner, scheduler.stepping(p)) else { return };
-        if self.table.activation(old_owner).state() == ActivationState::InSyscall {
-            self.table.counts.undeclared_blocks.fetch_add(1, Relaxed);
-            scheduler.block(thread, old_owner, false);
-        } else {
-            self.table.counts.preemptions.fetch_add(1, Relaxed);
-            scheduler.preempt(p, thread, old_owner);
+        let state = activation.set(ActivationState::Blocking);
+        self.stopped.block(activation.id, thread);
+        scheduler.block(thread, activation.id, true);
+        if let ActivationState::Owns(p) = state {
+            self.reassign(scheduler, idle, p, false);
         }
     }
 
-    /// Finds another owner for `p`, as the present one cannot go on with it.
+    /// That call has returned. The activation has a processor afterwards, or must park.
+    pub(crate) fn end_blocking(
+        &mut self,
+        scheduler: &mut Scheduler,
+        idle: &mut Idle,
+        (activation, thread): (&ActivationEntry, ThreadId),
+    ) {
+        self.stopped.park(activation.id, thread, scheduler.now());
+        scheduler.unblock(thread);
+        self.reassign_unowned(scheduler, idle);
+        // The activation that sleeps with an idle processor need not be woken to give it up.
+        let Some(p) = idle.withdraw(scheduler) else { return };
+        self.owners[p].take().inspect(|&sleeper| self.spares.add(sleeper));
+        self.reassign(scheduler, idle, p, true);
+    }
+
+    /// Takes `p` from an owner that waits in the kernel, unless it is no longer in a step.
+    pub(crate) fn retake(&mut self, scheduler: &mut Scheduler, idle: &mut Idle, p: usize) {
+        if self.take_from_owner(scheduler, p, true) {
+            self.reassign(scheduler, idle, p, false);
+        }
+    }
+
+    /// Has the threads that have come back from undeclared calls wait for a processor.
+    pub(crate) fn unblock_returned(&mut self, scheduler: &mut Scheduler) {
+        let now = scheduler.now();
+        scheduler.unblock_where(|thread, id| {
+            let state = self.table.activation(id).state();
+            let has_returned = matches!(state, ActivationState::Parked | ActivationState::OnLoan);
+            has_returned.then(|| self.stopped.park(id, thread, now)).is_some()
+        });
+    }
+
+    /// Finds another owner for `p`, as the present one cannot go on with it. If that `is_leaving` its
+    /// CPU, the new one gets that.
     pub(crate) fn reassign(
         &mut self,
         scheduler: &mut Scheduler,
@@ -139,38 +156,21 @@ impl Owners {
         p: usize,
         is_leaving: bool,
     ) {
-        let chosen = scheduler.choose(p, Eligible::All);
-        self.hand_over(scheduler, idle, (p, chosen), is_leaving);
-    }
-
-    /// Gives `p` to an activation that can run the thread chosen for it, or else idle with it.
-    pub(crate) fn hand_over(
-        &mut self,
-        scheduler: &mut Scheduler,
-        idle: &mut Idle,
-        (p, mut chosen): (usize, Option<ThreadId>),
-        is_leaving: bool,
-    ) {
         self.owners[p] = None;
-        // The new owner's timer is not set for it.
-        scheduler.invalidate_plan();
-        scheduler.request_timer_check();
+        self.on_new_owner(scheduler, p);
         if p >= scheduler.processors() {
             return;
         }
-        let activation_of =
-            |scheduler: &Scheduler, chosen: Option<_>| scheduler.activation_id(chosen?);
-        let new_owner =
-            activation_of(scheduler, chosen).or_else(|| self.take_spare()).or_else(|| {
-                scheduler.requeue(p, Why::Preempted);
-                chosen = scheduler.choose(p, Eligible::WithActivation);
-                activation_of(scheduler, chosen)
-            });
-        let Some(new_owner) = new_owner.map(|id| self.table.activation(id)) else {
+        let chosen = scheduler.choose(p, self.eligible(scheduler, false));
+        let own_activation = chosen.and_then(|thread| scheduler.activation_id(thread));
+        let Some(id) = own_activation.or_else(|| self.take_spare(scheduler)) else {
             self.unowned |= 1 << p;
-            return;
+            return self.note_waiting_work(Time::ZERO);
         };
-        self.owners[p] = Some(new_owner.id);
+        self.owners[p] = Some(id);
+        self.follow_borrower(id, p, scheduler.now());
+        self.stopped.remove(id);
+        let new_owner = self.table.activation(id);
         let Some(thread) = chosen else {
             // A spare that is to idle need not be woken for that.
             new_owner.set(ActivationState::Owns(p));
@@ -179,52 +179,40 @@ impl Owners {
         if scheduler.is_mid_step(thread) {
             scheduler.continue_step(p, thread);
         }
-        if new_owner.state.offer(p) {
-            self.effects.push(Effect::HandOver { to: new_owner.id, p, is_leaving });
+        // One that is on a loan is running user code, which must not see its CPUs change.
+        if !new_owner.change(ActivationState::OnLoan, ActivationState::Owns(p)) {
+            self.effects.push_for(new_owner, Effect::Wake { id, on: is_leaving.then_some(p) });
+            if new_owner.set(ActivationState::Owns(p)) == ActivationState::OnLoan {
+                self.effects.replace_last(Effect::Wake { id, on: None });
+            }
+        } else if new_owner.armed.clear() {
+            self.effects.push_for(new_owner, Effect::SetTimer(id));
         }
-    }
-
-    fn take_spare(&mut self) -> Option<ActivationId> {
-        let spare = self.table.take_spare().map(|spare| spare.id);
-        if spare.is_none() || self.table.has_few_spares() {
-            self.effects.push(Effect::WakeWatchdog);
-        }
-        spare
-    }
-
-    /// Takes an idle processor from the activation that sleeps with it, without waking that.
-    pub(crate) fn take_idle(&mut self, scheduler: &Scheduler, idle: &mut Idle) -> Option<usize> {
-        let p = idle.withdraw(scheduler)?;
-        let sleeper = self.table.activation(self.owners[p].take()?);
-        sleeper.set(ActivationState::Spare);
-        self.table.add_spare(sleeper);
-        Some(p)
     }
 
     /// `activation` has no step and no processor. Unless it is a home, it gets an unowned processor
     /// or becomes a spare.
     pub(crate) fn become_spare(&mut self, scheduler: &mut Scheduler, activation: &ActivationEntry) {
-        let unowned = set_bits(self.unowned).next().filter(|_| !activation.is_home);
-        if let Some(p) = unowned {
+        self.stopped.remove(activation.id);
+        self.has_noted_starving &= scheduler.has_starved();
+        self.are_standbys_stale = true;
+        // It may be what slices, or a thread that was held back, have been waiting for.
+        scheduler.invalidate_plan();
+        scheduler.request_resched();
+        if activation.is_home {
+            activation.set(ActivationState::Spare);
+        } else if let Some(p) = set_bits(self.unowned).next() {
             self.unowned &= !(1 << p);
             self.owners[p] = Some(activation.id);
             activation.set(ActivationState::Owns(p));
-            return;
-        }
-        self.disarm(scheduler, activation);
-        activation.set(ActivationState::Spare);
-        if !activation.is_home {
-            self.table.add_spare(activation);
-            scheduler.note_spare();
+        } else {
+            self.spares.add(activation.id);
         }
     }
 
-    /// Spares an activation that has no step a signal that it no longer needs.
-    pub(crate) fn disarm(&mut self, scheduler: &mut Scheduler, activation: &ActivationEntry) {
-        if activation.clear_timer() {
-            self.effects.set_timer(activation);
-        }
-        scheduler.request_resched();
+    /// Whether the spare `id`, which has long been unused, is not needed and has left the spares.
+    pub(crate) fn retire(&mut self, scheduler: &Scheduler, id: ActivationId) -> bool {
+        self.spares.count() > wanted_spares(scheduler.processors()) && self.spares.retire(id)
     }
 
     pub(crate) fn reassign_unowned(&mut self, scheduler: &mut Scheduler, idle: &mut Idle) {
@@ -239,6 +227,7 @@ impl Owners {
         }
         self.reassign_unowned(scheduler, idle);
         self.wake_watchdog();
+        self.effects.push(Effect::WakeSpawner);
     }
 
     #[inline(never)]
@@ -247,6 +236,58 @@ impl Owners {
             (SleepSite::Futex, Some(owner)) => Effect::Unpark(owner),
             _ => Effect::InterruptReactor,
         });
+    }
+
+    /// Ends the ownership of whoever is in a step on `p`. False if nobody is.
+    fn take_from_owner(&mut self, scheduler: &mut Scheduler, p: usize, is_asleep: bool) -> bool {
+        let (Some(id), Some(thread)) = (self.owners[p], scheduler.stepping(p)) else {
+            return false;
+        };
+        let next = if is_asleep { ActivationState::InSyscall } else { ActivationState::OnLoan };
+        match self.table.activation(id).state.revoke(next) {
+            ActivationState::InSyscall => self.note_undeclared_block(scheduler, id, thread),
+            state => {
+                self.table.counts.preemptions.fetch_add(1, Relaxed);
+                scheduler.preempt(p, thread, id, self.can_afford_slices(scheduler.processors()));
+                self.stopped.park(id, thread, scheduler.now());
+                if state == ActivationState::OnLoan {
+                    self.stopped.add_borrower(id, p);
+                }
+            }
+        }
+        let owner = self.table.activation(id);
+        if owner.armed.clear() {
+            self.effects.push_for(owner, Effect::SetTimer(id));
+        }
+        true
+    }
+
+    fn note_undeclared_block(&mut self, scheduler: &mut Scheduler, id: ActivationId, of: ThreadId) {
+        self.table.counts.undeclared_blocks.fetch_add(1, Relaxed);
+        self.stopped.block(id, of);
+        scheduler.block(of, id, false);
+        self.effects.push_for(self.table.activation(id), Effect::StopOnReturn(id));
+    }
+
+    fn take_spare(&mut self, scheduler: &Scheduler) -> Option<ActivationId> {
+        let spare = self.spares.take();
+        match spare {
+            Some(_) => self.replenish(scheduler),
+            None => self.note_shortage(),
+        }
+        spare
+    }
+
+    fn replenish(&mut self, scheduler: &Scheduler) {
+        if self.spares.are_few(scheduler.processors()) {
+            self.effects.push(Effect::WakeSpawner);
+        }
+    }
+
+    #[cold]
+    fn note_shortage(&mut self) {
+        self.table.counts.shortages.fetch_add(1, Relaxed);
+        self.effects.push(Effect::WakeSpawner);
     }
 
     #[cold]

@@ -13,7 +13,7 @@ use super::plan::Plan;
 use super::polling::Polling;
 use super::table::{ActivationTable, MAX_PROCESSORS};
 use crate::coverage::{self, Path};
-use crate::scheduler::Scheduler;
+use crate::scheduler::{Eligible, Scheduler};
 
 /// Whoever is releasing the lock.
 pub(crate) struct Caller<C> {
@@ -88,6 +88,9 @@ impl Processors {
         scheduler: &mut Scheduler,
         caller: &Caller<impl Fn() -> Time>,
     ) {
+        if scheduler.has_starved() {
+            self.owners.iter_mut().for_each(|owners| owners.release_starved(scheduler, &self.idle));
+        }
         if self.idle.has_sleepers()
             && let Some(p) =
                 self.idle.wake_if_needed(scheduler, caller.processor.is_some(), &caller.clock)
@@ -113,6 +116,13 @@ impl Processors {
             }
         }
         scheduler.leave_fast_mode();
+        if let Some(owners) = &mut self.owners {
+            owners.update_standbys(scheduler);
+            // The fast paths start any thread.
+            if scheduler.has_starved() || owners.eligible(scheduler, true) != Eligible::All {
+                return;
+            }
+        }
         let is_planned = || waits_from == Time::ZERO && scheduler.processors() == 1;
         let check_at = match is_saturated {
             false => self.idle.next_check(),

@@ -1,28 +1,30 @@
-//! Whether an activation owns a processor: the one word on which it, its signal handler, the
-//! watchdog and whoever hands it a processor agree. A signal handler may call everything here.
+//! Whether an activation owns a processor: the one word on which it, its signal handler and whoever
+//! gives or takes a processor agree. A signal handler may call everything here.
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::AtomicU32;
 
 /// ```text
-/// Spare     -> Owns       taken by a signal handler, or left to idle with a processor
-/// Spare     -> Promised -> Owns    chosen under the lock, and then woken
-/// Owns      -> Spare      passes its processor on, between steps
-/// Owns      -> Parked     preempted, by its own signal handler
-/// Owns      -> InSyscall  found waiting in the kernel, by its signal handler or the watchdog
-/// InSyscall -> Parked     computes again
-/// Parked   <-> OnLoan     runs briefly, on its own timeout
-/// Parked    -> Promised, OnLoan -> Owns    its thread is chosen
-/// Promised  -> Owns       by the old owner, or by a parked one that has waited too long for that
+/// Spare    <-> Standby     told to watch a processor, and relieved of that
+/// any       -> Owns        given a processor, or takes the one that it watches
+/// Owns      -> Spare       passes its processor on, between steps
+/// Owns      -> OnLoan      preempted, and yet to be stopped
+/// Owns      -> InSyscall   found waiting in the kernel
+/// Owns     <-> Yielding    (own) knows that it is due, and waits for the standby
+/// Yielding  -> Parked      preempted
+/// OnLoan    -> InSyscall   found waiting in the kernel
+/// OnLoan, InSyscall -> Parked     (own) has had its signal
+/// Parked    -> OnLoan      lent a CPU, or (own) takes it after a timeout
 /// any in a step -> Blocking -> OnLoan      around a declared blocking call
 /// ```
-/// A step that ends without a processor leaves its activation `Spare`.
+/// Those marked as its own are made without the scheduler's lock, and all others under it. A step that
+/// ends without a processor leaves its activation `Spare`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ActivationState {
     Owns(usize),
-    /// The old owner has yet to choose the CPU on which it wakes, so it must not run user code.
-    Promised(usize),
+    Yielding(usize),
+    Standby(usize),
     Spare,
     Parked,
     OnLoan,
@@ -52,18 +54,15 @@ impl AtomicActivationState {
         self.0.compare_exchange(from.encode(), to.encode(), SeqCst, SeqCst).is_ok()
     }
 
-    /// Gives `p` to one that owns none. If true, that is only a promise, for the old owner to complete.
-    #[must_use]
-    pub(crate) fn offer(&self, p: usize) -> bool {
-        // One that is on a loan is running user code, which must not see its CPUs change.
-        while !self.change(ActivationState::OnLoan, ActivationState::Owns(p)) {
-            let state = self.get();
-            if state != ActivationState::OnLoan && self.change(state, ActivationState::Promised(p))
-            {
-                return true;
-            }
-        }
-        false
+    /// Takes its processor away, under the lock. It goes to the state `next`, unless it has yielded.
+    /// This gives the new state.
+    pub(crate) fn revoke(&self, next: ActivationState) -> ActivationState {
+        let after = |word| match ActivationState::decode(word) {
+            ActivationState::Yielding(_) => ActivationState::Parked,
+            _ => next,
+        };
+        let before = self.0.fetch_update(SeqCst, SeqCst, |word| Some(after(word).encode()));
+        after(before.unwrap_or_else(|word| word))
     }
 }
 
@@ -72,12 +71,13 @@ impl ActivationState {
     fn encode(self) -> u32 {
         match self {
             ActivationState::Owns(p) => p as u32,
-            ActivationState::Promised(p) => 0x100 | p as u32,
-            ActivationState::Spare => 0x200,
-            ActivationState::Parked => 0x201,
-            ActivationState::OnLoan => 0x202,
-            ActivationState::InSyscall => 0x203,
-            ActivationState::Blocking => 0x204,
+            ActivationState::Yielding(p) => 0x100 | p as u32,
+            ActivationState::Standby(p) => 0x200 | p as u32,
+            ActivationState::Spare => 0x300,
+            ActivationState::Parked => 0x301,
+            ActivationState::OnLoan => 0x302,
+            ActivationState::InSyscall => 0x303,
+            ActivationState::Blocking => 0x304,
         }
     }
 
@@ -85,11 +85,12 @@ impl ActivationState {
     fn decode(word: u32) -> ActivationState {
         match word {
             0..0x100 => ActivationState::Owns(word as usize),
-            0x100..0x200 => ActivationState::Promised(word as usize & 0xff),
-            0x200 => ActivationState::Spare,
-            0x201 => ActivationState::Parked,
-            0x202 => ActivationState::OnLoan,
-            0x203 => ActivationState::InSyscall,
+            0x100..0x200 => ActivationState::Yielding(word as usize & 0xff),
+            0x200..0x300 => ActivationState::Standby(word as usize & 0xff),
+            0x300 => ActivationState::Spare,
+            0x301 => ActivationState::Parked,
+            0x302 => ActivationState::OnLoan,
+            0x303 => ActivationState::InSyscall,
             _ => ActivationState::Blocking,
         }
     }

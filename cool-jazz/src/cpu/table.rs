@@ -1,31 +1,31 @@
-//! What a signal handler must find without a lock: when its processor is due, and a spare.
+//! What a standby or a signal handler must find without the lock.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use sched_policies::Time;
 
 use super::advance::Advance;
-use super::deadline::{ArmedDeadline, PreemptDeadline};
+use super::deadline::{ArmedDeadline, Deadline};
 use super::state::{ActivationState, AtomicActivationState};
 use crate::scheduler::ActivationId;
 
 /// In real time, where sets of processors are bit masks.
 pub(crate) const MAX_PROCESSORS: usize = 64;
 
-/// With fewer spares than this left, the watchdog is woken to make more.
-const FEW_SPARES: usize = 2;
-
 pub(crate) struct ActivationTable {
     /// By id: first those that run any thread, and then the homes.
     activations: Box<[OnceLock<Arc<ActivationEntry>>]>,
-    max_activations: usize,
-    /// A bit for each spare.
-    spares: Box<[AtomicU64]>,
-    spare_count: AtomicUsize,
+    pub(super) max_activations: usize,
+    /// The standbys are among them.
+    pub(super) spare_count: AtomicUsize,
     /// The activations that have started or are starting, without the homes.
     pub(crate) activation_count: AtomicUsize,
+    /// The system has refused the last kernel thread, so no more may come.
+    pub(crate) is_start_refused: AtomicBool,
+    /// The kernel may not run a standby as soon as it wakes, so owners are signalled when they are due.
+    pub(crate) signals_owners: AtomicBool,
     processors: Box<[PerProcessor]>,
     pub(crate) counts: DriverCounters,
 }
@@ -38,17 +38,30 @@ pub(crate) struct ActivationEntry {
     pub(crate) is_home: bool,
     pub(crate) state: AtomicActivationState,
     pub(crate) armed: ArmedDeadline,
-    /// How many kernel threads are about to set its timer.
-    pub(crate) arming: AtomicU32,
+    /// How many [effects](super::Effect) are yet to set its timer or its CPU. It starts no user code,
+    /// and no declared call, until they have.
+    pub(crate) pending_effects: AtomicU32,
+    /// For how many nanoseconds at most it may run on the loan that it has been given.
+    pub(crate) loan_limit: AtomicU32,
+    /// Without them it can neither be a standby nor be stopped.
+    pub(crate) has_timers: AtomicBool,
+    pub(crate) is_preemption_off: AtomicBool,
+    /// It is to stop as soon as it turns preemption on again.
+    pub(crate) is_wanted: AtomicBool,
 }
 
 /// What the scheduler has published for one processor.
 #[repr(align(64))]
 pub(crate) struct PerProcessor {
-    pub(crate) due: PreemptDeadline,
+    /// When its standby is to take it, if it is still in the same step.
+    pub(super) due: Deadline,
+    /// When its standby is to look at its owner, and end its loans.
+    pub(super) check_at: Deadline,
     pub(crate) advance: Advance,
-    /// The kernel thread that last took it.
-    pub(crate) owner: AtomicI32,
+    pub(super) owner: AtomicUsize,
+    pub(super) standby: AtomicUsize,
+    /// Where its owner was last seen.
+    pub(crate) cpu: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -64,21 +77,43 @@ impl PerProcessor {
     pub(crate) fn due(&self) -> Time {
         self.due.get()
     }
+
+    pub(crate) fn check_at(&self) -> Time {
+        self.check_at.get()
+    }
+
+    pub(super) fn wakes_at(&self) -> Time {
+        self.due().min(self.check_at())
+    }
+
+    /// Its owner as of the last unlock, or any activation if it had none.
+    pub(crate) fn owner(&self) -> ActivationId {
+        ActivationId::new(self.owner.load(Relaxed))
+    }
+
+    /// Its present standby, or its last.
+    pub(crate) fn standby(&self) -> ActivationId {
+        ActivationId::new(self.standby.load(SeqCst))
+    }
 }
 
 impl ActivationTable {
     pub(crate) fn new(max_activations: usize, max_homes: usize) -> ActivationTable {
         let processor = |_| PerProcessor {
-            due: PreemptDeadline::never(),
+            due: Deadline::never(),
+            check_at: Deadline::never(),
             advance: Advance::default(),
             owner: 0.into(),
+            standby: 0.into(),
+            cpu: usize::MAX.into(),
         };
         ActivationTable {
             activations: (0..max_activations + max_homes).map(|_| OnceLock::new()).collect(),
             max_activations,
-            spares: (0..max_activations.div_ceil(64)).map(|_| 0.into()).collect(),
             spare_count: 0.into(),
             activation_count: 0.into(),
+            is_start_refused: false.into(),
+            signals_owners: false.into(),
             processors: (0..MAX_PROCESSORS).map(processor).collect(),
             counts: DriverCounters::default(),
         }
@@ -96,7 +131,11 @@ impl ActivationTable {
             is_home: id.index() >= self.max_activations,
             state: AtomicActivationState::new(ActivationState::Spare),
             armed: ArmedDeadline::none(),
-            arming: 0.into(),
+            pending_effects: 0.into(),
+            loan_limit: 0.into(),
+            has_timers: false.into(),
+            is_preemption_off: false.into(),
+            is_wanted: false.into(),
         };
         self.activations[id.index()].get_or_init(|| Arc::new(new())).clone()
     }
@@ -106,50 +145,14 @@ impl ActivationTable {
         &self.processors[p]
     }
 
+    #[inline]
     pub(crate) fn spare_count(&self) -> usize {
         self.spare_count.load(Relaxed)
     }
 
-    pub(crate) fn add_spare(&self, spare: &ActivationEntry) {
-        let index = spare.id.index();
-        self.spare_count.fetch_add(1, Relaxed);
-        self.spares[index / 64].fetch_or(1 << (index % 64), SeqCst);
-    }
-
-    /// Takes the first spare, so that the last ones stay unused and retire.
-    pub(crate) fn take_spare(&self) -> Option<&ActivationEntry> {
-        let spare = self.spares.iter().enumerate().find_map(|(index, word)| {
-            let without_first = |bits: u64| (bits != 0).then(|| bits & (bits - 1));
-            let bits = word.fetch_update(SeqCst, SeqCst, without_first).ok()?;
-            self.spare_count.fetch_sub(1, Relaxed);
-            Some(self.activation(ActivationId::new(index * 64 + bits.trailing_zeros() as usize)))
-        });
-        if spare.is_none() {
-            self.counts.shortages.fetch_add(1, Relaxed);
-        }
-        spare
-    }
-
-    /// Whether more spares should be made, and can be.
-    pub(crate) fn has_few_spares(&self) -> bool {
-        self.activation_count.load(Relaxed) < self.max_activations
-            && self.spare_count() < FEW_SPARES
-    }
-
-    /// False if somebody has taken `spare` first.
-    pub(crate) fn remove_spare(&self, spare: &ActivationEntry) -> bool {
-        let (word, bit) = (&self.spares[spare.id.index() / 64], 1 << (spare.id.index() % 64));
-        let was_spare = word.fetch_and(!bit, SeqCst) & bit != 0;
-        self.spare_count.fetch_sub(was_spare.into(), Relaxed);
-        was_spare
-    }
-
-    /// Slices may tie up only half of the activations beyond one a processor, so that urgent work
-    /// still finds a spare.
-    #[inline]
-    pub(crate) fn can_afford_slices(&self, processors: usize) -> bool {
-        let busy = self.activation_count.load(Relaxed).saturating_sub(self.spare_count());
-        2 * busy < self.max_activations + processors
+    /// How many activations own a processor or are tied up by a stopped step.
+    pub(crate) fn busy_count(&self) -> usize {
+        self.activation_count.load(Relaxed).saturating_sub(self.spare_count())
     }
 }
 
@@ -174,24 +177,7 @@ impl ActivationEntry {
         self.state.change(from, to)
     }
 
-    /// Notes that the timer must fire by `at`. If true, the caller must have it set.
-    #[inline]
-    #[must_use]
-    pub(crate) fn request_timer(&self, at: Time) -> bool {
-        self.armed.move_earlier(at)
+    pub(crate) fn is_preemptible(&self) -> bool {
+        !self.is_preemption_off.load(Relaxed) && self.has_timers.load(Relaxed)
     }
-
-    /// Notes that the timer has fired or need not. If true, it may still be set.
-    pub(crate) fn clear_timer(&self) -> bool {
-        self.armed.clear()
-    }
-
-    pub(crate) fn armed_deadline(&self) -> Time {
-        self.armed.get()
-    }
-}
-
-/// Each processor can be preempted at once, and a second time while more are being made.
-pub(crate) fn wanted_spares(processors: usize) -> usize {
-    processors + 2
 }

@@ -116,7 +116,7 @@ impl Shared {
     fn run_backlog(&self) {
         let Some(driver) = self.real_driver() else { return };
         // It has been started by a processor, which may be pinned.
-        driver.settings.allowed_cpus.inspect(|cpus| drop(cpus.set_affinity(CALLER)));
+        driver.allowed_cpus().inspect(|cpus| drop(cpus.set_affinity(CALLER)));
         let (mut jobs, mut spare) = (VecDeque::new(), DeferredList::new());
         loop {
             let mut next = None;

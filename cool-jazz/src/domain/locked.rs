@@ -105,6 +105,7 @@ impl Shared {
         guard.is_locked_during_panic = false;
         self.check(&mut guard);
         if guard.cpus.has_effects() || guard.scheduler.has_deferred() {
+            self.real_driver().zip(processor).inspect(|&(driver, p)| driver.note_cpu(p));
             return self.release_and_run_deferred(guard);
         }
         guard.end();

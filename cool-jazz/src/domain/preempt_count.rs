@@ -1,7 +1,7 @@
 //! Whether the running thread may be preempted, as its kernel thread and the others see that.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
 use super::{ActivationContext, current};
@@ -68,7 +68,13 @@ fn set(preempt_count: u32) {
     compiler_fence(SeqCst);
     critical::store_preempt_count(preempt_count);
     current::with_activation(|me| {
-        me.inspect(|me| me.publish_preemption_off(preempt_count > 0)).is_some()
+        let Some(me) = me else { return };
+        me.publish_preemption_off(preempt_count > 0);
+        // A standby that this misses tries again.
+        if preempt_count == 0 && me.activation.is_wanted.load(Relaxed) {
+            me.activation.is_wanted.store(false, Relaxed);
+            critical::note_signal();
+        }
     });
     critical::handle_if_pending();
 }

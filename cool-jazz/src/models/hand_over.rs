@@ -7,12 +7,13 @@ mod deadline;
 mod state;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use loom::sync::Mutex;
 use sched_policies::Time;
 
-use self::deadline::{ArmedDeadline, PreemptDeadline};
-use self::state::ActivationState::{InSyscall, OnLoan, Owns, Parked, Promised, Spare};
+use self::deadline::{ArmedDeadline, Deadline};
+use self::state::ActivationState::{OnLoan, Owns, Parked, Yielding};
 use self::state::{ActivationState, AtomicActivationState};
 use super::atomic::{AtomicU32, AtomicU64, fence};
 use super::wake::{Parker, parker};
@@ -23,117 +24,112 @@ const P: usize = 3;
 struct ModelActivation {
     state: AtomicActivationState,
     parker: Parker,
+    pending_effects: AtomicU32,
+    is_pinned: Mutex<bool>,
 }
 
 impl ModelActivation {
     fn new(state: ActivationState) -> ModelActivation {
         let state = AtomicActivationState::new(state);
         state.get();
-        ModelActivation { state, parker: parker() }
+        let pending_effects = AtomicU32::new(0);
+        pending_effects.load(SeqCst);
+        ModelActivation { state, parker: parker(), pending_effects, is_pinned: Mutex::new(false) }
     }
 
-    /// `signal_handler::pass_to_spare`.
-    fn pass_to_spare(&self, spare: &ModelActivation) {
-        if self.state.change(Owns(P), Parked) {
-            spare.state.set(Owns(P));
-            spare.parker.unpark();
+    /// `signal_handler::yield_to_standby`, whose wait may end at any moment.
+    fn yield_to_standby(&self) {
+        if self.state.change(Owns(P), Yielding(P)) {
+            let _ = self.state.change(Yielding(P), Owns(P));
         }
     }
 
-    /// `Watchdog::retake`.
-    fn retake(&self, new_owner: &ModelActivation) {
-        if self.state.change(Owns(P), InSyscall) {
-            new_owner.be_given();
-        }
-    }
-
-    /// `Owners::hand_over`, and then `Effect::HandOver`. True if it went by a promise.
+    /// `Owners::reassign`, and then `Effect::Wake`. True if that has pinned it.
     fn be_given(&self) -> bool {
-        let is_promised = self.state.offer(P);
-        if is_promised {
-            let _ = self.state.change(Promised(P), Owns(P));
-            self.parker.unpark();
+        if self.state.change(OnLoan, Owns(P)) {
+            return false;
         }
-        is_promised
+        self.pending_effects.fetch_add(1, SeqCst);
+        let may_pin = self.state.set(Owns(P)) != OnLoan;
+        self.complete_wake(may_pin)
     }
 
-    /// `signal_handler::wait_until_runnable` and `park`, up to the end of one loan.
-    fn take_a_loan(&self) {
-        let _ = self.state.change(InSyscall, Parked);
-        let _ = self.state.change(Parked, OnLoan);
-        let _ = self.state.change(OnLoan, Parked);
+    /// `Owners::lend`, and then `Effect::Wake`. True if that has pinned it.
+    fn be_lent(&self) -> bool {
+        self.pending_effects.fetch_add(1, SeqCst);
+        self.complete_wake(self.state.change(Parked, OnLoan))
     }
 
-    /// `RunLoop::wait_for_processor`, and `park` with no timeout to save it.
-    fn await_processor(&self) {
-        while self.state.get() != Owns(P) {
-            self.parker.park_until(Time::NEVER);
+    fn complete_wake(&self, may_pin: bool) -> bool {
+        *self.is_pinned.lock().unwrap() |= may_pin;
+        self.pending_effects.fetch_sub(1, SeqCst);
+        self.parker.unpark();
+        may_pin
+    }
+
+    /// `signal_handler::sleep`, which `times_out` at once or never, and then `settle`.
+    fn park(&self, times_out: bool) {
+        while self.state.get() == Parked {
+            match times_out {
+                true => _ = self.state.change(Parked, OnLoan),
+                false => _ = self.parker.park_until(Time::NEVER),
+            }
+        }
+        while self.pending_effects.load(SeqCst) > 0 {
+            loom::thread::yield_now();
+        }
+        *self.is_pinned.lock().unwrap() = false;
+    }
+}
+
+#[test]
+fn an_owner_that_stops_yielding_is_never_taken_for_parked_while_it_runs() {
+    let is_parked = outcomes(None, || {
+        let owner = Arc::new(ModelActivation::new(Owns(P)));
+        let standby = spawn(&owner, |owner| owner.state.revoke(OnLoan));
+        owner.yield_to_standby();
+        let parks = owner.state.get() == Parked;
+        let believed = standby.join().unwrap();
+        assert!(believed == owner.state.get(), "it has kept its processor");
+        assert_eq!(believed == Parked, parks, "nobody is going to stop it");
+        parks
+    });
+    assert_eq!(is_parked, [false, true]);
+}
+
+#[test]
+fn a_parked_handler_is_woken_and_never_runs_pinned_whether_or_not_it_takes_a_loan_meanwhile() {
+    for wake in [ModelActivation::be_given, ModelActivation::be_lent] {
+        for (times_out, expected) in [(false, &[true][..]), (true, &[false, true])] {
+            let was_pinned = outcomes(None, move || {
+                let parked = Arc::new(ModelActivation::new(Parked));
+                let waker = spawn(&parked, wake);
+                parked.park(times_out);
+                let was_pinned = waker.join().unwrap();
+                assert!(!*parked.is_pinned.lock().unwrap());
+                was_pinned
+            });
+            assert_eq!(was_pinned, expected);
         }
     }
 }
 
-fn the_one_owner(all: &[ModelActivation]) -> usize {
-    let owns = |&index: &usize| matches!(all[index].state.get(), Owns(_) | Promised(_));
-    let owners: Vec<_> = (0..all.len()).filter(owns).collect();
-    assert_eq!(owners.len(), 1, "the owners are {owners:?}");
-    owners[0]
-}
-
 #[test]
-fn the_signal_handler_and_the_watchdog_never_both_pass_a_processor_on() {
-    let owners = outcomes(None, || {
-        let all = Arc::new([Owns(P), Spare, Parked].map(ModelActivation::new));
-        let watchdog = spawn(&all, |[owner, _, chosen]| owner.retake(chosen));
-        let chosen = spawn(&all, |[.., chosen]| chosen.take_a_loan());
-        let [owner, spare, _] = &*all;
-        owner.pass_to_spare(spare);
-        owner.take_a_loan();
-        [watchdog, chosen].into_iter().for_each(|it| it.join().unwrap());
-        the_one_owner(&*all)
+fn a_victim_keeps_a_processor_that_comes_back_as_it_is_stopped() {
+    let has_parked = outcomes(None, || {
+        let victim = Arc::new(ModelActivation::new(OnLoan));
+        let old_owner = spawn(&victim, ModelActivation::be_given);
+        let has_parked = victim.state.change(OnLoan, Parked);
+        victim.park(false);
+        assert_eq!(old_owner.join().unwrap(), has_parked);
+        assert!(victim.state.get() == Owns(P) && !*victim.is_pinned.lock().unwrap());
+        has_parked
     });
-    assert_eq!(owners, [1, 2]);
-}
-
-#[test]
-fn a_processor_reaches_a_parked_handler_at_any_point_of_its_loan() {
-    let was_promised = outcomes(None, || {
-        let new_owner = Arc::new(ModelActivation::new(Parked));
-        let old_owner = spawn(&new_owner, ModelActivation::be_given);
-        new_owner.take_a_loan();
-        new_owner.await_processor();
-        old_owner.join().unwrap()
-    });
-    assert_eq!(was_promised, [false, true]);
-}
-
-#[test]
-fn one_that_runs_on_a_loan_is_never_made_to_wait_for_the_old_owner() {
-    let was_running = outcomes(None, || {
-        let new_owner = Arc::new(ModelActivation::new(Parked));
-        let old_owner = spawn(&new_owner, |new_owner| new_owner.state.offer(P));
-        let is_running = new_owner.state.change(Parked, OnLoan);
-        assert_ne!(old_owner.join().unwrap(), is_running);
-        is_running
-    });
-    assert_eq!(was_running, [false, true]);
-}
-
-#[test]
-fn a_late_hand_over_does_not_give_again_what_has_been_taken_and_passed_on() {
-    let owners = outcomes(None, || {
-        let all = Arc::new([Parked, Spare].map(ModelActivation::new));
-        let old_owner = spawn(&all, |[new_owner, _]| new_owner.be_given());
-        let [new_owner, spare] = &*all;
-        let _ = new_owner.state.change(Promised(P), Owns(P));
-        new_owner.pass_to_spare(spare);
-        old_owner.join().unwrap();
-        the_one_owner(&*all)
-    });
-    assert_eq!(owners, [0, 1]);
+    assert_eq!(has_parked, [false, true]);
 }
 
 struct ModelProcessor {
-    due: PreemptDeadline,
+    due: Deadline,
     armed: ArmedDeadline,
     /// When the kernel's timer will fire.
     timer: Mutex<Time>,
@@ -142,7 +138,7 @@ struct ModelProcessor {
 impl ModelProcessor {
     fn new() -> Arc<ModelProcessor> {
         Arc::new(ModelProcessor {
-            due: PreemptDeadline::never(),
+            due: Deadline::never(),
             armed: ArmedDeadline::none(),
             timer: Mutex::new(Time::NEVER),
         })
@@ -161,9 +157,10 @@ impl ModelProcessor {
         self.armed.apply(|at| *self.timer.lock().unwrap() = at);
     }
 
-    /// `Owners::publish`, and then `Effect::SetTimer`.
+    /// `Owners::publish`, and then `Effect::Standby`.
     fn publish(&self, due: Time) -> bool {
-        self.due.publish(due);
+        self.due.set(due);
+        deadline::complete_publishing();
         self.arm(due)
     }
 
@@ -173,13 +170,13 @@ impl ModelProcessor {
 }
 
 #[test]
-fn a_time_that_is_published_as_an_older_signal_is_handled_gets_its_timer() {
+fn a_time_that_is_published_as_the_standby_wakes_for_an_older_one_gets_its_timer() {
     let due = Time::from_nanos(20);
     let was_set_by_publisher = outcomes(None, move || {
         let processor = ModelProcessor::new();
         assert!(processor.armed.move_earlier(Time::from_nanos(10)));
         let publisher = spawn(&processor, move |processor| processor.publish(due));
-        // `signal_handler::on_signal`.
+        // `standby::serve`.
         processor.armed.clear();
         processor.arm(processor.due.get());
         let has_set = publisher.join().unwrap();

@@ -3,6 +3,7 @@
 #[expect(dead_code, reason = "the kernel's part of a lock that lends priority has no model")]
 #[path = "../platform/lock.rs"]
 mod lock;
+#[allow(dead_code, reason = "the models have no signals")]
 #[path = "../platform/parker.rs"]
 mod parker;
 

@@ -1,8 +1,9 @@
 //! Where and how a kernel thread runs. A signal handler may call whatever takes a [`Tid`].
 
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::thread::JoinHandleExt;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use super::check;
 
@@ -24,11 +25,11 @@ pub(crate) struct CpuSet(libc::cpu_set_t);
 impl CpuSet {
     const CAPACITY: usize = libc::CPU_SETSIZE as usize;
 
-    /// The CPUs that the caller may use, unless the machine has more than a set can hold.
-    pub(crate) fn allowed() -> Option<CpuSet> {
+    /// The CPUs that `tid` may use, unless the machine has more than a set can hold.
+    pub(crate) fn of(tid: Tid) -> Option<CpuSet> {
         let mut cpus = CpuSet::none();
         // SAFETY: L1.
-        let result = unsafe { libc::sched_getaffinity(CALLER, size_of::<CpuSet>(), &mut cpus.0) };
+        let result = unsafe { libc::sched_getaffinity(tid, size_of::<CpuSet>(), &mut cpus.0) };
         (result == 0).then_some(cpus)
     }
 
@@ -47,7 +48,12 @@ impl CpuSet {
     }
 
     pub(crate) fn count(&self) -> usize {
-        (0..CpuSet::CAPACITY).filter(|&cpu| self.contains(cpu)).count()
+        // SAFETY: L1.
+        unsafe { libc::CPU_COUNT(&self.0) as usize }
+    }
+
+    pub(crate) fn iter(self) -> impl Iterator<Item = usize> {
+        (0..CpuSet::CAPACITY).filter(move |&cpu| self.contains(cpu)).take(self.count())
     }
 
     /// Confines `tid` to these CPUs.
@@ -59,6 +65,13 @@ impl CpuSet {
     fn none() -> CpuSet {
         // SAFETY: L2.
         CpuSet(unsafe { std::mem::zeroed() })
+    }
+}
+
+impl PartialEq for CpuSet {
+    fn eq(&self, other: &CpuSet) -> bool {
+        // SAFETY: L1.
+        unsafe { libc::CPU_EQUAL(&self.0, &other.0) }
     }
 }
 
@@ -83,10 +96,21 @@ pub(crate) fn current_cpu() -> Option<usize> {
     usize::try_from(unsafe { libc::sched_getcpu() }).ok()
 }
 
-/// Stops the kernel from delaying the caller's timeouts, by 50 µs, to merge them.
-pub(crate) fn remove_timer_slack() {
-    // SAFETY: L1; the call takes no pointer.
-    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
+/// Runs `sleep`, whose timeout the kernel then does not delay, by 50 µs, to merge it with others. That
+/// lasts no longer, since programs that a handler starts would inherit it.
+pub(crate) fn without_timer_slack(sleep: impl FnOnce()) {
+    // SAFETY: L1; the call takes no pointer. Zero stands for what the caller started with.
+    let set = |nanos: libc::c_ulong| unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, nanos) };
+    set(1);
+    sleep();
+    set(0);
+}
+
+/// Whether the caller has started a program that has not been waited for.
+pub(crate) fn has_children() -> bool {
+    let flags = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT | libc::__WNOTHREAD;
+    // SAFETY: L1 and L2.
+    unsafe { libc::waitid(libc::P_ALL, 0, &mut std::mem::zeroed(), flags) == 0 }
 }
 
 /// Gives `tid` a real-time priority that nothing it starts inherits. The class is round
@@ -99,61 +123,42 @@ pub(crate) fn set_real_time_priority(tid: Tid, priority: u8) -> io::Result<()> {
     set_attributes(tid, attributes)
 }
 
-/// Asks for short slices, with which kernels from 6.12 run the caller soon after it wakes. It does
-/// nothing under a real-time policy.
-pub(crate) fn ask_for_short_slices() {
-    let Some(mut attributes) = ordinary_attributes() else { return };
-    attributes.sched_runtime = SHORT_SLICE_NANOS;
-    // Otherwise what it starts must keep the nice value, and gives up the slices by itself.
-    if attributes.sched_nice >= 0 {
+/// Gives `tid` short slices, with which kernels from 6.12 run it as soon as it wakes, or the usual ones.
+/// False if that is refused, or its policy has none.
+pub(crate) fn set_short_slices(tid: Tid, is_short: bool) -> bool {
+    let Some(mut attributes) = ordinary_attributes(tid) else { return false };
+    attributes.sched_runtime = if is_short { SHORT_SLICE_NANOS } else { 0 };
+    // Otherwise what it starts must keep the nice value, and inherits the slices with it.
+    if is_short && attributes.sched_nice >= 0 {
         attributes.sched_flags = RESET_ON_FORK;
     }
-    // Without it the caller merely wakes later.
-    let _ = set_attributes(CALLER, attributes);
+    set_attributes(tid, attributes).is_ok()
 }
 
-/// Undoes an inherited [`ask_for_short_slices`].
-pub(crate) fn give_up_short_slices() {
-    if let Some(attributes) = ordinary_attributes()
-        && attributes.sched_runtime == SHORT_SLICE_NANOS
-    {
-        // With them the caller is merely switched more often.
-        let _ = set_attributes(CALLER, libc::sched_attr { sched_runtime: 0, ..attributes });
-    }
+/// Earlier kernels accept the request, and ignore it.
+pub(crate) fn has_short_slices() -> bool {
+    ordinary_attributes(CALLER).is_some_and(|it| it.sched_runtime == SHORT_SLICE_NANOS)
 }
 
 /// How long `tid`, a kernel thread of this process, has computed. `None` if it has ended.
-pub(crate) fn cpu_time(tid: Tid) -> Option<std::time::Duration> {
+pub(crate) fn cpu_time(tid: Tid) -> Option<Duration> {
     // The kernel's name for a thread's scheduler clock, as `pthread_getcpuclockid` makes it.
     super::read_clock(!tid << 3 | 6)
 }
 
-/// Whether `tid`, a kernel thread of this process, waits in the kernel. `None` without `/proc`.
-pub(crate) fn is_asleep(tid: Tid) -> Option<bool> {
-    let (mut path, mut text) = ([0u8; 48], [0u8; 48]);
-    write!(&mut path[..], "/proc/self/task/{tid}/stat").ok()?;
-    // SAFETY: L1; the path is shorter than its buffer, so it ends in a zero.
-    let file = unsafe { libc::open(path.as_ptr().cast(), libc::O_RDONLY | libc::O_CLOEXEC) };
-    if file < 0 {
-        return None;
-    }
-    // SAFETY: L1; the descriptor is the one just opened, and nothing else knows it.
-    unsafe {
-        libc::read(file, text.as_mut_ptr().cast(), text.len());
-        libc::close(file);
-    }
-    // The state follows the name, which is in parentheses and may contain them.
-    let state = text.get(text.iter().rposition(|&byte| byte == b')')? + 2)?;
-    Some(matches!(state, b'S' | b'D'))
+/// How much of that was in user code and how much in the kernel, as sampled at each tick.
+pub(crate) fn user_and_system_time(tid: Tid) -> Option<[Duration; 2]> {
+    let (user, all) = (super::read_clock(!tid << 3 | 5)?, super::read_clock(!tid << 3 | 4)?);
+    Some([user, all.saturating_sub(user)])
 }
 
-/// The caller's, if it has the ordinary policy.
-fn ordinary_attributes() -> Option<libc::sched_attr> {
+/// Those of `tid`, if it has the ordinary policy.
+fn ordinary_attributes(tid: Tid) -> Option<libc::sched_attr> {
     // SAFETY: L2.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
     let size = size_of_val(&attributes);
     // SAFETY: L1.
-    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, CALLER, &mut attributes, size, 0) };
+    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, tid, &mut attributes, size, 0) };
     (read == 0 && attributes.sched_policy == libc::SCHED_OTHER as u32).then_some(attributes)
 }
 

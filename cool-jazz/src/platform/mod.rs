@@ -12,6 +12,7 @@ mod lock;
 mod memory;
 mod parker;
 mod pi_futex;
+pub(crate) mod procfs;
 pub(crate) mod signal;
 pub(crate) mod stack;
 pub(crate) mod usage;

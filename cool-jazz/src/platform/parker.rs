@@ -21,6 +21,11 @@ impl Parker {
         self.0.swap(EMPTY, Ordering::Acquire) == NOTIFIED
     }
 
+    /// As [`Parker::unpark`], for the signal handler of the kernel thread that parks.
+    pub(crate) fn set_token(&self) {
+        self.0.store(NOTIFIED, Ordering::Release);
+    }
+
     pub(crate) fn unpark(&self) {
         if self.0.swap(NOTIFIED, Ordering::Release) == PARKED {
             futex_wake(&self.0);

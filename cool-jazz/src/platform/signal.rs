@@ -17,7 +17,7 @@ use super::{check, timespec};
 /// The signal that preempts, unless the builder is given another.
 pub(crate) const DEFAULT: c_int = libc::SIGURG;
 
-/// What is called on a timer's signal, with whether it interrupted a blocking system call.
+/// What is called on a timer's signal, with whether it may have made a system call fail.
 pub(crate) type TimerCallback = fn(Clock, bool);
 
 /// What a timer measures.
@@ -158,9 +158,9 @@ extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c
     let value = unsafe { ((*info).si_code == libc::SI_TIMER).then(|| (*info).si_value()) };
     if let Some(clock) = value.and_then(|value| Clock::from_cookie(value.sival_ptr.addr())) {
         // SAFETY: G1.
-        let is_in_syscall =
-            interrupted_syscall(unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext });
-        return super::keeping_errno(|| callback(clock, is_in_syscall));
+        let machine = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
+        let has_hit_call = result_register(machine) == -i64::from(libc::EINTR);
+        return super::keeping_errno(|| callback(clock, has_hit_call));
     }
     type PreviousHandler = extern "C" fn(c_int);
     type PreviousInfoHandler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -190,25 +190,12 @@ fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
     unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
 }
 
-/// `syscall` leaves the address after it in RCX. To restart the call the kernel steps back over
-/// its two bytes, and otherwise it fails it with `EINTR`.
 #[cfg(target_arch = "x86_64")]
-fn interrupted_syscall(machine: &libc::mcontext_t) -> bool {
-    let register = |number: c_int| machine.gregs[number as usize];
-    let (next, after_call) = (register(libc::REG_RIP), register(libc::REG_RCX));
-    after_call == next.wrapping_add(2)
-        || (after_call == next && register(libc::REG_RAX) == -i64::from(libc::EINTR))
+fn result_register(machine: &libc::mcontext_t) -> i64 {
+    machine.gregs[libc::REG_RAX as usize]
 }
 
-/// No register tells here, so this reads the code: the next instruction is `svc #0` if the call is
-/// to be restarted, and the last one was if it has failed with `EINTR`.
 #[cfg(target_arch = "aarch64")]
-fn interrupted_syscall(machine: &libc::mcontext_t) -> bool {
-    const SVC: u32 = 0xd400_0001;
-    // SAFETY: G1; the address is in the page of the instruction that was about to run.
-    let is_call =
-        |at: u64| unsafe { std::ptr::with_exposed_provenance::<u32>(at as usize).read() } == SVC;
-    let has_failed = machine.regs[0] as i64 == -i64::from(libc::EINTR);
-    is_call(machine.pc)
-        || (has_failed && !machine.pc.is_multiple_of(4096) && is_call(machine.pc - 4))
+fn result_register(machine: &libc::mcontext_t) -> i64 {
+    machine.regs[0] as i64
 }

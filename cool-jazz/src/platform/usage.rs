@@ -16,11 +16,17 @@ pub(crate) fn cpu_time() -> Duration {
 
 /// How often it has given up its CPU of its own accord.
 pub(crate) fn sleeps() -> u64 {
+    sleeps_and_cpu_time().0
+}
+
+/// Both by one call. The time is as of its last wake, or the kernel's last tick.
+pub(crate) fn sleeps_and_cpu_time() -> (u64, Duration) {
     // SAFETY: L2.
     let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
     // SAFETY: L1. If it fails, the count stays at zero.
     unsafe { libc::getrusage(libc::RUSAGE_THREAD, &mut usage) };
-    usage.ru_nvcsw as u64
+    let micros = |time: libc::timeval| time.tv_sec as u64 * 1_000_000 + time.tv_usec as u64;
+    (usage.ru_nvcsw as u64, Duration::from_micros(micros(usage.ru_utime) + micros(usage.ru_stime)))
 }
 
 /// The scheduler statistics of the kernel thread that first reads them.

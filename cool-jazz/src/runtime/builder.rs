@@ -7,7 +7,7 @@ use super::{Grant, Handle, Runtime, Simulation, io_hooks};
 use crate::cpu::{MAX_PROCESSORS, Processors};
 use crate::domain::{Driver, RealDriver, Settings, Shared, SimulatedDriver};
 use crate::error::StartError;
-use crate::platform::kernel_thread::CpuSet;
+use crate::platform::kernel_thread::{CALLER, CpuSet};
 use crate::platform::{self, signal};
 use crate::scheduler::Scheduler;
 use crate::workers::lifecycle;
@@ -161,7 +161,7 @@ impl Builder {
         let max_by_default = MAX_BY_DEFAULT.min(self.settings.max_activations.max(1));
         let processors = self.processors.unwrap_or_else(|| available().min(max_by_default));
         self.settings.signal = self.settings.signal.filter(|_| self.is_preemptive);
-        self.settings.allowed_cpus = CpuSet::allowed();
+        self.settings.allowed_cpus = CpuSet::of(CALLER);
         check_processors(processors, Some(self.settings.max_activations))?;
         check_settings(&self.settings)?;
         let driver = RealDriver::new(self.settings)

@@ -29,7 +29,7 @@ mod timers;
 mod wait_graph;
 mod waits;
 
-use cool_jazz_collections::{Array, List};
+use cool_jazz_collections::{Array, List, RankedQueue};
 use sched_policies::{Policy, ThreadId, Time};
 
 pub(crate) use self::deferred::{Deferred, DeferredList, Job, PIECE, SuspensionWatcher};
@@ -61,7 +61,8 @@ pub(crate) use self::ops::send::{
     Committed, Inheritance, Offered, Outgoing, SendMode, SendOptions, Sender, Sent,
 };
 pub(crate) use self::ops::spawn::{NewThread, Rejection, ThreadAttrs};
-pub(crate) use self::threads::{Body, BoxedBody, Eligible, StepOutcome};
+pub(crate) use self::ops::starved::Eligible;
+pub(crate) use self::threads::{Body, BoxedBody, StepOutcome};
 pub use self::ticker::Tick;
 pub(crate) use self::ticker::{MakeTick, TickerConfig};
 pub(crate) use self::wait_graph::{NO_URGENCY, WaitRank};
@@ -79,6 +80,8 @@ pub(crate) struct Scheduler {
     is_preemptive: bool,
     run_queue: run_queue::RunQueue,
     blocked: List<ThreadId>,
+    /// Runnable threads that wait for an activation.
+    starved: RankedQueue<WaitRank, ThreadId>,
     /// By activation id.
     homes: Array<home::HomeQueue>,
     threads: threads::Threads,
@@ -119,6 +122,7 @@ impl Scheduler {
             is_preemptive,
             run_queue: run_queue::RunQueue::new(policy, processors),
             blocked: List::new(),
+            starved: RankedQueue::default(),
             homes: Array::new(),
             threads: threads::Threads::default(),
             mailboxes: mailbox::Mailboxes::default(),

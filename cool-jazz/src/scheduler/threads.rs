@@ -47,7 +47,7 @@ pub(crate) type BoxedBody = Pin<Box<dyn Body>>;
 ///                +- Idle <--+    between messages; a message or the mailbox's end wakes it
 ///                +- Waiting +    at an await; a waker wakes it
 ///                +- Blocked +    in the kernel, in the middle of a step
-///                +- Held <--+    runnable, but another thread has its home
+///                +- Held <--+    runnable, but another thread has its home, or activations are short
 ///                +- Suspended +  runnable, but not to be run
 /// ```
 /// A thread that is preempted in the middle of a step is `Ready`. Shutting down moves any thread
@@ -249,11 +249,8 @@ impl Threads {
     }
 
     /// Whether `id` may run on `p`. An affinity counts while one of its processors is `active`.
-    pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize, eligible: Eligible) -> bool {
-        self.get(id).is_some_and(|tcb| {
-            let is_allowed = host::offer(p, active, None).allows(tcb.record.affinity);
-            is_allowed && (eligible == Eligible::All || tcb.activation_id.is_some())
-        })
+    pub(super) fn suits(&self, id: ThreadId, p: usize, active: usize) -> bool {
+        self.get(id).is_some_and(|tcb| host::offer(p, active, None).allows(tcb.record.affinity))
     }
 
     /// No slot has this index or a higher one.
@@ -306,14 +303,6 @@ pub(crate) enum StepOutcome {
     /// It keeps the processor for simulated work.
     Computing,
     Exited,
-}
-
-/// Which threads a processor's driver is able to run.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Eligible {
-    All,
-    /// There is no kernel thread to spare for a thread that has none.
-    WithActivation,
 }
 
 /// A thread's part in the wait graph.

@@ -1,4 +1,4 @@
-//! The kernel threads that run no handlers: the watchdog and the I/O thread.
+//! The kernel threads that run no handlers: the watchdog, the spawner and the I/O thread.
 
 use std::io;
 use std::sync::Arc;
@@ -22,11 +22,11 @@ fn helper_main(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &RealDriver)) {
     let Some(driver) = shared.real_driver() else { return };
     let _deregister = Deregister(driver);
     // It may have been started by a handler on a pinned processor.
-    if let Some(cpus) = &driver.settings.allowed_cpus {
+    if let Some(cpus) = driver.allowed_cpus() {
         let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     // It must be able to run while the processors compute.
-    kernel_thread::ask_for_short_slices();
+    kernel_thread::set_short_slices(kernel_thread::CALLER, true);
     shared.tracer.in_scope(|| current::enter(shared, || run(shared, driver)));
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use super::spawner::{make_spares, start_activation};
+use super::spawner::{self, make_spares, start_activation};
 use super::{helper, io_thread, signal_handler, watchdog};
 use crate::domain::{RealDriver, Registry, Shared};
 use crate::error::{StartError, list_threads};
@@ -35,7 +35,9 @@ pub(crate) fn start(
     driver.spawner.wait(Time::NEVER, |registry| registry.starting.is_empty());
     helper::start(&mut driver.spawner.registry(), shared, "jazz-watchdog", watchdog::run)
         .map_err(|error| StartError::system("start the watchdog", error))?;
-    // The watchdog tries again for any that cannot be made now.
+    helper::start(&mut driver.spawner.registry(), shared, "jazz-spawner", spawner::run)
+        .map_err(|error| StartError::system("start the spawner", error))?;
+    // The spawner tries again for any that cannot be made now.
     let _ = make_spares(shared, driver, processors);
     driver.spawner.wait(Time::NEVER, |registry| registry.starting.is_empty());
     Ok(())

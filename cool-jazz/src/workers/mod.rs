@@ -4,11 +4,12 @@
 //! |---|---|
 //! | `step` | One step of a thread |
 //! | `run_loop` | An activation's loop |
-//! | `signal_handler` | Passing the processor to a spare, and parking |
+//! | `standby` | Taking a processor from its owner, and looking whether that has blocked |
+//! | `signal_handler` | Parking a handler that has lost its processor |
 //! | `blocking` | Declared blocking calls |
-//! | `watchdog` | Undeclared ones, and making spares |
+//! | `watchdog` | Undeclared ones |
 //! | `io_thread` | Polling while no processor does |
-//! | `spawner`, `helper` | Starting activations, and the watchdog and the I/O thread |
+//! | `spawner`, `helper` | Starting activations, and the kernel threads that run no handlers |
 //! | `lifecycle` | Starting and ending all of a runtime's kernel threads |
 //! | `home`, `local_futures` | Kernel threads for threads that cannot move, and their futures |
 //! | `usage` | Asking the kernel what it did to a step |
@@ -25,6 +26,7 @@ mod run_loop;
 mod signal_handler;
 mod simulator;
 mod spawner;
+mod standby;
 mod step;
 mod usage;
 mod watchdog;

@@ -2,22 +2,29 @@
 //! while it does not.
 
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cool_jazz_io_reactor::host::{Events, PollScope};
 use sched_policies::{ThreadId, Time, Why};
 
 use super::step::{step, step_in_span};
-use super::{io_thread, usage};
-use crate::cpu::{ActivationState, IdleAction, MAX_ADVANCE, SleepSite, wanted_spares};
+use super::{io_thread, standby, usage};
+use crate::cpu::{ActivationState, IdleAction, MAX_ADVANCE, SleepSite};
 use crate::domain::{
     Activation, ActivationContext, Locked, RealDriver, Shared, SharedState, current, preempt_count,
 };
-use crate::scheduler::{ActivationId, BoxedBody, Dispatch, Eligible, StepOutcome, Switch};
+use crate::platform::kernel_thread;
+use crate::scheduler::{ActivationId, BoxedBody, Dispatch, StepOutcome, Switch};
 use crate::{critical, platform};
 
 /// How long a spare that is not needed stays.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
+
+const FOR_EVER: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Steps that have taken less than this together have hardly waited in the kernel.
+const WORTH_ASKING: Duration = Duration::from_micros(100);
 
 /// After this many, the loop sees to its other work.
 const MAX_FAST_SWITCHES: u32 = 128;
@@ -32,6 +39,9 @@ struct RunLoop<'a> {
     /// What its last poll has found. It is delivered on next taking the lock.
     events: RefCell<Events>,
     has_polled: Cell<bool>,
+    /// Since it last had a processor.
+    has_slept: Cell<bool>,
+    awake_since: Cell<Time>,
 }
 
 /// Serves until the runtime shuts down, or this activation is no longer needed.
@@ -47,75 +57,102 @@ pub(super) fn run(me: &ActivationContext) {
         home,
         events,
         has_polled,
+        has_slept: Cell::new(true),
+        awake_since: Cell::new(Time::ZERO),
     }
     .run();
 }
 
 impl<'a> RunLoop<'a> {
     fn run(&self) {
-        while self.wait_for_processor() {
-            critical::refill_if_requested();
-            let locked = match self.has_polled.take() {
-                true => {
-                    io_thread::deliver(self.shared, &mut self.events.borrow_mut(), PollScope::All)
-                }
-                false => self.shared.lock(),
-            };
+        while let Some(mut locked) = self.wait_for_processor() {
             if locked.is_shut_down() {
                 return;
             }
             // It may have lost one processor and been given another since it slept.
             if let ActivationState::Owns(p) = self.activation.state()
-                && self.me.has_final_affinity()
+                && self.me.is_settled()
             {
-                self.on_acquired(p, locked);
+                let SharedState { scheduler, cpus, .. } = locked.state();
+                self.awake_since.set(scheduler.now());
+                match cpus.idle.end_sleep(p, scheduler) {
+                    IdleAction::Join => self.work(p, locked),
+                    action => self.sleep(p, locked, action),
+                }
             }
         }
     }
 
-    /// Waits for a processor or for the shutdown. False if it should end instead.
-    fn wait_for_processor(&self) -> bool {
-        let mut retire_at = None;
+    /// Waits for a processor or for the shutdown, and locks. `None` if it should end instead.
+    fn wait_for_processor(&self) -> Option<Locked<'a>> {
+        let (activation, mut retire_at) = (self.activation, None);
         loop {
-            match self.activation.state() {
-                ActivationState::Owns(p) => {
-                    self.me.set_affinity_for(p);
-                    self.driver.table.processor(p).advance.wait_out(platform::now);
-                    return true;
-                }
-                _ if self.driver.is_stopping() => return true,
-                ActivationState::Spare if self.activation.should_exit() => return false,
-                ActivationState::Spare if self.home.is_none() => {
-                    let until = retire_at.get_or_insert_with(|| platform::now() + KEEP_ALIVE);
-                    if !self.activation.parker.park_until(*until) && platform::now() >= *until {
-                        if self.retire() {
-                            return false;
-                        }
-                        *until = Time::NEVER;
+            match activation.state() {
+                ActivationState::Owns(_) => return Some(self.arrive()),
+                _ if self.driver.is_stopping() => return Some(self.shared.lock()),
+                ActivationState::Standby(p) => {
+                    if let Some(locked) = standby::serve(self.me, p) {
+                        return Some(locked);
                     }
+                    retire_at = None;
+                    self.park(None);
                 }
-                _ => drop(self.activation.parker.park_until(Time::NEVER)),
+                ActivationState::Spare if activation.should_exit() => return None,
+                ActivationState::Spare if self.home.is_none() => {
+                    let until = retire_at.get_or_insert_with(|| Some(platform::now() + KEEP_ALIVE));
+                    if until.take_if(|until| platform::now() >= *until).is_some() && self.retire() {
+                        return None;
+                    }
+                    self.park(*until);
+                }
+                _ => self.park(None),
             }
         }
+    }
+
+    /// Sleeps with no processor. A wait with a timeout ends at any signal, even if a library has taken
+    /// the handler away, so a standby still wakes.
+    fn park(&self, until: Option<Time>) {
+        critical::refill_if_requested();
+        kernel_thread::current_cpu().inspect(|&cpu| self.activation.last_cpu.store(cpu, Relaxed));
+        self.activation.parker.park_until(until.unwrap_or_else(|| platform::now() + FOR_EVER));
+    }
+
+    /// It has been given a processor, or has woken with one.
+    fn arrive(&self) -> Locked<'a> {
+        self.me.settle();
+        self.activation.set_boost(false, self.driver.kernel_priority());
+        if self.has_slept.take() {
+            self.activation.after_own_sleep();
+        }
+        critical::refill_if_requested();
+        let mut locked = match self.has_polled.take() {
+            true => io_thread::deliver(self.shared, &mut self.events.borrow_mut(), PollScope::All),
+            false => self.shared.lock(),
+        };
+        locked.update_time();
+        locked.fire_timers();
+        locked
     }
 
     /// Whether this spare, which has long been unused, is not needed and has left the spares.
     fn retire(&self) -> bool {
-        // The lock keeps spares that time out together from all going.
-        let (locked, table) = (self.shared.lock(), &self.driver.table);
-        table.spare_count() > wanted_spares(locked.processors())
-            && table.remove_spare(self.activation)
+        // A child may have asked to be killed when the kernel thread that started it ends.
+        if kernel_thread::has_children() {
+            return false;
+        }
+        let mut locked = self.shared.lock();
+        let SharedState { scheduler, cpus, .. } = locked.state();
+        cpus.owners().0.retire(scheduler, self.activation.id)
     }
 
-    /// Finds out why it has `p`, and works with it unless it should go on idling.
-    fn on_acquired(&self, p: usize, mut locked: Locked<'a>) {
-        locked.update_time();
-        locked.fire_timers();
-        let SharedState { scheduler, cpus, .. } = locked.state();
-        cpus.owners().0.take_over(scheduler, p, self.activation.id);
-        match cpus.idle.end_sleep(p, scheduler) {
-            IdleAction::Join => self.work(p, locked),
-            action => self.sleep(p, locked, action),
+    /// Unlocks for a sleep of its own, and notes whether its steps have slept since the last.
+    fn unlock_to_sleep(&self, locked: Locked<'a>) {
+        let has_been_busy = locked.now() - self.awake_since.get() >= WORTH_ASKING;
+        drop(locked);
+        self.has_slept.set(true);
+        if has_been_busy {
+            self.activation.calls.before_own_sleep();
         }
     }
 
@@ -124,7 +161,9 @@ impl<'a> RunLoop<'a> {
         let RunLoop { me, shared, activation, .. } = *self;
         loop {
             locked.update_time_if_due(p);
-            let chosen = locked.choose(p, Eligible::All);
+            let SharedState { scheduler, cpus, .. } = locked.state();
+            let eligible = cpus.owners().0.eligible(scheduler, self.home.is_none());
+            let chosen = scheduler.choose(p, eligible);
             let Some(thread) = chosen.filter(|&thread| locked.activation_id(thread) == self.home)
             else {
                 return self.leave(p, chosen, locked);
@@ -166,7 +205,7 @@ impl<'a> RunLoop<'a> {
             };
             if owned != p {
                 p = owned;
-                self.me.set_affinity_for(p);
+                self.driver.pinned_cpu(p).inspect(|_| self.driver.place(activation, p));
             }
             locked.end_step(thread, body, step, true);
             if locked.is_shut_down() {
@@ -232,14 +271,17 @@ impl<'a> RunLoop<'a> {
     fn leave(&self, p: usize, chosen: Option<ThreadId>, mut locked: Locked<'a>) {
         if chosen.is_none() && self.home.is_none() && p < locked.processors() {
             // Destructors come first, as they often make work: a dropped port ends the next thread.
-            if !locked.has_deferred() {
+            if !locked.has_deferred() && !(locked.has_starved() && locked.wants(p)) {
                 self.sleep(p, locked, IdleAction::Sleep);
             }
             return;
         }
         let SharedState { scheduler, cpus, .. } = locked.state();
         let (owners, idle) = cpus.owners();
-        owners.hand_over(scheduler, idle, (p, chosen), true);
+        owners.reassign(scheduler, idle, p, true);
+        if p >= scheduler.processors() {
+            self.driver.forget_cpu(p);
+        }
         // With no spare for the chosen thread, a home may have been given `p` back for its own.
         if owners.owner(p) != Some(self.activation.id) {
             self.become_spare(locked);
@@ -251,16 +293,19 @@ impl<'a> RunLoop<'a> {
         let (site, until) =
             cpus.idle.begin_sleep(p, scheduler, action == IdleAction::Watch, platform::now);
         // Work that comes in quick bursts would set the timer for a slice, and clear it, in each. An
-        // armed deadline within an advance of the next timer is for that, which now needs no signal.
-        match scheduler.next_timer() - self.activation.armed_deadline() > MAX_ADVANCE {
-            true => scheduler.request_resched(),
-            false => cpus.owners().0.disarm(scheduler, self.activation),
+        // armed deadline within an advance of the next timer is for that, which now needs no standby.
+        let (owners, _) = cpus.owners();
+        if scheduler.next_timer() - owners.armed_deadline(p) <= MAX_ADVANCE {
+            owners.disarm(p);
         }
-        drop(locked);
+        scheduler.request_resched();
+        self.unlock_to_sleep(locked);
+        self.driver.forget_cpu(p);
         // Outside a step it never leaves its critical section, which would have done this.
-        crate::critical::refill_if_requested();
+        critical::refill_if_requested();
         match site {
-            SleepSite::Futex => drop(self.activation.parker.park_until(until)),
+            SleepSite::Futex if until == Time::NEVER => self.park(None),
+            SleepSite::Futex => kernel_thread::without_timer_slack(|| self.park(Some(until))),
             SleepSite::Reactor => self.sleep_in_reactor(until),
         }
         self.me.shared.refresh_subscriber();
@@ -280,5 +325,6 @@ impl<'a> RunLoop<'a> {
     fn become_spare(&self, mut locked: Locked<'a>) {
         let SharedState { scheduler, cpus, .. } = locked.state();
         cpus.owners().0.become_spare(scheduler, self.activation);
+        self.unlock_to_sleep(locked);
     }
 }

@@ -1,45 +1,45 @@
-//! The signal handler: it passes the processor to a spare, and parks.
+//! The signal handler. It wakes a standby, or parks a handler that has lost its processor.
 //!
 //! Everything here is async-signal-safe: atomics, and system calls that take no lock in this
-//! process. Nothing allocates, formats into the heap or takes the scheduler's lock; the spare
-//! tells the scheduler what has happened.
+//! process. Nothing allocates, formats into the heap or takes the scheduler's lock.
 //!
-//! A parked handler may hold any lock, the allocator's included, and whoever waits for it may be
-//! the scheduler, or may spin. So it takes short *loans* of CPU on its own timeout, with no help
-//! from anybody. That alone rules out any deadlock that plain kernel threads would not have.
+//! A parked handler may hold any lock, the allocator's included, and whoever waits for it may be a
+//! standby, or may spin. Standbys lend it a CPU. If none does, it takes a loan on its own timeout, with
+//! no help from anybody. That alone rules out any deadlock that plain kernel threads would not have.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use sched_policies::Time;
 
-use crate::cpu::ActivationState;
+use crate::cpu::{ActivationState, BACKSTOP_DELAY};
 use crate::critical;
 use crate::domain::{ActivationContext, current};
+use crate::platform;
 use crate::platform::signal::Clock;
-use crate::platform::{self, kernel_thread};
 
-/// How often a parked handler gets a loan, while few are parked.
-const LOAN_PERIOD: Duration = Duration::from_millis(10);
-/// Beyond this many parked handlers the period grows, so that loans take at most 4% of a CPU.
-const FEW_PARKED: usize = 4;
-/// The average. A fixed length can end inside the same lock again and again.
-const LOAN_NANOS: u64 = 100_000;
-/// When a parked handler first checks whether its successor is asleep, perhaps on one of its locks.
-const FIRST_CHECK: Duration = Duration::from_micros(400);
-/// How soon to try again when there was no spare.
+/// How long a parked handler waits for a loan, for each four that are stopped. The one that it then
+/// takes lasts until the kernel's next tick.
+const PATIENCE: Duration = Duration::from_millis(40);
+/// How long an owner that is due waits for its standby, and then runs before it tries again.
 const RETRY: Duration = Duration::from_millis(1);
 
-/// `is_in_syscall` tells whether the signal interrupted a blocking system call.
-pub(super) fn on_signal(clock: Clock, is_in_syscall: bool) {
+/// `has_hit_call` tells whether the signal may have made a system call fail.
+pub(super) fn on_signal(clock: Clock, has_hit_call: bool) {
     current::with_activation(|me| {
         let Some(me) = me else { return };
-        if me.activation.clear_timer() && clock == Clock::Cpu {
-            // That timer is not spent, and with no armed deadline a declared call would not clear it.
-            me.activation.set_timer();
+        match clock {
+            Clock::Cpu => me.activation.note_signal_on_return(),
+            Clock::Monotonic => _ = me.activation.armed.clear(),
+        }
+        if let ActivationState::Standby(_) = me.activation.state() {
+            return me.activation.parker.set_token();
+        }
+        if has_hit_call && clock == Clock::Monotonic && !critical::is_inside() {
+            me.activation.calls.note_interrupted_call();
         }
         if !critical::defer() {
-            handle_preemption(me, is_in_syscall);
+            wait_until_runnable(me);
         }
     });
 }
@@ -47,112 +47,105 @@ pub(super) fn on_signal(clock: Clock, is_in_syscall: bool) {
 /// Handles a signal that was deferred.
 pub(super) fn on_deferred_signal() {
     current::with_activation(|me| {
-        me.inspect(|me| platform::keeping_errno(|| handle_preemption(me, false))).is_some()
+        me.inspect(|me| platform::keeping_errno(|| wait_until_runnable(me))).is_some()
     });
 }
 
-/// Returns once the step may go on: with a processor, on a loan, or back into its blocking call.
-pub(super) fn handle_preemption(me: &ActivationContext, is_in_syscall: bool) {
-    wait_until_runnable(me, is_in_syscall);
-    // A processor may have come back, with a CPU chosen for it, before this ever parked.
-    match me.activation.state() {
-        ActivationState::Owns(p) => me.set_affinity_for(p),
-        _ => me.restore_cpus(),
+/// Returns once the step may go on, with a processor or on a loan.
+pub(super) fn wait_until_runnable(me: &ActivationContext) {
+    let (driver, activation) = (me.real_driver(), &*me.activation);
+    if driver.is_stopping() {
+        return;
+    }
+    match activation.state() {
+        ActivationState::Owns(p) if driver.table.processor(p).due() <= platform::now() => {
+            sleep(me, || yield_to_standby(me, p));
+        }
+        state @ (ActivationState::OnLoan | ActivationState::InSyscall) => sleep(me, || {
+            // The scheduler has yet to hear that one is back from the kernel.
+            if activation.change(state, ActivationState::Parked) && state != ActivationState::OnLoan
+            {
+                driver.watchdog_parker.unpark();
+            }
+        }),
+        // It may have been given a processor, with a CPU chosen for it, before it ever parked.
+        ActivationState::Owns(_) => {
+            me.settle();
+            activation.set_boost(false, driver.kernel_priority());
+        }
+        _ => return,
+    }
+    if let ActivationState::Owns(p) = activation.state()
+        && driver.table.signals_owners.load(Relaxed)
+    {
+        let (due, now) = (driver.table.processor(p).due(), platform::now());
+        activation.arm(if due > now { due + BACKSTOP_DELAY } else { now + RETRY });
     }
 }
 
-fn wait_until_runnable(me: &ActivationContext, mut is_in_syscall: bool) {
+/// Runs `begin`, and sleeps for as long as that has left it without the right to run.
+fn sleep(me: &ActivationContext, begin: impl FnOnce()) {
     let (driver, activation) = (me.real_driver(), &*me.activation);
-    let mut lost = None;
+    activation.calls.before_own_sleep();
+    activation.cancel_signal_on_return();
+    activation.is_wanted.store(false, Relaxed);
+    begin();
+    let patience = PATIENCE * driver.table.busy_count().div_ceil(4).max(1) as u32;
+    let (loan_at, mut is_lent) = (platform::now() + patience, true);
     loop {
-        let now = platform::now();
         match activation.state() {
-            ActivationState::Promised(_) => {
-                park(me, lost);
-                is_in_syscall = false;
-            }
-            _ if driver.is_stopping() => return,
-            ActivationState::Owns(p) if driver.table.processor(p).due() > now => {
-                return activation.arm(driver.table.processor(p).due());
-            }
-            ActivationState::Owns(p) if pass_to_spare(me, p, is_in_syscall) => lost = Some(p),
-            ActivationState::Owns(_) => return activation.arm(now + RETRY),
-            // Parking inside a blocking call would only lengthen it.
-            ActivationState::InSyscall | ActivationState::OnLoan if is_in_syscall => {
-                return activation.signal_on_return();
-            }
+            // It has been taken for blocked as it slept here.
             ActivationState::InSyscall => {
                 if activation.change(ActivationState::InSyscall, ActivationState::Parked) {
                     driver.watchdog_parker.unpark();
                 }
             }
-            ActivationState::OnLoan => match Time::from_nanos(activation.loan_end.load(Relaxed)) {
-                end if end > now => return activation.arm(end),
-                _ => drop(activation.change(ActivationState::OnLoan, ActivationState::Parked)),
-            },
-            ActivationState::Parked => {
-                park(me, lost);
-                is_in_syscall = false;
+            ActivationState::Parked if platform::now() < loan_at && !driver.is_stopping() => {
+                activation.parker.park_until(loan_at);
             }
-            ActivationState::Spare | ActivationState::Blocking => return,
+            ActivationState::Parked => {
+                if activation.change(ActivationState::Parked, ActivationState::OnLoan) {
+                    is_lent = false;
+                }
+            }
+            _ => break,
         }
     }
-}
-
-/// Passes `p` to a spare. False if there is none.
-fn pass_to_spare(me: &ActivationContext, p: usize, is_in_syscall: bool) -> bool {
-    let driver = me.real_driver();
-    let Some(spare) = driver.take_spare() else { return false };
-    let next = if is_in_syscall { ActivationState::InSyscall } else { ActivationState::Parked };
-    if me.activation.change(ActivationState::Owns(p), next) {
-        spare.migrate_here();
-        driver.table.processor(p).advance.note_preemption();
-        driver.table.processor(p).owner.store(spare.tid(), Relaxed);
-        spare.set(ActivationState::Owns(p));
-        spare.parker.unpark();
-    } else {
-        // The watchdog has just taken the processor.
-        driver.table.add_spare(spare);
+    me.settle();
+    activation.set_boost(false, driver.kernel_priority());
+    activation.after_own_sleep();
+    if activation.state() == ActivationState::OnLoan {
+        limit_loan(me, is_lent);
     }
-    true
 }
 
-/// Sleeps until it is given a processor or takes a loan. `lost` is the processor that it gave up.
-fn park(me: &ActivationContext, lost: Option<usize>) {
+/// Sees that a loan ends even if no standby does that, or gets a CPU to.
+fn limit_loan(me: &ActivationContext, is_lent: bool) {
+    let activation = &*me.activation;
+    if !is_lent || activation.calls.expects_calls() {
+        return activation.signal_on_return();
+    }
+    let limit = Duration::from_nanos(activation.loan_limit.load(Relaxed).into());
+    activation.arm(platform::now() + limit);
+    // Whoever has given it a processor meanwhile may have missed that timer.
+    if activation.state() != ActivationState::OnLoan {
+        activation.cancel_timer();
+    }
+}
+
+/// Leaves the CPU to the standby of `p`, which is due, for a while or until that has taken `p`.
+fn yield_to_standby(me: &ActivationContext, p: usize) {
     let (driver, activation) = (me.real_driver(), &*me.activation);
-    let busy =
-        driver.table.activation_count.load(Relaxed).saturating_sub(driver.table.spare_count());
-    let start = platform::now();
-    let loan_at = start + LOAN_PERIOD * busy.div_ceil(FEW_PARKED).max(1) as u32;
-    let mut check_after = if lost.is_some() { FIRST_CHECK } else { Duration::MAX };
-    let mut promise_end = None;
-    loop {
-        match activation.state() {
-            // The old owner may be waiting for a lock that this handler holds.
-            ActivationState::Promised(p) => {
-                let until = *promise_end.get_or_insert_with(|| platform::now() + LOAN_PERIOD);
-                if !activation.parker.park_until(until) && platform::now() >= until {
-                    let _ =
-                        activation.change(ActivationState::Promised(p), ActivationState::Owns(p));
-                }
-            }
-            ActivationState::Parked => {
-                let now = platform::now();
-                let mut is_needed = now >= loan_at || driver.is_stopping();
-                if now >= start + check_after {
-                    check_after = check_after.saturating_mul(5);
-                    let successor = lost.map(|p| driver.table.processor(p).owner.load(Relaxed));
-                    is_needed |= successor.and_then(kernel_thread::is_asleep) == Some(true);
-                }
-                if !is_needed {
-                    activation.parker.park_until(loan_at.min(start + check_after));
-                } else if activation.change(ActivationState::Parked, ActivationState::OnLoan) {
-                    let noise = now.as_nanos().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-                    let end = platform::now().as_nanos() + LOAN_NANOS / 2 + noise % LOAN_NANOS;
-                    return activation.loan_end.store(end, Relaxed);
-                }
-            }
-            _ => return,
-        }
+    let standby = driver.activation(driver.table.processor(p).standby());
+    if standby.state() != ActivationState::Standby(p)
+        || !activation.change(ActivationState::Owns(p), ActivationState::Yielding(p))
+    {
+        return;
     }
+    standby.parker.unpark();
+    let until: Time = platform::now() + RETRY;
+    while activation.state() == ActivationState::Yielding(p) && platform::now() < until {
+        activation.parker.park_until(until);
+    }
+    let _ = activation.change(ActivationState::Yielding(p), ActivationState::Owns(p));
 }

@@ -5,15 +5,45 @@ mod thread_main;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use sched_policies::Time;
 
 use self::thread_main::activation_main;
-use crate::cpu::wanted_spares;
-use crate::critical;
+use crate::cpu::{reserve, wanted_spares};
 use crate::domain::{RealDriver, Shared, current};
 use crate::error::StartError;
+use crate::report::report;
 use crate::scheduler::ActivationId;
+use crate::{critical, platform};
+
+/// How soon to ask again for a kernel thread that the system has refused.
+const RETRY: Duration = Duration::from_millis(16);
+
+/// Keeps up the number of spares. It has a kernel thread of its own, as it may wait for the allocator.
+pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
+    let (table, max) = (&driver.table, driver.settings.max_activations);
+    let mut has_reported_cap = false;
+    while !driver.is_stopping() {
+        let processors = shared.lock().processors();
+        let is_refused = make_spares(shared, driver, processors).is_err();
+        if table.is_start_refused.swap(is_refused, Relaxed) != is_refused {
+            // The reserve is smaller while no more can be had.
+            shared.lock().request_resched();
+        }
+        let is_at_cap = table.activation_count.load(Relaxed) >= max
+            && table.counts.shortages.load(Relaxed) > 0
+            && table.spare_count() <= reserve(processors, max);
+        if is_at_cap && !std::mem::replace(&mut has_reported_cap, true) {
+            report(format!(
+                "all {max} activations are in use or kept for urgent threads, so other work waits for \
+                 one; see `Builder::max_activations`"
+            ));
+        }
+        let until = if is_refused { platform::now() + RETRY } else { Time::NEVER };
+        driver.spawner_parker.park_until(until);
+    }
+}
 
 pub(super) fn start_home(
     shared: &Arc<Shared>,

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use sched_policies::Time;
 
-use super::RealDriver;
-use crate::cpu::ActivationEntry;
-use crate::domain::Shared;
-use crate::platform::Parker;
-use crate::platform::kernel_thread::{self, CALLER, CpuSet, Tid};
+use super::call_history::CallHistory;
+use crate::cpu::{ActivationEntry, ActivationState};
+use crate::platform::kernel_thread::{self, CpuSet, Tid};
 use crate::platform::signal::{Clock, PosixTimer};
+use crate::platform::{self, Parker, usage};
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;
@@ -24,25 +23,31 @@ const COMPUTING_AGAIN: Duration = Duration::from_micros(50);
 pub(crate) struct Activation {
     entry: Arc<ActivationEntry>,
     pub(crate) parker: Parker,
+    pub(crate) calls: CallHistory,
     tid: AtomicI32,
     timer: AtomicI32,
     cpu_timer: AtomicI32,
+    /// Each may be set.
+    is_timer_set: AtomicBool,
     is_cpu_timer_set: AtomicBool,
-    pub(crate) loan_end: AtomicU64,
+    /// The kernel runs it ahead of an ordinary activation when it wakes.
+    is_boosted: AtomicBool,
     /// The one CPU that it has been confined to.
     cpu: AtomicUsize,
-    has_choice_of_cpus: AtomicBool,
-    /// Its thread has turned preemption off, so the watchdog must not take it for overdue.
-    is_preemption_off: AtomicBool,
+    /// Where it last went to sleep without a step.
+    pub(crate) last_cpu: AtomicUsize,
+    /// When its CPU time was last read, less that time.
+    time_off_cpu: AtomicU64,
+    sampled_at: AtomicU64,
     should_exit: AtomicBool,
 }
 
-/// An activation, as its own kernel thread knows it.
-pub(crate) struct ActivationContext {
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) activation: Arc<Activation>,
-    /// The CPUs that user code should see.
-    pub(crate) cpus: Option<CpuSet>,
+/// What an activation has done since it was last sampled.
+pub(crate) struct CpuSample {
+    pub(crate) elapsed: Duration,
+    pub(crate) off_cpu: Duration,
+    /// It is computing now, and so on another CPU than the caller.
+    pub(crate) is_running: bool,
 }
 
 impl Activation {
@@ -50,82 +55,164 @@ impl Activation {
         Activation {
             entry,
             parker: Parker::default(),
+            calls: CallHistory::default(),
             tid: 0.into(),
             timer: NO_TIMER.into(),
             cpu_timer: NO_TIMER.into(),
+            is_timer_set: false.into(),
             is_cpu_timer_set: false.into(),
-            loan_end: 0.into(),
+            is_boosted: false.into(),
             cpu: NO_CPU.into(),
-            has_choice_of_cpus: false.into(),
-            is_preemption_off: false.into(),
+            last_cpu: NO_CPU.into(),
+            time_off_cpu: 0.into(),
+            sampled_at: 0.into(),
             should_exit: false.into(),
         }
     }
 
     /// Makes the calling kernel thread this activation.
-    pub(crate) fn attach_current_thread(&self, cpus: Option<&CpuSet>) {
+    pub(crate) fn attach_current_thread(&self) {
         self.tid.store(kernel_thread::tid(), SeqCst);
         self.cpu.store(NO_CPU, SeqCst);
         self.armed.clear();
+        self.calls.reset();
+        self.is_boosted.store(false, SeqCst);
         self.should_exit.store(false, SeqCst);
-        self.has_choice_of_cpus.store(cpus.is_some_and(|cpus| cpus.count() > 1), SeqCst);
     }
 
     pub(crate) fn create_timers(&self, signal: i32) -> std::io::Result<()> {
         self.cpu_timer.store(PosixTimer::new(Clock::Cpu, signal, self.tid())?.0, SeqCst);
         self.timer.store(PosixTimer::new(Clock::Monotonic, signal, self.tid())?.0, SeqCst);
+        self.has_timers.store(true, SeqCst);
         Ok(())
     }
 
     pub(crate) fn delete_timers(&self) {
+        self.has_timers.store(false, SeqCst);
         for timer in [&self.timer, &self.cpu_timer] {
             existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(PosixTimer::delete);
         }
-    }
-
-    pub(crate) fn is_interruptible(&self) -> bool {
-        !self.is_preemption_off.load(Relaxed) && self.timer.load(Relaxed) != NO_TIMER
     }
 
     pub(crate) fn tid(&self) -> Tid {
         self.tid.load(Relaxed)
     }
 
-    /// Any kernel thread may call it.
+    /// Sets its timer to the armed deadline. Any kernel thread may call it.
     pub(crate) fn set_timer(&self) {
+        self.is_timer_set.store(true, SeqCst);
         existing(self.timer.load(SeqCst)).inspect(|timer| self.armed.apply(|at| timer.fire_at(at)));
     }
 
     pub(crate) fn arm(&self, at: Time) {
-        if self.request_timer(at) {
+        if self.armed.move_earlier(at) {
             self.set_timer();
         }
     }
 
-    /// Asks for a signal once it computes again. None comes while it waits in the kernel.
+    pub(crate) fn is_timer_set(&self) -> bool {
+        self.is_timer_set.load(SeqCst)
+    }
+
+    /// For the activation itself. A signal that is on its way has come when this returns.
+    pub(crate) fn cancel_timer(&self) {
+        let was_armed = self.armed.clear();
+        if self.is_timer_set.swap(false, SeqCst) || was_armed {
+            existing(self.timer.load(SeqCst)).inspect(|it| self.armed.apply(|at| it.fire_at(at)));
+        }
+    }
+
+    /// Has it park, unless it has a processor again. It is signalled at once only if that cannot cut a
+    /// call short.
+    pub(super) fn stop(&self, priority: Option<u8>) {
+        let is_on_loan = || self.state() == ActivationState::OnLoan;
+        if !is_on_loan() {
+            return;
+        }
+        self.is_wanted.store(true, Relaxed);
+        if self.is_preemptible() && self.calls.has_only_computed(self.tid()) && is_on_loan() {
+            self.is_timer_set.store(true, SeqCst);
+            existing(self.timer.load(SeqCst)).inspect(|timer| timer.fire_at(Time::ZERO));
+            // Otherwise it stays runnable for milliseconds, for which the kernel moves other threads.
+            self.set_boost(true, priority);
+        } else {
+            if self.armed.clear() {
+                self.set_timer();
+            }
+            self.signal_on_return();
+        }
+    }
+
+    /// Asks for a signal once it computes again. The kernel raises that at its next tick, and only on
+    /// the way back to user code.
     pub(crate) fn signal_on_return(&self) {
-        self.is_cpu_timer_set.store(true, SeqCst);
-        existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.fire_after(COMPUTING_AGAIN));
+        // Setting it again would put it off.
+        if !self.is_cpu_timer_set.swap(true, SeqCst) {
+            existing(self.cpu_timer.load(SeqCst)).inspect(|it| it.fire_after(COMPUTING_AGAIN));
+        }
+    }
+
+    pub(crate) fn note_signal_on_return(&self) {
+        self.is_cpu_timer_set.store(false, SeqCst);
     }
 
     pub(crate) fn cancel_signal_on_return(&self) {
-        if self.is_cpu_timer_set.swap(false, SeqCst) {
+        if self.is_cpu_timer_set.load(SeqCst) && self.is_cpu_timer_set.swap(false, SeqCst) {
             existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.fire_at(Time::NEVER));
         }
     }
 
-    /// Makes it wake on the caller's CPU, which the caller is about to leave, and not on a busy one
-    /// or one that must first come out of its idle state.
-    pub(crate) fn migrate_here(&self) {
-        if self.has_choice_of_cpus.load(Relaxed) {
-            kernel_thread::current_cpu().inspect(|&cpu| self.set_affinity(cpu));
-        }
+    /// `priority` is the processors' kernel priority. False if the kernel has refused or ignored it.
+    pub(crate) fn set_boost(&self, is_boosted: bool, priority: Option<u8>) -> bool {
+        self.is_boosted.load(SeqCst) == is_boosted
+            || self.is_boosted.swap(is_boosted, SeqCst) == is_boosted
+            || match priority {
+                Some(priority) => {
+                    let priority = priority + u8::from(is_boosted);
+                    kernel_thread::set_real_time_priority(self.tid(), priority).is_ok()
+                }
+                None => kernel_thread::set_short_slices(self.tid(), is_boosted),
+            }
     }
 
-    pub(crate) fn set_affinity(&self, cpu: usize) {
+    /// The activation itself has woken from a sleep of the runtime's, which says nothing of its handlers.
+    pub(crate) fn after_own_sleep(&self) {
+        let (sleeps, computed) = usage::sleeps_and_cpu_time();
+        self.calls.after_own_sleep(sleeps);
+        self.note_cpu_time(computed);
+    }
+
+    pub(crate) fn sample(&self) -> Option<CpuSample> {
+        let computed = kernel_thread::cpu_time(self.tid())?;
+        let (elapsed, off_cpu) = self.note_cpu_time(computed);
+        let is_running = kernel_thread::cpu_time(self.tid())? > computed;
+        Some(CpuSample { elapsed, off_cpu, is_running })
+    }
+
+    /// Gives the time since the last call, and how much of that it has had no CPU.
+    fn note_cpu_time(&self, computed: Duration) -> (Duration, Duration) {
+        let now = platform::now().as_nanos();
+        let off_cpu = now.saturating_sub(computed.as_nanos() as u64);
+        let since = |last: &AtomicU64, new: u64| {
+            Duration::from_nanos(new.saturating_sub(last.swap(new, Relaxed)))
+        };
+        (since(&self.sampled_at, now), since(&self.time_off_cpu, off_cpu))
+    }
+
+    pub(super) fn pinned_cpu(&self) -> Option<usize> {
+        Some(self.cpu.load(SeqCst)).filter(|&cpu| cpu != NO_CPU)
+    }
+
+    pub(super) fn pin(&self, cpu: usize) {
         if self.cpu.load(SeqCst) != cpu && CpuSet::only(cpu).set_affinity(self.tid()).is_ok() {
             self.cpu.store(cpu, SeqCst);
         }
+    }
+
+    pub(super) fn unpin(&self, cpus: Option<CpuSet>) {
+        self.cpu.store(NO_CPU, SeqCst);
+        // It fails only if all of those CPUs have been taken from the process.
+        let _ = cpus.map(|cpus| cpus.set_affinity(self.tid()));
     }
 
     /// Tells a home that nothing lives there any more.
@@ -145,40 +232,6 @@ impl Deref for Activation {
     #[inline(always)]
     fn deref(&self) -> &ActivationEntry {
         &self.entry
-    }
-}
-
-impl ActivationContext {
-    #[inline]
-    pub(crate) fn real_driver(&self) -> &RealDriver {
-        self.shared.real_driver().expect("only a real runtime has activations")
-    }
-
-    /// Undoes [`Activation::migrate_here`] before any user code runs on processor `p`.
-    pub(crate) fn set_affinity_for(&self, p: usize) {
-        let (driver, activation) = (self.real_driver(), &*self.activation);
-        driver.table.processor(p).owner.store(activation.tid(), Relaxed);
-        match driver.pinned_cpu(p) {
-            Some(cpu) => activation.set_affinity(cpu),
-            None => self.restore_cpus(),
-        }
-    }
-
-    /// Whether [`ActivationContext::set_affinity_for`] has nothing to undo.
-    pub(crate) fn has_final_affinity(&self) -> bool {
-        self.activation.cpu.load(SeqCst) == NO_CPU || !self.real_driver().settings.cpus.is_empty()
-    }
-
-    pub(crate) fn publish_preemption_off(&self, is_preemption_off: bool) {
-        self.activation.is_preemption_off.store(is_preemption_off, Relaxed);
-    }
-
-    pub(crate) fn restore_cpus(&self) {
-        if !self.has_final_affinity() {
-            self.activation.cpu.store(NO_CPU, SeqCst);
-            // It fails only if all of those CPUs have been taken from the process.
-            let _ = self.cpus.map(|cpus| cpus.set_affinity(CALLER));
-        }
     }
 }
 

@@ -1,23 +1,26 @@
 //! What the kernel threads of a runtime in real time share, and the system calls that act on them.
 
 mod activation;
+mod call_history;
+mod context;
 mod registry;
 
 use std::io;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::sync::{Arc, OnceLock};
 
 use cool_jazz_io_reactor::host::{IoThreadPoller, Reactor};
 use sched_policies::Time;
 
-pub(crate) use self::activation::{Activation, ActivationContext};
+pub(crate) use self::activation::Activation;
+pub(crate) use self::context::ActivationContext;
 use self::registry::Spawner;
 pub(crate) use self::registry::{Refusals, Registry};
 use super::relay::{Relay, RelayId};
-use crate::cpu::{ActivationState, ActivationTable, Effect, Processors};
+use crate::cpu::{ActivationTable, Effect, MAX_PROCESSORS, Processors};
 use crate::platform::Parker;
-use crate::platform::kernel_thread::CpuSet;
+use crate::platform::kernel_thread::{self, CALLER, CpuSet};
 use crate::scheduler::ActivationId;
 
 pub(crate) struct Settings {
@@ -35,13 +38,17 @@ pub(crate) struct Settings {
 }
 
 /// What the kernel threads of a real runtime share. Apart from `spawner` and the I/O it has no
-/// locks, so that a signal handler can find out what to do, and find a spare.
+/// locks, so that a signal handler can find out what to do.
 pub(crate) struct RealDriver {
     pub(crate) settings: Settings,
     pub(crate) table: Arc<ActivationTable>,
     /// By id, as in `table`.
     activations: Box<[OnceLock<Arc<Activation>>]>,
     pub(crate) watchdog_parker: Parker,
+    pub(crate) spawner_parker: Parker,
+    /// A kernel thread that is never pinned, and so has the CPUs of the process.
+    unpinned: AtomicI32,
+    pub(crate) has_kernel_priority: AtomicBool,
     pub(crate) relay: Relay,
     is_stopping: AtomicBool,
     pub(crate) spawner: Spawner,
@@ -56,6 +63,9 @@ impl RealDriver {
             activations: (0..ids).map(|_| OnceLock::new()).collect(),
             table: ActivationTable::new(settings.max_activations, settings.max_homes).into(),
             watchdog_parker: Parker::default(),
+            spawner_parker: Parker::default(),
+            unpinned: CALLER.into(),
+            has_kernel_priority: false.into(),
             relay: Relay::default(),
             is_stopping: false.into(),
             spawner: Spawner::new(settings.max_activations, settings.max_homes),
@@ -81,13 +91,63 @@ impl RealDriver {
         cpus.get(p.checked_rem(cpus.len())?).copied()
     }
 
-    /// Takes a spare, and has the watchdog make more if they run short.
-    pub(crate) fn take_spare(&self) -> Option<&Activation> {
-        let spare = self.table.take_spare();
-        if spare.is_none() || self.table.has_few_spares() {
-            self.watchdog_parker.unpark();
+    /// The CPUs that the process may use now, after any `taskset` or change of its cpuset.
+    pub(crate) fn allowed_cpus(&self) -> Option<CpuSet> {
+        let unpinned = Some(self.unpinned.load(Relaxed)).filter(|&tid| tid != CALLER);
+        unpinned.and_then(CpuSet::of).or(self.settings.allowed_cpus)
+    }
+
+    pub(crate) fn follow_cpus_of_caller(&self) {
+        self.unpinned.store(kernel_thread::tid(), Relaxed);
+    }
+
+    /// The processors' real-time priority, if they have got one.
+    pub(crate) fn kernel_priority(&self) -> Option<u8> {
+        self.settings.kernel_priority.filter(|_| self.has_kernel_priority.load(Relaxed))
+    }
+
+    /// The caller is on the CPU that `p` is to have.
+    pub(crate) fn note_cpu(&self, p: usize) {
+        let cpu = kernel_thread::current_cpu().unwrap_or(usize::MAX);
+        self.table.processor(p).cpu.store(cpu, Relaxed);
+    }
+
+    /// The owner of `p` goes to sleep, and leaves its CPU to any other.
+    pub(crate) fn forget_cpu(&self, p: usize) {
+        self.table.processor(p).cpu.store(usize::MAX, Relaxed);
+    }
+
+    /// Gives `p` the caller's CPU, or a free one if another processor is there too. Otherwise two that
+    /// the kernel has once put together would stay so, from one hand-over to the next.
+    fn choose_cpu(&self, p: usize) {
+        self.note_cpu(p);
+        let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);
+        let is_taken = |cpu| (0..MAX_PROCESSORS).any(|other| other != p && cpu_of(other) == cpu);
+        if is_taken(cpu_of(p))
+            && let Some(free) =
+                self.allowed_cpus().and_then(|it| it.iter().find(|&it| !is_taken(it)))
+        {
+            self.table.processor(p).cpu.store(free, Relaxed);
         }
-        spare.map(|spare| self.activation(spare.id))
+    }
+
+    /// Confines `activation`, which runs no user code, to the CPU of `p`. Otherwise the kernel may wake
+    /// it on a busy one, or on one that must first come out of its idle state.
+    pub(crate) fn place(&self, activation: &Activation, p: usize) {
+        let cpu = self.table.processor(p).cpu.load(Relaxed);
+        let is_choice = |cpus: CpuSet| cpus.count() > 1 && cpus.contains(cpu);
+        match self.pinned_cpu(p) {
+            Some(cpu) => activation.pin(cpu),
+            None if activation.pinned_cpu() == Some(cpu) => {}
+            None if self.allowed_cpus().is_some_and(is_choice) => activation.pin(cpu),
+            None => {}
+        }
+    }
+
+    /// Sees that `standby` will get the CPU of `p` as soon as it wakes.
+    pub(crate) fn prepare_standby(&self, standby: &Activation, p: usize) {
+        self.place(standby, p);
+        standby.set_boost(true, self.kernel_priority());
     }
 
     /// Moves the last effects of a hold to `later`, and performs any for which that has no room.
@@ -102,22 +162,32 @@ impl RealDriver {
 
     pub(crate) fn perform(&self, effect: Effect) {
         match effect {
-            Effect::SetTimer(activation_id) => {
-                self.activation(activation_id).set_timer();
-                self.activation(activation_id).arming.fetch_sub(1, SeqCst);
-            }
-            Effect::HandOver { to, p, is_leaving } => {
-                let new_owner = self.activation(to);
-                match self.pinned_cpu(p) {
-                    // It has not waited any longer.
-                    _ if new_owner.state() != ActivationState::Promised(p) => return,
-                    Some(cpu) => new_owner.set_affinity(cpu),
-                    None if is_leaving => new_owner.migrate_here(),
-                    None => {}
+            Effect::SetTimer(id) => self.complete(id, Activation::set_timer),
+            Effect::Stop(id) => self.complete(id, |it| it.stop(self.kernel_priority())),
+            Effect::StopOnReturn(id) => self.complete(id, Activation::signal_on_return),
+            Effect::Standby { id, p, is_now } => {
+                self.complete(id, |standby| {
+                    if is_now || !self.will_wake_in_place(standby, p) {
+                        self.place(standby, p);
+                    }
+                    standby.set_boost(true, self.kernel_priority());
+                    if !is_now {
+                        standby.set_timer();
+                    }
+                });
+                if is_now {
+                    self.activation(id).parker.unpark();
                 }
-                let _ = new_owner.change(ActivationState::Promised(p), ActivationState::Owns(p));
-                new_owner.parker.unpark();
             }
+            Effect::Wake { id, on } => {
+                on.inspect(|&p| self.choose_cpu(p));
+                self.complete(id, |it| on.into_iter().for_each(|p| self.place(it, p)));
+                self.activation(id).parker.unpark();
+            }
+            Effect::EndBoost(id) => {
+                _ = self.activation(id).set_boost(false, self.kernel_priority())
+            }
+            Effect::WakeSpawner => self.spawner_parker.unpark(),
             Effect::Unpark(activation_id) => self.activation(activation_id).parker.unpark(),
             Effect::InterruptReactor => self.reactor.interrupt(),
             Effect::WakeIoThread(by) => self.wake_io_thread(by),
@@ -126,6 +196,23 @@ impl RealDriver {
             }
             Effect::WakeWatchdog => self.watchdog_parker.unpark(),
         }
+    }
+
+    /// Whether a timer that the caller sets will wake `standby` on the CPU of `p` unconfined, which
+    /// spares two system calls. The kernel leaves a thread where it was if no CPU is idle.
+    fn will_wake_in_place(&self, standby: &Activation, p: usize) -> bool {
+        let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);
+        let is_busy = |cpu| (0..MAX_PROCESSORS).any(|p| cpu_of(p) == cpu);
+        self.settings.cpus.is_empty()
+            && standby.pinned_cpu().is_none()
+            && standby.last_cpu.load(Relaxed) == cpu_of(p)
+            && kernel_thread::current_cpu() == Some(cpu_of(p))
+            && self.allowed_cpus().is_some_and(|cpus| cpus.iter().all(is_busy))
+    }
+
+    fn complete(&self, id: ActivationId, effect: impl FnOnce(&Activation)) {
+        effect(self.activation(id));
+        self.activation(id).pending_effects.fetch_sub(1, SeqCst);
     }
 
     /// Has the watchdog run the relay. A signal handler may call it.
@@ -148,6 +235,7 @@ impl RealDriver {
         self.activations.iter().filter_map(OnceLock::get).for_each(|it| it.parker.unpark());
         self.reactor.interrupt();
         self.wake_io_thread(Time::ZERO);
+        self.spawner_parker.unpark();
         self.watchdog_parker.unpark();
     }
 }

@@ -3,34 +3,38 @@
 use sched_policies::{ThreadId, Why};
 
 use super::fast_path::Dispatch;
+use super::starved::Eligible;
 use crate::scheduler::Scheduler;
+use crate::scheduler::deferred::PIECE;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::ActivationId;
 use crate::scheduler::run_queue::Picked;
-use crate::scheduler::threads::{BoxedBody, Eligible, GraphLink, JoinCheck, StepOutcome, TcbState};
+use crate::scheduler::threads::{BoxedBody, GraphLink, JoinCheck, StepOutcome, TcbState};
 
 impl Scheduler {
-    /// Decides who runs on `p`, which is between steps: its present thread, or the policy's pick.
+    /// Decides who runs on `p`, which is between steps: its present thread, or the policy's pick. After
+    /// a piece of threads that are not `eligible` it gives up, though `p` still [wants](Scheduler::wants) one.
     #[inline]
     pub(crate) fn choose(&mut self, p: usize, eligible: Eligible) -> Option<ThreadId> {
-        if let Some(id) = self.running(p) {
-            let Some(why) = self.run_queue.reason_to_requeue(&self.threads, p, self.now) else {
-                return Some(id);
-            };
-            self.deschedule(id, TcbState::Ready, why);
+        if self.has_starved() {
+            self.release_starved(eligible);
         }
-        loop {
-            match self.run_queue.pick(
-                &mut self.threads,
-                (p, eligible),
-                !self.blocked.is_empty(),
-                self.now,
-            ) {
-                Picked::Thread(id) => return Some(id),
-                Picked::Fault if !self.is_simulated => self.replace_faulty_policy(),
-                Picked::Nobody | Picked::Fault => return None,
+        if let Some(id) = self.running(p) {
+            match self.run_queue.reason_to_requeue(&self.threads, p, self.now) {
+                Some(why) => self.deschedule(id, TcbState::Ready, why),
+                None if self.is_eligible(id, eligible) => return Some(id),
+                None => self.deschedule(id, TcbState::Ready, Why::Preempted),
             }
         }
+        for _ in 0..PIECE {
+            match self.run_queue.pick(&mut self.threads, p, !self.blocked.is_empty(), self.now) {
+                Picked::Thread(id) if self.is_eligible(id, eligible) => return Some(id),
+                Picked::Thread(id) => self.starve(id),
+                Picked::Fault if !self.is_simulated => self.replace_faulty_policy(),
+                Picked::Nobody | Picked::Fault => break,
+            }
+        }
+        None
     }
 
     /// Starts a step of the thread chosen for `p`. The body goes back by [`Scheduler::end_step`].

@@ -56,25 +56,29 @@ impl Scheduler {
         }
     }
 
-    /// The urgency of `id`, which has a home, has changed.
+    /// The urgency of `id`, which has a home or is held, has changed.
     #[inline(never)]
     pub(super) fn rerank_at_home(&mut self, id: ThreadId) {
         match self.threads[id].held_at {
-            Some(_) => self.requeue_at_home(id),
+            Some(_) => self.requeue_held(id),
             None => self.boost_occupant(id),
         }
     }
 
-    pub(super) fn requeue_at_home(&mut self, id: ThreadId) {
+    pub(super) fn requeue_held(&mut self, id: ThreadId) {
         self.unhold(id);
         self.make_ready(id, Why::Changed);
-        // Another may be the first now.
-        self.boost_occupant(id);
+        if self.threads[id].has_home {
+            // Another may be the first now.
+            self.boost_occupant(id);
+        }
     }
 
     pub(super) fn unhold(&mut self, id: ThreadId) {
-        if let Some(place) = self.threads[id].held_at.take() {
-            self.home_of(id).unhold(place);
+        match self.threads[id].held_at.take() {
+            Some(place) if self.threads[id].has_home => self.home_of(id).unhold(place),
+            Some(place) => _ = self.starved.remove(place),
+            None => {}
         }
     }
 

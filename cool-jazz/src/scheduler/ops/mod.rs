@@ -31,6 +31,7 @@ pub(super) mod scope;
 pub(super) mod send;
 mod shutdown;
 pub(super) mod spawn;
+pub(super) mod starved;
 mod stopped;
 mod suspension;
 mod sweep;

@@ -1,5 +1,7 @@
 //! The plan of when each processor is to be taken from its thread.
 
+use std::time::Duration;
+
 use sched_policies::{Constraint, ThreadId, Time, Urgency, Why};
 
 use super::timers::BACKLOG_PERIOD;
@@ -11,6 +13,9 @@ use crate::scheduler::waits::Wake;
 
 /// The policy is asked about this many timers. The later ones are judged by their urgency alone.
 const MAX_TIMERS_ASKED: usize = 32;
+
+/// A slice runs on if a timer is due so soon after it, which would otherwise find a switch under way.
+const SLICE_SLACK: Duration = Duration::from_micros(250);
 
 /// What a timer may mean for a running thread.
 enum Threat {
@@ -38,6 +43,7 @@ impl Scheduler {
         let waits_from = self.work_waits_from();
         let victim = self.run_queue.outranked(&self.threads, self.now);
         let least_urgent = if self.has_timers() { self.least_urgent() } else { None };
+        let first = least_urgent.map_or(Time::NEVER, |p| self.earliest_preemption(p, with_slices));
         // The policy may not tell them apart, and yet this one yields first to an equal or a donor.
         let next_to_yield = least_urgent.and_then(|_| self.run_queue.next_to_yield(&self.threads));
         for p in 0..self.known_processors() {
@@ -45,15 +51,22 @@ impl Scheduler {
             if victim == Some(p) {
                 due = Time::ZERO;
             } else if self.run_queue.can_interrupt(&self.threads, p) {
-                if with_slices {
-                    due = self.run_queue.planned_slice_end(&self.threads, p, waits_from);
-                }
                 let is_exposed = || self.has_affinities() || self.is_inheriting(p);
-                if least_urgent == Some(p)
-                    || next_to_yield == Some(p)
-                    || (least_urgent.is_some() && is_exposed())
-                {
-                    due = due.min(self.earliest_preemption(p, with_slices));
+                if least_urgent == Some(p) {
+                    due = first;
+                } else if least_urgent.is_some() && is_exposed() {
+                    due = self.earliest_preemption(p, with_slices);
+                } else if next_to_yield == Some(p) {
+                    // There is a new plan when the first is due.
+                    due = Some(self.earliest_preemption(p, with_slices))
+                        .filter(|&it| it < first)
+                        .unwrap_or(due);
+                }
+                if with_slices {
+                    let slice_end = self.run_queue.planned_slice_end(&self.threads, p, waits_from);
+                    if self.is_simulated || due - slice_end > SLICE_SLACK {
+                        due = due.min(slice_end);
+                    }
                 }
             }
             publish(p, due, self.run_queue.plan(p, due));

@@ -68,9 +68,9 @@ impl Scheduler {
         self.run_queue.note_idle_processors();
     }
 
-    /// A kernel thread has become a spare.
-    pub(crate) fn note_spare(&mut self) {
-        self.run_queue.note_spare();
+    /// The id may be stale.
+    pub(crate) fn urgency(&self, id: ThreadId) -> Option<Urgency> {
+        Some(self.threads.get(id)?.record.urgency)
     }
 
     pub(crate) fn begin_watch_period(&mut self) {

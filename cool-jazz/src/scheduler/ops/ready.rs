@@ -115,7 +115,7 @@ impl Scheduler {
             if tcb.record.is_ready { Decision::Ready(Why::Changed) } else { Decision::Rerank };
         tcb.timers.inspect(|&owner| self.rerank_timers(id, owner));
         self.trace(id, None, decision);
-        if self.threads[id].has_home {
+        if self.threads[id].has_home || self.threads[id].held_at.is_some() {
             self.rerank_at_home(id);
         }
     }

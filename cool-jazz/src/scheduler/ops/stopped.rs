@@ -22,8 +22,18 @@ impl Scheduler {
         self.threads[id].is_mid_step
     }
 
-    /// The step on `p` has been stopped, and can go on at `activation_id`.
-    pub(crate) fn preempt(&mut self, p: usize, id: ThreadId, activation_id: ActivationId) {
+    /// The step on `p` has been stopped, and can go on at `activation_id`. Unless that `may_end_slice`,
+    /// no equal starts in its place.
+    pub(crate) fn preempt(
+        &mut self,
+        p: usize,
+        id: ThreadId,
+        activation_id: ActivationId,
+        may_end_slice: bool,
+    ) {
+        if !may_end_slice {
+            self.run_queue.prolong_slice(p, self.now);
+        }
         let why = self.reason_to_yield(p).unwrap_or(Why::Preempted);
         self.threads[id].activation_id = Some(activation_id);
         self.deschedule(id, TcbState::Ready, why);
@@ -46,9 +56,12 @@ impl Scheduler {
     }
 
     /// Unblocks the threads whose activations pass `has_returned`.
-    pub(crate) fn unblock_where(&mut self, has_returned: impl Fn(ActivationId) -> bool) {
+    pub(crate) fn unblock_where(
+        &mut self,
+        mut has_returned: impl FnMut(ThreadId, ActivationId) -> bool,
+    ) {
         let has_returned =
-            |&id: &ThreadId| self.threads[id].activation_id.is_some_and(&has_returned);
+            |&id: &ThreadId| self.threads[id].activation_id.is_some_and(|it| has_returned(id, it));
         pooled::Vec::from_iter(self.blocked.iter().filter(has_returned))
             .into_iter()
             .for_each(|id| self.unblock(id));

@@ -20,7 +20,7 @@ impl Scheduler {
         match tcb.state {
             TcbState::Running => self.run_queue.mark_misplaced(),
             TcbState::Ready => self.deschedule(id, TcbState::Ready, Why::Changed),
-            TcbState::Held => self.requeue_at_home(id),
+            TcbState::Held => self.requeue_held(id),
             _ => {}
         }
         self.sweep_list(id, WaitList::Queued, usize::MAX);

@@ -5,7 +5,7 @@ use sched_policies::{Offer, Pick, ThreadId, Time, Why, host};
 use super::RunQueue;
 use super::processor::{BATCH_SIZE, ProcessorState};
 use crate::scheduler::resched::FastMode;
-use crate::scheduler::threads::{Eligible, StepOutcome, Tcb, TcbState, Threads};
+use crate::scheduler::threads::{StepOutcome, Tcb, TcbState, Threads};
 
 #[must_use]
 pub(in crate::scheduler) enum Picked {
@@ -44,7 +44,7 @@ impl RunQueue {
     pub(in crate::scheduler) fn pick(
         &mut self,
         threads: &mut Threads,
-        (p, eligible): (usize, Eligible),
+        p: usize,
         has_blocked: bool,
         now: Time,
     ) -> Picked {
@@ -54,12 +54,10 @@ impl RunQueue {
                 return Picked::Fault;
             }
             let active = self.active;
-            let suits = |id| threads.suits(id, p, active, eligible);
-            let offer = self.offer(p, eligible, &suits);
+            let suits = |id| threads.suits(id, p, active);
+            let offer = self.offer(p, &suits);
             let Some(pick) = self.policy.pick(&offer, now) else {
-                if eligible == Eligible::All {
-                    self.note_declined(threads, p, has_blocked);
-                }
+                self.note_declined(threads, p, has_blocked);
                 if self.policy.is_faulty() {
                     continue;
                 }
@@ -72,7 +70,6 @@ impl RunQueue {
                 self.policy.record_fault("picked a thread that does not suit the offer");
             } else {
                 self.assign(p, &mut threads[id], pick, now);
-                self.has_passed_over |= eligible == Eligible::WithActivation;
                 return Picked::Thread(id);
             }
         }
@@ -96,8 +93,8 @@ impl RunQueue {
         threads: &'t Threads,
         p: usize,
     ) -> Option<&'t host::Record> {
-        let suits = |id| threads.suits(id, p, self.active, Eligible::All);
-        let best = self.policy.peek(&self.offer(p, Eligible::All, &suits))?;
+        let suits = |id| threads.suits(id, p, self.active);
+        let best = self.policy.peek(&self.offer(p, &suits))?;
         Some(&threads.get(best)?.record).filter(|best| best.is_ready)
     }
 
@@ -228,14 +225,8 @@ impl RunQueue {
     }
 
     #[inline]
-    fn offer<'a>(
-        &self,
-        p: usize,
-        eligible: Eligible,
-        suits: &'a dyn Fn(ThreadId) -> bool,
-    ) -> Offer<'a> {
-        let is_open = !self.has_affinities() && eligible == Eligible::All;
-        host::offer(p, self.active, (!is_open).then_some(suits))
+    fn offer<'a>(&self, p: usize, suits: &'a dyn Fn(ThreadId) -> bool) -> Offer<'a> {
+        host::offer(p, self.active, self.has_affinities().then_some(suits))
     }
 
     #[cold]

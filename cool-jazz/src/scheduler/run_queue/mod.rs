@@ -35,8 +35,6 @@ pub(super) struct RunQueue {
     threads_with_affinity: usize,
     /// A running thread may have been suspended, or barred from its processor.
     may_have_misplaced: bool,
-    /// A more urgent thread may have been passed over for want of a spare.
-    has_passed_over: bool,
     /// A new policy has yet to be given some of the ready threads.
     is_changing_policy: bool,
     period: u32,
@@ -56,7 +54,6 @@ impl RunQueue {
             resched: Resched::default(),
             threads_with_affinity: 0,
             may_have_misplaced: false,
-            has_passed_over: false,
             is_changing_policy: false,
             period: 0,
             stale: 0,
@@ -202,11 +199,10 @@ impl RunQueue {
         self.note_change();
     }
 
-    /// A kernel thread has become a spare.
-    pub(super) fn note_spare(&mut self) {
-        if std::mem::take(&mut self.has_passed_over) {
-            self.note_change();
-        }
+    /// The thread on `p` is being preempted, and is to go on before its equals afterwards.
+    pub(super) fn prolong_slice(&mut self, p: usize, now: Time) {
+        let processor = &mut self.processors[p];
+        processor.slice_end = processor.slice_end.max(now + std::time::Duration::from_nanos(1));
     }
 
     pub(super) fn tell_policy(&mut self, note: &dyn std::any::Any, now: Time) {

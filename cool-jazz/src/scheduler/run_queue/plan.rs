@@ -6,7 +6,7 @@ use sched_policies::{ThreadId, Time, Why};
 
 use super::RunQueue;
 use super::processor::ProcessorState;
-use crate::scheduler::threads::{Eligible, Threads};
+use crate::scheduler::threads::Threads;
 
 impl RunQueue {
     /// The processor whose thread is outranked and has to be interrupted now.
@@ -142,7 +142,7 @@ impl RunQueue {
     /// Whether an idle processor may take the thread that outranks the one on `p`.
     fn has_idle_alternative(&self, threads: &Threads, p: usize) -> bool {
         let Some(preemptor) = self.best_ready(threads, p) else { return false };
-        let suits = |q| threads.suits(preemptor.id, q, self.active, Eligible::All);
+        let suits = |q| threads.suits(preemptor.id, q, self.active);
         (0..self.active)
             .any(|q| self.processors[q].running.is_none() && suits(q) && self.wants(threads, q))
     }

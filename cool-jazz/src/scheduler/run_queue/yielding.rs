@@ -3,7 +3,7 @@
 use sched_policies::{Time, Why, host};
 
 use super::RunQueue;
-use crate::scheduler::threads::{Eligible, Threads};
+use crate::scheduler::threads::Threads;
 
 /// A simulation can have thousands of processors.
 const MAX_CHECKED: usize = 64;
@@ -46,7 +46,7 @@ impl RunQueue {
     /// Whether the policy is known to answer the same question in the same way until it is told more,
     /// and has been obeyed.
     pub(in crate::scheduler) fn can_be_checked(&self) -> bool {
-        self.policy.is_repeatable() && !self.has_passed_over && !self.is_changing_policy
+        self.policy.is_repeatable() && !self.is_changing_policy
     }
 
     /// Asserts that the cached answers are what the policy would say now.
@@ -102,9 +102,9 @@ impl RunQueue {
     /// Whether the thread on `p` may no longer be there.
     #[cold]
     pub(super) fn is_misplaced(&self, threads: &Threads, p: usize) -> bool {
-        self.processors[p].running.is_some_and(|id| {
-            threads[id].is_suspended || !threads.suits(id, p, self.active, Eligible::All)
-        })
+        self.processors[p]
+            .running
+            .is_some_and(|id| threads[id].is_suspended || !threads.suits(id, p, self.active))
     }
 }
 
@@ -117,7 +117,7 @@ fn a_change_that_is_not_noted_is_found() {
     let (mut run_queue, mut threads) = (RunQueue::new(None, 1), Threads::default());
     let [lax, urgent] = [(); 2].map(|()| threads.insert(None, Profile::DEFAULT));
     run_queue.enqueue(&mut threads, lax, Why::Woken, Time::ZERO);
-    let _ = run_queue.pick(&mut threads, (0, Eligible::All), false, Time::ZERO);
+    let _ = run_queue.pick(&mut threads, 0, false, Time::ZERO);
     threads[urgent].record.urgency = Urgency::level(1);
     run_queue.enter(&mut threads[urgent], Why::Woken, Time::ZERO);
     run_queue.check(&threads, Time::ZERO);

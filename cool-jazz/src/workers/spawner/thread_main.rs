@@ -25,7 +25,7 @@ pub(super) fn activation_main(shared: Arc<Shared>, activation: Arc<Activation>) 
 fn serve(shared: Arc<Shared>, activation: Arc<Activation>) {
     critical::set_deferred_handler(signal_handler::on_deferred_signal);
     let signal_stack = SignalStack::install();
-    let mut me = ActivationContext { shared, activation, cpus: None };
+    let mut me = ActivationContext { shared, activation, own_cpus: None };
     let refusals = set_up(&mut me, signal_stack.as_ref().err());
     let (driver, activation_id) = (me.real_driver(), me.activation.id);
     // A home is given a processor only when one of its threads is chosen.
@@ -58,32 +58,39 @@ fn serve(shared: Arc<Shared>, activation: Arc<Activation>) {
 }
 
 fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Refusals {
-    let settings = &me.shared.real_driver().expect("only a real runtime has activations").settings;
+    let driver = me.shared.real_driver().expect("only a real runtime has activations");
+    let (settings, allowed) = (&driver.settings, driver.allowed_cpus());
     let text = |result: io::Result<()>| result.err().map(|error| error.to_string());
     let mut refusals = Refusals::default();
     // A home may have been started by a handler on a pinned processor, and has its CPUs.
-    if let Some(cpus) = &settings.allowed_cpus {
+    if let Some(cpus) = &allowed {
         let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
-    kernel_thread::remove_timer_slack();
-    kernel_thread::give_up_short_slices();
+    if kernel_thread::has_short_slices() {
+        kernel_thread::set_short_slices(kernel_thread::CALLER, false);
+    }
     refusals.kernel_priority = settings
         .kernel_priority
         .and_then(|it| text(kernel_thread::set_real_time_priority(kernel_thread::CALLER, it)));
+    driver.has_kernel_priority.fetch_or(refusals.kernel_priority.is_none(), Relaxed);
     if let Some(hook) = &settings.on_start {
         contain(hook);
     }
-    me.cpus = CpuSet::allowed();
-    me.activation.attach_current_thread(me.cpus.as_ref());
+    let own = CpuSet::of(kernel_thread::CALLER);
+    me.own_cpus = allowed.zip(own);
+    me.activation.attach_current_thread();
     refusals.pinning = settings.cpus.iter().find_map(|&cpu| {
         let refusal = text(CpuSet::only(cpu).set_affinity(kernel_thread::CALLER))?;
         Some(format!("CPU {cpu}: {refusal}"))
     });
-    if let (Some(cpus), false) = (me.cpus, settings.cpus.is_empty()) {
+    if let (Some(cpus), false) = (own, settings.cpus.is_empty()) {
         let _ = cpus.set_affinity(kernel_thread::CALLER);
     }
     if let Some(signal) = settings.signal {
         signal::unblock(signal);
+        if !can_be_boosted(&me.activation, driver.kernel_priority()) {
+            driver.table.signals_owners.store(true, Relaxed);
+        }
         refusals.preemption = match no_signal_stack {
             Some(error) => Some(format!("no signal stack: {error}")),
             None => {
@@ -92,6 +99,14 @@ fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Re
         };
     }
     refusals
+}
+
+/// Whether the kernel can be made to run the caller, as a standby, ahead of an owner.
+fn can_be_boosted(activation: &Activation, priority: Option<u8>) -> bool {
+    let is_boosted = activation.set_boost(true, priority)
+        && (priority.is_some() || kernel_thread::has_short_slices());
+    activation.set_boost(false, priority);
+    is_boosted
 }
 
 /// Removes an activation from the registry, however its kernel thread ends.

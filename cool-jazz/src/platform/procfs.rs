@@ -1,0 +1,73 @@
+//! What `/proc` tells of another kernel thread of this process. Nothing here allocates.
+
+use std::io::Write;
+
+use super::kernel_thread::Tid;
+
+/// From its `stat`.
+pub(crate) struct Whereabouts {
+    /// It waits in the kernel.
+    pub(crate) is_asleep: bool,
+    /// Where it runs, or last did.
+    pub(crate) cpu: usize,
+}
+
+pub(crate) fn whereabouts(tid: Tid) -> Option<Whereabouts> {
+    let mut buffer = [0; 1024];
+    let text = read(tid, "stat", &mut buffer)?;
+    // The state follows the name, which is in parentheses and may contain them.
+    let rest = text.get(text.iter().rposition(|&byte| byte == b')')? + 2..)?;
+    let mut fields = str::from_utf8(rest).ok()?.split(' ');
+    let is_asleep = matches!(fields.next()?, "S" | "D");
+    Some(Whereabouts { is_asleep, cpu: fields.nth(35)?.parse().ok()? })
+}
+
+/// Whether it sleeps on a futex, as a waiter for any lock in the process does.
+pub(crate) fn waits_for_futex(tid: Tid) -> Option<bool> {
+    let mut buffer = [0; 16];
+    let number = str::from_utf8(read(tid, "syscall", &mut buffer)?).ok()?.split(' ').next()?;
+    Some(number.parse() == Ok(libc::SYS_futex))
+}
+
+/// How often it has given up its CPU of its own accord.
+pub(crate) fn sleeps(tid: Tid) -> Option<u64> {
+    let mut buffer = [0; 4096];
+    let mut lines = read(tid, "status", &mut buffer)?.rsplit(|&byte| byte == b'\n');
+    let count = lines.find_map(|line| line.strip_prefix(b"voluntary_ctxt_switches:\t"))?;
+    str::from_utf8(count).ok()?.parse().ok()
+}
+
+fn read<'a>(tid: Tid, name: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    let mut path = [0u8; 48];
+    write!(&mut path[..], "/proc/self/task/{tid}/{name}").ok()?;
+    // SAFETY: L1; the path is shorter than its buffer, so it ends in a zero.
+    let file = unsafe { libc::open(path.as_ptr().cast(), libc::O_RDONLY | libc::O_CLOEXEC) };
+    if file < 0 {
+        return None;
+    }
+    // SAFETY: L1; the descriptor is the one just opened, and nothing else knows it.
+    let length = unsafe {
+        let length = libc::read(file, buffer.as_mut_ptr().cast(), buffer.len());
+        libc::close(file);
+        length
+    };
+    buffer.get(..usize::try_from(length).ok()?)
+}
+
+#[test]
+fn a_kernel_thread_that_waits_for_a_lock_is_told_from_one_that_computes() {
+    use super::kernel_thread;
+
+    let (me, lock) = (kernel_thread::tid(), std::sync::Mutex::new(()));
+    assert!(!whereabouts(me).unwrap().is_asleep);
+    assert!(kernel_thread::CpuSet::of(me).unwrap().contains(whereabouts(me).unwrap().cpu));
+    std::thread::scope(|scope| {
+        let (_held, (tell, told), lock) = (lock.lock(), std::sync::mpsc::channel(), &lock);
+        scope.spawn(move || (tell.send(kernel_thread::tid()), lock.lock().is_ok()));
+        let waiter = told.recv().unwrap();
+        while !whereabouts(waiter).unwrap().is_asleep || waits_for_futex(waiter) != Some(true) {
+            std::thread::yield_now();
+        }
+        assert!(sleeps(waiter).unwrap() > 0);
+    });
+}
