@@ -23,7 +23,7 @@ const STOP_DELAY: Duration = Duration::from_micros(110);
 pub(crate) const BACKSTOP_DELAY: Duration = Duration::from_micros(10);
 
 /// How often an owner is looked at while a handler is parked that is less urgent, or any other.
-const URGENT_CHECK_PERIOD: Duration = Duration::from_micros(500);
+const URGENT_CHECK_PERIOD: Duration = Duration::from_micros(750);
 const CHECK_PERIOD: Duration = Duration::from_millis(4);
 
 /// For how long parked handlers run in place of an urgent owner that waits for a lock, and in place

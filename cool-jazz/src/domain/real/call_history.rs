@@ -20,7 +20,8 @@ const LONG_MEMORY: Duration = Duration::from_secs(60);
 /// The kernel samples its share of the time at each tick, so that takes this long to measure.
 const WINDOW: Duration = Duration::from_millis(100);
 
-const SAMPLE_NANOS: u64 = 4_000_000;
+/// A sample or two in the kernel may be chance.
+const CHANCE_NANOS: u64 = 8_000_000;
 
 /// Its values are only hints, so they need no ordering.
 #[derive(Default)]
@@ -88,12 +89,7 @@ impl CallHistory {
             self.window_start[0].store(times[0] - user / windows, Relaxed);
             self.window_start[1].store(times[1] - system / windows, Relaxed);
         }
-        // Code that only reads a clock now and then stays under a half. One sample may be chance.
-        let is_in_user_code = system.saturating_sub(SAMPLE_NANOS) <= user;
-        if !is_in_user_code {
-            self.expect_calls(MEMORY);
-        }
-        is_in_user_code
+        system.saturating_sub(CHANCE_NANOS) <= 2 * user
     }
 
     fn expect_calls(&self, duration: Duration) {
