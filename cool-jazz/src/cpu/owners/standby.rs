@@ -157,7 +157,10 @@ impl Owners {
             return false;
         }
         self.spares.take_standby(p);
-        self.replenish(scheduler);
+        // A victim that only computes usually gives the spare back, and otherwise there is a check.
+        if is_asleep || self.spares.count() == 0 {
+            self.replenish(scheduler);
+        }
         self.owners[p] = Some(standby);
         self.table.activation(standby).set(ActivationState::Owns(p));
         self.on_new_owner(scheduler, p);
@@ -210,6 +213,7 @@ impl Owners {
             self.end_boost(p);
             self.retake(scheduler, idle, p);
         }
+        self.replenish(scheduler);
         self.are_standbys_stale = true;
         scheduler.request_resched();
     }
@@ -244,6 +248,7 @@ impl Owners {
             {
                 self.end_loans(p, None);
                 self.end_boost(p);
+                self.replenish(scheduler);
                 self.watches[p].is_timer_early = true;
             }
             let watch = self.watches[p];
