@@ -16,6 +16,7 @@ pub(crate) mod procfs;
 pub(crate) mod signal;
 pub(crate) mod stack;
 pub(crate) mod usage;
+mod user_timer;
 
 // `parker` and `lock` take this and `PiFutex` from here, so that the models can give them others.
 use std::sync::atomic::AtomicU32;
@@ -27,6 +28,7 @@ pub(crate) use self::lock::{FutexGuard, FutexLock};
 pub(crate) use self::memory::discard_pages;
 pub(crate) use self::parker::Parker;
 use self::pi_futex::PiFutex;
+pub(crate) use self::user_timer::{UserTimer, UserTimerSupport};
 
 /// The system's monotonic clock. A signal handler may call it.
 #[inline]

@@ -17,8 +17,26 @@ use super::{check, timespec};
 /// The signal that preempts, unless the builder is given another.
 pub(crate) const DEFAULT: c_int = libc::SIGURG;
 
-/// What is called on a timer's signal, with whether it may have made a system call fail.
-pub(crate) type TimerCallback = fn(Clock, bool);
+/// What is called on a signal that may be from one of our timers. It tells whether that was so.
+pub(crate) type TimerCallback = fn(Sender) -> bool;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Sender {
+    /// It is ours. With `has_hit_call`, it may have made a system call fail.
+    Timer { clock: Clock, has_hit_call: bool },
+    /// A descriptor that has become readable, as a [`UserTimer`](super::UserTimer)'s does.
+    Descriptor(c_int),
+}
+
+/// The start of a `siginfo_t` with the code [`POLL_IN`].
+#[repr(C)]
+struct PollInfo {
+    header: [c_int; 3],
+    band: libc::c_long,
+    descriptor: c_int,
+}
+
+const POLL_IN: c_int = 1;
 
 /// What a timer measures.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -160,7 +178,14 @@ extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c
         // SAFETY: G1.
         let machine = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
         let has_hit_call = result_register(machine) == -i64::from(libc::EINTR);
-        return super::keeping_errno(|| callback(clock, has_hit_call));
+        super::keeping_errno(|| callback(Sender::Timer { clock, has_hit_call }));
+        return;
+    }
+    // SAFETY: G1; a signal with that code carries a descriptor.
+    let descriptor =
+        unsafe { ((*info).si_code == POLL_IN).then(|| (*info.cast::<PollInfo>()).descriptor) };
+    if descriptor.is_some_and(|it| super::keeping_errno(|| callback(Sender::Descriptor(it)))) {
+        return;
     }
     type PreviousHandler = extern "C" fn(c_int);
     type PreviousInfoHandler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);

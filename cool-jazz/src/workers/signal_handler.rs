@@ -16,32 +16,40 @@ use crate::cpu::{ActivationState, BACKSTOP_DELAY};
 use crate::critical;
 use crate::domain::{ActivationContext, current};
 use crate::platform;
-use crate::platform::signal::Clock;
+use crate::platform::signal::{Clock, Sender};
 
-/// How long a parked handler waits for a loan, for each four that are stopped. The one that it then
-/// takes lasts until the kernel's next tick.
+/// How long a parked handler waits for a loan, for each four that are stopped. Without a user timer, the
+/// one that it then takes lasts until the kernel's next tick.
 const PATIENCE: Duration = Duration::from_millis(40);
+const OWN_LOAN: Duration = Duration::from_micros(400);
 /// How long an owner that is due waits for its standby, and then runs before it tries again.
 const RETRY: Duration = Duration::from_millis(1);
 
-/// `has_hit_call` tells whether the signal may have made a system call fail.
-pub(super) fn on_signal(clock: Clock, has_hit_call: bool) {
+/// False if the signal is not the runtime's.
+pub(super) fn on_signal(sender: Sender) -> bool {
     current::with_activation(|me| {
-        let Some(me) = me else { return };
-        match clock {
-            Clock::Cpu => me.activation.note_signal_on_return(),
-            Clock::Monotonic => _ = me.activation.armed.clear(),
+        let Some(me) = me else { return false };
+        let activation = &*me.activation;
+        match sender {
+            Sender::Descriptor(it) if activation.user_timer.has_sent(it) => {
+                activation.user_timer.stop()
+            }
+            Sender::Descriptor(_) => return false,
+            Sender::Timer { clock: Clock::Cpu, .. } => activation.note_signal_on_return(),
+            Sender::Timer { has_hit_call, .. } => {
+                activation.armed.clear();
+                if has_hit_call && !critical::is_inside() {
+                    activation.calls.note_interrupted_call();
+                }
+            }
         }
-        if let ActivationState::Standby(_) = me.activation.state() {
-            return me.activation.parker.set_token();
-        }
-        if has_hit_call && clock == Clock::Monotonic && !critical::is_inside() {
-            me.activation.calls.note_interrupted_call();
-        }
-        if !critical::defer() {
+        if let ActivationState::Standby(_) = activation.state() {
+            activation.parker.set_token();
+        } else if !critical::defer() {
             wait_until_runnable(me);
         }
-    });
+        true
+    })
 }
 
 /// Handles a signal that was deferred.
@@ -122,10 +130,13 @@ fn sleep(me: &ActivationContext, begin: impl FnOnce()) {
 /// Sees that a loan ends even if no standby does that, or gets a CPU to.
 fn limit_loan(me: &ActivationContext, is_lent: bool) {
     let activation = &*me.activation;
+    let limit = Duration::from_nanos(activation.loan_limit.load(Relaxed).into());
+    if me.real_driver().start_user_timer(activation, if is_lent { limit } else { OWN_LOAN }) {
+        return;
+    }
     if !is_lent || activation.calls.expects_calls() {
         return activation.signal_on_return();
     }
-    let limit = Duration::from_nanos(activation.loan_limit.load(Relaxed).into());
     activation.arm(platform::now() + limit);
     // Whoever has given it a processor meanwhile may have missed that timer.
     if activation.state() != ActivationState::OnLoan {

@@ -13,7 +13,7 @@ use self::thread_main::activation_main;
 use crate::cpu::{reserve, wanted_spares};
 use crate::domain::{RealDriver, Shared, current};
 use crate::error::StartError;
-use crate::platform::kernel_thread;
+use crate::platform::{UserTimerSupport, kernel_thread};
 use crate::report::report;
 use crate::scheduler::ActivationId;
 use crate::{critical, platform};
@@ -27,6 +27,8 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     let mut has_reported_cap = false;
     // Starting a kernel thread takes too long to be done ahead of an owner or a standby.
     kernel_thread::set_short_slices(kernel_thread::CALLER, false);
+    let user_timers = driver.settings.signal.and_then(|_| UserTimerSupport::new());
+    driver.has_user_timers.store(user_timers.is_some(), Relaxed);
     while !driver.is_stopping() {
         let processors = shared.lock().processors();
         let is_refused = make_spares(shared, driver, processors).is_err();

@@ -17,7 +17,7 @@ const NOT_WORTH_SLEEPING: Duration = Duration::from_micros(20);
 const CLEARANCE: Duration = Duration::from_micros(150);
 
 /// A victim that has slept for less is taken for preempted, which is quicker to find out.
-const LONG_SLEEP: Duration = Duration::from_micros(500);
+const LONG_SLEEP: Duration = Duration::from_micros(200);
 
 /// What a check itself takes from an owner that computes.
 const CHECK_COST: Duration = Duration::from_micros(40);
@@ -36,7 +36,7 @@ pub(super) fn serve(me: &ActivationContext, p: usize) -> Option<Locked<'_>> {
     }
     if processor.due() <= platform::now() {
         let owner = driver.activation(processor.owner());
-        let is_asleep = look_at(me, p, owner, |elapsed| LONG_SLEEP.max(elapsed / 2));
+        let is_asleep = look_at(me, p, owner, |elapsed| LONG_SLEEP.max(elapsed / 4));
         if let Some(locked) = take_over(me, p, owner, is_asleep) {
             return Some(locked);
         }

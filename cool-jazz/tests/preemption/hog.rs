@@ -34,6 +34,15 @@ pub(crate) fn burn(duration: Duration) {
     while system::cpu_time(tid) < end {}
 }
 
+/// As [`burn`], with hardly any system calls.
+pub(crate) fn compute(duration: Duration) {
+    let tid = system::tid();
+    let end = system::cpu_time(tid) + duration;
+    while system::cpu_time(tid) < end {
+        (0..2_000).for_each(|number| _ = std::hint::black_box(number));
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Flag(pub(crate) Arc<AtomicBool>);
 
@@ -88,7 +97,7 @@ pub(crate) fn tick(
     port
 }
 
-/// Repeats `round`, which ends only if a handler is displaced, until the signal alone has done that
+/// Repeats `round`, which ends only if a handler is displaced, until a standby has preempted it
 /// three times. On a loaded machine the runtime's watchdog may be first, which proves nothing.
 pub(crate) fn until_preempted(runtime: &Runtime, mut round: impl FnMut() -> Outcome) -> Outcome {
     let mut rounds = 0;
@@ -96,8 +105,8 @@ pub(crate) fn until_preempted(runtime: &Runtime, mut round: impl FnMut() -> Outc
         let before = runtime.status();
         round()?;
         let after = runtime.status();
-        let was_signalled = after.undeclared_blocks == before.undeclared_blocks;
-        rounds += u32::from(was_signalled && after.preemptions > before.preemptions);
+        let was_preempted = after.undeclared_blocks == before.undeclared_blocks;
+        rounds += u32::from(was_preempted && after.preemptions > before.preemptions);
     }
     Ok(())
 }

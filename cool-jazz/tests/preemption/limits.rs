@@ -54,7 +54,7 @@ fn too_few_kernel_threads() {
     in_child(|| {
         let errors = errors_below_enough(|allowed| KERNEL_THREADS_LEFT.store(allowed, SeqCst));
         let cause = std::io::Error::from_raw_os_error(libc::EAGAIN);
-        let actions = ["a home", "a processor", "polling for I/O", "the watchdog"];
+        let actions = ["a home", "a processor", "polling for I/O", "the spawner", "the watchdog"];
         assert_eq!(errors, actions.map(|action| format!("cannot start {action}: {cause}")));
         Ok(())
     });

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, OnceLock, mpsc};
 
 use cool_jazz::time::sleep;
-use cool_jazz::{Runtime, preemption};
+use cool_jazz::{Handle, Runtime, preemption};
 use crossbeam_queue::{ArrayQueue, SegQueue};
 
 use crate::gate::{Asked, gate};
@@ -39,6 +39,48 @@ fn a_parked_handler_gets_to_release_a_lock_that_an_urgent_one_sleeps_on() -> Out
     assert_owner_gets_to_leave(move |inside| drop((standard.lock(), inside())))?;
     assert_owner_gets_to_leave(move |inside| drop((parking.lock(), inside())))?;
     assert_owner_gets_to_leave(move |inside| *once.get_or_init(inside))
+}
+
+/// The lock's owner needs thirty of the loans that it gets when nobody is seen to wait, between each two
+/// of which the hog would compute for ten milliseconds.
+#[test]
+fn while_an_urgent_handler_sleeps_on_a_lock_its_parked_owner_goes_ahead_of_a_ready_thread() {
+    let mut seen = Vec::new();
+    let goes_ahead = |_| {
+        let (runtime, lock) = (start(strict(1)), Arc::new(Mutex::new(())));
+        let ((inside, is_inside), (wanted, is_wanted)) = (Flag::pair(), Flag::pair());
+        let for_lax = lock.clone();
+        let lax = runtime.spawn(async move {
+            let _guard = for_lax.lock();
+            inside.set();
+            is_wanted.spin();
+            compute(ms(3));
+        });
+        is_inside.wait();
+        let (handle, (started, has_started)) = (Handle::clone(&runtime), Flag::pair());
+        let urgent = runtime.task("urgent").priority(2).spawn(async move {
+            handle.task("middle").priority(1).spawn(async move { started.set() }).unwrap();
+            wanted.set();
+            drop(lock.lock());
+            !has_started.is_set()
+        });
+        seen.push(urgent.unwrap().blocking().unwrap());
+        lax.unwrap().blocking().unwrap();
+        seen.ends_with(&[true; 3])
+    };
+    // The lending is bounded in time, which a loaded machine can use up.
+    assert!((0..100).any(goes_ahead), "{seen:?}");
+}
+
+#[test]
+fn parked_handlers_do_not_go_ahead_for_ever_of_the_thread_that_would_end_the_wait() -> Outcome {
+    let (runtime, (tell, told)) = (start(strict(1)), mpsc::channel());
+    let (_lax, handle) = (Hog::at(&runtime, 0), Handle::clone(&runtime));
+    let urgent = runtime.task("urgent").priority(2).spawn(async move {
+        handle.task("middle").priority(1).spawn(async move { tell.send(()) }).unwrap();
+        told.recv()
+    })?;
+    Ok(urgent.blocking()??)
 }
 
 #[test]

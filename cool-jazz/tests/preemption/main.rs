@@ -13,7 +13,9 @@ mod support;
 mod system;
 mod trace;
 
+mod calls;
 mod causes;
+mod crowds;
 mod debugger;
 mod declared;
 mod grants;

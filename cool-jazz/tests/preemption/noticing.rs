@@ -4,7 +4,6 @@ use std::hint::black_box;
 use std::io::{self, ErrorKind, Read, Write};
 use std::process::Command;
 use std::sync::mpsc;
-use std::time::Instant;
 
 use cool_jazz::{blocking, time};
 use futures::channel::oneshot;
@@ -25,7 +24,7 @@ fn under_constant_preemption(
     let _ticker = tick(&runtime, 1, move || requests.try_iter().for_each(|request| request()));
     let lax = runtime.spawn(async move {
         for _ in 0..rounds {
-            // After a blocking call, only a handler that is back under the policy is signalled.
+            // After a blocking call, only a handler that is back under the policy is preempted.
             cool_jazz::yield_now().await;
             round(&|request| ask.send(request).unwrap());
         }
@@ -42,33 +41,11 @@ fn spin_until_preempted(ask: &dyn Fn(Request)) {
 }
 
 #[test]
-fn an_interrupted_read_restarts() -> Outcome {
+fn a_read_goes_on_through_a_preemption() -> Outcome {
     under_constant_preemption(50, |ask| {
         let (mut reader, mut writer) = io::pipe().unwrap();
         ask(Box::new(move || writer.write_all(b"x").unwrap()));
         assert_eq!(reader.read(&mut [0; 2]).unwrap(), 1);
-    })
-}
-
-#[test]
-fn poll_and_nanosleep_finish_or_give_eintr_and_a_std_sleep_is_never_short() -> Outcome {
-    under_constant_preemption(30, |_| {
-        let (reader, _writer) = io::pipe().unwrap();
-        let calls: [&dyn Fn() -> io::Result<()>; 3] = [
-            &|| system::poll(&reader, 1).map(|is_ready| assert!(!is_ready)),
-            &|| system::nanosleep(ms(1)),
-            &|| {
-                std::thread::sleep(ms(1));
-                Ok(())
-            },
-        ];
-        for call in calls {
-            let start = Instant::now();
-            match call() {
-                Ok(()) => assert!(start.elapsed() >= ms(1)),
-                Err(error) => assert_eq!(error.kind(), ErrorKind::Interrupted),
-            }
-        }
     })
 }
 

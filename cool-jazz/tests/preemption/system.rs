@@ -107,6 +107,14 @@ pub(crate) fn nice_and_slice() -> (c_int, u64) {
     }
 }
 
+pub(crate) fn take_batch_policy() {
+    // SAFETY: S1.
+    let result = unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_BATCH, &libc::sched_param { sched_priority: 0 })
+    };
+    assert_eq!(result, 0);
+}
+
 pub(crate) fn try_to_lock_memory() -> bool {
     // SAFETY: S1.
     unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) == 0 }

@@ -55,12 +55,14 @@ fn the_processor_goes_to_work_of_any_urgency_and_the_trace_names_the_culprit() {
                 let (call, release) = way();
                 let culprit = Hog::after(runtime.task("culprit"), call);
                 wait_until(|| system::is_asleep(culprit.tid));
+                // One that has only just fallen asleep is taken for preempted.
+                std::thread::sleep(ms(2));
                 runtime.task("other").priority(priority).spawn(async {})?.blocking()?;
                 let status = runtime.status();
                 release();
                 culprit.finish()?;
                 drop(runtime);
-                // A sleep can end just as the signal comes, which makes that a preemption.
+                // A sleep can end just as the standby comes, which makes that a preemption.
                 if status.preemptions == 0 {
                     assert!(status.undeclared_blocks > 0);
                     assert_eq!(trace::values("culprit", "reason")[0], "undeclared");

@@ -13,7 +13,7 @@ use crate::trace;
 /// The three hogs that fill the processors: name, priority, deadline and cost.
 const HOGS: [(&str, i32, u64, u64); 3] = [("a", 1, 20, 20), ("b", 2, 30, 10), ("c", 3, 10, 30)];
 const ORDERS: [[usize; 3]; 3] = [[0, 1, 2], [1, 2, 0], [2, 0, 1]];
-const DISPLACEMENTS: &str = "cool_jazz::ready=debug,cool_jazz::block=debug";
+const DISPLACEMENTS: &str = "cool_jazz::ready=debug";
 
 fn victims(policy: Box<dyn Policy>, order: [usize; 3]) -> Vec<&'static str> {
     trace::clear();
@@ -27,7 +27,6 @@ fn victims(policy: Box<dyn Policy>, order: [usize; 3]) -> Vec<&'static str> {
     hogs[2].let_compute(ms(11));
     let urgent = hog(&runtime, ("urgent", 9, 1, 1));
     drop((urgent, hogs, runtime));
-    // A victim that gets no CPU to answer its signal is traced as blocked.
     let was_displaced =
         |name: &&str| trace::values(name, "reason").iter().any(|why| why != "woken");
     HOGS.map(|hog| hog.0).into_iter().filter(was_displaced).collect()

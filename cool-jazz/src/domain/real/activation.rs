@@ -10,7 +10,7 @@ use super::call_history::CallHistory;
 use crate::cpu::{ActivationEntry, ActivationState};
 use crate::platform::kernel_thread::{self, CpuSet, Tid};
 use crate::platform::signal::{Clock, PosixTimer};
-use crate::platform::{self, Parker, usage};
+use crate::platform::{self, Parker, UserTimer, usage};
 
 const NO_TIMER: i32 = -1;
 const NO_CPU: usize = usize::MAX;
@@ -24,6 +24,7 @@ pub(crate) struct Activation {
     entry: Arc<ActivationEntry>,
     pub(crate) parker: Parker,
     pub(crate) calls: CallHistory,
+    pub(crate) user_timer: UserTimer,
     tid: AtomicI32,
     timer: AtomicI32,
     cpu_timer: AtomicI32,
@@ -56,6 +57,7 @@ impl Activation {
             entry,
             parker: Parker::default(),
             calls: CallHistory::default(),
+            user_timer: UserTimer::new(),
             tid: 0.into(),
             timer: NO_TIMER.into(),
             cpu_timer: NO_TIMER.into(),
@@ -89,6 +91,7 @@ impl Activation {
 
     pub(crate) fn delete_timers(&self) {
         self.has_timers.store(false, SeqCst);
+        self.user_timer.stop();
         for timer in [&self.timer, &self.cpu_timer] {
             existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(PosixTimer::delete);
         }
@@ -122,25 +125,20 @@ impl Activation {
         }
     }
 
-    /// Has it park, unless it has a processor again. It is signalled at once only if that cannot cut a
-    /// call short.
-    pub(super) fn stop(&self, priority: Option<u8>) {
-        let is_on_loan = || self.state() == ActivationState::OnLoan;
-        if !is_on_loan() {
-            return;
-        }
-        self.is_wanted.store(true, Relaxed);
-        if self.is_preemptible() && self.calls.has_only_computed(self.tid()) && is_on_loan() {
+    /// Signals one that is on a loan: at once if that is unlikely to cut a call short, which this tells.
+    pub(super) fn signal_if_computing(&self) -> bool {
+        let is_now =
+            self.calls.has_only_computed(self.tid()) && self.state() == ActivationState::OnLoan;
+        if is_now {
             self.is_timer_set.store(true, SeqCst);
             existing(self.timer.load(SeqCst)).inspect(|timer| timer.fire_at(Time::ZERO));
-            // Otherwise it stays runnable for milliseconds, for which the kernel moves other threads.
-            self.set_boost(true, priority);
         } else {
             if self.armed.clear() {
                 self.set_timer();
             }
             self.signal_on_return();
         }
+        is_now
     }
 
     /// Asks for a signal once it computes again. The kernel raises that at its next tick, and only on
@@ -157,6 +155,7 @@ impl Activation {
     }
 
     pub(crate) fn cancel_signal_on_return(&self) {
+        self.user_timer.stop();
         if self.is_cpu_timer_set.load(SeqCst) && self.is_cpu_timer_set.swap(false, SeqCst) {
             existing(self.cpu_timer.load(SeqCst)).inspect(|timer| timer.fire_at(Time::NEVER));
         }

@@ -1,4 +1,5 @@
-//! Whether a handler may be inside a system call that a signal would cut short.
+//! Whether a handler may be inside a system call that a signal would cut short. It is asked only where
+//! there is no [user timer](crate::platform::UserTimer).
 //!
 //! The kernel does not tell that of a runnable kernel thread: a `poll` that has timed out, and not yet
 //! returned, still gives `EINTR`. So this goes by what the handlers on an activation have done lately.

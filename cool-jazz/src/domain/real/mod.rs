@@ -9,6 +9,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use cool_jazz_io_reactor::host::{IoThreadPoller, Reactor};
 use sched_policies::Time;
@@ -18,10 +19,13 @@ pub(crate) use self::context::ActivationContext;
 use self::registry::Spawner;
 pub(crate) use self::registry::{Refusals, Registry};
 use super::relay::{Relay, RelayId};
-use crate::cpu::{ActivationTable, Effect, MAX_PROCESSORS, Processors};
+use crate::cpu::{ActivationState, ActivationTable, Effect, MAX_PROCESSORS, Processors};
 use crate::platform::Parker;
 use crate::platform::kernel_thread::{self, CALLER, CpuSet};
 use crate::scheduler::ActivationId;
+
+/// The kernel allows half of it, but a victim must have time to answer one signal before the next.
+const SHORTEST_USER_TIMER: Duration = Duration::from_micros(20);
 
 pub(crate) struct Settings {
     /// `None` if preemption is off.
@@ -49,6 +53,7 @@ pub(crate) struct RealDriver {
     /// A kernel thread that is never pinned, and so has the CPUs of the process.
     unpinned: AtomicI32,
     pub(crate) has_kernel_priority: AtomicBool,
+    pub(crate) has_user_timers: AtomicBool,
     pub(crate) relay: Relay,
     is_stopping: AtomicBool,
     pub(crate) spawner: Spawner,
@@ -66,6 +71,7 @@ impl RealDriver {
             spawner_parker: Parker::default(),
             unpinned: CALLER.into(),
             has_kernel_priority: false.into(),
+            has_user_timers: false.into(),
             relay: Relay::default(),
             is_stopping: false.into(),
             spawner: Spawner::new(settings.max_activations, settings.max_homes),
@@ -163,7 +169,7 @@ impl RealDriver {
     pub(crate) fn perform(&self, effect: Effect) {
         match effect {
             Effect::SetTimer(id) => self.complete(id, Activation::set_timer),
-            Effect::Stop(id) => self.complete(id, |it| it.stop(self.kernel_priority())),
+            Effect::Stop(id) => self.complete(id, |it| self.stop_borrower(it)),
             Effect::StopOnReturn(id) => self.complete(id, Activation::signal_on_return),
             Effect::Standby { id, p, is_now } => {
                 self.complete(id, |standby| {
@@ -208,6 +214,28 @@ impl RealDriver {
             && standby.last_cpu.load(Relaxed) == cpu_of(p)
             && kernel_thread::current_cpu() == Some(cpu_of(p))
             && self.allowed_cpus().is_some_and(|cpus| cpus.iter().all(is_busy))
+    }
+
+    /// Has `borrower` park, unless it has a processor again.
+    fn stop_borrower(&self, borrower: &Activation) {
+        if borrower.state() != ActivationState::OnLoan {
+            return;
+        }
+        borrower.is_wanted.store(true, Relaxed);
+        if !borrower.is_preemptible() {
+            borrower.signal_on_return();
+        } else if self.start_user_timer(borrower, SHORTEST_USER_TIMER)
+            || borrower.signal_if_computing()
+        {
+            // Otherwise it stays runnable for milliseconds, for which the kernel moves other threads.
+            borrower.set_boost(true, self.kernel_priority());
+        }
+    }
+
+    /// Has `activation` signalled once it has computed for `duration`, if the system allows that.
+    pub(crate) fn start_user_timer(&self, activation: &Activation, duration: Duration) -> bool {
+        let signal = self.settings.signal.filter(|_| self.has_user_timers.load(Relaxed));
+        signal.is_some_and(|signal| activation.user_timer.start(activation.tid(), signal, duration))
     }
 
     fn complete(&self, id: ActivationId, effect: impl FnOnce(&Activation)) {
