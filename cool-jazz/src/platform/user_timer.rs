@@ -80,28 +80,30 @@ impl UserTimer {
                     && libc::ioctl(event, IOCTL_ENABLE, 0) == 0
             }
         };
-        // Of two that are started at once, the one whose signals are recognised stays.
-        let is_kept = is_started
-            && self.last.load(SeqCst) == event
-            && self.open.compare_exchange(NONE, event, SeqCst, SeqCst).is_ok();
-        if !is_kept {
+        if !is_started {
             close(event);
+            return false;
         }
-        is_kept
+        self.replace(event);
+        true
     }
 
     pub(crate) fn stop(&self) {
         if self.open.load(SeqCst) != NONE {
-            Some(self.open.swap(NONE, SeqCst))
-                .filter(|&event| event != NONE)
-                .into_iter()
-                .for_each(close);
+            self.replace(NONE);
         }
     }
 
     /// Whether a signal that names `descriptor` is from this.
     pub(crate) fn has_sent(&self, descriptor: RawFd) -> bool {
-        self.last.load(SeqCst) == descriptor
+        self.last.load(SeqCst) == descriptor || self.open.load(SeqCst) == descriptor
+    }
+
+    fn replace(&self, event: RawFd) {
+        let old = self.open.swap(event, SeqCst);
+        if old != NONE {
+            close(old);
+        }
     }
 }
 
