@@ -22,6 +22,7 @@ mod remote_call;
 mod scale;
 mod section_hop;
 mod shares;
+mod slice_cost;
 mod spawn;
 mod speedup;
 mod switch;
@@ -64,6 +65,7 @@ pub(crate) static ALL: &[&Scenario] = &[
     &echo::ECHO1,
     &echo::ECHO64,
     &shares::SHARES,
+    &slice_cost::SLICE_COST,
     &scale::SCALE,
     &backlog::SCALE_MAILBOX,
     &growth::GROWTH,

@@ -14,7 +14,7 @@ use crate::kernel;
 use crate::load::{BURST, sum_to};
 use crate::measure::{Releases, sleep_until};
 use crate::runtimes::{NICE, Runtime, under_fifo};
-use crate::scenario::{Entry, Sample, Scenario};
+use crate::scenario::{Entry, Sample, Scenario, Target};
 
 const OF_EACH_KIND: usize = 1000;
 /// The time for the urgent job to start, and then again for the crowd to.
@@ -35,7 +35,7 @@ pub(super) static CROWD: Scenario = Scenario {
             on_threads(|releases| under_fifo(|| releases.sleep_through()))
         }),
     ],
-    targets: &[],
+    targets: &[Target::Times(3.0, Runtime::Fifo)],
 };
 
 /// A burst of computing, with buffers from 64 bytes to 32 KiB. The larger ones are too large for the

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::load::compute;
 use crate::measure::{Releases, sleep_until};
 use crate::runtimes::{NICE, Runtime, jazz};
-use crate::scenario::{Entry, Sample, Scenario};
+use crate::scenario::{Entry, Sample, Scenario, Target};
 
 const TICK: Duration = Duration::from_millis(1);
 const TICKS: u32 = 2000;
@@ -38,7 +38,7 @@ pub(super) static FOREIGN_LOCK: Scenario = Scenario {
         Entry::new(Runtime::Threads, |_| on_threads(0)),
         Entry::new(Runtime::Nice, |_| on_threads(NICE)),
     ],
-    targets: &[],
+    targets: &[Target::AtMost(2000.0)],
 };
 
 /// Computes for `cost` in each `period`.

@@ -24,7 +24,7 @@ thread_local! {
 
 /// Runs a call that may block, in place, while the processor goes to other work.
 ///
-/// The closure may borrow. It gets no preemption signal, and so sees no `EINTR`. Afterwards the
+/// The closure may borrow. It gets no preemption signal on any system. Afterwards the
 /// thread waits for a processor under the policy. The closure runs outside the policy, so it is for
 /// waiting; plain computing needs no declaring, as it is preempted.
 ///

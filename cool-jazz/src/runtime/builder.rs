@@ -95,8 +95,8 @@ impl Builder {
 
     /// Caps the kernel threads that run handlers. The default is 256.
     ///
-    /// Each preempted or blocked handler ties one up, and slices may use only half of them. At the
-    /// cap, handlers keep their processors until they await, and the runtime says so once.
+    /// Each preempted or blocked handler ties one up, and slices may use only half of them. The last
+    /// few are kept for more urgent threads. Others then wait for one, and the runtime says so once.
     #[doc(alias = "worker")]
     pub fn max_activations(mut self, most: usize) -> Builder {
         self.settings.max_activations = most.min(MAX_KERNEL_THREADS);

@@ -38,7 +38,7 @@ pub struct Status {
     /// How often a processor has been taken from a handler that was stuck in the kernel without
     /// having [declared](fn@crate::blocking) it. The trace names them.
     pub undeclared_blocks: u64,
-    /// How often a processor could not be passed on because there was no spare.
+    /// How often a thread has had to wait because there was no spare for it.
     pub shortages: u64,
     /// How often the system has refused a kernel thread. The runtime tries again.
     pub failed_starts: u64,

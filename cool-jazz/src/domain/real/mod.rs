@@ -173,7 +173,7 @@ impl RealDriver {
             Effect::StopOnReturn(id) => self.complete(id, Activation::signal_on_return),
             Effect::Standby { id, p, is_now } => {
                 self.complete(id, |standby| {
-                    if is_now || !self.will_wake_in_place(standby, p) {
+                    if !self.will_wake_in_place(standby, p) {
                         self.place(standby, p);
                     }
                     standby.set_boost(true, self.kernel_priority());
@@ -204,7 +204,7 @@ impl RealDriver {
         }
     }
 
-    /// Whether a timer that the caller sets will wake `standby` on the CPU of `p` unconfined, which
+    /// Whether the caller, or a timer that it sets, will wake `standby` on the CPU of `p` unconfined, which
     /// spares two system calls. The kernel leaves a thread where it was if no CPU is idle.
     fn will_wake_in_place(&self, standby: &Activation, p: usize) -> bool {
         let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);

@@ -48,6 +48,7 @@ fn serve(shared: Arc<Shared>, activation: Arc<Activation>) {
             if catch_unwind(AssertUnwindSafe(|| run_loop::run(&me))).is_err() {
                 std::process::abort();
             }
+            me.await_effects();
             me.activation.delete_timers();
             local_futures::drop_all();
             if me.shared.lock().is_shut_down() {
