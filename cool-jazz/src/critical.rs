@@ -13,7 +13,7 @@ use crate::platform;
 const SIGNAL: u8 = 1;
 const REFILL: u8 = 2;
 
-struct PreemptState {
+pub(crate) struct PreemptState {
     /// How many of the runtime's own critical sections this is in.
     depth: AtomicU32,
     /// How many times the running thread has turned preemption off.
@@ -21,6 +21,21 @@ struct PreemptState {
     /// [`SIGNAL`] and [`REFILL`].
     pending: AtomicU8,
     deferred_handler: Cell<fn()>,
+}
+
+impl PreemptState {
+    pub(crate) fn is_inside(&self) -> bool {
+        self.depth.load(Relaxed) > 0
+    }
+
+    /// Notes a signal, and returns true, if it cannot be handled here.
+    pub(crate) fn defer(&self) -> bool {
+        let is_deferred = self.depth.load(Relaxed) | self.preempt_count.load(Relaxed) != 0;
+        if is_deferred {
+            self.pending.fetch_or(SIGNAL, Relaxed);
+        }
+        is_deferred
+    }
 }
 
 thread_local! {
@@ -69,7 +84,7 @@ pub(crate) fn run<R>(work: impl FnOnce() -> R) -> R {
 }
 
 pub(crate) fn is_inside() -> bool {
-    PREEMPT.with(|it| it.depth.load(Relaxed) > 0)
+    PREEMPT.with(PreemptState::is_inside)
 }
 
 /// A lock whose holder is never preempted, so that nobody waits for it for long.
@@ -103,15 +118,9 @@ pub(crate) fn note_signal() {
     PREEMPT.with(|it| it.pending.fetch_or(SIGNAL, Relaxed));
 }
 
-/// Notes a signal, and returns true, if it cannot be handled here.
-pub(crate) fn defer() -> bool {
-    PREEMPT.with(|it| {
-        let is_deferred = it.depth.load(Relaxed) | it.preempt_count.load(Relaxed) != 0;
-        if is_deferred {
-            it.pending.fetch_or(SIGNAL, Relaxed);
-        }
-        is_deferred
-    })
+/// Lends this kernel thread's state, for its signal handler, which must not look it up itself.
+pub(crate) fn with_state(work: impl FnOnce(&PreemptState)) {
+    PREEMPT.with(work);
 }
 
 #[inline(always)]

@@ -36,6 +36,7 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("cool-jazz runs on 64-bit Linux only");
 
+mod background;
 mod blocking;
 mod coop;
 mod coverage;
@@ -71,6 +72,7 @@ pub mod time;
 pub mod trace;
 mod workers;
 
+pub use background::background;
 pub use blocking::blocking;
 #[doc(inline)]
 pub use cool_jazz_io_reactor::net;

@@ -65,7 +65,6 @@ pub(crate) fn serve<R>(me: &ActivationContext, work: impl FnOnce() -> R) -> R {
     scoped(&ACTIVATION, Some(NonNull::from(me)), || enter(&me.shared, work))
 }
 
-/// A signal handler may call it.
 #[inline]
 pub(crate) fn with_activation<R>(work: impl FnOnce(Option<&ActivationContext>) -> R) -> R {
     // SAFETY: C1 keeps it alive for this call, and C2 keeps it from outliving it.

@@ -5,7 +5,7 @@ use std::os::unix::thread::JoinHandleExt;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::check;
+use super::seccomp::unless_barred;
 
 pub(crate) type Tid = libc::pid_t;
 
@@ -59,7 +59,17 @@ impl CpuSet {
     /// Confines `tid` to these CPUs.
     pub(crate) fn set_affinity(&self, tid: Tid) -> io::Result<()> {
         // SAFETY: L1.
-        check(unsafe { libc::sched_setaffinity(tid, size_of::<CpuSet>(), &self.0) }.into())
+        unless_barred(|| {
+            unsafe { libc::sched_setaffinity(tid, size_of::<CpuSet>(), &self.0) }.into()
+        })
+    }
+
+    /// Gives the caller these CPUs, unless it has them. One that has asked for CPUs gets no more
+    /// when its cpuset grows.
+    pub(crate) fn adopt(&self) {
+        if CpuSet::of(CALLER).as_ref() != Some(self) {
+            let _ = self.set_affinity(CALLER);
+        }
     }
 
     fn none() -> CpuSet {
@@ -123,6 +133,35 @@ pub(crate) fn set_real_time_priority(tid: Tid, priority: u8) -> io::Result<()> {
     set_attributes(tid, attributes)
 }
 
+/// The real-time priority that a kernel thread started by the caller would have.
+pub(crate) fn heritable_priority() -> Option<u8> {
+    let attributes = attributes(CALLER).filter(|it| it.sched_flags & RESET_ON_FORK == 0)?;
+    let is_real_time = matches!(attributes.sched_policy as i32, libc::SCHED_FIFO | libc::SCHED_RR);
+    is_real_time.then_some(attributes.sched_priority as u8)
+}
+
+/// The highest real-time priority up to `most` that an ordinary kernel thread can be given. A process
+/// that has inherited one may have no right to any.
+pub(crate) fn highest_priority(most: u8) -> Option<u8> {
+    let ask = move || {
+        leave_real_time();
+        (1..=most).rev().find(|&priority| set_real_time_priority(CALLER, priority).is_ok())
+    };
+    std::thread::Builder::new().spawn(ask).ok()?.join().ok()?
+}
+
+/// Gives the caller the ordinary policy, if it has inherited a real-time one.
+pub(crate) fn leave_real_time() {
+    if heritable_priority().is_some() {
+        let _ = set_policy(libc::SCHED_OTHER);
+    }
+}
+
+/// Puts the caller, and whatever it starts, beneath every ordinary kernel thread.
+pub(crate) fn become_idle() -> io::Result<()> {
+    set_policy(libc::SCHED_IDLE)
+}
+
 /// Gives `tid` short slices, with which kernels from 6.12 run it as soon as it wakes, or the usual ones.
 /// False if that is refused, or its policy has none.
 pub(crate) fn set_short_slices(tid: Tid, is_short: bool) -> bool {
@@ -154,18 +193,28 @@ pub(crate) fn user_and_system_time(tid: Tid) -> Option<[Duration; 2]> {
 
 /// Those of `tid`, if it has the ordinary policy.
 fn ordinary_attributes(tid: Tid) -> Option<libc::sched_attr> {
+    attributes(tid).filter(|it| it.sched_policy == libc::SCHED_OTHER as u32)
+}
+
+fn attributes(tid: Tid) -> Option<libc::sched_attr> {
     // SAFETY: L2.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
     let size = size_of_val(&attributes);
     // SAFETY: L1.
-    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, tid, &mut attributes, size, 0) };
-    (read == 0 && attributes.sched_policy == libc::SCHED_OTHER as u32).then_some(attributes)
+    let read = || unsafe { libc::syscall(libc::SYS_sched_getattr, tid, &mut attributes, size, 0) };
+    unless_barred(read).ok().map(|()| attributes)
+}
+
+/// For a policy that has no priorities. The caller keeps its nice value.
+fn set_policy(policy: libc::c_int) -> io::Result<()> {
+    // SAFETY: L1; the kernel's `sched_param` is one integer. The function in musl always fails.
+    unless_barred(|| unsafe { libc::syscall(libc::SYS_sched_setscheduler, CALLER, policy, &0i32) })
 }
 
 fn set_attributes(tid: Tid, mut attributes: libc::sched_attr) -> io::Result<()> {
     attributes.size = size_of_val(&attributes) as u32;
     // SAFETY: L1.
-    check(unsafe { libc::syscall(libc::SYS_sched_setattr, tid, &attributes, 0) })
+    unless_barred(|| unsafe { libc::syscall(libc::SYS_sched_setattr, tid, &attributes, 0) })
 }
 
 #[cfg(test)]

@@ -13,6 +13,7 @@ mod memory;
 mod parker;
 mod pi_futex;
 pub(crate) mod procfs;
+pub(crate) mod seccomp;
 pub(crate) mod signal;
 pub(crate) mod stack;
 pub(crate) mod usage;

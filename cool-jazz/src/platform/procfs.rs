@@ -1,6 +1,7 @@
-//! What `/proc` tells of another kernel thread of this process. Nothing here allocates.
+//! What `/proc` tells. Asking about a kernel thread of this process does not allocate.
 
 use std::io::Write;
+use std::time::Duration;
 
 use super::kernel_thread::Tid;
 
@@ -35,6 +36,15 @@ pub(crate) fn sleeps(tid: Tid) -> Option<u64> {
     let mut lines = read(tid, "status", &mut buffer)?.rsplit(|&byte| byte == b'\n');
     let count = lines.find_map(|line| line.strip_prefix(b"voluntary_ctxt_switches:\t"))?;
     str::from_utf8(count).ok()?.parse().ok()
+}
+
+/// For how much of each second the kernel stops real-time threads that would use all of a CPU.
+pub(crate) fn real_time_throttle() -> Option<Duration> {
+    // No limit is written as -1.
+    let micros = |file| std::fs::read_to_string(file).ok()?.trim().parse::<u32>().ok();
+    let period = micros("/proc/sys/kernel/sched_rt_period_us")?;
+    let stopped = period.checked_sub(micros("/proc/sys/kernel/sched_rt_runtime_us")?)?;
+    (stopped > 0).then(|| Duration::from_secs(stopped.into()) / period)
 }
 
 fn read<'a>(tid: Tid, name: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {

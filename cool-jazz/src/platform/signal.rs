@@ -3,6 +3,8 @@
 //! G1. The kernel passes a handler installed with `SA_SIGINFO` a valid `siginfo_t` and
 //!     `ucontext_t`, which live until it returns.
 //! G2. A handler that was installed before ours is called as its own flags say.
+//! G3. A kernel thread's value for `CALLBACK` is null, or points to a callback that a call of
+//!     [`receiving`] further up its stack still holds.
 
 use std::ffi::{c_int, c_void};
 use std::io;
@@ -18,7 +20,7 @@ use super::{check, timespec};
 pub(crate) const DEFAULT: c_int = libc::SIGURG;
 
 /// What is called on a signal that may be from one of our timers. It tells whether that was so.
-pub(crate) type TimerCallback = fn(Sender) -> bool;
+pub(crate) type TimerCallback<'a> = &'a dyn Fn(Sender) -> bool;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Sender {
@@ -37,6 +39,10 @@ struct PollInfo {
 }
 
 const POLL_IN: c_int = 1;
+
+/// Where each kernel thread has its callback. In a library that `dlopen` has loaded, reading a
+/// thread-local can call `malloc`, which `pthread_getspecific` never does.
+static CALLBACK: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
 
 /// What a timer measures.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,7 +72,6 @@ impl Clock {
 }
 
 struct Installed {
-    callback: TimerCallback,
     previous: libc::sigaction,
 }
 
@@ -81,11 +86,17 @@ pub(crate) fn is_usable(signal: c_int) -> bool {
 
 /// Handles the [usable](is_usable) `signal` for the rest of the process's life. What does not come
 /// from our timers goes to the handler that was there before, if there was one.
-pub(crate) fn install(signal: c_int, callback: TimerCallback) -> io::Result<()> {
+pub(crate) fn install(signal: c_int) -> io::Result<()> {
+    let key = CALLBACK.get_or_init(|| {
+        let mut key = 0;
+        // SAFETY: L1.
+        (unsafe { libc::pthread_key_create(&mut key, None) } == 0).then_some(key)
+    });
+    key.ok_or_else(|| io::Error::other("the process has used up its thread-specific keys"))?;
     let mut is_first = false;
     INSTALLED[signal as usize].get_or_init(|| {
         is_first = true;
-        Installed { callback, previous: action_of(signal) }
+        Installed { previous: action_of(signal) }
     });
     let present = action_of(signal).sa_sigaction;
     if present == handler as *const () as usize {
@@ -107,6 +118,32 @@ pub(crate) fn install(signal: c_int, callback: TimerCallback) -> io::Result<()> 
 /// Whether any runtime of the process has taken `signal`.
 pub(crate) fn is_installed(signal: c_int) -> bool {
     installed(signal).is_some()
+}
+
+/// Whether our handler is the one on `signal` now.
+pub(crate) fn is_ours(signal: c_int) -> bool {
+    action_of(signal).sa_sigaction == handler as *const () as usize
+}
+
+/// Runs `work`, during which the signals of the caller's timers go to `callback`. That must be
+/// async-signal-safe, and use no thread-local.
+pub(crate) fn receiving(callback: TimerCallback<'_>, work: impl FnOnce()) {
+    struct Reset(libc::pthread_key_t);
+
+    impl Drop for Reset {
+        fn drop(&mut self) {
+            // SAFETY: L1; the key has been created.
+            unsafe { libc::pthread_setspecific(self.0, std::ptr::null()) };
+        }
+    }
+
+    let Some(&Some(key)) = CALLBACK.get() else { return work() };
+    let _reset = Reset(key);
+    // SAFETY: L1; the key has been created, and `_reset` upholds G3.
+    if unsafe { libc::pthread_setspecific(key, (&raw const callback).cast()) } != 0 {
+        std::alloc::handle_alloc_error(std::alloc::Layout::new::<TimerCallback<'_>>());
+    }
+    work();
 }
 
 /// Lets `signal` reach the caller, whatever mask it has inherited.
@@ -171,20 +208,20 @@ fn action_of(signal: c_int) -> libc::sigaction {
 }
 
 extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
-    let Some(Installed { callback, previous }) = installed(signal) else { return };
+    let Some(Installed { previous }) = installed(signal) else { return };
     // SAFETY: G1; a signal with that code carries a value.
     let value = unsafe { ((*info).si_code == libc::SI_TIMER).then(|| (*info).si_value()) };
     if let Some(clock) = value.and_then(|value| Clock::from_cookie(value.sival_ptr.addr())) {
         // SAFETY: G1.
         let machine = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
         let has_hit_call = result_register(machine) == -i64::from(libc::EINTR);
-        super::keeping_errno(|| callback(Sender::Timer { clock, has_hit_call }));
+        call_back(Sender::Timer { clock, has_hit_call });
         return;
     }
     // SAFETY: G1; a signal with that code carries a descriptor.
     let descriptor =
         unsafe { ((*info).si_code == POLL_IN).then(|| (*info.cast::<PollInfo>()).descriptor) };
-    if descriptor.is_some_and(|it| super::keeping_errno(|| callback(Sender::Descriptor(it)))) {
+    if descriptor.is_some_and(|it| call_back(Sender::Descriptor(it))) {
         return;
     }
     type PreviousHandler = extern "C" fn(c_int);
@@ -205,8 +242,15 @@ extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c
     }
 }
 
+fn call_back(sender: Sender) -> bool {
+    let Some(&Some(key)) = CALLBACK.get() else { return false };
+    // SAFETY: G3.
+    let callback = unsafe { libc::pthread_getspecific(key).cast::<TimerCallback<'_>>().as_ref() };
+    callback.is_some_and(|callback| super::keeping_errno(|| callback(sender)))
+}
+
 /// Runs `work` with `signals` blocked too. A signal handler may call it.
-fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
+pub(super) fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
     let mut before = *signals;
     // SAFETY: L1.
     unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, signals, &mut before) };

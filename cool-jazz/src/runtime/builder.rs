@@ -7,8 +7,8 @@ use super::{Grant, Handle, Runtime, Simulation, io_hooks};
 use crate::cpu::{MAX_PROCESSORS, Processors};
 use crate::domain::{Driver, RealDriver, Settings, Shared, SimulatedDriver};
 use crate::error::StartError;
-use crate::platform::kernel_thread::{CALLER, CpuSet};
-use crate::platform::{self, signal};
+use crate::platform::kernel_thread::{self, CALLER, CpuSet};
+use crate::platform::{self, seccomp, signal};
 use crate::scheduler::Scheduler;
 use crate::workers::lifecycle;
 
@@ -133,7 +133,13 @@ impl Builder {
     /// programs. Kernel threads and programs that a handler starts do not inherit it. A kernel
     /// thread that is inside the runtime, as in a send, borrows the priority of any that waits for it.
     ///
-    /// It needs privilege, and a handler that computes without end then starves the machine.
+    /// It needs privilege, and a handler that computes without end then starves the machine. The
+    /// runtime's other kernel threads need the next higher priority. See also
+    /// [`Status::real_time_throttle`](crate::Status::real_time_throttle).
+    ///
+    /// The default is the real-time priority that the caller of [`build`](Builder::build) would pass on,
+    /// as under `chrt -f`, or else none. It is lowered as far as it takes to leave one above it. If the
+    /// process has no right to ask for two priorities, handlers run without one, and the status says so.
     pub fn kernel_priority(mut self, priority: u8) -> Builder {
         self.settings.kernel_priority = Some(priority);
         self
@@ -164,8 +170,11 @@ impl Builder {
         self.settings.allowed_cpus = CpuSet::of(CALLER);
         check_processors(processors, Some(self.settings.max_activations))?;
         check_settings(&self.settings)?;
+        seccomp::probe();
+        let refusal = inherit_kernel_priority(&mut self.settings).err();
         let driver = RealDriver::new(self.settings)
             .map_err(|e| StartError::system("open the reactor", e))?;
+        driver.spawner.registry().refusals.kernel_priority = refusal;
         let scheduler = Scheduler::new(self.policy, processors, self.is_preemptive, false);
         let cpus = Processors::new(
             Some(driver.table.clone()),
@@ -239,6 +248,23 @@ pub(super) fn check_processors(
         }
         _ => return Ok(()),
     }))
+}
+
+/// Takes a real-time priority that the kernel threads would inherit as if it had been asked for.
+fn inherit_kernel_priority(settings: &mut Settings) -> Result<(), String> {
+    let (None, Some(inherited)) = (settings.kernel_priority, kernel_thread::heritable_priority())
+    else {
+        return Ok(());
+    };
+    let above = kernel_thread::highest_priority(inherited + 1).filter(|&above| above > 1);
+    let above = above.ok_or_else(|| {
+        format!(
+            "the inherited priority {inherited} needs `ulimit -r {}` or CAP_SYS_NICE",
+            (inherited + 1).min(99)
+        )
+    })?;
+    settings.kernel_priority = Some(above - 1);
+    Ok(())
 }
 
 fn check_settings(settings: &Settings) -> Result<(), StartError> {

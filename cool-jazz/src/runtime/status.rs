@@ -1,7 +1,9 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::domain::RealDriver;
+use crate::platform::{procfs, seccomp, signal};
 
 /// What became of something that a runtime can ask of the system.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,14 +21,23 @@ pub enum Grant {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// Without it, handlers give up their processors only when they await or block.
+    /// Without it, handlers give up their processors only when they await or block. It also counts as
+    /// refused while another library's handler has replaced the runtime's on the
+    /// [signal](crate::Builder::signal), since a preempted handler may then compute on.
     pub preemption: Grant,
+    /// Whether the kernel runs a spare as soon as it wakes to take over a processor, which takes
+    /// Linux 6.12 or a kernel priority. Without that the running handler is signalled instead, and a
+    /// system call that it has not [declared](fn@crate::blocking) can fail with `EINTR`.
+    pub takeover: Grant,
     /// See [`Builder::pin`](crate::Builder::pin).
     pub pinning: Grant,
     /// See [`Builder::lock_memory`](crate::Builder::lock_memory).
     pub locked_memory: Grant,
     /// See [`Builder::kernel_priority`](crate::Builder::kernel_priority).
     pub kernel_priority: Grant,
+    /// With a kernel priority: for how much of each second the kernel stops all handlers on a CPU that
+    /// they keep busy, however urgent. `None` if `kernel.sched_rt_runtime_us` sets no limit.
+    pub real_time_throttle: Option<Duration>,
     /// Kernel threads that can run any handler, the spare ones included.
     pub activations: usize,
     /// Those of them that wait to take over a processor.
@@ -63,22 +74,35 @@ impl fmt::Display for Grant {
 impl Status {
     pub(super) fn of(driver: &RealDriver, locked_memory: Grant) -> Status {
         let (registry, settings) = (driver.spawner.registry(), &driver.settings);
-        let refusals = registry.refusals.clone();
+        let (refusals, homes) = (registry.refusals.clone(), registry.homes());
+        drop(registry);
+        let taken = settings.signal.filter(|&it| !signal::is_ours(it));
+        let taken = taken.map(|it| format!("another library has taken the handler of signal {it}"));
         Status {
-            preemption: Grant::of(settings.signal.is_some(), refusals.preemption),
+            preemption: Grant::of(settings.signal.is_some(), refusals.preemption.or(taken)),
+            takeover: Grant::of(settings.signal.is_some(), takeover_refusal(driver)),
             pinning: Grant::of(!settings.cpus.is_empty(), refusals.pinning),
             locked_memory,
             kernel_priority: Grant::of(
                 settings.kernel_priority.is_some(),
                 refusals.kernel_priority,
             ),
+            real_time_throttle: driver.kernel_priority().and_then(|_| procfs::real_time_throttle()),
             activations: driver.table.activation_count.load(Relaxed),
             spares: driver.table.spare_count(),
-            homes: registry.homes(),
+            homes,
             preemptions: driver.table.counts.preemptions.load(Relaxed),
             undeclared_blocks: driver.table.counts.undeclared_blocks.load(Relaxed),
             shortages: driver.table.counts.shortages.load(Relaxed),
             failed_starts: driver.table.counts.failed_starts.load(Relaxed),
         }
     }
+}
+
+fn takeover_refusal(driver: &RealDriver) -> Option<String> {
+    driver.table.signals_owners.load(Relaxed).then(|| match driver.kernel_priority() {
+        _ if seccomp::bars_scheduling() => "a system-call filter bars scheduling calls".to_owned(),
+        Some(priority) => format!("no kernel priority above {priority} can be had"),
+        None => "the kernel ignores or refuses short slices".to_owned(),
+    })
 }

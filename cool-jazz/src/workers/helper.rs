@@ -23,7 +23,7 @@ fn helper_main(shared: &Arc<Shared>, run: fn(&Arc<Shared>, &RealDriver)) {
     let _deregister = Deregister(driver);
     // It may have been started by a handler on a pinned processor.
     if let Some(cpus) = driver.allowed_cpus() {
-        let _ = cpus.set_affinity(kernel_thread::CALLER);
+        cpus.adopt();
     }
     // It must be able to run while the processors compute.
     kernel_thread::set_short_slices(kernel_thread::CALLER, true);

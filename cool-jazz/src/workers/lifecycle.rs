@@ -6,7 +6,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use super::spawner::{self, make_spares, start_activation};
-use super::{helper, io_thread, signal_handler, watchdog};
+use super::{helper, io_thread, watchdog};
 use crate::domain::{RealDriver, Registry, Shared};
 use crate::error::{StartError, list_threads};
 use crate::platform::{self, signal};
@@ -25,7 +25,7 @@ pub(crate) fn start(
     processors: usize,
 ) -> Result<(), StartError> {
     if let Some(signal) = driver.settings.signal {
-        let installed = signal::install(signal, signal_handler::on_signal);
+        let installed = signal::install(signal);
         installed.map_err(|error| StartError::system("handle the preemption signal", error))?;
     }
     for _ in 0..processors {

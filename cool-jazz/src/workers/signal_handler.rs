@@ -1,7 +1,8 @@
 //! The signal handler. It wakes a standby, or parks a handler that has lost its processor.
 //!
 //! Everything here is async-signal-safe: atomics, and system calls that take no lock in this
-//! process. Nothing allocates, formats into the heap or takes the scheduler's lock.
+//! process. Nothing allocates, formats into the heap or takes the scheduler's lock. Nothing uses a
+//! thread-local either, which can allocate in a library that `dlopen` has loaded.
 //!
 //! A parked handler may hold any lock, the allocator's included, and whoever waits for it may be a
 //! standby, or may spin. Standbys lend it a CPU. If none does, it takes a loan on its own timeout, with
@@ -13,10 +14,10 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use crate::cpu::{ActivationState, BACKSTOP_DELAY};
-use crate::critical;
+use crate::critical::{self, PreemptState};
 use crate::domain::{ActivationContext, current};
 use crate::platform;
-use crate::platform::signal::{Clock, Sender};
+use crate::platform::signal::{self, Clock, Sender};
 
 /// How long a parked handler waits for a loan, for each four that are stopped. Without a user timer, the
 /// one that it then takes lasts until the kernel's next tick.
@@ -25,31 +26,35 @@ const OWN_LOAN: Duration = Duration::from_micros(400);
 /// How long an owner that is due waits for its standby, and then runs before it tries again.
 const RETRY: Duration = Duration::from_millis(1);
 
+/// Runs `work`, during which the caller handles the signals of its timers as `me`.
+pub(super) fn receiving(me: &ActivationContext, work: impl FnOnce()) {
+    critical::with_state(|state| {
+        signal::receiving(&|sender| on_signal(me, state, sender), work);
+    });
+}
+
 /// False if the signal is not the runtime's.
-pub(super) fn on_signal(sender: Sender) -> bool {
-    current::with_activation(|me| {
-        let Some(me) = me else { return false };
-        let activation = &*me.activation;
-        match sender {
-            Sender::Descriptor(it) if activation.user_timer.has_sent(it) => {
-                activation.user_timer.stop()
-            }
-            Sender::Descriptor(_) => return false,
-            Sender::Timer { clock: Clock::Cpu, .. } => activation.note_signal_on_return(),
-            Sender::Timer { has_hit_call, .. } => {
-                activation.armed.clear();
-                if has_hit_call && !critical::is_inside() {
-                    activation.calls.note_interrupted_call();
-                }
+fn on_signal(me: &ActivationContext, critical: &PreemptState, sender: Sender) -> bool {
+    let activation = &*me.activation;
+    match sender {
+        Sender::Descriptor(it) if activation.user_timer.has_sent(it) => {
+            activation.user_timer.stop()
+        }
+        Sender::Descriptor(_) => return false,
+        Sender::Timer { clock: Clock::Cpu, .. } => activation.note_signal_on_return(),
+        Sender::Timer { has_hit_call, .. } => {
+            activation.armed.clear();
+            if has_hit_call && !critical.is_inside() {
+                activation.calls.note_interrupted_call();
             }
         }
-        if let ActivationState::Standby(_) = activation.state() {
-            activation.parker.set_token();
-        } else if !critical::defer() {
-            wait_until_runnable(me);
-        }
-        true
-    })
+    }
+    if let ActivationState::Standby(_) = activation.state() {
+        activation.parker.set_token();
+    } else if !critical.defer() {
+        wait_until_runnable(me);
+    }
+    true
 }
 
 /// Handles a signal that was deferred.

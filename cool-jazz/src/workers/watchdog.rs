@@ -40,7 +40,12 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     driver.follow_cpus_of_caller();
     let (steps, samples) = ([0; MAX_PROCESSORS], [None; MAX_PROCESSORS]);
     let mut watchdog = Watchdog { shared, driver, next_check: Time::ZERO, steps, samples };
+    let mut cpus = driver.settings.allowed_cpus;
     while !driver.is_stopping() {
+        let old = std::mem::replace(&mut cpus, driver.allowed_cpus());
+        if let Some((old, new)) = old.zip(cpus).filter(|(old, new)| old != new) {
+            driver.replace_cpus(old, new);
+        }
         driver.relay.run();
         let until = watchdog.round();
         driver.watchdog_parker.park_until(until);

@@ -30,5 +30,6 @@ mod shutdown;
 mod signals;
 mod spares;
 mod storm;
+mod surroundings;
 mod undeclared;
 mod victims;

@@ -53,6 +53,17 @@ impl Cgroup {
     }
 }
 
+/// Has the kernel seem to allow real-time threads what the file `runtime` in `folder` says, of 2 s.
+pub(crate) fn throttle_real_time(folder: &TempDir) {
+    fs::write(folder.path().join("period"), "2000000\n").unwrap();
+    let path = |name| CString::new(folder.path().join(name).to_str().unwrap()).unwrap();
+    let redirections = [
+        (c"/proc/sys/kernel/sched_rt_period_us", path("period")),
+        (c"/proc/sys/kernel/sched_rt_runtime_us", path("runtime")),
+    ];
+    REDIRECTIONS.set(redirections).unwrap();
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: libc::mode_t) -> c_int {
     // SAFETY: M1.

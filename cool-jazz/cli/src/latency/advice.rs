@@ -26,6 +26,7 @@ pub(super) fn from(evidence: &Evidence) -> Vec<Advice> {
     advice.extend(competition(evidence));
     // A disturbance that comes and goes would pass for a difference between the loads.
     let is_undisturbed = advice.is_empty();
+    advice.extend(takeover(&evidence.loads));
     advice.extend(resources(evidence));
     if is_undisturbed {
         advice.extend(differences(evidence));
@@ -44,7 +45,22 @@ fn preemption(loads: &[Trial]) -> Option<Advice> {
             cause: "preemption-refused",
             evidence: format!("The system refused preemption ({why})."),
             remedy: "Raise `ulimit -i`, which limits timers, or let the sandbox allow \
-                     timer_create and sigaltstack.",
+                     timer_create and sigaltstack. If a library has taken the signal, choose \
+                     another with `Builder::signal`.",
+        }),
+        _ => None,
+    })
+}
+
+fn takeover(loads: &[Trial]) -> Option<Advice> {
+    loads.iter().find_map(|trial| match &trial.takeover {
+        Grant::Refused(why) => Some(Advice {
+            cause: "takeover-refused",
+            evidence: format!(
+                "Running handlers were signalled, which can interrupt their system calls: {why}."
+            ),
+            remedy: "Use Linux 6.12 or later and let the sandbox allow sched_setattr and \
+                     sched_setaffinity, or put calls that wait inside `blocking`.",
         }),
         _ => None,
     })
@@ -162,6 +178,7 @@ mod tests {
             latency: Distribution::of(vec![Duration::from_micros(60)]),
             load_steps: 1,
             preemption: Grant::Granted,
+            takeover: Grant::Granted,
             preemptions: 1,
             undeclared_blocks: 0,
             shortages: 0,
@@ -170,6 +187,7 @@ mod tests {
         let machine = Machine {
             cpus: 2,
             kernel_priority_allowed: false,
+            real_time_throttle_us: None,
             other_programs_percent: Some(4.9),
             steal_percent: Some(0.9),
             throttled_periods: Some(0),
@@ -203,6 +221,8 @@ mod tests {
         check(|it| it.loads[0].preemption = Grant::Off, &[("preemption-off", "off")]);
         let refused = Grant::Refused("no timer".into());
         check(|it| it.loads[2].preemption = refused, &[("preemption-refused", "no timer")]);
+        let refused = Grant::Refused("a filter".into());
+        check(|it| it.loads[1].takeover = refused, &[("takeover-refused", "a filter")]);
         check(|it| it.machine.throttled_periods = Some(7), &[("throttled", "7")]);
         check(|it| it.processors = 3, &[("too-many-processors", "(3) than CPUs (2)")]);
         check(|it| it.machine.other_programs_percent = Some(5.0), &[("other-programs", "5%")]);

@@ -3,7 +3,7 @@
 //! K1. These calls concern only the calling kernel thread, and keep no pointer.
 #![allow(unsafe_code)]
 
-use std::{io, thread};
+use std::io;
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
@@ -20,27 +20,22 @@ pub(super) fn is_real_time() -> bool {
     matches!(class, libc::SCHED_FIFO | libc::SCHED_RR | libc::SCHED_DEADLINE)
 }
 
-/// Whether a real-time priority is granted to a kernel thread that asks for it and ends.
-pub(super) fn may_be_real_time() -> bool {
-    thread::Builder::new().spawn(become_real_time).is_ok_and(|asker| asker.join().unwrap_or(false))
-}
-
-fn become_real_time() -> bool {
-    // The kernel's `sched_param` is this one integer.
-    let priority: libc::c_int = 1;
-    // SAFETY: K1; `priority` outlives the call.
-    unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, libc::SCHED_RR, &priority) == 0 }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn become_real_time() -> bool {
+        // The kernel's `sched_param` is this one integer.
+        let priority: libc::c_int = 1;
+        // SAFETY: K1; `priority` outlives the call.
+        unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, libc::SCHED_RR, &priority) == 0 }
+    }
+
     #[test]
     fn a_real_time_class_is_noticed_and_asking_leaves_the_caller_alone() {
-        let is_allowed = may_be_real_time();
+        let is_allowed = crate::latency::with_kernel_priority().is_some();
         assert!(!is_real_time());
-        let asker = thread::spawn(|| (become_real_time(), is_real_time()));
+        let asker = std::thread::spawn(|| (become_real_time(), is_real_time()));
         assert_eq!(asker.join().unwrap(), (is_allowed, is_allowed));
     }
 }

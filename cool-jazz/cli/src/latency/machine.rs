@@ -14,6 +14,8 @@ const MIN_TICKS: u64 = 100;
 pub(super) struct Machine {
     pub(super) cpus: usize,
     pub(super) kernel_priority_allowed: bool,
+    /// For how much of each second the kernel would stop busy processors that had one.
+    pub(super) real_time_throttle_us: Option<u64>,
     pub(super) other_programs_percent: Option<f64>,
     pub(super) steal_percent: Option<f64>,
     pub(super) throttled_periods: Option<u64>,
@@ -41,6 +43,7 @@ impl Machine {
         Self {
             cpus: cpus.len(),
             kernel_priority_allowed,
+            real_time_throttle_us: None,
             other_programs_percent: percent(busy_and_own.map(|(all, own)| all.saturating_sub(own))),
             steal_percent: percent(growth(|it| it.stolen_ticks)),
             throttled_periods: growth(|it| it.throttled_periods),

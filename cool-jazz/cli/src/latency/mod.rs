@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::TypedValueParser;
-use cool_jazz::Runtime;
+use cool_jazz::{Grant, Runtime, Status};
 use serde::Serialize;
 
 use self::load::Load;
@@ -82,9 +82,19 @@ impl Latency {
             worst.iter_mut().try_for_each(|worst| worst.keep_if_worse(trial.latency.max_us))?;
             loads.push(trial);
         }
-        let machine = Machine::survey(root, &cpus, &before, kernel::may_be_real_time());
+        let real_time = with_kernel_priority();
+        let mut machine = Machine::survey(root, &cpus, &before, real_time.is_some());
+        let throttle = real_time.and_then(|status| status.real_time_throttle);
+        machine.real_time_throttle_us = throttle.map(|it| it.as_micros() as u64);
         Ok(Evidence { processors: processors.expect("there is a load"), machine, loads })
     }
+}
+
+/// The status of an idle runtime, if that is granted a kernel priority. Unlike a bare system call,
+/// asking this way survives a system-call filter.
+fn with_kernel_priority() -> Option<Status> {
+    let status = Runtime::builder().processors(1).kernel_priority(1).build().ok()?.status();
+    (status.kernel_priority == Grant::Granted).then_some(status)
 }
 
 /// For commands that keep processors busy.

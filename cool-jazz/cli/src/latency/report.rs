@@ -72,7 +72,11 @@ fn distribution(out: &mut impl Write, latency: &Distribution) -> io::Result<()> 
 
 fn facts(machine: &Machine) -> [(&'static str, Option<String>); 8] {
     let percent = |share: f64| format!("{share:.1}%");
-    let priority = if machine.kernel_priority_allowed { "allowed" } else { "refused" };
+    let priority = match (machine.kernel_priority_allowed, machine.real_time_throttle_us) {
+        (false, _) => "refused".to_owned(),
+        (true, None) => "allowed".to_owned(),
+        (true, Some(us)) => format!("allowed, but throttled for {} ms a second", us as f64 / 1e3),
+    };
     [
         ("CPUs", Some(machine.cpus.to_string())),
         ("other programs", machine.other_programs_percent.map(percent)),
@@ -81,7 +85,7 @@ fn facts(machine: &Machine) -> [(&'static str, Option<String>); 8] {
         ("major page faults", machine.major_faults.map(|faults| faults.to_string())),
         ("governor", machine.governors.iter().cloned().reduce(|all, next| all + ", " + &next)),
         ("wake from sleep", machine.wake_from_sleep_us.map(|wake| format!("{wake} µs"))),
-        ("kernel priority", Some(priority.to_owned())),
+        ("kernel priority", Some(priority)),
     ]
 }
 

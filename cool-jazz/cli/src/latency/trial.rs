@@ -27,6 +27,8 @@ pub(super) struct Trial {
     pub(super) load_steps: u64,
     #[serde(serialize_with = "as_text")]
     pub(super) preemption: Grant,
+    #[serde(serialize_with = "as_text")]
+    pub(super) takeover: Grant,
     pub(super) preemptions: u64,
     pub(super) undeclared_blocks: u64,
     pub(super) shortages: u64,
@@ -70,6 +72,7 @@ impl Trial {
             latency: Distribution::of(latencies),
             load_steps: steps.load(Ordering::Relaxed),
             preemption: status.preemption,
+            takeover: status.takeover,
             preemptions: status.preemptions,
             undeclared_blocks: status.undeclared_blocks,
             shortages: status.shortages,

@@ -107,6 +107,18 @@ impl RealDriver {
         self.unpinned.store(kernel_thread::tid(), Relaxed);
     }
 
+    /// Gives `new` to the activations that still have `old`. One that was unpinned while `taskset`
+    /// went from one kernel thread to the next has undone that, and a cpuset that grows passes it by.
+    pub(crate) fn replace_cpus(&self, old: CpuSet, new: CpuSet) {
+        let all = self.activations.iter().filter_map(OnceLock::get);
+        for tid in all.filter(|it| it.pinned_cpu().is_none()).map(|it| it.tid()) {
+            // Only a kernel thread of this process has a CPU time.
+            if kernel_thread::cpu_time(tid).is_some() && CpuSet::of(tid) == Some(old) {
+                let _ = new.set_affinity(tid);
+            }
+        }
+    }
+
     /// The processors' real-time priority, if they have got one.
     pub(crate) fn kernel_priority(&self) -> Option<u8> {
         self.settings.kernel_priority.filter(|_| self.has_kernel_priority.load(Relaxed))

@@ -45,7 +45,8 @@ fn serve(shared: Arc<Shared>, activation: Arc<Activation>) {
     me.shared.tracer.in_scope(|| {
         current::serve(&me, || {
             // Unwinding would lose a processor, and free what a suspended section still borrows.
-            if catch_unwind(AssertUnwindSafe(|| run_loop::run(&me))).is_err() {
+            let run = || signal_handler::receiving(&me, || run_loop::run(&me));
+            if catch_unwind(AssertUnwindSafe(run)).is_err() {
                 std::process::abort();
             }
             me.await_effects();
@@ -65,7 +66,7 @@ fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Re
     let mut refusals = Refusals::default();
     // A home may have been started by a handler on a pinned processor, and has its CPUs.
     if let Some(cpus) = &allowed {
-        let _ = cpus.set_affinity(kernel_thread::CALLER);
+        cpus.adopt();
     }
     if kernel_thread::has_short_slices() {
         kernel_thread::set_short_slices(kernel_thread::CALLER, false);
@@ -73,6 +74,10 @@ fn set_up(me: &mut ActivationContext, no_signal_stack: Option<&io::Error>) -> Re
     refusals.kernel_priority = settings
         .kernel_priority
         .and_then(|it| text(kernel_thread::set_real_time_priority(kernel_thread::CALLER, it)));
+    // At an inherited priority it would keep the helper threads and its standby from running.
+    if settings.kernel_priority.is_none() || refusals.kernel_priority.is_some() {
+        kernel_thread::leave_real_time();
+    }
     driver.has_kernel_priority.fetch_or(refusals.kernel_priority.is_none(), Relaxed);
     if let Some(hook) = &settings.on_start {
         contain(hook);
