@@ -58,8 +58,8 @@ impl CpuSet {
 
     /// Confines `tid` to these CPUs.
     pub(crate) fn set_affinity(&self, tid: Tid) -> io::Result<()> {
-        // SAFETY: L1.
         unless_barred(|| {
+            // SAFETY: L1.
             unsafe { libc::sched_setaffinity(tid, size_of::<CpuSet>(), &self.0) }.into()
         })
     }

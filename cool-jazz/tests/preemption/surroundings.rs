@@ -353,6 +353,21 @@ fn handlers_follow_a_cpuset_that_grows() {
 }
 
 #[test]
+fn a_running_handler_that_a_change_of_masks_has_missed_follows_once_work_waits() {
+    in_child(|| {
+        let (runtime, all) = (start(strict(1).preemption(false)), system::cpus());
+        let (hog, list) = (Hog::at(&runtime, 0), cpu_list(system::tid()));
+        let waiting = runtime.spawn(async {})?;
+        for (cpus, list) in [(&all[..1], all[0].to_string()), (&all[..], list)] {
+            kernel::set_cpus(helper("jazz-watchdog"), cpus);
+            wait_until(|| cpu_list(hog.tid) == list);
+        }
+        hog.finish()?;
+        Ok(waiting.blocking()?)
+    });
+}
+
+#[test]
 fn a_child_has_the_usual_timer_slack() -> Outcome {
     let slack = || Command::new("cat").arg("/proc/self/timerslack_ns").output().unwrap().stdout;
     let (runtime, usual) = (start(strict(2)), slack());
