@@ -1,32 +1,48 @@
 //! A box and a vector whose memory comes from the [`reserve`](crate::reserve). They are for what
 //! stays under a page; an [`Array`](crate::Array) is for the rest.
+//!
+//! P1. A box's value is dropped or moved out once, by whatever consumes the box.
+
+#![allow(unsafe_code)]
 
 use std::any::Any;
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use allocator_api2::{boxed, unsize_box, vec};
 
 use crate::reserve::Reserve;
 
-pub struct Box<T: ?Sized>(boxed::Box<T, Reserve>);
+/// It drops the value itself, as the inner box would lose its block if that panicked.
+pub struct Box<T: ?Sized>(boxed::Box<ManuallyDrop<T>, Reserve>);
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Vec<T>(vec::Vec<T, Reserve>);
 
 impl<T> Box<T> {
     pub fn new(value: T) -> Box<T> {
-        Box(boxed::Box::new_in(value, Reserve))
+        Box(boxed::Box::new_in(ManuallyDrop::new(value), Reserve))
     }
 
     pub fn into_inner(self) -> T {
-        boxed::Box::into_inner(self.0)
+        // SAFETY: P1; the destructor of `self` does not run.
+        let inner = unsafe { std::ptr::read(&ManuallyDrop::new(self).0) };
+        ManuallyDrop::into_inner(boxed::Box::into_inner(inner))
+    }
+}
+
+impl<T: ?Sized> Drop for Box<T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // SAFETY: P1.
+        unsafe { ManuallyDrop::drop(&mut self.0) }
     }
 }
 
 impl Box<dyn Any + Send> {
     pub fn erased(value: impl Any + Send) -> Self {
-        Box(unsize_box!(boxed::Box::new_in(value, Reserve)))
+        Box(unsize_box!(boxed::Box::new_in(ManuallyDrop::new(value), Reserve)))
     }
 }
 

@@ -5,6 +5,7 @@
 //! and Ubuntu's is, or a system-call filter is in force. A signal handler may call everything here.
 
 use std::ffi::c_int;
+use std::io;
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicUsize};
@@ -108,12 +109,14 @@ impl UserTimer {
 }
 
 impl UserTimerSupport {
-    pub(crate) fn new() -> Option<UserTimerSupport> {
+    pub(crate) fn new() -> io::Result<UserTimerSupport> {
         // A filter may end the process for the attempt.
         // SAFETY: L1; the call takes no pointer.
-        let is_filtered = unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0;
-        let event = if is_filtered { NONE } else { open(CALLER, 1_000_000) };
-        (event != NONE).then(|| UserTimerSupport(event))
+        if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0 {
+            return Err(io::Error::other("a system-call filter is in force"));
+        }
+        let event = open(CALLER, 1_000_000);
+        super::check(event.into()).map(|()| UserTimerSupport(event))
     }
 }
 

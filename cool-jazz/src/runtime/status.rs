@@ -29,6 +29,10 @@ pub struct Status {
     /// Linux 6.12 or a kernel priority. Without that the running handler is signalled instead, and a
     /// system call that it has not [declared](fn@crate::blocking) can fail with `EINTR`.
     pub takeover: Grant,
+    /// Whether the process may use perf events on itself, which stop a preempted handler without ever
+    /// interrupting a system call. Without them one that makes calls may share its CPU with the urgent
+    /// handler until the kernel's next tick, and on rare occasions a call can fail with `EINTR`.
+    pub perf_events: Grant,
     /// See [`Builder::pin`](crate::Builder::pin).
     pub pinning: Grant,
     /// See [`Builder::lock_memory`](crate::Builder::lock_memory).
@@ -81,6 +85,10 @@ impl Status {
         Status {
             preemption: Grant::of(settings.signal.is_some(), refusals.preemption.or(taken)),
             takeover: Grant::of(settings.signal.is_some(), takeover_refusal(driver)),
+            perf_events: Grant::of(
+                settings.signal.is_some(),
+                driver.user_timer_refusal.wait().clone(),
+            ),
             pinning: Grant::of(!settings.cpus.is_empty(), refusals.pinning),
             locked_memory,
             kernel_priority: Grant::of(

@@ -136,10 +136,11 @@ fn sleep(me: &ActivationContext, begin: impl FnOnce()) {
 fn limit_loan(me: &ActivationContext, is_lent: bool) {
     let activation = &*me.activation;
     let limit = Duration::from_nanos(activation.loan_limit.load(Relaxed).into());
+    let is_early = me.real_driver().awaits_user_timers();
     if me.real_driver().start_user_timer(activation, if is_lent { limit } else { OWN_LOAN }) {
         return;
     }
-    if !is_lent || activation.calls.expects_calls() {
+    if !is_lent || is_early || activation.calls.expects_calls() {
         return activation.signal_on_return();
     }
     activation.arm(platform::now() + limit);

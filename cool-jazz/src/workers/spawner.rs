@@ -27,8 +27,9 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     let mut has_reported_cap = false;
     // Starting a kernel thread takes too long to be done ahead of an owner or a standby.
     kernel_thread::set_short_slices(kernel_thread::CALLER, false);
-    let user_timers = driver.settings.signal.and_then(|_| UserTimerSupport::new());
-    driver.has_user_timers.store(user_timers.is_some(), Relaxed);
+    let user_timers = driver.settings.signal.map(|_| UserTimerSupport::new());
+    let refusal = user_timers.as_ref().and_then(|it| it.as_ref().err()).map(io::Error::to_string);
+    driver.user_timer_refusal.get_or_init(|| refusal);
     while !driver.is_stopping() {
         let processors = shared.lock().processors();
         let is_refused = make_spares(shared, driver, processors).is_err();

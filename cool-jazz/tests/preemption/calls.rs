@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use cool_jazz::{Result, preemption};
+use cool_jazz::{Grant, Result, preemption};
 
 use crate::child::in_child;
 use crate::hog::*;
 use crate::support::*;
+use crate::surroundings::kernel;
 use crate::system;
 
 const BRIEFLY: Duration = Duration::from_micros(20);
 
 /// Repeats `call` in a lax handler on each processor, `calls` times and until there have been a hundred
 /// preemptions, and counts its failures. Every fourth urgent step is long enough to have its victim
-/// stopped.
+/// stopped. Without perf events a failure makes the runtime careful for a minute, so it leaves out one
+/// for each processor.
 fn failures(
     processors: usize,
     calls: u64,
@@ -39,8 +41,7 @@ fn failures(
         })
     });
     let lax = lax.collect::<Result<Vec<_>, _>>()?;
-    // A signal can still hit the first calls of a handler that is not yet known to make any.
-    wait_until(|| made.load(SeqCst) >= calls / 20);
+    let is_exact = runtime.status().perf_events == Grant::Granted;
     let mut ticks = 0;
     let _ticker = tick(&runtime, 1, move || {
         ticks += 1;
@@ -56,7 +57,9 @@ fn failures(
         made >= calls && displacements() >= 100
     });
     stop.set();
-    lax.into_iter().map(|task| Ok(task.blocking()?)).sum()
+    let failures = lax.into_iter().map(|task| Ok(task.blocking()?)).sum::<Result<u64>>()?;
+    println!("{failures} of {made:?} calls failed in {} preemptions", displacements());
+    Ok(failures.saturating_sub(if is_exact { 0 } else { processors as u64 }))
 }
 
 fn sleep_briefly() -> io::Result<()> {
@@ -89,6 +92,19 @@ fn calls_that_sleep_never_give_eintr() -> Outcome {
 fn a_million_calls_that_sleep_never_give_eintr() -> Outcome {
     assert_eq!(failures(2, 1_000_000, sleep_briefly)?, 0);
     Ok(())
+}
+
+#[test]
+fn without_perf_events_calls_fail_only_rarely() {
+    in_child(|| {
+        kernel::filter(&[libc::SYS_perf_event_open], libc::SECCOMP_RET_KILL_PROCESS);
+        let status = start(strict(1)).status();
+        assert_eq!(status.perf_events, Grant::Refused("a system-call filter is in force".into()));
+        let (reader, _writer) = io::pipe()?;
+        assert_eq!(failures(1, 1_000_000, move || system::poll(&reader, 0).map(drop))?, 0);
+        assert_eq!(failures(1, 5_000, sleep_briefly)?, 0);
+        Ok(())
+    });
 }
 
 #[test]

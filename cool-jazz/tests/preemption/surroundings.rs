@@ -18,9 +18,9 @@ use crate::mocks::{self, KERNEL_THREADS_LEFT};
 use crate::support::*;
 use crate::system::{self, Tid};
 
-/// The calls that only these tests make, under the invariants of [`system`].
+/// The calls that change the surroundings, under the invariants of [`system`].
 #[allow(unsafe_code)]
-mod kernel {
+pub(crate) mod kernel {
     use std::ffi::{c_int, c_long};
     use std::os::unix::process::CommandExt;
     use std::process::Command;
@@ -54,7 +54,7 @@ mod kernel {
     }
 
     /// Answers `calls` with `action`, in the caller and whatever it starts.
-    pub(super) fn filter(calls: &[c_long], action: u32) {
+    pub(crate) fn filter(calls: &[c_long], action: u32) {
         let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
         let mut steps = vec![step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0)];
         for &call in calls {

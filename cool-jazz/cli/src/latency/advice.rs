@@ -26,7 +26,7 @@ pub(super) fn from(evidence: &Evidence) -> Vec<Advice> {
     advice.extend(competition(evidence));
     // A disturbance that comes and goes would pass for a difference between the loads.
     let is_undisturbed = advice.is_empty();
-    advice.extend(takeover(&evidence.loads));
+    advice.extend(takeover(&evidence.loads).or_else(|| perf_events(&evidence.loads)));
     advice.extend(resources(evidence));
     if is_undisturbed {
         advice.extend(differences(evidence));
@@ -61,6 +61,20 @@ fn takeover(loads: &[Trial]) -> Option<Advice> {
             ),
             remedy: "Use Linux 6.12 or later and let the sandbox allow sched_setattr and \
                      sched_setaffinity, or put calls that wait inside `blocking`.",
+        }),
+        _ => None,
+    })
+}
+
+fn perf_events(loads: &[Trial]) -> Option<Advice> {
+    loads.iter().find_map(|trial| match &trial.perf_events {
+        Grant::Refused(why) => Some(Advice {
+            cause: "perf-events-refused",
+            evidence: format!(
+                "A preempted handler that makes system calls can run on until the kernel's next \
+                 tick, as perf events were refused: {why}."
+            ),
+            remedy: "Set kernel.perf_event_paranoid to 2 or less, and use no system-call filter.",
         }),
         _ => None,
     })
@@ -179,6 +193,7 @@ mod tests {
             load_steps: 1,
             preemption: Grant::Granted,
             takeover: Grant::Granted,
+            perf_events: Grant::Granted,
             preemptions: 1,
             undeclared_blocks: 0,
             shortages: 0,
@@ -223,6 +238,8 @@ mod tests {
         check(|it| it.loads[2].preemption = refused, &[("preemption-refused", "no timer")]);
         let refused = Grant::Refused("a filter".into());
         check(|it| it.loads[1].takeover = refused, &[("takeover-refused", "a filter")]);
+        let refused = Grant::Refused("denied".into());
+        check(|it| it.loads[1].perf_events = refused, &[("perf-events-refused", "denied")]);
         check(|it| it.machine.throttled_periods = Some(7), &[("throttled", "7")]);
         check(|it| it.processors = 3, &[("too-many-processors", "(3) than CPUs (2)")]);
         check(|it| it.machine.other_programs_percent = Some(5.0), &[("other-programs", "5%")]);

@@ -29,6 +29,8 @@ pub(super) struct Trial {
     pub(super) preemption: Grant,
     #[serde(serialize_with = "as_text")]
     pub(super) takeover: Grant,
+    #[serde(serialize_with = "as_text")]
+    pub(super) perf_events: Grant,
     pub(super) preemptions: u64,
     pub(super) undeclared_blocks: u64,
     pub(super) shortages: u64,
@@ -73,6 +75,7 @@ impl Trial {
             load_steps: steps.load(Ordering::Relaxed),
             preemption: status.preemption,
             takeover: status.takeover,
+            perf_events: status.perf_events,
             preemptions: status.preemptions,
             undeclared_blocks: status.undeclared_blocks,
             shortages: status.shortages,

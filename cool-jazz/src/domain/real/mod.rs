@@ -53,7 +53,8 @@ pub(crate) struct RealDriver {
     /// A kernel thread that is never pinned, and so has the CPUs of the process.
     unpinned: AtomicI32,
     pub(crate) has_kernel_priority: AtomicBool,
-    pub(crate) has_user_timers: AtomicBool,
+    /// Unset until the spawner has asked for them.
+    pub(crate) user_timer_refusal: OnceLock<Option<String>>,
     pub(crate) relay: Relay,
     is_stopping: AtomicBool,
     pub(crate) spawner: Spawner,
@@ -71,7 +72,7 @@ impl RealDriver {
             spawner_parker: Parker::default(),
             unpinned: CALLER.into(),
             has_kernel_priority: false.into(),
-            has_user_timers: false.into(),
+            user_timer_refusal: OnceLock::new(),
             relay: Relay::default(),
             is_stopping: false.into(),
             spawner: Spawner::new(settings.max_activations, settings.max_homes),
@@ -234,7 +235,7 @@ impl RealDriver {
             return;
         }
         borrower.is_wanted.store(true, Relaxed);
-        if !borrower.is_preemptible() {
+        if !borrower.is_preemptible() || self.awaits_user_timers() {
             borrower.signal_on_return();
         } else if self.start_user_timer(borrower, SHORTEST_USER_TIMER)
             || borrower.signal_if_computing()
@@ -246,8 +247,13 @@ impl RealDriver {
 
     /// Has `activation` signalled once it has computed for `duration`, if the system allows that.
     pub(crate) fn start_user_timer(&self, activation: &Activation, duration: Duration) -> bool {
-        let signal = self.settings.signal.filter(|_| self.has_user_timers.load(Relaxed));
+        let signal = self.settings.signal.filter(|_| self.user_timer_refusal.get() == Some(&None));
         signal.is_some_and(|signal| activation.user_timer.start(activation.tid(), signal, duration))
+    }
+
+    /// For these first milliseconds it is better to stop a handler late than to risk one of its calls.
+    pub(crate) fn awaits_user_timers(&self) -> bool {
+        self.user_timer_refusal.get().is_none()
     }
 
     fn complete(&self, id: ActivationId, effect: impl FnOnce(&Activation)) {
