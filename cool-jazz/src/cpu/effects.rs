@@ -1,5 +1,3 @@
-use std::sync::atomic::Ordering::SeqCst;
-
 use sched_policies::Time;
 
 use super::table::{ActivationEntry, MAX_PROCESSORS};
@@ -8,7 +6,7 @@ use crate::scheduler::ActivationId;
 /// More than one hold of the lock causes, apart from one for each activation that is stopped.
 const MAX_EFFECTS: usize = 10 * MAX_PROCESSORS;
 
-/// A system call that a decision needs. The first five are [pending](Effects::push_for) until done.
+/// A system call that a decision needs. The first six are [pending](Effects::push_for) until done.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Effect {
     /// Sets or clears an owner's timer.
@@ -28,6 +26,8 @@ pub(crate) enum Effect {
         id: ActivationId,
         on: Option<usize>,
     },
+    /// Moves one that computes to the CPU of its processor, if that is pinned.
+    Pin(ActivationId),
     /// Lets a standby get ahead of this owner.
     EndBoost(ActivationId),
     Unpark(ActivationId),
@@ -57,7 +57,7 @@ impl Effects {
 
     /// For an effect that must not reach `activation` while that runs user code with a processor.
     pub(super) fn push_for(&mut self, activation: &ActivationEntry, effect: Effect) {
-        activation.pending_effects.fetch_add(1, SeqCst);
+        activation.pending_effects.add();
         self.push(effect);
     }
 
@@ -72,7 +72,7 @@ impl Effects {
         self.0.sort_unstable_by_key(|effect| match effect {
             Effect::SetTimer(_) | Effect::Stop(_) | Effect::StopOnReturn(_) => 0,
             Effect::EndBoost(_) | Effect::Standby { is_now: false, .. } => 0,
-            Effect::UpdateIoThread | Effect::WakeIoThread(_) => 1,
+            Effect::UpdateIoThread | Effect::WakeIoThread(_) | Effect::Pin(_) => 1,
             _ => 2,
         });
         self.0.drain(..)

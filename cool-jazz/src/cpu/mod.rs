@@ -28,6 +28,7 @@ mod deadline;
 mod effects;
 mod idle;
 mod owners;
+mod pending_effects;
 mod plan;
 mod polling;
 mod processors;

@@ -179,13 +179,17 @@ impl Owners {
         if scheduler.is_mid_step(thread) {
             scheduler.continue_step(p, thread);
         }
-        // One that is on a loan is running user code, which must not see its CPUs change.
+        // One that is on a loan is running user code, whose CPUs change only if processors are pinned.
         if !new_owner.change(ActivationState::OnLoan, ActivationState::Owns(p)) {
             self.effects.push_for(new_owner, Effect::Wake { id, on: is_leaving.then_some(p) });
             if new_owner.set(ActivationState::Owns(p)) == ActivationState::OnLoan {
                 self.effects.replace_last(Effect::Wake { id, on: None });
+                self.effects.push_for(new_owner, Effect::Pin(id));
             }
-        } else if new_owner.armed.clear() {
+            return;
+        }
+        self.effects.push_for(new_owner, Effect::Pin(id));
+        if new_owner.armed.clear() {
             self.effects.push_for(new_owner, Effect::SetTimer(id));
         }
     }

@@ -116,6 +116,8 @@ impl Spares {
         (self.standbys[p], self.last_processors[id.index()]) = (Some(id), p);
         self.table.processor(p).standby.store(id.index(), SeqCst);
         self.table.activation(id).set(ActivationState::Standby(p));
+        // A time from its last role would pass for a timer that is set.
+        self.table.activation(id).armed.clear();
         Some(id)
     }
 

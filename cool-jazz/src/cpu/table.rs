@@ -8,6 +8,7 @@ use sched_policies::Time;
 
 use super::advance::Advance;
 use super::deadline::{ArmedDeadline, Deadline};
+use super::pending_effects::PendingEffects;
 use super::state::{ActivationState, AtomicActivationState};
 use crate::scheduler::ActivationId;
 
@@ -38,9 +39,8 @@ pub(crate) struct ActivationEntry {
     pub(crate) is_home: bool,
     pub(crate) state: AtomicActivationState,
     pub(crate) armed: ArmedDeadline,
-    /// How many [effects](super::Effect) are yet to set its timer or its CPU. It starts no user code,
-    /// and no declared call, until they have.
-    pub(crate) pending_effects: AtomicU32,
+    /// It waits for them before user code, and before a declared call.
+    pub(crate) pending_effects: PendingEffects,
     /// For how many nanoseconds at most it may run on the loan that it has been given.
     pub(crate) loan_limit: AtomicU32,
     /// Without them it can neither be a standby nor be stopped.
@@ -131,8 +131,8 @@ impl ActivationTable {
             is_home: id.index() >= self.max_activations,
             state: AtomicActivationState::new(ActivationState::Spare),
             armed: ArmedDeadline::none(),
-            pending_effects: 0.into(),
-            loan_limit: 0.into(),
+            pending_effects: PendingEffects::default(),
+            loan_limit: 100_000.into(),
             has_timers: false.into(),
             is_preemption_off: false.into(),
             is_wanted: false.into(),

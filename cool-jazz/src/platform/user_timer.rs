@@ -109,7 +109,11 @@ impl UserTimer {
 }
 
 impl UserTimerSupport {
-    pub(crate) fn new() -> io::Result<UserTimerSupport> {
+    pub(crate) fn new(signal: c_int) -> io::Result<UserTimerSupport> {
+        // When the kernel cannot queue one it sends `SIGIO` instead, which ends the process.
+        if signal >= libc::SIGRTMIN() {
+            return Err(io::Error::other("the runtime's signal is a real-time one"));
+        }
         // A filter may end the process for the attempt.
         // SAFETY: L1; the call takes no pointer.
         if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0 {

@@ -44,6 +44,7 @@ impl<'a> Blocked<'a> {
         me.await_effects();
         activation.cancel_timer();
         activation.cancel_signal_on_return();
+        activation.set_boost(false, me.real_driver().kernel_priority());
         Blocked { me, thread, since }
     }
 }

@@ -95,7 +95,10 @@ impl<'a> RunLoop<'a> {
                         return Some(locked);
                     }
                     retire_at = None;
-                    self.park(None);
+                    // If it has been moved meanwhile, it may have cancelled the timer for its new processor.
+                    if activation.state() == ActivationState::Standby(p) {
+                        self.park(None);
+                    }
                 }
                 ActivationState::Spare if activation.should_exit() => return None,
                 ActivationState::Spare if self.home.is_none() => {

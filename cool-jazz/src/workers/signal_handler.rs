@@ -157,6 +157,8 @@ fn yield_to_standby(me: &ActivationContext, p: usize) {
     if standby.state() != ActivationState::Standby(p)
         || !activation.change(ActivationState::Owns(p), ActivationState::Yielding(p))
     {
+        // If the standby has been quicker, its request to stop may just have been cancelled.
+        let _ = activation.change(ActivationState::OnLoan, ActivationState::Parked);
         return;
     }
     standby.parker.unpark();

@@ -27,7 +27,7 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     let mut has_reported_cap = false;
     // Starting a kernel thread takes too long to be done ahead of an owner or a standby.
     kernel_thread::set_short_slices(kernel_thread::CALLER, false);
-    let user_timers = driver.settings.signal.map(|_| UserTimerSupport::new());
+    let user_timers = driver.settings.signal.map(UserTimerSupport::new);
     let refusal = user_timers.as_ref().and_then(|it| it.as_ref().err()).map(io::Error::to_string);
     driver.user_timer_refusal.get_or_init(|| refusal);
     while !driver.is_stopping() {

@@ -55,6 +55,25 @@ fn each_pinned_processor_takes_whichever_handler_it_runs_to_its_cpu() -> Outcome
 }
 
 #[test]
+fn a_victim_that_goes_on_with_another_pinned_processor_moves_to_its_cpu() -> Outcome {
+    let allowed = system::cpus();
+    let cpus = [allowed[allowed.len() - 1], allowed[0]];
+    let runtime = start(strict(2).pin(cpus));
+    let lax = Hog::at(&runtime, 0);
+    for p in [0, 1].repeat(10) {
+        let _urgent = Hog::start(runtime.task("urgent").priority(1).affinity([p]));
+        wait_until(|| system::status_of(lax.tid, "Cpus_allowed_list") == cpus[1 - p].to_string());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_real_time_signal_goes_without_perf_events() {
+    let status = start(strict(1).signal(libc::SIGRTMIN() + 5)).status();
+    assert!(status.perf_events.to_string().contains("real-time"), "{}", status.perf_events);
+}
+
+#[test]
 fn pinning_to_a_cpu_that_does_not_exist_is_reported_and_nothing_is_pinned() -> Outcome {
     for cpu in [1_023, usize::MAX] {
         let runtime = start(strict(1).pin([cpu]));

@@ -163,6 +163,7 @@ impl Owners {
         }
         self.owners[p] = Some(standby);
         self.table.activation(standby).set(ActivationState::Owns(p));
+        self.table.activation(standby).armed.clear();
         self.on_new_owner(scheduler, p);
         (self.watches[p].is_boosted, self.watches[p].has_victim) = (true, true);
         self.table.processor(p).check_at.set(scheduler.now() + STOP_DELAY);

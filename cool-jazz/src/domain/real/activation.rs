@@ -78,6 +78,7 @@ impl Activation {
         self.cpu.store(NO_CPU, SeqCst);
         self.armed.clear();
         self.calls.reset();
+        self.is_cpu_timer_set.store(false, SeqCst);
         self.is_boosted.store(false, SeqCst);
         self.should_exit.store(false, SeqCst);
     }
@@ -202,9 +203,16 @@ impl Activation {
         Some(self.cpu.load(SeqCst)).filter(|&cpu| cpu != NO_CPU)
     }
 
+    /// Of several kernel threads that call this at once, the last to begin has its way.
     pub(super) fn pin(&self, cpu: usize) {
-        if self.cpu.load(SeqCst) != cpu && CpuSet::only(cpu).set_affinity(self.tid()).is_ok() {
-            self.cpu.store(cpu, SeqCst);
+        let before = self.cpu.swap(cpu, SeqCst);
+        let mut applied = before;
+        while let Some(wanted) = self.pinned_cpu().filter(|&wanted| wanted != applied) {
+            if CpuSet::only(wanted).set_affinity(self.tid()).is_err() {
+                let _ = self.cpu.compare_exchange(wanted, before, SeqCst, SeqCst);
+                return;
+            }
+            applied = wanted;
         }
     }
 

@@ -1,13 +1,16 @@
 //! What an activation does to itself before it runs user code. A signal handler may call all of it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Activation, RealDriver};
 use crate::cpu::ActivationState;
 use crate::domain::Shared;
 use crate::platform::kernel_thread::CpuSet;
+
+/// With the kernel's timer slack, these take about a millisecond.
+const PATIENT_ROUNDS: u32 = 20;
 
 /// An activation, as its own kernel thread knows it.
 pub(crate) struct ActivationContext {
@@ -38,8 +41,8 @@ impl ActivationContext {
         }
         let state = activation.state();
         if let ActivationState::Owns(p) | ActivationState::Standby(p) = state {
-            if let Some(cpu) = driver.pinned_cpu(p) {
-                return activation.pin(cpu);
+            if driver.pinned_cpu(p).is_some() {
+                return driver.pin_to_processor(activation);
             }
             driver.note_cpu(p);
         }
@@ -53,14 +56,15 @@ impl ActivationContext {
     /// Whether [`ActivationContext::settle`] has nothing to do.
     pub(crate) fn is_settled(&self) -> bool {
         let (driver, activation) = (self.real_driver(), &*self.activation);
-        activation.pending_effects.load(SeqCst) == 0
+        activation.pending_effects.is_empty()
             && (!activation.is_timer_set() || driver.table.signals_owners.load(Relaxed))
             && (activation.pinned_cpu().is_none() || !driver.settings.cpus.is_empty())
     }
 
-    /// Whoever has them to perform is in a critical section, and takes no lock first.
+    /// Whoever has them to perform may still be in the policy, waiting for a lock that this step holds.
     pub(crate) fn await_effects(&self) {
-        while self.activation.pending_effects.load(SeqCst) > 0 {
+        let (pending, mut rounds) = (&self.activation.pending_effects, 0..PATIENT_ROUNDS);
+        while !(pending.is_empty() || rounds.next().is_none() && pending.abandon()) {
             // Yielding would not let a kernel thread of lower priority run.
             std::thread::sleep(Duration::from_micros(5));
         }

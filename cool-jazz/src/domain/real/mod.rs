@@ -163,6 +163,19 @@ impl RealDriver {
         }
     }
 
+    /// If processors are pinned, confines `activation` to the one that it owns or watches.
+    pub(super) fn pin_to_processor(&self, activation: &Activation) {
+        let mut seen = None;
+        // Its processor may change again during the call.
+        while let state @ (ActivationState::Owns(p) | ActivationState::Standby(p)) =
+            activation.state()
+            && let Some(cpu) = self.pinned_cpu(p)
+            && seen.replace(state) != Some(state)
+        {
+            activation.pin(cpu);
+        }
+    }
+
     /// Sees that `standby` will get the CPU of `p` as soon as it wakes.
     pub(crate) fn prepare_standby(&self, standby: &Activation, p: usize) {
         self.place(standby, p);
@@ -200,9 +213,13 @@ impl RealDriver {
             }
             Effect::Wake { id, on } => {
                 on.inspect(|&p| self.choose_cpu(p));
-                self.complete(id, |it| on.into_iter().for_each(|p| self.place(it, p)));
-                self.activation(id).parker.unpark();
+                let woken = self.activation(id);
+                woken.pending_effects.complete(|is_awaited| {
+                    on.filter(|_| is_awaited).inspect(|&p| self.place(woken, p));
+                });
+                woken.parker.unpark();
             }
+            Effect::Pin(id) => self.complete(id, |it| self.pin_to_processor(it)),
             Effect::EndBoost(id) => {
                 _ = self.activation(id).set_boost(false, self.kernel_priority())
             }
@@ -257,8 +274,7 @@ impl RealDriver {
     }
 
     fn complete(&self, id: ActivationId, effect: impl FnOnce(&Activation)) {
-        effect(self.activation(id));
-        self.activation(id).pending_effects.fetch_sub(1, SeqCst);
+        self.activation(id).pending_effects.complete(|_| effect(self.activation(id)));
     }
 
     /// Has the watchdog run the relay. A signal handler may call it.
