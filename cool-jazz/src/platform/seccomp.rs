@@ -43,7 +43,7 @@ fn child_survives() -> Option<bool> {
     // SAFETY: L1.
     unsafe { libc::sigfillset(&mut all) };
     let (mut child, mut status) = (-1, 0);
-    super::signal::masking(&all, || {
+    super::masking(&all, || {
         // Unlike `fork`, this runs no hooks and holds no descriptor open. With no exit signal there
         // is no `SIGCHLD`, and the program's own `wait` does not see the child.
         let flags = libc::CLONE_FILES as usize;

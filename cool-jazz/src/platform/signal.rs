@@ -14,7 +14,7 @@ use std::time::Duration;
 use sched_policies::Time;
 
 use super::kernel_thread::Tid;
-use super::{check, timespec};
+use super::{check, masking, timespec};
 
 /// The signal that preempts, unless the builder is given another.
 pub(crate) const DEFAULT: c_int = libc::SIGURG;
@@ -247,16 +247,6 @@ fn call_back(sender: Sender) -> bool {
     // SAFETY: G3.
     let callback = unsafe { libc::pthread_getspecific(key).cast::<TimerCallback<'_>>().as_ref() };
     callback.is_some_and(|callback| super::keeping_errno(|| callback(sender)))
-}
-
-/// Runs `work` with `signals` blocked too. A signal handler may call it.
-pub(super) fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
-    let mut before = *signals;
-    // SAFETY: L1.
-    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, signals, &mut before) };
-    work();
-    // SAFETY: L1.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
 }
 
 #[cfg(target_arch = "x86_64")]

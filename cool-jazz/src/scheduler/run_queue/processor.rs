@@ -98,7 +98,9 @@ impl ProcessorState {
         let is_long = now - self.last_clock_read > LONG_STEP * steps as u32;
         self.steps_per_clock_read =
             if is_long { 1 } else { MAX_STEPS_PER_CLOCK_READ.min(2 * steps) };
-        self.next_clock_read = self.steps + self.steps_per_clock_read;
+        // A reading costs less at a send than between threads, where a ping-pong would keep it for ever.
+        let shift = u64::from(self.has_short_steps() && self.running.is_none());
+        self.next_clock_read = self.steps + self.steps_per_clock_read - shift;
         (self.last_clock_read, self.planned) = (now, Time::ZERO);
         true
     }
