@@ -42,9 +42,11 @@ pub fn main() -> ExitCode {
 }
 
 fn play(options: Options) -> Result<()> {
+    // Symphonia would log each damaged packet, of which the player says one line itself.
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "error,symphonia=off".into());
     // A runtime reports to the subscriber that is in force when it is built.
     tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::from_default_env())
+        .with_env_filter(filter)
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         .init();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rusty_h264_common::YuvFrame;
+use symphonia::core::codecs::audio::AudioCodecParameters;
 use yuv::{YuvRange, YuvStandardMatrix};
 
 /// One coded picture (Annex B), or one coded stretch of sound.
@@ -23,13 +24,15 @@ pub enum Gap {
     Seek,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Timing {
     /// When the content is presented. `None` if it is cut out, and decoded only because later
     /// packets build on it.
     pub pts: Option<Duration>,
     /// How much sound is cut from the packet's start.
     pub skip: Duration,
+    /// How much sound is cut from its end.
+    pub trim: Duration,
     /// When the packet is needed: nothing in it or after it is presented earlier.
     pub dts: Duration,
     /// The `dts` of the next packet, if there is one.
@@ -51,6 +54,8 @@ pub struct DisplayParams {
     pub pixel_aspect: (u32, u32),
     /// Clockwise, from 0 to 3.
     pub quarter_turns: u8,
+    /// Whether left and right change places, before the turns.
+    pub is_mirrored: bool,
     pub matrix: YuvStandardMatrix,
     pub range: YuvRange,
 }
@@ -96,17 +101,18 @@ pub struct VideoFormat {
 #[derive(Clone)]
 pub struct AudioFormat {
     pub codec: AudioCodec,
+    /// What it decodes to: mono or stereo, however many channels are coded.
     pub pcm: PcmFormat,
 }
 
 #[derive(Clone)]
 pub enum AudioCodec {
-    /// AAC-LC, with its `AudioSpecificConfig`.
-    Aac(Vec<u8>),
     /// Big-endian 16-bit samples.
     L16,
     /// G.711 µ-law.
     Pcmu,
+    /// Anything that symphonia decodes.
+    Other(Box<AudioCodecParameters>),
 }
 
 /// The shape of decoded sound. A sample frame is one sample of each channel.
@@ -131,11 +137,16 @@ impl Picture {
 impl Default for DisplayParams {
     fn default() -> Self {
         let (matrix, range) = (YuvStandardMatrix::Bt601, YuvRange::Limited);
-        Self { pixel_aspect: (1, 1), quarter_turns: 0, matrix, range }
+        Self { pixel_aspect: (1, 1), quarter_turns: 0, is_mirrored: false, matrix, range }
     }
 }
 
 impl DisplayParams {
+    /// Whether a picture is neither mirrored nor turned.
+    pub fn is_upright(self) -> bool {
+        self.quarter_turns == 0 && !self.is_mirrored
+    }
+
     /// The size of a picture once it is upright, in square pixels.
     pub fn upright_size(self, coded: Size) -> Size {
         let (across, down) = self.pixel_aspect;

@@ -26,7 +26,7 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-/// Says what is wrong with a live stream, but only the first time.
+/// Says what is wrong with a track, but only the first time.
 pub(crate) struct WarnOnce(Option<String>);
 
 impl WarnOnce {

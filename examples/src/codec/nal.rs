@@ -1,12 +1,11 @@
 //! What can be told of an H.264 picture from the first bytes of its NAL units.
 
-use anyhow::{Context, Result};
 use rusty_h264_common::nal::split_annex_b;
 
 pub(crate) const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
 const SLICE: u8 = 1;
-const IDR_SLICE: u8 = 5;
+pub(super) const IDR_SLICE: u8 = 5;
 const SEI: u8 = 6;
 const SPS: u8 = 7;
 const PPS: u8 = 8;
@@ -22,21 +21,31 @@ pub(crate) fn join(units: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<u8> {
     units.into_iter().flat_map(|unit| [&START_CODE, unit.as_ref()].concat()).collect()
 }
 
-/// Replaces the length before each unit with a start code.
-pub(crate) fn to_annex_b(mut sample: &[u8], length_size: usize) -> Result<Vec<u8>> {
+/// Replaces the length before each unit with a start code. A wrong length ends the units, and a
+/// sample that it leaves with no slice comes out empty.
+pub(crate) fn to_annex_b(mut sample: &[u8], length_size: usize) -> Vec<u8> {
     let mut stream = Vec::with_capacity(sample.len());
     while let Some(length) = sample.split_off(..length_size) {
         let length = length.iter().fold(0, |length, &byte| length << 8 | usize::from(byte));
-        let unit =
-            sample.split_off(..length).context("corrupt video: a unit overruns its packet")?;
-        stream.extend_from_slice(&START_CODE);
-        stream.extend_from_slice(unit);
+        match sample.split_off(..length) {
+            Some([]) => {}
+            Some(unit) => {
+                stream.extend_from_slice(&START_CODE);
+                stream.extend_from_slice(unit);
+            }
+            None if first_slice(&stream).is_some() => break,
+            None => return Vec::new(),
+        }
     }
-    Ok(stream)
+    stream
 }
 
 pub(crate) fn find_sps(stream: &[u8]) -> Option<&[u8]> {
     split_annex_b(stream).into_iter().find(|unit| unit_type(unit) == SPS)
+}
+
+pub(super) fn find_pps(stream: &[u8]) -> Option<&[u8]> {
+    split_annex_b(stream).into_iter().find(|unit| unit_type(unit) == PPS)
 }
 
 pub(crate) fn parameter_sets(picture: &[u8]) -> Vec<u8> {
@@ -68,7 +77,7 @@ pub(crate) fn is_key(picture: &[u8]) -> bool {
 }
 
 /// The stream from its first slice on. Looking no further keeps this cheap for a large picture.
-fn first_slice(picture: &[u8]) -> Option<&[u8]> {
+pub(super) fn first_slice(picture: &[u8]) -> Option<&[u8]> {
     let is_slice =
         |w: &[u8]| w[..3] == START_CODE[1..] && matches!(unit_type(&w[3..]), SLICE | IDR_SLICE);
     picture.windows(4).position(is_slice).map(|at| &picture[at + 3..])
@@ -81,9 +90,14 @@ mod tests {
     #[test]
     fn lengths_of_any_size_become_start_codes() {
         let expected = [0, 0, 0, 1, 7, 8, 0, 0, 0, 1, 9];
-        assert_eq!(to_annex_b(&[2, 7, 8, 1, 9], 1).unwrap(), expected);
-        assert_eq!(to_annex_b(&[0, 2, 7, 8, 0, 1, 9], 2).unwrap(), expected);
-        assert!(to_annex_b(&[0, 3, 7, 8], 2).is_err());
+        assert_eq!(to_annex_b(&[2, 7, 8, 1, 9], 1), expected);
+        assert_eq!(to_annex_b(&[0, 2, 7, 8, 0, 1, 9], 2), expected);
+    }
+
+    #[test]
+    fn a_wrong_length_keeps_the_slices_before_it() {
+        assert_eq!(to_annex_b(&[2, 0x41, 8, 0, 0, 9, 1], 1), [0, 0, 0, 1, 0x41, 8]);
+        assert!(to_annex_b(&[1, 6, 9, 1], 1).is_empty() && to_annex_b(&[0; 8], 4).is_empty());
     }
 
     #[test]

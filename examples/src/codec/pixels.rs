@@ -1,4 +1,4 @@
-//! Colour conversion, scaling and rotation.
+//! Colour conversion, scaling, mirroring and rotation.
 
 use anyhow::Result;
 use bytemuck::{cast_slice, cast_slice_mut};
@@ -31,15 +31,22 @@ impl Scaler {
             self.resizer.resize(&from, &mut to, &options)?;
             pixels = scaled;
         }
-        if turns > 0 {
-            pixels = rotate(&pixels, size.width as usize, turns);
+        if !picture.display.is_upright() {
+            pixels = make_upright(pixels, size.width as usize, picture.display);
         }
         Ok(Frame { pts: picture.pts, size: upright, pixels })
     }
 }
 
-/// Turns rows of `width` pixels clockwise.
-pub fn rotate<T: Copy>(pixels: &[T], width: usize, quarter_turns: u8) -> Vec<T> {
+/// Mirrors and turns rows of `width` pixels.
+pub fn make_upright<T: Copy>(mut pixels: Vec<T>, width: usize, display: DisplayParams) -> Vec<T> {
+    if display.is_mirrored {
+        pixels.chunks_exact_mut(width).for_each(<[T]>::reverse);
+    }
+    if display.quarter_turns == 0 { pixels } else { rotate(&pixels, width, display.quarter_turns) }
+}
+
+fn rotate<T: Copy>(pixels: &[T], width: usize, quarter_turns: u8) -> Vec<T> {
     let mut turned = Vec::with_capacity(pixels.len());
     let column = |x: usize| pixels.chunks_exact(width).map(move |row| row[x]);
     match quarter_turns {
@@ -80,7 +87,7 @@ mod tests {
 
     /// Scales a plain 16x16 picture of pixels twice as wide as high, and compares its colour.
     fn check(matrix: YuvStandardMatrix, range: YuvRange, [y, u, v]: [u8; 3], rgb: [u8; 3]) {
-        let display = DisplayParams { pixel_aspect: (2, 1), quarter_turns: 0, matrix, range };
+        let display = DisplayParams { pixel_aspect: (2, 1), matrix, range, ..Default::default() };
         let planes =
             YuvFrame { width: 16, height: 16, y: vec![y; 256], u: vec![u; 64], v: vec![v; 64] };
         let picture = Picture { pts: Duration::ZERO, planes, display };
@@ -103,6 +110,18 @@ mod tests {
         assert_eq!(frame.size, Size { width: 32, height: 64 });
         let blue = |x: usize, y: usize| frame.pixels[y * 32 + x] as u8;
         assert!(blue(0, 0).min(blue(31, 20)) > 250 && blue(0, 44).max(blue(31, 63)) < 5);
+    }
+
+    #[test]
+    fn a_picture_is_mirrored_before_it_is_turned() {
+        let upright = |quarter_turns| {
+            let display = DisplayParams { quarter_turns, is_mirrored: true, ..Default::default() };
+            make_upright(vec![1, 2, 3, 4], 2, display)
+        };
+        assert_eq!(
+            [0, 1, 2, 3].map(upright),
+            [[2, 1, 4, 3], [4, 2, 3, 1], [3, 4, 1, 2], [1, 3, 2, 4]]
+        );
     }
 
     #[test]

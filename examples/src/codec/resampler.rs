@@ -7,7 +7,7 @@ use anyhow::Result;
 use rubato::audioadapter_buffers::direct::InterleavedSlice;
 use rubato::{Async, FixedAsync, Resampler as _, SincInterpolationParameters, WindowFunction};
 
-use super::audio::from_float;
+use super::samples::from_float;
 use crate::media::{Block, PcmFormat, ResampledBlock};
 
 /// Containers round their times, so a block that starts this near the last one's end follows on.

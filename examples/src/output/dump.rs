@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use hound::{SampleFormat, WavSpec, WavWriter};
 use yuv::YuvRange;
 
-use crate::codec::pixels::rotate;
+use crate::codec::pixels::make_upright;
 use crate::media::{Block, DisplayParams, PcmFormat, Picture, Size, VideoFormat};
 
 /// A WAV file counts its bytes in 32 bits.
@@ -58,9 +58,11 @@ impl Writer for Y4m {
         self.file.write_all(b"FRAME\n")?;
         let planes = &picture.planes;
         for (plane, shrink) in [(&planes.y, 1), (&planes.u, 2), (&planes.v, 2)] {
-            match picture.display.quarter_turns {
-                0 => self.file.write_all(plane)?,
-                turns => self.file.write_all(&rotate(plane, planes.width / shrink, turns))?,
+            if picture.display.is_upright() {
+                self.file.write_all(plane)?;
+            } else {
+                let width = planes.width / shrink;
+                self.file.write_all(&make_upright(plane.clone(), width, picture.display))?;
             }
         }
         Ok(())

@@ -115,6 +115,7 @@ impl Builder {
         let decode = DecodeVideo {
             decoder: h264::Decoder::new(format)?,
             simulated_cost: self.config.simulated_cost,
+            is_live: branch.is_live,
             warn_once: branch.warn_once(),
             playout: playout.clone(),
             counts: counts.clone(),
@@ -232,7 +233,7 @@ impl Builder {
 }
 
 impl Branch<'_> {
-    fn warn_once(&self) -> Option<WarnOnce> {
-        self.is_live.then(|| WarnOnce::new(&self.stream.name))
+    fn warn_once(&self) -> WarnOnce {
+        WarnOnce::new(&self.stream.name)
     }
 }

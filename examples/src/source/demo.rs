@@ -8,7 +8,7 @@ use rusty_h264_common::YuvFrame;
 use rusty_h264_encoder::{Encoder, EncoderConfig};
 
 use super::Clip;
-use super::index::in_memory;
+use super::indexed::in_memory;
 use crate::media::{AudioCodec, AudioFormat, PcmFormat};
 
 const WIDTH: usize = 640;

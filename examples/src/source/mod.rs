@@ -1,17 +1,30 @@
 //! Where packets come from.
 
+mod advice;
+mod choice;
 pub(crate) mod demo;
 mod index;
+mod indexed;
+mod kind;
 mod matroska;
 mod mp4;
+mod packets;
+mod search;
+mod sound_file;
 
 use std::fs::{self, File};
 use std::io::Read;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Error, Result, anyhow, bail, ensure};
 
-pub use self::index::{Packets, in_memory};
+use self::advice::libav_command;
+pub(crate) use self::choice::choose;
+use self::choice::{Choice, Contents};
+pub use self::indexed::in_memory;
+use self::kind::Kind;
+pub use self::packets::Packets;
 use crate::media::{AudioFormat, VideoFormat};
 use crate::rtp::sdp;
 pub use crate::rtp::sdp::MediaDescription;
@@ -24,7 +37,7 @@ const HEAD_BYTES: u64 = 1 << 16;
 pub struct Clip {
     pub video: Option<Track<VideoFormat>>,
     pub audio: Option<Track<AudioFormat>>,
-    /// Why a track is missing, if one is.
+    /// What is missing or damaged, if anything is.
     pub notice: Option<String>,
 }
 
@@ -40,42 +53,45 @@ pub enum Feed {
     Live(MediaDescription),
 }
 
-/// A track, or the reason why none of its kind can be played.
-pub(crate) type Choice<T> = Result<T, String>;
-
-/// Opens an MP4, Matroska or SDP file. Its content says which, whatever its name.
+/// Opens a media file or an SDP file. Its content says which, whatever its name.
 pub(crate) fn open(path: &Path) -> Result<Clip> {
+    let name = path.to_string_lossy();
+    ensure!(name != "-", needs_libav("standard input", path));
+    ensure!(!name.starts_with("rtsp://"), needs_libav("RTSP", path));
     // Look before opening, because opening a pipe waits for a writer.
     let metadata = fs::metadata(path)?;
     ensure!(!metadata.is_dir(), "is a directory");
+    ensure!(!metadata.file_type().is_fifo(), needs_libav("a pipe", path));
     ensure!(metadata.is_file(), "is not a regular file");
     ensure!(metadata.len() > 0, "the file is empty");
     let (file, mut head) = (File::open(path)?, Vec::new());
     (&file).take(HEAD_BYTES).read_to_end(&mut head)?;
-    let text = String::from_utf8_lossy(&head);
-    if head.starts_with(&matroska::MAGIC) {
-        matroska::open(file, metadata.len())
-    } else if sdp::is_description(&text) {
-        sdp::parse(&text)
-    } else {
-        mp4::open(file, metadata.len())
-    }
+    let contents = match kind::of(&head, path) {
+        Kind::Mp4 => mp4::open(file, metadata.len())?,
+        Kind::Matroska => matroska::open(file, metadata.len())?,
+        Kind::Sound => sound_file::open(file, metadata.len(), &head),
+        Kind::Sdp => return sdp::parse(&String::from_utf8_lossy(&head)),
+        Kind::Other(container) => return Err(needs_libav(container, path)),
+        Kind::Unknown => {
+            bail!("not a known kind of file; if it is media, run: {}", libav_command(path))
+        }
+    };
+    contents.into_clip(Some(path))
+}
+
+fn needs_libav(what: &str, path: &Path) -> Error {
+    anyhow!("{what} is not supported; to play it, run: {}", libav_command(path))
 }
 
 impl Clip {
+    /// A sender offers formats as equals, so no notice is due for one that is passed over.
     pub(crate) fn new(
-        video: Choice<Track<VideoFormat>>,
-        audio: Choice<Track<AudioFormat>>,
+        mut video: Choice<Track<VideoFormat>>,
+        mut audio: Choice<Track<AudioFormat>>,
     ) -> Result<Self> {
-        let notice = match (&video, &audio) {
-            (Err(video), Err(audio)) => {
-                bail!("nothing to play: no video ({video}), no sound ({audio})")
-            }
-            (Err(why), Ok(_)) => Some(format!("playing without video: {why}")),
-            (Ok(_), Err(why)) => Some(format!("playing without sound: {why}")),
-            (Ok(_), Ok(_)) => None,
-        };
-        Ok(Self { video: video.ok(), audio: audio.ok(), notice })
+        video.refusal.take_if(|_| video.track.is_some());
+        audio.refusal.take_if(|_| audio.track.is_some());
+        Contents { video, audio, is_damaged: false }.into_clip(None)
     }
 
     /// The tracks that come from the network.
@@ -83,16 +99,4 @@ impl Clip {
         let feeds = self.video.iter().map(|t| &t.feed).chain(self.audio.iter().map(|t| &t.feed));
         feeds.filter_map(|feed| if let Feed::Live(medium) = feed { Some(medium) } else { None })
     }
-}
-
-/// The first candidate that can be played, or else the first reason why one cannot.
-pub(crate) fn choose<T>(candidates: impl IntoIterator<Item = Result<T>>) -> Choice<T> {
-    let mut refusal = None;
-    for candidate in candidates {
-        match candidate {
-            Ok(track) => return Ok(track),
-            Err(why) => _ = refusal.get_or_insert(format!("{why:#}")),
-        }
-    }
-    Err(refusal.unwrap_or_else(|| "the file has none".to_owned()))
 }

@@ -13,8 +13,7 @@ use crate::terminal::WarnOnce;
 
 pub(crate) struct DecodeAudio {
     pub(crate) decoder: Decoder,
-    /// A live stream has one, and goes on after an error.
-    pub(crate) warn_once: Option<WarnOnce>,
+    pub(crate) warn_once: WarnOnce,
     pub(crate) counts: Arc<Counts>,
     pub(crate) resample: Port<Block>,
     pub(crate) dump: Option<Port<Block>>,
@@ -24,13 +23,13 @@ impl Handler for DecodeAudio {
     type Message = Packet;
 
     async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
-        let block = match (self.decoder.decode(&packet), &mut self.warn_once) {
-            (Err(why), Some(warn_once)) => {
+        let block = match self.decoder.decode(&packet) {
+            Ok(block) => block,
+            Err(why) => {
                 self.counts.network.malformed.add(1);
-                warn_once.warn(&why);
+                self.warn_once.warn(&why);
                 return Ok(Flow::Continue);
             }
-            (block, _) => block?,
         };
         dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
         Ok(continue_if(self.resample.send(block).await.is_ok()))

@@ -45,7 +45,7 @@ impl Handler for Defragment {
         for AccessUnit { data, pts, follows_loss } in units.unwrap_or_default() {
             // Nobody knows when the next will be needed, so the decoder holds nothing back for it.
             let next_dts = Some(Duration::MAX);
-            let timing = Timing { pts: Some(pts), skip: Duration::ZERO, dts, next_dts };
+            let timing = Timing { pts: Some(pts), dts, next_dts, ..Timing::default() };
             let (is_key, gap) = (nal::is_key(&data), follows_loss.then_some(Gap::Loss));
             if self.next.send(Packet { data, timing, is_key, gap }).await.is_err() {
                 return Ok(Flow::Stop);

@@ -71,11 +71,14 @@ fn unsupported_files_are_refused_by_name() {
         ("-an -pix_fmt yuv420p10le", "bit depth"),
         ("-an -flags +ildct", "interlace"),
         ("-an -c:v libx265", "HEVC"),
+        ("-vn -c:a libopus -f ogg", "Opus"),
         ("-vn -ac 6", "mono or stereo"),
-        ("-c copy -f mpegts", "not an MP4 file"),
-        ("-c:v mpeg4 -c:a flac -f matroska", "V_MPEG4/ISO/ASP is not supported"),
+        ("-c copy -f mpegts", "MPEG-TS is not"),
+        ("-c:v mpeg4 -c:a ac3 -f matroska", "V_MPEG4/ISO/ASP is not supported"),
     ] {
         scratch.ffmpeg(&format!("-i clip.mp4 {recipe} made.mp4"));
-        scratch.play("made.mp4").assert_fails_with(cause);
+        let run = scratch.play("made.mp4");
+        run.assert_fails_with(cause);
+        run.assert_fails_with("--features libav -- made.mp4\n");
     }
 }

@@ -10,7 +10,7 @@ fn position(bytes: &[u8], label: &[u8; 4]) -> usize {
 }
 
 #[test]
-fn what_is_no_mp4_file_is_named() {
+fn what_is_no_media_file_is_named() {
     let scratch = Scratch::new();
     scratch.write("empty.mp4", b"");
     scratch.write("text.mp4", b"This is no video.");
@@ -20,8 +20,8 @@ fn what_is_no_mp4_file_is_named() {
         ("missing.mp4", "missing.mp4: No such file"),
         ("two\nlines\x1b.mp4", r"two\nlines\u{1b}.mp4: No such file"),
         ("empty.mp4", "empty.mp4: the file is empty"),
-        ("text.mp4", "text.mp4: not an MP4 file"),
-        ("tiny.mp4", "tiny.mp4: not an MP4 file"),
+        ("text.mp4", "text.mp4: not a known kind of file"),
+        ("tiny.mp4", "tiny.mp4: not a known kind of file"),
         ("folder", "folder: is a directory"),
         ("/dev/null", "is not a regular file"),
     ] {
@@ -30,39 +30,33 @@ fn what_is_no_mp4_file_is_named() {
 }
 
 #[test]
-fn a_truncated_file_is_refused_before_it_plays() {
+fn a_file_that_is_cut_before_its_index_or_its_media_is_refused() {
     let scratch = Scratch::new();
-    for name in ["clip.mp4", "fragmented.mp4", "clip.mkv"] {
-        let bytes = scratch.read(name);
-        for length in [10, 100, 1000, bytes.len() / 2, bytes.len() - 500] {
-            scratch.write("cut.mp4", &bytes[..length]);
+    for (name, lengths) in
+        [("clip.mp4", [10, 5000]), ("fragmented.mp4", [10, 100]), ("clip.mkv", [10, 100])]
+    {
+        for length in lengths {
+            scratch.write("cut.mp4", &scratch.read(name)[..length]);
             scratch.play("cut.mp4").assert_fails_with("truncated");
         }
     }
 }
 
 #[test]
-fn with_no_playable_track_both_reasons_are_given() {
+fn a_refusal_ends_in_the_command_that_would_play_the_input() {
     let scratch = Scratch::new();
+    scratch.write("it's.avi", b"RIFF\0\0\0\0AVI LIST");
     scratch.relabel("clip.mp4", b"avc1", b"hvc1");
     scratch.relabel("clip.mp4", b"mp4a", b"Opus");
-    scratch
-        .play("clip.mp4")
-        .assert_fails_with("HEVC is not supported, only H.264), no sound (Opus");
-}
-
-#[test]
-fn corrupt_media_ends_the_run_with_its_error() {
-    let scratch = Scratch::new();
-    let mut bytes = scratch.read("clip.mp4");
-    let end = position(&bytes, b"moov") - 4;
-    bytes[end / 2..end].fill(0xff);
-    scratch.write("bad.mp4", &bytes);
-    scratch.relabel("bad.mp4", b"soun", b"text");
-    for flags in ["--fast --processors 1", "--fast --processors 2", "--json"] {
-        let run = scratch.play(&format!("bad.mp4 --headless {flags}"));
-        assert_eq!(run.code, Some(1));
-        assert!(run.stderr.lines().last().unwrap().contains("video"), "{}", run.stderr);
+    for (input, cause, word) in [
+        ("it's.avi", "AVI is not supported", r"'it'\''s.avi'"),
+        ("clip.mp4", "HEVC is not supported), no sound (Opus", "clip.mp4"),
+        ("-", "standard input is not supported", "-"),
+        ("rtsp://127.0.0.1/a?b", "RTSP is not supported", "'rtsp://127.0.0.1/a?b'"),
+    ] {
+        let run = scratch.play(input);
+        run.assert_fails_with(cause);
+        run.assert_fails_with(&format!(": cargo run --release --features libav -- {word}\n"));
     }
 }
 

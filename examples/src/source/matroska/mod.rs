@@ -1,5 +1,8 @@
 //! Matroska files. They need not have an index, so one is made by walking the file.
+//!
+//! Symphonia's reader does not serve for video: its packets do not say which are key frames.
 
+mod codecs;
 mod ebml;
 mod scan;
 
@@ -9,28 +12,21 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use self::ebml::Element;
-use self::scan::Contents;
+use self::scan::{Frame, Segment};
+use super::choice::{Contents, choose};
 use super::index::{self, Entry, Store, reduced};
-use super::{Clip, choose, mp4};
-use crate::codec::audio::{self, AAC_FRAMES};
+use super::indexed::{self, Listed};
+use crate::codec::audio::Lengths;
 use crate::media::{AudioFormat, Timing, VideoFormat};
-
-pub(super) const MAGIC: [u8; 4] = [0x1a, 0x45, 0xdf, 0xa3];
 
 const TIMESTAMP_SCALE: u64 = 0x2a_d7b1;
 const TRACK_ENTRY: u64 = 0xae;
 const TRACK_NUMBER: u64 = 0xd7;
 const TRACK_TYPE: u64 = 0x83;
-const CODEC_ID: u64 = 0x86;
-const CODEC_PRIVATE: u64 = 0x63a2;
+const FLAG_ENABLED: u64 = 0xb9;
+const FLAG_DEFAULT: u64 = 0x88;
 const CODEC_DELAY: u64 = 0x56aa;
 const DEFAULT_DURATION: u64 = 0x23_e383;
-const CONTENT_ENCODINGS: u64 = 0x6d80;
-const VIDEO: u64 = 0xe0;
-const DISPLAY_WIDTH: u64 = 0x54b0;
-const DISPLAY_HEIGHT: u64 = 0x54ba;
-const PROJECTION: u64 = 0x7670;
-const POSE_ROLL: u64 = 0x7675;
 
 const VIDEO_TRACK: u64 = 1;
 const SOUND_TRACK: u64 = 2;
@@ -39,36 +35,33 @@ const HEADROOM: Duration = Duration::from_secs(86_400);
 /// Matroska has no decoding times. Those made up here lead by as much as usual B-frames need.
 const REORDER_DEPTH: usize = 2;
 
-/// Opens the first playable video track and the first playable sound track.
-pub(super) fn open(file: File, length: u64) -> Result<Clip> {
-    let contents = scan::scan(&file, length)?;
-    ensure!(!contents.tracks.is_empty(), "the file is truncated or corrupt: it lists no tracks");
-    let tracks = |kind| {
-        let all = Element(&contents.tracks).all(TRACK_ENTRY);
-        all.filter(move |track| track.child(TRACK_TYPE).number() == kind)
-    };
-    let video = choose(tracks(VIDEO_TRACK).map(|track| video(&contents, track)));
-    let audio = choose(tracks(SOUND_TRACK).map(|track| sound(&contents, track)));
-    index::clip(Store::File(file), video, audio)
+pub(super) fn open(file: File, length: u64) -> Result<Contents> {
+    let (segment, store) = (scan::scan(&file, length)?, Store::File(file));
+    ensure!(!segment.tracks.is_empty(), "the file is truncated or corrupt: it lists no tracks");
+    let video = choose(tracks(&segment, VIDEO_TRACK).map(|track| video(&segment, &store, track)));
+    let audio = choose(tracks(&segment, SOUND_TRACK).map(|track| sound(&segment, &store, track)));
+    Ok(Contents { is_damaged: segment.is_damaged, ..indexed::contents(store, video, audio) })
 }
 
-fn video(contents: &Contents, track: Element<'_>) -> Result<((VideoFormat, usize), Vec<Entry>)> {
-    let (mut format, length_size) = mp4::avc(codec(track, "V_MPEG4/ISO/AVC", "H.264")?)?;
-    let settings = track.child(VIDEO);
-    let side = |id, coded| u32::try_from(settings.child(id).number()).ok()?.checked_mul(coded);
-    if let (Some(across @ 1..), Some(down @ 1..)) =
-        (side(DISPLAY_WIDTH, format.size.height), side(DISPLAY_HEIGHT, format.size.width))
-    {
-        format.display.pixel_aspect = reduced(across, down);
-    }
-    let anticlockwise = settings.child(PROJECTION).child(POSE_ROLL).float();
-    format.display.quarter_turns = (-anticlockwise / 90.0).round().rem_euclid(4.0) as u8;
+/// The tracks of one kind, the default first.
+fn tracks(segment: &Segment, kind: u64) -> impl Iterator<Item = Element<'_>> {
+    let all = Element(&segment.tracks).all(TRACK_ENTRY);
+    let mut tracks: Vec<_> = all.filter(|it| it.child(TRACK_TYPE).number() == kind).collect();
+    // A flag that is missing is set.
+    let is_clear = |track: Element<'_>, flag| track.all(flag).any(|it| it.number() == 0);
+    tracks.sort_by_key(|&track| (is_clear(track, FLAG_ENABLED), is_clear(track, FLAG_DEFAULT)));
+    tracks.into_iter()
+}
+
+fn video(segment: &Segment, store: &Store, track: Element<'_>) -> Result<Listed<VideoFormat>> {
+    let (mut format, length_size) = codecs::video(track)?;
     let period = Duration::from_nanos(track.child(DEFAULT_DURATION).number());
     if let millihertz @ 1..1_000_000 = (1000.0 / period.as_secs_f64()).round() as u32 {
         format.frame_rate = reduced(millihertz, 1000);
     }
 
-    let mut entries = entries(contents, track, period)?;
+    let frames = frames(segment, track)?;
+    let mut entries: Vec<_> = frames.map(|(it, time)| entry(it, time + period * it.lace)).collect();
     let first_key = entries.iter().position(|entry| entry.is_key).unwrap_or(0);
     entries.drain(..first_key);
     let mut times: Vec<_> = entries.iter().map(|entry| entry.timing.dts).collect();
@@ -83,49 +76,47 @@ fn video(contents: &Contents, track: Element<'_>) -> Result<((VideoFormat, usize
         }
     }
     index::link_dts(&mut entries);
-    Ok(((format, length_size), entries))
+    indexed::video(store, (format, length_size), entries)
 }
 
-fn sound(contents: &Contents, track: Element<'_>) -> Result<(AudioFormat, Vec<Entry>)> {
-    let format = audio::aac_format(codec(track, "A_AAC", "AAC-LC")?.to_vec())?;
-    let mut entries = entries(contents, track, format.pcm.duration_of(AAC_FRAMES))?;
+fn sound(segment: &Segment, store: &Store, track: Element<'_>) -> Result<Listed<AudioFormat>> {
+    let format = codecs::sound(track)?;
+    let (pcm, mut lengths) = (format.pcm, Lengths::new(&format)?);
     // What the encoder put before the sound is cut off.
     let delay = Duration::from_nanos(track.child(CODEC_DELAY).number());
-    let mut cut = format.pcm.frames_in(delay);
-    for Entry { timing, is_key, .. } in &mut entries {
-        timing.skip = format.pcm.duration_of(cut);
-        timing.dts = (timing.dts + timing.skip).saturating_sub(delay);
-        (timing.pts, *is_key) = ((cut < AAC_FRAMES).then_some(timing.dts), true);
-        cut = cut.saturating_sub(AAC_FRAMES);
+    let (mut cut, mut into_block, mut entries) = (pcm.frames_in(delay), 0, Vec::new());
+    for (frame, block_time) in frames(segment, track)? {
+        let length =
+            lengths.next(frame.size, frame.first_byte, || store.read(frame.offset, frame.size));
+        let before = if frame.lace == 0 { 0 } else { into_block };
+        let (skip, trim) = (pcm.duration_of(cut), Duration::from_nanos(frame.padding.into()));
+        let dts = (block_time + pcm.duration_of(before) + skip).saturating_sub(delay);
+        let pts = (cut < length.max(1)).then_some(dts);
+        let timing = Timing { pts, skip, trim, dts, next_dts: None };
+        entries.push(Entry { is_key: true, timing, ..entry(frame, dts) });
+        (cut, into_block) = (cut.saturating_sub(length), before + length);
     }
     index::link_dts(&mut entries);
-    Ok((format, entries))
+    indexed::sound(store, format, entries)
 }
 
-/// Gives the codec's settings, if it is the one that is wanted.
-fn codec<'a>(track: Element<'a>, wanted: &str, name: &str) -> Result<&'a [u8]> {
-    let id = String::from_utf8_lossy(track.child(CODEC_ID).0);
-    let id = id.trim_end_matches('\0');
-    ensure!(id.starts_with(wanted), "{id:.40} is not supported, only {name}");
-    let is_plain = track.child(CONTENT_ENCODINGS).0.is_empty();
-    ensure!(is_plain, "a compressed or encrypted track is not supported");
-    Ok(track.child(CODEC_PRIVATE).0)
-}
-
-/// Lists a track's frames. Those that share a block are `period` apart.
-fn entries(contents: &Contents, track: Element<'_>, period: Duration) -> Result<Vec<Entry>> {
-    let scale = Element(&contents.info).child(TIMESTAMP_SCALE).number();
+/// A track's frames, of which there is at least one, each with the time of its block.
+fn frames<'a>(
+    segment: &'a Segment,
+    track: Element<'_>,
+) -> Result<impl Iterator<Item = (&'a Frame, Duration)> + use<'a>> {
+    let scale = Element(&segment.info).child(TIMESTAMP_SCALE).number();
     let nanos_per_tick = i128::from(if scale == 0 { 1_000_000 } else { scale });
     let number = track.child(TRACK_NUMBER).number();
-    let frames = contents.frames.iter().filter(|frame| frame.track == number && frame.size > 0);
-    let entry = |&scan::Frame { offset, size, ticks, lace, is_key, .. }| {
-        let nanos =
-            ticks.saturating_mul(nanos_per_tick).saturating_add(HEADROOM.as_nanos() as i128);
-        let dts = Duration::from_nanos(nanos.clamp(0, u64::MAX.into()) as u64) + period * lace;
-        let timing = Timing { pts: Some(dts), skip: Duration::ZERO, dts, next_dts: None };
-        Entry { offset, size, is_key, timing }
-    };
-    let entries: Vec<_> = frames.map(entry).collect();
-    ensure!(!entries.is_empty(), "the track is empty");
-    Ok(entries)
+    let frames = segment.frames.iter().filter(move |it| it.track == number && it.size > 0);
+    ensure!(frames.clone().next().is_some(), "the track is empty");
+    Ok(frames.map(move |frame| {
+        let nanos = frame.ticks.saturating_mul(nanos_per_tick);
+        let nanos = nanos.saturating_add(HEADROOM.as_nanos() as i128);
+        (frame, Duration::from_nanos(nanos.clamp(0, u64::MAX.into()) as u64))
+    }))
+}
+
+fn entry(&Frame { offset, size, is_key, .. }: &Frame, dts: Duration) -> Entry {
+    Entry { offset, size, is_key, timing: Timing { pts: Some(dts), dts, ..Timing::default() } }
 }

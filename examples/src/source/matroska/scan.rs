@@ -1,11 +1,12 @@
 //! Walks a file once, reading the head of each block and stepping over the media.
 
 use std::fs::File;
-use std::io::{BufReader, Read, Seek};
+use std::io::{self, BufReader, Read, Seek};
 
 use anyhow::{Context, Result, ensure};
 
 use super::ebml::{self, Element};
+use crate::source::search;
 
 const SEGMENT: u64 = 0x1853_8067;
 const INFO: u64 = 0x1549_a966;
@@ -16,6 +17,7 @@ const SIMPLE_BLOCK: u64 = 0xa3;
 const BLOCK_GROUP: u64 = 0xa0;
 const BLOCK: u64 = 0xa1;
 const REFERENCE_BLOCK: u64 = 0xfb;
+const DISCARD_PADDING: u64 = 0x75a2;
 
 /// The limits keep a corrupt file from exhausting memory.
 const MAX_ELEMENT_BYTES: u64 = 1 << 27;
@@ -23,13 +25,13 @@ const MAX_FRAMES: usize = 1 << 24;
 /// Enough for an id and a size, or for a block's track, time and flags.
 const HEAD_BYTES: u64 = 16;
 const LACING: u8 = 0b110;
-const TRUNCATED: &str = "the file is truncated: it ends inside an element";
 
 #[derive(Default)]
-pub(super) struct Contents {
+pub(super) struct Segment {
     pub(super) info: Vec<u8>,
     pub(super) tracks: Vec<u8>,
     pub(super) frames: Vec<Frame>,
+    pub(super) is_damaged: bool,
 }
 
 pub(super) struct Frame {
@@ -41,64 +43,124 @@ pub(super) struct Frame {
     /// How many frames come before it in that block.
     pub(super) lace: u32,
     pub(super) is_key: bool,
+    pub(super) first_byte: u8,
+    /// The nanoseconds of sound to cut from its end.
+    pub(super) padding: u32,
 }
 
-pub(super) fn scan(mut file: &File, mut end: u64) -> Result<Contents> {
+/// After damage it goes on at the next cluster.
+pub(super) fn scan(mut file: &File, end: u64) -> Result<Segment> {
     file.rewind()?;
-    let (mut reader, mut read_to) = (BufReader::new(file), 0);
-    let mut read = |start: u64, length: u64| {
-        ensure!(length <= MAX_ELEMENT_BYTES, "corrupt Matroska: an element claims {length} bytes");
-        let mut bytes = vec![0; length as usize];
-        reader.seek_relative(start as i64 - read_to as i64)?;
-        reader.read_exact(&mut bytes)?;
-        read_to = start + length;
-        Ok(bytes)
+    let mut scanner = Scanner {
+        reader: BufReader::new(file),
+        read_to: 0,
+        end,
+        cluster_end: 0,
+        cluster_ticks: 0,
+        group_start: 0,
+        segment: Segment::default(),
     };
-    let (mut contents, mut position) = (Contents::default(), 0);
-    let (mut cluster_ticks, mut group_start) = (0, 0);
-    while position < end {
-        let bytes = read(position, HEAD_BYTES.min(end - position))?;
+    let mut position = 0;
+    while position < scanner.end {
+        position = match scanner.element(position) {
+            Ok(next) => next,
+            Err(why) if why.is::<io::Error>() => return Err(why),
+            Err(_) => {
+                (scanner.segment.is_damaged, scanner.cluster_end) = (true, 0);
+                let mark = (CLUSTER as u32).to_be_bytes();
+                search::find(file, position + 1..scanner.end, mark)?.unwrap_or(scanner.end)
+            }
+        };
+        ensure!(scanner.segment.frames.len() <= MAX_FRAMES, "corrupt Matroska: too many frames");
+    }
+    Ok(scanner.segment)
+}
+
+struct Scanner<'a> {
+    reader: BufReader<&'a File>,
+    read_to: u64,
+    end: u64,
+    /// Where the last cluster of known size ends.
+    cluster_end: u64,
+    cluster_ticks: i128,
+    /// The first frame of the last group of blocks.
+    group_start: usize,
+    segment: Segment,
+}
+
+impl Scanner<'_> {
+    /// Takes in the element that starts here, and gives the position of the next.
+    fn element(&mut self, start: u64) -> Result<u64> {
+        let bytes = self.read(start, HEAD_BYTES.min(self.end - start))?;
         let mut rest = bytes.as_slice();
-        let (id, size) = ebml::header(&mut rest)
-            .with_context(|| format!("the file is truncated or corrupt at byte {position}"))?;
-        position += (bytes.len() - rest.len()) as u64;
-        ensure!(size.is_none_or(|size| size <= end - position), TRUNCATED);
-        // The children of these follow at once, so their sizes need not be known.
+        let (id, size) = ebml::header(&mut rest).context("no element starts here")?;
+        let body = start + (bytes.len() - rest.len()) as u64;
+        // The children of these follow at once, so their sizes need not be known, or true.
         if matches!(id, SEGMENT | CLUSTER | BLOCK_GROUP) {
-            end = size.filter(|_| id == SEGMENT).map_or(end, |size| position + size);
-            group_start = contents.frames.len();
-            continue;
+            self.segment.is_damaged |= size > Some(self.end - body);
+            match (id, size) {
+                (SEGMENT, Some(size @ 1..)) => self.end = self.end.min(body + size),
+                (CLUSTER, _) => self.cluster_end = body + size.unwrap_or(0),
+                _ => {}
+            }
+            self.group_start = self.segment.frames.len();
+            return Ok(body);
         }
-        let size = size.context("corrupt Matroska: an element has no size")?;
+        let size = size.context("the element has no size")?;
+        let end = if start < self.cluster_end { self.cluster_end.min(self.end) } else { self.end };
+        ensure!(body + size <= end, "the element overruns its parent");
         match id {
-            INFO => contents.info = read(position, size)?,
-            TRACKS => contents.tracks = read(position, size)?,
-            TIMESTAMP => cluster_ticks = Element(&read(position, size)?).number().into(),
-            REFERENCE_BLOCK => {
-                contents.frames[group_start..].iter_mut().for_each(|frame| frame.is_key = false);
+            INFO => self.segment.info = self.read(body, size)?,
+            TRACKS => self.segment.tracks = self.read(body, size)?,
+            TIMESTAMP => self.cluster_ticks = Element(&self.read(body, size)?).number().into(),
+            REFERENCE_BLOCK => self.group().iter_mut().for_each(|frame| frame.is_key = false),
+            DISCARD_PADDING => {
+                // It is signed, and a negative one is not for the end.
+                let bytes = self.read(body, size)?;
+                let nanos = Element(&bytes)
+                    .number()
+                    .try_into()
+                    .ok()
+                    .filter(|_| bytes.first() < Some(&0x80));
+                self.group().last_mut().into_iter().for_each(|it| it.padding = nanos.unwrap_or(0));
             }
-            SIMPLE_BLOCK | BLOCK => {
-                let corrupt = || format!("corrupt Matroska: a bad block at byte {position}");
-                let mut bytes = read(position, HEAD_BYTES.min(size))?;
-                let (track, ticks, flags, _) = head(&bytes).with_context(corrupt)?;
-                if flags & LACING != 0 || size > MAX_ELEMENT_BYTES {
-                    bytes = read(position, size)?;
-                }
-                let sizes = frame_sizes(&bytes, size).with_context(corrupt)?;
-                let mut offset = position + size - sizes.iter().sum::<u64>();
-                let (ticks, is_key) = (cluster_ticks + ticks, id == BLOCK || flags >= 0x80);
-                for (lace, size) in (0..).zip(sizes) {
-                    let frame = Frame { track, offset, size: size as u32, ticks, lace, is_key };
-                    contents.frames.push(frame);
-                    offset += size;
-                }
-                ensure!(contents.frames.len() <= MAX_FRAMES, "corrupt Matroska: too many frames");
-            }
+            SIMPLE_BLOCK | BLOCK => self.block(body, size, id == BLOCK)?,
             _ => {}
         }
-        position += size;
+        Ok(body + size)
     }
-    Ok(contents)
+
+    fn block(&mut self, start: u64, size: u64, is_in_group: bool) -> Result<()> {
+        let mut bytes = self.read(start, HEAD_BYTES.min(size))?;
+        let (track, ticks, flags, _) = head(&bytes).context("the block has no head")?;
+        if flags & LACING != 0 || size > MAX_ELEMENT_BYTES {
+            bytes = self.read(start, size)?;
+        }
+        let sizes = frame_sizes(&bytes, size).context("the block's lacing is corrupt")?;
+        let mut at = size - sizes.iter().sum::<u64>();
+        let (ticks, is_key) = (self.cluster_ticks + ticks, is_in_group || flags >= 0x80);
+        for (lace, size) in (0..).zip(sizes) {
+            let (offset, first_byte) = (start + at, bytes.get(at as usize).copied().unwrap_or(0));
+            at += size;
+            let size = size as u32;
+            let frame = Frame { track, offset, size, ticks, lace, is_key, first_byte, padding: 0 };
+            self.segment.frames.push(frame);
+        }
+        Ok(())
+    }
+
+    fn group(&mut self) -> &mut [Frame] {
+        &mut self.segment.frames[self.group_start..]
+    }
+
+    fn read(&mut self, start: u64, length: u64) -> Result<Vec<u8>> {
+        ensure!(length <= MAX_ELEMENT_BYTES, "the element claims {length} bytes");
+        let mut bytes = vec![0; length as usize];
+        self.reader.seek_relative(start as i64 - self.read_to as i64)?;
+        self.reader.read_exact(&mut bytes)?;
+        self.read_to = start + length;
+        Ok(bytes)
+    }
 }
 
 /// A block's track, its time within its cluster, its flags, and what follows them.

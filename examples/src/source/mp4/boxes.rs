@@ -21,12 +21,12 @@ impl<'a> Boxes<'a> {
         Self(self.0.get(bytes..).unwrap_or_default())
     }
 
-    /// Each box's kind and body, up to the first that is malformed.
+    /// Each box's kind and body, up to the first that is malformed. The last may be cut short.
     pub(super) fn iter(self) -> impl Iterator<Item = (FourCC, Self)> {
         let mut rest = self.0;
         std::iter::from_fn(move || {
             let header = Header::decode(&mut rest).ok()?;
-            let body = rest.split_off(..header.size.unwrap_or(rest.len()))?;
+            let body = rest.split_off(..header.size.unwrap_or(usize::MAX).min(rest.len()))?;
             Some((header.kind, Self(body)))
         })
     }

@@ -29,13 +29,14 @@ pub(super) struct Edit {
 }
 
 /// Lists what to decode. As in ffmpeg, an edit cuts sound to the sample at its start, and keeps
-/// the whole packet at its end.
+/// the whole packet at its end. Only sound has a `preroll`.
 pub(super) fn apply(
     samples: &[Sample],
     edits: &[Edit],
     timescale: u32,
-    is_sound: bool,
+    preroll: Option<usize>,
 ) -> Result<Vec<Entry>> {
+    let is_sound = preroll.is_some();
     ensure!(edits.len() <= MAX_EDITS, "the edit list has more than {MAX_EDITS} entries");
     let time = |ticks: i128| {
         let nanos = ticks.max(0) * 1_000_000_000 / i128::from(timescale);
@@ -53,16 +54,15 @@ pub(super) fn apply(
             sample.pts + i128::from(extent) >= earliest && sample.pts < until
         };
         let Some(last) = samples.iter().rposition(is_shown) else { continue };
-        // An AAC packet overlaps the one before it.
-        let first = first.saturating_sub(is_sound.into());
+        let first = first.saturating_sub(preroll.unwrap_or(0));
 
-        for sample in samples.iter().take(last + 1).skip(first).filter(|sample| sample.size > 0) {
+        for sample in samples.iter().take(last + 1).skip(first) {
             let place = |ticks: i128| time(at + (ticks - from).max(0));
             let timing = Timing {
                 pts: is_shown(sample).then(|| place(sample.pts)),
                 skip: time(from - sample.pts),
                 dts: place(sample.dts),
-                next_dts: None,
+                ..Timing::default()
             };
             entries.push(Entry {
                 offset: sample.offset,
@@ -130,7 +130,7 @@ mod tests {
             ..Default::default()
         });
         let edits = from_list(&list.collect::<Vec<_>>(), Timescales { movie: 1, track: 1 });
-        let entries = apply(&samples, &edits, 1, false).unwrap();
+        let entries = apply(&samples, &edits, 1, None).unwrap();
         for (number, entry) in entries.iter().enumerate() {
             let mut later = entries[number + 1..].iter().filter_map(|entry| entry.timing.pts);
             assert!(later.all(|pts| pts >= entry.timing.next_dts.unwrap()));

@@ -1,5 +1,6 @@
 //! Walks the top level of a file, loading the index and stepping over the media.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
@@ -7,13 +8,15 @@ use anyhow::{Context, Result, ensure};
 use mp4_atom::{Decode, Header};
 
 use super::boxes::Boxes;
+use crate::source::search;
 
 /// Far more than the index of a day of video.
 const MAX_INDEX_BYTES: u64 = 1 << 29;
-const FIRST_BOXES: [&[u8]; 7] = [b"ftyp", b"styp", b"moov", b"mdat", b"free", b"skip", b"wide"];
 
 pub(super) struct Layout {
     pub(super) file_length: u64,
+    /// Set by whatever finds a part of the file missing or corrupt.
+    pub(super) is_damaged: Cell<bool>,
     movie: Vec<u8>,
     /// The position and body of each `moof` box.
     fragments: Vec<(u64, Vec<u8>)>,
@@ -27,42 +30,38 @@ impl Layout {
             file.read_exact_at(&mut bytes, start)?;
             Ok(bytes)
         };
-        let first = read(0, file_length.min(8))?;
-        ensure!(
-            FIRST_BOXES.contains(&first.get(4..).unwrap_or_default()),
-            "not an MP4 file, a Matroska file or an SDP file"
-        );
-
         let (mut movie, mut fragments, mut position) = (None, Vec::new(), 0);
+        let mut is_damaged = false;
         while position < file_length {
             let bytes = read(position, (file_length - position).min(16))?;
             let mut rest = bytes.as_slice();
-            let Ok(header) = Header::decode(&mut rest) else {
-                ensure!(fragments.is_empty(), "the file is truncated or corrupt after a fragment");
-                break;
+            let header = Header::decode(&mut rest).ok();
+            let is_box =
+                |it: &Header| it.kind.as_ref().iter().all(|byte| (b' '..=b'~').contains(byte));
+            let Some(header) = header.filter(is_box) else {
+                // Some cameras append data of their own, so only fragments are looked for.
+                if fragments.is_empty() {
+                    break;
+                }
+                is_damaged = true;
+                let next = search::find(file, position + 5..file_length, *b"moof")?;
+                position = next.map_or(file_length, |kind| kind - 4);
+                continue;
             };
             let body = position + (bytes.len() - rest.len()) as u64;
-            let length = header.size.map_or(file_length - body, |size| size as u64);
-            let kind = header.kind.as_ref();
-            if length > file_length - body {
-                // Some cameras append data of their own, which is no box at all.
-                ensure!(
-                    !matches!(kind, b"moov" | b"moof" | b"mdat"),
-                    "the file is truncated: it ends inside its `{}` box",
-                    header.kind
-                );
-                break;
-            }
+            let claimed = header.size.map_or(file_length - body, |size| size as u64);
+            let (kind, length) = (header.kind.as_ref(), claimed.min(file_length - body));
+            is_damaged |= length < claimed && matches!(kind, b"moov" | b"moof" | b"mdat");
             match kind {
                 b"moov" if movie.is_none() => movie = Some(read(body, length)?),
-                b"moof" => fragments.push((position, read(body, length)?)),
+                b"moof" if length == claimed => fragments.push((position, read(body, length)?)),
                 _ => {}
             }
             position = body + length;
         }
         let movie =
             movie.context("the file is truncated or corrupt: it has no index (`moov` box)")?;
-        Ok(Self { file_length, movie, fragments })
+        Ok(Self { file_length, is_damaged: Cell::new(is_damaged), movie, fragments })
     }
 
     pub(super) fn movie(&self) -> Boxes<'_> {

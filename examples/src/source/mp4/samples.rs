@@ -12,6 +12,8 @@ use super::layout::Layout;
 /// Three days at 60 frames a second. The limits keep a corrupt count from exhausting memory.
 pub(super) const MAX_SAMPLES: usize = 1 << 24;
 const MAX_SAMPLE_BYTES: u32 = 1 << 27;
+/// Blocks of sound are joined into packets of about this many sample frames.
+const PACKET_FRAMES: u32 = 1024;
 const NOT_A_KEY_FRAME: u32 = 1 << 16;
 
 /// Where a packet lies in the file, and its times in the track's own ticks.
@@ -25,34 +27,49 @@ pub(super) struct Sample {
     pub(super) is_key: bool,
 }
 
-pub(super) fn list(layout: &Layout, trak: Boxes<'_>, table: Boxes<'_>) -> Result<Vec<Sample>> {
-    let mut list = List { samples: Vec::new(), dts: 0, file_length: layout.file_length };
+/// Leaves out what the file lacks. Uncompressed sound and ADPCM have a `block`: its sample frames
+/// and its bytes.
+pub(super) fn list(
+    layout: &Layout,
+    trak: Boxes<'_>,
+    table: Boxes<'_>,
+    block: Option<(u32, u32)>,
+) -> Result<Vec<Sample>> {
+    let mut list = List { samples: Vec::new(), listed: 0, dts: 0, block, layout };
     list.add_table(table)?;
     if layout.is_fragmented() {
         let track_id = trak.parse::<Tkhd>()?.track_id;
         let defaults = layout.movie().child(b"mvex")?.all(b"trex").map(Boxes::parse_self);
         let defaults = defaults.collect::<Result<Vec<Trex>>>()?;
         for (position, fragment) in layout.fragments() {
-            list.add_fragment(position, fragment, track_id, &defaults)?;
+            if list.add_fragment(position, fragment, track_id, &defaults).is_err() {
+                layout.is_damaged.set(true);
+            }
         }
     }
     Ok(list.samples)
 }
 
-struct List {
+struct List<'a> {
     samples: Vec<Sample>,
+    /// Counts those that the file lacks too.
+    listed: usize,
     /// The decoding time of the next sample.
     dts: i128,
-    file_length: u64,
+    block: Option<(u32, u32)>,
+    layout: &'a Layout,
 }
 
-impl List {
+impl List<'_> {
     fn add_table(&mut self, table: Boxes<'_>) -> Result<()> {
         let mut sizes: Box<dyn Iterator<Item = u32>> = match table.parse::<Stsz>()?.samples {
             StszSamples::Identical { count, size } => Box::new(repeat_n(size, count as usize)),
             StszSamples::Different { sizes } => Box::new(sizes.into_iter()),
         };
-        let durations = table.parse::<Stts>()?.entries.into_iter();
+        let durations = table.parse::<Stts>()?.entries;
+        // QuickTime then counts sample frames as samples, and their sizes mean nothing.
+        let block = self.block.filter(|_| durations.iter().all(|run| run.sample_delta == 1));
+        let durations = durations.into_iter();
         let mut durations =
             durations.flat_map(|run| repeat_n(run.sample_delta, run.sample_count as usize));
         let cts_offsets = table.parse_optional::<Ctts>()?.unwrap_or_default().entries.into_iter();
@@ -69,15 +86,36 @@ impl List {
         for (chunk, mut offset) in (1..).zip(chunks) {
             let started = &runs[..runs.partition_point(|run| run.first_chunk <= chunk)];
             let count = started.last().map_or(0, |run| run.samples_per_chunk);
+            if let Some(block) = block {
+                self.add_frames(offset, count, block)?;
+                continue;
+            }
             for size in sizes.by_ref().take(count as usize) {
-                let number = self.samples.len() as u32 + 1;
+                let number = self.listed as u32 + 1;
                 let is_key = keys.as_ref().is_none_or(|k| k.entries.binary_search(&number).is_ok());
                 let duration = durations.next().context("corrupt index: a sample has no time")?;
                 self.add(offset, size, duration, cts_offsets.next(), is_key)?;
-                offset += u64::from(size);
+                offset = offset.saturating_add(size.into());
             }
         }
-        ensure!(sizes.next().is_none(), "corrupt index: a sample is in no chunk");
+        if block.is_none() && sizes.next().is_some() {
+            self.layout.is_damaged.set(true);
+        }
+        Ok(())
+    }
+
+    fn add_frames(
+        &mut self,
+        mut offset: u64,
+        count: u32,
+        (frames, bytes): (u32, u32),
+    ) -> Result<()> {
+        let mut blocks = count.div_ceil(frames);
+        while blocks > 0 {
+            let taken = blocks.min(PACKET_FRAMES.div_ceil(frames));
+            self.add(offset, taken * bytes, taken * frames, None, true)?;
+            (offset, blocks) = (offset.saturating_add((taken * bytes).into()), blocks - taken);
+        }
         Ok(())
     }
 
@@ -123,16 +161,34 @@ impl List {
         cts_offset: Option<i64>,
         is_key: bool,
     ) -> Result<()> {
-        ensure!(self.samples.len() < MAX_SAMPLES, "corrupt index: too many samples");
-        ensure!(size <= MAX_SAMPLE_BYTES, "corrupt index: a sample claims {size} bytes");
-        ensure!(
-            offset.saturating_add(size.into()) <= self.file_length,
-            "the file is truncated: its index points past its end"
-        );
         // Some writers put negative composition offsets in the unsigned version of the box.
-        let pts = self.dts + i128::from(cts_offset.unwrap_or(0) as i32);
-        self.samples.push(Sample { offset, size, dts: self.dts, pts, duration, is_key });
+        let (dts, pts) = (self.dts, self.dts + i128::from(cts_offset.unwrap_or(0) as i32));
         self.dts += i128::from(duration);
+        if let Some(last) = self.samples.last_mut().filter(|_| self.block.is_some())
+            && (duration, last.dts + i128::from(last.duration)) == (1, dts)
+            && (last.offset + u64::from(last.size) == offset && last.duration < PACKET_FRAMES)
+            && (size < 1 << 10 && offset + u64::from(size) <= self.layout.file_length)
+        {
+            // A fragment may list each sample frame by itself.
+            (last.size, last.duration) = (last.size + size, last.duration + 1);
+            return Ok(());
+        }
+        self.listed += 1;
+        ensure!(self.listed <= MAX_SAMPLES, "corrupt index: too many samples");
+        let present = self.layout.file_length.saturating_sub(offset).min(size.into()) as u32;
+        // Of a packet that is cut short, only whole blocks of sound can be decoded.
+        let usable = match self.block {
+            _ if size > MAX_SAMPLE_BYTES => 0,
+            _ if present == size => size,
+            Some((_, bytes)) => present - present % bytes,
+            None => 0,
+        };
+        if usable < size {
+            self.layout.is_damaged.set(true);
+        }
+        if usable > 0 {
+            self.samples.push(Sample { offset, size: usable, dts, pts, duration, is_key });
+        }
         Ok(())
     }
 }
