@@ -173,10 +173,12 @@ pub fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
     let size =
         Size { width: coding.display_width() as u32, height: coding.display_height() as u32 };
 
-    let has_weights =
-        |pps| Pps::parse(&emulation_unprevent(pps)).is_ok_and(|it| it.weighted_bipred_idc == 1);
-    let has_weights = nal::find_pps(&parameter_sets).is_some_and(|unit| has_weights(&unit[1..]));
-    ensure!(!has_weights, unsupported("H.264 with explicit weights in B-frames"));
+    // The decoder fails on these only within a picture, where that would pass for damage.
+    ensure!(!coding.transform_bypass, unsupported("lossless H.264"));
+    if let Some(pps) = nal::find_pps(&parameter_sets) {
+        let pps = Pps::parse(&emulation_unprevent(&pps[1..])).map_err(explain)?;
+        ensure!(pps.weighted_bipred_idc != 1, unsupported("H.264 with explicit B-frame weights"));
+    }
 
     // The decoder skips the part on display. Defaults will do if that part is malformed.
     let full_sps = SeqParameterSet::from_bits(rbsp::BitReader::new(&*sps)).ok();

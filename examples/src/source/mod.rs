@@ -11,6 +11,8 @@ mod mp4;
 mod packets;
 mod search;
 mod sound_file;
+#[cfg(test)]
+mod tests;
 
 use std::fs::{self, File};
 use std::io::Read;

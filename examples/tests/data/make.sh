@@ -13,6 +13,7 @@ ffmpeg -i clip.mp4 -c copy -movflags frag_keyframe+empty_moov -bitexact fragment
 ffmpeg -i clip.mp4 -an -fps_mode passthrough -bitexact -f framemd5 clip.framemd5
 ffmpeg -i clip.mp4 -vn -bitexact clip.wav
 ffmpeg -i clip.mp4 -c copy -bitexact clip.mkv
+for kind in mp3 ogg flac; do ffmpeg -i clip.wav -bitexact "clip.$kind"; done
 
 # What ffmpeg says when it streams the clip. The packets go nowhere, so the addresses are added.
 ffmpeg -i clip.mp4 -sdp_file clip.sdp -an -c:v copy -f rtp /dev/null -vn -c:a copy -f rtp /dev/null

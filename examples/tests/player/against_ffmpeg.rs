@@ -1,12 +1,11 @@
 //! Files that ffmpeg makes on the spot, compared with its own decoding.
 
-use crate::support::{Scratch, assert_same_sound, framemd5};
+use crate::support::Scratch;
 
 fn assert_same_pictures(scratch: &Scratch, recipe: &str) {
     scratch.ffmpeg(&format!("{recipe} made.mp4"));
-    scratch.ffmpeg("-i made.mp4 -an -fps_mode passthrough -f framemd5 made.md5");
-    scratch.play("made.mp4 --headless --fast --json --dump-video out.y4m").report();
-    assert_eq!(scratch.checksums("out.y4m"), framemd5(&scratch.path("made.md5")), "{recipe}");
+    let [ours, right] = scratch.pictures_beside_ffmpegs("made.mp4");
+    assert_eq!(ours, right, "{recipe}");
 }
 
 #[test]
@@ -32,9 +31,7 @@ fn layouts_and_edit_lists_play_as_in_ffmpeg() {
     ] {
         println!("{recipe}");
         assert_same_pictures(&scratch, recipe);
-        scratch.ffmpeg("-i made.mp4 made.wav");
-        scratch.play("made.mp4 --headless --fast --json --dump-audio out.wav").report();
-        assert_same_sound(&scratch.path("out.wav"), &scratch.path("made.wav"));
+        scratch.assert_sound_as_in_ffmpeg("made.mp4", "-vn");
     }
 }
 
@@ -64,14 +61,52 @@ fn coding_tools_decode_as_in_ffmpeg() {
 
 #[test]
 #[ignore = "needs ffmpeg"]
+fn every_display_matrix_is_honoured() {
+    let scratch = Scratch::new();
+    let mut bytes = scratch.read("clip.mp4");
+    let matrix = bytes.windows(4).position(|window| window == b"tkhd").unwrap() + 44;
+    for [x, y] in [[1, 1], [1, -1], [-1, 1], [-1, -1]] {
+        for numbers in [[x, 0, 0, 0, y], [0, x, 0, y, 0_i32]] {
+            bytes[matrix..][..20]
+                .copy_from_slice(&numbers.map(|it| (it << 16).to_be_bytes()).concat());
+            scratch.write("turned.mp4", &bytes);
+            let [ours, right] = scratch.pictures_beside_ffmpegs("turned.mp4");
+            assert_eq!(ours, right, "{numbers:?}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
+fn the_default_tracks_play() {
+    let scratch = Scratch::new();
+    let others =
+        "-f lavfi -i testsrc2=s=64x48:d=1 -f lavfi -i sine=r=8000:d=1 -map 0 -map 1 -map 2";
+    let second = "-disposition:0 0 -disposition:1 0 -disposition:2 default -disposition:3 default";
+    for name in ["two.mp4", "two.mkv"] {
+        scratch.ffmpeg(&format!("-i clip.mp4 {others} {second} -aac_pns 0 -c:a aac {name}"));
+        scratch.assert_sound_as_in_ffmpeg(name, "-map 0:a:1");
+        let [ours, right] = scratch.pictures_beside_ffmpegs(name);
+        assert!(ours == right && scratch.read("out.y4m").starts_with(b"YUV4MPEG2 W64 H48"));
+    }
+    scratch.ffmpeg(&format!("-i clip.mp4 {others} {second} -c:a:0 flac -c:a:1 libopus two.mkv"));
+    scratch.assert_sound_as_in_ffmpeg("two.mkv", "-map 0:a:0");
+    let notice = scratch.play("two.mkv --headless --fast").stderr;
+    assert!(notice.contains("another sound track than the default: A_OPUS"), "{notice}");
+}
+
+#[test]
+#[ignore = "needs ffmpeg"]
 fn unsupported_files_are_refused_by_name() {
     let scratch = Scratch::new();
     for (recipe, cause) in [
         ("-an -pix_fmt yuv444p", "non-4:2:0 chroma"),
         ("-an -pix_fmt yuv420p10le", "bit depth"),
         ("-an -flags +ildct", "interlace"),
+        ("-an -qp 0", "lossless"),
         ("-an -c:v libx265", "HEVC"),
         ("-vn -c:a libopus -f ogg", "Opus"),
+        ("-vn -ac 8 -ar 44100 -f ogg", "Vorbis with uncoupled channels"),
         ("-vn -ac 6", "mono or stereo"),
         ("-c copy -f mpegts", "MPEG-TS is not"),
         ("-c:v mpeg4 -c:a ac3 -f matroska", "V_MPEG4/ISO/ASP is not supported"),

@@ -3,6 +3,8 @@
 mod against_ffmpeg;
 mod bad_input;
 mod controls;
+mod damaged;
 mod playing;
+mod sound;
 mod streaming;
 mod support;

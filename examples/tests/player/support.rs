@@ -28,7 +28,7 @@ pub(crate) fn fixture(name: &str) -> PathBuf {
 impl Scratch {
     pub(crate) fn new() -> Self {
         let scratch = Self(TempDir::new().unwrap());
-        for name in ["clip.mp4", "fragmented.mp4", "clip.mkv", "clip.sdp"] {
+        for name in ["clip.mp4", "fragmented.mp4", "clip.mkv", "clip.sdp", "clip.wav"] {
             fs::copy(fixture(name), scratch.path(name)).unwrap();
         }
         scratch
@@ -85,6 +85,22 @@ impl Scratch {
         command.args(["-nostdin", "-v", "error", "-y"]).args(arguments.split(' '));
         let run = Run::of(command.current_dir(self.path("")));
         assert_eq!(run.code, Some(0), "ffmpeg {arguments}: {}", run.stderr);
+    }
+
+    /// Plays a file, and compares its sound with ffmpeg's, which gets these options.
+    #[track_caller]
+    pub(crate) fn assert_sound_as_in_ffmpeg(&self, name: &str, options: &str) {
+        self.ffmpeg(&format!("-i {name} {options} right.wav"));
+        self.play(&format!("{name} --headless --fast --json --dump-audio out.wav")).report();
+        assert_same_sound(&self.path("out.wav"), &self.path("right.wav"));
+    }
+
+    /// Plays a file, and gives the checksums of its pictures and of ffmpeg's.
+    #[track_caller]
+    pub(crate) fn pictures_beside_ffmpegs(&self, name: &str) -> [Vec<String>; 2] {
+        self.ffmpeg(&format!("-i {name} -an -fps_mode passthrough -f framemd5 right.md5"));
+        self.play(&format!("{name} --headless --fast --json --dump-video out.y4m")).report();
+        [self.checksums("out.y4m"), framemd5(&self.path("right.md5"))]
     }
 
     /// The MD5 of each picture in a Y4M file.
@@ -148,7 +164,7 @@ pub(crate) fn read_wav(path: &Path) -> (hound::WavSpec, Vec<i16>) {
     (wav.spec(), wav.samples().map(Result::unwrap).collect())
 }
 
-/// Two AAC decoders may round differently, and no more than that.
+/// Two decoders may round differently, and no more than that.
 #[track_caller]
 pub(crate) fn assert_same_sound(ours: &Path, reference: &Path) {
     let ((our_spec, ours), (spec, reference)) = (read_wav(ours), read_wav(reference));

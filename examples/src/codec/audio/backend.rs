@@ -9,9 +9,9 @@ use symphonia::core::packet::PacketRef;
 use symphonia::core::units::{Duration, Timestamp};
 use symphonia::default::get_codecs;
 
+use super::vorbis;
 use crate::codec::unsupported;
 
-const VORBIS_HEADER: &[u8] = b"\x01vorbis";
 /// A decoder allocates what the parameters claim.
 const MAX_PACKET_FRAMES: u64 = 1 << 20;
 
@@ -24,7 +24,11 @@ impl Backend {
     pub(super) fn new(parameters: AudioCodecParameters) -> Result<Self> {
         let frames = parameters.max_frames_per_packet.unwrap_or(0);
         ensure!(frames <= MAX_PACKET_FRAMES, "corrupt sound: a packet claims {frames} samples");
-        let decoder = get_codecs().make_audio_decoder(&parameters, &AudioDecoderOptions::default());
+        let mut given = parameters.clone();
+        if let (CODEC_ID_VORBIS, Some(headers)) = (given.codec, &mut given.extra_data) {
+            vorbis::prepare(headers)?;
+        }
+        let decoder = get_codecs().make_audio_decoder(&given, &AudioDecoderOptions::default());
         let decoder = decoder.map_err(|why| match (why, parameters.codec) {
             (Error::Unsupported(_), CODEC_ID_AAC) => {
                 unsupported("AAC other than AAC-LC in mono or stereo")
@@ -51,7 +55,7 @@ impl Backend {
 
     pub(super) fn decode(&mut self, data: &[u8]) -> Result<GenericAudioBufferRef<'_>> {
         // Each link of a chained Ogg file begins with its own headers.
-        if self.parameters.codec == CODEC_ID_VORBIS && data.starts_with(VORBIS_HEADER) {
+        if self.parameters.codec == CODEC_ID_VORBIS && data.starts_with(vorbis::IDENTIFICATION) {
             *self = Self::new(self.parameters.clone().with_extra_data(data.into()).clone())?;
             return Ok(self.decoder.last_decoded());
         }

@@ -3,6 +3,7 @@
 mod backend;
 mod describe;
 mod lengths;
+mod vorbis;
 
 use anyhow::{Context, Result};
 

@@ -13,40 +13,58 @@ pub(super) struct Bytes {
     file: Arc<File>,
     length: u64,
     position: u64,
-    /// Where sizes lie that are to read as unknown.
-    unknown_sizes: Vec<u64>,
+    patches: Vec<Patch>,
     is_seekable: bool,
 }
 
+/// A position in the header, and the bytes that are read in place of those there.
+type Patch = (usize, Vec<u8>);
+
 impl Bytes {
     pub(super) fn new(file: File, length: u64, head: &[u8]) -> Self {
-        let unknown_sizes = unfinished_wav_sizes(head).unwrap_or_default();
+        let patches =
+            unfinished_wav_sizes(head).or_else(|| cut_caf_size(head, length)).unwrap_or_default();
         // Where it can seek, the reader of AIFF looks beyond the sound, and fails if that is cut off.
         let form = head.strip_prefix(b"FORM").and_then(<[u8]>::first_chunk);
         let is_seekable =
             form.is_none_or(|size| u64::from(u32::from_be_bytes(*size)) + 8 <= length);
-        Self { file: Arc::new(file), length, position: 0, unknown_sizes, is_seekable }
+        Self { file: Arc::new(file), length, position: 0, patches, is_seekable }
     }
 }
 
-/// A recorder that is interrupted leaves the sizes in a WAV header as they were at the start.
-fn unfinished_wav_sizes(head: &[u8]) -> Option<Vec<u64>> {
+/// A recorder that is interrupted leaves the sizes in a WAV header as they were at the start. They
+/// are made to read as unknown.
+fn unfinished_wav_sizes(head: &[u8]) -> Option<Vec<Patch>> {
     let size = |at: usize| Some(u32::from_le_bytes(*head.get(at + 4..)?.first_chunk()?) as usize);
     let mut chunk = head.starts_with(b"RIFF").then_some(12)?;
     while !head.get(chunk..)?.starts_with(b"data") {
         chunk += 8 + size(chunk)?.next_multiple_of(2);
     }
-    Some(if size(chunk)? == 0 { vec![4, chunk as u64 + 4] } else { vec![4] })
+    let chunks = [Some(0), (size(chunk)? == 0).then_some(chunk)];
+    Some(chunks.into_iter().flatten().map(|at| (at + 4, vec![0xff; 4])).collect())
+}
+
+/// The reader of CAF fails on sound that is shorter than its stated size.
+fn cut_caf_size(head: &[u8], length: u64) -> Option<Vec<Patch>> {
+    let size = |at: usize| Some(u64::from_be_bytes(*head.get(at + 4..)?.first_chunk()?));
+    let mut chunk = head.starts_with(b"caff").then_some(8)?;
+    while !head.get(chunk..)?.starts_with(b"data") {
+        chunk += 12 + size(chunk)?.min(head.len() as u64) as usize;
+    }
+    let present = length.checked_sub(chunk as u64 + 12)?;
+    (size(chunk)? > present).then(|| vec![(chunk + 4, present.to_be_bytes().into())])
 }
 
 impl Read for Bytes {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.file.read_at(buffer, self.position)?;
-        for at in self.unknown_sizes.iter().flat_map(|&start| start..start + 4) {
-            if let Some(byte) =
+        for (at, &byte) in
+            self.patches.iter().flat_map(|(start, bytes)| (*start as u64..).zip(bytes))
+        {
+            if let Some(old) =
                 at.checked_sub(self.position).and_then(|it| buffer.get_mut(it as usize))
             {
-                *byte = 0xff;
+                *old = byte;
             }
         }
         self.position += count as u64;

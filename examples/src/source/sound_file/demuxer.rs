@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use symphonia::core::codecs::audio::AudioCodecParameters;
 use symphonia::core::codecs::audio::well_known::{CODEC_ID_MP1, CODEC_ID_MP2, CODEC_ID_MP3};
 use symphonia::core::errors::Error;
@@ -32,6 +32,9 @@ pub(super) struct Demuxer {
 struct Link {
     track: Track,
     parameters: AudioCodecParameters,
+    /// These containers count time in sample frames. The count `origin` goes at `start`.
+    clock: PcmFormat,
+    origin: i64,
     start: Duration,
     is_new: bool,
 }
@@ -65,11 +68,17 @@ impl Demuxer {
 
     /// Goes to `time` or before it. After a failure, the position is unknown.
     pub(super) fn seek(&mut self, time: Duration) -> Result<()> {
+        ensure!(
+            self.link.parameters.frames_per_block <= Some(1),
+            "the reader seeks wrongly in ADPCM"
+        );
         let Track { id, num_frames, .. } = self.link.track;
         let last = num_frames.map_or(u64::MAX, |frames| frames.saturating_sub(1));
-        let frames = i64::try_from(self.link.clock().frames_in(time).min(last))?;
-        let ts = Timestamp::new(frames.saturating_add(self.link.origin()));
-        self.reader.seek(SeekMode::Accurate, SeekTo::Timestamp { ts, track_id: id })?;
+        let frames = i64::try_from(self.link.clock.frames_in(time).min(last))?;
+        let ts = Timestamp::new(frames.saturating_add(self.link.origin));
+        let to = SeekTo::Timestamp { ts, track_id: id };
+        let reached = self.reader.seek(SeekMode::Accurate, to)?.actual_ts.get();
+        self.end = self.link.time_of(reached.saturating_sub(self.link.origin).max(0) as u64);
         Ok(())
     }
 
@@ -96,12 +105,18 @@ impl Demuxer {
 
     fn stamp(&mut self, packet: Packet) -> Demuxed {
         let link = &mut self.link;
-        let (clock, first) = (link.clock(), packet.pts.get().saturating_sub(link.origin()));
+        // The reader goes on counting when files of different rates have been joined.
+        if let Some(rate) =
+            mpeg_rate(&packet.data).filter(|&it| link.is_mpeg() && it != link.clock.rate)
+        {
+            (link.clock.rate, link.origin, link.start) = (rate, packet.pts.get(), self.end);
+        }
+        let (clock, first) = (link.clock, packet.pts.get().saturating_sub(link.origin));
         let skip = packet.trim_start.get().max(first.min(0).unsigned_abs());
         let start = first.saturating_add_unsigned(skip).unsigned_abs();
         let is_padding =
             link.is_padding(packet.trim_end.get(), start.saturating_add(packet.dur.get()));
-        let dts = link.start + clock.duration_of(start.min(u64::from(clock.rate) << 32));
+        let dts = link.time_of(start);
         self.end = dts + clock.duration_of(packet.dur.get().min(u32::MAX.into()));
         let timing = Timing {
             pts: Some(dts),
@@ -123,27 +138,34 @@ impl Link {
         let parameters = track.codec_params.as_ref().and_then(|it| it.audio());
         let parameters = parameters.filter(|it| it.sample_rate > Some(0));
         let parameters = parameters.context("the sound's parameters are corrupt")?.clone();
-        Ok(Self { track, parameters, start, is_new: true })
+        let clock = PcmFormat { rate: parameters.sample_rate.unwrap_or(1), channels: 1 };
+        // A recording of a live stream may start at any time.
+        let origin = track.start_ts.get().max(0);
+        Ok(Self { track, parameters, clock, origin, start, is_new: true })
     }
 
     /// Whether the frames that the reader would cut after `end` are the encoder's padding. It also
     /// cuts at an estimated length, after the first of joined MP3 files, and at misdated Ogg pages.
     fn is_padding(&self, frames: u64, end: u64) -> bool {
-        match self.parameters.codec {
-            CODEC_ID_MP1 | CODEC_ID_MP2 | CODEC_ID_MP3 => {
-                frames <= self.track.padding.unwrap_or(0).into()
-            }
-            _ => self.track.num_frames.is_none_or(|length| end.saturating_add(frames) >= length),
+        if self.is_mpeg() {
+            return frames <= self.track.padding.unwrap_or(0).into();
         }
+        self.track.num_frames.is_none_or(|length| end.saturating_add(frames) >= length)
     }
 
-    /// These containers count time in sample frames.
-    fn clock(&self) -> PcmFormat {
-        PcmFormat { rate: self.parameters.sample_rate.unwrap_or(1), channels: 1 }
+    /// The limit keeps a corrupt count from overflowing.
+    fn time_of(&self, frames: u64) -> Duration {
+        self.start + self.clock.duration_of(frames).min(Duration::from_secs(1 << 32))
     }
 
-    /// A recording of a live stream may start at any time.
-    fn origin(&self) -> i64 {
-        self.track.start_ts.get().max(0)
+    fn is_mpeg(&self) -> bool {
+        [CODEC_ID_MP1, CODEC_ID_MP2, CODEC_ID_MP3].contains(&self.parameters.codec)
     }
+}
+
+/// The sample rate in the header of a frame of MPEG audio.
+fn mpeg_rate(frame: &[u8]) -> Option<u32> {
+    let &[_, version, rate] = frame.first_chunk()?;
+    let full = [44_100, 48_000, 32_000].get(usize::from(rate >> 2 & 3))?;
+    u32::checked_div(*full, [4, 0, 2, 1][usize::from(version >> 3 & 3)])
 }
