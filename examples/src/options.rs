@@ -14,7 +14,7 @@ use clap::value_parser;
 #[derive(Clone, clap::Parser)]
 #[command(name = "player", version)]
 pub(crate) struct Options {
-    /// MP4 or Matroska files, or SDP files that describe RTP streams. Without any, a short clip is
+    /// Video or sound files, or SDP files that describe RTP streams. Without any, a short clip is
     /// made and played.
     #[arg(value_name = "FILE")]
     pub(crate) files: Vec<PathBuf>,
