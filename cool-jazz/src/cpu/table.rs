@@ -82,7 +82,7 @@ impl PerProcessor {
         self.check_at.get()
     }
 
-    pub(super) fn wakes_at(&self) -> Time {
+    pub(crate) fn wakes_at(&self) -> Time {
         self.due().min(self.check_at())
     }
 

@@ -15,6 +15,8 @@ use super::kernel_thread::{CALLER, Tid};
 
 /// Beyond this many, the descriptors are left to the program.
 const MAX_OPEN: usize = 32;
+/// Up to this many stay open while they are stopped, since opening and closing one takes 20 µs.
+const MAX_KEPT: usize = 16;
 const NONE: RawFd = -1;
 
 const TYPE_SOFTWARE: u32 = 1;
@@ -44,9 +46,10 @@ struct Attributes {
     unused: [u64; 2],
 }
 
-/// One kernel thread's. Whoever has swapped a descriptor out of `open` is alone in using it.
+/// One kernel thread's. Whoever has swapped a descriptor out of a field is alone in using it.
 pub(crate) struct UserTimer {
     open: AtomicI32,
+    kept: AtomicI32,
     /// What its signals carry, even after that has been closed.
     last: AtomicI32,
 }
@@ -56,17 +59,20 @@ pub(crate) struct UserTimerSupport(RawFd);
 
 impl UserTimer {
     pub(crate) fn new() -> UserTimer {
-        UserTimer { open: NONE.into(), last: NONE.into() }
+        UserTimer { open: NONE.into(), kept: NONE.into(), last: NONE.into() }
     }
 
     /// Signals `target` after each `period` of its CPU time, until this is stopped. False if it cannot.
     pub(crate) fn start(&self, target: Tid, signal: c_int, period: Duration) -> bool {
         let nanos = period.as_nanos() as u64;
-        let mut event = self.open.swap(NONE, SeqCst);
+        let running = self.open.swap(NONE, SeqCst);
+        let mut event = if running != NONE { running } else { self.kept.swap(NONE, SeqCst) };
         // SAFETY: L1; the descriptor is this call's alone.
         let is_started = unsafe {
             if event != NONE {
+                self.last.store(event, SeqCst);
                 libc::ioctl(event, IOCTL_PERIOD, &nanos) == 0
+                    && (running != NONE || libc::ioctl(event, IOCTL_ENABLE, 0) == 0)
             } else {
                 let has_room = |open| (open < MAX_OPEN).then_some(open + 1);
                 if OPEN.fetch_update(SeqCst, SeqCst, has_room).is_err() {
@@ -85,26 +91,31 @@ impl UserTimer {
             close(event);
             return false;
         }
-        self.replace(event);
+        replace(&self.open, event);
         true
     }
 
     pub(crate) fn stop(&self) {
-        if self.open.load(SeqCst) != NONE {
-            self.replace(NONE);
+        let is_open = self.open.load(SeqCst) != NONE;
+        match if is_open { self.open.swap(NONE, SeqCst) } else { NONE } {
+            NONE => {}
+            event if OPEN.load(SeqCst) > MAX_KEPT => close(event),
+            event => {
+                // SAFETY: L1; the descriptor is this call's alone.
+                unsafe { libc::ioctl(event, IOCTL_DISABLE, 0) };
+                replace(&self.kept, event);
+            }
         }
+    }
+
+    /// Its kernel thread is about to end.
+    pub(crate) fn delete(&self) {
+        [&self.open, &self.kept].into_iter().for_each(|field| replace(field, NONE));
     }
 
     /// Whether a signal that names `descriptor` is from this.
     pub(crate) fn has_sent(&self, descriptor: RawFd) -> bool {
         self.last.load(SeqCst) == descriptor || self.open.load(SeqCst) == descriptor
-    }
-
-    fn replace(&self, event: RawFd) {
-        let old = self.open.swap(event, SeqCst);
-        if old != NONE {
-            close(old);
-        }
     }
 }
 
@@ -153,6 +164,13 @@ fn open(target: Tid, period: u64) -> RawFd {
         )
     };
     (event as RawFd).max(NONE)
+}
+
+fn replace(field: &AtomicI32, event: RawFd) {
+    let old = field.swap(event, SeqCst);
+    if old != NONE {
+        close(old);
+    }
 }
 
 fn close(event: RawFd) {

@@ -2,7 +2,6 @@
 //! while it does not.
 
 use std::cell::{Cell, RefCell};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cool_jazz_io_reactor::host::{Events, PollScope};
@@ -117,7 +116,7 @@ impl<'a> RunLoop<'a> {
     /// the handler away, so a standby still wakes.
     fn park(&self, until: Option<Time>) {
         critical::refill_if_requested();
-        kernel_thread::current_cpu().inspect(|&cpu| self.activation.last_cpu.store(cpu, Relaxed));
+        self.activation.note_last_cpu();
         self.activation.parker.park_until(until.unwrap_or_else(|| platform::now() + FOR_EVER));
     }
 
@@ -154,6 +153,7 @@ impl<'a> RunLoop<'a> {
         let has_been_busy = locked.now() - self.awake_since.get() >= WORTH_ASKING;
         drop(locked);
         self.has_slept.set(true);
+        self.activation.user_timer.stop();
         if has_been_busy {
             self.activation.calls.before_own_sleep();
         }
@@ -274,7 +274,7 @@ impl<'a> RunLoop<'a> {
     fn leave(&self, p: usize, chosen: Option<ThreadId>, mut locked: Locked<'a>) {
         if chosen.is_none() && self.home.is_none() && p < locked.processors() {
             // Destructors come first, as they often make work: a dropped port ends the next thread.
-            if !locked.has_deferred() && !(locked.has_starved() && locked.wants(p)) {
+            if !(locked.has_deferred() || locked.has_starved() && locked.wants(p)) {
                 self.sleep(p, locked, IdleAction::Sleep);
             }
             return;

@@ -82,7 +82,8 @@ pub(super) fn wait_until_runnable(me: &ActivationContext) {
             }
         }),
         // It may have been given a processor, with a CPU chosen for it, before it ever parked.
-        ActivationState::Owns(_) => {
+        ActivationState::Owns(p) => {
+            driver.return_to_cpu(activation, p);
             me.settle();
             activation.set_boost(false, driver.kernel_priority());
         }
@@ -114,6 +115,7 @@ fn sleep(me: &ActivationContext, begin: impl FnOnce()) {
                 }
             }
             ActivationState::Parked if platform::now() < loan_at && !driver.is_stopping() => {
+                activation.note_last_cpu();
                 activation.parker.park_until(loan_at);
             }
             ActivationState::Parked => {

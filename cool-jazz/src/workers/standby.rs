@@ -4,6 +4,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use sched_policies::Time;
+
 use crate::cpu::OwnerActivity;
 use crate::domain::{Activation, ActivationContext, Locked, SharedState};
 use crate::platform::{self, kernel_thread, procfs};
@@ -26,6 +28,11 @@ const CHECK_COST: Duration = Duration::from_micros(40);
 pub(super) fn serve(me: &ActivationContext, p: usize) -> Option<Locked<'_>> {
     let (driver, activation) = (me.real_driver(), &*me.activation);
     let processor = driver.table.processor(p);
+    let armed = activation.armed.get();
+    if armed != Time::NEVER && armed == processor.wakes_at() && armed - platform::now() > CLEARANCE
+    {
+        return None;
+    }
     // Whoever publishes a time from now on sets the timer, and this sees any that came before.
     activation.armed.clear();
     let mut retry_at = None;
@@ -99,7 +106,7 @@ fn check(me: &ActivationContext, p: usize) {
     owners.end_check(scheduler, idle, (p, owner.id), activity);
 }
 
-/// Tells whether `owner` waits in the kernel, and follows it if it has moved to another CPU. Asking
+/// Tells whether `owner` waits in the kernel, and follows or recalls it if it is on another CPU. Asking
 /// `/proc` takes ten microseconds, so that is spared while the owner has missed only so much CPU time.
 fn look_at(
     me: &ActivationContext,
@@ -115,8 +122,13 @@ fn look_at(
         return sample.elapsed.saturating_sub(sample.off_cpu) < Duration::from_micros(1);
     };
     if !found.is_asleep && kernel_thread::current_cpu() != Some(found.cpu) {
-        me.real_driver().table.processor(p).cpu.store(found.cpu, Relaxed);
-        me.real_driver().place(&me.activation, p);
+        let driver = me.real_driver();
+        if driver.is_taken(found.cpu, p) && driver.has_cpu_to_itself(p) {
+            driver.recall(owner);
+        } else {
+            driver.table.processor(p).cpu.store(found.cpu, Relaxed);
+            driver.place(&me.activation, p);
+        }
     }
     found.is_asleep
 }

@@ -21,6 +21,8 @@ const GRACE: Duration = Duration::from_micros(50);
 const STOP_DELAY: Duration = Duration::from_micros(110);
 /// Where owners are signalled, the standby has this long to make that needless.
 pub(crate) const BACKSTOP_DELAY: Duration = Duration::from_micros(10);
+/// For less, setting a user timer would only delay the standby.
+const SOONEST_BACKSTOP: Duration = Duration::from_micros(100);
 
 /// How often an owner is looked at while a handler is parked that is less urgent, or any other.
 const URGENT_CHECK_PERIOD: Duration = Duration::from_micros(750);
@@ -65,6 +67,8 @@ pub(super) struct Watch {
     asleep_since: Option<(Time, u64)>,
     /// The standby's timer may be set for a time that has been called off.
     is_timer_early: bool,
+    /// When its user timer has been asked to fire.
+    backstop: Time,
 }
 
 impl Watch {
@@ -74,6 +78,7 @@ impl Watch {
         may_have_moved: false,
         asleep_since: None,
         is_timer_early: false,
+        backstop: Time::ZERO,
     };
 }
 
@@ -157,8 +162,8 @@ impl Owners {
             return false;
         }
         self.spares.take_standby(p);
-        // A victim that only computes usually gives the spare back, and otherwise there is a check.
-        if is_asleep || self.spares.count() == 0 {
+        // Otherwise that can wait until the urgent step is over, or for the check.
+        if self.spares.count() == 0 {
             self.replenish(scheduler);
         }
         self.owners[p] = Some(standby);
@@ -300,8 +305,16 @@ impl Owners {
             self.effects.push_for(standby, Effect::Standby { id: standby.id, p, is_now });
         }
         let Some(owner) = self.owners[p].map(|id| table.activation(id)) else { return };
-        if table.signals_owners.load(SeqCst) && owner.armed.move_earlier(due + BACKSTOP_DELAY) {
-            self.effects.push_for(owner, Effect::SetTimer(owner.id));
+        let (now, backstop) = (scheduler.now(), &mut self.watches[p].backstop);
+        if table.signals_owners.load(SeqCst) {
+            if owner.armed.move_earlier(due + BACKSTOP_DELAY) {
+                self.effects.push_for(owner, Effect::SetTimer(owner.id));
+            }
+        } else if (now + SOONEST_BACKSTOP..Time::NEVER).contains(&due)
+            && !(now..=due).contains(backstop)
+        {
+            *backstop = due;
+            self.effects.push(Effect::Backstop(owner.id, due));
         }
         // Only while it has to stay ahead of its victim is it worth delaying the standby.
         let is_ahead = || self.stopped.has_borrower(p) && self.is_urgent(scheduler, p);

@@ -35,8 +35,8 @@ pub(crate) struct Activation {
     is_boosted: AtomicBool,
     /// The one CPU that it has been confined to.
     cpu: AtomicUsize,
-    /// Where it last went to sleep without a step.
-    pub(crate) last_cpu: AtomicUsize,
+    /// Where it last went to sleep without a processor.
+    pub(super) last_cpu: AtomicUsize,
     /// When its CPU time was last read, less that time.
     time_off_cpu: AtomicU64,
     sampled_at: AtomicU64,
@@ -78,6 +78,7 @@ impl Activation {
         self.cpu.store(NO_CPU, SeqCst);
         self.armed.clear();
         self.calls.reset();
+        self.user_timer.delete();
         self.is_cpu_timer_set.store(false, SeqCst);
         self.is_boosted.store(false, SeqCst);
         self.should_exit.store(false, SeqCst);
@@ -92,7 +93,7 @@ impl Activation {
 
     pub(crate) fn delete_timers(&self) {
         self.has_timers.store(false, SeqCst);
-        self.user_timer.stop();
+        self.user_timer.delete();
         for timer in [&self.timer, &self.cpu_timer] {
             existing(timer.swap(NO_TIMER, SeqCst)).into_iter().for_each(PosixTimer::delete);
         }
@@ -197,6 +198,10 @@ impl Activation {
             Duration::from_nanos(new.saturating_sub(last.swap(new, Relaxed)))
         };
         (since(&self.sampled_at, now), since(&self.time_off_cpu, off_cpu))
+    }
+
+    pub(crate) fn note_last_cpu(&self) {
+        self.last_cpu.store(kernel_thread::current_cpu().unwrap_or(NO_CPU), Relaxed);
     }
 
     pub(super) fn pinned_cpu(&self) -> Option<usize> {

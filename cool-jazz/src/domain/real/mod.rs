@@ -140,13 +140,37 @@ impl RealDriver {
     /// the kernel has once put together would stay so, from one hand-over to the next.
     fn choose_cpu(&self, p: usize) {
         self.note_cpu(p);
-        let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);
-        let is_taken = |cpu| (0..MAX_PROCESSORS).any(|other| other != p && cpu_of(other) == cpu);
-        if is_taken(cpu_of(p))
+        if !self.has_cpu_to_itself(p)
             && let Some(free) =
-                self.allowed_cpus().and_then(|it| it.iter().find(|&it| !is_taken(it)))
+                self.allowed_cpus().and_then(|it| it.iter().find(|&it| !self.is_taken(it, p)))
         {
             self.table.processor(p).cpu.store(free, Relaxed);
+        }
+    }
+
+    /// Whether a processor other than `p` was last seen on `cpu`.
+    pub(crate) fn is_taken(&self, cpu: usize, p: usize) -> bool {
+        (0..MAX_PROCESSORS)
+            .any(|other| other != p && self.table.processor(other).cpu.load(Relaxed) == cpu)
+    }
+
+    pub(crate) fn has_cpu_to_itself(&self, p: usize) -> bool {
+        !self.is_taken(self.table.processor(p).cpu.load(Relaxed), p)
+    }
+
+    /// Signals an owner that computes on another processor's CPU. It then [goes back](Self::return_to_cpu).
+    pub(crate) fn recall(&self, owner: &Activation) {
+        if !self.start_user_timer(owner, SHORTEST_USER_TIMER) {
+            owner.signal_on_return();
+        }
+    }
+
+    /// Moves the caller, which owns `p`, off another processor's CPU. The kernel would take milliseconds.
+    pub(crate) fn return_to_cpu(&self, me: &Activation, p: usize) {
+        if kernel_thread::current_cpu().is_some_and(|cpu| self.is_taken(cpu, p))
+            && self.has_cpu_to_itself(p)
+        {
+            self.place(me, p);
         }
     }
 
@@ -215,11 +239,17 @@ impl RealDriver {
                 on.inspect(|&p| self.choose_cpu(p));
                 let woken = self.activation(id);
                 woken.pending_effects.complete(|is_awaited| {
-                    on.filter(|_| is_awaited).inspect(|&p| self.place(woken, p));
+                    let must_move = |&p: &usize| is_awaited && !self.will_wake_in_place(woken, p);
+                    on.filter(must_move).inspect(|&p| self.place(woken, p));
                 });
                 woken.parker.unpark();
             }
-            Effect::Pin(id) => self.complete(id, |it| self.pin_to_processor(it)),
+            Effect::Pin(id) => self.complete(id, |it| {
+                self.pin_to_processor(it);
+                // The time for which it was on a loan must not pass for a sleep.
+                it.sample();
+            }),
+            Effect::Backstop(id, at) => self.set_backstop(self.activation(id), at),
             Effect::EndBoost(id) => {
                 _ = self.activation(id).set_boost(false, self.kernel_priority())
             }
@@ -234,14 +264,14 @@ impl RealDriver {
         }
     }
 
-    /// Whether the caller, or a timer that it sets, will wake `standby` on the CPU of `p` unconfined, which
+    /// Whether the caller, or a timer that it sets, will wake `sleeper` on the CPU of `p` unconfined, which
     /// spares two system calls. The kernel leaves a thread where it was if no CPU is idle.
-    fn will_wake_in_place(&self, standby: &Activation, p: usize) -> bool {
+    fn will_wake_in_place(&self, sleeper: &Activation, p: usize) -> bool {
         let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);
         let is_busy = |cpu| (0..MAX_PROCESSORS).any(|p| cpu_of(p) == cpu);
         self.settings.cpus.is_empty()
-            && standby.pinned_cpu().is_none()
-            && standby.last_cpu.load(Relaxed) == cpu_of(p)
+            && sleeper.pinned_cpu().is_none()
+            && sleeper.last_cpu.load(Relaxed) == cpu_of(p)
             && kernel_thread::current_cpu() == Some(cpu_of(p))
             && self.allowed_cpus().is_some_and(|cpus| cpus.iter().all(is_busy))
     }
@@ -266,6 +296,12 @@ impl RealDriver {
     pub(crate) fn start_user_timer(&self, activation: &Activation, duration: Duration) -> bool {
         let signal = self.settings.signal.filter(|_| self.user_timer_refusal.get() == Some(&None));
         signal.is_some_and(|signal| activation.user_timer.start(activation.tid(), signal, duration))
+    }
+
+    /// Has `owner` signalled just after `at`, if it computes until then. The kernel lets it finish its
+    /// slice ahead of a standby if less than 100 µs of that are left.
+    fn set_backstop(&self, owner: &Activation, at: Time) {
+        self.start_user_timer(owner, SHORTEST_USER_TIMER.max(at - crate::platform::now()));
     }
 
     /// For these first milliseconds it is better to stop a handler late than to risk one of its calls.
