@@ -32,7 +32,7 @@ impl Deadline {
 
 /// Comes between setting deadlines and [moving](ArmedDeadline::move_earlier) timers.
 pub(crate) fn complete_publishing() {
-    // Pairs with the signal handler, which clears an armed deadline before the standby reads its own.
+    // Pairs with the standby, which clears its armed deadline before it reads its processor's.
     fence(SeqCst);
 }
 

@@ -28,6 +28,8 @@ pub(crate) enum Effect {
     },
     /// Moves one that computes to the CPU of its processor, if that is pinned.
     Pin(ActivationId),
+    /// Keeps the time for which an owner was on a loan from passing for a sleep.
+    Resample(ActivationId),
     /// Has an owner make way by this time, in case the kernel is slow to run its standby.
     Backstop(ActivationId, Time),
     /// Lets a standby get ahead of this owner.
@@ -74,7 +76,10 @@ impl Effects {
         self.0.sort_unstable_by_key(|effect| match effect {
             Effect::SetTimer(_) | Effect::Stop(_) | Effect::StopOnReturn(_) => 0,
             Effect::Backstop(..) | Effect::EndBoost(_) | Effect::Standby { is_now: false, .. } => 0,
-            Effect::UpdateIoThread | Effect::WakeIoThread(_) | Effect::Pin(_) => 1,
+            Effect::UpdateIoThread
+            | Effect::WakeIoThread(_)
+            | Effect::Pin(_)
+            | Effect::Resample(_) => 1,
             _ => 2,
         });
         self.0.drain(..)

@@ -169,6 +169,8 @@ impl Owners {
         };
         self.owners[p] = Some(id);
         self.follow_borrower(id, p, scheduler.now());
+        // One that is back from a declared call has had its sample.
+        let is_victim = self.stopped.parked_at(id).is_some_and(|at| at < scheduler.now());
         self.stopped.remove(id);
         let new_owner = self.table.activation(id);
         let Some(thread) = chosen else {
@@ -189,6 +191,9 @@ impl Owners {
             return;
         }
         self.effects.push_for(new_owner, Effect::Pin(id));
+        if is_victim {
+            self.effects.push(Effect::Resample(id));
+        }
         if new_owner.armed.clear() {
             self.effects.push_for(new_owner, Effect::SetTimer(id));
         }

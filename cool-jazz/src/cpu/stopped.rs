@@ -79,6 +79,10 @@ impl Stopped {
         self.parked.front().map_or(Time::NEVER, |(.., since)| since)
     }
 
+    pub(super) fn parked_at(&self, id: ActivationId) -> Option<Time> {
+        Some(self.parked.get(self.steps.get(id.index())?.in_parked?).2)
+    }
+
     pub(super) fn lender(&self, id: ActivationId) -> Option<usize> {
         self.borrowers.iter().find(|&&(borrower, _)| borrower == id).map(|&(_, lender)| lender)
     }

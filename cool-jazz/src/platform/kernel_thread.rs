@@ -174,6 +174,14 @@ pub(crate) fn set_short_slices(tid: Tid, is_short: bool) -> bool {
     set_attributes(tid, attributes).is_ok()
 }
 
+/// Sleeps for `duration`, or until a signal. `thread::sleep` would then go on for what is left, which
+/// includes the timer slack, and so grows with each of a quick series of signals.
+pub(crate) fn nap(duration: Duration) {
+    let duration = super::timespec(duration.as_nanos() as u64);
+    // SAFETY: L1.
+    without_timer_slack(|| _ = unsafe { libc::nanosleep(&duration, std::ptr::null_mut()) });
+}
+
 /// Earlier kernels accept the request, and ignore it.
 pub(crate) fn has_short_slices() -> bool {
     ordinary_attributes(CALLER).is_some_and(|it| it.sched_runtime == SHORT_SLICE_NANOS)

@@ -42,6 +42,8 @@ fn on_signal(me: &ActivationContext, critical: &PreemptState, sender: Sender) ->
         }
         Sender::Descriptor(_) => return false,
         Sender::Timer { clock: Clock::Cpu, .. } => activation.note_signal_on_return(),
+        // It clears its armed deadline itself, once it is ready to be woken again.
+        Sender::Timer { .. } if matches!(activation.state(), ActivationState::Standby(_)) => {}
         Sender::Timer { has_hit_call, .. } => {
             activation.armed.clear();
             if has_hit_call && !critical.is_inside() {

@@ -42,11 +42,13 @@ pub(super) fn serve(me: &ActivationContext, p: usize) -> Option<Locked<'_>> {
         std::hint::spin_loop();
     }
     if processor.due() <= platform::now() {
+        activation.note_awake();
         let owner = driver.activation(processor.owner());
         let is_asleep = look_at(me, p, owner, |elapsed| LONG_SLEEP.max(elapsed / 4));
         if let Some(locked) = take_over(me, p, owner, is_asleep) {
             return Some(locked);
         }
+        activation.armed.clear();
         retry_at = Some(platform::now() + if owner.is_preemptible() { RETRY } else { SLOW_RETRY });
         driver.prepare_standby(activation, p);
     }
@@ -76,6 +78,7 @@ fn take_over<'a>(
     let (driver, activation) = (me.real_driver(), &*me.activation);
     // All this fits into the advance.
     me.settle();
+    activation.note_awake();
     if driver.kernel_priority().is_some() {
         activation.set_boost(false, driver.kernel_priority());
     }

@@ -115,6 +115,11 @@ impl Activation {
         }
     }
 
+    /// Keeps each unlock from setting the timer of a standby that is already on its way.
+    pub(crate) fn note_awake(&self) {
+        let _ = self.armed.move_earlier(Time::ZERO);
+    }
+
     pub(crate) fn is_timer_set(&self) -> bool {
         self.is_timer_set.load(SeqCst)
     }

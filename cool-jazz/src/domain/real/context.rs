@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::{Activation, RealDriver};
 use crate::cpu::ActivationState;
 use crate::domain::Shared;
-use crate::platform::kernel_thread::CpuSet;
+use crate::platform::kernel_thread::{self, CpuSet};
 
-/// With the kernel's timer slack, these take about a millisecond.
-const PATIENT_ROUNDS: u32 = 20;
+/// These take about a millisecond.
+const PATIENT_ROUNDS: u32 = 64;
 
 /// An activation, as its own kernel thread knows it.
 pub(crate) struct ActivationContext {
@@ -66,7 +66,7 @@ impl ActivationContext {
         let (pending, mut rounds) = (&self.activation.pending_effects, 0..PATIENT_ROUNDS);
         while !(pending.is_empty() || rounds.next().is_none() && pending.abandon()) {
             // Yielding would not let a kernel thread of lower priority run.
-            std::thread::sleep(Duration::from_micros(5));
+            kernel_thread::nap(Duration::from_micros(10));
         }
     }
 }

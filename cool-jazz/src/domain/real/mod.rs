@@ -244,11 +244,8 @@ impl RealDriver {
                 });
                 woken.parker.unpark();
             }
-            Effect::Pin(id) => self.complete(id, |it| {
-                self.pin_to_processor(it);
-                // The time for which it was on a loan must not pass for a sleep.
-                it.sample();
-            }),
+            Effect::Pin(id) => self.complete(id, |it| self.pin_to_processor(it)),
+            Effect::Resample(id) => _ = self.activation(id).sample(),
             Effect::Backstop(id, at) => self.set_backstop(self.activation(id), at),
             Effect::EndBoost(id) => {
                 _ = self.activation(id).set_boost(false, self.kernel_priority())
