@@ -1,0 +1,4 @@
+//! Compiles and runs the snippets of the manual.
+
+#[doc = include_str!("../../../docs/pipelines.md")]
+struct Pipelines;
