@@ -6,6 +6,7 @@ pub(crate) mod jazz;
 mod smol;
 mod tokio;
 
+use std::process::Command;
 use std::{fmt, thread};
 
 use clap::ValueEnum;
@@ -38,6 +39,8 @@ pub(crate) enum Runtime {
     Nice,
     /// Kernel threads, the urgent one under SCHED_FIFO
     Fifo,
+    /// GStreamer, through `gst-launch-1.0`
+    Gstreamer,
     /// Bare coroutines
     Corosensei,
     /// Blocking reads and writes on a bare socket
@@ -45,8 +48,14 @@ pub(crate) enum Runtime {
 }
 
 impl Runtime {
-    /// Says why, if the kernel does not grant what this runtime needs.
+    /// Says why, if the system does not have what this runtime needs.
     pub(crate) fn check_allowed(self) -> Result<(), String> {
+        if self == Self::Gstreamer {
+            let version = Command::new("gst-launch-1.0").arg("--version").output();
+            return version
+                .map(drop)
+                .map_err(|error| format!("cannot run gst-launch-1.0: {error}"));
+        }
         if self != Self::Fifo {
             return Ok(());
         }

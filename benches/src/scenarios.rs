@@ -1,5 +1,6 @@
 //! The scenarios. To add one, write its file and list it here.
 
+mod audio_graph;
 mod backlog;
 mod call;
 mod crowd;
@@ -38,6 +39,8 @@ pub(crate) static ALL: &[&Scenario] = &[
     &pipeline::PIPELINE,
     &pipeline::PIPELINE_DEADLINES,
     &pipeline::WIDE,
+    &pipeline::STAGE_LAYER,
+    &audio_graph::AUDIO_GRAPH,
     &spawn::SPAWN,
     &tree::TREE,
     &idle::IDLE,

@@ -4,13 +4,12 @@
 //! that decodes it wants a blocking `Read`, so each decoder is a section. All feed one mixer.
 
 use std::io::{BufReader, Cursor};
+use std::sync::mpsc;
 use std::time::Duration;
 
-use cool_jazz::section::{Home, Section};
-use cool_jazz::{Context, Flow, Handle, Handler, Port, Result, Runtime, time};
-use futures::future::try_join_all;
+use cool_jazz::{Handle, Result, Runtime, time};
+use cool_jazz_pipeline::{Item, Pipeline, SectionIo, Stats};
 use hound::{SampleFormat, WavReader, WavSpec, WavWriter};
-use rustix::time::{ClockId, clock_gettime};
 
 const PARTICIPANTS: usize = 200;
 /// Time is counted in slots. A packet comes as its slot begins, and must be mixed as it ends.
@@ -18,7 +17,8 @@ const SLOT: Duration = Duration::from_millis(20);
 const SLOT_SAMPLES: usize = 160;
 const JOINS_PER_SLOT: usize = 8;
 const SLOTS_STAYED: usize = 75;
-const SLOTS: usize = PARTICIPANTS / JOINS_PER_SLOT + SLOTS_STAYED;
+const CONNECTING_SLOTS: usize = 2;
+const SLOTS: usize = PARTICIPANTS / JOINS_PER_SLOT + SLOTS_STAYED - 1;
 const FORMAT: WavSpec = WavSpec {
     channels: 1,
     sample_rate: 8000,
@@ -27,74 +27,47 @@ const FORMAT: WavSpec = WavSpec {
 };
 
 type Packet = Vec<u8>;
-
-struct Frame {
-    slot: usize,
-    samples: Vec<i16>,
-}
-
-struct Mixer {
-    mix: Vec<i32>,
-    frames: usize,
-    misses: usize,
-}
-
-impl Handler for Mixer {
-    type Message = Frame;
-
-    async fn handle(&mut self, frame: Frame, cx: &mut Context<Frame>) -> Result<Flow> {
-        add(&mut self.mix, frame.slot, frame.samples);
-        self.frames += 1;
-        self.misses += usize::from(!cx.lateness().is_zero());
-        Ok(Flow::Continue)
-    }
-}
+type Samples = Vec<i16>;
 
 /// Plain synchronous code. It is suspended inside the library whenever that runs out of bytes.
-fn decode(s: &mut Section<Packet>, first_slot: usize, mixer: &Port<Frame>) -> Result<()> {
-    let mut wav = WavReader::new(BufReader::new(s.reader()))?;
+fn decode(io: &SectionIo<Packet, Samples>, first_slot: usize) -> Result<()> {
+    let mut wav = WavReader::new(BufReader::new(io))?;
     for slot in first_slot.. {
-        let samples = wav.samples().take(SLOT_SAMPLES).collect::<Result<Vec<_>, _>>()?;
+        let samples = wav.samples().take(SLOT_SAMPLES).collect::<Result<Samples, _>>()?;
         if samples.is_empty() {
             break;
         }
-        // The frame inherits the deadline of the packet that was read last.
-        mixer.send(Frame { slot, samples }).blocking()?;
+        io.send(SLOT * slot as u32, samples)?;
     }
     Ok(())
 }
 
-/// Stands for the network: starts a decoder for each who joins, and delivers the packets.
-async fn run_conference(
-    runtime: Handle,
-    pool: Option<Home>,
-    calls: Vec<Vec<Packet>>,
-) -> Result<Mixer> {
-    let mixer = Mixer { mix: vec![0; SLOTS * SLOT_SAMPLES], frames: 0, misses: 0 };
-    let mixer = runtime.thread("mixer").capacity(PARTICIPANTS).spawn(mixer)?;
-    let (mut calls, mut active, mut handles) = (calls.into_iter(), Vec::new(), Vec::new());
-    let mut begins = time::now();
-    for slot in 0..SLOTS {
-        time::sleep(begins).await;
-        for packets in calls.by_ref().take(JOINS_PER_SLOT) {
-            let mut thread = runtime.thread(format!("decode-{}", handles.len()));
-            if let Some(pool) = &pool {
-                thread = thread.home(pool);
-            }
-            let mixer = mixer.port();
-            let (decoder, handle) = thread.spawn_section(move |s| decode(s, slot, &mixer))?.split();
-            active.push((decoder, packets.into_iter()));
-            handles.push(handle);
-        }
-        for (decoder, packets) in &mut active {
-            let packet = packets.next().ok_or("a participant has outstayed the call")?;
-            decoder.send(packet).deadline(begins + SLOT).await?;
-        }
-        active.retain(|(_, packets)| packets.len() > 0);
-        begins += SLOT;
+/// Gives the mix, and the figures of the stages that make it.
+async fn run_conference(runtime: Handle) -> Result<(Vec<i32>, Stats)> {
+    let calls = (0..PARTICIPANTS).map(packets).collect::<Result<Vec<_>>>()?;
+    let (pipeline, (speaker, heard)) = (Pipeline::new(&runtime, SLOT), mpsc::channel());
+    let (inputs, voices) = pipeline.join("gather");
+    voices.for_each("mix", move |voices| {
+        let mut block = vec![0; SLOT_SAMPLES];
+        voices.value.into_iter().for_each(|samples| add(&mut block, 0, samples));
+        Ok(speaker.send(block)?)
+    });
+    let run = pipeline.start()?;
+
+    for (who, packets) in calls.into_iter().enumerate() {
+        // Each connects a few slots before it speaks, so that the mixer knows to wait for it.
+        let first_slot = CONNECTING_SLOTS + who / JOINS_PER_SLOT;
+        time::sleep(run.control().clock().time_of(SLOT * (who / JOINS_PER_SLOT) as u32)).await;
+        let packets =
+            (first_slot as u32..).zip(packets).map(|(slot, it)| Item::new(SLOT * slot, it));
+        run.attach(|pipeline| {
+            let network = pipeline.iter(&format!("receive-{who}"), packets);
+            inputs.add(network.section(&format!("decode-{who}"), move |io| decode(io, first_slot)));
+        })?;
     }
-    try_join_all(handles).await?;
-    Ok(mixer.join().await?)
+    drop(inputs);
+    let stats = run.finish().await?;
+    Ok((heard.try_iter().flatten().collect(), stats))
 }
 
 /// A sawtooth at a pitch of the participant's own.
@@ -125,26 +98,14 @@ fn right_mix() -> Vec<i32> {
     mix
 }
 
-#[allow(unsafe_code)]
-fn pool(runtime: &Handle) -> Result<Home> {
-    // SAFETY: `decode` lends nothing through a thread-local, and nor does the library.
-    Ok(unsafe { Home::pool(runtime, runtime.processors()) }?)
-}
-
 fn main() -> Result<()> {
     let runtime = Runtime::builder().build()?;
-    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime));
+    let (mix, stats) = runtime.block_on(run_conference(runtime.handle()))?;
+    let (late, frames) = (stats["gather"].dropped, PARTICIPANTS * SLOTS_STAYED);
     println!("{PARTICIPANTS} participants on {} processors", runtime.processors());
-    for (name, pool) in [("homes of their own", None), ("a pool", Some(pool(&runtime)?))] {
-        let calls = (0..PARTICIPANTS).map(packets).collect::<Result<_>>()?;
-        let (start, cpu_before) = (runtime.now(), cpu_time()?);
-        let conference = runtime.spawn(run_conference(runtime.handle(), pool, calls))?;
-        let Mixer { mix, frames, misses } = conference.blocking()??;
-        let cpu = 100.0 * (cpu_time()? - cpu_before).div_duration_f64(runtime.now() - start);
-        if mix != right_mix() {
-            return Err("the mix is wrong".into());
-        }
-        println!("{name:18} {cpu:5.1}% of a CPU, {misses} of {frames} frames missed, mix correct");
+    println!("{late} of {frames} frames came too late for the mix");
+    if late == 0 && mix != right_mix() {
+        return Err("the mix is wrong".into());
     }
     Ok(())
 }
@@ -152,11 +113,8 @@ fn main() -> Result<()> {
 #[test]
 fn every_voice_is_mixed_in_its_slot() -> Result<()> {
     let simulation = Runtime::builder().processors(2).simulate(0)?;
-    for pool in [None, Some(pool(&simulation)?)] {
-        let calls = (0..PARTICIPANTS).map(packets).collect::<Result<_>>()?;
-        let mixer = simulation.block_on(run_conference(simulation.handle(), pool, calls))??;
-        assert_eq!((mixer.frames, mixer.misses), (PARTICIPANTS * SLOTS_STAYED, 0));
-        assert!(mixer.mix == right_mix());
-    }
+    let (mix, stats) = simulation.block_on(run_conference(simulation.handle()))??;
+    assert_eq!((stats["gather"].dropped, stats["mix"].latency.map(|it| it.late)), (0, Some(0)));
+    assert!(mix == right_mix());
     Ok(())
 }

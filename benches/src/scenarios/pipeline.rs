@@ -1,11 +1,14 @@
 //! Pipelines of a source, eight stages that add one, and a sink. They share a million messages.
 
 use std::ops::Range;
+use std::process::Command;
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use cool_jazz_pipeline::{Item, Pipeline};
 
 use crate::measure::nanos_each;
-use crate::runtimes::{CAPACITY, Executor, Runtime, Smol, Tokio};
+use crate::runtimes::{CAPACITY, Executor, Runtime, Smol, Tokio, jazz};
 use crate::scenario::{Entry, Sample, Scenario, Target};
 
 pub(super) static PIPELINE: Scenario = Scenario {
@@ -33,6 +36,18 @@ pub(super) static WIDE: Scenario = Scenario {
     unit: "ns",
     entries: &entries::<32>(),
     targets: &[Target::Times(1.5, Runtime::Tokio)],
+};
+
+pub(super) static STAGE_LAYER: Scenario = Scenario {
+    name: "stages",
+    about: "an item through the pipeline layer's source, 8 maps and sink, with a deadline on each",
+    unit: "ns",
+    entries: &[
+        Entry::new(Runtime::CoolJazz, on_the_layer),
+        Entry::new(Runtime::Tokio, tasks::<Tokio, 1>),
+        Entry::new(Runtime::Gstreamer, on_gstreamer),
+    ],
+    targets: &[Target::Times(0.5, Runtime::Tokio), Target::Times(0.2, Runtime::Gstreamer)],
 };
 
 const fn entries<const WIDTH: u64>() -> [Entry; 6] {
@@ -68,6 +83,42 @@ impl Tally {
 fn finish(start: Instant, tallies: impl IntoIterator<Item = Tally>) -> Sample {
     assert_eq!(tallies.into_iter().map(|tally| tally.0).sum::<u64>(), MESSAGES);
     nanos_each(start.elapsed(), MESSAGES)
+}
+
+/// The timestamps are closer than the items can come, so that the source is never held back.
+fn on_the_layer(processors: usize) -> Sample {
+    jazz::drive(processors, async {
+        let (pipeline, start) =
+            (Pipeline::new(&jazz::current(), Duration::from_secs(60)), Instant::now());
+        let items = numbers(1).map(|number| Item::new(Duration::from_nanos(number), number));
+        let source = pipeline.iter("source", items);
+        let mut tally = Tally::default();
+        (0..STAGES).fold(source, |track, _| track.map(|number| number + 1)).for_each(
+            "sink",
+            move |item| {
+                tally.count(item.value);
+                Ok(())
+            },
+        );
+        let stats = pipeline.start().unwrap().finish().await.unwrap();
+        finish(start, [Tally(stats["sink"].items)])
+    })
+}
+
+/// It has no queues, so that all runs on one kernel thread. Its start-up is measured and left out.
+fn on_gstreamer(_: usize) -> Sample {
+    let time = |buffers: u64| {
+        let identities = "identity silent=true ! ".repeat(STAGES as usize);
+        let graph = format!(
+            "fakesrc num-buffers={buffers} ! {identities}fakesink sync=false enable-last-sample=false"
+        );
+        let start = Instant::now();
+        let status = Command::new("gst-launch-1.0").arg("-q").args(graph.split(' ')).status();
+        assert!(status.unwrap().success(), "it has not reached the end of the stream");
+        start.elapsed()
+    };
+    let start_up = time(1).min(time(1));
+    nanos_each(time(MESSAGES).saturating_sub(start_up), MESSAGES)
 }
 
 fn tasks<E: Executor, const WIDTH: u64>(processors: usize) -> Sample {

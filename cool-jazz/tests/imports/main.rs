@@ -10,8 +10,14 @@ use std::path::Path;
 use self::source::Crate;
 
 /// Their folders, from the root of the repository.
-const LIBRARIES: [&str; 6] =
-    ["cool-jazz", "cool-jazz/collections", "cool-jazz/pipeline", "cool-jazz/remote", "io-reactor", "sched-policies"];
+const LIBRARIES: [&str; 6] = [
+    "cool-jazz",
+    "cool-jazz/collections",
+    "cool-jazz/pipeline",
+    "cool-jazz/remote",
+    "io-reactor",
+    "sched-policies",
+];
 
 /// The runtime's core, from the bottom up. None imports a later one, or a module of the API.
 const CORE: [&str; 6] = ["records", "scheduler", "cpu", "domain", "coop", "workers"];
