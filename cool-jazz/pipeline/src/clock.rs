@@ -16,6 +16,9 @@ const SMOOTHING: i64 = 16;
 /// The most that one reading moves the clock. No eye sees that.
 const MAX_SLEW_NANOS: i64 = 200_000;
 
+/// A timestamp that is further beyond all that came before is wrong, and is not waited for.
+const MAX_LEAP: Duration = Duration::from_secs(10);
+
 /// A later timestamp counts as this, some 73 years, so that sums of them do not overflow.
 const MAX_NANOS: u64 = 1 << 61;
 const NONE: u64 = u64::MAX;
@@ -150,6 +153,11 @@ impl Clock {
         Duration::from_nanos(self.0.horizon.load(SeqCst))
     }
 
+    /// Whether a stage's timestamp is anywhere near its `last`, or those of the sources.
+    pub(crate) fn is_plausible(&self, time: Duration, last: Duration) -> bool {
+        time.saturating_sub(self.horizon().max(last)) <= MAX_LEAP
+    }
+
     pub(crate) fn extend_horizon(&self, time: Duration) {
         self.0.horizon.fetch_max(nanos(time), SeqCst);
     }
@@ -159,9 +167,14 @@ impl Clock {
     }
 
     /// Stands at `position` until each of the `sources` is [ready](Clock::note_ready).
-    pub(crate) fn begin(&self, epoch: Epoch, position: Duration, sources: Vec<usize>) {
+    pub(crate) fn begin(
+        &self,
+        epoch: Epoch,
+        position: Duration,
+        sources: impl Iterator<Item = usize>,
+    ) {
         self.change(|prerolling| {
-            *prerolling = sources;
+            *prerolling = sources.collect();
             for field in [&self.0.held_at, &self.0.start, &self.0.horizon] {
                 field.store(nanos(position), SeqCst);
             }

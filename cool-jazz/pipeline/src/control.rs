@@ -1,5 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -7,7 +8,7 @@ use parking_lot::Mutex;
 use crate::builder::Builder;
 use crate::clock::Clock;
 use crate::error::Error;
-use crate::graph::{Role, Signal};
+use crate::graph::{Node, Role, Signal};
 use crate::group::Group;
 use crate::stats::Stats;
 
@@ -15,13 +16,19 @@ use crate::stats::Stats;
 #[derive(Clone)]
 pub struct Control {
     builder: Arc<Builder>,
+    /// That of the stages which were being built when this was made.
+    group: Arc<Group>,
     /// Starts, seeks and stops take turns.
     pub(crate) turn: Arc<Mutex<()>>,
 }
 
 impl Control {
     pub(crate) fn new(builder: Arc<Builder>) -> Control {
-        Control { builder, turn: Arc::default() }
+        Control { group: builder.main.clone(), builder, turn: Arc::default() }
+    }
+
+    pub(crate) fn within(&self, group: &Arc<Group>) -> Control {
+        Control { group: group.clone(), ..self.clone() }
     }
 
     pub(crate) fn builder(&self) -> &Arc<Builder> {
@@ -31,7 +38,7 @@ impl Control {
     pub(crate) fn start(&self) -> Result<(), Error> {
         let _turn = self.turn.lock();
         self.builder.set_building(None);
-        self.clock().begin(0, self.clock().start(), self.seekable_sources());
+        self.clock().begin(0, self.clock().start(), ids_of_living(self.seekable_sources()));
         self.builder.main.start()?;
         if self.clock().end().is_some() {
             self.builder.main.signal(Signal::Stop);
@@ -78,7 +85,7 @@ impl Control {
             return Err(Error::new(None, "the pipeline has no source that can seek"));
         }
         main.unless_closing(|is_running| {
-            clock.begin(clock.epoch() + u32::from(is_running), to, sources)
+            clock.begin(clock.epoch() + u32::from(is_running), to, ids_of_living(sources))
         });
         groups.iter().for_each(|group| group.signal(Signal::Seek(clock.epoch())));
         Ok(())
@@ -98,9 +105,10 @@ impl Control {
     }
 
     /// Whether it has been stopped or aborted, or has failed. A source that waits in a library's call,
-    /// where it cannot be dropped, asks this to break that off.
+    /// where it cannot be dropped, asks this to break that off. One that is taken while a branch is
+    /// [attached](crate::Run::attach) tells of that branch too.
     pub fn is_ending(&self) -> bool {
-        self.clock().end().is_some() || self.builder.main.failure().is_some()
+        self.clock().end().is_some() || self.group.is_ending()
     }
 
     /// What its stages have done so far, those of the attached branches included.
@@ -110,14 +118,16 @@ impl Control {
         Stats::of(&Vec::from_iter(groups.flat_map(|group| group.nodes())), self.clock().now())
     }
 
-    fn seekable_sources(&self) -> Vec<usize> {
+    fn seekable_sources(&self) -> Vec<Arc<Node>> {
         let groups = self.builder.groups().into_iter().filter(|group| !group.is_over());
         let nodes = groups.flat_map(|group| group.nodes());
-        nodes
-            .filter(|it| matches!(it.role, Role::Source { can_seek: true, .. }))
-            .map(|it| it.id)
-            .collect()
+        nodes.filter(|it| matches!(it.role, Role::Source { can_seek: true, .. })).collect()
     }
+}
+
+/// It is lazy, so that the clock asks while no source can report its end.
+fn ids_of_living(sources: Vec<Arc<Node>>) -> impl Iterator<Item = usize> {
+    sources.into_iter().filter(|node| !node.is_gone.load(SeqCst)).map(|node| node.id)
 }
 
 impl fmt::Debug for Control {

@@ -26,6 +26,8 @@ use crate::timestamps::{Checked, MAX_JUMP, Timestamps};
 
 /// The source's own deadline moves in steps of at least this.
 const GRAIN: Duration = Duration::from_millis(1);
+/// How far one track can be read ahead of another.
+pub(crate) const MAX_INTERLEAVE: Duration = Duration::from_secs(10);
 /// After a seek the clock waits for the decoders to work up to the place, but no longer than this.
 const MAX_PREROLL: Duration = Duration::from_secs(5);
 const PREROLL_CHECK: Duration = Duration::from_millis(2);
@@ -121,6 +123,18 @@ impl<T: Send + 'static> Feed<T> {
         self.push(track, Item::new(time, value)).await;
     }
 
+    /// Says that `track` has nothing more up to `time`, so that a join need not wait for a sparse one.
+    pub async fn gap(&mut self, track: usize, time: Duration) {
+        if self.is_interrupted() {
+            return pending().await;
+        }
+        self.catch_up();
+        let held = self.tracks[track].timestamps.judge(Some(time), self.reached);
+        self.pass(track, held).await;
+        self.tracks[track].time.iter_mut().for_each(|it| *it = time.max(*it));
+        self.tracks[track].out.gap(time).await;
+    }
+
     /// As [`Output::take`].
     ///
     /// # Errors
@@ -163,9 +177,7 @@ impl<T: Send + 'static> Feed<T> {
             let checked = self.tracks[index].timestamps.check(item, self.reached);
             return self.pass(index, checked).await;
         }
-        if self.epoch != self.clock().epoch() {
-            self.begin(self.clock().epoch(), self.clock().position());
-        }
+        self.catch_up();
         let (node, clock) = (&self.member.node, self.member.clock());
         if clock.is_paused() && !clock.is_offline() {
             node.meter.dropped.add(1);
@@ -175,6 +187,13 @@ impl<T: Send + 'static> Feed<T> {
         let is_bad = !clock.is_offline() && item.time > position + node.latency() + MAX_JUMP;
         item.time = if is_bad { position } else { item.time };
         self.pass(index, Some((item, is_bad))).await;
+    }
+
+    /// A live source goes on through a seek.
+    fn catch_up(&mut self) {
+        if self.access == Access::Live && self.epoch != self.clock().epoch() {
+            self.begin(self.clock().epoch(), self.clock().position());
+        }
     }
 
     /// Sends the items that were held back to be checked.
@@ -208,6 +227,7 @@ impl<T: Send + 'static> Feed<T> {
         let before = self.tracks[index].time.as_mut().map(|it| std::mem::replace(it, item.time));
         // It reads on while any track is behind, as one is in a badly interleaved file.
         let needed = self.tracks.iter().filter_map(|track| track.time).min().unwrap_or(item.time);
+        let needed = needed.max(item.time.saturating_sub(MAX_INTERLEAVE));
         if item.time >= self.reached {
             self.reached = item.time;
             self.member.clock().extend_horizon(item.time);
@@ -281,6 +301,7 @@ impl<T: Send + 'static> Feed<T> {
 impl<T> Drop for Feed<T> {
     fn drop(&mut self) {
         // A seek may be waiting for a source whose branch has just ended.
+        self.member.node.is_gone.store(true, SeqCst);
         if self.access == Access::Seekable {
             self.member.clock().note_ready(self.member.node.id, self.member.clock().epoch());
         }

@@ -34,6 +34,8 @@ pub(crate) struct Node {
     pub(crate) is_sink: AtomicBool,
     /// It may send an item without being sent one.
     pub(crate) is_producing: AtomicBool,
+    /// A source that has been dropped, which no seek must wait for.
+    pub(crate) is_gone: AtomicBool,
     /// Its thread holds the one permit, so that whoever waits for that lends it urgency.
     pub(crate) running: Semaphore,
     pub(crate) thread: OnceLock<Control>,
@@ -101,6 +103,7 @@ impl Node {
             weight: 1.into(),
             is_connected: false.into(),
             is_sink: false.into(),
+            is_gone: false.into(),
             is_producing: matches!(role, Role::Source { .. }).into(),
             running: Semaphore::new(1).named("a stage that holds buffers"),
             thread: OnceLock::new(),

@@ -13,8 +13,6 @@ use crate::link::Loss;
 
 /// After a stop, a paced stage waits only for items that are at most this far ahead.
 const PLAY_OUT: Duration = Duration::from_secs(1);
-/// A timestamp that is further beyond all that came before is wrong, and is not waited for.
-pub(crate) const MAX_LEAP: Duration = Duration::from_secs(10);
 /// So that a cost which was once too high is measured again, an item is let through this often.
 const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
@@ -80,7 +78,7 @@ impl Intake {
         if time < clock.start() {
             return !node.is_sink.load(Relaxed);
         }
-        if time.saturating_sub(clock.horizon().max(*last_time)) > MAX_LEAP {
+        if !clock.is_plausible(time, *last_time) {
             node.meter.bad_timestamps.add(1);
             return true;
         }

@@ -117,6 +117,16 @@ impl<T: Send + 'static> Link<T> {
             }
         };
         let mut wait = Wait { queue: &self.queue, from, clock, since: None };
+        if self.marks.is_some() && size.is_some() && time > clock.position() {
+            // It has been read ahead, and would displace the items that are due.
+            wait.begin(false);
+            let needless = || {
+                clock.epoch() != epoch
+                    || clock.end().is_some()
+                    || !clock.is_plausible(time, Duration::ZERO)
+            };
+            clock.reach(time, &mut clock.changes(), needless).await;
+        }
         if size > Some(0) && self.queue.is_at_limit() {
             if self.marks.is_some() {
                 return self.to.meter.dropped.add(1);

@@ -20,9 +20,6 @@ use crate::output::Outlet;
 use crate::source::{FromPort, FromSource, FromStream, Source};
 use crate::track::Track;
 
-/// How far one track of a source can be read ahead of another.
-const MAX_INTERLEAVE: Duration = Duration::from_secs(10);
-
 /// A pipeline that is being built. Nothing runs until it is [started](Pipeline::start).
 pub struct Pipeline {
     control: Control,
@@ -43,8 +40,8 @@ impl Pipeline {
         Pipeline { control: Control::new(builder), is_unstarted: true }
     }
 
-    pub(crate) fn attaching(control: &Control) -> Pipeline {
-        Pipeline { control: control.clone(), is_unstarted: false }
+    pub(crate) fn attaching(control: Control) -> Pipeline {
+        Pipeline { control, is_unstarted: false }
     }
 
     /// Its controls, which its own stages may keep.
@@ -71,7 +68,7 @@ impl Pipeline {
             outlet.clone(),
             builder.defaults,
         ) {
-            track if count > 1 && !group.clock.is_offline() => track.queue_time(MAX_INTERLEAVE),
+            track if count > 1 && !group.clock.is_offline() => track.read_ahead(),
             track => track,
         };
         let (tracks, raised) = (outlets.iter().map(track).collect(), signals.clone());

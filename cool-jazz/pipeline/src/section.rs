@@ -37,6 +37,7 @@ struct Input<'a, A> {
     /// It is busy until it has passed the end of the stream on.
     end: Option<Ticket>,
     is_after_seek: bool,
+    is_closed: bool,
 }
 
 impl<A: Send + 'static, B: Send + 'static> SectionIo<'_, A, B> {
@@ -86,25 +87,47 @@ impl<A: Send + 'static, B: Send + 'static> SectionIo<'_, A, B> {
         self.member.clock()
     }
 
+    /// Ends its stream, and waits until every stage has reached the end. The code should then complete its
+    /// work, as in [`Stage::finish`](crate::Stage::finish). False if a seek has brought more items instead.
+    ///
+    /// # Errors
+    /// As for `receive`.
+    pub fn finish(&self) -> Result<bool> {
+        let input = &mut *self.input.borrow_mut();
+        let (epoch, meter) = (input.intake.epoch, &self.member.node.meter);
+        input.finish_item(self.member);
+        *self.reading.borrow_mut() = None;
+        let mut has_sent_end = false;
+        while input.next.is_none() && !input.is_closed {
+            if input.intake.has_ended && !std::mem::replace(&mut has_sent_end, true) {
+                self.out.borrow_mut().begin(epoch);
+                wait(self.out.borrow_mut().pass(Content::End))?;
+                input.end = None;
+                self.member.note_end(epoch);
+            }
+            match input.next_message()? {
+                None => input.is_closed = true,
+                Some(message) if message.epoch != epoch => input.next = Some(message),
+                // Whatever it has left unread must not hold up the stages before it.
+                Some(Message { content: Content::Item(_), .. }) => meter.dropped.add(1),
+                Some(Message { content: Content::Gap(_), .. }) => {}
+                Some(Message { ticket, .. }) => {
+                    (input.intake.has_ended, input.end) = (true, ticket)
+                }
+            }
+        }
+        self.out.borrow_mut().begin(input.intake.epoch);
+        Ok(input.is_closed)
+    }
+
     /// Calls `code` for the stream, and again for any that a seek brings after that has returned.
     fn serve(&self, mut code: impl FnMut(&Self) -> Result<()>) -> Result<()> {
         let _running = wait(self.member.node.running.acquire())?;
         loop {
             code(self)?;
-            // Whatever it has left unread must not hold up the stages before it.
-            while self.receive()?.is_some() {
-                self.input.borrow_mut().in_hand = None;
-                self.member.node.meter.dropped.add(1);
-            }
-            wait(self.out.borrow_mut().pass(Content::End))?;
-            let input = &mut *self.input.borrow_mut();
-            (input.end, *self.reading.borrow_mut()) = (None, None);
-            self.member.note_end(input.intake.epoch);
-            input.next = input.next_message()?;
-            if input.next.is_none() {
+            if self.finish()? {
                 return Ok(());
             }
-            self.out.borrow_mut().begin(input.intake.epoch);
         }
     }
 }
@@ -158,8 +181,15 @@ pub(crate) fn run<A: Send + 'static, B: Send + 'static>(
 ) {
     let intake = Intake::new(&member.node, member.clock(), loss);
     out.begin(intake.epoch);
-    let input =
-        Input { section, intake, next: None, in_hand: None, end: None, is_after_seek: false };
+    let input = Input {
+        section,
+        intake,
+        next: None,
+        in_hand: None,
+        end: None,
+        is_after_seek: false,
+        is_closed: false,
+    };
     let io = SectionIo { input: input.into(), out: out.into(), reading: None.into(), member };
     let outcome = catch_unwind(AssertUnwindSafe(|| io.serve(code)));
     outcome.unwrap_or_else(|panic| Err(panicked(panic))).unwrap_or_else(|cause| member.fail(cause));

@@ -19,7 +19,7 @@ pub struct Tee<T> {
 impl<T: Clone + Send + 'static> Track<T> {
     /// Lets any number of branches go on from here. Put large values in an `Arc` first.
     pub fn tee(self) -> Tee<T> {
-        let (builder, outlet, settings, _) = self.into_parts();
+        let (builder, outlet, settings, _) = self.with_queue().into_parts();
         outlet.copy.get_or_init(|| T::clone);
         outlet.node.is_connected.store(true, Relaxed);
         Tee { builder, outlet, settings: Settings { capacity: CAPACITY, ..settings } }

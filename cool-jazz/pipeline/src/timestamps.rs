@@ -6,7 +6,7 @@ use crate::item::Item;
 
 /// A timestamp that is further from those before is believed only if the next one agrees.
 pub(crate) const MAX_JUMP: Duration = Duration::from_secs(2);
-/// The last item has none after it, and is believed up to this.
+/// The last item has none after it, and is believed up to this unless its track is sparse.
 const MAX_LAST_JUMP: Duration = Duration::from_secs(60);
 
 pub(crate) struct Timestamps<T> {
@@ -15,6 +15,8 @@ pub(crate) struct Timestamps<T> {
     /// What is added since they began again from an earlier time.
     offset: Duration,
     suspect: Option<Item<T>>,
+    /// Whether its last step was no jump.
+    is_dense: bool,
 }
 
 /// An item, and whether its timestamp was bad.
@@ -22,7 +24,13 @@ pub(crate) type Checked<T> = Option<(Item<T>, bool)>;
 
 impl<T> Timestamps<T> {
     pub(crate) fn new() -> Timestamps<T> {
-        Timestamps { last: None, step: Duration::ZERO, offset: Duration::ZERO, suspect: None }
+        Timestamps {
+            last: None,
+            step: Duration::ZERO,
+            offset: Duration::ZERO,
+            suspect: None,
+            is_dense: false,
+        }
     }
 
     /// Gives the item that was held back, if any, now that the next is known to be at `next`. `reached` is
@@ -34,7 +42,7 @@ impl<T> Timestamps<T> {
         let is_bad = match next {
             _ if item.time < in_line => true,
             Some(next) => next.saturating_add(MAX_JUMP) < item.time,
-            None => item.time.saturating_sub(reached) > MAX_LAST_JUMP,
+            None => self.is_dense && item.time.saturating_sub(reached) > MAX_LAST_JUMP,
         };
         if item.time < in_line && next.is_some_and(|next| next + MAX_JUMP < in_line) {
             self.offset += in_line - item.time;
@@ -42,7 +50,7 @@ impl<T> Timestamps<T> {
         if is_bad {
             item.time = in_line;
         }
-        self.last = Some(item.time);
+        (self.last, self.is_dense) = (Some(item.time), is_bad);
         Some((item, is_bad))
     }
 
@@ -55,7 +63,7 @@ impl<T> Timestamps<T> {
             return None;
         }
         self.step = self.last.map_or(Duration::ZERO, |last| item.time.saturating_sub(last));
-        self.last = Some(item.time);
+        self.is_dense = self.last.replace(item.time).is_some();
         Some((item, false))
     }
 }
@@ -89,7 +97,8 @@ mod tests {
     fn small_steps_either_way_and_real_gaps_are_kept() {
         check(&[0, 3, 1, 2, 6], &[0, 3, 1, 2, 6], 0);
         check(&[0, 1, 9000, 9001], &[0, 1, 9000, 9001], 0);
-        check(&[300, 600, 900], &[300, 600, 900], 0);
+        check(&[300, 600, 9000], &[300, 600, 9000], 0);
+        check(&[9000], &[9000], 0);
     }
 
     #[test]

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::builder::{Builder, Settings};
 use crate::clock::nanos;
 use crate::error::Error;
+use crate::feed::MAX_INTERLEAVE;
 use crate::graph::{Node, Queue, Role, Signal};
 use crate::group::{Group, Member};
 use crate::item::Item;
@@ -50,7 +51,9 @@ enum Origin<T> {
 /// What has been said of the next stage alone, and of its queue.
 pub(crate) struct Next<T> {
     capacity: Option<usize>,
-    pub(crate) limit: Option<(Size<T>, u64)>,
+    limit: Option<(Size<T>, u64)>,
+    /// It follows a source of several tracks.
+    is_read_ahead: bool,
     loss: Loss,
     pub(crate) lead: Option<Duration>,
 }
@@ -181,8 +184,10 @@ impl<T: Send + 'static> Track<T> {
     pub fn end(self) {
         let (_, outlet, settings, _) = self.into_parts();
         outlet.node.is_connected.store(true, Relaxed);
-        outlet.node.is_sink.store(matches!(outlet.node.role, Role::Stage { .. }), Relaxed);
-        outlet.node.set_latency(settings.latency);
+        if matches!(outlet.node.role, Role::Stage { .. }) && outlet.copy.get().is_none() {
+            outlet.node.is_sink.store(true, Relaxed);
+            outlet.node.set_latency(settings.latency);
+        }
     }
 
     /// Holds each item back until `lead` before its deadline, and then gives it to the next stage.
@@ -236,6 +241,22 @@ impl<T: Send + 'static> Track<T> {
     /// The same for the weight, which only some [policies](cool_jazz::policy) use.
     pub fn weight(self, weight: u32) -> Track<T> {
         self.set(|settings, _| settings.weight = weight)
+    }
+
+    pub(crate) fn read_ahead(self) -> Track<T> {
+        self.set(|_, next| next.is_read_ahead = true)
+    }
+
+    /// Gives it a stage, if there would otherwise be no queue for what has been said of the next.
+    pub(crate) fn with_queue(self) -> Track<T> {
+        if self.next.is_plain() { self } else { self.map(|value| value) }
+    }
+
+    pub(crate) fn is_of(&self, group: &Arc<Group>) -> bool {
+        match &self.origin {
+            Origin::Outlet(outlet) => Arc::ptr_eq(&outlet.group, group),
+            Origin::Maps(_, _, own, _) => Arc::ptr_eq(own, group),
+        }
     }
 
     pub(crate) fn context(&self) -> (Arc<Builder>, Settings) {
@@ -305,7 +326,8 @@ impl<T: Send + 'static> Track<T> {
         let is_by_latency = next.lead.is_some() && next.capacity.is_none() && loss == Loss::Never;
         let by_latency =
             is_by_latency.then(|| (Size::Time, nanos(settings.latency.saturating_add(JITTER))));
-        let (size, limit) = next.limit.or(by_latency).unwrap_or((Size::Nothing, u64::MAX));
+        let (size, limit) =
+            next.take_limit(&node, &group).or(by_latency).unwrap_or((Size::Nothing, u64::MAX));
         let counted = Arc::downgrade(&node);
         let thread = builder.thread(&node).capacity(capacity).overflow(loss.overflow());
         let thread = thread.on_undelivered(move |message: Message<T>, why| {
@@ -348,12 +370,32 @@ fn pass_on<T: Send + 'static>(signal: Signal, port: &Port<Message<T>>) {
 
 impl<T> Next<T> {
     fn new() -> Next<T> {
-        Next { capacity: None, limit: None, loss: Loss::Never, lead: None }
+        Next { capacity: None, limit: None, is_read_ahead: false, loss: Loss::Never, lead: None }
+    }
+
+    fn is_plain(&self) -> bool {
+        (self.capacity, self.lead, self.loss, self.is_read_ahead)
+            == (None, None, Loss::Never, false)
+            && self.limit.is_none()
+    }
+
+    /// What bounds the queue apart from its number of items, if anything has been said of that.
+    pub(crate) fn take_limit(&mut self, node: &Node, group: &Group) -> Option<(Size<T>, u64)> {
+        if self.limit.is_some() && self.loss != Loss::Never {
+            group.fail(Error::new(
+                Some(&node.name),
+                "a queue that drops can be bounded only by `queue`",
+            ));
+        }
+        let is_read_ahead = self.is_read_ahead && self.loss == Loss::Never;
+        self.limit.take().or(is_read_ahead.then(|| (Size::Time, nanos(MAX_INTERLEAVE))))
     }
 
     /// The queue's rule for loss, and how many items it holds.
     pub(crate) fn rule(&self, settings: Settings, is_offline: bool) -> (Loss, usize) {
-        let is_long = self.limit.is_some() || self.lead.is_some();
+        let is_long = self.limit.is_some()
+            || self.lead.is_some()
+            || (self.is_read_ahead && self.loss != Loss::KeepLatest);
         let capacity =
             self.capacity.unwrap_or(if is_long { LONG_CAPACITY } else { settings.capacity });
         match self.loss {

@@ -13,7 +13,7 @@ use crate::align::Aligner;
 use crate::clock::Epoch;
 use crate::graph::{Queue, Ticket};
 use crate::group::Member;
-use crate::intake::{Arrival, Intake, MAX_LEAP};
+use crate::intake::{Arrival, Intake};
 use crate::item::Item;
 use crate::link::{Content, Loss, Message};
 use crate::output::Output;
@@ -110,9 +110,7 @@ impl<T: Send + 'static, U: Send + 'static> Join<T, U> {
         let (input, clock) = (self.inputs.get_mut(&index)?, self.member.clock());
         // One timestamp that is far out of line must not make its input's next items late.
         if let Content::Item(Item { time, .. }) | Content::Gap(time) = content
-            && time
-                .saturating_sub(clock.horizon().max(std::mem::replace(&mut input.last_time, time)))
-                <= MAX_LEAP
+            && clock.is_plausible(time, std::mem::replace(&mut input.last_time, time))
         {
             self.aligner.advance(index, time);
         }
@@ -189,7 +187,7 @@ impl<T: Send + 'static, U: Send + 'static> Join<T, U> {
         if full.is_empty() || !stall::is_starved(&self.member.node) {
             return;
         }
-        self.stall_check = None;
+        self.stall_check = Some(stall::next_check(Duration::ZERO));
         let (small, grown): (Vec<_>, Vec<_>) =
             full.into_iter().partition(|it| it.queue.limit() < it.max_limit);
         small.iter().for_each(|it| it.queue.set_limit(it.max_limit.min(2 * it.queue.limit())));

@@ -97,8 +97,11 @@ impl<T: Send + 'static> Inputs<T> {
     }
 
     fn add_as<A: Send + 'static>(&self, track: Track<A>, convert: fn(A) -> T) {
-        let (builder, from, settings, next) = track.into_parts();
-        let (group, node) = (builder.building(), &self.node);
+        let (group, node) = (track.context().0.building(), &self.node);
+        // A branch needs a stage of its own, whose end takes it away.
+        let has_stage = track.is_of(&group) || Arc::ptr_eq(&group, &self.group);
+        let (_, from, settings, mut next) =
+            if has_stage { track } else { track.map(|it| it) }.into_parts();
         let Some(port) = &self.port else { return };
         if next.lead.is_some() {
             return group
@@ -106,7 +109,7 @@ impl<T: Send + 'static> Inputs<T> {
         }
         node.raise_urgency(settings.priority, settings.weight);
         let (loss, capacity) = next.rule(settings, group.clock.is_offline());
-        let (size, limit, max_limit) = match next.limit {
+        let (size, limit, max_limit) = match next.take_limit(node, &group) {
             Some((size, limit)) => (size, limit, limit),
             // Offline it grows only as needed, or a quick source would fill it for nothing.
             None if group.clock.is_offline() => {

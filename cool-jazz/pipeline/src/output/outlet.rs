@@ -75,7 +75,12 @@ impl<T> Outlet<T> {
                 self.epoch.store(epoch, SeqCst);
             }
             match time {
-                Some(time) => _ = self.sending.fetch_max(nanos(time) + 1, SeqCst),
+                Some(time) => {
+                    let last = Duration::from_nanos(self.sending.load(SeqCst));
+                    if self.group.clock.is_plausible(time, last) {
+                        self.sending.fetch_max(nanos(time) + 1, SeqCst);
+                    }
+                }
                 None => self.ended_in.store(epoch, SeqCst),
             }
         }

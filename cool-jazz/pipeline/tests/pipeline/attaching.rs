@@ -138,3 +138,61 @@ fn sources_join_and_leave_a_running_mixer() {
         Vec::from_iter(steps(0..80, 10).into_iter().zip([1, 1, 2, 2, 2, 1, 1, 1]))
     );
 }
+
+#[test]
+fn a_branch_that_only_connects_a_tee_to_a_mixer_can_be_detached() {
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(20));
+    let (microphone, (inputs, blocks)) =
+        (pipeline.iter("microphone", every(10, 9)).tee(), pipeline.merge("mix"));
+    blocks.sink("speaker", log.sink());
+    let run = pipeline.start().unwrap();
+    until(&sim, 15);
+    let unmuted = run.attach(|_| inputs.add(microphone.branch(Loss::Never))).unwrap();
+    until(&sim, 45);
+    sim.block_on(unmuted.detach()).unwrap().unwrap();
+    drop(inputs);
+    outcome(&sim, run).unwrap();
+    assert_eq!(log.values(), [20, 30, 40]);
+}
+
+#[test]
+fn a_bad_timestamp_at_a_tee_does_not_empty_later_recordings() {
+    let (sim, file) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(20));
+    let corrupt = pipeline.iter("camera", every(10, 6)).section("corrupt", |io| {
+        while let Some(item) = io.receive()? {
+            io.send(if item.value == 10 { ms(1 << 40) } else { item.time }, item.value)?;
+        }
+        Ok(())
+    });
+    let (frames, run) = (corrupt.tee(), pipeline.start().unwrap());
+    until(&sim, 25);
+    run.attach(|_| frames.branch(Loss::Never).sink("file", file.sink())).unwrap();
+    outcome(&sim, run).unwrap();
+    assert_eq!(file.values(), [30, 40, 50]);
+}
+
+#[test]
+fn a_seek_does_not_wait_for_the_source_of_a_branch_that_is_ending_and_that_branch_knows_of_its_end()
+{
+    let (sim, log, mut control) = (sim(2), Log::new(), None);
+    let pipeline = Pipeline::new(&sim, ms(20));
+    pipeline.source("film", Film(300)).paced(ms(0)).sink("screen", log.sink());
+    let run = pipeline.start().unwrap();
+    let jingle = run.attach(|pipeline| {
+        control = Some(pipeline.control());
+        let slow_file = pipeline.source("jingle", Film(30)).section::<()>("file", |io| {
+            while io.receive()?.is_some() {}
+            assert!(io.finish()?);
+            Ok(cool_jazz::section::wait(cool_jazz::time::sleep(ms(200)))?)
+        });
+        slow_file.end();
+    });
+    until(&sim, 105);
+    run.control().seek(ms(200)).unwrap();
+    sim.block_on(jingle.unwrap().detach()).unwrap().unwrap();
+    assert!(control.unwrap().is_ending() && !run.control().is_ending());
+    outcome(&sim, run).unwrap();
+    assert_eq!(log.timed().last(), Some(&(215, 290)));
+}

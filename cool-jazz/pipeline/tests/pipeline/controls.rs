@@ -138,3 +138,18 @@ fn a_stop_plays_out_what_has_been_read_even_in_a_pause() {
     assert!(log.has_finished());
     assert_eq!(log.timed(), Vec::from_iter(shown(0..150, 50)));
 }
+
+#[test]
+fn a_section_that_has_returned_early_is_called_again_after_a_seek() {
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(50));
+    let thumbnails = pipeline
+        .source("film", Film(1000))
+        .section("first", |io| io.receive()?.map_or(Ok(()), |item| io.send(item.time, item.value)));
+    thumbnails.sink("sink", log.sink());
+    let run = pipeline.start().unwrap();
+    until(&sim, 105);
+    run.control().seek(ms(800)).unwrap();
+    outcome(&sim, run).unwrap();
+    assert_eq!(log.values(), [0, 800]);
+}

@@ -48,10 +48,11 @@ fn the_result_is_always_the_root_cause_and_no_sink_finishes() {
 
 #[test]
 fn a_mistake_in_building_is_named_and_nothing_runs() {
-    let mistakes: [(fn(Track<u64>), &str); 5] = [
+    let mistakes: [(fn(Track<u64>), &str); 6] = [
         (|it| drop(it.then("lost", work(0))), r#""lost" failed: its output goes nowhere"#),
         (|it| drop(it.map(drop)), r#""file-map" failed: its output goes nowhere"#),
         (|it| it.queue(0).then("small", work(0)).end(), "capacity"),
+        (|it| it.loss(Loss::DropLate).queue_time(ms(5)).map(drop).end(), "bounded only by"),
         (|it| it.parallel("none", 0, || work(0)).end(), "at least one worker"),
         (|it| it.weight(0).queue(0).map(drop).end(), "file-map"),
     ];

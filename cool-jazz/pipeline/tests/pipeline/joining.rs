@@ -1,5 +1,5 @@
 use cool_jazz::time::{self, Time};
-use cool_jazz_pipeline::{Item, Loss, Pipeline};
+use cool_jazz_pipeline::{Feed, Item, Loss, Pipeline, Source};
 use futures::{StreamExt, stream};
 
 use crate::support::*;
@@ -125,4 +125,43 @@ fn a_mixer_gets_the_blocks_of_two_thousand_inputs_in_their_order() {
     blocks.sink("speaker", log.sink());
     finish(&sim, pipeline);
     assert_eq!((log.values(), sim.now()), (vec![steps(0..2000, 1); 3], Time::ZERO + ms(40)));
+}
+
+#[test]
+fn an_offline_merge_ends_though_one_track_is_empty_and_the_others_fill_unevenly() {
+    let sim = sim(1);
+    let pipeline = Pipeline::offline(&sim);
+    let file = Demuxer((0..6500).map(|n| (usize::from(n % 3 > 0), n)).collect());
+    let (inputs, packets) = pipeline.merge("interleave");
+    pipeline.tracks("file", 3, file).into_iter().for_each(|track| inputs.add(track));
+    drop(inputs);
+    packets.end();
+    assert_eq!(finish(&sim, pipeline)["interleave"].items, 6500);
+}
+
+#[test]
+fn a_sparse_source_that_sends_gaps_delays_no_frame() {
+    struct Subtitles;
+
+    impl Source for Subtitles {
+        type Out = u64;
+
+        async fn play(
+            &mut self,
+            _: std::time::Duration,
+            feed: &mut Feed<u64>,
+        ) -> cool_jazz::Result<()> {
+            feed.gap(0, ms(119)).await;
+            feed.send(ms(120), 1).await;
+            Ok(())
+        }
+    }
+
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(100));
+    let joined =
+        pipeline.iter("film", every(40, 4)).join("overlay", pipeline.source("text", Subtitles));
+    joined.map(|(_, text)| text).sink("screen", log.sink());
+    finish(&sim, pipeline);
+    assert_eq!(log.timed(), [(0, None), (40, None), (80, None), (120, Some(1))]);
 }

@@ -180,3 +180,33 @@ fn a_badly_interleaved_file_plays_in_step() {
         assert_eq!(log.timed(), Vec::from_iter((0..600).map(|n| (20 * n + 50, 20 * n))));
     }
 }
+
+#[test]
+fn a_file_with_an_empty_track_is_neither_rushed_nor_dropped() {
+    for loss in [Loss::DropLate, Loss::KeepLatest] {
+        let (sim, census, log) = (sim(1), Census::default(), Log::new());
+        let (pipeline, same) = (Pipeline::new(&sim, ms(100)), census.clone());
+        let mut tracks =
+            pipeline.tracks("file", 2, Demuxer((0..500).map(|n| (0, 40 * n)).collect()));
+        let pictures = tracks.remove(0).map(move |time| (time, same.add())).loss(loss);
+        pictures.paced(ms(0)).map(|(time, _)| time).sink("screen", log.sink());
+        tracks.remove(0).then("silent", work(0)).end();
+        finish(&sim, pipeline);
+        assert_eq!(log.timed(), Vec::from_iter((0..500).map(|n| (40 * n + 100, 40 * n))));
+        assert!(census.peak() <= 5, "{}", census.peak());
+    }
+}
+
+#[test]
+fn a_tee_is_paced_like_any_stage() {
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(100));
+    pipeline
+        .iter("file", every(10, 2))
+        .paced(ms(5))
+        .tee()
+        .branch(Loss::Never)
+        .sink("screen", log.sink());
+    finish(&sim, pipeline);
+    assert_eq!(log.timed(), [(95, 0), (105, 10)]);
+}
