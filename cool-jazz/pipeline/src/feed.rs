@@ -148,6 +148,14 @@ impl<T: Send + 'static> Feed<T> {
         self.member.clock()
     }
 
+    /// A check for a library's interrupt callback, which breaks off a call that waits. It is as
+    /// [`Control::is_ending`](crate::Control::is_ending), and is also true once the source's own branch
+    /// has been detached or has failed.
+    pub fn ending(&self) -> impl Fn() -> bool + Send + Sync + use<T> {
+        let (signals, group) = (self.signals.clone(), self.member.group.clone());
+        move || signals.is_stopped.load(SeqCst) || group.failure().is_some()
+    }
+
     fn is_interrupted(&self) -> bool {
         self.signals.is_stopped.load(SeqCst)
             || (self.access != Access::Live && self.epoch != self.clock().epoch())

@@ -1,7 +1,10 @@
 //! Branches that come and go while the pipeline runs.
 
-use cool_jazz::Simulation;
-use cool_jazz_pipeline::{Branch, Item, Loss, Pipeline, Run, Tee};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use cool_jazz::{Result, Simulation};
+use cool_jazz_pipeline::{Branch, Control, Feed, Item, Loss, Pipeline, Run, Source, Tee};
 
 use crate::support::*;
 
@@ -195,4 +198,39 @@ fn a_seek_does_not_wait_for_the_source_of_a_branch_that_is_ending_and_that_branc
     assert!(control.unwrap().is_ending() && !run.control().is_ending());
     outcome(&sim, run).unwrap();
     assert_eq!(log.timed().last(), Some(&(215, 290)));
+}
+
+#[test]
+fn a_source_learns_of_its_detach_a_stop_and_an_abort() {
+    type Check = Box<dyn Fn() -> bool + Send>;
+    struct Silent(mpsc::Sender<Check>);
+
+    impl Source for Silent {
+        type Out = ();
+
+        async fn play(&mut self, _: Duration, feed: &mut Feed<()>) -> Result<()> {
+            let _ = self.0.send(Box::new(feed.ending()));
+            std::future::pending().await
+        }
+    }
+
+    for end in [Control::stop, Control::abort] {
+        let (sim, (sender, checks)) = (sim(1), mpsc::channel());
+        let add = |it: &Pipeline| {
+            it.source("silent", Silent(sender.clone())).for_each("sink", |_| Ok(()))
+        };
+        let pipeline = Pipeline::new(&sim, ms(50));
+        add(&pipeline);
+        let run = pipeline.start().unwrap();
+        until(&sim, 10);
+        let branch = run.attach(add).unwrap();
+        until(&sim, 20);
+        let checks = Vec::from_iter(checks.try_iter());
+        let answers = || Vec::from_iter(checks.iter().map(|is_ending| is_ending()));
+        assert_eq!(answers(), [false, false]);
+        sim.block_on(branch.detach()).unwrap().unwrap();
+        assert_eq!(answers(), [false, true]);
+        end(&run.control());
+        assert_eq!(answers(), [true, true]);
+    }
 }
