@@ -19,7 +19,10 @@ pub(super) struct Writer(File);
 
 impl PartialFile {
     pub(super) fn create(path: &Path) -> io::Result<(PartialFile, Writer)> {
-        let path = path.canonicalize().or_else(|_| path::absolute(path))?;
+        let path = match path.canonicalize() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => path::absolute(path),
+            found => found,
+        }?;
         let old = path.metadata().ok();
         let is_file = old.as_ref().is_none_or(fs::Metadata::is_file);
         let (Some(folder), Some(name), true) = (path.parent(), path.file_name(), is_file) else {
