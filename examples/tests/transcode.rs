@@ -62,6 +62,8 @@ fn each_size_has_the_pictures_and_the_sound_that_ffmpeg_gives_it() {
         folder.ffmpeg(&format!("-i in.mkv -s {size} -preset veryfast -c:a copy theirs.mkv"));
         let frames = |name| folder.ffmpeg(&format!("-i {name} -f framemd5 -"));
         assert_eq!(frames(name), frames("theirs.mkv"), "{name}");
+        let settings = |name| folder.run(&format!("grep -ao 'options: [ -~]*' {name}"));
+        assert_eq!(settings(name), settings("theirs.mkv"));
     }
 }
 

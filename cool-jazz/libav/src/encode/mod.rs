@@ -105,9 +105,10 @@ impl Recipe {
         self.threads.start(|| {
             let found = encoder::find_by_name(name).ok_or(Error::EncoderNotFound)?;
             let mut context = codec::Context::new_with_codec(found);
-            context.set_flags(codec::Flags::GLOBAL_HEADER);
+            // The codec's own flags stay, such as x264's for closed groups of pictures.
+            let defaults = [("flags", "+global_header"), ("threads", self.threads.option())];
             let options = self.options.iter().map(|(key, value)| (&**key, &**value));
-            for (key, value) in [("threads", self.threads.option())].into_iter().chain(options) {
+            for (key, value) in defaults.into_iter().chain(options) {
                 let set = || sys::codec::set_option(&mut context, key, value);
                 attempt(format_args!("cannot set {key}={value} for {name}"), set)?;
             }
