@@ -1,8 +1,8 @@
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::AtomicU32;
+
 /// How many effects are yet to set an activation's timer or its CPU.
-#[derive(Default)]
 pub(crate) struct PendingEffects(AtomicU32);
 
 const QUEUED: u32 = 1;
@@ -10,6 +10,10 @@ const IN_PROGRESS: u32 = 1 << 15;
 const ABANDONED: u32 = 1 << 31;
 
 impl PendingEffects {
+    pub(super) fn new() -> PendingEffects {
+        PendingEffects(AtomicU32::new(0))
+    }
+
     pub(super) fn add(&self) {
         self.0.fetch_add(QUEUED, SeqCst);
     }
@@ -35,13 +39,4 @@ impl PendingEffects {
             |word| Some(word - IN_PROGRESS - QUEUED).filter(|&it| it != ABANDONED).or(Some(0));
         let _ = self.0.fetch_update(SeqCst, SeqCst, rest);
     }
-}
-
-#[test]
-fn effects_can_be_abandoned_except_while_one_is_performed() {
-    let pending = PendingEffects((2 * QUEUED).into());
-    pending.complete(|is_awaited| assert!(is_awaited && !pending.abandon()));
-    assert!(pending.abandon() && !pending.is_empty());
-    pending.complete(|is_awaited| assert!(!is_awaited));
-    assert!(pending.abandon() && pending.is_empty());
 }

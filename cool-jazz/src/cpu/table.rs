@@ -131,7 +131,7 @@ impl ActivationTable {
             is_home: id.index() >= self.max_activations,
             state: AtomicActivationState::new(ActivationState::Spare),
             armed: ArmedDeadline::none(),
-            pending_effects: PendingEffects::default(),
+            pending_effects: PendingEffects::new(),
             loan_limit: 100_000.into(),
             has_timers: false.into(),
             is_preemption_off: false.into(),

@@ -3,16 +3,18 @@
 
 #[path = "../cpu/deadline.rs"]
 mod deadline;
+#[path = "../cpu/pending_effects.rs"]
+mod pending_effects;
 #[path = "../cpu/state.rs"]
 mod state;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use loom::sync::Mutex;
 use sched_policies::Time;
 
 use self::deadline::{ArmedDeadline, Deadline};
+use self::pending_effects::PendingEffects;
 use self::state::ActivationState::{OnLoan, Owns, Parked, Yielding};
 use self::state::{ActivationState, AtomicActivationState};
 use super::atomic::{AtomicU32, AtomicU64, fence};
@@ -24,7 +26,7 @@ const P: usize = 3;
 struct ModelActivation {
     state: AtomicActivationState,
     parker: Parker,
-    pending_effects: AtomicU32,
+    pending_effects: PendingEffects,
     is_pinned: Mutex<bool>,
 }
 
@@ -32,8 +34,8 @@ impl ModelActivation {
     fn new(state: ActivationState) -> ModelActivation {
         let state = AtomicActivationState::new(state);
         state.get();
-        let pending_effects = AtomicU32::new(0);
-        pending_effects.load(SeqCst);
+        let pending_effects = PendingEffects::new();
+        pending_effects.is_empty();
         ModelActivation { state, parker: parker(), pending_effects, is_pinned: Mutex::new(false) }
     }
 
@@ -49,20 +51,22 @@ impl ModelActivation {
         if self.state.change(OnLoan, Owns(P)) {
             return false;
         }
-        self.pending_effects.fetch_add(1, SeqCst);
+        self.pending_effects.add();
         let may_pin = self.state.set(Owns(P)) != OnLoan;
         self.complete_wake(may_pin)
     }
 
     /// `Owners::lend`, and then `Effect::Wake`. True if that has pinned it.
     fn be_lent(&self) -> bool {
-        self.pending_effects.fetch_add(1, SeqCst);
+        self.pending_effects.add();
         self.complete_wake(self.state.change(Parked, OnLoan))
     }
 
-    fn complete_wake(&self, may_pin: bool) -> bool {
-        *self.is_pinned.lock().unwrap() |= may_pin;
-        self.pending_effects.fetch_sub(1, SeqCst);
+    fn complete_wake(&self, mut may_pin: bool) -> bool {
+        self.pending_effects.complete(|is_awaited| {
+            may_pin &= is_awaited;
+            *self.is_pinned.lock().unwrap() |= may_pin;
+        });
         self.parker.unpark();
         may_pin
     }
@@ -75,7 +79,7 @@ impl ModelActivation {
                 false => _ = self.parker.park_until(Time::NEVER),
             }
         }
-        while self.pending_effects.load(SeqCst) > 0 {
+        while !self.pending_effects.is_empty() {
             loom::thread::yield_now();
         }
         *self.is_pinned.lock().unwrap() = false;
@@ -112,6 +116,23 @@ fn a_parked_handler_is_woken_and_never_runs_pinned_whether_or_not_it_takes_a_loa
             assert_eq!(was_pinned, expected);
         }
     }
+}
+
+#[test]
+fn a_handler_that_abandons_its_effects_is_not_pinned_afterwards() {
+    let was_pinned = outcomes(None, || {
+        let woken = Arc::new(ModelActivation::new(Owns(P)));
+        woken.pending_effects.add();
+        let waker = spawn(&woken, |woken| woken.complete_wake(true));
+        while !woken.pending_effects.abandon() {
+            loom::thread::yield_now();
+        }
+        *woken.is_pinned.lock().unwrap() = false;
+        let was_pinned = waker.join().unwrap();
+        assert!(!*woken.is_pinned.lock().unwrap() && woken.pending_effects.is_empty());
+        was_pinned
+    });
+    assert_eq!(was_pinned, [false, true]);
 }
 
 #[test]
