@@ -16,9 +16,11 @@ const USAGE: &str = "usage: transcode IN OUT:WxH [OUT:WxH ...]";
 const THREADS: Threads = Threads::Normal;
 
 fn main() -> ExitCode {
-    let outcome = Runtime::builder().build().map_err(Into::into).and_then(|runtime| {
-        runtime.block_on(transcode(&runtime, std::env::args_os().skip(1).collect()))
-    });
+    // No stage is more urgent than another.
+    let outcome =
+        Runtime::builder().preemption(false).build().map_err(Into::into).and_then(|runtime| {
+            runtime.block_on(transcode(&runtime, std::env::args_os().skip(1).collect()))
+        });
     outcome
         .inspect_err(|error| eprintln!("transcode: {error}"))
         .map_or(ExitCode::FAILURE, |()| 0.into())
@@ -56,8 +58,9 @@ async fn transcode(runtime: &Runtime, arguments: Vec<OsString>) -> Result<()> {
         paths.push(muxer.path().to_owned());
         let format = scaler.format(video.format());
         let encoder = VideoEncoder::new("libx264", format, &[("preset", "veryfast")], THREADS)?;
-        let scaled = pictures.branch(Loss::Never).then(&format!("scale {path}"), scaler);
-        muxer.add_video(&encoder.stream(), scaled.then(&format!("encode {path}"), encoder))?;
+        let scaled = pictures.branch(Loss::Never).queue(2).then(&format!("scale {path}"), scaler);
+        let coded = encoder.stream();
+        muxer.add_video(&coded, scaled.queue(2).then(&format!("encode {path}"), encoder))?;
         if let Some((audio, packets)) = &sound {
             muxer.add_audio(audio, packets.branch(Loss::Never))?;
         }

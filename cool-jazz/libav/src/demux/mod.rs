@@ -20,11 +20,13 @@ use self::live::LiveOffset;
 use self::reader::{Read, Reader};
 use crate::format::{AudioFormat, Stream, VideoFormat};
 use crate::packet::{Packet, shift};
-use crate::time::{nanos, to_nanos};
+use crate::time::{SECOND, item_time, nanos, to_nanos};
 
 /// What a live stream has piled up is read in rounds of this length, until one gets no more than its share.
 const ROUND: Duration = Duration::from_millis(40);
 const MAX_BACKLOG_PACKETS: usize = 4096;
+/// A track that is further behind the other is not waited for.
+const MAX_INTERLEAVE: i64 = 5 * SECOND;
 
 /// Reads the default tracks of pictures and sound from a file, a pipe or an RTSP server.
 ///
@@ -142,6 +144,11 @@ impl Source for Reader {
             self.seek(nanos(from))?;
         }
         while let Some(read) = self.next()? {
+            // A merge would otherwise hoard packets for a track that has ended or has yet to begin.
+            let passed = read.time - MAX_INTERLEAVE;
+            if let Some(track) = self.track_behind(passed).filter(|_| feed.clock().is_offline()) {
+                feed.gap(track, item_time(passed + offset)).await;
+            }
             send(read, offset, feed).await;
         }
         Ok(())

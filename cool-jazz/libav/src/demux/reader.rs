@@ -74,6 +74,11 @@ impl Reader {
         self.ahead.pop_front().map_or_else(|| self.read(), |read| Ok(Some(read)))
     }
 
+    /// A track that has not got as far as `time`.
+    pub(super) fn track_behind(&self, time: i64) -> Option<usize> {
+        self.tracks.iter().position(|track| track.next_time.unwrap_or(0) < time)
+    }
+
     /// Goes to where each track can be decoded in time for `to`.
     ///
     /// Some containers land after the key frame, and some cannot seek at all. So it looks at what it

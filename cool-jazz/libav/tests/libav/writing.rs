@@ -118,6 +118,23 @@ fn a_file_begins_at_zero_after_a_seek() {
 }
 
 #[test]
+fn sound_that_ends_early_does_not_hold_the_pictures_back() {
+    let (media, runtime) = (Media::new(40), runtime());
+    let from = media.make("short-sound.mkv", "-c:v copy -af atrim=end=1");
+    let pipeline = Pipeline::offline(&runtime);
+    let tracks = Demuxer::open(from).unwrap().tracks(&pipeline, "read");
+    let ((inputs, merged), control) = (pipeline.merge("merge"), pipeline.control());
+    inputs.add(tracks.video.unwrap().1);
+    inputs.add(tracks.audio.unwrap().1);
+    drop(inputs);
+    merged.for_each("write", move |_| {
+        assert!(control.stats()["merge"].queue < 300);
+        Ok(())
+    });
+    assert!(finish(&runtime, pipeline.start().unwrap()).unwrap()["write"].items > 1200);
+}
+
+#[test]
 fn ones_own_pictures_and_samples_come_back() {
     let media = Media::new(1);
     let plane = |n: usize, size: usize| Vec::from_iter((0..size).map(|at| (at * n) as u8));
