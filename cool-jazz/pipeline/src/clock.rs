@@ -47,6 +47,7 @@ struct Inner {
     /// Where the pipeline was stopped.
     end: AtomicU64,
     is_paused: AtomicBool,
+    starts: AtomicU32,
     /// The sources that it waits for. This is locked for every change.
     prerolling: Mutex<Vec<usize>>,
     changes: (watch::Sender<()>, watch::Receiver<()>),
@@ -64,6 +65,7 @@ impl Clock {
             horizon: 0.into(),
             end: NONE.into(),
             is_paused: false.into(),
+            starts: 0.into(),
             prerolling: Mutex::default(),
             changes: watch::channel(()),
         }))
@@ -95,6 +97,12 @@ impl Clock {
     /// Whether the pipeline is paused.
     pub fn is_paused(&self) -> bool {
         self.0.is_paused.load(SeqCst)
+    }
+
+    /// How often it has begun to run: at the start, and after each pause or seek. A stage that sees this
+    /// change knows that a device has run dry, or that a live stream has a hole, through no fault.
+    pub fn starts(&self) -> u32 {
+        self.0.starts.load(SeqCst)
     }
 
     /// Whether the pipeline is [offline](crate::Pipeline::offline).
@@ -220,6 +228,7 @@ impl Clock {
         match self.0.held_at.load(SeqCst) {
             NONE if must_stand => self.0.held_at.store(nanos(self.position()), SeqCst),
             held_at if held_at != NONE && !must_stand => {
+                self.0.starts.fetch_add(1, SeqCst);
                 self.0.origin.store(self.now_nanos() - held_at as i64, SeqCst);
                 self.0.held_at.store(NONE, SeqCst);
             }

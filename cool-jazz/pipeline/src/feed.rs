@@ -135,6 +135,17 @@ impl<T: Send + 'static> Feed<T> {
         self.tracks[track].out.gap(time).await;
     }
 
+    /// Sends a value that is needed only to decode what follows it, as before the cut in an edited file.
+    /// Until a seekable source sends its first item, the clock waits for the next stage to take these.
+    pub async fn send_preroll(&mut self, value: T) {
+        if self.is_interrupted() {
+            return pending().await;
+        }
+        let item = Item::new(self.clock().start(), value);
+        self.tracks[0].out.pass(Content::Item(item)).await;
+        self.member.node.meter.items.add(1);
+    }
+
     /// As [`Output::take`].
     ///
     /// # Errors
@@ -256,6 +267,8 @@ impl<T: Send + 'static> Feed<T> {
         self.signals.is_sending.store(false, Relaxed);
         self.member.node.meter.items.add(1);
         match before {
+            // Its next item may be due as soon as this one, and costs little to read.
+            Some(_) if self.access == Access::Seekable => self.run_for(needed),
             Some(before) => self.run_for(needed + needed.saturating_sub(before).min(MAX_JUMP)),
             // With nothing to wait for, it could otherwise be neither stopped nor terminated.
             None => yield_now().await,

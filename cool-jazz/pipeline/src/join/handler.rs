@@ -45,6 +45,8 @@ pub(super) struct Rule<T, U> {
     pub(super) combine: fn(Vec<T>) -> Vec<U>,
     /// Whether an item is sent on even if a later one has been.
     pub(super) keeps_late: bool,
+    /// If its inputs are out of order: for how long after its timestamp an item is held.
+    pub(super) hold: Option<Duration>,
 }
 
 pub(super) struct Join<T, U> {
@@ -110,6 +112,7 @@ impl<T: Send + 'static, U: Send + 'static> Join<T, U> {
         let (input, clock) = (self.inputs.get_mut(&index)?, self.member.clock());
         // One timestamp that is far out of line must not make its input's next items late.
         if let Content::Item(Item { time, .. }) | Content::Gap(time) = content
+            && self.rule.hold.is_none()
             && clock.is_plausible(time, std::mem::replace(&mut input.last_time, time))
         {
             self.aligner.advance(index, time);
@@ -170,6 +173,9 @@ impl<T: Send + 'static, U: Send + 'static> Join<T, U> {
     fn gives_up_at(&self) -> Option<Duration> {
         let (node, clock) = (&self.member.node, self.member.clock());
         let (time, arrived) = self.aligner.head().filter(|_| !clock.is_offline())?;
+        if let Some(hold) = self.rule.hold {
+            return Some(time.saturating_add(hold));
+        }
         let margin = (node.latency() / 4).max(node.time_to_finish() * 3 / 2);
         let patience = node.latency().saturating_sub(margin);
         Some(match time.saturating_add(patience) {

@@ -46,7 +46,12 @@ impl<T: Send + 'static> Inputs<T> {
         name: &str,
         settings: Settings,
     ) -> (Inputs<T>, Track<T>) {
-        Inputs::new(builder, name, settings, Rule { combine: |values| values, keeps_late: true })
+        Inputs::new(
+            builder,
+            name,
+            settings,
+            Rule { combine: |values| values, keeps_late: true, hold: None },
+        )
     }
 
     pub(crate) fn join(
@@ -58,7 +63,7 @@ impl<T: Send + 'static> Inputs<T> {
             builder,
             name,
             settings,
-            Rule { combine: |values| vec![values], keeps_late: false },
+            Rule { combine: |values| vec![values], keeps_late: false, hold: None },
         )
     }
 
@@ -171,11 +176,23 @@ impl<A: Send + 'static> Track<A> {
         other: Track<B>,
     ) -> Track<(Option<A>, Option<B>)> {
         let (builder, settings) = self.context();
-        let rule = Rule { combine: pair_up, keeps_late: false };
+        let rule = Rule { combine: pair_up, keeps_late: false, hold: None };
         let (inputs, joined) = Inputs::new(&builder, name, settings, rule);
         inputs.add_as(self, Side::Left);
         inputs.add_as(other, Side::Right);
         joined
+    }
+
+    /// Puts a live track in the order of its timestamps, as a jitter buffer does.
+    ///
+    /// Each item is held until the clock is `hold` past its timestamp, or until the end of the stream. One that
+    /// comes later is sent on at once. It holds up to 4,096 items, and offline goes by that limit alone.
+    pub fn reorder(self, name: &str, hold: Duration) -> Track<A> {
+        let (builder, settings) = self.context();
+        let rule = Rule { combine: |values| values, keeps_late: true, hold: Some(hold) };
+        let (inputs, sorted) = Inputs::new(&builder, name, settings, rule);
+        inputs.add(self);
+        sorted
     }
 }
 

@@ -1,7 +1,9 @@
 //! Pausing, seeking and stopping.
 
+use std::time::Duration;
+
 use cool_jazz::time::Time;
-use cool_jazz_pipeline::{Item, Loss, Pipeline};
+use cool_jazz_pipeline::{Access, Feed, Item, Loss, Pipeline, Source};
 
 use crate::support::*;
 
@@ -152,4 +154,79 @@ fn a_section_that_has_returned_early_is_called_again_after_a_seek() {
     run.control().seek(ms(800)).unwrap();
     outcome(&sim, run).unwrap();
     assert_eq!(log.values(), [0, 800]);
+}
+
+#[test]
+fn the_clock_counts_its_starts() {
+    let sim = sim(1);
+    let pipeline = Pipeline::new(&sim, ms(50));
+    pipeline.source("film", Film(9000)).then("sink", work(0)).end();
+    let run = pipeline.start().unwrap();
+    let (control, mut starts) = (run.control(), Vec::new());
+    for step in 1..=4 {
+        match step {
+            2 => control.pause(),
+            3 => control.resume(),
+            4 => control.seek(ms(0)).unwrap(),
+            _ => {}
+        }
+        until(&sim, 100 * step);
+        starts.push(control.clock().starts());
+    }
+    assert_eq!(starts, [1, 1, 2, 3]);
+}
+
+#[test]
+fn the_clock_waits_for_what_comes_before_a_cut() {
+    struct Cut;
+
+    impl Source for Cut {
+        type Out = u64;
+
+        fn access(&self) -> Access {
+            Access::Seekable
+        }
+
+        async fn play(&mut self, from: Duration, feed: &mut Feed<u64>) -> cool_jazz::Result<()> {
+            for _ in 0..30 {
+                feed.send_preroll(u64::MAX).await;
+            }
+            Film(30).play(from, feed).await
+        }
+    }
+
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(50));
+    let pictures = pipeline.source("film", Cut).then("decode", work(4));
+    pictures.filter(|&it| it != u64::MAX).paced(ms(0)).sink("screen", log.sink());
+    finish(&sim, pipeline);
+    // The source looks every 2 ms whether the decoder has got there.
+    assert_eq!(log.timed(), Vec::from_iter(shown(0..30, 30 * 4 + 2 + 50)));
+}
+
+#[test]
+fn a_file_is_not_held_up_between_items_with_one_timestamp() {
+    struct Burst;
+
+    impl Source for Burst {
+        type Out = u64;
+
+        fn access(&self) -> Access {
+            Access::Seekable
+        }
+
+        async fn play(&mut self, _: Duration, feed: &mut Feed<u64>) -> cool_jazz::Result<()> {
+            for time in [0, 100, 100, 100] {
+                feed.send(ms(time), time).await;
+            }
+            Ok(())
+        }
+    }
+
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(50));
+    pipeline.source("film", Burst).then("decode", work(5)).sink("screen", log.sink());
+    pipeline.iter("other", items([102])).then("lax", work(40)).end();
+    finish(&sim, pipeline);
+    assert_eq!(log.timed(), [(5, 0), (115, 100), (115, 100), (115, 100)]);
 }

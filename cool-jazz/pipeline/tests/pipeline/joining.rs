@@ -165,3 +165,29 @@ fn a_sparse_source_that_sends_gaps_delays_no_frame() {
     finish(&sim, pipeline);
     assert_eq!(log.timed(), [(0, None), (40, None), (80, None), (120, Some(1))]);
 }
+
+#[test]
+fn a_live_track_is_put_in_order_and_what_comes_too_late_is_kept() {
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::new(&sim, ms(100));
+    let (port, track) = pipeline.port("network").unwrap();
+    track.reorder("jitter", ms(30)).sink("screen", log.sink());
+    let run = pipeline.start().unwrap();
+    for (at, time) in [(0, 0), (20, 20), (25, 10), (60, 15), (70, 90), (71, 80)] {
+        until(&sim, at);
+        port.send(Item::new(ms(time), time)).try_now().unwrap();
+    }
+    drop(port);
+    outcome(&sim, run).unwrap();
+    assert_eq!(log.timed(), [(30, 0), (40, 10), (50, 20), (60, 15), (71, 80), (71, 90)]);
+}
+
+#[test]
+fn offline_a_long_track_is_put_in_order() {
+    let (sim, log) = (sim(1), Log::new());
+    let pipeline = Pipeline::offline(&sim);
+    let swapped = items((0..10_000).map(|time| time ^ 1));
+    pipeline.iter("read", swapped).reorder("sort", ms(0)).sink("file", log.sink());
+    finish(&sim, pipeline);
+    assert_eq!(log.values(), steps(0..10_000, 1));
+}
