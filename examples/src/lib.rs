@@ -1,4 +1,4 @@
-//! A media player whose stages are cool-jazz handlers. Start reading at `pipeline` and `stages`.
+//! A media player on `cool-jazz-pipeline`. Start reading at `pipeline` and `stages`.
 //!
 //! It is a library only so that the benchmarks can run the same code on other runtimes.
 //! Its items are not API.
@@ -12,7 +12,6 @@ pub mod media;
 mod options;
 pub mod output;
 pub mod pipeline;
-pub mod playout;
 pub mod report;
 mod rtp;
 mod run;

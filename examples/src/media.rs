@@ -1,4 +1,4 @@
-//! What flows through the pipeline. Every time here is a position on the presentation's timeline.
+//! What flows through the pipeline. Every time here is a timestamp on the pipeline's clock.
 
 use std::time::Duration;
 

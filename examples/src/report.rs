@@ -56,16 +56,26 @@ pub struct StreamReport {
     pub network: Option<Network>,
 }
 
+impl Report {
+    pub(crate) fn add_stream(&mut self, name: String, weight: u32, counts: &Counts, is_live: bool) {
+        let (mut video, network) =
+            (VideoReport::default(), is_live.then(|| counts.network.clone()));
+        video.add(counts);
+        self.video.add(counts);
+        self.streams.push(StreamReport { name, weight, video, network });
+    }
+}
+
 impl VideoReport {
     /// Adds a stream's frames.
-    pub fn add(&mut self, counts: &Counts, lateness: &Lateness) {
+    pub fn add(&mut self, counts: &Counts) {
         self.presented += counts.presented.get();
         self.late += counts.late.get();
         self.dropped += counts.dropped();
         self.stale += counts.stale.get();
         self.shed += counts.shed.get();
         self.undecodable += counts.undecodable.get();
-        self.lateness.merge(lateness);
+        self.lateness.merge(&counts.lateness.lock().unwrap());
     }
 }
 

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use cool_jazz::io::{Signal, Signals};
-use cool_jazz::source::{self, SourceHandle};
 use cool_jazz::trace::{Monitor, Recorder, Recording};
-use cool_jazz::{Grant, Handle, Port, Runtime, policy};
+use cool_jazz::{Grant, Handle, Runtime, policy};
+use futures::StreamExt;
 
 use crate::load::Load;
 use crate::options::Options;
-use crate::pipeline::{Pipeline, Stream};
+use crate::pipeline::{Player, Stream};
 use crate::report::Report;
 use crate::setup;
-use crate::stages::control::{self, Command};
+use crate::stages::control::{Command, Controls};
 use crate::stages::dump::cannot_write;
 use crate::stages::priority::PRESENT;
 use crate::terminal::{self, KeyReader, say};
@@ -26,7 +26,7 @@ const LOAD_PER_PROCESSOR: u16 = 4;
 
 /// Only the first of several runs says what is missing.
 pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Result<Report> {
-    // The source below ends with the pipeline, and a signal must not cut the clean-up short.
+    // The task below ends with the runtime, and a signal must not cut the clean-up short.
     let _caught = Signals::new(QUIT)?;
     let mut builder = Runtime::builder().policy(policy::by_name(&options.policy)?);
     if let Some(processors) = options.processors {
@@ -34,18 +34,19 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
     }
     let runtime = builder.preemption(!options.cooperative).build()?;
 
-    let pipeline = Pipeline::new(runtime.handle())?;
-    let control = pipeline.control();
-    let _signals = quit_on_signals(&runtime, control.clone())?;
+    let mut config = setup::config(options, streams);
+    let player = Player::new(&runtime, streams, &config);
+    let control = player.controls();
+    quit_on_signals(&runtime, control.clone())?;
     let monitor = options.monitor.as_deref().map(|path| Monitor::start(&runtime, path));
     let _monitor = monitor.transpose()?;
-    let (config, mut notices) = setup::config(&runtime, options, streams, &control)?;
+    let mut notices = setup::open(&runtime, options, streams, &mut config, &control)?;
     if let Grant::Refused(why) = runtime.status().preemption {
         notices.push(format!("no preemption: {why}"));
     }
     let recording = options.trace.as_deref().map(|path| record(&runtime, path));
     let recording = recording.transpose()?;
-    let playing = pipeline.start(streams, config)?;
+    let playing = player.start(streams, config)?;
     // Notices come after all that can fail, so that an error stands alone.
     notices.iter().filter(|_| is_first).for_each(|notice| say(notice));
     let _keys = (!options.compare).then(|| KeyReader::listen(control));
@@ -68,17 +69,16 @@ fn record(runtime: &Handle, path: &Path) -> Result<Recording> {
     Recorder::to_file(path).start(runtime).with_context(|| cannot_write(path))
 }
 
-fn quit_on_signals(runtime: &Handle, control: Port<Command>) -> Result<SourceHandle> {
-    let task = runtime.task("signals").priority(PRESENT).deadline(Duration::ZERO);
-    let mut first = None;
-    let signals = source::signals(QUIT)?;
-    Ok(signals.start(task, control, move |signal, control| {
-        if first.get_or_insert_with(Instant::now).elapsed() > FORCE_QUIT_AFTER {
-            terminal::restore();
-            std::process::exit(128 + signal.as_raw());
+fn quit_on_signals(runtime: &Handle, control: Controls) -> Result<()> {
+    let (mut signals, mut first) = (Signals::new(QUIT)?, None);
+    runtime.task("signals").priority(PRESENT).deadline(Duration::ZERO).spawn(async move {
+        while let Some(Ok(signal)) = signals.next().await {
+            if first.get_or_insert_with(Instant::now).elapsed() > FORCE_QUIT_AFTER {
+                terminal::restore();
+                std::process::exit(128 + signal.as_raw());
+            }
+            control.apply(Command::Quit);
         }
-        // A send that fails would end the source, and with it the watch for a second signal.
-        control::try_send(control, Command::Quit);
-        None
-    })?)
+    })?;
+    Ok(())
 }

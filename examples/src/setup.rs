@@ -7,23 +7,26 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use cool_jazz::Handle;
 use cool_jazz::net::UdpSocket;
-use cool_jazz::{Handle, Port};
+use futures::{StreamExt, stream};
 use rustix::net::sockopt::set_socket_recv_buffer_size;
 
 use crate::options::Options;
 use crate::output::dump::{Wav, Y4m};
 use crate::output::sound::{self, AudioSink};
 use crate::output::{target, window};
-use crate::pipeline::{self, Config, Datagrams, Stream};
+use crate::pipeline::{Config, Stream};
 use crate::source::{self, demo};
-use crate::stages::control::Command;
+use crate::stages::control::Controls;
 use crate::stages::dump::{Dump, cannot_write};
-use crate::stages::priority::PRESENT;
+use crate::stages::priority::{self, PRESENT};
+use crate::stages::receive::Datagrams;
 use crate::terminal;
 
 /// A key frame comes in one burst. The kernel grants as much of this as it allows.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+const MAX_DATAGRAM_BYTES: usize = 1 << 16;
 
 pub(crate) fn streams(options: &Options) -> Result<Vec<Stream>> {
     let Options { files, weights, .. } = options;
@@ -38,26 +41,31 @@ pub(crate) fn streams(options: &Options) -> Result<Vec<Stream>> {
     let open = |(number, path): (usize, &PathBuf)| {
         let name = path.display().to_string();
         let clip = source::open(path).with_context(|| name.clone())?;
-        let is_live = clip.media().next().is_some();
-        ensure!(!(is_live && options.fast), "{name}: a live stream cannot be played --fast");
+        ensure!(!(clip.is_live() && options.fast), "{name}: a live stream cannot be played --fast");
         Ok(Stream { weight: weights.get(number).copied().unwrap_or(1), ..Stream::new(&name, clip) })
     };
     files.iter().enumerate().map(open).collect()
 }
 
-/// Opens the sockets, the dumps and the devices. Also gives what the user should be told.
-pub(crate) fn config(
+pub(crate) fn config(options: &Options, streams: &[Stream]) -> Config {
+    Config {
+        is_paced: !options.fast,
+        latency: Duration::from_millis(options.latency),
+        duration: options.duration,
+        has_status_line: terminal::has_status_line() && !options.fast,
+        ..Config::new(streams)
+    }
+}
+
+/// Opens the sockets, the dumps and the devices. It gives what the user should be told.
+pub(crate) fn open(
     runtime: &Handle,
     options: &Options,
     streams: &[Stream],
-    control: &Port<Command>,
-) -> Result<(Config, Vec<String>)> {
+    config: &mut Config,
+    control: &Controls,
+) -> Result<Vec<String>> {
     let mut notices: Vec<_> = streams.iter().filter_map(notice).collect();
-    let mut config = Config::new(streams);
-    config.is_paced = !options.fast;
-    config.latency = Duration::from_millis(options.latency);
-    config.duration = options.duration;
-    config.has_status_line = terminal::has_status_line() && !options.fast;
     config.sockets = listen(streams)?;
 
     let (y4m, wav) = (options.dump_video.as_deref(), options.dump_audio.as_deref());
@@ -74,7 +82,7 @@ pub(crate) fn config(
     }
 
     if video.is_some() && !options.headless {
-        let thread = pipeline::thread(runtime, "window", PRESENT);
+        let thread = runtime.thread("window").priority(PRESENT).weight(priority::weight(PRESENT));
         let viewport = config.viewport.clone();
         match window::open(thread, title(options, streams), viewport, control.clone()) {
             Ok(window) => config.window = Some(window),
@@ -91,7 +99,7 @@ pub(crate) fn config(
     if !addresses.is_empty() {
         notices.push(format!("listening on {}", addresses.join(", ")));
     }
-    Ok((config, notices))
+    Ok(notices)
 }
 
 fn notice(stream: &Stream) -> Option<String> {
@@ -128,7 +136,12 @@ fn listen(streams: &[Stream]) -> Result<Vec<(SocketAddr, Datagrams)>> {
 fn bind(address: SocketAddr) -> io::Result<Datagrams> {
     let socket = std::net::UdpSocket::bind(address)?;
     set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)?;
-    Ok(cool_jazz::source::datagrams(UdpSocket::from_std(socket)?))
+    let state = (UdpSocket::from_std(socket)?, vec![0; MAX_DATAGRAM_BYTES]);
+    let datagrams = stream::unfold(state, |(socket, mut buffer)| async {
+        let datagram = socket.recv_from(&mut buffer).await;
+        Some((datagram.map(|(length, _)| buffer[..length].to_vec()), (socket, buffer)))
+    });
+    Ok(datagrams.boxed())
 }
 
 /// All are checked before any is emptied, so that a refused run destroys nothing.

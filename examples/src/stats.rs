@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -25,6 +26,7 @@ pub struct Counts {
     pub undecodable: Counter,
     /// The greatest lateness in microseconds, since the status line last looked.
     pub worst: Counter,
+    pub lateness: Mutex<Lateness>,
     pub network: Network,
 }
 

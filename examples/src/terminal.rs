@@ -4,11 +4,10 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::sync::OnceLock;
 use std::thread;
 
-use cool_jazz::Port;
 use rustix::process::getpgrp;
 use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
-use crate::stages::control::{self, Command, LONG_SEEK, SHORT_SEEK};
+use crate::stages::control::{Command, Controls, LONG_SEEK, SHORT_SEEK};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
 
@@ -58,7 +57,7 @@ pub(crate) struct KeyReader;
 
 impl KeyReader {
     /// Makes keys into commands, if standard input is a terminal.
-    pub(crate) fn listen(control: Port<Command>) -> Option<Self> {
+    pub(crate) fn listen(control: Controls) -> Option<Self> {
         let mut settings = termios::tcgetattr(io::stdin()).ok().filter(|_| is_ours(io::stdin()))?;
         SETTINGS.set(settings.clone()).ok()?;
         settings.local_modes -= LocalModes::ICANON | LocalModes::ECHO;
@@ -68,7 +67,7 @@ impl KeyReader {
         thread::spawn(move || {
             let mut bytes = [0; 64];
             while let Ok(length @ 1..) = io::stdin().read(&mut bytes) {
-                commands(&bytes[..length]).for_each(|command| control::try_send(&control, command));
+                commands(&bytes[..length]).for_each(|command| control.apply(command));
             }
         });
         Some(Self)

@@ -69,7 +69,8 @@ impl Resampler {
         Ok(sounds)
     }
 
-    fn restart(&mut self, start: Duration) {
+    /// Forgets what it holds.
+    pub(crate) fn restart(&mut self, start: Duration) {
         self.pending.clear();
         self.filter.iter_mut().for_each(|filter| filter.reset());
         let delay = self.filter.as_ref().map_or(0, |filter| filter.output_delay() as u64);

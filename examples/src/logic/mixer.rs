@@ -41,7 +41,7 @@ impl Mixer {
         self.pcm.duration_of(self.next)
     }
 
-    /// Where a stream overlaps itself, as after a seek, the newer sound wins.
+    /// Where a stream overlaps itself, the newer sound wins.
     pub fn add(&mut self, sound: ResampledBlock) {
         let queue = &mut self.queues[sound.stream];
         queue.is_over = sound.is_last;
@@ -73,9 +73,15 @@ impl Mixer {
         (self.next < end).then(|| self.mix(self.pcm.frames_in(PERIOD).min(end - self.next)))
     }
 
-    /// Notes that no more sound will come.
-    pub(crate) fn close(&mut self) {
-        self.queues.iter_mut().for_each(|queue| queue.is_over = true);
+    /// Whether every stream has ended.
+    pub(crate) fn is_over(&self) -> bool {
+        self.queues.iter().all(|queue| queue.is_over)
+    }
+
+    /// Forgets all sound, and goes on from `position`.
+    pub(crate) fn seek(&mut self, position: Duration) {
+        self.next = self.pcm.frames_in(position);
+        self.queues.fill_with(StreamQueue::default);
     }
 
     fn mix(&mut self, frames: u64) -> Block {
@@ -140,7 +146,8 @@ mod tests {
         assert!(mixer.take_complete().is_none());
         add(&mut mixer, (1, 1 << 40, &[10]));
         assert_eq!(mixer.take_complete().unwrap().samples, [11]);
-        mixer.close();
+        let end = |stream| ResampledBlock { stream, at: 0, samples: Vec::new(), is_last: true };
+        (0..2).for_each(|stream| mixer.add(end(stream)));
         assert_eq!(mixer.take_complete().unwrap().samples, [2, 3]);
         assert!(mixer.take_complete().is_none());
     }

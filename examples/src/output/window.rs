@@ -11,7 +11,7 @@ use minifb::{InputCallback, Key, ScaleMode, WindowOptions};
 
 use super::tiles::{Canvas, Viewport};
 use crate::media::{Frame, Size};
-use crate::stages::control::{self, Command};
+use crate::stages::control::{self, Command, Controls};
 
 /// How often keys and resizing are looked at while no frames come.
 const EVENT_PERIOD: Duration = Duration::from_millis(50);
@@ -29,7 +29,7 @@ pub(crate) fn open(
     thread: ThreadBuilder<Request>,
     title: String,
     viewport: Viewport,
-    control: Port<Command>,
+    control: Controls,
 ) -> Result<(Port<Request>, JoinHandle<()>)> {
     let build = move || {
         let mut window = blocking(|| create(&title, viewport.size()))?;
@@ -49,7 +49,7 @@ struct Screen {
     window: minifb::Window,
     canvas: Canvas,
     last_drawn: Time,
-    control: Port<Command>,
+    control: Controls,
 }
 
 impl LocalHandler for Screen {
@@ -84,7 +84,7 @@ impl LocalHandler for Screen {
     async fn stop(&mut self, reason: Stop, _: &mut Context<Request>) -> cool_jazz::Result<()> {
         // The window was closed or is broken. If its streams ended first, so does the run.
         if matches!(reason, Stop::Stopped | Stop::Failed) {
-            control::try_send(&self.control, Command::Quit);
+            self.control.apply(Command::Quit);
         }
         Ok(())
     }
@@ -103,7 +103,7 @@ impl Screen {
 }
 
 /// Asking which keys are down would miss one that is tapped between two frames.
-struct KeyCallback(Port<Command>);
+struct KeyCallback(Controls);
 
 impl InputCallback for KeyCallback {
     fn add_char(&mut self, _: u32) {}
@@ -119,7 +119,7 @@ impl InputCallback for KeyCallback {
             Key::Escape | Key::Q => Command::Quit,
             _ => return,
         };
-        control::try_send(&self.0, command);
+        self.0.apply(command);
     }
 }
 

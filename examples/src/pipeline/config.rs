@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use cool_jazz::source::Source;
 use cool_jazz::{JoinHandle, Port};
 
 use crate::media::PcmFormat;
@@ -11,11 +10,12 @@ use crate::output::dump::{Wav, Y4m};
 use crate::output::sound::AudioSink;
 use crate::output::tiles::Viewport;
 use crate::output::window::Request;
-use crate::playout::LEAD;
 use crate::source::Clip;
 use crate::stages::dump::Dump;
+use crate::stages::receive::Datagrams;
 
-pub(crate) type Datagrams = Source<(Vec<u8>, SocketAddr)>;
+/// How long before it is needed a packet is read and decoded. It absorbs an expensive picture.
+pub const LEAD: Duration = Duration::from_millis(200);
 
 /// One input.
 #[derive(Clone)]
@@ -35,7 +35,7 @@ pub struct Config {
     pub(crate) simulated_cost: Duration,
     /// The format of the mix, if there is any sound.
     pub(crate) pcm: Option<PcmFormat>,
-    /// Each source with the address of the track that it feeds.
+    /// Each socket with the address of the track that it feeds.
     pub(crate) sockets: Vec<(SocketAddr, Datagrams)>,
     pub(crate) viewport: Viewport,
     pub(crate) window: Option<(Port<Request>, JoinHandle<()>)>,
@@ -77,5 +77,10 @@ impl Config {
             audio_dump: None,
             has_status_line: false,
         }
+    }
+
+    /// What the jitter buffer leaves of the latency.
+    pub(super) fn live_lead(&self) -> Duration {
+        self.latency * 4 / 5
     }
 }

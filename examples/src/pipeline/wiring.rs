@@ -1,239 +1,228 @@
-//! The stages that each stream has to itself.
+//! Connects the stages.
+//!
+//! ```text
+//! for each stream:                                                          for all:
+//! read, or receive -> jitter -> defragment -> decode -> scale -> present -> window
+//! read, or receive -> jitter -> defragment -> decode -> resample ---------> merge -> mix -> play
+//! ```
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cool_jazz::thread::ThreadBuilder;
-use cool_jazz::{JoinHandle, Port};
+use cool_jazz::time::Time;
+use cool_jazz_pipeline::{Inputs, Item, Loss, Pipeline, Track};
 
-use super::{Builder, Stream, thread, weight};
+use super::{Config, Stream};
 use crate::codec::pixels::Scaler;
 use crate::codec::resampler::Resampler;
 use crate::codec::{audio, h264};
-use crate::logic::presenter::Presenter;
+use crate::logic::mixer::Mixer;
+use crate::logic::presenter::{LATE, Lag, Presenter};
 use crate::logic::shedder::Shedder;
-use crate::media::{AudioFormat, Packet, VideoFormat};
-use crate::rtp;
-use crate::rtp::sequence::Sequence;
-use crate::rtp::timeline::Timeline;
-use crate::source::{Feed, MediaDescription};
-use crate::stages::adapt::Adapt;
+use crate::media::{Block, Frame, Packet, PcmFormat, Picture};
+use crate::output::dump::Writer;
+use crate::report::AudioReport;
+use crate::rtp::{self, receiver::Receiver, timeline::Timeline};
+use crate::source::Feed;
 use crate::stages::decode_audio::DecodeAudio;
 use crate::stages::decode_video::DecodeVideo;
 use crate::stages::defragment::Defragment;
-use crate::stages::mix::Input;
+use crate::stages::dump::Dump;
+use crate::stages::mix::{Input, Mix, Ticks};
+use crate::stages::play::Play;
 use crate::stages::present::Present;
-use crate::stages::priority::{PICTURES, PRESENT, SOUND};
+use crate::stages::priority::{PICTURES, PLAY, PRESENT, SOUND, weight};
 use crate::stages::read::Read;
-use crate::stages::receive::{Datagram, Receive, TrackReceiver};
+use crate::stages::receive::Receive;
 use crate::stages::resample::Resample;
-use crate::stages::scale::Scale;
-use crate::stages::{AUDIO, TrackKind, VIDEO};
-use crate::stats::Counts;
+use crate::stats::{Counter, Counts};
 use crate::terminal::WarnOnce;
 
-/// Pictures take megabytes, so the mailboxes on their way are short.
+/// Pictures take megabytes, so the queues on their way are short.
 const SHORT_QUEUE: usize = 2;
-/// For mailboxes whose messages wait for their time. Pacing keeps them far from full.
-pub(super) const LONG_QUEUE: usize = 256;
-/// A second of a 50 Mbit/s stream.
-const JITTER_BUFFER: usize = 4096;
-/// A datagram is read and looked at within this, so that the socket does not overflow.
-const RECEIVE_DEADLINE: Duration = Duration::from_millis(5);
+/// For items that wait for their time, or come in bursts.
+const LONG_QUEUE: usize = 256;
+
+pub(super) struct Wiring<'a> {
+    pipeline: &'a Pipeline,
+    latency: Duration,
+    config: &'a mut Config,
+    mix: Option<(Inputs<Input>, PcmFormat)>,
+    lag: Arc<Lag>,
+    groups_shed: Arc<Counter>,
+    /// How many streams with pictures, and with sound, have been connected.
+    tiles: usize,
+    sounds: usize,
+}
 
 /// One stream among the others.
 struct Branch<'a> {
     stream: &'a Stream,
-    before: &'a [Stream],
-    /// What its threads' names end in.
+    /// What its stages' names end in.
     suffix: String,
     /// Its weight over the greatest.
     share: f64,
-    is_live: bool,
-    counts: &'a Arc<Counts>,
+    timeline: Arc<Mutex<Timeline>>,
+    counts: Arc<Counts>,
 }
 
-impl Builder {
-    pub(super) fn stream(
-        &mut self,
+impl<'a> Wiring<'a> {
+    /// It gives the report on the sound, which is whole once the pipeline has finished.
+    pub(super) fn connect(
+        pipeline: &'a Pipeline,
+        latency: Duration,
+        config: &'a mut Config,
         streams: &[Stream],
-        index: usize,
-        counts: &Arc<Counts>,
-        mix: Option<&Port<Input>>,
-    ) -> Result<Option<JoinHandle<Present>>> {
-        let (stream, before) = (&streams[index], &streams[..index]);
-        let suffix = if streams.len() > 1 { format!("-{}", index + 1) } else { String::new() };
+        counts: &[Arc<Counts>],
+    ) -> Result<Arc<Mutex<AudioReport>>> {
+        let (mix, lag, groups_shed, tiles, sounds) = Default::default();
+        let mut wiring = Self { pipeline, latency, config, mix, lag, groups_shed, tiles, sounds };
+        let report = wiring.mix(streams.iter().filter(|it| it.clip.audio.is_some()).count());
         let heaviest = streams.iter().map(|stream| stream.weight).fold(1, u32::max);
-        let share = f64::from(stream.weight) / f64::from(heaviest);
-        let is_live = stream.clip.media().next().is_some();
-        let branch = Branch { stream, before, suffix, share, is_live, counts };
-
-        let (mut live, mut present) = (Vec::new(), None);
-        if let Some(track) = &stream.clip.video {
-            let video = self.video(&branch, &track.format);
-            let (adapt, handle) = video.with_context(|| stream.name.clone())?;
-            live.extend(self.feed(&branch, VIDEO, &track.feed, adapt)?);
-            present = Some(handle);
+        for ((number, stream), counts) in (1..).zip(streams).zip(counts.iter().cloned()) {
+            let suffix = if streams.len() > 1 { format!("-{number}") } else { String::new() };
+            let share = f64::from(stream.weight) / f64::from(heaviest);
+            let rates = stream.clip.media().map(|medium| medium.clock_rate);
+            let timeline = Arc::new(Mutex::new(Timeline::new(wiring.config.latency, rates)));
+            let branch = Branch { stream, suffix, share, timeline, counts };
+            wiring.stream(&branch).with_context(|| stream.name.clone())?;
         }
-        if let (Some(track), Some(mix)) = (&stream.clip.audio, mix) {
-            let decode = self.audio(&branch, &track.format, mix.clone())?;
-            live.extend(self.feed(&branch, AUDIO, &track.feed, decode)?);
-        }
-        if is_live {
-            self.receive(&branch, live)?;
-        }
-        Ok(present)
+        Ok(report)
     }
 
-    fn video(
-        &mut self,
-        branch: &Branch<'_>,
-        format: &VideoFormat,
-    ) -> Result<(Port<Packet>, JoinHandle<Present>)> {
-        let (playout, counts) = (self.playout.clone(), branch.counts);
-        let present = Present {
-            presenter: Presenter::new(counts.clone()),
-            playout: playout.clone(),
-            window: self.config.window.as_ref().map(|(port, _)| port.clone()),
-            tile: branch.before.iter().filter(|stream| stream.clip.video.is_some()).count(),
-        };
-        let capacity = if playout.is_paced { LONG_QUEUE } else { SHORT_QUEUE };
-        let thread = self.thread(branch, "present", PRESENT).capacity(capacity);
-        let (present, handle) = thread.spawn(present)?.split();
-        self.control.paced.push(handle.control());
-        self.control.presents.push(present.clone());
-
-        let (scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
-        let scale = Scale { scaler, viewport, playout: playout.clone(), present };
-        let scale =
-            self.start(self.thread(branch, "scale", PICTURES).capacity(SHORT_QUEUE), scale)?;
-
-        let (dump, capacity) =
-            (self.config.video_dump.take(), if branch.is_live { LONG_QUEUE } else { SHORT_QUEUE });
-        let may_shed = dump.is_none() && playout.is_paced;
-        let decode = DecodeVideo {
-            decoder: h264::Decoder::new(format)?,
-            simulated_cost: self.config.simulated_cost,
-            is_live: branch.is_live,
-            warn_once: branch.warn_once(),
-            playout: playout.clone(),
-            counts: counts.clone(),
-            scale,
-            dump: self.start_dump("dump-video", PICTURES, dump, capacity)?,
-        };
-        let decode =
-            self.start(self.thread(branch, "decode-video", PICTURES).capacity(1), decode)?;
-
-        let shedder = Shedder::new(
-            counts.clone(),
-            self.groups_shed.clone(),
-            may_shed.then_some(branch.share),
-        );
-        let lead = if branch.is_live { self.live_lead() } else { playout.lead };
-        let adapt = Adapt { shedder, lead, playout, decode };
-        let thread = self.thread(branch, "adapt", PICTURES).capacity(SHORT_QUEUE);
-        Ok((self.start(thread, adapt)?, handle))
+    fn mix(&mut self, streams: usize) -> Arc<Mutex<AudioReport>> {
+        let Some(pcm) = self.config.pcm else { return Arc::default() };
+        let (inputs, merged) = self.pipeline.merge("merge");
+        if self.config.is_paced {
+            inputs.add(urgent(self.pipeline.source("tick", Ticks), PLAY));
+        }
+        self.mix = Some((inputs, pcm));
+        let (mixer, report) = (Mixer::new(pcm, streams), Arc::<Mutex<_>>::default());
+        let mix = Mix { mixer, has_sought: true, report: report.clone() };
+        // A stream that is alone is dumped as it is decoded, so that nothing is missing from it.
+        let dump = self.config.audio_dump.take_if(|_| streams > 1);
+        let blocks = dumped(urgent(merged, PLAY).then("mix", mix), "dump-audio", SOUND, dump);
+        let (audio_sink, lag) = (std::mem::take(&mut self.config.audio_sink), self.lag.clone());
+        let play = Play { audio_sink, pcm, lag, clock_starts: 0, report: report.clone() };
+        blocks.paced(play.audio_sink.lead()).sink("play", play);
+        report
     }
 
-    fn audio(
-        &mut self,
-        branch: &Branch<'_>,
-        format: &AudioFormat,
-        mix: Port<Input>,
-    ) -> Result<Port<Packet>> {
-        let audio_index = branch.before.iter().filter(|stream| stream.clip.audio.is_some()).count();
-        let resampler =
-            Resampler::new(audio_index, format.pcm, self.config.pcm.unwrap_or(format.pcm))?;
-        let dump = self.config.audio_dump.take();
-        let decode = DecodeAudio {
-            decoder: audio::Decoder::new(format)?,
-            warn_once: branch.warn_once(),
-            counts: branch.counts.clone(),
-            resample: self
-                .start(self.thread(branch, "resample", SOUND), Resample { resampler, mix })?,
-            dump: self.start_dump("dump-audio", SOUND, dump, LONG_QUEUE)?,
-        };
-        self.start(self.thread(branch, "decode-audio", SOUND), decode)
-    }
-
-    /// Starts what gives a track its packets. A live track is given back, to be received.
-    fn feed(
-        &mut self,
-        branch: &Branch<'_>,
-        kind: TrackKind,
-        feed: &Feed,
-        next: Port<Packet>,
-    ) -> Result<Option<(MediaDescription, TrackReceiver)>> {
-        let (playout, TrackKind { label, priority }) = (self.playout.clone(), kind);
-        match feed.clone() {
-            Feed::Stored(packets) => {
-                let read = Read { packets, kind, playout, next, control: self.commands.clone() };
-                let thread = self.thread(branch, &format!("read-{label}"), priority);
-                let (reader, handle) = thread.spawn(read)?.split();
-                self.control.readers.push(reader);
-                self.control.paced.push(handle.control());
-                self.join_later(handle);
-                Ok(None)
+    fn stream(&mut self, branch: &Branch<'_>) -> Result<()> {
+        let Branch { stream: Stream { name, clip, .. }, counts, .. } = branch;
+        if let Some(video) = &clip.video {
+            let dump = self.config.video_dump.take();
+            let share = (dump.is_none() && self.config.is_paced).then_some(branch.share);
+            let decode = DecodeVideo {
+                decoder: h264::Decoder::new(&video.format)?,
+                shedder: Shedder::new(counts.clone(), self.groups_shed.clone(), share),
+                lead: if clip.is_live() { self.config.live_lead() } else { self.latency },
+                last_began: Time::ZERO,
+                simulated_cost: self.config.simulated_cost,
+                warn_once: WarnOnce::new(name),
+                counts: counts.clone(),
+            };
+            let packets = branch.weighted(self.packets(branch, "video", &video.feed));
+            let mut pictures = packets.then(&branch.name("decode-video"), decode);
+            if clip.is_live() {
+                // They leave the decoder in decoding order.
+                let hold = self.latency.saturating_sub(self.config.latency / 4);
+                pictures = pictures.reorder(&branch.name("reorder"), hold);
             }
-            Feed::Live(medium) => {
-                let (depayloader, counts) =
-                    (rtp::depayloader(medium.payload), branch.counts.clone());
-                let stage = Defragment { depayloader, last: None, playout, counts, next };
-                let thread = self.thread(branch, &format!("defragment-{label}"), priority);
-                let defragment = self.start(thread.capacity(JITTER_BUFFER), stage)?;
-                let sequence = Sequence::new(self.config.latency - self.live_lead());
-                Ok(Some((medium, TrackReceiver::new(kind, medium, sequence, defragment))))
-            }
+            let (mut scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
+            let scale = move |it: Item<Picture>| Ok(scaler.scale(&it.value, viewport.tile())?);
+            let pictures = dumped(pictures, "dump-video", PICTURES, dump).queue(SHORT_QUEUE);
+            self.present(branch, pictures.try_map(&branch.name("scale"), scale));
         }
-    }
-
-    fn receive(
-        &mut self,
-        branch: &Branch<'_>,
-        live: Vec<(MediaDescription, TrackReceiver)>,
-    ) -> Result<()> {
-        let (media, tracks): (Vec<_>, _) = live.into_iter().unzip();
-        let timeline = Timeline::new(self.config.latency, media.iter().map(|m| m.clock_rate));
-        let (playout, counts) = (self.playout.clone(), branch.counts.clone());
-        let receive = Receive { tracks, timeline, lead: self.live_lead(), playout, counts };
-        let receive = self.start(self.thread(branch, "receive", SOUND), receive)?;
-        for (track, medium) in media.iter().enumerate() {
-            for (_, socket) in self.config.sockets.extract_if(.., |(at, _)| *at == medium.address) {
-                // A deadline that is always past makes it urgent under any policy.
-                let task = self.runtime.task(format!("socket{}", branch.suffix));
-                let task = task.deadline(RECEIVE_DEADLINE).priority(SOUND).weight(weight(SOUND));
-                let receive = receive.clone();
-                self.control.unread_sockets.push(Box::new(move || {
-                    socket.start(task, receive, move |(bytes, _), receive| {
-                        Some(receive.send(Datagram { track, bytes }).deadline(RECEIVE_DEADLINE))
-                    })
-                }));
-            }
+        if let Some(audio) = &clip.audio {
+            let (decoder, warn_once) = (audio::Decoder::new(&audio.format)?, WarnOnce::new(name));
+            let decode = DecodeAudio { decoder, warn_once, counts: counts.clone() };
+            let packets = urgent(self.packets(branch, "audio", &audio.feed), SOUND);
+            self.play(
+                branch,
+                packets.then(&branch.name("decode-audio"), decode),
+                audio.format.pcm,
+            )?;
         }
         Ok(())
     }
 
-    /// What the jitter buffer leaves of the latency.
-    fn live_lead(&self) -> Duration {
-        self.config.latency * 4 / 5
+    fn packets(&mut self, branch: &Branch<'_>, kind: &str, feed: &Feed) -> Track<Packet> {
+        let name = |stage| branch.name(&format!("{stage}-{kind}"));
+        let medium = match feed.clone() {
+            Feed::Live(medium) => medium,
+            Feed::Stored(packets) => {
+                return self.pipeline.source(&name("read"), Read { packets, has_played: false });
+            }
+        };
+        let sockets = self.config.sockets.extract_if(.., |(at, _)| *at == medium.address);
+        let datagrams = futures::stream::select_all(sockets.map(|(_, socket)| socket));
+        let track =
+            branch.stream.clip.media().take_while(|it| it.address != medium.address).count();
+        let (lead, counts) = (self.config.live_lead(), branch.counts.clone());
+        let (session, jitter) = ((branch.timeline.clone(), track), self.config.latency - lead);
+        let receiver = Receiver::new(session, medium.payload_type, jitter, counts.clone());
+        let (depayloader, latency) = (rtp::depayloader(medium.payload), self.latency);
+        urgent(self.pipeline.live(&name("socket"), datagrams), SOUND)
+            .then(&name("receive"), Receive { receiver, clock_starts: 0 })
+            .reorder(&name("jitter"), Duration::ZERO)
+            .then(
+                &name("defragment"),
+                Defragment { depayloader, last: None, lead, latency, counts },
+            )
+            .queue(LONG_QUEUE)
     }
 
-    /// Under a proportional policy, the stream's weight is its share of the work on pictures.
-    fn thread<M: Send + 'static>(
-        &self,
-        branch: &Branch<'_>,
-        name: &str,
-        priority: i32,
-    ) -> ThreadBuilder<M> {
-        let share = if priority == PICTURES { branch.share } else { 1.0 };
-        let thread = thread(&self.runtime, &format!("{name}{}", branch.suffix), priority);
-        thread.weight((f64::from(weight(priority)) * share).ceil() as u32)
+    fn present(&mut self, branch: &Branch<'_>, frames: Track<Frame>) {
+        let present = Present {
+            presenter: Presenter::new(branch.counts.clone()),
+            lag: self.lag.clone(),
+            window: self.config.window.as_ref().map(|(port, _)| port.clone()),
+            tile: self.tiles,
+        };
+        self.tiles += 1;
+        let frames = frames.queue(if self.config.is_paced { LONG_QUEUE } else { SHORT_QUEUE });
+        let frames = urgent(frames, PRESENT).latency(self.latency + LATE).paced(LATE);
+        frames.sink(&branch.name("present"), present);
+    }
+
+    fn play(&mut self, branch: &Branch<'_>, blocks: Track<Block>, from: PcmFormat) -> Result<()> {
+        let (mix, pcm) = self.mix.as_ref().context("there is no mix")?;
+        let resampler = Resampler::new(self.sounds, from, *pcm)?;
+        self.sounds += 1;
+        let resample = Resample { resampler, pcm: *pcm, end: Duration::ZERO };
+        let blocks = dumped(blocks, "dump-audio", SOUND, self.config.audio_dump.take());
+        mix.add(blocks.then(&branch.name("resample"), resample));
+        Ok(())
     }
 }
 
 impl Branch<'_> {
-    fn warn_once(&self) -> WarnOnce {
-        WarnOnce::new(&self.stream.name)
+    fn name(&self, stage: &str) -> String {
+        format!("{stage}{}", self.suffix)
     }
+
+    /// Under a proportional policy, the stream's weight is its share of the work on pictures.
+    fn weighted<T: Send + 'static>(&self, pictures: Track<T>) -> Track<T> {
+        pictures.priority(PICTURES).weight((f64::from(weight(PICTURES)) * self.share).ceil() as u32)
+    }
+}
+
+fn urgent<T: Send + 'static>(track: Track<T>, priority: i32) -> Track<T> {
+    track.priority(priority).weight(weight(priority))
+}
+
+/// Gives a copy of the track to the dump, if there is one.
+fn dumped<W: Writer<Item: Clone>>(
+    track: Track<W::Item>,
+    name: &str,
+    priority: i32,
+    dump: Option<Dump<W>>,
+) -> Track<W::Item> {
+    let Some(dump) = dump else { return track };
+    let tee = track.tee();
+    let capacity = if priority == SOUND { LONG_QUEUE } else { SHORT_QUEUE };
+    urgent(tee.branch(Loss::Never), priority).queue(capacity).sink(name, dump);
+    tee.branch(Loss::Never)
 }

@@ -2,8 +2,9 @@
 
 mod aac;
 mod h264;
+pub(crate) mod receiver;
 pub(crate) mod sdp;
-pub(crate) mod sequence;
+mod sequence;
 pub(crate) mod timeline;
 
 use std::time::Duration;

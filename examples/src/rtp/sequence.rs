@@ -1,4 +1,4 @@
-//! Gives each datagram a release time, such that a mailbox delivers them in the sender's order.
+//! Gives each datagram a release time, such that these sort them into the sender's order.
 //!
 //! One that comes in order is held for the jitter time. One that fills a gap is released a
 //! nanosecond before its successor.

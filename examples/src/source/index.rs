@@ -79,15 +79,6 @@ impl Index {
         });
         Some((data, entry.is_key))
     }
-
-    /// When the last of the track is presented.
-    pub(super) fn end(&self) -> Option<Duration> {
-        let times = self.entries.iter().filter_map(|entry| entry.timing.pts);
-        let tail = times.clone().rev().take(TAIL).max()?;
-        let mut later: Vec<_> = times.filter(|&pts| pts > tail).collect();
-        later.sort_unstable();
-        Some(later.iter().fold(tail, |end, &pts| if pts - end < LONGEST_GAP { pts } else { end }))
-    }
 }
 
 impl Store {
@@ -115,13 +106,23 @@ impl Entry {
 }
 
 /// Links each entry to the next. Files do not always keep the promise that `dts` makes, so it is
-/// enforced here.
+/// enforced here. What is stamped far beyond the end of the track is hidden.
 pub(super) fn link_dts(entries: &mut [Entry]) {
-    let mut next_dts = None;
+    let (mut next_dts, end) = (None, end(entries));
     for Entry { timing, .. } in entries.iter_mut().rev() {
+        timing.pts.take_if(|pts| Some(*pts) > end);
         timing.dts = next_dts.into_iter().chain(timing.pts).fold(timing.dts, Duration::min);
         timing.next_dts = next_dts.replace(timing.dts);
     }
+}
+
+/// When the last of the track is presented.
+fn end(entries: &[Entry]) -> Option<Duration> {
+    let times = entries.iter().filter_map(|entry| entry.timing.pts);
+    let tail = times.clone().rev().take(TAIL).max()?;
+    let mut later: Vec<_> = times.filter(|&pts| pts > tail).collect();
+    later.sort_unstable();
+    Some(later.iter().fold(tail, |end, &pts| if pts - end < LONGEST_GAP { pts } else { end }))
 }
 
 /// A ratio of two numbers that are not zero, in its lowest terms.

@@ -96,6 +96,10 @@ impl Clip {
         Contents { video, audio, is_damaged: false }.into_clip(None)
     }
 
+    pub(crate) fn is_live(&self) -> bool {
+        self.media().next().is_some()
+    }
+
     /// The tracks that come from the network.
     pub(crate) fn media(&self) -> impl Iterator<Item = &MediaDescription> {
         let feeds = self.video.iter().map(|t| &t.feed).chain(self.audio.iter().map(|t| &t.feed));

@@ -1,4 +1,4 @@
-//! A stored track's packets, placed on the presentation's timeline.
+//! A stored track's packets, from the start or from a seek.
 
 use std::time::Duration;
 
@@ -13,9 +13,8 @@ use crate::media::{Gap, Packet, Timing};
 pub struct Packets {
     reader: Reader,
     gap: Option<Gap>,
-    /// The clip is played from `from` on, and that goes at `at` on the presentation's timeline.
+    /// Where playing starts.
     from: Duration,
-    at: Duration,
 }
 
 /// A reader's times count from the start of the clip.
@@ -27,7 +26,7 @@ pub(super) enum Reader {
 
 impl Packets {
     pub(super) fn new(reader: Reader) -> Self {
-        Self { reader, gap: None, from: Duration::ZERO, at: Duration::ZERO }
+        Self { reader, gap: None, from: Duration::ZERO }
     }
 
     /// Goes back to the key frame for `from`. Whatever is presented before `from` is hidden.
@@ -39,11 +38,6 @@ impl Packets {
         (self.from, self.gap) = (from, Some(Gap::Seek));
     }
 
-    /// Says where on the timeline the packets go from now on.
-    pub fn set_start_position(&mut self, at: Duration) {
-        self.at = at;
-    }
-
     /// The timing of the next packet.
     pub fn peek(&self) -> Option<Timing> {
         let (timing, is_sound) = match &self.reader {
@@ -51,25 +45,17 @@ impl Packets {
             Reader::SoundFile(file) => (file.peek()?, true),
         };
         let Timing { pts, skip, trim, dts, next_dts } = timing;
-        let place = |time| self.place(time);
         // Sound is cut to the sample.
         let is_cut = is_sound && next_dts.is_none_or(|next| next > self.from);
         let skip = skip + pts.map_or(Duration::ZERO, |pts| self.from.saturating_sub(pts));
-        let pts = pts.filter(|&pts| pts >= self.from || is_cut).map(place);
-        Some(Timing { pts, skip, trim, dts: place(dts), next_dts: next_dts.map(place) })
+        let pts = pts.filter(|&pts| pts >= self.from || is_cut).map(|pts| pts.max(self.from));
+        Some(Timing { pts, skip, trim, dts, next_dts })
     }
 
-    /// Where on the timeline the last of the track is presented. Ask once it has all been read.
-    pub(crate) fn end(&self) -> Option<Duration> {
-        let end = match &self.reader {
-            Reader::Index(index) => index.end(),
-            Reader::SoundFile(file) => file.last_pts(),
-        };
-        end.map(|end| self.place(end))
-    }
-
-    fn place(&self, time: Duration) -> Duration {
-        self.at + time.saturating_sub(self.from)
+    /// When the last picture is presented. It is `None` for sound.
+    pub(crate) fn last_picture(&self) -> Option<Duration> {
+        let Reader::Index(index) = &self.reader else { return None };
+        index.entries.iter().filter_map(|it| it.timing.pts).max().filter(|_| !index.is_sound())
     }
 }
 

@@ -1,34 +1,39 @@
-//! Decodes packets into pictures.
+//! Decodes packets into pictures, and sheds those for which there is no time.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use cool_jazz::Result;
 use cool_jazz::time::{self, Time};
-use cool_jazz::{Context, Flow, Handler, Port, Result};
+use cool_jazz_pipeline::{Item, Output, Stage};
 
-use super::dump;
 use crate::codec::h264::Decoder;
+use crate::logic::shedder::Shedder;
 use crate::media::{Packet, Picture};
-use crate::playout::Playout;
 use crate::stats::Counts;
 use crate::terminal::WarnOnce;
 
 pub(crate) struct DecodeVideo {
     pub(crate) decoder: Decoder,
+    pub(crate) shedder: Shedder,
+    /// How long before its deadline a packet comes, if nothing holds it up.
+    pub(crate) lead: Duration,
+    pub(crate) last_began: Time,
     /// What a picture costs on a virtual clock, where computing takes no time.
     pub(crate) simulated_cost: Duration,
-    pub(crate) is_live: bool,
     pub(crate) warn_once: WarnOnce,
-    pub(crate) playout: Playout,
     pub(crate) counts: Arc<Counts>,
-    pub(crate) scale: Port<Picture>,
-    pub(crate) dump: Option<Port<Picture>>,
 }
 
-impl Handler for DecodeVideo {
-    type Message = Packet;
+impl Stage for DecodeVideo {
+    type In = Packet;
+    type Out = Picture;
 
-    async fn handle(&mut self, packet: Packet, _: &mut Context<Packet>) -> Result<Flow> {
+    async fn process(&mut self, item: Item<Packet>, out: &mut Output<Picture>) -> Result<()> {
+        // A packet that is next in line costs nothing by waiting, so its wait counts only until then.
+        let was_next = std::mem::replace(&mut self.last_began, time::now());
+        let waited = (was_next + self.lead) - out.deadline(item.time);
+        let packet = self.shedder.adapt(item.value, waited, time::now());
         time::work(self.simulated_cost * u32::from(!packet.data.is_empty())).await;
         let pictures = self.decoder.decode(&packet).unwrap_or_else(|why| {
             self.counts.undecodable.add(1);
@@ -37,15 +42,8 @@ impl Handler for DecodeVideo {
         });
         self.decoder.take_concealed().inspect(|why| self.warn_once.warn(why));
         for picture in pictures {
-            // With B-frames, this may be an earlier packet's picture, which has its own time.
-            let due = self.playout.due(picture.pts);
-            // Live pictures leave in decoding order, and release times sort them.
-            let release = if self.is_live { due } else { Time::ZERO };
-            dump::copy(&picture, self.dump.as_ref(), release).await;
-            if self.scale.send(picture).deadline(due).await.is_err() {
-                return Ok(Flow::Stop);
-            }
+            out.send(picture.pts, picture).await;
         }
-        Ok(Flow::Continue)
+        Ok(())
     }
 }

@@ -1,10 +1,10 @@
-//! Writes a copy of each picture or block to a file, on a branch of the pipeline.
+//! Writes each picture or block to a file.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Context as _;
-use cool_jazz::time::Time;
-use cool_jazz::{Context, Flow, Handler, Port, Result, Stop};
+use anyhow::Context;
+use cool_jazz::Result;
+use cool_jazz_pipeline::{Item, Output, Stage};
 
 use crate::output::dump::Writer;
 
@@ -13,28 +13,16 @@ pub(crate) struct Dump<W> {
     pub(crate) path: PathBuf,
 }
 
-impl<W: Writer> Handler for Dump<W> {
-    type Message = W::Item;
+impl<W: Writer> Stage for Dump<W> {
+    type In = W::Item;
+    type Out = ();
 
-    async fn handle(&mut self, item: W::Item, _: &mut Context<W::Item>) -> Result<Flow> {
-        self.writer.write(&item).with_context(|| cannot_write(&self.path))?;
-        Ok(Flow::Continue)
+    async fn process(&mut self, item: Item<W::Item>, _: &mut Output<()>) -> Result<()> {
+        Ok(self.writer.write(&item.value).with_context(|| cannot_write(&self.path))?)
     }
 
-    async fn stop(&mut self, _: Stop, _: &mut Context<W::Item>) -> Result<()> {
+    async fn finish(&mut self) -> Result<()> {
         Ok(self.writer.flush().with_context(|| cannot_write(&self.path))?)
-    }
-}
-
-/// Sends a copy to the dump, if there is one.
-pub(super) async fn copy<M: Clone + Send + 'static>(
-    item: &M,
-    dump: Option<&Port<M>>,
-    release: Time,
-) {
-    if let Some(dump) = dump {
-        // The port closes only if the dump fails, and that ends the run.
-        let _ = dump.send(item.clone()).release(release).await;
     }
 }
 

@@ -1,83 +1,79 @@
-//! Mixes the streams on time, whether or not they have all come, and holds each block back until
-//! the device has room for it.
+//! Adds up the streams' sound. In real time a tick among it asks for each block, so that the
+//! device gets silence where a stream has nothing or comes too late.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use cool_jazz::time::{self, Time};
-use cool_jazz::{Context, Flow, Handler, Port, Result, Stop};
+use cool_jazz::Result;
+use cool_jazz_pipeline::{Access, Feed, Item, Output, Source, Stage};
 
-use super::priority::PLAY;
-use super::{AUDIO, dump};
-use crate::logic::mixer::Mixer;
-use crate::media::{Block, PcmFormat, ResampledBlock};
-use crate::playout::Playout;
-
-/// Of blocks this late, only the first is sent on, to show the underrun. Otherwise a backlog could
-/// grow faster than it is played.
-const MAX_LATENESS: Duration = Duration::from_millis(100);
+use crate::logic::mixer::{Mixer, PERIOD};
+use crate::media::{Block, ResampledBlock};
+use crate::report::AudioReport;
 
 pub(crate) enum Input {
     Sound(ResampledBlock),
-    /// Comes once a period.
-    Tick,
+    /// The mix sets this once all sound has ended, which ends the ticks until a seek.
+    Tick(Arc<AtomicBool>),
 }
 
-pub(crate) struct Mix {
-    pub(crate) mixer: Mixer,
-    pub(crate) pcm: PcmFormat,
-    /// How much sound the device holds.
-    pub(crate) buffer: Duration,
-    pub(crate) is_behind: bool,
-    pub(crate) playout: Playout,
-    pub(crate) play: Port<Block>,
-    pub(crate) dump: Option<Port<Block>>,
-}
+pub(crate) struct Ticks;
 
-impl Handler for Mix {
-    type Message = Input;
+impl Source for Ticks {
+    type Out = Input;
 
-    async fn handle(&mut self, input: Input, _: &mut Context<Input>) -> Result<Flow> {
-        let tick = matches!(input, Input::Tick).then(time::now);
-        if let Input::Sound(sound) = input {
-            self.mixer.add(sound);
-        }
-        while let Some(block) = self.next_block(tick) {
-            if !self.pass_on(block).await {
-                return Ok(Flow::Stop);
-            }
-        }
-        Ok(Flow::Continue)
+    fn access(&self) -> Access {
+        Access::Seekable
     }
 
-    async fn stop(&mut self, _: Stop, _: &mut Context<Input>) -> Result<()> {
-        self.mixer.close();
-        while let Some(block) = self.mixer.take_complete()
-            && !self.playout.is_past_end(block.pts)
-            && self.pass_on(block).await
-        {}
+    async fn play(&mut self, mut time: Duration, feed: &mut Feed<Input>) -> Result<()> {
+        let is_over = Arc::new(AtomicBool::new(false));
+        while !is_over.load(SeqCst) {
+            feed.send(time, Input::Tick(is_over.clone())).await;
+            time += PERIOD;
+        }
         Ok(())
     }
 }
 
-impl Mix {
-    fn next_block(&mut self, tick: Option<Time>) -> Option<Block> {
-        if !self.playout.is_paced {
-            return self.mixer.take_complete();
+pub(crate) struct Mix {
+    pub(crate) mixer: Mixer,
+    pub(crate) has_sought: bool,
+    pub(crate) report: Arc<Mutex<AudioReport>>,
+}
+
+impl Stage for Mix {
+    type In = Input;
+    type Out = Block;
+
+    async fn process(&mut self, item: Item<Input>, out: &mut Output<Block>) -> Result<()> {
+        if std::mem::take(&mut self.has_sought) {
+            self.mixer.seek(out.clock().start());
         }
-        // That is one period before the block fits in the buffer, so a tick comes in between.
-        let is_time = self.playout.release(self.mixer.position(), self.buffer) <= tick?;
-        (is_time && !self.playout.is_paused()).then(|| self.mixer.take())
+        match item.value {
+            Input::Sound(sound) => self.mixer.add(sound),
+            Input::Tick(is_over) if self.mixer.is_over() => is_over.store(true, SeqCst),
+            Input::Tick(_) => {
+                while self.mixer.position() + PERIOD / 2 < item.time {
+                    out.send(self.mixer.position(), self.mixer.take()).await;
+                }
+            }
+        }
+        while (out.clock().is_offline() || self.mixer.is_over())
+            && let Some(block) = self.mixer.take_complete()
+        {
+            out.send(block.pts, block).await;
+        }
+        Ok(())
     }
 
-    async fn pass_on(&mut self, block: Block) -> bool {
-        dump::copy(&block, self.dump.as_ref(), Time::ZERO).await;
-        let fits = self.playout.release(self.pcm.end_of(&block), self.buffer);
-        let runs_dry = self.playout.due(block.pts);
-        let is_behind = time::now() - runs_dry > MAX_LATENESS;
-        if std::mem::replace(&mut self.is_behind, is_behind) && is_behind {
-            return true;
-        }
-        let send = self.play.send(block).release(fits).deadline(runs_dry);
-        send.priority(PLAY).label(AUDIO.label).await.is_ok()
+    fn reset(&mut self) {
+        self.has_sought = true;
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        self.report.lock().unwrap().gaps = self.mixer.gaps;
+        Ok(())
     }
 }

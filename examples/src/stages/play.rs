@@ -1,13 +1,14 @@
-//! Writes blocks to the sound device, and keeps the timeline in step with that device's clock.
+//! Writes blocks to the sound device, whose clock the pipeline follows.
 
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
-use anyhow::Context as _;
-use cool_jazz::{Context, Flow, Handler, Result, Stop, time};
+use anyhow::Context;
+use cool_jazz::{Result, time};
+use cool_jazz_pipeline::{Item, Output, Stage};
 
+use crate::logic::presenter::Lag;
 use crate::media::{Block, PcmFormat};
 use crate::output::sound::AudioSink;
-use crate::playout::Playout;
 use crate::report::AudioReport;
 
 const FAILED: &str = "the sound device failed";
@@ -15,42 +16,37 @@ const FAILED: &str = "the sound device failed";
 pub(crate) struct Play {
     pub(crate) audio_sink: AudioSink,
     pub(crate) pcm: PcmFormat,
-    pub(crate) playout: Playout,
-    pub(crate) paused_for: Duration,
-    pub(crate) report: AudioReport,
+    pub(crate) lag: Arc<Lag>,
+    pub(crate) clock_starts: u32,
+    pub(crate) report: Arc<Mutex<AudioReport>>,
 }
 
-impl Handler for Play {
-    type Message = Block;
+impl Stage for Play {
+    type In = Block;
+    type Out = ();
 
-    async fn handle(&mut self, block: Block, _: &mut Context<Block>) -> Result<Flow> {
-        let (end, now) = (self.pcm.end_of(&block), time::now());
-        self.report.blocks += 1;
-        if self.playout.is_paced {
-            self.report.lateness.record(now - self.playout.release(end, self.audio_sink.buffer()));
-        }
-        let late = now - self.playout.due(block.pts);
-        let paused_before = std::mem::replace(&mut self.paused_for, self.playout.paused_for());
-        let written =
-            self.audio_sink.write(&block.samples, end - block.pts, late).context(FAILED)?;
-
-        // Running dry in a pause is no fault.
-        self.report.underruns += u64::from(written.ran_dry && self.paused_for == paused_before);
+    async fn process(&mut self, item: Item<Block>, out: &mut Output<()>) -> Result<()> {
+        let (end, now) = (self.pcm.end_of(&item.value), time::now());
+        let late = now - out.deadline(item.time);
+        let written = self.audio_sink.write(&item.value.samples, end - item.time, late);
+        let written = written.context(FAILED)?;
         if let Some(delay) = written.delay {
-            // A device that was asleep may take a second to start, which is too far to drift.
-            if delay.queued > self.audio_sink.buffer() * 3 / 2 {
-                self.playout.postpone((now + delay.queued) - self.playout.due(end));
-            }
-            self.playout.sync_to_device(end, time::now() + delay.queued, delay.output_latency);
+            out.sync_clock(end, time::now() + delay.queued);
+            self.lag.approach(delay.output_latency);
         }
-        Ok(Flow::Continue)
-    }
 
-    /// Unless the device has failed, plays out what it holds, even of a stream that was cut short.
-    async fn stop(&mut self, reason: Stop, _: &mut Context<Block>) -> Result<()> {
-        if reason != Stop::Failed {
-            self.audio_sink.drain().context(FAILED)?;
+        // Running dry in a pause or a seek is no fault.
+        let starts = std::mem::replace(&mut self.clock_starts, out.clock().starts());
+        let mut report = self.report.lock().unwrap();
+        report.blocks += 1;
+        report.underruns += u64::from(written.ran_dry && starts == self.clock_starts);
+        if !out.clock().is_offline() {
+            report.lateness.record((now + self.audio_sink.lead()) - out.deadline(item.time));
         }
         Ok(())
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        Ok(self.audio_sink.drain().context(FAILED)?)
     }
 }

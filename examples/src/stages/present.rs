@@ -1,42 +1,48 @@
-//! Shows a stream's frames. Each arrives at its time.
+//! Shows a stream's frames. Each arrives when the sound that goes with it leaves the device's buffer.
 
-use cool_jazz::{Context, Flow, Handler, Port, Result, time};
+use std::sync::Arc;
 
-use crate::logic::presenter::Presenter;
+use cool_jazz::{Port, Result, time};
+use cool_jazz_pipeline::{Item, Output, Stage};
+
+use crate::logic::presenter::{LATE, Lag, Presenter};
 use crate::media::Frame;
 use crate::output::window::Request;
-use crate::playout::Playout;
 
 pub(crate) struct Present {
     pub(crate) presenter: Presenter,
-    pub(crate) playout: Playout,
+    pub(crate) lag: Arc<Lag>,
     pub(crate) window: Option<Port<Request>>,
     pub(crate) tile: usize,
 }
 
-impl Handler for Present {
-    type Message = Frame;
+impl Stage for Present {
+    type In = Frame;
+    type Out = ();
 
-    async fn handle(&mut self, frame: Frame, _: &mut Context<Frame>) -> Result<Flow> {
-        let pts = frame.pts;
-        // A pause or the sound clock may have moved that time since the frame was sent.
-        while self.playout.is_paced && time::now() < self.playout.presentation_time(pts) {
-            if self.playout.is_past_end(pts) {
-                return Ok(Flow::Continue);
+    async fn process(&mut self, frame: Item<Frame>, out: &mut Output<()>) -> Result<()> {
+        let (mut pts, mut due) = (frame.time, None);
+        if !out.clock().is_offline() {
+            // A frame that is stamped far ahead comes at once, and must not make the next stale.
+            pts = pts.min(out.clock().position());
+            let time = (out.deadline(pts) - LATE).min(time::now()) + self.lag.get();
+            if time > time::now() {
+                time::sleep(time).await;
             }
-            let wake = self.playout.presentation_time(pts).min(time::now() + self.playout.lead);
-            time::sleep(wake).await;
-        }
-        let due = self.playout.is_paced.then(|| self.playout.presentation_time(pts));
-        if due.is_some_and(|due| !self.presenter.should_show(pts, due, time::now())) {
-            return Ok(Flow::Continue);
+            if !self.presenter.should_show(pts, *due.insert(time), time::now()) {
+                return Ok(());
+            }
         }
         let shown = match &self.window {
-            Some(window) => window.call(|taken| Request::Show(self.tile, frame, taken)).await,
+            Some(window) => window.call(|taken| Request::Show(self.tile, frame.value, taken)).await,
             None => Ok(time::now()),
         };
-        let Ok(shown) = shown else { return Ok(Flow::Stop) };
-        self.presenter.shown(pts, due, shown);
-        Ok(Flow::Continue)
+        // A window that has closed stops the pipeline itself.
+        shown.into_iter().for_each(|shown| self.presenter.shown(pts, due, shown));
+        Ok(())
+    }
+
+    fn reset(&mut self) {
+        self.presenter = Presenter::new(self.presenter.counts.clone());
     }
 }

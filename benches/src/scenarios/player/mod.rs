@@ -4,7 +4,7 @@ mod peers;
 mod workload;
 
 use cool_jazz_examples::load::Load;
-use cool_jazz_examples::pipeline::{Config, Pipeline, Stream};
+use cool_jazz_examples::pipeline::{Config, Player, Stream};
 use cool_jazz_examples::report::Report;
 
 use self::workload::{LOAD, PROCESSORS, Workload};
@@ -58,8 +58,8 @@ fn measure(demand: u32, play: fn(&Workload) -> Report) -> Sample {
 fn on_jazz(workload: &Workload) -> Report {
     let runtime = cool_jazz::Runtime::builder().processors(PROCESSORS).build().unwrap();
     let streams: Vec<_> = workload.clips.iter().map(|clip| Stream::new("", clip.clone())).collect();
-    let pipeline = Pipeline::new(runtime.handle()).unwrap();
-    let playing = pipeline.start(&streams, Config::new(&streams)).unwrap();
+    let config = Config::new(&streams);
+    let playing = Player::new(&runtime, &streams, &config).start(&streams, config).unwrap();
     let load = Load::start(&runtime, LOAD).unwrap();
     let report = runtime.block_on(playing).unwrap();
     Report { load: load.finish(), ..report }

@@ -1,7 +1,7 @@
 //! The player's stages on tokio and on kernel threads.
 //!
 //! The decoders, the scaler, the mixer and the rules for shedding and dropping are the player's
-//! own. Channels of the same sizes stand in for mailboxes, and sleeps for release times.
+//! own. Channels stand in for its queues, and sleeps for its pacing.
 
 use std::sync::Arc;
 use std::thread;
@@ -17,7 +17,7 @@ use cool_jazz_examples::logic::presenter::Presenter;
 use cool_jazz_examples::logic::shedder::Shedder;
 use cool_jazz_examples::media::{AudioFormat, Frame, Packet, Picture, ResampledBlock, VideoFormat};
 use cool_jazz_examples::output::sound::simulated::{BUFFER, Simulated};
-use cool_jazz_examples::playout::{LEAD, Playout};
+use cool_jazz_examples::pipeline::LEAD;
 use cool_jazz_examples::report::{AudioReport, LoadReport, Report};
 use cool_jazz_examples::source::{Clip, Track};
 use cool_jazz_examples::stats::{Counter, Counts};
@@ -27,6 +27,20 @@ use tokio::sync::oneshot;
 
 use super::workload::{LOAD, MIX, PROCESSORS, Workload, packets, tile};
 use crate::runtimes::{CAPACITY, Executor, Tokio};
+
+/// When the start of the clips is presented.
+#[derive(Clone, Copy)]
+struct Playout(Time);
+
+impl Playout {
+    fn due(self, position: Duration) -> Time {
+        self.0 + position
+    }
+
+    fn release(self, position: Duration, ahead: Duration) -> Time {
+        self.due(position) - ahead
+    }
+}
 
 /// Where stages run.
 trait Backend: 'static {
@@ -103,28 +117,26 @@ pub(super) fn on_threads(workload: &Workload, nice: i32) -> Report {
 }
 
 async fn play<B: Backend>(clips: &[Clip], work: &Work) -> Report {
-    let playout = Playout::new(now(), LEAD, true);
-    playout.resume(now());
+    let playout = Playout(now() + LEAD);
     let (groups_shed, (to_mix, sounds)) = (Arc::default(), channel(CAPACITY));
     let mut presenters = Vec::new();
     for (audio_index, clip) in clips.iter().cloned().enumerate() {
-        presenters.push(video::<B>(clip.video.unwrap(), &playout, &groups_shed));
-        B::spawn(sound::<B>(audio_index, clip.audio.unwrap(), playout.clone(), to_mix.clone()));
+        presenters.push(video::<B>(clip.video.unwrap(), playout, &groups_shed));
+        B::spawn(sound::<B>(audio_index, clip.audio.unwrap(), playout, to_mix.clone()));
     }
     drop(to_mix);
     let audio = start::<B, _>(mix::<B>(clips.len(), playout, sounds));
 
     let mut report = Report { audio: audio.await.unwrap(), ..Report::default() };
     for presenter in presenters {
-        let Presenter { counts, lateness, .. } = presenter.await.unwrap();
-        report.video.add(&counts, &lateness);
+        report.video.add(&presenter.await.unwrap().counts);
     }
     Report { load: LoadReport { threads: LOAD.into(), computed_ms: work.computed_ms() }, ..report }
 }
 
 fn video<B: Backend>(
     track: Track<VideoFormat>,
-    playout: &Playout,
+    playout: Playout,
     groups_shed: &Arc<Counter>,
 ) -> oneshot::Receiver<Presenter> {
     let (to_decode, mut to_be_decoded) = channel::<Packet>(1);
@@ -133,7 +145,7 @@ fn video<B: Backend>(
     let counts = Arc::new(Counts::default());
 
     let mut shedder = Shedder::new(counts.clone(), groups_shed.clone(), Some(1.0));
-    let (packets, clock) = (packets(&track.feed), playout.clone());
+    let (packets, clock) = (packets(&track.feed), playout);
     B::spawn(async move {
         for packet in packets.map(Result::unwrap) {
             let release = clock.release(packet.timing.dts, LEAD);
@@ -164,10 +176,10 @@ fn video<B: Backend>(
             to_present.send(frame.unwrap()).await.unwrap();
         }
     });
-    let (mut presenter, clock) = (Presenter::new(counts), playout.clone());
+    let (mut presenter, clock) = (Presenter::new(counts), playout);
     start::<B, _>(async move {
         while let Some(Frame { pts, .. }) = frames.recv().await {
-            let due = clock.presentation_time(pts);
+            let due = clock.due(pts);
             sleep_until::<B>(due).await;
             if presenter.should_show(pts, due, now()) {
                 presenter.shown(pts, Some(due), now());

@@ -14,6 +14,7 @@ use cool_jazz::blocking;
 pub(crate) use self::device::Delay;
 pub(crate) use self::device::{Device, Written, open};
 use self::simulated::Simulated;
+use crate::logic::mixer::PERIOD;
 
 pub(crate) enum AudioSink {
     Real(Box<dyn Device>),
@@ -27,11 +28,11 @@ impl Default for AudioSink {
 }
 
 impl AudioSink {
-    /// How much sound the device holds: how far ahead of its time a block may be written.
-    pub(crate) fn buffer(&self) -> Duration {
+    /// How long before its start a block of the mix fits in the device's buffer.
+    pub(crate) fn lead(&self) -> Duration {
         match self {
-            Self::Real(_) => device::BUFFER,
-            Self::Simulated(_) => simulated::BUFFER,
+            Self::Real(_) => device::BUFFER - PERIOD,
+            Self::Simulated(_) => simulated::BUFFER - PERIOD,
         }
     }
 

@@ -28,8 +28,8 @@ fn a_seek_goes_to_the_very_frame_one_lead_later() {
         assert_eq!(played.pictures()[next..], expected.collect::<Vec<_>>(), "{command:?}");
         let [_, late, dropped, underruns] = played.counts();
         assert_eq!([late, dropped, underruns, played.report.audio.gaps], [0; 4], "{command:?}");
-        // The sound has moved by as much as the pictures have.
-        let sound = (played.report.audio.blocks * 10).abs_diff(2000 + 9000 - from as u64);
+        // The sound has moved by as much as the pictures have. The device held 40 ms at the seek.
+        let sound = (played.report.audio.blocks * 10).abs_diff(1840 + 9000 - from as u64);
         assert!(sound <= 10, "{command:?}: {sound}");
     }
 }

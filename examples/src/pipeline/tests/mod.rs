@@ -7,8 +7,10 @@ mod overload;
 mod pacing;
 mod sync;
 
+use std::cell::RefCell;
 use std::hash::{DefaultHasher, Hasher};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Flow, Runtime, Simulation, policy};
@@ -16,10 +18,12 @@ use rusty_h264_common::YuvFrame;
 use rusty_h264_encoder::{Encoder, EncoderConfig};
 
 use super::*;
-use crate::media::{AudioCodec, AudioFormat};
+use crate::media::{AudioCodec, AudioFormat, PcmFormat};
 use crate::output::window::Request;
-use crate::playout::LEAD;
+use crate::report::{AudioReport, VideoReport};
 use crate::source::{self, Clip, Feed, Packets, in_memory};
+use crate::stages::control::Command;
+use crate::stages::priority::{PRESENT, weight};
 
 const MS: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
@@ -68,7 +72,7 @@ struct Shown {
 /// A presentation that is about to start.
 struct Rig {
     simulation: Simulation,
-    pipeline: Pipeline,
+    commands: RefCell<Vec<(Duration, Command)>>,
     streams: Vec<Stream>,
     config: Config,
 }
@@ -81,14 +85,13 @@ impl Rig {
     fn on(policy: &str, processors: usize, clips: impl IntoIterator<Item = Clip>) -> Self {
         let builder = Runtime::builder().policy(policy::by_name(policy).unwrap());
         let simulation = builder.processors(processors).simulate(7).unwrap();
-        let pipeline = Pipeline::new(simulation.handle()).unwrap();
         let streams: Vec<_> = clips.into_iter().map(|clip| Stream::new("clip", clip)).collect();
-        Self { simulation, pipeline, config: Config::new(&streams), streams }
+        Self { simulation, commands: RefCell::default(), config: Config::new(&streams), streams }
     }
 
     /// Has the user give a command, so many milliseconds after the simulation begins.
     fn command(&self, millis: u32, command: Command) {
-        control::send(&self.pipeline.control(), command).release(millis * MS).try_now().unwrap();
+        self.commands.borrow_mut().push((millis * MS, command));
     }
 
     /// Takes a processor away, from a position in the clip on.
@@ -105,10 +108,10 @@ impl Rig {
     }
 
     fn try_play(self) -> Result<Played> {
-        let Self { simulation, pipeline, streams, mut config } = self;
+        let Self { simulation, commands, streams, mut config } = self;
         // Frames keep their size, so that they can be told by their checksums.
         config.viewport = Config::new(&streams[..1]).viewport;
-        let screen = thread(&simulation, "window", PRESENT);
+        let screen = simulation.thread("window").priority(PRESENT).weight(weight(PRESENT));
         let screen = screen.spawn_fn(Vec::new(), async |shown, request, _| {
             if let Request::Show(tile, frame, taken) = request {
                 let mut hasher = DefaultHasher::new();
@@ -121,7 +124,15 @@ impl Rig {
         })?;
         config.window =
             Some((screen.port(), simulation.task("end").priority(100).spawn(async {})?));
-        let report = simulation.block_on(pipeline.start(&streams, config)?)??;
+        let player = Player::new(&simulation, &streams, &config);
+        for (at, command) in commands.into_inner() {
+            let controls = player.controls();
+            simulation.task("user").priority(PRESENT).spawn(async move {
+                time::sleep(at).await;
+                controls.apply(command);
+            })?;
+        }
+        let report = simulation.block_on(player.start(&streams, config)?)??;
         let end = simulation.now() - Time::ZERO;
         Ok(Played { report, end, shown: simulation.block_on(screen.join())?? })
     }

@@ -88,9 +88,11 @@ fn receiving_on(rig: impl FnOnce(Clip) -> Rig, video: Traffic, sound: Traffic) -
         traffic.sort_by_key(|&(at, _)| at);
         let arrivals = futures::stream::iter(traffic).then(move |(at, bytes)| async move {
             time::sleep(Time::ZERO + at).await;
-            (bytes, medium.address)
+            Ok(bytes)
         });
-        rig.config.sockets.push((medium.address, cool_jazz::source::stream(arrivals)));
+        rig.config
+            .sockets
+            .push((medium.address, arrivals.chain(futures::stream::pending()).boxed()));
     }
     rig.config.duration = Some(6 * SECOND);
     rig

@@ -5,7 +5,6 @@ use std::sync::OnceLock;
 use anyhow::anyhow;
 
 use super::*;
-use crate::media::Block;
 use crate::output::sound::{AudioSink, Device, Written};
 
 /// Plays on one processor that is taken away, from 315 ms into the clip, for `length`.
@@ -29,8 +28,8 @@ fn every_frame_and_block_is_exactly_on_time_under_every_policy() {
             assert_eq!(video.lateness.percentile(100), 0, "{policy}");
             assert_eq!(audio.lateness.percentile(100), 0, "{policy}");
             assert!(played.shown.iter().all(|shown| shown.at == LEAD + shown.pts), "{policy}");
-            // The last block ends at 1,024 ms, and fits in the buffer 40 ms before.
-            assert_eq!(played.end, LEAD + 984 * MS, "{policy}");
+            // The last block starts at 1,020 ms, and is written 30 ms before.
+            assert_eq!(played.end, LEAD + 990 * MS, "{policy}");
         }
     }
 }
@@ -110,7 +109,7 @@ fn a_sound_device_that_fails_ends_the_run() {
 }
 
 #[test]
-fn the_sound_device_is_drained_after_an_earlier_stage_fails() -> cool_jazz::Result<()> {
+fn the_sound_device_is_drained_once_at_the_end_or_a_quit() {
     struct Card(Arc<OnceLock<()>>);
 
     impl Device for Card {
@@ -123,21 +122,11 @@ fn the_sound_device_is_drained_after_an_earlier_stage_fails() -> cool_jazz::Resu
         }
     }
 
-    let (simulation, drained) = (Runtime::builder().simulate(0)?, Arc::new(OnceLock::new()));
-    let play = simulation.thread("play").spawn(Play {
-        audio_sink: AudioSink::Real(Box::new(Card(drained.clone()))),
-        pcm: PcmFormat { rate: 1000, channels: 1 },
-        playout: Playout::new(Time::ZERO, LEAD, true),
-        paused_for: Duration::ZERO,
-        report: AudioReport::default(),
-    })?;
-    let mix = simulation.thread("mix").spawn_fn(play.port(), async |play, (), _| {
-        play.send(Block { pts: Duration::ZERO, samples: vec![0; 10], is_last: false }).await?;
-        Err("it is broken".into())
-    })?;
-    mix.port().send(()).try_now()?;
-    assert!(simulation.block_on(mix.join())?.is_err());
-    assert_eq!(simulation.block_on(play.join())??.report.blocks, 1);
-    assert!(drained.get().is_some());
-    Ok(())
+    for quit_at in [500, 5000] {
+        let (mut rig, drained) = (Rig::new([clip()]), Arc::new(OnceLock::new()));
+        rig.config.audio_sink = AudioSink::Real(Box::new(Card(drained.clone())));
+        rig.command(quit_at, Command::Quit);
+        rig.play();
+        assert!(drained.get().is_some());
+    }
 }

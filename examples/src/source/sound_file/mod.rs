@@ -37,7 +37,6 @@ fn track(bytes: Bytes) -> Result<Track<AudioFormat>> {
         ahead: VecDeque::new(),
         read: 0,
         goal: None,
-        last_pts: None,
         failure: None,
     };
     file.read_ahead()?;
@@ -54,7 +53,6 @@ pub(super) struct SoundFile {
     /// Where the demuxer was sent and how many packets it has given since, for a clone to follow.
     goal: Option<Duration>,
     read: u64,
-    last_pts: Option<Duration>,
     /// Why a seek failed. The next read reports it.
     failure: Option<anyhow::Error>,
 }
@@ -78,13 +76,8 @@ impl SoundFile {
         if let Some(why) = self.failure.take() {
             return Some(Err(why));
         }
-        let (data, timing) = self.ahead.pop_front()?;
-        self.last_pts = timing.pts;
+        let (data, _) = self.ahead.pop_front()?;
         Some(self.read_ahead().map(|()| data))
-    }
-
-    pub(super) fn last_pts(&self) -> Option<Duration> {
-        self.last_pts
     }
 
     /// A demuxer's own seek may stop far short, as at the end of a chain's first link.
