@@ -205,6 +205,12 @@ impl Size {
         if quarter_turns % 2 == 1 { Size { width: self.height, height: self.width } } else { self }
     }
 
+    /// By convention, untagged video has the colours of television at its size.
+    pub(crate) fn usual_matrix(self) -> YuvStandardMatrix {
+        let is_hd = self.width >= 1280 || self.height > 576;
+        if is_hd { YuvStandardMatrix::Bt709 } else { YuvStandardMatrix::Bt601 }
+    }
+
     pub fn area(self) -> usize {
         self.width as usize * self.height as usize
     }

@@ -14,8 +14,8 @@ use clap::value_parser;
 #[derive(Clone, clap::Parser)]
 #[command(name = "player", version)]
 pub(crate) struct Options {
-    /// Video or sound files, or SDP files that describe RTP streams. Without any, a short clip is
-    /// made and played.
+    /// Video or sound files, or SDP files that describe RTP streams. A build with libav also
+    /// takes `-` and rtsp:// addresses. Without any, a short clip is made and played.
     #[arg(value_name = "FILE")]
     pub(crate) files: Vec<PathBuf>,
 

@@ -17,7 +17,7 @@ use crate::output::dump::{Wav, Y4m};
 use crate::output::sound::{self, AudioSink};
 use crate::output::{target, window};
 use crate::pipeline::{Config, Stream};
-use crate::source::{self, demo};
+use crate::source::{self, Clip, demo};
 use crate::stages::control::Controls;
 use crate::stages::dump::{Dump, cannot_write};
 use crate::stages::priority::{self, PRESENT};
@@ -39,12 +39,35 @@ pub(crate) fn streams(options: &Options) -> Result<Vec<Stream>> {
         return Ok(vec![Stream::new("cool-jazz", demo::make()?)]);
     }
     let open = |(number, path): (usize, &PathBuf)| {
-        let name = path.display().to_string();
-        let clip = source::open(path).with_context(|| name.clone())?;
+        let name = name(path);
+        let clip = clip(path, &name, options)?;
         ensure!(!(clip.is_live() && options.fast), "{name}: a live stream cannot be played --fast");
         Ok(Stream { weight: weights.get(number).copied().unwrap_or(1), ..Stream::new(&name, clip) })
     };
     files.iter().enumerate().map(open).collect()
+}
+
+/// An address is shown without its password.
+fn name(path: &Path) -> String {
+    let name = path.display().to_string();
+    let host = name.strip_prefix("rtsp://").and_then(|rest| rest.rsplit_once('@'));
+    host.map(|(_, host)| format!("rtsp://{host}")).unwrap_or(name)
+}
+
+#[cfg_attr(not(feature = "libav"), expect(unused_variables))]
+fn clip(path: &Path, name: &str, options: &Options) -> Result<Clip> {
+    #[cfg(feature = "libav")]
+    if source::libav::takes(path) {
+        let clip = source::libav::open(path)?;
+        let is_pipe =
+            |it: &source::libav::Input| it.access == cool_jazz_pipeline::Access::Sequential;
+        ensure!(
+            !(options.compare && clip.libav().is_some_and(is_pipe)),
+            "{name}: a pipe can be read only once, so it cannot be played --compare"
+        );
+        return Ok(clip);
+    }
+    source::open(path).with_context(|| name.to_owned())
 }
 
 pub(crate) fn config(options: &Options, streams: &[Stream]) -> Config {
@@ -147,6 +170,9 @@ fn bind(address: SocketAddr) -> io::Result<Datagrams> {
 /// All are checked before any is emptied, so that a refused run destroys nothing.
 fn check_outputs(options: &Options) -> Result<()> {
     let mut in_use: Vec<_> = options.files.iter().map(PathBuf::as_path).collect();
+    if in_use.contains(&Path::new("-")) {
+        in_use.push(Path::new("/dev/stdin"));
+    }
     let Options { dump_video, dump_audio, trace, .. } = options;
     for output in [(dump_video, target::Y4M), (dump_audio, target::WAV), (trace, target::TRACE)] {
         let (Some(path), kind) = output else { continue };

@@ -198,9 +198,7 @@ pub fn format(parameter_sets: Vec<u8>) -> Result<VideoFormat> {
             Some(5 | 6) => YuvStandardMatrix::Bt601,
             Some(7) => YuvStandardMatrix::Smpte240,
             Some(9 | 10) => YuvStandardMatrix::Bt2020,
-            // By convention, untagged video has the colours of television at its size.
-            _ if size.width >= 1280 || size.height > 576 => YuvStandardMatrix::Bt709,
-            _ => YuvStandardMatrix::Bt601,
+            _ => size.usual_matrix(),
         },
         range: if is_full_range { YuvRange::Full } else { YuvRange::Limited },
     };

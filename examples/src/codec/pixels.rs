@@ -65,9 +65,9 @@ fn to_rgb(picture: &Picture) -> Result<Vec<u32>> {
         y_plane: &picture.planes.y,
         y_stride: width,
         u_plane: &picture.planes.u,
-        u_stride: width / 2,
+        u_stride: width.div_ceil(2),
         v_plane: &picture.planes.v,
-        v_stride: width / 2,
+        v_stride: width.div_ceil(2),
         width,
         height,
     };

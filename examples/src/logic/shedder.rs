@@ -89,6 +89,18 @@ impl Shedder {
         packet
     }
 
+    /// For a codec whose packets do not tell what refers to them: whether this one goes with its group.
+    #[cfg(feature = "libav")]
+    pub(crate) fn sheds_with_group(&mut self, is_key: bool, waited: Duration, now: Time) -> bool {
+        if self.limit_scale > 0.0 && self.should_shed_group(waited, now) {
+            self.state = State::Shedding;
+        } else if is_key {
+            self.state = State::Playing(Duration::ZERO);
+        }
+        self.counts.shed.add((self.state == State::Shedding).into());
+        self.state == State::Shedding
+    }
+
     /// Whether the wait is long, and in the last window has shrunk by less than half its length.
     fn should_shed_group(&mut self, waited: Duration, now: Time) -> bool {
         if waited <= BEHIND.mul_f64(self.limit_scale) {

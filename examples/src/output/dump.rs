@@ -61,7 +61,7 @@ impl Writer for Y4m {
             if picture.display.is_upright() {
                 self.file.write_all(plane)?;
             } else {
-                let width = planes.width / shrink;
+                let width = planes.width.div_ceil(shrink);
                 self.file.write_all(&make_upright(plane.clone(), width, picture.display))?;
             }
         }

@@ -6,6 +6,8 @@ pub(crate) mod demo;
 mod index;
 mod indexed;
 mod kind;
+#[cfg(feature = "libav")]
+pub(crate) mod libav;
 mod matroska;
 mod mp4;
 mod packets;
@@ -53,6 +55,8 @@ pub struct Track<Format> {
 pub enum Feed {
     Stored(Packets),
     Live(MediaDescription),
+    #[cfg(feature = "libav")]
+    Libav(libav::Input),
 }
 
 /// Opens a media file or an SDP file. Its content says which, whatever its name.
@@ -97,12 +101,24 @@ impl Clip {
     }
 
     pub(crate) fn is_live(&self) -> bool {
+        #[cfg(feature = "libav")]
+        if let Some(input) = self.libav() {
+            return input.access == cool_jazz_pipeline::Access::Live;
+        }
         self.media().next().is_some()
     }
 
-    /// The tracks that come from the network.
+    #[cfg(feature = "libav")]
+    pub(crate) fn libav(&self) -> Option<&libav::Input> {
+        self.feeds().find_map(|feed| if let Feed::Libav(input) = feed { Some(input) } else { None })
+    }
+
+    /// The tracks of a session description.
     pub(crate) fn media(&self) -> impl Iterator<Item = &MediaDescription> {
-        let feeds = self.video.iter().map(|t| &t.feed).chain(self.audio.iter().map(|t| &t.feed));
-        feeds.filter_map(|feed| if let Feed::Live(medium) = feed { Some(medium) } else { None })
+        self.feeds().filter_map(|feed| if let Feed::Live(it) = feed { Some(it) } else { None })
+    }
+
+    fn feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.video.iter().map(|it| &it.feed).chain(self.audio.iter().map(|it| &it.feed))
     }
 }

@@ -5,6 +5,8 @@ pub(crate) mod decode_audio;
 pub(crate) mod decode_video;
 pub(crate) mod defragment;
 pub(crate) mod dump;
+#[cfg(feature = "libav")]
+pub(crate) mod libav;
 pub(crate) mod mix;
 pub(crate) mod play;
 pub(crate) mod present;

@@ -89,6 +89,9 @@ fn the_default_tracks_play() {
         let [ours, right] = scratch.pictures_beside_ffmpegs(name);
         assert!(ours == right && scratch.read("out.y4m").starts_with(b"YUV4MPEG2 W64 H48"));
     }
+    if cfg!(feature = "libav") {
+        return;
+    }
     scratch.ffmpeg(&format!("-i clip.mp4 {others} {second} -c:a:0 flac -c:a:1 libopus two.mkv"));
     scratch.assert_sound_as_in_ffmpeg("two.mkv", "-map 0:a:0");
     let notice = scratch.play("two.mkv --headless --fast").stderr;
@@ -97,6 +100,7 @@ fn the_default_tracks_play() {
 
 #[test]
 #[ignore = "needs ffmpeg"]
+#[cfg(not(feature = "libav"))]
 fn unsupported_files_are_refused_by_name() {
     let scratch = Scratch::new();
     for (recipe, cause) in [

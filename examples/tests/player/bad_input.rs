@@ -16,12 +16,13 @@ fn what_is_no_media_file_is_named() {
     scratch.write("text.mp4", b"This is no video.");
     scratch.write("tiny.mp4", b"ab");
     fs::create_dir(scratch.path("folder")).unwrap();
+    let unknown = if cfg!(feature = "libav") { "Invalid data" } else { "not a known kind of file" };
     for (file, cause) in [
         ("missing.mp4", "missing.mp4: No such file"),
         ("two\nlines\x1b.mp4", r"two\nlines\u{1b}.mp4: No such file"),
         ("empty.mp4", "empty.mp4: the file is empty"),
-        ("text.mp4", "text.mp4: not a known kind of file"),
-        ("tiny.mp4", "tiny.mp4: not a known kind of file"),
+        ("text.mp4", &format!("text.mp4: {unknown}")),
+        ("tiny.mp4", &format!("tiny.mp4: {unknown}")),
         ("folder", "folder: is a directory"),
         ("/dev/null", "is not a regular file"),
     ] {
@@ -30,6 +31,7 @@ fn what_is_no_media_file_is_named() {
 }
 
 #[test]
+#[cfg(not(feature = "libav"))]
 fn a_file_that_is_cut_before_its_index_or_its_media_is_refused() {
     let scratch = Scratch::new();
     for (name, lengths) in
@@ -43,6 +45,7 @@ fn a_file_that_is_cut_before_its_index_or_its_media_is_refused() {
 }
 
 #[test]
+#[cfg(not(feature = "libav"))]
 fn a_refusal_ends_in_the_command_that_would_play_the_input() {
     let scratch = Scratch::new();
     scratch.write("it's.avi", b"RIFF\0\0\0\0AVI LIST");
@@ -152,7 +155,9 @@ fn a_dump_that_cannot_be_written_ends_the_run() {
 fn a_dump_of_a_missing_track_is_refused() {
     let scratch = Scratch::new();
     scratch.relabel("clip.mp4", b"avc1", b"hvc1");
-    scratch.play("clip.mp4 --dump-video out.y4m").assert_fails_with("HEVC is not supported");
+    let cause =
+        if cfg!(feature = "libav") { "cannot decode hevc" } else { "HEVC is not supported" };
+    scratch.play("clip.mp4 --dump-video out.y4m").assert_fails_with(cause);
     assert!(!scratch.path("out.y4m").exists());
 }
 

@@ -4,6 +4,8 @@ mod against_ffmpeg;
 mod bad_input;
 mod controls;
 mod damaged;
+#[cfg(feature = "libav")]
+mod libav;
 mod playing;
 mod sound;
 mod streaming;

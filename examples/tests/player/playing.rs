@@ -63,6 +63,7 @@ fn with_no_file_it_makes_a_clip_that_moves_and_sounds() {
 }
 
 #[test]
+#[cfg(not(feature = "libav"))]
 fn one_track_plays_when_the_other_cannot() {
     for (from, to, notice, frames, has_sound) in [
         (b"avc1", b"hvc1", "without video: HEVC is not supported", 0, true),

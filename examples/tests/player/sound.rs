@@ -92,6 +92,7 @@ fn surround_sound_is_mixed_down_as_in_ffmpeg() {
 
 #[test]
 #[ignore = "needs ffmpeg"]
+#[cfg(not(feature = "libav"))]
 fn joined_files_play_one_after_the_other() {
     let scratch = Scratch::new();
     let join = |kind: &str, second: &str| {

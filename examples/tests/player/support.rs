@@ -111,7 +111,8 @@ impl Scratch {
             let mut fields = str::from_utf8(header).unwrap().split(' ');
             fields.find_map(|field| field.strip_prefix(tag)).unwrap().parse::<usize>().unwrap()
         };
-        let frames = frames.chunks("FRAME\n".len() + field('W') * field('H') * 3 / 2);
+        let chroma = field('W').div_ceil(2) * field('H').div_ceil(2);
+        let frames = frames.chunks("FRAME\n".len() + field('W') * field('H') + 2 * chroma);
         frames.map(|f| format!("{:x}", md5::compute(f.strip_prefix(b"FRAME\n").unwrap()))).collect()
     }
 }

@@ -6,6 +6,9 @@
 //! read, or receive -> jitter -> defragment -> decode -> resample ---------> merge -> mix -> play
 //! ```
 
+#[cfg(feature = "libav")]
+mod libav;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -20,7 +23,7 @@ use crate::codec::{audio, h264};
 use crate::logic::mixer::Mixer;
 use crate::logic::presenter::{LATE, Lag, Presenter};
 use crate::logic::shedder::Shedder;
-use crate::media::{Block, Frame, Packet, PcmFormat, Picture};
+use crate::media::{Block, Packet, PcmFormat, Picture};
 use crate::output::dump::Writer;
 use crate::report::AudioReport;
 use crate::rtp::{self, receiver::Receiver, timeline::Timeline};
@@ -111,12 +114,14 @@ impl<'a> Wiring<'a> {
 
     fn stream(&mut self, branch: &Branch<'_>) -> Result<()> {
         let Branch { stream: Stream { name, clip, .. }, counts, .. } = branch;
+        #[cfg(feature = "libav")]
+        if let Some(input) = clip.libav() {
+            return self.libav(branch, input);
+        }
         if let Some(video) = &clip.video {
-            let dump = self.config.video_dump.take();
-            let share = (dump.is_none() && self.config.is_paced).then_some(branch.share);
             let decode = DecodeVideo {
                 decoder: h264::Decoder::new(&video.format)?,
-                shedder: Shedder::new(counts.clone(), self.groups_shed.clone(), share),
+                shedder: self.shedder(branch, true),
                 lead: if clip.is_live() { self.config.live_lead() } else { self.latency },
                 last_began: Time::ZERO,
                 simulated_cost: self.config.simulated_cost,
@@ -130,10 +135,7 @@ impl<'a> Wiring<'a> {
                 let hold = self.latency.saturating_sub(self.config.latency / 4);
                 pictures = pictures.reorder(&branch.name("reorder"), hold);
             }
-            let (mut scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
-            let scale = move |it: Item<Picture>| Ok(scaler.scale(&it.value, viewport.tile())?);
-            let pictures = dumped(pictures, "dump-video", PICTURES, dump).queue(SHORT_QUEUE);
-            self.present(branch, pictures.try_map(&branch.name("scale"), scale));
+            self.present(branch, pictures);
         }
         if let Some(audio) = &clip.audio {
             let (decoder, warn_once) = (audio::Decoder::new(&audio.format)?, WarnOnce::new(name));
@@ -152,6 +154,8 @@ impl<'a> Wiring<'a> {
         let name = |stage| branch.name(&format!("{stage}-{kind}"));
         let medium = match feed.clone() {
             Feed::Live(medium) => medium,
+            #[cfg(feature = "libav")]
+            Feed::Libav(_) => unreachable!("libav's tracks have a source of their own"),
             Feed::Stored(packets) => {
                 return self.pipeline.source(&name("read"), Read { packets, has_played: false });
             }
@@ -174,7 +178,21 @@ impl<'a> Wiring<'a> {
             .queue(LONG_QUEUE)
     }
 
-    fn present(&mut self, branch: &Branch<'_>, frames: Track<Frame>) {
+    /// A stream that is dumped sheds nothing.
+    fn shedder(&self, branch: &Branch<'_>, may_shed: bool) -> Shedder {
+        let may_shed = may_shed && self.config.is_paced && self.config.video_dump.is_none();
+        Shedder::new(
+            branch.counts.clone(),
+            self.groups_shed.clone(),
+            may_shed.then_some(branch.share),
+        )
+    }
+
+    fn present(&mut self, branch: &Branch<'_>, pictures: Track<Picture>) {
+        let (mut scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
+        let scale = move |it: Item<Picture>| Ok(scaler.scale(&it.value, viewport.tile())?);
+        let pictures = dumped(pictures, "dump-video", PICTURES, self.config.video_dump.take());
+        let frames = pictures.queue(SHORT_QUEUE).try_map(&branch.name("scale"), scale);
         let present = Present {
             presenter: Presenter::new(branch.counts.clone()),
             lag: self.lag.clone(),

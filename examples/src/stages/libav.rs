@@ -1,0 +1,52 @@
+//! Fits libav's decoders into the player.
+
+use cool_jazz::{Result, time};
+use cool_jazz_libav::{self as libav, Packet, Sound, VideoDecoder};
+use cool_jazz_pipeline::{Item, Output, Stage};
+use rusty_h264_common::YuvFrame;
+
+use crate::logic::shedder::Shedder;
+use crate::media::{Block, Picture, Size};
+use crate::source::libav::display;
+
+/// Decodes pictures, and sheds the groups for which there is no time.
+pub(crate) struct DecodeVideo {
+    pub(crate) decoder: VideoDecoder,
+    pub(crate) shedder: Shedder,
+}
+
+impl Stage for DecodeVideo {
+    type In = Packet;
+    type Out = libav::Picture;
+
+    async fn process(&mut self, item: Item<Packet>, out: &mut Output<Self::Out>) -> Result<()> {
+        // What comes before the place of a seek is not late.
+        let time = item.time.max(out.clock().start());
+        let waited = out.clock().position().saturating_sub(time);
+        if self.shedder.sheds_with_group(item.value.is_key(), waited, time::now()) {
+            return Ok(());
+        }
+        self.decoder.process(item, out).await
+    }
+
+    async fn drain(&mut self, out: &mut Output<Self::Out>) -> Result<()> {
+        self.decoder.drain(out).await
+    }
+
+    fn reset(&mut self) {
+        self.decoder.reset();
+    }
+}
+
+pub(crate) fn to_picture(Item { time, value }: Item<libav::Picture>) -> Result<Picture> {
+    let planes = value.planes().ok_or("a picture is not 8-bit 4:2:0")?;
+    let [y, u, v] = planes.map(|plane| plane.rows().collect::<Vec<_>>().concat());
+    let size = Size { width: value.width(), height: value.height() };
+    let planes = YuvFrame { width: size.width as usize, height: size.height as usize, y, u, v };
+    Ok(Picture { pts: time, planes, display: display(value.display(), size) })
+}
+
+pub(crate) fn to_block(Item { time, value }: Item<Sound>) -> Result<Block> {
+    let samples = value.samples().ok_or("the sound is not 16-bit")?.to_vec();
+    Ok(Block { pts: time, samples, is_last: false })
+}
