@@ -11,6 +11,9 @@ use crate::media::{DisplayParams, Frame, Picture, Size};
 #[derive(Default)]
 pub struct Scaler {
     resizer: Resizer,
+    /// The planes with fewer rows, and their pixels. They are kept to save clearing them.
+    shorter: [Vec<u8>; 3],
+    rgb: Vec<u32>,
 }
 
 impl Scaler {
@@ -19,17 +22,29 @@ impl Scaler {
         let (coded, turns) = (picture.size(), picture.display.quarter_turns);
         let upright = picture.display.upright_size(coded).fit(bounds);
         let size = upright.turned(turns);
-        let mut pixels = to_rgb(picture)?;
-        if size != coded {
-            let from =
-                ImageRef::new(coded.width, coded.height, cast_slice(&pixels), PixelType::U8x4)?;
-            let mut scaled = vec![0_u32; size.area()];
-            let bytes = cast_slice_mut(&mut scaled);
-            let mut to = Image::from_slice_u8(size.width, size.height, bytes, PixelType::U8x4)?;
-            let bilinear = ResizeAlg::Convolution(FilterType::Bilinear);
-            let options = ResizeOptions::new().resize_alg(bilinear).use_alpha(false);
-            self.resizer.resize(&from, &mut to, &options)?;
-            pixels = scaled;
+        let Self { resizer, shorter, rgb } = self;
+        let mut planes = [&picture.planes.y, &picture.planes.u, &picture.planes.v];
+        let mut rows = coded;
+        // Rows cost less to drop before the conversion, where any four samples can pass for a pixel.
+        if size.height < coded.height && coded.width.is_multiple_of(8) {
+            rows.height = size.height;
+            for ((from, to), step) in planes.into_iter().zip(&mut *shorter).zip([1, 2, 2]) {
+                let [before, after] = [coded, rows].map(|it| Size {
+                    width: it.width / step / 4,
+                    height: it.height.div_ceil(step),
+                });
+                to.resize(4 * after.area(), 0);
+                resize(resizer, (from, before), (to, after))?;
+            }
+            planes = shorter.each_ref();
+        }
+        let mut pixels = vec![0_u32; size.area()];
+        if size == rows {
+            to_rgb(planes, rows, picture.display, &mut pixels)?;
+        } else {
+            rgb.resize(rows.area(), 0);
+            to_rgb(planes, rows, picture.display, rgb)?;
+            resize(resizer, (cast_slice(rgb), rows), (cast_slice_mut(&mut pixels), size))?;
         }
         if !picture.display.is_upright() {
             pixels = make_upright(pixels, size.width as usize, picture.display);
@@ -58,22 +73,31 @@ fn rotate<T: Copy>(pixels: &[T], width: usize, quarter_turns: u8) -> Vec<T> {
     turned
 }
 
-fn to_rgb(picture: &Picture) -> Result<Vec<u32>> {
-    let (Size { width, height }, DisplayParams { matrix, range, .. }) =
-        (picture.size(), picture.display);
+fn resize(resizer: &mut Resizer, from: (&[u8], Size), to: (&mut [u8], Size)) -> Result<()> {
+    let from = ImageRef::new(from.1.width, from.1.height, from.0, PixelType::U8x4)?;
+    let mut to = Image::from_slice_u8(to.1.width, to.1.height, to.0, PixelType::U8x4)?;
+    let bilinear = ResizeAlg::Convolution(FilterType::Bilinear);
+    let options = ResizeOptions::new().resize_alg(bilinear).use_alpha(false);
+    Ok(resizer.resize(&from, &mut to, &options)?)
+}
+
+fn to_rgb(
+    [y, u, v]: [&Vec<u8>; 3],
+    Size { width, height }: Size,
+    DisplayParams { matrix, range, .. }: DisplayParams,
+    pixels: &mut [u32],
+) -> Result<()> {
     let planes = YuvPlanarImage {
-        y_plane: &picture.planes.y,
+        y_plane: y,
         y_stride: width,
-        u_plane: &picture.planes.u,
+        u_plane: u,
         u_stride: width.div_ceil(2),
-        v_plane: &picture.planes.v,
+        v_plane: v,
         v_stride: width.div_ceil(2),
         width,
         height,
     };
-    let mut pixels = vec![0_u32; picture.size().area()];
-    yuv::yuv420_to_bgra(&planes, cast_slice_mut(&mut pixels), width * 4, range, matrix)?;
-    Ok(pixels)
+    Ok(yuv::yuv420_to_bgra(&planes, cast_slice_mut(pixels), width * 4, range, matrix)?)
 }
 
 #[cfg(test)]
@@ -110,6 +134,26 @@ mod tests {
         assert_eq!(frame.size, Size { width: 32, height: 64 });
         let blue = |x: usize, y: usize| frame.pixels[y * 32 + x] as u8;
         assert!(blue(0, 0).min(blue(31, 20)) > 250 && blue(0, 44).max(blue(31, 63)) < 5);
+    }
+
+    #[test]
+    fn a_picture_that_shrinks_keeps_each_colour_in_its_place() {
+        // The top left quarter is red, and the rest is black.
+        let quarter = |side: usize, inside: u8, outside: u8| {
+            let is_inside = |at: usize| at % side < side / 2 && at / side < side / 2;
+            (0..side * side).map(|at| if is_inside(at) { inside } else { outside }).collect()
+        };
+        let (y, u, v) = (quarter(64, 65, 16), quarter(32, 100, 128), quarter(32, 212, 128));
+        let planes = YuvFrame { width: 64, height: 64, y, u, v };
+        let picture = Picture { pts: Duration::ZERO, planes, display: DisplayParams::default() };
+        let mut scaler = Scaler::default();
+        for side in [40, 21] {
+            let frame = scaler.scale(&picture, Size { width: side, height: side }).unwrap();
+            let red = |(x, y): (u32, u32)| (frame.pixels[(y * side + x) as usize] >> 16) as u8;
+            let (near, far) = (side / 2 - 3, side - 1);
+            assert!([(0, 0), (near, near)].map(red).iter().all(|it| it.abs_diff(191) <= 2));
+            assert!([(far, 0), (0, far), (far, far)].map(red).iter().all(|&it| it <= 2));
+        }
     }
 
     #[test]
