@@ -119,3 +119,22 @@ fn handlers_that_return_together_are_no_more_than_the_processors() {
     release.set();
     assert_running(culprits.each_ref(), [true, true, false, false]);
 }
+
+#[test]
+fn a_timer_that_is_set_without_a_processor_is_not_overlooked() -> Outcome {
+    let runtime = start(strict(1));
+    for _ in 0..5 {
+        let ((call, release), (began, has_begun)) = (in_read(), Flag::pair());
+        let sleeper = runtime.spawn(async move {
+            began.set();
+            call();
+            cool_jazz::time::sleep(ms(1)).await;
+        })?;
+        has_begun.wait();
+        let other = runtime.spawn(async { system::tid() })?.blocking()?;
+        wait_until(|| system::is_asleep(other));
+        release();
+        sleeper.blocking()?;
+    }
+    Ok(())
+}

@@ -74,7 +74,10 @@ impl Scheduler {
             let hints = self.run_queue.resched().hints();
             self.waits[id].reason =
                 WaitReason::Timer(Some(self.set_timer(at, TimerKind::Sleep(id))), sleeper);
-            if matches!(wake, Wake::Thread(_)) {
+            // A step that has lost its processor is followed by no dispatch.
+            let is_running =
+                |thread| self.threads.get(thread).is_some_and(|it| it.state == TcbState::Running);
+            if matches!(wake, Wake::Thread(_)) && sleeper.is_some_and(is_running) {
                 self.run_queue.resched_mut().restore_hints(hints);
             }
             id
