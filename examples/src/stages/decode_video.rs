@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cool_jazz::Result;
-use cool_jazz::time::{self, Time};
+use cool_jazz::{Result, time};
 use cool_jazz_pipeline::{Item, Output, Stage};
 
 use crate::codec::h264::Decoder;
@@ -18,7 +17,6 @@ pub(crate) struct DecodeVideo {
     pub(crate) shedder: Shedder,
     /// How long before its deadline a packet comes, if nothing holds it up.
     pub(crate) lead: Duration,
-    pub(crate) last_began: Time,
     /// What a picture costs on a virtual clock, where computing takes no time.
     pub(crate) simulated_cost: Duration,
     pub(crate) warn_once: WarnOnce,
@@ -30,9 +28,7 @@ impl Stage for DecodeVideo {
     type Out = Picture;
 
     async fn process(&mut self, item: Item<Packet>, out: &mut Output<Picture>) -> Result<()> {
-        // A packet that is next in line costs nothing by waiting, so its wait counts only until then.
-        let was_next = std::mem::replace(&mut self.last_began, time::now());
-        let waited = (was_next + self.lead) - out.deadline(item.time);
+        let waited = (time::now() + self.lead) - out.deadline(item.time);
         let packet = self.shedder.adapt(item.value, waited, time::now());
         time::work(self.simulated_cost * u32::from(!packet.data.is_empty())).await;
         let pictures = self.decoder.decode(&packet).unwrap_or_else(|why| {

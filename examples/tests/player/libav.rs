@@ -11,7 +11,7 @@ const DUMP: &str = "--headless --json --dump-video out.y4m";
 #[ignore = "needs ffmpeg"]
 fn other_containers_and_codecs_give_ffmpegs_pictures_and_sound() {
     let scratch = Scratch::new();
-    let source = "-f lavfi -i testsrc2=s=160x90:r=25:d=1 -f lavfi -i sine=d=1:r=48000";
+    let source = "-f lavfi -i testsrc2=s=160x96:r=25:d=1 -f lavfi -i sine=d=1:r=48000";
     for (name, recipe) in [
         ("hevc.mp4", "-c:v libx265 -preset ultrafast -x265-params log-level=none -c:a ac3 -ac 6"),
         ("odd.webm", "-s 161x91 -c:v libvpx-vp9 -deadline realtime -c:a libopus"),

@@ -13,7 +13,6 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cool_jazz::time::Time;
 use cool_jazz_pipeline::{Inputs, Item, Loss, Pipeline, Track};
 
 use super::{Config, Stream};
@@ -123,7 +122,6 @@ impl<'a> Wiring<'a> {
                 decoder: h264::Decoder::new(&video.format)?,
                 shedder: self.shedder(branch, true),
                 lead: if clip.is_live() { self.config.live_lead() } else { self.latency },
-                last_began: Time::ZERO,
                 simulated_cost: self.config.simulated_cost,
                 warn_once: WarnOnce::new(name),
                 counts: counts.clone(),
