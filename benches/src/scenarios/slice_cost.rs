@@ -27,7 +27,7 @@ const ROUNDS: usize = 8;
 type Join = Box<dyn FnOnce() -> u64>;
 
 fn compute_until(is_over: &AtomicBool) -> u64 {
-    (0..).take_while(|_| !is_over.load(Relaxed)).map(|_| sum_to(4_000)).count() as u64
+    (0..).take_while(|_| !is_over.load(Relaxed)).inspect(|_| _ = sum_to(4_000)).count() as u64
 }
 
 fn lost(processors: usize, start: impl Fn(Arc<AtomicBool>) -> Join) -> Sample {
