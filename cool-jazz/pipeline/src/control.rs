@@ -16,19 +16,13 @@ use crate::stats::Stats;
 #[derive(Clone)]
 pub struct Control {
     builder: Arc<Builder>,
-    /// That of the stages which were being built when this was made.
-    group: Arc<Group>,
     /// Starts, seeks and stops take turns.
     pub(crate) turn: Arc<Mutex<()>>,
 }
 
 impl Control {
     pub(crate) fn new(builder: Arc<Builder>) -> Control {
-        Control { group: builder.main.clone(), builder, turn: Arc::default() }
-    }
-
-    pub(crate) fn within(&self, group: &Arc<Group>) -> Control {
-        Control { group: group.clone(), ..self.clone() }
+        Control { builder, turn: Arc::default() }
     }
 
     pub(crate) fn builder(&self) -> &Arc<Builder> {
@@ -105,10 +99,10 @@ impl Control {
     }
 
     /// Whether it has been stopped or aborted, or has failed. A source that waits in a library's call,
-    /// where it cannot be dropped, asks this to break that off. One that is taken while a branch is
-    /// [attached](crate::Run::attach) tells of that branch too.
+    /// where it cannot be dropped, asks this to break that off. One in an attached branch asks
+    /// [`Feed::ending`](crate::Feed::ending).
     pub fn is_ending(&self) -> bool {
-        self.clock().end().is_some() || self.group.is_ending()
+        self.clock().end().is_some() || self.builder.main.failure().is_some()
     }
 
     /// What its stages have done so far, those of the attached branches included.

@@ -36,7 +36,6 @@ struct State {
     /// How many of its stages have reached the end of the stream, and in which epoch.
     ended: (usize, Epoch),
     members: usize,
-    is_stopped: bool,
 }
 
 #[derive(Default)]
@@ -150,11 +149,6 @@ impl Group {
         if let Phase::Failed(error) = &self.state.lock().phase { Some(error.clone()) } else { None }
     }
 
-    pub(crate) fn is_ending(&self) -> bool {
-        let state = self.state.lock();
-        state.is_stopped || matches!(state.phase, Phase::Failed(_))
-    }
-
     /// Whether all its stages have been dropped.
     pub(crate) fn is_over(&self) -> bool {
         self.state.lock().members == 0
@@ -168,7 +162,6 @@ impl Group {
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
-        self.state.lock().is_stopped |= matches!(signal, Signal::Stop);
         self.nodes().iter().for_each(|node| node.signal(signal));
     }
 

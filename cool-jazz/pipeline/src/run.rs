@@ -46,7 +46,7 @@ impl Run {
         let (builder, _attaching) = (self.control.builder().clone(), self.attaching.lock());
         let group = Group::attached_to(&builder.main);
         builder.set_building(Some(group.clone()));
-        build(&Pipeline::attaching(self.control.within(&group)));
+        build(&Pipeline::attaching(self.control()));
         builder.set_building(None);
         let _turn = self.control.turn.lock();
         group.start()?;

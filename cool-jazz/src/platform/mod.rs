@@ -94,6 +94,16 @@ fn check(result: libc::c_long) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
 }
 
+/// Runs `work` with `signals` blocked too. A signal handler may call it.
+fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
+    let mut before = *signals;
+    // SAFETY: L1.
+    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, signals, &mut before) };
+    work();
+    // SAFETY: L1.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -121,14 +131,4 @@ mod tests {
         });
         assert_eq!(*lock.lock(), 160_000);
     }
-}
-
-/// Runs `work` with `signals` blocked too. A signal handler may call it.
-fn masking(signals: &libc::sigset_t, work: impl FnOnce()) {
-    let mut before = *signals;
-    // SAFETY: L1.
-    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, signals, &mut before) };
-    work();
-    // SAFETY: L1.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
 }

@@ -177,14 +177,12 @@ fn a_bad_timestamp_at_a_tee_does_not_empty_later_recordings() {
 }
 
 #[test]
-fn a_seek_does_not_wait_for_the_source_of_a_branch_that_is_ending_and_that_branch_knows_of_its_end()
-{
-    let (sim, log, mut control) = (sim(2), Log::new(), None);
+fn a_seek_does_not_wait_for_the_source_of_a_branch_that_is_ending() {
+    let (sim, log) = (sim(2), Log::new());
     let pipeline = Pipeline::new(&sim, ms(20));
     pipeline.source("film", Film(300)).paced(ms(0)).sink("screen", log.sink());
     let run = pipeline.start().unwrap();
     let jingle = run.attach(|pipeline| {
-        control = Some(pipeline.control());
         let slow_file = pipeline.source("jingle", Film(30)).section::<()>("file", |io| {
             while io.receive()?.is_some() {}
             assert!(io.finish()?);
@@ -195,7 +193,6 @@ fn a_seek_does_not_wait_for_the_source_of_a_branch_that_is_ending_and_that_branc
     until(&sim, 105);
     run.control().seek(ms(200)).unwrap();
     sim.block_on(jingle.unwrap().detach()).unwrap().unwrap();
-    assert!(control.unwrap().is_ending() && !run.control().is_ending());
     outcome(&sim, run).unwrap();
     assert_eq!(log.timed().last(), Some(&(215, 290)));
 }
