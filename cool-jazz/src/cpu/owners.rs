@@ -39,6 +39,7 @@ pub(crate) struct Owners {
 
 impl Owners {
     pub(super) fn new(table: Arc<ActivationTable>, processors: usize) -> Owners {
+        table.processor_count.store(processors, Relaxed);
         Owners {
             spares: Spares::new(table.clone()),
             effects: Effects::new(table.max_activations),
@@ -231,6 +232,7 @@ impl Owners {
 
     /// The scheduler has a new number of processors.
     pub(super) fn resize(&mut self, scheduler: &mut Scheduler, idle: &mut Idle) {
+        self.table.processor_count.store(scheduler.processors(), Relaxed);
         for p in 0..scheduler.known_processors() {
             self.unowned |= u64::from(self.owners[p].is_none()) << p;
         }

@@ -28,6 +28,8 @@ pub(crate) struct ActivationTable {
     /// The kernel may not run a standby as soon as it wakes, so owners are signalled when they are due.
     pub(crate) signals_owners: AtomicBool,
     processors: Box<[PerProcessor]>,
+    /// How many of those are in use.
+    pub(crate) processor_count: AtomicUsize,
     pub(crate) counts: DriverCounters,
 }
 
@@ -115,6 +117,7 @@ impl ActivationTable {
             is_start_refused: false.into(),
             signals_owners: false.into(),
             processors: (0..MAX_PROCESSORS).map(processor).collect(),
+            processor_count: 0.into(),
             counts: DriverCounters::default(),
         }
     }

@@ -119,6 +119,13 @@ impl UserTimer {
     }
 }
 
+/// One may have been started for a kernel thread as that ended.
+impl Drop for UserTimer {
+    fn drop(&mut self) {
+        self.delete();
+    }
+}
+
 impl UserTimerSupport {
     pub(crate) fn new(signal: c_int) -> io::Result<UserTimerSupport> {
         // When the kernel cannot queue one it sends `SIGIO` instead, which ends the process.

@@ -19,7 +19,7 @@ pub(crate) use self::context::ActivationContext;
 use self::registry::Spawner;
 pub(crate) use self::registry::{Refusals, Registry};
 use super::relay::{Relay, RelayId};
-use crate::cpu::{ActivationState, ActivationTable, Effect, MAX_PROCESSORS, Processors};
+use crate::cpu::{ActivationState, ActivationTable, Effect, Processors};
 use crate::platform::Parker;
 use crate::platform::kernel_thread::{self, CALLER, CpuSet};
 use crate::scheduler::ActivationId;
@@ -150,7 +150,7 @@ impl RealDriver {
 
     /// Whether a processor other than `p` was last seen on `cpu`.
     pub(crate) fn is_taken(&self, cpu: usize, p: usize) -> bool {
-        (0..MAX_PROCESSORS)
+        (0..self.table.processor_count.load(Relaxed))
             .any(|other| other != p && self.table.processor(other).cpu.load(Relaxed) == cpu)
     }
 
@@ -265,7 +265,7 @@ impl RealDriver {
     /// spares two system calls. The kernel leaves a thread where it was if no CPU is idle.
     fn will_wake_in_place(&self, sleeper: &Activation, p: usize) -> bool {
         let cpu_of = |p| self.table.processor(p).cpu.load(Relaxed);
-        let is_busy = |cpu| (0..MAX_PROCESSORS).any(|p| cpu_of(p) == cpu);
+        let is_busy = |cpu| (0..self.table.processor_count.load(Relaxed)).any(|p| cpu_of(p) == cpu);
         self.settings.cpus.is_empty()
             && sleeper.pinned_cpu().is_none()
             && sleeper.last_cpu.load(Relaxed) == cpu_of(p)
