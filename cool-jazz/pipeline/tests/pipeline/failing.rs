@@ -7,6 +7,9 @@ use cool_jazz_pipeline::{Item, Loss, Pipeline, Track, from_fn};
 
 use crate::support::*;
 
+type AddStage = fn(Track<u64>, u64) -> Track<u64>;
+type Mistake = fn(Track<u64>);
+
 fn check(item: Item<u64>, bad: u64) -> cool_jazz::Result<u64> {
     match item.value {
         value if value != bad => Ok(value),
@@ -17,7 +20,7 @@ fn check(item: Item<u64>, bad: u64) -> cool_jazz::Result<u64> {
 
 #[test]
 fn the_result_is_always_the_root_cause_and_no_sink_finishes() {
-    let kinds: [fn(Track<u64>, u64) -> Track<u64>; 4] = [
+    let kinds: [AddStage; 4] = [
         |it, bad| it.try_map("decode", move |item| check(item, bad)),
         |it, bad| it.parallel("decode", 2, || from_fn(move |item| check(item, bad))),
         |it, bad| it.map(move |n| check(Item::new(ms(0), n), bad).unwrap()),
@@ -48,7 +51,7 @@ fn the_result_is_always_the_root_cause_and_no_sink_finishes() {
 
 #[test]
 fn a_mistake_in_building_is_named_and_nothing_runs() {
-    let mistakes: [(fn(Track<u64>), &str); 6] = [
+    let mistakes: [(Mistake, &str); 6] = [
         (|it| drop(it.then("lost", work(0))), r#""lost" failed: its output goes nowhere"#),
         (|it| drop(it.map(drop)), r#""file-map" failed: its output goes nowhere"#),
         (|it| it.queue(0).then("small", work(0)).end(), "capacity"),

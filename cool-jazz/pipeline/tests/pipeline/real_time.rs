@@ -72,7 +72,7 @@ fn controls_at_any_moment_neither_hang_nor_lose_anything() -> Result<()> {
             let is_whole = |pair: &[(Option<u64>, Option<u64>)]| {
                 let next = pair[1].0.unwrap_or(1);
                 pair[1].0 == pair[1].1
-                    && (pair[0].0.map(|it| it + 10) == Some(next) || next % 100 == 0)
+                    && (pair[0].0.map(|it| it + 10) == Some(next) || next.is_multiple_of(100))
             };
             assert_eq!(log.values().windows(2).find(|it| !is_whole(it)), None, "{seed}");
         }
