@@ -7,11 +7,12 @@ use cool_jazz::{Flow, time};
 use crate::child::{child, has_passed};
 use crate::support::*;
 
-const STRETCHES: u32 = 50;
-const HOPS_A_STRETCH: u32 = 100;
+/// A multiple of the numbers of messages after which the scheduler does something else.
+const HOPS_A_ROUND: usize = 128;
+const HOPS: usize = 40 * HOPS_A_ROUND;
 
-/// The timer for slices and the watchdog make calls as time passes, so only some stretches are free
-/// of them. A call for each hop would be in all.
+/// The timer for slices and the watchdog cause calls as time passes, at any hop. A call for each
+/// hop, or for each batch of them, would be at the same place in every round.
 #[test]
 #[ignore = "needs strace"]
 fn a_hop_on_one_processor_makes_no_system_call() -> Outcome {
@@ -22,12 +23,10 @@ fn a_hop_on_one_processor_makes_no_system_call() -> Outcome {
         let peers = [threads[1].port(), threads[0].port()];
         peers[1].send(0).try_now()?;
         let players = threads.into_iter().zip(peers).map(|(thread, peer)| {
-            thread.spawn_fn(peer, async |peer, hop: u32, _| {
-                if hop.is_multiple_of(HOPS_A_STRETCH) {
-                    // It marks the stretches in the log.
-                    let _ = rustix::process::getppid();
-                }
-                if hop == STRETCHES * HOPS_A_STRETCH {
+            thread.spawn_fn(peer, async |peer, hop: usize, _| {
+                // It marks the hops in the log.
+                let _ = rustix::process::getppid();
+                if hop == HOPS {
                     return Ok(Flow::Stop);
                 }
                 peer.send(hop + 1).await?;
@@ -46,8 +45,22 @@ fn a_hop_on_one_processor_makes_no_system_call() -> Outcome {
     assert!(has_passed(strace.output()?.status));
 
     let log = std::fs::read_to_string(log.path())?;
-    let is_mark: Vec<_> = log.lines().map(|line| line.contains("getppid(")).collect();
-    assert_eq!(is_mark.iter().filter(|&&it| it).count() as u32, STRETCHES + 1);
-    assert!(is_mark.windows(2).any(|pair| pair == [true, true]), "{log}");
+    // For each hop, the kernel thread that began it and the calls which that made.
+    let mut hops: Vec<(&str, Vec<&str>)> = Vec::new();
+    for (thread, call) in log.lines().filter_map(|line| line.split_once(' ')) {
+        if call.contains("getppid(") {
+            hops.push((thread, Vec::new()));
+        } else if let Some((hopper, calls)) = hops.last_mut()
+            && *hopper == thread
+            && !call.contains("getppid resumed")
+        {
+            calls.push(call);
+        }
+    }
+    assert_eq!(hops.len(), HOPS + 1);
+    for place in 0..HOPS_A_ROUND {
+        let alike: Vec<_> = hops[place..].iter().step_by(HOPS_A_ROUND).collect();
+        assert!(alike.iter().any(|(_, calls)| calls.is_empty()), "{alike:#?}");
+    }
     Ok(())
 }
