@@ -15,10 +15,13 @@ const UNKNOWN: u8 = 3;
 
 static VERDICT: AtomicU8 = AtomicU8::new(NO_FILTER_SEEN);
 
+pub(super) fn has_filter() -> bool {
+    // SAFETY: L1; the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_GET_SECCOMP) > 0 }
+}
+
 /// Finds out, if the caller is under a filter and that has not been done.
 pub(crate) fn probe() {
-    // SAFETY: L1; the call takes no pointer.
-    let has_filter = || unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0;
     if matches!(VERDICT.load(Relaxed), NO_FILTER_SEEN | UNKNOWN) && has_filter() {
         let verdict = child_survives().map_or(UNKNOWN, |it| if it { ALLOWED } else { BARRED });
         VERDICT.store(verdict, Relaxed);

@@ -133,8 +133,7 @@ impl UserTimerSupport {
             return Err(io::Error::other("the runtime's signal is a real-time one"));
         }
         // A filter may end the process for the attempt.
-        // SAFETY: L1; the call takes no pointer.
-        if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0 {
+        if super::seccomp::has_filter() {
             return Err(io::Error::other("a system-call filter is in force"));
         }
         let event = open(CALLER, 1_000_000);
