@@ -1,5 +1,4 @@
 use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
@@ -71,10 +70,8 @@ fn a_panic_under_the_lock_aborts_but_a_destructor_may_lock_during_another() {
     for (case, signal) in
         [("lock", Some(libc::SIGABRT)), ("locking", Some(libc::SIGABRT)), ("other", None)]
     {
-        let mut child = Command::new(std::env::current_exe().unwrap());
-        child
-            .args(["--exact", std::thread::current().name().unwrap()])
-            .env("ABORT_UNDER_LOCK", case);
+        let mut child = crate::platform::rerun::this_test();
+        child.env("ABORT_UNDER_LOCK", case);
         let status = child.current_dir(std::env::temp_dir()).output().unwrap().status;
         assert_eq!((status.signal(), status.success()), (signal, signal.is_none()), "{case}");
     }

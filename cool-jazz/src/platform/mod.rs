@@ -13,6 +13,8 @@ mod memory;
 mod parker;
 mod pi_futex;
 pub(crate) mod procfs;
+#[cfg(test)]
+pub(crate) mod rerun;
 pub(crate) mod seccomp;
 pub(crate) mod signal;
 pub(crate) mod stack;

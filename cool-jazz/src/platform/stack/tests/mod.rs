@@ -9,8 +9,8 @@ mod stacks;
 use std::ffi::c_int;
 use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
-use std::process::{Command, ExitStatus};
-use std::{env, mem, ptr, thread};
+use std::process::ExitStatus;
+use std::{env, mem, ptr};
 
 use super::{Coroutine, Stack};
 
@@ -77,18 +77,7 @@ fn in_child(body: impl FnOnce()) -> ChildExit {
         body();
         std::process::exit(PASSED);
     }
-    // A binary for another architecture needs the emulator that cargo started it with.
-    let arch = env::consts::ARCH.to_uppercase();
-    let runner =
-        env::var(format!("CARGO_TARGET_{arch}_UNKNOWN_LINUX_GNU_RUNNER")).unwrap_or_default();
-    let binary = env::current_exe().unwrap();
-    let mut words = runner.split_whitespace().map(Into::into).chain([binary.into_os_string()]);
-    let output = Command::new(words.next().unwrap())
-        .args(words)
-        .args(["--exact", thread::current().name().unwrap(), "--nocapture"])
-        .env(MARK, "1")
-        .output()
-        .unwrap();
+    let output = crate::platform::rerun::this_test().env(MARK, "1").output().unwrap();
     ChildExit {
         status: output.status,
         stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
