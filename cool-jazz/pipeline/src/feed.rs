@@ -124,6 +124,7 @@ impl<T: Send + 'static> Feed<T> {
     }
 
     /// Says that `track` has nothing more up to `time`, so that a join need not wait for a sparse one.
+    /// It also confirms the last item's timestamp, as a next item at `time` would.
     pub async fn gap(&mut self, track: usize, time: Duration) {
         if self.is_interrupted() {
             return pending().await;
@@ -307,11 +308,14 @@ impl<T: Send + 'static> Feed<T> {
 
     /// Runs from now on at the deadline of the item at `time`.
     fn run_for(&mut self, time: Duration) {
-        if self.urgency.as_ref().is_some_and(|(last, _)| last.abs_diff(time) < GRAIN)
-            || self.clock().is_offline()
-        {
-            return;
-        }
+        let time = match self.urgency {
+            _ if self.clock().is_offline() => return,
+            Some((last, _)) if last.abs_diff(time) >= GRAIN => time,
+            Some((last, _)) if last >= time => return,
+            // Were it more urgent than what it has sent, it would preempt the next stage for each item.
+            Some((last, _)) => last.saturating_add(GRAIN),
+            None => time,
+        };
         let deadline = self.clock().deadline(time, self.member.node.latency());
         let mut urgency = scope(Constraint::new().with_deadline(deadline), pending());
         (&mut urgency).now_or_never();

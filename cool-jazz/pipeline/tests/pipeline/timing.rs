@@ -1,6 +1,7 @@
 //! Deadlines, pacing, the clock and bad timestamps.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Flow, Result};
@@ -141,11 +142,7 @@ fn one_bad_timestamp_from_a_stage_passes_a_join_and_a_paced_sink() {
         type Out = u64;
 
         async fn process(&mut self, item: Item<u64>, out: &mut Output<u64>) -> Result<()> {
-            out.send(
-                if item.value == 50 { std::time::Duration::MAX } else { item.time },
-                item.value,
-            )
-            .await;
+            out.send(if item.value == 50 { Duration::MAX } else { item.time }, item.value).await;
             Ok(())
         }
     }
@@ -209,4 +206,16 @@ fn a_tee_is_paced_like_any_stage() {
         .sink("screen", log.sink());
     finish(&sim, pipeline);
     assert_eq!(log.timed(), [(95, 0), (105, 10)]);
+}
+
+#[test]
+fn a_source_of_close_timestamps_does_not_go_before_the_items_that_it_has_sent() {
+    let (sim, census) = (sim(1), Census::default());
+    let pipeline = Pipeline::new(&sim, ms(50));
+    let counter = census.clone();
+    // The clock is ahead of all but the first, so only urgency holds the source back.
+    let items = (0..900).map(move |n| Item::new(Duration::from_micros(n), counter.add()));
+    pipeline.iter("source", items).then("sink", work(1)).end();
+    assert_eq!(finish(&sim, pipeline)["sink"].items, 900);
+    assert!(census.peak() <= 2, "{}", census.peak());
 }
