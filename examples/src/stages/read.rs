@@ -39,6 +39,7 @@ impl Source for Read {
         if let Some(dts) = last_picture {
             let timing = Timing { dts, ..Timing::default() };
             feed.send(dts, Packet { data: Vec::new(), timing, is_key: false, gap: None }).await;
+            feed.gap(0, dts).await;
         }
         Ok(())
     }

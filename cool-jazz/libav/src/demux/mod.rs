@@ -36,7 +36,6 @@ pub struct Demuxer {
     reader: Reader,
     video: Option<Stream<VideoFormat>>,
     audio: Option<Stream<AudioFormat>>,
-    duration: Option<Duration>,
 }
 
 /// What a [`Demuxer`] sends. Call [`end`](Track::end) on a track that is not wanted.
@@ -83,9 +82,7 @@ impl Demuxer {
         if tracks.is_empty() {
             return Err(format!("{} has neither pictures nor sound", input.name).into());
         }
-        let duration = u64::try_from(context.duration()).ok().filter(|&it| it > 0);
-        let reader = Reader::new(input, context, tracks);
-        Ok(Demuxer { reader, video, audio, duration: duration.map(Duration::from_micros) })
+        Ok(Demuxer { reader: Reader::new(input, context, tracks), video, audio })
     }
 
     /// Its pictures, if it has any.
@@ -100,7 +97,7 @@ impl Demuxer {
 
     /// How long it says that it is.
     pub fn duration(&self) -> Option<Duration> {
-        self.duration
+        self.reader.duration()
     }
 
     /// A file is seekable, a pipe is sequential, and RTSP is live.
@@ -143,13 +140,22 @@ impl Source for Reader {
         if self.input.is_seekable() {
             self.seek(nanos(from))?;
         }
+        let mut last_times = [None; 2];
         while let Some(read) = self.next()? {
+            last_times[read.track] = Some(read.time);
             // A merge would otherwise hoard packets for a track that has ended or has yet to begin.
             let passed = read.time - MAX_INTERLEAVE;
             if let Some(track) = self.track_behind(passed).filter(|_| feed.clock().is_offline()) {
                 feed.gap(track, item_time(passed + offset)).await;
             }
             send(read, offset, feed).await;
+        }
+        // A last picture after a long still is no bad timestamp, if the container says that it lasts so long.
+        let end = self.duration().map(nanos);
+        for (track, time) in last_times.into_iter().enumerate() {
+            if let Some(time) = time.filter(|_| time <= end) {
+                feed.gap(track, item_time(time + offset)).await;
+            }
         }
         Ok(())
     }

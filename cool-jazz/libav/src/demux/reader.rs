@@ -1,6 +1,7 @@
 //! Reads the chosen tracks' packets on a timeline that begins at zero, and seeks in them.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use cool_jazz::Result;
 use ffmpeg_next::error::EAGAIN;
@@ -72,6 +73,10 @@ impl Reader {
     /// `None` at the end, which damage can bring early, and once the pipeline is ending.
     pub(super) fn next(&mut self) -> Result<Option<Read>> {
         self.ahead.pop_front().map_or_else(|| self.read(), |read| Ok(Some(read)))
+    }
+
+    pub(super) fn duration(&self) -> Option<Duration> {
+        u64::try_from(self.context.duration()).ok().filter(|&it| it > 0).map(Duration::from_micros)
     }
 
     /// A track that has not got as far as `time`.

@@ -2,6 +2,7 @@ use std::fs;
 use std::time::Duration;
 
 use cool_jazz_libav::{ColorMatrix, Demuxer, Scaler};
+use cool_jazz_pipeline::Pipeline;
 
 use crate::media::{KINDS, Media, X264, edit};
 use crate::support::*;
@@ -127,4 +128,20 @@ fn a_stream_may_change_its_size_and_its_rate() {
     let scaled = Decoded::with(&path, Scaler::new(160, 96).unwrap(), Duration::ZERO).unwrap();
     assert_eq!(difference(&scaled.pixels(), &ffmpeg_pictures(&path, "")), None);
     assert!(scaled.samples().len().abs_diff(ffmpeg_sound(&path).len()) < 200);
+}
+
+#[test]
+fn a_last_picture_after_a_long_still_keeps_its_time() {
+    let media = Media::new(1);
+    let still = format!("-an -vf setpts=PTS+floor(N/29)*300/TB -vsync passthrough {X264} -bf 0");
+    for name in ["still.mkv", "still.mp4"] {
+        let path = media.make(name, &still);
+        let runtime = runtime();
+        let pipeline = Pipeline::offline(&runtime);
+        let decoded = Decoded::by(&pipeline, Demuxer::open(&path).unwrap(), Scaler::same_size());
+        let stats = finish(&runtime, pipeline.start().unwrap()).unwrap();
+        let times = decoded.unwrap().pictures.times();
+        assert_eq!((times.len(), times[29].as_secs()), (30, 300), "{name}");
+        assert_eq!(stats["read"].bad_timestamps, 0, "{name}");
+    }
 }

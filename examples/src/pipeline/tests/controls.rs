@@ -102,7 +102,11 @@ fn a_track_ends_without_what_is_stamped_far_beyond_its_end() {
 
 #[test]
 fn a_last_picture_after_a_long_still_is_shown_unless_the_user_quits() {
-    assert_eq!(misdated(498..499).play().shown.len(), 500);
+    let shown = misdated(498..499).play().shown;
+    assert_eq!(shown.len(), 500);
+    assert!(shown[499].pts > 7200 * SECOND);
+    let (wait, step) = (shown[499].at - shown[498].at, shown[499].pts - shown[498].pts);
+    assert!(wait.abs_diff(step) < 5 * MS, "{wait:?} for {step:?}");
     let rig = misdated(498..499);
     rig.command(25_000, Command::Quit);
     assert!(rig.play().end < 27 * SECOND);
