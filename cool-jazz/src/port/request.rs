@@ -35,7 +35,8 @@ pub(super) struct SendRequest<'a> {
 
 /// A send has room.
 pub(super) enum Accepted {
-    Posted,
+    /// `Pending` means that the sender is yielding.
+    Posted(Poll<()>),
     /// The message is yet to be committed.
     Permitted(Option<UndeliveredHook>),
 }
@@ -67,9 +68,9 @@ impl<'a> SendRequest<'a> {
 
     #[inline]
     pub(super) fn inherit_nothing(&mut self) {
-        let inheritance = &mut self.options_mut().inheritance;
-        if *inheritance == Inheritance::Pending {
-            *inheritance = Inheritance::Complete;
+        let options = &mut self.send.options;
+        if options.inheritance == Inheritance::Pending {
+            (options.inheritance, options.has_options) = (Inheritance::Complete, true);
         }
     }
 
@@ -89,12 +90,15 @@ impl<'a> SendRequest<'a> {
         discard: fn(&mut dyn Any),
         waker: Option<&Waker>,
     ) -> Poll<Result<(), SendErrorKind>> {
-        if let Accepted::Permitted(hook) = ready!(self.poll_room(Offered::Message(message), waker))?
-        {
-            self.commit(message, hook.as_ref());
-            discard(message);
+        let hook = match ready!(self.poll_room(Offered::Message(message), waker))? {
+            Accepted::Posted(poll) => return poll.map(Ok),
+            Accepted::Permitted(hook) => hook,
+        };
+        if let Some(locked) = self.commit(message, hook.as_ref()) {
+            return self.after_post(Some(locked), waker).map(Ok);
         }
-        self.after_post(waker).map(Ok)
+        discard(message);
+        self.after_post(None, waker).map(Ok)
     }
 
     /// Asks for room, and waits for it if there is a waker.
@@ -113,9 +117,9 @@ impl<'a> SendRequest<'a> {
         let (thread, wake) = (self.sender(), &mut waker.map(|it| self.shared.wake_for(it)));
         let is_message = matches!(offered, Offered::Message(_));
         let span = &mut is_message.then(|| self.shared.capture_span()).flatten();
-        let sent = self.lock().send(&mut self.send, Sender { thread, wake, span }, offered);
-        Poll::Ready(match sent {
-            Sent::Posted => Ok(Accepted::Posted),
+        let mut locked = self.lock();
+        Poll::Ready(match locked.send(&mut self.send, Sender { thread, wake, span }, offered) {
+            Sent::Posted => Ok(Accepted::Posted(self.after_post(Some(locked), waker))),
             Sent::Permitted(hook) => Ok(Accepted::Permitted(hook)),
             Sent::Waiting => return Poll::Pending,
             Sent::Full => Err(SendErrorKind::Full),
@@ -155,42 +159,51 @@ impl<'a> SendRequest<'a> {
         let sent = self.lock().send(&mut self.send, sender, offered);
         if let (Sent::Permitted(hook), Some(convert)) = (sent, convert) {
             let message = message.take().expect("it has not been posted");
-            convert(message, &mut |converted| self.commit(converted, hook.as_ref()));
+            convert(message, &mut |converted| drop(self.commit(converted, hook.as_ref())));
         }
         message.map_or(Ok(()), Err)
     }
 
-    /// Posts the `Option<M>` in `message` after [`Accepted::Permitted`], or else gives it to `hook`.
-    pub(super) fn commit(&mut self, message: &mut dyn Any, hook: Option<&UndeliveredHook>) {
+    /// Posts the `Option<M>` in `message` after [`Accepted::Permitted`], and keeps the lock. Otherwise
+    /// it gives the message to `hook`.
+    pub(super) fn commit(&mut self, message: &mut dyn Any, hook: Option<&UndeliveredHook>) -> Option<Locked<'a>> {
         let (thread, span) = (self.shared.current_thread(), &mut self.shared.capture_span());
         let mut is_flushed = false;
         loop {
             let sender = Sender { thread, wake: &mut None, span };
-            let committed = self.lock().commit(&mut self.send, sender, message, is_flushed);
-            match committed {
-                Committed::Posted => return,
-                Committed::Missed(filter) => is_flushed = filter.is_unwanted(message),
+            let mut locked = self.lock();
+            match locked.commit(&mut self.send, sender, message, is_flushed) {
+                // A span that has not been taken is not dropped under the lock.
+                Committed::Posted if span.is_none() => return Some(locked),
+                Committed::Posted => return None,
+                Committed::Missed(filter) => {
+                    drop(locked);
+                    is_flushed = filter.is_unwanted(message);
+                }
                 Committed::Dropped(why) => {
-                    return hook.into_iter().for_each(|hook| contain(|| hook(message, why)));
+                    drop(locked);
+                    hook.into_iter().for_each(|hook| contain(|| hook(message, why)));
+                    return None;
                 }
             }
         }
     }
 
-    /// Tells the sender's own runtime about a send, and yields if that says so.
-    pub(super) fn after_post(&self, waker: Option<&Waker>) -> Poll<()> {
-        current::with_runtime(|caller_runtime| {
-            let (Some(caller_runtime), Some(caller)) = (caller_runtime, current::thread()) else {
-                return Poll::Ready(());
-            };
-            let mut locked = caller_runtime.lock();
+    /// Tells the sender's own runtime about a send, and yields if that says so. It does that in the hold
+    /// that has `posted` if it can, as an unlock in between would set a timer to preempt the sender.
+    pub(super) fn after_post(&self, posted: Option<Locked<'_>>, waker: Option<&Waker>) -> Poll<()> {
+        let finish = |mut locked: Locked<'_>, sender| {
             if self.send.options.inheritance == Inheritance::Forward {
-                locked.finish_forwarded(caller.thread());
+                locked.finish_forwarded(sender);
             }
-            match waker.is_some_and(|waker| locked.yield_if_outranked(waker)) {
-                true => Poll::Pending,
-                false => Poll::Ready(()),
-            }
+            yield_if_needed(locked, sender, waker)
+        };
+        if let Some((locked, sender)) = posted.zip(self.shared.current_thread()) {
+            return finish(locked, sender);
+        }
+        current::with_runtime(|runtime| match runtime.zip(current::thread()) {
+            Some((runtime, caller)) => finish(runtime.lock(), caller.thread()),
+            None => Poll::Ready(()),
         })
     }
 

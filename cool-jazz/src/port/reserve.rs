@@ -73,7 +73,7 @@ impl<'a, M: Send + 'static> Future for Reserve<'a, M> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         // A permit's send is no await, so the sender yields beforehand instead.
         if !std::mem::replace(&mut self.has_checked_yield, true) {
-            ready!(self.request().after_post(Some(cx.waker())));
+            ready!(self.request().after_post(None, Some(cx.waker())));
         }
         ready!(self.yields.proceed(cx.waker()));
         let poll = self.attempt(Some(cx.waker()));

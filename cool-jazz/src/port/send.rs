@@ -160,13 +160,16 @@ impl<'a, M: Send + 'static> Sending<'a, M> {
         let Some(convert) = &ingress.convert else {
             return self.poll_send(waker);
         };
-        if let Accepted::Permitted(hook) =
-            ready!(self.request.poll_room(Offered::Unconverted, waker))?
-        {
-            let message = self.message.take().expect("it has not been posted");
-            convert(message, &mut |converted| self.request.commit(converted, hook.as_ref()));
-        }
-        self.request.after_post(waker).map(Ok)
+        let hook = match ready!(self.request.poll_room(Offered::Unconverted, waker))? {
+            Accepted::Posted(poll) => return poll.map(Ok),
+            Accepted::Permitted(hook) => hook,
+        };
+        let (message, mut posted) = (self.message.take().expect("it has not been posted"), None);
+        convert(message, &mut |converted| {
+            let locked = self.request.commit(converted, hook.as_ref());
+            posted = locked.map(|locked| self.request.after_post(Some(locked), waker));
+        });
+        posted.unwrap_or_else(|| self.request.after_post(None, waker)).map(Ok)
     }
 }
 

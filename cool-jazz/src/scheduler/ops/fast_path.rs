@@ -6,7 +6,7 @@
 
 use sched_policies::{ThreadId, Why};
 
-use super::send::Outgoing;
+use super::send::{Inheritance, Outgoing};
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{ActivationId, Slot, StoreId};
@@ -36,7 +36,7 @@ impl Scheduler {
         Store::of(self.mailboxes.stores.tagged(id))
     }
 
-    /// [Sends](Scheduler::send) the message in `slot`, which inherits from `sender`.
+    /// [Sends](Scheduler::send) the message in `slot`, which may inherit from `sender`.
     /// It tells whether that has passed its [checkpoint](Scheduler::checkpoint).
     #[inline(always)]
     pub(crate) fn post_fast<const IS_OBSERVED: bool>(
@@ -60,9 +60,10 @@ impl Scheduler {
             (new, id, slot),
             from.active_envelope(),
             #[inline(always)]
-            |to, constraint, parent| {
+            |to, constraint, mut parent| {
                 if options.has_options {
                     constraint.take_from(&mut options.constraint);
+                    parent = parent.filter(|_| options.inheritance == Inheritance::Pending);
                 }
                 parent.inspect(|parent| constraint.inherit(parent));
                 self.run_queue.policy().rank(to, constraint)
