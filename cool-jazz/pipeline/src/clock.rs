@@ -25,7 +25,8 @@ const NONE: u64 = u64::MAX;
 
 /// A pipeline's clock, whose position is the timestamp of what is being captured or read now.
 ///
-/// It stands until the pipeline starts, during a pause, and after a seek until the sources are ready.
+/// It stands until the pipeline starts, during a pause, after a seek until the sources are ready, and
+/// while a source is [buffering](crate::Feed::buffering).
 #[derive(Clone)]
 pub struct Clock(Arc<Inner>);
 
@@ -99,7 +100,7 @@ impl Clock {
         self.0.is_paused.load(SeqCst)
     }
 
-    /// How often it has begun to run: at the start, and after each pause or seek. A stage that sees this
+    /// How often it has begun to run: at the start, and after each pause, seek or buffering. A stage that sees this
     /// change knows that a device has run dry, or that a live stream has a hole, through no fault.
     pub fn starts(&self) -> u32 {
         self.0.starts.load(SeqCst)
@@ -188,6 +189,11 @@ impl Clock {
             }
             self.0.epoch.store(epoch, SeqCst);
         });
+    }
+
+    /// Stands until `source` is [ready](Clock::note_ready) too.
+    pub(crate) fn wait_for(&self, source: usize) {
+        self.change(|prerolling| prerolling.extend(self.end().is_none().then_some(source)));
     }
 
     pub(crate) fn note_ready(&self, source: usize, epoch: Epoch) {

@@ -45,6 +45,13 @@ impl Control {
         &self.builder.main.clock
     }
 
+    /// The timestamp that the sinks are presenting, as for a progress bar or a relative seek. It is the
+    /// clock's position less the pipeline's latency, and never before the place of the last seek.
+    pub fn position(&self) -> Duration {
+        let (clock, latency) = (self.clock(), self.builder.defaults.latency);
+        clock.position().saturating_sub(latency).max(clock.start())
+    }
+
     /// Stops the clock, and with it the stored sources and the paced stages.
     pub fn pause(&self) {
         self.clock().set_paused(true);

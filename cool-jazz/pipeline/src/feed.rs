@@ -3,8 +3,8 @@
 use std::fmt;
 use std::future::{Pending, pending};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use futures::FutureExt;
 use futures::future::poll_fn;
 use futures::task::AtomicWaker;
 
-use crate::clock::{Clock, Epoch};
+use crate::clock::{Clock, Epoch, nanos};
 use crate::graph::Signal;
 use crate::group::Member;
 use crate::item::Item;
@@ -75,6 +75,9 @@ pub(crate) struct Signals {
     is_closed: AtomicBool,
     /// A stop waits for this, so that no item is lost or reaches only some branches.
     pub(crate) is_sending: AtomicBool,
+    /// The timestamp that all its tracks have got to, and whether the clock waits for them to catch up.
+    sent: AtomicU64,
+    is_buffering: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -168,6 +171,21 @@ impl<T: Send + 'static> Feed<T> {
         move || signals.is_stopped.load(SeqCst) || group.failure().is_some()
     }
 
+    /// A call for a [sequential](Access::Sequential) source to make every few milliseconds while its input,
+    /// such as a pipe, has nothing for it. Once the source is behind by half the latency, that makes the clock
+    /// stand until it has caught up. The stream then goes on whole and on time.
+    pub fn buffering(&self) -> impl Fn() + Send + Sync + use<T> {
+        let (signals, node) = (self.signals.clone(), self.member.node.clone());
+        let (clock, may_wait) = (self.clock().clone(), self.access == Access::Sequential);
+        move || {
+            let due = Duration::from_nanos(signals.sent.load(SeqCst)) + node.latency() / 2;
+            let is_behind = may_wait && !clock.is_offline() && clock.position() > due;
+            if is_behind && !signals.is_buffering.swap(true, SeqCst) {
+                clock.wait_for(node.id);
+            }
+        }
+    }
+
     fn is_interrupted(&self) -> bool {
         self.signals.is_stopped.load(SeqCst)
             || (self.access != Access::Live && self.epoch != self.clock().epoch())
@@ -177,6 +195,7 @@ impl<T: Send + 'static> Feed<T> {
     pub(crate) fn begin(&mut self, epoch: Epoch, from: Duration) {
         (self.epoch, self.reached, self.passed) = (epoch, from, Duration::ZERO);
         self.is_prerolling = self.access == Access::Seekable;
+        self.signals.sent.store(nanos(from), SeqCst);
         // It keeps the old urgency until it has the new.
         let _old = self.urgency.take();
         for track in &mut self.tracks {
@@ -229,6 +248,7 @@ impl<T: Send + 'static> Feed<T> {
         let epoch = self.epoch;
         self.signals.is_sending.store(false, SeqCst);
         self.end_preroll();
+        self.end_buffering();
         for track in &mut self.tracks {
             track.out.pass(Content::End).await;
         }
@@ -248,6 +268,13 @@ impl<T: Send + 'static> Feed<T> {
         // It reads on while any track is behind, as one is in a badly interleaved file.
         let needed = self.tracks.iter().filter_map(|track| track.time).min().unwrap_or(item.time);
         let needed = needed.max(item.time.saturating_sub(MAX_INTERLEAVE));
+        self.signals.sent.store(nanos(needed), Relaxed);
+        // A queue that is full may stay so for as long as the clock stands.
+        if self.signals.is_buffering.load(Relaxed)
+            && (needed >= self.clock().position() || self.tracks[index].out.would_wait())
+        {
+            self.end_buffering();
+        }
         if item.time >= self.reached {
             self.reached = item.time;
             self.member.clock().extend_horizon(item.time);
@@ -306,6 +333,12 @@ impl<T: Send + 'static> Feed<T> {
         }
     }
 
+    fn end_buffering(&self) {
+        if self.signals.is_buffering.swap(false, SeqCst) {
+            self.clock().note_ready(self.member.node.id, self.epoch);
+        }
+    }
+
     /// Runs from now on at the deadline of the item at `time`.
     fn run_for(&mut self, time: Duration) {
         let time = match self.urgency {
@@ -325,9 +358,11 @@ impl<T: Send + 'static> Feed<T> {
 
 impl<T> Drop for Feed<T> {
     fn drop(&mut self) {
-        // A seek may be waiting for a source whose branch has just ended.
+        // The clock may be waiting for a source whose branch has just ended.
         self.member.node.is_gone.store(true, SeqCst);
-        if self.access == Access::Seekable {
+        // A later call of `buffering` must not make it wait again.
+        let was_buffering = self.signals.is_buffering.swap(true, SeqCst);
+        if self.access == Access::Seekable || was_buffering {
             self.member.clock().note_ready(self.member.node.id, self.member.clock().epoch());
         }
     }

@@ -111,6 +111,10 @@ impl<T: Send + 'static> Output<T> {
         self.connections.iter().all(|it| it.link.queue.pending() == 0)
     }
 
+    pub(crate) fn would_wait(&self) -> bool {
+        self.connections.iter().any(|it| it.link.would_wait())
+    }
+
     pub(crate) fn is_discarded(&self) -> bool {
         self.outlet.is_unused()
     }
