@@ -12,7 +12,7 @@ use crate::format::{AudioFormat, ColorMatrix, Stream, VideoFormat, ratio};
 use crate::packet::Packet;
 use crate::picture::{Picture, is_full_range};
 use crate::sound::Sound;
-use crate::sys::{container, frame};
+use crate::sys::{color, container, frame};
 use crate::threads::Threads;
 use crate::time::{MILLISECOND, NANOSECONDS, item_time, nanos, per_sample, to_nanos, to_ticks};
 
@@ -46,6 +46,7 @@ struct Codec {
     opened: decoder::Opened,
     threads: Threads,
     has_decoded: bool,
+    skipped: u64,
     first_error: Option<cool_jazz::Error>,
 }
 
@@ -55,10 +56,15 @@ impl VideoDecoder {
     /// # Errors
     /// If libav has no such decoder, or refuses the stream's headers.
     pub fn new(stream: &Stream<VideoFormat>, threads: Threads) -> Result<VideoDecoder> {
-        let coded = ratio(container::fields(&stream.parameters).sample_aspect_ratio.into());
+        let coded = ratio(container::fields(&stream.parameters).pixel_aspect);
         let overrides_aspect = coded.unwrap_or((1, 1)) != stream.format.display.pixel_aspect;
         let codec = Codec::open(stream, threads)?;
         Ok(VideoDecoder { codec, format: stream.format, overrides_aspect, next_time: None })
+    }
+
+    /// How many packets were too damaged to decode.
+    pub fn skipped(&self) -> u64 {
+        self.codec.skipped
     }
 
     async fn send_all(&mut self, out: &mut Output<Picture>) {
@@ -80,8 +86,8 @@ impl VideoDecoder {
         if let Some(matrix) = frame.side_data(side_data::Type::DisplayMatrix) {
             display.orient(matrix.data());
         }
-        display.matrix = ColorMatrix::of(frame.color_space()).or(display.matrix);
-        display.is_full_range = is_full_range(frame.format(), frame.color_range());
+        display.matrix = ColorMatrix::of(color::of_picture(&frame).space).or(display.matrix);
+        display.is_full_range = is_full_range(&frame);
         Picture { frame, display }
     }
 }
@@ -171,7 +177,7 @@ impl Codec {
             decoder.open_with(Dictionary::from_iter([("threads", threads.option())]))
         };
         let opened = threads.start(|| attempt(format!("cannot decode {name}"), open))?;
-        Ok(Codec { opened, threads, has_decoded: false, first_error: None })
+        Ok(Codec { opened, threads, has_decoded: false, skipped: 0, first_error: None })
     }
 
     fn send(&mut self, item: Item<Packet>) {
@@ -205,6 +211,7 @@ impl Codec {
     }
 
     fn skip(&mut self, error: Error) {
+        self.skipped += 1;
         let error = explain(format_args!("cannot decode {}", self.opened.id().name()), error);
         if self.first_error.is_none() {
             tracing::warn!("damaged data is skipped: {error}");

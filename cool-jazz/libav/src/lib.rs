@@ -38,7 +38,7 @@ pub use encode::{AudioEncoder, VideoEncoder};
 pub use format::{AudioFormat, ColorMatrix, DisplayParams, Stream, VideoFormat};
 pub use mux::Muxer;
 pub use packet::Packet;
-pub use picture::{Picture, Plane};
+pub use picture::Picture;
 pub use resample::Resampler;
 pub use scale::Scaler;
 pub use sound::Sound;

@@ -6,26 +6,12 @@ use ffmpeg_next::frame::Video;
 
 use crate::error::attempt;
 use crate::format::DisplayParams;
-use crate::sys::frame;
+use crate::sys::{color, frame};
 
 /// A decoded picture. Its clones share the pixels.
 pub struct Picture {
     pub(crate) frame: Video,
     pub(crate) display: DisplayParams,
-}
-
-/// The Y, U or V of a picture, a byte for each sample.
-#[derive(Clone, Copy)]
-#[non_exhaustive]
-pub struct Plane<'a> {
-    /// From the start of the first row to the end of the last, which has no padding.
-    pub data: &'a [u8],
-    /// The bytes from one row to the next.
-    pub stride: usize,
-    /// The samples in a row.
-    pub width: usize,
-    /// The number of rows.
-    pub height: usize,
 }
 
 impl Picture {
@@ -67,21 +53,11 @@ impl Picture {
         self.display
     }
 
-    /// Its Y, U and V, if it is 8-bit 4:2:0. What a [`Scaler`](crate::Scaler) sends always is.
-    pub fn planes(&self) -> Option<[Plane<'_>; 3]> {
-        let plane = |index: usize| {
-            let (width, height) = plane_sizes(self.width(), self.height())[index];
-            let (data, stride) = frame::yuv420_plane(&self.frame, index)?;
-            Some(Plane { data, stride, width, height })
-        };
-        Some([plane(0)?, plane(1)?, plane(2)?])
-    }
-}
-
-impl<'a> Plane<'a> {
-    /// Its rows from the top, without their padding.
-    pub fn rows(self) -> impl Iterator<Item = &'a [u8]> {
-        self.data.chunks(self.stride).map(move |row| &row[..self.width])
+    /// The rows of its Y, U and V from the top, a byte for each sample, if it is 8-bit 4:2:0. What a
+    /// [`Scaler`](crate::Scaler) sends always is.
+    pub fn planes(&self) -> Option<[impl ExactSizeIterator<Item = &[u8]>; 3]> {
+        let rows = |index| frame::yuv420_rows(&self.frame, index);
+        frame::is_yuv420(&self.frame).then(|| [0, 1, 2].map(rows))
     }
 }
 
@@ -97,18 +73,13 @@ impl fmt::Debug for Picture {
     }
 }
 
-impl fmt::Debug for Plane<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Plane({}x{})", self.width, self.height)
-    }
-}
-
 fn plane_sizes(width: u32, height: u32) -> [(usize, usize); 3] {
     [1, 2, 2].map(|step| (width.div_ceil(step) as usize, height.div_ceil(step) as usize))
 }
 
 /// Whether its samples have the full range. The old JPEG formats imply that.
-pub(crate) fn is_full_range(format: Pixel, range: ffmpeg_next::color::Range) -> bool {
-    range == ffmpeg_next::color::Range::JPEG
-        || matches!(format, Pixel::YUVJ420P | Pixel::YUVJ422P | Pixel::YUVJ440P | Pixel::YUVJ444P)
+pub(crate) fn is_full_range(picture: &Video) -> bool {
+    use Pixel::{YUVJ420P, YUVJ422P, YUVJ440P, YUVJ444P};
+    color::of_picture(picture).is_full_range
+        || matches!(picture.format(), YUVJ420P | YUVJ422P | YUVJ440P | YUVJ444P)
 }

@@ -97,13 +97,8 @@ impl Stage for Scaler {
         let mut display = self.display((picture.width(), picture.height()), picture.display);
         for frame in self.filter.push(self.chain(&picture), frame::share(&picture.frame))? {
             let frame = Video::from(frame);
-            display.is_full_range &= is_full_range(frame.format(), frame.color_range());
-            let mut scaled = Picture { frame, display };
-            // A flip only makes the stride negative. A copy is stored from the top down.
-            if scaled.planes().is_none() {
-                scaled.frame = scaled.frame.clone();
-            }
-            out.send(time, scaled).await;
+            display.is_full_range &= is_full_range(&frame);
+            out.send(time, Picture { frame, display }).await;
         }
         Ok(())
     }

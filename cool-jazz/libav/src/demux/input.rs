@@ -5,10 +5,12 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cool_jazz::{Result, blocking};
+use cool_jazz_pipeline::Feed;
 use ffmpeg_next::format::context::{self, StreamIo};
 use ffmpeg_next::{Dictionary, format};
 use parking_lot::Mutex;
@@ -16,6 +18,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 
 use crate::error::attempt;
+use crate::packet::Packet;
 use crate::sys::container;
 
 /// Demuxers of files that are lists of other files or addresses.
@@ -48,6 +51,8 @@ enum Kind {
 /// What libav's callbacks use.
 struct Shared {
     is_ending: Mutex<Box<dyn Fn() -> bool + Send>>,
+    /// It is called while a pipe is silent.
+    buffering: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// A demuxer would pass it off as the end of the file, or as damage.
     failure: Mutex<Option<io::Error>>,
 }
@@ -61,7 +66,8 @@ struct Bytes {
 
 impl Input {
     pub(super) fn new(name: &OsStr, is_ending: Box<dyn Fn() -> bool + Send>) -> Result<Input> {
-        let shared = Arc::new(Shared { is_ending: is_ending.into(), failure: None.into() });
+        let (buffering, failure) = Default::default();
+        let shared = Arc::new(Shared { is_ending: is_ending.into(), buffering, failure });
         let text = name.to_string_lossy();
         let address = text.split_once("://").filter(|_| !Path::new(name).exists());
         let (name, kind) = match address {
@@ -89,7 +95,9 @@ impl Input {
     /// Reads the headers. A file can be opened again, to begin anew.
     pub(super) fn open(&self) -> Result<context::Input> {
         let shared = self.shared.clone();
-        let is_ending = move || shared.is_ending.lock()();
+        // A panic cannot pass through libav. It comes again when the call has been broken off.
+        let is_ending =
+            move || catch_unwind(AssertUnwindSafe(&*shared.is_ending.lock())).unwrap_or(true);
         let open = || match &self.kind {
             Kind::Rtsp(url) => {
                 let options = Dictionary::from_iter(RTSP_OPTIONS);
@@ -132,8 +140,10 @@ impl Input {
         self.shared.is_ending.lock()()
     }
 
-    pub(super) fn end_when(&self, is_ending: impl Fn() -> bool + Send + 'static) {
-        *self.shared.is_ending.lock() = Box::new(is_ending);
+    /// From now on, a read that waits answers to the pipeline.
+    pub(super) fn connect(&self, feed: &Feed<Packet>) {
+        *self.shared.is_ending.lock() = Box::new(feed.ending());
+        self.shared.buffering.get_or_init(|| Box::new(feed.buffering()));
     }
 
     pub(super) fn is_seekable(&self) -> bool {
@@ -191,6 +201,7 @@ impl Read for Bytes {
         blocking(|| self.read_now(buffer)).map_err(|error| match error.kind() {
             // It is called again, unless the pipeline is ending.
             io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => {
+                self.shared.buffering.get().inspect(|buffering| buffering());
                 io::ErrorKind::Interrupted.into()
             }
             kind => {

@@ -131,7 +131,7 @@ impl Source for Reader {
     }
 
     async fn play(&mut self, from: Duration, feed: &mut Feed<Packet>) -> Result<()> {
-        self.input.end_when(feed.ending());
+        self.input.connect(feed);
         if self.input.is_live() && !feed.clock().is_offline() {
             return play_live(self, feed).await;
         }

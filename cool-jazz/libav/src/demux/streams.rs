@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 
 use ffmpeg_next::format::context::Input;
 use ffmpeg_next::format::stream::Disposition;
+use ffmpeg_next::media;
 use ffmpeg_next::packet::side_data;
-use ffmpeg_next::{color, media};
 
 use crate::format::{AudioFormat, ColorMatrix, DisplayParams, Stream, VideoFormat, ratio};
-use crate::sys::container;
+use crate::sys::{color, container};
 
 const USUAL_FRAME_RATE: (u32, u32) = (25, 1);
 /// A guess above this is only the container's time base.
@@ -22,8 +22,8 @@ pub(super) fn choose(input: &Input, medium: media::Type) -> Option<ffmpeg_next::
         let size = match parameters.medium() {
             found if found != medium || marks.contains(Disposition::ATTACHED_PIC) => return None,
             media::Type::Video => i64::from(fields.width) * i64::from(fields.height),
-            _ if fields.sample_rate <= 0 || fields.ch_layout.nb_channels <= 0 => return None,
-            _ => fields.ch_layout.nb_channels.into(),
+            _ if fields.sample_rate <= 0 || fields.channels <= 0 => return None,
+            _ => fields.channels.into(),
         };
         Some(((size > 0, marks.contains(Disposition::DEFAULT), size), stream))
     });
@@ -33,13 +33,14 @@ pub(super) fn choose(input: &Input, medium: media::Type) -> Option<ffmpeg_next::
 pub(super) fn video(input: &Input, stream: &ffmpeg_next::Stream<'_>) -> Stream<VideoFormat> {
     let parameters = stream.parameters();
     let fields = container::fields(&parameters);
-    let aspects = [container::pixel_aspect(stream), fields.sample_aspect_ratio.into()];
+    let aspects = [container::pixel_aspect(stream), fields.pixel_aspect];
+    let color = color::of_stream(&parameters);
     let mut display = DisplayParams {
         pixel_aspect: aspects.into_iter().find_map(ratio).unwrap_or((1, 1)),
-        matrix: ColorMatrix::of(fields.color_space.into()),
-        is_full_range: color::Range::from(fields.color_range) == color::Range::JPEG,
-        primaries: fields.color_primaries.into(),
-        transfer: fields.color_trc.into(),
+        matrix: ColorMatrix::of(color.space),
+        is_full_range: color.is_full_range,
+        primaries: color.primaries,
+        transfer: color.transfer,
         ..Default::default()
     };
     if let Some(matrix) = stream.side_data().find(|it| it.kind() == side_data::Type::DisplayMatrix)
@@ -57,7 +58,7 @@ pub(super) fn video(input: &Input, stream: &ffmpeg_next::Stream<'_>) -> Stream<V
 pub(super) fn audio(stream: &ffmpeg_next::Stream<'_>) -> Stream<AudioFormat> {
     let parameters = stream.parameters();
     let fields = container::fields(&parameters);
-    let (rate, channels) = (fields.sample_rate as u32, fields.ch_layout.nb_channels as u16);
+    let (rate, channels) = (fields.sample_rate as u32, fields.channels as u16);
     describe(stream, AudioFormat { rate, channels })
 }
 

@@ -42,7 +42,12 @@ impl AudioEncoder {
             Ok(audio.open()?.0.0)
         };
         let codec = Codec::new(name, options, Threads::One, Box::new(configure))?;
-        let framing = match container::fields(&codec.parameters).frame_size {
+        let fields = container::fields(&codec.parameters);
+        // The codec would read beyond the frames that it is given.
+        if (fields.channels, fields.sample_rate) != (format.channels.into(), format.rate as i32) {
+            return Err(format!("the options for {name} contradict {format:?}").into());
+        }
+        let framing = match fields.frame_size {
             0 => "anull".into(),
             samples => format!("asetnsamples=n={samples}:pad=0"),
         };

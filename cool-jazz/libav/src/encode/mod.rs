@@ -121,7 +121,10 @@ fn find(name: &str, medium: media::Type) -> Result<ffmpeg_next::Codec> {
     let found = Some(name).filter(|it| !it.contains('\0')).and_then(encoder::find_by_name);
     let kind = if medium == media::Type::Video { "pictures" } else { "sound" };
     let missing = || format!("libav has no encoder for {kind} called {name:?}").into();
-    found.filter(|it| it.medium() == medium).ok_or_else(missing)
+    // The packets of a wrapped frame are pointers, which a muxer would follow.
+    found
+        .filter(|it| it.medium() == medium && it.id() != codec::Id::WRAPPED_AVFRAME)
+        .ok_or_else(missing)
 }
 
 fn code(encoder: &mut Encoder, frame: Option<Frame>) -> Result<Vec<ffmpeg_next::Packet>, Error> {

@@ -168,7 +168,7 @@ impl Stage for Sink {
         packet.set_pts(Some(pts.max(dts)));
         packet.set_duration(duration);
         packet.set_stream(index);
-        attempt(&self.failed, || packet.write_interleaved(&mut self.output))
+        attempt(&self.failed, || container::write_interleaved(&mut self.output, &mut packet))
     }
 
     fn reset(&mut self) {

@@ -4,8 +4,11 @@ use std::ffi::CStr;
 use std::{ptr, slice};
 
 use ffmpeg_next::codec::Parameters;
-use ffmpeg_next::format::context::Input;
-use ffmpeg_next::{Error, Rational, Stream, StreamMut, ffi};
+use ffmpeg_next::format::context::{Input, Output};
+use ffmpeg_next::packet::Mut;
+use ffmpeg_next::{Error, Packet, Rational, Stream, StreamMut, ffi};
+
+use super::check;
 
 /// The names of all that this libav has.
 pub(crate) fn demuxers() -> impl Iterator<Item = &'static str> {
@@ -17,19 +20,49 @@ pub(crate) fn demuxers() -> impl Iterator<Item = &'static str> {
     })
 }
 
-pub(crate) fn fields(parameters: &Parameters) -> &ffi::AVCodecParameters {
-    // SAFETY: it is live while it is borrowed (L1).
-    unsafe { &*parameters.as_ptr() }
+/// The plain numbers among a stream's parameters.
+pub(crate) struct Fields {
+    pub(crate) width: i32,
+    pub(crate) height: i32,
+    pub(crate) pixel_aspect: Rational,
+    pub(crate) video_delay: i32,
+    pub(crate) sample_rate: i32,
+    pub(crate) channels: i32,
+    pub(crate) frame_size: i32,
+}
+
+pub(crate) fn fields(parameters: &Parameters) -> Fields {
+    // SAFETY: it is live (L1), and none of these is an enum (L5).
+    unsafe {
+        let raw = parameters.as_ptr();
+        Fields {
+            width: (*raw).width,
+            height: (*raw).height,
+            pixel_aspect: (*raw).sample_aspect_ratio.into(),
+            video_delay: (*raw).video_delay,
+            sample_rate: (*raw).sample_rate,
+            channels: (*raw).ch_layout.nb_channels,
+            frame_size: (*raw).frame_size,
+        }
+    }
 }
 
 /// The codec's headers.
 pub(crate) fn extradata(parameters: &Parameters) -> &[u8] {
-    let fields = fields(parameters);
-    if fields.extradata.is_null() {
-        return &[];
+    // SAFETY: it is live, and owns that many bytes there (L1).
+    unsafe {
+        let raw = parameters.as_ptr();
+        match (*raw).extradata {
+            data if data.is_null() => &[],
+            data => slice::from_raw_parts(data, (*raw).extradata_size as usize),
+        }
     }
-    // SAFETY: the parameters own that many bytes there (L1).
-    unsafe { slice::from_raw_parts(fields.extradata, fields.extradata_size as usize) }
+}
+
+/// This takes the packet's contents, which `ffmpeg-next` does through a shared reference.
+pub(crate) fn write_interleaved(output: &mut Output, packet: &mut Packet) -> Result<(), Error> {
+    // SAFETY: both are live (L1).
+    check(unsafe { ffi::av_interleaved_write_frame(output.as_mut_ptr(), packet.as_mut_ptr()) })
 }
 
 /// Whether the container's timestamps may jump, as where two recordings have been joined.
@@ -82,8 +115,9 @@ pub(crate) fn set_display_matrix(stream: &mut StreamMut<'_>, matrix: &[u8]) -> R
         let data = ffi::av_stream_new_side_data(stream.as_mut_ptr(), kind, matrix.len());
         #[cfg(ffmpeg_7_0)]
         let data = {
-            let fields = &mut *(*stream.as_mut_ptr()).codecpar;
-            let (list, count) = (&mut fields.coded_side_data, &mut fields.nb_coded_side_data);
+            let raw = (*stream.as_mut_ptr()).codecpar;
+            let (list, count) =
+                (&raw mut (*raw).coded_side_data, &raw mut (*raw).nb_coded_side_data);
             let added = ffi::av_packet_side_data_new(list, count, kind, matrix.len(), 0);
             added.as_ref().map_or(ptr::null_mut(), |it| it.data)
         };

@@ -23,24 +23,32 @@ pub(crate) fn share(frame: &Frame) -> Frame {
     shared
 }
 
-/// Gives buffers to a frame that has a format and a size.
+/// Gives buffers of zeros to a frame that has a format and a size.
 pub(crate) fn allocate(frame: &mut Frame) -> Result<(), Error> {
-    // SAFETY: it is live (L1), and libav checks the size.
-    check(unsafe { ffi::av_frame_get_buffer(frame.as_mut_ptr(), 0) })
+    // SAFETY: it is live (L1), and libav checks the size. The new buffers are its own (L2).
+    unsafe {
+        check(ffi::av_frame_get_buffer(frame.as_mut_ptr(), 0))?;
+        for buffer in (*frame.as_ptr()).buf.iter().filter_map(|it| it.as_ref()) {
+            buffer.data.write_bytes(0, buffer.size);
+        }
+    }
+    Ok(())
 }
 
-/// The bytes and the stride of a plane, if the picture is 8-bit 4:2:0 and is stored from the top down.
-pub(crate) fn yuv420_plane(picture: &Video, index: usize) -> Option<(&[u8], usize)> {
-    if !matches!(picture.format(), Pixel::YUV420P | Pixel::YUVJ420P) {
-        return None;
-    }
-    let (width, height) = (picture.plane_width(index), picture.plane_height(index));
-    // SAFETY: it is live (L1).
-    let raw = unsafe { &*picture.as_ptr() };
-    let stride = usize::try_from(raw.linesize[index]).ok()?;
-    let length = stride * (height as usize).checked_sub(1)? + width as usize;
-    // SAFETY: that ends with the last row, and nothing writes there (L2).
-    Some((unsafe { slice::from_raw_parts(raw.data[index], length) }, stride))
+pub(crate) fn is_yuv420(picture: &Video) -> bool {
+    matches!(picture.format(), Pixel::YUV420P | Pixel::YUVJ420P)
+}
+
+/// The rows of a plane of an 8-bit 4:2:0 picture. What lies between them may be uninitialised.
+pub(crate) fn yuv420_rows(picture: &Video, index: usize) -> impl ExactSizeIterator<Item = &[u8]> {
+    assert!(is_yuv420(picture) && index < 3);
+    let step = if index == 0 { 1 } else { 2 };
+    let [width, height] = [picture.width(), picture.height()].map(|it| it.div_ceil(step));
+    // SAFETY: it is live (L1). Each row lies in its buffer, and nothing writes there (L2).
+    (0..height).map(move |row| unsafe {
+        let (data, stride) = ((*picture.as_ptr()).data[index], (*picture.as_ptr()).linesize[index]);
+        slice::from_raw_parts(data.offset(stride as isize * row as isize), width as usize)
+    })
 }
 
 /// Removes the first `count` samples of each channel, which must leave some.

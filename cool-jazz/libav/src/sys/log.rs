@@ -39,7 +39,8 @@ unsafe extern "C" fn log(from: *mut c_void, level: c_int, text: *const c_char, v
     unsafe { ffi::av_log_format_line2(from, level, text, values, start, size, &mut has_prefix) };
     let line = CStr::from_bytes_until_nul(&line).unwrap_or_default().to_string_lossy();
     let line = line.trim().replace(char::is_control, " ");
-    tracing::debug!(target: "libav", "{line}");
+    // A subscriber's panic cannot pass through libav.
+    let _ = std::panic::catch_unwind(|| tracing::debug!(target: "libav", "{line}"));
     if level <= ffi::AV_LOG_ERROR {
         let _ = FIRST_ERROR.try_with(|first| first.set(first.take().or(Some(line))));
     }

@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::time::Duration;
 
-use cool_jazz_libav::{Demuxer, Scaler};
+use cool_jazz_libav::{ColorMatrix, Demuxer, Scaler};
 
 use crate::media::{KINDS, Media, edit};
 use crate::support::*;
@@ -86,4 +86,21 @@ fn random_damage_brings_no_hang_or_panic() {
         }
     }
     assert!(played > 80, "{played}");
+}
+
+#[test]
+fn colours_that_libav_has_no_name_for_are_unspecified() {
+    let media = Media::new(1);
+    let tags = "-colorspace bt709 -color_trc bt709 -color_primaries bt709 -write_crc32 0";
+    let path = media.make("colours.mkv", &format!("-an -c:v ffv1 {tags}"));
+    let matrix = || Decoded::of(&path).pictures.items()[0].value.display().matrix;
+    assert_eq!(matrix(), Some(ColorMatrix::Bt709));
+    // Matroska's elements for the matrix, the transfer and the primaries.
+    edit(&path, |bytes| {
+        for id in [0xb1, 0xba, 0xbb] {
+            let at = bytes.windows(4).position(|it| it == [0x55, id, 0x81, 1]).unwrap();
+            bytes[at + 3] = 200;
+        }
+    });
+    assert_eq!(matrix(), None);
 }

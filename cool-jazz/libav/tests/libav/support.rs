@@ -139,7 +139,7 @@ impl Decoded {
 }
 
 pub(crate) fn pixels(picture: &Picture) -> Vec<u8> {
-    Vec::from_iter(picture.planes().unwrap().into_iter().flat_map(|plane| plane.rows())).concat()
+    Vec::from_iter(picture.planes().unwrap().into_iter().flatten()).concat()
 }
 
 pub(crate) fn difference<T: PartialEq>(ours: &[T], theirs: &[T]) -> Option<String> {

@@ -201,6 +201,7 @@ fn a_refusal_names_its_cause() {
     check(x264(format, &[("prest", "fast")]), "cannot set prest=fast");
     check(VideoEncoder::new("aac", format, &[], Threads::One), "no encoder for pictures");
     check(AudioEncoder::new("libopus", AudioFormat { rate: 44_100, ..STEREO }, &[]), "44100");
+    check(VideoEncoder::new("wrapped_avframe", format, &[], Threads::One), "no encoder");
     check(Scaler::new(0, 10), "0x10");
     check(Resampler::new(AudioFormat { channels: 0, ..STEREO }), "0 channels");
     check(Picture::new(2, 2, [&[0; 4], &[0], &[]]), "2x2");
@@ -210,4 +211,12 @@ fn a_refusal_names_its_cause() {
     check(Muxer::create(media.path("")), "not a regular file");
     check(run(|it| copy(it, &media.base(), &media.path("a.webm"))), "WebM");
     assert_eq!(media.names(), ["base.mp4"]);
+}
+
+#[test]
+fn an_option_cannot_give_an_encoder_more_channels_than_its_frames_have() {
+    let mono = AudioFormat { channels: 1, ..STEREO };
+    // FFmpeg 7 has no such option, and an older one would follow it.
+    let error = AudioEncoder::new("pcm_s16le", mono, &[("ac", "8")]).unwrap_err().to_string();
+    assert!(error.contains("contradict") || error.contains("cannot set ac=8"), "{error}");
 }
