@@ -166,7 +166,11 @@ impl<'a> SendRequest<'a> {
 
     /// Posts the `Option<M>` in `message` after [`Accepted::Permitted`], and keeps the lock. Otherwise
     /// it gives the message to `hook`.
-    pub(super) fn commit(&mut self, message: &mut dyn Any, hook: Option<&UndeliveredHook>) -> Option<Locked<'a>> {
+    pub(super) fn commit(
+        &mut self,
+        message: &mut dyn Any,
+        hook: Option<&UndeliveredHook>,
+    ) -> Option<Locked<'a>> {
         let (thread, span) = (self.shared.current_thread(), &mut self.shared.capture_span());
         let mut is_flushed = false;
         loop {

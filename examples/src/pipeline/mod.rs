@@ -5,6 +5,7 @@ mod wiring;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use cool_jazz::{Handle, time};
@@ -23,6 +24,7 @@ use crate::terminal;
 pub struct Player {
     runtime: Handle,
     pipeline: Pipeline,
+    latency: Duration,
     controls: Controls,
 }
 
@@ -35,8 +37,8 @@ impl Player {
             false => Pipeline::offline(runtime),
         };
         let (can_seek, was_quit) = (has_files && config.is_paced, Arc::default());
-        let controls = Controls { pipeline: pipeline.control(), latency, can_seek, was_quit };
-        Self { runtime: runtime.clone(), pipeline, controls }
+        let controls = Controls { pipeline: pipeline.control(), can_seek, was_quit };
+        Self { runtime: runtime.clone(), pipeline, latency, controls }
     }
 
     pub(crate) fn controls(&self) -> Controls {
@@ -49,9 +51,9 @@ impl Player {
         streams: &[Stream],
         mut config: Config,
     ) -> Result<impl Future<Output = Result<Report>> + use<>> {
-        let Self { runtime, pipeline, controls } = self;
+        let Self { runtime, pipeline, latency, controls } = self;
         let counts: Vec<Arc<Counts>> = streams.iter().map(|_| Arc::default()).collect();
-        let audio = Wiring::connect(&pipeline, controls.latency, &mut config, streams, &counts)?;
+        let audio = Wiring::connect(&pipeline, latency, &mut config, streams, &counts)?;
         let run = pipeline.start().map_err(cause)?;
 
         let task = |name, priority| runtime.task(name).priority(priority).weight(weight(priority));

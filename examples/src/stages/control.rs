@@ -22,8 +22,6 @@ pub(crate) enum Command {
 #[derive(Clone)]
 pub(crate) struct Controls {
     pub(crate) pipeline: Control,
-    /// From an item's timestamp to its presentation.
-    pub(crate) latency: Duration,
     pub(crate) can_seek: bool,
     pub(crate) was_quit: Arc<AtomicBool>,
 }
@@ -33,19 +31,13 @@ impl Controls {
         match command {
             Command::Pause if self.pipeline.clock().is_paused() => self.pipeline.resume(),
             Command::Pause => self.pipeline.pause(),
-            Command::Forward(by) => self.seek(self.position() + by),
-            Command::Back(by) => self.seek(self.position().saturating_sub(by)),
+            Command::Forward(by) => self.seek(self.pipeline.position() + by),
+            Command::Back(by) => self.seek(self.pipeline.position().saturating_sub(by)),
             Command::Quit => {
                 self.was_quit.store(true, SeqCst);
                 self.pipeline.stop();
             }
         }
-    }
-
-    /// The timestamp of what is being presented.
-    pub(crate) fn position(&self) -> Duration {
-        let clock = self.pipeline.clock();
-        clock.position().saturating_sub(self.latency).max(clock.start())
     }
 
     fn seek(&self, to: Duration) {

@@ -1,5 +1,8 @@
 //! Fits libav's decoders into the player.
 
+use std::sync::Arc;
+
+use anyhow::anyhow;
 use cool_jazz::{Result, time};
 use cool_jazz_libav::{self as libav, Packet, Sound, VideoDecoder};
 use cool_jazz_pipeline::{Item, Output, Stage};
@@ -8,11 +11,15 @@ use rusty_h264_common::YuvFrame;
 use crate::logic::shedder::Shedder;
 use crate::media::{Block, Picture, Size};
 use crate::source::libav::display;
+use crate::stats::Counts;
+use crate::terminal::WarnOnce;
 
 /// Decodes pictures, and sheds the groups for which there is no time.
 pub(crate) struct DecodeVideo {
     pub(crate) decoder: VideoDecoder,
     pub(crate) shedder: Shedder,
+    pub(crate) warn_once: WarnOnce,
+    pub(crate) counts: Arc<Counts>,
 }
 
 impl Stage for DecodeVideo {
@@ -26,11 +33,13 @@ impl Stage for DecodeVideo {
         if self.shedder.sheds_with_group(item.value.is_key(), waited, time::now()) {
             return Ok(());
         }
-        self.decoder.process(item, out).await
+        let before = self.decoder.skipped();
+        self.decoder.process(item, out).await.inspect(|()| self.count_damage(before))
     }
 
     async fn drain(&mut self, out: &mut Output<Self::Out>) -> Result<()> {
-        self.decoder.drain(out).await
+        let before = self.decoder.skipped();
+        self.decoder.drain(out).await.inspect(|()| self.count_damage(before))
     }
 
     fn reset(&mut self) {
@@ -38,9 +47,18 @@ impl Stage for DecodeVideo {
     }
 }
 
+impl DecodeVideo {
+    fn count_damage(&mut self, before: u64) {
+        if let skipped @ 1.. = self.decoder.skipped() - before {
+            self.counts.undecodable.add(skipped);
+            self.warn_once.warn(&anyhow!("a picture is damaged"));
+        }
+    }
+}
+
 pub(crate) fn to_picture(Item { time, value }: Item<libav::Picture>) -> Result<Picture> {
     let planes = value.planes().ok_or("a picture is not 8-bit 4:2:0")?;
-    let [y, u, v] = planes.map(|plane| plane.rows().collect::<Vec<_>>().concat());
+    let [y, u, v] = planes.map(|plane| plane.collect::<Vec<_>>().concat());
     let size = Size { width: value.width(), height: value.height() };
     let planes = YuvFrame { width: size.width as usize, height: size.height as usize, y, u, v };
     Ok(Picture { pts: time, planes, display: display(value.display(), size) })

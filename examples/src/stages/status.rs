@@ -14,7 +14,7 @@ const PERIOD: Duration = Duration::from_millis(250);
 /// Each stream comes with its number among the inputs.
 pub(crate) async fn show(controls: Controls, streams: Vec<(usize, Arc<Counts>)>) {
     loop {
-        let seconds = controls.position().as_secs();
+        let seconds = controls.pipeline.position().as_secs();
         let state = if controls.pipeline.clock().is_paused() { "paused" } else { "playing" };
         let mut line = format!("{state} {}:{:02}", seconds / 60, seconds % 60);
         for (number, counts) in &streams {

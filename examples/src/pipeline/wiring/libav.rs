@@ -8,6 +8,7 @@ use super::{Branch, SHORT_QUEUE, Wiring, urgent};
 use crate::source::libav::Input;
 use crate::stages::libav::{DecodeVideo, to_block, to_picture};
 use crate::stages::priority::SOUND;
+use crate::terminal::WarnOnce;
 
 impl Wiring<'_> {
     pub(super) fn libav(&mut self, branch: &Branch<'_>, input: &Input) -> Result<()> {
@@ -20,9 +21,14 @@ impl Wiring<'_> {
                 let decoder = VideoDecoder::new(&stream, threads).map_err(Error::from_boxed)?;
                 // Shedding cannot make up for a pipe that is slow.
                 let shedder = self.shedder(branch, input.access != Access::Sequential);
+                let (warn_once, counts) =
+                    (WarnOnce::new(&branch.stream.name), branch.counts.clone());
                 let pictures = branch
                     .weighted(packets)
-                    .then(&branch.name("decode-video"), DecodeVideo { decoder, shedder })
+                    .then(
+                        &branch.name("decode-video"),
+                        DecodeVideo { decoder, shedder, warn_once, counts },
+                    )
                     .queue(SHORT_QUEUE)
                     .then(&branch.name("convert-video"), Scaler::same_size())
                     .queue(SHORT_QUEUE)
