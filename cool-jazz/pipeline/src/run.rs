@@ -1,5 +1,7 @@
 use std::fmt;
+use std::time::Duration;
 
+use cool_jazz::time;
 use parking_lot::Mutex;
 
 use crate::branch::Branch;
@@ -33,6 +35,18 @@ impl Run {
     /// Its controls.
     pub fn control(&self) -> Control {
         self.control.clone()
+    }
+
+    /// [Stops](Control::stop) it once `duration` has passed, whether or not it is paused meanwhile.
+    pub fn stop_after(&self, duration: Duration) {
+        let (control, runtime) = (self.control(), self.control.clock().runtime());
+        let at = runtime.now() + duration;
+        // It fails only if the runtime has shut down, and then so has the pipeline.
+        let _ = runtime.task("stop").priority(i32::MAX).deadline(at).spawn(async move {
+            if time::timeout(at, control.builder().main.over()).await.is_err() {
+                control.stop();
+            }
+        });
     }
 
     /// Calls `build`, and starts the stages that this adds to the pipeline's tees, joins and merges.

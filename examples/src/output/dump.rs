@@ -15,7 +15,11 @@ const MAX_WAV_SAMPLES: usize = (u32::MAX as usize - 100) / 2;
 
 /// A file that takes pictures or blocks.
 pub(crate) trait Writer: Send + 'static {
-    type Item: Send + 'static;
+    type Item: Clone + Send + 'static;
+    /// That of its stage.
+    const NAME: &str;
+    /// How many items may wait for the disk.
+    const QUEUE: usize;
 
     fn write(&mut self, item: &Self::Item) -> Result<()>;
 
@@ -48,6 +52,8 @@ impl Y4m {
 
 impl Writer for Y4m {
     type Item = Picture;
+    const NAME: &str = "dump-video";
+    const QUEUE: usize = 2;
 
     fn write(&mut self, picture: &Picture) -> Result<()> {
         match self.size.replace(picture.size()) {
@@ -89,6 +95,8 @@ impl Wav {
 
 impl Writer for Wav {
     type Item = Block;
+    const NAME: &str = "dump-audio";
+    const QUEUE: usize = 256;
 
     fn write(&mut self, block: &Block) -> Result<()> {
         let samples = self.0.len() as usize + block.samples.len();

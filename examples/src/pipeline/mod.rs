@@ -7,18 +7,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
-use cool_jazz::{Handle, time};
+use anyhow::{Chain, Result, anyhow};
+use cool_jazz::Handle;
 use cool_jazz_pipeline::Pipeline;
 
 pub use self::config::{Config, LEAD, Stream};
 use self::wiring::Wiring;
 use crate::report::Report;
-use crate::stages::control::Controls;
-use crate::stages::priority::{PRESENT, SOUND, weight};
-use crate::stages::status;
+use crate::stages::{control::Controls, status};
 use crate::stats::Counts;
-use crate::terminal;
 
 /// A player that has not started, but can already be given commands.
 pub struct Player {
@@ -56,29 +53,13 @@ impl Player {
         let audio = Wiring::connect(&pipeline, latency, &mut config, streams, &counts)?;
         let run = pipeline.start().map_err(cause)?;
 
-        let task = |name, priority| runtime.task(name).priority(priority).weight(weight(priority));
-        if let Some(duration) = config.duration {
-            let control = run.control();
-            task("duration", PRESENT).deadline(duration).spawn(async move {
-                time::sleep(duration).await;
-                control.stop();
-            })?;
-        }
-        let numbered = (1..).zip(counts.clone());
-        let videos = numbered.filter(|(number, _)| streams[number - 1].clip.video.is_some());
-        let status = status::show(controls.clone(), videos.collect());
-        let status = config.has_status_line.then(|| task("status", SOUND).spawn(status));
-        let (status, window) = (status.transpose()?, config.window.map(|(_, window)| window));
+        config.duration.inspect(|&duration| run.stop_after(duration));
 
-        let streams = streams.to_vec();
+        let (streams, window) = (streams.to_vec(), config.window.map(|(_, window)| window));
+        let videos = (1..).zip(counts.clone()).filter(|(n, _)| streams[n - 1].clip.video.is_some());
+        let status = config.has_status_line.then(|| (run.control(), videos.collect()));
         Ok(async move {
-            let outcome = run.finish().await;
-            if let Some(status) = status {
-                status.control().terminate();
-                _ = status.await;
-                terminal::show_status("");
-            }
-            outcome.map_err(cause)?;
+            status::show_during(run.finish(), status).await.map_err(cause)?;
             if let Some(window) = window {
                 window.await.map_err(|failure| anyhow::Error::from_boxed(failure.into_error()))?;
             }
@@ -96,7 +77,7 @@ impl Player {
 
 /// The stages' own errors name a file or a device, which tells a viewer more than a stage's name.
 fn cause(error: cool_jazz_pipeline::Error) -> anyhow::Error {
-    let mut causes = anyhow::Chain::new(error.root_cause()).rev().map(ToString::to_string);
+    let mut causes = Chain::new(error.root_cause()).rev().map(ToString::to_string);
     let first = anyhow!(causes.next().unwrap_or_default());
     causes.fold(first, anyhow::Error::context)
 }

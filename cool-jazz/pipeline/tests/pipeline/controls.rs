@@ -230,3 +230,18 @@ fn a_file_is_not_held_up_between_items_with_one_timestamp() {
     finish(&sim, pipeline);
     assert_eq!(log.timed(), [(5, 0), (115, 100), (115, 100), (115, 100)]);
 }
+
+#[test]
+fn a_stop_after_a_duration_comes_on_time_and_keeps_no_shorter_run_waiting() {
+    for (length, end) in [(10_000, 400), (200, 290)] {
+        let (sim, log) = (sim(1), Log::new());
+        let pipeline = Pipeline::new(&sim, ms(100));
+        pipeline.source("film", Film(length)).paced(ms(0)).sink("screen", log.sink());
+        let (run, shown) = (pipeline.start().unwrap(), length.min(310));
+        run.stop_after(ms(305));
+        until(&sim, 150);
+        assert_eq!(run.control().position(), ms(50));
+        outcome(&sim, run).unwrap();
+        assert_eq!((log.values(), sim.now()), (steps(0..shown, 10), Time::ZERO + ms(end)));
+    }
+}

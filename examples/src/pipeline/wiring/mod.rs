@@ -16,9 +16,7 @@ use anyhow::{Context, Result};
 use cool_jazz_pipeline::{Inputs, Item, Loss, Pipeline, Track};
 
 use super::{Config, Stream};
-use crate::codec::pixels::Scaler;
-use crate::codec::resampler::Resampler;
-use crate::codec::{audio, h264};
+use crate::codec::{audio, h264, pixels::Scaler, resampler::Resampler};
 use crate::logic::mixer::Mixer;
 use crate::logic::presenter::{LATE, Lag, Presenter};
 use crate::logic::shedder::Shedder;
@@ -104,7 +102,7 @@ impl<'a> Wiring<'a> {
         let mix = Mix { mixer, has_sought: true, report: report.clone() };
         // A stream that is alone is dumped as it is decoded, so that nothing is missing from it.
         let dump = self.config.audio_dump.take_if(|_| streams > 1);
-        let blocks = dumped(urgent(merged, PLAY).then("mix", mix), "dump-audio", SOUND, dump);
+        let blocks = dumped(urgent(merged, PLAY).then("mix", mix), dump);
         let (audio_sink, lag) = (std::mem::take(&mut self.config.audio_sink), self.lag.clone());
         let play = Play { audio_sink, pcm, lag, clock_starts: 0, report: report.clone() };
         blocks.paced(play.audio_sink.lead()).sink("play", play);
@@ -139,11 +137,8 @@ impl<'a> Wiring<'a> {
             let (decoder, warn_once) = (audio::Decoder::new(&audio.format)?, WarnOnce::new(name));
             let decode = DecodeAudio { decoder, warn_once, counts: counts.clone() };
             let packets = urgent(self.packets(branch, "audio", &audio.feed), SOUND);
-            self.play(
-                branch,
-                packets.then(&branch.name("decode-audio"), decode),
-                audio.format.pcm,
-            )?;
+            let blocks = packets.then(&branch.name("decode-audio"), decode);
+            self.play(branch, blocks, audio.format.pcm)?;
         }
         Ok(())
     }
@@ -166,30 +161,25 @@ impl<'a> Wiring<'a> {
         let (session, jitter) = ((branch.timeline.clone(), track), self.config.latency - lead);
         let receiver = Receiver::new(session, medium.payload_type, jitter, counts.clone());
         let (depayloader, latency) = (rtp::depayloader(medium.payload), self.latency);
+        let defragment = Defragment { depayloader, last: None, lead, latency, counts };
         urgent(self.pipeline.live(&name("socket"), datagrams), SOUND)
             .then(&name("receive"), Receive { receiver, clock_starts: 0 })
             .reorder(&name("jitter"), Duration::ZERO)
-            .then(
-                &name("defragment"),
-                Defragment { depayloader, last: None, lead, latency, counts },
-            )
+            .then(&name("defragment"), defragment)
             .queue(LONG_QUEUE)
     }
 
     /// A stream that is dumped sheds nothing.
     fn shedder(&self, branch: &Branch<'_>, may_shed: bool) -> Shedder {
         let may_shed = may_shed && self.config.is_paced && self.config.video_dump.is_none();
-        Shedder::new(
-            branch.counts.clone(),
-            self.groups_shed.clone(),
-            may_shed.then_some(branch.share),
-        )
+        let share = may_shed.then_some(branch.share);
+        Shedder::new(branch.counts.clone(), self.groups_shed.clone(), share)
     }
 
     fn present(&mut self, branch: &Branch<'_>, pictures: Track<Picture>) {
         let (mut scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
         let scale = move |it: Item<Picture>| Ok(scaler.scale(&it.value, viewport.tile())?);
-        let pictures = dumped(pictures, "dump-video", PICTURES, self.config.video_dump.take());
+        let pictures = dumped(pictures, self.config.video_dump.take());
         let frames = pictures.queue(SHORT_QUEUE).try_map(&branch.name("scale"), scale);
         let present = Present {
             presenter: Presenter::new(branch.counts.clone()),
@@ -208,7 +198,7 @@ impl<'a> Wiring<'a> {
         let resampler = Resampler::new(self.sounds, from, *pcm)?;
         self.sounds += 1;
         let resample = Resample { resampler, pcm: *pcm, end: Duration::ZERO };
-        let blocks = dumped(blocks, "dump-audio", SOUND, self.config.audio_dump.take());
+        let blocks = dumped(blocks, self.config.audio_dump.take());
         mix.add(blocks.then(&branch.name("resample"), resample));
         Ok(())
     }
@@ -230,15 +220,9 @@ fn urgent<T: Send + 'static>(track: Track<T>, priority: i32) -> Track<T> {
 }
 
 /// Gives a copy of the track to the dump, if there is one.
-fn dumped<W: Writer<Item: Clone>>(
-    track: Track<W::Item>,
-    name: &str,
-    priority: i32,
-    dump: Option<Dump<W>>,
-) -> Track<W::Item> {
+fn dumped<W: Writer>(track: Track<W::Item>, dump: Option<Dump<W>>) -> Track<W::Item> {
     let Some(dump) = dump else { return track };
     let tee = track.tee();
-    let capacity = if priority == SOUND { LONG_QUEUE } else { SHORT_QUEUE };
-    urgent(tee.branch(Loss::Never), priority).queue(capacity).sink(name, dump);
+    tee.branch(Loss::Never).queue(W::QUEUE).sink(W::NAME, dump);
     tee.branch(Loss::Never)
 }
