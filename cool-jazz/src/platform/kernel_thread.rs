@@ -109,8 +109,8 @@ pub(crate) fn current_cpu() -> Option<usize> {
 /// Runs `sleep`, whose timeout the kernel then does not delay, by 50 µs, to merge it with others. That
 /// lasts no longer, since programs that a handler starts would inherit it.
 pub(crate) fn without_timer_slack(sleep: impl FnOnce()) {
-    // SAFETY: L1; the call takes no pointer. Zero stands for what the caller started with.
-    let set = |nanos: libc::c_ulong| unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, nanos) };
+    // Zero stands for what the caller started with.
+    let set = |nanos| super::prctl(libc::PR_SET_TIMERSLACK, nanos);
     set(1);
     sleep();
     set(0);

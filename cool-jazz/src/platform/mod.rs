@@ -92,6 +92,12 @@ fn timespec(nanos: u64) -> libc::timespec {
     libc::timespec { tv_sec: (nanos / 1_000_000_000) as _, tv_nsec: (nanos % 1_000_000_000) as _ }
 }
 
+/// For an `option` that takes a number. The C library reads five arguments, however many it is given.
+fn prctl(option: libc::c_int, value: usize) -> libc::c_int {
+    // SAFETY: L1; the call is given no pointer.
+    unsafe { libc::prctl(option, value, 0usize, 0usize, 0usize) }
+}
+
 fn check(result: libc::c_long) -> std::io::Result<()> {
     if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
 }

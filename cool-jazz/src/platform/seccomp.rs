@@ -16,8 +16,7 @@ const UNKNOWN: u8 = 3;
 static VERDICT: AtomicU8 = AtomicU8::new(NO_FILTER_SEEN);
 
 pub(super) fn has_filter() -> bool {
-    // SAFETY: L1; the call takes no pointer.
-    unsafe { libc::prctl(libc::PR_GET_SECCOMP) > 0 }
+    super::prctl(libc::PR_GET_SECCOMP, 0) > 0
 }
 
 /// Finds out, if the caller is under a filter and that has not been done.
@@ -73,7 +72,7 @@ fn try_calls() -> ! {
     // SAFETY: F1. The pointers are null, so a call that the filter lets through fails.
     unsafe {
         // No core is dumped then, not even to a pipe, which ignores `RLIMIT_CORE`.
-        libc::prctl(libc::PR_SET_DUMPABLE, 0usize);
+        super::prctl(libc::PR_SET_DUMPABLE, 0);
         let tid = libc::syscall(libc::SYS_gettid);
         for call in
             [SYS_sched_setaffinity, SYS_sched_getattr, SYS_sched_setattr, SYS_sched_setscheduler]
