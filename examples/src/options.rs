@@ -19,7 +19,7 @@ pub(crate) struct Options {
     #[arg(value_name = "FILE")]
     pub(crate) files: Vec<PathBuf>,
 
-    /// The scheduling policy, such as priority-edf, edf, fixed-priority or stride.
+    /// The scheduling policy, such as priority-edf, edf, fixed-priority or stride:slice=5ms.
     #[arg(long, value_name = "P", default_value = "priority-edf")]
     pub(crate) policy: String,
 

@@ -28,6 +28,7 @@ mod constraint;
 mod decision;
 #[doc(hidden)]
 pub mod host;
+mod named;
 mod policy;
 mod ready_queue;
 mod thread;
@@ -36,10 +37,11 @@ mod urgency;
 
 pub use builtin::{
     Cbs, Class, Classes, Edf, Feedback, Fifo, FixedPriority, InClass, Lottery, PriorityEdf,
-    RealRate, Reservation, RoundRobin, Stride, UnknownPolicy, by_name, from_rank, names,
+    RealRate, Reservation, RoundRobin, Stride, from_rank,
 };
 pub use constraint::Constraint;
 pub use decision::{Cx, Offer, Pick, Refusal, Run, Spawn, Why};
+pub use named::{UnknownPolicy, by_name, names};
 pub use policy::Policy;
 pub use ready_queue::ReadyQueue;
 pub use thread::{Profile, Thread, ThreadId};

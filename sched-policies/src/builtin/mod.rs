@@ -65,7 +65,6 @@ mod round_robin;
 mod stride;
 mod tickets;
 
-use std::fmt;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
@@ -85,51 +84,7 @@ pub use reservation::Reservation;
 pub use round_robin::RoundRobin;
 pub use stride::Stride;
 
-use crate::{Constraint, Policy, Thread, ThreadId, Urgency};
-
-type Make = fn() -> Box<dyn Policy>;
-
-const KNOWN: &[(&str, Make)] = &[
-    ("priority-edf", || PriorityEdf::new().into()),
-    ("edf", || Edf::new().into()),
-    ("fixed-priority", || FixedPriority::new().into()),
-    ("stride", || Stride::new().into()),
-    ("fifo", || Fifo::new().into()),
-    ("round-robin", || RoundRobin::new().into()),
-    ("lottery", || Lottery::new().into()),
-    ("cbs", || Cbs::new().into()),
-    ("classes", || Classes::new().into()),
-    ("real-rate", || RealRate::new().into()),
-];
-
-/// The built-in policy called `name`, with its default settings. Case does not matter, and `_`
-/// may stand for `-`.
-///
-/// # Errors
-/// If there is none. The error lists the known names.
-pub fn by_name(name: &str) -> Result<Box<dyn Policy>, UnknownPolicy> {
-    let wanted = name.trim().replace('_', "-");
-    let known = KNOWN.iter().find(|(known, _)| known.eq_ignore_ascii_case(&wanted));
-    known.map(|(_, make)| make()).ok_or_else(|| UnknownPolicy(name.to_owned()))
-}
-
-/// The names that [`by_name`] knows, the default first.
-pub fn names() -> impl Iterator<Item = &'static str> {
-    KNOWN.iter().map(|(name, _)| *name)
-}
-
-/// No built-in policy has the name given to [`by_name`].
-#[derive(Clone, Debug)]
-pub struct UnknownPolicy(String);
-
-impl fmt::Display for UnknownPolicy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let known = names().collect::<Vec<_>>().join(", ");
-        write!(f, "unknown policy {:?}; the known ones are {known}", self.0)
-    }
-}
-
-impl std::error::Error for UnknownPolicy {}
+use crate::{Constraint, Thread, ThreadId, Urgency};
 
 /// The order of messages and waiters that users expect, whatever decides who runs.
 #[inline]
@@ -137,7 +92,7 @@ fn by_priority_and_deadline(thread: Thread<'_>, constraint: &Constraint) -> Urge
     Urgency::level(thread.priority_of(constraint)).due(constraint.deadline())
 }
 
-fn sane(quantum: Duration) -> Duration {
+pub(crate) fn sane(quantum: Duration) -> Duration {
     quantum.clamp(Duration::from_micros(1), Duration::from_secs(3600))
 }
 
@@ -176,27 +131,5 @@ impl<T> Index<ThreadId> for PerThread<T> {
 impl<T> IndexMut<ThreadId> for PerThread<T> {
     fn index_mut(&mut self, thread: ThreadId) -> &mut T {
         self.0.get_mut(thread.index()).expect(ADMITTED)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_name_finds_the_policy_of_that_name() {
-        for name in names() {
-            assert_eq!(by_name(name).unwrap().name(), name);
-        }
-        assert_eq!(by_name("Fixed_Priority").unwrap().name(), "fixed-priority");
-    }
-
-    #[test]
-    fn an_unknown_name_lists_the_known_ones() {
-        assert_eq!(
-            by_name("fastest").unwrap_err().to_string(),
-            "unknown policy \"fastest\"; the known ones are priority-edf, edf, fixed-priority, \
-             stride, fifo, round-robin, lottery, cbs, classes, real-rate"
-        );
     }
 }

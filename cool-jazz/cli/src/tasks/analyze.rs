@@ -61,7 +61,7 @@ impl Analyze {
 
 impl<'a> Report<'a> {
     fn of(set: &'a TaskSet) -> Self {
-        let (policy, processors) = (&*set.policy, set.processors);
+        let (policy, processors) = (set.policy_name(), set.processors);
         let tasks = model(set, policy);
         let responses = analysis::response_times(&tasks, processors);
         let mut tests = tests(set, &tasks, &responses);
@@ -152,7 +152,7 @@ fn tests(set: &TaskSet, tasks: &[analysis::Task], responses: &[Response]) -> Vec
         || set.tasks.iter().any(|task| task.cost > task.period.min(task.deadline));
     let mut tests = Vec::from_iter(is_overload.then(|| test("load", ANY, Verdict::Unschedulable)));
 
-    let policy = cool_jazz::policy::names().find(|&name| name == set.policy).unwrap_or(ANY);
+    let policy = cool_jazz::policy::names().find(|&name| name == set.policy_name()).unwrap_or(ANY);
     let fixed = || analysis::response_times(&model(set, "fixed-priority"), processors);
     if policy != "fixed-priority" {
         tests.push(test("response times", "fixed-priority", of_all(&fixed())));

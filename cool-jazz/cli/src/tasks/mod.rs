@@ -59,8 +59,10 @@ impl TaskSetArgs {
     }
 }
 
+/// Its usual name, with any parameters.
 fn known_policy(name: &str) -> Result<String, UnknownPolicy> {
-    policy::by_name(name).map(|policy| policy.name().to_owned())
+    let parameters = name.find(':').map_or("", |at| &name[at..]).to_lowercase();
+    Ok(policy::by_name(name)?.name().to_owned() + &parameters.replace(char::is_whitespace, ""))
 }
 
 fn policy_help() -> String {

@@ -87,6 +87,11 @@ impl TaskSet {
         priorities
     }
 
+    /// Without its parameters.
+    pub(super) fn policy_name(&self) -> &str {
+        self.policy.split(':').next().unwrap_or_default()
+    }
+
     /// The policy and the processors, in words.
     pub(super) fn setting(&self) -> String {
         let order = if self.derives_priorities() { " (by deadline)" } else { "" };
@@ -102,7 +107,8 @@ impl TaskSet {
     }
 
     fn derives_priorities(&self) -> bool {
-        self.policy == "fixed-priority" && self.tasks.iter().all(|task| task.priority.is_none())
+        self.policy_name() == "fixed-priority"
+            && self.tasks.iter().all(|task| task.priority.is_none())
     }
 }
 

@@ -59,7 +59,12 @@ pub(super) fn check_size(set: &TaskSet) -> Result<(), String> {
 
 /// In microseconds.
 fn shortest_slice(set: &TaskSet, task: &Task) -> Option<u64> {
-    match &*set.policy {
+    let mut given = set.policy.split([':', ',']).filter_map(|pair| pair.split_once('='));
+    if let Some((_, slice)) = given.find(|(key, _)| ["slice", "quantum"].contains(key)) {
+        // What is no whole number of microseconds counts as the shortest.
+        return Some(super::units::micros(slice).unwrap_or(1));
+    }
+    match set.policy_name() {
         "edf" | "fixed-priority" | "fifo" => None,
         "priority-edf" | "round-robin" => Some(10_000),
         "cbs" => Some(task.budget.min(10_000)),
@@ -75,7 +80,7 @@ impl<'a> Workload<'a> {
             let thread = runtime.thread(&task.name).priority(priority).weight(task.weight);
             let [budget, window] =
                 [task.budget, task.period.min(task.deadline)].map(Duration::from_micros);
-            let thread = match &*set.policy {
+            let thread = match set.policy_name() {
                 "cbs" => thread.custom(Reservation::new(budget, window)),
                 _ => thread.custom(task.class),
             };
