@@ -107,24 +107,31 @@ pub enum Stop {
 ///
 /// It is implemented for every such closure that borrows nothing from its captures. That is why a
 /// closure handler takes its state as an argument.
-pub trait HandlerFn<'a, S: 'a, M: 'a>: sealed::Callable<'a, S, M> {}
+#[diagnostic::on_unimplemented(
+    message = "a handler's closure cannot use variables from around it",
+    label = "move what this uses into the state",
+    note = "write `spawn_fn((port, count), async |(port, count), message, cx| ..)`"
+)]
+pub trait HandlerFn<'a, S: 'a, M: 'a>: sealed::Callable<'a, S, M, Future: Send> {}
 
-impl<'a, S: 'a, M: 'a, F: sealed::Callable<'a, S, M>> HandlerFn<'a, S, M> for F {}
+impl<'a, S: 'a, M: 'a, F: sealed::Callable<'a, S, M, Future: Send>> HandlerFn<'a, S, M> for F {}
 
 pub(super) mod sealed {
     use super::{Context, Flow, Result};
 
     /// Names a closure's future, which stable Rust cannot do through `AsyncFnMut`.
     pub trait Callable<'a, S: 'a, M: 'a> {
-        type Future: Future<Output = Result<Flow>> + Send;
+        type Future: Future<Output = Result<Flow>>;
 
         fn invoke(&mut self, state: &'a mut S, message: M, cx: &'a mut Context<M>) -> Self::Future;
     }
 
+    // The compiler would otherwise speak of `FnMut`, in place of the advice above.
+    #[diagnostic::do_not_recommend]
     impl<'a, S: 'a, M: 'a, F, Fut> Callable<'a, S, M> for F
     where
         F: FnMut(&'a mut S, M, &'a mut Context<M>) -> Fut,
-        Fut: Future<Output = Result<Flow>> + Send,
+        Fut: Future<Output = Result<Flow>>,
     {
         type Future = Fut;
 
