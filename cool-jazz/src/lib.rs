@@ -76,10 +76,11 @@ pub use background::background;
 pub use blocking::blocking;
 #[doc(inline)]
 pub use cool_jazz_io_reactor::net;
+pub use cool_jazz_macros::{main, test};
 pub use error::{Error, Result, StartError};
 pub use port::{Port, Reply};
 pub use runtime::{
-    Builder, Grant, Handle, Runtime, ShutdownError, Simulation, SimulationError, Status,
+    Builder, Config, Grant, Handle, Runtime, ShutdownError, Simulation, SimulationError, Status,
 };
 pub use sched_policies::{Constraint, analysis};
 pub use section::section;

@@ -14,8 +14,8 @@ use std::time::Duration;
 use cool_jazz::io::{Signal, Signals};
 use cool_jazz::net::{TcpListener, TcpStream};
 use cool_jazz::source::{self, SourceHandle};
+use cool_jazz::task::JoinSet;
 use cool_jazz::{Flow, Handle, Result, Runtime, time};
-use futures::FutureExt;
 use futures::future::BoxFuture;
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
@@ -86,13 +86,14 @@ async fn respond(
         return reply((StatusCode::BAD_REQUEST, "deadline-ms is a number up to 60000".into()));
     };
     let (deadline, path) = (time::now() + left, request.uri().path());
-    // Joining the task would lend it this connection's priority. A remote handle lends nothing,
-    // and dropping it ends the job at its next await.
-    let (job, answer) = app(path).remote_handle();
-    runtime.task("request").label(path).deadline(deadline).spawn(job)?;
-    match time::timeout(deadline, answer).await {
-        Ok(answer) => reply(answer),
-        Err(_) => reply((StatusCode::GATEWAY_TIMEOUT, "the deadline has passed".into())),
+    // A plain join would lend the task this connection's priority. Dropping the set ends the task.
+    let mut job = JoinSet::new();
+    job.insert(
+        runtime.task("request").label(path).deadline(deadline).spawn(app(path))?.lend_nothing(),
+    );
+    match time::timeout(deadline, job.join_next()).await {
+        Ok(Some(answer)) => reply(answer?),
+        _ => reply((StatusCode::GATEWAY_TIMEOUT, "the deadline has passed".into())),
     }
 }
 

@@ -39,7 +39,7 @@ pub(crate) use self::real::{
 pub(crate) use self::reentrant_lock::ReentrantLock;
 pub(crate) use self::relay::{RelayId, Relayed};
 pub(crate) use self::simulated::{SimulatedDriver, StepRequest};
-pub(crate) use self::spans::{in_span, switch_span};
+pub(crate) use self::spans::{in_span, switch_span, within_span};
 use self::subscriber::Tracer;
 pub(crate) use self::timer::CallbackTimer;
 pub(crate) use self::work_queues::WorkId;

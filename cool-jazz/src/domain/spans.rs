@@ -3,6 +3,8 @@
 //! Spans are made, entered and dropped only outside the scheduler's lock.
 
 use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -78,6 +80,18 @@ pub(crate) fn switch_span(shared: &Shared, thread: ThreadId) {
         }
         replace(Some((message_span.span.clone().entered(), message_span.hops)));
     });
+}
+
+/// Polls a task in the `span` that it was spawned from.
+pub(crate) fn within_span<F: Future + Unpin>(
+    span: Arc<MessageSpan>,
+    mut future: F,
+) -> impl Future<Output = F::Output> {
+    // The step leaves the span, however it ends.
+    poll_fn(move |cx| {
+        drop(replace(Some((span.span.clone().entered(), span.hops))));
+        Pin::new(&mut future).poll(cx)
+    })
 }
 
 fn replace(entered: Option<(EnteredSpan, u8)>) -> Option<(EnteredSpan, u8)> {

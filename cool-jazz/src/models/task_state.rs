@@ -63,7 +63,7 @@ impl Machine {
             let is_done = seen[..needed].iter().all(|event| event.load(Relaxed));
             if is_done { Poll::Ready(()) } else { Poll::Pending }
         });
-        scheduler.start(task, body::of_task(future), None);
+        scheduler.start(task, body::of_future(future), None);
         let scheduler = Mutex::new(scheduler);
         Arc::new(Machine { scheduler, has_work: Condvar::new(), task, events, drops })
     }

@@ -1,15 +1,17 @@
 use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use sched_policies::Policy;
 
-use super::{Grant, Handle, Runtime, Simulation, io_hooks};
+use super::{Config, Grant, Handle, Runtime, Simulation, io_hooks};
 use crate::cpu::{MAX_PROCESSORS, Processors};
 use crate::domain::{Driver, RealDriver, Settings, Shared, SimulatedDriver};
 use crate::error::StartError;
 use crate::platform::kernel_thread::{self, CALLER, CpuSet};
 use crate::platform::{self, seccomp, signal};
 use crate::scheduler::Scheduler;
+use crate::trace::{Recorder, Recording};
 use crate::workers::lifecycle;
 
 /// Beyond this many, the scheduler's one lock takes back what more processors would give.
@@ -28,6 +30,7 @@ pub struct Builder {
     locks_memory: bool,
     keeps_stats: bool,
     follows_spans: bool,
+    trace: Option<PathBuf>,
     settings: Settings,
 }
 
@@ -41,6 +44,7 @@ impl Builder {
             locks_memory: false,
             keeps_stats: false,
             follows_spans: false,
+            trace: None,
             settings: Settings {
                 signal: Some(signal::DEFAULT),
                 max_activations: 256,
@@ -57,6 +61,27 @@ impl Builder {
     /// is [`PriorityEdf`](crate::policy::PriorityEdf).
     pub fn policy(self, policy: impl Into<Box<dyn Policy>>) -> Builder {
         Builder { policy: Some(policy.into()), ..self }
+    }
+
+    /// Applies what `config` sets, and leaves the rest. So a deployed program can change its policy with no rebuild.
+    ///
+    /// ```
+    /// # use cool_jazz::{Config, Runtime};
+    /// # fn main() -> cool_jazz::Result<()> {
+    /// let runtime = Runtime::builder().processors(2).config(Config::from_env()?)?.build()?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    /// If it describes no built-in policy.
+    pub fn config(self, config: Config) -> Result<Builder, StartError> {
+        Ok(Builder {
+            policy: config.make_policy()?.or(self.policy),
+            processors: config.processors.or(self.processors),
+            trace: config.trace.or(self.trace),
+            ..self
+        })
     }
 
     /// Sets how many threads can run at once: up to 64, or 65,536 in simulation.
@@ -152,7 +177,7 @@ impl Builder {
     }
 
     /// Has each message that is sent to this runtime handled inside the `tracing` span that it was
-    /// sent from. The default is `false`.
+    /// sent from. Each task and [`section`](fn@crate::section) likewise runs in the span that it was started from. The default is `false`.
     pub fn spans(self, follows_spans: bool) -> Builder {
         Builder { follows_spans, ..self }
     }
@@ -161,7 +186,8 @@ impl Builder {
     /// memory or a priority, it goes on without; [`Runtime::status`] tells.
     ///
     /// # Errors
-    /// If a setting is out of range, or the system refuses a descriptor or the first kernel threads.
+    /// If a setting is out of range, or the system refuses a descriptor or the first kernel threads,
+    /// or the trace cannot be written.
     pub fn build(mut self) -> Result<Runtime, StartError> {
         let available = || std::thread::available_parallelism().map_or(1, usize::from);
         let max_by_default = MAX_BY_DEFAULT.min(self.settings.max_activations.max(1));
@@ -187,7 +213,8 @@ impl Builder {
         shared.observe(self.keeps_stats, self.follows_spans);
         shared.refresh_subscriber();
         let handle = Handle { shared: shared.clone() };
-        let mut runtime = Runtime { handle, locked_memory: Grant::Off, is_shut_down: false };
+        let mut runtime =
+            Runtime { handle, locked_memory: Grant::Off, is_shut_down: false, recording: None };
         shared
             .real_driver()
             .map_or(Ok(()), |driver| lifecycle::start(&shared, driver, processors))?;
@@ -195,6 +222,7 @@ impl Builder {
             runtime.locked_memory =
                 Grant::of(true, platform::lock_memory().err().map(|e| e.to_string()));
         }
+        runtime.recording = record(self.trace, &runtime)?;
         Ok(runtime)
     }
 
@@ -220,7 +248,9 @@ impl Builder {
         io_hooks::install();
         let shared = Shared::new(scheduler, cpus, driver)?;
         shared.observe(self.keeps_stats, self.follows_spans);
-        Ok(Simulation::new(Handle { shared }, seed))
+        let mut simulation = Simulation::new(Handle { shared }, seed);
+        simulation.recording = record(self.trace, &simulation)?;
+        Ok(simulation)
     }
 }
 
@@ -231,6 +261,11 @@ impl fmt::Debug for Builder {
             .field("processors", &self.processors)
             .finish_non_exhaustive()
     }
+}
+
+fn record(path: Option<PathBuf>, runtime: &Handle) -> Result<Option<Recording>, StartError> {
+    let recording = path.map(|path| Recorder::to_file(path).start(runtime)).transpose();
+    recording.map_err(|error| StartError::system("record the run", error))
 }
 
 /// `activations` is the cap of a real runtime.

@@ -1,6 +1,7 @@
 //! Runtimes, real and simulated.
 
 mod builder;
+mod config;
 mod drain;
 mod error;
 mod handle;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use sched_policies::{ThreadId, Time};
 
 pub use self::builder::Builder;
+pub use self::config::Config;
 pub use self::error::ShutdownError;
 pub use self::simulation::{Simulation, SimulationError};
 pub use self::status::{Grant, Status};
@@ -23,6 +25,7 @@ pub use crate::domain::Handle;
 use crate::domain::current;
 use crate::report;
 use crate::time::When;
+use crate::trace::Recording;
 use crate::workers::lifecycle;
 
 /// Processors that run threads in real time, under one policy.
@@ -37,6 +40,8 @@ pub struct Runtime {
     handle: Handle,
     locked_memory: Grant,
     is_shut_down: bool,
+    /// It is dropped after the shutdown, and so holds that too.
+    recording: Option<Recording>,
 }
 
 impl Runtime {

@@ -15,6 +15,7 @@ use crate::domain::{Driver, Shared, current};
 use crate::error::list_threads;
 use crate::scheduler::describe_full_mailbox;
 use crate::time::When;
+use crate::trace::Recording;
 use crate::workers::Simulator;
 
 /// The real scheduler and your real handlers on a virtual clock, for exact and repeatable tests.
@@ -47,6 +48,7 @@ use crate::workers::Simulator;
 pub struct Simulation {
     handle: Handle,
     simulator: RefCell<Simulator>,
+    pub(super) recording: Option<Recording>,
 }
 
 /// The waker of the future given to `block_on`.
@@ -66,7 +68,7 @@ impl Wake for Root {
 impl Simulation {
     pub(super) fn new(handle: Handle, seed: u64) -> Simulation {
         handle.shared.refresh_subscriber();
-        Simulation { handle, simulator: RefCell::new(Simulator::new(seed)) }
+        Simulation { handle, simulator: RefCell::new(Simulator::new(seed)), recording: None }
     }
 
     /// Runs until `future` is ready. The future takes no processor, and is polled as soon as it is

@@ -9,7 +9,7 @@ use sched_policies::{Constraint, Time};
 
 use super::ids::{EnvelopeId, TickerId, kind};
 
-/// One beat of a [`Ticker`](crate::time::Ticker).
+/// One beat of a [`Ticker`](crate::time::Ticker) or an [`Interval`](crate::time::Interval).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tick {
     time: Time,
@@ -17,6 +17,10 @@ pub struct Tick {
 }
 
 impl Tick {
+    pub(crate) fn new(time: Time, skipped: u64) -> Tick {
+        Tick { time, skipped }
+    }
+
     /// Its place on the grid: the start plus a whole number of periods.
     pub fn time(self) -> Time {
         self.time

@@ -95,7 +95,10 @@ fn start<T: Send + 'static>(
     let section = SectionConfig { name, stack_size: None, home: None };
     let cx = Context::new(shared.clone(), thread, WeakPort::dangling());
     let tickers = Tickers::current().unwrap_or_default();
+    let span = shared.tracer.follows_spans().then(tracing::Span::current);
     let (body, home) = section.build_body(cx, move |s| {
+        // Its home is its own, so the span can stay entered while it waits.
+        let _entered = span.map(tracing::Span::entered);
         Ok(tickers.collect(|| code(s)).inspect_err(|error| s.cx.record_failure(error)))
     })?;
     shared.lock().start(thread, body, Some(home));

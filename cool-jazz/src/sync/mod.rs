@@ -31,6 +31,7 @@ mod after_unlock;
 #[cfg(test)]
 mod audit;
 mod barrier;
+pub mod broadcast;
 mod cell;
 mod condvar;
 mod label;

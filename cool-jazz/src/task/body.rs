@@ -13,7 +13,7 @@ use futures::FutureExt;
 use pin_project::pin_project;
 
 use super::join::Failure;
-use crate::domain::current;
+use crate::domain::{Shared, current, within_span};
 use crate::error::{Result, contain};
 use crate::exit_state::{Cause, ExitState};
 use crate::scheduler::TaggedStore;
@@ -24,7 +24,19 @@ thread_local! {
     static WANTS_NEXT: Cell<bool> = const { Cell::new(false) };
 }
 
-pub(crate) fn of_task<F>(future: F) -> BoxedBody
+#[inline]
+pub(crate) fn of_task<F>(shared: &Shared, future: F) -> BoxedBody
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    match shared.capture_span() {
+        None => of_future(future),
+        // The box keeps each type of task from being compiled twice.
+        Some(span) => of_future(within_span(span, future.boxed())),
+    }
+}
+
+pub(crate) fn of_future<F>(future: F) -> BoxedBody
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {

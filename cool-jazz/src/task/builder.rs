@@ -43,6 +43,13 @@ impl TaskBuilder {
         self
     }
 
+    /// Gives it the caller's [constraint](super::constraint), as a send would. What is set here, before or
+    /// after, goes first.
+    pub fn inherit(mut self) -> TaskBuilder {
+        self.constraint.inherit(&super::constraint());
+        self
+    }
+
     /// Sets what becomes of it once its deadline has passed: it can be demoted or terminated. By
     /// default it keeps its urgency, as it does with [`Late::Expire`].
     pub fn late(mut self, late: Late) -> TaskBuilder {
@@ -109,7 +116,8 @@ impl TaskBuilder {
     {
         let options = self.options.checked(&self.name)?;
         let (name, constraint) = (Some(self.name), Some((self.constraint, self.late)));
-        start(&self.shared, name, options, constraint, body::of_task(future)).map(JoinHandle::new)
+        start(&self.shared, name, options, constraint, body::of_task(&self.shared, future))
+            .map(JoinHandle::new)
     }
 }
 

@@ -27,12 +27,20 @@ use crate::scheduler::Joined;
 pub struct JoinHandle<T> {
     raw: RawJoinHandle,
     yields: Yields,
+    lends: bool,
     output: PhantomData<fn() -> T>,
 }
 
 impl<T: 'static> JoinHandle<T> {
     pub(crate) fn new(raw: RawJoinHandle) -> JoinHandle<T> {
-        JoinHandle { raw, yields: Yields::default(), output: PhantomData }
+        JoinHandle { raw, yields: Yields::default(), lends: true, output: PhantomData }
+    }
+
+    /// Makes a wait on this handle leave the thread at its own urgency, as when an urgent connection waits for a
+    /// lax request. A deadlock through such a wait is not reported.
+    pub fn lend_nothing(mut self) -> JoinHandle<T> {
+        self.lends = false;
+        self
     }
 
     /// Whether the thread has ended, so that joining would not wait.
@@ -77,7 +85,8 @@ impl<T: 'static> Future for JoinHandle<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         ready!(self.yields.proceed(cx.waker()));
-        let poll = self.raw.poll(cx.waker());
+        let lends = self.lends;
+        let poll = self.raw.poll(cx.waker(), lends);
         let Joined { body, name } = ready!(self.yields.count(poll));
         let mut outcome: Option<Result<T, Failure>> = None;
         if let Some(mut body) = body {
@@ -106,11 +115,11 @@ impl RawJoinHandle {
         RawJoinHandle { shared, thread, is_consumed: false }
     }
 
-    fn poll(&mut self, waker: &Waker) -> Poll<Joined> {
+    fn poll(&mut self, waker: &Waker, lends: bool) -> Poll<Joined> {
         assert!(!self.is_consumed, "a join handle was polled after it had given its result");
         let wake = self.shared.wake_for(waker);
         // With a waker that wakes nobody, as in `now_or_never`, nobody waits.
-        let joiner = self.shared.current_thread().filter(|_| !waker.data().is_null());
+        let joiner = self.shared.current_thread().filter(|_| lends && !waker.data().is_null());
         let joined = self.shared.locking(|it| it.poll_join(self.thread, joiner, wake));
         self.is_consumed = joined.is_ready();
         joined

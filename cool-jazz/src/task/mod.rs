@@ -6,24 +6,26 @@ pub(crate) mod control;
 mod join;
 mod options;
 mod scope;
+mod set;
 
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
 
-use sched_policies::Profile;
+use sched_policies::{Constraint, Profile};
 
 pub use self::builder::TaskBuilder;
 pub(crate) use self::join::RawJoinHandle;
 pub use self::join::{JoinError, JoinHandle};
 pub(crate) use self::options::SpawnOptions;
 pub use self::scope::{Scope, scope};
+pub use self::set::JoinSet;
 use crate::domain::{Shared, current};
 use crate::error::StartError;
 use crate::scheduler::ThreadAttrs;
 
-/// Starts `future` as a task on the current runtime. It inherits no constraint; to give it one,
-/// use [`Handle::task`](crate::Handle::task).
+/// Starts `future` as a task on the current runtime. It inherits no constraint; to give it one, or
+/// the [caller's](TaskBuilder::inherit), use [`Handle::task`](crate::Handle::task).
 ///
 /// # Errors
 /// Outside a runtime, if the policy refuses the task, or if the runtime has shut down.
@@ -35,6 +37,13 @@ where
         Some(shared) => spawn_plain(shared, future),
         None => Err(StartError::invalid("there is no current runtime: use `Handle::spawn`")),
     })
+}
+
+/// The constraint that the caller runs under: that of the message in hand, of its task, or of the innermost
+/// [`scope`]. Outside a thread it is empty.
+pub fn constraint() -> Constraint {
+    let current = current::with_thread(|it, thread| it.lock().current_constraint(thread).cloned());
+    current.flatten().unwrap_or(Constraint::NONE)
 }
 
 /// Lets the threads that are at least as urgent as this one run first.
@@ -63,7 +72,7 @@ where
         None,
         (Profile::DEFAULT, ThreadAttrs::DEFAULT),
         None,
-        body::of_task(future),
+        body::of_task(shared, future),
     )
     .map(JoinHandle::new)
 }

@@ -5,6 +5,7 @@
 //! [`release`](crate::port::Sending::release) time.
 
 mod fallback;
+mod interval;
 mod io_waits;
 mod sleep;
 mod ticker;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use sched_policies::Time;
 
+pub use self::interval::{Interval, interval};
 pub(crate) use self::io_waits::note_io_wait;
 pub use self::sleep::{Sleep, sleep};
 pub(crate) use self::ticker::Tickers;

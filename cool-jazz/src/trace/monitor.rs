@@ -10,9 +10,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::blocking::blocking;
+use crate::domain::Handle;
 use crate::records::format::snapshot::{self, Line};
 use crate::records::{Activity, ThreadStats};
-use crate::runtime::Handle;
 
 /// How long a viewer that does not read may hold up the next.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(1);

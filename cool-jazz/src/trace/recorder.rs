@@ -6,9 +6,9 @@ use std::{fmt, io};
 
 use super::writer::{Output, Totals, TraceWriter, naming};
 use crate::blocking::blocking;
+use crate::domain::Handle;
 use crate::records::{Ring, format};
 use crate::report::report;
-use crate::runtime::Handle;
 use crate::scheduler::{Retention, TraceBuffer};
 
 /// Configures a recording of every decision of a runtime or a simulation.

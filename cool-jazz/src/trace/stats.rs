@@ -1,7 +1,7 @@
 use sched_policies::Time;
 
+use crate::domain::Handle;
 use crate::records::{Activity, ThreadStats};
-use crate::runtime::Handle;
 
 /// A snapshot from [`Handle::stats`].
 #[derive(Clone, Debug)]

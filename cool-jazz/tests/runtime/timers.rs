@@ -253,3 +253,20 @@ fn the_longest_duration_means_never_for_quanta_restarts_and_locks() -> Outcome {
     assert!(!failing.is_finished() && !waiter.is_finished());
     Ok(())
 }
+
+#[cool_jazz::test]
+async fn an_interval_stays_in_phase_and_counts_what_it_skips() {
+    time::sleep(ms(3)).await;
+    let (mut interval, mut ticks) = (time::interval(ms(10)), Vec::new());
+    for pause in [4, 35, 0, 0] {
+        let tick = interval.tick().await;
+        ticks.push((time::now(), tick.time(), tick.skipped()));
+        time::sleep(ms(pause)).await;
+    }
+    assert_eq!(
+        ticks,
+        [(at(3), at(3), 0), (at(13), at(13), 0), (at(48), at(43), 2), (at(53), at(53), 0)]
+    );
+    assert!(time::timeout(ms(5), interval.tick()).await.is_err());
+    assert_eq!(interval.tick().await.time(), at(63));
+}

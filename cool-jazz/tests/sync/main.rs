@@ -1,5 +1,6 @@
 //! Locks, signals and inheritance, through the public API.
 
+mod broadcast;
 mod bulk;
 mod cycles;
 mod given_up;

@@ -151,3 +151,40 @@ fn a_new_root_span_is_cut_from_a_chain_but_not_from_a_tick() {
     };
     assert_eq!([kept(false), kept(true)], [99, 100]);
 }
+
+#[test]
+fn a_span_follows_a_spawn_and_no_other_task() {
+    let log = logged("info", || {
+        let sim = Rig::new(Runtime::builder().spans(true).simulate(0)?);
+        let task = |name: &'static str, pause| async move {
+            time::sleep(ms(pause)).await;
+            info!("{name};");
+        };
+        info_span!("request", n = 1).in_scope(|| {
+            sim.spawn(async move {
+                task("parent", 1).await;
+                cool_jazz::spawn(task("child", 2))
+            })
+        })?;
+        sim.spawn(task("other", 2))?;
+        Ok(sim.run_until(ms(5))?)
+    });
+    assert_eq!(log, "request{n=1}: parent; other; request{n=1}: child;");
+}
+
+#[test]
+fn a_span_follows_a_section_across_its_waits() {
+    let subscriber = tracing::Dispatch::new(tracing_subscriber::registry());
+    let for_homes = subscriber.clone();
+    let builder = Runtime::builder().spans(true).on_activation_start(move || {
+        std::mem::forget(tracing::dispatcher::set_default(&for_homes));
+    });
+    let _default = tracing::dispatcher::set_default(&subscriber);
+    let (runtime, span) = (Rig::new(builder.build().unwrap()), info_span!("request"));
+    let section = cool_jazz::section(|section| {
+        section.wait(time::sleep(ms(1)))?;
+        Ok(tracing::Span::current().id())
+    });
+    let seen = runtime.block_on(section.instrument(span.clone())).unwrap();
+    assert_eq!(seen, Some(span.id().unwrap()));
+}
