@@ -38,8 +38,13 @@ fn has_heading(text: &str, anchor: &str) -> bool {
 
 #[test]
 fn every_snippet_is_compiled() {
-    let lists =
-        ["src/manual.rs", "pipeline/src/manual.rs", "libav/src/manual.rs", "remote/src/lib.rs"];
+    let lists = [
+        "src/manual.rs",
+        "pipeline/src/manual.rs",
+        "libav/src/manual.rs",
+        "remote/src/lib.rs",
+        "tokio/src/lib.rs",
+    ];
     let compiled = lists.map(|list| read(format!("cool-jazz/{list}"))).concat();
     for page in pages() {
         let text = read(&page);

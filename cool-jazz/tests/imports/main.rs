@@ -10,11 +10,12 @@ use std::path::Path;
 use self::source::Crate;
 
 /// Their folders, from the root of the repository.
-const LIBRARIES: [&str; 6] = [
+const LIBRARIES: [&str; 7] = [
     "cool-jazz",
     "cool-jazz/collections",
     "cool-jazz/pipeline",
     "cool-jazz/remote",
+    "cool-jazz/tokio",
     "io-reactor",
     "sched-policies",
 ];
