@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::future::{Pending, pending};
-use std::sync::Arc;
+use std::pin::pin;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -15,7 +16,8 @@ use futures::FutureExt;
 use futures::future::poll_fn;
 use futures::task::AtomicWaker;
 
-use crate::clock::{Clock, Epoch, nanos};
+use crate::buffering::Buffering;
+use crate::clock::{Clock, Epoch};
 use crate::graph::Signal;
 use crate::group::Member;
 use crate::item::Item;
@@ -58,6 +60,7 @@ pub struct Feed<T> {
     /// The timestamp whose deadline the source runs at, whatever it waits for.
     urgency: Option<(Duration, Scope<Pending<()>>)>,
     changes: watch::Receiver<()>,
+    buffering: OnceLock<Arc<Buffering>>,
     pub(crate) signals: Arc<Signals>,
     pub(crate) member: Member,
 }
@@ -75,9 +78,6 @@ pub(crate) struct Signals {
     is_closed: AtomicBool,
     /// A stop waits for this, so that no item is lost or reaches only some branches.
     pub(crate) is_sending: AtomicBool,
-    /// The timestamp that all its tracks have got to, and whether the clock waits for them to catch up.
-    sent: AtomicU64,
-    is_buffering: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -105,6 +105,7 @@ impl<T: Send + 'static> Feed<T> {
             is_prerolling,
             urgency,
             changes,
+            buffering: OnceLock::new(),
             signals,
             member,
         }
@@ -136,7 +137,9 @@ impl<T: Send + 'static> Feed<T> {
         let held = self.tracks[track].timestamps.judge(Some(time), self.reached);
         self.pass(track, held).await;
         self.tracks[track].time.iter_mut().for_each(|it| *it = time.max(*it));
+        self.before_sending(track, time, self.needed(time));
         self.tracks[track].out.gap(time).await;
+        set_blocked(&self.buffering, false);
     }
 
     /// Sends a value that is needed only to decode what follows it, as before the cut in an edited file.
@@ -155,7 +158,17 @@ impl<T: Send + 'static> Feed<T> {
     /// # Errors
     /// If later stages never give any back.
     pub fn take<B: Send>(&self, pool: &Pool<B>) -> impl Future<Output = Result<Buffer<B>>> + Send {
-        pool.take(&self.member.node, self.member.clock())
+        let (take, buffering) =
+            (pool.take(&self.member.node, self.member.clock()), &self.buffering);
+        async move {
+            let mut take = pin!(take);
+            poll_fn(|cx| {
+                let poll = take.as_mut().poll(cx);
+                set_blocked(buffering, poll.is_pending());
+                poll
+            })
+            .await
+        }
     }
 
     /// The pipeline's clock.
@@ -175,15 +188,11 @@ impl<T: Send + 'static> Feed<T> {
     /// such as a pipe, has nothing for it. Once the source is behind by half the latency, that makes the clock
     /// stand until it has caught up. The stream then goes on whole and on time.
     pub fn buffering(&self) -> impl Fn() + Send + Sync + use<T> {
-        let (signals, node) = (self.signals.clone(), self.member.node.clone());
-        let (clock, may_wait) = (self.clock().clone(), self.access == Access::Sequential);
-        move || {
-            let due = Duration::from_nanos(signals.sent.load(SeqCst)) + node.latency() / 2;
-            let is_behind = may_wait && !clock.is_offline() && clock.position() > due;
-            if is_behind && !signals.is_buffering.swap(true, SeqCst) {
-                clock.wait_for(node.id);
-            }
-        }
+        let (node, clock) = (self.member.node.clone(), self.clock().clone());
+        let may_wait = self.access == Access::Sequential && !clock.is_offline();
+        let make = || Arc::new(Buffering::new(node, clock, self.reached));
+        let buffering = may_wait.then(|| self.buffering.get_or_init(make).clone());
+        move || buffering.iter().for_each(|it| it.note_starved())
     }
 
     fn is_interrupted(&self) -> bool {
@@ -195,7 +204,6 @@ impl<T: Send + 'static> Feed<T> {
     pub(crate) fn begin(&mut self, epoch: Epoch, from: Duration) {
         (self.epoch, self.reached, self.passed) = (epoch, from, Duration::ZERO);
         self.is_prerolling = self.access == Access::Seekable;
-        self.signals.sent.store(nanos(from), SeqCst);
         // It keeps the old urgency until it has the new.
         let _old = self.urgency.take();
         for track in &mut self.tracks {
@@ -248,7 +256,7 @@ impl<T: Send + 'static> Feed<T> {
         let epoch = self.epoch;
         self.signals.is_sending.store(false, SeqCst);
         self.end_preroll();
-        self.end_buffering();
+        set_blocked(&self.buffering, true);
         for track in &mut self.tracks {
             track.out.pass(Content::End).await;
         }
@@ -265,16 +273,8 @@ impl<T: Send + 'static> Feed<T> {
             self.member.node.meter.bad_timestamps.add(1);
         }
         let before = self.tracks[index].time.as_mut().map(|it| std::mem::replace(it, item.time));
-        // It reads on while any track is behind, as one is in a badly interleaved file.
-        let needed = self.tracks.iter().filter_map(|track| track.time).min().unwrap_or(item.time);
-        let needed = needed.max(item.time.saturating_sub(MAX_INTERLEAVE));
-        self.signals.sent.store(nanos(needed), Relaxed);
-        // A queue that is full may stay so for as long as the clock stands.
-        if self.signals.is_buffering.load(Relaxed)
-            && (needed >= self.clock().position() || self.tracks[index].out.would_wait())
-        {
-            self.end_buffering();
-        }
+        let needed = self.needed(item.time);
+        self.before_sending(index, item.time, needed);
         if item.time >= self.reached {
             self.reached = item.time;
             self.member.clock().extend_horizon(item.time);
@@ -293,6 +293,7 @@ impl<T: Send + 'static> Feed<T> {
         self.signals.is_sending.store(true, Relaxed);
         self.tracks[index].out.pass(Content::Item(item)).await;
         self.signals.is_sending.store(false, Relaxed);
+        set_blocked(&self.buffering, false);
         self.member.node.meter.items.add(1);
         match before {
             // Its next item may be due as soon as this one, and costs little to read.
@@ -300,6 +301,20 @@ impl<T: Send + 'static> Feed<T> {
             Some(before) => self.run_for(needed + needed.saturating_sub(before).min(MAX_JUMP)),
             // With nothing to wait for, it could otherwise be neither stopped nor terminated.
             None => yield_now().await,
+        }
+    }
+
+    /// When what is at `time` has to be sent. It reads on while any track is behind, as one is in a badly
+    /// interleaved file.
+    fn needed(&self, time: Duration) -> Duration {
+        let least = self.tracks.iter().filter_map(|track| track.time).min().unwrap_or(time);
+        least.max(time.saturating_sub(MAX_INTERLEAVE))
+    }
+
+    fn before_sending(&self, index: usize, time: Duration, needed: Duration) {
+        if let Some(buffering) = self.buffering.get() {
+            buffering.note_sent(needed);
+            buffering.set_blocked(self.tracks[index].out.would_wait(time));
         }
     }
 
@@ -333,12 +348,6 @@ impl<T: Send + 'static> Feed<T> {
         }
     }
 
-    fn end_buffering(&self) {
-        if self.signals.is_buffering.swap(false, SeqCst) {
-            self.clock().note_ready(self.member.node.id, self.epoch);
-        }
-    }
-
     /// Runs from now on at the deadline of the item at `time`.
     fn run_for(&mut self, time: Duration) {
         let time = match self.urgency {
@@ -356,13 +365,16 @@ impl<T: Send + 'static> Feed<T> {
     }
 }
 
+fn set_blocked(buffering: &OnceLock<Arc<Buffering>>, is_blocked: bool) {
+    buffering.get().inspect(|it| it.set_blocked(is_blocked));
+}
+
 impl<T> Drop for Feed<T> {
     fn drop(&mut self) {
-        // The clock may be waiting for a source whose branch has just ended.
+        set_blocked(&self.buffering, true);
+        // A seek may be waiting for a source whose branch has just ended.
         self.member.node.is_gone.store(true, SeqCst);
-        // A later call of `buffering` must not make it wait again.
-        let was_buffering = self.signals.is_buffering.swap(true, SeqCst);
-        if self.access == Access::Seekable || was_buffering {
+        if self.access == Access::Seekable {
             self.member.clock().note_ready(self.member.node.id, self.member.clock().epoch());
         }
     }

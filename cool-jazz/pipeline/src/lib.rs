@@ -27,6 +27,7 @@
 
 mod align;
 mod branch;
+mod buffering;
 mod builder;
 mod clock;
 mod control;

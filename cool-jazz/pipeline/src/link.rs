@@ -106,6 +106,11 @@ impl<T: Send + 'static> Link<T> {
         self.marks.is_none() && self.queue.is_full()
     }
 
+    /// In a queue that drops, what has been read ahead would displace the items that are due.
+    pub(crate) fn is_too_early(&self, time: Duration, clock: &Clock) -> bool {
+        self.marks.is_some() && time > clock.position()
+    }
+
     /// A stage that has gone takes nothing, and whatever ended it has been reported.
     pub(crate) async fn send(&self, from: &Node, clock: &Clock, epoch: Epoch, content: Content<T>) {
         let (port, time, size) = match &content {
@@ -117,8 +122,7 @@ impl<T: Send + 'static> Link<T> {
             }
         };
         let mut wait = Wait { queue: &self.queue, from, clock, since: None };
-        if self.marks.is_some() && size.is_some() && time > clock.position() {
-            // It has been read ahead, and would displace the items that are due.
+        if size.is_some() && self.is_too_early(time, clock) {
             wait.begin(false);
             let needless = || {
                 clock.epoch() != epoch

@@ -111,8 +111,11 @@ impl<T: Send + 'static> Output<T> {
         self.connections.iter().all(|it| it.link.queue.pending() == 0)
     }
 
-    pub(crate) fn would_wait(&self) -> bool {
-        self.connections.iter().any(|it| it.link.would_wait())
+    /// Whether a send at `time` would wait for a later stage, or for the clock.
+    pub(crate) fn would_wait(&self, time: Duration) -> bool {
+        self.connections
+            .iter()
+            .any(|it| it.link.would_wait() || it.link.is_too_early(time, self.clock()))
     }
 
     pub(crate) fn is_discarded(&self) -> bool {

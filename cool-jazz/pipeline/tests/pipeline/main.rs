@@ -3,6 +3,7 @@
 mod support;
 
 mod attaching;
+mod buffering;
 mod controls;
 mod failing;
 mod joining;

@@ -219,36 +219,3 @@ fn a_source_of_close_timestamps_does_not_go_before_the_items_that_it_has_sent() 
     assert_eq!(finish(&sim, pipeline)["sink"].items, 900);
     assert!(census.peak() <= 2, "{}", census.peak());
 }
-
-#[test]
-fn the_clock_waits_for_a_source_that_is_buffering() {
-    /// Its input comes in real time, but stalls for a second before the item at 300 ms.
-    struct Pipe;
-
-    impl Source for Pipe {
-        type Out = u64;
-
-        async fn play(&mut self, _: Duration, feed: &mut Feed<u64>) -> Result<()> {
-            let buffering = feed.buffering();
-            for time in steps(0..600, 10) {
-                while time::now() < Time::ZERO + ms(time + if time < 300 { 0 } else { 1000 }) {
-                    buffering();
-                    time::sleep(ms(5)).await;
-                }
-                feed.send(ms(time), time).await;
-            }
-            Ok(())
-        }
-    }
-
-    let (sim, log) = (sim(1), Log::new());
-    let pipeline = Pipeline::new(&sim, ms(100));
-    pipeline.source("pipe", Pipe).paced(ms(0)).sink("screen", log.sink());
-    assert_eq!(finish(&sim, pipeline)["screen"].latency.unwrap().late, 0);
-    // The clock stood at 345 ms, and went on when the item at 350 came.
-    let delay = |time| if time < 250 { 100 } else { 1105 };
-    assert_eq!(
-        log.timed(),
-        Vec::from_iter(steps(0..600, 10).iter().map(|&it| (it + delay(it), it)))
-    );
-}
