@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod context;
 mod grpc;
 mod hyper;
 mod schedule;

@@ -1,9 +1,8 @@
 //! A tower layer that makes each request a task.
 
-use std::future::poll_fn;
 use std::ops::RangeInclusive;
 use std::panic::resume_unwind;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -16,6 +15,7 @@ use tokio::sync::Semaphore;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use crate::context::InTokio;
 use crate::grpc;
 
 /// A layer that runs each request as a task, which the policy orders and preempts.
@@ -25,6 +25,7 @@ use crate::grpc;
 /// body is streamed by the connection, outside the task.
 ///
 /// Where one of these is inside another, as on a route of a router, what it does not set comes from the outer one.
+/// A request reaches it at the outer one's urgency, so it cannot be the more urgent. Its requests would then panic, and say so.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Schedule {
@@ -45,8 +46,11 @@ pub struct Scheduled<S> {
 /// What a request has been given so far. It travels in the request's extensions.
 #[derive(Clone, Copy)]
 struct Given {
+    arrival: Time,
     priority: i32,
     deadline: Time,
+    /// The latest that its deadline could have been, whatever the client asks.
+    latest: Time,
 }
 
 impl Schedule {
@@ -87,13 +91,32 @@ impl Schedule {
     }
 
     fn give<B>(&self, request: &mut Request<B>) -> Given {
-        let outer = request.extensions().get().copied();
-        let outer = outer.unwrap_or(Given { priority: 0, deadline: Time::NEVER });
-        let asked = self.grpc_timeout.as_ref().and_then(|bounds| {
-            Some(grpc::timeout(request.headers())?.clamp(*bounds.start(), *bounds.end()))
+        let outer = request.extensions().get::<Given>().copied();
+        let Given { arrival, priority, deadline, latest } = outer.unwrap_or_else(|| Given {
+            arrival: self.runtime.now(),
+            priority: 0,
+            deadline: Time::NEVER,
+            latest: Time::NEVER,
         });
-        let deadline = asked.or(self.deadline).map_or(outer.deadline, |it| self.runtime.now() + it);
-        let given = Given { priority: self.priority.unwrap_or(outer.priority), deadline };
+        let bounds =
+            self.grpc_timeout.as_ref().map(|it| (arrival + *it.start(), arrival + *it.end()));
+        let asked = bounds.and_then(|(least, most)| {
+            Some((arrival + grpc::timeout(request.headers())?).clamp(least, most))
+        });
+        let own = self.deadline.map(|it| arrival + it);
+        let given = Given {
+            arrival,
+            priority: self.priority.unwrap_or(priority),
+            deadline: asked.or(own).unwrap_or(deadline),
+            latest: own.unwrap_or(latest).max(bounds.map_or(Time::ZERO, |(_, most)| most)),
+        };
+        // It goes by the settings alone, so that it fails for the first request or for none.
+        let earliest =
+            own.unwrap_or(Time::NEVER).min(bounds.map_or(Time::NEVER, |(least, _)| least));
+        assert!(
+            outer.is_none() || (given.priority, latest) <= (priority, earliest),
+            "a Schedule is inside a less urgent one, behind which its requests would wait: add its route after that layer"
+        );
         request.extensions_mut().insert(given);
         given
     }
@@ -133,15 +156,15 @@ where
         let Ok(permit) = limit.clone().map(Semaphore::try_acquire_owned).transpose() else {
             return Box::pin(async { Ok(unavailable()) });
         };
-        let Given { priority, deadline } = self.schedule.give(&mut request);
+        let Given { priority, deadline, .. } = self.schedule.give(&mut request);
         let task = runtime.task("request").label(request.uri().path());
-        let started = task.priority(priority).deadline(deadline).spawn(in_tokio(async move {
+        let started = task.priority(priority).deadline(deadline).spawn(InTokio::new(async move {
             // One that has been given up still counts while it computes.
             let _permit = permit;
             inner.call(request).await
         }));
         let mut tasks = JoinSet::new();
-        started.into_iter().for_each(|task| tasks.insert(task.lend_nothing()));
+        started.into_iter().for_each(|task| tasks.insert(task));
         Box::pin(async move {
             match tasks.join_next().await.map(|it| it.map_err(|error| error.into_panic())) {
                 Some(Ok(outcome)) => outcome,
@@ -150,19 +173,6 @@ where
                 Some(Err(Err(_))) | None => Ok(unavailable()),
             }
         })
-    }
-}
-
-/// Has `future` find the caller's tokio runtime, if there is one, wherever it is polled.
-fn in_tokio<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    let tokio = tokio::runtime::Handle::try_current().ok();
-    async move {
-        let mut future = pin!(future);
-        poll_fn(|cx| {
-            let _entered = tokio.as_ref().map(tokio::runtime::Handle::enter);
-            future.as_mut().poll(cx)
-        })
-        .await
     }
 }
 

@@ -76,8 +76,8 @@ async fn a_deadline_comes_from_the_client_within_bounds_or_else_from_the_route()
     let app = Router::new()
         .route("/", get(describe))
         .route("/lax", get(describe).layer(schedule().priority(-1)))
-        .route("/soon", get(describe).layer(schedule().deadline(ms(2))))
-        .layer(schedule().priority(3).deadline(ms(700)).grpc_timeout(ms(5)..=ms(90_000)));
+        .layer(schedule().priority(3).deadline(ms(700)).grpc_timeout(ms(5)..=ms(90_000)))
+        .route("/soon", get(describe).layer(schedule().priority(3).deadline(ms(2))));
     for (path, timeout, expected) in [
         ("/", "20m", "3 Some(20ms)"),
         ("/", "7000u", "3 Some(7ms)"),
@@ -93,6 +93,13 @@ async fn a_deadline_comes_from_the_client_within_bounds_or_else_from_the_route()
     for malformed in ["", "m", "20", "+20m", "20ms", "123456789n"] {
         assert_eq!(call(&app, "/", malformed).await, "200 3 Some(700ms)", "{malformed}");
     }
+}
+
+#[cool_jazz::test]
+#[should_panic(expected = "add its route after that layer")]
+async fn a_route_cannot_be_more_urgent_than_the_layer_around_it() {
+    let route = get(describe).layer(schedule().deadline(ms(5)));
+    call(&Router::new().route("/", route).layer(schedule()), "/", "").await;
 }
 
 #[cool_jazz::test]
@@ -134,7 +141,8 @@ fn under_axum_a_request_preempts_uses_tokio_and_ends_with_its_client() -> Result
 
     impl Drop for Farewell {
         fn drop(&mut self) {
-            let _ = self.0.send("dropped");
+            let events = self.0.clone();
+            tokio::spawn(async move { events.send("dropped") });
         }
     }
 
