@@ -86,11 +86,9 @@ async fn respond(
         return reply((StatusCode::BAD_REQUEST, "deadline-ms is a number up to 60000".into()));
     };
     let (deadline, path) = (time::now() + left, request.uri().path());
-    // A plain join would lend the task this connection's priority. Dropping the set ends the task.
+    // A set lends the task none of this connection's priority, and dropping it ends the task.
     let mut job = JoinSet::new();
-    job.insert(
-        runtime.task("request").label(path).deadline(deadline).spawn(app(path))?.lend_nothing(),
-    );
+    job.insert(runtime.task("request").label(path).deadline(deadline).spawn(app(path))?);
     match time::timeout(deadline, job.join_next()).await {
         Ok(Some(answer)) => reply(answer?),
         _ => reply((StatusCode::GATEWAY_TIMEOUT, "the deadline has passed".into())),

@@ -1,10 +1,10 @@
 //! The attributes that `cool_jazz` gives as `main` and `test`.
 
 use proc_macro::TokenStream;
-use proc_macro2::TokenStream as Code;
-use quote::quote;
+use proc_macro2::{Span, TokenStream as Code};
+use quote::{quote, quote_spanned};
 use syn::parse::Parser;
-use syn::{Error, Expr, ItemFn, Result};
+use syn::{AttrStyle, Error, Expr, ItemFn, Result};
 
 /// Runs an `async fn main` by `Runtime::block_on`.
 ///
@@ -46,7 +46,8 @@ fn expand(kind: Kind, options: Code, function: Code) -> Code {
 }
 
 fn try_expand(kind: Kind, options: Code, function: Code) -> Result<Code> {
-    let ItemFn { attrs, vis, mut sig, block } = syn::parse2(function)?;
+    let ItemFn { mut attrs, vis, mut sig, block } = syn::parse2(function)?;
+    attrs.iter_mut().for_each(|attribute| attribute.style = AttrStyle::Outer);
     let inner = quote!(#sig #block);
     if sig.asyncness.take().is_none() {
         return Err(Error::new_spanned(sig.fn_token, "write `async fn` here"));
@@ -55,8 +56,10 @@ fn try_expand(kind: Kind, options: Code, function: Code) -> Result<Code> {
         return Err(Error::new_spanned(sig.inputs, "it can have no arguments"));
     }
     let (name, (builder, seed)) = (&sig.ident, read_options(kind, options)?);
+    // The variables must not hide a function of the same name.
+    let hygienic = Span::mixed_site();
     Ok(match kind {
-        Kind::Main => quote! {
+        Kind::Main => quote_spanned! { hygienic =>
             #(#attrs)* #vis #sig {
                 #inner
                 let start = || -> ::cool_jazz::Result<_> {
@@ -69,7 +72,7 @@ fn try_expand(kind: Kind, options: Code, function: Code) -> Result<Code> {
                 runtime.block_on(#name())
             }
         },
-        Kind::Test => quote! {
+        Kind::Test => quote_spanned! { hygienic =>
             #[::core::prelude::v1::test]
             #(#attrs)* #vis #sig {
                 #inner

@@ -12,7 +12,8 @@ use super::label::SemaphoreKind;
 use super::raw_semaphore::RawSemaphore;
 use crate::critical::CriticalLock;
 
-/// Makes the two ends of a channel that keeps the last `capacity` values.
+/// Makes the two ends of a channel that keeps the last `capacity` values, whether or not they have been
+/// received. So put nothing in them whose drop somebody waits for, such as a port.
 ///
 /// # Panics
 /// If `capacity` is zero.

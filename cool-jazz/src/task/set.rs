@@ -8,6 +8,9 @@ use super::{JoinError, JoinHandle};
 /// Tasks or threads that end with their owner: dropping the set [terminates](crate::thread::Control::terminate)
 /// those that are left.
 ///
+/// They keep their own urgency, so a loop that accepts connections can be urgent while its tasks are not. Start
+/// those that are parts of the owner's work with [`inherit`](super::TaskBuilder::inherit).
+///
 /// ```
 /// use cool_jazz::task::JoinSet;
 ///
@@ -31,11 +34,10 @@ impl<T> JoinSet<T> {
     /// Adds a task or a thread.
     #[doc(alias = "spawn")]
     pub fn insert(&mut self, handle: JoinHandle<T>) {
-        self.0.push(handle);
+        self.0.push(handle.lend_nothing());
     }
 
-    /// Waits for whichever ends next, and gives `None` if the set is empty. They all run at least as urgently
-    /// as the caller, unless a handle [lends nothing](JoinHandle::lend_nothing).
+    /// Waits for whichever ends next, and gives `None` if the set is empty.
     ///
     /// # Cancel safety
     /// Dropping the future loses no result.

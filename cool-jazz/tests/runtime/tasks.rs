@@ -91,3 +91,11 @@ async fn a_task_can_inherit_the_current_constraint() -> Outcome {
     }
     Ok(())
 }
+
+/// Its name is also that of a variable in the attribute's code.
+#[cool_jazz::test]
+async fn seed() {
+    #![allow(non_snake_case)]
+    let Start = time::now();
+    assert_eq!(Start, at(0));
+}
