@@ -102,6 +102,9 @@ fn preempting_long_lax_jobs_does_not_start_ever_more_of_them() -> Outcome {
         }
     })?;
     timer.blocking()?;
-    assert!((2..=9).contains(&started.load(SeqCst)), "{started:?}");
+    // On a busy machine a job can wait for another of the runtime's kernel threads. It has then blocked, and
+    // rightly makes way for the next.
+    let (started, blocks) = (started.load(SeqCst), runtime.status().undeclared_blocks as usize);
+    assert!((2..=9 + blocks).contains(&started), "{started} with {blocks} blocks");
     Ok(())
 }
