@@ -12,15 +12,21 @@ use super::label::SemaphoreKind;
 use super::raw_semaphore::RawSemaphore;
 use crate::critical::CriticalLock;
 
-/// Makes the two ends of a channel that keeps the last `capacity` values, whether or not they have been
-/// received. So put nothing in them whose drop somebody waits for, such as a port.
+/// Makes the two ends of a channel that holds up to `capacity` values. Each is dropped once every receiver
+/// has had it.
 ///
 /// # Panics
 /// If `capacity` is zero.
 #[track_caller]
 pub fn channel<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     assert!(capacity > 0, "a broadcast channel needs a capacity of at least 1");
-    let ring = Ring { values: VecDeque::with_capacity(capacity), capacity, sent: 0, senders: 1 };
+    let ring = Ring {
+        slots: VecDeque::with_capacity(capacity),
+        capacity,
+        sent: 0,
+        senders: 1,
+        up_to_date: 1,
+    };
     let changes = RawSemaphore::new(SemaphoreKind::Signal("broadcast"), 0);
     let channel = Arc::new(Channel { ring: CriticalLock::new(ring), changes });
     (Sender(channel.clone()), Receiver { channel, next: 0 })
@@ -50,29 +56,36 @@ struct Channel<T> {
 }
 
 struct Ring<T> {
-    /// Shared, so that they are cloned and dropped outside the lock.
-    values: VecDeque<Arc<T>>,
+    slots: VecDeque<Slot<T>>,
     capacity: usize,
     sent: u64,
     senders: usize,
+    /// How many receivers have had every value.
+    up_to_date: usize,
+}
+
+struct Slot<T> {
+    /// Shared, so that it is cloned and dropped outside the lock.
+    value: Arc<T>,
+    /// How many receivers get it next. Those that have lagged count for the oldest.
+    receivers: usize,
 }
 
 impl<T> Sender<T> {
     /// Gives `value` to every receiver. It does not mind if there is none.
     pub fn send(&self, value: T) {
         let value = Arc::new(value);
-        let _oldest = self.0.ring.with(|ring| {
-            let oldest = (ring.values.len() == ring.capacity).then(|| ring.values.pop_front());
-            ring.values.push_back(value);
-            ring.sent += 1;
-            oldest
-        });
+        let _unwanted = self.0.ring.with(|ring| ring.push(value));
         self.0.changes.wake_all();
     }
 
     /// A receiver of what is sent from now on.
     pub fn subscribe(&self) -> Receiver<T> {
-        Receiver { channel: self.0.clone(), next: self.0.ring.with(|ring| ring.sent) }
+        let next = self.0.ring.with(|ring| {
+            ring.up_to_date += 1;
+            ring.sent
+        });
+        Receiver { channel: self.0.clone(), next }
     }
 }
 
@@ -97,16 +110,45 @@ impl<T: Clone> Receiver<T> {
 }
 
 impl<T> Ring<T> {
-    fn take(&self, next: &mut u64) -> Option<Result<Arc<T>, RecvError>> {
-        let oldest = self.sent - self.values.len() as u64;
+    /// It gives the value that this has displaced, or its own if there is no receiver.
+    fn push(&mut self, value: Arc<T>) -> Option<Arc<T>> {
+        let displaced =
+            (self.slots.len() == self.capacity).then(|| self.slots.pop_front()).flatten();
+        self.slots.push_back(Slot { value, receivers: std::mem::take(&mut self.up_to_date) });
+        self.sent += 1;
+        let Some(displaced) = displaced else { return self.pop_unwanted() };
+        self.slots[0].receivers += displaced.receivers;
+        Some(displaced.value)
+    }
+
+    fn take(&mut self, next: &mut u64) -> Option<Result<Arc<T>, RecvError>> {
+        let oldest = self.oldest();
         if *next < oldest {
             return Some(Err(RecvError::Lagged(oldest - std::mem::replace(next, oldest))));
         }
-        let Some(value) = self.values.get((*next - oldest) as usize) else {
+        let index = (*next - oldest) as usize;
+        if index == self.slots.len() {
             return (self.senders == 0).then_some(Err(RecvError::Closed));
-        };
+        }
+        self.slots[index].receivers -= 1;
         *next += 1;
-        Some(Ok(value.clone()))
+        *self.receivers_at(*next) += 1;
+        let last_copy = if index == 0 { self.pop_unwanted() } else { None };
+        Some(Ok(last_copy.unwrap_or_else(|| self.slots[index].value.clone())))
+    }
+
+    fn pop_unwanted(&mut self) -> Option<Arc<T>> {
+        self.slots.front().filter(|slot| slot.receivers == 0)?;
+        self.slots.pop_front().map(|slot| slot.value)
+    }
+
+    fn receivers_at(&mut self, next: u64) -> &mut usize {
+        let index = next.saturating_sub(self.oldest()) as usize;
+        self.slots.get_mut(index).map_or(&mut self.up_to_date, |slot| &mut slot.receivers)
+    }
+
+    fn oldest(&self) -> u64 {
+        self.sent - self.slots.len() as u64
     }
 }
 
@@ -131,7 +173,16 @@ impl<T> Drop for Sender<T> {
 
 impl<T> Clone for Receiver<T> {
     fn clone(&self) -> Receiver<T> {
+        self.channel.ring.with(|ring| *ring.receivers_at(self.next) += 1);
         Receiver { channel: self.channel.clone(), next: self.next }
+    }
+}
+
+impl<T> Drop for Receiver<T> {
+    fn drop(&mut self) {
+        self.channel.ring.with(|ring| *ring.receivers_at(self.next) -= 1);
+        // One at a time, so that no hold of the lock grows with their number.
+        while self.channel.ring.with(Ring::pop_unwanted).is_some() {}
     }
 }
 

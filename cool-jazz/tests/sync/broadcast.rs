@@ -1,5 +1,7 @@
 //! The broadcast channel.
 
+use std::sync::Arc;
+
 use cool_jazz::sync::broadcast::{self, RecvError};
 use cool_jazz::time;
 
@@ -68,4 +70,32 @@ fn kernel_threads_that_send_at_once_lose_nothing_uncounted() -> Outcome {
         assert_eq!(receiver?.blocking()?, 2 * EACH);
     }
     Ok(())
+}
+
+#[cool_jazz::test]
+async fn a_value_is_dropped_once_no_receiver_is_left_to_get_it() {
+    let (value, (sender, mut quick)) = (Arc::new(()), broadcast::channel(3));
+    let kept = || Arc::strong_count(&value) - 1;
+    let mut slow = quick.clone();
+    for expected in [1, 2, 3, 3, 3] {
+        sender.send(value.clone());
+        quick.recv().await.unwrap();
+        assert_eq!(kept(), expected);
+    }
+    let idle = slow.clone();
+    assert_eq!(slow.recv().await, Err(RecvError::Lagged(2)));
+    slow.recv().await.unwrap();
+    assert_eq!(kept(), 3);
+    drop(idle);
+    assert_eq!(kept(), 2);
+    slow.recv().await.unwrap();
+    assert_eq!(kept(), 1);
+    drop((slow, quick));
+    sender.send(value.clone());
+    assert_eq!(kept(), 0);
+
+    let mut late = sender.subscribe();
+    sender.send(value.clone());
+    late.recv().await.unwrap();
+    assert_eq!(kept(), 0);
 }
