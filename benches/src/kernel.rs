@@ -21,6 +21,13 @@ pub(crate) fn confine(count: usize) -> io::Result<()> {
     Ok(sched_setaffinity(None, &chosen)?)
 }
 
+/// Moves this kernel thread to the harness's CPUs that the run is not confined to, if there are any.
+pub(crate) fn move_to_other_cpus() -> io::Result<()> {
+    let mut others = sched_getaffinity(rustix::process::getppid())?;
+    allowed_cpus()?.into_iter().for_each(|cpu| others.unset(cpu));
+    if others.count() == 0 { Ok(()) } else { Ok(sched_setaffinity(None, &others)?) }
+}
+
 /// Puts this kernel thread under `SCHED_FIFO`. From then on it may only sleep and read the clock:
 /// computing there would starve the machine.
 pub(crate) fn enter_fifo() -> io::Result<()> {

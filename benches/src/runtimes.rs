@@ -27,6 +27,8 @@ pub(crate) enum Runtime {
     CoolJazz,
     /// The current-thread runtime on one processor, the multi-thread runtime on more
     Tokio,
+    /// The same, with the long requests in `spawn_blocking`
+    TokioBlocking,
     /// One executor, run by a kernel thread for each processor
     Smol,
     /// An arbiter for each processor

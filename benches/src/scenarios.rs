@@ -8,6 +8,7 @@ mod echo;
 mod foreign_lock;
 mod growth;
 mod hop;
+mod http;
 mod idle;
 mod inversion;
 mod io_latency;
@@ -27,6 +28,7 @@ mod slice_cost;
 mod spawn;
 mod speedup;
 mod switch;
+mod tail;
 mod timer;
 mod trace_cost;
 mod tree;
@@ -49,6 +51,10 @@ pub(crate) static ALL: &[&Scenario] = &[
     &latency::LATENCY,
     &latency::BLOCKING,
     &crowd::CROWD,
+    &tail::TAIL,
+    &tail::TAIL_CROWD,
+    &http::HTTP_TAIL,
+    &http::HTTP,
     &misses::MISSES,
     &preempt_cost::PREEMPT_COST,
     &inversion::INVERSION,

@@ -106,6 +106,8 @@ impl<const MAX: u8> Yields<MAX> {
                 let mut locked = shared.lock();
                 if !locked.should_yield(thread) {
                     locked.keep_processor(thread);
+                } else if ThreadAddress::of(waker).is_none() {
+                    locked.doubt_yield(thread);
                 }
             });
         }

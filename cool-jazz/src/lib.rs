@@ -73,7 +73,7 @@ pub mod trace;
 mod workers;
 
 pub use background::background;
-pub use blocking::blocking;
+pub use blocking::{Blocking, blocking};
 #[doc(inline)]
 pub use cool_jazz_io_reactor::net;
 pub use cool_jazz_macros::{main, test};

@@ -111,8 +111,8 @@ impl Pick {
         Pick { slice: saturating_nanos(slice).max(1), is_among_equals: false, ..self }
     }
 
-    /// As [`slice`](Pick::slice), but only for a ready thread of the same urgency. It spares the
-    /// thread an interruption after which it would be picked again.
+    /// As [`slice`](Pick::slice), but only for a ready thread that [contests](crate::Policy::contests_from) it: by default,
+    /// one of the same urgency. It spares the thread an interruption after which it would be picked again.
     #[inline]
     #[must_use]
     pub fn slice_among_equals(self, slice: Duration) -> Pick {

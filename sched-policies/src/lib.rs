@@ -5,6 +5,7 @@
 //!
 //! | Name | Type | Runs next |
 //! |---|---|---|
+//! | `short-first` | [`ShortFirst`] | The highest priority, and within it near deadlines and then short work |
 //! | `priority-edf` | [`PriorityEdf`] | The highest priority, and within it the earliest deadline |
 //! | `edf` | [`Edf`] | The earliest deadline |
 //! | `fixed-priority` | [`FixedPriority`] | The highest priority |
@@ -37,7 +38,7 @@ mod urgency;
 
 pub use builtin::{
     Cbs, Class, Classes, Edf, Feedback, Fifo, FixedPriority, InClass, Lottery, PriorityEdf,
-    RealRate, Reservation, RoundRobin, Stride, from_rank,
+    RealRate, Reservation, RoundRobin, ShortFirst, Stride, from_rank,
 };
 pub use constraint::Constraint;
 pub use decision::{Cx, Offer, Pick, Refusal, Run, Spawn, Why};

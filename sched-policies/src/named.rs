@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use crate::Policy;
 use crate::builtin::{
-    Cbs, Classes, Edf, Fifo, FixedPriority, Lottery, PriorityEdf, RealRate, RoundRobin, Stride,
-    sane,
+    Cbs, Classes, Edf, Fifo, FixedPriority, Lottery, PriorityEdf, RealRate, RoundRobin, ShortFirst,
+    Stride, sane,
 };
 
 type Make = fn(&Parameters) -> Box<dyn Policy>;
 
 /// Each with the parameters that it takes.
 const KNOWN: &[(&str, &[&str], Make)] = &[
+    ("short-first", &[], |_| ShortFirst::new().into()),
     ("priority-edf", &[], |_| PriorityEdf::new().into()),
     ("edf", &[], |_| Edf::new().into()),
     ("fixed-priority", &[], |_| FixedPriority::new().into()),
@@ -149,8 +150,8 @@ mod tests {
         for (name, why) in [
             (
                 "fastest",
-                "the known ones are priority-edf, edf, fixed-priority, stride, fifo, round-robin, \
-                 lottery, cbs, classes, real-rate",
+                "the known ones are short-first, priority-edf, edf, fixed-priority, stride, fifo, \
+                 round-robin, lottery, cbs, classes, real-rate",
             ),
             ("edf:slice=5ms", "edf has no parameters"),
             ("lottery:sede=1", "lottery has no parameter \"sede\", only slice and seed"),

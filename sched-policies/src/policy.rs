@@ -47,6 +47,13 @@ pub trait Policy: Send + 'static {
         ready.urgency().outranks(running.urgency())
     }
 
+    /// From when `ready` is a reason to end the [slice among equals](Pick::slice_among_equals) of `running`,
+    /// once that is over. By default it always is if their urgencies are equal, and otherwise never.
+    #[inline]
+    fn contests_from(&self, ready: Thread<'_>, running: Thread<'_>) -> Time {
+        if ready.urgency() == running.urgency() { Time::ZERO } else { Time::NEVER }
+    }
+
     /// The urgency, the weight or the profile of `thread`, which is ready, has changed. By default
     /// it is enqueued afresh.
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
@@ -54,7 +61,7 @@ pub trait Policy: Send + 'static {
         self.enqueue(thread, Why::Changed, cx);
     }
 
-    /// Whether the policy needs [`ran`](Policy::ran) and an exact [`Cx::now`], at the price of a
+    /// Whether the policy needs [`ran`](Policy::ran) for every run and an exact [`Cx::now`], at the price of a
     /// clock reading for each decision. It is asked once. The default is `false`.
     fn is_timed(&self) -> bool {
         false
@@ -71,7 +78,8 @@ pub trait Policy: Send + 'static {
         let _ = (note, cx);
     }
 
-    /// `thread` has left its processor. Only a [timed](Policy::is_timed) policy is told.
+    /// `thread` has left its processor. A policy that is not [timed](Policy::is_timed) is told only of runs that
+    /// stand out: of over 2 µs, or up to 256 µs while steps have been shorter than that.
     fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         let _ = (thread, run, cx);
     }

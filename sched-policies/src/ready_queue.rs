@@ -57,7 +57,7 @@ impl ReadyQueue {
     ) {
         self.arrivals += 1;
         let turn = if why == Why::Preempted { -self.arrivals } else { self.arrivals };
-        match self.front.is_none() && self.places.is_empty() {
+        match self.is_empty() {
             true => self.front = Some(Entry { key: (urgency.sort_key(), turn), thread, affinity }),
             false => self.push_among_others(thread, affinity, urgency, turn),
         }
@@ -68,6 +68,29 @@ impl ReadyQueue {
     pub fn remove(&mut self, thread: ThreadId) {
         self.front.take_if(|front| front.thread.index() == thread.index());
         self.remove_from_others(thread);
+    }
+
+    /// How many threads it has.
+    pub fn len(&self) -> usize {
+        usize::from(self.front.is_some()) + self.places.len()
+    }
+
+    /// Whether it has no thread.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.front.is_none() && self.places.is_empty()
+    }
+
+    /// The urgency with which `thread` was pushed, if it is there.
+    #[inline]
+    pub fn urgency(&self, thread: ThreadId) -> Option<Urgency> {
+        let front = self.front.filter(|front| front.thread == thread).map(|front| front.key);
+        let (key, _) = front.or_else(|| {
+            let confined = self.affinities.get(thread.index()).and_then(|&it| self.position_of(it));
+            let queue = confined.map_or(&self.queue, |position| &self.confined[position].1);
+            Some(queue.get(*self.places.get(thread.index())?).0)
+        })?;
+        Some(Urgency::from_sort_key(key))
     }
 
     /// The first thread, wherever it may run.

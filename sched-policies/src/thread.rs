@@ -52,6 +52,7 @@ pub struct Record {
     /// Its own id if there is none.
     pub(crate) donor: ThreadId,
     pub is_ready: bool,
+    pub is_running: bool,
 }
 
 #[allow(missing_docs)]
@@ -69,6 +70,7 @@ impl Record {
             lent_weight: 0,
             donor: id,
             is_ready: false,
+            is_running: false,
         }
     }
 
@@ -138,6 +140,12 @@ impl<'a> Thread<'a> {
     #[inline]
     pub fn is_ready(self) -> bool {
         self.0.is_ready
+    }
+
+    /// Whether it has a processor.
+    #[inline]
+    pub fn is_running(self) -> bool {
+        self.0.is_running
     }
 
     /// How many messages wait in its mailbox.

@@ -66,6 +66,10 @@ impl Urgency {
         (self.class, self.key)
     }
 
+    pub(crate) fn from_sort_key((class, key): (u64, u64)) -> Urgency {
+        Urgency { class, key }
+    }
+
     #[inline]
     pub(crate) fn has_key(self) -> bool {
         self.key != u64::MAX

@@ -32,7 +32,7 @@ impl<T> IdMap<T> {
         self.len == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, index: usize) -> Option<&T> {
         self.leaves.get(index / LEAF)?.as_ref()?.values[index % LEAF].as_ref()
     }

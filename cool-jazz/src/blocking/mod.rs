@@ -11,9 +11,10 @@ use sched_policies::Time;
 
 pub use self::section::Stopped;
 pub(crate) use self::section::suspend;
+use crate::coop;
 use crate::domain::{ThreadAddress, current, release_ports};
 use crate::platform::{self, Parker};
-use crate::{coop, workers};
+use crate::workers::blocking::Blocked;
 
 thread_local! {
     /// While [`sleep_on`] polls: when it is to poll again, and the address of its waker's data.
@@ -58,11 +59,35 @@ thread_local! {
 /// | A handler or a task | Sleeping, inside this function |
 /// | A [section](mod@crate::section) | Suspending. Once that is told to stop it fails, as if the other side had ended. |
 pub fn blocking<R>(call: impl FnOnce() -> R) -> R {
-    // In a section it may be a destructor's, after an error.
-    if !current::is_in_section() {
-        release_ports();
+    let _declared = Blocking::begin();
+    call()
+}
+
+/// [`blocking`](fn@blocking) as a guard, for a wait whose start and end are separate calls, as in the hooks of an event loop.
+///
+/// Dropping it waits for a processor. Do that before the next await.
+#[derive(Debug)]
+#[must_use = "the processor is taken back when this is dropped"]
+pub struct Blocking {
+    outer: Option<Option<ThreadAddress>>,
+    _blocked: Option<Blocked>,
+}
+
+impl Blocking {
+    /// Passes the caller's processor on to other work, if it has one.
+    pub fn begin() -> Blocking {
+        // In a section it may be a destructor's, after an error.
+        if !current::is_in_section() {
+            release_ports();
+        }
+        Blocking { outer: DECLARED.replace(Some(current::thread())), _blocked: Blocked::begin() }
     }
-    current::scoped(&DECLARED, Some(current::thread()), || workers::blocking::run(call))
+}
+
+impl Drop for Blocking {
+    fn drop(&mut self) {
+        DECLARED.set(self.outer);
+    }
 }
 
 /// Whether the caller is inside a call of its own to [`blocking`].

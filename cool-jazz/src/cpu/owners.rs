@@ -75,7 +75,7 @@ impl Owners {
         match self.spares.count() + usize::from(is_at_hand) {
             free if free > self.spares.reserve(scheduler.processors()) => Eligible::All,
             0 => Eligible::None,
-            _ => self.stopped.usual_urgency(scheduler).map_or(Eligible::All, Eligible::Above),
+            _ => self.stopped.usual_thread(scheduler).map_or(Eligible::All, Eligible::Before),
         }
     }
 

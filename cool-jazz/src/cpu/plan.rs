@@ -33,11 +33,11 @@ impl Plan {
     pub(super) fn renew(
         &mut self,
         scheduler: &mut Scheduler,
-        with_slices: bool,
+        options: (bool, Option<usize>),
         mut publish: impl FnMut(usize, Time, Option<Time>),
     ) {
         self.has_any = false;
-        scheduler.plan_interruptions(with_slices, |p, due, since| {
+        scheduler.plan_interruptions(options, |p, due, since| {
             self.dues[p] = due;
             self.has_any |= due != Time::NEVER;
             publish(p, due, since);

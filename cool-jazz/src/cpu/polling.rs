@@ -95,7 +95,7 @@ impl Polling {
         } else if idle.has_sleepers() {
             self.polled_at + idle.hand_off().min(MAX_POLL_DELAY)
         } else {
-            self.polled_at + MAX_POLL_DELAY
+            (self.polled_at + MAX_POLL_DELAY).min(scheduler.io_contests_from())
         }
     }
 }

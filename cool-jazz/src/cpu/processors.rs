@@ -193,6 +193,7 @@ impl Processors {
     ) {
         let with_slices =
             self.owners.as_ref().is_none_or(|it| it.can_afford_slices(scheduler.processors()));
+        let own = caller.processor.filter(|_| self.owners.is_some());
         let publish = |p, due, since| {
             if let Some(owners) = &mut self.owners {
                 owners.publish(
@@ -204,7 +205,7 @@ impl Processors {
             }
         };
         match is_needed && self.is_preemptive {
-            true => self.plan.renew(scheduler, with_slices, publish),
+            true => self.plan.renew(scheduler, (with_slices, own), publish),
             false => self.plan.clear(scheduler, publish),
         }
     }

@@ -14,7 +14,7 @@ const TAG_SHIFT: u32 = INDEX_BITS + MAX_GENERATION.count_ones();
 const _: () = assert!(TAG_SHIFT + Tag::BITS <= usize::BITS);
 
 /// A runtime's tag and a thread's id, in one word.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ThreadAddress(NonZeroUsize);
 
 impl ThreadAddress {

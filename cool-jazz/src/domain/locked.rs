@@ -209,6 +209,7 @@ impl Locked<'_> {
         match self.shared.thread_of(waker) {
             Some(thread) => self.wake(thread),
             None => {
+                self.shared.current_thread().inspect(|&thread| self.doubt_yield(thread));
                 drop(self);
                 waker.wake_by_ref();
             }

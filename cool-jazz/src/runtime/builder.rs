@@ -47,7 +47,7 @@ impl Builder {
             trace: None,
             settings: Settings {
                 signal: Some(signal::DEFAULT),
-                max_activations: 256,
+                max_activations: 4096,
                 max_homes: 1024,
                 cpus: Vec::new(),
                 allowed_cpus: None,
@@ -118,7 +118,7 @@ impl Builder {
         self
     }
 
-    /// Caps the kernel threads that run handlers. The default is 256.
+    /// Caps the kernel threads that run handlers. The default is 4,096.
     ///
     /// Each preempted or blocked handler ties one up, and slices may use only half of them. The last
     /// few are kept for more urgent threads. Others then wait for one, and the runtime says so once.

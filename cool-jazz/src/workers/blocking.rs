@@ -1,5 +1,6 @@
 //! A declared blocking call passes the processor on before it starts, and gets no signal.
 
+use std::marker::PhantomData;
 use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
@@ -12,23 +13,24 @@ use crate::{critical, platform};
 /// A call that is back sooner has not slept.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(2);
 
-/// Runs `call`, without a processor if the caller is a step that an activation runs.
-pub(crate) fn run<R>(call: impl FnOnce() -> R) -> R {
-    current::with_activation(|me| {
-        let me = me.filter(|me| me.activation.state() != ActivationState::Blocking);
-        let _blocked = me.and_then(|me| Some(Blocked::begin(me, me.shared.current_thread()?)));
-        call()
-    })
-}
-
-struct Blocked<'a> {
-    me: &'a ActivationContext,
+/// While this lives, the step that made it has no processor. It stays on its kernel thread.
+#[derive(Debug)]
+pub(crate) struct Blocked {
     thread: ThreadId,
     since: Time,
+    stays: PhantomData<*const ()>,
 }
 
-impl<'a> Blocked<'a> {
-    fn begin(me: &'a ActivationContext, thread: ThreadId) -> Blocked<'a> {
+impl Blocked {
+    /// `None` unless the caller is a step that an activation runs, outside another such call.
+    pub(crate) fn begin() -> Option<Blocked> {
+        current::with_activation(|me| {
+            let me = me.filter(|me| me.activation.state() != ActivationState::Blocking)?;
+            Some(Blocked::begin_at(me, me.shared.current_thread()?))
+        })
+    }
+
+    fn begin_at(me: &ActivationContext, thread: ThreadId) -> Blocked {
         let activation = &*me.activation;
         let mut locked = me.shared.lock();
         locked.update_time();
@@ -45,20 +47,18 @@ impl<'a> Blocked<'a> {
         activation.cancel_timer();
         activation.cancel_signal_on_return();
         activation.set_boost(false, me.real_driver().kernel_priority());
-        Blocked { me, thread, since }
+        Blocked { thread, since, stays: PhantomData }
     }
-}
 
-impl Drop for Blocked<'_> {
-    fn drop(&mut self) {
-        let activation = &*self.me.activation;
+    fn end(&self, me: &ActivationContext) {
+        let activation = &*me.activation;
         platform::keeping_errno(|| {
             critical::run(|| {
                 let now = platform::now();
                 if now - self.since >= SHORTEST_SLEEP {
                     activation.after_own_sleep();
                 }
-                let mut locked = self.me.shared.lock();
+                let mut locked = me.shared.lock();
                 // A section that has waited inside the call came back with a processor.
                 if activation.change(ActivationState::Blocking, ActivationState::OnLoan) {
                     let SharedState { scheduler, cpus, .. } = locked.state();
@@ -68,10 +68,19 @@ impl Drop for Blocked<'_> {
                 }
                 drop(locked);
                 match activation.state() {
-                    ActivationState::Owns(_) => self.me.settle(),
-                    _ => signal_handler::wait_until_runnable(self.me),
+                    ActivationState::Owns(_) => me.settle(),
+                    _ => signal_handler::wait_until_runnable(me),
                 }
             })
+        });
+    }
+}
+
+impl Drop for Blocked {
+    fn drop(&mut self) {
+        current::with_activation(|me| {
+            me.filter(|me| me.shared.current_thread() == Some(self.thread))
+                .inspect(|me| self.end(me));
         });
     }
 }

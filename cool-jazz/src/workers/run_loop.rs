@@ -200,6 +200,9 @@ impl<'a> RunLoop<'a> {
             // A section may be suspended here in the middle of a panic.
             locked.allow_drop();
             let Some((thread, body, step)) = unended else { continue };
+            if locked.wants_step_timed(p) {
+                locked.update_time();
+            }
             // It may have lost its processor meanwhile, or have been given another.
             let ActivationState::Owns(owned) = self.activation.state() else {
                 locked.end_step(thread, body, step, false);

@@ -12,12 +12,11 @@ use axum::body::{Body, to_bytes};
 use axum::routing::get;
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Handle, Result, Runtime, task};
-use cool_jazz_tokio::{Hyper, Schedule};
+use cool_jazz_tokio::{CompatExt, Hyper, Schedule};
 use http::{Request, Response};
 use hyper::rt::Executor;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tower_service::Service;
 
 /// Only a hang takes this long.

@@ -62,6 +62,7 @@ mod ranking;
 mod real_rate;
 mod reservation;
 mod round_robin;
+mod short_first;
 mod stride;
 mod tickets;
 
@@ -82,6 +83,7 @@ pub use ranking::from_rank;
 pub use real_rate::RealRate;
 pub use reservation::Reservation;
 pub use round_robin::RoundRobin;
+pub use short_first::ShortFirst;
 pub use stride::Stride;
 
 use crate::{Constraint, Thread, ThreadId, Urgency};

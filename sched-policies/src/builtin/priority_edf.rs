@@ -4,7 +4,7 @@ use crate::{Constraint, Cx, Offer, Pick, Policy, ReadyQueue, Thread, ThreadId, U
 
 const SLICE: Duration = Duration::from_millis(10);
 
-/// The default: the highest priority runs, and within a priority the earliest deadline.
+/// The highest priority runs, and within a priority the earliest deadline.
 ///
 /// Threads of equal priority with no deadline take turns, after each run of messages and each
 /// 10 ms slice. A program that sets only deadlines gets [`Edf`](crate::Edf), and priorities

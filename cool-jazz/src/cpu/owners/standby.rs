@@ -99,8 +99,13 @@ impl Owners {
             Some(since) if due != Time::NEVER => due = processor.advance.preempt_at(due, since),
             _ => processor.advance.cancel(),
         }
-        if let Some(clock) = own_clock.filter(|_| due == Time::ZERO) {
-            due = processor.due().min(clock() + GRACE);
+        // A slice may have ended long before anybody wanted the processor.
+        let may_be_over = due == Time::ZERO || (since.is_some() && due < processor.due());
+        if let Some(clock) = own_clock.filter(|_| may_be_over)
+            && let now = clock()
+            && due <= now
+        {
+            due = processor.due().min(now + GRACE);
         }
         self.are_standbys_stale |= due < processor.due();
         processor.due.set(due);
@@ -336,8 +341,7 @@ impl Owners {
     }
 
     fn is_urgent(&self, scheduler: &Scheduler, p: usize) -> bool {
-        let urgency = scheduler.running(p).and_then(|thread| scheduler.urgency(thread));
-        urgency.is_some_and(|urgency| self.stopped.is_outranked_by(scheduler, urgency))
+        scheduler.running(p).is_some_and(|thread| self.stopped.is_outranked_by(scheduler, thread))
     }
 
     fn check_by(&mut self, p: usize, at: Time) {

@@ -30,7 +30,6 @@ impl Findings {
 
 pub(super) struct Checker {
     policy: Box<dyn Policy>,
-    is_timed: bool,
     findings: Arc<Mutex<Findings>>,
     living: usize,
     ready: BTreeMap<ThreadId, Record>,
@@ -47,7 +46,6 @@ impl Checker {
     pub(super) fn new(policy: Box<dyn Policy>) -> (Checker, Arc<Mutex<Findings>>) {
         let findings = Arc::<Mutex<Findings>>::default();
         let checker = Checker {
-            is_timed: policy.is_timed(),
             policy,
             findings: findings.clone(),
             living: 0,
@@ -151,6 +149,10 @@ impl Policy for Checker {
         self.policy.preempts(ready, running, at)
     }
 
+    fn contests_from(&self, ready: Thread<'_>, running: Thread<'_>) -> Time {
+        self.policy.contests_from(ready, running)
+    }
+
     fn changed(&mut self, thread: Thread<'_>, cx: &mut Cx<'_>) {
         self.ready.insert(thread.id(), host::snapshot(thread));
         self.policy.changed(thread, cx);
@@ -171,7 +173,7 @@ impl Policy for Checker {
 
     fn ran(&mut self, thread: Thread<'_>, run: &Run, cx: &mut Cx<'_>) {
         self.running.remove(&thread.id());
-        if self.is_timed {
+        if self.policy.is_timed() || !run.duration().is_zero() {
             self.policy.ran(thread, run, cx);
         }
     }

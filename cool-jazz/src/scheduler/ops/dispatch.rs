@@ -77,6 +77,12 @@ impl Scheduler {
         yield_reason.is_some()
     }
 
+    /// `id` yields through another executor's waker, so its step may go on, and must still be preempted.
+    #[cold]
+    pub(crate) fn doubt_yield(&mut self, id: ThreadId) {
+        self.processor_of(id).inspect(|&p| self.run_queue.doubt_yield(p));
+    }
+
     /// `id` is about to end its step and be woken, which is no offer of its processor to others.
     pub(crate) fn keep_processor(&mut self, id: ThreadId) {
         if self.threads[id].state == TcbState::Running {

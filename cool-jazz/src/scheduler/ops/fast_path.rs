@@ -154,6 +154,7 @@ impl Scheduler {
         std::mem::forget(tcb.body.replace(body));
         let home = tcb.activation_id.filter(|_| tcb.has_home);
         (tcb.state, tcb.is_mid_step, tcb.activation_id) = (next, false, home);
+        tcb.record.is_running = false;
         let timers = tcb.timers;
         let tcb = if IS_OBSERVED {
             self.trace_step_end(id);

@@ -34,10 +34,10 @@ impl Scheduler {
 
     /// Tells `publish` when each processor must be taken from its thread, unless the step has ended
     /// by then, and since when that thread has had it, unless its steps are short. It is only ever
-    /// for a thread that could preempt it, an alarm, or a slice.
+    /// for a thread that could preempt it, an alarm, or a slice. The `caller` is the processor that asks, in real time.
     pub(crate) fn plan_interruptions(
         &mut self,
-        with_slices: bool,
+        (with_slices, caller): (bool, Option<usize>),
         mut publish: impl FnMut(usize, Time, Option<Time>),
     ) {
         let waits_from = self.work_waits_from();
@@ -49,7 +49,14 @@ impl Scheduler {
         for p in 0..self.known_processors() {
             let mut due = Time::NEVER;
             if victim == Some(p) {
-                due = Time::ZERO;
+                let is_own = caller == Some(p);
+                due =
+                    if is_own { self.run_queue.spared_until(&self.threads, p) } else { Time::ZERO };
+                due = if due > self.now {
+                    due.min(self.earliest_preemption(p, false))
+                } else {
+                    Time::ZERO
+                };
             } else if self.run_queue.can_interrupt(&self.threads, p) {
                 let is_exposed = || self.has_affinities() || self.is_inheriting(p);
                 if least_urgent == Some(p) {
@@ -155,7 +162,6 @@ impl Scheduler {
     fn search_timers(&mut self, p: usize, with_slices: bool) -> (Time, Time) {
         let Some(running) = self.running(p) else { return (Time::NEVER, Time::NEVER) };
         let (is_inheriting, policy) = (self.is_inheriting(p), self.run_queue.policy());
-        let slice_end = self.run_queue.processors()[p].slice_end();
         let mut found = policy.alarm();
         for (count, (at, kind)) in self.timers.in_order().enumerate() {
             if count == MAX_TIMERS_ASKED || at >= found {
@@ -171,13 +177,14 @@ impl Scheduler {
                 continue;
             }
             let is_equal = urgency == self.threads[running].record.urgency;
-            if with_slices && is_equal {
-                found = found.min(at.max(slice_end));
-            }
             // The policy is shown the thread as it will be then.
             let present = std::mem::replace(&mut self.threads[id].record.urgency, urgency);
             let would_preempt =
                 policy.preempts(&self.threads[id].record, &self.threads[running].record, at);
+            if with_slices && (is_equal || self.run_queue.processors()[p].is_slice_among_equals()) {
+                let rival = &self.threads[id].record;
+                found = found.min(at.max(self.run_queue.contested_by(&self.threads, p, rival)));
+            }
             self.threads[id].record.urgency = present;
             // A rise may be passed on and wake a donor, to which a running thread yields under any policy.
             // And one that keeps time may answer from its own records, which do not show the rise yet.

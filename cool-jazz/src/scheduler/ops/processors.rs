@@ -5,7 +5,7 @@ use sched_policies::{ThreadId, Time, Urgency};
 use crate::scheduler::Scheduler;
 use crate::scheduler::io_waiters::Tier;
 use crate::scheduler::resched::WakeHints;
-use crate::scheduler::threads::TcbState;
+use crate::scheduler::threads::{Tcb, TcbState};
 
 impl Scheduler {
     /// How many processors may take threads.
@@ -88,6 +88,12 @@ impl Scheduler {
     pub(crate) fn wants_time(&self, p: usize) -> bool {
         self.run_queue.processors()[p].is_clock_read_due()
             || (self.has_timers() && self.run_queue.fast_processor().is_none())
+    }
+
+    /// Whether the step that has just ended on `p` may have been long enough for the policy to be told.
+    #[inline(always)]
+    pub(crate) fn wants_step_timed(&self, p: usize) -> bool {
+        self.run_queue.processors()[p].is_clock_read_due()
     }
 
     /// Tells the time because [`Scheduler::wants_time`], and fires the timers that concern `p`.
@@ -189,6 +195,29 @@ impl Scheduler {
         self.io_waiters.clear_unowned_waits_if(has_no_descriptor);
     }
 
+    /// Whether `id` is more urgent than `other`, or would preempt it all the same. The ids may be stale.
+    pub(crate) fn goes_before(&self, id: ThreadId, other: ThreadId) -> bool {
+        self.threads.get(id).zip(self.threads.get(other)).is_some_and(|(tcb, other)| {
+            tcb.record.urgency.outranks(other.record.urgency)
+                || self.run_queue.policy().preempts(&tcb.record, &other.record, self.now)
+        })
+    }
+
+    /// From when an event could end the slice of a running thread.
+    pub(crate) fn io_contests_from(&self) -> Time {
+        let waiters =
+            [Tier::Plain, Tier::Urgent].map(|it| self.threads.get(self.io_waiters.first(it)?));
+        let contests = |p: usize| {
+            let is_rival = |tcb: &&Tcb| {
+                tcb.state != TcbState::Running
+                    && self.run_queue.processors()[p].is_slice_among_equals()
+            };
+            let rivals = waiters.into_iter().flatten().filter(is_rival);
+            rivals.map(|tcb| self.run_queue.contested_by(&self.threads, p, &tcb.record)).min()
+        };
+        (0..self.known_processors()).filter_map(contests).min().unwrap_or(Time::NEVER)
+    }
+
     /// Whether an event in `tier` could have a running thread preempted.
     #[inline]
     pub(crate) fn could_preempt(&self, tier: Tier) -> bool {
@@ -247,7 +276,7 @@ mod tests {
         simulation.run_until(Duration::ZERO).unwrap();
         let mut locked = simulation.shared.lock();
         assert!(!locked.must_clear_a_processor());
-        locked.plan_interruptions(true, |_, _, _| ());
+        locked.plan_interruptions((true, None), |_, _, _| ());
         assert!(locked.is_plan_valid());
         locked.enter_fast_mode(1, None);
         assert!(locked.run_queue.fast_processor().is_none());

@@ -157,7 +157,7 @@ impl RunQueue {
     ) -> Why {
         let p = usize::from(running.processor);
         let processor = &mut self.processors[p];
-        processor.running = None;
+        (processor.running, running.record.is_running) = (None, false);
         processor.reason = match why {
             _ if !is_still_ready => "vacated",
             Why::Preempted => "preemption",
@@ -171,7 +171,7 @@ impl RunQueue {
             why = if left == 0 { Why::SliceEnded } else { why };
             why = if processor.donor.is_some() { Why::Yielded } else { why };
         }
-        if self.policy.is_timed() {
+        if self.policy.is_timed() || processor.is_long(processor.since, now) {
             self.policy.ran(
                 &running.record,
                 &host::run(now - processor.since, is_still_ready),

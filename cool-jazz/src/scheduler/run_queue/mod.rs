@@ -257,6 +257,7 @@ impl RunQueue {
     #[inline(always)]
     fn leave(&mut self, tcb: &mut Tcb, state: TcbState) {
         (tcb.state, tcb.record.is_ready) = (state, false);
+        tcb.record.is_running = state == TcbState::Running;
         self.count -= 1;
         self.stale -= u32::from(tcb.ready_since != self.period);
     }

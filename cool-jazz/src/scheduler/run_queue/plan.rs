@@ -1,12 +1,15 @@
 //! Taking a processor from a thread in the middle of a step: when, and from whom.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use sched_policies::{ThreadId, Time, Why};
 
 use super::RunQueue;
 use super::processor::ProcessorState;
 use crate::scheduler::threads::Threads;
+
+const SHORTEST_RUN: Duration = Duration::from_millis(2);
 
 impl RunQueue {
     /// The processor whose thread is outranked and has to be interrupted now.
@@ -48,10 +51,9 @@ impl RunQueue {
         let processor = &self.processors[p];
         // Among short steps it is cheaper to assume a contest than to keep asking.
         let is_any_contest = !processor.is_slice_among_equals || processor.has_short_steps();
-        match is_any_contest || self.is_slice_contested(threads, p) {
-            true => processor.slice_end.max(waits_from),
-            false => Time::NEVER,
-        }
+        let end =
+            if is_any_contest { processor.slice_end } else { self.contested_from(threads, p) };
+        end.max(waits_from)
     }
 
     /// Of the processors whose threads have the lowest urgency, the one whose slice ends first.
@@ -66,8 +68,22 @@ impl RunQueue {
 
     /// When the thread on `p` must next yield for the end of its slice.
     pub(in crate::scheduler) fn contested_slice_end(&self, threads: &Threads, p: usize) -> Time {
-        let is_contested = self.can_interrupt(threads, p) && self.is_slice_contested(threads, p);
-        if is_contested { self.processors[p].slice_end } else { Time::NEVER }
+        if self.can_interrupt(threads, p) { self.contested_from(threads, p) } else { Time::NEVER }
+    }
+
+    /// Until when the thread on `p` may go on, though it has itself made ready a thread that preempts it. One that is
+    /// no more urgent can wait a little, so that a producer and its consumer do not preempt each other for each item.
+    pub(in crate::scheduler) fn spared_until(&self, threads: &Threads, p: usize) -> Time {
+        let processor = &self.processors[p];
+        let pair = processor.running.zip(self.best_ready(threads, p));
+        let is_equal = pair
+            .is_some_and(|(running, best)| !best.urgency.outranks(threads[running].record.urgency));
+        let has_other_cause =
+            processor.donor.is_some() || p >= self.active || self.is_misplaced(threads, p);
+        match is_equal && processor.is_slice_among_equals && !has_other_cause {
+            true => processor.since + SHORTEST_RUN,
+            false => Time::ZERO,
+        }
     }
 
     /// Notes when `p` is to be interrupted. It gives since when its thread has had it, unless its steps
@@ -89,7 +105,8 @@ impl RunQueue {
     #[inline]
     pub(in crate::scheduler) fn is_plan_valid(&self, next_timer: Time, now: Time) -> bool {
         let is_covered = |p: &ProcessorState| {
-            let is_checked = p.checked_at_change == self.changes || p.yield_reason.is_some();
+            let is_checked = p.checked_at_change == self.changes
+                || (p.yield_reason.is_some() && !p.may_not_yield);
             let is_for_no_timer = p.planned < next_timer || next_timer == Time::NEVER;
             is_checked && is_for_no_timer && now < p.planned && p.planned <= p.slice_end
         };
@@ -106,9 +123,7 @@ impl RunQueue {
     /// One that has been told to yield at an await is about to do so by itself.
     #[inline]
     pub(in crate::scheduler) fn is_any_yielding(&self) -> bool {
-        self.processors
-            .iter()
-            .any(|p| p.yield_reason == Some(Why::Preempted) && p.running.is_some())
+        self.processors.iter().any(ProcessorState::is_yielding)
     }
 
     /// Of the processors that can be interrupted and pass `test`, the one whose thread the policy

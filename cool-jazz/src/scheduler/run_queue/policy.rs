@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use sched_policies::host::Record;
 use sched_policies::{
-    Constraint, Offer, Pick, Policy, PriorityEdf, Refusal, Run, Spawn, ThreadId, Time, Urgency,
-    Why, host,
+    Constraint, Offer, Pick, Policy, Refusal, Run, ShortFirst, Spawn, ThreadId, Time, Urgency, Why,
+    host,
 };
 
 use crate::error::panic_text;
@@ -18,7 +18,7 @@ pub(in crate::scheduler) struct GuardedPolicy {
     name: Arc<str>,
     is_timed: bool,
     is_proportional: bool,
-    is_built_in: bool,
+    is_repeatable: bool,
     alarm: Time,
     fault: OnceCell<String>,
 }
@@ -26,7 +26,7 @@ pub(in crate::scheduler) struct GuardedPolicy {
 /// The default is called through the same trait, but statically, which saves a fifth of a hop.
 #[allow(clippy::large_enum_variant, reason = "a runtime has one, and a box would slow each call")]
 enum PolicyImpl {
-    Default(PriorityEdf),
+    Default(ShortFirst),
     Custom(Box<dyn Policy>),
 }
 
@@ -58,20 +58,21 @@ macro_rules! call_policy_mut {
 impl GuardedPolicy {
     pub(super) fn new(policy: Option<Box<dyn Policy>>) -> GuardedPolicy {
         let policy =
-            policy.map_or_else(|| PolicyImpl::Default(PriorityEdf::new()), PolicyImpl::Custom);
+            policy.map_or_else(|| PolicyImpl::Default(ShortFirst::new()), PolicyImpl::Custom);
         let asked: &dyn Policy = match &policy {
             PolicyImpl::Default(policy) => policy,
             PolicyImpl::Custom(policy) => &**policy,
         };
         let (name, is_timed) = (Arc::<str>::from(asked.name()), asked.is_timed());
         let (is_proportional, fault) = (asked.is_proportional(), OnceCell::new());
-        let is_built_in = sched_policies::names().any(|known| known == &*name);
+        // The default's choice moves with the time, which the caches do not follow.
+        let is_repeatable = !is_timed && sched_policies::names().skip(1).any(|it| it == &*name);
         GuardedPolicy {
             policy,
             name,
             is_timed,
             is_proportional,
-            is_built_in,
+            is_repeatable,
             alarm: Time::NEVER,
             fault,
         }
@@ -107,7 +108,7 @@ impl GuardedPolicy {
 
     /// Whether its answers depend only on what it has been told. A user's policy may do anything.
     pub(super) fn is_repeatable(&self) -> bool {
-        self.is_built_in && !self.is_timed && !self.is_faulty()
+        self.is_repeatable && !self.is_faulty()
     }
 
     #[cold]
@@ -133,6 +134,11 @@ impl GuardedPolicy {
         at: Time,
     ) -> bool {
         call_policy!(self, preempts(ready.view(), running.view(), at)).unwrap_or(false)
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn contests_from(&self, ready: &Record, running: &Record) -> Time {
+        call_policy!(self, contests_from(ready.view(), running.view())).unwrap_or(Time::NEVER)
     }
 
     #[inline(always)]

@@ -18,6 +18,8 @@ pub(in crate::scheduler) struct ProcessorState {
     pub(super) reason: &'static str,
     /// Why the running thread was told to yield, if it was.
     pub(super) yield_reason: Option<Why>,
+    /// It has yielded to an executor inside its step, which may go on all the same.
+    pub(super) may_not_yield: bool,
     /// The running thread ends its step only in order to be polled again.
     pub(super) keeps_processor: bool,
     /// A thread that has donated its urgency to the running one, and has been woken since.
@@ -46,6 +48,7 @@ impl Default for ProcessorState {
             running: None,
             reason: "idle",
             yield_reason: None,
+            may_not_yield: false,
             keeps_processor: false,
             donor: None,
             checked_at_change: 0,
@@ -82,6 +85,10 @@ impl ProcessorState {
         self.slice_end
     }
 
+    pub(in crate::scheduler) fn is_slice_among_equals(&self) -> bool {
+        self.is_slice_among_equals
+    }
+
     /// A step begins of the thread that a fast path has just picked.
     #[inline(always)]
     pub(in crate::scheduler) fn begin_first_step(&mut self, takes_message: bool) {
@@ -95,7 +102,7 @@ impl ProcessorState {
             return false;
         }
         let steps = self.steps_per_clock_read;
-        let is_long = now - self.last_clock_read > LONG_STEP * steps as u32;
+        let is_long = self.is_long(self.last_clock_read, now);
         self.steps_per_clock_read =
             if is_long { 1 } else { MAX_STEPS_PER_CLOCK_READ.min(2 * steps) };
         // A reading costs less at a send than between threads, where a ping-pong would keep it for ever.
@@ -103,6 +110,18 @@ impl ProcessorState {
         self.next_clock_read = self.steps + self.steps_per_clock_read - shift;
         (self.last_clock_read, self.planned) = (now, Time::ZERO);
         true
+    }
+
+    /// Whether more time has passed `since` then than short steps take from one reading of the clock to the next.
+    #[inline(always)]
+    pub(super) fn is_long(&self, since: Time, now: Time) -> bool {
+        now.as_nanos() > since.as_nanos() + LONG_STEP.as_nanos() as u64 * self.steps_per_clock_read
+    }
+
+    /// Whether its thread is about to end its step for a more urgent one.
+    #[inline(always)]
+    pub(super) fn is_yielding(&self) -> bool {
+        self.yield_reason == Some(Why::Preempted) && !self.may_not_yield && self.running.is_some()
     }
 
     /// Whether its thread is known to be neither outranked nor at the end of its slice.

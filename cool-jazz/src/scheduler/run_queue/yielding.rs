@@ -30,6 +30,13 @@ impl RunQueue {
         // No other processor is interrupted while one is about to yield.
         self.resched.request_if(processor.yield_reason.is_some());
         (processor.yield_reason, processor.keeps_processor) = (yield_reason, false);
+        processor.may_not_yield = false;
+    }
+
+    /// The thread on `p` has been told to yield, but only through a waker that is not its own.
+    pub(in crate::scheduler) fn doubt_yield(&mut self, p: usize) {
+        self.processors[p].may_not_yield = true;
+        self.resched.request_in_full();
     }
 
     /// Whether some processor has to be taken from its thread even if no other wants it.
@@ -75,17 +82,31 @@ impl RunQueue {
         }
         let processor = &mut self.processors[p];
         (processor.checked_at_change, processor.donor) = (self.changes, None);
-        (now >= processor.slice_end && self.is_slice_contested(threads, p))
+        (now >= processor.slice_end && now >= self.contested_from(threads, p))
             .then_some(Why::SliceEnded)
     }
 
-    /// Whether the thread on `p` has to yield once its slice is over.
-    pub(super) fn is_slice_contested(&self, threads: &Threads, p: usize) -> bool {
+    /// When the thread on `p` has to yield to a ready one, because its slice is over.
+    pub(super) fn contested_from(&self, threads: &Threads, p: usize) -> Time {
+        let best = (self.count > 0).then(|| self.best_ready(threads, p)).flatten();
+        best.map_or(Time::NEVER, |best| self.contested_by(threads, p, best))
+    }
+
+    /// The same, supposing that `rival` is ready.
+    pub(in crate::scheduler) fn contested_by(
+        &self,
+        threads: &Threads,
+        p: usize,
+        rival: &host::Record,
+    ) -> Time {
         let processor = &self.processors[p];
-        let Some(running) = processor.running.filter(|_| self.count > 0) else { return false };
-        let is_equal = |best: &host::Record| best.urgency == threads[running].record.urgency;
-        self.best_ready(threads, p)
-            .is_some_and(|best| !processor.is_slice_among_equals || is_equal(best))
+        let Some(running) = processor.running else { return Time::NEVER };
+        match processor.is_slice_among_equals {
+            true => {
+                self.policy.contests_from(rival, &threads[running].record).max(processor.slice_end)
+            }
+            false => processor.slice_end,
+        }
     }
 
     #[inline]
