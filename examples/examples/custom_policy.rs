@@ -91,6 +91,8 @@ fn worst_delay(policy: impl Policy) -> Result<Duration> {
 fn main() -> Result<()> {
     let default = worst_delay(cool_jazz::policy::PriorityEdf::new())?;
     let feedback = worst_delay(Feedback::default())?;
-    println!("the editor waits up to {default:?} by default, and {feedback:?} with feedback");
+    println!(
+        "the editor waits up to {default:?} with priority-edf, and {feedback:?} with feedback"
+    );
     Ok(())
 }

@@ -75,7 +75,7 @@ impl Owners {
         match self.spares.count() + usize::from(is_at_hand) {
             free if free > self.spares.reserve(scheduler.processors()) => Eligible::All,
             0 => Eligible::None,
-            _ => self.stopped.usual_thread(scheduler).map_or(Eligible::All, Eligible::Before),
+            _ => self.stopped.usual_urgency(scheduler).map_or(Eligible::All, Eligible::Above),
         }
     }
 
@@ -222,7 +222,8 @@ impl Owners {
 
     /// Whether the spare `id`, which has long been unused, is not needed and has left the spares.
     pub(crate) fn retire(&mut self, scheduler: &Scheduler, id: ActivationId) -> bool {
-        self.spares.count() > wanted_spares(scheduler.processors()) && self.spares.retire(id)
+        self.spares.count() > wanted_spares(scheduler.processors(), self.table.busy_count())
+            && self.spares.retire(id)
     }
 
     pub(crate) fn reassign_unowned(&mut self, scheduler: &mut Scheduler, idle: &mut Idle) {

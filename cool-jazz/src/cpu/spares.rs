@@ -8,9 +8,12 @@ use super::table::{ActivationTable, MAX_PROCESSORS};
 use crate::scheduler::ActivationId;
 
 /// How many spares a runtime keeps: the reserve, and two that any thread may use while more are made.
-pub(crate) fn wanted_spares(processors: usize) -> usize {
-    full_reserve(processors) + 2
+/// Where steps have already tied up many of the `busy` ones, more are likely to follow.
+pub(crate) fn wanted_spares(processors: usize, busy: usize) -> usize {
+    full_reserve(processors) + busy.saturating_sub(processors).clamp(2, MAX_AHEAD)
 }
+
+const MAX_AHEAD: usize = 32;
 
 /// How many spares are kept for urgent threads, if there can be `most` activations.
 #[inline]
@@ -65,7 +68,8 @@ impl Spares {
 
     /// Whether more should be made, and can be.
     pub(super) fn are_few(&self, processors: usize) -> bool {
-        self.count() <= full_reserve(processors)
+        let ahead = wanted_spares(processors, self.table.busy_count()) - full_reserve(processors);
+        self.count() < full_reserve(processors) + ahead / 2
             && self.table.activation_count.load(Relaxed) < self.table.max_activations
     }
 

@@ -1,7 +1,7 @@
 //! The activations that are in the middle of a step, and have no processor.
 
 use cool_jazz_collections::{IdMap, List, Place, pooled};
-use sched_policies::{ThreadId, Time};
+use sched_policies::{ThreadId, Time, Urgency};
 
 use crate::scheduler::{ActivationId, Scheduler};
 
@@ -50,16 +50,15 @@ impl Stopped {
         self.borrowers.retain(|&(borrower, _)| borrower != id);
     }
 
-    /// A thread that stands for the work that is using the activations up. It is the median by urgency of the
-    /// last three to stop, so that one stray thread does not decide it.
-    pub(super) fn usual_thread(&self, scheduler: &Scheduler) -> Option<ThreadId> {
+    /// The urgency of the work that is using the activations up. It is the median of the last three to
+    /// stop, so that one stray thread does not decide it.
+    pub(super) fn usual_urgency(&self, scheduler: &Scheduler) -> Option<Urgency> {
         let places = std::iter::successors(self.threads.last(), |&place| self.threads.prev(place));
-        let threads = places.map(|place| self.threads.get(place));
-        let mut ranked = threads.filter_map(|thread| Some((scheduler.urgency(thread)?, thread)));
-        let mut last = [(); 3].map(|()| ranked.next());
-        last.sort_unstable_by_key(|it| it.map(|(urgency, _)| urgency.sort_key()));
+        let mut urgencies = places.filter_map(|place| scheduler.urgency(self.threads.get(place)));
+        let mut last = [(); 3].map(|()| urgencies.next());
+        last.sort_unstable_by_key(|urgency| urgency.map(Urgency::sort_key));
         // Of fewer than three it is the least urgent.
-        last[0].and(last[1]).or(last[2]).map(|(_, thread)| thread)
+        last[0].and(last[1]).or(last[2])
     }
 
     /// Whether `thread` goes before the first parked thread, or the last.

@@ -23,8 +23,8 @@ use crate::workers::Rng;
 use crate::{Runtime, policy};
 
 const POLICIES: [&str; 3] = ["priority-edf", "fixed-priority", "edf"];
-/// Those that do what few others do: wait for an idle thread, and yield at a join.
-const RARE_SEEDS: [u64; 2] = [1286, 1640];
+/// Those that do what few others do: wait for an idle thread, yield at a join, and release a message that has expired.
+const RARE_SEEDS: [u64; 4] = [1286, 1640, 1863, 2695];
 /// By then a program has ended or is stuck.
 const END: Duration = Duration::from_secs(2);
 /// Of the order of the programs' work, so that it makes a difference.

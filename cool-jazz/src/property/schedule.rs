@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sched_policies::Time;
+use sched_policies::{Time, Why};
 
 use crate::domain::{Shared, SharedState};
 use crate::scheduler::Scheduler;
@@ -95,11 +95,15 @@ impl<'a> AuditedRun<'a> {
             self.shared.lock().fire_timers();
         }
         let mut locked = self.shared.lock();
-        let (now, does_matter) =
-            (locked.now(), is_idle_one_wanted(&locked) || locked.victim(|_| true).is_some());
+        let is_default = &*locked.policy_name() == "short-first";
+        // Under the default a thread may end the slices of several, and the plan is for the least urgent of them.
+        let has_other_slices = is_default && locked.known_processors() > 1;
+        let victim =
+            locked.victim(|_| true).filter(|it| it.1 == Why::Preempted || !has_other_slices);
+        let (now, does_matter) = (locked.now(), is_idle_one_wanted(&locked) || victim.is_some());
         assert!(
             !does_matter || first_alert <= now,
-            "a timer is due at {now:?}, and noticed at {first_alert:?}"
+            "a timer is due at {now:?}, and noticed at {first_alert:?}, though {victim:?} is to yield"
         );
     }
 }

@@ -58,7 +58,7 @@ impl Builder {
     }
 
     /// Sets the policy, given by value or from [`by_name`](crate::policy::by_name). The default
-    /// is [`PriorityEdf`](crate::policy::PriorityEdf).
+    /// is [`ShortFirst`](crate::policy::ShortFirst).
     pub fn policy(self, policy: impl Into<Box<dyn Policy>>) -> Builder {
         Builder { policy: Some(policy.into()), ..self }
     }

@@ -120,7 +120,7 @@ impl Scheduler {
             drain: drain::Drain::default(),
             serial: 0,
             is_preemptive,
-            run_queue: run_queue::RunQueue::new(policy, processors),
+            run_queue: run_queue::RunQueue::new(policy, processors, is_simulated),
             blocked: List::new(),
             starved: RankedQueue::default(),
             homes: Array::new(),

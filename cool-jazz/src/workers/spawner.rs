@@ -86,7 +86,7 @@ pub(super) fn make_spares(
     let is_short = || {
         let starting =
             driver.spawner.registry().starting.range(..driver.settings.max_activations).count();
-        let enough = wanted_spares(processors);
+        let enough = wanted_spares(processors, driver.table.busy_count().saturating_sub(starting));
         driver.table.spare_count() + starting < enough
             || driver.table.activation_count.load(Relaxed) < processors + enough
     };

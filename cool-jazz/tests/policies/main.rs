@@ -4,6 +4,7 @@ mod classes;
 mod conformance;
 mod reservations;
 mod shares;
+mod short_first;
 #[allow(dead_code)]
 #[path = "../runtime/support.rs"]
 mod support;

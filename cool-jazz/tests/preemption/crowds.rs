@@ -87,7 +87,13 @@ fn a_task_that_is_held_back_runs_once_an_urgent_one_joins_it() -> Outcome {
 
 #[test]
 fn preempting_long_lax_jobs_does_not_start_ever_more_of_them() -> Outcome {
-    let runtime = start(Runtime::builder().processors(1).max_activations(16));
+    start_few_lax_jobs(by_urgency(), 9)?;
+    // The default tries each, until only the reserve is left.
+    start_few_lax_jobs(Runtime::builder(), 13)
+}
+
+fn start_few_lax_jobs(builder: cool_jazz::Builder, most: usize) -> Outcome {
+    let runtime = start(builder.processors(1).max_activations(16));
     let (started, (stop, stopped)) = (Arc::new(AtomicUsize::new(0)), Flag::pair());
     let _stop = on_drop(move || stop.set());
     for (started, stopped) in vec![(started.clone(), stopped); 300] {
@@ -105,6 +111,6 @@ fn preempting_long_lax_jobs_does_not_start_ever_more_of_them() -> Outcome {
     // On a busy machine a job can wait for another of the runtime's kernel threads. It has then blocked, and
     // rightly makes way for the next.
     let (started, blocks) = (started.load(SeqCst), runtime.status().undeclared_blocks as usize);
-    assert!((2..=9 + blocks).contains(&started), "{started} with {blocks} blocks");
+    assert!((2..=most + blocks).contains(&started), "{started} with {blocks} blocks");
     Ok(())
 }

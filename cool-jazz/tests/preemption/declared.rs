@@ -4,7 +4,7 @@ use std::panic::catch_unwind;
 use std::sync::{Arc, Barrier, mpsc};
 
 use cool_jazz::time::{self, Time};
-use cool_jazz::{Flow, Reply, Result, blocking, spawn};
+use cool_jazz::{Blocking, Flow, Reply, Result, blocking, spawn};
 
 use crate::child::in_child;
 use crate::hog::*;
@@ -138,4 +138,28 @@ fn the_trace_shows_one_declared_block_for_a_call() {
         assert_eq!(trace::values("caller", "reason"), ["declared"]);
         Ok(())
     });
+}
+
+#[test]
+fn the_guard_passes_the_processor_on_until_it_is_dropped() -> Outcome {
+    assert_back_under_the_policy(|wait| {
+        let _guard = Blocking::begin();
+        wait();
+    })
+}
+
+#[test]
+fn a_guard_that_is_never_dropped_ends_with_its_step() -> Outcome {
+    let runtime = start(strict(1));
+    let task = runtime.spawn(async {
+        for _ in 0..20 {
+            std::mem::forget(Blocking::begin());
+            time::sleep(ms(1)).await;
+        }
+        std::mem::forget(Blocking::begin());
+    })?;
+    task.blocking()?;
+    let hogs = [Hog::at(&runtime, 0), Hog::at(&runtime, 1)];
+    assert_running(hogs.each_ref(), [false, true]);
+    Ok(())
 }

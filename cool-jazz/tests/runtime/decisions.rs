@@ -3,7 +3,7 @@
 use std::sync::{Mutex, mpsc};
 
 use cool_jazz::mailbox::{Late, Overflow};
-use cool_jazz::{Flow, Runtime, yield_now};
+use cool_jazz::{Flow, yield_now};
 use tracing::Event;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
@@ -124,7 +124,7 @@ fn every_lost_message_is_traced_with_its_reason() -> Outcome {
 #[test]
 fn a_dispatch_names_its_processor() -> Outcome {
     let (events, _guard) = capture("cool_jazz::dispatch=debug", &["thread", "processor"]);
-    let sim = sim_with(Runtime::builder().processors(2));
+    let sim = sim_with(by_urgency().processors(2));
     for (name, cost) in [("a", 3), ("b", 1), ("c", 1)] {
         sim.task(name).spawn(sim.job(name, cost))?;
     }

@@ -29,7 +29,6 @@ fn each_policy_orders_the_same_jobs_its_own_way() -> Outcome {
         }
         assert_eq!((sim.policy_name().as_str(), sim.run().as_str()), (name, expected));
     }
-    assert_eq!(sim().policy_name(), "priority-edf");
     Ok(())
 }
 
@@ -278,12 +277,9 @@ fn a_faulty_policy_is_reported_and_replaced_in_real_time_and_no_work_is_lost() -
             let tasks = [(); 4].map(|()| runtime.spawn(yield_now()));
             tasks.into_iter().try_for_each(|task| Outcome::Ok(task?.blocking()?))?;
         }
-        assert_eq!(runtime.policy_name(), "priority-edf", "after {fault}");
+        assert_eq!(runtime.policy_name(), "short-first", "after {fault}");
         drop(runtime);
-        assert_eq!(
-            reports.take(),
-            format!(r#"policy "probe" {report}; "priority-edf" takes over"#)
-        );
+        assert_eq!(reports.take(), format!(r#"policy "probe" {report}; "short-first" takes over"#));
     }
     Ok(())
 }

@@ -38,7 +38,7 @@ fn nothing_runs_between_runs_and_a_run_includes_its_last_instant() -> Outcome {
 
 #[test]
 fn there_can_be_more_processors_than_in_real_time() -> Outcome {
-    let sim = sim_with(Runtime::builder().processors(100));
+    let sim = sim_with(by_urgency().processors(100));
     (0..101).try_for_each(|_| sim.spawn(sim.job("job", 1)).map(drop))?;
     assert_eq!(sim.run(), "job@1 ".repeat(100) + "job@2");
     assert_eq!(sim.processors(), 100);

@@ -70,9 +70,14 @@ impl Drop for NoAllocations {
     }
 }
 
-/// A simulation with one processor and the default policy.
+/// Its schedules follow from urgencies alone, and a debug build checks its cached decisions.
+pub(crate) fn by_urgency() -> Builder {
+    Runtime::builder().policy(cool_jazz::policy::PriorityEdf::new())
+}
+
+/// A simulation of that, with one processor.
 pub(crate) fn sim() -> Rig<Simulation> {
-    sim_with(Runtime::builder())
+    sim_with(by_urgency())
 }
 
 pub(crate) fn sim_with(builder: Builder) -> Rig<Simulation> {

@@ -9,7 +9,7 @@ use cool_jazz::trace::Recorder;
 use cool_jazz::trace::format::{Entry, Kind, Reader};
 use cool_jazz::{Flow, Handle, JoinHandle, Port};
 
-use crate::support::{Outcome, ms, real, sim};
+use crate::support::{Outcome, Rig, by_urgency, ms, real, sim};
 use crate::{entries, scratch};
 
 /// Each yield is two events, so that 20,000 go many times round the smallest ring.
@@ -167,7 +167,7 @@ fn a_file_that_fails_later_is_an_error_at_the_finish() -> Outcome {
 #[test]
 fn no_short_cut_goes_unrecorded_once_a_recording_has_begun() -> Outcome {
     const HOPS: u32 = 5_000;
-    let ((_folder, path), runtime) = (scratch(), real(1));
+    let ((_folder, path), runtime) = (scratch(), Rig::new(by_urgency().processors(1).build()?));
     let ping = runtime.thread("ping").prepare()?;
     let pong =
         runtime.thread("pong").spawn_fn(ping.port(), async |ping: &mut Port<u32>, ball, _| {

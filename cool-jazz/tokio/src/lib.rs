@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod body;
 mod context;
 mod grpc;
 mod guest;
@@ -14,6 +15,7 @@ mod schedule;
 /// Its method `compat` gives our sockets, and any other stream of `futures`, tokio's I/O traits.
 pub use tokio_util::compat::FuturesAsyncReadCompatExt as CompatExt;
 
+pub use self::body::ScheduledBody;
 pub use self::guest::Guest;
 pub use self::hyper::Hyper;
 pub use self::schedule::{Schedule, Scheduled};

@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use crate::body::ScheduledBody;
 use crate::context::InTokio;
 use crate::grpc;
 
@@ -137,11 +138,11 @@ where
         + Send
         + 'static,
     In: Send + 'static,
-    Out: Default + Send + 'static,
+    Out: Send + 'static,
 {
-    type Response = Response<Out>;
+    type Response = Response<ScheduledBody<Out>>;
     type Error = S::Error;
-    type Future = Pin<Box<dyn Future<Output = Result<Response<Out>, S::Error>> + Send>>;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, S::Error>> + Send>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
@@ -167,7 +168,7 @@ where
         started.into_iter().for_each(|task| tasks.insert(task));
         Box::pin(async move {
             match tasks.join_next().await.map(|it| it.map_err(|error| error.into_panic())) {
-                Some(Ok(outcome)) => outcome,
+                Some(Ok(outcome)) => Ok(outcome?.map(|body| ScheduledBody(Some(body)))),
                 // The layers above see it as they would without this one.
                 Some(Err(Ok(panic))) => resume_unwind(panic),
                 Some(Err(Err(_))) | None => Ok(unavailable()),

@@ -65,7 +65,7 @@ async fn an_urgent_route_goes_first_and_an_urgent_connection_lends_nothing() -> 
     assert_eq!(connection("/slow")?.await?, "503 ");
     assert_eq!(connection("/fast")?.await?, "200 4ms");
     let [first, second] = slow;
-    assert_eq!([first.await?, second.await?], ["200 91ms", "200 101ms"]);
+    assert_eq!([first.await?, second.await?], ["200 61ms", "200 101ms"]);
     assert_eq!(connection("/slow")?.await?, "200 151ms");
     Ok(())
 }

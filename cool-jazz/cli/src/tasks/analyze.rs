@@ -216,7 +216,7 @@ fn model(set: &TaskSet, policy: &str) -> Vec<analysis::Task> {
 }
 
 fn heeds_priority(policy: &str) -> bool {
-    matches!(policy, "fixed-priority" | "priority-edf")
+    matches!(policy, "fixed-priority" | "priority-edf" | "short-first")
 }
 
 fn as_text<S: Serializer>(verdict: &Verdict, to: S) -> Result<S::Ok, S::Error> {

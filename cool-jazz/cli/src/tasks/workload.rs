@@ -66,6 +66,7 @@ fn shortest_slice(set: &TaskSet, task: &Task) -> Option<u64> {
     }
     match set.policy_name() {
         "edf" | "fixed-priority" | "fifo" => None,
+        "short-first" => Some(500),
         "priority-edf" | "round-robin" => Some(10_000),
         "cbs" => Some(task.budget.min(10_000)),
         _ => Some(1_000),

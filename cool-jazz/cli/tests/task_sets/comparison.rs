@@ -17,7 +17,10 @@ fn each_column_is_that_policys_own_run() {
         }
     }
     let table = printed(simulate(pair().to_string(), &["--compare"]));
-    assert!(table.contains("\nmissed  priority-edf  edf  fixed-priority  stride"), "{table}");
+    assert!(
+        table.contains("\nmissed  short-first  priority-edf  edf  fixed-priority  stride"),
+        "{table}"
+    );
     assert!(table.contains("\nb                  1    0               1  "), "{table}");
     assert!(table.contains("\nevery deadline is kept by edf"), "{table}");
 }

@@ -8,7 +8,7 @@ use crate::{Flow, Handle, Runtime, Simulation, time};
 const LONG: Duration = Duration::from_secs(1);
 
 fn simulation() -> Simulation {
-    Runtime::builder().simulate(0).unwrap()
+    Runtime::builder().policy(crate::policy::PriorityEdf::new()).simulate(0).unwrap()
 }
 
 fn register_io_wait(has_own_waker: bool) {

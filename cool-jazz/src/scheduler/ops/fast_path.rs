@@ -93,15 +93,13 @@ impl Scheduler {
                 }
             }
         }
-        let step = self.run_queue.count_fast_step();
-        let has_passed =
-            step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none());
         if let Some(call) = send.call
             && !self.note_request(call, Some(sender), new)
         {
             send.call = None;
         }
-        Some(has_passed)
+        let step = self.run_queue.count_fast_step();
+        Some(step.is_some_and(|p| !has_home || self.reason_to_leave_home(sender, p).is_none()))
     }
 
     /// Finishes the current message and takes the next, within the step of `id`. It also tells
@@ -147,7 +145,7 @@ impl Scheduler {
             _ => return Err(body),
         };
         if tcb.is_io_waiter | tcb.is_told_to_stop | (tcb.join_check != JoinCheck::None)
-            || !self.run_queue.vacate_fast(p)
+            || !self.run_queue.vacate_fast(p, self.now)
         {
             return Err(body);
         }

@@ -167,7 +167,7 @@ impl Scheduler {
             if count == MAX_TIMERS_ASKED || at >= found {
                 return (found, at);
             }
-            let (id, urgency) = match self.threat_of(kind) {
+            let (id, urgency) = match self.threat_of(kind, running) {
                 Threat::None => continue,
                 Threat::Certain => return (at, Time::NEVER),
                 Threat::From(id, urgency) => (id, urgency),
@@ -211,13 +211,20 @@ impl Scheduler {
     }
 
     #[inline]
-    fn threat_of(&self, kind: TimerKind) -> Threat {
+    fn threat_of(&self, kind: TimerKind, running: ThreadId) -> Threat {
         match kind {
             TimerKind::Cycles => Threat::None,
             TimerKind::Release(envelope) => {
                 let (id, urgency) =
                     (self.mailboxes[envelope].thread(), self.mailboxes[envelope].urgency());
                 let tcb = &self.threads[id];
+                // It may expire at once, and so free whoever waits for that.
+                if tcb.state == TcbState::Running
+                    && tcb.link != GraphLink::None
+                    && tcb.mailbox.late != Late::Keep
+                {
+                    return Threat::Certain;
+                }
                 let present = tcb.record.urgency;
                 let is_busy = tcb.link != GraphLink::None
                     || matches!(tcb.state, TcbState::Waiting | TcbState::Ready);
@@ -247,7 +254,12 @@ impl Scheduler {
                 // Dropping the message or the thread frees whoever waits for that.
                 let may_free = tcb.mailbox.late != Late::Demote;
                 let may_fall = (is_running || is_linked) && self.ready_count() > 0;
-                if may_fall || (may_free && is_running && is_linked) {
+                // Where the policy looks beyond urgency, a thread may gain by no longer being overdue.
+                let other = &self.threads[running].record;
+                let may_gain = tcb.state == TcbState::Ready
+                    && tcb.record.urgency != other.urgency
+                    && self.run_queue.policy().contests_from(&tcb.record, other) != Time::NEVER;
+                if may_fall || may_gain || (may_free && is_running && is_linked) {
                     Threat::Certain
                 } else if may_free {
                     self.threat_from(tcb.record.id, tcb.record.urgency)

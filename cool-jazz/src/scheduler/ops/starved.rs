@@ -3,7 +3,7 @@
 //! Any step may tie its activation up, by blocking or being preempted. So the last spares start only
 //! urgent threads. Others leave the policy as it picks them, and go back one at a time.
 
-use sched_policies::{ThreadId, Why};
+use sched_policies::{ThreadId, Urgency, Why};
 
 use crate::scheduler::Scheduler;
 use crate::scheduler::threads::TcbState;
@@ -12,9 +12,19 @@ use crate::scheduler::threads::TcbState;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Eligible {
     All,
-    /// Those that [go before](Scheduler::goes_before) this one.
-    Before(ThreadId),
+    Above(Urgency),
     None,
+}
+
+impl Eligible {
+    #[inline]
+    fn admits(self, urgency: Urgency) -> bool {
+        match self {
+            Eligible::All => true,
+            Eligible::Above(floor) => urgency.outranks(floor),
+            Eligible::None => false,
+        }
+    }
 }
 
 impl Scheduler {
@@ -25,17 +35,9 @@ impl Scheduler {
 
     #[inline]
     pub(super) fn is_eligible(&self, id: ThreadId, eligible: Eligible) -> bool {
-        eligible == Eligible::All
-            || self.threads[id].activation_id.is_some()
-            || self.admits(eligible, id)
-    }
-
-    #[cold]
-    fn admits(&self, eligible: Eligible, id: ThreadId) -> bool {
-        match eligible {
-            Eligible::All => true,
-            Eligible::Before(other) => self.goes_before(id, other),
-            Eligible::None => false,
+        eligible == Eligible::All || {
+            let tcb = &self.threads[id];
+            tcb.activation_id.is_some() || eligible.admits(tcb.record.urgency)
         }
     }
 
@@ -43,7 +45,7 @@ impl Scheduler {
     #[cold]
     pub(crate) fn release_starved(&mut self, eligible: Eligible) {
         let Some((_, id)) = self.starved.peek() else { return };
-        if self.admits(eligible, id) {
+        if eligible.admits(self.threads[id].record.urgency) {
             self.requeue_held(id);
         }
     }

@@ -2,8 +2,8 @@
 
 use sched_policies::{Offer, Pick, ThreadId, Time, Why, host};
 
-use super::RunQueue;
 use super::processor::{BATCH_SIZE, ProcessorState};
+use super::{RunQueue, SLICE_OVER};
 use crate::scheduler::resched::FastMode;
 use crate::scheduler::threads::{StepOutcome, Tcb, TcbState, Threads};
 
@@ -167,11 +167,11 @@ impl RunQueue {
         // A preempted thread keeps the rest of its slice, or its equals would never get a turn.
         if is_still_ready && why == Why::Preempted {
             let left = processor.slice_end.as_nanos().saturating_sub(now.as_nanos());
-            running.slice_left = u32::try_from(left).unwrap_or(0);
-            why = if left == 0 { Why::SliceEnded } else { why };
+            running.slice_left =
+                if left == 0 { SLICE_OVER } else { u32::try_from(left).unwrap_or(0) };
             why = if processor.donor.is_some() { Why::Yielded } else { why };
         }
-        if self.policy.is_timed() || processor.is_long(processor.since, now) {
+        if self.policy.is_timed() || processor.has_run_long(now, self.is_simulated) {
             self.policy.ran(
                 &running.record,
                 &host::run(now - processor.since, is_still_ready),
@@ -203,7 +203,7 @@ impl RunQueue {
         self.leave(tcb, TcbState::Running);
         tcb.processor = p as u16;
         let slice_nanos = match std::mem::take(&mut tcb.slice_left) {
-            0 => pick.slice_nanos(),
+            0 | SLICE_OVER => pick.slice_nanos(),
             left => pick.slice_nanos().min(left.into()),
         };
         let processor = &mut self.processors[p];

@@ -66,10 +66,12 @@ impl RunQueue {
 
     /// [Vacates](RunQueue::vacate) `p` for a thread that is no longer ready, or else returns false.
     #[inline(always)]
-    pub(in crate::scheduler) fn vacate_fast(&mut self, p: usize) -> bool {
+    pub(in crate::scheduler) fn vacate_fast(&mut self, p: usize, now: Time) -> bool {
         let is_on = self.fast_processor() == Some(p);
         let processor = &mut self.processors[p];
-        let may = is_on && !processor.is_clock_read_due();
+        let may = is_on
+            && !processor.is_clock_read_due()
+            && !processor.has_run_long(now, self.is_simulated);
         if may {
             (processor.running, processor.reason) = (None, "vacated");
             self.chances += 1;

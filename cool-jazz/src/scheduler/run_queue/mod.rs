@@ -20,6 +20,9 @@ pub(super) use self::processor::ProcessorState;
 use super::resched::Resched;
 use super::threads::{Tcb, TcbState, Threads};
 
+/// What is left of the slice of a thread that was preempted after its end. The policy is told that it has ended.
+const SLICE_OVER: u32 = u32::MAX;
+
 pub(super) struct RunQueue {
     /// It holds the ready threads.
     policy: GuardedPolicy,
@@ -37,13 +40,19 @@ pub(super) struct RunQueue {
     may_have_misplaced: bool,
     /// A new policy has yet to be given some of the ready threads.
     is_changing_policy: bool,
+    /// The policy is told of every run that takes time, so that a schedule does not depend on the fast paths.
+    is_simulated: bool,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
 }
 
 impl RunQueue {
-    pub(super) fn new(policy: Option<Box<dyn Policy>>, processors: usize) -> RunQueue {
+    pub(super) fn new(
+        policy: Option<Box<dyn Policy>>,
+        processors: usize,
+        is_simulated: bool,
+    ) -> RunQueue {
         let mut run_queue = RunQueue {
             policy: GuardedPolicy::new(policy),
             count: 0,
@@ -55,6 +64,7 @@ impl RunQueue {
             threads_with_affinity: 0,
             may_have_misplaced: false,
             is_changing_policy: false,
+            is_simulated,
             period: 0,
             stale: 0,
         };
@@ -251,6 +261,8 @@ impl RunQueue {
     fn enter(&mut self, tcb: &mut Tcb, why: Why, now: Time) {
         (tcb.state, tcb.record.is_ready, tcb.ready_since) = (TcbState::Ready, true, self.period);
         self.count += 1;
+        let is_slice_over = why == Why::Preempted && tcb.slice_left == SLICE_OVER;
+        let why = if is_slice_over { Why::SliceEnded } else { why };
         self.policy.enqueue(&tcb.record, why, now);
     }
 

@@ -114,8 +114,14 @@ impl ProcessorState {
 
     /// Whether more time has passed `since` then than short steps take from one reading of the clock to the next.
     #[inline(always)]
-    pub(super) fn is_long(&self, since: Time, now: Time) -> bool {
+    fn is_long(&self, since: Time, now: Time) -> bool {
         now.as_nanos() > since.as_nanos() + LONG_STEP.as_nanos() as u64 * self.steps_per_clock_read
+    }
+
+    /// Whether a policy that is not timed is to be told of the run that ends `now`.
+    #[inline(always)]
+    pub(super) fn has_run_long(&self, now: Time, is_simulated: bool) -> bool {
+        now > self.since && (is_simulated || self.is_long(self.since, now))
     }
 
     /// Whether its thread is about to end its step for a more urgent one.

@@ -135,7 +135,7 @@ impl RunQueue {
 fn a_change_that_is_not_noted_is_found() {
     use sched_policies::{Profile, Urgency};
 
-    let (mut run_queue, mut threads) = (RunQueue::new(None, 1), Threads::default());
+    let (mut run_queue, mut threads) = (RunQueue::new(None, 1, true), Threads::default());
     let [lax, urgent] = [(); 2].map(|()| threads.insert(None, Profile::DEFAULT));
     run_queue.enqueue(&mut threads, lax, Why::Woken, Time::ZERO);
     let _ = run_queue.pick(&mut threads, 0, false, Time::ZERO);

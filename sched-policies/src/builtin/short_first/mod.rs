@@ -9,7 +9,7 @@ use cool_jazz_collections::IdMap;
 
 use self::class::{Class, Kind, Level, deadline, priority};
 use self::queues::{Head, Queues};
-use self::shares::{Choice, Shares, can_wait};
+use self::shares::{Choice, Shares, can_wait, is_pressing};
 use self::usage::Usage;
 use super::backlog::PIECE;
 use crate::{
@@ -197,7 +197,8 @@ impl ShortFirst {
 
     #[inline(never)]
     fn preempts_measured(&self, ready: Thread<'_>, running: Thread<'_>, at: Time) -> bool {
-        let is_ahead = self.usages.get(running.id().index()).is_some_and(|it| it.is_ahead);
+        let usage = self.usages.get(running.id().index());
+        let (is_ahead, is_turn) = usage.map_or((false, false), |it| (it.is_ahead, it.is_turn));
         let (ready, running) =
             (self.head(ready, ready.is_running(), at), self.head(running, true, at));
         match (ready.class.has_deadline(), running.class.has_deadline()) {
@@ -206,9 +207,11 @@ impl ShortFirst {
             }
             (false, false) => ready.class < running.class,
             (false, true) => false,
+            (true, false) if is_ahead && is_turn => is_pressing(ready, at),
             (true, false) => !(is_ahead && can_wait(ready, at)),
+            // Overdue work waits for the end of a slice, or three threads could preempt each other in a ring.
             (true, true) if ready.class.kind() != running.class.kind() => {
-                ready.class < running.class
+                ready.class.kind() == Kind::Due && ready.class < running.class
             }
             (true, true) if ready.class.kind() == Kind::Due => {
                 ready.urgency.outranks(running.urgency)
@@ -297,6 +300,9 @@ impl Policy for ShortFirst {
             .map_or(Time::ZERO, Usage::quantum_end);
         // Its level matters only once it or another is overdue.
         let is_overdue = |class: Class| class.kind() == Kind::Overdue;
+        if waiting.clone().any(|class| is_overdue(class) && class < running.class) {
+            return Time::ZERO;
+        }
         let sinks_at = match is_overdue(running.class) || waiting.clone().any(is_overdue) {
             true => quantum_end,
             false => Time::NEVER,

@@ -92,7 +92,8 @@ impl Shares {
         let mut rest = heads.peekable();
         let mut head = rest.next()?;
         while let Some(next) = rest.next_if(|it| [it, &head].map(|it| it.class.kind()) == DUE) {
-            head = if next.urgency.outranks(head.urgency) { next } else { head };
+            // Of equals, the one that is under way goes on.
+            head = if head.urgency.outranks(next.urgency) { head } else { next };
         }
         let (first, has_rivals, at) = (head.class, rest.peek().is_some(), self.now);
         if first == Class::DUE && self.is_settled(at) {
@@ -179,6 +180,6 @@ pub(super) fn can_wait(head: Head, now: Time) -> bool {
 }
 
 /// Whether its deadline is near, and can still be met.
-fn is_pressing(head: Head, now: Time) -> bool {
+pub(super) fn is_pressing(head: Head, now: Time) -> bool {
     head.class.kind() == Kind::Due && (now..=now + NEAR).contains(&deadline(head.urgency))
 }
