@@ -14,6 +14,8 @@ pub struct Packet {
     pub is_key: bool,
     /// Why it does not follow on from the packet before, if it does not.
     pub gap: Option<Gap>,
+    /// How many came before it, in a live stream. A seek in another stream discards those that are under way.
+    pub count: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -30,6 +30,7 @@ pub struct Shedder {
     window: Option<(Time, Duration, u64)>,
     /// The count of stale frames when a picture was last shed.
     stale_before: u64,
+    next_count: u64,
     state: State,
 }
 
@@ -51,12 +52,16 @@ impl Shedder {
             groups,
             window: None,
             stale_before: 0,
+            next_count: 0,
             state: State::Playing(Duration::ZERO),
         }
     }
 
     /// A packet that is shed comes back empty: the decoder still learns from it that time moves on.
     pub fn adapt(&mut self, mut packet: Packet, waited: Duration, now: Time) -> Packet {
+        if packet.count.is_some_and(|it| std::mem::replace(&mut self.next_count, it + 1) != it) {
+            packet.gap = Some(Gap::Loss);
+        }
         let may_shed = self.limit_scale > 0.0 && packet.timing.pts.is_some();
         let should_shed_group = may_shed && self.should_shed_group(waited, now);
         self.state = match (self.state, packet.gap) {
@@ -87,6 +92,13 @@ impl Shedder {
             (packet.data, packet.is_key) = (Vec::new(), false);
         }
         packet
+    }
+
+    /// The positions that it has noted mean nothing any more.
+    pub(crate) fn note_seek(&mut self) {
+        if let State::Playing(from) = &mut self.state {
+            *from = Duration::ZERO;
+        }
     }
 
     /// For a codec whose packets do not tell what refers to them: whether this one goes with its group.

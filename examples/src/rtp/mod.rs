@@ -2,6 +2,7 @@
 
 mod aac;
 mod h264;
+pub(crate) mod jitter;
 pub(crate) mod receiver;
 pub(crate) mod sdp;
 mod sequence;
@@ -11,10 +12,12 @@ use std::time::Duration;
 
 use self::sdp::Payload;
 
+/// How often the sender has restarted, and the sequence number without its wrapping.
+pub(crate) type Number = (u64, i64);
+
 /// The payload of one datagram.
 pub(crate) struct Fragment {
-    /// How often the sender has restarted, and the sequence number without its wrapping.
-    pub(crate) number: (u64, i64),
+    pub(crate) number: Number,
     pub(crate) timestamp: u32,
     pub(crate) pts: Duration,
     /// The marker bit: for video, whether a picture ends with it.

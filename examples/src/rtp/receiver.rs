@@ -16,7 +16,6 @@ pub(crate) struct Receiver {
     timeline: Arc<Mutex<Timeline>>,
     track: usize,
     payload_type: u8,
-    jitter: Duration,
     sequence: Sequence,
     /// Counts the runs of datagrams.
     run: u64,
@@ -33,7 +32,7 @@ impl Receiver {
         counts: Arc<Counts>,
     ) -> Self {
         let sequence = Sequence::new(jitter);
-        Self { timeline, track, payload_type, jitter, sequence, run: 0, probation: None, counts }
+        Self { timeline, track, payload_type, sequence, run: 0, probation: None, counts }
     }
 
     /// Gives the fragments that are to be held, each with its release time.
@@ -53,12 +52,6 @@ impl Receiver {
         self.sequence.restart();
         self.run += 1;
         self.timeline.lock().unwrap().restart(self.track);
-    }
-
-    /// The same where the time may have gone back.
-    pub(crate) fn rewind(&mut self) {
-        self.sequence = Sequence::new(self.jitter);
-        self.restart();
     }
 
     fn accept(&mut self, bytes: Vec<u8>, now: Time, held: &mut Vec<(Time, Fragment)>) {

@@ -1,4 +1,4 @@
-//! Puts a session's timestamps on the presentation's timeline. Times here are in seconds.
+//! Puts a session's timestamps on the runtime's timeline. Times here are in seconds.
 //!
 //! A track is anchored so that what arrives now is presented one latency from now. Where sender
 //! reports tie the tracks to one clock, the others wait for the one that arrives latest.

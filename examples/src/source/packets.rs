@@ -68,7 +68,7 @@ impl Iterator for Packets {
             Reader::Index(index) => index.take()?,
             Reader::SoundFile(file) => (file.take()?, true),
         };
-        Some(data.map(|data| Packet { data, timing, is_key, gap }))
+        Some(data.map(|data| Packet { data, timing, is_key, gap, count: None }))
     }
 }
 

@@ -42,4 +42,8 @@ impl Stage for DecodeVideo {
         }
         Ok(())
     }
+
+    fn reset(&mut self) {
+        self.shedder.note_seek();
+    }
 }

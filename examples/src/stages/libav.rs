@@ -8,8 +8,10 @@ use cool_jazz_libav::{self as libav, Packet, Sound, VideoDecoder};
 use cool_jazz_pipeline::{Item, Output, Stage};
 use rusty_h264_common::YuvFrame;
 
+use crate::codec::pixels::Scaler;
 use crate::logic::shedder::Shedder;
-use crate::media::{Block, Picture, Size};
+use crate::media::{Block, Frame, Picture, Size};
+use crate::output::tiles::Viewport;
 use crate::source::libav::display;
 use crate::stats::Counts;
 use crate::terminal::WarnOnce;
@@ -56,12 +58,32 @@ impl DecodeVideo {
     }
 }
 
-pub(crate) fn to_picture(Item { time, value }: Item<libav::Picture>) -> Result<Picture> {
-    let planes = value.planes().ok_or("a picture is not 8-bit 4:2:0")?;
-    let [y, u, v] = planes.map(|plane| plane.collect::<Vec<_>>().concat());
+/// Copies into the `planes` of an earlier picture, if there are any: new ones cost a page fault for each 4 KiB.
+pub(crate) fn to_picture(
+    Item { time, value }: Item<libav::Picture>,
+    mut planes: [Vec<u8>; 3],
+) -> Result<Picture> {
+    for (from, to) in
+        value.planes().ok_or("a picture is not 8-bit 4:2:0")?.into_iter().zip(&mut planes)
+    {
+        to.clear();
+        from.for_each(|row| to.extend_from_slice(row));
+    }
+    let [y, u, v] = planes;
     let size = Size { width: value.width(), height: value.height() };
     let planes = YuvFrame { width: size.width as usize, height: size.height as usize, y, u, v };
     Ok(Picture { pts: time, planes, display: display(value.display(), size) })
+}
+
+/// Copies and scales in one stage, while the copy is in the cache.
+pub(crate) fn to_frames(viewport: Viewport) -> impl FnMut(Item<libav::Picture>) -> Result<Frame> {
+    let (mut scaler, mut planes) = (Scaler::default(), Default::default());
+    move |item| {
+        let picture = to_picture(item, std::mem::take(&mut planes))?;
+        let frame = scaler.scale(&picture, viewport.tile())?;
+        planes = [picture.planes.y, picture.planes.u, picture.planes.v];
+        Ok(frame)
+    }
 }
 
 pub(crate) fn to_block(Item { time, value }: Item<Sound>) -> Result<Block> {

@@ -38,7 +38,11 @@ impl Source for Read {
         // The last picture may be shown long after it is read, which must not pass for a bad timestamp.
         if let Some(dts) = last_picture {
             let timing = Timing { dts, ..Timing::default() };
-            feed.send(dts, Packet { data: Vec::new(), timing, is_key: false, gap: None }).await;
+            feed.send(
+                dts,
+                Packet { data: Vec::new(), timing, is_key: false, gap: None, count: None },
+            )
+            .await;
             feed.gap(0, dts).await;
         }
         Ok(())

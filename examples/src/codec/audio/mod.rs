@@ -94,7 +94,7 @@ mod tests {
     fn decode(codec: AudioCodec, data: Vec<u8>, [skip, trim]: [Duration; 2]) -> Vec<i16> {
         let format = AudioFormat { codec, pcm: PcmFormat { rate: 1000, channels: 2 } };
         let timing = Timing { pts: Some(skip), skip, trim, dts: skip, next_dts: None };
-        let packet = Packet { data, timing, is_key: true, gap: None };
+        let packet = Packet { data, timing, is_key: true, gap: None, count: None };
         Decoder::new(&format).unwrap().decode(&packet).unwrap().samples
     }
 

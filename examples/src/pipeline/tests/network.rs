@@ -211,3 +211,21 @@ fn after_a_pause_a_live_stream_is_live_again() {
     assert!(played.shown.last().unwrap().at.abs_diff(5460 * MS) < MS);
     assert_eq!(network_errors(&played), [0; 5]);
 }
+
+#[test]
+fn a_seek_in_a_file_does_not_interrupt_a_live_stream_beside_it() {
+    let seeks = [Command::Forward(3 * SECOND), Command::Back(SECOND)];
+    for (seek, at) in seeks.into_iter().flat_map(|it| [1050, 1250].map(|at| (it, at))) {
+        let rig = receiving_on(|it| Rig::new([it, long_clip(20)]), SENDER.video(), SENDER.sound());
+        rig.command(at, seek);
+        let mut played = rig.play();
+        played.shown.retain(|shown| shown.tile == 0);
+        // Only what had been decoded is lost. The rest of the first group, up to 12, is shown whole.
+        let pictures = played.pictures();
+        let kept = if at == 1050 { 0 } else { 9 };
+        assert!(pictures.ends_with(&Vec::from_iter(kept..25)), "{seek:?} at {at}: {pictures:?}");
+        assert!(played.shown.last().unwrap().at.abs_diff(2460 * MS) < 5 * MS, "{seek:?} at {at}");
+        let undecodable = played.report.streams[0].video.undecodable;
+        assert_eq!((network_errors(&played), undecodable), ([0; 5], 0), "{seek:?} at {at}");
+    }
+}

@@ -6,7 +6,7 @@ use cool_jazz_pipeline::Access;
 
 use super::{Branch, SHORT_QUEUE, Wiring, urgent};
 use crate::source::libav::Input;
-use crate::stages::libav::{DecodeVideo, to_block, to_picture};
+use crate::stages::libav::{DecodeVideo, to_block, to_frames, to_picture};
 use crate::stages::priority::SOUND;
 use crate::terminal::WarnOnce;
 
@@ -31,9 +31,14 @@ impl Wiring<'_> {
                     )
                     .queue(SHORT_QUEUE)
                     .then(&branch.name("convert-video"), Scaler::same_size())
-                    .queue(SHORT_QUEUE)
-                    .try_map(&branch.name("copy-video"), to_picture);
-                self.present(branch, pictures);
+                    .queue(SHORT_QUEUE);
+                if self.config.video_dump.is_some() {
+                    let copy = |it| to_picture(it, Default::default());
+                    self.present(branch, pictures.try_map(&branch.name("copy-video"), copy));
+                } else {
+                    let scale = to_frames(self.config.viewport.clone());
+                    self.show(branch, pictures.try_map(&branch.name("scale"), scale));
+                }
             }
             (unwanted, _) => unwanted.into_iter().for_each(|(_, packets)| packets.end()),
         }

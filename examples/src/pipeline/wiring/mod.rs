@@ -14,16 +14,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cool_jazz_pipeline::{Inputs, Item, Loss, Pipeline, Track};
+use futures::StreamExt;
 
 use super::{Config, Stream};
 use crate::codec::{audio, h264, pixels::Scaler, resampler::Resampler};
 use crate::logic::mixer::Mixer;
 use crate::logic::presenter::{LATE, Lag, Presenter};
 use crate::logic::shedder::Shedder;
-use crate::media::{Block, Packet, PcmFormat, Picture};
+use crate::media::{Block, Frame, Packet, PcmFormat, Picture};
 use crate::output::dump::Writer;
 use crate::report::AudioReport;
-use crate::rtp::{self, receiver::Receiver, timeline::Timeline};
+use crate::rtp::{self, jitter::JitterBuffer, receiver::Receiver, timeline::Timeline};
 use crate::source::Feed;
 use crate::stages::decode_audio::DecodeAudio;
 use crate::stages::decode_video::DecodeVideo;
@@ -161,9 +162,12 @@ impl<'a> Wiring<'a> {
         let (session, jitter) = ((branch.timeline.clone(), track), self.config.latency - lead);
         let receiver = Receiver::new(session, medium.payload_type, jitter, counts.clone());
         let (depayloader, latency) = (rtp::depayloader(medium.payload), self.latency);
-        let defragment = Defragment { depayloader, last: None, lead, latency, counts };
-        urgent(self.pipeline.live(&name("socket"), datagrams), SOUND)
-            .then(&name("receive"), Receive { receiver, clock_starts: 0 })
+        let buffer = Arc::new(Mutex::new(JitterBuffer::new()));
+        let receive = Receive { receiver, buffer: buffer.clone(), anchored: None, next_count: 0 };
+        let defragment =
+            Defragment { depayloader, last: None, buffer, packets_sent: 0, lead, latency, counts };
+        urgent(self.pipeline.live(&name("socket"), datagrams.enumerate()), SOUND)
+            .then(&name("receive"), receive)
             .reorder(&name("jitter"), Duration::ZERO)
             .then(&name("defragment"), defragment)
             .queue(LONG_QUEUE)
@@ -180,7 +184,10 @@ impl<'a> Wiring<'a> {
         let (mut scaler, viewport) = (Scaler::default(), self.config.viewport.clone());
         let scale = move |it: Item<Picture>| Ok(scaler.scale(&it.value, viewport.tile())?);
         let pictures = dumped(pictures, self.config.video_dump.take());
-        let frames = pictures.queue(SHORT_QUEUE).try_map(&branch.name("scale"), scale);
+        self.show(branch, pictures.queue(SHORT_QUEUE).try_map(&branch.name("scale"), scale));
+    }
+
+    fn show(&mut self, branch: &Branch<'_>, frames: Track<Frame>) {
         let present = Present {
             presenter: Presenter::new(branch.counts.clone()),
             lag: self.lag.clone(),
