@@ -21,7 +21,10 @@ fn each_column_is_that_policys_own_run() {
         table.contains("\nmissed  short-first  priority-edf  edf  fixed-priority  stride"),
         "{table}"
     );
-    assert!(table.contains("\nb                  1    0               1  "), "{table}");
+    assert!(
+        table.contains("\nb                 1             1    0               1  "),
+        "{table}"
+    );
     assert!(table.contains("\nevery deadline is kept by edf"), "{table}");
 }
 

@@ -34,7 +34,7 @@ impl Case {
     }
 
     fn simulate(scene: impl FnOnce(&Simulation) -> Result<()>) -> Self {
-        Self::simulate_with(Runtime::builder(), scene)
+        Self::simulate_with(Runtime::builder().policy(cool_jazz::policy::PriorityEdf::new()), scene)
     }
 
     /// It runs for 1 s in all, unless `scene` runs it for longer.

@@ -11,7 +11,7 @@ use cool_jazz::{Result, Runtime, Simulation, time};
 use crate::{Case, at, hold, ms, stage, stdout};
 
 fn stuck(case: &Case) -> Result<(Simulation, Monitor)> {
-    let sim = Runtime::builder().simulate(0)?;
+    let sim = Runtime::builder().policy(cool_jazz::policy::PriorityEdf::new()).simulate(0)?;
     let monitor = Monitor::start(&sim, case.0.path().join("socket"))?;
     let (lock, worker) =
         (Arc::new(Mutex::new(()).named("table")), stage(sim.thread("worker").capacity(8), None)?);
@@ -31,7 +31,7 @@ fn it_shows_states_urgencies_mailboxes_misses_and_waits() -> Result<()> {
     let text = case.run("top socket --interval 0.05");
     let (summary, table) = text.split_once('\n').unwrap();
     assert!(
-        summary.ends_with("short-first, 1 processor, 3 threads: 1 handled, 1 missed, 0 dropped")
+        summary.ends_with("priority-edf, 1 processor, 3 threads: 1 handled, 1 missed, 0 dropped")
     );
     let expected = r#"THREAD         STATE    URGENCY         MAILBOX   CPU  HANDLED  MISSED  DROPPED  WAIT p99  DONE p99  WAITS
 worker         ready    0                   1/8  0.0%        1       1        0      0 ns      2 ms

@@ -210,7 +210,8 @@ fn a_tee_is_paced_like_any_stage() {
 
 #[test]
 fn a_source_of_close_timestamps_does_not_go_before_the_items_that_it_has_sent() {
-    let (sim, census) = (sim(1), Census::default());
+    let builder = cool_jazz::Runtime::builder().policy(cool_jazz::policy::PriorityEdf::new());
+    let (sim, census) = (builder.simulate(0).unwrap(), Census::default());
     let pipeline = Pipeline::new(&sim, ms(50));
     let counter = census.clone();
     // The clock is ahead of all but the first, so only urgency holds the source back.
