@@ -95,13 +95,15 @@ pub struct Pick {
     pub(crate) slice: u64,
     #[doc(hidden)]
     pub is_among_equals: bool,
+    #[doc(hidden)]
+    pub is_afresh: bool,
 }
 
 impl Pick {
     /// Runs `thread` until it waits, yields or is preempted.
     #[inline]
     pub fn new(thread: ThreadId) -> Pick {
-        Pick { thread, slice: u64::MAX, is_among_equals: false }
+        Pick { thread, slice: u64::MAX, is_among_equals: false, is_afresh: false }
     }
 
     /// Also ends the run after `slice`, if another thread is ready by then.
@@ -117,6 +119,13 @@ impl Pick {
     #[must_use]
     pub fn slice_among_equals(self, slice: Duration) -> Pick {
         Pick { is_among_equals: true, ..self.slice(slice) }
+    }
+
+    /// Gives the whole slice. Otherwise a thread that was preempted gets at most what was left of its last one.
+    #[inline]
+    #[must_use]
+    pub fn afresh(self) -> Pick {
+        Pick { is_afresh: true, ..self }
     }
 
     #[doc(hidden)]

@@ -82,21 +82,29 @@ impl ReadyQueue {
     }
 
     /// The urgency with which `thread` was pushed, if it is there.
-    #[inline]
     pub fn urgency(&self, thread: ThreadId) -> Option<Urgency> {
         let front = self.front.filter(|front| front.thread == thread).map(|front| front.key);
-        let (key, _) = front.or_else(|| {
-            let confined = self.affinities.get(thread.index()).and_then(|&it| self.position_of(it));
-            let queue = confined.map_or(&self.queue, |position| &self.confined[position].1);
-            Some(queue.get(*self.places.get(thread.index())?).0)
-        })?;
+        let (key, _) = front.or_else(|| self.key_among_others(thread))?;
+        Some(Urgency::from_sort_key(key))
+    }
+
+    /// That of the first thread.
+    #[inline(always)]
+    pub fn first_urgency(&self) -> Option<Urgency> {
+        let (key, _) = match &self.front {
+            Some(front) => front.key,
+            None => self.first_of_others()?.0,
+        };
         Some(Urgency::from_sort_key(key))
     }
 
     /// The first thread, wherever it may run.
     #[inline]
     pub fn first(&self) -> Option<ThreadId> {
-        self.front.map(|front| front.thread).or_else(|| Some(self.first_of_others()?.1))
+        match &self.front {
+            Some(front) => Some(front.thread),
+            None => Some(self.first_of_others()?.1),
+        }
     }
 
     /// The first thread that suits `offer`.
@@ -113,6 +121,12 @@ impl ReadyQueue {
             Some(front) => Some(front.thread),
             None => self.pop_among_others(offer),
         }
+    }
+
+    fn key_among_others(&self, thread: ThreadId) -> Option<QueueKey> {
+        let confined = self.affinities.get(thread.index()).and_then(|&it| self.position_of(it));
+        let queue = confined.map_or(&self.queue, |position| &self.confined[position].1);
+        Some(queue.get(*self.places.get(thread.index())?).0)
     }
 
     #[inline(never)]

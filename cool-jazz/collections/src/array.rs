@@ -82,23 +82,22 @@ impl<T> Array<T> {
     /// For a collection on top of this one, which counts for itself.
     #[inline(always)]
     pub(crate) fn uncounted(&self, index: usize) -> Option<&T> {
-        let paged = || {
-            self.rest
-                .as_ref()?
-                .get((index / Self::PER_PAGE).checked_sub(1)?)?
-                .get(index % Self::PER_PAGE)
-        };
-        self.first.get(index).or_else(paged)
+        if let Some(value) = self.first.get(index) {
+            return Some(value);
+        }
+        self.rest
+            .as_ref()?
+            .get((index / Self::PER_PAGE).checked_sub(1)?)?
+            .get(index % Self::PER_PAGE)
     }
 
     #[inline(always)]
     pub(crate) fn uncounted_mut(&mut self, index: usize) -> Option<&mut T> {
-        self.first.get_mut(index).or_else(|| {
-            self.rest
-                .as_mut()?
-                .get_mut((index / Self::PER_PAGE).checked_sub(1)?)?
-                .get_mut(index % Self::PER_PAGE)
-        })
+        if let Some(value) = self.first.get_mut(index) {
+            return Some(value);
+        }
+        let page = self.rest.as_mut()?.get_mut((index / Self::PER_PAGE).checked_sub(1)?)?;
+        page.get_mut(index % Self::PER_PAGE)
     }
 
     #[inline]

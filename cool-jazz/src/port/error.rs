@@ -15,7 +15,9 @@ pub struct SendError<M> {
     message: Mutex<M>,
 }
 
+/// It takes a whole word. Padding would be copied by overlapping moves, which stalled every send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 pub(super) enum SendErrorKind {
     Full,
     Closed,

@@ -204,6 +204,7 @@ impl RunQueue {
         tcb.processor = p as u16;
         let slice_nanos = match std::mem::take(&mut tcb.slice_left) {
             0 | SLICE_OVER => pick.slice_nanos(),
+            _ if pick.is_afresh => pick.slice_nanos(),
             left => pick.slice_nanos().min(left.into()),
         };
         let processor = &mut self.processors[p];

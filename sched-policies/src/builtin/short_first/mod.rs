@@ -134,11 +134,13 @@ impl ShortFirst {
     }
 
     #[inline(always)]
-    fn first_pick(&self, thread: ThreadId) -> Pick {
-        match self.is_quiet {
+    fn first_pick(&self, thread: ThreadId, class: Class) -> Pick {
+        let pick = match self.is_quiet {
             true => Pick::new(thread).slice_among_equals(QUIET_SLICE),
             false => Pick::new(thread).slice_among_equals(Level::FIRST.quantum()),
-        }
+        };
+        // It takes no turns, and the rest of a slice would only bring the timer nearer and nearer.
+        if class.has_deadline() { pick.afresh() } else { pick }
     }
 
     #[inline(never)]
@@ -159,7 +161,7 @@ impl ShortFirst {
         self.shares.note_pick(choice);
         let is_first = matches!(class, Class::DUE | Class::PLAIN);
         if is_first && choice.first == class {
-            return Some(self.first_pick(thread));
+            return Some(self.first_pick(thread, class));
         }
         let usage = self.usages.get_or_insert_with(thread.index(), || Usage::new(class));
         usage.pick(now);
@@ -170,9 +172,16 @@ impl ShortFirst {
         usage.class = choice.turn_of().unwrap_or(own);
         usage.is_ahead = choice.first.has_deadline() && !class.has_deadline();
         usage.is_turn = choice.turn_of().is_some();
-        // A thread with a deadline goes on past its slice, until `contests_from` says otherwise.
-        let level = if usage.class.has_deadline() { Level::FIRST } else { usage.class.level() };
-        Some(Pick::new(thread).slice_among_equals(usage.quantum_left().min(level.quantum())))
+        let slice = match usage.class {
+            class if usage.is_turn && class.has_deadline() => Level::FIRST.quantum(),
+            // One with a deadline goes on past its slice, until `contests_from` says otherwise.
+            class if !usage.is_turn && (class.has_deadline() || class == Class::PLAIN) => {
+                return Some(self.first_pick(thread, class));
+            }
+            // A shorter slice would cost more than it is worth.
+            class => usage.quantum_left().clamp(Level::FIRST.quantum(), class.level().quantum()),
+        };
+        Some(Pick::new(thread).slice_among_equals(slice))
     }
 
     /// `thread` as it is queued or runs, or as it would be queued if it woke at `at`.
@@ -260,7 +269,10 @@ impl Policy for ShortFirst {
             && let Some(class) = self.queues.usual(offer, || self.shares.is_settled(cx.now()))
         {
             self.picks_left -= 1;
-            return self.queues.pop_usual(class, offer).map(|thread| self.first_pick(thread));
+            return self
+                .queues
+                .pop_usual(class, offer)
+                .map(|thread| self.first_pick(thread, class));
         }
         self.pick_among_classes(offer, cx.now())
     }

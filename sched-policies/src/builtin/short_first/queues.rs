@@ -74,11 +74,10 @@ impl Queues {
 
     #[inline(always)]
     fn is_due_first(&self, offer: &Offer<'_>) -> bool {
-        let first = |class: Class| {
-            let queue = self.of(class);
-            queue.urgency(queue.first().filter(|&thread| offer.suits(thread))?)
-        };
-        first(Class::DUE).zip(first(Class::PLAIN)).is_some_and(|(due, plain)| due.outranks(plain))
+        let (due, plain) = (self.of(Class::DUE), self.of(Class::PLAIN));
+        let firsts = due.first_urgency().zip(plain.first_urgency());
+        firsts.is_some_and(|(due, plain)| due.outranks(plain))
+            && due.first().is_some_and(|thread| offer.suits(thread))
     }
 
     /// The heads that have the highest priority, in the order of their classes. With no offer, any thread suits.
