@@ -2,26 +2,8 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
-use std::time::Duration;
 
-use clap::Args;
-use clap::builder::TypedValueParser;
-
-use super::{Message, Nanos, Phase, Span, State, Thread, Trace, time};
-
-/// A part of a trace.
-#[derive(Args, Clone, Copy)]
-pub(crate) struct Window {
-    /// Leave out what ends before so many seconds into the trace
-    #[arg(long, value_name = "S", allow_negative_numbers = true)]
-    #[arg(value_parser = str::parse::<f64>.try_map(Duration::try_from_secs_f64))]
-    from: Option<Duration>,
-
-    /// Leave out what begins after so many seconds into the trace
-    #[arg(long, value_name = "S", allow_negative_numbers = true)]
-    #[arg(value_parser = str::parse::<f64>.try_map(Duration::try_from_secs_f64))]
-    to: Option<Duration>,
-}
+use super::{Message, Nanos, Phase, Span, State, Thread, Trace, Window, time};
 
 pub(crate) struct Lanes<'t, 'a> {
     pub(crate) trace: &'t Trace<'a>,
@@ -35,9 +17,7 @@ pub(crate) struct Lanes<'t, 'a> {
 
 impl<'t, 'a> Lanes<'t, 'a> {
     pub(super) fn new(trace: &'t Trace<'a>, window: Window) -> Result<Self, String> {
-        let nanos = |it: Duration| it.as_nanos().try_into().unwrap_or(Nanos::MAX);
-        let from = window.from.map_or(0, nanos);
-        let to = window.to.map_or(trace.end, nanos).min(trace.end);
+        let (from, to) = (window.from(), window.to().min(trace.end));
         if from > to {
             return Err(format!("--from is after --to, or after the end at {}", time(trace.end)));
         }

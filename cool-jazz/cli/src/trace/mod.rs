@@ -4,6 +4,7 @@ mod display;
 mod lanes;
 mod replay;
 mod span;
+mod window;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -14,8 +15,9 @@ use std::path::Path;
 use cool_jazz::trace::format::{self, Rank, Reader, Readiness, Resource, Vacancy};
 
 pub(crate) use self::display::{blocked, plural, quoted, time, waiting};
-pub(crate) use self::lanes::{Lanes, Window};
+pub(crate) use self::lanes::Lanes;
 pub(crate) use self::span::{Span, pieces, span_at};
+pub(crate) use self::window::Window;
 
 /// A duration, or an instant counted from the start of the trace.
 pub(crate) type Nanos = u64;

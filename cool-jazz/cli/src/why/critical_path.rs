@@ -51,7 +51,7 @@ impl<'t, 'a> CriticalPath<'t, 'a> {
         worst.map(|(index, _)| Self::of(trace, index)).ok_or_else(|| why_not_found(trace, label))
     }
 
-    fn of(trace: &'t Trace<'a>, last: usize) -> Self {
+    pub(crate) fn of(trace: &'t Trace<'a>, last: usize) -> Self {
         let earlier = |&index: &usize| earlier_hop(trace, &trace.messages[index]);
         let (mut hops, to) = (Vec::new(), trace.messages[last].end);
         let chain: Vec<_> = std::iter::successors(Some(last), earlier).take(MAX_HOPS).collect();
