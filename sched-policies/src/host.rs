@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 pub use crate::thread::Record;
-use crate::{Cx, Offer, Run, Spawn, Thread, ThreadId, Time};
+use crate::{Cx, InClass, Offer, Reservation, Run, Spawn, Thread, ThreadId, Time};
 
 /// A copy of `thread`, as it is while the policy does not hold it.
 pub fn snapshot(Thread(record): Thread<'_>) -> Record {
@@ -35,4 +35,13 @@ pub fn run(duration: Duration, is_still_ready: bool) -> Run {
 #[inline]
 pub fn spawn(parent: Option<&Record>, processors: usize) -> Spawn<'_> {
     Spawn { parent: parent.map(Record::view), processors }
+}
+
+/// The budget and the period.
+pub fn reservation(reservation: &Reservation) -> (Duration, Duration) {
+    (reservation.budget, reservation.period)
+}
+
+pub fn class_name(class: &InClass) -> &'static str {
+    class.name
 }

@@ -67,6 +67,7 @@ impl Shared {
     #[inline(never)]
     fn update_time(&self, scheduler: &mut Scheduler) {
         scheduler.set_time(self.now());
+        scheduler.note_actor(|| self.current_thread());
     }
 
     #[inline(never)]

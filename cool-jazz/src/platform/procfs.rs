@@ -47,6 +47,21 @@ pub(crate) fn real_time_throttle() -> Option<Duration> {
     (stopped > 0).then(|| Duration::from_secs(stopped.into()) / period)
 }
 
+/// How many CPUs are `wanted`, and for how long they have been idle in all. What a hypervisor takes is not idle.
+pub(crate) fn idle_time(wanted: impl Fn(usize) -> bool) -> Option<(u32, Duration)> {
+    // The file counts in hundredths of a second on every architecture that we run on.
+    const UNIT: Duration = Duration::from_millis(10);
+    let (text, mut cpus, mut units) = (std::fs::read_to_string("/proc/stat").ok()?, 0, 0);
+    for line in text.lines().filter_map(|line| line.strip_prefix("cpu")).skip(1) {
+        let numbers = line.split(' ').map(|it| it.parse::<u64>().ok()).collect::<Option<Vec<_>>>()?;
+        let [cpu, _user, _nice, _system, idle, io_wait, ..] = numbers[..] else { return None };
+        if wanted(cpu as usize) {
+            (cpus, units) = (cpus + 1, units + idle + io_wait);
+        }
+    }
+    Some((cpus, Duration::from_millis(units * UNIT.as_millis() as u64)))
+}
+
 fn read<'a>(tid: Tid, name: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
     let mut path = [0u8; 48];
     write!(&mut path[..], "/proc/self/task/{tid}/{name}").ok()?;

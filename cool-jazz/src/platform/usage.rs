@@ -14,6 +14,11 @@ pub(crate) fn cpu_time() -> Duration {
     super::read_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
 }
 
+/// That of all its fellows too.
+pub(crate) fn process_cpu_time() -> Duration {
+    super::read_clock(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or_default()
+}
+
 /// How often it has given up its CPU of its own accord.
 pub(crate) fn sleeps() -> u64 {
     sleeps_and_cpu_time().0

@@ -58,4 +58,10 @@ pub(crate) enum Decision {
     },
     Stall,
     Delay,
+    By(ThreadId),
+    Tick {
+        period: u64,
+        catches_up: bool,
+    },
+    Futex,
 }

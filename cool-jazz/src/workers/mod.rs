@@ -23,6 +23,7 @@ pub(crate) mod lifecycle;
 pub(crate) mod local_futures;
 mod rng;
 mod run_loop;
+mod sampler;
 mod signal_handler;
 mod simulator;
 mod spawner;

@@ -106,6 +106,9 @@ fn check(me: &ActivationContext, p: usize) {
     locked.update_time();
     let SharedState { scheduler, cpus, .. } = locked.state();
     let (owners, idle) = cpus.owners();
+    if activity == OwnerActivity::WaitsForLock && owners.owner(p) == Some(owner.id) {
+        scheduler.record_futex(p, scheduler.steps(p));
+    }
     owners.end_check(scheduler, idle, (p, owner.id), activity);
 }
 

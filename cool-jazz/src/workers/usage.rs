@@ -5,6 +5,7 @@
 //! [`LONG_STEP`], and never invents one.
 
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
@@ -52,6 +53,9 @@ pub(crate) fn before_step(shared: &Shared, thread: ThreadId, since: Time) {
 
 #[inline(never)]
 fn look_for_delay(shared: &Shared, thread: ThreadId, since: Time) {
+    if let Some(driver) = shared.real_driver().filter(|it| it.is_sampler_idle.swap(false, SeqCst)) {
+        driver.watchdog_parker.unpark();
+    }
     let (last, present) = METER.with_borrow_mut(|meter| meter.read(since));
     let lost = last.and_then(|last| present.run_delay?.checked_sub(last.run_delay?));
     if let Some(lost) = lost.filter(|&lost| lost >= MIN_STALL) {

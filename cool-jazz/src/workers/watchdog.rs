@@ -1,12 +1,13 @@
 //! A kernel thread for what no activation can do for itself. It takes the processor from an owner that
-//! is asleep, and tells the scheduler when such a one is back. It also runs the relay. It sleeps for as
-//! long as no work waits for a processor.
+//! is asleep, and tells the scheduler when such a one is back. It also runs the relay and the sampler.
+//! Otherwise it sleeps for as long as no work waits for a processor.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use sched_policies::Time;
 
+use super::sampler::Sampler;
 use crate::cpu::MAX_PROCESSORS;
 use crate::domain::{Locked, RealDriver, Shared, SharedState};
 use crate::platform::kernel_thread::{self, Tid};
@@ -40,14 +41,14 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
     driver.follow_cpus_of_caller();
     let (steps, samples) = ([0; MAX_PROCESSORS], [None; MAX_PROCESSORS]);
     let mut watchdog = Watchdog { shared, driver, next_check: Time::ZERO, steps, samples };
-    let mut cpus = driver.settings.allowed_cpus;
+    let (mut cpus, mut sampler) = (driver.settings.allowed_cpus, Sampler::new());
     while !driver.is_stopping() {
         let old = std::mem::replace(&mut cpus, driver.allowed_cpus());
         if let Some((old, new)) = old.zip(cpus).filter(|(old, new)| old != new) {
             driver.replace_cpus(old, new);
         }
         driver.relay.run();
-        let until = watchdog.round();
+        let until = watchdog.round().min(sampler.round(shared, driver));
         driver.watchdog_parker.park_until(until);
     }
 }
@@ -100,8 +101,12 @@ impl Watchdog<'_> {
         if !self.is_asleep(p, self.driver.activation(owner).tid(), self.steps[p]) {
             return;
         }
+        let is_futex = procfs::waits_for_futex(self.driver.activation(owner).tid()) == Some(true);
         let mut locked = self.shared.lock();
         locked.update_time();
+        if is_futex {
+            locked.record_futex(p, self.steps[p]);
+        }
         let SharedState { scheduler, cpus, .. } = locked.state();
         let (owners, idle) = cpus.owners();
         if scheduler.steps(p) == self.steps[p] && owners.owner(p) == Some(owner) {

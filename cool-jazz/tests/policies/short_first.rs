@@ -206,3 +206,52 @@ fn long_jobs_share_equally() -> Outcome {
     crate::assert_near(hogs.each_ref().map(Hog::take), [2000; 5], 100);
     Ok(())
 }
+
+#[test]
+fn a_near_deadline_goes_first_after_an_idle_time() -> Outcome {
+    let sim = sim(1);
+    sim.run_to(100);
+    sim.spawn(sim.job("plain", 1))?;
+    sim.task("due").deadline(ms(1)).spawn(sim.job("due", 1))?;
+    assert_eq!(sim.run(), "due@101 plain@102");
+    Ok(())
+}
+
+#[test]
+fn an_overdue_thread_that_spawns_does_not_starve_later_deadlines() -> Outcome {
+    let sim = sim(1);
+    sim.task("spawner").deadline(ms(1)).spawn(async {
+        loop {
+            time::work(6 * SHORT).await;
+            cool_jazz::spawn(async {}).unwrap();
+        }
+    })?;
+    sim.task("job").deadline(ms(40)).spawn(sim.job("job", 1))?;
+    assert!(sim.run_to(40).starts_with("job@"));
+    Ok(())
+}
+
+#[test]
+fn neither_its_own_yields_nor_a_higher_priority_take_its_turns_from_long_work() -> Outcome {
+    let (sim, steps) = (sim(1), std::sync::Arc::new(std::sync::atomic::AtomicU32::new(0)));
+    let counted = steps.clone();
+    sim.spawn(async move {
+        loop {
+            time::work(SHORT).await;
+            counted.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            yield_now().await;
+        }
+    })?;
+    sim.run_to(100);
+    for count in 1..=10_000 {
+        sim.run_until(Time::ZERO + ms(100) + 2 * SHORT * count)?;
+        request(sim.task("short"), sim.now(), 4 * SHORT);
+        if count % 20 == 0 {
+            sim.task("urgent").priority(1).spawn(async {})?;
+            sim.task("urgent").priority(1).deadline(ms(1)).spawn(async {})?;
+        }
+    }
+    let share = SHORT * steps.load(std::sync::atomic::Ordering::Relaxed) - ms(100);
+    assert!((ms(70)..ms(150)).contains(&share), "{share:?} of a second");
+    Ok(())
+}

@@ -61,7 +61,7 @@ impl Guest {
             .on_thread_unpark(|| PARKED.set(None))
             .build()?;
         let (handle, stop) = (tokio.handle().clone(), Arc::new(Notify::new()));
-        task.spawn(host(tokio, stop.clone()))?;
+        task.spawn(host(Unstarted(Some(tokio)), stop.clone()))?;
         Ok(Guest { tokio: handle, _stop: StopOnDrop(stop) })
     }
 }
@@ -83,8 +83,17 @@ impl Drop for StopOnDrop {
     }
 }
 
-/// All of `tokio` runs in one step of this, which our runtime cannot end. So a section waits beside it, to be told to stop.
-async fn host(tokio: Runtime, stop: Arc<Notify>) {
+/// It may be dropped inside another tokio runtime, where waiting for its threads would panic.
+struct Unstarted(Option<Runtime>);
+
+impl Drop for Unstarted {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// All of tokio runs in one step of this, which our runtime cannot end. So a section waits beside it, to be told to stop.
+async fn host(mut unstarted: Unstarted, stop: Arc<Notify>) {
     // A blocking wait panics in a simulation, where tokio would hang.
     let _ = section::wait(ready(()));
     let (began, has_begun) = oneshot::channel();
@@ -98,9 +107,11 @@ async fn host(tokio: Runtime, stop: Arc<Notify>) {
         let is_too_late = error.downcast_ref().is_some_and(StartError::is_closed);
         assert!(is_too_late, "cannot host tokio: {error}");
     }
-    if has_begun.await.is_ok() {
+    if has_begun.await.is_ok()
+        && let Some(tokio) = unstarted.0.take()
+    {
         tokio.block_on(stop.notified());
+        // This waits for whatever `spawn_blocking` has begun.
+        blocking(|| drop(tokio));
     }
-    // This waits for whatever `spawn_blocking` has begun.
-    blocking(|| drop(tokio));
 }

@@ -234,3 +234,10 @@ fn tonic_passes_its_timeout_on_and_is_shed_past_the_limit() -> Result<()> {
         Ok(())
     })
 }
+
+#[tokio::test]
+async fn a_refusal_is_an_error_even_inside_tokio() -> Result<()> {
+    let ended = strict()?.handle();
+    assert!(Guest::start(&ended).unwrap_err().to_string().contains("shut down"));
+    Ok(())
+}

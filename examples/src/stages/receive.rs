@@ -14,6 +14,8 @@ use crate::rtp::receiver::Receiver;
 
 pub(crate) type Datagrams = BoxStream<'static, io::Result<Vec<u8>>>;
 
+const MAX_QUEUED: usize = 64;
+
 pub(crate) struct Receive {
     pub(crate) receiver: Receiver,
     pub(crate) buffer: Arc<Mutex<JitterBuffer>>,
@@ -29,8 +31,9 @@ impl Stage for Receive {
 
     async fn process(&mut self, item: Item<Self::In>, out: &mut Output<Number>) -> Result<()> {
         let Item { time, value: (count, datagram) } = item;
-        // The sender has gone on during a pause.
-        if std::mem::replace(&mut self.next_count, count + 1) != count {
+        // The sender has gone on during a pause. What a seek takes from the queue is only a loss.
+        let missing = count - std::mem::replace(&mut self.next_count, count + 1);
+        if missing > if self.anchored.is_none() { MAX_QUEUED } else { 0 } {
             self.receiver.restart();
         }
         let (datagram, clock) = (datagram.context("cannot receive")?, out.clock());

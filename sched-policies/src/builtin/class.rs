@@ -115,7 +115,7 @@ impl Feedback {
 /// to `Control::set_custom` while the thread runs. Other policies ignore it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct InClass {
-    pub(super) name: &'static str,
+    pub(crate) name: &'static str,
     pub(super) quantum: Option<Duration>,
 }
 

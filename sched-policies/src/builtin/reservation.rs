@@ -17,8 +17,8 @@ const ONE: u128 = 1 << 60;
 /// `custom`. It is read once, at the spawn, and other policies ignore it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reservation {
-    budget: Duration,
-    period: Duration,
+    pub(crate) budget: Duration,
+    pub(crate) period: Duration,
 }
 
 impl Reservation {

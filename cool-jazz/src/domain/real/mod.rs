@@ -49,6 +49,8 @@ pub(crate) struct RealDriver {
     /// By id, as in `table`.
     activations: Box<[OnceLock<Arc<Activation>>]>,
     pub(crate) watchdog_parker: Parker,
+    /// The next step that is observed has to wake the watchdog, for its sampler.
+    pub(crate) is_sampler_idle: AtomicBool,
     pub(crate) spawner_parker: Parker,
     /// A kernel thread that is never pinned, and so has the CPUs of the process.
     unpinned: AtomicI32,
@@ -69,6 +71,7 @@ impl RealDriver {
             activations: (0..ids).map(|_| OnceLock::new()).collect(),
             table: ActivationTable::new(settings.max_activations, settings.max_homes).into(),
             watchdog_parker: Parker::default(),
+            is_sampler_idle: true.into(),
             spawner_parker: Parker::default(),
             unpinned: CALLER.into(),
             has_kernel_priority: false.into(),

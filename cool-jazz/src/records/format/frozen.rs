@@ -7,7 +7,7 @@ use sched_policies::Time;
 
 use super::snapshot::Line;
 use super::wire::{Field, In, Out};
-use super::{Frame, Kind, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
+use super::{Class, Frame, Kind, Lateness, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
 
 const RANK: Rank = Rank { band: 1, level: -2, key: 3 };
 
@@ -55,6 +55,16 @@ fn frames() {
         6 Seat { processor: 1, thread: ThreadNo(2), rank: RANK, message: Some(4) }
             "0100 02000000 01feffffff0300000000000000 010400000000000000"
         7 Close { lost: 1 } "0100000000000000"
+        8 Profile {
+            thread: ThreadNo(1), weight: 2, capacity: Some(3), is_by_urgency: true,
+            late: Lateness::Expire, class: Some(Class::System), budget: ns(4), period: ns(5),
+        } "01000000 02000000 0103000000 01 02 0101 0400000000000000 0500000000000000"
+        9 Machine { cpus: 1, idle: ns(2), process: ns(3), runtime: ns(4) }
+            "01000000 0200000000000000 0300000000000000 0400000000000000"
+        10 Task {
+            thread: ThreadNo(1), priority: 2, fixed: 3, class: Class::RealTime, budget: ns(4),
+            period: ns(5),
+        } "01000000 02000000 03000000 02 0400000000000000 0500000000000000"
     }
 }
 
@@ -100,6 +110,9 @@ fn events() {
         38 Hold { resource: 1 } "01000000"
         39 LetGo { resource: 1 } "01000000"
         40 Enter { message: 1 } "0100000000000000"
+        41 By { thread: ThreadNo(1) } "01000000"
+        42 Tick { period: ns(1), catches_up: true } "0100000000000000 01"
+        43 Futex {} ""
     }
 }
 
@@ -136,6 +149,8 @@ fn words_and_absence() {
     assert_eq!(all::<Vacancy>(), "0 Idle 1 Vacated 2 Preemption 3 Slice 4 Turn 5 Continued");
     assert_eq!(all::<Rest>(), "0 Idle 1 Awaiting 2 Held 3 Suspended");
     assert_eq!(all::<Resource>(), "0 Lock 1 Call 2 Room 3 Join 4 Home");
+    assert_eq!(all::<Lateness>(), "0 Keep 1 Demote 2 Expire 3 Terminate");
+    assert_eq!(all::<Class>(), "0 TimeSharing 1 System 2 RealTime");
     assert_eq!(all::<bool>(), "0 false 1 true");
     assert_eq!(all::<Option<u8>>(), "0 None");
 }

@@ -14,9 +14,9 @@ pub(crate) mod wire;
 
 use std::fmt;
 
-pub use self::read::{Entry, Reader, Thread};
+pub use self::read::{Entry, Machine, Reader, TaskSettings, Thread};
 pub(crate) use self::records::Frame;
-pub use self::records::{Kind, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
+pub use self::records::{Class, Kind, Lateness, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
 
 /// It changes only if an older reader would go wrong. New tags do not change it.
 const VERSION: u16 = 1;
@@ -56,6 +56,13 @@ pub fn check_header(bytes: &[u8]) -> Result<&[u8], FormatError> {
 pub(crate) fn preamble(policy: &str, is_simulated: bool) -> Vec<u8> {
     let mut bytes = header(TRACE_MAGIC);
     Frame::About { policy, is_simulated }.append_to(&mut bytes);
+    bytes
+}
+
+/// The record that gives the thread in `slot` these settings, to go after the end of a trace.
+pub fn task_record(slot: u32, settings: TaskSettings) -> Vec<u8> {
+    let (TaskSettings { priority, fixed, class, budget, period }, mut bytes) = (settings, Vec::new());
+    Frame::Task { thread: ThreadNo(slot), priority, fixed, class, budget, period }.append_to(&mut bytes);
     bytes
 }
 

@@ -1,11 +1,12 @@
 //! Reads a trace up to its end, or up to wherever it was cut or damaged.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use sched_policies::Time;
 
 use super::wire::{Field, In, split_record};
-use super::{FormatError, Frame, Kind, Rank, ThreadNo, check_header};
+use super::{Class, FormatError, Frame, Kind, Lateness, Rank, ThreadNo, check_header};
 
 /// Yields the entries of a trace with their times, which never go back.
 #[derive(Debug)]
@@ -14,11 +15,30 @@ pub struct Reader<'a> {
     pub is_simulated: bool,
     /// Those met so far.
     pub threads: Vec<Thread<'a>>,
+    /// The samples so far, with their times.
+    pub machine: Vec<(Time, Machine)>,
     /// The trace has been read to an end that its writer gave it.
     pub is_whole: bool,
     rest: &'a [u8],
     now: Time,
     slots: HashMap<u32, u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Machine {
+    pub cpus: u32,
+    pub idle: Duration,
+    pub process: Duration,
+    pub runtime: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TaskSettings {
+    pub priority: i32,
+    pub fixed: i32,
+    pub class: Class,
+    pub budget: Duration,
+    pub period: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +51,15 @@ pub struct Thread<'a> {
     /// A bit for each processor that it may use. None means all.
     pub affinity: u64,
     pub is_preemptible: bool,
+    /// Traces of the first release have none of what follows.
+    pub weight: Option<u32>,
+    pub capacity: Option<u32>,
+    pub is_by_urgency: bool,
+    pub late: Lateness,
+    pub class: Option<Class>,
+    /// A budget and its period.
+    pub reservation: Option<(Duration, Duration)>,
+    pub task: Option<TaskSettings>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,8 +85,8 @@ impl<'a> Reader<'a> {
         let Some(Frame::About { policy, is_simulated }) = about else {
             return Err(FormatError::Empty);
         };
-        let (threads, now) = (Vec::new(), Time::ZERO);
-        Ok(Reader { policy, is_simulated, threads, is_whole: false, rest, now, slots })
+        let (threads, machine, now) = (Vec::new(), Vec::new(), Time::ZERO);
+        Ok(Reader { policy, is_simulated, threads, machine, is_whole: false, rest, now, slots })
     }
 
     /// The time of the last record read.
@@ -70,6 +99,14 @@ impl<'a> Reader<'a> {
             // A crash can leave zeroes at the end of a file.
             let (tag, bytes) = split_record(&mut self.rest).filter(|&(tag, _)| tag != 0)?;
             let mut input = In { bytes, threads: &self.slots };
+            if self.is_whole {
+                let Frame::Task { thread, priority, fixed, class, budget, period } = Frame::take(tag, &mut input)? else {
+                    return None;
+                };
+                let settings = TaskSettings { priority, fixed, class, budget, period };
+                self.threads[thread.0 as usize].task = Some(settings);
+                continue;
+            }
             if Kind::has_tag(tag) {
                 let thread = ThreadNo::take(&mut input)?;
                 return Some(Entry::Event(thread, Kind::take(tag, &mut input)?));
@@ -78,20 +115,44 @@ impl<'a> Reader<'a> {
                 continue;
             }
             match Frame::take(tag, &mut input)? {
-                Frame::About { .. } | Frame::Block { lost: 0 } => {}
+                Frame::About { .. } | Frame::Block { lost: 0 } | Frame::Task { .. } => {}
                 Frame::Block { lost } => return Some(Entry::Lost(lost)),
                 Frame::Clock { now } if now < self.now || now == Time::NEVER => return None,
                 Frame::Clock { now } => self.now = now,
                 Frame::Processors { count } => return Some(Entry::Processors(count)),
                 Frame::Thread { slot, generation, priority, affinity, is_preemptible, name } => {
-                    self.meet(Thread { name, slot, generation, priority, affinity, is_preemptible })
+                    self.meet(Thread {
+                        name,
+                        slot,
+                        generation,
+                        priority,
+                        affinity,
+                        is_preemptible,
+                        weight: None,
+                        capacity: None,
+                        is_by_urgency: false,
+                        late: Lateness::Keep,
+                        class: None,
+                        reservation: None,
+                        task: None,
+                    })
+                }
+                Frame::Profile { thread, weight, capacity, is_by_urgency, late, class, budget, period } => {
+                    let (known, weight) = (&mut self.threads[thread.0 as usize], Some(weight));
+                    let reservation = (!budget.is_zero()).then_some((budget, period));
+                    *known = Thread { weight, capacity, is_by_urgency, late, class, reservation, ..*known };
+                }
+                Frame::Machine { cpus, idle, process, runtime } => {
+                    self.machine.push((self.now, Machine { cpus, idle, process, runtime }));
                 }
                 Frame::Seat { processor, thread, rank, message } => {
                     return Some(Entry::Seat { processor, thread, rank, message });
                 }
                 Frame::Close { lost } => {
-                    (self.is_whole, self.rest) = (true, &[]);
-                    return (lost > 0).then_some(Entry::Lost(lost));
+                    self.is_whole = true;
+                    if lost > 0 {
+                        return Some(Entry::Lost(lost));
+                    }
                 }
             }
         }

@@ -77,6 +77,12 @@ records! {
         39 LetGo { resource: u32 }
         /// The message is a scope, which it works on beside the message in hand.
         40 Enter { message: u64 }
+        /// That thread has just started it, or has woken it in the middle of a message.
+        41 By { thread: ThreadNo }
+        /// The message that it has just been sent is a ticker's.
+        42 Tick { period: Duration, catches_up: bool }
+        /// Its step has been found asleep on a futex, as for a lock of `std`.
+        43 Futex {}
     }
 }
 
@@ -102,6 +108,30 @@ records! {
         6 Seat { processor: u16, thread: ThreadNo, rank: Rank, message: Option<u64> }
         /// The trace is whole, but for `lost` events at its end.
         7 Close { lost: u64 }
+        /// More about the thread of the record before. A task has no `capacity`.
+        8 Profile {
+            thread: ThreadNo,
+            weight: u32,
+            capacity: Option<u32>,
+            is_by_urgency: bool,
+            late: Lateness,
+            class: Option<Class>,
+            budget: Duration,
+            period: Duration,
+        }
+        /// The kernel's totals: the time for which the runtime's `cpus` have been `idle`, and the CPU time of the
+        /// whole `process` and of the `runtime`'s activations.
+        9 Machine { cpus: u32, idle: Duration, process: Duration, runtime: Duration }
+        /// It follows `Close`. A task set gives the thread these under other policies, and under `fixed-priority`
+        /// the priority `fixed`.
+        10 Task {
+            thread: ThreadNo,
+            priority: i32,
+            fixed: i32,
+            class: Class,
+            budget: Duration,
+            period: Duration,
+        }
     }
 }
 
@@ -146,6 +176,31 @@ words! {
         2 Room "room",
         3 Join "join",
         4 Home "home",
+    }
+}
+
+words! {
+    /// What a thread does with a message that is late.
+    Lateness {
+        0 Keep "keep",
+        1 Demote "demote",
+        2 Expire "expire",
+        3 Terminate "terminate",
+    }
+}
+
+words! {
+    /// One of those that the policy `classes` always has.
+    Class {
+        0 TimeSharing "time-sharing",
+        1 System "system",
+        2 RealTime "real-time",
+    }
+}
+
+impl Class {
+    pub fn named(name: &str) -> Option<Class> {
+        [Class::TimeSharing, Class::System, Class::RealTime].into_iter().find(|it| it.word() == name)
     }
 }
 

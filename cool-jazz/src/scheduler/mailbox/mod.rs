@@ -212,6 +212,11 @@ impl Mailbox {
         self.ignores_constraints
     }
 
+    /// Whether it delivers by urgency, or by a queue of the user's.
+    pub(crate) fn is_ordered(&self) -> bool {
+        self.extras.as_ref().is_some_and(|it| it.order.is_some())
+    }
+
     pub(crate) fn is_worker(&self) -> bool {
         self.extras.as_ref().is_some_and(|extras| extras.is_worker)
     }

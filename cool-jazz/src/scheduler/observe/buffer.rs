@@ -4,12 +4,12 @@ use std::task::Waker;
 use std::time::Duration;
 
 use cool_jazz_collections::IdMap;
-use sched_policies::ThreadId;
+use sched_policies::{ThreadId, host};
 
 use super::notes::Notes;
 use super::view::View;
 use crate::records::Ring;
-use crate::records::format::{Frame, ThreadNo};
+use crate::records::format::{Class, Frame, ThreadNo};
 use crate::scheduler::deferred::{Deferred, DeferredList};
 
 /// No more fit at the start of a block. Only a simulation has more.
@@ -144,6 +144,18 @@ impl TraceBuffer {
             affinity: tcb.record.affinity,
             is_preemptible: tcb.is_preemptible,
             name: tcb.name.as_deref(),
+        });
+        let (profile, capacity) = (&tcb.record.profile, tcb.record.view().capacity());
+        let (budget, period) = profile.custom().map(host::reservation).unwrap_or_default();
+        self.ring.frame(Frame::Profile {
+            thread: ThreadNo(id.index() as u32),
+            weight: profile.weight(),
+            capacity: tcb.mailbox.exists().then(|| capacity.try_into().unwrap_or(u32::MAX)),
+            is_by_urgency: tcb.mailbox.is_ordered(),
+            late: tcb.mailbox.late.into(),
+            class: profile.custom().map(host::class_name).and_then(Class::named),
+            budget,
+            period,
         });
     }
 

@@ -10,6 +10,7 @@ use super::counts::ActivityCounts;
 use super::notes::{EnvelopeNote, Notes, Stall};
 use super::translate;
 use super::view::View;
+use crate::records::format::{Frame, Machine};
 use crate::records::{Activity, MessageSpan};
 use crate::scheduler::deferred::Deferred;
 use crate::scheduler::events::Decision;
@@ -23,6 +24,8 @@ pub(in crate::scheduler) struct Observers {
     counts: Option<ActivityCounts>,
     follows_spans: bool,
     notes: Notes,
+    /// The thread in whose step the scheduler has been locked.
+    pub(in crate::scheduler) actor: Option<ThreadId>,
     /// That of the envelope that is about to be submitted.
     span: Option<Arc<MessageSpan>>,
 }
@@ -64,6 +67,19 @@ impl Observers {
     pub(in crate::scheduler) fn record_time(&mut self, view: &mut View<'_>) {
         if let Some(buffer) = self.buffer.as_mut().filter(|_| self.is_recording) {
             buffer.begin_event(view, &mut self.notes);
+        }
+    }
+
+    pub(in crate::scheduler) fn is_recording(&self) -> bool {
+        self.is_recording
+    }
+
+    pub(in crate::scheduler) fn record_machine(&mut self, view: &mut View<'_>, sample: Machine) {
+        let Machine { cpus, idle, process, runtime } = sample;
+        if let Some(buffer) = self.buffer.as_mut().filter(|_| self.is_recording)
+            && buffer.begin_event(view, &mut self.notes)
+        {
+            buffer.ring.frame(Frame::Machine { cpus, idle, process, runtime });
         }
     }
 
@@ -163,6 +179,16 @@ impl Observers {
     fn on_ready(&mut self, view: &mut View<'_>, id: ThreadId, why: Why) {
         self.notify(view, id, None, Decision::Ready(why));
         self.notes.thread(id).stop(view.now);
+        if why == Why::Woken && !view.threads[id].is_between_messages {
+            self.name_actor(view, id);
+        }
+    }
+
+    #[inline(never)]
+    fn name_actor(&mut self, view: &mut View<'_>, id: ThreadId) {
+        if let Some(actor) = self.actor.filter(|&it| it != id && view.threads.get(it).is_some()) {
+            self.notify(view, id, None, Decision::By(actor));
+        }
     }
 
     #[inline(never)]

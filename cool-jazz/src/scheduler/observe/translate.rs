@@ -1,11 +1,14 @@
 //! Which record each decision becomes.
 
+use std::time::Duration;
+
 use sched_policies::{ThreadId, Why};
 
 use super::buffer::TraceBuffer;
 use super::notes::{Notes, Stall};
 use super::view::View;
-use crate::records::format::{Kind, Readiness, Resource, Rest, Vacancy};
+use crate::mailbox_rules::Late;
+use crate::records::format::{Kind, Lateness, Readiness, Resource, Rest, Vacancy};
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::EnvelopeId;
 use crate::scheduler::threads::TcbState;
@@ -124,6 +127,9 @@ pub(super) fn record(
             write!(Stall { since, ran, lost, asleep, lost_aside });
         }
         Decision::Delay => write!(Delay { since: stall.since, lost: stall.lost }),
+        Decision::By(actor) => write!(By { thread: buffer.thread_no(view, actor) }),
+        Decision::Tick { period, catches_up } => write!(Tick { period: Duration::from_nanos(period), catches_up }),
+        Decision::Futex => write!(Futex {}),
     }
 }
 
@@ -142,6 +148,17 @@ impl From<WaitKind> for Resource {
             WaitKind::Home => Resource::Home,
             // No thread waits on a scope.
             WaitKind::Call | WaitKind::Scope => Resource::Call,
+        }
+    }
+}
+
+impl From<Late> for Lateness {
+    fn from(late: Late) -> Lateness {
+        match late {
+            Late::Keep => Lateness::Keep,
+            Late::Demote => Lateness::Demote,
+            Late::Expire => Lateness::Expire,
+            Late::Terminate => Lateness::Terminate,
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use cool_jazz_collections::{Array, pooled};
 use sched_policies::{ThreadId, Time};
 
+use crate::records::format::Machine;
 use crate::records::{Activity, MessageSpan, ThreadState, ThreadStats, WaitFor};
 use crate::scheduler::Scheduler;
 use crate::scheduler::deferred::PIECE;
@@ -58,6 +59,30 @@ impl Scheduler {
     pub(crate) fn record_time(&mut self) {
         let (events, mut view) = self.events_and_view();
         events.observers_mut().into_iter().for_each(|it| it.record_time(&mut view));
+    }
+
+    pub(crate) fn is_recording(&self) -> bool {
+        self.events.observers().is_some_and(Observers::is_recording)
+    }
+
+    pub(crate) fn record_machine(&mut self, sample: Machine) {
+        let (events, mut view) = self.events_and_view();
+        events.observers_mut().into_iter().for_each(|it| it.record_machine(&mut view, sample));
+    }
+
+    /// The owner of `p` has been found asleep on a futex, in the step that `steps` counts.
+    pub(crate) fn record_futex(&mut self, p: usize, steps: u64) {
+        if let Some(thread) = self.stepping(p).filter(|_| self.steps(p) == steps) {
+            self.trace(thread, None, Decision::Futex);
+        }
+    }
+
+    /// Tells in whose step the scheduler has been locked.
+    #[inline(always)]
+    pub(crate) fn note_actor(&mut self, actor: impl FnOnce() -> Option<ThreadId>) {
+        if let Some(observers) = self.events.observers_mut() {
+            observers.actor = actor();
+        }
     }
 
     pub(crate) fn stop_recording(&mut self) {

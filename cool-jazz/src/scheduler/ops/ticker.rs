@@ -6,6 +6,7 @@ use sched_policies::{ThreadId, Time};
 use crate::scheduler::Scheduler;
 use crate::scheduler::events::Decision;
 use crate::scheduler::ids::{EnvelopeId, InputId, TickerId};
+use crate::scheduler::mailbox::Payload;
 use crate::scheduler::ticker::{MakeTick, Tick, TickerConfig};
 
 impl Scheduler {
@@ -67,7 +68,7 @@ impl Scheduler {
             self.trace_envelope(envelope, Decision::Skip(tick.skipped()));
             self.move_tick(id, tick.time());
             self.cancel_envelope_timer(envelope);
-            self.trace_envelope(envelope, Decision::Send);
+            self.trace_tick(envelope);
             self.rank(envelope);
             self.watch_deadline(envelope);
         }
@@ -101,7 +102,7 @@ impl Scheduler {
         let envelope = ticking.envelope;
         self.mailboxes[envelope].constraint = ticking.config.constraint.clone();
         self.move_tick(id, at);
-        self.trace_envelope(envelope, Decision::Send);
+        self.trace_tick(envelope);
         self.submit(envelope);
     }
 
@@ -113,6 +114,15 @@ impl Scheduler {
         envelope.constraint.set_deadline(at + ticking.config.deadline);
         if self.threads[envelope.thread()].mailbox.ignores_constraints() {
             envelope.constraint.disregard();
+        }
+    }
+
+    fn trace_tick(&mut self, envelope: EnvelopeId) {
+        self.trace_envelope(envelope, Decision::Send);
+        if let Payload::Tick(ticker) = self.mailboxes[envelope].payload() {
+            let TickerConfig { period, catches_up, .. } = self.tickers.get(ticker).config;
+            let period = period.as_nanos().try_into().unwrap_or(u64::MAX);
+            self.trace_envelope(envelope, Decision::Tick { period, catches_up });
         }
     }
 }

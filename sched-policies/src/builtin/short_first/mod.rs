@@ -254,6 +254,8 @@ impl Policy for ShortFirst {
         } else if Class::first(urgency) == Class::PLAIN {
             self.queues.push(Class::PLAIN, id, urgency, why);
         } else {
+            // How near its deadline is must not be judged as of long ago.
+            self.shares.advance(cx.now());
             self.queues.push(Class::DUE, id, urgency, why);
         }
     }
@@ -329,10 +331,14 @@ impl Policy for ShortFirst {
         let new = || Usage::new(Class::first(thread.urgency()));
         let usage = self.usages.get_or_insert_with(thread.id().index(), new);
         usage.charge(run.duration(), cx.now());
+        if usage.is_turn {
+            self.shares.note_turn(run.duration());
+        }
         if usage.level() > Level::SHORT {
             (self.is_quiet, self.quiet_from) = (false, cx.now() + QUIET_TIME);
         }
         if usage.level() > Level::FIRST
+            && deadline(thread.urgency()) > cx.now()
             && let Some(left @ 1..) = self.excuses.get_mut(thread.id().index())
         {
             *left -= 1;

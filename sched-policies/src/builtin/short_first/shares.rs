@@ -30,8 +30,10 @@ pub(super) struct Shares {
     is_spending: bool,
     /// A deadline has gone first, and others do so until this without being weighed.
     settled_until: Time,
-    /// For each class, the priority at which it has kept later ones waiting, and since when.
-    busy: [Option<(i32, Time)>; Class::COUNT],
+    /// For a few priorities, since when each class has kept later ones waiting.
+    busy: [(i32, [Time; Class::COUNT]); 4],
+    /// The last turn that was given: its priority, the first class that gave way, and the one that got it.
+    turn: (i32, Class, Class),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,13 +56,13 @@ impl Choice {
 
 impl Shares {
     pub(super) fn new() -> Shares {
-        let (now, spent_until) = (Time::ZERO, Time::ZERO);
         Shares {
-            now,
-            spent_until,
+            now: Time::ZERO,
+            spent_until: Time::ZERO,
             is_spending: false,
             settled_until: Time::ZERO,
-            busy: [None; Class::COUNT],
+            busy: [(0, IDLE); 4],
+            turn: (0, Class::DUE, Class::DUE),
         }
     }
 
@@ -78,13 +80,19 @@ impl Shares {
         self.now
     }
 
+    #[inline(always)]
     pub(super) fn advance(&mut self, now: Time) {
-        let elapsed = now - std::mem::replace(&mut self.now, now);
-        if self.is_spending {
-            // The processor may have been idle, or the whole program stopped.
-            let from = self.spent_until.max(now - elapsed - BURST * (PARTS - 1));
-            self.spent_until = from + elapsed.min(BURST) * PARTS;
+        let before = std::mem::replace(&mut self.now, now);
+        if self.is_spending && now > before {
+            self.spend(now - before);
         }
+    }
+
+    #[inline(never)]
+    fn spend(&mut self, elapsed: Duration) {
+        // The processor may have been idle, or the whole program stopped.
+        let from = self.spent_until.max(self.now - elapsed - BURST * (PARTS - 1));
+        self.spent_until = from + elapsed.min(BURST) * PARTS;
     }
 
     /// `heads` have one priority, and are in order.
@@ -123,14 +131,42 @@ impl Shares {
         if choice.head.class == Class::DUE && !self.is_settled(choice.at) {
             self.settled_until = choice.at + SETTLED;
         }
-        let (this, own) = (priority(choice.head.urgency), slot(choice.head.class));
-        for earlier in &mut self.busy[..own] {
-            earlier.take_if(|(at, _)| *at == this);
+        let (this, own, now) = (priority(choice.head.urgency), slot(choice.head.class), self.now);
+        if choice.turn_of().is_some() {
+            self.turn = (this, choice.first, choice.head.class);
         }
-        let since = self.busy[own].take_if(|(at, _)| *at == this);
-        if choice.has_rivals {
-            self.busy[own] = since.or(Some((this, self.now)));
+        if choice.has_rivals || self.busy_at(this).is_some() {
+            let busy = self.busy_mut(this);
+            busy[..own].fill(Time::NEVER);
+            busy[own] = if choice.has_rivals { busy[own].min(now) } else { Time::NEVER };
         }
+    }
+
+    /// The last turn has lasted for `ran`. After a short one, the next comes sooner.
+    pub(super) fn note_turn(&mut self, ran: Duration) {
+        let ((this, first, taker), now) = (self.turn, self.now);
+        for class in (first.0..taker.0).map(Class) {
+            let quantum = if class.has_deadline() { Level::FIRST } else { class.level() }.quantum();
+            let unused = patience(class).mul_f64(quantum.saturating_sub(ran).div_duration_f64(quantum));
+            if !unused.is_zero() {
+                self.busy_mut(this)[slot(class)] = now - unused;
+            }
+        }
+    }
+
+    fn busy_at(&self, this: i32) -> Option<usize> {
+        self.busy.iter().position(|&(at, _)| at == this)
+    }
+
+    /// If all are in use, that of the highest priority makes way, since its threads come and go soonest.
+    fn busy_mut(&mut self, this: i32) -> &mut [Time; Class::COUNT] {
+        let index = self.busy_at(this).unwrap_or_else(|| {
+            let key = |&index: &usize| (self.busy[index].1 == IDLE, self.busy[index].0);
+            let index = (0..self.busy.len()).max_by_key(key).unwrap_or(0);
+            self.busy[index] = (this, IDLE);
+            index
+        });
+        &mut self.busy[index].1
     }
 
     /// When the `running` thread, which has a deadline, has to let one of the `waiting` classes in.
@@ -151,13 +187,15 @@ impl Shares {
 
     /// When the class of `head` owes the next a turn.
     fn turn_at(&self, head: Head) -> Time {
-        let patience = match head.class.has_deadline() {
-            true => DEADLINE_PATIENCE,
-            false => head.class.level().quantum() * QUANTA_FOR_A_TURN,
-        };
-        let busy = self.busy[slot(head.class)].filter(|&(at, _)| at == priority(head.urgency));
-        busy.map_or(Time::NEVER, |(_, since)| since + patience)
+        let busy = self.busy_at(priority(head.urgency));
+        busy.map_or(Time::NEVER, |index| self.busy[index].1[slot(head.class)] + patience(head.class))
     }
+}
+
+const IDLE: [Time; Class::COUNT] = [Time::NEVER; Class::COUNT];
+
+fn patience(class: Class) -> Duration {
+    if class.has_deadline() { DEADLINE_PATIENCE } else { class.level().quantum() * QUANTA_FOR_A_TURN }
 }
 
 const DUE: [Kind; 2] = [Kind::Due; 2];
@@ -173,7 +211,7 @@ fn is_short(head: &Head) -> bool {
 /// Whether short work with no deadline may go ahead of `head`.
 pub(super) fn can_wait(head: Head, now: Time) -> bool {
     match head.class.kind() {
-        Kind::Due => deadline(head.urgency) > now + NEAR,
+        Kind::Due => !(now - NEAR..=now + NEAR).contains(&deadline(head.urgency)),
         Kind::Overdue => true,
         Kind::Plain | Kind::Backlog => false,
     }
