@@ -2,11 +2,13 @@
 
 mod export;
 mod latency;
+mod table;
 mod tasks;
 mod text;
 mod timeline;
 mod top;
 mod trace;
+mod what_if;
 mod why;
 
 use std::io::{self, BufWriter, Write};
@@ -30,8 +32,10 @@ enum Command {
     Run(Run),
     /// Measure how soon an urgent message starts on this machine, and say what would improve it
     Latency(Latency),
-    /// Explain where the time of a trace's worst miss went, and what would help
+    /// Explain why a trace's messages were late, and what would help
     Why(why::Why),
+    /// Replay a trace's work under other policies or settings, and predict its misses
+    WhatIf(what_if::WhatIf),
     /// Draw a trace as a page for a browser
     Timeline(timeline::Timeline),
     /// Convert a trace for Perfetto
@@ -47,6 +51,7 @@ fn main() -> ExitCode {
         Command::Run(command) => command.run(),
         Command::Latency(command) => command.run(),
         Command::Why(command) => command.run(),
+        Command::WhatIf(command) => command.run(),
         Command::Timeline(command) => command.run(),
         Command::Export(command) => command.run(),
         Command::Top(command) => command.run(),

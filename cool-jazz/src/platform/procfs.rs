@@ -53,7 +53,8 @@ pub(crate) fn idle_time(wanted: impl Fn(usize) -> bool) -> Option<(u32, Duration
     const UNIT: Duration = Duration::from_millis(10);
     let (text, mut cpus, mut units) = (std::fs::read_to_string("/proc/stat").ok()?, 0, 0);
     for line in text.lines().filter_map(|line| line.strip_prefix("cpu")).skip(1) {
-        let numbers = line.split(' ').map(|it| it.parse::<u64>().ok()).collect::<Option<Vec<_>>>()?;
+        let numbers =
+            line.split(' ').map(|it| it.parse::<u64>().ok()).collect::<Option<Vec<_>>>()?;
         let [cpu, _user, _nice, _system, idle, io_wait, ..] = numbers[..] else { return None };
         if wanted(cpu as usize) {
             (cpus, units) = (cpus + 1, units + idle + io_wait);

@@ -51,13 +51,16 @@ impl Sampler {
                 stuck[p] = locked.state().cpus.owners().0.owner(p);
             }
         }
-        let (is_recording, is_due) = (locked.is_recording(), now >= self.last_sample + MACHINE_PERIOD);
+        let (is_recording, is_due) =
+            (locked.is_recording(), now >= self.last_sample + MACHINE_PERIOD);
         // Under the lock, so that any step that begins later sees it.
         let is_idle = is_due && !(std::mem::take(&mut self.has_worked) && locked.is_observed());
         driver.is_sampler_idle.store(is_idle, SeqCst);
         drop(locked);
         for (p, owner) in stuck.into_iter().enumerate().filter(|_| is_recording) {
-            if owner.is_some_and(|it| procfs::waits_for_futex(driver.activation(it).tid()) == Some(true)) {
+            if owner.is_some_and(|it| {
+                procfs::waits_for_futex(driver.activation(it).tid()) == Some(true)
+            }) {
                 shared.lock().record_futex(p, self.steps[p]);
             }
         }
@@ -73,11 +76,14 @@ impl Sampler {
 
     fn sample(&mut self, driver: &RealDriver) -> Option<Machine> {
         let (pinned, allowed) = (&driver.settings.cpus, driver.allowed_cpus()?);
-        let is_ours = |cpu| if pinned.is_empty() { allowed.contains(cpu) } else { pinned.contains(&cpu) };
+        let is_ours =
+            |cpu| if pinned.is_empty() { allowed.contains(cpu) } else { pinned.contains(&cpu) };
         let (cpus, idle) = procfs::idle_time(is_ours)?;
         let ids = Vec::from_iter(driver.spawner.registry().in_use.iter().copied());
         let tids = ids.into_iter().map(|index| driver.activation(ActivationId::new(index)).tid());
-        let present = tids.filter(|&tid| tid > 0).filter_map(|tid| Some((tid, kernel_thread::cpu_time(tid)?)));
+        let present = tids
+            .filter(|&tid| tid > 0)
+            .filter_map(|tid| Some((tid, kernel_thread::cpu_time(tid)?)));
         let before = std::mem::replace(&mut self.cpu_times, present.collect());
         for (tid, used) in &self.cpu_times {
             self.runtime += used.saturating_sub(before.get(tid).copied().unwrap_or_default());

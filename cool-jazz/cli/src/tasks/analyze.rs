@@ -8,9 +8,9 @@ use cool_jazz::analysis::{self, Demand, Response, Verdict};
 use serde::{Serialize, Serializer};
 
 use super::set::{Task, TaskSet};
-use super::table::Table;
 use super::workload::{self, Work, Workload};
 use super::{OrderedMap, TaskSetArgs, print_json};
+use crate::table::Table;
 use crate::text::printable;
 
 #[derive(Args)]

@@ -9,8 +9,8 @@ use super::outcome::{Outcome, Summary};
 use super::progress::Progress;
 use super::set::TaskSet;
 use super::simulate::simulate;
-use super::table::Table;
 use super::{OrderedMap, TaskSetArgs, print_json, workload};
+use crate::table::Table;
 use crate::text::printable;
 
 #[derive(Serialize)]

@@ -9,7 +9,6 @@ mod progress;
 mod run;
 mod set;
 mod simulate;
-mod table;
 mod units;
 mod workload;
 

@@ -14,9 +14,9 @@ use super::outcome::{Outcome, Summary};
 use super::progress::Progress;
 use super::set::TaskSet;
 use super::simulate::simulate;
-use super::table::Table;
 use super::workload::{self, Work, Workload};
 use super::{OrderedMap, TaskSetArgs, print_json, units};
+use crate::table::Table;
 
 const SECOND: u64 = 1_000_000;
 const MAX_HORIZON: u64 = 3600 * SECOND;

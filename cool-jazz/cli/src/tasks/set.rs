@@ -1,8 +1,9 @@
 //! A periodic task set, and what its file may say.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
-use cool_jazz::policy::InClass;
+use cool_jazz::trace::format::Class;
 
 use super::document::{Node, ParseError};
 use super::fields::Fields;
@@ -36,7 +37,7 @@ pub(super) struct Task {
     priority: Option<i32>,
     pub(super) weight: u32,
     pub(super) budget: u64,
-    pub(super) class: InClass,
+    pub(super) class: Class,
 }
 
 impl TaskSet {
@@ -150,8 +151,13 @@ impl Task {
             priority: fields.integer("priority", i32::MIN..=i32::MAX)?,
             weight: fields.integer("weight", 1..=u32::MAX)?.unwrap_or(1),
             budget: fields.positive_time("budget")?.unwrap_or(cost),
-            class: fields.text("class", class)?.unwrap_or(InClass::TIME_SHARING),
+            class: fields.text("class", class)?.unwrap_or(Class::TimeSharing),
         })
+    }
+
+    /// Its budget under `cbs`, and the period of that.
+    pub(super) fn reservation(&self) -> [Duration; 2] {
+        [self.budget, self.period.min(self.deadline)].map(Duration::from_micros)
     }
 
     /// How many jobs are released before `time`.
@@ -164,13 +170,9 @@ impl Task {
     }
 }
 
-fn class(name: &str) -> Result<InClass, String> {
-    match &*name.trim().to_lowercase().replace('_', "-") {
-        "real-time" => Ok(InClass::REAL_TIME),
-        "system" => Ok(InClass::SYSTEM),
-        "time-sharing" => Ok(InClass::TIME_SHARING),
-        _ => Err(format!("must be real-time, system or time-sharing, not \"{name}\"")),
-    }
+fn class(name: &str) -> Result<Class, String> {
+    let class = Class::named(&name.trim().to_lowercase().replace('_', "-"));
+    class.ok_or_else(|| format!("must be real-time, system or time-sharing, not \"{name}\""))
 }
 
 fn lcm(a: u64, b: u64) -> Option<u64> {

@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use clap::Args;
 use cool_jazz::time::Time;
+use cool_jazz::trace::format::{TaskSettings, task_record};
 use cool_jazz::trace::{Recorder, Recording};
 use serde::Serialize;
 
 use super::outcome::Outcome;
 use super::progress::Progress;
 use super::set::TaskSet;
-use super::table::Table;
 use super::workload::{self, Work, Workload};
 use super::{OrderedMap, TaskSetArgs, compare, print_json, units};
+use crate::table::Table;
 
 /// Fixed, so that ties are broken the same way in every run.
 const SEED: u64 = 0;
@@ -84,7 +85,24 @@ fn simulate_with_trace<'a>(
         progress.show(&doing, step, PROGRESS_STEPS);
     }
     recording.map(Recording::finish).transpose()?;
+    trace.map(|path| append_settings(set, path)).transpose()?;
     Ok(workload.outcomes())
+}
+
+/// Tells `jazz what-if` what the set would give each task under other policies.
+fn append_settings(set: &TaskSet, trace: &Path) -> std::io::Result<()> {
+    let under = |policy: &str| TaskSet { policy: policy.to_owned(), ..set.clone() }.priorities();
+    let (priorities, mut bytes) =
+        (under("edf").into_iter().zip(under("fixed-priority")), Vec::new());
+    // The threads of a new simulation take their slots in order.
+    for (slot, (task, (priority, fixed))) in (0..).zip(set.tasks.iter().zip(priorities)) {
+        let [budget, period] = task.reservation();
+        bytes.extend(task_record(
+            slot,
+            TaskSettings { priority, fixed, class: task.class, budget, period },
+        ));
+    }
+    std::fs::File::options().append(true).open(trace)?.write_all(&bytes)
 }
 
 fn json(outcomes: &[Outcome<'_>]) -> Result<(), String> {

@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
-use cool_jazz::policy::Reservation;
+use cool_jazz::policy::{InClass, Reservation};
 use cool_jazz::time::{self, Time};
 use cool_jazz::{Builder, Context, Flow, Handle, Handler, Port, Result, Runtime, policy};
 use rustix::time::{ClockId, clock_gettime};
@@ -79,11 +79,10 @@ impl<'a> Workload<'a> {
             let (finished, finishes) = mpsc::channel();
             let jobs = Jobs { cost: Duration::from_micros(task.cost), work, finished };
             let thread = runtime.thread(&task.name).priority(priority).weight(task.weight);
-            let [budget, window] =
-                [task.budget, task.period.min(task.deadline)].map(Duration::from_micros);
+            let [budget, window] = task.reservation();
             let thread = match set.policy_name() {
                 "cbs" => thread.custom(Reservation::new(budget, window)),
-                _ => thread.custom(task.class),
+                _ => thread.custom(InClass::named(task.class.word())),
             };
             Ok((thread.spawn(jobs)?.port(), finishes))
         };
@@ -99,6 +98,7 @@ impl<'a> Workload<'a> {
             port.every(Duration::from_micros(task.period), move |_| end)
                 .first(origin + Duration::from_micros(task.offset))
                 .deadline(Duration::from_micros(task.deadline))
+                .cost(Duration::from_micros(task.cost))
                 .catch_up()
                 .start()?;
         }

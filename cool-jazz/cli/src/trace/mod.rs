@@ -2,6 +2,8 @@
 
 mod display;
 mod lanes;
+mod machine;
+mod misses;
 mod replay;
 mod span;
 mod window;
@@ -16,6 +18,7 @@ use cool_jazz::trace::format::{self, Rank, Reader, Readiness, Resource, Vacancy}
 
 pub(crate) use self::display::{blocked, plural, quoted, time, waiting};
 pub(crate) use self::lanes::Lanes;
+pub(crate) use self::misses::Tally;
 pub(crate) use self::span::{Span, pieces, span_at};
 pub(crate) use self::window::Window;
 
@@ -41,6 +44,8 @@ pub(crate) struct Trace<'a> {
     pub(crate) holders: HashMap<u32, Vec<Span<usize>>>,
     /// How many events were lost.
     pub(crate) gaps: Vec<Span<u64>>,
+    /// Of the time for which its threads were denied a CPU, the shares of other programs and of this one's other kernel threads.
+    pub(crate) takers: Vec<Span<[f64; 2]>>,
 }
 
 #[derive(Default)]
@@ -49,6 +54,7 @@ pub(crate) struct Thread<'a> {
     /// A bit for each processor that it may use. None means all.
     pub(crate) affinity: u64,
     pub(crate) is_preemptible: bool,
+    pub(crate) weight: Option<u32>,
     pub(crate) phases: Vec<Span<Phase<'a>>>,
     /// The threads whose urgency it had.
     pub(crate) donors: Vec<Span<usize>>,
@@ -56,6 +62,10 @@ pub(crate) struct Thread<'a> {
     pub(crate) stalls: Vec<Span<Stall>>,
     /// When the kernel thread that was about to run it waited for a CPU.
     pub(crate) delays: Vec<Span<()>>,
+    /// Its awaits that another thread ended, and that thread.
+    pub(crate) wakers: Vec<Span<usize>>,
+    /// When it was found asleep on a futex.
+    pub(crate) futexes: Vec<Nanos>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -130,6 +140,12 @@ pub(crate) struct Message<'a> {
     pub(crate) priority: Option<i32>,
     pub(crate) label: Option<&'a str>,
     pub(crate) is_scope: bool,
+    /// Its sender has waited for a reply.
+    pub(crate) is_call: bool,
+    /// It is only a hop on the way of a later message, or of its caller's.
+    pub(crate) is_passed_on: bool,
+    /// The period of its ticker, if that catches up.
+    pub(crate) catches_up_every: Option<Nanos>,
     pub(crate) taken: Option<Nanos>,
     pub(crate) saved: Option<Nanos>,
     /// When it reached its end state.
@@ -155,7 +171,7 @@ pub(crate) enum EndState<'a> {
 
 impl<'a> Trace<'a> {
     pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, format::FormatError> {
-        Reader::new(bytes).map(replay::all)
+        Reader::new(bytes).map(|reader| replay::all(reader, None))
     }
 
     /// Who `wait` was for at that time.
@@ -204,24 +220,37 @@ impl Message<'_> {
         }
     }
 
+    /// Whether it has come to the end of its way after its deadline.
     pub(crate) fn is_missed(&self) -> bool {
-        self.lateness() > Some(0)
+        self.is_late() && self.end_state != EndState::Unfinished
+    }
+
+    /// The same, or it is still under way.
+    pub(crate) fn is_late(&self) -> bool {
+        !self.is_passed_on && self.lateness() > Some(0)
     }
 }
 
-/// Reads the trace at `path`, and lends it to `look`.
+/// Reads the `window` of the trace at `path`, and lends it to `look`.
 pub(crate) fn open(
     path: &Path,
+    window: Window,
     look: impl FnOnce(&Trace) -> Result<(), String>,
 ) -> Result<(), String> {
+    let (bytes, cut) = read(path, window)?;
+    let reader = Reader::new(&bytes).map_err(|why| format!("{}: {why}", path.display()))?;
+    look(&replay::all(reader, cut))
+}
+
+pub(crate) fn read(path: &Path, window: Window) -> Result<(Vec<u8>, Option<window::Cut>), String> {
     let in_file = |why: &dyn std::fmt::Display| format!("{}: {why}", path.display());
     let (mut file, mut bytes) = (File::open(path).map_err(|why| in_file(&why))?, Vec::new());
     // The header comes first, so that a film or a device is refused at once.
     let header = (&mut file).take(format::HEADER_LENGTH as u64).read_to_end(&mut bytes);
     header.map_err(|why| in_file(&why))?;
     format::check_header(&bytes).map_err(|why| in_file(&why))?;
-    file.read_to_end(&mut bytes).map_err(|why| in_file(&why))?;
-    look(&Trace::parse(&bytes).map_err(|why| in_file(&why))?)
+    let cut = window.read(file, &mut bytes).map_err(|why| in_file(&why))?;
+    Ok((bytes, cut))
 }
 
 /// Converts the trace at `path` into the file `output`.
@@ -232,7 +261,7 @@ pub(crate) fn convert(
     write: impl FnOnce(&mut BufWriter<File>, &Lanes) -> io::Result<()>,
 ) -> Result<(), String> {
     check_not_input(path, output)?;
-    open(path, |trace| {
+    open(path, window, |trace| {
         let lanes = Lanes::new(trace, window)?;
         let written = File::create(output).map(BufWriter::new).and_then(|mut out| {
             write(&mut out, &lanes)?;

@@ -7,7 +7,9 @@ use cool_jazz::time::Time;
 use cool_jazz::trace::format::{Entry, Kind, Rank, Reader, Resource, Rest, ThreadNo};
 
 use super::span::{OPEN, append, switch};
-use super::{Dispatch, EndState, Message, Nanos, Phase, Span, Stall, State, Trace, Wait};
+use super::window::Cut;
+use super::{Dispatch, EndState, Message, Nanos, Phase, Span, Stall, State, Thread, Trace, Wait};
+use super::{machine, misses};
 
 #[derive(Default)]
 struct Replay<'a> {
@@ -32,10 +34,12 @@ struct LiveThread<'a> {
     room_wait: Option<(Nanos, Option<u32>)>,
     /// When the timer that is about to wake it was due.
     due: Option<Nanos>,
+    /// The last message that it has sent.
+    sent: Option<usize>,
 }
 
-pub(super) fn all(mut reader: Reader<'_>) -> Trace<'_> {
-    let (mut replay, mut origin) = (Replay::default(), None);
+pub(super) fn all(mut reader: Reader<'_>, cut: Option<Cut>) -> Trace<'_> {
+    let (mut replay, mut origin) = (Replay::default(), cut.map(|it| it.origin));
     while let Some((at, entry)) = reader.next() {
         // A trace that starts in the middle can tell of a loss before it has told the time.
         if origin.is_none() && matches!(entry, Entry::Lost(_)) {
@@ -48,15 +52,22 @@ pub(super) fn all(mut reader: Reader<'_>) -> Trace<'_> {
     }
     replay.now = origin.map_or(0, |_| replay.instant(reader.now()));
     replay.grow_tables(reader.threads.len());
-    replay.forget_all(EndState::Unfinished);
+    let is_ended_early = cut.is_some_and(|it| it.is_ended_early);
+    replay.forget_all(if is_ended_early { EndState::Unknown } else { EndState::Unfinished });
+    let samples = Vec::from_iter(reader.machine.iter().map(|&(at, it)| (replay.instant(at), it)));
     let mut trace = replay.trace;
     for (thread, facts) in trace.threads.iter_mut().zip(&reader.threads) {
         thread.name = facts.name.unwrap_or("task");
         (thread.affinity, thread.is_preemptible) = (facts.affinity, facts.is_preemptible);
+        thread.weight = facts.weight;
     }
     switch(&mut trace.gaps, replay.now, None);
     find_runs(&mut trace);
-    let Reader { policy, is_simulated, is_whole, .. } = reader;
+    misses::mark_hops(&mut trace.messages);
+    trace.takers = machine::takers(&trace.threads, &samples);
+    let (Reader { policy, is_simulated, .. }, is_whole) =
+        (&reader, reader.is_whole || is_ended_early);
+    let (policy, is_simulated) = (*policy, *is_simulated);
     Trace { policy, is_simulated, is_whole, end: replay.now, ..trace }
 }
 
@@ -151,6 +162,15 @@ impl<'a> Replay<'a> {
                     [ran, lost, asleep, lost_aside].map(nanos),
                 );
             }
+            Kind::By { thread } => {
+                let Thread { phases, wakers, .. } = &mut self.trace.threads[id];
+                let is_await =
+                    |it: &&Span<Phase>| it.what.state == State::Awaiting && it.to == self.now;
+                wakers.extend(
+                    phases.iter().nth_back(1).filter(is_await).map(|it| it.with(thread.0 as usize)),
+                );
+            }
+            Kind::Futex {} => self.trace.threads[id].futexes.push(self.now),
             Kind::Delay { since, lost } => {
                 let to = self.instant(since);
                 let delay = Span { from: to.saturating_sub(nanos(lost)), to, what: () };
@@ -166,6 +186,10 @@ impl<'a> Replay<'a> {
             Kind::Wait { on, resource, holder, name } => {
                 let holder = holder.map(|it| it.0);
                 live.waits.push(Wait { on, resource, holder, name });
+                if let Some(call) = live.sent.filter(|_| on == Resource::Call) {
+                    let call = &mut self.trace.messages[call];
+                    call.is_call |= holder == Some(call.thread as u32);
+                }
                 if on == Resource::Room {
                     live.room_wait = live.room_wait.or(Some((self.now, holder)));
                 }
@@ -218,8 +242,16 @@ impl<'a> Replay<'a> {
                     label,
                     ..Message::default()
                 };
+                sender.inspect(|&it| self.threads[it].sent = Some(self.trace.messages.len()));
                 self.in_flight.insert(message, self.trace.messages.len());
                 self.trace.messages.push(new);
+            }
+            Kind::Tick { period, catches_up: true } => {
+                self.trace
+                    .messages
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|it| it.catches_up_every = Some(nanos(period)));
             }
             Kind::Release { message, due } => {
                 let index = self.message(id, message);

@@ -26,16 +26,30 @@ pub(super) enum Cause<'a> {
     Blocked {
         is_declared: bool,
     },
-    Lost,
+    /// It slept on a lock or a channel that the runtime knows nothing of.
+    Futex,
+    Lost(Taker),
     /// It was ready while a processor idled.
     Waking,
     Sleeping,
-    Awaiting,
+    /// The thread that ended the await, if one did.
+    Awaiting(Option<&'a str>),
     Suspended,
     /// Its release time had not come.
     Delayed,
     Idle,
     Unrecorded,
+}
+
+/// Who had the CPU that a thread was denied.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Taker {
+    Programs,
+    /// This program's kernel threads that are not the runtime's.
+    Threads,
+    Runtime,
+    /// The trace has no figures.
+    Unknown,
 }
 
 /// The urgency of a running thread, compared with one that waits for its processor.
@@ -134,12 +148,15 @@ impl<'a> Accounting<'_, 'a> {
                 let lost = stall.filter(|_| !is_declared).map_or(0, |stall| {
                     share(piece.length(), stall.what.lost_in_blocks, stall.what.blocked)
                 });
-                parts.add(Cause::Lost, lost);
-                parts.add(Cause::Blocked { is_declared }, piece.length() - lost);
+                self.lose(piece.from, lost, parts);
+                let step = stall.map_or(piece.with(()), |it| it.with(()));
+                let cause =
+                    if is_declared { Cause::Blocked { is_declared } } else { self.sleep_in(step) };
+                parts.add(cause, piece.length() - lost);
                 return;
             }
             Some(State::Sleeping) => Cause::Sleeping,
-            Some(State::Awaiting) => Cause::Awaiting,
+            Some(State::Awaiting) => return self.awaiting(piece.with(()), parts),
             Some(State::Suspended) => Cause::Suspended,
             Some(State::Idle) => Cause::Idle,
             None => Cause::Unrecorded,
@@ -152,9 +169,49 @@ impl<'a> Accounting<'_, 'a> {
             let length = piece.length();
             let lost = piece.what.map_or(0, |stall| share(length, stall.lost, stall.ran));
             let asleep = piece.what.map_or(0, |stall| share(length, stall.asleep, stall.ran));
-            parts.add(Cause::Lost, lost);
-            parts.add(Cause::Blocked { is_declared: false }, asleep);
+            let step =
+                span_at(&self.trace.threads[self.id].stalls, piece.from).map(|it| it.with(()));
+            self.lose(piece.from + length / 2, lost, parts);
+            step.inspect(|&step| _ = parts.add(self.sleep_in(step), asleep));
             parts.add(Cause::Running, length - lost - asleep);
+        }
+    }
+
+    /// What an undeclared sleep within `step` was for.
+    fn sleep_in(self, step: Span<()>) -> Cause<'a> {
+        let futexes = &self.trace.threads[self.id].futexes;
+        let next = futexes.get(futexes.partition_point(|&at| at < step.from));
+        if next.is_some_and(|&at| at <= step.to) {
+            Cause::Futex
+        } else {
+            Cause::Blocked { is_declared: false }
+        }
+    }
+
+    fn lose(self, at: Nanos, nanos: Nanos, parts: &mut Parts<'a>) {
+        let Some(takers) = span_at(&self.trace.takers, at) else {
+            parts.add(Cause::Lost(Taker::Unknown), nanos);
+            return;
+        };
+        let [programs, threads] =
+            takers.what.map(|share| ((nanos as f64 * share) as Nanos).min(nanos));
+        let threads = threads.min(nanos - programs);
+        parts.add(Cause::Lost(Taker::Programs), programs);
+        parts.add(Cause::Lost(Taker::Threads), threads);
+        parts.add(Cause::Lost(Taker::Runtime), nanos - programs - threads);
+    }
+
+    fn awaiting(self, span: Span<()>, parts: &mut Parts<'a>) {
+        for piece in pieces(&self.trace.threads[self.id].wakers, span.from, span.to) {
+            let part =
+                parts.add(Cause::Awaiting(piece.what.map(|&it| self.name(it))), piece.length());
+            if let Some(&id) = piece.what.filter(|_| self.depth < MAX_DEPTH) {
+                Self { id, depth: self.depth + 1, ..self }.charge_range(
+                    piece.from,
+                    piece.to,
+                    &mut part.meanwhile,
+                );
+            }
         }
     }
 
@@ -184,9 +241,11 @@ impl<'a> Accounting<'_, 'a> {
             match relative {
                 None => self.charge_delay(from, to, 0, Cause::Waking, parts),
                 // A kernel thread that has no CPU cannot be preempted either.
-                Some((id, relative @ RelativeUrgency::Lower)) => {
+                Some((id, relative @ RelativeUrgency::Lower)) if !is_proportional(self.trace) => {
                     let stall = span_at(&self.trace.threads[id].stalls, from);
-                    let lost = stall.map_or(0, |stall| stall.what.lost);
+                    let lost = stall.map_or(0, |it| {
+                        share((to - from).min(it.what.ran), it.what.lost, it.what.ran)
+                    });
                     self.charge_delay(from, to, lost, outranked(id, relative), parts);
                 }
                 Some((id, relative)) => {
@@ -210,7 +269,7 @@ impl<'a> Accounting<'_, 'a> {
         let delays = pieces(&self.trace.threads[self.id].delays, from, to);
         let delayed: Nanos = delays.filter(|it| it.what.is_some()).map(|it| it.length()).sum();
         let lost = lost.saturating_add(delayed).min(to - from);
-        parts.add(Cause::Lost, lost);
+        self.lose(from, lost, parts);
         parts.add(cause, to - from - lost);
     }
 
@@ -247,6 +306,11 @@ impl<'a> Accounting<'_, 'a> {
     fn name(self, id: usize) -> &'a str {
         self.trace.threads[id].name
     }
+}
+
+/// Whether its policy goes by weights.
+pub(super) fn is_proportional(trace: &Trace) -> bool {
+    matches!(trace.policy, "stride" | "lottery" | "real-rate")
 }
 
 fn outranks(a: Option<Rank>, b: Option<Rank>) -> bool {

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use super::account::{self, Parts};
-use crate::trace::{EndState, Message, Nanos, Trace, quoted};
+use crate::trace::{EndState, Message, Nanos, Phase, Span, State, Trace, quoted};
 
 /// No constraint is inherited over more.
 const MAX_HOPS: usize = 255;
+/// How far back a sender's phases are searched.
+const MAX_EARLIER: usize = 32;
 const MAX_LABELS_LISTED: usize = 8;
 
 pub(crate) struct CriticalPath<'t, 'a> {
@@ -17,6 +19,8 @@ pub(crate) struct CriticalPath<'t, 'a> {
     pub(super) to: Nanos,
     /// Each begins where the one before ends.
     pub(super) hops: Vec<Hop<'a>>,
+    /// The first hop is that of a sender, which sent this much later than it could have.
+    pub(super) sent_late: Option<Nanos>,
 }
 
 pub(super) struct Hop<'a> {
@@ -46,9 +50,25 @@ impl<'t, 'a> CriticalPath<'t, 'a> {
             let length = it.end.saturating_sub(starts[index]);
             // A deadline in the past means "at once", and the time before is nobody's fault.
             let most = if it.sent.is_some() { length.cast_signed() } else { i64::MAX };
-            (it.lateness().map(|late| late.min(most)), is_over, length, it.parent)
+            (it.is_late(), it.lateness().map(|late| late.min(most)), is_over, length, it.parent)
         });
         worst.map(|(index, _)| Self::of(trace, index)).ok_or_else(|| why_not_found(trace, label))
+    }
+
+    /// That of the late message that ended nearest to `at`.
+    pub(crate) fn nearest(
+        trace: &'t Trace<'a>,
+        at: Nanos,
+        label: Option<&str>,
+    ) -> Result<Self, String> {
+        let fits = |it: &Message| {
+            label.is_none_or(|name| it.label == label || trace.threads[it.thread].name == name)
+        };
+        let late = trace.messages.iter().enumerate().filter(|(_, it)| it.is_late() && fits(it));
+        let nearest = late.min_by_key(|(_, it)| it.end.abs_diff(at));
+        nearest
+            .map(|(index, _)| Self::of(trace, index))
+            .ok_or_else(|| "no such message was late".to_owned())
     }
 
     pub(crate) fn of(trace: &'t Trace<'a>, last: usize) -> Self {
@@ -73,8 +93,17 @@ impl<'t, 'a> CriticalPath<'t, 'a> {
             hops.push(Hop { thread: trace.threads[sender].name, parts });
             from = room_wait_start;
         }
+        let late = trace.messages[last].lateness().unwrap_or(0).max(0).cast_unsigned();
+        let could_have = first.sender.zip(due_to_be_sent(trace, chain[chain.len() - 1]));
+        let could_have =
+            could_have.filter(|&(_, at)| late > 0 && at < from && from - at >= late / 2);
+        let sent_late = could_have.map(|(sender, at)| {
+            let parts = account::of_thread(trace, sender, at, from);
+            hops.push(Hop { thread: trace.threads[sender].name, parts });
+            std::mem::replace(&mut from, at) - at
+        });
         hops.reverse();
-        Self { trace, message: last, from, to, hops }
+        Self { trace, message: last, from, to, hops, sent_late }
     }
 
     pub(super) fn last(&self) -> &'t Message<'a> {
@@ -86,6 +115,34 @@ impl<'t, 'a> CriticalPath<'t, 'a> {
         let relative_deadline = self.last().deadline?.saturating_sub(self.from.cast_signed());
         Some(relative_deadline.max(0).cast_unsigned())
     }
+}
+
+/// When the sender of the message at `index` was due to send it: when its timer was, or as long before the deadline as
+/// it has sent others.
+fn due_to_be_sent(trace: &Trace, index: usize) -> Option<Nanos> {
+    let message = &trace.messages[index];
+    let (sender, sent, deadline) = (message.sender?, message.sent?, message.deadline?);
+    let phases = &trace.threads[sender].phases;
+    let before = phases[..phases.partition_point(|it| it.from <= sent)].iter().rev();
+    let is_awake = |it: &&Span<Phase>| {
+        matches!(it.what.state, State::Running { .. } | State::Ready(_) | State::Due)
+    };
+    let mut last_pause = before.clone().take(MAX_EARLIER).skip_while(is_awake);
+    let timer = last_pause.next().filter(|it| it.what.state == State::Sleeping).map(|it| it.to);
+    let earlier = trace.messages[..index].iter().rev().take(MAX_EARLIER * MAX_EARLIER);
+    let first = trace.messages[..index].iter().take(MAX_EARLIER * MAX_EARLIER);
+    let likes = earlier.chain(first).filter(|it| {
+        (it.sender, it.thread, it.label.is_some())
+            == (message.sender, message.thread, message.label.is_some())
+            && it.release.is_none()
+    });
+    let leads = Vec::from_iter(
+        likes.filter_map(|it| Some(it.deadline?.saturating_sub(it.sent?.cast_signed()))),
+    );
+    let usual =
+        leads.iter().max().map(|lead| deadline.saturating_sub(*lead).max(0).cast_unsigned());
+    let has_slept = |&at: &Nanos| timer.is_some_and(|timer| at < timer);
+    usual.filter(has_slept).or(timer).filter(|_| message.release.is_none())
 }
 
 /// The message that this one has its deadline from, or else its label.

@@ -3,23 +3,35 @@
 use cool_jazz::trace::format::Resource;
 
 use super::CriticalPath;
-use super::account::{Cause, Part, RelativeUrgency};
+use super::account::{Cause, Part, RelativeUrgency, Taker, is_proportional};
+use super::overload::Overload;
 use crate::trace::{Message, Nanos, quoted, time};
 
 /// A part of the time of `thread`.
 #[derive(Clone, Copy)]
 pub(super) struct Bottleneck<'p, 'a> {
-    thread: &'a str,
+    pub(super) thread: &'a str,
     pub(super) cause: Cause<'a>,
-    part: &'p Part<'a>,
+    pub(super) part: &'p Part<'a>,
+    /// A thread that awaited this one, and lent it nothing.
+    awaiter: Option<&'a str>,
+    /// It held up the sending.
+    is_sender: bool,
 }
 
 /// The largest part, unless that is its own work and would have fitted. Where that part was spent
 /// waiting for a thread that was itself held up, the cause is what held that up.
 pub(super) fn bottleneck<'p, 'a>(path: &'p CriticalPath<'_, 'a>) -> Option<Bottleneck<'p, 'a>> {
-    let all = path.hops.iter().flat_map(|hop| {
-        let parts = hop.parts.longest_first().into_iter();
-        parts.map(|(cause, part)| Bottleneck { thread: hop.thread, cause, part })
+    let all = path.hops.iter().enumerate().flat_map(|(index, hop)| {
+        let (parts, is_sender) =
+            (hop.parts.longest_first().into_iter(), index == 0 && path.sent_late.is_some());
+        parts.map(move |(cause, part)| Bottleneck {
+            thread: hop.thread,
+            cause,
+            part,
+            awaiter: None,
+            is_sender,
+        })
     });
     let all: Vec<_> = all.collect();
     let total = |kind| -> Nanos {
@@ -47,18 +59,43 @@ impl<'p, 'a> Bottleneck<'p, 'a> {
             // The fault is to hold a lock meanwhile.
             (
                 Cause::Waiting { on: Resource::Lock, .. },
-                Cause::Blocked { .. } | Cause::Sleeping | Cause::Awaiting,
+                Cause::Blocked { .. } | Cause::Futex | Cause::Sleeping | Cause::Awaiting(_),
             ) => return None,
+            // The policy chose the other, and would have for as long had it kept its CPU.
+            (Cause::Outranked { .. }, Cause::Lost(Taker::Runtime)) => return None,
             (
-                Cause::Waiting { holder: Some(other), .. } | Cause::Outranked { by: other, .. },
+                Cause::Waiting { holder: Some(other), .. }
+                | Cause::Outranked { by: other, .. }
+                | Cause::Awaiting(Some(other)),
                 _,
             ) => other,
             _ => self.thread,
         };
-        Some(Bottleneck { thread, cause, part })
+        let awaiter = matches!(self.cause, Cause::Awaiting(_)).then_some(self.thread);
+        Some(Bottleneck { thread, cause, part, awaiter, ..self })
+    }
+
+    /// The stage that needs more time for a message than it has between two, if that is at the root of this.
+    pub(super) fn overload(self, path: &CriticalPath) -> Option<Overload<'a>> {
+        let stage = match self.cause {
+            Cause::Running | Cause::Queued => self.thread,
+            Cause::Waiting { on: Resource::Room, holder, .. } => holder?,
+            _ => return None,
+        };
+        Overload::of(path.trace, stage, path.message)
     }
 
     pub(super) fn remedy(self, path: &CriticalPath) -> String {
+        if let Some(Overload { stage, cost, period }) = self.overload(path) {
+            return format!(
+                "{} needs {} for each message, which is more than its period of {}, so no policy can help. Make it cheaper, \
+                 share its messages among {} or more threads, or send fewer.",
+                quoted(stage),
+                time(cost),
+                time(period),
+                cost.div_ceil(period),
+            );
+        }
         let (thread, long) = (quoted(self.thread), time(self.part.nanos));
         let policy = quoted(path.trace.policy);
         match self.cause {
@@ -75,6 +112,30 @@ impl<'p, 'a> Bottleneck<'p, 'a> {
                  among a pool of threads, or let late ones expire (`Late::Expire`)."
             ),
             Cause::Saved => format!("{thread} saved it for {long}. Replay that queue sooner."),
+            Cause::Outranked { by, .. } if is_proportional(path.trace) => {
+                let weight = |name| {
+                    let weight = path
+                        .trace
+                        .threads
+                        .iter()
+                        .find(|it| it.name == name)
+                        .and_then(|it| it.weight);
+                    weight.map(|it| format!(", of weight {it},")).unwrap_or_default()
+                };
+                format!(
+                    "The policy {policy} shares time by weight, whatever is urgent, so {thread}{} took turns with {}{} and \
+                     any others. Give it a larger `weight`, or choose a policy that heeds deadlines.",
+                    weight(self.thread),
+                    quoted(by),
+                    weight(by),
+                )
+            }
+            Cause::Outranked { by, .. } if self.awaiter.is_some() => format!(
+                "{} awaited {thread}, which gets none of its urgency that way and waited {long} behind {}. Give {thread} \
+                 as high a priority, or reach it by a call, which lends urgency.",
+                quoted(self.awaiter.unwrap_or_default()),
+                quoted(by),
+            ),
             Cause::Outranked { by, relative } => {
                 let by = quoted(by);
                 match relative {
@@ -121,9 +182,38 @@ impl<'p, 'a> Bottleneck<'p, 'a> {
                 "{thread} waited in the kernel for {long}. Make that call ahead of time, or on a \
                  thread that has no deadline."
             ),
-            Cause::Lost => "Other programs had the CPU. Ask for a kernel priority \
+            Cause::Futex => format!(
+                "{thread} waited {long} for a lock or a channel that the runtime does not know, such as a `std` mutex, so whoever \
+                 had it got none of its urgency. Use one from `cool_jazz::sync` or a port, and hold it briefly."
+            ),
+            Cause::Lost(Taker::Programs) => {
+                "Other programs had the CPU. Ask for a kernel priority \
                 (`Builder::kernel_priority`), or keep them off these CPUs."
-                .to_owned(),
+                    .to_owned()
+            }
+            Cause::Lost(Taker::Threads) => {
+                "This program's own kernel threads, such as a codec's, had the CPU. Start them \
+                inside `cool_jazz::background`, or have the library start none."
+                    .to_owned()
+            }
+            Cause::Lost(Taker::Runtime) => {
+                "The runtime's own kernel threads had the CPU, as they do at each preemption. Use \
+                longer slices or a policy with none, and no more processors than CPUs."
+                    .to_owned()
+            }
+            Cause::Lost(Taker::Unknown) => {
+                "Something else had the CPU, and the trace is too short or too old to tell what. \
+                If it was another program, ask for a kernel priority (`Builder::kernel_priority`)."
+                    .to_owned()
+            }
+            Cause::Sleeping if self.is_sender => format!(
+                "{thread} slept until {long} after it should have sent the message. Sleep until a fixed time, so that no delay \
+                 adds up, or use `port.every`."
+            ),
+            Cause::Awaiting(Some(other)) => format!(
+                "{thread} awaited {} for {long}. Make its work cheaper, or do not wait for it.",
+                quoted(other)
+            ),
             Cause::Waking if path.trace.is_simulated => format!(
                 "The policy {policy} held {thread} back while a processor idled. Raise its budget \
                  or share."
@@ -136,7 +226,7 @@ impl<'p, 'a> Bottleneck<'p, 'a> {
                 "{thread} slept for {long} with a message in hand. Send a delayed message in place \
                  of the sleep."
             ),
-            Cause::Awaiting | Cause::Idle => format!(
+            Cause::Awaiting(None) | Cause::Idle => format!(
                 "{thread} waited {long} for I/O, a message or another future. Ask for that earlier, \
                  or put a timeout on it."
             ),

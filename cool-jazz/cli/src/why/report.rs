@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use cool_jazz::trace::format::Resource;
 use serde_json::{Value, json};
 
-use super::account::{Cause, Part, Parts, RelativeUrgency};
-use super::{CriticalPath, remedy};
-use crate::trace::{Nanos, Trace, blocked, plural, quoted, time, waiting};
+use super::CriticalPath;
+use super::account::{Cause, Part, Parts, RelativeUrgency, Taker};
+use super::remedy::{self, Bottleneck};
+use super::summary::Summary;
+use crate::trace::{Nanos, Tally, Trace, blocked, plural, quoted, time, waiting};
 
 /// Further parts of one list are summed up in a row.
 const MAX_ROWS: usize = 8;
@@ -21,10 +23,15 @@ impl Cause<'_> {
             Cause::Running => ("running", "running"),
             Cause::Waiting { on: Resource::Lock, .. } => ("lock", "waiting for a lock"),
             Cause::Waiting { .. } => ("thread", "waiting for another thread"),
-            Cause::Blocked { .. } => ("kernel", "blocked in the kernel"),
-            Cause::Lost => ("lost", "lost to other programs"),
+            Cause::Blocked { .. } | Cause::Futex => ("kernel", "blocked in the kernel"),
+            Cause::Lost(Taker::Programs) => ("lost", "lost to other programs"),
+            Cause::Lost(Taker::Threads) => {
+                ("own-threads", "lost to this program's other kernel threads")
+            }
+            Cause::Lost(Taker::Runtime) => ("hand-over", "lost in the runtime's hand-overs"),
+            Cause::Lost(Taker::Unknown) => ("no-cpu", "denied a CPU"),
             Cause::Waking => ("waking", "ready while a processor idled"),
-            Cause::Sleeping | Cause::Awaiting | Cause::Idle => ("awaiting", "at an await"),
+            Cause::Sleeping | Cause::Awaiting(_) | Cause::Idle => ("awaiting", "at an await"),
             Cause::Suspended => ("suspended", "suspended"),
             Cause::Delayed => ("delayed", "delayed until its release"),
             Cause::Unrecorded => ("unrecorded", "not in the trace"),
@@ -32,23 +39,76 @@ impl Cause<'_> {
     }
 }
 
-/// They hold users' text as it is.
-pub(crate) fn lines(path: &CriticalPath) -> Vec<String> {
-    let (trace, last, whole) = (path.trace, path.last(), path.to - path.from);
-    let subject = last.label.map_or("A message".to_owned(), quoted);
-    let allowed = path.relative_deadline().map(|it| format!(", and had {}", time(it)));
-    let mut lines = trace.caveats();
-    lines.push(match trace.messages.iter().filter(|it| it.is_missed()).count() as u64 {
+/// The whole report. It opens with the one message, then sums up all, and ends with the details of the one.
+pub(super) fn all_lines(path: &CriticalPath) -> Vec<String> {
+    let (trace, summary) = (path.trace, Summary::of(path.trace));
+    let Tally { messages, missed, overdue, .. } = trace.tally();
+    let mut counts = match missed {
         0 => "No deadline was missed.".to_owned(),
-        misses => format!("The trace has {}.", plural(misses, "miss")),
-    });
+        _ => format!(
+            "The trace has {}, among {} with a deadline.",
+            plural(missed, "miss"),
+            plural(messages, "message")
+        ),
+    };
+    if overdue > 0 {
+        counts += &format!(" Unfinished and overdue at its end: {overdue}.");
+    }
+    let mut lines = [opening(path), vec![String::new(), counts], trace.caveats()].concat();
+    if missed + overdue > 1 {
+        lines.extend(summary.lines());
+    }
+    [lines, details(path)].concat()
+}
+
+/// That of the one message alone. They hold users' text as it is.
+pub(crate) fn lines(path: &CriticalPath) -> Vec<String> {
+    [opening(path), path.trace.caveats(), details(path)].concat()
+}
+
+fn subject(path: &CriticalPath) -> String {
+    let last = path.last();
+    format!(
+        "{} at {}",
+        last.label.map_or("A message".to_owned(), quoted),
+        quoted(path.trace.threads[last.thread].name)
+    )
+}
+
+/// What became of it, why, and what to do.
+fn opening(path: &CriticalPath) -> Vec<String> {
+    let is_late = path.last().lateness() > Some(0);
+    let mut lines = vec![format!("{} {}.", subject(path), path.last().outcome())];
+    let Some(bottleneck) = remedy::bottleneck(path) else {
+        let remedy = "Likely remedy: It was late already. Send it sooner.";
+        lines.push(if is_late { remedy } else { "It took no time." }.to_owned());
+        return lines;
+    };
+    let Bottleneck { thread, cause, part, .. } = bottleneck;
+    if is_late {
+        let sent = path
+            .sent_late
+            .map(|late| format!("It was sent {} later than it could have been. ", time(late)));
+        let what = describe(path.trace, cause, part);
+        lines.push(format!(
+            "Cause: {}At {}, {} {what}.",
+            sent.unwrap_or_default(),
+            quoted(thread),
+            time(part.nanos)
+        ));
+    }
+    let heading = if is_late { "Likely remedy" } else { "To make it sooner" };
+    lines.push(format!("{heading}: {}", bottleneck.remedy(path)));
+    lines
+}
+
+fn details(path: &CriticalPath) -> Vec<String> {
+    let (trace, last, whole) = (path.trace, path.last(), path.to - path.from);
+    let allowed = path.relative_deadline().map(|it| format!(", and had {}", time(it)));
+    let mut lines = vec![String::new()];
     lines.push(format!(
-        "{subject} at {} {}.",
-        quoted(trace.threads[last.thread].name),
-        last.outcome()
-    ));
-    lines.push(format!(
-        "It began at {}, took {} over {}{}.",
+        "{} began at {}, took {} over {}{}.",
+        subject(path),
         time(path.from),
         time(whole),
         plural(path.hops.len() as u64, "hop"),
@@ -70,16 +130,6 @@ pub(crate) fn lines(path: &CriticalPath) -> Vec<String> {
         totals.sort_by_key(|&(_, nanos)| std::cmp::Reverse(nanos));
         lines.extend(totals.iter().map(|&((_, heading), nanos)| row(nanos, whole, 0, heading)));
     }
-    let remedy = remedy::bottleneck(path).map(|bottleneck| bottleneck.remedy(path));
-    let remedy = match remedy {
-        Some(remedy) if last.is_missed() => format!("Likely remedy: {remedy}"),
-        Some(remedy) => format!("To make it sooner: {remedy}"),
-        None if last.is_missed() => {
-            "Likely remedy: It was late already. Send it sooner.".to_owned()
-        }
-        None => "It took no time.".to_owned(),
-    };
-    lines.extend([String::new(), remedy]);
     lines
 }
 
@@ -129,6 +179,8 @@ fn describe(trace: &Trace, cause: Cause, part: &Part) -> String {
         }
         Cause::Waiting { on, name, holder } => waiting(on, name, holder),
         Cause::Blocked { is_declared } => blocked(is_declared).to_owned(),
+        Cause::Futex => "blocked on a lock or a channel that is not the runtime's".to_owned(),
+        Cause::Awaiting(Some(other)) => format!("awaiting {}", quoted(other)),
         Cause::Sleeping => "asleep on a timer".to_owned(),
         Cause::Idle => "idle".to_owned(),
         _ => cause.kind().1.to_owned(),
@@ -145,7 +197,7 @@ fn totals(path: &CriticalPath) -> BTreeMap<(&'static str, &'static str), Nanos> 
 
 pub(super) fn json(path: &CriticalPath) -> Value {
     let (trace, last, bottleneck) = (path.trace, path.last(), remedy::bottleneck(path));
-    let hops = path.hops.iter();
+    let (hops, tally) = (path.hops.iter(), trace.tally());
     let hops = hops.map(|hop| json!({ "thread": hop.thread, "parts": parts(trace, &hop.parts) }));
     let totals = totals(path).into_iter().map(|((word, _), nanos)| (word, nanos));
     json!({
@@ -159,6 +211,11 @@ pub(super) fn json(path: &CriticalPath) -> Value {
         "cause": bottleneck.map(|bottleneck| bottleneck.cause.kind().0),
         "remedy": bottleneck.map(|bottleneck| bottleneck.remedy(path)),
         "caveats": trace.caveats(),
+        "thread": bottleneck.map(|bottleneck| bottleneck.thread),
+        "messages": tally.messages,
+        "missed": tally.missed,
+        "overdue": tally.overdue,
+        "summary": Summary::of(trace).rows,
     })
 }
 

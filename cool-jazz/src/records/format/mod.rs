@@ -12,11 +12,17 @@ mod records;
 pub mod snapshot;
 pub(crate) mod wire;
 
+use std::collections::HashMap;
 use std::fmt;
+use std::io::{self, Read};
+
+use sched_policies::Time;
 
 pub use self::read::{Entry, Machine, Reader, TaskSettings, Thread};
 pub(crate) use self::records::Frame;
-pub use self::records::{Class, Kind, Lateness, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy};
+pub use self::records::{
+    Class, Kind, Lateness, Rank, Readiness, Resource, Rest, ThreadNo, Vacancy,
+};
 
 /// It changes only if an older reader would go wrong. New tags do not change it.
 const VERSION: u16 = 1;
@@ -52,6 +58,30 @@ pub fn check_header(bytes: &[u8]) -> Result<&[u8], FormatError> {
     strip_header(bytes, TRACE_MAGIC, "a cool-jazz trace")
 }
 
+/// What a record tells a reader that only looks for a place in a trace.
+pub enum Landmark {
+    Block,
+    Clock(Time),
+    Other,
+}
+
+/// Appends the next record to `bytes`. `None` at the end of the file, or where that is cut.
+pub fn read_record(file: &mut impl Read, bytes: &mut Vec<u8>) -> io::Result<Option<Landmark>> {
+    let start = bytes.len();
+    file.take(3).read_to_end(bytes)?;
+    let [tag @ 1..=u8::MAX, low, high] = bytes[start..] else { return Ok(None) };
+    let length = u16::from_le_bytes([low, high]);
+    if file.take(length.into()).read_to_end(bytes)? < length.into() {
+        return Ok(None);
+    }
+    let mut input = wire::In { bytes: &bytes[start + 3..], threads: &HashMap::new() };
+    Ok(Some(match Frame::take(tag, &mut input) {
+        Some(Frame::Block { .. }) => Landmark::Block,
+        Some(Frame::Clock { now }) => Landmark::Clock(now),
+        _ => Landmark::Other,
+    }))
+}
+
 /// The start of a trace.
 pub(crate) fn preamble(policy: &str, is_simulated: bool) -> Vec<u8> {
     let mut bytes = header(TRACE_MAGIC);
@@ -61,8 +91,10 @@ pub(crate) fn preamble(policy: &str, is_simulated: bool) -> Vec<u8> {
 
 /// The record that gives the thread in `slot` these settings, to go after the end of a trace.
 pub fn task_record(slot: u32, settings: TaskSettings) -> Vec<u8> {
-    let (TaskSettings { priority, fixed, class, budget, period }, mut bytes) = (settings, Vec::new());
-    Frame::Task { thread: ThreadNo(slot), priority, fixed, class, budget, period }.append_to(&mut bytes);
+    let (TaskSettings { priority, fixed, class, budget, period }, mut bytes) =
+        (settings, Vec::new());
+    Frame::Task { thread: ThreadNo(slot), priority, fixed, class, budget, period }
+        .append_to(&mut bytes);
     bytes
 }
 

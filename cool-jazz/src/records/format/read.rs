@@ -100,7 +100,9 @@ impl<'a> Reader<'a> {
             let (tag, bytes) = split_record(&mut self.rest).filter(|&(tag, _)| tag != 0)?;
             let mut input = In { bytes, threads: &self.slots };
             if self.is_whole {
-                let Frame::Task { thread, priority, fixed, class, budget, period } = Frame::take(tag, &mut input)? else {
+                let Frame::Task { thread, priority, fixed, class, budget, period } =
+                    Frame::take(tag, &mut input)?
+                else {
                     return None;
                 };
                 let settings = TaskSettings { priority, fixed, class, budget, period };
@@ -137,10 +139,27 @@ impl<'a> Reader<'a> {
                         task: None,
                     })
                 }
-                Frame::Profile { thread, weight, capacity, is_by_urgency, late, class, budget, period } => {
+                Frame::Profile {
+                    thread,
+                    weight,
+                    capacity,
+                    is_by_urgency,
+                    late,
+                    class,
+                    budget,
+                    period,
+                } => {
                     let (known, weight) = (&mut self.threads[thread.0 as usize], Some(weight));
                     let reservation = (!budget.is_zero()).then_some((budget, period));
-                    *known = Thread { weight, capacity, is_by_urgency, late, class, reservation, ..*known };
+                    *known = Thread {
+                        weight,
+                        capacity,
+                        is_by_urgency,
+                        late,
+                        class,
+                        reservation,
+                        ..*known
+                    };
                 }
                 Frame::Machine { cpus, idle, process, runtime } => {
                     self.machine.push((self.now, Machine { cpus, idle, process, runtime }));

@@ -200,7 +200,9 @@ words! {
 
 impl Class {
     pub fn named(name: &str) -> Option<Class> {
-        [Class::TimeSharing, Class::System, Class::RealTime].into_iter().find(|it| it.word() == name)
+        [Class::TimeSharing, Class::System, Class::RealTime]
+            .into_iter()
+            .find(|it| it.word() == name)
     }
 }
 

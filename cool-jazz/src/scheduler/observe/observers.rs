@@ -179,7 +179,8 @@ impl Observers {
     fn on_ready(&mut self, view: &mut View<'_>, id: ThreadId, why: Why) {
         self.notify(view, id, None, Decision::Ready(why));
         self.notes.thread(id).stop(view.now);
-        if why == Why::Woken && !view.threads[id].is_between_messages {
+        let tcb = &view.threads[id];
+        if why == Why::Woken && !(tcb.is_between_messages && tcb.mailbox.exists()) {
             self.name_actor(view, id);
         }
     }

@@ -128,7 +128,9 @@ pub(super) fn record(
         }
         Decision::Delay => write!(Delay { since: stall.since, lost: stall.lost }),
         Decision::By(actor) => write!(By { thread: buffer.thread_no(view, actor) }),
-        Decision::Tick { period, catches_up } => write!(Tick { period: Duration::from_nanos(period), catches_up }),
+        Decision::Tick { period, catches_up } => {
+            write!(Tick { period: Duration::from_nanos(period), catches_up })
+        }
         Decision::Futex => write!(Futex {}),
     }
 }

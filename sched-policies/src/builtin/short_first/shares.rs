@@ -147,7 +147,8 @@ impl Shares {
         let ((this, first, taker), now) = (self.turn, self.now);
         for class in (first.0..taker.0).map(Class) {
             let quantum = if class.has_deadline() { Level::FIRST } else { class.level() }.quantum();
-            let unused = patience(class).mul_f64(quantum.saturating_sub(ran).div_duration_f64(quantum));
+            let unused =
+                patience(class).mul_f64(quantum.saturating_sub(ran).div_duration_f64(quantum));
             if !unused.is_zero() {
                 self.busy_mut(this)[slot(class)] = now - unused;
             }
@@ -188,14 +189,20 @@ impl Shares {
     /// When the class of `head` owes the next a turn.
     fn turn_at(&self, head: Head) -> Time {
         let busy = self.busy_at(priority(head.urgency));
-        busy.map_or(Time::NEVER, |index| self.busy[index].1[slot(head.class)] + patience(head.class))
+        busy.map_or(Time::NEVER, |index| {
+            self.busy[index].1[slot(head.class)] + patience(head.class)
+        })
     }
 }
 
 const IDLE: [Time; Class::COUNT] = [Time::NEVER; Class::COUNT];
 
 fn patience(class: Class) -> Duration {
-    if class.has_deadline() { DEADLINE_PATIENCE } else { class.level().quantum() * QUANTA_FOR_A_TURN }
+    if class.has_deadline() {
+        DEADLINE_PATIENCE
+    } else {
+        class.level().quantum() * QUANTA_FOR_A_TURN
+    }
 }
 
 const DUE: [Kind; 2] = [Kind::Due; 2];

@@ -7,15 +7,15 @@ use unicode_width::UnicodeWidthStr;
 use crate::text::printable;
 
 /// The first column is aligned left, and the others right.
-pub(super) struct Table(Vec<Vec<String>>);
+pub(crate) struct Table(Vec<Vec<String>>);
 
 impl Table {
-    pub(super) fn new(heading: &[&str]) -> Self {
+    pub(crate) fn new(heading: &[&str]) -> Self {
         Self(vec![heading.iter().map(|&title| title.to_owned()).collect()])
     }
 
     /// A figure that there is none of shows as a dash.
-    pub(super) fn row<T: Display>(
+    pub(crate) fn row<T: Display>(
         &mut self,
         name: &str,
         cells: impl IntoIterator<Item = Option<T>>,
