@@ -66,7 +66,9 @@ pub(crate) fn once(options: &Options, streams: &[Stream], is_first: bool) -> Res
 }
 
 fn record(runtime: &Handle, path: &Path) -> Result<Recording> {
-    Recorder::to_file(path).start(runtime).with_context(|| cannot_write(path))
+    // As with any output of a command, the file is whole and replaces the last.
+    let recorder = Recorder::to_file(path).max_files(1).max_file_size(u64::MAX);
+    recorder.start(runtime).with_context(|| cannot_write(path))
 }
 
 fn quit_on_signals(runtime: &Handle, control: Controls) -> Result<()> {

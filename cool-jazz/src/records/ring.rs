@@ -47,6 +47,10 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     pub(crate) const START: Cursor = Cursor { block: 1, offset: 0 };
+
+    pub(crate) fn is_at_block_start(self) -> bool {
+        self.offset == 0
+    }
 }
 
 impl Ring {

@@ -18,7 +18,8 @@ pub struct Config {
     pub policy: Option<String>,
     /// The number of processors. The variable is `COOL_JAZZ_PROCESSORS`.
     pub processors: Option<usize>,
-    /// A file to [record](crate::trace::Recorder::to_file) the whole run in. The variable is `COOL_JAZZ_TRACE`.
+    /// A file to [record](crate::trace::Recorder::to_file) the run in. Earlier runs, and the
+    /// earlier parts of a long one, move to numbered files beside it. The variable is `COOL_JAZZ_TRACE`.
     pub trace: Option<PathBuf>,
 }
 

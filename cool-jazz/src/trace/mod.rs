@@ -9,15 +9,19 @@
 //!
 //! Each costs nothing until it is turned on.
 
+mod files;
+mod history;
+mod miss_files;
 mod monitor;
 mod recorder;
 mod stats;
+mod stream;
 mod writer;
 
 pub use self::monitor::Monitor;
 pub use self::recorder::{Recorder, Recording};
 pub use self::stats::Stats;
 pub use self::writer::Totals;
-#[doc(hidden)]
-pub use crate::records::format;
 pub use crate::records::{Activity, Histogram, ThreadState, ThreadStats};
+#[doc(hidden)]
+pub use crate::records::{describe_urgency, format};

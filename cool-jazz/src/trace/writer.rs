@@ -3,8 +3,7 @@
 //! In real time a kernel thread does that, and sleeps while there is nothing to write. A simulation
 //! outruns any file, so it writes for itself whenever the ring is half full, and loses nothing.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -16,10 +15,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sched_policies::Time;
 
+use super::files::naming;
+use super::history::History;
+use super::miss_files::MissFiles;
+use super::stream::Stream;
 use crate::domain::Shared;
 use crate::platform::{self, Parker};
-use crate::records::format::Frame;
-use crate::records::ring::{BLOCK, Cursor};
 use crate::report::report;
 use crate::scheduler::WakeWhen;
 
@@ -27,6 +28,8 @@ use crate::scheduler::WakeWhen;
 const BATCH_TIME: Duration = Duration::from_millis(50);
 /// How long after a miss its file is written, so as not to add to the trouble.
 const DUMP_DELAY: Duration = Duration::from_millis(200);
+/// How long after an error it tries again.
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// What a [`Recording`](super::Recording) has come to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +38,8 @@ pub struct Totals {
     /// How many events there have been, the lost ones included.
     pub events: u64,
     /// How many found the ring full of what had yet to be written. Old events that make way in
-    /// a ring that keeps only the last moments do not count.
+    /// a ring that keeps only the last moments do not count. A miss whose file could not be
+    /// written counts as one.
     pub lost: u64,
     /// How often a file has been written [for a miss](super::Recorder::on_miss).
     pub dumps: u64,
@@ -44,46 +48,16 @@ pub struct Totals {
 pub(super) struct TraceWriter {
     shared: Arc<Shared>,
     preamble: Vec<u8>,
-    /// An error ends the writing, and is kept for whoever finishes.
-    output: Mutex<Option<io::Result<Output>>>,
+    /// With the path that the program gave, for errors.
+    output: Mutex<Option<(Output, PathBuf)>>,
     dumps: AtomicU64,
     parker: Parker,
     is_finished: AtomicBool,
 }
 
 pub(super) enum Output {
-    Stream { path: PathBuf, file: File, cursor: Cursor, buffer: Vec<u8> },
-    OnMiss { path: PathBuf, draft: PathBuf },
-}
-
-/// Copies of the ring's blocks, the newest first.
-pub(super) struct History {
-    blocks: Vec<Vec<u8>>,
-    lost_after: u64,
-}
-
-impl Output {
-    pub(super) fn stream(path: PathBuf, preamble: &[u8]) -> io::Result<Output> {
-        let mut file = File::create(&path).map_err(naming(&path))?;
-        file.write_all(preamble).map_err(naming(&path))?;
-        Ok(Output::Stream { path, file, cursor: Cursor::START, buffer: Vec::with_capacity(BLOCK) })
-    }
-
-    /// Finds out now whether it will be able to write.
-    pub(super) fn on_miss(given: &Path) -> io::Result<Output> {
-        let prepare = || {
-            // A link is followed, and the program may change its directory later.
-            let path = fs::canonicalize(given).or_else(|_| std::path::absolute(given))?;
-            if path.exists() && !path.is_file() {
-                return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is no plain file"));
-            }
-            let mut draft = path.clone();
-            draft.as_mut_os_string().push(format!(".{}.part", std::process::id()));
-            File::create(&draft).and_then(|_| fs::remove_file(&draft))?;
-            Ok(Output::OnMiss { path, draft })
-        };
-        prepare().map_err(naming(given))
-    }
+    Stream(Stream),
+    OnMiss(MissFiles),
 }
 
 impl TraceWriter {
@@ -92,20 +66,20 @@ impl TraceWriter {
         TraceWriter { shared, preamble, output, dumps: 0.into(), parker, is_finished: false.into() }
     }
 
-    pub(super) fn preamble(&self) -> &[u8] {
-        &self.preamble
-    }
-
     /// Begins to write to `output`, on the kernel thread returned, if any.
-    pub(super) fn begin(self: Arc<Self>, output: Output) -> io::Result<Option<JoinHandle<()>>> {
-        let delay = if let Output::Stream { .. } = output { BATCH_TIME } else { DUMP_DELAY };
-        *self.output.lock() = Some(Ok(output));
+    pub(super) fn begin(
+        self: Arc<Self>,
+        output: Output,
+        path: PathBuf,
+    ) -> io::Result<Option<JoinHandle<()>>> {
+        let is_stream = matches!(output, Output::Stream(_));
+        *self.output.lock() = Some((output, path));
         if self.shared.is_simulated() {
             self.wake();
             return Ok(None);
         }
         let builder = std::thread::Builder::new().name("jazz-record".into());
-        builder.spawn(move || self.serve(delay)).map(Some)
+        builder.spawn(move || self.serve(is_stream)).map(Some)
     }
 
     pub(super) fn totals(&self) -> Totals {
@@ -120,46 +94,23 @@ impl TraceWriter {
         self.parker.unpark();
         // A panic there has been reported by the panic hook.
         drop(kernel_thread.map(JoinHandle::join));
-        self.write();
-        let mut output = self.output.lock().take().transpose();
-        if let Ok(Some(Output::Stream { path, file, .. })) = &mut output {
+        let (mut written, output) = (self.write(), self.output.lock().take());
+        if let Some((Output::Stream(mut stream), path)) = output {
             let lost = self.shared.lock().trace_buffer().ring.lost_lately;
-            output = close(file, lost).map_err(naming(path)).map(|()| None);
+            written = written.and_then(|()| stream.close(lost).map_err(naming(&path)));
         }
         let totals = self.totals();
         // It is freed after the lock is released.
         let trace_buffer = self.shared.lock().take_trace_buffer();
         drop(trace_buffer);
-        output.map(|_| totals)
+        written.map(|()| totals)
     }
 
-    /// Goes back from the newest block for as long as they have not been overwritten.
-    pub(super) fn copy_history(&self) -> History {
-        let (mut history, mut next) = (History { blocks: Vec::new(), lost_after: 0 }, None);
-        loop {
-            let mut copy = Vec::with_capacity(BLOCK);
-            let mut locked = self.shared.lock();
-            if next.is_none() {
-                locked.record_time();
-                history.lost_after = locked.trace_buffer().ring.lost_lately;
-            }
-            let ring = &locked.trace_buffer().ring;
-            let number = next.unwrap_or(ring.head());
-            let Some(block) = ring.block(number) else { return history };
-            copy.extend_from_slice(block);
-            drop(locked);
-            history.blocks.push(copy);
-            next = Some(number - 1);
-        }
+    pub(super) fn dump(&self, path: &Path) -> io::Result<()> {
+        History::copy(&self.shared, 0).write(path, &self.preamble).map_err(naming(path))
     }
 
-    pub(super) fn write_history(&self, mut file: File, history: History) -> io::Result<()> {
-        file.write_all(&self.preamble)?;
-        history.blocks.iter().rev().try_for_each(|block| file.write_all(block))?;
-        close(&mut file, history.lost_after)
-    }
-
-    fn serve(self: Arc<Self>, delay: Duration) {
+    fn serve(self: Arc<Self>, is_stream: bool) {
         let waker = Waker::from(self.clone());
         let wait = |what, until| {
             while !self.is_finished.load(SeqCst)
@@ -169,57 +120,39 @@ impl TraceWriter {
                 self.parker.park_until(until);
             }
         };
+        let delay = if is_stream { BATCH_TIME } else { DUMP_DELAY };
         while !self.is_finished.load(SeqCst) {
             wait(WakeWhen::Data, Time::NEVER);
             wait(WakeWhen::Pressure, platform::now() + delay);
-            if let Some(error) = self.write() {
-                // The program may run for days before anybody finishes.
-                return self
-                    .shared
-                    .tracer
-                    .in_scope(|| report(format!("recording failed: {error}")));
+            let Err(error) = self.write() else { continue };
+            // The program may run for days before anybody finishes.
+            let fault = format!("recording failed, and will be tried again: {error}");
+            self.shared.tracer.in_scope(|| report(fault));
+            while !self.is_finished.load(SeqCst) {
+                let until = platform::now() + RETRY_DELAY;
+                // A stream that cannot write stays under pressure, whereas a miss is copied out.
+                if is_stream {
+                    self.parker.park_until(until);
+                } else {
+                    wait(WakeWhen::Pressure, until);
+                }
+                if self.write().is_ok() {
+                    break;
+                }
             }
         }
     }
 
-    /// Writes whatever is due. If that has ever failed, it tells why.
-    fn write(&self) -> Option<String> {
+    /// Writes whatever is due, beginning with what an error has left over.
+    fn write(&self) -> io::Result<()> {
         let mut output = self.output.lock();
-        let output = output.as_mut()?;
-        if let Ok(open) = output
-            && let Err(error) = self.write_to(open)
-        {
-            *output = Err(error);
-        }
-        output.as_ref().err().map(io::Error::to_string)
-    }
-
-    fn write_to(&self, output: &mut Output) -> io::Result<()> {
-        let has_data = self.shared.lock().trace_buffer().take_has_data();
+        let Some((output, path)) = output.as_mut() else { return Ok(()) };
+        self.shared.lock().trace_buffer().take_has_data();
         match output {
-            Output::Stream { path, file, cursor, buffer } => loop {
-                buffer.clear();
-                let has_more = self.shared.lock().trace_buffer().ring.read(cursor, buffer);
-                file.write_all(buffer).map_err(naming(path))?;
-                if !has_more {
-                    return Ok(());
-                }
-            },
-            Output::OnMiss { .. } if !has_data => Ok(()),
-            Output::OnMiss { path, draft } => {
-                let history = self.copy_history();
-                self.shared.lock().trace_buffer().release_history();
-                let written =
-                    File::create(&*draft).and_then(|file| self.write_history(file, history));
-                if let Err(error) = written.and_then(|()| fs::rename(&*draft, &*path)) {
-                    // The first error is the one to tell of.
-                    let _ = fs::remove_file(&*draft);
-                    return Err(naming(path)(error));
-                }
-                self.dumps.fetch_add(1, Relaxed);
-                Ok(())
-            }
+            Output::Stream(stream) => stream.write(&self.shared),
+            Output::OnMiss(files) => files.write(&self.shared, &self.dumps),
         }
+        .map_err(naming(path))
     }
 }
 
@@ -228,20 +161,11 @@ impl Wake for TraceWriter {
         if !self.shared.is_simulated() {
             return self.parker.unpark();
         }
-        if !self.is_finished.load(SeqCst) && self.write().is_none() {
+        if !self.is_finished.load(SeqCst) {
+            // An error that lasts is told at the finish. Until then, new data prompts a new try.
+            let until = if self.write().is_ok() { WakeWhen::Pressure } else { WakeWhen::Data };
             let waker = Waker::from(self.clone());
-            self.shared.lock().trace_buffer().wait(&waker, WakeWhen::Pressure);
+            self.shared.lock().trace_buffer().wait(&waker, until);
         }
     }
-}
-
-/// Makes an error say which file it is about.
-pub(super) fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error {
-    move |error| io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
-}
-
-fn close(file: &mut File, lost: u64) -> io::Result<()> {
-    let mut bytes = Vec::new();
-    Frame::Close { lost }.append_to(&mut bytes);
-    file.write_all(&bytes)
 }

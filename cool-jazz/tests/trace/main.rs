@@ -3,6 +3,7 @@
 mod format;
 mod monitor;
 mod recorder;
+mod rotation;
 mod spans;
 mod stats;
 #[allow(dead_code, reason = "the runtime's tests use the rest")]

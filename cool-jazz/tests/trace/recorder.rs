@@ -13,7 +13,7 @@ use crate::support::{Outcome, Rig, by_urgency, ms, real, sim};
 use crate::{entries, scratch};
 
 /// Each yield is two events, so that 20,000 go many times round the smallest ring.
-fn chatter(runtime: &Handle, yields: u32) -> JoinHandle<()> {
+pub(crate) fn chatter(runtime: &Handle, yields: u32) -> JoinHandle<()> {
     let task = async move {
         for _ in 0..yields {
             cool_jazz::yield_now().await;
@@ -23,7 +23,7 @@ fn chatter(runtime: &Handle, yields: u32) -> JoinHandle<()> {
 }
 
 /// How many events a trace holds, and how many it says are lost.
-fn count(bytes: &[u8]) -> (u64, u64) {
+pub(crate) fn count(bytes: &[u8]) -> (u64, u64) {
     entries(bytes).0.iter().fold((0, 0), |(held, lost), (_, entry)| match entry {
         Entry::Event(..) => (held + 1, lost),
         Entry::Lost(count) => (held, lost + count),
@@ -31,7 +31,7 @@ fn count(bytes: &[u8]) -> (u64, u64) {
     })
 }
 
-fn misses(bytes: &[u8]) -> Vec<&str> {
+pub(crate) fn misses(bytes: &[u8]) -> Vec<&str> {
     let labels = entries(bytes).0.into_iter().filter_map(|(_, entry)| match entry {
         Entry::Event(_, Kind::Miss { label, .. }) => label,
         _ => None,

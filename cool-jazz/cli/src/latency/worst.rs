@@ -27,7 +27,8 @@ impl<'a> Worst<'a> {
     }
 
     pub(super) fn record(&self, runtime: &Runtime) -> io::Result<Recording> {
-        Recorder::on_miss(self.drafts.path().join("trace")).capacity(CAPACITY).start(runtime)
+        let recorder = Recorder::on_miss(self.drafts.path().join("trace"));
+        recorder.capacity(CAPACITY).max_files(1).start(runtime)
     }
 
     /// The last recording has finished, and `latency` was its worst.

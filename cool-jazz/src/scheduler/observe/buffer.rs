@@ -4,12 +4,12 @@ use std::task::Waker;
 use std::time::Duration;
 
 use cool_jazz_collections::IdMap;
-use sched_policies::{ThreadId, host};
+use sched_policies::{ThreadId, Time, host};
 
 use super::notes::Notes;
 use super::view::View;
-use crate::records::Ring;
 use crate::records::format::{Class, Frame, ThreadNo};
+use crate::records::{Ring, WorstMisses};
 use crate::scheduler::deferred::{Deferred, DeferredList};
 
 /// No more fit at the start of a block. Only a simulation has more.
@@ -21,7 +21,7 @@ pub(crate) struct TraceBuffer {
     /// The block in which each slot was last declared, and its generation then.
     declared: IdMap<(u64, u32)>,
     processors: usize,
-    worst_miss: Option<Duration>,
+    pub(crate) misses: WorstMisses,
     /// Something has come that its reader has to write.
     has_data: bool,
     reader: Option<(Waker, WakeWhen)>,
@@ -52,7 +52,7 @@ impl TraceBuffer {
             retention,
             declared,
             processors: 0,
-            worst_miss: None,
+            misses: WorstMisses::new(Time::NEVER),
             has_data: false,
             reader: None,
         }
@@ -79,8 +79,8 @@ impl TraceBuffer {
     }
 
     pub(super) fn note_miss(&mut self, lateness: Duration, deferred: &mut DeferredList) {
-        if self.retention == Retention::WorstMiss && self.worst_miss < Some(lateness) {
-            (self.worst_miss, self.has_data) = (Some(lateness), true);
+        if self.retention == Retention::WorstMiss && self.misses.note(lateness) {
+            self.has_data = true;
             self.ring.keep_history();
             self.wake_reader_if_due(deferred);
         }
@@ -89,7 +89,7 @@ impl TraceBuffer {
     fn has_come(&self, until: WakeWhen) -> bool {
         match until {
             WakeWhen::Data => self.has_data,
-            WakeWhen::Pressure => self.ring.is_under_pressure(),
+            WakeWhen::Pressure => self.ring.is_under_pressure() || self.misses.is_behind(),
         }
     }
 
@@ -103,7 +103,8 @@ impl TraceBuffer {
     /// Makes it ready for one event. False if it has no room.
     #[inline(always)]
     pub(super) fn begin_event(&mut self, view: &mut View<'_>, notes: &mut Notes) -> bool {
-        if !self.ring.is_ready() && !self.prepare(view, notes) {
+        let is_ready = self.ring.is_ready() && !self.misses.is_period_over(view.now);
+        if !is_ready && !self.prepare(view, notes) {
             return false;
         }
         if self.ring.set_time(view.now) && self.processors != view.run_queue.active() {
@@ -127,6 +128,11 @@ impl TraceBuffer {
 
     #[cold]
     fn prepare(&mut self, view: &mut View<'_>, notes: &mut Notes) -> bool {
+        // A period begins with a block, so that its trace can leave out earlier misses.
+        if self.misses.is_period_over(view.now) {
+            self.begin_block(view, notes);
+            self.misses.begin_period(view.now, self.ring.head());
+        }
         let has_room = self.ring.resume() || self.begin_block(view, notes);
         self.has_data |= self.retention == Retention::Everything;
         self.wake_reader_if_due(view.deferred);
