@@ -15,6 +15,7 @@ use tracing::{Dispatch, Level, dispatcher};
 use super::Shared;
 use crate::error::contain;
 use crate::platform::{self, Parker};
+use crate::records::describe_urgency;
 use crate::records::format::Readiness;
 use crate::scheduler::{Decision, Event, EventKinds};
 
@@ -175,7 +176,7 @@ fn emit(event: &Event) {
                 deadline_ns = event.deadline.map(Time::as_nanos),
                 priority = event.priority,
                 label = event.label.as_deref(),
-                urgency = ?event.urgency,
+                urgency = describe_urgency(event.urgency, event.at, event.deadline),
                 id = ?event.thread,
                 $kind
             )

@@ -22,7 +22,8 @@ pub struct ThreadStats {
     pub urgency: Urgency,
     /// How many messages wait in its mailbox, not counting saved and delayed ones.
     pub queued: usize,
-    /// The room in all of its inputs together. A task has none.
+    /// The room in all of its inputs together. A task has none. An input without a limit, such as
+    /// that of a pool's worker, counts as `i32::MAX`.
     pub capacity: usize,
     /// It is `None` without [`Builder::stats`](crate::Builder::stats).
     pub activity: Option<Activity>,

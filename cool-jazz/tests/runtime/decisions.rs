@@ -30,14 +30,15 @@ fn each_kind_of_event_has_its_target_level_and_fields() -> Outcome {
     port.send("b").try_now()?;
     sim.run();
 
-    let urgency = "urgency=0/4/2000000 id=0.0";
-    let frame = format!(r#"deadline_ns=2000000 priority=4 label="frame" {urgency}"#);
+    let urgency = r#"urgency="priority 4, due in 1 ms" id=0.0"#;
+    let late = r#"urgency="priority 4, 2 ms late" id=0.0"#;
+    let frame = r#"deadline_ns=2000000 priority=4 label="frame""#;
     let expected = [
         ("ready", format!(r#"reason="woken" at_ns=1000000 {urgency}"#)),
         ("drop", format!(r#"reason="overflow" count=1 at_ns=1000000 {urgency}"#)),
-        ("dispatch", format!(r#"reason="idle" processor=0 at_ns=1000000 {frame}"#)),
-        ("finish", format!("at_ns=4000000 {frame}")),
-        ("miss", format!("late_ns=2000000 at_ns=4000000 {frame}")),
+        ("dispatch", format!(r#"reason="idle" processor=0 at_ns=1000000 {frame} {urgency}"#)),
+        ("finish", format!("at_ns=4000000 {frame} {late}")),
+        ("miss", format!("late_ns=2000000 at_ns=4000000 {frame} {late}")),
     ];
     let line =
         |(kind, rest)| format!(r#"DEBUG cool_jazz::{kind} message={kind} thread="t" {rest}"#);

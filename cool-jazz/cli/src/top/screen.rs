@@ -3,8 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use cool_jazz::time::Time;
-use cool_jazz::trace::format::Rank;
+use cool_jazz::trace::describe_urgency;
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::{Constraint, Layout};
@@ -25,6 +24,8 @@ const LATENCIES: std::ops::Range<usize> = 8..10;
 const WIDE_TERMINAL: u16 = 140;
 const ORDERS: [&str; 5] = ["start", "CPU", "urgency", "mailbox", "misses"];
 const MAX_NAME_LENGTH: usize = 32;
+/// The most room that an input can have, which is what one without a limit gets.
+const UNBOUNDED: u64 = i32::MAX as u64;
 
 type Cells = [String; HEADINGS.len()];
 
@@ -141,12 +142,13 @@ impl Screen {
         let [wait, response] = thread.p99.map(|it| time(it.as_nanos() as u64));
         let or_dash = |is_known: bool, text: String| if is_known { text } else { "-".to_owned() };
         let cpu = self.change(thread).cpu_permille as f64 / 10.0;
+        let urgency = describe_urgency(thread.rank.urgency(), self.snapshot.at, None);
         let mut name: String = thread.name.chars().take(MAX_NAME_LENGTH).collect();
         name.extend((name != thread.name).then_some('…'));
         [
             name,
             thread.state.clone(),
-            or_dash(thread.state != "idle", urgency(thread.rank, self.snapshot.at)),
+            or_dash(thread.state != "idle", urgency),
             or_dash(thread.capacity > 0, mailbox(thread)),
             or_dash(self.changes.contains_key(&thread.id), format!("{cpu:.1}%")),
             handled,
@@ -161,20 +163,8 @@ impl Screen {
 
 fn mailbox(thread: &Thread) -> String {
     match thread.capacity {
-        0..0xffff_ffff => format!("{}/{}", thread.queued, thread.capacity),
+        0..UNBOUNDED => format!("{}/{}", thread.queued, thread.capacity),
         _ => format!("{}/∞", thread.queued),
-    }
-}
-
-/// A key is the policy's own. One within an hour of now is surely a deadline.
-fn urgency(Rank { band, level, key }: Rank, now: Time) -> String {
-    let class = if band == 0 { level.to_string() } else { format!("{band}/{level}") };
-    let distance = key.abs_diff(now.as_nanos());
-    match key {
-        u64::MAX => class,
-        _ if distance > 3_600_000_000_000 => format!("{class}, key {key}"),
-        _ if key < now.as_nanos() => format!("{class}, {} late", time(distance)),
-        _ => format!("{class}, due in {}", time(distance)),
     }
 }
 

@@ -5,8 +5,9 @@ use std::process::Command;
 use std::sync::Arc;
 
 use cool_jazz::sync::Mutex;
+use cool_jazz::thread::Restart;
 use cool_jazz::trace::Monitor;
-use cool_jazz::{Result, Runtime, Simulation, time};
+use cool_jazz::{Context, Flow, Handler, Result, Runtime, Simulation, time};
 
 use crate::{Case, at, hold, ms, stage, stdout};
 
@@ -33,12 +34,31 @@ fn it_shows_states_urgencies_mailboxes_misses_and_waits() -> Result<()> {
     assert!(
         summary.ends_with("priority-edf, 1 processor, 3 threads: 1 handled, 1 missed, 0 dropped")
     );
-    let expected = r#"THREAD         STATE    URGENCY         MAILBOX   CPU  HANDLED  MISSED  DROPPED  WAIT p99  DONE p99  WAITS
-worker         ready    0                   1/8  0.0%        1       1        0      0 ns      2 ms
-hold\u{1b}[2J  running  5, due in 6 ms        -  0.0%        0       0        0         -         -
-audio          waiting  5, due in 6 ms        -  0.0%        0       0        0         -         -  mutex "table", held by "hold\u{1b}[2J"
+    let expected = r#"THREAD         STATE    URGENCY                  MAILBOX   CPU  HANDLED  MISSED  DROPPED  WAIT p99  DONE p99  WAITS
+worker         ready    priority 0                   1/8  0.0%        1       1        0      0 ns      2 ms
+hold\u{1b}[2J  running  priority 5, due in 6 ms        -  0.0%        0       0        0         -         -
+audio          waiting  priority 5, due in 6 ms        -  0.0%        0       0        0         -         -  mutex "table", held by "hold\u{1b}[2J"
 "#;
     assert_eq!(table, expected);
+    Ok(())
+}
+
+#[test]
+fn a_pool_has_its_capacity_and_its_workers_have_no_limit() -> Result<()> {
+    struct Idle;
+    impl Handler for Idle {
+        type Message = ();
+        async fn handle(&mut self, (): (), _: &mut Context<()>) -> Result<Flow> {
+            Ok(Flow::Continue)
+        }
+    }
+    let (case, sim) = (Case::new(), Runtime::builder().simulate(0)?);
+    let _monitor = Monitor::start(&sim, case.0.path().join("socket"))?;
+    let _pool = sim.thread("pool").capacity(8).spawn_pool(2, Restart::times(1), || Ok(Idle))?;
+    sim.run_until(at(1))?;
+    let text = case.run("top socket --interval 0.05");
+    let mailboxes: Vec<_> = text.split_whitespace().filter(|it| it.starts_with("0/")).collect();
+    assert_eq!(mailboxes, ["0/∞", "0/∞", "0/8"], "{text}");
     Ok(())
 }
 
