@@ -33,7 +33,7 @@ fn misses_by_file(path: &Path) -> Vec<String> {
 /// At `second`, a job begins that will be `late` milliseconds late.
 fn miss(sim: &Simulation, second: u64, late: u64, label: &str) -> Outcome {
     sim.run_until(Time::ZERO + Duration::from_secs(second))?;
-    let job = sim.task("job").deadline(ms(1)).label(label.to_owned());
+    let job = sim.task("job").deadline(ms(1)).label(label);
     sim.block_on(job.spawn(time::work(ms(1 + late)))?)??;
     Ok(())
 }
