@@ -1,12 +1,12 @@
 //! What the page is told. `model.js` reads it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
+use super::{explanations, pipelines};
 use crate::text::printable;
 use crate::trace::{Lanes, Message, Nanos, Phase, Span, Trace, plural, quoted, time};
-use crate::why::{self, CriticalPath};
 
 /// Less time off the CPU than this is not worth a mark.
 const MIN_STALL: Nanos = 100_000;
@@ -18,11 +18,16 @@ pub(super) struct Data {
     from: Nanos,
     to: Nanos,
     lanes: Vec<Lane>,
+    /// The lanes of each pipeline, in the order in which messages flow.
+    pipelines: Vec<Vec<usize>>,
     gaps: Track,
     /// One after the other, each as the numbers that [`Texts::message`] gives.
     messages: Vec<Option<i64>>,
+    /// By message, the time for which a handler had put it back in the mailbox.
+    saved: BTreeMap<usize, [Nanos; 2]>,
     worst: Option<usize>,
-    why: String,
+    /// By message, the texts of its lines.
+    explanations: BTreeMap<usize, Vec<usize>>,
     texts: Vec<String>,
 }
 
@@ -31,7 +36,6 @@ struct Lane {
     name: usize,
     is_processor: bool,
     phases: Track,
-    #[serde(rename = "gifts")]
     donations: Track,
     stalls: Track,
 }
@@ -73,8 +77,12 @@ impl Data {
         }
         let messages = lanes.messages().flat_map(|(index, it)| texts.message(lanes, index, it));
         let messages = messages.collect();
-        let worst = CriticalPath::worst(trace, None).ok();
-        let why = worst.as_ref().map_or_else(|| trace.caveats(), why::lines);
+        let mut pipelines = pipelines::find(lanes);
+        pipelines.iter_mut().flatten().for_each(|lane| *lane += trace.runs.len());
+        let misses = explanations::worst_first(lanes);
+        let explanations = explanations::within_budget(trace, &misses)
+            .map(|(index, lines)| (index, lines.iter().map(|line| texts.intern(line)).collect()))
+            .collect();
         let clock = if trace.is_simulated { "simulated" } else { "real time" };
         let about = format!("{}, {clock}, {}", trace.policy, plural(trace.events, "event"));
         Self {
@@ -83,13 +91,29 @@ impl Data {
             from: lanes.from,
             to: lanes.to,
             lanes: all,
+            pipelines,
             gaps,
             messages,
-            worst: worst.map(|path| path.message),
-            why: why.iter().map(|line| printable(line) + "\n").collect(),
+            saved: saved(lanes),
+            worst: misses.first().map(|miss| miss.index),
+            explanations,
             texts: texts.all,
         }
     }
+}
+
+/// A message knows when it was saved, but only its thread's phases tell when it was taken again.
+fn saved(lanes: &Lanes) -> BTreeMap<usize, [Nanos; 2]> {
+    let waits = lanes.messages().filter_map(|(index, it)| Some((index, [it.saved?, it.end])));
+    let mut waits: BTreeMap<_, _> = waits.collect();
+    for phase in lanes.trace.threads.iter().flat_map(|thread| &thread.phases) {
+        if let Some([from, to]) = phase.what.in_hand.and_then(|index| waits.get_mut(&index))
+            && phase.to > *from
+        {
+            *to = phase.from.min(*to);
+        }
+    }
+    waits
 }
 
 impl Track {

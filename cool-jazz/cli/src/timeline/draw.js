@@ -1,88 +1,80 @@
-
+// @ts-check
 // Draws what `view` says.
 
-const NAMES = 140, AXIS = 26, ROW = 34, BAR = 20, ABOVE_BAR = 8;
 /** Spans thinner than this many pixels are drawn as one with their neighbours. */
 const MIN_BAR_WIDTH = 2;
-const MAX_ARROWS = 150, MAX_DEADLINES = 200;
-const INK = "#1f2933", MISS = "#d7191c";
-const THREAD_COLOURS = [
-  "#2b6cb0", "#2f855a", "#0b8793", "#4c51bf", "#5f7f1f", "#1f87d1", "#17664f",
-  "#1e3a78", "#3f9b3f", "#0f5d6b", "#6f74d8", "#64748b", "#45556c",
-];
-/** A colour, and the offset and height within a bar. */
+const MAX_ARROWS = 150;
+/** @type {Record<string, [number, number]>} The offset and height, within a bar, of all but running. */
 const STYLES = {
-  running: [THREAD_COLOURS[0], 0, BAR],
-  ready: ["#f2b036", 6, 8],
-  waiting: ["#e377b0", 4, 12],
-  blocked: ["#8a5a3c", 4, 12],
-  awaiting: ["#c5cdd5", 8, 4],
-  suspended: ["#6b7280", 8, 4],
-  inherits: ["#9333ea", -5, 4],
-  stall: ["#111111", BAR + 1, 2],
+  ready: [5, 8],
+  waiting: [3, 12],
+  blocked: [3, 12],
+  awaiting: [7, 4],
+  suspended: [7, 4],
+  inherits: [-5, 4],
+  stall: [BAR + 1, 2],
 };
 
-const canvas = $("canvas"), ctx = canvas.getContext("2d", { alpha: false });
-const view = { from: data.from, to: data.to, top: 0, width: 0, height: 0, selected: [] };
-const colours = new Map();
-data.lanes.filter(lane => !lane.is_processor).forEach(lane => {
-  if (!colours.has(lane.name)) colours.set(lane.name, THREAD_COLOURS[colours.size % THREAD_COLOURS.length]);
-});
-
-const nanosPerPixel = () => (view.to - view.from) / Math.max(view.width - NAMES, 1);
-const xOf = time => NAMES + (time - view.from) / nanosPerPixel();
-const timeAt = x => view.from + (x - NAMES) * nanosPerPixel();
-const barTop = lane => AXIS + lane * ROW - view.top + ABOVE_BAR;
-const laneAt = y => Math.floor((y - AXIS + view.top) / ROW);
-const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
-
 function draw() {
-  const [first, end] = [laneAt(AXIS), Math.min(lanes.length, laneAt(view.height) + 1)];
-  const shown = Array.from({ length: Math.max(end - first, 0) }, (_, i) => first + i);
+  const { width, height } = layout, rows = layout.rows.slice(rowIndexAt(AXIS), rowIndexAt(height) + 1);
+  const shown = rows.flatMap(row => (row.lane === null ? [] : [{ lane: lanes[row.lane], top: yOf(row) + ABOVE_BAR }]));
   ctx.font = "12px system-ui, sans-serif";
   ctx.textBaseline = "middle";
-  fill("#fff", 0, 0, view.width, view.height);
-  for (const i of shown) {
-    if (lanes[i].isProcessor) fill("#eef2f6", 0, barTop(i) - ABOVE_BAR, view.width, ROW);
-    fill("#e4e8ec", 0, barTop(i) - ABOVE_BAR + ROW - 1, view.width, 1);
-  }
+  fill(colour("paper"), 0, 0, width, height);
   const ticks = axisTicks();
-  ticks.forEach(([x]) => fill("#e4e8ec", x, AXIS, 1, view.height));
-  clipped(NAMES, AXIS, view.width, view.height, () => {
-    forEachBar(gaps, (x, width) => fill("#fde2e2", x, AXIS, width, view.height));
-    shown.forEach(drawLane);
-    drawMessages();
-    shown.forEach(drawMisses);
+  ticks.forEach(({ x }) => fill(colour("grid"), x, AXIS, 1, height));
+  forEachBar(gaps, (x, width) => fill(colour("gap"), x, AXIS, width, height));
+  fill(colour("rule"), NAMES - 1, AXIS, 1, height);
+  rows.forEach(drawTitle);
+  clipped(NAMES, AXIS, width, height, () => {
+    for (const { lane, top } of shown) {
+      drawSpans(lane, top);
+      drawQueue(lane, top + BAR + 4);
+      drawDeadlines(lane, top);
+    }
+    drawArrows(shown.map(it => it.lane));
+    shown.forEach(({ lane, top }) => drawMisses(lane, top));
+    drawSelection();
   });
-  clipped(0, AXIS, NAMES - 6, view.height, () => {
-    shown.forEach(i => write(INK, lanes[i].name, 12, barTop(i) + BAR / 2));
-  });
-  fill("#fff", 0, 0, view.width, AXIS);
-  fill("#d5dbe1", 0, AXIS - 1, view.width, 1);
-  fill("#d5dbe1", NAMES - 1, AXIS, 1, view.height);
-  ticks.forEach(([x, text]) => {
-    fill("#9aa5b1", x, AXIS - 14, 1, 14);
-    write("#5b6773", text, x + 4, AXIS / 2);
-  });
-  const [room, needed] = [view.height - AXIS, lanes.length * ROW];
-  if (needed > room) {
-    const length = Math.max(room * room / needed, 16);
-    fill("#9aa5b1", 1, AXIS + (room - length) * view.top / (needed - room), 4, length);
+  fill(colour("paper"), 0, 0, width, AXIS);
+  fill(colour("rule"), 0, AXIS - 1, width, 1);
+  for (const { x, text } of ticks) {
+    fill(colour("faint"), x, AXIS - 14, 1, 14);
+    if (x + 4 + ctx.measureText(text).width <= width) write(colour("faint"), text, x + 4, AXIS / 2);
   }
 }
 
 function axisTicks() {
   const least = Math.max(110 * nanosPerPixel(), 1), power = 10 ** Math.floor(Math.log10(least));
-  const step = [1, 2, 5, 10].map(it => it * power).find(it => it >= least);
+  const step = power * ([1, 2, 5].find(it => it * power >= least) ?? 10);
   const first = Math.ceil(Math.max(view.from, 0) / step);
   const length = Math.max(Math.floor(view.to / step) - first + 1, 0);
-  return Array.from({ length }, (_, i) => (first + i) * step).map(at => [Math.round(xOf(at)), time(at, step)]);
+  const times = Array.from({ length }, (_, i) => (first + i) * step);
+  return times.map(at => ({ x: Math.round(xOf(at)), text: time(at, step) }));
 }
 
-/** Calls `each` with the place of each visible span, or run of thin ones, and their indices. */
+/** @param {Row} row */
+function drawTitle(row) {
+  const y = yOf(row), { lane, title, height } = row;
+  if (lane === null) {
+    fill(colour("heading"), 0, y, layout.width, height);
+    inFont("bold 12px", () => write(colour("ink"), title, 12, y + height / 2 + 1, layout.width - 24));
+    return;
+  }
+  if (layout.hops.some(hop => hop.lane === lane)) fill(colour("chosen"), 0, y, NAMES - 1, height);
+  fill(colour("grid"), 0, y + height - 1, layout.width, 1);
+  write(colour("ink"), title, 12, y + ABOVE_BAR + BAR / 2, NAMES - 18);
+  const peak = lanes[lane].queue.peak(view.from, view.to);
+  if (peak > 0) inFont("10px", () => write(colour("faint"), `queue up to ${peak}`, 12, y + height - 9));
+}
+
+/**
+ * Calls `each` with the place of each visible span, or run of thin ones, and their indices.
+ * @param {Track} track @param {(x: number, width: number, first: number, end: number) => void} each
+ */
 function forEachBar(track, each) {
   for (let i = track.firstEndingFrom(view.from); i < track.length && track.from[i] <= view.to; ) {
-    const [left, right] = [Math.max(xOf(track.from[i]), NAMES), Math.min(xOf(track.to[i]), view.width)];
+    const [left, right] = [Math.max(xOf(track.from[i]), NAMES), Math.min(xOf(track.to[i]), layout.width)];
     const column = Math.floor(left / MIN_BAR_WIDTH) * MIN_BAR_WIDTH;
     const end = right - left >= MIN_BAR_WIDTH ? i + 1 : Math.max(i + 1, track.firstEndingFrom(timeAt(column + MIN_BAR_WIDTH), i));
     if (end === i + 1) each(Math.round(left), Math.max(Math.round(right) - Math.round(left), 1), i, end);
@@ -91,95 +83,99 @@ function forEachBar(track, each) {
   }
 }
 
-function drawLane(index) {
-  const lane = lanes[index], top = barTop(index);
+/** @param {Lane} lane @param {number} top */
+function drawSpans(lane, top) {
   for (const track of [lane.phases, lane.donations, lane.stalls]) {
     forEachBar(track, (x, width, first, end) => {
-      const busy = track.busy[end] - track.busy[first];
-      if (end > first + 1 && busy > 0) {
-        // The height is the share of the time spent running, and the colour the median runner's.
-        const median = search(first, end, i => track.busy[i + 1] >= track.busy[first] + busy / 2);
+      const busy = track.busy[end] - track.busy[first], isMerged = end > first + 1 && busy > 0;
+      // Merged spans take their colour from the median runner.
+      const i = isMerged ? bisect(first, end, i => track.busy[i + 1] >= track.busy[first] + busy / 2) : first;
+      const style = track.style(i), thread = track.thread(i), message = track.message(i);
+      const isSelected = message !== undefined && layout.hops.includes(message);
+      ctx.globalAlpha = isSelected || view.search.fits(thread, message) ? 1 : 0.25;
+      if (isMerged) {
         const height = clamp(Math.round(BAR * busy / (MIN_BAR_WIDTH * nanosPerPixel())), 3, BAR);
-        return fill(colours.get(track.thread(median)), x, top + BAR - height, width, height);
+        fill(threadColour(thread), x, top + BAR - height, width, height);
+      } else if (style === "running") {
+        fill(threadColour(thread), x, top, width > 4 ? width - 1 : width, BAR);
+        const text = lane.isProcessor ? thread : message?.label;
+        if (text && width > 28) write(colour("label"), text, x + 4, top + BAR / 2 + 1, width - 7);
+        if (isSelected) outline(colour("ink"), x, top, width, BAR);
+      } else {
+        fill(colour(style), x, top + STYLES[style][0], width, STYLES[style][1]);
       }
-      const style = track.style(first), [colour, offset, height] = STYLES[style];
-      if (style !== "running") return fill(colour, x, top + offset, width, height);
-      fill(colours.get(track.thread(first)), x, top, width > 4 ? width - 1 : width, BAR);
-      const message = track.message(first);
-      const text = lane.isProcessor ? texts[track.thread(first)] : message?.label;
-      if (text && width > 24) clipped(x, top, width - 3, BAR, () => write("#fff", text, x + 4, top + BAR / 2));
-      if (view.selected.includes(message)) outline(x, top, width);
     });
   }
+  ctx.globalAlpha = 1;
 }
 
-function drawMessages() {
-  const arrows = bySending.between(view.from, view.to, MAX_ARROWS).filter(it => it.taken <= view.to);
-  arrows.forEach(message => drawArrow(message, "#1f293388", 1));
-  for (const message of byDeadline.between(view.from, view.to, MAX_DEADLINES)) {
-    const [x, top] = [xOf(message.deadline), barTop(message.lane)];
-    if (message.isMissed) fill(MISS, x, top - 7, Math.min(xOf(message.end), view.width) - x, 2);
-    triangle(message.isMissed ? MISS : "#5b6773", [x - 3, top - 7], [x + 3, top - 7], [x, top - 1]);
+/**
+ * Each column shows its greatest depth, so that no burst is too short to see.
+ * @param {Lane} lane @param {number} top
+ */
+function drawQueue({ queue }, top) {
+  // A single message should not look like a full queue.
+  const peak = queue.peak(view.from, view.to), scale = QUEUE / Math.max(peak, 4);
+  for (let x = NAMES, left = x, height = 0; peak > 0 && left < layout.width; x += MIN_BAR_WIDTH) {
+    const next = x < layout.width ? Math.ceil(scale * queue.peak(timeAt(x), timeAt(x + MIN_BAR_WIDTH))) : -1;
+    if (next === height) continue;
+    if (height > 0) fill(colour("queue"), left, top + QUEUE - height, x - left, height);
+    [left, height] = [x, next];
   }
-  view.selected.filter(it => it.sender !== null && it.taken !== null).forEach(it => drawArrow(it, INK, 2));
-  const deadline = view.selected[0]?.deadline ?? null;
-  if (deadline !== null) {
-    for (let y = AXIS; y < view.height; y += 8) fill(MISS, Math.round(xOf(deadline)), y, 1, 5);
+}
+
+/** @param {Lane} lane @param {number} top */
+function drawDeadlines(lane, top) {
+  if (!showsDeadlines(lane)) return;
+  for (const message of lane.deadlines.between(view.from, view.to)) {
+    const x = xOf(Number(message.deadline)), shade = colour(message.isMissed ? "miss" : "faint");
+    if (message.isMissed) fill(shade, x, top - 7, Math.min(xOf(message.end), layout.width) - x, 2);
+    triangle(shade, [x - 3, top - 7], [x + 3, top - 7], [x, top - 1]);
   }
 }
 
-function drawArrow(message, colour, thickness) {
-  const down = Math.sign(message.lane - message.sender);
-  const [x0, y0] = [xOf(message.sent), barTop(message.sender) + BAR / 2 * (1 + down)];
-  const [x1, y1] = [xOf(message.taken), barTop(message.lane) + BAR / 2 * (1 - down)];
-  const angle = Math.atan2(y1 - y0, x1 - x0), size = 5 + 2 * thickness;
-  const barb = turn => [x1 - size * Math.cos(angle + turn), y1 - size * Math.sin(angle + turn)];
-  Object.assign(ctx, { strokeStyle: colour, lineWidth: thickness });
-  ctx.beginPath();
-  ctx.moveTo(x0, y0);
-  ctx.lineTo(x1, y1);
-  ctx.stroke();
-  triangle(colour, [x1, y1], barb(0.4), barb(-0.4));
+/** @param {Lane[]} shown */
+function drawArrows(shown) {
+  if (shown.reduce((sum, lane) => sum + lane.arrivals.count(view.from, view.to), 0) > MAX_ARROWS) return;
+  for (const message of shown.flatMap(lane => lane.arrivals.between(view.from, view.to))) {
+    const isShown = Number(message.taken) <= view.to && view.search.fits(lanes[message.lane].name, message);
+    if (isShown) drawArrow(message, colour("arrow"), 1);
+  }
 }
 
-function drawMisses(index) {
-  const { misses } = lanes[index], top = barTop(index);
+/** @param {Message} message @param {string} shade @param {number} thickness */
+function drawArrow({ sender, lane, sent, taken, end }, shade, thickness) {
+  const [from, to] = [layout.rowOf.get(sender ?? -1), layout.rowOf.get(lane)];
+  if (!from || !to || sent === null) return;
+  const down = Math.sign(to.top - from.top), middle = ABOVE_BAR + BAR / 2;
+  const tail = [xOf(sent), yOf(from) + middle + down * BAR / 2];
+  arrow(shade, thickness, tail, [xOf(taken ?? end), yOf(to) + middle - down * BAR / 2]);
+}
+
+/** @param {Lane} lane @param {number} top */
+function drawMisses({ misses }, top) {
+  const [first, last] = [misses.firstFrom(view.from), misses.firstAfter(view.to)];
   // Many would hide the lane.
-  const height = misses.firstFrom(view.to) - misses.firstFrom(view.from) > 100 ? 6 : BAR + 7;
-  for (let i = misses.firstFrom(view.from); misses.times[i] <= view.to; ) {
-    const x = Math.round(xOf(misses.times[i]));
-    fill(MISS, x - 1, top - 7, 2, height);
-    i = Math.max(i + 1, misses.firstFrom(timeAt(x + 4)));
+  const height = last - first > 100 ? 6 : BAR + 7;
+  for (let i = first; i < last; ) {
+    const x = Math.round(xOf(misses.times[i])), end = Math.max(i + 1, misses.firstFrom(timeAt(x + 4)));
+    fill(colour("miss"), x - 1, top - 7, 2, height);
+    const count = `×${end - i}`, room = end < last ? xOf(misses.times[end]) - x : Infinity;
+    if (end > i + 1 && room > 8 * count.length + 4) inFont("bold 10px", () => write(colour("miss"), count, x + 5, top - 3));
+    i = end;
   }
 }
 
-function fill(colour, x, y, width, height) {
-  ctx.fillStyle = colour;
-  ctx.fillRect(x, y, width, height);
-}
-
-function write(colour, text, x, y) {
-  ctx.fillStyle = colour;
-  ctx.fillText(text, x, y);
-}
-
-function outline(x, top, width) {
-  Object.assign(ctx, { strokeStyle: INK, lineWidth: 2 });
-  ctx.strokeRect(x, top, width, BAR);
-}
-
-function triangle(colour, ...corners) {
-  ctx.fillStyle = colour;
-  ctx.beginPath();
-  corners.forEach(corner => ctx.lineTo(...corner));
-  ctx.fill();
-}
-
-function clipped(x, y, width, height, paint) {
-  ctx.save();
-  ctx.beginPath();
-  ctx.rect(x, y, width, height);
-  ctx.clip();
-  paint();
-  ctx.restore();
+function drawSelection() {
+  layout.hops.forEach(hop => drawArrow(hop, colour("ink"), 2));
+  const last = layout.hops.at(-1), row = last && layout.rowOf.get(last.lane);
+  if (!last || !row) return;
+  if (last.deadline !== null) {
+    for (let y = AXIS; y < layout.height; y += 8) fill(colour("miss"), Math.round(xOf(last.deadline)), y, 1, 5);
+  }
+  if (last.isMissed) {
+    const x = Math.round(xOf(last.end));
+    fill(colour("miss"), x - 2, yOf(row) + 1, 4, ABOVE_BAR + BAR);
+    outline(colour("ink"), x - 3, yOf(row), 6, ABOVE_BAR + BAR + 2);
+  }
 }

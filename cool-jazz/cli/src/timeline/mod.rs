@@ -1,6 +1,8 @@
 //! `jazz timeline`: a trace as one page that needs nothing else.
 
 mod data;
+mod explanations;
+mod pipelines;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -11,8 +13,24 @@ use self::data::Data;
 use crate::trace::{self, Window};
 
 const PAGE: &str = include_str!("page.html");
-const SCRIPTS: [&str; 3] =
-    [include_str!("model.js"), include_str!("draw.js"), include_str!("controls.js")];
+const STYLE: &str = include_str!("style.css");
+/// They share one scope, and the last starts the page.
+const SCRIPTS: &[&str] = &[
+    include_str!("series.js"),
+    include_str!("model.js"),
+    include_str!("hops.js"),
+    include_str!("search.js"),
+    include_str!("view.js"),
+    include_str!("words.js"),
+    include_str!("theme.js"),
+    include_str!("paint.js"),
+    include_str!("draw.js"),
+    include_str!("inspect.js"),
+    include_str!("panel.js"),
+    include_str!("address.js"),
+    include_str!("navigate.js"),
+    include_str!("controls.js"),
+];
 
 #[derive(Args)]
 pub(crate) struct Timeline {
@@ -31,11 +49,12 @@ impl Timeline {
     pub(crate) fn run(self) -> Result<(), String> {
         let title = self.trace.file_name().unwrap_or_default().to_string_lossy();
         trace::convert(&self.trace, &self.output, self.window, |out, lanes| {
-            write!(out, "{PAGE}<script type=\"application/json\" id=\"data\">")?;
+            write!(out, "{}", PAGE.replace("/* style.css */", STYLE))?;
+            write!(out, "<script type=\"application/json\" id=\"data\">")?;
             let data = Data::new(&title, lanes);
             let mut json = serde_json::Serializer::with_formatter(&mut *out, ScriptSafeFormatter);
             serde::Serialize::serialize(&data, &mut json)?;
-            writeln!(out, "</script>\n<script>\n\"use strict\";\n{}</script>", SCRIPTS.concat())
+            writeln!(out, "</script>\n<script>\n\"use strict\";\n{}</script>", SCRIPTS.join("\n"))
         })
     }
 }
