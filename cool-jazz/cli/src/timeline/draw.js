@@ -87,7 +87,8 @@ function forEachBar(track, each) {
 function drawSpans(lane, top) {
   for (const track of [lane.phases, lane.donations, lane.stalls]) {
     forEachBar(track, (x, width, first, end) => {
-      const busy = track.busy[end] - track.busy[first], isMerged = end > first + 1 && busy > 0;
+      const busy = track.busy[end] - track.busy[first];
+      const isMerged = end > first + 1 && (busy > 0 || track.style(first) === "running");
       // Merged spans take their colour from the median runner.
       const i = isMerged ? bisect(first, end, i => track.busy[i + 1] >= track.busy[first] + busy / 2) : first;
       const style = track.style(i), thread = track.thread(i), message = track.message(i);
@@ -161,7 +162,10 @@ function drawMisses({ misses }, top) {
     const x = Math.round(xOf(misses.times[i])), end = Math.max(i + 1, misses.firstFrom(timeAt(x + 4)));
     fill(colour("miss"), x - 1, top - 7, 2, height);
     const count = `×${end - i}`, room = end < last ? xOf(misses.times[end]) - x : Infinity;
-    if (end > i + 1 && room > 8 * count.length + 4) inFont("bold 10px", () => write(colour("miss"), count, x + 5, top - 3));
+    if (end > i + 1 && room > 8 * count.length + 8) {
+      fill(colour("paper"), x + 4, top - 8, 8 * count.length + 1, 10);
+      inFont("bold 10px", () => write(colour("miss"), count, x + 5, top - 2));
+    }
     i = end;
   }
 }

@@ -26,7 +26,7 @@ function nameOf({ label }) {
 /** @param {Message} message What became of it. */
 function courseOf({ start, taken, end, deadline, isMissed, endState }) {
   const parts = [
-    taken !== null && taken >= start && `waited ${time(taken - start)}`,
+    taken !== null && taken > start && `waited ${time(taken - start)}`,
     `${endState} after ${time(end - start)}`,
     isMissed && `${time(end - Number(deadline))} late`,
   ];
