@@ -73,10 +73,19 @@ impl Owners {
     #[inline]
     pub(crate) fn eligible(&self, scheduler: &Scheduler, is_at_hand: bool) -> Eligible {
         match self.spares.count() + usize::from(is_at_hand) {
-            free if free > self.spares.reserve(scheduler.processors()) => Eligible::All,
+            free if free > self.spares.reserve(scheduler.processors())
+                && !self.has_blocked_most() =>
+            {
+                Eligible::All
+            }
             0 => Eligible::None,
             _ => self.stopped.usual_urgency(scheduler).map_or(Eligible::All, Eligible::Above),
         }
+    }
+
+    #[inline]
+    fn has_blocked_most(&self) -> bool {
+        self.stopped.blocked_count() >= self.table.max_blocked
     }
 
     /// Gives a thread that was held back to the policy, if there is now an activation for it.
@@ -87,6 +96,7 @@ impl Owners {
         let is_at_hand = (0..scheduler.processors()).any(|p| idle.is_idle(p) && can_run_any(p));
         scheduler.release_starved(self.eligible(scheduler, is_at_hand));
         if !std::mem::replace(&mut self.has_noted_starving, true) {
+            self.table.has_blocked_most.fetch_or(self.has_blocked_most(), Relaxed);
             self.note_shortage();
         }
     }

@@ -32,6 +32,11 @@ impl Stopped {
         self.parked.len()
     }
 
+    #[inline]
+    pub(super) fn blocked_count(&self) -> usize {
+        self.threads.len() - self.parked.len()
+    }
+
     /// It has been preempted, or is back from the kernel.
     pub(super) fn park(&mut self, id: ActivationId, thread: ThreadId, now: Time) {
         self.note(id, thread, Some(now));

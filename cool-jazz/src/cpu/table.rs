@@ -19,6 +19,9 @@ pub(crate) struct ActivationTable {
     /// By id: first those that run any thread, and then the homes.
     activations: Box<[OnceLock<Arc<ActivationEntry>>]>,
     pub(super) max_activations: usize,
+    pub(super) max_blocked: usize,
+    /// Work has been held back because so many were blocked.
+    pub(crate) has_blocked_most: AtomicBool,
     /// The standbys are among them.
     pub(super) spare_count: AtomicUsize,
     /// The activations that have started or are starting, without the homes.
@@ -100,7 +103,11 @@ impl PerProcessor {
 }
 
 impl ActivationTable {
-    pub(crate) fn new(max_activations: usize, max_homes: usize) -> ActivationTable {
+    pub(crate) fn new(
+        max_activations: usize,
+        max_blocked: usize,
+        max_homes: usize,
+    ) -> ActivationTable {
         let processor = |_| PerProcessor {
             due: Deadline::never(),
             check_at: Deadline::never(),
@@ -112,6 +119,8 @@ impl ActivationTable {
         ActivationTable {
             activations: (0..max_activations + max_homes).map(|_| OnceLock::new()).collect(),
             max_activations,
+            max_blocked,
+            has_blocked_most: false.into(),
             spare_count: 0.into(),
             activation_count: 0.into(),
             is_start_refused: false.into(),

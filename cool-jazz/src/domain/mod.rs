@@ -34,7 +34,7 @@ pub(crate) use self::dropped_ports::release_ports;
 pub use self::handle::Handle;
 pub(crate) use self::locked::Locked;
 pub(crate) use self::real::{
-    Activation, ActivationContext, RealDriver, Refusals, Registry, Settings,
+    Activation, ActivationContext, RealDriver, Refusals, Registry, SHORTEST_USER_TIMER, Settings,
 };
 pub(crate) use self::reentrant_lock::ReentrantLock;
 pub(crate) use self::relay::{RelayId, Relayed};

@@ -19,8 +19,12 @@ use super::{check, masking, timespec};
 /// The signal that preempts, unless the builder is given another.
 pub(crate) const DEFAULT: c_int = libc::SIGURG;
 
-/// What is called on a signal that may be from one of our timers. It tells whether that was so.
-pub(crate) type TimerCallback<'a> = &'a dyn Fn(Sender) -> bool;
+/// What is called on a signal that may be from one of our timers, and told whether that has found the
+/// thread in the C library's allocator. It tells whether the signal was ours.
+pub(crate) type TimerCallback<'a> = &'a dyn Fn(Sender, bool) -> bool;
+
+/// In glibc and musl, all the allocator's code lies this near to `malloc`.
+const ALLOCATOR_REACH: usize = 24 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Sender {
@@ -209,19 +213,21 @@ fn action_of(signal: c_int) -> libc::sigaction {
 
 extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     let Some(Installed { previous }) = installed(signal) else { return };
+    // SAFETY: G1.
+    let machine = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
+    let is_allocating =
+        program_counter(machine).abs_diff(libc::malloc as *const () as usize) < ALLOCATOR_REACH;
     // SAFETY: G1; a signal with that code carries a value.
     let value = unsafe { ((*info).si_code == libc::SI_TIMER).then(|| (*info).si_value()) };
     if let Some(clock) = value.and_then(|value| Clock::from_cookie(value.sival_ptr.addr())) {
-        // SAFETY: G1.
-        let machine = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext };
         let has_hit_call = result_register(machine) == -i64::from(libc::EINTR);
-        call_back(Sender::Timer { clock, has_hit_call });
+        call_back(Sender::Timer { clock, has_hit_call }, is_allocating);
         return;
     }
     // SAFETY: G1; a signal with that code carries a descriptor.
     let descriptor =
         unsafe { ((*info).si_code == POLL_IN).then(|| (*info.cast::<PollInfo>()).descriptor) };
-    if descriptor.is_some_and(|it| call_back(Sender::Descriptor(it))) {
+    if descriptor.is_some_and(|it| call_back(Sender::Descriptor(it), is_allocating)) {
         return;
     }
     type PreviousHandler = extern "C" fn(c_int);
@@ -242,11 +248,21 @@ extern "C" fn handler(signal: c_int, info: *mut libc::siginfo_t, context: *mut c
     }
 }
 
-fn call_back(sender: Sender) -> bool {
+fn call_back(sender: Sender, is_allocating: bool) -> bool {
     let Some(&Some(key)) = CALLBACK.get() else { return false };
     // SAFETY: G3.
     let callback = unsafe { libc::pthread_getspecific(key).cast::<TimerCallback<'_>>().as_ref() };
-    callback.is_some_and(|callback| super::keeping_errno(|| callback(sender)))
+    callback.is_some_and(|callback| super::keeping_errno(|| callback(sender, is_allocating)))
+}
+
+#[cfg(target_arch = "x86_64")]
+fn program_counter(machine: &libc::mcontext_t) -> usize {
+    machine.gregs[libc::REG_RIP as usize] as usize
+}
+
+#[cfg(target_arch = "aarch64")]
+fn program_counter(machine: &libc::mcontext_t) -> usize {
+    machine.pc as usize
 }
 
 #[cfg(target_arch = "x86_64")]

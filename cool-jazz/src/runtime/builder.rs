@@ -48,6 +48,7 @@ impl Builder {
             settings: Settings {
                 signal: Some(signal::DEFAULT),
                 max_activations: 4096,
+                max_blocked: 256,
                 max_homes: 1024,
                 cpus: Vec::new(),
                 allowed_cpus: None,
@@ -118,13 +119,14 @@ impl Builder {
         self
     }
 
-    /// Caps the kernel threads that run handlers. The default is 4,096.
+    /// Caps the kernel threads that run handlers. The default is 4,096, of which 256 may be blocked at once.
     ///
     /// Each preempted or blocked handler ties one up, and slices may use only half of them. The last
     /// few are kept for more urgent threads. Others then wait for one, and the runtime says so once.
     #[doc(alias = "worker")]
     pub fn max_activations(mut self, most: usize) -> Builder {
         self.settings.max_activations = most.min(MAX_KERNEL_THREADS);
+        self.settings.max_blocked = usize::MAX;
         self
     }
 

@@ -15,7 +15,7 @@ use sched_policies::Time;
 
 use crate::cpu::{ActivationState, BACKSTOP_DELAY};
 use crate::critical::{self, PreemptState};
-use crate::domain::{ActivationContext, current};
+use crate::domain::{ActivationContext, SHORTEST_USER_TIMER, current};
 use crate::platform;
 use crate::platform::signal::{self, Clock, Sender};
 
@@ -25,16 +25,25 @@ const PATIENCE: Duration = Duration::from_millis(40);
 const OWN_LOAN: Duration = Duration::from_micros(400);
 /// How long an owner that is due waits for its standby, and then runs before it tries again.
 const RETRY: Duration = Duration::from_millis(1);
+const MAX_TRIES: u8 = 32;
 
 /// Runs `work`, during which the caller handles the signals of its timers as `me`.
 pub(super) fn receiving(me: &ActivationContext, work: impl FnOnce()) {
     critical::with_state(|state| {
-        signal::receiving(&|sender| on_signal(me, state, sender), work);
+        signal::receiving(
+            &|sender, is_allocating| on_signal(me, state, sender, is_allocating),
+            work,
+        );
     });
 }
 
 /// False if the signal is not the runtime's.
-fn on_signal(me: &ActivationContext, critical: &PreemptState, sender: Sender) -> bool {
+fn on_signal(
+    me: &ActivationContext,
+    critical: &PreemptState,
+    sender: Sender,
+    is_allocating: bool,
+) -> bool {
     let activation = &*me.activation;
     match sender {
         Sender::Descriptor(it) if activation.user_timer.has_sent(it) => {
@@ -53,10 +62,20 @@ fn on_signal(me: &ActivationContext, critical: &PreemptState, sender: Sender) ->
     }
     if let ActivationState::Standby(_) = activation.state() {
         activation.parker.set_token();
-    } else if !critical.defer() {
+    } else if !critical.defer() && !(is_allocating && try_again(me)) {
+        activation.tries.store(0, Relaxed);
         wait_until_runnable(me);
     }
     true
+}
+
+/// Has a handler that is to park signalled again in a moment. Parked inside the allocator, it would hold up all
+/// that allocate, and among hundreds of parked ones loans are slow to find it.
+fn try_again(me: &ActivationContext) -> bool {
+    let activation = &*me.activation;
+    matches!(activation.state(), ActivationState::OnLoan | ActivationState::InSyscall)
+        && activation.tries.fetch_add(1, Relaxed) < MAX_TRIES
+        && me.real_driver().start_user_timer(activation, SHORTEST_USER_TIMER)
 }
 
 /// Handles a signal that was deferred.

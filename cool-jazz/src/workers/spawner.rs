@@ -40,7 +40,9 @@ pub(super) fn run(shared: &Arc<Shared>, driver: &RealDriver) {
         let is_at_cap = table.activation_count.load(Relaxed) >= max
             && table.counts.shortages.load(Relaxed) > 0
             && table.spare_count() <= reserve(processors, max);
-        if is_at_cap && !std::mem::replace(&mut has_reported_cap, true) {
+        let has_blocked_most = table.has_blocked_most.load(Relaxed);
+        if (is_at_cap || has_blocked_most) && !std::mem::replace(&mut has_reported_cap, true) {
+            let max = if is_at_cap { max } else { driver.settings.max_blocked };
             report(format!(
                 "all {max} activations are in use or kept for urgent threads, so other work waits for \
                  one; see `Builder::max_activations`"

@@ -75,7 +75,9 @@ fn simulate_with_trace<'a>(
         Workload::spawn(&dry_run, set, Work::Simulated)?.start(Time::ZERO)?;
     }
     let simulation = workload::builder(set)?.simulate(SEED)?;
-    let recording = trace.map(|path| Recorder::to_file(path).max_files(1).max_file_size(u64::MAX).start(&simulation)).transpose()?;
+    let recording = trace
+        .map(|path| Recorder::to_file(path).max_files(1).max_file_size(u64::MAX).start(&simulation))
+        .transpose()?;
     let mut workload = Workload::spawn(&simulation, set, Work::Simulated)?;
     workload.start(Time::ZERO)?;
     let (doing, horizon) = (format!("simulating {}", set.policy), set.horizon());

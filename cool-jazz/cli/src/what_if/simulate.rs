@@ -27,7 +27,8 @@ pub(super) fn predict(
     trace: &Path,
 ) -> Result<Tally> {
     let (simulation, run) = (builder.simulate(SEED)?, Arc::new(Run::new(script.clone(), settings)));
-    let recording = Recorder::to_file(trace).max_files(1).max_file_size(u64::MAX).start(&simulation)?;
+    let recording =
+        Recorder::to_file(trace).max_files(1).max_file_size(u64::MAX).start(&simulation)?;
     let ports = start_threads(&simulation, &run)?;
     let mut stops = Vec::new();
     for (index, ticker) in script.tickers.iter().enumerate() {

@@ -1,7 +1,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use sched_policies::Time;
@@ -25,6 +25,8 @@ pub(crate) struct Activation {
     pub(crate) parker: Parker,
     pub(crate) calls: CallHistory,
     pub(crate) user_timer: UserTimer,
+    /// How many signals in a row have found it in the allocator.
+    pub(crate) tries: AtomicU8,
     tid: AtomicI32,
     timer: AtomicI32,
     cpu_timer: AtomicI32,
@@ -58,6 +60,7 @@ impl Activation {
             parker: Parker::default(),
             calls: CallHistory::default(),
             user_timer: UserTimer::new(),
+            tries: 0.into(),
             tid: 0.into(),
             timer: NO_TIMER.into(),
             cpu_timer: NO_TIMER.into(),

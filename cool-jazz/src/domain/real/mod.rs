@@ -25,13 +25,15 @@ use crate::platform::kernel_thread::{self, CALLER, CpuSet};
 use crate::scheduler::ActivationId;
 
 /// The kernel allows half of it, but a victim must have time to answer one signal before the next.
-const SHORTEST_USER_TIMER: Duration = Duration::from_micros(20);
+pub(crate) const SHORTEST_USER_TIMER: Duration = Duration::from_micros(20);
 
 pub(crate) struct Settings {
     /// `None` if preemption is off.
     pub(crate) signal: Option<i32>,
     /// The cap on activations that are not homes.
     pub(crate) max_activations: usize,
+    /// Each that returns wants the scheduler's lock, and a thousand at once would hold urgent threads up.
+    pub(crate) max_blocked: usize,
     pub(crate) max_homes: usize,
     /// The CPUs that processors are pinned to, in turn.
     pub(crate) cpus: Vec<usize>,
@@ -69,7 +71,12 @@ impl RealDriver {
         let ids = settings.max_activations + settings.max_homes;
         Ok(RealDriver {
             activations: (0..ids).map(|_| OnceLock::new()).collect(),
-            table: ActivationTable::new(settings.max_activations, settings.max_homes).into(),
+            table: ActivationTable::new(
+                settings.max_activations,
+                settings.max_blocked,
+                settings.max_homes,
+            )
+            .into(),
             watchdog_parker: Parker::default(),
             is_sampler_idle: true.into(),
             spawner_parker: Parker::default(),
