@@ -4,6 +4,7 @@ mod standby;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use sched_policies::{ThreadId, Time};
 
@@ -16,6 +17,10 @@ use super::state::ActivationState;
 use super::stopped::Stopped;
 use super::table::{ActivationEntry, ActivationTable, MAX_PROCESSORS};
 use crate::scheduler::{ActivationId, Eligible, Scheduler};
+
+/// Were so many to preempt their equals as they came back, the switches would hold urgent threads up.
+const MANY_BLOCKED: usize = 64;
+const RUN_AMONG_MANY: Duration = Duration::from_millis(10);
 
 pub(crate) struct Owners {
     table: Arc<ActivationTable>,
@@ -81,6 +86,11 @@ impl Owners {
             0 => Eligible::None,
             _ => self.stopped.usual_urgency(scheduler).map_or(Eligible::All, Eligible::Above),
         }
+    }
+
+    /// For how long a thread is left alone for the sake of one that is no more urgent.
+    pub(super) fn shortest_run(&self) -> Duration {
+        if self.stopped.blocked_count() > MANY_BLOCKED { RUN_AMONG_MANY } else { Duration::ZERO }
     }
 
     #[inline]

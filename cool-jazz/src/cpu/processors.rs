@@ -193,6 +193,7 @@ impl Processors {
     ) {
         let with_slices =
             self.owners.as_ref().is_none_or(|it| it.can_afford_slices(scheduler.processors()));
+        self.owners.as_ref().inspect(|it| scheduler.set_shortest_run(it.shortest_run()));
         let own = caller.processor.filter(|_| self.owners.is_some());
         let publish = |p, due, since| {
             if let Some(owners) = &mut self.owners {

@@ -49,9 +49,7 @@ impl Scheduler {
         for p in 0..self.known_processors() {
             let mut due = Time::NEVER;
             if victim == Some(p) {
-                let is_own = caller == Some(p);
-                due =
-                    if is_own { self.run_queue.spared_until(&self.threads, p) } else { Time::ZERO };
+                due = self.run_queue.spared_until(&self.threads, p, caller == Some(p));
                 due = if due > self.now {
                     due.min(self.earliest_preemption(p, false))
                 } else {
@@ -78,6 +76,11 @@ impl Scheduler {
             }
             publish(p, due, self.run_queue.plan(p, due));
         }
+    }
+
+    /// Has threads that take turns among equals run for at least so long.
+    pub(crate) fn set_shortest_run(&mut self, run: Duration) {
+        self.run_queue.shortest_run = run;
     }
 
     /// The last plan is no longer in force.
@@ -192,7 +195,10 @@ impl Scheduler {
                 && (policy.is_timed()
                     || matches!(self.threads[id].state, TcbState::Waiting | TcbState::Ready))
                 && urgency.outranks(self.threads[running].record.urgency);
-            if would_preempt
+            let spared_until = self.run_queue.earliest_turn(p);
+            if would_preempt && is_equal && at < spared_until {
+                found = found.min(spared_until);
+            } else if would_preempt
                 || may_preempt
                 || (is_equal && is_inheriting && self.threads[id].link != GraphLink::None)
             {

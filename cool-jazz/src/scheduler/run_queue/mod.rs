@@ -11,6 +11,8 @@ mod policy;
 mod processor;
 mod yielding;
 
+use std::time::Duration;
+
 use cool_jazz_collections::pooled;
 use sched_policies::{Policy, Refusal, ThreadId, Time, Why, host};
 
@@ -42,6 +44,8 @@ pub(super) struct RunQueue {
     is_changing_policy: bool,
     /// The policy is told of every run that takes time, so that a schedule does not depend on the fast paths.
     is_simulated: bool,
+    /// It is zero unless taking turns has made handlers wait for each other's locks.
+    pub(super) shortest_run: Duration,
     period: u32,
     /// How many have been ready since before this watch period began.
     stale: u32,
@@ -65,6 +69,7 @@ impl RunQueue {
             may_have_misplaced: false,
             is_changing_policy: false,
             is_simulated,
+            shortest_run: Duration::ZERO,
             period: 0,
             stale: 0,
         };

@@ -71,9 +71,14 @@ impl RunQueue {
         if self.can_interrupt(threads, p) { self.contested_from(threads, p) } else { Time::NEVER }
     }
 
-    /// Until when the thread on `p` may go on, though it has itself made ready a thread that preempts it. One that is
+    /// Until when the thread on `p` may go on, though a ready thread preempts it, which may be its `own` doing. One that is
     /// no more urgent can wait a little, so that a producer and its consumer do not preempt each other for each item.
-    pub(in crate::scheduler) fn spared_until(&self, threads: &Threads, p: usize) -> Time {
+    pub(in crate::scheduler) fn spared_until(
+        &self,
+        threads: &Threads,
+        p: usize,
+        is_own: bool,
+    ) -> Time {
         let processor = &self.processors[p];
         let pair = processor.running.zip(self.best_ready(threads, p));
         let is_equal = pair
@@ -81,7 +86,18 @@ impl RunQueue {
         let has_other_cause =
             processor.donor.is_some() || p >= self.active || self.is_misplaced(threads, p);
         match is_equal && processor.is_slice_among_equals && !has_other_cause {
-            true => processor.since + SHORTEST_RUN,
+            true if is_own => self.earliest_turn(p).max(processor.since + SHORTEST_RUN),
+            true => self.earliest_turn(p),
+            false => Time::ZERO,
+        }
+    }
+
+    /// When the thread on `p` may first be interrupted for one that is no more urgent.
+    #[inline]
+    pub(in crate::scheduler) fn earliest_turn(&self, p: usize) -> Time {
+        let processor = &self.processors[p];
+        match processor.is_slice_among_equals && !self.shortest_run.is_zero() {
+            true => processor.since + self.shortest_run,
             false => Time::ZERO,
         }
     }

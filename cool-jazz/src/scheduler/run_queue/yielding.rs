@@ -102,9 +102,11 @@ impl RunQueue {
         let processor = &self.processors[p];
         let Some(running) = processor.running else { return Time::NEVER };
         match processor.is_slice_among_equals {
-            true => {
-                self.policy.contests_from(rival, &threads[running].record).max(processor.slice_end)
-            }
+            true => self
+                .policy
+                .contests_from(rival, &threads[running].record)
+                .max(processor.slice_end)
+                .max(self.earliest_turn(p)),
             false => processor.slice_end,
         }
     }
