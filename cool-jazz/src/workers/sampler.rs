@@ -75,10 +75,8 @@ impl Sampler {
     }
 
     fn sample(&mut self, driver: &RealDriver) -> Option<Machine> {
-        let (pinned, allowed) = (&driver.settings.cpus, driver.allowed_cpus()?);
-        let is_ours =
-            |cpu| if pinned.is_empty() { allowed.contains(cpu) } else { pinned.contains(&cpu) };
-        let (cpus, idle) = procfs::idle_time(is_ours)?;
+        let allowed = driver.allowed_cpus()?;
+        let (cpus, idle) = procfs::idle_time(|cpu| allowed.contains(cpu))?;
         let ids = Vec::from_iter(driver.spawner.registry().in_use.iter().copied());
         let tids = ids.into_iter().map(|index| driver.activation(ActivationId::new(index)).tid());
         let present = tids

@@ -60,10 +60,18 @@ fn tables(set: &TaskSet, results: &[(&str, PolicyResult<'_>)]) -> Result<(), Str
         }
         table
     };
-    let missed = table("missed", |summary| Some(summary.missed));
+    let mut missed = table("missed", |summary| Some(summary.missed)).to_string();
+    let is_overdue =
+        |tasks: &super::OrderedMap<'_, Summary>| tasks.0.iter().any(|(_, it)| it.overdue > 0);
+    if results
+        .iter()
+        .any(|(_, result)| matches!(result, PolicyResult::Tasks(tasks) if is_overdue(tasks)))
+    {
+        missed += &format!("\n{}", table("overdue", |summary| Some(summary.overdue)));
+    }
     let worst = table("worst µs", |summary| summary.worst_response_us);
     let (machine, horizon, load) = (set.machine(), set.horizon(), set.utilisation());
-    let is_flawless = |(_, result): &&(_, PolicyResult<'_>)| matches!(result, PolicyResult::Tasks(tasks) if tasks.0.iter().all(|(_, it)| it.missed == 0));
+    let is_flawless = |(_, result): &&(_, PolicyResult<'_>)| matches!(result, PolicyResult::Tasks(tasks) if tasks.0.iter().all(|(_, it)| it.missed + it.overdue == 0));
     let flawless: Vec<_> = results.iter().filter(is_flawless).map(|(policy, _)| *policy).collect();
     crate::print(|out| {
         writeln!(out, "{machine} for {horizon} µs, utilisation {load:.2}\n\n{missed}\n{worst}")?;

@@ -12,12 +12,13 @@ pub(super) struct Outcome<'a> {
     pub(super) finishes: Vec<u64>,
 }
 
-/// The figures by which runs are compared. A job that is overdue at the horizon counts in `missed`
-/// and in the worst response, or the run that starves a task would look best.
+/// The figures by which runs are compared. A job that is overdue at the horizon counts
+/// in the worst response too, or the run that starves a task would look best.
 #[derive(Clone, Copy, Serialize)]
 pub(super) struct Summary {
     pub(super) finished: u64,
     pub(super) missed: u64,
+    pub(super) overdue: u64,
     pub(super) worst_response_us: Option<u64>,
 }
 
@@ -46,7 +47,8 @@ impl Outcome<'_> {
         let waiting = (overdue > 0).then(|| self.horizon - self.task.release(finished));
         Summary {
             finished,
-            missed: self.finished_late() as u64 + overdue,
+            missed: self.finished_late() as u64,
+            overdue,
             worst_response_us: self.responses().chain(waiting).max(),
         }
     }

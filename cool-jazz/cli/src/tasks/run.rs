@@ -95,6 +95,15 @@ impl<'a> Report<'a> {
                 out,
                 "{setting} for {horizon} µs of real time, utilisation {load:.2}\n\n{table}"
             )?;
+            let overdue = [&self.measured, &self.predicted]
+                .map(|tasks| tasks.0.iter().map(|it| it.1.overdue).sum::<u64>());
+            if overdue != [0, 0] {
+                writeln!(
+                    out,
+                    "\nunfinished and overdue at the horizon: {}, and {} predicted",
+                    overdue[0], overdue[1]
+                )?;
+            }
             self.warnings.iter().try_for_each(|warning| writeln!(out, "\nwarning: {warning}"))
         })
     }

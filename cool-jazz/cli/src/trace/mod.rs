@@ -211,7 +211,8 @@ impl Message<'_> {
         let lateness = self.end.cast_signed().saturating_sub(deadline);
         match self.end_state {
             EndState::Finished => Some(lateness),
-            // It never had any time and did not finish, so it only kept its thread urgent.
+            // It was not meant to finish, or never had any time, so it only kept its thread urgent.
+            EndState::Withdrawn if self.is_scope => None,
             _ if self.is_scope && deadline <= self.start().cast_signed() => None,
             EndState::Unfinished | EndState::Dropped { .. } | EndState::Withdrawn => {
                 (lateness > 0).then_some(lateness)

@@ -1,13 +1,13 @@
 //! Fills in what a trace cannot show: the work that the recorded run never got to, and which waits are for a fixed time.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::script::{Job, Script, Step};
+use super::script::{Job, Script, Step, Thread};
 use crate::trace::Nanos;
 
 /// A job with more waits is a loop that serves what comes from outside, at the times when it comes.
 const FEW_WAITS: usize = 4;
-/// A sleep of a given length is about a multiple of this, where one until a given time is not.
+/// A sleep or a deadline of a given length is about a multiple of this, where one until a given time is not.
 const ROUND: Nanos = 100_000;
 
 #[derive(Default)]
@@ -26,6 +26,7 @@ pub(super) fn all(script: &mut Script, lives: &[Life]) {
     script.arrivals.splice(..0, early.map(|id| (0, Step::Spawn(id))));
     mark_busy_threads(script, lives);
     choose_delays(script);
+    choose_relative_deadlines(script);
     add_unknown_work(script, lives);
 }
 
@@ -40,17 +41,39 @@ fn mark_busy_threads(script: &mut Script, lives: &[Life]) {
     }
 }
 
-fn choose_delays(script: &mut Script) {
-    let mut roundness = HashMap::<_, (usize, usize)>::new();
-    for job in &script.jobs {
-        for step in &job.steps {
-            if let Step::Wait { from, to, is_timer: true } = *step {
-                let (round, all) = roundness.entry(&script.threads[job.thread].name).or_default();
-                let short_by = (ROUND - to.saturating_sub(from) % ROUND) % ROUND;
-                (*round, *all) = (*round + usize::from(short_by < ROUND / 4), *all + 1);
-            }
-        }
+/// The names under which nearly all of the `lengths` are round.
+fn round_ones<'a>(lengths: impl Iterator<Item = (&'a String, Nanos)>) -> HashSet<String> {
+    let mut counts = HashMap::<_, (usize, usize)>::new();
+    for (name, length) in lengths {
+        let (round, all) = counts.entry(name).or_default();
+        let short_by = (ROUND - length % ROUND) % ROUND;
+        (*round, *all) = (*round + usize::from(short_by < ROUND / 4), *all + 1);
     }
+    counts
+        .into_iter()
+        .filter(|(_, (round, all))| round * 10 >= all * 9)
+        .map(|(name, _)| name.clone())
+        .collect()
+}
+
+/// A request's deadline counts from when the server has read it. In a simulation all times are round, and tell nothing.
+fn choose_relative_deadlines(Script { threads, jobs, is_simulated, .. }: &mut Script) {
+    let lead = |it: &Thread| {
+        Some(jobs[it.first].deadline?.saturating_sub(it.start)).filter(|_| !*is_simulated)
+    };
+    let round = round_ones(threads.iter().filter_map(|it| Some((&it.name, lead(it)?))));
+    threads.iter_mut().for_each(|it| it.due_after = lead(it).filter(|_| round.contains(&it.name)));
+}
+
+fn choose_delays(script: &mut Script) {
+    let steps =
+        script.jobs.iter().flat_map(|job| job.steps.iter().map(move |step| (job.thread, step)));
+    let round = round_ones(steps.filter_map(|(thread, step)| match *step {
+        Step::Wait { from, to, is_timer: true } => {
+            Some((&script.threads[thread].name, to.saturating_sub(from)))
+        }
+        _ => None,
+    }));
     for job in &mut script.jobs {
         // A wait for the next message is the mailbox's business.
         while job
@@ -58,9 +81,7 @@ fn choose_delays(script: &mut Script) {
             .pop_if(|it| matches!(it, Step::Wait { is_timer: false, .. } | Step::Await(..)))
             .is_some()
         {}
-        let is_round = roundness
-            .get(&script.threads[job.thread].name)
-            .is_some_and(|&(round, all)| round * 10 >= all * 9);
+        let is_round = round.contains(&script.threads[job.thread].name);
         if job.steps.iter().filter(|it| matches!(it, Step::Wait { .. })).count() <= FEW_WAITS {
             for step in &mut job.steps {
                 if let Step::Wait { from, to, is_timer } = *step

@@ -72,6 +72,7 @@ pub(super) fn all(mut reader: Reader<'_>) -> Script {
     }
     it.now = origin.map_or(0, |_| it.instant(reader.now()));
     it.grow(reader.threads.len());
+    it.script.is_simulated = reader.is_simulated;
     it.finish(&reader.threads)
 }
 
@@ -163,7 +164,7 @@ impl Extraction {
 
     fn tick(&mut self, id: usize, period: Nanos, catches_up: bool) {
         let job = self.script.jobs.len() - 1;
-        let Some(release) = self.script.jobs[job].release else { return };
+        let release = self.script.jobs[job].release.unwrap_or(0);
         self.script.arrivals.pop_if(|it| it.1 == Step::Send(job));
         let tickers = &mut self.script.tickers;
         let known = self.tickers.entry((id, period, release % period)).or_insert(tickers.len());
@@ -371,6 +372,7 @@ impl Extraction {
                 is_joined,
                 first,
                 start,
+                due_after: None,
                 busy_until: None,
             });
             lives.push(life);

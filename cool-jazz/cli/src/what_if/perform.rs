@@ -68,7 +68,8 @@ impl Run {
         let (job, mut task) =
             (&self.script.jobs[thread.first], self.settings[id].task(runtime.task(&thread.name)));
         let constraint = self.constraint(job);
-        task = constraint.deadline().into_iter().fold(task, |it, at| it.deadline(at));
+        let deadline = thread.due_after.map(|it| runtime.now() + Duration::from_nanos(it));
+        task = deadline.or(constraint.deadline()).into_iter().fold(task, |it, at| it.deadline(at));
         task = constraint.priority().into_iter().fold(task, |it, priority| it.priority(priority));
         task = constraint.label().into_iter().fold(task, |it, label| it.label(label));
         match task.spawn(async move { performer.live().await }) {

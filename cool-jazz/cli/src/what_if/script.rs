@@ -20,6 +20,7 @@ pub(super) struct Script {
     pub(super) locks: usize,
     pub(super) processors: usize,
     pub(super) end: Nanos,
+    pub(super) is_simulated: bool,
 }
 
 pub(super) struct Thread {
@@ -31,6 +32,8 @@ pub(super) struct Thread {
     /// All of a task's work, or what another thread does before its first message.
     pub(super) first: usize,
     pub(super) start: Nanos,
+    /// A task's deadline is so long after its start, whenever that is.
+    pub(super) due_after: Option<Nanos>,
     /// It had work until then, and would have used any more time that it got.
     pub(super) busy_until: Option<Nanos>,
 }

@@ -157,6 +157,11 @@ impl<'p, 'a> Bottleneck<'p, 'a> {
                     ),
                 }
             }
+            Cause::Waiting { on: Resource::Lock, holder: None, name } => format!(
+                "{thread} waited {long} for {}, which no thread held, so none got its urgency. Have that signalled sooner, or do \
+                 not wait for it.",
+                name.unwrap_or("a signal"),
+            ),
             Cause::Waiting { on, holder, .. } => {
                 let other = holder.map_or("Another thread".to_owned(), quoted);
                 match on {

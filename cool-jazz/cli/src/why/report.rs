@@ -11,7 +11,7 @@ use super::remedy::{self, Bottleneck};
 use super::summary::Summary;
 use crate::trace::{Nanos, Tally, Trace, blocked, plural, quoted, time, waiting};
 
-/// Further parts of one list are summed up in a row.
+/// Further parts of one list, and those under half a percent, are summed up in a row.
 const MAX_ROWS: usize = 8;
 
 impl Cause<'_> {
@@ -135,16 +135,19 @@ fn details(path: &CriticalPath) -> Vec<String> {
 
 fn list(trace: &Trace, parts: &Parts, whole: Nanos, depth: usize, lines: &mut Vec<String>) {
     let parts = parts.longest_first();
-    let (shown, rest) =
-        parts.split_at(if parts.len() > MAX_ROWS { MAX_ROWS - 1 } else { parts.len() });
+    let large =
+        parts.iter().take(MAX_ROWS - 1).take_while(|(_, part)| part.nanos >= whole / 200).count();
+    let (shown, rest) = parts.split_at(if parts.len() > large + 1 { large } else { parts.len() });
     for &(cause, part) in shown {
         lines.push(row(part.nanos, whole, depth, &describe(trace, cause, part)));
-        if !matches!(part.meanwhile.longest_first()[..], [(Cause::Running, _)]) {
+        if part.nanos >= whole / 200
+            && !matches!(part.meanwhile.longest_first()[..], [(Cause::Running, _)])
+        {
             list(trace, &part.meanwhile, whole, depth + 1, lines);
         }
     }
-    if !rest.is_empty() {
-        let nanos = rest.iter().map(|(_, part)| part.nanos).sum();
+    let nanos = rest.iter().map(|(_, part)| part.nanos).sum();
+    if nanos > 0 && (depth == 0 || nanos >= whole / 200) {
         lines.push(row(nanos, whole, depth, &plural(rest.len() as u64, "smaller part")));
     }
 }

@@ -29,7 +29,7 @@ fn each_column_is_that_policys_own_run() {
 }
 
 #[test]
-fn a_task_that_starves_has_missed() {
+fn a_task_that_starves_is_overdue() {
     let set = json!({"horizon_us": 30, "tasks": [
         {"name": "hog", "period_us": 5, "cost_us": 5, "priority": 1},
         {"name": "starved", "period_us": 10, "cost_us": 1},
@@ -37,7 +37,7 @@ fn a_task_that_starves_has_missed() {
     let comparison = report("simulate", set.to_string(), &["--compare"]);
     assert_eq!(
         comparison["policies"]["fixed-priority"]["tasks"]["starved"],
-        json!({"finished": 0, "missed": 3, "worst_response_us": 30})
+        json!({"finished": 0, "missed": 0, "overdue": 3, "worst_response_us": 30})
     );
     let table = printed(simulate(set.to_string(), &[]));
     assert!(table.ends_with("unfinished and overdue at the horizon: 3\n"), "{table}");

@@ -11,7 +11,7 @@ fn real_jobs_take_their_cost_and_the_run_ends_in_the_middle_of_an_endless_one() 
         {name = "endless", period = "1h", cost = "1h"},
     ]"#;
     let run = report("run", set, &["--horizon", "1s"]);
-    let predicted = json!({"finished": 10, "missed": 0, "worst_response_us": 3000});
+    let predicted = json!({"finished": 10, "missed": 0, "overdue": 0, "worst_response_us": 3000});
     assert_eq!(run["predicted"]["short"], predicted);
     let measured = |task: &str, figure: &str| run["measured"][task][figure].as_u64().unwrap();
     // Were `endless` not preempted, only the first would finish.

@@ -215,10 +215,7 @@ fn what_made_a_ticker_skip() {
         Ok(())
     };
     let case = Case::simulate(scene);
-    assert!(
-        case.run("why trace")
-            .contains("1 miss.\nA message at \"metronome\" was dropped (3 skipped)")
-    );
+    assert!(case.run("why trace").contains("A message at \"metronome\" was dropped (3 skipped)"));
     check_case(case, ["metronome: 7 outranked by rival", "outranked", "rival"]);
 }
 

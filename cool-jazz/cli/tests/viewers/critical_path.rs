@@ -6,9 +6,13 @@ use crate::{Case, HOSTILE, at, ms, outline, stage, troubled};
 
 #[test]
 fn the_whole_explanation() {
-    let expected = r#"The trace has 1 miss.
-"show" at "show" finished 3 ms late.
-It began at 1 ms, took 9 ms over 2 hops, and had 6 ms.
+    let expected = r#""show" at "show" finished 3 ms late.
+Cause: At "show", 4 ms waiting for mutex "table", held by "logger".
+Likely remedy: "logger" kept a lock from "show" for 4 ms. Do less while holding it, and never wait meanwhile, or give the data a thread of its own.
+
+The trace has 1 miss, among 1 message with a deadline.
+
+"show" at "show" began at 1 ms, took 9 ms over 2 hops, and had 6 ms.
 
 At "decode": 4 ms
         2 ms   22%  outranked by "audio"
@@ -22,8 +26,6 @@ In all: 9 ms
         4 ms   44%  waiting for a lock
         3 ms   33%  running
         2 ms   22%  outranked
-
-Likely remedy: "logger" kept a lock from "show" for 4 ms. Do less while holding it, and never wait meanwhile, or give the data a thread of its own.
 "#;
     assert_eq!(troubled("show").run("why trace"), expected);
 }
@@ -116,5 +118,5 @@ fn a_scope_that_only_keeps_its_thread_urgent_is_no_miss() {
         Ok(stage(sim.thread("worker"), None)?.send(5).deadline(at(2)).label("slow").try_now()?)
     });
     assert_eq!(case.why("trace")["label"], "slow");
-    assert!(case.run("why trace").starts_with("The trace has 1 miss."));
+    assert!(case.run("why trace").contains("The trace has 1 miss,"));
 }

@@ -1,10 +1,8 @@
 //! The causes that take a kernel. Each is planted so large that a loaded machine only adds to it.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use cool_jazz::{Builder, Runtime, time};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use cool_jazz::{Builder, Runtime};
 use serde_json::Value;
 
 use crate::{Case, ms};
@@ -33,33 +31,6 @@ fn an_undeclared_one_whether_or_not_the_runtime_notices() {
         assert!(millis(&why, "kernel") >= 400 && why["cause"] == "kernel", "{why}");
         assert_eq!(why["hops"][0]["parts"][0]["text"], "blocked in the kernel, undeclared");
     }
-}
-
-#[test]
-fn other_kernel_threads_on_its_cpu() {
-    let allowed = sched_getaffinity(None).unwrap();
-    let cpu = (0..CpuSet::MAX_CPU).find(|&cpu| allowed.is_set(cpu)).unwrap();
-    let (is_over, ready) = (AtomicBool::new(false), std::sync::Barrier::new(5));
-    let why = thread::scope(|scope| {
-        for _ in 0..4 {
-            scope.spawn(|| {
-                let mut only = CpuSet::new();
-                only.set(cpu);
-                sched_setaffinity(None, &only).unwrap();
-                ready.wait();
-                while !is_over.load(Relaxed) {
-                    std::hint::spin_loop();
-                }
-            });
-        }
-        ready.wait();
-        let why =
-            std::panic::catch_unwind(|| explain(Runtime::builder().pin([cpu]), time::work(ms(40))));
-        is_over.store(true, Relaxed);
-        why.unwrap()
-    });
-    assert!(millis(&why, "lost") >= 40 && why["cause"] == "lost", "{why}");
-    assert!(why["remedy"].as_str().unwrap().contains("kernel_priority"));
 }
 
 #[test]

@@ -5,8 +5,10 @@ mod critical_path;
 mod export;
 mod files;
 mod kernel;
+mod misses;
 mod timeline;
 mod top;
+mod what_if;
 
 use std::fs;
 use std::path::Path;

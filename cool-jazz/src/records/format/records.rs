@@ -119,7 +119,7 @@ records! {
             budget: Duration,
             period: Duration,
         }
-        /// The kernel's totals: the time for which the runtime's `cpus` have been `idle`, and the CPU time of the
+        /// The kernel's totals: the time for which the process's `cpus` have been `idle`, and the CPU time of the
         /// whole `process` and of the `runtime`'s activations.
         9 Machine { cpus: u32, idle: Duration, process: Duration, runtime: Duration }
         /// It follows `Close`. A task set gives the thread these under other policies, and under `fixed-priority`
