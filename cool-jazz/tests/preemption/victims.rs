@@ -128,3 +128,20 @@ fn a_processor_that_the_policy_leaves_idle_spares_nobody() -> Outcome {
     assert_running([&low, &high], [false, true]);
     Ok(())
 }
+
+/// The victim awaits all the time, so it gets to one while it has no processor.
+#[test]
+fn a_victim_that_comes_to_an_await_stays_ahead_of_its_equals() -> Outcome {
+    let runtime = start(strict(1));
+    let (done, is_done) = Flag::pair();
+    let first = runtime.spawn(async move {
+        cool_jazz::time::work(ms(300)).await;
+        done.set();
+    })?;
+    let second = runtime.spawn(async move { is_done.is_set() })?;
+    let _ticks = tick(&runtime, 1, || burn(std::time::Duration::from_micros(50)));
+    first.blocking()?;
+    // On a loaded machine the first may be taken for blocked, and rightly make way.
+    assert!(second.blocking()? || runtime.status().undeclared_blocks > 0);
+    Ok(())
+}

@@ -96,7 +96,10 @@ impl Extraction {
             Kind::Pause { .. } | Kind::Block { .. } => {
                 self.stop(id);
                 let live = &mut self.threads[id];
-                (live.life.has_rested, live.is_explained) = (true, !live.waits.is_empty());
+                // A join is often one of several things that it waits for.
+                let is_for_thread = live.waits.iter().any(|it| it.0 != Resource::Join);
+                live.is_explained = is_for_thread && matches!(kind, Kind::Pause { .. });
+                live.life.has_rested = true;
                 live.paused_since.get_or_insert(now);
             }
             Kind::End {} => {
@@ -265,14 +268,7 @@ impl Extraction {
                 *send = Step::Call(job);
                 Some(job)
             }
-            // Only the first to wait for a task can have its handle.
-            Resource::Join
-                if !self.threads[other].has_mail && !self.threads[other].life.is_joined =>
-            {
-                self.threads[other].life.is_joined = true;
-                self.push(id, Step::Join(other));
-                None
-            }
+            Resource::Join => None,
             Resource::Lock => {
                 let lock = self.script.locks;
                 self.script.locks += 1;
@@ -286,7 +282,7 @@ impl Extraction {
                 steps.insert(last_run.unwrap_or(steps.len()), Step::Lock(lock));
                 Some(lock)
             }
-            Resource::Join | Resource::Home => return,
+            Resource::Home => return,
         };
         if on == Resource::Lock {
             self.flush(id);
@@ -305,11 +301,26 @@ impl Extraction {
                 self.script.jobs[job].is_answered = true;
                 self.push(callee, Step::Reply(job));
             }
+            (Resource::Join, _, Some(task), _) => self.join(id, task),
             (Resource::Lock, _, Some(holder), Some(lock)) => {
                 self.push(holder, Step::Unlock(lock));
                 self.push(id, Step::Pass(lock, self.now - self.threads[id].life.lock_wait));
             }
             _ => {}
+        }
+    }
+
+    /// Only a task that has ended can be joined, and only once.
+    fn join(&mut self, id: usize, task: usize) {
+        let other = &mut self.threads[task];
+        if self.script.jobs[other.first].is_finished
+            && !other.has_mail
+            && !std::mem::replace(&mut other.life.is_joined, true)
+        {
+            let now = self.now;
+            self.steps(id).pop_if(|it| matches!(*it, Step::Wait { to, .. } if to == now));
+            self.push(id, Step::Join(task));
+            self.threads[id].is_explained = true;
         }
     }
 

@@ -75,6 +75,9 @@ fn program(sim: &Simulation) -> Result<()> {
             let (answer, answered) = oneshot::channel();
             cool_jazz::spawn(async { _ = answer.send(time::work(ms(1)).await) }).unwrap();
             answered.await.unwrap();
+            // It lends to a task that it does not wait for after all.
+            let _ =
+                time::timeout(ms(1), cool_jazz::spawn(std::future::pending::<()>()).unwrap()).await;
         })?;
     }
     Ok(())

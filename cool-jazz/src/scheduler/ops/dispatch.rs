@@ -137,6 +137,12 @@ impl Scheduler {
             StepOutcome::Pending => TcbState::Waiting,
             StepOutcome::Computing => return,
         };
+        let tcb = &mut self.threads[id];
+        // One that has been preempted, and has come to an await on a loan, keeps its place among its equals.
+        if (tcb.state, next) == (TcbState::Ready, TcbState::Ready) && !tcb.has_home {
+            self.note_step_end(id);
+            return self.request_timer_check();
+        }
         self.deschedule(id, next, why);
         if next == TcbState::Ended {
             self.end(id);
@@ -205,16 +211,21 @@ impl Scheduler {
         if tcb.has_home && !tcb.is_mid_step {
             self.leave_home(id);
         }
-        let tcb = &mut self.threads[id];
-        if tcb.is_io_waiter {
-            self.io_waiters.end_step(tcb);
-        }
-        tcb.timers.inspect(|&owner| self.rerank_timers(id, owner));
+        self.note_step_end(id);
         if next == TcbState::Ready {
             self.make_ready(id, why);
         } else {
             self.trace(id, None, Decision::Pause);
         }
+    }
+
+    #[inline(always)]
+    fn note_step_end(&mut self, id: ThreadId) {
+        let tcb = &mut self.threads[id];
+        if tcb.is_io_waiter {
+            self.io_waiters.end_step(tcb);
+        }
+        tcb.timers.inspect(|&owner| self.rerank_timers(id, owner));
     }
 
     /// A step of `id` begins or goes on. With no `reason`, it has only kept its processor.
