@@ -75,9 +75,6 @@ fn program(sim: &Simulation) -> Result<()> {
             let (answer, answered) = oneshot::channel();
             cool_jazz::spawn(async { _ = answer.send(time::work(ms(1)).await) }).unwrap();
             answered.await.unwrap();
-            // It lends to a task that it does not wait for after all.
-            let _ =
-                time::timeout(ms(1), cool_jazz::spawn(std::future::pending::<()>()).unwrap()).await;
         })?;
     }
     Ok(())
@@ -95,6 +92,17 @@ fn on_a_program_it_equals_a_run_under_the_other_policy() {
         outcomes.insert(run["recorded"].to_string());
     }
     assert!(outcomes.len() >= 5, "{outcomes:?}");
+}
+
+#[test]
+fn a_join_that_was_given_up_does_not_hold_up_the_replay() {
+    let case = Case::simulate(|sim| {
+        Ok(drop(sim.task("request").deadline(at(4)).spawn(async {
+            _ = time::timeout(ms(1), cool_jazz::spawn(std::future::pending::<()>()).unwrap()).await;
+            time::work(ms(5)).await;
+        })?))
+    });
+    assert_eq!(what_if(&case, "--policy edf")["predicted"]["worst_late_ns"], 2_000_000);
 }
 
 #[test]

@@ -77,6 +77,10 @@ impl ShortFirst {
         let (id, urgency) = (thread.id(), thread.urgency());
         self.shares.advance(now);
         let usage = self.usages.get_or_insert_with(id.index(), || Usage::new(Class::PLAIN));
+        // `ran` hears nothing of a turn that is taken away at once, as periodic work may do every time.
+        if why == Why::Preempted && usage.is_turn && !usage.is_charged {
+            self.shares.note_turn(Duration::ZERO);
+        }
         let is_quantum_over = usage.enqueue(why, now);
         let (old, mut class) = (usage.class, Class::of(urgency, usage.level(), now));
         if (old, class) == (Class::BACKLOG, Class::PLAIN)

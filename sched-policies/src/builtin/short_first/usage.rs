@@ -13,7 +13,7 @@ pub(super) struct Usage {
     since: Time,
     has_woken: bool,
     /// Its last run has been measured.
-    is_charged: bool,
+    pub(super) is_charged: bool,
     is_quantum_over: bool,
     /// Where it is queued. While it runs, it is the class in whose place it does.
     pub(super) class: Class,
