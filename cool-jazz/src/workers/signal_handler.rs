@@ -62,7 +62,7 @@ fn on_signal(
     }
     if let ActivationState::Standby(_) = activation.state() {
         activation.parker.set_token();
-    } else if !critical.defer() && !(is_allocating && try_again(me)) {
+    } else if !(critical.defer() || (is_allocating && try_again(me))) {
         activation.tries.store(0, Relaxed);
         wait_until_runnable(me);
     }
