@@ -19,6 +19,8 @@ use super::script::{Job, Script, Step};
 use super::settings::Settings;
 use crate::trace::Nanos;
 
+pub(super) type Ports = HashMap<(Option<usize>, usize), Port<Message>>;
+
 /// A wait for another thread is given up after this, and ten times what it took. In another order than the
 /// recorded one, two threads could wait for each other.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ pub(super) struct Run {
     pub(super) script: Arc<Script>,
     pub(super) settings: Vec<Settings>,
     /// By sender and receiver. No sender stands for the outside.
-    pub(super) ports: OnceLock<HashMap<(Option<usize>, usize), Port<Message>>>,
+    pub(super) ports: OnceLock<Ports>,
     /// The first refusal of a task.
     pub(super) refusal: OnceLock<StartError>,
     signals: Vec<Semaphore>,
@@ -211,7 +213,7 @@ impl Performer {
 
     fn reply(&self, job: usize) {
         let reply = self.run.replies.lock().unwrap().remove(&job);
-        reply.into_iter().for_each(|reply| _ = reply.send(()));
+        reply.into_iter().for_each(|reply| reply.send(()));
     }
 }
 

@@ -10,7 +10,7 @@ use cool_jazz::time::{Tick, Ticker};
 use cool_jazz::trace::Recorder;
 use cool_jazz::{Builder, Port, Result, Simulation};
 
-use super::perform::{Message, Performer, Run, at, constrain};
+use super::perform::{Message, Performer, Ports, Run, at, constrain};
 use super::script::{self, Script, Step};
 use super::settings::Settings;
 use crate::trace::{Tally, Trace};
@@ -63,10 +63,7 @@ pub(super) fn predict(
     Ok(Trace::parse(&fs::read(trace)?)?.tally())
 }
 
-fn start_threads(
-    simulation: &Simulation,
-    run: &Arc<Run>,
-) -> Result<HashMap<(Option<usize>, usize), Port<Message>>> {
+fn start_threads(simulation: &Simulation, run: &Arc<Run>) -> Result<Ports> {
     let mut ports = HashMap::new();
     for (id, thread) in run.script.threads.iter().enumerate().filter(|(_, it)| !it.is_task) {
         let builder = run.settings[id].thread(simulation.thread(&thread.name));

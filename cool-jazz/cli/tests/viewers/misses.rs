@@ -24,7 +24,7 @@ fn a_call_is_part_of_its_callers_way() {
     let case = Case::simulate(|sim| {
         let table = sim.thread("table").spawn_fn((), async |_, reply: Reply<()>, _| {
             time::work(ms(2)).await;
-            _ = reply.send(());
+            reply.send(());
             Ok(Flow::Continue)
         })?;
         let table = table.port();
@@ -78,7 +78,8 @@ fn a_thread_that_a_higher_priority_displaces_was_preempted() {
     let case = Case::simulate_with(Runtime::builder(), |sim| {
         sim.task("video").deadline(at(90)).spawn(time::work(ms(50)))?;
         sim.run_until(at(30))?;
-        Ok(drop(sim.task("audio").priority(1).spawn(time::work(ms(1)))?))
+        sim.task("audio").priority(1).spawn(time::work(ms(1)))?;
+        Ok(())
     });
     case.run("export trace -o out.json");
     let events = String::from_utf8(case.read("out.json")).unwrap();

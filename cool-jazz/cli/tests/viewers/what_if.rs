@@ -61,7 +61,7 @@ fn program(sim: &Simulation) -> Result<()> {
     })?;
     let table = sim.thread("table").spawn_fn((), async |_, reply: Reply<()>, _| {
         time::work(ms(1)).await;
-        _ = reply.send(());
+        reply.send(());
         Ok(Flow::Continue)
     })?;
     sim.task("load").spawn(time::work(ms(5000)))?;
@@ -73,7 +73,11 @@ fn program(sim: &Simulation) -> Result<()> {
             time::sleep(ms(2)).await;
             cool_jazz::spawn(time::work(ms(2))).unwrap().await.unwrap();
             let (answer, answered) = oneshot::channel();
-            cool_jazz::spawn(async { _ = answer.send(time::work(ms(1)).await) }).unwrap();
+            cool_jazz::spawn(async {
+                time::work(ms(1)).await;
+                _ = answer.send(());
+            })
+            .unwrap();
             answered.await.unwrap();
         })?;
     }
@@ -97,10 +101,11 @@ fn on_a_program_it_equals_a_run_under_the_other_policy() {
 #[test]
 fn a_join_that_was_given_up_does_not_hold_up_the_replay() {
     let case = Case::simulate(|sim| {
-        Ok(drop(sim.task("request").deadline(at(4)).spawn(async {
+        sim.task("request").deadline(at(4)).spawn(async {
             _ = time::timeout(ms(1), cool_jazz::spawn(std::future::pending::<()>()).unwrap()).await;
             time::work(ms(5)).await;
-        })?))
+        })?;
+        Ok(())
     });
     assert_eq!(what_if(&case, "--policy edf")["predicted"]["worst_late_ns"], 2_000_000);
 }
@@ -112,9 +117,8 @@ fn a_wait_for_a_lock_lends_urgency_as_it_did() {
         sim.task("logger").spawn(hold(lock.clone(), time::work(ms(5))))?;
         sim.run_until(at(1))?;
         sim.task("middle").priority(1).spawn(time::work(ms(50)))?;
-        Ok(drop(
-            sim.task("audio").priority(2).deadline(at(4)).spawn(hold(lock, time::work(ms(1))))?,
-        ))
+        sim.task("audio").priority(2).deadline(at(4)).spawn(hold(lock, time::work(ms(1))))?;
+        Ok(())
     });
     assert_eq!(what_if(&case, "--policy fixed-priority")["predicted"]["worst_late_ns"], 2_000_000);
     assert_eq!(what_if(&case, "--cost logger=0.5")["predicted"]["missed"], 0);
