@@ -199,7 +199,10 @@ impl Locked<'_> {
     /// has lost its processor.
     #[inline(always)]
     pub(crate) fn should_yield(&mut self, thread: ThreadId) -> bool {
-        let Some(p) = self.processor_of(thread) else { return true };
+        let Some(p) = self.processor_of(thread) else {
+            self.force_yield(thread);
+            return true;
+        };
         self.update_time_if_due(p);
         self.checkpoint(thread, p)
     }

@@ -83,6 +83,8 @@ pub(super) struct Tcb {
     pub(super) is_suspended: bool,
     /// A kernel thread has its body, whether or not it still has a processor.
     pub(super) is_mid_step: bool,
+    /// The runtime has asked this step to end, and the processor that it has now was not told.
+    pub(super) is_yield_forced: bool,
     pub(super) is_preemptible: bool,
     /// It may be waiting for a descriptor.
     pub(super) is_io_waiter: bool,
@@ -128,6 +130,7 @@ impl Tcb {
             protections: 0,
             is_suspended: false,
             is_mid_step: false,
+            is_yield_forced: false,
             is_preemptible: true,
             is_io_waiter: false,
             has_home: false,
@@ -158,7 +161,7 @@ impl Tcb {
     /// Takes its body out, for a kernel thread to run.
     #[inline]
     pub(super) fn begin_step(&mut self) -> BoxedBody {
-        (self.is_woken, self.is_mid_step) = (false, true);
+        (self.is_woken, self.is_mid_step, self.is_yield_forced) = (false, true, false);
         let mut body = self.body.take().expect("a thread between steps has its body");
         if self.must_stop() {
             body.as_mut().terminate();

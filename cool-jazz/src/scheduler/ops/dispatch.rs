@@ -77,6 +77,12 @@ impl Scheduler {
         yield_reason.is_some()
     }
 
+    /// `id` has no processor, and is about to end its step. That is no offer to its equals.
+    #[cold]
+    pub(crate) fn force_yield(&mut self, id: ThreadId) {
+        self.threads[id].is_yield_forced = true;
+    }
+
     /// `id` yields through another executor's waker, so its step may go on, and must still be preempted.
     #[cold]
     pub(crate) fn doubt_yield(&mut self, id: ThreadId) {
@@ -85,8 +91,9 @@ impl Scheduler {
 
     /// `id` is about to end its step and be woken, which is no offer of its processor to others.
     pub(crate) fn keep_processor(&mut self, id: ThreadId) {
-        if self.threads[id].state == TcbState::Running {
-            self.run_queue.set_keeps_processor(&self.threads[id], true);
+        match self.threads[id].state {
+            TcbState::Running => self.run_queue.set_keeps_processor(&self.threads[id], true),
+            _ => self.force_yield(id),
         }
     }
 

@@ -31,6 +31,9 @@ impl Scheduler {
         activation_id: ActivationId,
         may_end_slice: bool,
     ) {
+        if self.run_queue.is_step_ending(p) {
+            self.force_yield(id);
+        }
         if !may_end_slice {
             self.run_queue.prolong_slice(p, self.now);
         }

@@ -119,6 +119,11 @@ impl RunQueue {
         self.processors[usize::from(running.processor)].keeps_processor = keeps;
     }
 
+    /// Whether the runtime has asked the step on `p` to end.
+    pub(in crate::scheduler) fn is_step_ending(&self, p: usize) -> bool {
+        self.processors[p].yield_reason.is_some() || self.processors[p].keeps_processor
+    }
+
     /// The step of the `running` thread has ended. It gives why the thread would go back among the
     /// ready ones, or `None` if it keeps its processor to be polled again.
     #[inline(always)]
@@ -130,7 +135,8 @@ impl RunQueue {
     ) -> Option<Why> {
         let processor = &mut self.processors[usize::from(running.processor)];
         self.resched.request_if(processor.yield_reason.is_some());
-        let why = processor.yield_reason.take().unwrap_or(Why::Yielded);
+        let otherwise = if running.is_yield_forced { Why::Preempted } else { Why::Yielded };
+        let why = processor.yield_reason.take().unwrap_or(otherwise);
         processor.keeps_processor &= may_stay
             && running.is_woken
             && matches!(step, StepOutcome::Pending | StepOutcome::Computing);
