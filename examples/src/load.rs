@@ -80,7 +80,11 @@ impl Handler for Compute {
     async fn handle(&mut self, _: Burst, cx: &mut Context<Burst>) -> Result<Flow> {
         self.0.burst();
         let Some(myself) = cx.port() else { return Ok(Flow::Stop) };
-        myself.send(Burst).await?;
+        match myself.send(Burst).await {
+            // The shutdown has closed its port, which is no failure.
+            Err(error) if error.is_closed() => return Ok(Flow::Stop),
+            sent => sent?,
+        }
         // Under `fifo`, a thread that always has a message would keep its processor for good.
         cool_jazz::yield_now().await;
         Ok(Flow::Continue)
