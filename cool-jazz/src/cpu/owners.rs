@@ -20,6 +20,7 @@ use crate::scheduler::{ActivationId, Eligible, Scheduler};
 
 /// Were so many to preempt their equals as they came back, the switches would hold urgent threads up.
 const MANY_BLOCKED: usize = 64;
+const FEW_PARKED: usize = 4;
 const RUN_AMONG_MANY: Duration = Duration::from_millis(10);
 
 pub(crate) struct Owners {
@@ -90,7 +91,10 @@ impl Owners {
 
     /// For how long a thread is left alone for the sake of one that is no more urgent.
     pub(super) fn shortest_run(&self) -> Duration {
-        if self.stopped.blocked_count() > MANY_BLOCKED { RUN_AMONG_MANY } else { Duration::ZERO }
+        // Without optimisation a switch can cost a whole slice, so that each would cause the next.
+        let is_thrashing = cfg!(debug_assertions) && self.stopped.parked_count() > FEW_PARKED;
+        let is_crowded = is_thrashing || self.stopped.blocked_count() > MANY_BLOCKED;
+        if is_crowded { RUN_AMONG_MANY } else { Duration::ZERO }
     }
 
     #[inline]
